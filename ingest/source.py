@@ -1,0 +1,40 @@
+"""What a reader hands to the loader."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+
+import pyarrow as pa
+
+from tapservice.metadata import Column, Simulation, Tree
+
+
+@dataclass(frozen=True)
+class Links:
+    """How a format's rows point at each other, beyond the roles `id` and `descendant`. Values name columns."""
+
+    ids_restart: bool = False  # ids are unique only within a snapshot, and a descendant is in the next one
+    main_flag: str | None = None  # non-zero on a main progenitor
+    main_progenitor: str | None = None  # the id of this row's main progenitor
+    # For a source whose own ids are depth-first ranks: its columns for those of ours, with "" where it has none.
+    # `node` differs from the id role in CosmoSim's Rockstar exports, where `root` and `descendant` hold ids.
+    depth_first: Tree | None = None
+
+
+@dataclass
+class Source:
+    """The rows of one or more files as one table, with all that the files say about them.
+
+    Column names are already distinct identifiers, arrays are split into scalars, and NaN is NULL. If the files
+    tell the snapshot only in a header or a name, the reader adds `snapnum`; otherwise nothing is added or computed.
+    """
+
+    format: str
+    columns: tuple[Column, ...]
+    batches: Callable[[], Iterator[pa.RecordBatch]]  # may be called again, and gives the same rows in the same order
+    row_count: int
+    locate: Callable[[int], str]  # the place of a row, counted from 0, for messages: "out_9.list, line 17"
+    roles: Mapping[str, str] = field(default_factory=dict)  # those that the format fixes
+    links: Links | None = field(default_factory=Links)  # None where the links cannot make a tree
+    run: Simulation = field(default_factory=lambda: Simulation(""))  # box (in the positions' unit), cosmology, times
+    description: str = ""
+    notes: tuple[str, ...] = ()  # what was odd, for the summary

@@ -1,0 +1,85 @@
+"""The operator's settings: `cosmotap.toml` in the home, overridden by `COSMOTAP_<KEY>` variables."""
+
+import difflib
+import os
+import tomllib
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, ValidationError, field_validator
+
+from tapservice.errors import CosmotapError
+
+PREFIX = "COSMOTAP_"
+
+
+class Config(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    home: Path
+    database_url: str = ""
+    reader_url: str = ""
+    redis_url: str = ""
+    title: str = "cosmotap"
+    public_url: str = ""
+    memory_mb: int = Field(default=1024, ge=16)
+    sync_seconds: float = Field(default=60, gt=0)
+    async_seconds: float = Field(default=3600, gt=0)
+    max_rows: int = Field(default=0, ge=0)
+    retention_days: float = Field(default=7, gt=0)
+    upload_mb: float = Field(default=200, gt=0)
+    upload_seconds: float = Field(default=60, gt=0)
+    upload_networks: tuple[IPvAnyNetwork, ...] = ()
+    send_seconds: float = Field(default=60, gt=0)
+    web_processes: int = Field(default=2, ge=1)
+    workers: int = Field(default=4, ge=1)
+
+    @field_validator("upload_networks", mode="before")
+    @classmethod
+    def _split_list(cls, value: Any) -> Any:
+        return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    def folder(self, name: str) -> Path:
+        """Return a folder in the home that only this user can enter, made if need be."""
+        path = self.home / name
+        path.mkdir(mode=0o700, parents=True, exist_ok=True)
+        return path
+
+
+def default_home() -> Path:
+    if os.geteuid() == 0:
+        return Path("/var/lib/cosmotap")
+    return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "cosmotap"
+
+
+@cache
+def get_config() -> Config:
+    home = Path(os.environ.get(f"{PREFIX}HOME") or default_home()).expanduser().absolute()
+    file = home / "cosmotap.toml"
+    overrides = {key: os.environ[name] for key in Config.model_fields if os.environ.get(name := PREFIX + key.upper())}
+    try:
+        return Config(**{**_read_toml(file), **overrides, "home": home})
+    except ValidationError as error:
+        raise CosmotapError("\n".join(_explain(each, file, overrides) for each in error.errors())) from None
+
+
+def _read_toml(file: Path) -> dict[str, Any]:
+    try:
+        return tomllib.loads(file.read_text(encoding="utf-8-sig"))
+    except FileNotFoundError:
+        return {}
+    except (OSError, ValueError) as error:
+        raise CosmotapError(
+            f"{file} cannot be read: {error}. Mend it, or set {PREFIX}HOME to another folder."
+        ) from None
+
+
+def _explain(problem: Any, file: Path, overrides: dict[str, str]) -> str:
+    key = str(problem["loc"][0])
+    if problem["type"] == "extra_forbidden":
+        nearest = difflib.get_close_matches(key, Config.model_fields, n=1)
+        hint = f"Did you mean {nearest[0]}?" if nearest else f"The keys are {', '.join(Config.model_fields)}."
+        return f"{file}: there is no key {key}. {hint}"
+    place = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
+    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."

@@ -1,0 +1,44 @@
+"""Rows in transit: Arrow record batches with the metadata of their columns."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from tapservice.metadata import Column, DataType, Param
+
+ARROW_TYPES = {
+    DataType.BOOLEAN: pa.bool_(),
+    DataType.SMALLINT: pa.int16(),
+    DataType.INTEGER: pa.int32(),
+    DataType.BIGINT: pa.int64(),
+    DataType.REAL: pa.float32(),
+    DataType.DOUBLE: pa.float64(),
+    DataType.TEXT: pa.string(),
+}
+
+
+def arrow_type(column: Column) -> pa.DataType:
+    return pa.list_(ARROW_TYPES[column.type]) if column.arraysize else ARROW_TYPES[column.type]
+
+
+def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
+    return pa.schema([(column.name, arrow_type(column)) for column in columns])
+
+
+@dataclass
+class Rows:
+    """Every batch has `arrow_schema(columns)`. Unless their maker says otherwise, they can be read only once."""
+
+    columns: tuple[Column, ...]
+    batches: Iterable[pa.RecordBatch]
+
+
+@dataclass
+class Result(Rows):
+    """The answer to a query. Reading `batches` may raise, also after some have arrived."""
+
+    query: str = ""
+    params: tuple[Param, ...] = ()
+    warnings: tuple[str, ...] = ()
+    overflowed: bool = False  # a row limit cut the result; known only once `batches` is used up
