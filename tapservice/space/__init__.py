@@ -1,0 +1,1 @@
+"""Peano-Hilbert keys, periodic shapes and their key ranges. This package needs numpy alone."""
