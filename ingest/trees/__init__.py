@@ -1,0 +1,1 @@
+"""Depth-first ids, and progenitor links from shared particles."""
