@@ -1,0 +1,144 @@
+"""What the embedded servers share: a private socket, a start on demand and a lease."""
+
+import fcntl
+import hashlib
+import os
+import re
+import socket
+import stat
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
+from pathlib import Path
+
+from tapservice.config import PREFIX, Config
+from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.local.keeper import Launch, start_keeper
+from tapservice.local.processes import try_lock
+
+# Long enough for another process to download the server, or for PostgreSQL to recover from a crash.
+PATIENCE_SECONDS = 600
+POLL_SECONDS = 0.02
+# A socket's path ends at 107 bytes, and libpq and Celery each give other characters a meaning.
+_FIT_FOR_SOCKETS = re.compile(r"[\w./-]{1,80}", re.ASCII)
+
+
+class EmbeddedServer(ABC):
+    name: str
+    title: str
+    variable: str
+
+    def __init__(self, config: Config) -> None:
+        self.config = config
+        self._lease: int | None = None
+        self._leasing = threading.Lock()
+        run = config.home.resolve() / "run"
+        digest = hashlib.sha256(bytes(run)).hexdigest()[:16]
+        # Not TMPDIR: every process must find the same place, whatever its environment.
+        self.sockets = run if _FIT_FOR_SOCKETS.fullmatch(str(run)) else Path(f"/tmp/cosmotap-{os.geteuid()}-{digest}")
+        self.log = config.home / "logs" / f"{self.name}.log"
+        self._users, self._running, self._hurry = (run / f"{self.name}.{each}" for each in ("users", "lock", "hurry"))
+
+    @property
+    @abstractmethod
+    def url(self) -> str: ...
+
+    @abstractmethod
+    def is_ready(self) -> bool: ...
+
+    @abstractmethod
+    def prepared(self) -> AbstractContextManager[Launch]:
+        """Make all that the server needs, and say how to run it. No other process does so at the same time."""
+
+    def hold(self) -> None:
+        """Return once the server answers, started if need be. It runs at least until this process ends."""
+        try:
+            self._take_lease()
+            self._wait_until_ready()
+        except OSError as error:
+            raise CosmotapError(
+                f"{self.title} cannot be set up in {self.config.home}: {error}. "
+                f"Run as the user who owns that folder, or set {PREFIX}HOME to another."
+            ) from None
+
+    def release(self) -> None:
+        """Give up the lease. If it was the last, return only when the server has stopped."""
+        with self._leasing:
+            if self._lease is None:
+                return
+            was_last = try_lock(self._lease)
+            os.close(self._lease)
+            self._lease = None
+        if was_last:
+            self._hurry.touch()
+            with _opened(self._running) as running:
+                # A newcomer takes the file away.
+                while self._hurry.exists() and not try_lock(running):
+                    time.sleep(POLL_SECONDS)
+
+    def _take_lease(self) -> None:
+        with self._leasing:
+            if self._lease is None:
+                _make_private(self.config.folder("run"))
+                lease = _open(self._users)
+                fcntl.flock(lease, fcntl.LOCK_SH)
+                self._lease = lease
+                self._hurry.unlink(missing_ok=True)
+        _make_private(self.sockets)
+
+    def _wait_until_ready(self) -> None:
+        deadline = time.monotonic() + PATIENCE_SECONDS
+        started = False
+        while not self.is_ready():
+            with _opened(self._running) as running:
+                if try_lock(running):
+                    if started:
+                        raise self._failure("stopped as it started")
+                    self._start(running)
+                    started = True
+            if time.monotonic() > deadline:
+                raise self._failure(f"has not answered for {PATIENCE_SECONDS} s; another machine may be using the home")
+            time.sleep(POLL_SECONDS)
+
+    def _start(self, running: int) -> None:
+        self.config.folder("logs")
+        with self.prepared() as launch:
+            start_keeper(launch, running=running, users=self._users, hurry=self._hurry, log=self.log)
+
+    def _failure(self, what: str) -> UnavailableError:
+        last_lines = self.log.read_text(errors="replace").splitlines()[-5:] if self.log.exists() else []
+        return UnavailableError(
+            "\n  ".join([f"The embedded {self.title} {what}. {self.log} ends:", *last_lines])
+            + f"\nMend that, or set {self.variable} to use another server."
+        )
+
+
+def is_listening(path: Path) -> bool:
+    with socket.socket(socket.AF_UNIX) as probe:
+        probe.setblocking(False)
+        return probe.connect_ex(str(path)) == 0
+
+
+def _make_private(folder: Path) -> None:
+    with suppress(FileExistsError):
+        folder.mkdir(mode=0o700)
+    status = folder.lstat()
+    if status.st_uid != os.geteuid() or not stat.S_ISDIR(status.st_mode):
+        raise PermissionError(f"{folder} is not a folder of this user's")
+    if status.st_mode & 0o077:
+        folder.chmod(0o700)
+
+
+def _open(lock_file: Path) -> int:
+    return os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
+
+
+@contextmanager
+def _opened(lock_file: Path) -> Iterator[int]:
+    descriptor = _open(lock_file)
+    try:
+        yield descriptor
+    finally:
+        os.close(descriptor)

@@ -1,0 +1,37 @@
+"""Linux's means of tying processes together, so that none outlives its purpose."""
+
+import ctypes
+import fcntl
+import os
+import signal
+from collections.abc import Callable
+
+_PR_SET_PDEATHSIG = 1
+_PR_SET_CHILD_SUBREAPER = 36
+_prctl = ctypes.CDLL(None).prctl
+
+
+def dying_with_parent(farewell: int) -> Callable[[], None]:
+    """Return a `preexec_fn` that has the child sent `farewell` when the calling thread ends, even by SIGKILL."""
+    parent = os.getpid()
+
+    def arrange() -> None:
+        _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(farewell))
+        if os.getppid() != parent:
+            os.kill(os.getpid(), signal.SIGKILL)
+
+    return arrange
+
+
+def adopt_orphans() -> None:
+    """Become the parent of any descendant whose own parent dies."""
+    _prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1))
+
+
+def try_lock(descriptor: int) -> bool:
+    """Lock an open file exclusively, if that needs no waiting. The kernel frees the lock however its holders end."""
+    try:
+        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True

@@ -1,0 +1,33 @@
+"""The embedded Redis. It only carries messages, so it keeps nothing on disk."""
+
+import signal
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tapservice.local import binaries
+from tapservice.local.embedded import EmbeddedServer, is_listening
+from tapservice.local.keeper import Launch
+
+
+class Redis(EmbeddedServer):
+    name = "redis"
+    title = "Redis"
+    variable = "COSMOTAP_REDIS_URL"
+
+    @property
+    def socket(self) -> Path:
+        return self.sockets / "redis.sock"
+
+    @property
+    def url(self) -> str:
+        return f"redis+socket://{self.socket}"
+
+    def is_ready(self) -> bool:
+        return is_listening(self.socket)
+
+    @contextmanager
+    def prepared(self) -> Iterator[Launch]:
+        options = {"port": "0", "unixsocket": self.socket, "unixsocketperm": "700", "save": "", "dir": self.sockets}
+        arguments = [word for key, value in options.items() for word in (f"--{key}", str(value))]
+        yield Launch([str(binaries.redis_server()), *arguments], signal.SIGTERM)
