@@ -1,0 +1,131 @@
+"""Constructors of bound expressions. They fold constants, so that passes see values where there are any."""
+
+import math
+import struct
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+from tapservice.adql.context import NOWHERE, Span
+from tapservice.adql.tree import Call, Expr, Literal, Value
+from tapservice.metadata import Column, DataType
+
+INTEGER_LIMITS = {DataType.SMALLINT: 2**15, DataType.INTEGER: 2**31, DataType.BIGINT: 2**63}
+
+
+@lru_cache(maxsize=1024)
+def typed(type: DataType, unit: str = "", ascii: bool = False) -> Column:
+    """Describe a computed scalar."""
+    return Column("", type, unit, ascii=ascii)
+
+
+BOOLEAN = typed(DataType.BOOLEAN)
+INTEGER = typed(DataType.INTEGER)
+BIGINT = typed(DataType.BIGINT)
+DOUBLE = typed(DataType.DOUBLE)
+
+
+def fits(value: int | float, type: DataType) -> bool:
+    return -INTEGER_LIMITS[type] <= value < INTEGER_LIMITS[type]
+
+
+def as_real(value: float) -> float | None:
+    """Round to single precision, or return None beyond its range."""
+    if value and not 1.2e-38 < abs(value) < 3.4e38:
+        return None
+    return float(struct.unpack("f", struct.pack("f", value))[0])
+
+
+def literal(value: Value, span: Span = NOWHERE) -> Literal:
+    """Make a constant of the type that its value suggests. NULL takes any type that it meets."""
+    if isinstance(value, bool):
+        return Literal(BOOLEAN, value, span=span)
+    if isinstance(value, int):
+        if fits(value, DataType.BIGINT):
+            return Literal(INTEGER if fits(value, DataType.INTEGER) else BIGINT, value, span=span)
+        value = float(value)
+    if isinstance(value, float):
+        return Literal(DOUBLE, float(value), span=span)
+    return Literal(typed(DataType.TEXT, ascii=value is None or value.isascii()), value, span=span)
+
+
+def is_null(expr: Expr) -> bool:
+    return isinstance(expr, Literal) and expr.value is None
+
+
+def constant(expr: Expr) -> int | float | None:
+    """Return the value of a numeric constant, else None."""
+    if isinstance(expr, Literal) and isinstance(expr.value, int | float) and not isinstance(expr.value, bool):
+        return expr.value
+    return None
+
+
+def call(
+    name: str,
+    meta: Column,
+    sql: str,
+    args: Iterable[Expr],
+    span: Span = NOWHERE,
+    fold: Callable[..., Any] | None = None,
+    detail: object = None,
+) -> Expr:
+    """Make a call, or its value by `fold` if every argument is a constant.
+
+    `sql` must be safe beside any operator: a function call, or in brackets. Each argument's SQL is so too.
+    """
+    args = tuple(args)
+    values = [arg.value for arg in args if isinstance(arg, Literal) and arg.value is not None]
+    if fold and len(values) == len(args):
+        try:
+            value = fold(*values)
+            if meta.type.is_float and math.isfinite(value):
+                return Literal(meta, float(value), span=span)
+            if not meta.type.is_float and (not meta.type.is_integer or fits(value, meta.type)):
+                return Literal(meta, value, span=span)
+        except (ArithmeticError, ValueError):
+            pass  # The database gives NULL or reports the fault, and only if this branch is ever reached.
+    return Call(meta, name, args, sql, detail, span=span)
+
+
+def slots(count: int, separator: str = ", ", start: int = 0) -> str:
+    """Return "{0}, {1}, ..." for a call's SQL."""
+    return separator.join([f"{{{index}}}" for index in range(start, start + count)])
+
+
+def convert(expr: Expr, type: DataType) -> Expr:
+    """Give a scalar a type that holds its value."""
+    if expr.type == type:
+        return expr
+    meta = replace(expr.meta, type=type) if expr.meta.name else typed(type, expr.unit)
+    if is_null(expr):
+        return Literal(meta, None, span=expr.span)
+    value = constant(expr)
+    if value is not None:
+        held = as_real(value) if type == DataType.REAL else float(value) if type.is_float else int(value)
+        return Literal(meta, held, span=expr.span)
+    return Call(meta, "convert", (expr,), f"{{0}}::{type}", span=expr.span)
+
+
+def indicator(condition: Expr) -> Expr:
+    """Turn a condition into 1 or 0. Comparing that with a constant gives the condition back, or its negation."""
+    return call("indicator", INTEGER, "{0}::integer", [condition], condition.span, int)
+
+
+def negation(condition: Expr, span: Span = NOWHERE) -> Expr:
+    if isinstance(condition, Call) and condition.name == "not":
+        return condition.args[0]
+    return call("not", BOOLEAN, "(NOT {0})", [condition], span, lambda value: not value)
+
+
+def operands_of(name: str, expr: Expr) -> list[Expr]:
+    """Return the operands of an "and" or an "or"; any other condition is its own only operand."""
+    return list(expr.args) if isinstance(expr, Call) and expr.name == name else [expr]
+
+
+def connect(name: str, conditions: Iterable[Expr], span: Span = NOWHERE) -> Expr:
+    """Join one or more conditions by "and" or "or"."""
+    args = [operand for condition in conditions for operand in operands_of(name, condition)]
+    if len(args) == 1:
+        return args[0]
+    return Call(BOOLEAN, name, tuple(args), f"({slots(len(args), f' {name.upper()} ')})", span=span)
