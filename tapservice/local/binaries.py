@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tapservice.errors import CosmotapError
-from tapservice.local.processes import dying_with_parent
+from tapservice.local.processes import dying_with_parent, python_module
 
 OLDEST_POSTGRES = 15
 DOWNLOADED_POSTGRES = 18
@@ -80,7 +80,7 @@ def _install(package: str, complete: Path) -> str:
     print(f"Downloading {complete.parent.name} from conda-forge, once, into {cache_folder()}", file=sys.stderr)
     shutil.rmtree(complete.parent, ignore_errors=True)
     installer = subprocess.run(
-        [sys.executable, "-P", "-m", "tapservice.local.download", package, complete],
+        python_module("tapservice.local.download", package, complete),
         capture_output=True,
         text=True,
         timeout=DOWNLOAD_SECONDS,

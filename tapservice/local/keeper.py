@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tapservice.local.processes import adopt_orphans, dying_with_parent, try_lock
+from tapservice.local.processes import adopt_orphans, dying_with_parent, python_module, try_lock
 
 # Commands that follow each other in a script find the server still running.
 LINGER_SECONDS = 5
@@ -41,7 +41,7 @@ def start_keeper(launch: Launch, *, running: int, users: Path, hurry: Path, log:
     hurry.unlink(missing_ok=True)
     with log.open("ab") as output:
         subprocess.run(
-            [sys.executable, "-P", "-m", __name__, str(running), users, hurry],
+            python_module(__name__, running, users, hurry),
             input=json.dumps(asdict(launch)).encode(),
             stdout=output,
             stderr=output,

@@ -4,6 +4,7 @@ import ctypes
 import fcntl
 import os
 import signal
+import sys
 from collections.abc import Callable
 
 _PR_SET_PDEATHSIG = 1
@@ -21,6 +22,11 @@ def dying_with_parent(farewell: int) -> Callable[[], None]:
             os.kill(os.getpid(), signal.SIGKILL)
 
     return arrange
+
+
+def python_module(name: str, *arguments: object) -> list[str]:
+    """Return the command that runs a module in this Python, unswayed by files in the working folder."""
+    return [sys.executable, "-P", "-m", name, *map(str, arguments)]
 
 
 def adopt_orphans() -> None:

@@ -1,0 +1,52 @@
+# Needs Python 3.11 or newer; all else is installed into .venv on first use.
+PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3.11; do \
+	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
+VENV ?= .venv
+PORT ?= 8000
+BIN = $(VENV)/bin
+INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet
+BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
+
+.PHONY: demo test lint benchmark install constraints
+
+demo: install
+	exec $(BIN)/cosmotap demo --port $(PORT)
+
+test: $(VENV)/.dev
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	home=$$(mktemp -d) && trap 'rm -r "$$home"' EXIT && COSMOTAP_HOME=$$home $(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.dev
+	@failed=; for name in $(BENCHMARKS); do \
+		echo "== $$name"; $(BIN)/python -m tests.benchmarks.$$name || failed="$$failed $$name"; \
+	done; test -z "$$failed" || { echo "These benchmarks failed:$$failed" >&2; exit 1; }
+
+install: $(VENV)/.installed
+
+# Pins what pyproject.toml has gained, for every supported Python. ARGS=--upgrade moves the other pins too.
+constraints: | $(BIN)/pip
+	$(INSTALL) uv
+	$(BIN)/uv pip compile pyproject.toml --extra dev --universal --python-version 3.11 \
+		--no-header --no-annotate --quiet --output-file constraints.txt $(ARGS)
+
+$(VENV)/.installed: pyproject.toml constraints.txt | $(BIN)/pip
+	@echo "Installing cosmotap into $(VENV). The first time, this takes a minute or two."
+	$(INSTALL) --constraint constraints.txt --editable .
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(INSTALL) --constraint constraints.txt --editable '.[dev]'
+	@touch $@
+
+# Debian and Ubuntu ship Python without ensurepip; then any other installer on the machine can supply pip.
+$(BIN)/pip:
+	@test -n "$(PYTHON)" || { echo "Python 3.11 or newer was not found. Name it: make PYTHON=/path/to/python" >&2; exit 1; }
+	$(PYTHON) -m venv --without-pip $(VENV)
+	@{ $(BIN)/python -m ensurepip --default-pip || $(PYTHON) -m pip --python $(BIN)/python install pip \
+		|| uv pip install --python $(BIN)/python pip; } >/dev/null 2>&1 \
+		|| { echo "$(PYTHON) has neither ensurepip nor pip. On Debian or Ubuntu: apt install python3-venv" >&2; exit 1; }
