@@ -2,7 +2,10 @@
 
 import difflib
 import os
+import secrets
+import tempfile
 import tomllib
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -21,12 +24,15 @@ class Config(BaseModel):
     database_url: str = ""
     reader_url: str = ""
     redis_url: str = ""
+    secret_key: str = ""
     title: str = "cosmotap"
     public_url: str = ""
     memory_mb: int = Field(default=1024, ge=16)
     sync_seconds: float = Field(default=60, gt=0)
     async_seconds: float = Field(default=3600, gt=0)
     max_rows: int = Field(default=0, ge=0)
+    query_temp_mb: int = Field(default=20_000, ge=1)
+    query_slots: int = Field(default=32, ge=2)
     retention_days: float = Field(default=7, gt=0)
     upload_mb: float = Field(default=200, gt=0)
     upload_seconds: float = Field(default=60, gt=0)
@@ -39,6 +45,10 @@ class Config(BaseModel):
     @classmethod
     def _split_list(cls, value: Any) -> Any:
         return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    @property
+    def upload_bytes(self) -> int:
+        return int(self.upload_mb * 1e6)
 
     def folder(self, name: str) -> Path:
         """Return a folder in the home that only this user can enter, made if need be."""
@@ -62,6 +72,26 @@ def get_config() -> Config:
         return Config(**{**_read_toml(file), **overrides, "home": home})
     except ValidationError as error:
         raise CosmotapError("\n".join(_explain(each, file, overrides) for each in error.errors())) from None
+
+
+def secret_key(config: Config) -> str:
+    """Return the configured key, else the home's own, which is made on first use."""
+    if config.secret_key:
+        return config.secret_key
+    file = config.home / "secret_key"
+    try:
+        if not file.exists():
+            config.home.mkdir(parents=True, exist_ok=True)
+            with tempfile.NamedTemporaryFile("w", dir=config.home) as draft, suppress(FileExistsError):
+                draft.write(secrets.token_urlsafe(48))
+                draft.flush()
+                os.fsync(draft.fileno())
+                os.link(draft.name, file)  # fails if a command started beside us got there first
+        return file.read_text().strip()
+    except OSError as error:
+        raise CosmotapError(
+            f"The home {config.home} cannot be used: {error.strerror}. Set {PREFIX}HOME to a folder of your own."
+        ) from None
 
 
 def _read_toml(file: Path) -> dict[str, Any]:

@@ -1,0 +1,1 @@
+"""Which simulations and tables exist, and who may see them."""

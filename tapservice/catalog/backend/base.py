@@ -1,0 +1,33 @@
+"""Django's PostgreSQL backend, on a pool: hundreds of web threads share a few connections."""
+
+from typing import Any
+
+import psycopg2.extras
+from django.db.backends.postgresql import base
+from psycopg2.extensions import connection as Connection
+
+from tapservice.catalog.database import connect
+from tapservice.catalog.pool import ConnectionPool
+
+_pool = ConnectionPool(size=20, wait_seconds=10)
+
+
+def _new_connection() -> Connection:
+    connection = connect()
+    # JSONField decodes the text itself.
+    psycopg2.extras.register_default_jsonb(conn_or_curs=connection, loads=lambda text: text)
+    return connection
+
+
+class DatabaseWrapper(base.DatabaseWrapper):
+    def get_connection_params(self) -> dict[str, Any]:
+        return {}
+
+    def get_new_connection(self, conn_params: dict[str, Any]) -> Connection:
+        return _pool.acquire(_new_connection)
+
+    def _close(self) -> None:
+        if self.connection is not None:
+            if self.in_atomic_block:
+                self.connection.close()  # Django keeps hold of it until the block ends
+            _pool.release(self.connection)

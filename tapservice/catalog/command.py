@@ -1,0 +1,52 @@
+"""The base of every command."""
+
+from typing import Any
+
+import psycopg2
+from django.core.management.base import BaseCommand, CommandError, CommandParser
+from django.db import InterfaceError, OperationalError
+
+from tapservice.catalog.database import DatabaseUnreachableError
+from tapservice.catalog.setup import prepare
+from tapservice.errors import CosmotapError
+
+
+class ServiceCommand(BaseCommand):
+    """Prepares the database, calls `run`, and ends a failure with its message alone."""
+
+    requires_system_checks: list[str] = []
+    suppressed_base_arguments = {
+        "--version",
+        "--verbosity",
+        "--settings",
+        "--pythonpath",
+        "--traceback",
+        "--no-color",
+        "--force-color",
+    }
+
+    def run(self, **options: Any) -> None:
+        raise NotImplementedError
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        try:
+            prepare()
+            self.run(**options)
+        except DatabaseUnreachableError as error:
+            raise CommandError(f"The database cannot be reached: {error.reason}") from error
+        except CosmotapError as error:
+            raise CommandError(str(error)) from error
+        except (OperationalError, InterfaceError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:
+            raise CommandError(f"The database failed: {str(error).strip()}") from error
+
+    def run_from_argv(self, argv: list[str]) -> None:
+        # As Django's, without the word "CommandError" before each message.
+        self._called_from_command_line = True
+        parser: CommandParser = self.create_parser(argv[0], argv[1])
+        options = vars(parser.parse_args(argv[2:]))
+        try:
+            self.execute(*options.pop("args", ()), **options)
+        except CommandError as error:
+            if options["traceback"]:
+                raise
+            raise CosmotapError(str(error)) from None

@@ -1,0 +1,37 @@
+"""Connections to PostgreSQL, and the layout of the database."""
+
+import psycopg2
+from psycopg2.extensions import connection as Connection
+
+from tapservice.config import get_config
+from tapservice.errors import UnavailableError
+from tapservice.local.servers import database_url
+
+SERVICE_SCHEMA = "cosmotap_service"  # Django's tables, which the query login cannot see
+DATA_SCHEMA = "cosmotap_data"
+FUNCTION_SCHEMA = "cosmotap"
+CONNECT_SECONDS = 10
+
+
+def connect() -> Connection:
+    """Open a new connection as the owner of the database."""
+    return open_connection(database_url(get_config()), {"search_path": SERVICE_SCHEMA})
+
+
+def open_connection(url: str, settings: dict[str, str], **login: str) -> Connection:
+    options = " ".join(f"-c {name}={value}" for name, value in {"TimeZone": "UTC", "jit": "off", **settings}.items())
+    try:
+        connection: Connection = psycopg2.connect(
+            url, options=options, client_encoding="UTF8", connect_timeout=CONNECT_SECONDS, **login
+        )
+    except psycopg2.Error as error:
+        raise DatabaseUnreachableError(str(error).strip()) from None
+    return connection
+
+
+class DatabaseUnreachableError(UnavailableError):
+    """`reason` names hosts and logins, so it is for the operator alone."""
+
+    def __init__(self, reason: str) -> None:
+        super().__init__("The database cannot be reached. Try again in a few seconds.")
+        self.reason = reason

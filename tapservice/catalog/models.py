@@ -1,0 +1,92 @@
+"""The catalogue's rows. Each holds one value of `tapservice.metadata` as JSON, beside who may see it."""
+
+from functools import cache
+from typing import Any
+
+from django.conf import settings
+from django.db import models
+from django.db.models.functions import Lower
+from django.db.models.signals import post_delete, post_save
+from pydantic import TypeAdapter
+
+from tapservice.metadata import Simulation, Table
+
+PUBLIC = "public"
+REGISTERED = "registered"
+
+
+@cache
+def adapter(kind: type) -> TypeAdapter[Any]:
+    """Return the converter between a metadata class and JSON."""
+    return TypeAdapter(kind)
+
+
+def to_json(value: Any) -> Any:
+    return adapter(type(value)).dump_python(value, mode="json")
+
+
+class ServiceState(models.Model):
+    """The one row that describes the database as a whole."""
+
+    catalog_version = models.BigIntegerField(default=0)
+    stamp = models.TextField(default="")
+    reader_name = models.TextField(default="")
+    reader_password = models.TextField()
+
+
+class Restricted(models.Model):
+    name = models.CharField(max_length=128)
+    access = models.CharField(max_length=150, default=PUBLIC, help_text="public, registered or a group's name")
+    public_on = models.DateField(null=True, blank=True, help_text="from this day on (UTC), everyone may see it")
+    spec = models.JSONField()
+
+    class Meta:
+        abstract = True
+
+
+class SimulationRecord(Restricted):
+    """Its access is the one that new tables take."""
+
+    class Meta:
+        verbose_name = "simulation"
+        constraints = [models.UniqueConstraint(Lower("name"), name="simulation_name")]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def simulation(self) -> Simulation:
+        simulation: Simulation = adapter(Simulation).validate_python(self.spec)
+        return simulation
+
+
+class TableRecord(Restricted):
+    """A table of a simulation, or else of a user."""
+
+    simulation = models.ForeignKey(SimulationRecord, models.CASCADE, null=True, blank=True, related_name="tables")
+    owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="tables")
+    relation = models.TextField()
+    size_bytes = models.BigIntegerField(default=0)
+
+    class Meta:
+        verbose_name = "table"
+        constraints = [
+            models.UniqueConstraint("simulation", Lower("name"), name="table_name_in_simulation"),
+            models.UniqueConstraint("owner", Lower("name"), name="table_name_of_owner"),
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.spec['schema']}.{self.name}"
+
+    def table(self) -> Table:
+        table: Table = adapter(Table).validate_python(self.spec)
+        return table
+
+
+def announce_change(**signal: Any) -> None:
+    """Make every process read the catalogue again."""
+    ServiceState.objects.update(catalog_version=models.F("catalog_version") + 1)
+
+
+for _model in (SimulationRecord, TableRecord):
+    post_save.connect(announce_change, _model)
+    post_delete.connect(announce_change, _model)

@@ -1,0 +1,119 @@
+"""Bringing a database, new or old, to the state that this version needs."""
+
+import hashlib
+import secrets
+from contextlib import closing, suppress
+from functools import cache
+from pathlib import Path
+
+import psycopg2
+import psycopg2.errors
+from django.apps import apps
+from django.core.management import call_command
+from django.db import connection as orm_connection
+from psycopg2 import sql
+from psycopg2.extensions import cursor as Cursor
+from psycopg2.extensions import parse_dsn
+
+from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, connect
+from tapservice.catalog.models import ServiceState
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError
+
+SETUP_LOCK = 0x636F736D6F
+
+
+@cache
+def prepare() -> None:
+    """Migrate, and set up the query login. This costs one query when there is nothing to do."""
+    stamp = _stamp()
+    with closing(connect()) as connection, connection.cursor() as cursor:
+        connection.autocommit = True
+        if _stored_stamp(cursor) == stamp:
+            return
+        cursor.execute("SELECT pg_advisory_lock(%s)", [SETUP_LOCK])
+        if _stored_stamp(cursor) == stamp:
+            return
+        try:
+            _set_up(cursor)
+        except psycopg2.errors.InsufficientPrivilege as error:
+            raise CosmotapError(
+                f"The database cannot be set up: {error.diag.message_primary}. Its login must own the database and "
+                "have CREATEROLE; or make a second login yourself and give it in COSMOTAP_READER_URL."
+            ) from None
+        ServiceState.objects.update(stamp=stamp)
+
+
+def _support_sql() -> str:
+    try:
+        from tapservice.adql import SUPPORT_SQL
+    except ImportError:
+        return "SELECT 1"
+    return SUPPORT_SQL
+
+
+def _stamp() -> str:
+    """Sum up all that the set-up depends on."""
+    config = get_config()
+    migrations = [
+        f"{app.label}.{file.name}"
+        for app in apps.get_app_configs()
+        for file in sorted(Path(app.path).glob("migrations/[0-9]*.py"))
+    ]
+    parts = (migrations, _support_sql(), config.reader_url, config.query_temp_mb)
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def _stored_stamp(cursor: Cursor) -> str | None:
+    try:
+        cursor.execute(f"SELECT stamp FROM {ServiceState._meta.db_table}")
+    except psycopg2.errors.UndefinedTable:
+        return None
+    return row[0] if (row := cursor.fetchone()) else None
+
+
+def _set_up(cursor: Cursor) -> None:
+    for schema in (SERVICE_SCHEMA, DATA_SCHEMA, FUNCTION_SCHEMA):
+        cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}")
+    _refuse_newer_database()
+    call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
+    cursor.execute(_support_sql())
+    state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
+    _set_up_reader(cursor, state)
+
+
+def _refuse_newer_database() -> None:
+    from django.db.migrations.loader import MigrationLoader
+
+    loader = MigrationLoader(orm_connection)
+    if unknown := sorted(set(loader.applied_migrations) - set(loader.disk_migrations)):
+        raise CosmotapError(
+            f"This database was written by a newer cosmotap: it has the migration {'.'.join(unknown[0])}, which this "
+            "version does not know. Nothing was changed. Upgrade cosmotap."
+        )
+
+
+def _set_up_reader(cursor: Cursor, state: ServiceState) -> None:
+    """Make the login for users' queries. It is a login of its own because SET ROLE can be undone."""
+    config = get_config()
+    if config.reader_url:
+        state.reader_name = parse_dsn(config.reader_url).get("user", "")
+        if not state.reader_name:
+            raise CosmotapError("COSMOTAP_READER_URL names no user. Write postgresql://USER:PASSWORD@HOST/DATABASE.")
+    else:
+        state.reader_name = f"{cursor.connection.info.dbname[:50]}_reader"
+    reader = sql.Identifier(state.reader_name)
+    if not config.reader_url:
+        cursor.execute("SELECT 1 FROM pg_roles WHERE rolname = %s", [state.reader_name])
+        verb = sql.SQL("ALTER" if cursor.fetchone() else "CREATE")
+        cursor.execute(sql.SQL("{} ROLE {} LOGIN PASSWORD {}").format(verb, reader, sql.Literal(state.reader_password)))
+    for grant in (
+        f"GRANT USAGE ON SCHEMA {DATA_SCHEMA}, {FUNCTION_SCHEMA} TO {{}}",
+        f"GRANT SELECT ON ALL TABLES IN SCHEMA {DATA_SCHEMA} TO {{}}",
+        f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {{}}",
+    ):
+        cursor.execute(sql.SQL(grant).format(reader))
+    with suppress(psycopg2.errors.InsufficientPrivilege):  # only a superuser may set it
+        limit = sql.Literal(f"{config.query_temp_mb}MB")
+        cursor.execute(sql.SQL("ALTER ROLE {} SET temp_file_limit = {}").format(reader, limit))
+    state.save(update_fields=["reader_name"])

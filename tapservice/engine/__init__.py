@@ -1,0 +1,1 @@
+"""The way out: one query, within given limits, as Arrow batches."""

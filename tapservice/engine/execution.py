@@ -1,0 +1,158 @@
+"""Running one query."""
+
+import math
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+
+import psycopg2
+import psycopg2.errors
+import pyarrow as pa
+
+from tapservice.adql import CompiledQuery, compile_query
+from tapservice.catalog.copy_out import CopyStream
+from tapservice.engine.connections import Slot, query_slot
+from tapservice.engine.failures import translate
+from tapservice.errors import LimitError
+from tapservice.formats.rows import Result
+from tapservice.metadata import Catalog, Param
+
+SHORT_SECONDS = 2.0
+LONGEST_TIMEOUT_MS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A query that is ready to run."""
+
+    text: str
+    compiled: CompiledQuery
+    params: tuple[Param, ...]
+    max_rows: int | None
+
+
+@dataclass(frozen=True)
+class TimeLimit:
+    seconds: float
+    advice: str = ""
+
+    def error(self) -> LimitError:
+        return LimitError(f"The query ran past its time limit of {self.seconds:g} s. {self.advice}".strip())
+
+
+@dataclass
+class LiveResult(Result):
+    row_count: int = 0  # so far
+    is_whole: bool = False  # every row has arrived, so reading `batches` cannot fail
+
+
+def plan_query(
+    text: str,
+    catalog: Catalog,
+    *,
+    language: str = "ADQL",
+    max_rows: int | None = None,
+    variables: Mapping[str, str] | None = None,
+) -> Plan:
+    # One more row than wanted tells whether the limit cut anything.
+    fetched = max_rows and max_rows + 1
+    compiled = compile_query(text, catalog, language=language, max_rows=fetched, variables=variables)
+    return Plan(text, compiled, _params(compiled, catalog), max_rows)
+
+
+@contextmanager
+def execute(plan: Plan, limit: TimeLimit, watch: Callable[[], None] = lambda: None) -> Iterator[LiveResult]:
+    """Yield the result once its first batch is in, so that most failures come before anything is sent.
+
+    `watch` is called several times a second while rows are awaited; if it raises, the query is cancelled.
+    """
+    warnings = tuple(warning.message for warning in plan.compiled.warnings)
+    result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings)
+    if plan.max_rows == 0:
+        result.overflowed = result.is_whole = True
+        yield result
+        return
+    with query_slot() as slot, closing(_Run(plan, limit, watch, slot, result)) as run:
+        first = run.next_batch()
+        if not result.is_whole:
+            slot.become_long()
+            result.batches = run.batches_from(first)
+            yield result
+            return
+    # The connection is already free for others while a short result is written.
+    result.batches = [first] if first.num_rows else []
+    yield result
+
+
+@contextmanager
+def run_query(
+    text: str, catalog: Catalog, *, seconds: float, max_rows: int | None = None, language: str = "ADQL"
+) -> Iterator[LiveResult]:
+    with execute(plan_query(text, catalog, language=language, max_rows=max_rows), TimeLimit(seconds)) as result:
+        yield result
+
+
+class _Run:
+    def __init__(self, plan: Plan, limit: TimeLimit, watch: Callable[[], None], slot: Slot, result: LiveResult) -> None:
+        self._plan, self._limit, self._caller_watch, self._slot, self._result = plan, limit, watch, slot, result
+        self._started = time.monotonic()
+        self._deadline = self._started + limit.seconds
+        timeout = 0 if limit.seconds * 1000 > LONGEST_TIMEOUT_MS else math.ceil(limit.seconds * 1000)
+        self._stream = CopyStream(
+            slot.connection,
+            plan.compiled.sql,
+            plan.compiled.columns,
+            preamble=f"SET LOCAL statement_timeout = {timeout}; ",
+            deadline=self._deadline,
+            watch=self._watch,
+        )
+
+    def batches_from(self, first: pa.RecordBatch) -> Iterator[pa.RecordBatch]:
+        yield first
+        while not self._result.is_whole:
+            if (batch := self.next_batch()).num_rows:
+                yield batch
+
+    def next_batch(self) -> pa.RecordBatch:
+        try:
+            batch = self._stream.next_batch()
+        except TimeoutError:
+            raise self._limit.error() from None
+        except psycopg2.Error as error:
+            if isinstance(error, psycopg2.errors.QueryCanceled) and time.monotonic() >= self._deadline:
+                raise self._limit.error() from None
+            raise translate(error, self._plan.compiled.sql) from error
+        result, max_rows = self._result, self._plan.max_rows
+        if max_rows is not None and result.row_count + batch.num_rows > max_rows:
+            batch = batch.slice(0, max_rows - result.row_count)
+            result.overflowed = True
+        result.row_count += batch.num_rows
+        result.is_whole = self._stream.finished
+        return batch
+
+    def close(self) -> None:
+        self._stream.close()
+
+    def _watch(self) -> None:
+        self._caller_watch()
+        if time.monotonic() - self._started > SHORT_SECONDS:
+            self._slot.become_long()
+
+
+def _params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param, ...]:
+    """State the h and box size of each simulation read. With several, their names tell them apart."""
+    simulations = [each for each in catalog.simulations if any(t.schema == each.name for t in compiled.tables)]
+    params = []
+    for simulation in simulations:
+        prefix, of = ("" if len(simulations) == 1 else f"{simulation.name}_"), f"of {simulation.name}"
+        if simulation.hubble is not None:
+            params.append(Param(f"{prefix}h", simulation.hubble, description=f"H0 / (100 km/s/Mpc) {of}: 'littleh'"))
+        if simulation.box_size is not None:
+            description = f"Side of the periodic box {of}"
+            params.append(
+                Param(f"{prefix}box_size", simulation.box_size, simulation.length_unit, "phys.size", description)
+            )
+        if simulation.synthetic:
+            params.append(Param(f"{prefix}origin", "synthetic", ucd="meta.note", description=f"Nature {of}"))
+    return tuple(params)

@@ -1,0 +1,63 @@
+"""PostgreSQL's errors in the user's words. Its own messages may quote our SQL, so few are passed on."""
+
+import logging
+
+import psycopg2
+from psycopg2 import errorcodes as codes
+
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError
+
+logger = logging.getLogger(__name__)
+
+_QUERY_FAULTS = {
+    codes.DIVISION_BY_ZERO: "Division by zero. Write a / NULLIF(b, 0) to get NULL where b is 0.",
+    codes.NUMERIC_VALUE_OUT_OF_RANGE: (
+        "A value is out of range for its type. Integers compute in 64 bits and floats in double precision: "
+        "rescale the value, take logarithms, or CAST integers to DOUBLE PRECISION."
+    ),
+    codes.CARDINALITY_VIOLATION: (
+        "A subquery that stands for one value gave several rows. Use IN, an aggregate, or TOP 1 with ORDER BY."
+    ),
+    codes.GROUPING_ERROR: "Every selected column must be in GROUP BY or inside an aggregate such as MAX.",
+    codes.FEATURE_NOT_SUPPORTED: "The database cannot run this form of query. A FULL JOIN, for one, needs an equality.",
+}
+# Their messages quote only the user's own values, or come from our own functions.
+_QUOTABLE = (codes.CLASS_DATA_EXCEPTION, codes.RAISE_EXCEPTION)
+_SERVER_TROUBLE = (
+    codes.CLASS_CONNECTION_EXCEPTION,
+    codes.CLASS_OPERATOR_INTERVENTION,
+    codes.CLASS_TRANSACTION_ROLLBACK,
+)
+
+
+class StaleCatalogError(UnavailableError):
+    """A table went between compiling and running; compiling again will tell what became of it."""
+
+    retry_after = 1
+
+
+def translate(error: psycopg2.Error, sql: str) -> CosmotapError:
+    code = error.pgcode or codes.CONNECTION_FAILURE
+    if code in _QUERY_FAULTS:
+        return QueryError(_QUERY_FAULTS[code])
+    if code.startswith(_QUOTABLE):
+        message = error.diag.message_primary or "a value is not valid"
+        return QueryError(f"{message[0].upper()}{message[1:].rstrip('.')}.")
+    if code == codes.UNDEFINED_TABLE and (error.diag.message_primary or "").endswith("does not exist"):
+        return StaleCatalogError("A table was replaced or removed as the query began. Run it again.")
+    if code == codes.CONFIGURATION_LIMIT_EXCEEDED:
+        return LimitError(
+            f"The query needs more than the {get_config().query_temp_mb} MB of temporary space that one query may use "
+            "(the setting query_temp_mb). Sort or join fewer rows."
+        )
+    if code.startswith(codes.CLASS_PROGRAM_LIMIT_EXCEEDED):
+        return LimitError("The query is too large or too deeply nested for the database. Split it into simpler ones.")
+    logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), sql[:2000])
+    if code == codes.QUERY_CANCELED:
+        return QueryError("The operator cancelled the query.")
+    if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
+        return UnavailableError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
+    if code.startswith(_SERVER_TROUBLE):
+        return UnavailableError("The connection to the database was lost before the query ended. Run it again.")
+    return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")
