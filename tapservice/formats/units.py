@@ -1,0 +1,121 @@
+"""Units as files spell them, turned into VOUnits."""
+
+import re
+from fractions import Fraction
+
+LITTLE_H = "'littleh'"
+_PREFIXES = "y z a f p n u m c d da h k M G T P E Z Y"
+_WITH_PREFIXES = "m s g K Hz N Pa J W V T G Jy pc yr eV erg rad sr arcsec arcmin deg mag byte bit solMass solLum"
+_WITHOUT_PREFIXES = "mas min d h AU Angstrom solRad lyr count photon pixel adu beam bin"
+_SPELLINGS = {
+    "solMass": "msun m_sun msol m_sol msolar m_solar modot m_odot solmass",
+    "solLum": "lsun l_sun lsol l_sol lsolar",
+    "solRad": "rsun r_sun",
+    "Mpc": "cmpc",
+    "kpc": "ckpc pkpc",
+    "deg": "degree degrees",
+    "rad": "radian radians",
+    "yr": "year years",
+    "s": "sec second seconds",
+    "AU": "au",
+    "Angstrom": "angstrom",
+    "count": "ct counts",
+    "pixel": "pix pixels",
+    LITTLE_H: "littleh 'littleh' 'h' h100 h_100",
+}
+_NAMES = {spelling: name for name, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_VALID = {prefix + base for base in _WITH_PREFIXES.split() for prefix in ["", *_PREFIXES.split()]}
+_VALID |= set(_WITHOUT_PREFIXES.split())
+_COSMOLOGICAL = re.compile(r"[kMG]?(pc|yr)|solMass|solLum")
+_DIMENSIONLESS = ("", "-", "--", "---", "1", "none", "dimensionless", "unitless")
+_SIGNS = str.maketrans({**dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·×{}", "0123456789--**()", strict=True)), "☉": "sun", "⊙": "sun"})
+_ATOM = re.compile(r"\s*(?:(?P<name>h_?100|[A-Za-z_]+|'\w+')|(?P<number>\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)|\()")
+_EXPONENT = r"[-+]?\d+(?:\.\d+)?"
+_POWER = re.compile(rf"\s*(?:\*\*|\^)\s*(?:({_EXPONENT})|\(({_EXPONENT}|[-+]?\d+/[1-9]\d*)\))|([-+]?\d+)")
+_OPERATOR = re.compile(r"\s*([/*.)]?)")
+_LONGEST = 100
+
+_Powers = dict[str | float, Fraction]
+
+
+def to_vounit(text: str) -> str | None:
+    """Return the VOUnit that `text` certainly means, or None.
+
+    Beside parsecs, years and solar units, `h` is the Hubble parameter: `Mpc/h` is `Mpc/'littleh'`, `km/h` a speed.
+    """
+    text = text.strip().translate(_SIGNS)
+    if text.lower() in _DIMENSIONLESS:
+        return ""
+    if len(text) > _LONGEST:
+        return None
+    if logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text):
+        inner = to_vounit(logarithm[1])
+        return f"log({inner})" if inner and not inner[0].isdigit() else None
+    try:
+        powers, end = _product(text, 0)
+        return _spell(powers) if end == len(text) else None
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def _product(text: str, position: int, nested: bool = False) -> tuple[_Powers, int]:
+    powers: _Powers = {}
+    sign = 1
+    while True:
+        factor, position = _factor(text, position)
+        for base, power in factor.items():
+            powers[base] = powers.get(base, Fraction()) + sign * power
+        operator = _OPERATOR.match(text, position)
+        assert operator
+        position = operator.end()
+        if operator[1] == ")" or (not operator[1] and position == len(text)):
+            if nested != (operator[1] == ")"):
+                raise ValueError("unbalanced brackets")
+            return powers, position
+        if sign < 0 and operator[1] != "/" and operator[1] != "*":
+            raise ValueError("in `a/b c`, c may be above the line or below it")
+        sign = -1 if operator[1] == "/" else 1
+
+
+def _factor(text: str, position: int) -> tuple[_Powers, int]:
+    atom = _ATOM.match(text, position)
+    if not atom:
+        raise ValueError("not a unit")
+    position = atom.end()
+    powers: _Powers
+    if name := atom["name"]:
+        if name not in _VALID and name.lower() not in _NAMES:
+            raise ValueError("an unknown name")
+        powers = {name if name in _VALID else _NAMES[name.lower()]: Fraction(1)}
+    elif atom["number"]:
+        powers = {float(atom["number"]): Fraction(1)}
+    else:
+        powers, position = _product(text, position, nested=True)
+    if power := _POWER.match(text, position):
+        exponent = Fraction(power[1] or power[2] or power[3])
+        return {base: each * exponent for base, each in powers.items()}, power.end()
+    return powers, position
+
+
+def _spell(powers: _Powers) -> str | None:
+    scale = 1.0
+    names: dict[str, Fraction] = {}
+    cosmological = any(isinstance(base, str) and _COSMOLOGICAL.fullmatch(base) for base in powers)
+    for base, power in powers.items():
+        if isinstance(base, float):
+            scale *= base ** float(power)
+        else:
+            name = LITTLE_H if base == "h" and cosmological else base
+            names[name] = names.get(name, Fraction()) + power
+    factors = sorted(((name, power) for name, power in names.items() if power), key=lambda each: each[1] < 0)
+    if not 0 < scale < float("inf") or (not factors and scale != 1):
+        return None
+    prefix = "" if scale == 1 else re.sub(r"\.?0*e\+?(-?)0*(?=\d)", r"e\1", f"{scale:.14e}")
+    if len(factors) > 1 and sum(power < 0 for _, power in factors) == 1:
+        name, power = factors.pop()
+        return f"{prefix}{'.'.join(_raised(*each) for each in factors)}/{_raised(name, -power)}"
+    return prefix + ".".join(_raised(*each) for each in factors)
+
+
+def _raised(name: str, power: Fraction) -> str:
+    return name if power == 1 else f"{name}**{power}" if power.denominator == 1 else f"{name}**({power})"

@@ -1,0 +1,93 @@
+"""What the text formats share: values spelt out, a column at a time."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice.errors import CosmotapError
+from tapservice.formats import packing
+from tapservice.formats.arrays import cell_shape, is_variable
+from tapservice.formats.rows import Result
+from tapservice.metadata import Column, DataType
+
+OVERFLOW_NOTE = "A row limit cut this result short."
+_ROWS_AT_ONCE = 8192
+_PRINTED_WITHOUT_EXPONENT = 1e10
+
+
+@dataclass(frozen=True)
+class Spelling:
+    true: str = "true"
+    false: str = "false"
+    nan: str = "NaN"
+    infinity: str = "Inf"
+    minus_infinity: str = "-Inf"
+    null_element: str = "NaN"
+    decimal_point: bool = True  # write 3.0, not 3, for readers that guess types
+    brackets: bool = False  # write arrays as JSON does, not with spaces
+
+
+def batches_of(result: Result) -> Iterator[pa.RecordBatch]:
+    """Yield batches that are neither empty nor so large that a copy of them would matter."""
+    for batch in result.batches:
+        for start in range(0, batch.num_rows, _ROWS_AT_ONCE):
+            yield batch.slice(start, _ROWS_AT_ONCE)
+
+
+def public_message(error: Exception) -> str:
+    if isinstance(error, CosmotapError):
+        return str(error)
+    return "The service failed while it was sending the result, which is incomplete. Try again, or tell its operator."
+
+
+def spell(column: Column, array: pa.Array, spelling: Spelling) -> pa.Array:
+    """Return the values as text. NULLs stay, and floats take the fewest digits that give them back."""
+    if not column.arraysize:
+        return _spell_scalars(column.type, array, spelling)
+    cells = _spell_scalars(column.type, array.flatten(), spelling).fill_null(spelling.null_element)
+    counts, missing = packing.list_lengths(array), packing.null_mask(array)
+    if not spelling.brackets:
+        return pc.binary_join(packing.make_lists(cells, counts, missing), " ")
+    for size in () if is_variable(column) else reversed(cell_shape(column)[1:]):
+        cells = _bracket(packing.make_lists(cells, np.full(len(cells) // size, size)))
+        counts = counts // size
+    return _bracket(packing.make_lists(cells, counts, missing))
+
+
+def _bracket(lists: pa.Array) -> pa.Array:
+    return pc.binary_join_element_wise("[", pc.binary_join(lists, ","), "]", "")
+
+
+def _spell_scalars(kind: DataType, array: pa.Array, spelling: Spelling) -> pa.Array:
+    if kind is DataType.BOOLEAN:
+        return pc.if_else(array, spelling.true, spelling.false)
+    text = array.cast(pa.string())
+    if not kind.is_float:
+        return text
+    values = packing.to_numpy(array, 0.5)
+    if not np.isfinite(values).all():
+        text = pc.if_else(np.isnan(values), spelling.nan, text)
+        text = pc.if_else(values == np.inf, spelling.infinity, text)
+        text = pc.if_else(values == -np.inf, spelling.minus_infinity, text)
+    if spelling.decimal_point:
+        with np.errstate(invalid="ignore"):
+            whole = (values == np.trunc(values)) & (np.abs(values) < _PRINTED_WITHOUT_EXPONENT)
+        if whole.any():
+            text = rewrite(text, whole, lambda cells: pc.binary_join_element_wise(cells, ".0", ""))
+    return text
+
+
+def rewrite(text: pa.Array, chosen: pa.Array | np.ndarray, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Change some cells, at little cost if they are few."""
+    mask = pa.array(chosen) if isinstance(chosen, np.ndarray) else chosen.fill_null(False)
+    return pc.replace_with_mask(text, mask, change(text.filter(mask))) if mask.true_count else text
+
+
+def lines(cells: Sequence[pa.Array], before: str, between: str, after: str) -> bytes:
+    """Join the cells of each row, and then the rows. A NULL is empty."""
+    rows = packing.join_text(cells, between)
+    joined = pc.binary_join(packing.make_lists(rows, np.array([len(rows)])), after + before)
+    return b"".join((before.encode(), packing.contents(joined), after.encode()))

@@ -1,0 +1,102 @@
+"""CSV and its relatives. A NULL is an empty field, and an empty text is a pair of quotes."""
+
+from collections.abc import Callable, Iterator
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice.formats.markup import writable
+from tapservice.formats.rows import Result
+from tapservice.formats.writers.cells import OVERFLOW_NOTE, Spelling, batches_of, lines, public_message, rewrite, spell
+from tapservice.metadata import DataType
+
+_PLAIN = Spelling()
+_ECSV = Spelling("True", "False", "nan", "inf", "-inf")
+_ECSV_ARRAYS = Spelling(infinity="Infinity", minus_infinity="-Infinity", null_element="null", brackets=True)
+_SPREADSHEET = Spelling(minus_infinity="'-Inf")
+# Where the comma is the decimal sign, spreadsheets also start a cell after a semicolon.
+_FORMULA_START = r'(^|[;\t\r\n])([\s\p{Z}"]*[-=+@＝＋－＠])'
+_JDBC_TYPES = {
+    DataType.BOOLEAN: (-7, "bit"),
+    DataType.SMALLINT: (5, "smallint"),
+    DataType.INTEGER: (4, "int"),
+    DataType.BIGINT: (-5, "bigint"),
+    DataType.REAL: (7, "real"),
+    DataType.DOUBLE: (8, "float"),
+    DataType.TEXT: (12, "varchar"),
+}
+
+
+def write_csv(result: Result) -> Iterator[bytes]:
+    return _table(result)
+
+
+def write_tsv(result: Result) -> Iterator[bytes]:
+    return _table(result, delimiter="\t")
+
+
+def write_spreadsheet(result: Result) -> Iterator[bytes]:
+    """Write CSV in which no cell can be a formula."""
+    yield "\ufeff".encode()  # without it, Excel does not read UTF-8
+    yield from _table(
+        result, scalars=_SPREADSHEET, protect=lambda text: pc.replace_substring_regex(text, _FORMULA_START, r"\1'\2")
+    )
+
+
+def write_ecsv(result: Result) -> Iterator[bytes]:
+    from tapservice.formats.astropy_header import write_header
+
+    yield "".join(f"# {line}\n" for line in ["%ECSV 1.0", "---", *write_header(result, ecsv=True)]).encode()
+    yield from _table(result, scalars=_ECSV, arrays=_ECSV_ARRAYS)
+    if result.overflowed:
+        yield f"# OVERFLOW: {OVERFLOW_NOTE}\n".encode()
+
+
+def write_millennium(result: Result) -> Iterator[bytes]:
+    """Write the CSV of the Millennium and MultiDark databases, whose last line tells whether it is whole."""
+    comments = ["OK", f"SQL= {result.query}", *(f"WARNING {warning}" for warning in result.warnings)]
+    for number, column in enumerate(result.columns, 1):
+        code, name = _JDBC_TYPES[DataType.TEXT if column.arraysize else column.type]
+        comments.append(f"COLUMN {number} name={column.name} JDBC_TYPE={code} JDBC_TYPENAME={name}")
+    yield _comments(*comments)
+    try:
+        yield from _table(result, scalars=Spelling(true="1", false="0"))
+    except Exception as error:
+        yield millennium_error(public_message(error))
+        raise
+    yield _comments(f"OVERFLOW {OVERFLOW_NOTE}", "OK") if result.overflowed else _comments("OK")
+
+
+def millennium_error(message: str, query: str = "") -> bytes:
+    return _comments("ERROR", *([f"SQL= {query}"] if query else []), *(f" {line}" for line in message.splitlines()))
+
+
+def _comments(*texts: str) -> bytes:
+    return "".join(f"#{' '.join(writable(text).splitlines())}\n" for text in texts).encode()
+
+
+def _table(
+    result: Result,
+    delimiter: str = ",",
+    scalars: Spelling = _PLAIN,
+    arrays: Spelling = _PLAIN,
+    protect: Callable[[pa.Array], pa.Array] = lambda text: text,
+) -> Iterator[bytes]:
+    names = _quote(protect(pa.array([column.name for column in result.columns], pa.string())), delimiter)
+    yield (delimiter.join(names.to_pylist()) + "\n").encode()
+    for batch in batches_of(result):
+        cells = []
+        for column, array in zip(result.columns, batch.columns, strict=True):
+            text = spell(column, array, arrays if column.arraysize else scalars)
+            cells.append(_quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text)
+        if len(cells) == 1:
+            cells = [cells[0].fill_null('""')]  # readers skip a blank line, and would lose the row
+        yield lines(cells, "", delimiter, "\n")
+
+
+def _quote(text: pa.Array, delimiter: str) -> pa.Array:
+    return rewrite(
+        text,
+        pc.match_substring_regex(text, f'["\r\n{delimiter}]|^[#\\s]|\\s$|^$'),
+        lambda cells: pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""),
+    )

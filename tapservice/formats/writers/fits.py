@@ -1,0 +1,207 @@
+"""A FITS binary table. FITS holds printable ASCII only, so other characters are written as Python escapes them."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice.errors import LimitError
+from tapservice.formats import packing
+from tapservice.formats.arrays import cell_shape, elements_of, is_variable, logical_bytes, number_values
+from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
+from tapservice.formats.rows import Result
+from tapservice.formats.writers.cells import OVERFLOW_NOTE, rewrite
+from tapservice.formats.writers.spool import Spool, padded, temporary_file, unused_name
+from tapservice.metadata import Column, DataType
+
+BLOCK = 2880
+CARD = 80
+ESCAPED_KEYWORD = "TESCP"
+_MOST_COLUMNS = 999
+_LONGEST_NAME = 68
+_DESCRIPTOR = np.dtype(">i8")
+_UNPRINTABLE = "[^ -~]"
+_CODES = {
+    DataType.BOOLEAN: "L",
+    DataType.SMALLINT: "I",
+    DataType.INTEGER: "J",
+    DataType.BIGINT: "K",
+    DataType.REAL: "E",
+    DataType.DOUBLE: "D",
+    DataType.TEXT: "A",
+}
+
+Card = tuple[str, bool | int | float | str]
+
+
+@dataclass
+class _Field:
+    column: Column
+    stored: DataType
+    repeat: int  # characters or values in a cell; at most, in an array of varying length
+    null: int | None = None
+    escaped: bool = False
+    heap_position: int = 0
+
+    @property
+    def dtype(self) -> np.dtype:
+        return BYTE if self.stored in (DataType.BOOLEAN, DataType.TEXT) else BIG_ENDIAN[self.stored]
+
+    @property
+    def width(self) -> int:
+        return 2 * _DESCRIPTOR.itemsize if is_variable(self.column) else self.repeat * self.dtype.itemsize
+
+    def values(self, array: pa.Array) -> np.ndarray:
+        if self.stored is DataType.TEXT:
+            return padded(_escape_cells(array) if self.escaped else array, self.repeat)
+        elements = elements_of(self.column, array)
+        if self.stored is DataType.BOOLEAN:
+            return logical_bytes(elements, b"\0")
+        return number_values(self.stored, elements.cast(pa.int64()) if self.null else elements, self.null or 0)
+
+    def pack(self, packer: RowPacker, array: pa.Array) -> None:
+        if not is_variable(self.column):
+            packer.fixed(self.values(array).reshape(len(array), -1), self.dtype)
+            return
+        counts = packing.list_lengths(array)
+        positions = self.heap_position + packing.bounds(counts) * self.dtype.itemsize
+        self.heap_position = int(positions[-1])
+        packer.fixed(counts, _DESCRIPTOR)
+        packer.fixed(positions[:-1], _DESCRIPTOR)
+
+
+def write(result: Result) -> Iterator[bytes]:
+    if len(result.columns) > _MOST_COLUMNS:
+        raise LimitError(f"A FITS table holds at most {_MOST_COLUMNS} columns. Select fewer, or ask for VOTable.")
+    with temporary_file() as file:
+        spool = Spool(result, file)
+        fields = [_plan(column, index, spool) for index, column in enumerate(result.columns)]
+        in_heap = {index: field for index, field in enumerate(fields) if is_variable(field.column)}
+        heap_bytes = 0
+        for index, field in in_heap.items():
+            field.heap_position = heap_bytes
+            heap_bytes += spool.elements[index] * field.dtype.itemsize
+        width = sum(field.width for field in fields)
+        primary = _header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)])
+        yield primary + _header(_table_cards(result, fields, width, spool.count, heap_bytes))
+        for batch in spool.batches(width):
+            packer = RowPacker(batch.num_rows)
+            for field, array in zip(fields, batch.columns, strict=True):
+                field.pack(packer, array)
+            yield bytes(packer.packed())
+        for index, field in in_heap.items():
+            for batch in spool.batches():
+                yield field.values(batch.column(index)).astype(field.dtype).tobytes()
+        yield bytes(-(width * spool.count + heap_bytes) % BLOCK)
+
+
+def _plan(column: Column, index: int, spool: Spool) -> _Field:
+    field = _Field(column, column.type, spool.longest[index] if is_variable(column) else 1)
+    if column.type is DataType.TEXT:
+        field.escaped = any(
+            pc.match_substring_regex(batch.column(index), _UNPRINTABLE).true_count for batch in spool.batches()
+        )
+        lengths = (pc.max(pc.binary_length(_escape_cells(batch.column(index)))).as_py() for batch in spool.batches())
+        field.repeat = max(length or 1 for length in (lengths if field.escaped else [spool.longest[index]]))
+    elif not is_variable(column):
+        field.repeat = math.prod(cell_shape(column))
+    if column.type.is_integer and spool.null_values[index]:
+        field.null = _unused_integer(column, index, spool)
+        if field.null is None:
+            field.stored, field.null = DataType.BIGINT, np.iinfo(np.int64).min
+    return field
+
+
+def _unused_integer(column: Column, index: int, spool: Spool) -> int | None:
+    """Return the lowest negative value of the column's type that no row holds."""
+    window = 1 << 15
+    for low in range(np.iinfo(packing.NATIVE[column.type]).min, 0, window):
+        used = np.zeros(window, bool)
+        for batch in spool.batches():
+            values = packing.to_numpy(elements_of(column, batch.column(index)), 0).astype(np.int64)
+            used[values[(values >= low) & (values < low + window)] - low] = True
+        if not used.all():
+            return low + int(used.argmin())
+        if column.type is not DataType.BIGINT:
+            break
+    return None
+
+
+def _escape(text: str) -> str:
+    return text.encode("unicode_escape").decode()
+
+
+def _escape_cells(text: pa.Array) -> pa.Array:
+    return rewrite(
+        text,
+        pc.match_substring_regex(text, _UNPRINTABLE + r"|\\"),
+        lambda cells: pa.array(map(_escape, cells.to_pylist()), pa.string()),
+    )
+
+
+def _table_cards(result: Result, fields: list[_Field], width: int, count: int, heap_bytes: int) -> Iterator[Card]:
+    yield from [("XTENSION", "BINTABLE"), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", width), ("NAXIS2", count)]
+    yield from [("PCOUNT", heap_bytes), ("GCOUNT", 1), ("TFIELDS", len(fields))]
+    yield from [("EXTNAME", "result"), ("LONGSTRN", "OGIP 1.0")]
+    taken = {field.column.name for field in fields}
+    for number, field in enumerate(fields, 1):
+        yield from ((f"{key}{number}", value) for key, value in _column_cards(field, taken) if value)
+    if any(field.escaped for field in fields):
+        yield "COMMENT", rf"{ESCAPED_KEYWORD}n = T: that column's text has backslash escapes, such as \xe9."
+    yield from ((f"HIERARCH PARAM {_printable(param.name)} ", param.value) for param in result.params)
+    if result.query:
+        yield "QUERY", re.sub(r"[\t\r]", " ", result.query)
+    yield from ((f"WARN{number}", warning) for number, warning in enumerate(result.warnings, 1))
+    yield "OVERFLOW", result.overflowed
+    if result.overflowed:
+        yield "COMMENT", OVERFLOW_NOTE
+
+
+def _column_cards(field: _Field, taken: set[str]) -> list[Card]:
+    column, code = field.column, _CODES[field.stored]
+    name, description = column.name, column.description
+    if _printable(name).strip() != name or len(name.replace("'", "''")) > _LONGEST_NAME:
+        name = unused_name(re.sub(r"\W", "_", name, flags=re.ASCII)[: _LONGEST_NAME - 4], taken)
+        description = f"{description} (named {column.name} in the query)".lstrip()
+    has_axes = "x" in column.arraysize and not is_variable(column)
+    return [
+        ("TTYPE", name),
+        ("TFORM", f"1Q{code}({field.repeat})" if is_variable(column) else f"{field.repeat}{code}"),
+        ("TDIM", f"({column.arraysize.replace('x', ',')})" if has_axes else ""),
+        ("TNULL", field.null or 0),
+        ("TUNIT", column.unit),
+        ("TUCD", column.ucd),
+        ("TUTYP", column.utype),
+        ("TXTYP", column.xtype),
+        ("TCOMM", description),
+        (ESCAPED_KEYWORD, field.escaped),
+    ]
+
+
+def _printable(text: str) -> str:
+    return re.sub(_UNPRINTABLE, lambda found: _escape(found[0]), text)
+
+
+def _header(cards: Iterator[Card] | list[Card]) -> bytes:
+    text = "".join(line.ljust(CARD) for key, value in cards for line in _card_lines(key, value)) + "END"
+    return text.ljust(len(text) + -len(text) % BLOCK).encode("ascii")
+
+
+def _card_lines(key: str, value: bool | int | float | str) -> Iterator[str]:
+    start = f"{key:<8}= "
+    if key == "COMMENT":
+        yield f"COMMENT {value}"
+    elif isinstance(value, str):
+        rest = _printable(value).replace("'", "''").ljust(8)
+        while len(start) + len(rest) + 2 > CARD:
+            piece = rest[: CARD - len(start) - 3]
+            piece = piece[:-1] if piece.count("'") % 2 else piece  # a doubled quote stays on one card
+            yield f"{start}'{piece}&'"
+            start, rest = "CONTINUE  ", rest[len(piece) :]
+        yield f"{start}'{rest}'"
+    else:
+        yield start + ("FT"[value] if isinstance(value, bool) else str(value).upper()).rjust(20)

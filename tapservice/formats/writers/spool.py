@@ -1,0 +1,84 @@
+"""A result set aside, for formats that must know all rows before they can write the first."""
+
+import errno
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import IO
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice.errors import LimitError
+from tapservice.formats import packing
+from tapservice.formats.arrays import elements_of
+from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.metadata import DataType
+
+CHUNK_BYTES = 1 << 21
+
+
+@contextmanager
+def temporary_file() -> Iterator[IO[bytes]]:
+    """Give a file without a name, which stays in memory while it is small."""
+    try:
+        with tempfile.SpooledTemporaryFile(CHUNK_BYTES) as file:
+            yield file
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise LimitError(
+            "The service has no room to put this file together. Ask for fewer rows, or for VOTable or Parquet."
+        ) from error
+
+
+class Spool:
+    """Reads all rows into `file`, noting for each column whether it has NULLs and how long its longest cell is."""
+
+    def __init__(self, rows: Rows, file: IO[bytes]) -> None:
+        self._file = file
+        self.count = 0
+        self.null_cells = [False] * len(rows.columns)
+        self.null_values = [False] * len(rows.columns)  # counting those inside arrays, but not arrays of no size
+        self.longest = [0] * len(rows.columns)  # in bytes of text, or in elements
+        self.elements = [0] * len(rows.columns)  # in all arrays together
+        with pa.ipc.new_stream(file, arrow_schema(rows.columns)) as writer:
+            for batch in rows.batches:
+                if not batch.num_rows:
+                    continue
+                writer.write_batch(batch)
+                self.count += batch.num_rows
+                for index, (column, array) in enumerate(zip(rows.columns, batch.columns, strict=True)):
+                    self.null_cells[index] |= array.null_count > 0
+                    self.null_values[index] |= elements_of(column, array).null_count > 0
+                    if column.arraysize or column.type is DataType.TEXT:
+                        lengths = (pc.list_value_length if column.arraysize else pc.binary_length)(array)
+                        self.longest[index] = max(self.longest[index], pc.max(lengths).as_py() or 0)
+                        self.elements[index] += pc.sum(lengths).as_py() or 0
+
+    def batches(self, row_bytes: int = 1) -> Iterator[pa.RecordBatch]:
+        """Read the rows again, few enough at a time even if one long text has made them all wide."""
+        self._file.seek(0)
+        step = max(CHUNK_BYTES // row_bytes, 1)
+        for batch in pa.ipc.open_stream(self._file):
+            for start in range(0, batch.num_rows, step):
+                yield batch.slice(start, step)
+
+
+def padded(text: pa.Array, width: int) -> np.ndarray:
+    """Return a row of `width` bytes for each text, filled up with zeros."""
+    text = text.fill_null("")
+    matrix = np.zeros((len(text), width), np.uint8)
+    matrix[np.arange(width) < np.diff(packing.offsets_of(text))[:, None]] = np.frombuffer(packing.contents(text), "u1")
+    return matrix
+
+
+def unused_name(wanted: str, taken: set[str]) -> str:
+    """Return `wanted`, numbered if need be, and add it to `taken`."""
+    name, number = wanted, 1
+    while name in taken:
+        number += 1
+        name = f"{wanted}_{number}"
+    taken.add(name)
+    return name

@@ -1,0 +1,191 @@
+"""VOTable 1.4, as TAP and DALI lay out a result."""
+
+from collections.abc import Iterator, Sequence
+from functools import lru_cache
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pybase64
+
+from tapservice.errors import CosmotapError
+from tapservice.formats import packing
+from tapservice.formats.arrays import elements_of, is_variable, logical_bytes, number_values
+from tapservice.formats.markup import NOT_XML, REPLACEMENT, TEXT_ESCAPES, votable_type, xml_attribute, xml_text
+from tapservice.formats.packing import BIG_ENDIAN, BYTE, INT32, RowPacker
+from tapservice.formats.rows import Result
+from tapservice.formats.writers.cells import Spelling, batches_of, lines, public_message, rewrite, spell
+from tapservice.metadata import Column, DataType, Param
+
+_START = (
+    '<?xml version="1.0" encoding="UTF-8"?>\n'
+    '<VOTABLE version="1.4" xmlns="http://www.ivoa.net/xml/VOTable/v1.3">\n'
+    '<RESOURCE type="results">\n'
+)
+_END = "</RESOURCE>\n</VOTABLE>\n"
+_DATA_TAGS = {
+    "BINARY2": ('<DATA><BINARY2><STREAM encoding="base64">\n', "</STREAM></BINARY2></DATA>\n"),
+    "TABLEDATA": ("<DATA><TABLEDATA>\n", "</TABLEDATA></DATA>\n"),
+}
+_NUMBERS = Spelling(infinity="+Inf", decimal_point=False)
+_BOOLEANS = Spelling(true="T", false="F", null_element="?")
+
+
+def write(result: Result, serialization: str) -> Iterator[bytes]:
+    opening, closing = _DATA_TAGS[serialization]
+    yield (_head(result) + opening).encode()
+    try:
+        yield from _base64_rows(result) if serialization == "BINARY2" else _tabledata_rows(result)
+    except Exception as error:
+        yield f"{closing}</TABLE>\n{_info('QUERY_STATUS', 'ERROR', public_message(error))}{_END}".encode()
+        raise
+    yield (closing + _tail(result)).encode()
+
+
+def without_rows(result: Result) -> str:
+    """Return the document that describes a result whose rows are stored elsewhere."""
+    return _head(result) + _tail(result)
+
+
+def votable_error(message: str, query: str = "") -> bytes:
+    return (_START + _info("QUERY_STATUS", "ERROR", message) + _echo(query) + _END).encode()
+
+
+def _head(result: Result) -> str:
+    parts = [_START, _info("QUERY_STATUS", "OK"), _echo(result.query)]
+    parts += [_info("warning", warning, warning) for warning in result.warnings]
+    parts.append('<TABLE name="result">\n')
+    parts += map(_param, result.params)
+    parts += [
+        _element("FIELD", each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
+        for each in result.columns
+    ]
+    return "".join(parts)
+
+
+def _tail(result: Result) -> str:
+    return "</TABLE>\n" + (_info("QUERY_STATUS", "OVERFLOW") if result.overflowed else "") + _END
+
+
+def _echo(query: str) -> str:
+    return _info("QUERY", query) if query else ""
+
+
+def _info(name: str, value: str, text: str = "") -> str:
+    tag = f'<INFO name="{name}" value="{xml_attribute(value)}"'
+    return f"{tag}>{xml_text(text)}</INFO>\n" if text else f"{tag}/>\n"
+
+
+def _param(param: Param) -> str:
+    text = str(param.value)
+    kind = DataType.TEXT if isinstance(param.value, str) else DataType.DOUBLE
+    datatype, arraysize = votable_type(Column(param.name, kind, ascii=text.isascii()))
+    return _element("PARAM", param.name, datatype, arraysize, param.unit, param.ucd, param.description, value=text)
+
+
+@lru_cache(maxsize=4096)
+def _element(
+    tag: str,
+    name: str,
+    datatype: str,
+    arraysize: str,
+    unit: str,
+    ucd: str,
+    description: str,
+    utype: str = "",
+    xtype: str = "",
+    value: str | None = None,
+) -> str:
+    optional = {"arraysize": arraysize, "unit": unit, "ucd": ucd, "utype": utype, "xtype": xtype}
+    attributes = {"name": name, "datatype": datatype, **{key: text for key, text in optional.items() if text}}
+    if value is not None:
+        attributes["value"] = value
+    start = " ".join([tag, *(f'{key}="{xml_attribute(text)}"' for key, text in attributes.items())])
+    return f"<{start}><DESCRIPTION>{xml_text(description)}</DESCRIPTION></{tag}>\n" if description else f"<{start}/>\n"
+
+
+def _refuse_null_integers(column: Column, array: pa.Array) -> None:
+    """Only a value declared in advance could stand for them, and a later row might hold that value."""
+    if column.arraysize and column.type.is_integer and array.flatten().null_count:
+        raise CosmotapError(
+            f"An array in the column {column.name} holds a NULL, which VOTable cannot mark among integers. "
+            "Ask for FITS, Parquet or JSON."
+        )
+
+
+def _tabledata_rows(result: Result) -> Iterator[bytes]:
+    for batch in batches_of(result):
+        cells = [_tabledata_cells(*pair) for pair in zip(result.columns, batch.columns, strict=True)]
+        yield lines(cells, "<TR><TD>", "</TD><TD>", "</TD></TR>\n")
+
+
+def _tabledata_cells(column: Column, array: pa.Array) -> pa.Array:
+    if column.type is DataType.TEXT:
+        return rewrite(array, pc.match_substring_regex(array, f"{NOT_XML}|[{''.join(TEXT_ESCAPES)}]"), _escape)
+    _refuse_null_integers(column, array)
+    return spell(column, array, _BOOLEANS if column.type is DataType.BOOLEAN else _NUMBERS)
+
+
+def _escape(text: pa.Array) -> pa.Array:
+    for character, reference in TEXT_ESCAPES.items():
+        text = pc.replace_substring(text, character, reference)
+    return pc.replace_substring_regex(text, NOT_XML, REPLACEMENT)
+
+
+def _base64_rows(result: Result) -> Iterator[bytes]:
+    # Clients stop at the first padding, so only multiples of three bytes are encoded until the end.
+    carried = b""
+    try:
+        for batch in batches_of(result):
+            data = carried + _binary2_rows(result.columns, batch)
+            whole = len(data) - len(data) % 3
+            carried = data[whole:]
+            yield pybase64.encodebytes(memoryview(data)[:whole])
+    except Exception:
+        yield pybase64.encodebytes(carried)
+        raise
+    if carried:
+        yield pybase64.encodebytes(carried)
+
+
+def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> memoryview:
+    arrays = batch.columns
+    flags = np.zeros((batch.num_rows, (len(arrays) + 7) // 8), BYTE)
+    packer = RowPacker(batch.num_rows)
+    for index, array in enumerate(arrays):
+        if array.null_count:
+            flags[:, index // 8] |= packing.null_mask(array).view(BYTE) << (7 - index % 8)
+    packer.fixed(flags, BYTE)
+    for column, array in zip(columns, arrays, strict=True):
+        (_pack_text if column.type is DataType.TEXT else _pack_numbers)(packer, column, array)
+    return packer.packed()
+
+
+def _pack_numbers(packer: RowPacker, column: Column, array: pa.Array) -> None:
+    _refuse_null_integers(column, array)
+    elements = elements_of(column, array)
+    if column.type is DataType.BOOLEAN:
+        values, dtype = logical_bytes(elements, b"?"), BYTE
+    else:
+        values, dtype = number_values(column.type, elements), BIG_ENDIAN[column.type]
+    if is_variable(column):
+        counts = packing.list_lengths(array)
+        packer.fixed(counts, INT32)
+        packer.varying(packing.cells_between(values.astype(dtype), packing.bounds(counts) * dtype.itemsize))
+    else:
+        packer.fixed(values.reshape(len(array), -1) if column.arraysize else values, dtype)
+
+
+def _pack_text(packer: RowPacker, column: Column, array: pa.Array) -> None:
+    text = array.fill_null("") if array.null_count else array
+    edges = packing.offsets_of(text)
+    if column.ascii:
+        packer.fixed(np.diff(edges), INT32)
+        packer.varying(text)
+        return
+    utf8 = packing.contents(text)
+    codes = np.frombuffer(utf8, BYTE)
+    # In UTF-16 each character is one unit, or two if UTF-8 needs four bytes for it.
+    units = packing.bounds(((codes & 0xC0) != 0x80).view(BYTE) + (codes >= 0xF0))[edges - edges[0]]
+    packer.fixed(np.diff(units), INT32)
+    packer.varying(packing.cells_between(str(utf8, "utf-8").encode("utf-16-be"), 2 * units))
