@@ -29,7 +29,7 @@ def postgres_folder(version: int | None, account: dict[str, Any]) -> Path:
         major = _major_version(folder, account)
         if major == version or (version is None and major >= OLDEST_POSTGRES):
             return folder
-    return _downloaded(f"postgresql={version or DOWNLOADED_POSTGRES}.*", "COSMOTAP_DATABASE_URL")
+    return _downloaded(f"postgresql={version or DOWNLOADED_POSTGRES}", "COSMOTAP_DATABASE_URL")
 
 
 def redis_server() -> Path:
@@ -55,7 +55,7 @@ def _major_version(folder: Path, account: dict[str, Any]) -> int:
 def _downloaded(package: str, variable: str) -> Path:
     """Return the folder of a conda-forge package's programs, installed if need be."""
     cache = cache_folder()
-    prefix = cache / package.removesuffix(".*").replace("=", "-")
+    prefix = cache / package.replace("=", "-")
     complete = prefix / ".complete"
     if complete.exists():
         return prefix / "bin"
