@@ -1,0 +1,123 @@
+"""What every format provides, and the registry in which formats enter themselves."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.text import TextFile, TextOptions
+from tapservice.formats.text.files import COPY_AGAIN, compression_of
+from tapservice.metadata import Simulation
+
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+class InputFile:
+    """A file whose format is being found out. Each view of it is read once, for all the readers."""
+
+    def __init__(self, path: Path, options: TextOptions, cleanup: ExitStack) -> None:
+        self.path = path
+        self.options = options
+        self.text = TextFile(path, str(path), options.encoding)
+        self._cleanup = cleanup
+        try:
+            self.size = path.stat().st_size
+            with path.open("rb") as file:
+                self.start = file.read(4096)
+        except OSError as error:
+            raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.") from None
+
+    @cached_property
+    def lines(self) -> list[str]:
+        """The first few hundred lines, unpacked and decoded. There are none if the file is not text."""
+        if b"\0\0\0\0" in self.start[:64] and not compression_of(self.start):
+            return []
+        try:
+            lines = self.text.head()
+        except InputError:
+            if compression_of(self.start) or self.start.startswith((b"\xff\xfe", b"\xfe\xff")):
+                raise
+            return []
+        return [] if lines and "\0" in lines[0] else lines
+
+    @cached_property
+    def hdf5(self) -> Any:
+        """The open `h5py.File`, or None if the file is not HDF5."""
+        if not any(self.start.startswith(HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
+            return None
+        import h5py
+
+        with reported_as_damaged(self.path, "HDF5"):
+            return self._cleanup.enter_context(h5py.File(self.path, "r"))
+
+
+@dataclass(frozen=True)
+class Header:
+    """What one file says about itself, learnt without reading its rows."""
+
+    path: Path
+    format: str
+    run: Simulation = field(default_factory=lambda: Simulation(""))  # box, cosmology and particle mass
+    parts: tuple[str, ...] = ()  # its tables, if it can hold several; the default comes first
+    snapnum: int | None = None  # if the file is of one snapshot, and its name or header gives the number
+    aexp: float | None = None
+    zred: float | None = None
+    chunk: int | None = None  # its number among the files of its snapshot, from 0
+    chunk_count: int | None = None
+    detail: Any = None  # whatever the reader wants back in `read`
+
+
+@dataclass(frozen=True)
+class Request:
+    part: str | None  # one of the headers' parts, or None if they have none
+    options: TextOptions
+    memory_mb: int
+    spill_folder: Path | None
+    cleanup: ExitStack  # closed when the caller is done with the source
+
+
+class Reader(ABC):
+    """One file format. `open_source` orders the files, compares their runs and notes gaps; a reader does the rest."""
+
+    name: str
+    generic = False  # takes any table in some container, so it is asked only if no other reader knows the file
+
+    @abstractmethod
+    def recognises(self, file: InputFile) -> bool:
+        """Judge by content, and generously: a damaged file should be claimed here and refused by `header` or `read`."""
+
+    @abstractmethod
+    def header(self, file: InputFile) -> Header: ...
+
+    @abstractmethod
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        """Return the files' rows in the order given. What `run` leaves unset is filled in from the headers."""
+
+
+READERS: dict[str, Reader] = {}
+_ReaderClass = TypeVar("_ReaderClass", bound=type[Reader])
+
+
+def register(reader: _ReaderClass) -> _ReaderClass:
+    READERS[reader.name] = reader()
+    return reader
+
+
+def damaged(path: Path | str, format: str, cause: str) -> InputError:
+    return InputError(f"{path} is a damaged {format} file: {cause}. {COPY_AGAIN}")
+
+
+@contextmanager
+def reported_as_damaged(path: Path | str, format: str) -> Iterator[None]:
+    """Turn what a library raises on meeting damage, which may be almost anything, into a message about the file."""
+    try:
+        yield
+    except (OSError, LookupError, ValueError, TypeError, RuntimeError, ArithmeticError, pa.ArrowException) as error:
+        raise damaged(path, format, str(error).strip("'\". ") or type(error).__name__) from error

@@ -1,0 +1,116 @@
+"""What known columns mean, and how a source's names become identifiers.
+
+A glossary is a file in `glossaries/`, with lines of `names | least type | unit | UCD | description`. Names are
+identifiers in any case. A `*` stands for an axis (x, y, z, or 0, 1, 2 in a name), and `h` in a unit for 'littleh'.
+"""
+
+import re
+import unicodedata
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+from tapservice.formats.text.table import distinct_names
+from tapservice.formats.text.values import usual_type
+from tapservice.metadata import Column, DataType
+
+MPC = "Mpc/'littleh'"
+KPC = "kpc/'littleh'"
+SOLAR_MASS = "solMass/'littleh'"
+_TYPES = {"": None, "short": DataType.SMALLINT, "int": DataType.INTEGER, "id": DataType.BIGINT, "real": DataType.REAL}
+
+
+@dataclass(frozen=True)
+class Meaning:
+    least_type: DataType | None = None
+    unit: str = ""
+    ucd: str = ""
+    description: str = ""
+
+
+@cache
+def entries(glossary: str) -> dict[str, Meaning]:
+    found = {}
+    for line in (Path(__file__).parent / "glossaries" / f"{glossary}.txt").read_text(encoding="utf-8").splitlines():
+        if not line or line.startswith("#"):
+            continue
+        names, kind, unit, ucd, description = (cell.strip() for cell in line.split("|", 4))
+        unit = re.sub(r"\bh\b", "'littleh'", unit)
+        for name in names.lower().split():
+            for letter, axis in zip("xyz012", "xyzxyz", strict=True) if "*" in name else [("", "*")]:
+                if not letter.isdigit() or name.endswith("_*"):
+                    meaning = Meaning(_TYPES[kind], unit, ucd.replace("*", axis), description.replace("*", axis))
+                    found[name.replace("*", letter)] = meaning
+    return found
+
+
+class Glossary:
+    """Some glossaries, asked in order and followed by that of the names that all formats share."""
+
+    def __init__(self, *names: str) -> None:
+        self._names = (*names, "common")
+
+    def meaning(self, name: str) -> Meaning:
+        key = identifier(name).lower()
+        array, _, index = key.rpartition("_")
+        for glossary in map(entries, self._names):
+            if key in glossary:
+                return glossary[key]
+            if index.isdigit() and array in glossary:
+                return replace(glossary[array], description=f"{glossary[array].description} [{index}]")
+        return Meaning()
+
+    def least_type(self, name: str) -> DataType | None:
+        return self.meaning(name).least_type or usual_type(name)
+
+    def describe(self, column: Column, name: str = "") -> Column:
+        """Fill in what the file does not say about a column, which may be known under another name."""
+        meaning = self.meaning(name or column.name)
+        return replace(
+            column,
+            unit=column.unit or meaning.unit,
+            ucd=column.ucd or meaning.ucd,
+            description=column.description or meaning.description,
+        )
+
+
+def identifier(name: str) -> str:
+    """Turn `T/|U|` into `T_U`. The result is empty if nothing is left."""
+    if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):
+        return name
+    letters = "".join(map(_in_ascii, unicodedata.normalize("NFKD", name)))
+    return re.sub(r"[^A-Za-z0-9]+", "_", letters).strip("_")
+
+
+def _in_ascii(character: str) -> str:
+    if greek := re.fullmatch(r"GREEK (SMALL|CAPITAL) LETTER (\w+)", unicodedata.name(character, "")):
+        word = greek[2].replace("LAMDA", "LAMBDA")
+        return word.lower() if greek[1] == "SMALL" else word.capitalize()
+    return "" if unicodedata.combining(character) else character
+
+
+def with_identifiers(columns: Sequence[Column]) -> tuple[Column, ...]:
+    """Give the columns distinct identifiers, and record in its description what a renamed one was called."""
+    names = [identifier(column.name) or f"col{place}" for place, column in enumerate(columns, 1)]
+    names = distinct_names([f"col_{name}" if name[0].isdigit() else name for name in names])
+    return tuple(
+        column if name == column.name else replace(column, name=name, description=_called(column))
+        for name, column in zip(names, columns, strict=True)
+    )
+
+
+def _called(column: Column) -> str:
+    return (
+        f"{column.description} ({column.name} in the source)" if column.description else f"{column.name} in the source"
+    )
+
+
+def present(columns: Sequence[Column], candidates: Mapping[str, str]) -> dict[str, str]:
+    """For each key, find the column with the first of its space-separated names, in any case, that there is."""
+    names = {column.name.lower(): column.name for column in reversed(columns)} | {c.name: c.name for c in columns}
+    found = {
+        key: next(filter(None, (names.get(name) or names.get(name.lower()) for name in wanted.split())), "")
+        for key, wanted in candidates.items()
+    }
+    return {key: name for key, name in found.items() if name}

@@ -1,0 +1,98 @@
+"""Finding each file's format, and opening files as one source."""
+
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+from ingest.readers.base import READERS, Header, InputFile, Reader, Request, reported_as_damaged
+from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered
+from ingest.source import Source
+from tapservice.config import get_config
+from tapservice.errors import InputError
+from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+
+
+class UnknownFormatError(InputError):
+    """No reader knows the file, which may not be a table at all."""
+
+
+def read_header(path: Path, *, format: str | None = None, options: TextOptions = DEFAULT_OPTIONS) -> Header:
+    """Return a file's format, parts, run and snapshot without reading its rows."""
+    if format is not None and format not in READERS:
+        raise InputError(f"There is no format {format!r}. The formats are {', '.join(sorted(READERS))}.")
+    with ExitStack() as cleanup:
+        file = InputFile(Path(path), options, cleanup)
+        if not file.size:
+            raise InputError(f"{path} is empty, so it was not written or copied to its end. Copy it again.")
+        reader = READERS[format] if format else _recognise(file)
+        with reported_as_damaged(path, reader.name):
+            return reader.header(file)
+
+
+def _recognise(file: InputFile) -> Reader:
+    for reader in sorted(READERS.values(), key=lambda reader: reader.generic):
+        with reported_as_damaged(file.path, "HDF5" if file.hdf5 is not None else reader.name):
+            if reader.recognises(file):
+                return reader
+    raise UnknownFormatError(
+        f"{file.path} is in no known format. If it is an archive, unpack it; "
+        f"else name its format with --format: {', '.join(sorted(READERS))}."
+    )
+
+
+@contextmanager
+def open_source(
+    paths: Sequence[Path],
+    *,
+    format: str | None = None,
+    part: str | None = None,
+    snapnum: int | None = None,
+    options: TextOptions = DEFAULT_OPTIONS,
+    memory_mb: int | None = None,
+    spill_folder: Path | None = None,
+) -> Iterator[Source]:
+    """Open files of one format and run as one table, in the order of snapshots, chunks and names.
+
+    `snapnum` numbers files whose format would take the number from a name or header. Other formats ignore it.
+    """
+    headers = [read_header(path, format=format, options=options) for path in _in_natural_order(paths)]
+    first = headers[0]
+    if other := next((header for header in headers if header.format != first.format), None):
+        raise InputError(
+            f"{first.path} is {first.format}, but {other.path} is {other.format}. Load them as separate tables."
+        )
+    check_one_run(headers)
+    headers, notes = numbered(headers, snapnum)
+    with ExitStack() as cleanup:
+        request = Request(
+            _choose_part(headers, part),
+            options,
+            memory_mb or get_config().memory_mb,
+            spill_folder or get_config().folder("spill"),
+            cleanup,
+        )
+        source = READERS[first.format].read(headers, request)
+        yield replace(source, run=merged_run(source.run, headers), notes=(*notes, *gap_notes(headers), *source.notes))
+
+
+def _in_natural_order(paths: Sequence[Path]) -> list[Path]:
+    if not paths:
+        raise InputError("No file was named.")
+    seen: dict[Path, Path] = {}
+    for path in map(Path, paths):
+        if (earlier := seen.setdefault(path.resolve(), path)) is not path:
+            raise InputError(f"{earlier} is named twice, which would load its rows twice. Name it once.")
+    return sorted(seen.values(), key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
+
+
+def _choose_part(headers: Sequence[Header], wanted: str | None) -> str | None:
+    parts = list(dict.fromkeys(part for header in headers for part in header.parts))
+    if wanted is None:
+        return parts[0] if parts else None
+    for part in parts:
+        if part.lower().strip("/") == wanted.lower().strip("/"):
+            return part
+    choice = f"Its parts are {', '.join(parts)}." if parts else "It holds one table, so leave out --part."
+    raise InputError(f"{headers[0].path} has no part {wanted!r}. {choice}")

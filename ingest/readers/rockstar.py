@@ -1,0 +1,78 @@
+"""Rockstar's text catalogues: `out_N.list`, with links to the next snapshot, and the chunks `halos_N.M.ascii`."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ingest.readers.base import Header, InputFile, register
+from ingest.readers.glossary import KPC, MPC, Glossary
+from ingest.readers.text import TextReader, line_index, numeric_layout
+from ingest.source import Links, Source
+from tapservice.formats.text import Layout, TextTable
+from tapservice.metadata import Column, Simulation
+
+# The header's words for each kind of length, and the unit that the glossary gives it.
+_LENGTHS = {"Positions": MPC, "Halo Distances, Lengths, and Radii": KPC}
+
+
+class Rockstar(TextReader):
+    names_line: str
+    file_name: str
+    glossary = Glossary("rockstar")
+    roles = {"id": "ID", "descendant": "DescID", "host": "PID", "x": "X", "y": "Y", "z": "Z"}
+    description = "Haloes found by Rockstar"
+
+    def recognises(self, file: InputFile) -> bool:
+        return line_index(file, self.names_line) is not None
+
+    def header(self, file: InputFile) -> Header:
+        index = self.find_line(file, self.names_line)
+        run = Simulation(
+            "",
+            box_size=self.stated(file, "^#Box size:"),
+            length_unit=_stated_length(file.lines, r"#Box size: \S+") or MPC,
+            hubble=self.stated(file, r"^#Om = .*\bh ="),
+            omega_matter=self.stated(file, "^#Om ="),
+            omega_lambda=self.stated(file, "^#Om = .*Ol ="),
+            particle_mass=self.stated(file, "^#Particle mass:"),
+        )
+        named = re.search(self.file_name, file.path.name)
+        numbers = {key: int(digits) for key, digits in named.groupdict().items() if digits} if named else {}
+        return Header(
+            file.path,
+            self.name,
+            run,
+            snapnum=numbers.get("snapnum"),
+            aexp=self.stated(file, "^#a ="),
+            chunk=numbers.get("chunk"),
+            detail=numeric_layout(file, index, file.lines[index].lstrip("#").split()),
+        )
+
+    def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
+        head = layout.file.head()
+        units = {usual: _stated_length(head, f"#Units: {words} in") or usual for words, usual in _LENGTHS.items()}
+        return [replace(each, unit=units.get(each.unit, each.unit)) for each in super().describe(columns, layout)]
+
+    def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
+        # The third column is the mass of the definition that the run chose: Mvir, M200b and so on.
+        roles = {**source.roles, "mass": source.columns[2].name}
+        return replace(source, roles=roles, links=Links(ids_restart=True))
+
+
+@register
+class RockstarList(Rockstar):
+    name = "rockstar-list"
+    names_line = r"#\s*ID\s+DescID\s+M\w+\s+Vmax\b"
+    file_name = r"(?:out|parents?)_?(?P<snapnum>[0-9]+)(?![0-9]|\.[0-9])"
+
+
+@register
+class RockstarAscii(Rockstar):
+    name = "rockstar-ascii"
+    names_line = r"#\s*id\s+num_p\s+m\w+\s+mbound"
+    file_name = r"halos_(?:[^.]*?(?P<snapnum>[0-9]+)|[^.]*)\.(?P<chunk>[0-9]+)\."
+
+
+def _stated_length(lines: Sequence[str], start: str) -> str:
+    found = (re.match(rf"{start} ([kM]pc) ?/ ?h\b", line) for line in lines)
+    return next((f"{unit[1]}/'littleh'" for unit in found if unit), "")

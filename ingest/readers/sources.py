@@ -1,0 +1,57 @@
+"""Steps that many readers share in making a `Source`."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from itertools import accumulate
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.readers.base import Header
+from ingest.source import Source
+from tapservice.formats.rows import arrow_schema, arrow_type
+from tapservice.metadata import Column, DataType
+
+SNAPNUM = Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Snapshot number")
+
+
+def with_column(source: Source, column: Column, values: Callable[[int, pa.RecordBatch], np.ndarray]) -> Source:
+    """Append a column. `values` is given each batch and the number of its first row."""
+    columns = (*source.columns, column)
+    schema = arrow_schema(columns)
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        row = 0
+        for batch in source.batches():
+            yield pa.record_batch([*batch.columns, pa.array(values(row, batch), arrow_type(column))], schema=schema)
+            row += batch.num_rows
+
+    return replace(source, columns=columns, batches=batches)
+
+
+def group_of_rows(sizes: Sequence[int] | np.ndarray) -> Callable[[int, pa.RecordBatch], np.ndarray]:
+    """For rows that lie in consecutive groups, such as files, return what gives each row of a batch its group."""
+    ends = np.cumsum(sizes)
+    return lambda row, batch: np.searchsorted(ends, np.arange(row, row + batch.num_rows), side="right")
+
+
+def with_snapnum(source: Source, headers: Sequence[Header], file_rows: Sequence[int]) -> Source:
+    """Add the snapshot that each file's name or header gives, unless the rows have it or the files do not."""
+    if headers[0].snapnum is None or any(column.name.lower() == SNAPNUM.name for column in source.columns):
+        return source
+    snapnums = np.array([header.snapnum for header in headers])
+    files = group_of_rows(file_rows)
+    source = with_column(source, SNAPNUM, lambda row, batch: snapnums[files(row, batch)])
+    return replace(source, roles={**source.roles, "snapshot": SNAPNUM.name})
+
+
+def row_locator(headers: Sequence[Header], file_rows: Sequence[int]) -> Callable[[int], str]:
+    """Return `Source.locate` for files that have no lines."""
+    starts = [0, *accumulate(file_rows)]
+
+    def locate(row: int) -> str:
+        file = bisect_right(starts, row) - 1
+        return f"{headers[file].path}, row {row - starts[file] + 1}"
+
+    return locate

@@ -1,0 +1,103 @@
+"""The base of the formats that are text."""
+
+import math
+import re
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from ingest.readers.base import Header, InputFile, Reader, Request, damaged
+from ingest.readers.glossary import Glossary, present, with_identifiers
+from ingest.readers.sources import with_snapnum
+from ingest.source import Source
+from tapservice.formats.text import WHITESPACE, Layout, TextTable, read_layouts
+from tapservice.formats.text.layout import skipped_note
+from tapservice.metadata import Column, DataType
+
+
+class TextReader(Reader):
+    """A format whose `header` puts a `Layout` in `Header.detail`."""
+
+    glossary = Glossary()
+    roles: Mapping[str, str] = {}  # role -> the names that its column may have, separated by spaces
+    description = ""
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        table = read_layouts(
+            [header.detail for header in headers],
+            options=request.options,
+            least_type=self.least_type,
+            memory_mb=request.memory_mb,
+            spill_folder=request.spill_folder,
+        )
+        request.cleanup.callback(table.close)
+        columns = with_identifiers(self.describe(table.columns, headers[0].detail))
+        names = [column.name for column in columns]
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            return (batch.rename_columns(names) for batch in table.batches)
+
+        source = Source(
+            self.name,
+            columns,
+            batches,
+            table.row_count,
+            table.locate,
+            present(columns, self.roles),
+            description=self.description,
+            notes=tuple(table.notes),
+        )
+        return self.complete(with_snapnum(source, headers, table.file_rows), table, headers)
+
+    def least_type(self, name: str) -> DataType | None:
+        return self.glossary.least_type(name)
+
+    def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
+        """Add units, UCDs and descriptions to columns that still have the file's names."""
+        return [self.glossary.describe(column) for column in columns]
+
+    def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
+        """Add links and times, and check what only the rows can show."""
+        return source
+
+    def find_line(self, file: InputFile, pattern: str) -> int:
+        """Return the index of the first line that starts so, which a file of this format must have."""
+        index = line_index(file, pattern)
+        if index is None:
+            raise damaged(file.path, self.name, "its header is missing or cut off, unless it has another format")
+        return index
+
+    def stated(self, file: InputFile, pattern: str, required: bool = False) -> float | None:
+        """Return the number that follows `pattern` in the header."""
+        found = re.search(rf"(?m){pattern}[ \t]*([^\s;,]*)", "\n".join(file.lines[:200]))
+        if not found and not required:
+            return None
+        try:
+            number = float(found[1].replace("D", "E") if found else "")
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            words = repr(found[0]) if found else "the line " + re.sub(r"[\\^*?]", "", pattern)
+            raise damaged(file.path, self.name, f"its header lacks a number: see {words}")
+        return number
+
+
+def line_index(file: InputFile, pattern: str) -> int | None:
+    """Find the first line that starts so. A batch system may have written its own lines above the header."""
+    return next((index for index, line in enumerate(file.lines) if re.match(pattern, line, re.IGNORECASE)), None)
+
+
+def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line: int = 0) -> Layout:
+    """Lay out a program's columns of numbers, whose header starts at `file.lines[index]`."""
+    if not first_line:
+        rest = enumerate(file.lines[index + 1 :], index + 2)
+        first_line = next((n for n, line in rest if line.strip() and line[0] != "#"), len(file.lines) + 1)
+    notes = skipped_note(file.text, file.lines[:index])
+    layout = Layout(file.text, tuple(names), first_line, WHITESPACE, machine_written=True, only_numbers=True)
+    return replace(layout, decimal=file.options.decimal or ".", notes=notes)
+
+
+def without_positions(line: str) -> list[str]:
+    """Split `#scale(0) b_to_a(500c)(51)` into names without their column numbers."""
+    return [re.sub(r"\([0-9]+\)$", "", name) for name in line.lstrip("#").split()]

@@ -1,0 +1,217 @@
+"""From a file to blocks of lines, and from a block to the records that Arrow's parser can take."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from tapservice.formats.text.files import COPY_AGAIN, LONGEST_LINE, as_utf8
+from tapservice.formats.text.layout import Layout, split_fields
+from tapservice.formats.text.options import WHITESPACE
+from tapservice.formats.text.spelling import is_number
+
+NEWLINE, SPACE, TAB, HASH, QUOTE = b'\n \t#"'
+
+
+@dataclass(frozen=True)
+class Block:
+    layout: Layout
+    first_line: int
+    data: bytes  # whole records; only a file's last may lack its line end
+
+
+def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> Iterator[Block]:
+    line, held = 1, b""
+    for chunk in layout.file.chunks(size, advance):
+        start = 0
+        while line < layout.first_line and start < len(chunk):
+            start = chunk.find(b"\n", start) + 1 or len(chunk)
+            line += 1
+        data = held + chunk[start:]
+        end = _end_of_whole_records(data, layout)
+        data, held = data[:end], data[end:]
+        if data:
+            yield Block(layout, line, data)
+            line += np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE)
+        if len(held) > LONGEST_LINE:
+            break
+    if held:
+        raise layout.file.error(
+            line, "a quotation mark opens a value and is never closed. Close or remove it; the file may be cut off."
+        )
+
+
+@cache
+def _quoted_values(delimiter: str) -> re.Pattern[bytes]:
+    """Match each quoted value, with its closing mark as group 1, and each comment, where marks mean nothing."""
+    before = re.escape(delimiter.encode()) + (b"\t" if delimiter == WHITESPACE else b"")
+    return re.compile(rb'(?<![^\n%s])"(?:[^"]++|"")*+("?)|(?<![^\n])#[^\n]*' % before)
+
+
+def _values_with_line_ends(data: bytes, layout: Layout) -> list[re.Match[bytes]]:
+    """Find the quoted values that run over several lines or have no end."""
+    if layout.only_numbers or b'"' not in data:
+        return []
+    text = np.frombuffer(data, np.uint8)
+    quotes = np.flatnonzero(text == QUOTE)
+    if len(quotes) % 2 == 0 and not (np.searchsorted(quotes, np.flatnonzero(text == NEWLINE)) % 2).any():
+        return []
+    return [each for each in _quoted_values(layout.delimiter).finditer(data) if b"\n" in each[0] or each[1] == b""]
+
+
+def _end_of_whole_records(data: bytes, layout: Layout) -> int:
+    values = _values_with_line_ends(data, layout)
+    if not values or values[-1][1]:
+        return len(data)
+    end = data.rfind(b"\n", 0, values[-1].start()) + 1
+    for value in reversed(values[:-1]):
+        if value.end() > end:
+            end = data.rfind(b"\n", 0, value.start()) + 1
+    return end
+
+
+class Records:
+    """The rows of a block. Whatever is no row is overwritten with line ends, which the parser skips."""
+
+    def __init__(self, block: Block) -> None:
+        self.layout = layout = block.layout
+        data = as_utf8(block.data)
+        self.recoded = data is not block.data
+        if b"\0" in data:
+            line = block.first_line + data.count(b"\n", 0, data.index(b"\0"))
+            raise layout.file.error(line, f"there are zero bytes, so the file is damaged. {COPY_AGAIN}")
+        self.has_line_end = data.endswith(b"\n")
+        self.has_hexadecimal = (b"x" in data and b"0x" in data) or (b"X" in data and b"0X" in data)
+        self.text = np.frombuffer(data if self.has_line_end else data + b"\n", np.uint8)
+        if layout.delimiter == WHITESPACE:
+            self._squeeze(quoted=not layout.only_numbers and b'"' in data)
+
+        ends = np.flatnonzero(self.text == NEWLINE)
+        ends_record = np.ones(len(ends), bool)
+        if b'"' in data:
+            for value in _values_with_line_ends(self.text.tobytes(), layout):
+                ends_record[slice(*np.searchsorted(ends, value.span()))] = False
+        self.ends = ends[ends_record]
+        self.starts = np.append(0, self.ends[:-1] + 1)
+        self.lines = block.first_line + np.append(0, np.flatnonzero(ends_record)[:-1] + 1)
+        self.markers = 0
+        self.skipped: dict[str, list[int]] = {"comment": [], "empty": []}
+        self._drop_other_lines()
+
+    def fields(self, row: int) -> list[str]:
+        return split_fields(self._line(row), self.layout.delimiter)
+
+    def even_out(self) -> None:
+        """Remove delimiters that trail a row's last value, and refuse any other row of the wrong width."""
+        width = len(self.layout.names)
+        delimiter = self.layout.delimiter
+        is_delimiter = self.text == ord(delimiter)
+        is_delimiter &= ~self._inside_quotes()
+        places = np.flatnonzero(is_delimiter)
+        first = np.searchsorted(places, self.starts)
+        counts = np.searchsorted(places, self.ends) - first + 1
+        for row in np.flatnonzero(counts != width):
+            if counts[row] > width:
+                surplus = slice(places[first[row] + width - 1], self.ends[row])
+                if not self.text[surplus].tobytes().strip(delimiter.encode() + b' "'):
+                    self._erase(surplus)
+                    self.ends[row] = surplus.start
+                    continue
+            if counts[row] < width and row == len(counts) - 1 and not self.has_line_end:
+                remedy = f"The file ends here, so it is cut off. {COPY_AGAIN}"
+            elif self.layout.machine_written:
+                remedy = f"The file is damaged. {COPY_AGAIN}"
+            else:
+                remedy = "Mend the line; if the header was misread, give --delimiter or --header-line."
+            message = f"found {counts[row]} value(s), but the header names {width} column(s). {remedy}"
+            raise self.layout.file.error(self.lines[row], message)
+
+    def _line(self, row: int) -> str:
+        return self.text[self.starts[row] : self.ends[row]].tobytes().decode()
+
+    def _erase(self, places: slice | np.ndarray) -> None:
+        if not self.text.flags.writeable:
+            self.text = self.text.copy()
+        self.text[places] = NEWLINE
+
+    def _inside_quotes(self) -> np.ndarray:
+        inside = np.zeros(len(self.text), bool)
+        if not self.layout.only_numbers and QUOTE in self.text:
+            for value in _quoted_values(self.layout.delimiter).finditer(self.text.tobytes()):
+                inside[slice(*value.span())] = value[1] is not None
+        return inside
+
+    def _squeeze(self, quoted: bool) -> None:
+        """Leave one space between values, none at the end of a line and at most one at its start."""
+        text = self.text
+        blank = (text == SPACE) | (text == TAB)
+        if quoted:
+            blank &= ~self._inside_quotes()
+        if TAB in text:
+            text = np.where(blank, np.uint8(SPACE), text)
+        blank[:-1] &= blank[1:] | (text[1:] == NEWLINE)
+        self.text = text[~blank] if blank.any() else text
+
+    def _drop_other_lines(self) -> None:
+        delimiter = self.layout.delimiter
+        if delimiter == WHITESPACE:
+            indented = self.text[self.starts] == SPACE
+            self._erase(self.starts[indented])
+            self.starts += indented
+        is_row = self.starts < self.ends
+        first, last = self.text[self.starts], self.text[self.ends - 1]
+        padding = [SPACE, TAB, QUOTE, ord(delimiter)]
+        doubtful = (first == HASH) | (np.isin(first, padding) & np.isin(last, padding))
+        for row in np.flatnonzero(is_row & doubtful):
+            if not self._holds_values(self._line(row), int(self.lines[row])):
+                self._erase(slice(self.starts[row], self.ends[row]))
+                is_row[row] = False
+        self.has_line_end |= not is_row[-1]
+        self.starts, self.ends, self.lines = self.starts[is_row], self.ends[is_row], self.lines[is_row]
+
+    def _holds_values(self, line: str, number: int) -> bool:
+        layout = self.layout
+        if not line.startswith("#"):
+            if line.strip(layout.delimiter + ' \t"') or line == '""' * len(layout.names):
+                return True
+            if line.strip():
+                self.skipped["empty"].append(number)
+            return False
+        # A row that begins with "#", by damage or as text, must not pass for a comment.
+        fields = split_fields(line, layout.delimiter)
+        if len(fields) >= len(layout.names) > 1:
+            numbers = sum(map(is_number, fields))
+            if numbers >= (len(fields) / 2 if layout.delimiter == WHITESPACE else 1):
+                return True
+        if layout.marker and line.startswith(layout.marker):
+            self.markers += 1
+        else:
+            self.skipped["comment"].append(number)
+        return False
+
+    def check_last_value(self) -> str:
+        """Judge a last line that has no line end by the rows above. Return a note if it may be cut, else nothing."""
+        if self.has_line_end:
+            return ""
+        rows = range(max(0, len(self.starts) - 200), len(self.starts))
+        *earlier, last = [(self.fields(row) or [""])[-1] for row in rows]
+        earlier = [value for value in earlier if is_number(value)]
+        shapes = {_shape(value) for value in earlier}
+        fixed = len(shapes) == 1 and "" not in shapes
+        if fixed and _shape(last) in shapes:
+            return ""
+        if not fixed and earlier and (last == "-1" or len(last) >= max(map(len, earlier))):
+            return ""
+        doubt = f"the last line has no line end, and its last value, {last!r}, may be cut short."
+        # In a few rows typed by hand, equally many decimals are chance.
+        if self.layout.machine_written or (fixed and len(earlier) >= 20):
+            remedy = f"{COPY_AGAIN} If the value is whole, add a line end."
+            raise self.layout.file.error(self.lines[-1], f"{doubt} {remedy}")
+        return f"{self.layout.file.label}: {doubt}" if earlier else ""
+
+
+def _shape(number: str) -> str:
+    """Return what a format such as %.4e fixes: all from the decimal sign on, with any digit as 0."""
+    return re.sub(r"\d", "0", number.lstrip("+-0123456789")).replace("-", "+")

@@ -1,0 +1,254 @@
+"""Text files as one table: parsed once on all cores, spooled, and served with the types that all rows call for."""
+
+import os
+from bisect import bisect_right
+from collections import Counter, deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice import progress
+from tapservice.config import get_config
+from tapservice.errors import InputError
+from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.text.files import COPY_AGAIN, TextFile
+from tapservice.formats.text.layout import Layout, find_layout
+from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+from tapservice.formats.text.records import Block, Records, read_blocks
+from tapservice.formats.text.spelling import is_number
+from tapservice.formats.text.spool import Spool
+from tapservice.formats.text.values import ColumnParser, Findings, parse_records, usual_type
+from tapservice.metadata import Column, DataType
+
+LARGEST_BLOCK = 4 << 20
+SMALLEST_BLOCK = 256 << 10
+COPIES_OF_A_BLOCK = 12  # that a thread may hold at once: bytes, masks, Arrow's offsets, values, and one waiting
+_SKIPPED = {"comment": "comment(s) among the rows", "empty": "line(s) of nothing but delimiters"}
+
+LeastType = Callable[[str], DataType | None]
+
+
+def read_delimited(
+    paths: Path | Sequence[Path],
+    *,
+    label: str = "",
+    options: TextOptions = DEFAULT_OPTIONS,
+    memory_mb: int | None = None,
+    spill_folder: Path | None = None,
+    max_bytes: int | None = None,
+) -> "TextTable":
+    """Read files of delimited or whitespace-separated text. Any fault in them is raised here, not by the batches.
+
+    `label` stands for the path in messages, and `max_bytes` limits each file's size once unpacked.
+    """
+    paths = [paths] if isinstance(paths, Path) else paths
+    files = [TextFile(path, label or str(path), options.encoding, max_bytes) for path in paths]
+    layouts = [find_layout(file, file.head(), options) for file in files]
+    return read_layouts(layouts, options=options, memory_mb=memory_mb, spill_folder=spill_folder)
+
+
+def read_layouts(
+    layouts: Sequence[Layout],
+    *,
+    options: TextOptions = DEFAULT_OPTIONS,
+    least_type: LeastType = usual_type,
+    memory_mb: int | None = None,
+    spill_folder: Path | None = None,
+) -> "TextTable":
+    """Read files whose layout is known. A column has at least `least_type(name)`, and more if its values need it."""
+    _check_same_names(layouts)
+    names = distinct_names(layouts[0].names)
+    as_text = {name.lower() for name in options.text_columns}
+    if unknown := as_text - {name.lower() for name in names}:
+        raise InputError(
+            f"--text-columns names {min(unknown)}, but the columns of {layouts[0].file.label} are {', '.join(names)}."
+        )
+    least = [DataType.TEXT if name.lower() in as_text else least_type(name) for name in names]
+    while True:
+        parsers = [ColumnParser(name, kind, options) for name, kind in zip(names, least, strict=True)]
+        table = TextTable(layouts, parsers, (memory_mb or get_config().memory_mb) << 20, spill_folder)
+        # Rare: a column began with numbers and proved to be text. Their spelling is only in the file.
+        if not (late := table.late_text_columns()):
+            return table
+        table.close()
+        least = [DataType.TEXT if place in late else kind for place, kind in enumerate(least)]
+
+
+def distinct_names(names: Sequence[str]) -> list[str]:
+    """Number the names that occur more than once: `id`, `id` become `id_1`, `id_2`."""
+    counts, taken = Counter(names), set(names)
+    numbers: Counter[str] = Counter()
+    result = []
+    for name in names:
+        distinct = name
+        while counts[name] > 1 and distinct in taken:
+            numbers[name] += 1
+            distinct = f"{name}_{numbers[name]}"
+        taken.add(distinct)
+        result.append(distinct)
+    return result
+
+
+def _check_same_names(layouts: Sequence[Layout]) -> None:
+    first = layouts[0]
+    for layout in layouts[1:]:
+        pairs = zip((*first.names, "nothing"), (*layout.names, "nothing"), strict=False)
+        for place, (expected, found) in enumerate(pairs, 1):
+            if expected.lower() != found.lower():
+                raise InputError(
+                    f"{layout.file.label} has {found} as column {place}, where {first.file.label} has {expected}. "
+                    "The files of one table need the same columns; load these as separate tables."
+                )
+
+
+@dataclass
+class _Parsed:
+    layout: Layout
+    batch: pa.RecordBatch | None  # the columns, then each row's line number
+    findings: list[Findings]
+    markers: int
+    skipped: dict[str, list[int]]
+    notes: list[str]
+
+
+def _parse(block: Block, parsers: Sequence[ColumnParser]) -> _Parsed:
+    records = Records(block)
+    parsed = _Parsed(block.layout, None, [], records.markers, records.skipped, [])
+    if len(records.lines):
+        columns = parse_records(records, parsers)
+        arrays = [*(array for array, _ in columns), pa.array(records.lines)]
+        parsed.batch = pa.record_batch(arrays, names=[""] * len(arrays))
+        parsed.findings = [found for _, found in columns]
+        if doubt := records.check_last_value():
+            parsed.notes.append(doubt)
+    if records.recoded:
+        parsed.notes.append(f"{block.layout.file.label} is not UTF-8, and was read as Windows-1252. See --encoding.")
+    return parsed
+
+
+class TextTable(Rows):
+    """Rows that can be read again and again until `close`. A batch never spans two files."""
+
+    def __init__(
+        self, layouts: Sequence[Layout], parsers: Sequence[ColumnParser], memory_bytes: int, spill_folder: Path | None
+    ) -> None:
+        self.row_count = 0
+        self.file_rows = [0] * len(layouts)
+        self.file_markers = [0] * len(layouts)  # lines that begin with the layout's marker
+        self.notes = [note for layout in layouts for note in layout.notes]
+        self._layouts = layouts
+        self._parsers = parsers
+        self._spool = Spool(memory_bytes // 4, spill_folder)
+        self._first_rows: list[int] = []  # of each spooled batch
+        self._files: list[int] = []
+        self._held_numbers: set[int] = set()
+        try:
+            self._gather(self._parse_all(memory_bytes // 2))
+            self._refuse_stray_words()
+        except BaseException:
+            self.close()
+            raise
+        self.notes += [
+            f"{parser.name} is kept as text, since its integers do not fit 64 bits."
+            for parser in parsers
+            if parser.findings.too_long
+        ]
+        columns = tuple(
+            Column(each.name, each.final_type, ascii=each.final_type is DataType.TEXT and each.findings.only_ascii)
+            for each in parsers
+        )
+        super().__init__(columns, self)
+
+    def __iter__(self) -> Iterator[pa.RecordBatch]:
+        return (batch for _, batch in self.by_file())
+
+    def by_file(self, names: Sequence[str] | None = None) -> Iterator[tuple[int, pa.RecordBatch]]:
+        """Yield each batch, or some of its columns, with the index of its file."""
+        places = {column.name: place for place, column in enumerate(self.columns)}
+        schema = arrow_schema([self.columns[places[name]] for name in names or places])
+        for index, file in enumerate(self._files):
+            batch = self._spool[index]
+            arrays = [_finish(batch.column(places[field.name]), field.type) for field in schema]
+            yield file, pa.record_batch(arrays, schema=schema)
+
+    def locate(self, row: int) -> str:
+        index = bisect_right(self._first_rows, row) - 1
+        line = self._spool[index].column(len(self.columns))[row - self._first_rows[index]].as_py()
+        return f"{self._layouts[self._files[index]].file.label}, line {line}"
+
+    def close(self) -> None:
+        self._spool.close()
+
+    def late_text_columns(self) -> set[int]:
+        return {place for place in self._held_numbers if self.columns[place].type is DataType.TEXT}
+
+    def _parse_all(self, memory_bytes: int) -> Iterator[tuple[int, _Parsed]]:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+        threads = max(1, min(cores, memory_bytes // (COPIES_OF_A_BLOCK * SMALLEST_BLOCK)))
+        size = min(LARGEST_BLOCK, memory_bytes // (COPIES_OF_A_BLOCK * threads))
+        total = sum(layout.file.path.stat().st_size for layout in self._layouts)
+        waiting: deque[tuple[int, Future[_Parsed]]] = deque()
+        with ThreadPoolExecutor(threads) as pool, progress.step("Reading", total) as advance:
+            for file, layout in enumerate(self._layouts):
+                for block in read_blocks(layout, size, advance):
+                    waiting.append((file, pool.submit(_parse, block, self._parsers)))
+                    if len(waiting) > threads + 1:
+                        index, future = waiting.popleft()
+                        yield index, future.result()
+            for index, future in waiting:
+                yield index, future.result()
+
+    def _gather(self, blocks: Iterator[tuple[int, _Parsed]]) -> None:
+        skipped: dict[str, tuple[int, str]] = {}
+        for file, parsed in blocks:
+            self.file_markers[file] += parsed.markers
+            self.notes += [note for note in parsed.notes if note not in self.notes]
+            for kind, lines in parsed.skipped.items():
+                if lines:
+                    count, place = skipped.get(kind, (0, f"{parsed.layout.file.label}, line {lines[0]}"))
+                    skipped[kind] = (count + len(lines), place)
+            if parsed.batch is None:
+                continue
+            for column, (parser, found) in enumerate(zip(self._parsers, parsed.findings, strict=True)):
+                parser.findings.add(found)
+                if not pa.types.is_string(parsed.batch.column(column).type) and found.numbers:
+                    self._held_numbers.add(column)
+            if parsed.layout.only_numbers:
+                self._refuse_stray_words()
+            self._spool.append(parsed.batch)
+            self._first_rows.append(self.row_count)
+            self._files.append(file)
+            self.row_count += parsed.batch.num_rows
+            self.file_rows[file] += parsed.batch.num_rows
+        self.notes += [f"Skipped {n:,} {_SKIPPED[kind]}, first at {place}." for kind, (n, place) in skipped.items()]
+
+    def _refuse_stray_words(self) -> None:
+        only_numbers = self._layouts[0].only_numbers
+        for parser in self._parsers:
+            found = parser.findings
+            if found.first_word is None or not (only_numbers or found.numbers >= found.words):
+                continue
+            place, word = found.first_word
+            if is_number(word):
+                remedy = "Name the decimal sign with --decimal ',' or --decimal '.'; the other may then mark thousands."
+            elif only_numbers:
+                remedy = f"The file is damaged. {COPY_AGAIN} If this stands for no value, name it with --null-values."
+            else:
+                remedy = (
+                    "Mend the value. If it stands for no value, name it with --null-values; "
+                    "if the column is text, name that with --text-columns."
+                )
+            raise InputError(f"{place}: column {parser.name} holds numbers, but {word[:60]!r} is not one. {remedy}")
+
+
+def _finish(values: pa.Array, to: pa.DataType) -> pa.Array:
+    if values.null_count == len(values):
+        return pa.nulls(len(values), to)
+    if pa.types.is_boolean(to):
+        lowered = pc.ascii_lower(pc.utf8_trim_whitespace(values))
+        return pc.if_else(pc.equal(lowered, "na"), None, pc.equal(lowered, "true"))
+    return values.cast(to, safe=False)
