@@ -68,11 +68,13 @@ class EmbeddedServer(ABC):
         with self._leasing:
             if self._lease is None:
                 return
-            was_last = try_lock(self._lease)
+            if was_last := try_lock(self._lease):
+                self._hurry.touch()
+            # Closing alone would leave the lock with any child that this process has forked.
+            fcntl.flock(self._lease, fcntl.LOCK_UN)
             os.close(self._lease)
             self._lease = None
         if was_last:
-            self._hurry.touch()
             with _opened(self._running) as running:
                 # A newcomer takes the file away.
                 while self._hurry.exists() and not try_lock(running):

@@ -15,7 +15,7 @@ from tapservice.errors import CosmotapError
 from tapservice.local import binaries
 from tapservice.local.embedded import EmbeddedServer, is_listening
 from tapservice.local.keeper import Launch
-from tapservice.local.processes import dying_with_parent
+from tapservice.local.processes import dying_with_parent, is_alive
 from tapservice.local.tuning import postgres_settings
 
 OWNER = "cosmotap"
@@ -28,6 +28,7 @@ class Postgres(EmbeddedServer):
     name = "postgres"
     title = "PostgreSQL"
     variable = "COSMOTAP_DATABASE_URL"
+    _answered: list[str] | None = None
 
     @property
     def data(self) -> Path:
@@ -42,7 +43,13 @@ class Postgres(EmbeddedServer):
         return f"postgresql://{OWNER}@/postgres?host={self.socket.parent}&port={PORT}"
 
     def is_ready(self) -> bool:
-        return self._pid_file()[7:8] == ["ready"] and is_listening(self.socket)
+        pid_file = self._pid_file()
+        if pid_file[7:8] != ["ready"]:
+            return False
+        # Each knock makes PostgreSQL fork, so a server that has answered once need only be alive.
+        if not (pid_file == self._answered and is_alive(int(pid_file[0]))):
+            self._answered = pid_file if is_listening(self.socket) else None
+        return self._answered is not None
 
     @contextmanager
     def prepared(self) -> Iterator[Launch]:
@@ -117,8 +124,11 @@ class Postgres(EmbeddedServer):
         with suppress(psutil.Error, ValueError):
             pid, _, started, *_ = self._pid_file()
             process = psutil.Process(int(pid))
-            is_postgres = process.name() == "postgres" and process.status() != psutil.STATUS_ZOMBIE
-            if is_postgres and abs(process.create_time() - int(started)) < 10:
+            if (
+                is_alive(process.pid)
+                and process.name() == "postgres"
+                and abs(process.create_time() - int(started)) < 10
+            ):
                 return
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         Path(f"{self.socket}.lock").unlink(missing_ok=True)

@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 from collections.abc import Callable
+from pathlib import Path
 
 _PR_SET_PDEATHSIG = 1
 _PR_SET_CHILD_SUBREAPER = 36
@@ -32,6 +33,14 @@ def python_module(name: str, *arguments: object) -> list[str]:
 def adopt_orphans() -> None:
     """Become the parent of any descendant whose own parent dies."""
     _prctl(_PR_SET_CHILD_SUBREAPER, ctypes.c_ulong(1))
+
+
+def is_alive(pid: int) -> bool:
+    """Unlike signal 0, this works for another user's process, and is not fooled by a zombie."""
+    try:
+        return bool(Path(f"/proc/{pid}/cmdline").read_bytes())
+    except OSError:
+        return False
 
 
 def try_lock(descriptor: int) -> bool:
