@@ -1,0 +1,173 @@
+"""Making new rows agree with those of a stored table, so that both can be one."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from itertools import chain
+from math import isclose
+
+import pyarrow as pa
+
+from tapservice.errors import InputError
+from tapservice.formats.rows import arrow_type
+from tapservice.metadata import Column, DataType, Table
+from tapservice.store import layout
+from tapservice.store.draft import Draft
+from tapservice.store.intake import Intake
+from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
+from tapservice.store.reading import read_rows
+
+_INTEGERS = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT)
+_REMEDY = "Load the files as another table, or replace this one."
+
+
+def conform(draft: Draft, old: Table) -> Draft:
+    """Return the draft under the old table's names and description, in types that hold the values of both."""
+    new = draft.table
+    if new.box_size and old.box_size and not isclose(new.box_size, old.box_size, rel_tol=1e-6):
+        raise InputError(
+            f"{old.qualified_name} has a box of {old.box_size:g}, but the new rows {new.box_size:g}. {_REMEDY}"
+        )
+    if new.curve and old.curve and new.curve != old.curve:
+        raise InputError(f"{old.qualified_name} has keys on the curve {old.curve}, not {new.curve}. {_REMEDY}")
+
+    known = {each.name.lower(): each for each in old.columns} | {each.name: each for each in old.columns}
+    columns: dict[str, Column] = {}  # by their names in the draft
+    for column in new.columns:
+        if old.curve and column.name.lower() in COMPUTED:
+            columns[column.name] = column  # to be compared with the computed one
+        elif match := known.get(column.name) or known.get(column.name.lower()):
+            columns[column.name] = _common_column(old, match, column)
+        else:
+            raise InputError(f"{old.qualified_name} has no column {column.name}, which the new rows have. {_REMEDY}")
+    supplied = {each.name for each in columns.values()}
+    if missing := [each.name for each in old.columns if each.name not in supplied and not _key_of(old, each.name)]:
+        raise InputError(f"The new rows lack columns that {old.qualified_name} has: {', '.join(missing)}. {_REMEDY}")
+
+    def renamed(names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(columns[name].name if name in columns else name for name in names)
+
+    table = replace(
+        old,
+        columns=tuple(columns.values()),
+        description=old.description or new.description,
+        primary_key=renamed(new.primary_key) or old.primary_key,
+        indexes=tuple(dict.fromkeys((*old.indexes, *map(renamed, new.indexes)))),
+        foreign_keys=old.foreign_keys or new.foreign_keys,
+        provenance={**old.provenance, **new.provenance},
+        row_count=new.row_count,
+    )
+    return replace(draft, table=table, rows=_converted(draft.rows, columns.items(), old))
+
+
+def can_attach(old: Table, intake: Intake) -> bool:
+    """Whether the rows are whole new snapshots, in the shape of the old table."""
+
+    def shape(table: Table) -> tuple:
+        return {each.name: each.sql_type for each in table.columns}, table.primary_key, table.indexes
+
+    new = intake.table
+    return intake.lies_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)
+
+
+def attached(old: Table, intake: Intake) -> Table:
+    """Describe the old table with new partitions. Its distributions have yet to count their rows."""
+    new = intake.table
+    columns = []
+    for each in old.columns:
+        column = new.column(each.name)
+        if (extent := intake.extents.get(each.name)) and not each.distribution:
+            extent.nulls += old.row_count
+        plain = each.ascii and column.ascii
+        columns.append(replace(column, sql_name=each.sql_name, ascii=plain, distribution=each.distribution))
+    snapshots = tuple(sorted((*old.snapshots, *new.snapshots)))
+    return replace(new, columns=tuple(columns), row_count=old.row_count + new.row_count, snapshots=snapshots)
+
+
+def combined(old: Table, intake: Intake, order: tuple[str, ...] | None) -> Draft:
+    """Return a draft of the old rows followed by the new. Keys are left out, to be computed from what is stored."""
+    new = intake.table
+    by_name = {each.name: each for each in (*old.columns, *new.columns)}
+    columns = [each for each in by_name.values() if not (old.curve and each.name in COMPUTED)]
+
+    def sources(table: Table) -> list[tuple[str, Column]]:
+        # Where a source's own key was not kept, it equalled the computed one.
+        present = {each.name for each in table.columns}
+        return [(each.name if each.name in present else _key_of(old, each.name), each) for each in columns]
+
+    rows = chain(_converted(read_rows(old).batches, sources(old), old), _converted(intake.batches(), sources(new), old))
+    return Draft(replace(new, columns=tuple(by_name.values()), row_count=old.row_count + new.row_count), rows, order)
+
+
+def _key_of(table: Table, name: str) -> str:
+    """Return the computed column that this one is, or is the source's version of; otherwise nothing."""
+    key = name.removesuffix(KEPT_SUFFIX).lower()
+    return key if table.curve and key in COMPUTED else ""
+
+
+def _common_column(table: Table, old: Column, new: Column) -> Column:
+    if old.unit and new.unit and old.unit != new.unit:
+        raise InputError(
+            f"{table.qualified_name} has {old.name} in {old.unit}, but the new rows have it in {new.unit}. {_REMEDY}"
+        )
+    if bool(old.arraysize) != bool(new.arraysize):
+        raise InputError(_clash(table, old.name, old.sql_type, new.sql_type))
+    return replace(
+        old,
+        type=_common_type(old.type, new.type),
+        arraysize=old.arraysize if old.arraysize == new.arraysize else "*",
+        unit=old.unit or new.unit,
+        ucd=old.ucd or new.ucd,
+        description=old.description or new.description,
+    )
+
+
+def _common_type(old: DataType, new: DataType) -> DataType:
+    """Numbers widen. Otherwise the old type stays, and `widened` accepts only NULLs for it."""
+    if old.is_integer and new.is_integer:
+        return max(old, new, key=_INTEGERS.index)
+    if all(each.is_integer or each.is_float for each in (old, new)):
+        return DataType.REAL if {old, new} <= {DataType.REAL, DataType.SMALLINT} else DataType.DOUBLE
+    return old
+
+
+def _clash(table: Table, name: str, old: object, new: object) -> str:
+    return f"{table.qualified_name} holds {old} in {name}, but the new rows hold {new}. {_REMEDY}"
+
+
+def _converted(
+    batches: Iterable[pa.RecordBatch], sources: Iterable[tuple[str, Column]], table: Table
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        present = set(batch.schema.names)
+        arrays: Mapping[str, pa.Array] = {
+            column.name: _checked(batch.column(name), column, table) for name, column in sources if name in present
+        }
+        yield pa.record_batch(arrays)
+
+
+def _checked(array: pa.Array, column: Column, table: Table) -> pa.Array:
+    wanted = arrow_type(column)
+    if array.type == wanted:
+        return array
+    if array.null_count == len(array):
+        return pa.nulls(len(array), wanted)
+    given = array.type.value_type if column.arraysize else array.type
+    numbers = layout.is_number(replace(column, arraysize=""))
+    if not (numbers and (pa.types.is_integer(given) or pa.types.is_floating(given))):
+        raise InputError(_clash(table, column.name, column.type, "text" if pa.types.is_string(given) else given))
+    try:
+        return widened(array, wanted)
+    except pa.ArrowInvalid:
+        raise InputError(
+            f"{table.qualified_name} would hold both fractions and very large integers in {column.name}, and no type "
+            f"keeps all their digits. {_REMEDY}"
+        ) from None
+
+
+def widened(array: pa.Array, wanted: pa.DataType) -> pa.Array:
+    """Cast without changing a printed digit: the real 0.1 becomes the double 0.1, not 0.10000000149."""
+    if array.type == pa.float32():
+        array = array.cast(pa.string())
+    elif array.type == pa.list_(pa.float32()):
+        array = array.cast(pa.list_(pa.string()))
+    return array.cast(wanted)

@@ -1,0 +1,103 @@
+"""Exact histograms of numeric columns, found while the rows pass.
+
+The rows pass twice, into the sort and out of it: once for the range, once for the counts. A bin's width is a power of
+two and its edges are multiples of that, so an earlier histogram's bins fall whole into those of a wider range.
+"""
+
+import math
+import sys
+
+import numpy as np
+import pyarrow as pa
+
+from tapservice.metadata import Distribution
+
+_MOST_BINS = 64
+_LARGEST = sys.float_info.max
+
+
+def _finite(array: pa.Array) -> np.ndarray:
+    values = (array.drop_null() if array.null_count else array).to_numpy()
+    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
+        return values[finite]
+    return values
+
+
+class Extent:
+    """The range of a column's finite values."""
+
+    def __init__(self) -> None:
+        self.count = self.nulls = 0
+        self.minimum: int | float = math.inf
+        self.maximum: int | float = -math.inf
+        self.least_positive = math.inf
+        self._sum = 0.0
+
+    def add(self, array: pa.Array) -> None:
+        self.nulls += array.null_count
+        if not (values := _finite(array)).size:
+            return
+        low, high = values.min().item(), values.max().item()
+        self.count += values.size
+        self.minimum, self.maximum = min(self.minimum, low), max(self.maximum, high)
+        if high > 0:
+            self.least_positive = min(self.least_positive, low if low > 0 else values[values > 0].min().item())
+        with np.errstate(all="ignore"):
+            self._sum += float(values.sum(dtype=np.float64))
+
+    @property
+    def is_skewed(self) -> bool:
+        """Whether the values, like masses, would crowd into the first few of equal bins."""
+        spans_decades = self.minimum >= 0 and self.maximum > 100 * self.least_positive
+        return spans_decades and self._sum / self.count < self.maximum / 20
+
+
+class Histogram:
+    """Counts the values that `extent` has seen, on top of those of an `earlier` distribution."""
+
+    def __init__(self, extent: Extent, earlier: Distribution | None = None) -> None:
+        self._minimum, self._maximum, self._nulls = extent.minimum, extent.maximum, extent.nulls
+        self._logarithmic = earlier.logarithmic if earlier else extent.is_skewed
+        ends = [extent.least_positive if self._logarithmic else extent.minimum, extent.maximum]
+        points = self._scaled(np.array(ends if ends[0] <= ends[1] else [], dtype=np.float64))
+        narrowest = 1.0 if isinstance(extent.minimum, int) and not self._logarithmic else 0.0
+        centres = np.empty(0)
+        if earlier:
+            self._minimum, self._maximum = min(self._minimum, earlier.minimum), max(self._maximum, earlier.maximum)
+            self._nulls += earlier.nulls
+            narrowest, centres = self._bins_of(earlier)
+        points = np.concatenate([points, centres])
+        low, high = float(points.min()), float(points.max())
+        # Edges must stay distinct as doubles, and a constant column needs a bin too.
+        width = max(high / _MOST_BINS - low / _MOST_BINS, narrowest, max(-low, high) * 2**-40, sys.float_info.min)
+        self._width = 2.0 ** math.ceil(math.log2(width))
+        self._first = math.floor(low / self._width)
+        self._counts = np.zeros(math.floor(high / self._width) - self._first + 1, dtype=np.int64)
+        if earlier:
+            np.add.at(self._counts, self._bin(centres), earlier.counts)
+
+    def add(self, array: pa.Array) -> None:
+        values = _finite(array).astype(np.float64, copy=False)
+        self._counts += np.bincount(self._bin(self._scaled(values)), minlength=len(self._counts))
+
+    def distribution(self) -> Distribution:
+        with np.errstate(over="ignore"):
+            edges = np.array([self._first, self._first + len(self._counts)]) * self._width
+            low, high = np.clip(10**edges if self._logarithmic else edges, -_LARGEST, _LARGEST).tolist()
+        if self._logarithmic:
+            low = max(low, math.ulp(0))
+        counts = tuple(self._counts.tolist())
+        return Distribution(self._minimum, self._maximum, self._nulls, counts, low, high, self._logarithmic)
+
+    def _scaled(self, values: np.ndarray) -> np.ndarray:
+        return np.log10(values[values > 0]) if self._logarithmic else values
+
+    def _bin(self, scaled: np.ndarray) -> np.ndarray:
+        return (np.floor(scaled / self._width).astype(np.int64) - self._first).clip(0, len(self._counts) - 1)
+
+    def _bins_of(self, earlier: Distribution) -> tuple[float, np.ndarray]:
+        """Return the width and the centres of its bins."""
+        low, high = self._scaled(np.array([earlier.low, earlier.high])).tolist()
+        count = len(earlier.counts)
+        width = 2.0 ** round(math.log2(high / count - low / count))
+        return width, (round(low / width) + 0.5 + np.arange(count)) * width

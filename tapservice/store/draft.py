@@ -1,0 +1,51 @@
+"""What a caller hands to the store, and the failures that it may want to explain further."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from tapservice.errors import InputError, LimitError
+from tapservice.metadata import Table
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+
+@dataclass(frozen=True)
+class Draft:
+    """A table that is yet to be stored. Its batches are read once, and their columns are found by name.
+
+    With `table.curve` set, the cell and key columns are computed. They come last, unless the table lists them.
+    """
+
+    table: Table
+    rows: Iterable["pa.RecordBatch"]
+    order: tuple[str, ...] | None = None  # numeric columns to sort by; () keeps the input's order; None: by the roles
+    locate: Callable[[int], str] | None = None  # the place of a row, counted from 0, for messages
+
+    def place(self, row: int) -> str:
+        return self.locate(row) if self.locate else f"{self.table.qualified_name}, row {row + 1}"
+
+
+class DuplicateKeyError(InputError):
+    """More than one row has the values `key` in the primary key's `columns`."""
+
+    def __init__(self, table: Table, key: tuple) -> None:
+        self.columns = table.primary_key
+        self.key = key
+        values = " and ".join(f"{name} = {value!r}" for name, value in zip(self.columns, key, strict=True))
+        super().__init__(
+            f"{table.qualified_name} would have more than one row with {values}, but that is its primary key. "
+            "Check that no rows are loaded twice, or choose another column as the id."
+        )
+
+
+class BudgetError(LimitError):
+    """A table outgrew the `max_bytes` of its load."""
+
+    def __init__(self, table: Table, max_bytes: int) -> None:
+        self.max_bytes = max_bytes
+        super().__init__(
+            f"{table.qualified_name} needs more than the {max(max_bytes, 0) / 1e6:,.1f} MB that are left for it. "
+            "Store fewer rows or columns."
+        )

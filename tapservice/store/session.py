@@ -1,0 +1,140 @@
+"""The store's connections to PostgreSQL, and the names and locks that tie a relation to the load that makes it."""
+
+import hashlib
+import os
+from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import closing, contextmanager, suppress
+from typing import Any
+
+import psycopg2
+from psycopg2 import errors
+
+from tapservice.catalog.database import DATA_SCHEMA, connect
+from tapservice.config import get_config
+from tapservice.errors import InputError, LimitError
+from tapservice.metadata import Table
+
+_MOST_WORKERS = 8
+
+
+class Session:
+    """A connection on which each statement commits by itself, outside `transaction()`."""
+
+    def __init__(self) -> None:
+        self.connection = connect()
+        self.connection.autocommit = True
+        # Nothing written here counts until it is published, and that commit flushes the log.
+        self.run("SET synchronous_commit = off; SET statement_timeout = 0; SET client_connection_check_interval = '1s'")
+
+    def run(self, sql: str, *values: Any) -> list[tuple]:
+        with self.connection.cursor() as cursor:
+            cursor.execute(sql, values or None)
+            return cursor.fetchall() if cursor.description else []
+
+    def value(self, sql: str, *values: Any) -> Any:
+        return self.run(sql, *values)[0][0]
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self.run("BEGIN")
+        try:
+            yield
+        except BaseException:
+            with suppress(psycopg2.Error):
+                self.run("ROLLBACK")
+            raise
+        self.run("COMMIT")
+
+    def wait_for_lock(self, key: int) -> None:
+        """Take an advisory lock. It waits in short spells, since Ctrl-C cannot break into a statement."""
+        while True:
+            with suppress(errors.LockNotAvailable), self.transaction():
+                self.run("SET LOCAL lock_timeout = '1500ms'; SELECT pg_advisory_lock(%s)", key)
+                return
+
+    def leaves(self, relation: str) -> list[str]:
+        """Return the tables that hold a relation's rows: its partitions, or else itself."""
+        sql = "SELECT inhrelid::regclass::text FROM pg_inherits WHERE inhparent = %s::regclass ORDER BY inhrelid"
+        return [name for (name,) in self.run(sql, relation)] or [relation]
+
+    def close(self) -> None:
+        self.connection.close()
+
+
+class Workers:
+    """Runs statements side by side, each on a connection of its own. Leaving the block cancels those unfinished."""
+
+    def __init__(self) -> None:
+        self._count = min(max(len(os.sched_getaffinity(0)), 2), _MOST_WORKERS)
+        self._pool = ThreadPoolExecutor(self._count)
+        self._futures: list[Future[None]] = []
+        self._busy: set[Session] = set()
+
+    def __enter__(self) -> "Workers":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)
+        # A request to cancel that arrives before its statement is lost, so repeat it.
+        while running := [future for future in self._futures if not future.done()]:
+            for session in self._busy.copy():
+                with suppress(psycopg2.Error):
+                    session.connection.cancel()
+            wait(running, timeout=0.1)
+
+    def submit(self, sql: str) -> Future[None]:
+        self._futures.append(self._pool.submit(self._run, sql))
+        return self._futures[-1]
+
+    def _run(self, sql: str) -> None:
+        with closing(Session()) as session:
+            self._busy.add(session)
+            session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
+            session.run(sql)
+            self._busy.remove(session)
+
+
+def lock_key(*names: str) -> int:
+    """Return the number of the advisory lock on a name."""
+    digest = hashlib.sha256("\0".join(["cosmotap", *names]).lower().encode(errors="replace")).digest()
+    return int.from_bytes(digest[:8], signed=True)
+
+
+def relation_name(load: str, number: int) -> str:
+    """Name a relation after the load that makes it, which holds `lock_key(load)` for as long as it lives."""
+    return f"{DATA_SCHEMA}.t{load}_{number}"
+
+
+def load_of(relation: str) -> str:
+    return relation.removeprefix(f"{DATA_SCHEMA}.t").partition("_")[0]
+
+
+def unqualified(relation: str) -> str:
+    return relation.removeprefix(f"{DATA_SCHEMA}.")
+
+
+def listed(values: Sequence[object]) -> str:
+    return ", ".join(map(str, values))
+
+
+@contextmanager
+def explained_failures(table: Table) -> Iterator[None]:
+    """Put into the user's words those of PostgreSQL's refusals that the data or the disk can cause."""
+    title = table.qualified_name
+    try:
+        yield
+    except errors.DiskFull:
+        raise LimitError(
+            f"The database's disk filled up while {title} was being stored. Nothing that is published has changed. "
+            "Free some space, and run this again."
+        ) from None
+    except errors.ProgramLimitExceeded as error:
+        reason = error.diag.message_primary or ""
+        if reason.startswith("index row"):
+            raise InputError(f"{title} has a value too long to be indexed. Leave its column unindexed.") from None
+        raise InputError(f"{title} is too wide for PostgreSQL ({reason}). Leave out some columns.") from None
+    except errors.TooManyColumns as error:
+        raise InputError(f"{title} cannot be stored: PostgreSQL {error.diag.message_primary}.") from None
+    except errors.CharacterNotInRepertoire:
+        raise InputError(f"{title} holds text that is not valid UTF-8. Convert it, and load it again.") from None

@@ -1,0 +1,100 @@
+"""Adding what new files say about a simulation to what is known of it."""
+
+import re
+from dataclasses import fields, replace
+from math import isclose
+from typing import Any
+
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Snapshot
+
+_MEASURES = {
+    "hubble": "h",
+    "omega_matter": "Omega_matter",
+    "omega_lambda": "Omega_Lambda",
+    "omega_baryon": "Omega_baryon",
+    "sigma8": "sigma_8",
+    "spectral_index": "the spectral index",
+    "particle_mass": "the particle mass",
+}
+# Headers round: one run's files may give Omega_matter as 0.307 and as 0.307115.
+_TOLERANCE = 5e-3
+_MEGAPARSECS = {"pc": 1e-6, "kpc": 1e-3, "Mpc": 1.0, "Gpc": 1e3}
+_LENGTH = re.compile(r"(?P<name>[kMG]?pc)(?P<per_h>/'littleh'|\.'littleh'\*\*-1)?")
+
+
+def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: bool = False) -> Simulation:
+    """Fill in what was unknown, and take over new words. Other numbers are an error, unless they may `overrule`."""
+    if known is None:
+        return new
+    if not overrule and (found := contradictions(known, new)):
+        raise InputError(
+            f"These data seem to be of another run than {known.name}: {'; '.join(found)}. Load them under another "
+            "name. If it is the published values that are wrong, correct them with `cosmotap publish`, or drop the "
+            "simulation and load it again."
+        )
+    changes: dict[str, Any] = {
+        each.name: value for each in fields(new) if (value := getattr(new, each.name)) != each.default
+    }
+    changes["name"] = known.name
+    if not overrule:
+        changes = {
+            name: value for name, value in changes.items() if name not in _MEASURES or getattr(known, name) is None
+        }
+    if new.box_size is not None and (overrule or known.box_size is None):
+        changes["length_unit"] = new.length_unit or (known.length_unit if new.box_size == known.box_size else "")
+    elif known.box_size is not None:
+        changes["box_size"] = known.box_size
+        changes["length_unit"] = known.length_unit or (new.length_unit if new.box_size == known.box_size else "")
+    weaker, stronger = (known, new) if overrule else (new, known)
+    changes["snapshots"] = _merge_snapshots(weaker.snapshots, stronger.snapshots)
+    return replace(known, **changes)
+
+
+def contradictions(known: Simulation, new: Simulation) -> list[str]:
+    found = []
+    if not _same_box(known, new):
+        was, now = (f"{each.box_size:g} {each.length_unit}".strip() for each in (known, new))
+        found.append(f"the box is {now}, not {was}")
+    for name, words in _MEASURES.items():
+        old, value = getattr(known, name), getattr(new, name)
+        if old is not None and value is not None and not isclose(old, value, rel_tol=_TOLERANCE):
+            found.append(f"{words} is {value:g}, not {old:g}")
+    times = {each.snapnum: _scale_factor(each) for each in known.snapshots}
+    for snapshot in new.snapshots:
+        old, value = times.get(snapshot.snapnum), _scale_factor(snapshot)
+        if old is not None and value is not None and not isclose(old, value, rel_tol=_TOLERANCE, abs_tol=5e-4):
+            found.append(f"snapshot {snapshot.snapnum} is at the scale factor {value:g}, not {old:g}")
+            break
+    return found
+
+
+def _same_box(known: Simulation, new: Simulation) -> bool:
+    if known.box_size is None or new.box_size is None:
+        return True
+    hubble = known.hubble or new.hubble
+    old_unit, new_unit = (_LENGTH.fullmatch(each.length_unit) for each in (known, new))
+    if old_unit and new_unit:
+        factor = _MEGAPARSECS[new_unit["name"]] / _MEGAPARSECS[old_unit["name"]]
+        if power := bool(old_unit["per_h"]) - bool(new_unit["per_h"]):
+            if not hubble:
+                return 0.4 < (known.box_size / (new.box_size * factor)) ** power < 1.01  # a credible h
+            factor *= hubble**power
+        factors = [factor]
+    else:  # any unit that would make them agree
+        factors = [1000**step * (hubble or 1) ** power for step in range(-2, 3) for power in (-1, 0, 1)]
+    return any(isclose(known.box_size, new.box_size * factor, rel_tol=_TOLERANCE) for factor in factors)
+
+
+def _scale_factor(snapshot: Snapshot) -> float | None:
+    if snapshot.aexp is None and snapshot.zred is not None and snapshot.zred > -1:
+        return 1 / (1 + snapshot.zred)
+    return snapshot.aexp
+
+
+def _merge_snapshots(weaker: tuple[Snapshot, ...], stronger: tuple[Snapshot, ...]) -> tuple[Snapshot, ...]:
+    merged = {each.snapnum: each for each in weaker}
+    for snapshot in stronger:
+        if snapshot.snapnum not in merged or _scale_factor(snapshot) is not None:
+            merged[snapshot.snapnum] = snapshot
+    return tuple(merged[number] for number in sorted(merged))

@@ -1,0 +1,204 @@
+"""Tables on their way in. They vanish unless they are published."""
+
+import secrets
+import time
+from collections.abc import Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import cached_property
+
+import django.db
+import psycopg2
+
+from tapservice import progress
+from tapservice.catalog import registry
+from tapservice.catalog.derived import REDSHIFTS
+from tapservice.errors import CosmotapError, InputError, UnavailableError
+from tapservice.metadata import Simulation, Table
+from tapservice.store import appending, disk, indexing, layout, removal, writing
+from tapservice.store.draft import BudgetError, Draft
+from tapservice.store.intake import Intake
+from tapservice.store.publishing import Publication, Staged
+from tapservice.store.redshifts import snapshots_in
+from tapservice.store.session import Session, explained_failures, listed, load_of, lock_key, relation_name
+
+# Statistics of a whole partitioned table take a sample of every partition, so they wait until it has grown this much.
+_GROWTH_BETWEEN_ANALYSES = 1.25
+
+
+class Staging:
+    """Loads tables out of sight, and publishes them together. Use one for each thread.
+
+    A `temporary` one is for tables that live as long as the block: it skips the log and the distributions, and keeps
+    the input's order.
+    """
+
+    def __init__(self, *, temporary: bool = False) -> None:
+        self.notes: list[str] = []  # what was odd, for the operator
+        self._temporary = temporary
+        self._id = secrets.token_hex(8)
+        self._relations: list[str] = []
+        self._staged: dict[tuple[str, int], Staged] = {}
+        self._replaced: list[str] = []
+
+    def __enter__(self) -> "Staging":
+        return self
+
+    def __exit__(self, *failure: object) -> None:
+        if "_session" not in vars(self):
+            return
+        # Whatever cannot be dropped now is left to a sweep.
+        with closing(self._session) as session, suppress(psycopg2.Error, django.db.Error, UnavailableError):
+            if not self._temporary:
+                own = [name for name in removal.all_relations(session) if load_of(name) == self._id]
+                removal.drop_unused(session, own + self._replaced)
+            elif self._relations:
+                session.run(f"SET lock_timeout = '1s'; DROP TABLE IF EXISTS {listed(self._relations)}")
+            session.run("SELECT pg_advisory_unlock_all()")  # closing frees them too, but a moment later
+
+    @cached_property
+    def _session(self) -> Session:
+        session = Session()
+        session.run("SELECT pg_advisory_lock(%s)", lock_key(self._id))
+        return session
+
+    def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
+        """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
+        with closing(self._read(draft, max_bytes)) as intake:
+            return self._store(intake, max_bytes)
+
+    def append(self, draft: Draft, *, to: Table | None = None, max_bytes: int | None = None) -> Table:
+        """Store the draft's rows after those of `to`, by default the table that is published under the draft's name."""
+        old = to or self.reserve(draft.table.schema, draft.table.name)
+        if old is None:
+            return self.load(draft, max_bytes=max_bytes)
+        with closing(self._read(appending.conform(draft, old), max_bytes)) as intake:
+            partitions = self._session.leaves(old.relation)
+            if partitions != [old.relation] and appending.can_attach(old, intake):
+                return self._add_partitions(intake, old, partitions, max_bytes)
+            with closing(self._read(appending.combined(old, intake, draft.order), max_bytes)) as whole:
+                return self._store(whole, max_bytes, base=old)
+
+    def revise(self, table: Table) -> Table:
+        """Take a published table with other descriptions, units, UCDs, foreign keys or indexes, and keep its rows."""
+        self.reserve(table.schema, table.name)
+        layout.check_definition(table)
+        leaves = self._session.leaves(table.relation)
+        with explained_failures(table), indexing.naming_duplicates(self._session, table):
+            indexing.rebuild(self._session, table, leaves)
+        revised = replace(layout.with_index_flags(table), version=_version_after(table))
+        return self._stage(Staged(revised, disk.size_of(self._session, leaves), base=table), None)
+
+    def reserve(self, simulation: str, name: str) -> Table | None:
+        """Wait for other loads of this table, keep them waiting until the block ends, and return what is published."""
+        key = lock_key(simulation, name)
+        if not self._session.value("SELECT pg_try_advisory_lock(%s)", key):
+            try:
+                with progress.step(f"Waiting for another load of {simulation}.{name}"):
+                    self._session.wait_for_lock(key)
+            except psycopg2.errors.DeadlockDetected:
+                raise CosmotapError(
+                    f"Another load holds {simulation}.{name}, and waits for a table of this one. Let it finish, and "
+                    "run this again."
+                ) from None
+        return registry.get_table(simulation, name)
+
+    def size(self, table: Table) -> int:
+        """Return the bytes on disk of a table staged here, with its indexes."""
+        return self._staged[table.relation, table.version].size_bytes
+
+    def secure(self, table: Table) -> None:
+        """Call this in the transaction that enters a staged table in the catalogue by another way than `publish`."""
+        self._staged[table.relation, table.version].secure()
+
+    def publish(
+        self,
+        simulation: Simulation,
+        tables: Sequence[Table],
+        replace: bool = False,
+        access: str | None = None,
+        *,
+        overrule: bool = False,
+        drop_others: bool = False,
+    ) -> tuple[Table, ...]:
+        """Show the tables, and what `simulation` adds to the known one, all at once or not at all.
+
+        `overrule` lets it contradict the known one, and `drop_others` removes that one's other tables.
+        """
+        if self._temporary:
+            raise ValueError("A temporary table cannot be published.")
+        names = sorted(table.name.lower() for table in tables)
+        if repeated := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{simulation.name} would have two tables called {repeated[0]}. Rename one of them.")
+        for name in names:
+            self.reserve(simulation.name, name)
+        staged = [self._as_described(table, simulation.name) for table in tables]
+        times = next((snapshots_in(table) for table in tables if table.name.lower() == REDSHIFTS), ())
+        publication = Publication(simulation, staged, times, replace, access, overrule, drop_others)
+        published, replaced, notes = publication.commit()
+        self._replaced += replaced
+        self.notes += notes
+        for each in staged:
+            if each.partitions:
+                self._refresh_statistics(each.table)
+        return published
+
+    def _as_described(self, table: Table, schema: str) -> Staged:
+        """The caller may have renamed the table, or described it further, since it was staged."""
+        return replace(self._staged[table.relation, table.version], table=replace(table, schema=schema))
+
+    def _read(self, draft: Draft, max_bytes: int | None) -> Intake:
+        if self._temporary and draft.order is None:
+            draft = replace(draft, order=())
+        intake = Intake(draft, summarise=not self._temporary, max_bytes=max_bytes)
+        self.notes += intake.notes
+        return intake
+
+    def _store(self, intake: Intake, max_bytes: int | None, base: Table | None = None) -> Table:
+        table = replace(intake.table, relation=self._new_relation(), version=_version_after(base))
+        partitioned = not self._temporary and table.row_count >= layout.PARTITION_FROM_ROWS and intake.lies_by_snapshot
+        leaves = [writing.Leaf(table.relation, table.row_count)]
+        if partitioned:
+            leaves = writing.plan_partitions(intake, table.relation)
+        names = [leaf.relation for leaf in leaves]
+        with explained_failures(table):
+            table = self._write(intake, table, leaves)
+            if partitioned:
+                indexing.check_across_partitions(self._session, table, names)
+                writing.create_parent(self._session, table, leaves)
+            self._session.run(f"ANALYZE {table.relation}")
+        return self._stage(Staged(table, disk.size_of(self._session, names), base), max_bytes)
+
+    def _add_partitions(self, intake: Intake, old: Table, partitions: list[str], max_bytes: int | None) -> Table:
+        table = replace(appending.attached(old, intake), version=_version_after(old))
+        leaves = writing.plan_partitions(intake, self._new_relation())
+        names = [leaf.relation for leaf in leaves]
+        with explained_failures(table):
+            table = self._write(intake, table, leaves)
+            indexing.check_across_partitions(self._session, table, names, partitions)
+            self._session.run(f"ANALYZE {listed(names)}")
+        return self._stage(Staged(table, disk.size_of(self._session, partitions + names), old, leaves), max_bytes)
+
+    def _write(self, intake: Intake, table: Table, leaves: list[writing.Leaf]) -> Table:
+        disk.check_database_space(self._session, table, intake.estimated_bytes(table))
+        return writing.write_leaves(self._session, intake, table, leaves, logged=not self._temporary)
+
+    def _new_relation(self) -> str:
+        self._relations.append(relation_name(self._id, len(self._relations)))
+        return self._relations[-1]
+
+    def _stage(self, staged: Staged, max_bytes: int | None) -> Table:
+        if max_bytes is not None and staged.size_bytes > max_bytes:
+            raise BudgetError(staged.table, max_bytes)
+        self._staged[staged.table.relation, staged.table.version] = staged
+        return staged.table
+
+    def _refresh_statistics(self, table: Table) -> None:
+        analysed_rows = self._session.value("SELECT reltuples FROM pg_class WHERE oid = %s::regclass", table.relation)
+        if table.row_count > analysed_rows * _GROWTH_BETWEEN_ANALYSES:
+            self._session.run(f"ANALYZE (SKIP_LOCKED) {table.relation}")
+
+
+def _version_after(table: Table | None) -> int:
+    """Versions follow the clock, so that a table that is dropped and loaded again does not repeat one."""
+    return max(time.time_ns() // 1000, table.version + 1 if table else 0)

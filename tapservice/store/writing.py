@@ -1,0 +1,158 @@
+"""The second pass: sorted rows go into new PostgreSQL tables, which are then indexed."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, as_completed
+from contextlib import closing
+from dataclasses import dataclass, replace
+
+import pyarrow as pa
+
+from tapservice import progress
+from tapservice.formats import pgcopy
+from tapservice.formats.rows import Rows
+from tapservice.metadata import Table
+from tapservice.store import indexing, layout
+from tapservice.store.distributions import Histogram
+from tapservice.store.intake import Intake
+from tapservice.store.session import Session, Workers, listed
+
+# For fewer rows, a thread or another connection costs more than it saves.
+PARALLEL_FROM_ROWS = 50_000
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A PostgreSQL table that holds rows: all of a table's, or as a partition those of some snapshots."""
+
+    relation: str
+    row_count: int
+    snapshots: tuple[int, ...] = ()
+
+    def attach_sql(self, parent: str) -> str:
+        return f"ALTER TABLE {parent} ATTACH PARTITION {self.relation} FOR VALUES IN ({listed(self.snapshots)})"
+
+
+def plan_partitions(intake: Intake, relation: str) -> list[Leaf]:
+    counts = intake.snapshot_rows
+    return [
+        Leaf(f"{relation}_p{number}", sum(counts[snapshot] for snapshot in group), group)
+        for number, group in enumerate(layout.group_snapshots(counts))
+    ]
+
+
+def _column_definitions(table: Table) -> str:
+    return listed([f"{each.sql_name} {each.sql_type}" for each in layout.physical_columns(table)])
+
+
+def create_parent(session: Session, table: Table, leaves: Sequence[Leaf]) -> None:
+    snapshot = table.column(table.roles["snapshot"]).sql_name
+    with session.transaction():
+        session.run(f"CREATE TABLE {table.relation} ({_column_definitions(table)}) PARTITION BY LIST ({snapshot})")
+        for leaf in leaves:
+            session.run(leaf.attach_sql(table.relation))
+
+
+def write_leaves(session: Session, intake: Intake, table: Table, leaves: Sequence[Leaf], *, logged: bool) -> Table:
+    """Fill and index the leaves, and return the table with the new rows counted into its distributions."""
+    histograms = {
+        each.name: Histogram(extent, each.distribution)
+        for each in table.columns
+        if (extent := intake.extents.get(each.name)) and (extent.count or each.distribution)
+    }
+    columns = tuple(layout.physical_columns(table))
+    row_count = intake.table.row_count
+    parallel = row_count >= PARALLEL_FROM_ROWS
+    rows = _Dealer(intake.batches())
+    builds: list[Future[None]] = []
+
+    def counted(count: int, advance: Callable[[float], None]) -> Iterator[pa.RecordBatch]:
+        for batch in rows.deal(count):
+            for name, histogram in histograms.items():
+                histogram.add(batch.column(name))
+            yield batch.select([each.name for each in columns])
+            advance(batch.num_rows)
+
+    with indexing.naming_duplicates(session, table), Workers() as workers:
+        with progress.step(f"Storing {table.qualified_name}", row_count) as advance:
+            for leaf in leaves:
+                chunks = pgcopy.encode(Rows(columns, counted(leaf.row_count, advance)))
+                _fill(session, table, leaf, _read_ahead(chunks) if parallel else chunks, logged)
+                # These are built while the next leaf is being filled.
+                for sql in indexing.index_statements(table, leaf.relation).values():
+                    if parallel:
+                        builds.append(workers.submit(sql))
+                    else:
+                        session.run(sql)
+                for build in filter(Future.done, builds):
+                    build.result()
+        rows.close()
+        with progress.step(f"Indexing {table.qualified_name}", len(builds)) as advance:
+            for build in as_completed(builds):
+                build.result()
+                advance(1)
+    found = {name: histogram.distribution() for name, histogram in histograms.items()}
+    return replace(table, columns=tuple(replace(each, distribution=found.get(each.name)) for each in table.columns))
+
+
+def _fill(session: Session, table: Table, leaf: Leaf, chunks: Iterator[bytes], logged: bool) -> None:
+    definitions = _column_definitions(table)
+    if leaf.snapshots:  # with this proof, attaching the leaf does not read it
+        snapshot = table.column(table.roles["snapshot"]).sql_name
+        definitions += f", CHECK ({snapshot} IS NOT NULL AND {snapshot} IN ({listed(leaf.snapshots)}))"
+    kind = "TABLE" if logged else "UNLOGGED TABLE"
+    file = _CopyFile(chunks)
+    with session.transaction(), session.connection.cursor() as cursor, closing(file):
+        # The rows are frozen as they arrive and never change, so a vacuum would only hold locks.
+        cursor.execute(f"CREATE {kind} {leaf.relation} ({definitions}) WITH (autovacuum_enabled = off)")
+        cursor.copy_expert(f"COPY {leaf.relation} FROM STDIN (FORMAT binary, FREEZE)", file)  # type: ignore[arg-type]
+        if cursor.rowcount != leaf.row_count:
+            raise RuntimeError(f"{cursor.rowcount} rows were stored in {leaf.relation}, not {leaf.row_count}.")
+
+
+class _CopyFile:
+    """Chunks as the file that psycopg2 reads. It turns their failure into a database error, which `close` undoes."""
+
+    def __init__(self, chunks: Iterator[bytes]) -> None:
+        self._chunks = chunks
+        self._failure: BaseException | None = None
+
+    def read(self, size: int) -> bytes:
+        try:
+            return next(self._chunks, b"")
+        except BaseException as error:
+            self._failure = error
+            raise
+
+    def close(self) -> None:
+        self._chunks.close()  # type: ignore[attr-defined]
+        if self._failure:
+            raise self._failure from None
+
+
+def _read_ahead(chunks: Iterator[bytes], depth: int = 4) -> Iterator[bytes]:
+    """Make the next few chunks in a thread while the server takes this one."""
+    with ThreadPoolExecutor(1) as maker:
+        coming = [maker.submit(next, chunks, b"") for _ in range(depth)]
+        while chunk := coming.pop(0).result():
+            coming.append(maker.submit(next, chunks, b""))
+            yield chunk
+
+
+class _Dealer:
+    """Cuts one stream of batches into consecutive parts."""
+
+    def __init__(self, batches: Iterable[pa.RecordBatch]) -> None:
+        self._batches = iter(batches)
+        self._rest: pa.RecordBatch | None = None
+
+    def deal(self, count: int) -> Iterator[pa.RecordBatch]:
+        while count:
+            batch = self._rest if self._rest else next(self._batches)
+            part, self._rest = batch.slice(0, count), batch.slice(min(count, batch.num_rows))
+            count -= part.num_rows
+            yield part
+
+    def close(self) -> None:
+        """Let the stream end, which frees its memory and its files."""
+        if self._rest or next(self._batches, None):
+            raise RuntimeError("The sort gave more rows than it was given.")
