@@ -15,6 +15,7 @@ from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, ValidationErro
 from tapservice.errors import CosmotapError
 
 PREFIX = "COSMOTAP_"
+MAX_FORM_BYTES = 8_000_000
 
 
 class Config(BaseModel):
@@ -26,7 +27,9 @@ class Config(BaseModel):
     redis_url: str = ""
     secret_key: str = ""
     title: str = "cosmotap"
-    public_url: str = ""
+    public_url: str = Field(default="", pattern=r"^(https?://[^/?#\s]+[^?#\s]*)?$")
+    proxies: int = Field(default=0, ge=0)
+    results_url: str = ""
     memory_mb: int = Field(default=1024, ge=16)
     sync_seconds: float = Field(default=60, gt=0)
     async_seconds: float = Field(default=3600, gt=0)
@@ -38,6 +41,7 @@ class Config(BaseModel):
     upload_seconds: float = Field(default=60, gt=0)
     upload_networks: tuple[IPvAnyNetwork, ...] = ()
     send_seconds: float = Field(default=60, gt=0)
+    heartbeat_seconds: float = Field(default=20, ge=1)
     web_processes: int = Field(default=2, ge=1)
     workers: int = Field(default=4, ge=1)
 
@@ -49,6 +53,11 @@ class Config(BaseModel):
     @property
     def upload_bytes(self) -> int:
         return int(self.upload_mb * 1e6)
+
+    @property
+    def request_bytes(self) -> int:
+        """The largest request: the uploads, and some room for the parameters beside them."""
+        return self.upload_bytes + MAX_FORM_BYTES
 
     def folder(self, name: str) -> Path:
         """Return a folder in the home that only this user can enter, made if need be."""

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from tapservice.config import get_config, secret_key
+from tapservice.config import MAX_FORM_BYTES, get_config, secret_key
 
 _config = get_config()
 _package = Path(__file__).parent
@@ -27,10 +27,21 @@ INSTALLED_APPS = [
     "tapservice.catalog",
     "tapservice.store",
     "tapservice.engine",
+    "tapservice.jobs",
     "ingest",
 ]
 
 MIDDLEWARE: list[str] = []
+
+DATA_UPLOAD_MAX_MEMORY_SIZE = MAX_FORM_BYTES
+FILE_UPLOAD_TEMP_DIR = _config.home / "uploads"
+STORAGES = {
+    "results": {
+        "BACKEND": "django.core.files.storage.FileSystemStorage",
+        "OPTIONS": {"location": _config.results_url or _config.home / "results"},
+    },
+    "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
+}
 
 # The backend finds the server, and starts it if need be, when the first query is made.
 DATABASES = {"default": {"ENGINE": "tapservice.catalog.backend", "NAME": "cosmotap"}}

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from tapservice.adql.names import as_listed
-from tapservice.formats.datatypes import votable_type
+from tapservice.formats.markup import votable_type
 from tapservice.metadata import TAP_SCHEMA, USER_SCHEMA, Catalog, Column, ForeignKey, Simulation, Table
 
 _SERVICE_SCHEMAS = {TAP_SCHEMA: "The description of this service's tables.", USER_SCHEMA: "Your own tables."}
@@ -51,7 +51,7 @@ def listed_schemas(catalog: Catalog) -> Iterator[ListedSchema]:
 def listed_columns(table: Table) -> Iterator[ListedColumn]:
     for column in table.columns:
         datatype, arraysize = votable_type(column)
-        yield ListedColumn(as_listed(column.name), datatype, arraysize or "", column)
+        yield ListedColumn(as_listed(column.name), datatype, arraysize, column)
 
 
 def listed_keys(catalog: Catalog, table: Table) -> Iterator[ListedKey]:

@@ -1,0 +1,1 @@
+"""Running queries for callers, at once or as UWS jobs."""

@@ -1,0 +1,89 @@
+"""What keeps jobs moving and the disk clean. Any number of these may run at once."""
+
+import logging
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from datetime import timedelta
+
+from django.db import connection
+from django.db.models import Q
+from django.db.models.functions import Now
+
+from tapservice.config import get_config
+from tapservice.jobs import files
+from tapservice.jobs.lifecycle import delete_job
+from tapservice.jobs.models import Job, Phase
+from tapservice.jobs.phases import change_phase
+from tapservice.jobs.results import remove_result
+from tapservice.jobs.scheduling import any_job_can_start, call_workers
+
+logger = logging.getLogger(__name__)
+
+MAX_ATTEMPTS = 3
+BATCH = 1000
+ABANDONED_UPLOAD_SECONDS = 6 * 3600
+
+
+def keep_house(stop: threading.Event) -> None:
+    from tapservice.store import sweep
+
+    periods: dict[Callable[[], object], float] = {
+        recover_jobs: 1,
+        call_for_queued_jobs: 1,
+        destroy_expired_jobs: 5,
+        sweep: 60,
+        remove_stray_files: 600,
+    }
+    due = dict.fromkeys(periods, 0.0)
+    while not stop.is_set():
+        for chore, period in periods.items():
+            if time.monotonic() >= due[chore]:
+                due[chore] = time.monotonic() + period
+                try:
+                    chore()
+                except Exception as error:  # the database may be restarting; the next round will tell
+                    logger.warning("%s failed: %r", chore.__name__, error)
+                finally:
+                    connection.close()
+        stop.wait(1)
+
+
+def recover_jobs() -> None:
+    """Run again the jobs whose worker has died, unless they seem to be what kills it."""
+    silence = timedelta(seconds=get_config().heartbeat_seconds)
+    stale = Q(phase=Phase.EXECUTING, heartbeat__lt=Now() - silence)
+    for job in Job.objects.filter(stale):
+        same_attempt = stale & Q(attempt=job.attempt)
+        if job.attempt < MAX_ATTEMPTS:
+            changed = change_phase(job, same_attempt, Phase.QUEUED, started=None, size_bytes=0)
+        else:
+            reason = f"The job's worker died each of the {MAX_ATTEMPTS} times that it ran. Try a smaller query."
+            changed = change_phase(job, same_attempt, Phase.ERROR, ended=Now(), error=reason, size_bytes=0)
+        if changed:
+            logger.warning("job=%s lost its worker in attempt %d", job.id, job.attempt)
+            remove_result(job)
+
+
+def call_for_queued_jobs() -> None:
+    if any_job_can_start():
+        call_workers()
+
+
+def destroy_expired_jobs() -> None:
+    for job in Job.objects.filter(destruction__lte=Now()).only("id")[:BATCH]:
+        delete_job(job)
+
+
+def remove_stray_files() -> None:
+    """Remove what a killed process left: folders of deleted jobs, and uploads that were being received."""
+    folders = [name for name in files.job_folders() if len(name) == 32]
+    for start in range(0, len(folders), BATCH):
+        batch = set(folders[start : start + BATCH])
+        for name in batch - set(Job.objects.filter(pk__in=batch).values_list("id", flat=True)):
+            files.remove_folder(name)
+    for file in get_config().folder("uploads").iterdir():
+        with suppress(FileNotFoundError):
+            if time.time() - file.stat().st_mtime > ABANDONED_UPLOAD_SECONDS:
+                file.unlink()

@@ -1,0 +1,124 @@
+"""The steps that a client can take with a job. Each is conditional on the phase, so none can undo another."""
+
+import json
+import shutil
+from collections.abc import Mapping
+from datetime import datetime, timedelta
+
+from django.db import transaction
+from django.db.models import Q
+from django.utils import timezone
+
+from tapservice.accounts.callers import Caller
+from tapservice.config import MAX_FORM_BYTES, get_config
+from tapservice.errors import LimitError
+from tapservice.jobs import files
+from tapservice.jobs.lookup import ForbiddenError, NoSuchJobError
+from tapservice.jobs.models import ACTIVE, Job, Phase, new_id
+from tapservice.jobs.phases import announce, change_phase
+from tapservice.jobs.request import MAX_UPLOADS
+from tapservice.jobs.scheduling import call_workers
+from tapservice.jobs.uploads import Parts
+
+
+def create_job(caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts) -> Job:
+    now = timezone.now()
+    job = Job(
+        owner_id=caller.viewer.user_id,
+        visitor=visitor if caller.viewer.user_id is None else "",
+        caller_key=caller.key,
+        created=now,
+        destruction=now + _retention(),
+        duration=caller.limits.async_seconds,
+    )
+    # The row comes first: housekeeping removes a folder that has none.
+    job.parameters = _merged({}, parameters)
+    job.save(force_insert=True)
+    if parts:
+        try:
+            set_parameters(job, {}, parts)
+        except BaseException:
+            delete_job(job)
+            raise
+    return job
+
+
+def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts) -> None:
+    with transaction.atomic():
+        current = _pending(job, "parameters")
+        if len({*current.parts, *parts}) > MAX_UPLOADS:
+            raise LimitError(f"A job may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
+        for part, open_part in parts.items():
+            current.parts[part] = name = current.parts.get(part) or f"{job.id}/upload-{new_id()}"
+            with open_part() as source, files.create(name) as target:
+                shutil.copyfileobj(source, target)
+        job.parameters, job.parts = _merged(current.parameters, parameters), current.parts
+        job.save(update_fields=["parameters", "parts"])
+
+
+def set_duration(job: Job, seconds: float, caller: Caller) -> None:
+    """Set the time limit, or the longest allowed where `seconds` is 0 or longer."""
+    longest = caller.limits.async_seconds
+    with transaction.atomic():
+        _pending(job, "time limit")
+        job.duration = min(seconds or longest, longest)
+        job.save(update_fields=["duration"])
+
+
+def set_destruction(job: Job, time: datetime) -> None:
+    job.destruction = min(time, timezone.now() + _retention())
+    Job.objects.filter(pk=job.pk).update(destruction=job.destruction)
+
+
+def run_job(job: Job, caller: Caller) -> None:
+    duration = min(job.duration, caller.limits.async_seconds)
+    if job.parameters.get("queue", "").lower() in ("short", "30s", "1m"):
+        duration = min(duration, caller.limits.sync_seconds)
+    queued = change_phase(
+        job,
+        Q(phase=Phase.PENDING),
+        Phase.QUEUED,
+        queued=timezone.now(),
+        duration=duration,
+        is_short=duration <= caller.limits.sync_seconds,
+        jobs_at_once=caller.limits.jobs_at_once,
+    )
+    if queued:
+        call_workers()
+    elif job.phase not in ACTIVE:
+        raise ForbiddenError(f"The job is {job.phase}, so it cannot run again. Create a new one.")
+
+
+def abort_job(job: Job) -> None:
+    """Its worker sees the new phase at the next heartbeat, and cancels the query."""
+    if job.phase in (Phase.COMPLETED, Phase.ERROR):
+        raise ForbiddenError(f"The job is {job.phase}, so there is nothing to abort.")
+    change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now())
+
+
+def delete_job(job: Job) -> None:
+    Job.objects.filter(pk=job.pk).delete()
+    announce(job.pk)
+    files.remove_folder(job.pk)
+
+
+def _retention() -> timedelta:
+    return timedelta(days=get_config().retention_days)
+
+
+def _pending(job: Job, what: str) -> Job:
+    current = Job.objects.select_for_update().filter(pk=job.pk).first()
+    if current is None:
+        raise NoSuchJobError
+    if current.phase != Phase.PENDING:
+        raise ForbiddenError(f"The job is {current.phase}: its {what} can be set only while it is PENDING.")
+    return current
+
+
+def _merged(old: Mapping[str, str], new: Mapping[str, str]) -> dict[str, str]:
+    merged = {**old, **new}
+    if "upload" in old and "upload" in new and new["upload"] != old["upload"]:
+        merged["upload"] = f"{old['upload']};{new['upload']}"
+    if len(json.dumps(merged, ensure_ascii=False)) > MAX_FORM_BYTES:
+        raise LimitError(f"A job's parameters may hold {MAX_FORM_BYTES:,} characters. Upload long lists as tables.")
+    return merged

@@ -1,0 +1,76 @@
+"""What TAP's parameters ask for."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from tapservice.errors import CosmotapError
+from tapservice.formats.writers import Format, find_format
+
+LANGUAGES = {"adql": "ADQL", "adql-2.0": "ADQL", "adql-2.1": "ADQL", "postgresql": "PostgreSQL"}
+MAX_UPLOADS = 20
+_LARGEST_MAXREC = 2**62
+# A URL may hold a semicolon too, so only one before "name," separates uploads.
+_NEXT_UPLOAD = re.compile(r";(?=[^;,/:=]*,)")
+
+
+@dataclass(frozen=True)
+class QueryRequest:
+    query: str
+    format: Format
+    language: str = "ADQL"
+    max_rows: int | None = None
+    uploads: Mapping[str, str] = field(default_factory=dict)  # table name -> URL, or "param:" and a part's name
+    variables: Mapping[str, str] = field(default_factory=dict)  # new values for the query's DECLAREd variables
+
+
+def read_request(parameters: Mapping[str, str]) -> QueryRequest:
+    """Check parameters, given by lower-case name."""
+    language = _language(parameters.get("lang", "").strip())
+    if not parameters.get("query", "").strip():
+        raise CosmotapError("The parameter QUERY is missing or empty. Give the ADQL in it.")
+    return QueryRequest(
+        parameters["query"],
+        find_format(parameters.get("responseformat") or "votable"),
+        language,
+        _max_rows(parameters.get("maxrec", "").strip()),
+        _uploads(parameters.get("upload", "")),
+        {name[1:]: value for name, value in parameters.items() if name.startswith("@")},
+    )
+
+
+def _language(name: str) -> str:
+    if not name:
+        raise CosmotapError("The parameter LANG is missing. Add LANG=ADQL.")
+    if name.lower() not in LANGUAGES:
+        raise CosmotapError(
+            f"LANG={name[:80]} is an unknown query language. Use ADQL, ADQL-2.0, ADQL-2.1 or PostgreSQL."
+        )
+    return LANGUAGES[name.lower()]
+
+
+def _max_rows(text: str) -> int | None:
+    if not text:
+        return None
+    if not re.fullmatch(r"\+?[0-9]{1,100}", text):
+        raise CosmotapError(
+            f"MAXREC={text[:80]} is not a number of rows. Give a whole number from 0 up, or leave it out."
+        )
+    return min(int(text), _LARGEST_MAXREC)
+
+
+def _uploads(text: str) -> dict[str, str]:
+    uploads: dict[str, str] = {}
+    for entry in filter(None, (each.strip() for each in _NEXT_UPLOAD.split(text.strip("; ")))):
+        name, _, location = (each.strip() for each in entry.partition(","))
+        if not location or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,127}", name):
+            raise CosmotapError(
+                f"UPLOAD={entry[:200]} is not valid. Write NAME,URL or NAME,param:PART, "
+                "where NAME is a letter followed by letters, digits or underscores."
+            )
+        if name.lower() in map(str.lower, uploads):
+            raise CosmotapError(f"Two uploads are called {name}. Give each its own name.")
+        if len(uploads) == MAX_UPLOADS:
+            raise CosmotapError(f"A query may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
+        uploads[name] = location
+    return uploads

@@ -1,0 +1,90 @@
+"""Stored results. Each is kept as asked for, so that downloads can resume, and as Arrow, for every other use."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from typing import IO
+
+import pyarrow as pa
+
+from tapservice.catalog.models import adapter
+from tapservice.formats.rows import Result, arrow_schema
+from tapservice.formats.writers import Format
+from tapservice.jobs import files
+from tapservice.jobs.models import Job
+from tapservice.metadata import Column, Param
+
+
+@dataclass(frozen=True)
+class StoredResult:
+    file: str
+    format: str
+    media_type: str
+    size_bytes: int  # of `file`
+    arrow_file: str
+    arrow_bytes: int
+    row_count: int
+    overflowed: bool
+    columns: tuple[Column, ...]
+    params: tuple[Param, ...]
+    warnings: tuple[str, ...]
+
+
+def stored_result(job: Job) -> StoredResult | None:
+    return None if job.result is None else adapter(StoredResult).validate_python(job.result)
+
+
+def _names(job: Job) -> tuple[str, str]:
+    # A worker that was given up for dead may still be writing, so each attempt has files of its own.
+    return f"{job.id}/result-{job.attempt}", f"{job.id}/rows-{job.attempt}.arrow"
+
+
+def write_result(job: Job, result: Result, format: Format, written: Callable[[int], None]) -> StoredResult:
+    """Store a result. `written` is told the bytes so far, and may raise to stop the write."""
+    name, arrow_name = _names(job)
+    row_count = size = 0
+    with files.create(name) as file, files.create(arrow_name) as arrow_file:
+        sink = pa.PythonFile(arrow_file, mode="w")
+        options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
+        with pa.ipc.new_stream(sink, arrow_schema(result.columns), options=options) as arrow:
+
+            def keep(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+                nonlocal row_count
+                for batch in batches:
+                    arrow.write_batch(batch)
+                    row_count += batch.num_rows
+                    written(size + sink.tell())
+                    yield batch
+
+            result.batches = keep(iter(result.batches))
+            for chunk in format.write(result):
+                file.write(chunk)
+                size += len(chunk)
+                written(size + sink.tell())
+        arrow_bytes = sink.tell()
+    columns = tuple(replace(column, distribution=None) for column in result.columns)
+    return StoredResult(
+        name, format.name, format.media_type, size, arrow_name, arrow_bytes, row_count, result.overflowed,
+        columns, result.params, result.warnings,
+    )  # fmt: skip
+
+
+def remove_result(job: Job) -> None:
+    for name in _names(job):
+        files.remove(name)
+
+
+@contextmanager
+def read_result(job: Job, stored: StoredResult) -> Iterator[Result]:
+    with files.open_file(stored.arrow_file) as file:
+        batches = _batches(file, stored.row_count)
+        yield Result(stored.columns, batches, job.query, stored.params, stored.warnings, stored.overflowed)
+
+
+def _batches(file: IO[bytes], expected_rows: int) -> Iterator[pa.RecordBatch]:
+    row_count = 0
+    for batch in pa.ipc.open_stream(pa.PythonFile(file, mode="r")):
+        row_count += batch.num_rows
+        yield batch
+    if row_count != expected_rows:
+        raise files.MissingFileError("The stored result is damaged. Run the query again.")

@@ -1,0 +1,59 @@
+"""Which job runs next.
+
+A message to the workers names no job: it only asks one of them to claim the next from PostgreSQL. So a message that
+is repeated, late or lost does no harm, and the order can be fair rather than first come, first served.
+"""
+
+import logging
+
+from django.db import connection, transaction
+
+from tapservice.jobs.models import Job
+from tapservice.jobs.phases import announce
+
+logger = logging.getLogger(__name__)
+
+TASK = "cosmotap.run_next_job"
+CLAIM_LOCK = 0x6A6F6273
+CALL_EXPIRES_SECONDS = 60
+
+_JOBS = Job._meta.db_table
+# The caller with the fewest jobs running goes first.
+_NEXT = f"""
+    SELECT waiting.id FROM {_JOBS} waiting
+    LEFT JOIN (SELECT caller_key, COUNT(*) AS n FROM {_JOBS} WHERE phase = 'EXECUTING' GROUP BY 1) running
+    USING (caller_key)
+    WHERE waiting.phase = 'QUEUED' AND COALESCE(running.n, 0) < waiting.jobs_at_once AND (waiting.is_short OR %s)
+    ORDER BY COALESCE(running.n, 0), waiting.queued LIMIT 1
+"""
+_CLAIM = f"""
+    UPDATE {_JOBS} SET phase = 'EXECUTING', started = now(), heartbeat = now(), attempt = attempt + 1
+    WHERE id = ({_NEXT}) AND phase = 'QUEUED' RETURNING *
+"""
+
+
+def claim_next_job(long_too: bool) -> Job | None:
+    with transaction.atomic(), connection.cursor() as cursor:
+        # Claims take turns, or two could together pass a caller's limit.
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [CLAIM_LOCK])
+        for job in Job.objects.raw(_CLAIM, [long_too]):
+            announce(job.pk)
+            return job
+    return None
+
+
+def any_job_can_start() -> bool:
+    with connection.cursor() as cursor:
+        cursor.execute(_NEXT, [True])
+        return cursor.fetchone() is not None
+
+
+def call_workers() -> None:
+    from kombu.exceptions import OperationalError
+
+    from tapservice.jobs.celery import app
+
+    try:
+        app.send_task(TASK, expires=CALL_EXPIRES_SECONDS, ignore_result=True)
+    except OperationalError as error:
+        logger.warning("Redis cannot be reached, so queued jobs wait for housekeeping's next call: %s", error)

@@ -1,0 +1,94 @@
+"""The tables of TAP_UPLOAD, which exist while their query runs."""
+
+import re
+import shutil
+import tempfile
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import IO
+from urllib.parse import urlsplit
+
+from tapservice.accounts.callers import Caller
+from tapservice.config import get_config
+from tapservice.engine.fetching import fetch
+from tapservice.errors import CosmotapError, InputError, LimitError, UnavailableError
+from tapservice.formats.rows import Rows
+from tapservice.jobs.lookup import NoSuchJobError, find_job, result_of
+from tapservice.jobs.results import read_result
+from tapservice.metadata import UPLOAD_SCHEMA, Table
+
+Parts = Mapping[str, Callable[[], IO[bytes]]]  # each inline file's name -> how to open it
+
+# Compressed uploads may unpack to this many times the upload limit.
+UNPACKED_FACTOR = 5
+_RESULT_PATH = re.compile(r"/tap/async/([0-9a-f]{32})/results/result$")
+# Each holds a connection of its own, and its files in memory.
+_slots = threading.Semaphore(8)
+
+
+@contextmanager
+def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) -> Iterator[tuple[Table, ...]]:
+    if not uploads:
+        yield ()
+        return
+    from tapservice.store import Draft, Staging
+
+    if not _slots.acquire(timeout=10):
+        raise UnavailableError("The service is busy with uploads. Try again in a few seconds.")
+    try:
+        with Staging(temporary=True) as staging:
+            tables = []
+            for name, location in uploads.items():
+                with _open_rows(name, location, parts, caller) as rows:
+                    tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
+            yield tuple(tables)
+    finally:
+        _slots.release()
+
+
+@contextmanager
+def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterator[Rows]:
+    from tapservice.formats.readers import read_table
+
+    config = get_config()
+    with ExitStack() as stack:
+        if own := _own_result(location, caller, stack):
+            yield own
+            return
+        file = stack.enter_context(tempfile.NamedTemporaryFile(dir=config.folder("uploads")))
+        if location.lower().startswith("param:"):
+            with _open_part(name, location.partition(":")[2], parts) as part:
+                shutil.copyfileobj(part, file)
+        else:
+            fetch(location, file, config)
+        file.flush()
+        yield read_table(Path(file.name), label=f"the upload {name}", max_bytes=UNPACKED_FACTOR * config.upload_bytes)
+
+
+def _open_part(name: str, part: str, parts: Parts) -> IO[bytes]:
+    if part not in parts:
+        raise InputError(
+            f"The upload {name} is to be in the part {part[:200]}, but the request has no file of that name. "
+            "Send it as a file in a multipart/form-data POST."
+        )
+    return parts[part]()
+
+
+def _own_result(location: str, caller: Caller, stack: ExitStack) -> Rows | None:
+    """Recognise our own result by its job id, whatever host name the user knows us by."""
+    try:
+        found = _RESULT_PATH.search(urlsplit(location).path)
+        job = found and find_job(found[1], caller.viewer)
+    except (NoSuchJobError, ValueError):
+        return None
+    if not job:
+        return None
+    try:
+        stored = result_of(job)
+    except CosmotapError as error:
+        raise InputError(f"The upload {location} is a job with no result. {error}") from None
+    if stored.arrow_bytes > UNPACKED_FACTOR * get_config().upload_bytes:
+        raise LimitError(f"The result {location} is too large to upload. Select fewer rows or columns.")
+    return stack.enter_context(read_result(job, stored))

@@ -1,0 +1,32 @@
+"""A cookie that lets a client without an account list its own jobs, and nobody else's."""
+
+import re
+
+from django.http import HttpRequest, HttpResponseBase
+
+from tapservice.config import get_config
+from tapservice.jobs.models import new_id as new_visitor
+
+__all__ = ["new_visitor", "remember_visitor", "visitor_of"]
+
+COOKIE = "cosmotap_visitor"
+
+
+def visitor_of(request: HttpRequest) -> str:
+    visitor = request.COOKIES.get(COOKIE, "")
+    return visitor if re.fullmatch(r"[0-9a-f]{32}", visitor) else ""
+
+
+def remember_visitor(request: HttpRequest, response: HttpResponseBase, visitor: str) -> HttpResponseBase:
+    if visitor:
+        config = get_config()
+        response.set_cookie(
+            COOKIE,
+            visitor,
+            max_age=int(config.retention_days * 86400) + 1,
+            path=request.META.get("SCRIPT_NAME") or "/",
+            secure=config.public_url.startswith("https:"),
+            httponly=True,
+            samesite="Lax",
+        )
+    return response

@@ -1,0 +1,119 @@
+"""Running jobs."""
+
+import logging
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from functools import partial
+from typing import Any
+
+from django.db import Error as DatabaseError
+from django.db import connection
+from django.db.models import Q
+from django.db.models.functions import Now
+
+from tapservice.accounts.callers import caller_for
+from tapservice.catalog.models import to_json
+from tapservice.config import get_config
+from tapservice.engine.execution import TimeLimit
+from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.jobs import files
+from tapservice.jobs.celery import app
+from tapservice.jobs.models import Job, Phase
+from tapservice.jobs.phases import change_phase
+from tapservice.jobs.queries import open_result
+from tapservice.jobs.request import read_request
+from tapservice.jobs.results import StoredResult, remove_result, write_result
+from tapservice.jobs.scheduling import TASK, any_job_can_start, call_workers, claim_next_job
+
+logger = logging.getLogger(__name__)
+
+HEARTBEAT_SECONDS = 0.5
+# One thread stays free of long jobs, so that a short one never waits behind them.
+_long_slots = threading.Semaphore(max(1, get_config().workers - 1))
+
+
+class _WithdrawnError(Exception):
+    """The job was aborted, deleted or given to another worker."""
+
+
+@app.task(name=TASK)  # type: ignore[untyped-decorator]
+def run_next_job() -> None:
+    long_too = _long_slots.acquire(blocking=False)
+    try:
+        job = claim_next_job(long_too)
+        if long_too and (job is None or job.is_short):
+            long_too = False
+            _long_slots.release()
+        if job is not None:
+            _run(job)
+    finally:
+        if long_too:
+            _long_slots.release()
+        connection.close()
+    if job is not None and any_job_can_start():
+        call_workers()
+
+
+def _run(job: Job) -> None:
+    logger.info("job=%s runid=%r started, attempt %d", job.id, job.run_id, job.attempt)
+    try:
+        with _heartbeat(job) as withdrawn:
+            stored = _produce(job, withdrawn)
+    except _WithdrawnError:
+        logger.info("job=%s withdrawn", job.id)
+    except CosmotapError as error:
+        _finish(job, Phase.ERROR, error=str(error))
+    except Exception:
+        logger.exception("job=%s failed", job.id)
+        _finish(job, Phase.ERROR, error=f"The service failed while running the job. Tell its operator the id {job.id}.")
+    else:
+        size_bytes = stored.size_bytes + stored.arrow_bytes
+        if _finish(job, Phase.COMPLETED, result=to_json(stored), size_bytes=size_bytes):
+            return
+    remove_result(job)
+
+
+def _produce(job: Job, withdrawn: threading.Event) -> StoredResult:
+    def watch(*_: object) -> None:
+        if withdrawn.is_set():
+            raise _WithdrawnError
+
+    request = read_request(job.parameters)
+    parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
+    limit = TimeLimit(
+        job.duration, "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
+    )
+    with open_result(request, parts, caller_for(job.owner_id, job.caller_key), limit, watch) as result:
+        return write_result(job, result, request.format, watch)
+
+
+def _still_ours(job: Job) -> Q:
+    return Q(phase=Phase.EXECUTING, attempt=job.attempt)
+
+
+def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
+    # If the database is away this raises, and housekeeping runs the job again once its heartbeat is stale.
+    connection.close()
+    finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=error.replace("\0", ""), **fields)
+    logger.info("job=%s %s %r", job.id, phase if finished else "withdrawn", error)
+    return finished
+
+
+@contextmanager
+def _heartbeat(job: Job) -> Iterator[threading.Event]:
+    """Show that this worker lives, and learn whether the job is still wanted."""
+    done, withdrawn = threading.Event(), threading.Event()
+
+    def beat() -> None:
+        while not done.wait(HEARTBEAT_SECONDS):
+            with suppress(DatabaseError, UnavailableError):
+                if not Job.objects.filter(_still_ours(job), pk=job.pk).update(heartbeat=Now()):
+                    withdrawn.set()
+            connection.close()
+
+    threading.Thread(target=beat, daemon=True).start()
+    try:
+        yield withdrawn
+    finally:
+        done.set()

@@ -1,0 +1,20 @@
+"""The URLs that the service hands out."""
+
+from urllib.parse import urlsplit
+
+from django.http import HttpRequest
+from django.urls import reverse
+
+from tapservice.config import get_config
+
+
+def absolute_url(request: HttpRequest, name: str, *arguments: object) -> str:
+    """Return a route's URL as the outside world knows it: under `public_url`, or else as the client reached us."""
+    path = reverse(name, args=arguments)
+    if public_url := get_config().public_url:
+        return urlsplit(public_url)._replace(path=path).geturl()
+    return request.build_absolute_uri(path)
+
+
+def tap_url(request: HttpRequest) -> str:
+    return absolute_url(request, "tap:base")

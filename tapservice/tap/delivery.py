@@ -1,0 +1,160 @@
+"""Sending results, so that one that is cut short never looks whole."""
+
+import logging
+import re
+import select
+import socket
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, suppress
+from functools import partial
+from itertools import chain
+from typing import IO
+
+from django.db import connection
+from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
+
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError
+from tapservice.formats.compression import gzip_chunks
+from tapservice.formats.rows import Result
+from tapservice.formats.writers import Format
+
+logger = logging.getLogger(__name__)
+
+STATUS_HEADER = "X-Query-Status"
+CHUNK_BYTES = 1 << 20
+# Below this, a reply goes in one piece and compressing it gains nothing.
+SMALL_BYTES = 1 << 16
+_ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
+
+
+class ClientGoneError(CosmotapError):
+    http_status = 499
+
+
+def hang_up_watch(request: HttpRequest) -> Callable[[], None]:
+    """Return a function that raises once the client has closed its connection."""
+    poller = select.poll()
+    if client := request.META.get("gunicorn.socket"):
+        poller.register(client, select.POLLRDHUP)
+
+    def watch() -> None:
+        if poller.poll(0):
+            raise ClientGoneError("The client hung up.")
+
+    return watch
+
+
+def send_result(
+    request: HttpRequest, result: Result, format: Format, resources: ExitStack, *, may_overflow: bool, packed: bool
+) -> HttpResponseBase:
+    """Write a result out, and close `resources` after it. `packed` asks for a gzip file, as opposed to gzip in transit."""
+    chunks = gzip_chunks(format.write(result)) if packed else format.write(result)
+    start, size = [], 0
+    while size < SMALL_BYTES:
+        if (chunk := next(chunks, None)) is None:
+            return _with_status(HttpResponse(b"".join(start)), result.overflowed)
+        start.append(chunk)
+        size += len(chunk)
+    chunks = chain(start, chunks)
+    # HTTP/1.0 cannot tell a broken connection from the end, and CSV cannot say that it was cut. Headers can do both.
+    if request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or (may_overflow and not format.marks_overflow):
+        spool = resources.enter_context(tempfile.TemporaryFile(dir=get_config().folder("uploads")))  # noqa: SIM115
+        spool.writelines(chunks)
+        size = spool.tell()
+        spool.seek(0)
+        response = _stream(request, _read(spool, size), resources, size, compress=False)
+        return _with_status(response, result.overflowed)
+    response = _stream(request, chunks, resources, None, compress=not (packed or format.compressed))
+    return _with_status(response, result.overflowed)
+
+
+def send_file(
+    request: HttpRequest, file: IO[bytes], size: int, etag: str, *, overflowed: bool, compress: bool
+) -> HttpResponseBase:
+    """Send a stored file or the range that was asked for, and close it."""
+    with ExitStack() as resources:
+        resources.enter_context(file)
+        wanted = _range(request, size, etag)
+        response: HttpResponseBase
+        if wanted is None:
+            response = _stream(request, _read(file, size), resources, size, compress=compress and size > SMALL_BYTES)
+        elif wanted:
+            file.seek(wanted.start)
+            response = _stream(request, _read(file, len(wanted)), resources, len(wanted), compress=False)
+            response.status_code = 206
+            response["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{size}"
+        else:
+            response = HttpResponse(status=416, headers={"Content-Range": f"bytes */{size}"})
+    if "Content-Encoding" not in response:
+        response["Accept-Ranges"], response["ETag"] = "bytes", etag
+    return _with_status(response, overflowed)
+
+
+def label(response: HttpResponseBase, content_type: str, format: Format, name: str) -> HttpResponseBase:
+    is_text = content_type.startswith("text/") and "xml" not in content_type
+    response["Content-Type"] = f"{content_type};charset=utf-8" if is_text else content_type
+    response["Content-Disposition"] = f'attachment; filename="{name}.{format.extension}"'
+    return response
+
+
+def _with_status(response: HttpResponseBase, overflowed: bool) -> HttpResponseBase:
+    if overflowed:
+        response[STATUS_HEADER] = "OVERFLOW"
+    return response
+
+
+def _range(request: HttpRequest, size: int, etag: str) -> range | None:
+    """Return the bytes asked for, or None for all. A server may ignore forms that it does not serve."""
+    found = re.fullmatch(r"bytes=([0-9]{0,19})-([0-9]{0,19})", request.headers.get("Range", "").strip())
+    if not found or not any(found.groups()) or request.headers.get("If-Range", etag) != etag:
+        return None
+    first, last = found.groups()
+    if not first:
+        return range(max(size - int(last), 0), size)
+    return range(int(first), min(int(last) + 1, size) if last else size)
+
+
+def _read(file: IO[bytes], size: int) -> Iterator[bytes]:
+    while size:
+        if not (chunk := file.read(min(size, CHUNK_BYTES))):
+            raise OSError("a stored result is shorter than it was")
+        size -= len(chunk)
+        yield chunk
+
+
+def _stream(
+    request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack, size: int | None, *, compress: bool
+) -> StreamingHttpResponse:
+    headers = {"Vary": "Accept-Encoding", "X-Accel-Buffering": "no"}
+    can_chunk = request.META.get("SERVER_PROTOCOL") != "HTTP/1.0"
+    if compress and can_chunk and _ACCEPTS_GZIP.search(request.headers.get("Accept-Encoding", "")):
+        chunks, headers["Content-Encoding"] = gzip_chunks(chunks), "gzip"
+    elif size is not None:
+        headers["Content-Length"] = str(size)
+    connection.close()  # back to the pool: the client may take its time
+    body = _Body(
+        () if request.method == "HEAD" else chunks, request.META.get("gunicorn.socket"), resources.pop_all().close
+    )
+    return StreamingHttpResponse(body, headers=headers)
+
+
+class _Body:
+    """Chunks that break the connection if they fail. TOPCAT and TapPlus notice nothing less."""
+
+    def __init__(self, chunks: Iterable[bytes], client: socket.socket | None, close: Callable[[], None]) -> None:
+        self._chunks = chunks
+        self._client = client
+        self.close = close
+
+    def __iter__(self) -> Iterator[bytes]:
+        try:
+            yield from self._chunks
+        except Exception as error:
+            if self._client is None:
+                raise
+            report = logger.info if isinstance(error, CosmotapError) else partial(logger.error, exc_info=error)
+            report("A download was broken off: %r", error)
+            with suppress(OSError):
+                self._client.shutdown(socket.SHUT_RDWR)

@@ -1,0 +1,110 @@
+"""What all endpoints share: the caller, cross-origin access, and failures in the form that clients can show."""
+
+import logging
+import re
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from django.core.exceptions import DisallowedHost
+from django.db import InterfaceError, OperationalError
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.views.decorators.csrf import csrf_exempt
+
+from tapservice.accounts.callers import caller_of
+from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.formats.markup import writable
+from tapservice.formats.writers import votable_error
+from tapservice.tap.parameters import check_size
+
+logger = logging.getLogger(__name__)
+
+View = Callable[..., HttpResponseBase]
+Failure = Callable[[str], HttpResponse]
+
+VOTABLE = "application/x-votable+xml"
+_HEADERS = {
+    # A wildcard origin never lets a page read a reply to a request that carried cookies.
+    "Access-Control-Allow-Origin": "*",
+    "Access-Control-Expose-Headers": "*",
+    "X-Content-Type-Options": "nosniff",
+    "Content-Security-Policy": "default-src 'none'; frame-ancestors 'none'",
+    "Cache-Control": "private, no-cache",
+}
+_PREFLIGHT = {"Access-Control-Allow-Headers": "Authorization, Content-Type, Range", "Access-Control-Max-Age": "86400"}
+
+
+class MethodError(CosmotapError):
+    http_status = 405
+
+
+class NotFoundError(CosmotapError):
+    http_status = 404
+
+
+def text_response(text: str) -> HttpResponse:
+    return HttpResponse(writable(text), content_type="text/plain;charset=utf-8")
+
+
+def votable_failure(message: str) -> HttpResponse:
+    return HttpResponse(votable_error(message), content_type=VOTABLE)
+
+
+def see_other(url: str) -> HttpResponse:
+    return HttpResponse(status=303, headers={"Location": url}, content_type="text/plain")
+
+
+def endpoint(*methods: str, failure: Failure = text_response) -> Callable[[View], View]:
+    """Make a route of `view(request, caller, ...)`. Outside /sync, pyvo shows a failure only if it is plain text."""
+    allowed = ", ".join((*methods, "OPTIONS"))
+
+    def decorate(view: View) -> View:
+        @csrf_exempt
+        @wraps(view)
+        def serve(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
+            response: HttpResponseBase
+            try:
+                if request.method == "OPTIONS":
+                    response = HttpResponse(status=204, headers={"Access-Control-Allow-Methods": allowed, **_PREFLIGHT})
+                elif request.method in methods:
+                    check_size(request)
+                    response = view(request, caller_of(request), **arguments)
+                else:
+                    raise MethodError(f"This resource takes only {allowed}.")
+            except Exception as error:
+                response = _failed(_explained(error), failure)
+            if response.status_code in (204, MethodError.http_status):
+                response["Allow"] = allowed
+            if not response.streaming:
+                response["Content-Length"] = len(response.content)  # type: ignore[attr-defined]
+            for name, value in _HEADERS.items():
+                response.setdefault(name, value)
+            return response
+
+        return serve
+
+    return decorate
+
+
+def _explained(error: Exception) -> CosmotapError:
+    if isinstance(error, CosmotapError):
+        return error
+    if isinstance(error, DisallowedHost):
+        return CosmotapError("The Host header is not a valid host name.")
+    if isinstance(error, OperationalError | InterfaceError):
+        logger.warning("The database failed: %r", error)
+        return UnavailableError("The database cannot be reached. Try again in a few seconds.")
+    logger.error("A request failed", exc_info=error)
+    fault = CosmotapError("The service failed. Its log has the details: tell its operator the time of this request.")
+    fault.http_status = 500
+    return fault
+
+
+def _failed(error: CosmotapError, failure: Failure) -> HttpResponse:
+    response = failure(str(error))
+    response.status_code = error.http_status
+    # wget shows the status line and hides the body.
+    response.reason_phrase = re.sub(r"[^ -~]", "?", str(error).strip().partition("\n")[0][:200])
+    if isinstance(error, UnavailableError):
+        response["Retry-After"] = error.retry_after
+    return response

@@ -1,0 +1,56 @@
+"""Queries that are answered at once: TAP's /sync, and the wget route of MultiDark and Millennium."""
+
+import logging
+from collections.abc import Mapping
+from contextlib import ExitStack
+
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+
+from tapservice.accounts.callers import Caller
+from tapservice.engine.execution import TimeLimit
+from tapservice.errors import CosmotapError
+from tapservice.formats.writers import Format, millennium_error
+from tapservice.jobs.queries import open_result, row_limit
+from tapservice.jobs.request import read_request
+from tapservice.tap.delivery import hang_up_watch, label, send_result
+from tapservice.tap.endpoints import endpoint, votable_failure
+from tapservice.tap.parameters import read_parameters, read_parts
+
+logger = logging.getLogger(__name__)
+
+
+@endpoint("GET", "POST", failure=votable_failure)
+def sync(request: HttpRequest, caller: Caller) -> HttpResponseBase:
+    return answer(request, caller, read_parameters(request))
+
+
+def _millennium_failure(message: str) -> HttpResponse:
+    return HttpResponse(millennium_error(message), content_type="text/plain;charset=utf-8")
+
+
+@endpoint("GET", "POST", failure=_millennium_failure)
+def millennium(request: HttpRequest, caller: Caller) -> HttpResponseBase:
+    parameters = read_parameters(request)
+    if parameters.get("action", "doQuery").lower() != "doquery" or not parameters.get("sql", "").strip():
+        raise CosmotapError("Write /MyDB?action=doQuery&SQL= and then the query.")
+    translated = {"lang": "ADQL", **parameters, "query": parameters["sql"], "responseformat": "millennium"}
+    return answer(request, caller, translated)
+
+
+def answer(request: HttpRequest, caller: Caller, parameters: Mapping[str, str]) -> HttpResponseBase:
+    query = read_request(parameters)
+    if "runid" in parameters:
+        logger.info("runid=%r sync query", parameters["runid"])
+    advice = f"Run it as a job (asynchronously), which may take {caller.limits.async_seconds:g} s."
+    limit = TimeLimit(caller.limits.sync_seconds, advice)
+    with ExitStack() as resources:
+        result = resources.enter_context(open_result(query, read_parts(request), caller, limit, hang_up_watch(request)))
+        may_overflow = row_limit(query) is not None and not result.is_whole
+        packed = wants_packed(parameters, query.format)
+        response = send_result(request, result, query.format, resources, may_overflow=may_overflow, packed=packed)
+    return label(response, query.format.content_type(parameters.get("responseformat", "")), query.format, "result")
+
+
+def wants_packed(parameters: Mapping[str, str], format: Format) -> bool:
+    """astroquery's TapPlus reads FITS only from a gzip file."""
+    return format.name == "fits" and "tapclient" in parameters

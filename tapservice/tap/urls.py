@@ -1,0 +1,24 @@
+from django.urls import re_path
+
+from tapservice.tap import capabilities, examples, sync, tables, uws
+
+app_name = "tap"
+
+_JOB = r"^tap/async/(?P<job_id>[^/]+)"
+
+# A final slash is accepted, not redirected: clients would lose the body of a POST.
+urlpatterns = [
+    re_path(r"^tap/sync/?$", sync.sync, name="sync"),
+    re_path(r"^tap/async/?$", uws.job_list, name="jobs"),
+    re_path(rf"{_JOB}/?$", uws.job, name="job"),
+    re_path(rf"{_JOB}/(?P<name>phase|executionduration|destruction|parameters)/?$", uws.job_setting),
+    re_path(rf"{_JOB}/(?P<name>quote|owner|results|error)/?$", uws.job_fact),
+    re_path(rf"{_JOB}/results/result$", uws.job_result, name="result"),
+    re_path(r"^tap/tables/?$", tables.tableset, name="tables"),
+    re_path(r"^tap/tables/(?P<name>[^/]+)$", tables.table, name="table"),
+    re_path(r"^tap/capabilities/?$", capabilities.capabilities, name="capabilities"),
+    re_path(r"^tap/availability/?$", capabilities.availability, name="availability"),
+    re_path(r"^tap/examples/?$", examples.examples, name="examples"),
+    re_path(r"^tap/?$", capabilities.base, name="base"),
+    re_path(r"^MyDB/?$", sync.millennium, name="millennium"),
+]

@@ -1,0 +1,216 @@
+"""TAP's /async: the routes of UWS 1.1."""
+
+import math
+import re
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from datetime import UTC, datetime
+
+from django.db.models.fields.json import KT
+from django.http import HttpRequest, HttpResponseBase
+
+from tapservice.accounts.callers import Caller
+from tapservice.errors import CosmotapError
+from tapservice.formats.writers import find_format
+from tapservice.jobs import files, lifecycle
+from tapservice.jobs.lookup import find_job, jobs_of, result_of
+from tapservice.jobs.models import ACTIVE, Job, Phase
+from tapservice.jobs.phases import wait_for_change
+from tapservice.jobs.results import read_result
+from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
+from tapservice.links import absolute_url
+from tapservice.tap import uws_documents as documents
+from tapservice.tap.delivery import label, send_file, send_result
+from tapservice.tap.endpoints import NotFoundError, endpoint, see_other, text_response, votable_failure
+from tapservice.tap.parameters import all_values, read_parameters, read_parts
+from tapservice.tap.sync import wants_packed
+from tapservice.tap.xml import element, xml_response
+
+# pyvo gives up on a reply after 60 s.
+LONGEST_WAIT_SECONDS = 50
+# pyvo sleeps a second after any reply that is not final, so a job that has just started gets this long to end.
+LINGER_SECONDS = 0.8
+# The most that a list shows unasked. A client that deletes a job is sent to the list, and must not wait for it.
+LISTED_JOBS = 1000
+UWS_PHASES = (*Phase.values, "UNKNOWN", "HELD", "SUSPENDED", "ARCHIVED")
+_CONTROLS = ("phase", "action", "executionduration", "destruction", "wait", "csrfmiddlewaretoken")
+
+
+@endpoint("GET", "HEAD", "POST")
+def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
+    if request.method != "POST":
+        return _list_jobs(request, caller)
+    parameters, visitor = read_parameters(request), visitor_of(request) or new_visitor()
+    job = lifecycle.create_job(caller, visitor, _query_parameters(parameters), read_parts(request))
+    try:
+        _control(job, parameters, caller)
+    except CosmotapError:
+        lifecycle.delete_job(job)
+        raise
+    return remember_visitor(request, _to_job(request, job), job.visitor)
+
+
+@endpoint("GET", "HEAD", "POST", "DELETE")
+def job(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
+    job, parameters = find_job(job_id, caller.viewer), read_parameters(request)
+    if request.method == "DELETE" or (request.method == "POST" and "action" in parameters):
+        if parameters.get("action", "DELETE").upper() != "DELETE":
+            raise CosmotapError("The only ACTION is DELETE.")
+        lifecycle.delete_job(job)
+        return see_other(absolute_url(request, "tap:jobs"))
+    if request.method == "POST":
+        return _update(request, job, parameters, caller)
+    if "wait" in parameters and _wait(job, parameters):
+        job = find_job(job_id, caller.viewer)
+    return xml_response(documents.job_document(job, _job_url(request, job), _owner(job, caller)))
+
+
+@endpoint("GET", "HEAD", "POST")
+def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) -> HttpResponseBase:
+    """The resources that a client may set: phase, executionduration, destruction and parameters."""
+    job = find_job(job_id, caller.viewer)
+    if request.method == "POST":
+        parameters = read_parameters(request)
+        if name == "parameters":
+            return _update(request, job, parameters, caller)
+        if name not in parameters:
+            raise CosmotapError(f"A POST to this resource needs the parameter {name.upper()}.")
+        _control(job, {name: parameters[name]}, caller)
+        return _to_job(request, job)
+    if name == "parameters":
+        return xml_response(element("uws:parameters", documents.NAMESPACES, documents.parameters(job)))
+    values = {
+        "phase": job.phase,
+        "executionduration": documents.duration(job),
+        "destruction": documents.timestamp(job.destruction),
+    }
+    return text_response(values[name])
+
+
+@endpoint("GET", "HEAD")
+def job_fact(request: HttpRequest, caller: Caller, job_id: str, name: str) -> HttpResponseBase:
+    """The resources that a client may only read: quote, owner, results and error."""
+    job = find_job(job_id, caller.viewer)
+    if name == "results":
+        return xml_response(
+            element("uws:results", documents.NAMESPACES, documents.results(job, _job_url(request, job)))
+        )
+    if name == "error":
+        if job.phase != Phase.ERROR:
+            raise NotFoundError(f"The job has no error: it is {job.phase}.")
+        return votable_failure(job.error)
+    return text_response(_owner(job, caller) if name == "owner" else "")
+
+
+@endpoint("GET", "HEAD")
+def job_result(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
+    return deliver(request, find_job(job_id, caller.viewer))
+
+
+def deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
+    """Send a job's result as it was stored, or in the format that this request asks for."""
+    stored = result_of(job)
+    asked = read_parameters(request).get("responseformat")
+    format = find_format(asked or stored.format)
+    packed = not asked and wants_packed(job.parameters, format)
+    if format.name == stored.format and not packed:
+        file, etag = files.open_file(stored.file), f'"{job.id}-{job.attempt}"'
+        response = send_file(
+            request, file, stored.size_bytes, etag, overflowed=stored.overflowed, compress=not format.compressed
+        )
+    else:
+        with ExitStack() as resources:
+            result = resources.enter_context(read_result(job, stored))
+            response = send_result(request, result, format, resources, may_overflow=False, packed=packed)
+    content_type = format.content_type(asked or job.parameters.get("responseformat", ""))
+    return label(response, content_type, format, f"result-{job.id[:8]}")
+
+
+def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
+    parameters, jobs = read_parameters(request), jobs_of(caller.viewer, visitor_of(request))
+    if phases := [phase.upper() for phase in all_values(request).get("phase", [])]:
+        if not set(phases) <= set(UWS_PHASES):
+            raise CosmotapError(f"PHASE must be one of {', '.join(UWS_PHASES)}.")
+        jobs = jobs.filter(phase__in=phases)
+    if "after" in parameters:
+        jobs = jobs.filter(created__gt=_time("AFTER", parameters["after"]))
+    if "last" in parameters and not re.fullmatch(r"[0-9]{1,15}", parameters["last"]):
+        raise CosmotapError("LAST must be a number of jobs.")
+    count = int(parameters.get("last", LISTED_JOBS))
+    rows = list(jobs.values_list("id", "phase", KT("parameters__runid"), "created")[: count + 1])
+    document = documents.job_list(rows[:count], absolute_url(request, "tap:jobs"), caller.viewer.name)
+    response = xml_response(document)
+    if len(rows) > count and "last" not in parameters:
+        response.write(f"<!-- Only the newest {count} jobs are listed. Ask for more with LAST. -->\n")
+    return response
+
+
+def _update(request: HttpRequest, job: Job, parameters: Mapping[str, str], caller: Caller) -> HttpResponseBase:
+    changed, parts = _query_parameters(parameters), read_parts(request)
+    if changed or parts:
+        lifecycle.set_parameters(job, changed, parts)
+    _control(job, parameters, caller)
+    return _to_job(request, job)
+
+
+def _query_parameters(parameters: Mapping[str, str]) -> dict[str, str]:
+    return {name: value for name, value in parameters.items() if name not in _CONTROLS}
+
+
+def _control(job: Job, parameters: Mapping[str, str], caller: Caller) -> None:
+    if "executionduration" in parameters:
+        seconds = _number("EXECUTIONDURATION", parameters["executionduration"], lambda value: value >= 0)
+        lifecycle.set_duration(job, seconds, caller)
+    if "destruction" in parameters:
+        lifecycle.set_destruction(job, _time("DESTRUCTION", parameters["destruction"]))
+    match parameters.get("phase", "PENDING").upper():
+        case "RUN":
+            lifecycle.run_job(job, caller)
+        case "ABORT":
+            lifecycle.abort_job(job)
+        case "PENDING":
+            pass
+        case _:
+            raise CosmotapError("PHASE must be RUN or ABORT.")
+
+
+def _wait(job: Job, parameters: Mapping[str, str]) -> bool:
+    """Block as WAIT asks, and tell whether the job may have changed."""
+    seconds = _number("WAIT", parameters["wait"] or "-1", math.isfinite)
+    seconds = LONGEST_WAIT_SECONDS if seconds < 0 else min(seconds, LONGEST_WAIT_SECONDS)
+    if job.phase not in ACTIVE or parameters.get("phase", job.phase).upper() != job.phase:
+        return False
+    deadline = time.monotonic() + seconds
+    if wait_for_change(job.id, job.phase, seconds) == Phase.EXECUTING and "phase" not in parameters:
+        wait_for_change(job.id, Phase.EXECUTING, min(LINGER_SECONDS, deadline - time.monotonic()))
+    return True
+
+
+def _number(name: str, text: str, is_valid: Callable[[float], bool]) -> float:
+    try:
+        if is_valid(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise CosmotapError(f"{name}={text[:80]} is not a number of seconds.")
+
+
+def _time(name: str, text: str) -> datetime:
+    try:
+        parsed = datetime.fromisoformat(text.strip())
+        return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise CosmotapError(f"{name}={text[:80]} is not a time. Write it like 2030-01-31T12:00:00Z.") from None
+
+
+def _owner(job: Job, caller: Caller) -> str:
+    return "" if job.owner_id is None else caller.viewer.name
+
+
+def _job_url(request: HttpRequest, job: Job) -> str:
+    return absolute_url(request, "tap:job", job.id)
+
+
+def _to_job(request: HttpRequest, job: Job) -> HttpResponseBase:
+    return see_other(_job_url(request, job))
