@@ -1,0 +1,1 @@
+"""From particle snapshots to a published database of haloes, trees and particles."""

@@ -1,0 +1,264 @@
+"""The snapshots to analyse: finding their files, checking that they are of one run, and reading their dark matter."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby, pairwise
+from pathlib import Path
+
+import numpy as np
+
+from ingest.disk import Columns
+from ingest.finders.schema import LENGTH
+from ingest.finders.snapshot import Conditions
+from ingest.readers import READERS, Header, UnknownFormatError, read_header
+from ingest.readers.runs import check_one_run, numbered
+from ingest.readers.snapshots.particles import (
+    DARK_MATTER,
+    IDS,
+    MASSES,
+    POSITIONS,
+    VELOCITIES,
+    ParticleFile,
+    SnapshotReader,
+    chunk_path,
+    read_field,
+)
+from ingest.readers.snapshots.units import density_parameter, length_by_density
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Snapshot
+
+# Dark matter is all of Omega_m, less the baryons and neutrinos.
+_DARK_SHARE = 0.5, 1.05
+_WHOLE_BOXES = "Only whole periodic boxes with one dark matter mass can be analysed; `cosmotap ingest` loads any."
+
+
+@dataclass(frozen=True)
+class InputSnapshot:
+    """One snapshot's files in order, and the factors that take their numbers to Mpc/h and peculiar km/s."""
+
+    files: tuple[Header, ...]
+    conditions: Conditions
+    length_factor: float
+    velocity_factor: float
+    stored_mass: float
+
+    @property
+    def name(self) -> str:
+        return str(self.files[0].path) + (f" (with its {len(self.files) - 1} other files)" if self.files[1:] else "")
+
+    def batches(self, rows: int) -> Iterator[Columns]:
+        """Yield the dark matter's `ids`, `positions` and `velocities`."""
+        low, high = math.inf, -math.inf
+        for header in self.files:
+            count = header.detail.counts[DARK_MATTER]
+            for start in range(0, count, rows):
+                batch = self._read(header, start, min(start + rows, count))
+                low, high = min(low, batch[POSITIONS].min()), max(high, batch[POSITIONS].max())
+                yield batch
+        # Initial conditions reach a little beyond the faces. A box that the user gave may also be too large.
+        filled = (high - low) / self.conditions.box_size
+        if filled > 1.2 or (filled < 0.8 and not self.files[0].run.box_size):
+            raise InputError(
+                f"{self.name} has positions from {low / self.length_factor:g} to {high / self.length_factor:g}, which "
+                f"do not fit a box of side {self.conditions.box_size / self.length_factor:g}. "
+                "The box, and --box-size, must be in the unit of the file's positions."
+            )
+
+    def _read(self, header: Header, start: int, stop: int) -> Columns:
+        values = {}
+        for meaning in IDS, POSITIONS, VELOCITIES:
+            values[meaning] = read_field(header, header.detail.find(DARK_MATTER, meaning), start, stop)
+            valid = values[meaning] >= 0 if meaning == IDS else np.isfinite(values[meaning])
+            if not valid.all():
+                place = np.argwhere(~valid)[0]
+                raise InputError(
+                    f"{header.path}: dark matter particle {start + place[0] + 1} has {values[meaning][tuple(place)]} "
+                    f"among its {meaning}. The file is damaged; copy it again."
+                )
+        if masses := header.detail.find(DARK_MATTER, MASSES):
+            stored = read_field(header, masses, start, stop)
+            if len(others := stored[~np.isclose(stored, self.stored_mass, rtol=1e-4, atol=0)]):
+                raise InputError(
+                    f"{header.path} has dark matter of the masses {self.stored_mass:g} and {others[0]:g}. {_WHOLE_BOXES}"
+                )
+        return {
+            IDS: values[IDS].astype(np.int64, copy=False),
+            POSITIONS: values[POSITIONS] * np.float64(self.length_factor),
+            VELOCITIES: (values[VELOCITIES] * np.float64(self.velocity_factor)).astype(np.float32),
+        }
+
+
+@dataclass(frozen=True)
+class Inputs:
+    snapshots: dict[int, InputSnapshot]  # by snapnum, in order of time
+    run: Simulation  # in the published units
+    notes: tuple[str, ...]
+
+
+def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
+    """Each path is a snapshot's file, any one of its files, their common stem, or a folder of snapshots."""
+    headers = _with_all_chunks([header for path in paths for header in _headers_at(path)])
+    for header in headers:
+        if header.aexp is None:
+            raise InputError(
+                f"{header.path} is not from a cosmological run: its time {header.detail.aexp:g} is not the scale "
+                f"factor of its redshift {header.detail.zred:g}. `cosmotap ingest` can load its particles."
+            )
+    check_one_run(headers)
+    alone = len({header.aexp for header in headers}) == 1 and headers[0].snapnum is None
+    headers, notes = numbered(headers, 0 if alone else None)
+    snapshots = [_snapshot(tuple(files), box_size) for _, files in groupby(headers, lambda header: header.snapnum)]
+    for earlier, later in pairwise(snapshots):
+        _check_sequence(earlier, later)
+    first, conditions = headers[0], snapshots[0].conditions
+    if not first.run.omega_matter:
+        notes.append(
+            f"The files state no cosmology. Their masses give Omega_m = {conditions.omega_matter:.4g}, "
+            "and finders that need it take the universe as flat."
+        )
+    run = replace(
+        first.run,
+        box_size=conditions.box_size,
+        length_unit=LENGTH,
+        particle_mass=conditions.particle_mass,
+        snapshots=tuple(
+            Snapshot(each.conditions.snapnum, each.files[0].aexp, each.files[0].zred) for each in snapshots
+        ),
+    )
+    return Inputs({each.conditions.snapnum: each for each in snapshots}, run, tuple(notes))
+
+
+def _headers_at(path: Path) -> list[Header]:
+    if path.is_dir():
+        files = sorted(each for each in path.rglob("*") if each.is_file() and "snap" in each.name)
+        found = [header for file in files if (header := _particle_header(file))]
+    else:
+        stems = (chunk_path(path, 0), Path(f"{path}.0.hdf5"), Path(f"{path}.hdf5"))
+        header = _particle_header(next((each for each in (path, *stems) if each.exists()), path))
+        found = [header] if header else []
+    if not found:
+        raise InputError(
+            f"{path} {'holds no file named like' if path.is_dir() else 'is not'} a snapshot of Gadget, Arepo or SWIFT. "
+            "Name the snapshots' files; catalogues are loaded with `cosmotap ingest`."
+        )
+    return found
+
+
+def _particle_header(path: Path) -> Header | None:
+    try:
+        header = read_header(path)
+    except UnknownFormatError:
+        return None
+    return header if isinstance(READERS[header.format], SnapshotReader) else None
+
+
+def _with_all_chunks(named: list[Header]) -> list[Header]:
+    headers = {header.path.absolute(): header for header in named}
+    for header in named:
+        if header.chunk_count and header.chunk is None:
+            raise InputError(
+                f"{header.path} is one of {header.chunk_count} files, but its name does not say which. "
+                f"Name them {chunk_path(header.path, 0).name} and so on."
+            )
+    for first, header in {chunk_path(each.path, 0): each for each in named if each.chunk_count}.items():
+        # SWIFT's file that presents all the others as one says nothing new.
+        headers.pop(first.with_name("".join(first.name.rsplit(".0", 1))).absolute(), None)
+        for path in (chunk_path(first, chunk) for chunk in range(header.chunk_count or 0)):
+            if not path.exists():
+                raise InputError(
+                    f"{path} is missing: {header.path} is one of {header.chunk_count} files of a snapshot. "
+                    "Copy it there."
+                )
+            if path.absolute() not in headers:
+                headers[path.absolute()] = read_header(path, format=header.format)
+    return list(headers.values())
+
+
+def _snapshot(files: tuple[Header, ...], given_box: float | None) -> InputSnapshot:
+    first = files[0]
+    content: ParticleFile = first.detail
+    count, stored_mass = _count(files), _stored_mass(files)
+    stored_box = _stored_box(first, given_box)
+    units = content.units
+    if not (h := 1 if units.per_h else content.hubble):
+        raise InputError(f"{first.path} gives no h, so its lengths cannot be put in Mpc/h. Mend its header.")
+    particle_mass = stored_mass * units.mass * h
+    if not (length := units.length or length_by_density(particle_mass * count, stored_box)):
+        raise InputError(
+            f"{first.path} states no units, and its dark matter has no cosmic density in a box of {stored_box:g} "
+            f"kpc/h or Mpc/h with masses in 10^10 solMass/h. Check the box. {_WHOLE_BOXES}"
+        )
+    box_size = float(f"{stored_box * length * h:.12g}")
+    omega_dark = density_parameter(particle_mass * count, box_size)
+    if content.omega_matter and not _DARK_SHARE[0] < omega_dark / content.omega_matter < _DARK_SHARE[1]:
+        raise InputError(
+            f"{first.path}: its {count:,} dark matter particles add up to Omega = {omega_dark:.3g}, but its header has "
+            f"Omega_m = {content.omega_matter:g}. It may be a zoom run or a cut-out. {_WHOLE_BOXES}"
+        )
+    in_table = float(np.dot(content.masses, content.totals)) * units.mass * h
+    omega_matter = content.omega_matter or max(density_parameter(in_table, box_size), omega_dark)
+    omega_lambda = content.omega_lambda if content.omega_matter else 1 - omega_matter
+    conditions = Conditions(
+        first.snapnum or 0, content.aexp, box_size, count, particle_mass, omega_matter, omega_lambda
+    )
+    velocity_factor = units.velocity * content.aexp**units.velocity_exponent
+    return InputSnapshot(files, conditions, length * h, velocity_factor, stored_mass)
+
+
+def _count(files: Sequence[Header]) -> int:
+    first = files[0]
+    for one, other in pairwise(files):
+        if one.chunk == other.chunk or one.chunk_count != other.chunk_count:
+            raise InputError(f"{one.path} and {other.path} are both snapshot {one.snapnum}. Name only one of them.")
+    count, total = sum(each.detail.counts[DARK_MATTER] for each in files), first.detail.totals[DARK_MATTER]
+    if (count - total) % 2**32:
+        raise InputError(
+            f"{first.path} announces {total:,} dark matter particles, but the snapshot's {len(files)} file(s) hold "
+            f"{count:,}. A file is missing or is from another run; copy the snapshot again."
+        )
+    if not count:
+        raise InputError(f"{first.path} has no dark matter (type 1). `cosmotap ingest --part` loads other types.")
+    return count
+
+
+def _stored_mass(files: Sequence[Header]) -> float:
+    filled = [header for header in files if DARK_MATTER in header.detail.fields]
+    for header in filled:
+        if not (velocities := header.detail.find(DARK_MATTER, VELOCITIES)) or velocities.width != 3:
+            raise InputError(f"{header.path} has no velocities for its dark matter. Analyse a full snapshot.")
+    masses = filled[0].detail.find(DARK_MATTER, MASSES)
+    mass = filled[0].detail.masses[DARK_MATTER] or (float(read_field(filled[0], masses, 0, 1)[0]) if masses else 0)
+    if not mass > 0:
+        raise InputError(f"{filled[0].path} gives no mass for its dark matter. Put it in the header's mass table.")
+    return mass
+
+
+def _stored_box(header: Header, given: float | None) -> float:
+    stated: float = header.detail.box_size
+    if given is not None and not 0 < given < math.inf:
+        raise InputError(f"--box-size is {given:g}. Give the side of the box, in the unit of the file's positions.")
+    if not (stated or given):
+        raise InputError(f"{header.path} has a box of 0. Give its side with --box-size, in the unit of its positions.")
+    if stated and given and not math.isclose(stated, given, rel_tol=1e-4):
+        raise InputError(f"{header.path} has a box of {stated:g}, but --box-size is {given:g}. Leave the option out.")
+    return stated or given or 0
+
+
+def _check_sequence(earlier: InputSnapshot, later: InputSnapshot) -> None:
+    one, other = earlier.conditions, later.conditions
+    for words, a, b, tolerance in (
+        ("dark matter counts", one.count, other.count, 0),
+        ("particle masses", one.particle_mass, other.particle_mass, 1e-4),
+        ("boxes", one.box_size, other.box_size, 1e-6),
+    ):
+        if not math.isclose(a, b, rel_tol=tolerance):
+            raise InputError(
+                f"{earlier.name} and {later.name} are from different runs: their {words} are {a:.10g} and {b:.10g}. "
+                "Analyse them as separate simulations."
+            )
+    if other.aexp <= one.aexp:
+        raise InputError(
+            f"{later.name} has a higher number than {earlier.name}, but is not later: their scale factors are "
+            f"{other.aexp:g} and {one.aexp:g}. They may be from different runs; if not, rename them in order of time."
+        )

@@ -1,0 +1,115 @@
+"""An analysis from end to end: run the finders, load their tables, and publish all of them at once."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ingest.analysis.finding import result_folder, run_finders
+from ingest.analysis.inputs import Inputs
+from ingest.analysis.plan import PARTICLES, Plan
+from ingest.analysis.workspace import claimed, snapshot_folders
+from ingest.finders.base import Findings
+from ingest.finders.schema import id_step
+from ingest.finders.snapshot import OrderedSnapshot, batch_rows
+from tapservice import store
+from tapservice.catalog import registry
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.config import get_config
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Table
+from tapservice.progress import step
+
+_MADE_BY = "finder"  # in a table's provenance
+
+
+@dataclass(frozen=True)
+class Outcome:
+    tables: tuple[Table, ...]
+    notes: tuple[str, ...]
+
+
+def analyse(
+    simulation: Simulation,
+    inputs: Inputs,
+    plan: Plan,
+    *,
+    overwrite: bool = False,
+    access: str | None = None,
+    work: Path | None = None,
+) -> Outcome:
+    """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
+    simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
+    former = _former_tables(simulation, plan, overwrite)
+    memory = get_config().memory_mb << 20
+    store.sweep()
+    with claimed((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
+        folders = snapshot_folders(workspace, inputs.snapshots.values())
+        resumed = 0
+        with step("Finding haloes", len(folders)) as advance:
+            for snapnum, source in inputs.snapshots.items():
+                resumed += run_finders(source, plan, folders[snapnum], memory)
+                advance(1)
+        with store.Staging() as staging:
+            stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
+            tables = staging.publish(simulation, stored, replace=overwrite, access=access)
+    for name in former - {table.name for table in tables}:
+        store.drop(simulation.name, name)
+    notes = [f"{resumed} finished step(s) of an earlier run were used."] if resumed else []
+    return Outcome(tables, (*inputs.notes, *notes, *staging.notes))
+
+
+def _former_tables(simulation: Simulation, plan: Plan, overwrite: bool) -> set[str]:
+    """Return the tables that these finders published before. Fail now, not after hours, if they are in the way."""
+    finders = {finder.name for finder in plan}
+    published = catalog_for(OPERATOR).tables_of(simulation.name)
+    former = {table.name for table in published if table.provenance.get(_MADE_BY) in finders and not table.is_view}
+    if former and not overwrite:
+        raise InputError(
+            f"{simulation.name} already has the table {min(former)}. Add --replace to make it anew, "
+            "or set the finders that have run before to none."
+        )
+    if not overwrite and (known := registry.get_simulation(simulation.name)):
+        store.merge_simulation(known, simulation)
+    return former
+
+
+def _drafts(
+    simulation: Simulation, inputs: Inputs, plan: Plan, folders: Mapping[int, Path], memory: int
+) -> Iterator[store.Draft]:
+    results = {
+        finder: {snapnum: result_folder(folders[snapnum], finder, snapnum == chosen[-1]) for snapnum in chosen}
+        for finder, chosen in plan.items()
+    }
+    particles = {snapnum: OrderedSnapshot(folder) for snapnum, folder in results.get(PARTICLES, {}).items()}
+    particle_id_step = _particle_id_step(inputs, particles, memory)
+    box_size = next(iter(inputs.snapshots.values())).conditions.box_size
+    label = "Synthetic data. " if simulation.synthetic else ""
+    with step("Loading tables", len(plan)) as advance:
+        for finder in plan:
+            findings = Findings(simulation.name, box_size, results[finder], particles, particle_id_step, memory)
+            for draft in finder.tables(findings):
+                described = label + draft.table.description
+                yield replace(
+                    draft, table=replace(draft.table, description=described, provenance={_MADE_BY: finder.name})
+                )
+            advance(1)
+
+
+def _particle_id_step(inputs: Inputs, particles: Mapping[int, OrderedSnapshot], memory: int) -> int:
+    rows = batch_rows(memory)
+    largest = max(
+        (
+            int(each.ids[start : start + rows].max())
+            for each in particles.values()
+            for start in range(0, len(each.ids), rows)
+        ),
+        default=0,
+    )
+    particle_id_step, last = id_step(10**10, largest), max(particles, default=0)
+    if last * particle_id_step + largest >= 2**63:
+        raise InputError(
+            f"{inputs.snapshots[last].name} has particle ids up to {largest}, which leave no room for the snapshot's "
+            "number in a 64-bit particleId. Renumber the particles, or use --particles none."
+        )
+    return min(particle_id_step, 10**18)

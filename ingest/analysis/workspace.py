@@ -1,0 +1,54 @@
+"""The folder where an analysis keeps its finished steps, so that an interrupted run can go on from them."""
+
+import fcntl
+import hashlib
+import shutil
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ingest.analysis.inputs import InputSnapshot
+from tapservice import __version__
+from tapservice.errors import CosmotapError
+
+
+@contextmanager
+def claimed(folder: Path) -> Iterator[Path]:
+    """Hold a folder for this process alone. It is removed if the block succeeds, and kept if not."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with folder.with_name(f"{folder.name}.lock").open("w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise CosmotapError(f"Another command is at work in {folder}. Wait until it has ended.") from None
+        folder.mkdir(exist_ok=True)
+        yield folder
+        shutil.rmtree(folder)
+
+
+@contextmanager
+def all_or_nothing(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder, which takes this name once the block has succeeded."""
+    partial = folder.with_name(f"{folder.name}.partial")
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir(parents=True)
+    try:
+        yield partial
+        partial.rename(folder)
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def snapshot_folders(workspace: Path, snapshots: Iterable[InputSnapshot]) -> dict[int, Path]:
+    """Return a folder for each snapshot's steps, and remove those that were made from files that have since changed."""
+    folders = {}
+    for snapshot in snapshots:
+        files = [
+            (each.path.resolve(), each.path.stat().st_size, each.path.stat().st_mtime_ns) for each in snapshot.files
+        ]
+        digest = hashlib.sha256(repr((__version__, snapshot.conditions, files)).encode()).hexdigest()[:16]
+        snapnum = snapshot.conditions.snapnum
+        folders[snapnum] = workspace / f"{snapnum}-{digest}"
+        for outdated in set(workspace.glob(f"{snapnum}-*")) - {folders[snapnum]}:
+            shutil.rmtree(outdated)
+    return folders

@@ -1,0 +1,125 @@
+"""The periodic groups of a snapshot that may be larger than memory.
+
+Each region is linked with a margin of one linking length, which gives pieces of groups. A piece that reaches into the
+margin is then joined to the pieces that those particles have in their own regions.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+
+from ingest.disk import DiskArray
+from ingest.finders.compiled import in_parallel
+from ingest.finders.fof.linking import link_points
+from ingest.finders.snapshot import OrderedSnapshot, Region
+
+MIN_MEMBERS = 20
+NO_GROUP = -1
+BYTES_PER_PARTICLE = 300
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Groups are numbered from 0 by falling size, and those of one size along the curve."""
+
+    length: float
+    membership: DiskArray  # for each row of the snapshot, its group or NO_GROUP
+    sizes: NDArray[np.int64]
+    first_rows: NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class _Pieces:
+    sizes: NDArray[np.int64]
+    first_rows: NDArray[np.int64]
+    margin_rows: NDArray[np.int64]
+    margin_pieces: NDArray[np.int64]
+
+
+def membership_file(path: Path) -> DiskArray:
+    return DiskArray(path, np.int32)
+
+
+def find_groups(
+    snapshot: OrderedSnapshot, length: float, path: Path, memory: int, within: Groups | None = None
+) -> Groups:
+    """Find the groups of at least MIN_MEMBERS particles, and write their membership to `path`.
+
+    `within` are groups of a greater linking length. They hold all of these, so other particles need no look.
+    """
+    membership = membership_file(path)
+    regions = snapshot.regions(memory, BYTES_PER_PARTICLE)
+    pieces = in_parallel(lambda region: _link_region(snapshot, region, length, membership, within), regions)
+    offsets = np.cumsum([0, *(len(each.sizes) for each in pieces)])
+    joined = _join_pieces(regions, pieces, offsets, membership)
+
+    sizes = np.bincount(joined, np.concatenate([each.sizes for each in pieces])).astype(np.int64)
+    first_rows = _least(joined, np.concatenate([each.first_rows for each in pieces]), len(sizes))
+    ranked = np.lexsort((first_rows, -sizes))[: np.count_nonzero(sizes >= MIN_MEMBERS)]
+    numbers = np.full(len(sizes), NO_GROUP)
+    numbers[ranked] = np.arange(len(ranked))
+
+    def renumber(index: int) -> None:
+        # A piece of NO_GROUP picks the entry at the end.
+        groups = np.append(numbers[joined[offsets[index] : offsets[index + 1]]], NO_GROUP)
+        membership.write(regions[index].rows.start, groups[membership[regions[index].rows]])
+
+    in_parallel(renumber, range(len(regions)))
+    return Groups(length, membership, sizes[ranked], first_rows[ranked])
+
+
+def members(snapshot: OrderedSnapshot, membership: DiskArray, memory: int) -> Iterator[tuple[NDArray, NDArray]]:
+    """Yield the rows of the particles in groups and the numbers of their groups, a region at a time."""
+    for region in snapshot.regions(memory, BYTES_PER_PARTICLE):
+        numbers = membership[region.rows]
+        grouped = np.flatnonzero(numbers != NO_GROUP)
+        if len(grouped):
+            yield region.rows.start + grouped, numbers[grouped]
+
+
+def _link_region(
+    snapshot: OrderedSnapshot, region: Region, length: float, membership: DiskArray, within: Groups | None
+) -> _Pieces:
+    """Write the piece of each of the region's particles, for those pieces that are or may become groups."""
+    near = snapshot.read_region(region, length)
+    rows, positions, own = near.rows, near.positions, near.own
+    if within:
+        grouped = np.flatnonzero(within.membership[rows] != NO_GROUP)
+        rows, positions, own = rows[grouped], positions.take(grouped, axis=0), int(grouped.searchsorted(own))
+    labels = link_points(positions, length)
+
+    sizes = np.bincount(labels[:own], minlength=len(labels))
+    kept = sizes >= MIN_MEMBERS
+    kept[labels[own:]] = sizes[labels[own:]] > 0
+    pieces = np.where(kept, np.cumsum(kept) - 1, NO_GROUP)[labels]
+
+    by_row = np.full(region.count, NO_GROUP, np.int32)
+    by_row[rows[:own] - region.rows.start] = pieces[:own]
+    membership.write(region.rows.start, by_row)
+    inside, beyond = np.flatnonzero(pieces[:own] != NO_GROUP), own + np.flatnonzero(pieces[own:] != NO_GROUP)
+    return _Pieces(sizes[kept], _least(pieces[inside], rows[inside], int(kept.sum())), rows[beyond], pieces[beyond])
+
+
+def _join_pieces(regions: list[Region], pieces: list[_Pieces], offsets: NDArray, membership: DiskArray) -> NDArray:
+    """Return a label for each piece, equal for pieces of one group."""
+    region_starts = np.array([region.rows.start for region in regions])
+    pairs = []
+    for each, offset in zip(pieces, offsets[:-1], strict=True):
+        at_home = membership[each.margin_rows]
+        home_offsets = offsets[region_starts.searchsorted(each.margin_rows, "right") - 1]
+        both = np.stack([offset + each.margin_pieces, home_offsets + at_home])
+        pairs.append(both[:, at_home != NO_GROUP])
+    first, second = np.concatenate(pairs, axis=1)
+    graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(offsets[-1], offsets[-1]))
+    return connected_components(graph, directed=False)[1]
+
+
+def _least(labels: NDArray, values: NDArray, count: int) -> NDArray[np.int64]:
+    least = np.full(count, np.iinfo(np.int64).max)
+    np.minimum.at(least, labels, values)
+    return least

@@ -1,0 +1,42 @@
+"""The particles themselves, exactly as the other finders saw them."""
+
+import os
+import shutil
+from collections.abc import Iterator
+
+from ingest.finders.base import Finder, Findings, Task
+from ingest.finders.schema import CELL, SNAPNUM, components, draft, main_id, phase
+from tapservice.store import Draft
+
+_BATCH_ROWS = 65_536
+
+
+class ParticleFinder(Finder):
+    name = "particles"
+    summary = "the table of particles, and those that link them to groups"
+    default = "last"
+
+    def find(self, task: Task) -> None:
+        for file in task.snapshot.folder.iterdir():
+            try:
+                os.link(file, task.folder / file.name)
+            except OSError:  # not every file system has hard links
+                shutil.copyfile(file, task.folder / file.name)
+        task.advance(1)
+
+    def tables(self, findings: Findings) -> Iterator[Draft]:
+        particle_id = main_id("particleId", f"snapnum * {findings.particle_id_step} + the particle's id in the run")
+        columns = particle_id, SNAPNUM, *phase("Comoving position"), *CELL
+        yield draft(findings, "particles", "Dark matter particles.", columns, _parts(findings), snapshot_views=True)
+
+
+def _parts(findings: Findings) -> Iterator[dict]:
+    for snapnum, snapshot in findings.particles.items():
+        for start in range(0, snapshot.conditions.count, _BATCH_ROWS):
+            rows = slice(start, start + _BATCH_ROWS)
+            yield {
+                "particleId": snapnum * findings.particle_id_step + snapshot.ids[rows],
+                "snapnum": snapnum,
+                **components("", snapshot.positions[rows]),
+                **components("v", snapshot.velocities[rows]),
+            }

@@ -1,0 +1,118 @@
+"""The columns that MultiDark's tables share, and the way from arrays to a table that can be stored."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import ArrayLike, NDArray
+
+from ingest.finders.base import Findings
+from tapservice.formats.rows import arrow_type
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, ForeignKey, Table
+from tapservice.space.curves import DEFAULT_CURVE
+from tapservice.store import Draft
+
+LENGTH = "Mpc/'littleh'"
+MASS = "solMass/'littleh'"
+VELOCITY = "km/s"
+
+
+def real(name: str, unit: str, ucd: str, description: str, principal: bool = False) -> Column:
+    return Column(name, DataType.REAL, unit, ucd, description, principal=principal)
+
+
+def vector(prefix: str, unit: str, ucd: str, description: str, principal: bool = False) -> tuple[Column, ...]:
+    """Return the three columns PREFIXx, PREFIXy and PREFIXz."""
+    return tuple(
+        real(prefix + axis, unit, f"{ucd};pos.cartesian.{axis}".lstrip(";"), f"{description}, {axis}", principal)
+        for axis in "xyz"
+    )
+
+
+def components(prefix: str, values: NDArray) -> dict[str, NDArray]:
+    """Return the values of `vector(prefix, ...)` from an array of shape (n, 3)."""
+    return {prefix + axis: values[:, index] for index, axis in enumerate("xyz")}
+
+
+def main_id(name: str, description: str) -> Column:
+    return Column(name, DataType.BIGINT, "", "meta.id;meta.main", description, principal=True)
+
+
+def link(name: str, description: str) -> Column:
+    return Column(name, DataType.BIGINT, "", "meta.id.assoc", description)
+
+
+def key(column: str, table: str, target: str | None = None) -> ForeignKey:
+    return ForeignKey((column,), table, (target or column,))
+
+
+def phase(position: str) -> tuple[Column, ...]:
+    """Return x to vz, where `position` says what the position is that of."""
+    return vector("", LENGTH, "", position, principal=True) + vector("v", VELOCITY, "phys.veloc", "Peculiar velocity")
+
+
+SNAPNUM = Column("snapnum", DataType.SMALLINT, "", "time.epoch", "Snapshot; see the table redshifts", principal=True)
+NP = Column("np", DataType.INTEGER, "", "meta.number", "Number of particles", principal=True)
+SPIN = real("spin", "", "phys.angMomentum;arith.ratio", "Spin parameter J sqrt(Ekin) / (G M^2.5)")
+CELL = (
+    *(
+        Column(name, DataType.INTEGER, "", f"meta.id;pos.cartesian.{axis}", f"Cell on a 1024^3 grid, {axis}")
+        for name, axis in zip(CELL_COLUMNS, "xyz", strict=True)
+    ),
+    Column(KEY_COLUMN, DataType.INTEGER, "", "meta.id;pos", f"Peano-Hilbert key of the cell ({DEFAULT_CURVE} curve)"),
+)
+
+
+def id_step(usual: int, largest: int) -> int:
+    """Return the power of ten that makes room in an id for numbers up to `largest`."""
+    return max(usual, 10 ** len(str(largest)))
+
+
+def draft(
+    findings: Findings,
+    name: str,
+    description: str,
+    columns: Sequence[Column],
+    parts: Iterable[Mapping[str, ArrayLike]],
+    *,
+    roles: Mapping[str, str] | None = None,
+    foreign_keys: Sequence[ForeignKey] = (),
+    order: tuple[str, ...] | None = None,
+    **fields: Any,
+) -> Draft:
+    """Return a table of the simulation. `fields` are further ones of Table, such as `indexes`.
+
+    Each part maps column names to arrays, or to one value for all its rows; NaN is NULL, and the store computes CELL.
+    The first column is the primary key. SNAPNUM and CELL bring their roles and keys with them.
+    """
+    roles = {"id": columns[0].name, **(roles or {})}
+    if SNAPNUM in columns:
+        roles["snapshot"] = SNAPNUM.name
+        foreign_keys = (key(SNAPNUM.name, "redshifts"), *foreign_keys)
+    if CELL[-1] in columns:
+        roles |= {axis: axis for axis in "xyz"}
+        fields |= {"box_size": findings.box_size, "curve": DEFAULT_CURVE}
+    table = Table(
+        findings.simulation,
+        name,
+        tuple(columns),
+        description,
+        roles,
+        primary_key=(columns[0].name,),
+        foreign_keys=tuple(foreign_keys),
+        source_format="analysis",
+        **fields,
+    )
+    supplied = [column for column in columns if column not in CELL]
+    return Draft(table, (_batch(supplied, part) for part in parts), order)
+
+
+def _batch(columns: Sequence[Column], part: Mapping[str, ArrayLike]) -> pa.RecordBatch:
+    arrays = np.broadcast_arrays(*(part[column.name] for column in columns))
+    return pa.record_batch(
+        {
+            column.name: pa.array(values, from_pandas=True).cast(arrow_type(column), safe=column.type.is_integer)
+            for column, values in zip(columns, arrays, strict=True)
+        }
+    )

@@ -1,0 +1,55 @@
+from argparse import ArgumentParser
+from pathlib import Path
+from typing import Any
+
+from tapservice.catalog.command import ServiceCommand
+from tapservice.metadata import Simulation
+
+
+class Command(ServiceCommand):
+    help = (
+        "Find haloes, trees and profiles in particle snapshots, and publish them.\n"
+        "An interrupted run goes on where it stopped when it is started again."
+    )
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        from ingest.analysis.plan import FINDERS
+
+        parser.add_argument("simulation", metavar="SIM")
+        parser.add_argument(
+            "snapshots", metavar="SNAPSHOT", nargs="+", type=Path, help="any one file of a snapshot, or a folder"
+        )
+        parser.add_argument("--box-size", type=float, metavar="L", help="in the positions' unit, if the files lack it")
+        parser.add_argument("--access", metavar="A", help="public, registered or a group")
+        parser.add_argument("--replace", action="store_true", help="replace the tables of an earlier analysis")
+        parser.add_argument("--work", type=Path, metavar="FOLDER", help="keep the working files here, not in the home")
+        finders = parser.add_argument_group("finders", "WHICH is all, last, none, or snapshot numbers such as 3,5-8.")
+        for finder in FINDERS:
+            finders.add_argument(
+                f"--{finder.name}", metavar="WHICH", default=finder.default, help=f"{finder.summary} (%(default)s)"
+            )
+
+    def run(self, **options: Any) -> None:
+        from ingest.analysis.inputs import open_inputs
+        from ingest.analysis.pipeline import analyse
+        from ingest.analysis.plan import make_plan
+
+        inputs = open_inputs(options["snapshots"], options["box_size"])
+        outcome = analyse(
+            Simulation(options["simulation"]),
+            inputs,
+            make_plan(options, list(inputs.snapshots)),
+            overwrite=options["replace"],
+            access=options["access"],
+            work=options["work"],
+        )
+        run = inputs.run
+        self.stdout.write(
+            f"Analysed {len(inputs.snapshots)} snapshot(s) of a box of {run.box_size:g} Mpc/h, "
+            f"with particles of {run.particle_mass:.4g} solMass/h."
+        )
+        width = max(len(table.qualified_name) for table in outcome.tables)
+        for table in outcome.tables:
+            self.stdout.write(f"  {table.qualified_name:<{width}} {table.row_count:>13,} rows")
+        for note in outcome.notes:
+            self.stdout.write(f"Note: {note}")

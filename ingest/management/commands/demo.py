@@ -1,0 +1,37 @@
+from argparse import ArgumentParser
+from typing import Any
+from urllib.parse import urlencode
+
+from django.db import connections
+
+from ingest.demo import NAME, ensure_demo
+from tapservice.catalog import registry
+from tapservice.catalog.command import ServiceCommand
+from tapservice.config import get_config
+from tapservice.local.supervisor import check_port, serve
+from tapservice.management.commands.serve import add_address_arguments
+
+FIRST_QUERY = f"SELECT TOP 5 fofId, x, y, z, mass FROM {NAME}.FOF WHERE snapnum = 85 ORDER BY mass DESC"
+
+
+class Command(ServiceCommand):
+    help = f"Serve the synthetic simulation {NAME}, which is built first if it is missing."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        add_address_arguments(parser)
+
+    def run(self, **options: Any) -> None:
+        check_port(options["host"], options["port"])
+        if registry.get_simulation(NAME) is None:
+            self.stderr.write(f"Building the synthetic simulation {NAME}. This takes about a minute, once.", str)
+        ensure_demo()
+        connections.close_all()
+        serve(get_config(), host=options["host"], port=options["port"], notes=_suggestion)
+
+
+def _suggestion(url: str) -> list[str]:
+    return [
+        f"Try the five largest groups of {NAME}, which is synthetic:",
+        f"  {FIRST_QUERY}",
+        f"  {url}/query?{urlencode({'q': FIRST_QUERY}, safe=',')}",
+    ]

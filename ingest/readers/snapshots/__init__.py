@@ -1,0 +1,1 @@
+"""Particle snapshots of Gadget, Arepo and SWIFT."""

@@ -1,0 +1,225 @@
+"""What the snapshot formats have in common: files of particles by type, and their rows as a table."""
+
+import math
+import re
+from abc import abstractmethod
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import accumulate
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
+from ingest.readers.snapshots.units import Units, length_by_density
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.rows import arrow_type
+from tapservice.metadata import Column, DataType, Simulation
+
+DARK_MATTER = 1
+POSITIONS, VELOCITIES, IDS, MASSES = "positions", "velocities", "ids", "masses"
+
+_TYPE_NAMES = {0: "Gas", DARK_MATTER: "Dark matter", 4: "Star", 5: "Black hole"}
+_BATCH_ROWS = 65_536
+_CHUNK_NAME = re.compile(r"(?P<base>.*?)(?:\.(?P<chunk>[0-9]+))?(?P<suffix>\.(?:hdf5|hdf|h5|dat))?", re.DOTALL)
+_SNAPSHOT_NUMBERS = re.compile(r"snap[a-z]*[_-]?([0-9]+)", re.IGNORECASE), re.compile(r"_([0-9]+)$")
+
+
+@dataclass(frozen=True)
+class Field:
+    """One quantity of one type of particle in one file."""
+
+    name: str
+    dtype: np.dtype
+    width: int  # values for each particle
+    read: Callable[[int, int], NDArray]  # the particles from one index up to another
+    meaning: str = ""  # POSITIONS, VELOCITIES, IDS, MASSES or nothing
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class ParticleFile:
+    """Sequences are by type of particle. Numbers are in `units`, and 0 where the file gives none."""
+
+    counts: Sequence[int]
+    totals: Sequence[int]  # over the snapshot's files; only the low 32 bits can be trusted
+    masses: Sequence[float]
+    fields: Mapping[int, Sequence[Field]]  # of the types that the file holds
+    file_count: int
+    aexp: float
+    zred: float
+    box_size: float
+    hubble: float
+    omega_matter: float
+    omega_lambda: float
+    omega_baryon: float = 0.0
+    units: Units = field(default_factory=Units)
+    left_out: Sequence[str] = ()  # the file's data that no field holds
+
+    def find(self, particle_type: int, meaning: str) -> Field | None:
+        return next((each for each in self.fields.get(particle_type, ()) if each.meaning == meaning), None)
+
+    @property
+    def is_cosmological(self) -> bool:
+        return self.aexp > 0 and math.isclose(self.aexp * (1 + self.zred), 1, rel_tol=1e-3)
+
+
+def chunk_path(path: Path, chunk: int) -> Path:
+    """Return the name of a file of the snapshot that `path` is a file or the common stem of."""
+    base, _, suffix = _split_name(path)
+    return path.with_name(f"{base}.{chunk}{suffix}")
+
+
+def _split_name(path: Path) -> tuple[str, int | None, str]:
+    name = _CHUNK_NAME.fullmatch(path.name)
+    assert name
+    return name["base"], int(name["chunk"]) if name["chunk"] else None, name["suffix"] or ""
+
+
+class SnapshotReader(Reader):
+    @abstractmethod
+    def open(self, file: InputFile) -> ParticleFile: ...
+
+    def header(self, file: InputFile) -> Header:
+        content = self.open(file)
+        self._check(file.path, content)
+        if content.units.length is None and content.box_size:
+            mass = sum(np.multiply(content.masses, content.totals)) * content.units.mass
+            content = replace(content, units=replace(content.units, length=length_by_density(mass, content.box_size)))
+        base, chunk, _ = _split_name(file.path)
+        number = next((found for pattern in _SNAPSHOT_NUMBERS if (found := pattern.search(base))), None)
+        types = sorted(np.flatnonzero(np.add(content.totals, content.counts)), key=lambda kind: kind != DARK_MATTER)
+        return Header(
+            file.path,
+            self.name,
+            _run(content),
+            tuple(f"PartType{kind}" for kind in types),
+            snapnum=int(number[1]) if number else None if content.is_cosmological else 0,
+            aexp=content.aexp if content.is_cosmological else None,
+            # A run's last step ends within rounding of today, and users ask for `zred = 0`.
+            zred=(content.zred if abs(content.zred) > 1e-9 else 0.0) if content.is_cosmological else None,
+            chunk=chunk if content.file_count > 1 else None,
+            chunk_count=content.file_count if content.file_count > 1 else None,
+            detail=content,
+        )
+
+    def _check(self, path: Path, content: ParticleFile) -> None:
+        numbers = [*content.counts, *content.masses, content.box_size, content.hubble, content.omega_matter]
+        if not all(0 <= number < math.inf for number in numbers):
+            raise damaged(path, self.name, "its header holds a count, mass, box or cosmology that is negative or NaN")
+        for kind in content.fields:
+            for meaning, width in (POSITIONS, 3), (IDS, 1):
+                if not (found := content.find(kind, meaning)) or found.width != width:
+                    raise damaged(path, self.name, f"its particles of type {kind} have no {meaning}")
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        kind = int((request.part or "").removeprefix("PartType") or DARK_MATTER)
+        filled = [header for header in headers if kind in header.detail.fields]
+        if not filled:
+            raise InputError(f"{headers[0].path} holds no particles of type {kind}. Name the snapshot's other files.")
+        first: ParticleFile = filled[0].detail
+        for header in filled:
+            if _layout(header.detail, kind) != _layout(first, kind):
+                raise InputError(
+                    f"{filled[0].path} and {header.path} differ in their fields or units. Load them as separate tables."
+                )
+        columns = [column for each in first.fields[kind] for column in _columns(each, first.units)]
+        roles = _roles(first, kind)
+        if filled[0].snapnum is not None:
+            columns.append(Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Snapshot"))
+            roles["snapshot"] = "snapnum"
+        starts = [0, *accumulate(header.detail.counts[kind] for header in filled)]
+
+        def locate(row: int) -> str:
+            index = bisect_right(starts, row) - 1
+            return f"{filled[index].path}, particle {row - starts[index] + 1} of type {kind}"
+
+        return Source(
+            self.name,
+            tuple(columns),
+            lambda: (batch for header in filled for batch in _batches(header, kind, columns)),
+            starts[-1],
+            locate,
+            roles,
+            links=None,
+            description=f"{_TYPE_NAMES.get(kind, f'Type {kind}')} particles.",
+            notes=(f"These cannot be read as columns: {', '.join(first.left_out)}.",) if first.left_out else (),
+        )
+
+
+def read_field(header: Header, field: Field, start: int, stop: int) -> NDArray:
+    """Return values in this machine's byte order, with unsigned integers as int64."""
+    with reported_as_damaged(header.path, header.format):
+        values = field.read(start, stop)
+    if values.dtype.kind != "u":
+        return values.astype(values.dtype.newbyteorder("="), copy=False)
+    if (largest := int(values.max(initial=0))) >= 2**63:
+        raise InputError(f"{header.path}: {field.name} holds {largest}, which no bigint can. Renumber below 2^63.")
+    return values.astype(np.int64)
+
+
+def _run(content: ParticleFile) -> Simulation:
+    units = content.units
+    mass = content.masses[DARK_MATTER] * units.mass * (1 if units.per_h else content.hubble)
+    return Simulation(
+        "",
+        box_size=content.box_size or None,
+        length_unit=units.length_text,
+        hubble=content.hubble or None,
+        omega_matter=content.omega_matter or None,
+        omega_lambda=content.omega_lambda if content.omega_matter else None,
+        omega_baryon=content.omega_baryon or None,
+        particle_mass=mass or None,
+    )
+
+
+def _layout(content: ParticleFile, kind: int) -> list[Column]:
+    return [column for each in content.fields[kind] for column in _columns(each, content.units)]
+
+
+def _roles(content: ParticleFile, kind: int) -> dict[str, str]:
+    names = {each.meaning: each.name for each in content.fields[kind]}
+    return {"id": names[IDS], **{axis: f"{names[POSITIONS]}_{index}" for index, axis in enumerate("xyz")}}
+
+
+def _columns(field: Field, units: Units) -> list[Column]:
+    velocity = "Peculiar velocity" + (f" divided by a^{units.velocity_exponent:g}" if units.velocity_exponent else "")
+    unit, ucd, description = {
+        POSITIONS: (units.length_text, "", "Comoving position"),
+        VELOCITIES: (units.velocity_text, "phys.veloc;", velocity),
+        IDS: ("", "meta.id;meta.main", "Id of the particle"),
+        MASSES: (units.mass_text, "phys.mass", "Mass of the particle"),
+    }.get(field.meaning, ("", "", f"{field.description or field.name} (in the simulation's own units)"))
+    if field.dtype.kind == "f":
+        data_type = DataType.REAL if field.dtype.itemsize <= 4 else DataType.DOUBLE
+    else:
+        data_type = DataType.INTEGER if np.can_cast(field.dtype, np.int32) else DataType.BIGINT
+    column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.meaning))
+    if field.width == 1:
+        return [column]
+    if field.meaning in (POSITIONS, VELOCITIES):
+        return [
+            replace(column, name=f"{field.name}_{i}", ucd=f"{ucd}pos.cartesian.{x}", description=f"{description}, {x}")
+            for i, x in enumerate("xyz")
+        ]
+    return [replace(column, name=f"{field.name}_{index}") for index in range(field.width)]
+
+
+def _batches(header: Header, kind: int, columns: Sequence[Column]) -> Iterator[pa.RecordBatch]:
+    content: ParticleFile = header.detail
+    for start in range(0, content.counts[kind], _BATCH_ROWS):
+        count = min(_BATCH_ROWS, content.counts[kind] - start)
+        fields = [read_field(header, each, start, start + count).reshape(count, -1) for each in content.fields[kind]]
+        arrays = [values for each in fields for values in each.T]
+        if header.snapnum is not None:
+            arrays.append(np.full(count, header.snapnum))
+        yield pa.record_batch(
+            {
+                column.name: pa.array(values, from_pandas=True).cast(arrow_type(column))
+                for column, values in zip(columns, arrays, strict=True)
+            }
+        )

@@ -1,0 +1,64 @@
+"""The units of a snapshot's positions, masses and velocities."""
+
+import math
+from dataclasses import dataclass
+
+MPC_IN_CM = 3.0856775814913673e24
+SOLAR_MASS_IN_G = 1.98841e33
+GRAVITY = 4.300917e-9  # Mpc (km/s)^2 / solMass
+CRITICAL_DENSITY = 3e4 / (8 * math.pi * GRAVITY)  # today's, in (solMass/h) / (Mpc/h)^3
+
+_PLAUSIBLE_OMEGA = 0.01, 3
+_LENGTH_NAMES = {1e-6: "pc", 1e-3: "kpc", 1.0: "Mpc"}
+
+
+@dataclass(frozen=True)
+class Units:
+    """Gadget's usual units, unless a file states others."""
+
+    length: float | None = None  # in comoving Mpc; None where the file does not say
+    mass: float = 1e10  # in solMass
+    velocity: float = 1.0  # in km/s
+    per_h: bool = True  # lengths and masses are further divided by h
+    velocity_exponent: float = 0.5  # peculiar velocity = stored velocity * a^this
+
+    @property
+    def length_text(self) -> str:
+        if self.length is None:
+            return ""
+        return self._with_h(_LENGTH_NAMES.get(self.length) or _scaled(self.length, "Mpc"))
+
+    @property
+    def mass_text(self) -> str:
+        return self._with_h(_scaled(self.mass, "solMass"))
+
+    @property
+    def velocity_text(self) -> str:
+        return _scaled(self.velocity, "km/s")
+
+    def _with_h(self, unit: str) -> str:
+        return f"{unit}/'littleh'" if self.per_h else unit
+
+
+def rounded_unit(size: float) -> float:
+    """Return the power of ten that is meant, if one is: codes differ in the last digits of the parsec and the Sun."""
+    power = float(f"1e{round(math.log10(size))}")
+    return power if math.isclose(size, power, rel_tol=1e-3) else size
+
+
+def density_parameter(mass: float, box_size: float) -> float:
+    """Return the Omega of a mass in solMass/h in a box whose side is in Mpc/h."""
+    return mass / box_size**3 / CRITICAL_DENSITY
+
+
+def length_by_density(mass: float, box_size: float) -> float | None:
+    """Return kpc/h or Mpc/h, in Mpc/h, if the box has a cosmic density in that unit. They differ by 10^9 in that."""
+    low, high = _PLAUSIBLE_OMEGA
+    return next((unit for unit in (1e-3, 1.0) if low < density_parameter(mass, box_size * unit) < high), None)
+
+
+def _scaled(factor: float, unit: str) -> str:
+    if factor == 1:
+        return unit
+    exponent = round(math.log10(factor))
+    return f"10**{exponent}{unit}" if factor == float(f"1e{exponent}") else f"{factor:.8g}{unit}"

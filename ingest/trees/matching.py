@@ -1,0 +1,62 @@
+"""Descendants from shared particles, after Appendix C of Riebe et al. (2011)."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ingest.disk import Columns, DiskArray, sort_on_disk
+from ingest.trees.numbering import NONE
+
+MIN_SHARED = 13
+BYTES_PER_MEMBER = 120
+
+
+class Members:
+    """The particles in one snapshot's groups, on disk in order of their ids."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self.ids = DiskArray(folder / "member-ids", np.int64)
+        self.groups = DiskArray(folder / "member-groups", np.int32)
+
+    def write(self, batches: Iterable[Columns], memory: int) -> None:
+        """Take batches of `ids` and `groups`, in any order."""
+        self.ids.path.touch()
+        for batch in sort_on_disk(batches, "ids", self.folder, memory // BYTES_PER_MEMBER):
+            self.ids.append(batch["ids"])
+            self.groups.append(batch["groups"])
+
+
+def main_descendants(earlier: Members, later: Members, group_count: int, memory: int) -> NDArray[np.int64]:
+    """Return for each earlier group the later one that has most of its particles, or NONE below MIN_SHARED.
+
+    Of later groups with equal shares, that with the lower number wins.
+    """
+    pairs, shares = _count_shared(earlier, later, memory // BYTES_PER_MEMBER)
+    progenitors, candidates = np.divmod(pairs[shares >= MIN_SHARED], 1 << 32)
+    best_first = np.lexsort((candidates, -shares[shares >= MIN_SHARED]))
+    linked, best = np.unique(progenitors[best_first], return_index=True)
+    descendants = np.full(group_count, NONE)
+    descendants[linked] = candidates[best_first[best]]
+    return descendants
+
+
+def _count_shared(earlier: Members, later: Members, step: int) -> tuple[NDArray, NDArray]:
+    """Return each pair of groups that share particles, as earlier * 2^32 + later, and how many they share."""
+    pairs, shares = np.empty(0, np.int64), np.empty(0)
+    start = later_start = 0
+    while start < len(earlier.ids) and later_start < len(later.ids):
+        rows, later_rows = slice(start, start + step), slice(later_start, later_start + step)
+        ids, later_ids = earlier.ids[rows], later.ids[later_rows]
+        places = np.minimum(later_ids.searchsorted(ids), len(later_ids) - 1)
+        shared = later_ids[places] == ids
+        found = earlier.groups[rows][shared].astype(np.int64) << 32 | later.groups[later_rows][places[shared]]
+        found, counts = np.unique(found, return_counts=True)
+        pairs, inverse = np.unique(np.concatenate([pairs, found]), return_inverse=True)
+        shares = np.bincount(inverse, np.concatenate([shares, counts]))
+        settled = min(ids[-1], later_ids[-1])
+        start += int(ids.searchsorted(settled, "right"))
+        later_start += int(later_ids.searchsorted(settled, "right"))
+    return pairs, shares
