@@ -1,0 +1,104 @@
+"""Adding rows to a published table: what they inherit from it, and reading it back to number its trees afresh."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import chain
+from typing import Any
+
+import pyarrow as pa
+
+from ingest.options import Options
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.rows import arrow_type
+from tapservice.metadata import Column, DataType, Table
+from tapservice.store import read_rows
+from tapservice.store.appending import _common_type, widened
+from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
+
+_INHERITED = ("roles", "ids_restart", "across_gaps", "sample", "rename", "expressions", "keep", "units")
+_START_AFRESH = "Load the files as a table of their own, or all of them afresh with --replace."
+
+
+def recorded(table: Table | None, key: str) -> dict[str, Any]:
+    """Return what an earlier load noted about the table under this key."""
+    return dict(json.loads(table.provenance.get(key, "{}"))) if table else {}
+
+
+def record(table: Table, **notes: dict[str, Any]) -> Table:
+    return replace(table, provenance={**table.provenance, **{key: json.dumps(each) for key, each in notes.items()}})
+
+
+def heritage(options: Options) -> dict[str, Any]:
+    """Return the options that later rows must be loaded with too."""
+    return {name: value for name in _INHERITED if (value := getattr(options, name))}
+
+
+def inherit(options: Options, old: Table) -> Options:
+    earlier = recorded(old, "options")
+    fixed = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
+    for name, value in fixed.items():
+        if getattr(options, name) not in (None, value) and (value or name == "sample" or "x" in old.roles):
+            raise InputError(
+                f"--{name.replace('_', '-')} is {getattr(options, name)}, but {old.qualified_name} was loaded with "
+                f"{value or 'none'}. Leave it out, or load all the files afresh with --replace."
+            )
+    periodic = old.curve is not None or "x" not in old.roles
+    return replace(options, **(earlier | heritage(options) | fixed), periodic=periodic)
+
+
+def check_roles(source: Source, old: Table) -> None:
+    set_aside = recorded(old, "trees").get("set_aside", {})
+    for role in {**old.roles, **source.roles}:
+        name = source.roles.get(role, "")
+        if set_aside.get(name, name).lower() != old.roles.get(role, "").lower():
+            remedy = "Give it with --snapnum" if role == "snapshot" else f"Name it with --column {role}=NAME"
+            raise InputError(
+                f"The {role} of {old.qualified_name} is {old.roles.get(role, 'not known')}, but in these files it is "
+                f"{name or 'not known'}. {remedy}, or load all the files afresh with --replace."
+            )
+
+
+def after_published(old: Table, source: Source) -> Source:
+    """Return the published rows, as their source gave them, followed by the new ones."""
+    originals = _original_columns(old, source)
+    columns = []
+    for was, new in zip(originals, source.columns, strict=True):
+        if was.unit and new.unit and was.unit != new.unit:
+            raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_START_AFRESH}")
+        kind = DataType.TEXT if new.type is DataType.TEXT else _common_type(was.type, new.type)
+        columns.append(replace(was, name=new.name, type=kind))
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for batch in chain(read_rows(old, [each.name for each in originals]).batches, source.batches()):
+            try:
+                arrays = [widened(array, arrow_type(each)) for array, each in zip(batch.columns, columns, strict=True)]
+            except pa.ArrowInvalid as error:
+                raise InputError(f"No type holds the old and the new values: {error}. {_START_AFRESH}") from None
+            yield pa.record_batch(arrays, names=[each.name for each in columns])
+
+    def locate(row: int) -> str:
+        return source.locate(row - old.row_count) if row >= old.row_count else f"{old.qualified_name}, as published"
+
+    count, description = old.row_count + source.row_count, old.description
+    return replace(
+        source, columns=tuple(columns), batches=batches, row_count=count, locate=locate, description=description
+    )
+
+
+def _original_columns(old: Table, source: Source) -> list[Column]:
+    """Return the published column that holds each of the source's."""
+    trees = recorded(old, "trees")
+    published = {each.name.lower(): each for each in old.columns}
+    cells = COMPUTED if old.curve else ()
+    set_aside = {name.lower(): kept.lower() for name, kept in trees.get("set_aside", {}).items()}
+    set_aside |= {name: name + KEPT_SUFFIX for name in cells if name + KEPT_SUFFIX in published}
+    wanted = [set_aside.get(each.name.lower(), each.name.lower()) for each in source.columns]
+    computed = {*cells, *map(str.lower, trees.get("added", ()))}
+    if unshared := (published.keys() - computed - set(wanted)) | (set(wanted) - published.keys()):
+        raise InputError(
+            f"{old.qualified_name} and these files do not share the columns {', '.join(sorted(unshared))}. "
+            f"{_START_AFRESH}"
+        )
+    return [published[name] for name in wanted]

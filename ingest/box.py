@@ -1,0 +1,43 @@
+"""The side of the periodic box, which is never guessed."""
+
+from ingest.options import Options
+from ingest.source import Source
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.errors import InputError
+
+
+def position_unit(source: Source) -> str:
+    return next((each.unit for each in source.columns if each.name == source.roles.get("x")), "")
+
+
+def find_box(simulation: str, source: Source, options: Options) -> float | None:
+    """Return the side in the positions' unit, or None for a table with no positions in a box."""
+    if "x" not in source.roles or not options.periodic:
+        return None
+    unit, stated = position_unit(source), options.simulation
+    if options.box_size:
+        return options.box_size
+    if stated and stated.box_size and (stated.length_unit == unit or not (stated.length_unit and unit)):
+        return stated.box_size
+    if source.run.box_size:
+        return source.run.box_size
+    if unit and len(known := _known_boxes(simulation, unit)) == 1:
+        return known.pop()
+    remedy = (
+        f"Set box_size for this table, in {unit or 'their unit'}, or periodic = false"
+        if stated
+        else f"Add --box-size L, in {unit or 'their unit'}, or --not-periodic"
+    )
+    raise InputError(
+        f"{source.locate(0) + ': ' if source.row_count else ''}{', '.join(source.roles[axis] for axis in 'xyz')} are "
+        f"positions, but nothing states the box size. {remedy} if they do not wrap round, as in a light cone."
+    )
+
+
+def _known_boxes(name: str, unit: str) -> set[float]:
+    catalog = catalog_for(OPERATOR)
+    boxes = {table.box_size for table in catalog.tables_of(name) if (x := table.role("x")) and x.unit == unit}
+    if (simulation := catalog.simulation(name)) and simulation.length_unit == unit:
+        boxes.add(simulation.box_size)
+    return {box for box in boxes if box}

@@ -1,0 +1,115 @@
+"""Following the ids that rows hold to the rows that they name, by a hash join that spills to disk."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.batches import integers
+from ingest.source import Source
+from ingest.spill import Buckets, Scratch, records
+from ingest.trees.numbering import NONE, IdIndex
+from tapservice.errors import InputError
+
+PUBLISHED = -2  # stands for the row number of a row that is already in the table
+_BYTES_PER_ROW = 80  # for each of id, descendant and host, while a bucket is joined
+
+
+@dataclass
+class Resolved:
+    parents: np.ndarray  # for each row, that of its descendant or -1; empty without the role
+    descendants_found: int = 0
+    descendants_missing: int = 0
+    hosts_missing: int = 0
+    linked_to_published: int | None = None  # a row that is the descendant or the progenitor of a published one
+
+
+class LinkJoin:
+    def __init__(self, scratch: Scratch, source: Source, published_rows: int = 0) -> None:
+        self._scratch = scratch
+        self._source = source
+        self._restart = ids_restart(source)
+        roles = [role for role in ("id", "descendant", "host") if role in source.roles]
+        count = scratch.bucket_count(source.row_count + published_rows, _BYTES_PER_ROW * len(roles))
+        self._buckets = {role: Buckets(scratch, count) for role in roles}
+
+    def add(self, rows: np.ndarray, batch: pa.RecordBatch) -> None:
+        roles = self._source.roles
+        scope = {"snapshot": integers(batch, roles["snapshot"])} if self._restart else {}
+        own = integers(batch, roles["id"])
+        for role, buckets in self._buckets.items():
+            ids = integers(batch, roles[role])
+            items = records(id=ids, row=rows, **scope)
+            if role != "id":
+                # Where ids restart, a descendant with the row's own id is another halo.
+                items = items[(ids != NONE) & ((ids != own) | (self._restart and role == "descendant"))]
+            buckets.scatter(items, items["id"])
+
+    def resolve(self, following: Callable[[np.ndarray], np.ndarray]) -> Resolved:
+        """Check that ids are distinct, and follow the links. `following` gives the snapshot after each snapshot."""
+        count = self._source.row_count if "descendant" in self._buckets else 0
+        resolved = Resolved(self._scratch.array(count, np.int32 if count < 2**31 else np.int64))
+        resolved.parents[:] = NONE
+        for parts in zip(*self._buckets.values(), strict=True):
+            bucket = dict(zip(self._buckets, parts, strict=True))
+            if self._restart and "descendant" in bucket:
+                bucket["descendant"]["snapshot"] = following(bucket["descendant"]["snapshot"])
+            keys = _with_snapshots(bucket) if self._restart else {role: bucket[role]["id"] for role in bucket}
+            index = IdIndex(keys["id"])
+            if repeat := index.repeat():
+                raise self._duplicate(*bucket["id"][list(repeat)])
+            if "host" in bucket:
+                # Several finders write 0 for no host.
+                hosts = bucket["host"]
+                absent = (index.find(keys["host"]) == NONE) & (hosts["id"] > 0) & (hosts["row"] != PUBLISHED)
+                resolved.hosts_missing += int(absent.sum())
+            if "descendant" in bucket:
+                targets = np.append(bucket["id"]["row"], NONE)[index.find(keys["descendant"])]
+                _record_descendants(resolved, bucket["descendant"]["row"], targets)
+        return resolved
+
+    def _duplicate(self, one: np.void, other: np.void) -> InputError:
+        first, second = sorted((int(one["row"]), int(other["row"])))
+        name, locate = self._source.roles["id"], self._source.locate
+        what = f"{name} {one['id']}" + (f" of snapshot {one['snapshot']}" if self._restart else "")
+        if first == PUBLISHED:
+            return InputError(
+                f"{locate(second)}: {what} is already in the table, and ids must be distinct. Leave out the files "
+                "that were loaded before, or load all of them afresh with --replace."
+            )
+        restart = "" if self._restart else " If ids start again in each snapshot, add --ids-restart."
+        return InputError(
+            f"{locate(second)}: duplicate id. {what} is also at {locate(first)}. Remove one of the two rows.{restart} "
+            f"If {name} is not the rows' own id, name that with --column id=NAME, or none with --column id=."
+        )
+
+
+def ids_restart(source: Source) -> bool:
+    return source.links is not None and source.links.ids_restart and "snapshot" in source.roles
+
+
+def _record_descendants(resolved: Resolved, rows: np.ndarray, targets: np.ndarray) -> None:
+    is_new = rows != PUBLISHED
+    crossing = np.concatenate([rows[is_new & (targets == PUBLISHED)], targets[~is_new & (targets >= 0)]])
+    if len(crossing):
+        resolved.linked_to_published = int(crossing.min())
+    found = is_new & (targets >= 0)
+    resolved.parents[rows[found]] = targets[found]
+    resolved.descendants_found += int(found.sum())
+    resolved.descendants_missing += int((is_new & (targets == NONE)).sum())
+
+
+def _with_snapshots(bucket: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return one integer for each pair of snapshot and id."""
+    ids, snapshots = (np.concatenate([items[name] for items in bucket.values()]) for name in ("id", "snapshot"))
+    if len(ids):
+        ids, snapshots = _below(ids, 2**42), _below(snapshots, 2**20)
+    ends = np.cumsum([len(items) for items in bucket.values()])
+    return dict(zip(bucket, np.split(ids << 20 | snapshots, ends[:-1]), strict=True))
+
+
+def _below(values: np.ndarray, limit: int) -> np.ndarray:
+    if int(values.max()) - int(values.min()) < limit:
+        return values - values.min()
+    return np.unique(values, return_inverse=True)[1]

@@ -1,0 +1,83 @@
+from argparse import ArgumentParser
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from tapservice.catalog.command import ServiceCommand
+from tapservice.errors import InputError
+from tapservice.metadata import ROLES
+
+
+class Command(ServiceCommand):
+    help = "Load files as one table, and publish it."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        add = parser.add_argument
+        add("name", metavar="SIM.TABLE")
+        add("files", metavar="FILE", nargs="+", type=Path)
+        add("--box-size", metavar="L", type=float, help="side of the periodic box, in the unit of the positions")
+        add("--not-periodic", dest="periodic", action="store_false", help="positions do not wrap, as in a light cone")
+        add("--snapnum", metavar="N", type=int, help="the snapshot of every row")
+        add("--format", metavar="F", help="the files' format, if it is not recognised")
+        add("--part", metavar="P", help="which of the tables in a file")
+        add(
+            "--column",
+            metavar="ROLE=NAME",
+            action="append",
+            default=[],
+            help=f"give a column a role, or with ROLE= give it to none: {', '.join(ROLES)}",
+        )
+        add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
+        add("--access", metavar="A", help="public, registered or a group")
+        add("--append", action="store_true", help="add the rows to the table")
+        add("--replace", action="store_true", help="overwrite the table")
+        add("--renumber", action="store_true", help="number the trees afresh, whatever ids they have")
+        add("--ids-restart", action="store_true", help="ids start again in each snapshot")
+        add("--across-gaps", action="store_true", help="with such ids, look for descendants in the next file given")
+        add("--sample", metavar="FRACTION", type=float, help="keep a repeatable random sample of the rows")
+        add("--dry-run", action="store_true", help="check the files and show what would be loaded")
+        add = parser.add_argument_group("text files, where they leave it open").add_argument
+        add("--delimiter", default="", help="one sign, or tab, space, comma, semicolon or bar")
+        add("--decimal", default="", help="the decimal sign: . or ,")
+        add("--encoding", default="", help="such as utf-16 or latin-1")
+        add("--header-line", metavar="N", type=int, help="the line with the names; 0 if there is none")
+        add("--text-columns", metavar="A,B", type=_listed, action="extend", default=[], help="columns to keep as text")
+        add(
+            "--null-values",
+            metavar="A,B",
+            type=_listed,
+            action="extend",
+            default=[],
+            help="further spellings of no value",
+        )
+
+    def run(self, **options: Any) -> None:
+        from ingest.options import Options
+        from ingest.pipeline import ingest
+        from tapservice.formats.text import TextOptions
+
+        options |= {name: tuple(options[name]) for name in ("text_columns", "null_values")}
+
+        def among(kind: type) -> dict[str, Any]:
+            return {each.name: options[each.name] for each in fields(kind) if each.name in options}
+
+        report = ingest(
+            options["name"],
+            options["files"],
+            dry_run=options["dry_run"],
+            roles=dict(map(_role, options["column"])),
+            text=TextOptions(**among(TextOptions)),
+            **among(Options),
+        )
+        self.stdout.write(str(report))
+
+
+def _listed(text: str) -> tuple[str, ...]:
+    return tuple(each.strip() for each in text.split(","))
+
+
+def _role(text: str) -> tuple[str, str]:
+    role, equals, name = text.partition("=")
+    if not equals:
+        raise InputError(f"--column takes ROLE=NAME, such as mass=Mvir, but it is {text!r}.")
+    return role.strip().lower(), name.strip()

@@ -1,0 +1,73 @@
+"""What an operator may say about a load, on the command line or in a description."""
+
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+from tapservice.errors import InputError
+from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation, Table
+from tapservice.space.curves import CURVES
+
+LONGEST_NAME = 63
+_RESERVED = {name.lower() for name in (TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA)}
+
+
+@dataclass(frozen=True)
+class Options:
+    format: str | None = None
+    part: str | None = None
+    text: TextOptions = DEFAULT_OPTIONS
+    box_size: float | None = None
+    periodic: bool = True
+    curve: str | None = None
+    snapnum: int | None = None
+    roles: Mapping[str, str] = field(default_factory=dict)  # an empty name takes a role away
+    ids_restart: bool = False
+    across_gaps: bool = False
+    sample: float | None = None
+    renumber: bool = False
+    append: bool = False
+    replace: bool = False
+    access: str | None = None
+    # The rest comes only from a description.
+    rename: Mapping[str, str] = field(default_factory=dict)
+    expressions: Mapping[str, str] = field(default_factory=dict)
+    keep: tuple[str, ...] | None = None
+    units: Mapping[str, str] = field(default_factory=dict)
+    simulation: Simulation | None = None  # what the operator states; it overrules the files and the catalogue
+    describe: Callable[[Table], Table] | None = None  # has the last word on the table's metadata
+
+    def __post_init__(self) -> None:
+        if self.box_size is not None and not 0 < self.box_size < math.inf:
+            raise InputError(f"--box-size is {self.box_size}, but the side of a box is a positive number.")
+        if not self.periodic and (self.box_size or self.curve):
+            raise InputError("--not-periodic says that there is no box, so leave out --box-size and --curve.")
+        if self.curve not in (None, *CURVES):
+            raise InputError(f"There is no curve {self.curve}. Choose {' or '.join(CURVES)}.")
+        if self.snapnum is not None and not 0 <= self.snapnum < 2**15:
+            raise InputError(f"--snapnum is {self.snapnum}, but snapshots run from 0 to {2**15 - 1}.")
+        if self.sample is not None and not 0 < self.sample <= 1:
+            raise InputError(f"--sample is {self.sample}, but it is the fraction to keep, such as 0.01.")
+        if self.append and self.replace:
+            raise InputError("Give --append or --replace, not both.")
+
+
+def checked_name(name: str, kind: str) -> str:
+    """Return the name of a simulation, table or column if queries can spell it without quotes."""
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) or len(name) > LONGEST_NAME:
+        raise InputError(
+            f"{name!r} cannot name a {kind}. Use a letter, then letters, digits and underscores, "
+            f"{LONGEST_NAME} at most."
+        )
+    if kind == "simulation" and name.lower() in _RESERVED:
+        raise InputError(f"The service keeps the name {name} for itself. Choose another for the simulation.")
+    return name
+
+
+def split_name(name: str) -> tuple[str, str]:
+    simulation, dot, table = name.partition(".")
+    if not dot:
+        raise InputError(f"Name the table as SIMULATION.TABLE, such as myrun.halos, before the files; not as {name!r}.")
+    return checked_name(simulation, "simulation"), checked_name(table, "table")

@@ -1,0 +1,56 @@
+"""From files to a published table."""
+
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from ingest.options import Options, split_name
+from ingest.planning import Plan, plan_load
+from ingest.report import Report
+from ingest.spill import Scratch
+from tapservice.catalog import registry
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation
+from tapservice.store import Staging, merge_simulation, sweep
+
+
+def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **settings: Any) -> Report:
+    """Load files as the table SIMULATION.TABLE, as `cosmotap ingest` does. `settings` are the fields of `Options`."""
+    started = time.monotonic()
+    simulation, table = split_name(name)
+    options = Options(**settings)
+    if not dry_run:
+        sweep()
+    with Staging() as staging, Scratch() as scratch:
+        old = registry.get_table(simulation, table) if dry_run else staging.reserve(simulation, table)
+        if old and not (options.append or options.replace):
+            raise InputError(
+                f"{old.qualified_name} exists already, with {old.row_count:,} rows. "
+                "Add --replace to overwrite it or --append to add to it, or choose another name."
+            )
+        plan = plan_load(scratch, simulation, table, paths, options, old if options.append else None)
+        _check_same_run(plan)
+        if dry_run:
+            return Report.of_plan(plan, options.access, time.monotonic() - started)
+        return carry_out(staging, plan, options.access, started)
+
+
+def carry_out(
+    staging: Staging, plan: Plan, access: str | None, started: float, stated: Simulation | None = None
+) -> Report:
+    """Store and publish a table whose name `staging` has reserved. A `stated` simulation overrules what is known."""
+    known_notes = len(staging.notes)
+    stored = staging.append(plan.draft) if plan.appends else staging.load(plan.draft)
+    (table,) = staging.publish(stated or plan.run, [stored], replace=True, access=access, overrule=stated is not None)
+    return Report.of_table(table, plan, staging.notes[known_notes:], time.monotonic() - started)
+
+
+def _check_same_run(plan: Plan) -> None:
+    """Find out before the long part of the work what publishing would refuse."""
+    table, catalog = plan.draft.table, catalog_for(OPERATOR)
+    stored = {each.name.lower() for each in catalog.tables_of(table.schema) if not each.is_view}
+    if (known := catalog.simulation(table.schema)) and (plan.appends or stored - {table.name.lower()}):
+        merge_simulation(known, plan.run)

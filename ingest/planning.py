@@ -1,0 +1,185 @@
+"""All of a load that comes before the first row is stored: reading, checking and numbering."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ingest import appending
+from ingest.box import find_box, position_unit
+from ingest.definition import TreeColumns, define_table, keeping, with_units
+from ingest.links import ids_restart
+from ingest.options import Options
+from ingest.readers import open_source
+from ingest.readers.runs import gaps
+from ingest.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
+from ingest.roles import find_column, with_roles
+from ingest.source import Source
+from ingest.spill import Scratch
+from ingest.survey import Survey, survey
+from ingest.trees.forest import Census, Forest, number_afresh
+from ingest.trees.inherited import NotDepthFirstError, keep_ids
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Table
+from tapservice.space.curves import DEFAULT_CURVE
+from tapservice.store import Draft, check_space
+
+RENUMBER = (
+    "Add --renumber to number all the table's trees afresh, which changes published ids, "
+    "or load all the files with --replace."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    draft: Draft
+    run: Simulation  # what the files say, with the box that was settled on
+    appends: bool  # else the draft is the whole table
+    new_rows: int
+    trees: Census | None
+    notes: tuple[str, ...]
+
+
+def plan_load(
+    scratch: Scratch, simulation: str, name: str, paths: Sequence[Path], options: Options, old: Table | None
+) -> Plan:
+    """Plan a table, or rows to add to `old`. The plan can be carried out once, while `scratch` lasts."""
+    if old:
+        options = appending.inherit(options, old)
+    opened = open_source(paths, format=options.format, part=options.part, snapnum=options.snapnum, options=options.text)
+    source = _shaped(scratch.enter_context(opened), options)
+    new_rows, notes = source.row_count, list(source.notes)
+    box_size = find_box(simulation, source, options)
+    if old:
+        appending.check_roles(source, old)
+    check_space(define_table(simulation, name, source, 0), source.row_count)
+
+    found = survey(scratch, source, box_size, old, options.across_gaps)
+    snapshots = found.snapshots | set(old.snapshots if old else ())
+    has_trees = "descendant" in source.roles and _is_history(source, found, snapshots)
+    if old and has_trees and (options.renumber or not old.tree):
+        if old.tree:
+            notes.append("The published rows were numbered afresh, so their tree ids may have changed.")
+        source, old = appending.after_published(old, source), None
+        found = survey(scratch, source, box_size, None, options.across_gaps)
+
+    forest = None
+    if has_trees or (old and old.tree):
+        forest = _number(scratch, source, found, options, old, notes)
+        columns = TreeColumns(source, source.links.depth_first if source.links and forest.census.kept else None)
+        table = columns.extend(define_table(simulation, name, renamed(source, columns.set_aside), len(snapshots)))
+        table, rows = _with_tree_record(table, columns, forest.census, old), columns.rows(forest)
+        notes += [f"The source's {was} is kept as {kept}." for was, kept in columns.set_aside.items()]
+    else:
+        table, rows = define_table(simulation, name, source, len(snapshots)), source.batches()
+    table = replace(table, box_size=box_size, curve=(options.curve or DEFAULT_CURVE) if box_size else None)
+    # Unless `describe` says otherwise, the table no longer is what a description made.
+    table = appending.record(table, options=appending.heritage(options), publication={})
+    if options.keep is not None:
+        table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
+    if options.describe:
+        table = options.describe(table)
+
+    notes += _oddities(source, found, snapshots, box_size, forest)
+    run = replace(_run(source, found, box_size or options.box_size), name=simulation)
+    draft = Draft(table, rows, locate=source.locate)
+    return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
+
+
+def _shaped(source: Source, options: Options) -> Source:
+    names = {find_column(was, source.columns, "rename").name: name for was, name in options.rename.items()}
+    source = renamed(source, names)
+    folded = [each.name.lower() for each in source.columns]
+    if clash := next((name for name in names.values() if folded.count(name.lower()) > 1), None):
+        raise InputError(f"rename: two columns would be called {clash}. Choose another name.")
+    for name, text in options.expressions.items():
+        source = with_expression(source, name, text)
+    # An added snapnum is the remedy for files that count their snapshots from another start.
+    roles = {"snapshot": "snapnum", **options.roles} if "snapnum" in options.expressions else options.roles
+    settled = with_roles(with_units(source, options.units), roles, options.ids_restart)
+    if source.roles.get("snapshot", settled.roles.get("snapshot")) != settled.roles.get("snapshot"):
+        settled = replace(settled, run=replace(settled.run, snapshots=()))
+    source = with_snapnum(settled, options.snapnum)
+    if options.ids_restart and "snapshot" not in source.roles:
+        raise InputError("--ids-restart needs snapshots: add --column snapshot=NAME or --snapnum N.")
+    return sampled(source, options.sample) if options.sample else source
+
+
+def _is_history(source: Source, found: Survey, snapshots: set[int]) -> bool:
+    if "snapshot" in source.roles:
+        return len(snapshots) > 1
+    restarts = source.links is not None and source.links.ids_restart
+    return not restarts and (found.links.descendants_found > 0 or found.links.linked_to_published is not None)
+
+
+def _number(
+    scratch: Scratch, source: Source, found: Survey, options: Options, old: Table | None, notes: list[str]
+) -> Forest:
+    earlier = appending.recorded(old, "trees")
+    if old and (row := found.links.linked_to_published) is not None:
+        raise InputError(f"{source.locate(row)}: this row belongs to a tree of {old.qualified_name}. {RENUMBER}")
+    own = source.links.depth_first if source.links else None
+    if own and not options.renumber and earlier.get("kept", True):
+        try:
+            return keep_ids(scratch, source, found.links.parents, own)
+        except NotDepthFirstError as error:
+            notes.append(
+                f"{own.node} is not a depth-first rank (see {source.locate(error.row)}), so the trees were numbered "
+                "afresh."
+            )
+    if old and earlier.get("kept", True):
+        raise InputError(f"{old.qualified_name} keeps its source's depth-first ids, which these rows lack. {RENUMBER}")
+    forest = number_afresh(scratch, source, found.links.parents, earlier.get("count", 0))
+    if old and forest.census.step > earlier["step"]:
+        raise InputError(f"A new tree has more nodes than the ids of {old.qualified_name} leave room for. {RENUMBER}")
+    forest.census.step = earlier.get("step", forest.census.step)
+    return forest
+
+
+def _with_tree_record(table: Table, columns: TreeColumns, census: Census, old: Table | None) -> Table:
+    count = census.count + appending.recorded(old, "trees").get("count", 0)
+    names = {"added": list(columns.added.values()), "set_aside": columns.set_aside}
+    return appending.record(table, trees={"kept": census.kept, "count": count, "step": census.step, **names})
+
+
+def _run(source: Source, found: Survey, box_size: float | None) -> Simulation:
+    run = source.run
+    if box_size:
+        run = replace(run, box_size=box_size, length_unit=position_unit(source) or run.length_unit)
+    if source.roles.get("snapshot", TREE_SNAPNUM).lower() == TREE_SNAPNUM:
+        return replace(run, snapshots=())
+    snapshots = {each.snapnum: each for each in (*found.snapshot_times(), *run.snapshots)}
+    return replace(run, snapshots=tuple(snapshots[number] for number in sorted(snapshots)))
+
+
+def _oddities(
+    source: Source, found: Survey, snapshots: set[int], box_size: float | None, forest: Forest | None
+) -> list[str]:
+    notes, roles = [], source.roles
+    numbers = snapshots | {each.snapnum for each in source.run.snapshots}
+    if numbers and (absent := gaps(numbers, min(numbers), max(numbers))):
+        if not any("gap among the snapshots" in note for note in source.notes):
+            notes.append(f"There is a gap among the snapshots: no rows in {absent}.")
+        if forest and ids_restart(source) and not found.across_gaps:
+            notes.append(
+                "Descendants are not followed across a gap, where the same id is another halo. "
+                "If the files are consecutive outputs after all, add --across-gaps."
+            )
+    if forest and (count := found.links.descendants_missing):
+        outcome = "" if forest.census.kept else " They are roots."
+        notes.append(f"{count:,} rows name a descendant ({roles['descendant']}) that is missing.{outcome}")
+    if forest and (count := forest.census.backward_links):
+        notes.append(f"{count:,} rows have a descendant that is in no later snapshot.")
+    if count := found.links.hosts_missing:
+        notes.append(f"{count:,} rows name a host ({roles['host']}) that is missing.")
+    if box_size and source.run.box_size not in (None, box_size):
+        notes.append(f"The files give the box size as {source.run.box_size:g}; {box_size:g} is used, as stated.")
+    check = "Check that the box size is in the unit of the positions."
+    if box_size and found.outside_box:
+        notes.append(
+            f"{found.outside_box:,} rows lie far outside the box of {box_size:g}, up to {found.farthest:g}. {check}"
+        )
+    elif box_size and source.row_count >= 20 and found.farthest <= box_size / 500:
+        notes.append(f"No coordinate exceeds {found.farthest:g}, in a box of {box_size:g}. {check}")
+    if not source.row_count:
+        notes.append("The files hold no rows.")
+    return notes

@@ -1,0 +1,111 @@
+"""What a load did, or would do, in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from ingest.planning import Plan
+from ingest.trees.forest import Census
+from tapservice.catalog import registry
+from tapservice.catalog.models import PUBLIC, REGISTERED
+from tapservice.metadata import Table
+from tapservice.store import estimate_bytes
+from tapservice.store.disk import in_words
+from tapservice.store.keys import CellColumns
+from tapservice.store.layout import planned_indexes
+
+# Fitted to the loads of tests/benchmarks/large_loads.py on two cores.
+_SECONDS_PER_VALUE = 1e-7
+_SECONDS_PER_INDEX_ENTRY = 7e-7
+
+
+@dataclass(frozen=True)
+class Report:
+    table: Table
+    new_rows: int
+    trees: Census | None
+    notes: tuple[str, ...]
+    audience: str
+    seconds: float
+    dry_run: bool = False
+
+    @classmethod
+    def of_table(cls, table: Table, plan: Plan, notes: Sequence[str], seconds: float) -> Self:
+        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), audience(table), seconds)
+
+    @classmethod
+    def of_plan(cls, plan: Plan, access: str | None, seconds: float) -> Self:
+        table = CellColumns(plan.draft.table, ()).table()
+        return cls(table, plan.new_rows, plan.trees, plan.notes, audience(table, access), seconds, dry_run=True)
+
+    def __str__(self) -> str:
+        table = self.table
+        facts = {
+            "Format": table.source_format,
+            "Roles": ", ".join(f"{role}={name}" for role, name in table.roles.items()) or "none were recognised",
+            "Key": ", ".join(table.primary_key),
+            "Snapshots": _snapshots(table.snapshots),
+            "Box": _box(table),
+            "Trees": self._trees(),
+            "Estimate": self._estimate() if self.dry_run else "",
+            "Visible to": self.audience,
+        }
+        lines = [*(item for item in facts.items() if item[1]), *(("Note", note) for note in self.notes)]
+        columns = _columns(table) if self.dry_run else []
+        return "\n".join([self._headline(), *columns, *(f"  {label + ':':<12}{text}" for label, text in lines)])
+
+    def _headline(self) -> str:
+        table = self.table
+        size = f"{table.row_count:,} row{'s' * (table.row_count != 1)}"
+        if self.dry_run:
+            return f"Dry run: {table.qualified_name} would be loaded with {size}. Nothing was changed."
+        added = f" ({self.new_rows:,} new)" if self.new_rows != table.row_count else ""
+        return f"Published {table.qualified_name}: {size}{added}, {len(table.columns)} columns, {self.seconds:.1f} s."
+
+    def _trees(self) -> str:
+        if (trees := self.trees) is None:
+            return ""
+        return (
+            f"{trees.count:,}, {'with the ids of the source' if trees.kept else 'numbered depth-first'}; the largest "
+            f"has {trees.largest:,} nodes, and the longest main branch {trees.longest_main_branch:,}"
+        )
+
+    def _estimate(self) -> str:
+        table = self.table
+        per_row = len(table.columns) * _SECONDS_PER_VALUE + len(planned_indexes(table)) * _SECONDS_PER_INDEX_ENTRY
+        seconds = self.seconds + 1 + table.row_count * per_row
+        duration = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
+        return f"{in_words(estimate_bytes(table, table.row_count))} of disk, and about {duration} to load"
+
+
+def audience(table: Table, access: str | None = None) -> str:
+    """Say who sees a table, or who would if it were published with `access`."""
+    record = registry.table_record(table.schema, table.name) or registry.simulation_record(table.schema)
+    public_on = record.public_on if record and access in (None, record.access) else None
+    access = access or (record.access if record else PUBLIC)
+    if access.lower() == PUBLIC:
+        return "everyone (public)"
+    who = "registered users" if access.lower() == REGISTERED else f"members of the group {access}"
+    return who + (f", and everyone from {public_on}" if public_on else "")
+
+
+def _snapshots(numbers: Sequence[int]) -> str:
+    if len(numbers) > 4:
+        return f"{len(numbers)}, from {numbers[0]} to {numbers[-1]}"
+    return ", ".join(map(str, numbers))
+
+
+def _box(table: Table) -> str:
+    if (x := table.role("x")) is None:
+        return ""
+    if table.box_size is None:
+        return "none; the positions do not wrap round"
+    return f"{table.box_size:g} {x.unit}".strip() + f", with keys on the {table.curve} curve"
+
+
+def _columns(table: Table) -> list[str]:
+    roles = {name: role for role, name in table.roles.items()}
+    rows = [("Column", "Type", "Unit", "Role")]
+    rows += [(each.name, each.sql_type, each.unit, roles.get(each.name, "")) for each in table.columns]
+    widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
+    return ["", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]

@@ -1,0 +1,136 @@
+"""Changes to a source's columns and rows. Each returns a new source that computes them as it is read."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ingest.batches import integers, numbered
+from ingest.expressions import parse_expression
+from ingest.source import Source
+from ingest.spill import scramble
+from ingest.trees.numbering import LINKS
+from tapservice.errors import InputError
+from tapservice.metadata import Column, DataType
+from tapservice.store.keys import KEPT_SUFFIX
+from tapservice.store.layout import free_name
+
+SNAPNUM = Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Number of the snapshot")
+# MultiDark counts the snapshots of its trees apart from the simulation's, so this is no key to `redshifts`.
+TREE_SNAPNUM = "treesnapnum"
+
+
+def renamed(source: Source, names: Mapping[str, str]) -> Source:
+    if not names:
+        return source
+    columns = tuple(replace(each, name=names.get(each.name, each.name)) for each in source.columns)
+    if (links := source.links) is not None:
+        own = links.depth_first
+        links = replace(
+            links,
+            main_flag=links.main_flag and names.get(links.main_flag, links.main_flag),
+            main_progenitor=links.main_progenitor and names.get(links.main_progenitor, links.main_progenitor),
+            depth_first=own
+            and replace(own, **{link: names.get(getattr(own, link), getattr(own, link)) for link in LINKS}),
+        )
+    return replace(
+        source,
+        columns=columns,
+        batches=lambda: (batch.rename_columns([each.name for each in columns]) for batch in source.batches()),
+        roles={role: names.get(name, name) for role, name in source.roles.items()},
+        links=links,
+    )
+
+
+def names_set_aside(source: Source, wanted: list[str]) -> dict[str, str]:
+    """Return NAME_orig for each column of the source that has one of the `wanted` names in some letter case."""
+    taken = {each.name.lower() for each in source.columns}
+    clashes = [each.name for each in source.columns if each.name.lower() in map(str.lower, wanted)]
+    return {name: free_name(name + KEPT_SUFFIX, taken) for name in clashes}
+
+
+def with_column(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:
+    return replace(
+        source,
+        columns=(*source.columns, column),
+        batches=lambda: (batch.append_column(column.name, compute(batch)) for batch in source.batches()),
+    )
+
+
+def with_expression(source: Source, name: str, text: str) -> Source:
+    try:
+        if any(each.name.lower() == name.lower() for each in source.columns):
+            raise InputError("the files have a column of that name. Choose another, or rename theirs.")
+        expression = parse_expression(text, source.columns)
+    except InputError as error:
+        raise InputError(f"columns.{name}.expression: {error}") from None
+
+    def compute(batch: pa.RecordBatch) -> pa.Array:
+        try:
+            return expression.evaluate(batch)
+        except pa.ArrowInvalid as error:
+            raise InputError(
+                f"columns.{name}.expression: {text} fails with whole numbers ({error}). "
+                "Write one of its numbers with a decimal point, to compute in floating point."
+            ) from None
+
+    return with_column(source, Column(name, expression.type, description=text), compute)
+
+
+def with_snapnum(source: Source, number: int | None) -> Source:
+    """Give a table of snapshots the column `snapnum`: `number` in every row, else a copy of its snapshot role."""
+    own = source.roles.get("snapshot", "")
+    if number is None:
+        if own.lower() in ("", SNAPNUM.name, TREE_SNAPNUM):
+            return source
+        column = replace(SNAPNUM, type=next(each.type for each in source.columns if each.name == own))
+        return _with_snapshot_role(source, column, lambda batch: batch.column(own))
+
+    batches = source.batches() if own else ()
+    found = {value for batch in batches for value in pc.unique(batch.column(own)).drop_null().to_pylist()}
+    if len(found) > 1:
+        raise InputError(
+            f"--snapnum gives every row one number, but {own} shows {len(found)} snapshots. "
+            "Leave it out, or load one snapshot at a time with --append."
+        )
+    times = [replace(each, snapnum=number) for each in source.run.snapshots if each.snapnum in {number, *found}]
+    source = replace(source, run=replace(source.run, snapshots=tuple(times[:1])))
+    if own.lower() == SNAPNUM.name and found <= {number}:
+        return source
+    return _with_snapshot_role(source, SNAPNUM, lambda batch: pa.repeat(pa.scalar(number, pa.int16()), len(batch)))
+
+
+def _with_snapshot_role(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:
+    source = with_column(renamed(source, names_set_aside(source, [column.name])), column, compute)
+    return replace(source, roles={**source.roles, "snapshot": column.name})
+
+
+def sampled(source: Source, fraction: float) -> Source:
+    """Keep rows by a hash of their ids, so that every snapshot and every load keeps the same particles."""
+    if "descendant" in source.roles:
+        raise InputError("A sample would cut the trees apart. Leave out --sample, or add --column descendant=.")
+    threshold = np.uint64(min(int(fraction * 2**64), 2**64 - 1))
+
+    def chosen() -> Iterator[tuple[np.ndarray, pa.RecordBatch, np.ndarray]]:
+        for rows, batch in numbered(source.batches()):
+            keys = integers(batch, source.roles["id"]) if "id" in source.roles else rows
+            yield rows, batch, scramble(keys) <= threshold
+
+    def locate(row: int) -> str:
+        for rows, _, keep in chosen():
+            if row < keep.sum():
+                return source.locate(int(rows[keep][row]))
+            row -= int(keep.sum())
+        raise IndexError(row)
+
+    count = sum(int(keep.sum()) for _, _, keep in chosen())
+    return replace(
+        source,
+        batches=lambda: (batch.filter(keep) for _, batch, keep in chosen()),
+        row_count=count,
+        locate=locate,
+        description=f"{source.description} A random sample of {100 * fraction:g}% of the rows.".strip(),
+        notes=(*source.notes, f"The sample holds {count:,} of {source.row_count:,} rows."),
+    )

@@ -1,0 +1,109 @@
+"""Scratch space for work that may outgrow the memory. Its files have no names, so even a kill leaves none behind."""
+
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack
+from typing import IO
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from tapservice.config import get_config
+
+# The share of the working memory that one buffer or array may hold before it goes to disk.
+BUFFER_SHARE = 32
+
+
+def scramble(values: np.ndarray) -> np.ndarray:
+    """Map integers to evenly spread uint64, one to one, by SplitMix64's mixing function."""
+    bits = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> np.uint64(31))
+
+
+def records(**fields: np.ndarray) -> np.ndarray:
+    """Return arrays of one length as one structured array."""
+    packed = np.empty(len(next(iter(fields.values()))), [(name, values.dtype) for name, values in fields.items()])
+    for name, values in fields.items():
+        packed[name] = values
+    return packed
+
+
+class Scratch(ExitStack):
+    """Hands out files and arrays that last until its block ends."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.memory = get_config().memory_mb * 2**20
+
+    def file(self) -> IO[bytes]:
+        return self.enter_context(tempfile.TemporaryFile(dir=get_config().folder("spill")))
+
+    def array(self, length: int, dtype: DTypeLike) -> np.ndarray:
+        """Return an uninitialised array. A long one is mapped from a file, so that the system can page it out."""
+        if length * np.dtype(dtype).itemsize <= self.memory // BUFFER_SHARE:
+            return np.empty(length, dtype)
+        with tempfile.TemporaryFile(dir=get_config().folder("spill")) as file:
+            return np.memmap(file, dtype, "w+", shape=length).view(np.ndarray)
+
+    def bucket_count(self, rows: int, bytes_per_row: int) -> int:
+        """Return into how many parts work must be split to take a third of the memory."""
+        return 3 * rows * bytes_per_row // self.memory + 1
+
+
+class Buckets:
+    """Records dealt into numbered buckets. Each is read back once, whole, in the order that its records came."""
+
+    def __init__(self, scratch: Scratch, count: int) -> None:
+        self.count = count
+        self._scratch = scratch
+        self._held: list[tuple[np.ndarray, np.ndarray]] = []
+        self._held_bytes = 0
+        self._file: IO[bytes] | None = None
+        self._dtype: np.dtype | None = None
+        self._bounds: list[np.ndarray] = []  # for each flush, where its buckets start and end in the file
+
+    def add(self, items: np.ndarray, numbers: np.ndarray) -> None:
+        self._dtype = items.dtype
+        self._held.append((items, numbers.astype(np.min_scalar_type(self.count))))
+        self._held_bytes += items.nbytes
+        if self.count > 1 and self._held_bytes > self._scratch.memory // BUFFER_SHARE:
+            self._flush()
+
+    def scatter(self, items: np.ndarray, keys: np.ndarray) -> None:
+        """Add records so that those with equal keys share a bucket."""
+        self.add(items, scramble(keys) % np.uint64(self.count) if self.count > 1 else np.zeros(len(keys), np.uint8))
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        """Yield the buckets, or nothing if `add` was never called."""
+        if self._dtype is None:
+            return
+        if self.count == 1:
+            yield self._take_held()[0]
+            return
+        self._flush()
+        assert self._file is not None
+        with self._file as file:
+            for number in range(self.count):
+                yield self._read(file, number)
+
+    def _read(self, file: IO[bytes], number: int) -> np.ndarray:
+        pieces = bytearray()
+        for bounds in self._bounds:
+            file.seek(bounds[number])
+            pieces += file.read(bounds[number + 1] - bounds[number])
+        return np.frombuffer(pieces, self._dtype)
+
+    def _take_held(self) -> tuple[np.ndarray, np.ndarray]:
+        held, self._held, self._held_bytes = self._held, [], 0
+        return np.concatenate([items for items, _ in held]), np.concatenate([numbers for _, numbers in held])
+
+    def _flush(self) -> None:
+        if not self._held:
+            return
+        items, numbers = self._take_held()
+        self._file = self._file or self._scratch.file()
+        ends = np.cumsum(np.bincount(numbers, minlength=self.count)) * items.itemsize
+        self._bounds.append(self._file.tell() + np.concatenate([[0], ends]))
+        self._file.write(items.take(np.argsort(numbers, kind="stable")).view(np.uint8).data)

@@ -1,0 +1,105 @@
+"""The pass that checks a source's rows before anything is stored."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ingest.batches import floats, integers, numbered
+from ingest.links import PUBLISHED, LinkJoin, Resolved, ids_restart
+from ingest.roles import usual_column
+from ingest.source import Source
+from ingest.spill import Scratch
+from tapservice.errors import InputError
+from tapservice.metadata import Snapshot, Table
+from tapservice.progress import step
+from tapservice.store import read_rows
+
+_TIME_COLUMNS = {"aexp": "aexp scale scalefactor", "zred": "zred redshift"}
+# Finders leave haloes a little outside the box, and some codes centre it on the origin.
+_LOWEST, _HIGHEST = -0.55, 1.1
+
+
+@dataclass
+class Survey:
+    across_gaps: bool
+    links: Resolved = field(default_factory=lambda: Resolved(np.empty(0, np.int32)))
+    snapshots: set[int] = field(default_factory=set)
+    times: dict[str, dict[int, set[float]]] = field(default_factory=dict)  # the extremes of a time in each snapshot
+    outside_box: int = 0
+    farthest: float = 0.0  # the largest coordinate, without its sign
+
+    def snapshot_times(self) -> list[Snapshot]:
+        """Return the times that rows state. In a light cone they differ within a snapshot, and so say nothing."""
+        agreed = {name: times for name, times in self.times.items() if all(len(each) == 1 for each in times.values())}
+        return [
+            Snapshot(number, **{name: min(times[number]) for name, times in agreed.items() if number in times})
+            for number in sorted(self.snapshots)
+        ]
+
+
+def survey(
+    scratch: Scratch, source: Source, box_size: float | None, published: Table | None, across_gaps: bool
+) -> Survey:
+    """Check the ids, also against those of `published`, follow the links, and note what is odd."""
+    found = Survey(across_gaps)
+    join = LinkJoin(scratch, source, published.row_count if published else 0) if "id" in source.roles else None
+    with step("Checking rows", source.row_count) as advance:
+        for rows, batch in numbered(source.batches()):
+            _require_keys(source, rows, batch)
+            if join:
+                join.add(rows, batch)
+            if "snapshot" in source.roles:
+                _note_snapshots(found, source, batch)
+            if box_size:
+                _note_positions(found, source, batch, box_size)
+            advance(len(rows))
+    if join is None:
+        return found
+    old = set(published.snapshots) if published else set()
+    if published and (not ids_restart(source) or "descendant" in source.roles or old & found.snapshots):
+        roles = [role for role in ("id", "descendant", "host", "snapshot") if role in source.roles]
+        names = {published.roles[role]: source.roles[role] for role in roles}
+        for batch in read_rows(published, list(names)).batches:
+            join.add(np.full(batch.num_rows, PUBLISHED), batch.rename_columns(list(names.values())))
+    numbers = np.array(sorted({*old, *found.snapshots, *(each.snapnum for each in source.run.snapshots)}), np.int64)
+
+    def following(snapshots: np.ndarray) -> np.ndarray:
+        later = np.append(numbers, numbers[-1] + 1)
+        return later[np.searchsorted(numbers, snapshots, side="right")] if across_gaps else snapshots + 1
+
+    with step("Following links"):
+        found.links = join.resolve(following)
+    return found
+
+
+def _require_keys(source: Source, rows: np.ndarray, batch: pa.RecordBatch) -> None:
+    for role in ("id", "snapshot"):
+        if (name := source.roles.get(role)) and batch.column(name).null_count:
+            row = rows[pc.index(batch.column(name).is_null(), True).as_py()]
+            raise InputError(
+                f"{source.locate(int(row))}: {name} is empty, but every row needs its {role}. "
+                f"Fill it in, or load the table without that role, with --column {role}=."
+            )
+
+
+def _note_snapshots(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
+    snapshots = batch.column(source.roles["snapshot"])
+    found.snapshots.update(pc.unique(snapshots).to_pylist())
+    for time, names in _TIME_COLUMNS.items():
+        if name := usual_column(source.columns, names):
+            rows = pa.table({"snapshot": integers(batch, source.roles["snapshot"]), "time": batch.column(name)})
+            extremes = rows.drop_null().group_by("snapshot", use_threads=False).aggregate([("time", "min_max")])
+            # As text, a real has its printed digits and no more.
+            values = [each.cast(pa.string()).to_pylist() for each in extremes.column("time_min_max").flatten()]
+            for snapshot, low, high in zip(extremes.column("snapshot").to_pylist(), *values, strict=True):
+                seen = found.times.setdefault(time, {}).setdefault(snapshot, set())
+                if len(seen) < 2:
+                    seen.update((float(low), float(high)))
+
+
+def _note_positions(found: Survey, source: Source, batch: pa.RecordBatch, box_size: float) -> None:
+    positions = np.stack([floats(batch, source.roles[axis]) for axis in "xyz"])
+    found.outside_box += int(((positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)).any(axis=0).sum())
+    found.farthest = float(np.nanmax(np.abs(positions), initial=found.farthest))
