@@ -1,1 +1,63 @@
-"""The ADQL compiler."""
+"""The ADQL compiler: text -> syntax tree -> bound tree -> passes -> PostgreSQL."""
+
+from collections.abc import Mapping
+
+from tapservice.adql import doubts, emitter, functions, limits, registry, spatial, tree  # noqa: F401 - some register
+from tapservice.adql.binder.script import Variable, bind_script
+from tapservice.adql.context import Context, QueryWarning
+from tapservice.adql.result import CompiledQuery, result_columns, surviving_roles
+from tapservice.adql.syntax.parser import parse
+from tapservice.errors import QueryError
+from tapservice.metadata import Catalog
+
+__all__ = ["LANGUAGES", "SUPPORT_SQL", "CompiledQuery", "QueryWarning", "Variable", "compile_query"]
+
+LANGUAGES = ("ADQL", "ADQL-2.0", "ADQL-2.1", "PostgreSQL")
+SUPPORT_SQL = "\n".join(registry.SUPPORT)
+
+
+def compile_query(
+    text: str,
+    catalog: Catalog,
+    *,
+    language: str = "ADQL",
+    max_rows: int | None = None,
+    variables: Mapping[str, str] | None = None,
+) -> CompiledQuery:
+    """Translate a query on the tables of `catalog`, or raise QueryError. `variables` overrides DECLARE and SET."""
+    known = next((each for each in LANGUAGES if each.lower() == language.lower()), None)
+    if known is None:
+        raise QueryError(f"Unknown query language {language[:40]!r}. Use one of {', '.join(LANGUAGES)}.")
+    if len(text) > limits.MAX_LENGTH:
+        raise QueryError(
+            f"The query has {len(text):,} characters, and the limit is {limits.MAX_LENGTH:,}. "
+            "Upload a long list of values as a table, and join it."
+        )
+    try:
+        return _compile(Context(text, catalog, known.partition("-")[0]), max_rows, variables or {})
+    except RecursionError:
+        raise QueryError(limits.TOO_DEEP) from None
+
+
+def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str]) -> CompiledQuery:
+    script = bind_script(parse(context), context, overrides)
+    query = script.query
+    columns = result_columns(query.outputs)
+    roles, box_size = surviving_roles(query.outputs, columns)
+    if max_rows is not None:
+        query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
+    selects = tree.selects_in(query)
+    for run in (*registry.CHECKS, *registry.REWRITES):
+        for select in selects:
+            run(select, context)
+    return CompiledQuery(
+        sql=emitter.emit(query),
+        columns=columns,
+        origins=tuple(output.origin for output in query.outputs),
+        tables=script.tables,
+        warnings=tuple(context.warnings),
+        into=script.into,
+        roles=roles,
+        box_size=box_size,
+        variables=script.variables,
+    )

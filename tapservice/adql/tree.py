@@ -118,7 +118,6 @@ class Subquery(Expr):
     """A query in brackets: a value by itself, or the argument of IN, EXISTS, ANY or ALL."""
 
     query: Query
-    fingerprint: Hashable = None
 
     @property
     def origin(self) -> Origin | None:
@@ -126,7 +125,7 @@ class Subquery(Expr):
 
     @property
     def key(self) -> Hashable:
-        return self.fingerprint or id(self.query)
+        return id(self.query)
 
 
 @dataclass(eq=False)

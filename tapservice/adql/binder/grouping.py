@@ -1,0 +1,50 @@
+"""The rules of GROUP BY and aggregates, checked here so that the messages are in the user's words."""
+
+from collections.abc import Hashable, Iterator
+
+from tapservice.adql.context import Context
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Select, Subquery, Windowed, columns_in, walk
+
+
+def refuse_aggregates(exprs: list[Expr], place: str, context: Context, windows_only: bool = False) -> None:
+    for expr in walk(*exprs):
+        if isinstance(expr, Windowed) or (isinstance(expr, Aggregate) and not windows_only):
+            advice = "Compute it in a subquery, and use its name outside."
+            if place == "WHERE" and isinstance(expr, Aggregate):
+                advice = "To filter groups use HAVING; to compare rows with it, use a subquery: (SELECT ... FROM ...)."
+            raise context.error(f"{context.quote(expr.span)} cannot be used in {place}. {advice}", expr.span)
+
+
+def grouping_key(expr: Expr) -> Expr:
+    """Group by a predicate's condition rather than by its 1 or 0, so that either can be selected."""
+    return expr.args[0] if isinstance(expr, Call) and expr.name == "indicator" else expr
+
+
+def check_grouping(select: Select, context: Context) -> None:
+    """Refuse columns that have no single value in a group. Those that a grouped primary key decides join the keys."""
+    results = select.results()
+    if not (select.group_by or select.having or any(isinstance(each, Aggregate) for each in walk(*results))):
+        return
+    keys = {expr.key for expr in select.group_by}
+    own = set(select.sources())
+    for column in [column for expr in results for column in _ungrouped(expr, keys) if column.source in own]:
+        table = column.source.table
+        if table and table.primary_key and all(column.source.column(name).key in keys for name in table.primary_key):
+            select.group_by.append(column)
+            continue
+        words = context.quote(column.span)
+        name = f"{column.meta.name}, which {words} selects," if words.endswith("*") else words
+        raise context.error(
+            f"{name} must be listed in GROUP BY or used in an aggregate such as MAX or AVG, "
+            "since it can have many values in one group of rows.",
+            column.span,
+        )
+
+
+def _ungrouped(expr: Expr, keys: set[Hashable]) -> Iterator[ColumnRef]:
+    if isinstance(expr, Aggregate) or expr.key in keys:
+        return
+    if isinstance(expr, ColumnRef | Subquery):
+        yield from (column for column in columns_in(expr) if column.key not in keys)
+    for child in expr.children:
+        yield from _ungrouped(child, keys)

@@ -1,0 +1,182 @@
+"""Which names are visible where, and what to say about those that are not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from tapservice.adql import build, limits, names, tree
+from tapservice.adql.context import Context, Span
+from tapservice.adql.syntax import nodes
+from tapservice.adql.syntax.lexer import Token
+from tapservice.errors import QueryError
+from tapservice.metadata import Table
+
+_MAX_PROBLEMS = 20
+_NOT_COLUMNS = {
+    "TOP": "TOP needs a whole number of rows, as in SELECT TOP 10 ...",
+    "PERCENT": "In place of TOP n PERCENT, write WHERE sim_sample(id, fraction) = 1.",
+    "PI": "Write PI().",
+    "ROWNUM": "Write SELECT TOP n, or ROW_NUMBER() OVER (ORDER BY ...).",
+    "NAN": "NaN is stored as NULL: write IS NULL.",
+    "NONE": "Write NULL.",
+}
+
+
+class Named(NamedTuple):
+    name: str
+    expr: tree.Expr
+
+
+@dataclass
+class Range:
+    """A table or subquery as the rest of the query sees it."""
+
+    name: str
+    columns: list[Named]
+    table: Table | None = None
+    aliased: bool = False
+    opaque: bool = False  # it rests on a table that was not found, so it may have any column
+
+    def answers_to(self, qualifier: list[Token]) -> bool:
+        *schema, name = without_default_schema(qualifier)
+        if not schema or self.opaque:
+            return name.matches(self.name)
+        unaliased = self.table and not self.aliased and len(schema) == 1
+        return bool(self.table and unaliased and schema[0].matches(self.table.schema) and name.matches(self.name))
+
+
+def without_default_schema(parts: list[Token]) -> list[Token]:
+    """T-SQL's SIM..TABLE is short for SIM.dbo.TABLE."""
+    return [parts[0], parts[2]] if len(parts) == 3 and parts[1].word == "DBO" else parts
+
+
+@dataclass
+class Binder:
+    """The state of binding one query."""
+
+    context: Context
+    bind_query: Callable[[nodes.Query, Scope], tree.Query]  # given, since queries and expressions hold each other
+    variables: dict[str, tree.Expr] = field(default_factory=dict)
+    tables: dict[str, Table] = field(default_factory=dict)
+    into: nodes.Path | None = None
+    problems: dict[str, Span] = field(default_factory=dict)
+    lost_table: bool = False
+    depth: int = 0
+
+    def unknown(self, message: str, span: Span) -> tree.Expr:
+        """Note a name that was not found and carry on with NULL, so that all such names are reported at once."""
+        self.problems.setdefault(message, span)
+        if len(self.problems) >= _MAX_PROBLEMS:
+            raise self.report()
+        return build.literal(None, span)
+
+    def report(self) -> QueryError:
+        problems = sorted(self.problems.items(), key=lambda problem: problem[1])
+        message = "\n".join(self.context.located(*problem) for problem in problems)
+        return QueryError(message, *self.context.place(problems[0][1]))
+
+    @property
+    def is_tolerant(self) -> bool:
+        """After an unknown name, other faults may only follow from it."""
+        return 0 < len(self.problems) < _MAX_PROBLEMS and self.depth <= limits.MAX_DEPTH
+
+    def descend(self, levels: int, span: Span) -> None:
+        self.depth += levels
+        if self.depth > limits.MAX_DEPTH:
+            raise self.context.error(limits.TOO_DEEP, span)
+
+
+@dataclass
+class Scope:
+    binder: Binder
+    outer: Scope | None = None
+    common_tables: list[tuple[Token, tree.CommonTable]] = field(default_factory=list)
+    ranges: list[Range] = field(default_factory=list)
+    columns: list[Named] = field(default_factory=list)  # as * lists them, with those of USING merged
+    aliases: list[Named] = field(default_factory=list)  # of the select list, in the clauses that may use them
+    hidden_aliases: list[Token] = field(default_factory=list)  # in the clauses that may not
+
+    @property
+    def context(self) -> Context:
+        return self.binder.context
+
+    def chain(self) -> list[Scope]:
+        scopes = [self]
+        while scopes[-1].outer:
+            scopes.append(scopes[-1].outer)
+        return scopes
+
+    def column(self, path: nodes.Path) -> tree.Expr:
+        *qualifier, name = path.parts
+        if qualifier:
+            found = self.range(qualifier)
+            if not found or (found.opaque and not matching(name, found.columns)):
+                return build.literal(None, path.span)
+            return self.pick(name, found.columns, path.span) or self._missing(name, [found], path.span)
+        for scope in self.chain():
+            if expr := scope.pick(name, scope.columns, path.span) or scope.pick(name, scope.aliases, path.span):
+                return expr
+            if any(each.opaque for each in scope.ranges):
+                return build.literal(None, path.span)
+        return self._missing(name, [each for scope in self.chain() for each in scope.ranges], path.span)
+
+    def pick(self, name: Token, columns: list[Named], span: Span) -> tree.Expr | None:
+        """Return the one column of this name, or None if there is none."""
+        found = matching(name, columns)
+        if len(found) > 1 and len({each.expr.key for each in found}) > 1:
+            return self.binder.unknown(self._ambiguity(name, found), span)
+        return replace(found[0].expr, span=span) if found else None
+
+    def range(self, qualifier: list[Token]) -> Range | None:
+        span = qualifier[0].span[0], qualifier[-1].span[1]
+        words = self.context.quote(span)
+        for scope in self.chain():
+            found = [each for each in scope.ranges if each.answers_to(qualifier)]
+            if len(found) > 1:
+                self.binder.unknown(f"More than one table in FROM is called {words}. Give each an alias.", span)
+                return None
+            if found:
+                return found[0]
+        ranges = [each for scope in self.chain() for each in scope.ranges if each.name]
+        renamed = [each.name for each in ranges if each.table and qualifier[-1].matches(each.table.name)]
+        close = renamed or names.nearest(qualifier[-1].text, [each.name for each in ranges])
+        known = f" Here you can use {names.listing([each.name for each in ranges[:10]], 'and')}." if ranges else ""
+        self.binder.unknown(f"{words} is not a table or alias in FROM.{names.suggestion(close) or known}", span)
+        return None
+
+    def _ambiguity(self, name: Token, found: list[Named]) -> str:
+        spellings = []
+        for each in found:
+            prefix = f"{each.expr.source.label}." if isinstance(each.expr, tree.ColumnRef) else ""
+            by_case = any(other.name != each.name for other in found)
+            spellings.append(prefix.lstrip(".") + (names.quoted if by_case else names.as_listed)(each.name))
+        remedy = f"Write {names.listing(spellings[:6])}."
+        if len(set(spellings)) < len(spellings):
+            remedy = "Give the columns or tables of this name different names, with AS."
+        return f"The column {name.text} is ambiguous. {remedy}"
+
+    def _missing(self, name: Token, ranges: list[Range], span: Span) -> tree.Expr:
+        candidates = {each.name for found in ranges for each in found.columns + self.aliases}
+        close = [names.as_listed(each) for each in names.nearest(name.text, sorted(candidates))]
+        places = dict.fromkeys(
+            each.table.qualified_name if each.table else each.name or "the subquery" for each in ranges
+        )
+        where = f" in {names.listing(places)}" if places else ", since the query has no FROM"
+        if any(name.matches(alias.text) for alias in self.hidden_aliases):
+            advice = " A name from the select list works only in GROUP BY, HAVING and ORDER BY. Repeat its expression, or use a subquery."
+        elif name.word in _NOT_COLUMNS:
+            advice = f" {_NOT_COLUMNS[name.word]}"
+        elif name.exact and not close:
+            advice = " Double quotes are for names; put text in single quotes."
+        else:
+            advice = names.suggestion(close)
+        return self.binder.unknown(f"There is no column {self.context.quote(name.span)}{where}.{advice}", span)
+
+
+def matching(name: Token, columns: list[Named]) -> list[Named]:
+    if name.exact:
+        return [each for each in columns if each.name == name.text]
+    folded = name.text.lower()
+    return [each for each in columns if each.name.lower() == folded]

@@ -1,0 +1,118 @@
+"""Binds a whole request: DECLARE and SET, then the query and its INTO."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from tapservice.adql import build, coercion, emitter, names, operators, tree
+from tapservice.adql.binder import casts
+from tapservice.adql.binder.expressions import bind
+from tapservice.adql.binder.grouping import refuse_aggregates
+from tapservice.adql.binder.queries import bind_query
+from tapservice.adql.binder.scope import Binder, Scope
+from tapservice.adql.context import Context, Span
+from tapservice.adql.syntax import nodes
+from tapservice.errors import QueryError
+from tapservice.metadata import USER_SCHEMA, DataType, Table
+
+
+@dataclass(frozen=True)
+class Variable:
+    name: str  # without the @
+    type: DataType
+    value: str | None  # as an override would give it; None if it is NULL or comes from a subquery
+
+
+@dataclass(frozen=True)
+class BoundScript:
+    query: tree.Query
+    tables: tuple[Table, ...]
+    into: str | None
+    variables: tuple[Variable, ...]
+
+
+def bind_script(script: nodes.Script, context: Context, overrides: Mapping[str, str]) -> BoundScript:
+    binder = Binder(context, bind_query, into=_first_select(script.query).into)
+    try:
+        variables = _assign(script.assignments, binder, overrides)
+        query = bind_query(script.query, Scope(binder))
+    except QueryError:
+        if not binder.problems:
+            raise
+    if binder.problems:
+        raise binder.report()
+    return BoundScript(query, tuple(binder.tables.values()), _into(binder.into, context), variables)
+
+
+def _first_select(node: nodes.Query | nodes.SetOperation | nodes.Select) -> nodes.Select:
+    while not isinstance(node, nodes.Select):
+        node = node.body if isinstance(node, nodes.Query) else node.operands[0]
+    return node
+
+
+def _into(path: nodes.Path | None, context: Context) -> str | None:
+    if path is None:
+        return None
+    if len(path.parts) != 2 or path.parts[0].text.lower() != USER_SCHEMA:
+        remedy = f"Write INTO {USER_SCHEMA}.{names.as_listed(path.parts[-1].text)}."
+        raise context.error(f"A result can be saved only among your own tables. {remedy}", path.span)
+    return path.parts[1].text
+
+
+def _assign(assignments: list[nodes.Assignment], binder: Binder, overrides: Mapping[str, str]) -> tuple[Variable, ...]:
+    context = binder.context
+    given = {"@" + name.lower().removeprefix("@"): text for name, text in overrides.items()}
+    types: dict[str, DataType] = {}
+    spellings: dict[str, str] = {}
+    for each in assignments:
+        name = each.variable.text.lower()
+        spellings.setdefault(name, each.variable.text[1:])
+        if each.type:
+            declared = casts.scalar_type(each.type, context)
+            types[name] = DataType.BIGINT if declared.is_integer else declared
+        value = bind(each.value, Scope(binder)) if each.value else None
+        if name in given:
+            is_text = types.get(name, value and value.type) == DataType.TEXT
+            value = _read(given[name], is_text, each.variable.span, context)
+        if value:
+            binder.variables[name] = _held(value, types.get(name), each, context)
+    if unused := sorted(given.keys() - spellings.keys()):
+        raise QueryError(f"A value was given for {names.listing(unused, 'and')}, which the query does not declare.")
+    described = []
+    for name, spelling in spellings.items():
+        value = binder.variables.get(name)
+        described.append(Variable(spelling, value.type if value else types[name], _as_text(value)))
+    return tuple(described)
+
+
+def _as_text(value: tree.Expr | None) -> str | None:
+    if not isinstance(value, tree.Literal) or value.value is None:
+        return None
+    return f"{value.value:.7g}" if value.type == DataType.REAL else str(value.value)
+
+
+def _read(text: str, is_text: bool, span: Span, context: Context) -> tree.Expr:
+    """Read an override as a value, never as a piece of the query."""
+    truth = {"true": True, "false": False}.get(text.strip().lower())
+    value = text if is_text else coercion.parse_number(text) if truth is None else truth
+    if value is None or not text.replace("\t", "").replace("\n", "").isprintable():
+        wanted = "printable text" if is_text else "a number"
+        raise context.error(f"The value given for {context.quote(span)} must be {wanted}, not {text[:40]!r}.", span)
+    return build.literal(value, span)
+
+
+def _held(value: tree.Expr, type: DataType | None, node: nodes.Assignment, context: Context) -> tree.Expr:
+    """Return what stands for the variable wherever it is used."""
+    name = node.variable.text
+    if not isinstance(value, tree.Literal):
+        refuse_aggregates([value], "a variable", context)
+        if operators.is_random(value):
+            raise context.error(
+                f"{name} would take a new random value at each use. Use RAND() in the query.", node.span
+            )
+        emitter.expression(value)  # refuses a value that doubles in size with each SET
+    if type is None:
+        return value
+    number = build.constant(value)
+    if type.is_integer and number is not None and number != int(number):
+        raise context.error(f"{name} is an integer, which {number} is not. Declare it as FLOAT.", node.span)
+    return replace(casts.cast(value, nodes.TypeName(node.span, type.upper()), node.span, context), span=node.span)

@@ -1,0 +1,188 @@
+"""Binds FROM: tables, subqueries and joins."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+from tapservice.adql import build, coercion, names, operators, tree
+from tapservice.adql.binder.expressions import bind_condition
+from tapservice.adql.binder.grouping import refuse_aggregates
+from tapservice.adql.binder.scope import Named, Range, Scope, matching, without_default_schema
+from tapservice.adql.context import Context, Span
+from tapservice.adql.emitter import output_name
+from tapservice.adql.syntax import nodes
+from tapservice.adql.syntax.lexer import Token
+from tapservice.metadata import UPLOAD_SCHEMA, Table
+
+
+class Bound(NamedTuple):
+    item: tree.Source | tree.Join
+    ranges: list[Range]
+    columns: list[Named]
+
+
+def bind_from(items: list[nodes.Node], outer: Scope) -> tuple[list[tree.Source | tree.Join], Scope]:
+    """Return the items of a FROM, and the scope that they make."""
+    scope = Scope(outer.binder, outer)
+    bound = []
+    for item in items:
+        bound.append(_item(item, outer, scope))
+        scope = Scope(outer.binder, outer, [], scope.ranges + bound[-1].ranges, scope.columns + bound[-1].columns)
+    return [each.item for each in bound], scope
+
+
+def _item(node: nodes.Node, outer: Scope, lateral: Scope) -> Bound:
+    """`lateral` also holds the tables to the left, which only a LATERAL subquery sees."""
+    if isinstance(node, nodes.Join):
+        return _join(node, outer, lateral)
+    if isinstance(node, nodes.TableName):
+        return _named_table(node, outer)
+    assert isinstance(node, nodes.DerivedTable)
+    query = outer.binder.bind_query(node.query, lateral if node.lateral else outer)
+    rename_outputs(query, node.column_names, outer.context)
+    label = node.alias.text if node.alias else ""
+    return _derived(tree.Source(outer.context.new_alias(), label, node.span, query=query, lateral=node.lateral), outer)
+
+
+def rename_outputs(query: tree.Query, column_names: list[Token] | None, context: Context) -> None:
+    if column_names and len(column_names) != len(query.outputs):
+        message = f"There are {len(column_names)} names here for a query of {len(query.outputs)} columns."
+        raise context.error(message, column_names[0].span)
+    for output, name in zip(query.outputs, column_names or (), strict=False):
+        output.name, output.named = name.text, True
+
+
+def columns_of(source: tree.Source) -> list[tree.ColumnRef]:
+    """Refer to each column of a subquery."""
+    assert source.query is not None
+    plain = isinstance(source.query, tree.Select)
+    return [
+        tree.ColumnRef(
+            replace(each.meta, name=each.name), source, output_name(index), each.origin, each.expr if plain else None
+        )
+        for index, each in enumerate(source.query.outputs)
+    ]
+
+
+def _derived(source: tree.Source, scope: Scope) -> Bound:
+    columns = [Named(column.meta.name, column) for column in columns_of(source)]
+    return Bound(source, [Range(source.label, columns, opaque=scope.binder.lost_table)], columns)
+
+
+def _named_table(node: nodes.TableName, scope: Scope) -> Bound:
+    parts = without_default_schema(node.path.parts)
+    source = tree.Source(scope.context.new_alias(), (node.alias or parts[-1]).text, node.span)
+    common_tables = [each for level in scope.chain() for each in reversed(level.common_tables)]
+    for name, common in common_tables:
+        if len(parts) == 1 and parts[0].matches(name.text):
+            source.query, source.common = common.query, common
+            return _derived(source, scope)
+    tables = _tables_called(parts, scope.context)
+    if len(tables) != 1:
+        message = _no_such_table(node.path, tables, [name.text for name, _ in common_tables], scope.context)
+        scope.binder.lost_table = True
+        scope.binder.unknown(message, node.path.span)
+        return Bound(source, [Range(source.label, [], opaque=True)], [])
+    table = source.table = tables[0]
+    scope.binder.tables[table.qualified_name] = table
+    columns = [
+        Named(each.name, tree.ColumnRef(each, source, each.sql_name, tree.Origin(table, each)))
+        for each in table.columns
+    ]
+    return Bound(
+        source, [Range(node.alias.text if node.alias else table.name, columns, table, bool(node.alias))], columns
+    )
+
+
+def _tables_called(parts: list[Token], context: Context) -> list[Table]:
+    if len(parts) > 2:
+        return []
+    tables = context.catalog.tables_of(parts[0].text) if len(parts) == 2 else context.catalog.tables
+    return [
+        each for each in tables if parts[-1].matches(each.name) and (len(parts) == 1 or parts[0].matches(each.schema))
+    ]
+
+
+def _listed(table: Table) -> str:
+    return f"{names.as_listed(table.schema)}.{names.as_listed(table.name)}"
+
+
+def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str], context: Context) -> str:
+    words, name = context.quote(path.span), path.parts[-1].text
+    if found:
+        return f"More than one table is called {words}. Write {names.listing(map(_listed, found[:10]))}."
+    schema = path.parts[0].text if len(path.parts) > 1 else ""
+    everything = context.catalog.tables
+    # Look within the schema that was meant, if one comes close.
+    schemas = names.nearest(schema, sorted({each.schema for each in everything}))[:1] if schema else []
+    tables = context.catalog.tables_of(schemas[0]) if schemas else everything
+    close = names.nearest(name, sorted({each.name for each in tables} | set(common_names)))
+    spellings = [each for each in close if each in common_names]
+    spellings += [_listed(table) for each in close for table in tables if table.name == each]
+    advice = names.suggestion(spellings[:5]) or " TAP_SCHEMA.tables lists the tables that you can use."
+    if not spellings and schema.upper() == UPLOAD_SCHEMA:
+        advice = " Send the table with the query, in the UPLOAD parameter."
+    return f"There is no table {words}.{advice}"
+
+
+def _join(node: nodes.Join, outer: Scope, lateral: Scope) -> Bound:
+    binder, context = outer.binder, outer.context
+    kind = node.kind.removesuffix(" OUTER") or "INNER"
+    binder.descend(2, node.span)
+    left = _item(node.left, outer, lateral)
+    if kind in ("INNER", "LEFT"):
+        lateral = Scope(binder, outer, [], lateral.ranges + left.ranges, lateral.columns + left.columns)
+    right = _item(node.right, outer, lateral)
+    binder.depth -= 2
+    join = tree.Join(kind, left.item, right.item, [])
+    scope = Scope(binder, outer, [], left.ranges + right.ranges, left.columns + right.columns)
+    if node.on:
+        join.on = build.operands_of("and", bind_condition(node.on, scope, "ON"))
+        refuse_aggregates(join.on, "ON", context)
+        if kind == "FULL" and not any(_equates_sides(each, join) for each in join.on):
+            advice = "Otherwise, combine a LEFT JOIN with the right table's unmatched rows by UNION ALL."
+            raise context.error(f"FULL JOIN needs an equality between its two sides. {advice}", node.on.span)
+    elif node.natural or node.using:
+        shared = node.using or _shared_names(left, right, node.span, context)
+        return Bound(join, scope.ranges, _merge(shared, join, left, right, scope))
+    return Bound(join, scope.ranges, scope.columns)
+
+
+def _equates_sides(condition: tree.Expr, join: tree.Join) -> bool:
+    if not (isinstance(condition, tree.Call) and condition.name == "=") or operators.is_random(condition):
+        return False
+    first, second = ({column.source for column in tree.columns_in(arg)} for arg in condition.args)
+    left, right = set(tree.parts_of(join.left)), set(tree.parts_of(join.right))
+    return bool(first and second) and ((first <= left and second <= right) or (first <= right and second <= left))
+
+
+def _shared_names(left: Bound, right: Bound, span: Span, context: Context) -> list[Token]:
+    on_right = {each.name.lower() for each in right.columns}
+    shared = {each.name.lower(): each.name for each in left.columns if each.name.lower() in on_right}
+    if not shared:
+        context.warn("These tables share no column name, so NATURAL JOIN pairs every row with every other.", span)
+    return [Token("NAME", name, span) for name in shared.values()]
+
+
+def _merge(shared: list[Token], join: tree.Join, left: Bound, right: Bound, scope: Scope) -> list[Named]:
+    """Add the conditions of USING or NATURAL, and return the join's columns, with each shared one once and first."""
+    context = scope.context
+    merged, used = [], set()
+    for name in {name.text if name.exact else name.text.lower(): name for name in shared}.values():
+        pair = []
+        for side, bound in (("left", left), ("right", right)):
+            if found := scope.pick(name, bound.columns, name.span):
+                pair.append(found)
+            elif not any(each.opaque for each in bound.ranges):
+                advice = names.suggestion(names.nearest(name.text, [each.name for each in bound.columns]))
+                scope.binder.unknown(f"There is no column {name.text} on the {side} of this join.{advice}", name.span)
+        if len(pair) < 2:
+            continue
+        join.on.append(operators.compare("=", pair[0], pair[1], name.span, context))
+        value = pair[join.kind == "RIGHT"]
+        if join.kind == "FULL":
+            meta = coercion.common_meta(pair, "USING", context)
+            value = build.call("coalesce", meta, "COALESCE({0}, {1})", [coercion.conform(each, meta) for each in pair])
+        originals = matching(name, scope.columns)
+        merged.append(Named(originals[0].name, value))
+        used.update(originals)
+    return merged + [each for each in scope.columns if each not in used]

@@ -1,0 +1,65 @@
+"""What the language offers, for TAP's capabilities and for the editor."""
+
+from typing import NamedTuple
+
+from tapservice.adql.registry import FUNCTIONS, Feature, Function
+
+KEYWORDS = (
+    *("SELECT", "DISTINCT", "TOP", "AS", "INTO", "FROM", "WHERE", "GROUP BY", "HAVING", "ORDER BY", "ASC", "DESC"),
+    *("LIMIT", "OFFSET", "JOIN", "INNER", "LEFT", "RIGHT", "FULL", "OUTER", "CROSS", "NATURAL", "ON", "USING"),
+    *(
+        "WITH",
+        "UNION",
+        "INTERSECT",
+        "EXCEPT",
+        "ALL",
+        "AND",
+        "OR",
+        "NOT",
+        "IN",
+        "BETWEEN",
+        "LIKE",
+        "ILIKE",
+        "IS",
+        "NULL",
+    ),
+    *("EXISTS", "CASE", "WHEN", "THEN", "ELSE", "END", "CAST", "OVER", "PARTITION BY", "DECLARE", "SET"),
+)
+_SYNTAX = {
+    Feature.STRING: {"ILIKE": "LIKE in any letter case."},
+    Feature.SETS: {
+        "UNION": "The rows of either query.",
+        "EXCEPT": "The rows of the first query that the second lacks.",
+        "INTERSECT": "The rows of both queries.",
+    },
+    Feature.COMMON_TABLE: {"WITH": "Names a query for use in the main one."},
+    Feature.TYPE: {"CAST": "Converts a value to another type."},
+    Feature.OFFSET: {"OFFSET": "Leaves out the first rows."},
+}
+
+
+class Declaration(NamedTuple):
+    """One `feature` element of TAPRegExt."""
+
+    form: str
+    description: str
+
+
+def functions() -> list[Function]:
+    """Return every function once, by name."""
+    return sorted(set(FUNCTIONS.values()), key=lambda function: function.name.lower())
+
+
+def declared_features() -> dict[str, list[Declaration]]:
+    """Return what to declare under each `languageFeatures` type, by its name after `#features-`."""
+    declared = {
+        feature: [Declaration(*each) for each in _SYNTAX.get(feature, {}).items()] for feature in Feature if feature
+    }
+    for function in functions():
+        if function.feature == Feature.UDF:
+            # TOPCAT drops a form that it cannot parse, so each has a fixed number of arguments.
+            forms = [form.replace(", ...)", ")") for form in function.forms]
+            declared[Feature.UDF] += [Declaration(form, function.description) for form in forms]
+        elif function.feature:
+            declared[function.feature].append(Declaration(function.name, function.description))
+    return {feature.value: entries for feature, entries in declared.items() if entries}

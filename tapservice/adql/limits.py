@@ -1,0 +1,13 @@
+"""Bounds on a query's size. Each is far above real use, and keeps one query from exhausting a worker."""
+
+MAX_LENGTH = 1_000_000  # characters; 20,000 ids of 18 digits take 400,000
+MAX_DEPTH = 200  # operators and functions within each other; a subquery counts as four and a join as two
+MAX_COLUMNS = 1600  # PostgreSQL's limit for a table
+MAX_OPERANDS = 1000  # queries in one UNION; PostgreSQL runs out of stack at a few thousand
+MAX_ROWS = 2**62  # a greater LIMIT or OFFSET means the same, and would overflow
+MAX_SQL_LENGTH = 16_000_000
+
+TOO_DEEP = (
+    f"The query is nested too deeply: the limit is {MAX_DEPTH} levels of operators and functions, "
+    f"{MAX_DEPTH // 4} of subqueries, or {MAX_DEPTH // 2} joins. Give its parts names with WITH."
+)

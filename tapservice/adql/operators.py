@@ -1,0 +1,182 @@
+"""Arithmetic and comparison. Floats compute in double precision and integers in bigint."""
+
+import math
+import operator
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from tapservice.adql import build, coercion, registry, units
+from tapservice.adql.context import Context, Span
+from tapservice.adql.tree import Call, Expr, Literal, unconverted, walk
+from tapservice.metadata import DataType
+
+_COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
+    "=": operator.eq,
+    "<>": operator.ne,
+    "<": operator.lt,
+    "<=": operator.le,
+    ">": operator.gt,
+    ">=": operator.ge,
+}
+
+
+def helper(name: str, parameters: str, body: str, returns: str = "float8") -> str:
+    """Register an SQL function and return its name.
+
+    A formula that needs an argument twice goes here. PostgreSQL inlines it where the argument is cheap, and otherwise
+    computes the argument once, so that nesting does not double the work at each level.
+    """
+    registry.support(
+        f"CREATE OR REPLACE FUNCTION cosmotap.{name}({parameters}) RETURNS {returns} "
+        f"LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT {body} $$"
+    )
+    return f"cosmotap.{name}"
+
+
+_REMAINDER = helper("remainder", "x float8, y float8", "sign(x) * abs(x - y * trunc(x / y))")
+_IN_RANGE = helper("in_range", "x float8, low float8, high float8", "x >= low AND x <= high", "boolean")
+
+
+def _quotient(dividend: int, divisor: int) -> int:
+    return abs(dividend) // abs(divisor) * (1 if (dividend < 0) == (divisor < 0) else -1)
+
+
+_ON_INTEGERS: dict[str, Callable[[int, int], int]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": _quotient,
+    "%": lambda x, y: x - y * _quotient(x, y),
+}
+_ON_FLOATS: dict[str, Callable[[float, float], float]] = {
+    "+": operator.add,
+    "-": operator.sub,
+    "*": operator.mul,
+    "/": operator.truediv,
+    "%": lambda x, y: math.copysign(x - y * math.trunc(x / y), x),
+}
+
+
+def _is_count(expr: Expr) -> bool:
+    return isinstance(expr := unconverted(expr), Call) and expr.name == "count"
+
+
+def _unit_of(sign: str, left: Expr, right: Expr) -> str:
+    """A constant factor leaves no unit: Rvir / 1000 may be a conversion or a thousandth of the radius."""
+    if sign in "+-%":
+        if isinstance(left, Literal) or isinstance(right, Literal):
+            return left.unit or right.unit
+        return left.unit if units.same(left.unit, right.unit) else ""
+    if _is_count(right):
+        return left.unit
+    if _is_count(left):
+        return units.power(right.unit, 1 if sign == "*" else -1)
+    if sign == "/" and build.constant(left) == 1 and not left.unit:
+        return units.power(right.unit, -1)
+    return units.product(left.unit, right.unit, 1 if sign == "*" else -1)
+
+
+def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context) -> Expr:
+    """Apply +, -, *, / or %."""
+    left, right = (coercion.number(each, f"The operator {sign}", context) for each in (left, right))
+    exact = left.type.is_integer and right.type.is_integer
+    type = DataType.BIGINT if exact else DataType.DOUBLE
+    args = build.convert(left, type), build.convert(right, type)
+    sql = f"{_REMAINDER}({{0}}, {{1}})" if sign == "%" and not exact else f"({{0}} {sign} {{1}})"
+    fold = (_ON_INTEGERS if exact else _ON_FLOATS)[sign]
+    result = build.call(sign, build.typed(type, _unit_of(sign, left, right)), sql, args, span, fold)
+    dividend, divisor = build.constant(left), build.constant(right)
+    if sign == "/" and exact and dividend is not None and divisor and dividend % divisor:
+        warn_of_integer_division(span, context)
+    return result
+
+
+def warn_of_integer_division(span: Span, context: Context) -> None:
+    context.warn(
+        f"{context.quote(span)} divides integers, which drops the remainder. To keep it, multiply by 1.0 first, "
+        "as in 1.0 * a / b; if you mean to drop it, write FLOOR(a / b).",
+        span,
+    )
+
+
+def negative(operand: Expr, span: Span, context: Context) -> Expr:
+    operand = coercion.number(operand, "The operator -", context)
+    value = build.constant(operand)
+    if value is not None and operand.type != DataType.REAL:
+        result = build.literal(-value, span)
+        return replace(result, meta=build.typed(result.type, operand.unit))
+    operand = build.convert(operand, DataType.BIGINT) if operand.type.is_integer else operand
+    return build.call("negate", build.typed(operand.type, operand.unit), "(- {0})", [operand], span, operator.neg)
+
+
+def compare(sign: str, left: Expr, right: Expr, span: Span, context: Context) -> Expr:
+    holds = _COMPARISONS[sign]
+    for flag, other, order in ((left, right, 1), (right, left, -1)):
+        if isinstance(flag, Call) and flag.name == "indicator" and isinstance(other, Literal):
+            if not isinstance(other.value, int | float):
+                break
+            if_false, if_true = (holds(*(value, other.value)[::order]) for value in (0, 1))
+            if if_false != if_true:
+                return flag.args[0] if if_true else build.negation(flag.args[0], span)
+    if build.is_null(left) or build.is_null(right):
+        context.warn(f"{context.quote(span)} is never true. Write IS NULL or IS NOT NULL.", span)
+    left, right = coercion.comparable(left, right, context)
+    fold = holds if left.type != DataType.TEXT else None
+    return build.call(sign, build.BOOLEAN, f"({{0}} {sign} {{1}})", [left, right], span, fold)
+
+
+def is_random(expr: Expr) -> bool:
+    return any(isinstance(each, Call) and each.name == "rand" for each in walk(expr))
+
+
+def between(value: Expr, low: Expr, high: Expr, span: Span, context: Context) -> Expr:
+    (first, low), (second, high) = coercion.comparable(value, low, context), coercion.comparable(value, high, context)
+    if coercion.family(value.meta) == coercion.NUMBER and is_random(value):
+        args = [build.convert(each, DataType.DOUBLE) for each in (value, low, high)]
+        return build.call("in_range", build.BOOLEAN, f"{_IN_RANGE}({{0}}, {{1}}, {{2}})", args, span)
+    if first is not second and first.key != second.key:
+        ends = [compare(">=", first, low, span, context), compare("<=", second, high, span, context)]
+        return build.connect("and", ends, span)
+    return build.call("between", build.BOOLEAN, "({0} >= {1} AND {0} <= {2})", [first, low, high], span)
+
+
+def in_list(value: Expr, items: list[Expr], span: Span, context: Context) -> Expr:
+    """Constants of one type share a list, so that one float cannot make a list of ids inexact."""
+    lists: dict[bool, list[Expr]] = {}
+    others = []
+    for item in items:
+        left, right = coercion.comparable(value, item, context)
+        if isinstance(right, Literal) and not isinstance(left, Literal) and unconverted(left) is unconverted(value):
+            lists.setdefault(right.type.is_float, [left]).append(right)
+        else:
+            others.append(build.call("=", build.BOOLEAN, "({0} = {1})", [left, right], span))
+    tests = [
+        build.call("in", build.BOOLEAN, f"({{0}} IN ({build.slots(len(args) - 1, start=1)}))", args, span)
+        for args in lists.values()
+    ]
+    return build.connect("or", tests + others, span)
+
+
+def concatenate(parts: list[Expr], span: Span, context: Context) -> Expr:
+    """Join text. Numbers are accepted beside it, but not alone: in MySQL, a || b is a condition."""
+    if not any(part.type == DataType.TEXT for part in parts):
+        raise context.error("The operator || joins text. For a condition write OR; to join numbers, CONCAT.", span)
+    texts = [as_text(part, "The operator ||", context) for part in parts]
+    meta = build.typed(DataType.TEXT, ascii=all(each.meta.ascii for each in texts))
+    return build.call("||", meta, _balanced_concatenation(0, len(texts)), texts, span, lambda *each: "".join(each))
+
+
+def _balanced_concatenation(start: int, stop: int) -> str:
+    """PostgreSQL recurses along a chain of operators, and a long one would exhaust its stack."""
+    middle = (start + stop) // 2
+    if middle == start:
+        return f"{{{start}}}"
+    return f"({_balanced_concatenation(start, middle)} || {_balanced_concatenation(middle, stop)})"
+
+
+def as_text(expr: Expr, user: str, context: Context) -> Expr:
+    if expr.meta.arraysize or expr.type == DataType.TEXT:
+        return coercion.text(expr, user, context)
+    fold = str if expr.type.is_integer else None
+    return build.call("cast", build.typed(DataType.TEXT, ascii=True), "{0}::text", [expr], expr.span, fold)

@@ -1,0 +1,158 @@
+"""Syntax errors: the place, what was expected there, and our spelling of what other dialects write."""
+
+import re
+import unicodedata
+
+from tapservice.adql import names
+from tapservice.adql.context import Context
+from tapservice.adql.syntax.lexer import END, INVALID, Token
+from tapservice.errors import QueryError
+
+_CHARACTERS = {
+    "‘’‚′´": "Use straight quotes (') round text; these curly ones often come from a PDF or a word processor.",
+    "“”„″": "Use straight quotes: \"...\" round a name, and '...' round text.",
+    "−–—‐‑": "Use the plain minus sign (-); this one often comes from a PDF or a word processor.",
+    "×·∗": "Use * to multiply, and write a number such as 2 × 10^12 as 2e12.",
+    "≤": "Write <=.",
+    "≥": "Write >=.",
+    "≠": "Write <>.",
+    "'": "This text has no closing quote. Within text, write a quote twice: 'it''s'.",
+    '"`': "This name is empty or has no closing quote.",
+    "^": "Write POWER(x, y), or a number such as 10^12 as 1e12. The sign ^ means different things in different SQLs.",
+    "#": "Start a comment with --. In place of a temporary table, write WITH name AS (SELECT ...).",
+    "!": "Write NOT, or <> for 'not equal'.",
+    "~": "Regular expressions are not supported. Use LIKE or ILIKE, with % and _.",
+    "?:$": "Placeholders are not supported. Write the value, or begin with SET @name = value and use @name.",
+    "\\": "Remove the backslash. Within text, write a quote twice: 'it''s'.",
+    "{}": "This looks like a template that was not filled in. Write the value in its place.",
+}
+_SIGNS = {
+    "**": "Write POWER(x, y), or a number such as 10**12 as 1e12.",
+    "&&": "Write AND.",
+    "<=>": "Write IS NOT DISTINCT FROM.",
+    "<<": "Multiply by a power of two.",
+    ">>": "Divide by a power of two.",
+    "=<": "Write <=.",
+    "=>": "Write >=.",
+    "/*": "This comment has no closing */.",
+}
+_READ_ONLY = "Only SELECT queries can run. To save a result, write SELECT ... INTO mydb.NAME FROM ..."
+_OPENINGS = {
+    **dict.fromkeys(("INSERT", "UPDATE", "DELETE", "DROP", "CREATE", "ALTER", "TRUNCATE", "MERGE"), _READ_ONLY),
+    **dict.fromkeys(("GRANT", "COPY", "CALL", "EXEC", "EXECUTE", "EXPLAIN", "BEGIN", "DO"), _READ_ONLY),
+    **dict.fromkeys(("SHOW", "DESCRIBE", "DESC"), "Tables are listed in TAP_SCHEMA.tables and TAP_SCHEMA.columns."),
+    "USE": "Leave out USE, and name each table with its simulation: SIM.TABLE.",
+}
+_TREES = "The progenitors of a halo h are the rows with treeNodeId BETWEEN h.treeNodeId AND h.lastProgId."
+_SUBTOTALS = "ROLLUP, CUBE and GROUPING SETS are not supported. Join one query for each grouping by UNION ALL."
+# Each pattern is matched against the few tokens round the fault, in upper case, with » before the one at fault.
+_CONSTRUCTS = {
+    r"WITH RECURSIVE »": f"Recursive queries are not supported. {_TREES}",
+    r"DISTINCT »ON": "In place of DISTINCT ON, keep the rows where ROW_NUMBER() OVER (PARTITION BY ...) is 1.",
+    r"TOP NUMBER (» ?)?PERCENT": "In place of TOP n PERCENT, write WHERE sim_sample(id, fraction) = 1.",
+    r"»WITH TIES": "In place of WITH TIES, keep the rows where RANK() OVER (ORDER BY ...) is at most n.",
+    r"TOP NUMBER »DISTINCT": "Write SELECT DISTINCT TOP n.",
+    r"»WITH \( (NOLOCK|INDEX|READ)|(FORCE|USE|IGNORE) »INDEX|»?OPTION »?\(": "Leave out hints to the query planner.",
+    r"TABLESAMPLE": "In place of TABLESAMPLE, write WHERE sim_sample(id, fraction) = 1.",
+    r"ROLLUP|CUBE|GROUPING »SETS": _SUBTOTALS,
+    r"»MINUS|MINUS »": "Write EXCEPT in place of MINUS.",
+    r"»?DIV ": "Write a / b in place of DIV: the division of two integers drops the remainder.",
+    r"»MOD |MOD »": "Write MOD(a, b) or a % b.",
+    r"»XOR|XOR »": "Write (a) <> (b) in place of XOR.",
+    r"REGEXP|RLIKE|SIMILAR »?TO": "Regular expressions are not supported. Use LIKE or ILIKE, with % and _.",
+    r"OVER »NAME|OVER »\w+|WINDOW »?\w+ »?AS": "Named windows are not supported. Write OVER (PARTITION BY ... ORDER BY ...).",
+    r"»?QUALIFY": "In place of QUALIFY, select the window function in a subquery and filter outside it.",
+    r"SUBSTRING \( \S+ »FROM": "Write SUBSTRING(text, start, length).",
+    r"EXTRACT \(|INTERVAL »": "Timestamps are text: compare them, or take parts with SUBSTRING(t, start, length).",
+    r"(TIMESTAMP|DATE) »STRING": "Write CAST('...' AS TIMESTAMP).",
+    r"TRY_CAST \(": "Write CAST in place of TRY_CAST.",
+    r"(FROM|\() VALUES|\( VALUES \(": "In place of VALUES, upload a table, or write SELECT 1 AS a UNION ALL SELECT 2.",
+    r"(SELECT|,) »FROM": "A column or value is missing before FROM.",
+    r"(< |<= |> |>= )\S+ »(<|>|<=|>=) ": "Write a < x AND x < b, or x BETWEEN a AND b.",
+    r"; »\w": "Send one query at a time. Only DECLARE and SET may come before it.",
+    r"\) »\w+ AS \(": "Put a comma between the queries of a WITH.",
+    r"(LIMIT|OFFSET|TOP) »?-": "The number of rows cannot be negative.",
+    r"»TOP NUMBER|TOP »NUMBER": "TOP n goes straight after SELECT. At the end of a query, write LIMIT n.",
+    r"»OUTER JOIN|OUTER »JOIN": "Write LEFT, RIGHT or FULL before OUTER JOIN.",
+    r"»[&|] |[&|] \S+ »[-+&|]": "Put brackets round the operands of & and |. For conditions, write AND and OR.",
+    r"SET »\w": "Variables begin with @, and the session's settings cannot be changed.",
+}
+_CLAUSES = ("SELECT", "DISTINCT", "FROM", "WHERE", "GROUP", "HAVING", "ORDER", "LIMIT", "JOIN", "BETWEEN", "UNION")
+_DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "text", "VARIABLE": "a variable", END: "the end"}
+
+
+def syntax_error(context: Context, tokens: list[Token], index: int, expected: set[str]) -> QueryError:
+    token = tokens[index]
+    line, column, length = context.place(token.span)
+    if token.kind == END:
+        found = "the query ends too soon" if index else "the query is empty"
+    else:
+        found = f"unexpected {_printable(context.quote(token.span)) or 'character'}"
+    remedy = _about_character(token.text) if token.kind == INVALID else _remedy(tokens, index, expected)
+    message = f"Syntax error at line {line}, column {column}: {found}. {remedy}\n{_excerpt(context, token, column)}"
+    return QueryError(message.rstrip(), line, column, length)
+
+
+def _printable(text: str) -> str:
+    return "".join(each if each.isprintable() else " " if each.isspace() else "\ufffd" for each in text)
+
+
+def _excerpt(context: Context, token: Token, column: int) -> str:
+    start, end = token.span
+    before = context.text[start - min(column - 1, 60) : start]
+    after = context.text[start : start + 40].partition("\n")[0]
+    if not (before + after).strip():
+        return ""
+    return f"  {_printable(before + after)}\n  {' ' * len(before)}{'^' * max(1, min(end - start, len(after)))}"
+
+
+def _about_character(text: str) -> str:
+    if text in _SIGNS:
+        return _SIGNS[text]
+    if len(text) > 1:
+        return 'Write numbers like 1.5e12, leave a space before a name, and put a name that starts with a digit in "".'
+    name = unicodedata.name(text, f"U+{ord(text):04X}").lower()
+    return next((advice for group, advice in _CHARACTERS.items() if text in group), f"Remove this character ({name}).")
+
+
+def _remedy(tokens: list[Token], index: int, expected: set[str]) -> str:
+    token = tokens[index]
+    if "DECLARE" in expected and token.word in _OPENINGS:
+        return _OPENINGS[token.word]
+    spelt = [each.word or each.kind for each in tokens[max(0, index - 4) : index + 3]]
+    spelt[min(index, 4)] = "»" + spelt[min(index, 4)]
+    nearby = " ".join(spelt) + " "
+    for pattern, advice in _CONSTRUCTS.items():
+        if re.search(rf"(?<!\w)(?:{pattern})", nearby):
+            return advice
+    # A misspelt keyword passes for an alias, so the fault shows one token later.
+    for each in tokens[max(0, index - 1) : index + 1]:
+        close = names.nearest(each.word, _CLAUSES) if len(each.word) > 3 and not names.is_reserved(each.word) else []
+        if close and abs(len(close[0]) - len(each.word)) <= 1:
+            return f"Is {each.text} meant to be {close[0]}?"
+    advice = f"Expected {_summary(expected)}."
+    if "NAME" in expected and token.word and (index == 0 or tokens[index - 1].word == "AS" or "NUMBER" in expected):
+        advice += f' If {token.text} is a name, write "{token.text}".'
+    return advice
+
+
+def _summary(expected: set[str]) -> str:
+    """Name what could come next in a few words, rather than list every token."""
+    if "DECLARE" in expected:
+        return "SELECT"
+    if "CASE" in expected:
+        return "a column or a value"
+    if "LATERAL" in expected:
+        return "a table"
+    if "USING" in expected:
+        return "ON or USING, which say how to join; for all pairs of rows write CROSS JOIN"
+    if len(expected) > 6:
+        closers = [each for each in ("THEN", "END", "AS", ",", ")", "]") if each in expected]
+        expected = set(closers) - ({"AS"} if "," in closers else set())
+        clause = ["the next clause"] if not expected - {",", ")"} else []
+        return names.listing(["an operator", *map(_describe, sorted(expected)), *clause])
+    return names.listing(map(_describe, sorted(expected)))
+
+
+def _describe(kind: str) -> str:
+    return _DESCRIPTIONS.get(kind, kind if kind.isalpha() else f"'{kind}'")
