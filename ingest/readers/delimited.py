@@ -1,16 +1,11 @@
 """Text in no particular format: CSV and its kin, or columns separated by spaces."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, register
-from ingest.readers.text import TextReader
-from tapservice.formats.text import WHITESPACE, Layout, find_layout
+from ingest.readers.text import TextReader, plain_layout
+from tapservice.formats.text import WHITESPACE, Layout
 from tapservice.metadata import Column
-
-
-def plain_layout(file: InputFile) -> Layout:
-    return find_layout(file.text, file.lines or file.text.head(), file.options)
 
 
 @register
@@ -42,8 +37,7 @@ class Whitespace(Csv):
         return _is_plain_text(file) and plain_layout(file).delimiter == WHITESPACE
 
     def header(self, file: InputFile) -> Header:
-        options = replace(file.options, delimiter=WHITESPACE)
-        return Header(file.path, self.name, detail=find_layout(file.text, file.lines or file.text.head(), options))
+        return Header(file.path, self.name, detail=plain_layout(file, delimiter=WHITESPACE))
 
 
 def _is_plain_text(file: InputFile) -> bool:

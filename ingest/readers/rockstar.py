@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, register
 from ingest.readers.glossary import KPC, MPC, Glossary
+from ingest.readers.runs import name_numbers
 from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import Layout, TextTable
@@ -36,8 +37,7 @@ class Rockstar(TextReader):
             omega_lambda=self.stated(file, "^#Om = .*Ol ="),
             particle_mass=self.stated(file, "^#Particle mass:"),
         )
-        named = re.search(self.file_name, file.path.name)
-        numbers = {key: int(digits) for key, digits in named.groupdict().items() if digits} if named else {}
+        numbers = name_numbers(file.path, self.file_name)
         return Header(
             file.path,
             self.name,

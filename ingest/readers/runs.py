@@ -1,10 +1,12 @@
 """What the headers of several files say together: one run or not, which snapshots, and what is missing."""
 
 import math
+import re
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 
 from ingest.readers.base import Header
 from tapservice.errors import InputError
@@ -52,8 +54,16 @@ def check_one_run(headers: Sequence[Header]) -> None:
         seen.setdefault(header.run, header)
 
 
+def name_numbers(path: Path, pattern: str) -> dict[str, int]:
+    """Return the numbers that the pattern's named groups, such as `snapnum` and `chunk`, find in a file's name."""
+    found = re.search(pattern, path.name)
+    return {key: int(digits) for key, digits in found.groupdict().items() if digits} if found else {}
+
+
 def snapshot_at(snapnum: int, aexp: float | None = None, zred: float | None = None) -> Snapshot:
     """Complete a snapshot's time from either measure of it."""
+    if zred is not None and abs(zred) < 1e-9:  # a run ends within rounding of today, and users ask for `zred = 0`
+        aexp, zred = 1.0, 0.0
     if zred is None and aexp:
         zred = 1 / aexp - 1
     if aexp is None and zred is not None and zred > -1:

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -11,9 +12,10 @@ from ingest.readers.base import Header, InputFile, Reader, Request, damaged
 from ingest.readers.glossary import Glossary, present, with_identifiers
 from ingest.readers.sources import with_snapnum
 from ingest.source import Source
-from tapservice.formats.text import WHITESPACE, Layout, TextTable, read_layouts
+from tapservice.formats.text import WHITESPACE, Layout, TextTable, find_layout, read_layouts
 from tapservice.formats.text.layout import skipped_note
-from tapservice.metadata import Column, DataType
+from tapservice.formats.text.table import LeastType
+from tapservice.metadata import Column
 
 
 class TextReader(Reader):
@@ -27,7 +29,7 @@ class TextReader(Reader):
         table = read_layouts(
             [header.detail for header in headers],
             options=request.options,
-            least_type=self.least_type,
+            least_type=self.least_types(headers[0].detail),
             memory_mb=request.memory_mb,
             spill_folder=request.spill_folder,
         )
@@ -50,8 +52,8 @@ class TextReader(Reader):
         )
         return self.complete(with_snapnum(source, headers, table.file_rows), table, headers)
 
-    def least_type(self, name: str) -> DataType | None:
-        return self.glossary.least_type(name)
+    def least_types(self, layout: Layout) -> LeastType:
+        return self.glossary.least_type
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
         """Add units, UCDs and descriptions to columns that still have the file's names."""
@@ -96,6 +98,11 @@ def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line
     notes = skipped_note(file.text, file.lines[:index])
     layout = Layout(file.text, tuple(names), first_line, WHITESPACE, machine_written=True, only_numbers=True)
     return replace(layout, decimal=file.options.decimal or ".", notes=notes)
+
+
+def plain_layout(file: InputFile, **known: Any) -> Layout:
+    """Lay out delimited text. `known` are the `TextOptions` that the format settles."""
+    return find_layout(file.text, file.lines or file.text.head(), replace(file.options, **known))
 
 
 def without_positions(line: str) -> list[str]:

@@ -1,0 +1,126 @@
+"""Sources whose files hold typed arrays, read a slice of rows at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.readers.base import Header, Request, reported_as_damaged
+from ingest.readers.glossary import with_identifiers
+from ingest.readers.sources import row_locator, with_snapnum
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.rows import ARROW_TYPES, arrow_schema
+from tapservice.metadata import Column, DataType
+
+LARGEST_BATCH = 16 << 20
+Slice = Mapping[str, np.ndarray]
+_NUMPY_TYPES = {kind: np.dtype(arrow.to_pandas_dtype()) for kind, arrow in ARROW_TYPES.items() if kind != DataType.TEXT}
+
+
+@dataclass(frozen=True)
+class Field:
+    """One value, or `width` values, for each row."""
+
+    name: str
+    dtype: np.dtype
+    width: int = 1
+    unit: str = ""
+    description: str = ""
+
+    @property
+    def column_names(self) -> list[str]:
+        return [self.name] if self.width == 1 else [f"{self.name}_{index}" for index in range(self.width)]
+
+
+@dataclass(frozen=True)
+class Contents:
+    """The part of a table that one file holds."""
+
+    rows: int
+    fields: Sequence[Field]
+    slices: Callable[[int], Iterator[Slice]]  # given how many rows a slice should have
+    notes: Sequence[str] = ()
+
+    def plus(self, fields: Sequence[Field], compute: Callable[[int, Slice], Sequence[np.ndarray]]) -> "Contents":
+        """Add fields that are computed from each slice and the number of its first row."""
+
+        def slices(step: int) -> Iterator[Slice]:
+            start = 0
+            for values in self.slices(step):
+                added = compute(start, values)
+                yield {**values, **{field.name: array for field, array in zip(fields, added, strict=True)}}
+                start += len(added[0])
+
+        return replace(self, fields=[*self.fields, *fields], slices=slices)
+
+
+def array_source(
+    headers: Sequence[Header], files: Sequence[Contents], request: Request, describe: Callable[[Column], Column]
+) -> Source:
+    """Join the files' contents, with each array split into columns. A file without rows need not have any fields."""
+    filled = [(header, file) for header, file in zip(headers, files, strict=True) if file.rows]
+    fields = _common_fields(filled) if filled else max((file.fields for file in files), key=len)
+    columns = with_identifiers(
+        [
+            describe(Column(name, _column_type(field.dtype), field.unit, description=field.description))
+            for field in fields
+            for name in field.column_names
+        ]
+    )
+    schema = arrow_schema(columns)
+    step = max(1, min(LARGEST_BATCH, (request.memory_mb << 20) // 16) // (8 * max(len(columns), 1)))
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for header, file in filled:
+            with reported_as_damaged(header.path, header.format):
+                for values in file.slices(step):
+                    arrays = [array for field in fields for array in _split(values[field.name], field, header)]
+                    yield pa.record_batch(arrays, schema=schema)
+
+    rows = [file.rows for file in files]
+    notes = tuple(dict.fromkeys(note for file in files for note in file.notes))
+    source = Source(headers[0].format, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
+    return with_snapnum(source, headers, rows)
+
+
+def _common_fields(files: Sequence[tuple[Header, Contents]]) -> list[Field]:
+    first, contents = files[0]
+    fields = {field.name: field for field in contents.fields}
+    for header, file in files[1:]:
+        shapes = ({(field.name, field.width, field.unit) for field in each} for each in (fields.values(), file.fields))
+        if differing := set.symmetric_difference(*shapes):
+            raise InputError(
+                f"{first.path} and {header.path} differ in {min(differing)[0]}: it is missing from one, or has "
+                "another shape or unit. The files of one table need the same columns; load these as separate tables."
+            )
+        for field in file.fields:
+            fields[field.name] = replace(
+                field, dtype=np.promote_types(*(_held_as(each) for each in (field, fields[field.name])))
+            )
+    return list(fields.values())
+
+
+def _column_type(dtype: np.dtype) -> DataType:
+    if dtype.kind == "f":
+        return DataType.REAL if dtype.itemsize <= 4 else DataType.DOUBLE
+    return next(
+        (kind for kind, held in _NUMPY_TYPES.items() if held.kind != "f" and np.can_cast(dtype, held)), DataType.BIGINT
+    )
+
+
+def _held_as(field: Field) -> np.dtype:
+    return _NUMPY_TYPES[_column_type(field.dtype)]
+
+
+def _split(values: np.ndarray, field: Field, header: Header) -> list[pa.Array]:
+    with np.errstate(invalid="ignore"):
+        held = values.reshape(len(values), field.width).T.astype(_held_as(field), order="C")
+    # Codes written in C store -1, for none, in unsigned ids too.
+    if values.dtype.kind == "u" and (held < -1).any():
+        raise InputError(
+            f"{header.path}: {field.name} holds {values.max()}, and the largest integer that can be stored is "
+            f"{2**63 - 1}. The file may be damaged; if not, rewrite it without that dataset."
+        )
+    return [pa.array(column, from_pandas=True) for column in held]

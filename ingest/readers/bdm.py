@@ -1,0 +1,53 @@
+"""The Catshort files of the Bound Density Maximum halo finder."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ingest.readers.base import Header, InputFile, register
+from ingest.readers.glossary import Glossary
+from ingest.readers.runs import name_numbers
+from ingest.readers.text import TextReader, line_index, numeric_layout
+from ingest.source import Links, Source
+from tapservice.formats.text import TextTable
+from tapservice.metadata import Simulation
+
+# The file's own labels do not split into its columns.
+NAMES = (
+    *("x", "y", "z", "vx", "vy", "vz", "Mbound", "Mtot", "Rvir", "Vrms", "Vcirc", "Nhalo", "Cvir", "Nparticles"),
+    *("Distinct/Sub", "Xoff", "virialRatio", "Lambda", "RadRMS", "b/a", "c/a"),
+    *("MajorAxis_x", "MajorAxis_y", "MajorAxis_z"),
+)
+_LABELS = r"\s*XYZ\(Mpch\).*MajorAxis"
+
+
+@register
+class Catshort(TextReader):
+    name = "bdm-catshort"
+    glossary = Glossary("bdm")
+    roles = {"id": "Nhalo", "host": "Distinct_Sub", "mass": "Mbound", "x": "x", "y": "y", "z": "z"}
+    description = "Haloes found by the Bound Density Maximum finder"
+
+    def recognises(self, file: InputFile) -> bool:
+        return line_index(file, rf"{_LABELS}|\s*I\s*=\s*\d+\s+Nrow\s*=") is not None
+
+    def header(self, file: InputFile) -> Header:
+        labels = self.find_line(file, _LABELS)
+        title = max(self.find_line(file, r"\s*A\s*=") - 1, 0)
+        run = Simulation(
+            "",
+            hubble=self.stated(file, r"hubble\s*="),
+            omega_matter=self.stated(file, r"Omega_0\s*="),
+            omega_lambda=self.stated(file, r"Omega_(?:L|DE)\s*="),
+            particle_mass=self.stated(file, r"Mass of smallest particle.*="),
+        )
+        return Header(
+            file.path,
+            self.name,
+            run,
+            snapnum=name_numbers(file.path, r"Catshort\w*\.(?P<snapnum>[0-9]+)").get("snapnum"),
+            aexp=self.stated(file, r"^\s*A\s*="),
+            detail=numeric_layout(file, title, NAMES, first_line=labels + 2),
+        )
+
+    def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
+        return replace(source, links=Links(ids_restart=True))

@@ -1,0 +1,139 @@
+"""CSV exported from the CosmoSim database, and from the Millennium one and the MultiDark of its time."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ingest.readers.base import Header, InputFile, damaged, register
+from ingest.readers.glossary import Glossary, present
+from ingest.readers.text import TextReader, line_index, plain_layout
+from ingest.source import Links, Source
+from tapservice.errors import InputError
+from tapservice.formats.text import Layout, TextTable
+from tapservice.formats.text.table import LeastType
+from tapservice.metadata import Column, DataType, Tree
+
+_MULTIDARK_NAMES = {"bdmid", "foftreeid", "fofsubid", "ninfile", "nincat"}
+_IDS = "rockstarid foftreeid fofsubid bdmprofileid bdmid galaxyid haloid subhaloid fofid particleid"
+_ROLES = {
+    "descendant": "descendantId descId",
+    "host": "hostFlag pId",
+    "mass": "Mvir mass np",
+    "snapshot": "snapnum treeSnapnum",
+    "x": "x",
+    "y": "y",
+    "z": "z",
+}
+# Millennium's treeId is not among the roots: it holds all the trees that ever share a group.
+_TREE = {
+    "node": "depthFirstId fofTreeId galaxyId haloId subhaloId",
+    "root": "treeRootId",
+    "descendant": _ROLES["descendant"],
+    "first_progenitor": "firstProgId firstProgenitorId",
+    "next_progenitor": "nextProgId nextProgenitorId nextCoprog_depthFirstId",
+    "main_leaf": "mainLeafId mainLeaf_depthFirstId",
+    "last_progenitor": "lastProgId lastProgenitorId lastProg_depthFirstId",
+}
+_COLUMN_LINE = re.compile(r"#COLUMN \d+ name=(.*?) JDBC_TYPE=\S+ JDBC_TYPENAME=(\w+)")
+_SQL_TYPES = {
+    "tinyint": DataType.SMALLINT,
+    "smallint": DataType.SMALLINT,
+    "int": DataType.INTEGER,
+    "bigint": DataType.BIGINT,
+    "real": DataType.REAL,
+    "float": DataType.DOUBLE,
+    **dict.fromkeys(("char", "varchar", "nchar", "nvarchar", "text"), DataType.TEXT),
+}
+
+
+def _bare(name: str) -> str:
+    """Remove the database and table that CosmoSim puts before a name, as in `MDPL2__Rockstar__x`."""
+    return name.rpartition("__")[2]
+
+
+def _glossary(layout: Layout) -> Glossary:
+    """The tables give one name different units: BDM's Rvir is in Mpc/h, Rockstar's in kpc/h."""
+    names = {_bare(name).lower() for name in layout.names}
+    if "rockstarid" in names or any("__rockstar__" in name.lower() for name in layout.names):
+        return Glossary("cosmosim_rockstar", "consistent_trees", "rockstar", "databases")
+    return Glossary("multidark" if names & _MULTIDARK_NAMES else "millennium", "databases")
+
+
+class DatabaseExport(TextReader):
+    def least_types(self, layout: Layout) -> LeastType:
+        glossary = _glossary(layout)
+        return lambda name: glossary.least_type(_bare(name))
+
+    def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
+        glossary = _glossary(layout)
+        return [glossary.describe(column, _bare(column.name)) for column in columns]
+
+    def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
+        names = {_bare(column.name): column.name for column in reversed(source.columns)}
+        columns = [replace(column, name=_bare(column.name)) for column in source.columns]
+
+        def find(candidates: dict[str, str]) -> dict[str, str]:
+            return {key: names[name] for key, name in present(columns, candidates).items()}
+
+        # A table's own id comes before those that it refers to.
+        own_id = next((column.name for column in columns if column.name.lower() in _IDS.split()), "")
+        roles, tree = find({**_ROLES, "id": own_id}), find(_TREE)
+        is_depth_first = "descendant" in tree and (tree.get("node") == roles.get("id") or find({"id": "depthFirstId"}))
+        depth_first = Tree(**dict.fromkeys(_TREE, "") | tree) if "node" in tree and is_depth_first else None
+        links = Links(main_flag=find({"flag": "mmp"}).get("flag"), depth_first=depth_first)
+        return replace(source, roles=roles, links=links)
+
+
+@register
+class CosmoSimCsv(DatabaseExport):
+    name = "cosmosim-csv"
+    description = "Exported from the CosmoSim database"
+
+    def recognises(self, file: InputFile) -> bool:
+        if MillenniumCsv().recognises(file) or file.start.startswith((b"<", b"# %ECSV", b"SIMPLE  =")):
+            return False
+        for line in file.lines[:20]:
+            names = re.split(r'[",;\t]+', line.lower())
+            prefixed = "row_id" in names and any(name.count("__") == 2 for name in names)
+            if prefixed or {*map(_bare, names)} & {*_MULTIDARK_NAMES, "rockstarid"}:
+                return True
+        return False
+
+    def header(self, file: InputFile) -> Header:
+        return Header(file.path, self.name, detail=replace(plain_layout(file), machine_written=True))
+
+
+@register
+class MillenniumCsv(DatabaseExport):
+    name = "millennium-csv"
+    description = "Exported from a Millennium or MultiDark database"
+
+    def recognises(self, file: InputFile) -> bool:
+        return line_index(file, r'#COLUMN \d+ name=|"?#SQL= ') is not None or file.start.strip() == b"#OK"
+
+    def header(self, file: InputFile) -> Header:
+        self.find_line(file, "#COLUMN 1 ")
+        declared = {index: found[1] for index, line in enumerate(file.lines) if (found := _COLUMN_LINE.match(line))}
+        below = enumerate(file.lines[max(declared, default=0) + 1 :], max(declared, default=0) + 2)
+        names_line = next((number for number, line in below if line.strip(" \t,;")), 0)
+        layout = plain_layout(file, header_line=names_line) if names_line else None
+        if layout is None or [name.lower() for name in layout.names] != [name.lower() for name in declared.values()]:
+            raise damaged(file.path, self.name, "its #COLUMN lines and its line of names disagree, or are cut off")
+        return Header(file.path, self.name, detail=replace(layout, machine_written=True, marker="#OK"))
+
+    def least_types(self, layout: Layout) -> LeastType:
+        declared = {found[1]: found[2] for found in map(_COLUMN_LINE.match, layout.file.head()) if found}
+        usual = super().least_types(layout)
+        return lambda name: _SQL_TYPES.get(declared.get(name, "")) or usual(name)
+
+    def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
+        notes = list(source.notes)
+        for header, closings, rows in zip(headers, table.file_markers, table.file_rows, strict=True):
+            if not closings:
+                raise InputError(
+                    f"{header.path} ends after {rows:,} rows without its closing line #OK, so the export was cut off "
+                    "or its query failed. Download it again. If it is known to be whole, add the line #OK."
+                )
+            if f"#MAXROWS {rows}" in (line.strip() for line in header.detail.file.head()):
+                notes.append(f"{header.path} has as many rows as its #MAXROWS allows, so the query may have had more.")
+        return super().complete(replace(source, notes=tuple(notes)), table, headers)

@@ -1,0 +1,198 @@
+"""LHaloTree's merger trees: the binary files of Millennium and SAGE, and the HDF5 files of Illustris and TNG."""
+
+import math
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ingest.readers.arrays import Contents, Field, Slice, array_source
+from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
+from ingest.readers.gadget_family import (
+    CHUNK_NAME,
+    GLOSSARY,
+    ID_FIELDS,
+    ID_LINKS,
+    ID_ROLES,
+    POSITION_ROLES,
+    links_as_ids,
+)
+from ingest.readers.glossary import Glossary, present
+from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.runs import name_numbers, snapshot_at
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.text.files import COPY_AGAIN
+from tapservice.metadata import Simulation
+
+DESCRIPTION = "Merger trees of subhaloes, made by LHaloTree"
+IDS_PER_FILE = 10**10
+RECORD = np.dtype(
+    [
+        *((name, "i4") for name in ("Descendant", "FirstProgenitor", "NextProgenitor")),
+        *((name, "i4") for name in ("FirstHaloInFOFgroup", "NextHaloInFOFgroup", "Len")),
+        *((name, "f4") for name in ("M_Mean200", "Mvir", "M_TopHat")),
+        *(("Pos", "f4", 3), ("Vel", "f4", 3), ("VelDisp", "f4"), ("Vmax", "f4"), ("Spin", "f4", 3)),
+        *(("MostBoundID", "i8"), ("SnapNum", "i4"), ("FileNr", "i4"), ("SubhaloIndex", "i4"), ("SubHalfMass", "f4")),
+    ]
+)
+
+
+@register
+class LHaloTreeBinary(Reader):
+    """The format has no magic number, but the sizes of its trees add up to its count of haloes."""
+
+    name = "lhalotree-binary"
+
+    def recognises(self, file: InputFile) -> bool:
+        return _byte_order(file) is not None
+
+    def header(self, file: InputFile) -> Header:
+        order = _byte_order(file)
+        if order is None:
+            raise damaged(file.path, self.name, "the sizes of its trees do not add up to its count of haloes")
+        trees, halos = map(int, np.frombuffer(file.start, f"{order}i4", 2))
+        found, expected = file.size - 4 * (2 + trees), halos * RECORD.itemsize
+        if found != expected:
+            each = f", or {found // halos} each" if halos and found > 0 and found % halos == 0 else ""
+            raise InputError(
+                f"{file.path} has {max(found, 0):,} bytes for its {halos:,} haloes{each}, but LHaloTree's records of "
+                f"{RECORD.itemsize} bytes need {expected:,}. It is cut off or damaged, or a variant with other "
+                f"records, which must be converted to HDF5 or CSV first. {COPY_AGAIN}"
+            )
+        chunk = name_numbers(file.path, CHUNK_NAME).get("chunk")
+        return Header(file.path, self.name, chunk=chunk, detail=(order, trees, halos))
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        files = [self._contents(header, number) for header, number in zip(headers, _file_numbers(headers), strict=True)]
+        source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe)
+        # Subhaloes have no Mvir, so the particle count is the one mass that every row has.
+        roles = {**ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
+        return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION)
+
+    def _contents(self, header: Header, number: int) -> Contents:
+        order, trees, halos = header.detail
+        record = RECORD.newbyteorder(order)
+        names = RECORD.names or ()
+
+        def slices(step: int) -> Iterator[Slice]:
+            with header.path.open("rb") as file:
+                file.seek(4 * (2 + trees))
+                for start in range(0, halos, step):
+                    count = min(step, halos - start)
+                    records = np.frombuffer(file.read(count * record.itemsize), record, count)
+                    yield {name: records[name] for name in names}
+
+        fields = [Field(name, RECORD[name].base, math.prod(RECORD[name].shape)) for name in names]
+        with reported_as_damaged(header.path, self.name):
+            sizes = np.fromfile(header.path, f"{order}i4", trees, offset=8)
+        return _with_ids(Contents(halos, fields, slices), header, number, sizes)
+
+
+def _byte_order(file: InputFile) -> str | None:
+    if file.size < 8:
+        return None
+    for order in "<>":
+        trees, halos = map(int, np.frombuffer(file.start, f"{order}i4", 2))
+        if trees == halos == 0 and file.size == 8:
+            return order
+        if 0 < trees <= halos and 4 * (2 + trees) <= file.size:
+            first = np.frombuffer(file.start, f"{order}i4", min(trees, len(file.start) // 4 - 2), 8)
+            if first.sum() <= halos and np.fromfile(file.path, f"{order}i4", trees, offset=8).sum() == halos:
+                return order if first.min() >= 0 else None
+    return None
+
+
+@register
+class LHaloTreeHdf5(Reader):
+    """A whole file has a group for each tree. One branch, as TNG's web service gives it, has only datasets."""
+
+    name = "lhalotree-hdf5"
+
+    def recognises(self, file: InputFile) -> bool:
+        return holds(file, "Header/TreeNHalos") or holds(file, "Descendant", "FirstProgenitor", "SubhaloNumber")
+
+    def header(self, file: InputFile) -> Header:
+        root = root_of(file, self.name)
+        if "Header" not in root:
+            return Header(file.path, self.name)
+        stated = root["Header"].attrs
+        redshifts = root["Header/Redshifts"][()].tolist() if "Header/Redshifts" in root else []
+        run = Simulation(
+            "",
+            particle_mass=stated_number(stated, "ParticleMass") * 1e10 or None,
+            snapshots=tuple(snapshot_at(snapnum, zred=zred) for snapnum, zred in enumerate(redshifts)),
+        )
+        chunk = name_numbers(file.path, CHUNK_NAME).get("chunk")
+        return Header(
+            file.path, self.name, run, chunk=chunk, chunk_count=int(stated_number(stated, "NumberOfOutputFiles"))
+        )
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        files = []
+        for header, number in zip(headers, _file_numbers(headers), strict=True):
+            with opened(header) as root:
+                if "Header" in root:
+                    files.append(_tree_groups(header, root, number))
+                else:
+                    files.append(dataset_contents(header, datasets_in(root), len(root["Descendant"])))
+        source = array_source(headers, files, request, GLOSSARY.describe)
+        roles = present(source.columns, {**ID_ROLES, "mass": "SubhaloMass SubhaloLen", **POSITION_ROLES})
+        if "id" in roles:
+            return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION)
+        note = "The links count rows of the whole tree, which is not in the file, so no tree is made."
+        return replace(source, roles=roles, links=None, description=DESCRIPTION, notes=(*source.notes, note))
+
+
+def _tree_groups(header: Header, root: Any, number: int) -> Contents:
+    sizes = root["Header/TreeNHalos"][()].astype(np.int64)
+    found = sum(bool(re.fullmatch(r"Tree\d+", name)) for name in root)
+    if found != len(sizes):
+        raise damaged(header.path, header.format, f"it declares {len(sizes):,} trees but holds {found:,}")
+    first = dataset_contents(header, datasets_in(root["Tree0"]) if found else {}, int(sizes[:1].sum()))
+
+    def slices(step: int) -> Iterator[Slice]:
+        gathered: list[Slice] = []
+        rows = 0
+        with opened(header) as root:
+            for tree, size in enumerate(sizes):
+                group = root[f"Tree{tree}"]
+                datasets = {field.name: group[field.name] for field in first.fields}
+                if any(len(dataset) != size for dataset in datasets.values()):
+                    raise damaged(header.path, header.format, f"Tree{tree} does not have the {size} haloes declared")
+                for start in range(0, size, step):
+                    gathered.append({name: dataset[start : start + step] for name, dataset in datasets.items()})
+                    rows += min(step, size - start)
+                    # Most trees are tiny, and each slice costs as much as thousands of rows.
+                    if rows >= step or len(gathered) >= 1000:
+                        yield _joined(gathered)
+                        gathered, rows = [], 0
+        if gathered:
+            yield _joined(gathered)
+
+    return _with_ids(replace(first, rows=int(sizes.sum()), slices=slices), header, number, sizes)
+
+
+def _joined(slices: Sequence[Slice]) -> Slice:
+    return {name: np.concatenate([values[name] for values in slices]) for name in slices[0]}
+
+
+def _file_numbers(headers: Sequence[Header]) -> Sequence[int]:
+    """Prefer the numbers in the names, so that a file's ids are the same whichever others are loaded with it."""
+    chunks = {header.chunk: None for header in headers if header.chunk is not None}
+    return list(chunks) if len(chunks) == len(headers) else range(len(headers))
+
+
+def _with_ids(contents: Contents, header: Header, number: int, sizes: np.ndarray) -> Contents:
+    ends = np.cumsum(sizes, dtype=np.int64)
+
+    def ids(start: int, values: Slice) -> list[np.ndarray]:
+        rows = np.arange(start, start + len(values["Descendant"]))
+        trees = np.searchsorted(ends, rows, side="right")
+        first_ids = number * IDS_PER_FILE + ends[trees] - sizes[trees]
+        links = links_as_ids(header, values, ("Descendant", "FirstProgenitor"), first_ids, sizes[trees])
+        return [number * IDS_PER_FILE + rows, *links]
+
+    return contents.plus(ID_FIELDS, ids)

@@ -1,0 +1,50 @@
+"""SubLink's merger trees, as Illustris and TNG publish them: whole files, single trees and single branches."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ingest.readers.arrays import array_source
+from ingest.readers.base import Header, InputFile, Reader, Request, register
+from ingest.readers.gadget_family import CHUNK_NAME, GLOSSARY, POSITION_ROLES
+from ingest.readers.glossary import present
+from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of
+from ingest.readers.runs import name_numbers
+from ingest.source import Links, Source
+from tapservice.metadata import Tree
+
+_ROLES = {"id": "SubhaloID", "descendant": "DescendantID", "mass": "SubhaloMass Mass", "snapshot": "SnapNum"}
+_TREE = {
+    "node": "SubhaloID",
+    "root": "RootDescendantID",
+    "descendant": "DescendantID",
+    "first_progenitor": "FirstProgenitorID",
+    "next_progenitor": "NextProgenitorID",
+    "main_leaf": "MainLeafProgenitorID",
+    "last_progenitor": "LastProgenitorID",
+}
+
+
+@register
+class SubLink(Reader):
+    name = "sublink-hdf5"
+
+    def recognises(self, file: InputFile) -> bool:
+        return holds(file, "SubhaloID", "DescendantID", "SnapNum")
+
+    def header(self, file: InputFile) -> Header:
+        rows = len(root_of(file, self.name)["SubhaloID"])
+        return Header(file.path, self.name, chunk=name_numbers(file.path, CHUNK_NAME).get("chunk"), detail=rows)
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        files = []
+        for header in headers:
+            with opened(header) as root:
+                files.append(dataset_contents(header, datasets_in(root), header.detail))
+        source = array_source(headers, files, request, GLOSSARY.describe)
+        tree = Tree(**dict.fromkeys(_TREE, "") | present(source.columns, _TREE))
+        return replace(
+            source,
+            roles=present(source.columns, _ROLES | POSITION_ROLES),
+            links=Links(main_progenitor=tree.first_progenitor or None, depth_first=tree),
+            description="Merger trees of subhaloes, made by SubLink",
+        )
