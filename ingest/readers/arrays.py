@@ -91,15 +91,19 @@ def _common_fields(files: Sequence[tuple[Header, Contents]]) -> list[Field]:
     for header, file in files[1:]:
         shapes = ({(field.name, field.width, field.unit) for field in each} for each in (fields.values(), file.fields))
         if differing := set.symmetric_difference(*shapes):
-            raise InputError(
-                f"{first.path} and {header.path} differ in {min(differing)[0]}: it is missing from one, or has "
-                "another shape or unit. The files of one table need the same columns; load these as separate tables."
-            )
+            raise differing_files(first, header, min(differing)[0])
         for field in file.fields:
             fields[field.name] = replace(
                 field, dtype=np.promote_types(*(_held_as(each) for each in (field, fields[field.name])))
             )
     return list(fields.values())
+
+
+def differing_files(one: Header, other: Header, name: str) -> InputError:
+    return InputError(
+        f"{one.path} and {other.path} differ in {name}: it is missing from one, or has another shape or unit. "
+        "The files of one table need the same columns; load these as separate tables."
+    )
 
 
 def _column_type(dtype: np.dtype) -> DataType:

@@ -88,6 +88,7 @@ class Reader(ABC):
 
     name: str
     generic = False  # takes any table in some container, so it is asked only if no other reader knows the file
+    lists_parts = True  # in `Header.parts`; otherwise `read` gets the part as the user wrote it
 
     @abstractmethod
     def recognises(self, file: InputFile) -> bool:

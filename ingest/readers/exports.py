@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import Glossary, present
-from ingest.readers.text import TextReader, line_index, plain_layout
+from ingest.readers.text import TextReader, is_plain_text, line_index, plain_layout
 from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextTable
@@ -90,7 +90,7 @@ class CosmoSimCsv(DatabaseExport):
     description = "Exported from the CosmoSim database"
 
     def recognises(self, file: InputFile) -> bool:
-        if MillenniumCsv().recognises(file) or file.start.startswith((b"<", b"# %ECSV", b"SIMPLE  =")):
+        if MillenniumCsv().recognises(file) or not is_plain_text(file):
             return False
         for line in file.lines[:20]:
             names = re.split(r'[",;\t]+', line.lower())

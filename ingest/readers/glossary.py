@@ -75,6 +75,17 @@ class Glossary:
         )
 
 
+def describe_plain(columns: Sequence[Column]) -> list[Column]:
+    """Describe the columns of a table in no particular format, as far as their names are known everywhere."""
+    axes = {"x", "y", "z"}
+    # Without the other two, z is as likely a redshift as a coordinate.
+    doubtful = set() if axes <= {column.name.lower() for column in columns} else axes
+    return [
+        column if column.name.lower() in doubtful or column.type is DataType.TEXT else Glossary().describe(column)
+        for column in columns
+    ]
+
+
 def identifier(name: str) -> str:
     """Turn `T/|U|` into `T_U`. The result is empty if nothing is left."""
     if re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name):

@@ -33,7 +33,7 @@ def read_header(path: Path, *, format: str | None = None, options: TextOptions =
 
 def _recognise(file: InputFile) -> Reader:
     for reader in sorted(READERS.values(), key=lambda reader: reader.generic):
-        with reported_as_damaged(file.path, "HDF5" if file.hdf5 is not None else reader.name):
+        with reported_as_damaged(file.path, reader.name if file.hdf5 is None else "HDF5"):
             if reader.recognises(file):
                 return reader
     raise UnknownFormatError(
@@ -65,15 +65,16 @@ def open_source(
         )
     check_one_run(headers)
     headers, notes = numbered(headers, snapnum)
+    reader = READERS[first.format]
     with ExitStack() as cleanup:
         request = Request(
-            _choose_part(headers, part),
+            _choose_part(headers, part) if reader.lists_parts else part,
             options,
             memory_mb or get_config().memory_mb,
             spill_folder or get_config().folder("spill"),
             cleanup,
         )
-        source = READERS[first.format].read(headers, request)
+        source = reader.read(headers, request)
         yield replace(source, run=merged_run(source.run, headers), notes=(*notes, *gap_notes(headers), *source.notes))
 
 

@@ -1,6 +1,6 @@
 """Subfind's catalogues of groups and subhaloes, as Arepo (Illustris, TNG) and Gadget-4 write them in HDF5."""
 
-from collections import defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -50,24 +50,25 @@ class Subfind(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         part = request.part or ""
         files, totals = zip(*(self._contents(header, part) for header in headers), strict=True)
-        snapshots = defaultdict(list)
-        for index, header in enumerate(headers):
-            snapshots[header.snapnum].append(index)
-
-        notes = []
-        for indexes in snapshots.values():
-            rows, total = sum(files[index].rows for index in indexes), totals[indexes[0]]
-            if rows != total:
-                notes.append(f"{headers[indexes[0]].path} counts {total:,} in all its chunks, but these hold {rows:,}.")
-        # A row's id is its number over all chunks, which is known only if none before it is missing.
-        places = {index: indexes[:place] for indexes in snapshots.values() for place, index in enumerate(indexes)}
-        if all(header.chunk == len(places[index]) or header.chunk_count == 1 for index, header in enumerate(headers)):
-            first_ids = [sum(files[earlier].rows for earlier in places[index]) for index in range(len(files))]
-            files = tuple(_with_ids(file, _ID_NAMES[part], first) for file, first in zip(files, first_ids, strict=True))
+        rows: Counter[int | None] = Counter()
+        chunks: Counter[int | None] = Counter()
+        numbered = []
+        for header, file in zip(headers, files, strict=True):
+            # A row's id is its number over all chunks, which is known only if none before it is missing.
+            if header.chunk_count == 1 or header.chunk == chunks[header.snapnum]:
+                numbered.append(_with_ids(file, _ID_NAMES[part], rows[header.snapnum]))
+            rows[header.snapnum] += file.rows
+            chunks[header.snapnum] += 1
+        expected = {header.snapnum: (header.path, total) for header, total in zip(headers, totals, strict=True)}
+        notes = [
+            f"{path} counts {total:,} rows in all chunks of its snapshot, but those given hold {rows[snapnum]:,}."
+            for snapnum, (path, total) in expected.items()
+            if total != rows[snapnum]
+        ]
+        if len(numbered) == len(files):
+            files = tuple(numbered)
         else:
-            notes.append(
-                f"There is no {_ID_NAMES[part]}: it counts rows over all chunks, and earlier ones are missing."
-            )
+            notes.append(f"There is no {_ID_NAMES[part]}, which counts rows over all chunks: some are missing.")
 
         source = array_source(headers, files, request, describer(headers[0].detail))
         wanted = {"id": _ID_NAMES[part], "mass": f"{part}Mass", **{x: f"{part}Pos_{n}" for n, x in enumerate("xyz")}}

@@ -12,6 +12,7 @@ from ingest.readers.base import Header, InputFile, Reader, Request, damaged
 from ingest.readers.glossary import Glossary, present, with_identifiers
 from ingest.readers.sources import with_snapnum
 from ingest.source import Source
+from tapservice.formats.readers import recognise
 from tapservice.formats.text import WHITESPACE, Layout, TextTable, find_layout, read_layouts
 from tapservice.formats.text.layout import skipped_note
 from tapservice.formats.text.table import LeastType
@@ -108,3 +109,7 @@ def plain_layout(file: InputFile, **known: Any) -> Layout:
 def without_positions(line: str) -> list[str]:
     """Split `#scale(0) b_to_a(500c)(51)` into names without their column numbers."""
     return [re.sub(r"\([0-9]+\)$", "", name) for name in line.lstrip("#").split()]
+
+
+def is_plain_text(file: InputFile) -> bool:
+    return bool(file.lines) and recognise(file.path, str(file.path)) == "text"

@@ -1,0 +1,114 @@
+"""Any table in a general container: FITS, VOTable, ECSV, Parquet or HDF5."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+
+from ingest.readers.arrays import differing_files
+from ingest.readers.base import Header, InputFile, Reader, Request, register
+from ingest.readers.glossary import describe_plain, with_identifiers
+from ingest.readers.sources import row_locator
+from ingest.source import Source
+from tapservice.errors import InputError
+from tapservice.formats.readers import read_table, recognise
+from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.units import to_vounit
+from tapservice.metadata import Column, DataType
+
+_BY_SIZE = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT, DataType.REAL, DataType.DOUBLE)
+
+
+class Container(Reader):
+    generic = True
+    lists_parts = False
+
+    def recognises(self, file: InputFile) -> bool:
+        return recognise(file.path, str(file.path)) == self.name
+
+    def header(self, file: InputFile) -> Header:
+        return Header(file.path, self.name)
+
+    def read(self, headers: Sequence[Header], request: Request) -> Source:
+        tables = []
+        for header in headers:
+            tables.append(read_table(header.path, label=str(header.path), format=self.name, part=request.part))
+            request.cleanup.callback(tables[-1].close)
+        shared = _shared_columns(headers, tables)
+        widths = [_width(column, tables) for column in shared]
+        scalars = [
+            replace(column, name=f"{column.name}_{index}", arraysize="", xtype="") if column.arraysize else column
+            for column, width in zip(map(_with_valid_unit, shared), widths, strict=True)
+            for index in range(width)
+        ]
+        columns = with_identifiers(describe_plain(scalars))
+        schema = arrow_schema(columns)
+
+        def batches() -> Iterator[pa.RecordBatch]:
+            for batch in (batch for table in tables for batch in table.batches):
+                split = (_split(batch[column.name], width) for column, width in zip(shared, widths, strict=True))
+                arrays = zip((array for parts in split for array in parts), schema.types, strict=True)
+                yield pa.record_batch([array.cast(to, safe=False) for array, to in arrays], schema=schema)
+
+        rows = [table.row_count for table in tables]
+        notes = tuple(note for table in tables for note in table.notes)
+        return Source(self.name, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
+
+
+for _name in ("fits", "votable", "ecsv", "parquet", "hdf5"):
+    register(type(_name, (Container,), {"name": _name}))
+
+
+def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[Column]:
+    """Match the files' columns by name, and give each a type that holds the values of all."""
+    columns = {column.name: column for column in tables[0].columns}
+    for header, table in zip(headers[1:], tables[1:], strict=True):
+        kinds = ({_kind(column) for column in each} for each in (columns.values(), table.columns))
+        if differing := set.symmetric_difference(*kinds):
+            raise differing_files(headers[0], header, min(differing)[0])
+        for column in table.columns:
+            known = columns[column.name]
+            if column.type is not known.type:
+                widest = max(column.type, known.type, key=_BY_SIZE.index)
+                known = replace(known, type=widest if widest.is_integer else DataType.DOUBLE)
+            columns[column.name] = replace(known, ascii=known.ascii and column.ascii)
+    return list(columns.values())
+
+
+def _kind(column: Column) -> tuple[str, str, str, str]:
+    return column.name, column.unit, column.arraysize, "number" if column.type in _BY_SIZE else column.type
+
+
+def _with_valid_unit(column: Column) -> Column:
+    if to_vounit(column.unit) is not None:
+        return column
+    from astropy.units import Unit
+
+    try:
+        with warnings.catch_warnings(action="error"):
+            Unit(column.unit, format="vounit")
+    except (ValueError, Warning):
+        return replace(column, unit="", description=f"{column.description} [{column.unit}]".strip())
+    return column
+
+
+def _width(column: Column, tables: Sequence[Rows]) -> int:
+    """Count the columns that an array becomes. Where lengths vary, the shorter ones end in NULLs."""
+    if not column.arraysize:
+        return 1
+    if not column.arraysize.endswith("*"):
+        return int(np.prod([int(size) for size in column.arraysize.split("x")]))
+    lengths = (batch[column.name].value_lengths().fill_null(0) for table in tables for batch in table.batches)
+    width = max((int(np.max(each, initial=1)) for each in lengths), default=1)
+    if width > 1000:
+        raise InputError(f"{column.name} has arrays of up to {width:,} values, too many for a column each. Remove it.")
+    return width
+
+
+def _split(values: pa.Array, width: int) -> list[pa.Array]:
+    if not pa.types.is_list(values.type):
+        return [values]
+    starts, lengths = values.offsets.to_numpy()[:-1], values.value_lengths().fill_null(0).to_numpy()
+    return [values.values.take(pa.array(starts + index, mask=index >= lengths)) for index in range(width)]
