@@ -113,7 +113,7 @@ def _common_column(table: Table, old: Column, new: Column) -> Column:
         raise InputError(_clash(table, old.name, old.sql_type, new.sql_type))
     return replace(
         old,
-        type=_common_type(old.type, new.type),
+        type=common_type(old.type, new.type),
         arraysize=old.arraysize if old.arraysize == new.arraysize else "*",
         unit=old.unit or new.unit,
         ucd=old.ucd or new.ucd,
@@ -121,7 +121,7 @@ def _common_column(table: Table, old: Column, new: Column) -> Column:
     )
 
 
-def _common_type(old: DataType, new: DataType) -> DataType:
+def common_type(old: DataType, new: DataType) -> DataType:
     """Numbers widen. Otherwise the old type stays, and `widened` accepts only NULLs for it."""
     if old.is_integer and new.is_integer:
         return max(old, new, key=_INTEGERS.index)

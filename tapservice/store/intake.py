@@ -89,7 +89,7 @@ class Intake:
         arrays = {self._cells.kept_names.get(name, name): array for name, array in source.items()}
         arrays |= self._cells.compute(source)
         for name in table.primary_key:
-            if (array := source.get(name, arrays.get(name))).null_count:
+            if (array := (arrays | source)[name]).null_count:
                 raise InputError(
                     f"{place(pc.index(array.is_null(), True).as_py())}: {name} is empty, but it is part of the "
                     "primary key. Give every row a value, or choose another column as the id."

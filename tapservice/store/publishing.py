@@ -13,7 +13,7 @@ from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import Simulation, Snapshot, Table
 from tapservice.store.removal import retire
-from tapservice.store.simulations import contradictions, merge_simulation
+from tapservice.store.simulations import contradictions, merge_simulation, without_another_run
 from tapservice.store.writing import Leaf
 
 LOCK_SECONDS = 2
@@ -90,7 +90,8 @@ class Publication:
     def _save_simulation(self, starts_afresh: bool) -> list[str]:
         """With no old rows left to contradict, the new files are believed."""
         known = registry.get_simulation(self.simulation.name)
-        merged = merge_simulation(known, self.simulation, overrule=self.overrule or starts_afresh)
+        kept = without_another_run(known, self.simulation) if known and starts_afresh else known
+        merged = merge_simulation(kept, self.simulation, overrule=self.overrule or starts_afresh)
         merged = merge_simulation(merged, Simulation(merged.name, snapshots=self.times), overrule=True)
         registry.save_simulation(merged)
         changes = contradictions(known, merged) if known else []

@@ -90,9 +90,11 @@ class Workers:
     def _run(self, sql: str) -> None:
         with closing(Session()) as session:
             self._busy.add(session)
-            session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
-            session.run(sql)
-            self._busy.remove(session)
+            try:
+                session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
+                session.run(sql)
+            finally:
+                self._busy.remove(session)
 
 
 def lock_key(*names: str) -> int:
@@ -136,5 +138,7 @@ def explained_failures(table: Table) -> Iterator[None]:
         raise InputError(f"{title} is too wide for PostgreSQL ({reason}). Leave out some columns.") from None
     except errors.TooManyColumns as error:
         raise InputError(f"{title} cannot be stored: PostgreSQL {error.diag.message_primary}.") from None
+    except errors.UndefinedTable:
+        raise InputError(f"{title} was dropped while it was being worked on. Run this again.") from None
     except errors.CharacterNotInRepertoire:
         raise InputError(f"{title} holds text that is not valid UTF-8. Convert it, and load it again.") from None

@@ -51,6 +51,14 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
     return replace(known, **changes)
 
 
+def without_another_run(known: Simulation, new: Simulation) -> Simulation:
+    """Forget the known cosmology and times if the new ones contradict them, so that two runs are not mixed."""
+    if not contradictions(replace(known, box_size=None), new):
+        return known
+    unknown: dict[str, Any] = dict.fromkeys(_MEASURES)
+    return replace(known, snapshots=(), **unknown)
+
+
 def contradictions(known: Simulation, new: Simulation) -> list[str]:
     found = []
     if not _same_box(known, new):

@@ -17,6 +17,7 @@ import numpy as np
 import pyarrow as pa
 
 from tapservice.errors import LimitError
+from tapservice.formats.packing import null_mask, to_numpy
 
 _FAN_IN = 64  # runs that are merged at once; each holds back one block
 _SCRATCH_BYTES = 40  # per row, to find the order
@@ -162,14 +163,8 @@ def _concatenate(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
 
 
 def _key_arrays(batch: pa.RecordBatch, keys: Sequence[str]) -> list[np.ndarray]:
-    arrays = []
-    for name in keys:
-        column = batch.column(name)
-        if column.null_count:
-            last = np.inf if pa.types.is_floating(column.type) else 2 ** (column.type.bit_width - 1) - 1
-            column = column.fill_null(last)
-        arrays.append(column.to_numpy())
-    return arrays
+    """Return two arrays for each key: whether it is NULL, and its value."""
+    return [each for name in keys for each in (null_mask(batch.column(name)), to_numpy(batch.column(name), 0))]
 
 
 def _key_at(keys: list[np.ndarray], row: int) -> tuple:
@@ -177,7 +172,17 @@ def _key_at(keys: list[np.ndarray], row: int) -> tuple:
 
 
 def _order(keys: list[np.ndarray], count: int) -> np.ndarray:
-    return np.lexsort(keys[::-1]) if keys else np.arange(count)
+    """Return the rows' numbers in the stable order of the keys."""
+    keys = [key for key in keys if key.min() != key.max()]
+    packed, bits = np.arange(count), count.bit_length()
+    # Integers that fit in one word with the row's number are sorted several times faster.
+    for key in reversed(keys):
+        if key.dtype.kind == "f" or bits + (width := (int(key.max()) - int(key.min())).bit_length()) > 63:
+            return np.lexsort(keys[::-1])
+        packed |= (key.astype(np.int64) - int(key.min())) << bits
+        bits += width
+    packed.sort()
+    return packed & (1 << count.bit_length()) - 1
 
 
 def _pieces(rows: pa.RecordBatch, order: np.ndarray, piece_bytes: int) -> Iterator[pa.RecordBatch]:

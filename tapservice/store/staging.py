@@ -72,7 +72,7 @@ class Staging:
         old = to or self.reserve(draft.table.schema, draft.table.name)
         if old is None:
             return self.load(draft, max_bytes=max_bytes)
-        with closing(self._read(appending.conform(draft, old), max_bytes)) as intake:
+        with closing(self._read(appending.conform(draft, old), max_bytes)) as intake, explained_failures(old):
             partitions = self._session.leaves(old.relation)
             if partitions != [old.relation] and appending.can_attach(old, intake):
                 return self._add_partitions(intake, old, partitions, max_bytes)
@@ -80,11 +80,11 @@ class Staging:
                 return self._store(whole, max_bytes, base=old)
 
     def revise(self, table: Table) -> Table:
-        """Take a published table with other descriptions, units, UCDs, foreign keys or indexes, and keep its rows."""
+        """Take a published table with other descriptions, units, UCDs, foreign keys or indexes. Its rows stay."""
         self.reserve(table.schema, table.name)
         layout.check_definition(table)
-        leaves = self._session.leaves(table.relation)
         with explained_failures(table), indexing.naming_duplicates(self._session, table):
+            leaves = self._session.leaves(table.relation)
             indexing.rebuild(self._session, table, leaves)
         revised = replace(layout.with_index_flags(table), version=_version_after(table))
         return self._stage(Staged(revised, disk.size_of(self._session, leaves), base=table), None)
@@ -173,10 +173,9 @@ class Staging:
         table = replace(appending.attached(old, intake), version=_version_after(old))
         leaves = writing.plan_partitions(intake, self._new_relation())
         names = [leaf.relation for leaf in leaves]
-        with explained_failures(table):
-            table = self._write(intake, table, leaves)
-            indexing.check_across_partitions(self._session, table, names, partitions)
-            self._session.run(f"ANALYZE {listed(names)}")
+        table = self._write(intake, table, leaves)
+        indexing.check_across_partitions(self._session, table, names, partitions)
+        self._session.run(f"ANALYZE {listed(names)}")
         return self._stage(Staged(table, disk.size_of(self._session, partitions + names), old, leaves), max_bytes)
 
     def _write(self, intake: Intake, table: Table, leaves: list[writing.Leaf]) -> Table:

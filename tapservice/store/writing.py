@@ -1,10 +1,14 @@
 """The second pass: sorted rows go into new PostgreSQL tables, which are then indexed."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
-from contextlib import closing
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from itertools import chain
+from types import SimpleNamespace
+from typing import Any
 
+import psycopg2
 import pyarrow as pa
 
 from tapservice import progress
@@ -76,7 +80,8 @@ def write_leaves(session: Session, intake: Intake, table: Table, leaves: Sequenc
         with progress.step(f"Storing {table.qualified_name}", row_count) as advance:
             for leaf in leaves:
                 chunks = pgcopy.encode(Rows(columns, counted(leaf.row_count, advance)))
-                _fill(session, table, leaf, _read_ahead(chunks) if parallel else chunks, logged)
+                with closing(_read_ahead(chunks)) as prepared:
+                    _fill(session, table, leaf, prepared if parallel else chunks, logged)
                 # These are built while the next leaf is being filled.
                 for sql in indexing.index_statements(table, leaf.relation).values():
                     if parallel:
@@ -100,36 +105,39 @@ def _fill(session: Session, table: Table, leaf: Leaf, chunks: Iterator[bytes], l
         snapshot = table.column(table.roles["snapshot"]).sql_name
         definitions += f", CHECK ({snapshot} IS NOT NULL AND {snapshot} IN ({listed(leaf.snapshots)}))"
     kind = "TABLE" if logged else "UNLOGGED TABLE"
-    file = _CopyFile(chunks)
-    with session.transaction(), session.connection.cursor() as cursor, closing(file):
+    with session.transaction(), session.connection.cursor() as cursor, _as_file(chunks) as file:
         # The rows are frozen as they arrive and never change, so a vacuum would only hold locks.
         cursor.execute(f"CREATE {kind} {leaf.relation} ({definitions}) WITH (autovacuum_enabled = off)")
-        cursor.copy_expert(f"COPY {leaf.relation} FROM STDIN (FORMAT binary, FREEZE)", file)  # type: ignore[arg-type]
+        cursor.copy_expert(f"COPY {leaf.relation} FROM STDIN (FORMAT binary, FREEZE)", file)
         if cursor.rowcount != leaf.row_count:
             raise RuntimeError(f"{cursor.rowcount} rows were stored in {leaf.relation}, not {leaf.row_count}.")
 
 
-class _CopyFile:
-    """Chunks as the file that psycopg2 reads. It turns their failure into a database error, which `close` undoes."""
+@contextmanager
+def _as_file(chunks: Iterator[bytes]) -> Iterator[Any]:
+    """Give the chunks to psycopg2. It turns any failure of theirs into a database error, which is undone here."""
+    failures: list[BaseException] = []
 
-    def __init__(self, chunks: Iterator[bytes]) -> None:
-        self._chunks = chunks
-        self._failure: BaseException | None = None
-
-    def read(self, size: int) -> bytes:
+    # Unlike a function, a generator resumes inside its `try`, and so also catches a Ctrl-C that came between reads.
+    def read() -> Generator[bytes, int | None, None]:
         try:
-            return next(self._chunks, b"")
+            for chunk in chain([b""], chunks, [b""]):  # noqa: UP028 (`yield from` would pass on the size)
+                yield chunk
         except BaseException as error:
-            self._failure = error
+            failures.append(error)
             raise
 
-    def close(self) -> None:
-        self._chunks.close()  # type: ignore[attr-defined]
-        if self._failure:
-            raise self._failure from None
+    reader = read()
+    next(reader)
+    try:
+        yield SimpleNamespace(read=reader.send)
+    except psycopg2.Error:
+        if failures:
+            raise failures[0] from None
+        raise
 
 
-def _read_ahead(chunks: Iterator[bytes], depth: int = 4) -> Iterator[bytes]:
+def _read_ahead(chunks: Iterator[bytes], depth: int = 4) -> Generator[bytes, None, None]:
     """Make the next few chunks in a thread while the server takes this one."""
     with ThreadPoolExecutor(1) as maker:
         coming = [maker.submit(next, chunks, b"") for _ in range(depth)]

@@ -276,3 +276,14 @@ def test_too_little_disk_is_found_beforehand(database):
     store.check_space(table, 1000)
     with pytest.raises(LimitError, match=r"store\.t needs about [\d,.]+ TB"):
         store.check_space(table, 10**14)
+
+
+def test_a_disk_that_fills_up_is_explained(staging):
+    """The server reports a full disk from a trigger, since a test cannot fill a real one."""
+    sql("""CREATE FUNCTION full_disk() RETURNS event_trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END';
+        CREATE EVENT TRIGGER full_disk ON ddl_command_end WHEN TAG IN ('CREATE INDEX') EXECUTE FUNCTION full_disk()""")
+    try:
+        with pytest.raises(LimitError, match=r"disk filled up while store\.t"):
+            staging.load(halo_draft(halos(10)))
+    finally:
+        sql("DROP FUNCTION full_disk CASCADE")
