@@ -1,0 +1,276 @@
+"""ADQL's functions for the sky. As values, points, circles and polygons are DALI's arrays of degrees."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from tapservice.adql import build, coercion, registry
+from tapservice.adql.registry import Feature, Invocation
+from tapservice.adql.spatial import forms
+from tapservice.adql.spatial.forms import Separation, Test
+from tapservice.adql.spatial.helpers import invoke
+from tapservice.adql.spatial.lengths import require_unit
+from tapservice.adql.tree import Call, Expr, Literal
+from tapservice.metadata import Column, DataType
+
+_SIZES = {"point": "2", "circle": "3", "polygon": "*"}
+_EQUATORIAL = ("", "ICRS", "J2000", "FK5", "UNKNOWN", "UNKNOWNFRAME")
+_ANGLE = build.typed(DataType.DOUBLE, "deg")
+
+
+def _meta(xtype: str) -> Column:
+    return Column("", DataType.DOUBLE, "deg", xtype=xtype, arraysize=_SIZES[xtype])
+
+
+class _Geometry(NamedTuple):
+    kind: str
+    array: Expr
+    numbers: list[Expr]  # empty for a polygon whose vertices are not written out in the query
+
+
+def _is_geometry(expr: Expr) -> bool:
+    return bool(expr.meta.arraysize) and expr.meta.xtype in _SIZES
+
+
+def _geometry(call: Invocation, expr: Expr, *kinds: str) -> _Geometry:
+    """Take a geometry apart. That of a constructor gives its arguments back, in which the passes can find columns."""
+    kinds = kinds or tuple(_SIZES)
+    if build.is_null(expr):
+        expr = Literal(_meta(kinds[0]), None, span=expr.span)
+    if not _is_geometry(expr) or expr.meta.xtype not in kinds:
+        wanted = " or ".join(f"a {kind}" for kind in kinds)
+        found = coercion.described(expr, call.context)
+        raise call.error(f"{call.name.upper()} needs {wanted}, but {found}. Make one with {kinds[0].upper()}.", expr)
+    kind = expr.meta.xtype
+    if isinstance(expr, Call) and expr.name == kind:
+        return _Geometry(kind, expr, list(expr.args))
+    require_unit(expr, "deg", call.context)
+    array = coercion.conform(expr, _meta(kind))
+    count = 0 if kind == "polygon" else int(_SIZES[kind])
+    return _Geometry(kind, array, [build.call("element", _ANGLE, f"({{0}})[{n + 1}]", [array]) for n in range(count)])
+
+
+def _numbers(call: Invocation) -> list[Expr]:
+    """Return a constructor's arguments as angles, without the coordinate system and with each point as two."""
+    args = call.args
+    if build.is_null(first := args[0]) or coercion.family(first.meta) == coercion.TEXT:
+        count = sum(2 if _is_geometry(arg) else 1 for arg in args)
+        # A leading NULL is the coordinate system only if there is one argument too many without it.
+        if not build.is_null(first) or (count % 2 == 0) == (call.name == "circle"):
+            _check_system(call, first)
+            args = args[1:]
+    numbers = []
+    for arg in args:
+        if _is_geometry(arg):
+            numbers += _geometry(call, arg, "point").numbers
+        else:
+            numbers.append(build.convert(coercion.number(arg, call.name.upper(), call.context), DataType.DOUBLE))
+            require_unit(numbers[-1], "deg", call.context)
+    return numbers
+
+
+def _check_system(call: Invocation, system: Expr) -> None:
+    name = system.value.upper().split() if isinstance(system, Literal) and isinstance(system.value, str) else []
+    if name and name[0] not in _EQUATORIAL:
+        message = f"Coordinates are used as they are, and not converted to or from {call.context.quote(system.span)}."
+        call.context.warn(message, system.span)
+
+
+def _check_latitudes(call: Invocation, latitudes: Sequence[Expr]) -> None:
+    for latitude in latitudes:
+        if abs(value := build.constant(latitude) or 0) > 90:
+            message = f"A declination lies between -90 and 90 degrees, but this is {value:g}. It comes after the RA."
+            raise call.error(message, latitude)
+
+
+def _construct(call: Invocation, kind: str, numbers: Sequence[Expr]) -> Expr:
+    _check_latitudes(call, numbers[1::2])
+    return build.call(kind, _meta(kind), f"cosmotap.geometry(ARRAY[{build.slots(len(numbers))}])", numbers, call.span)
+
+
+def _exactly(call: Invocation, count: int, spelling: str) -> list[Expr]:
+    if len(numbers := _numbers(call)) != count:
+        raise call.error(f"{call.name.upper()} needs {count} numbers, not {len(numbers)}. Write {spelling}.")
+    return numbers
+
+
+@registry.function(
+    "POINT(ra DOUBLE, dec DOUBLE) -> POINT",
+    "POINT(system VARCHAR, ra DOUBLE, dec DOUBLE) -> POINT",
+    description="A position on the sky, in degrees.",
+    feature=Feature.GEOMETRY,
+)
+def point(call: Invocation) -> Expr:
+    return _construct(call, "point", _exactly(call, 2, "POINT(ra, dec)"))
+
+
+@registry.function(
+    "CIRCLE(ra DOUBLE, dec DOUBLE, radius DOUBLE) -> CIRCLE",
+    "CIRCLE(centre POINT, radius DOUBLE) -> CIRCLE",
+    "CIRCLE(system VARCHAR, ra DOUBLE, dec DOUBLE, radius DOUBLE) -> CIRCLE",
+    description="The part of the sky within a radius of a centre, in degrees.",
+    feature=Feature.GEOMETRY,
+)
+def circle(call: Invocation) -> Expr:
+    numbers = _exactly(call, 3, "CIRCLE(ra, dec, radius)")
+    if (build.constant(numbers[2]) or 0) < 0:
+        raise call.error("The radius of a CIRCLE cannot be negative.", numbers[2])
+    return _construct(call, "circle", numbers)
+
+
+@registry.function(
+    "POLYGON(vertex1 POINT, vertex2 POINT, vertex3 POINT, ...) -> POLYGON",
+    "POLYGON(ra1 DOUBLE, dec1 DOUBLE, ra2 DOUBLE, dec2 DOUBLE, ra3 DOUBLE, dec3 DOUBLE, ...) -> POLYGON",
+    description="The smaller part of the sky that great circles from vertex to vertex enclose, in degrees.",
+    feature=Feature.GEOMETRY,
+)
+def polygon(call: Invocation) -> Expr:
+    numbers = _numbers(call)
+    if len(numbers) < 6 or len(numbers) % 2:
+        raise call.error(
+            f"POLYGON needs an RA and a Dec for each of three or more vertices, not {len(numbers)} numbers."
+        )
+    return _construct(call, "polygon", numbers)
+
+
+@registry.function(
+    "BOX(ra DOUBLE, dec DOUBLE, width DOUBLE, height DOUBLE) -> POLYGON",
+    "BOX(centre POINT, width DOUBLE, height DOUBLE) -> POLYGON",
+    "BOX(system VARCHAR, ra DOUBLE, dec DOUBLE, width DOUBLE, height DOUBLE) -> POLYGON",
+    description="The polygon of four great circles at right angles to a cross of this width and height, in degrees.",
+    feature=Feature.GEOMETRY,
+)
+def box(call: Invocation) -> Expr:
+    numbers = _exactly(call, 4, "BOX(ra, dec, width, height)")
+    _check_latitudes(call, numbers[1:2])
+    for side in numbers[2:]:
+        if not 0 <= (build.constant(side) or 0) < 180:
+            raise call.error("A side of a BOX is from 0 to under 180 degrees. Use BETWEEN for a wider strip.", side)
+    return call.result(_meta("polygon"), invoke("sky_box", 4), numbers)
+
+
+def _distance(start: int, end: int) -> str:
+    """Return the template of the distance between the points at two places among a call's arguments."""
+    return f"cosmotap.sky_distance({build.slots(2, start=start)}, {build.slots(2, start=end)})"
+
+
+_IN_POLYGON = "cosmotap.in_polygon({0}, {1}, {3})"
+_TO_EDGE = "cosmotap.edge_distance({0}, {1}, {3})"
+# The arguments are those of the two geometries in turn: ra, dec and any radius, or a polygon's array.
+_CONTAINED = {
+    ("point", "point"): f"({_distance(0, 2)} = 0)",
+    ("circle", "point"): f"({_distance(0, 3)} + {{2}} = 0)",
+    ("circle", "circle"): f"({_distance(0, 3)} + {{2}} <= {{5}} OR {{5}} >= 180)",
+    ("circle", "polygon"): f"({_TO_EDGE} >= {{2}} AND {_IN_POLYGON})",
+    ("polygon", "point"): "(cosmotap.edge_distance({1} + 180, -{2}, {0}) = 180)",
+    # What a circle leaves out is a circle round its antipode.
+    ("polygon", "circle"): "({3} >= 180 OR cosmotap.edge_distance({1} + 180, -{2}, {0}) >= 180 - {3} "
+    "AND NOT cosmotap.in_polygon({1} + 180, -{2}, {0}))",
+    ("polygon", "polygon"): invoke("polygon_within", 2),
+}
+_INTERSECTING = {
+    ("circle", "circle"): f"({_distance(0, 3)} <= {{2}} + {{5}})",
+    ("circle", "polygon"): f"({_TO_EDGE} <= {{2}} OR {_IN_POLYGON})",
+    ("polygon", "polygon"): invoke("polygons_meet", 2),
+}
+
+
+def _relate(call: Invocation, relations: dict[tuple[str, str], str], first: _Geometry, second: _Geometry) -> Expr:
+    if (first.kind, second.kind) == ("point", "circle"):
+        sql, args = f"({_distance(0, 2)} <= {{4}})", first.numbers + second.numbers
+        return build.indicator(call.result(build.BOOLEAN, sql, args, detail=Test(forms.CIRCLE)))
+    if (first.kind, second.kind) == ("point", "polygon"):
+        return build.indicator(_in_polygon(call, first.numbers, second))
+
+    args = [arg for each in (first, second) for arg in ([each.array] if each.kind == "polygon" else each.numbers)]
+    sql = f"(CASE WHEN num_nulls({build.slots(len(args))}) = 0 THEN {relations[first.kind, second.kind]} END)"
+    return build.indicator(call.result(build.BOOLEAN, sql, args))
+
+
+def _in_polygon(call: Invocation, position: list[Expr], region: _Geometry) -> Expr:
+    if isinstance(region.array, Call) and region.array.name == "box":
+        form, parameters, shape = forms.SKY_BOX, list(region.array.args), "cosmotap.sky_box({2}, {3}, {4}, {5})"
+    elif region.numbers:
+        form, parameters = forms.POLYGON, region.numbers
+        shape = f"cosmotap.geometry(ARRAY[{build.slots(len(parameters), start=2)}])"
+    else:
+        return call.result(build.BOOLEAN, invoke("in_polygon", 3), [*position, region.array])
+    sql = f"cosmotap.in_polygon({{0}}, {{1}}, {shape})"
+    return call.result(build.BOOLEAN, sql, position + parameters, detail=Test(form))
+
+
+@registry.function(
+    "CONTAINS(inner REGION, outer REGION) -> INTEGER",
+    description="1 if the first point, circle or polygon lies wholly in the second, else 0.",
+    feature=Feature.GEOMETRY,
+)
+def contains(call: Invocation) -> Expr:
+    inner, outer = (_geometry(call, arg) for arg in call.args)
+    if outer.kind == "point" != inner.kind:
+        call.context.warn(f"A {inner.kind} does not fit in a point. CONTAINS takes the point first.", call.span)
+    return _relate(call, _CONTAINED, inner, outer)
+
+
+@registry.function(
+    "INTERSECTS(first REGION, second REGION) -> INTEGER",
+    description="1 if two points, circles or polygons have a point in common, else 0.",
+    feature=Feature.GEOMETRY,
+)
+def intersects(call: Invocation) -> Expr:
+    first, second = sorted((_geometry(call, arg) for arg in call.args), key=lambda each: [*_SIZES].index(each.kind))
+    return _relate(call, _CONTAINED if first.kind == "point" else _INTERSECTING, first, second)
+
+
+@registry.function(
+    "DISTANCE(first POINT, second POINT) -> DOUBLE",
+    "DISTANCE(ra1 DOUBLE, dec1 DOUBLE, ra2 DOUBLE, dec2 DOUBLE) -> DOUBLE",
+    description="The angle between two positions on the sky, in degrees.",
+    feature=Feature.GEOMETRY,
+)
+def distance(call: Invocation) -> Expr:
+    if len(call.args) == 2:
+        numbers = [number for arg in call.args for number in _geometry(call, arg, "point").numbers]
+    else:
+        numbers = call.doubles()
+        for number in numbers:
+            require_unit(number, "deg", call.context)
+        _check_latitudes(call, numbers[1::2])
+    meta = Column("", DataType.DOUBLE, "deg", "pos.angDistance")
+    return call.result(meta, _distance(0, 2), numbers, detail=Separation(forms.CIRCLE))
+
+
+@registry.function("COORD1(position POINT) -> DOUBLE", description="The RA of a point.", feature=Feature.GEOMETRY)
+def coord1(call: Invocation) -> Expr:
+    return call.result(_ANGLE, "({0})[1]", [_geometry(call, call.args[0], "point").array])
+
+
+@registry.function("COORD2(position POINT) -> DOUBLE", description="The Dec of a point.", feature=Feature.GEOMETRY)
+def coord2(call: Invocation) -> Expr:
+    return call.result(_ANGLE, "({0})[2]", [_geometry(call, call.args[0], "point").array])
+
+
+@registry.function(
+    "AREA(region REGION) -> DOUBLE",
+    description="The area of a point, circle or polygon, in square degrees.",
+    feature=Feature.GEOMETRY,
+)
+def area(call: Invocation) -> Expr:
+    region = _geometry(call, call.args[0])
+    steradians = {
+        "point": "0 * ({0})[1]",
+        "circle": "4 * pi() * sind(CASE WHEN ({0})[3] > 180 THEN 180 ELSE ({0})[3] END / 2) ^ 2",
+        "polygon": "abs(cosmotap.signed_area({0}))",
+    }[region.kind]
+    meta = Column("", DataType.DOUBLE, "deg**2", "phys.angArea")
+    return call.result(meta, f"degrees(degrees({steradians}))", [region.array])
+
+
+@registry.function(
+    "CENTROID(region REGION) -> POINT",
+    description="The centre of a point, circle or polygon.",
+    feature=Feature.GEOMETRY,
+)
+def centroid(call: Invocation) -> Expr:
+    region = _geometry(call, call.args[0])
+    return call.result(
+        _meta("point"), invoke("centroid", 1) if region.kind == "polygon" else "({0})[1:2]", [region.array]
+    )

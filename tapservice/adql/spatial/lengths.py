@@ -1,0 +1,122 @@
+"""Refuse a length or an angle in another unit than the positions: the functions convert none.
+
+Rockstar's Rvir is in kpc/h and its positions are in Mpc/h, so a sphere of `2 * Rvir` is a thousand times too wide.
+"""
+
+import math
+from typing import NamedTuple
+
+from tapservice.adql import build, registry, units
+from tapservice.adql.context import Context
+from tapservice.adql.spatial.forms import Separation
+from tapservice.adql.spatial.lineage import definitions
+from tapservice.adql.spatial.searches import limits_in
+from tapservice.adql.tree import Call, Expr, Select, unconverted, walk
+
+# These give a value of the same size as their arguments.
+_KEEP_SCALE = {"convert", "+", "-", "negate", "abs", "case", "coalesce", "nullif", "greatest", "least"}
+_KEEP_SCALE |= {"min", "max", "avg", "median", "percentile", "round", "floor", "ceiling", "cast"}
+_MOST_TERMS = 100  # subqueries that build on each other could double them at each step
+
+
+class _Term(NamedTuple):
+    quantity: Expr  # has a unit
+    scale: float = 1.0  # the constant that it is multiplied by
+    varies: bool = False  # it has other factors too
+
+
+def require_unit(expr: Expr, unit: str, context: Context) -> None:
+    for term in _terms(expr, {}) if unit else ():
+        if remedy := _remedy(term, unit, context):
+            quantity = term.quantity
+            found = f"{_words(quantity, context)} is in {quantity.unit}, but {unit} is needed here"
+            raise context.error(f"{found}, and no unit is converted unasked. {remedy}", quantity.span)
+
+
+@registry.check
+def check_distances(select: Select, context: Context) -> None:
+    """Apply the same rule to what a distance is compared with, and point out a ratio such as r / Rvir."""
+    for expr in walk(*select.expressions()):
+        for subject, _, limit in limits_in(expr):
+            if unit := _unit_of_distance(subject):
+                require_unit(limit, unit, context)
+        if isinstance(expr, Call) and expr.name == "/" and (unit := _unit_of_distance(expr.args[0])):
+            for term in _terms(expr.args[1], {}):
+                if remedy := _remedy(term, unit, context):
+                    quantity = term.quantity
+                    found = f"This divides a distance in {unit} by {_words(quantity, context)} in {quantity.unit}"
+                    context.warn(f"{found}. For a pure ratio: {remedy}", expr.span)
+
+
+def _unit_of_distance(expr: Expr) -> str:
+    inner = unconverted(expr)
+    while sources := definitions(inner):
+        inner = unconverted(sources[0])
+    if isinstance(inner, Call) and inner.name == "abs":
+        return _unit_of_distance(inner.args[0])
+    return inner.unit if isinstance(inner, Call) and isinstance(inner.detail, Separation) else ""
+
+
+def _terms(expr: Expr, known: dict[Expr, list[_Term]]) -> list[_Term]:
+    """Return the values with a unit that are added, scaled or chosen among to make this one."""
+    if expr not in known:
+        if isinstance(expr, Call) and expr.name in ("*", "/"):
+            found = _terms_of_product(expr, known)
+        elif isinstance(expr, Call) and expr.name in _KEEP_SCALE:
+            found = [term for arg in expr.args for term in _terms(arg, known)]
+        elif expr.unit:
+            found = [_Term(expr)]
+        else:
+            found = [term for each in definitions(expr) for term in _terms(each, known)]
+        known[expr] = list(dict.fromkeys(found))[:_MOST_TERMS]
+    return known[expr]
+
+
+def _terms_of_product(product: Call, known: dict[Expr, list[_Term]]) -> list[_Term]:
+    """Return the terms of the only factor with a unit, scaled by the constants among the others."""
+    scale, varies, with_units = 1.0, False, []
+    pending: list[tuple[Expr, int]] = [(product, 1)]
+    for factor, power in pending:
+        factor = unconverted(factor)
+        if isinstance(factor, Call) and factor.name in ("*", "/") and len(pending) < _MOST_TERMS:
+            pending += [(factor.args[0], power), (factor.args[1], power if factor.name == "*" else -power)]
+        elif value := build.constant(factor):
+            scale = scale * abs(value) if power > 0 else scale / abs(value)
+        elif terms := _terms(factor, known):
+            with_units.append((terms, power))
+        else:
+            varies = True
+    if len(with_units) != 1 or with_units[0][1] < 0:
+        return []
+    return [_Term(term.quantity, term.scale * scale, term.varies or varies) for term in with_units[0][0]]
+
+
+def _remedy(term: _Term, unit: str, context: Context) -> str:
+    """Say how to convert a quantity, unless it needs no conversion or its scale looks like one."""
+    quantity, scale, varies = term
+    if units.same(quantity.unit, unit) or not 0 < scale < math.inf:
+        return ""
+    words = _words(quantity, context)
+    if factor := units.factor(quantity.unit, unit):
+        # Rvir / 500 is two radii in the right unit, and Rvir / 4 a quarter in the wrong one.
+        if math.isclose(factor, 1) or abs(math.log(scale) - math.log(factor)) < abs(math.log(scale)):
+            return ""
+        spelt = unit.replace(units.LITTLE_H, "h")
+        return f"Write {_rescaled(words, factor, quantity)} or IN_UNIT({words}, '{spelt}')."
+    # Only h may stand between the two units, and any other factor could be the user's value of it.
+    factor = units.factor(quantity.unit, unit, hubble=1)
+    if not factor or varies or not math.isclose(scale, 1):
+        return ""
+    sign = "*" if units.LITTLE_H in unit else "/"
+    return f"Write {_rescaled(words, factor, quantity)} {sign} h, with the simulation's Hubble parameter for h."
+
+
+def _rescaled(words: str, factor: float, quantity: Expr) -> str:
+    if factor >= 1:
+        return words if factor == 1 else f"{words} * {factor:.10g}"
+    divisor = f"{1 / factor:.10g}"
+    return f"{words} / {divisor}{'.0' * (quantity.type.is_integer and divisor.isdigit())}"
+
+
+def _words(quantity: Expr, context: Context) -> str:
+    return context.quote(quantity.span) or quantity.meta.name

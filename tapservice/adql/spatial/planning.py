@@ -1,0 +1,39 @@
+"""The pass that makes spatial conditions use the keys."""
+
+from tapservice.adql import registry
+from tapservice.adql.context import Context
+from tapservice.adql.spatial.forms import Separation
+from tapservice.adql.spatial.lookups import look_up_by_key
+from tapservice.adql.spatial.ranges import add_key_ranges
+from tapservice.adql.spatial.targets import is_transparent
+from tapservice.adql.tree import Call, ColumnRef, Literal, Select, selects_in
+
+
+@registry.rewrite
+def use_keys(select: Select, context: Context) -> None:
+    _repeat_in_subqueries(select)
+    look_up_by_key(select)
+    add_key_ranges(select)
+
+
+def _repeat_in_subqueries(select: Select) -> None:
+    """Copy a limit on a subquery's distance, as in `SELECT * FROM (SELECT sim_distance(...) AS r ...) WHERE r < 5`,
+    to where the positions are. That subquery has its turn later.
+    """
+    for condition in select.where:
+        if not (isinstance(condition, Call) and condition.name in ("<", "<=", ">", ">=", "between")):
+            continue
+        varying = [arg for arg in condition.args if not isinstance(arg, Literal)]
+        if len(varying) != 1 or not isinstance(column := varying[0], ColumnRef) or column.definition is None:
+            continue
+        source, definition = column.source, column.definition
+        if not (isinstance(definition, Call) and isinstance(definition.detail, Separation)):
+            continue
+        if source not in select.sources() or not is_transparent(source) or not isinstance(source.query, Select):
+            continue
+        if source.common:
+            users = [each for query in selects_in(select) for each in query.sources() if each.common is source.common]
+            if source.common not in select.common_tables or len(users) > 1:
+                continue
+        args = tuple(definition if arg is column else arg for arg in condition.args)
+        source.query.where.append(Call(condition.meta, condition.name, args, condition.sql))

@@ -1,0 +1,151 @@
+"""The stored table whose keys a search can use, as seen from a query that may be several subqueries above it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from tapservice.adql import build
+from tapservice.adql.emitter import output_name
+from tapservice.adql.spatial.lineage import is_volatile, sources_of
+from tapservice.adql.tree import (
+    Aggregate,
+    Call,
+    ColumnRef,
+    Expr,
+    Origin,
+    Output,
+    Select,
+    Source,
+    Subquery,
+    Windowed,
+    unconverted,
+    walk,
+)
+from tapservice.metadata import KEY_BITS, KEY_COLUMN, Column, DataType, Table
+from tapservice.space import sky
+
+_COMPARISONS = ("=", "<", "<=", ">", ">=", "between", "in")
+_SKY_KEY = Column("sky key", DataType.BIGINT)
+
+
+@dataclass(frozen=True)
+class Grid:
+    box_size: float
+    curve: str
+    bits: int
+
+
+@dataclass(frozen=True)
+class Target:
+    chain: tuple[Source, ...]  # from the source in this query's FROM down to the table
+    on_sky: bool
+    table: Table = field(compare=False)
+
+    @property
+    def source(self) -> Source:
+        return self.chain[0]
+
+    @property
+    def subqueries(self) -> list[Select]:
+        return [source.query for source in self.chain if isinstance(source.query, Select)]
+
+    @property
+    def grid(self) -> Grid:
+        if self.on_sky:
+            return Grid(sky.SKY_BOX, sky.SKY_CURVE, sky.SKY_BITS)
+        assert self.table.box_size
+        assert self.table.curve
+        return Grid(float(self.table.box_size), self.table.curve, KEY_BITS)
+
+    @property
+    def snapshot(self) -> Column | None:
+        """The column that comes before the key in its index."""
+        return None if self.on_sky else self.table.role("snapshot")
+
+    @property
+    def rows_per_index_run(self) -> float:
+        return self.table.row_count / (max(len(self.table.snapshots), 1) if self.snapshot else 1)
+
+    def key(self) -> Expr:
+        if self.on_sky:
+            return self._expose(ColumnRef(_SKY_KEY, self.chain[-1], self.table.sky_key))
+        return self._expose(self.chain[-1].column(KEY_COLUMN))
+
+    def in_any_snapshot(self) -> list[Expr]:
+        """Return the condition, true of every row, that lets the index be searched when no snapshot is named."""
+        if not (self.snapshot and self.table.snapshots):
+            return []
+        sql = f"({{0}} = ANY(ARRAY[{','.join(map(str, self.table.snapshots))}]::{self.snapshot.type}[]))"
+        return [
+            build.call("any snapshot", build.BOOLEAN, sql, [self._expose(self.chain[-1].column(self.snapshot.name))])
+        ]
+
+    def on_snapshot(self, condition: Expr) -> bool:
+        """Say whether a condition compares the snapshot itself with something, and so fails if that is NULL."""
+        if not (self.snapshot and isinstance(condition, Call)):
+            return False
+        if condition.name == "in":
+            subjects = [] if isinstance(condition.args[-1], Subquery) else condition.args[:1]
+        else:
+            subjects = condition.args[:1] if condition.name == "between" else condition.args
+        return condition.name in _COMPARISONS and any(self.column_of(each) == self.snapshot for each in subjects)
+
+    def names_snapshots(self, condition: Expr, joined: bool = True) -> bool:
+        """Say whether a condition gives the index its first column; `joined` admits values from other tables."""
+        if not (self.on_snapshot(condition) and isinstance(condition, Call) and condition.name in ("=", "in")):
+            return False
+        return joined or len(sources_of(condition)) == 1
+
+    def column_of(self, expr: Expr) -> Column | None:
+        """Return the column of the table that a value merely copies, at any depth of the chain."""
+        chain, column = _trace(expr)
+        return column if chain and chain == self.chain[-len(chain) :] else None
+
+    def _expose(self, column: ColumnRef) -> ColumnRef:
+        """Make each subquery on the way select a column of the table, and refer to it from outside them."""
+        for source in reversed(self.chain[:-1]):
+            assert source.query
+            outputs = source.query.outputs
+            index = next((n for n, output in enumerate(outputs) if output.expr.key == column.key), len(outputs))
+            if index == len(outputs):
+                outputs.append(Output(column.meta.name, column, column.meta, None))
+            column = ColumnRef(column.meta, source, output_name(index), Origin(self.table, column.meta), column)
+        return column
+
+
+def target_of(position: Sequence[Expr], roles: Sequence[str]) -> Target | None:
+    """Return the table, if these values are its columns with these roles and it has keys for them."""
+    origin = unconverted(position[0]).origin
+    if origin is None or origin.table.roles.get(roles[0]) != origin.column.name:
+        return None
+    traces = [_trace(expr) for expr in position]
+    chain = traces[0][0]
+    if not chain or (table := chain[-1].table) is None:
+        return None
+    if any(each != chain or column != table.role(role) for (each, column), role in zip(traces, roles, strict=True)):
+        return None
+    target = Target(chain, "ra" in roles, table)
+    has_keys = table.sky_key if target.on_sky else table.curve and table.box_size
+    return target if has_keys and all(is_transparent(source) for source in chain[:-1]) else None
+
+
+def _trace(expr: Expr) -> tuple[tuple[Source, ...], Column | None]:
+    chain: list[Source] = []
+    inner: Expr | None = expr
+    while inner and isinstance(column := unconverted(inner), ColumnRef):
+        if chain and not (isinstance(query := chain[-1].query, Select) and column.source in query.sources()):
+            break
+        chain.append(column.source)
+        if column.source.table:
+            return tuple(chain), column.origin and column.origin.column
+        inner = column.definition
+    return (), None
+
+
+def is_transparent(source: Source) -> bool:
+    """Say whether a condition on a subquery's result would do the same inside it."""
+    query = source.query
+    if not isinstance(query, Select) or query.distinct or query.group_by or query.having:
+        return False
+    if query.limit is not None or query.offset is not None or is_volatile(*query.expressions()):
+        return False
+    return not any(isinstance(expr, Aggregate | Windowed) for expr in walk(*query.results()))
