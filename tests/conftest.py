@@ -17,6 +17,7 @@ HOME = Path(tempfile.mkdtemp(prefix="cosmotap-test-"))
 os.environ.update(COSMOTAP_HOME=str(HOME), DJANGO_SETTINGS_MODULE="tapservice.settings")
 django.setup()
 
+pytest_plugins = ["tests.service_fixtures"]
 SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "samples"
 
 

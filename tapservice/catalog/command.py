@@ -8,6 +8,7 @@ from django.db import InterfaceError, OperationalError
 
 from tapservice.catalog.database import DatabaseUnreachableError
 from tapservice.catalog.setup import prepare
+from tapservice.config import get_config
 from tapservice.errors import CosmotapError
 
 
@@ -33,7 +34,10 @@ class ServiceCommand(BaseCommand):
             prepare()
             self.run(**options)
         except DatabaseUnreachableError as error:
-            raise CommandError(f"The database cannot be reached: {error.reason}") from error
+            remedy = "Check COSMOTAP_DATABASE_URL, or remove it to use the embedded server."
+            if not get_config().database_url:
+                remedy = f"Its log is in {get_config().home / 'logs'}."
+            raise CommandError(f"The database cannot be reached: {error.reason}\n{remedy}") from error
         except CosmotapError as error:
             raise CommandError(str(error)) from error
         except (OperationalError, InterfaceError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:

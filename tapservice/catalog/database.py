@@ -24,6 +24,8 @@ def open_connection(url: str, settings: dict[str, str], **login: str) -> Connect
         connection: Connection = psycopg2.connect(
             url, options=options, client_encoding="UTF8", connect_timeout=CONNECT_SECONDS, **login
         )
+    except psycopg2.ProgrammingError:  # libpq's message would repeat the URL, password and all
+        raise DatabaseUnreachableError("its URL is not like postgresql://USER:PASSWORD@HOST/DATABASE.") from None
     except psycopg2.Error as error:
         raise DatabaseUnreachableError(str(error).strip()) from None
     return connection

@@ -69,11 +69,11 @@ class _Writer:
     def by_position(self) -> Iterator[Example]:
         if not (self.table.curve and (side := self.table.box_size)):
             return
+        cells = ", ".join(f"sim_bin({self.roles[axis]}, {side / 64:g}) AS map_{axis}" for axis in "xy")
         slab = f"sim_in_box({self._position()}, 0, 0, {0.45 * side:g}, {side:g}, {side:g}, {0.55 * side:g}) = 1"
         yield self.example(
             "Density map of a slice",
-            f"SELECT sim_bin({self.roles['x']}, {side / 64:g}) AS map_x, sim_bin({self.roles['y']}, {side / 64:g}) AS map_y, "
-            f"COUNT(*) AS n\nFROM {self.name}{self._where(slab)}\nGROUP BY map_x, map_y",
+            f"SELECT {cells}, COUNT(*) AS n\nFROM {self.name}{self._where(slab)}\nGROUP BY map_x, map_y",
             "Counts in 64 by 64 cells, through the middle tenth of the box.",
         )
         if "mass" in self.roles:

@@ -15,6 +15,7 @@ from psycopg2 import sql
 from psycopg2.extensions import cursor as Cursor
 from psycopg2.extensions import parse_dsn
 
+from tapservice.adql import SUPPORT_SQL
 from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, connect
 from tapservice.catalog.models import ServiceState
 from tapservice.config import get_config
@@ -44,14 +45,6 @@ def prepare() -> None:
         ServiceState.objects.update(stamp=stamp)
 
 
-def _support_sql() -> str:
-    try:
-        from tapservice.adql import SUPPORT_SQL
-    except ImportError:
-        return "SELECT 1"
-    return SUPPORT_SQL
-
-
 def _stamp() -> str:
     """Sum up all that the set-up depends on."""
     config = get_config()
@@ -60,7 +53,7 @@ def _stamp() -> str:
         for app in apps.get_app_configs()
         for file in sorted(Path(app.path).glob("migrations/[0-9]*.py"))
     ]
-    parts = (migrations, _support_sql(), config.reader_url, config.query_temp_mb)
+    parts = (migrations, SUPPORT_SQL, config.reader_url, config.query_temp_mb)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -77,7 +70,7 @@ def _set_up(cursor: Cursor) -> None:
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}")
     _refuse_newer_database()
     call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
-    cursor.execute(_support_sql())
+    cursor.execute(SUPPORT_SQL)
     state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
     _set_up_reader(cursor, state)
 

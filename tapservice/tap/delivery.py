@@ -49,7 +49,7 @@ def hang_up_watch(request: HttpRequest) -> Callable[[], None]:
 def send_result(
     request: HttpRequest, result: Result, format: Format, resources: ExitStack, *, may_overflow: bool, packed: bool
 ) -> HttpResponseBase:
-    """Write a result out, and close `resources` after it. `packed` asks for a gzip file, as opposed to gzip in transit."""
+    """Write a result out, and close `resources` after it. `packed` asks for a gzip file, not gzip in transit."""
     chunks = gzip_chunks(format.write(result)) if packed else format.write(result)
     start, size = [], 0
     while size < SMALL_BYTES:

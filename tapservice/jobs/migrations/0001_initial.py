@@ -1,7 +1,8 @@
 import django.db.models.deletion
-import tapservice.jobs.models
 from django.conf import settings
 from django.db import migrations, models
+
+import tapservice.jobs.models
 
 
 class Migration(migrations.Migration):

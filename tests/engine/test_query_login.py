@@ -1,0 +1,40 @@
+from contextlib import closing
+
+import psycopg2.errors
+import pytest
+
+from tapservice.catalog import registry
+from tapservice.engine.connections import connect_reader
+from tapservice.errors import LimitError
+from tests.service_fixtures import ENDLESS
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        "SELECT * FROM cosmotap_service.auth_user",
+        "SELECT * FROM cosmotap_service.jobs_job",
+        "SELECT * FROM cosmotap_service.catalog_servicestate",
+        "SET ROLE cosmotap",
+        "DELETE FROM {table}",
+        "DROP TABLE {table}",
+        "CREATE TABLE cosmotap_data.mine ()",
+    ],
+)
+def test_the_query_login_can_only_read_published_data_even_if_it_leaves_read_only_mode(basic, statement):
+    table = registry.get_table("basic", "t").relation
+    with closing(connect_reader()) as connection, connection.cursor() as cursor:
+        cursor.execute("SHOW transaction_read_only")
+        assert cursor.fetchone() == ("on",)
+        cursor.execute(f"SET default_transaction_read_only = off; SELECT COUNT(*) FROM {table}")
+        assert cursor.fetchone() == (3,)
+
+        with pytest.raises(psycopg2.errors.InsufficientPrivilege):
+            cursor.execute(statement.format(table=table))
+
+
+def test_a_query_past_its_time_is_an_error_and_the_next_one_runs(basic, query):
+    with pytest.raises(LimitError, match=r"time limit of 0\.2 s"):
+        query(ENDLESS, seconds=0.2)
+
+    assert query("SELECT COUNT(*) AS n FROM basic.million").to_pydict() == {"n": [1_000_000]}
