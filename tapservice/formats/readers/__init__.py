@@ -1,0 +1,74 @@
+"""Reading a table from a file of any general format, recognised by its content."""
+
+import gzip
+import importlib
+import re
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+from tapservice.errors import InputError
+from tapservice.formats.readers.table import FileTable, blamed_on, check_size
+from tapservice.formats.text import TextTable, read_delimited
+
+_HEAD_BYTES = 4096
+_GZIP = b"\x1f\x8b"
+# Each name is also a module here, with a function `open_table(path, part) -> Found`.
+_SIGNATURES = {
+    "votable": rb"\s*<(\?|!--|!DOCTYPE|(\w+:)?VOTABLE|html)",
+    "fits": rb"SIMPLE  =",
+    "parquet": rb"PAR1[^\w,;\t\r\n ]",
+    "ecsv": rb"\s*#\s*%ECSV",
+    "hdf5": rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF",
+}
+_TEXT_FORMATS = ("text", "csv", "tsv")
+TABLE_FORMATS = (*_SIGNATURES, *_TEXT_FORMATS)
+
+
+def read_table(
+    path: Path, *, label: str, format: str | None = None, part: str | None = None, max_bytes: int | None = None
+) -> FileTable | TextTable:
+    """Read and check the whole file. The rows can then be read again and again, until they are closed.
+
+    `label` stands for the path in messages. `part` picks one of several tables, by name or by number from 1.
+    `max_bytes` limits the size once unpacked.
+    """
+    format = format.lower() if format else recognise(path, label)
+    if format not in TABLE_FORMATS:
+        raise InputError(f"There is no table format {format!r}. Choose one of {', '.join(TABLE_FORMATS)}.")
+    if part and format in (*_TEXT_FORMATS, "ecsv", "parquet"):
+        raise InputError(f"{label} holds one table only, so it has no part {part!r}. Leave out the part.")
+    if format in _TEXT_FORMATS:
+        return read_delimited(path, label=label, max_bytes=max_bytes)
+    reader = importlib.import_module(f"{__name__}.{format}")
+    with ExitStack() as resources, blamed_on(label, path):
+        check_size(path.stat().st_size, max_bytes)
+        plain = _unpack(path, max_bytes, resources) if _is_gzip(path) else path
+        found = reader.open_table(plain, part)
+        check_size(found.least_bytes, max_bytes)
+        return FileTable(found, format, label, plain, max_bytes, resources.pop_all())
+
+
+def recognise(path: Path, label: str) -> str:
+    """Return the file's format, one of TABLE_FORMATS. Whatever has no signature counts as "text"."""
+    with blamed_on(label, path), gzip.open(path) if _is_gzip(path) else path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
+        head = head.decode("utf-16", "replace").encode()
+    head = head.removeprefix(b"\xef\xbb\xbf")
+    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head)), "text")
+
+
+def _is_gzip(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(2) == _GZIP
+
+
+def _unpack(path: Path, max_bytes: int | None, resources: ExitStack) -> Path:
+    plain = resources.enter_context(tempfile.NamedTemporaryFile(prefix="cosmotap-"))  # noqa: SIM115
+    with gzip.open(path) as packed:
+        while chunk := packed.read(1 << 20):
+            plain.write(chunk)
+            check_size(plain.tell(), max_bytes)
+    plain.flush()
+    return Path(plain.name)

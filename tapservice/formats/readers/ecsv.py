@@ -1,0 +1,87 @@
+"""ECSV: delimited text whose YAML header declares each column's type."""
+
+import csv
+import itertools
+import json
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from tapservice.errors import InputError
+from tapservice.formats.astropy_header import Header
+from tapservice.formats.readers import values
+from tapservice.formats.readers.table import CUT_SHORT, Found
+from tapservice.formats.rows import arrow_type
+from tapservice.formats.text.files import LONGEST_LINE
+from tapservice.metadata import Column, DataType
+
+_CELLS_AT_ONCE = 200_000
+csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+
+
+def open_table(path: Path, part: str | None) -> Found:
+    with path.open(encoding="utf-8-sig") as file:
+        comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
+        lines = [line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##")]
+    if not lines or not lines[0].startswith("%ECSV"):
+        raise InputError("it does not begin with '# %ECSV', so it is not ECSV.")
+    header = Header(lines[1:])
+    columns = [header.describe(_column(entry)) for entry in header.entries]
+    notes: list[str] = []
+    return Found(columns, lambda: _batches(path, columns, header.delimiter, notes), True, header.masks, notes=notes)
+
+
+def _column(entry: dict[str, Any]) -> Column:
+    name = str(entry["name"])
+    if array := re.fullmatch(r"(\w+)(\[.*\])", entry.get("subtype", "")):
+        shape = json.loads(array[2])
+        dtype = np.dtype("U" if array[1] == "string" else array[1])
+        column = values.numpy_column(name, dtype, tuple(size or 1 for size in shape))
+        return replace(column, arraysize="*") if None in shape else column
+    return values.numpy_column(name, np.dtype("U" if entry["datatype"] == "string" else entry["datatype"]))
+
+
+def _records(path: Path, delimiter: str, width: int, notes: list[str]) -> Iterator[list[str]]:
+    def data_lines() -> Iterator[str]:
+        nonlocal number
+        quoted = False
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            for line in file:
+                number += 1
+                if not line.endswith(("\n", "\r")):
+                    raise ValueError(f"its last line, {number}, has no end")
+                if quoted or (line.strip() and not line.lstrip().startswith("#")):
+                    quoted ^= line.count('"') % 2 == 1
+                    yield line if quoted else line.rstrip()
+                elif line.startswith("# OVERFLOW"):
+                    notes.append(CUT_SHORT)
+
+    number = 0
+    for record in csv.reader(data_lines(), delimiter=delimiter, skipinitialspace=True, strict=True):
+        if len(record) != width:
+            raise InputError(f"line {number} has {len(record)} values, but there are {width} columns. Mend the line.")
+        yield record
+
+
+def _batches(path: Path, columns: list[Column], delimiter: str, notes: list[str]) -> Iterator[list[pa.Array]]:
+    records = _records(path, delimiter, len(columns), notes)
+    if next(records, None) is None:
+        raise ValueError("the line of column names is missing")
+    count = 0
+    while chunk := list(itertools.islice(records, _CELLS_AT_ONCE // len(columns) + 1)):
+        rows = range(count, count + len(chunk))
+        yield [_cells(column, cells, rows) for column, cells in zip(columns, zip(*chunk, strict=True), strict=True)]
+        count += len(chunk)
+
+
+def _cells(column: Column, cells: tuple[str, ...], rows: range) -> pa.Array:
+    if column.arraysize:
+        lists = [np.array(json.loads(cell), object).ravel().tolist() if cell else None for cell in cells]
+        return pa.array(lists, arrow_type(column))
+    text = pa.array(cells, pa.string())
+    return values.without(text, "") if column.type is DataType.TEXT else values.parse(column, text, rows)

@@ -1,0 +1,72 @@
+"""Parquet, with the metadata of astropy, of VOParquet or of Arrow's fields."""
+
+import re
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from xml.parsers.expat import ExpatError
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from tapservice.errors import InputError
+from tapservice.formats import astropy_header
+from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found
+from tapservice.formats.readers.values import arrow_column
+from tapservice.formats.readers.votable import declared_columns
+from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
+from tapservice.metadata import Column, DataType
+
+_MOST_ROWS = 1 << 16
+
+
+def open_table(path: Path, part: str | None) -> Found:
+    with pq.ParquetFile(path) as file:
+        schema, metadata = file.schema_arrow, file.metadata
+    pairs = {key.decode(errors="replace"): value for key, value in (metadata.metadata or {}).items()}
+    header = astropy_header.Header(pairs.get(astropy_header.PARQUET_KEY, b"").decode().split("\n"))
+    columns = [header.describe(arrow_column(field.name, field.type)) for field in schema]
+    # VOParquet says that the data must be read even if their description cannot be.
+    with suppress(InputError, ExpatError, ValueError):
+        declared = declared_columns(pairs.get(VOPARQUET_KEY, b""))
+        columns = [_with(column, vars(each)) for column, each in zip(columns, declared, strict=True)]
+    for index, field in enumerate(schema):
+        own = {
+            key.decode(errors="replace"): text.decode(errors="replace") for key, text in (field.metadata or {}).items()
+        }
+        columns[index] = _with(columns[index], own)
+    size = sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups))
+    step = max(1, min(_MOST_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
+    texts = [column.name for column in columns if column.type is DataType.TEXT]
+    notes = [CUT_SHORT] if pairs.get("overflow") == b"true" else []
+    return Found(columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes)
+
+
+def _with(column: Column, metadata: dict[str, Any]) -> Column:
+    texts = {key: metadata[key] for key in FIELD_KEYS if metadata.get(key)}
+    if not column.arraysize or not re.fullmatch(r"\*|[1-9]\d*(x[1-9]\d*)*", texts.get("arraysize", "")):
+        texts.pop("arraysize", None)
+    return replace(column, **texts)
+
+
+def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]]:
+    # Text stays in dictionaries at first, since one long text in every row could fill the memory.
+    with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True, pre_buffer=False) as file:
+        count = 0
+        for batch in file.iter_batches(step):
+            batch.validate(full=True)
+            count += batch.num_rows
+            rows = max(1, BATCH_BYTES // (1 + sum(map(_longest_entry, batch.columns))))
+            for start in range(0, batch.num_rows, rows):
+                yield batch.slice(start, rows).columns
+        if count != file.metadata.num_rows:
+            raise ValueError(f"it declares {file.metadata.num_rows} rows but has {count}")
+
+
+def _longest_entry(array: pa.Array) -> int:
+    if not pa.types.is_dictionary(array.type) or pa.types.is_primitive(array.type.value_type):
+        return 0
+    return pc.max(pc.binary_length(array.dictionary)).as_py() or 0
