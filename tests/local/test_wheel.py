@@ -1,0 +1,23 @@
+import subprocess
+import sys
+from pathlib import Path
+from zipfile import ZipFile
+
+CHECKOUT = Path(__file__).parents[2]
+PLACES = {"tapservice": "", "ingest": "", "templates": "tapservice/bundled/", "docs": "tapservice/bundled/"}
+
+
+def test_the_wheel_holds_every_file_that_the_service_reads(tmp_path):
+    build = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, CHECKOUT]
+    needed = {
+        f"{place}{path.relative_to(CHECKOUT)}"
+        for folder, place in PLACES.items()
+        for path in (CHECKOUT / folder).rglob("*")
+        if path.is_file() and not {"__pycache__", "node_modules"} & set(path.parts)
+    }
+
+    subprocess.run(build, check=True)
+
+    with ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        assert "tapservice/bundled/docs/operating.md" in needed
+        assert needed <= set(wheel.namelist())
