@@ -132,4 +132,6 @@ def _command(role: str, config: Config, descriptors: list[int]) -> list[str]:
     # Workers need not know of each other, and with that chatter they may stop consuming once Redis has restarted.
     alone = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
     pool = ["--pool=threads", f"--concurrency={config.workers}"]
-    return python_module("celery", "--app=tapservice.jobs.celery", "--quiet", "worker", *pool, *alone)
+    python, *arguments = python_module("celery", "--app=tapservice.jobs.celery", "--quiet", "worker", *pool, *alone)
+    # Celery's warning to root recommends an option that `serve` does not have.
+    return [python, "-Wignore:You're running the worker with superuser", *arguments]

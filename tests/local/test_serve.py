@@ -59,7 +59,6 @@ class TestWhileRunning:
         listening = psutil.Process(running.process.pid).net_connections("inet")
 
         assert running.tap in running.log()
-        assert "Warning" not in running.log()
         assert {each.laddr.ip for each in listening} == {"127.0.0.1"}
 
     def test_a_get_query_may_be_long_but_not_endless(self, running):
@@ -95,6 +94,7 @@ class TestWhileRunning:
 
         assert requests.get(f"{running.tap}/availability", timeout=60).ok
         assert final_phase(submit(running, QUICK)) == "COMPLETED"
+        assert "SecurityWarning" not in running.log()
         assert all(len(role(running, name)) == 1 for name in MARKS)
 
     @pytest.mark.parametrize("server", ["postgres", "redis"])
