@@ -14,7 +14,7 @@ from tapservice.errors import InputError
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Table
 from tapservice.store import read_rows
-from tapservice.store.appending import _common_type, widened
+from tapservice.store.appending import common_type, widened
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 
 _INHERITED = ("roles", "ids_restart", "across_gaps", "sample", "rename", "expressions", "keep", "units")
@@ -67,7 +67,7 @@ def after_published(old: Table, source: Source) -> Source:
     for was, new in zip(originals, source.columns, strict=True):
         if was.unit and new.unit and was.unit != new.unit:
             raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_START_AFRESH}")
-        kind = DataType.TEXT if new.type is DataType.TEXT else _common_type(was.type, new.type)
+        kind = DataType.TEXT if new.type is DataType.TEXT else common_type(was.type, new.type)
         columns.append(replace(was, name=new.name, type=kind))
 
     def batches() -> Iterator[pa.RecordBatch]:

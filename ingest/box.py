@@ -5,23 +5,26 @@ from ingest.source import Source
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
+from tapservice.metadata import Simulation
 
 
-def position_unit(source: Source) -> str:
-    return next((each.unit for each in source.columns if each.name == source.roles.get("x")), "")
+def position_unit(source: Source, options: Options) -> str:
+    units = {each.name: each.unit for each in source.columns} | dict(options.units)
+    return units.get(source.roles.get("x", ""), "")
+
+
+def stated_box(stated: Simulation, unit: str) -> float | None:
+    """Return the box of a description, unless it is known to be in another unit."""
+    return stated.box_size if stated.length_unit == unit or not (stated.length_unit and unit) else None
 
 
 def find_box(simulation: str, source: Source, options: Options) -> float | None:
     """Return the side in the positions' unit, or None for a table with no positions in a box."""
     if "x" not in source.roles or not options.periodic:
         return None
-    unit, stated = position_unit(source), options.simulation
-    if options.box_size:
-        return options.box_size
-    if stated and stated.box_size and (stated.length_unit == unit or not (stated.length_unit and unit)):
-        return stated.box_size
-    if source.run.box_size:
-        return source.run.box_size
+    unit, stated = position_unit(source, options), options.simulation
+    if box := options.box_size or source.run.box_size or (stated and stated_box(stated, unit)):
+        return box
     if unit and len(known := _known_boxes(simulation, unit)) == 1:
         return known.pop()
     remedy = (

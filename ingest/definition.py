@@ -1,6 +1,6 @@
 """The table that a source becomes: its keys, indexes, foreign keys and tree columns."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 
 import pyarrow as pa
@@ -128,9 +128,3 @@ def keeping(table: Table, names: set[str]) -> Table:
     """Leave out the columns that are not named, unless they have a role or hold tree ids."""
     kept = {*names, *table.roles.values(), *(getattr(table.tree, link) for link in LINKS if table.tree)}
     return replace(table, columns=tuple(each for each in table.columns if each.name in kept))
-
-
-def with_units(source: Source, units: Mapping[str, str]) -> Source:
-    folded = {name.lower(): unit for name, unit in units.items()}
-    columns = tuple(replace(each, unit=folded.get(each.name.lower(), each.unit)) for each in source.columns)
-    return replace(source, columns=columns)

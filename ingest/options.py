@@ -2,12 +2,12 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from tapservice.errors import InputError
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
-from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation, Table
+from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation
 from tapservice.space.curves import CURVES
 
 LONGEST_NAME = 63
@@ -36,8 +36,7 @@ class Options:
     expressions: Mapping[str, str] = field(default_factory=dict)
     keep: tuple[str, ...] | None = None
     units: Mapping[str, str] = field(default_factory=dict)
-    simulation: Simulation | None = None  # what the operator states; it overrules the files and the catalogue
-    describe: Callable[[Table], Table] | None = None  # has the last word on the table's metadata
+    simulation: Simulation | None = None
 
     def __post_init__(self) -> None:
         if self.box_size is not None and not 0 < self.box_size < math.inf:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ingest import appending
 from ingest.box import find_box, position_unit
-from ingest.definition import TreeColumns, define_table, keeping, with_units
+from ingest.definition import TreeColumns, define_table, keeping
 from ingest.links import ids_restart
 from ingest.options import Options
 from ingest.readers import open_source
@@ -72,15 +72,13 @@ def plan_load(
     else:
         table, rows = define_table(simulation, name, source, len(snapshots)), source.batches()
     table = replace(table, box_size=box_size, curve=(options.curve or DEFAULT_CURVE) if box_size else None)
-    # Unless `describe` says otherwise, the table no longer is what a description made.
+    # With these rows, the table is no longer what an earlier description made it.
     table = appending.record(table, options=appending.heritage(options), publication={})
     if options.keep is not None:
         table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
-    if options.describe:
-        table = options.describe(table)
 
     notes += _oddities(source, found, snapshots, box_size, forest)
-    run = replace(_run(source, found, box_size or options.box_size), name=simulation)
+    run = replace(_run(source, found, options, box_size or options.box_size), name=simulation)
     draft = Draft(table, rows, locate=source.locate)
     return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
 
@@ -95,7 +93,7 @@ def _shaped(source: Source, options: Options) -> Source:
         source = with_expression(source, name, text)
     # An added snapnum is the remedy for files that count their snapshots from another start.
     roles = {"snapshot": "snapnum", **options.roles} if "snapnum" in options.expressions else options.roles
-    settled = with_roles(with_units(source, options.units), roles, options.ids_restart)
+    settled = with_roles(source, roles, options.ids_restart)
     if source.roles.get("snapshot", settled.roles.get("snapshot")) != settled.roles.get("snapshot"):
         settled = replace(settled, run=replace(settled.run, snapshots=()))
     source = with_snapnum(settled, options.snapnum)
@@ -141,10 +139,10 @@ def _with_tree_record(table: Table, columns: TreeColumns, census: Census, old: T
     return appending.record(table, trees={"kept": census.kept, "count": count, "step": census.step, **names})
 
 
-def _run(source: Source, found: Survey, box_size: float | None) -> Simulation:
+def _run(source: Source, found: Survey, options: Options, box_size: float | None) -> Simulation:
     run = source.run
     if box_size:
-        run = replace(run, box_size=box_size, length_unit=position_unit(source) or run.length_unit)
+        run = replace(run, box_size=box_size, length_unit=position_unit(source, options) or run.length_unit)
     if source.roles.get("snapshot", TREE_SNAPNUM).lower() == TREE_SNAPNUM:
         return replace(run, snapshots=())
     snapshots = {each.snapnum: each for each in (*found.snapshot_times(), *run.snapshots)}

@@ -67,7 +67,7 @@ class Report:
             return ""
         return (
             f"{trees.count:,}, {'with the ids of the source' if trees.kept else 'numbered depth-first'}; the largest "
-            f"has {trees.largest:,} nodes, and the longest main branch {trees.longest_main_branch:,}"
+            f"has {trees.largest:,} nodes, {trees.main_branch:,} of them on its main branch"
         )
 
     def _estimate(self) -> str:

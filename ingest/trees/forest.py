@@ -38,15 +38,16 @@ class Census:
 
     count: int = 0
     largest: int = 0
-    longest_main_branch: int = 0
+    main_branch: int = 0  # of the largest tree
     backward_links: int = 0  # descendants that are in no later snapshot
     kept: bool = False  # the ids are the source's own
     step: int = TREE_STEP
 
     def add(self, tree_sizes: np.ndarray, branch_lengths: np.ndarray) -> None:
         self.count += len(tree_sizes)
-        self.largest = max(self.largest, int(tree_sizes.max(initial=0)))
-        self.longest_main_branch = max(self.longest_main_branch, int(branch_lengths.max(initial=0)))
+        size = int(tree_sizes.max())
+        branch = int(branch_lengths[tree_sizes == size].max())
+        self.largest, self.main_branch = max((self.largest, self.main_branch), (size, branch))
 
 
 class Forest:

@@ -1,0 +1,75 @@
+"""The part of a description that needs no new load: words, units, UCDs, foreign keys and indexes."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from ingest.appending import record, recorded
+from ingest.publication.description import ForeignKeySection, TableSection
+from ingest.roles import find_column
+from tapservice.catalog.derived import REDSHIFTS
+from tapservice.errors import InputError
+from tapservice.metadata import ForeignKey, Table
+from tapservice.store.keys import COMPUTED, CellColumns
+
+
+def annotated(table: Table, section: TableSection, tables: Mapping[str, Table]) -> Table:
+    """Apply a section in place of any earlier one. `tables` are those that foreign keys may name."""
+    table = _plain(table)
+    columns = {each.name: each for each in table.columns}
+    overruled: dict[str, dict[str, Any]] = {}
+    for name, stated in section.columns.items():
+        if table.curve and name.lower() in COMPUTED:
+            raise InputError(f"columns.{name}: the service computes and describes this column. Leave it out.")
+        column = find_column(name, table.columns, f"columns.{name}")
+        changes = stated.values_for(type(column))
+        overruled[column.name] = {key: getattr(column, key) for key in changes}
+        columns[column.name] = replace(column, **changes)
+    indexes = [each for names in section.indexes if (each := _columns(table, names, "indexes")) not in table.indexes]
+    keys = [_foreign_key(table, each, tables) for each in section.foreign_keys]
+    undo = {"description": table.description, "columns": overruled, "indexes": indexes, "foreign_keys": len(keys)}
+    return replace(
+        record(table, undo=undo),
+        description=table.description if section.description is None else section.description,
+        columns=tuple(columns.values()),
+        indexes=(*table.indexes, *indexes),
+        foreign_keys=(*keys, *table.foreign_keys),
+    )
+
+
+def _plain(table: Table) -> Table:
+    """Return the table as its files alone describe it."""
+    if not (undo := recorded(table, "undo")):
+        return table
+    return replace(
+        table,
+        description=undo["description"],
+        columns=tuple(replace(each, **undo["columns"].get(each.name, {})) for each in table.columns),
+        indexes=tuple(index for index in table.indexes if list(index) not in undo["indexes"]),
+        foreign_keys=table.foreign_keys[undo["foreign_keys"] :],
+    )
+
+
+def _columns(table: Table, names: list[str], key: str) -> tuple[str, ...]:
+    with_cells = CellColumns(table, ()).table().columns
+    return tuple(find_column(name, with_cells, key).name for name in names)
+
+
+def _foreign_key(table: Table, section: ForeignKeySection, tables: Mapping[str, Table]) -> ForeignKey:
+    columns = _columns(table, section.columns, "foreign_keys")
+    if target := tables.get(section.table.lower()):
+        name, targets = (
+            target.name,
+            _columns(target, section.target_columns or [], "foreign_keys") or target.primary_key,
+        )
+    elif section.table.lower() == REDSHIFTS and section.target_columns in (None, ["snapnum"]):
+        name, targets = REDSHIFTS, ("snapnum",)
+    else:
+        choices = ", ".join([*(each.name for each in tables.values()), f"{REDSHIFTS} (its snapnum)"])
+        raise InputError(f"foreign_keys: there is no table {section.table} to refer to. The choices are {choices}.")
+    if len(columns) != len(targets):
+        raise InputError(
+            f"foreign_keys: ({', '.join(columns)}) cannot refer to ({', '.join(targets)}) of {name}. "
+            "Name as many target_columns as columns."
+        )
+    return ForeignKey(columns, name, targets, section.description)

@@ -1,0 +1,203 @@
+"""The keys of a simulation's description."""
+
+import glob
+import tomllib
+from collections.abc import Collection
+from dataclasses import fields
+from datetime import date
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+
+from ingest.options import Options, checked_name
+from ingest.readers import READERS, TextOptions
+from tapservice.adql.names import nearest, suggestion
+from tapservice.errors import InputError
+from tapservice.formats.units import to_vounit
+from tapservice.metadata import ROLES, Simulation, Snapshot
+from tapservice.space.curves import CURVES
+
+
+def _choose(value: str, choices: Collection[str], what: str) -> str:
+    if value not in choices:
+        hint = suggestion(nearest(value, choices))
+        raise ValueError(f"there is no {what} {value!r}.{hint} The choices are {', '.join(choices)}.")
+    return value
+
+
+def _name_of(kind: str) -> AfterValidator:
+    def check(name: str) -> str:
+        try:
+            return checked_name(name, kind)
+        except InputError as error:
+            raise ValueError(str(error)) from None
+
+    return AfterValidator(check)
+
+
+def _unit(text: str) -> str:
+    if (unit := to_vounit(text)) is None:
+        raise ValueError(f"{text!r} is not a known unit. Write it like km/s, Mpc/h or 1e10 Msun/h.")
+    return unit
+
+
+Unit = Annotated[str, AfterValidator(_unit)]
+Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
+SomeNames = Annotated[Names, Field(min_length=1)]
+Positive = Annotated[float, Field(gt=0)]
+Snapnum = Annotated[int, Field(ge=0, lt=2**15)]
+Access = Annotated[str, Field(pattern=r"\S", max_length=150)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _has_known_keys(cls, given: Any) -> Any:
+        if not isinstance(given, dict):
+            raise ValueError(f"it must be a table with keys among {', '.join(cls.model_fields)}.")
+        for key, value in given.items():
+            _choose(key, cls.model_fields, "key")
+            if "\\x00" in repr(value) and not isinstance(value, dict):
+                raise ValueError(f"{key} holds a NUL character. Remove it.")
+        return given
+
+    def values_for(self, kind: type) -> dict[str, Any]:
+        """Return the keys that were given and are also fields of a dataclass."""
+        given = {name: getattr(self, name) for name in self.model_fields_set & {each.name for each in fields(kind)}}
+        return {name: tuple(value) if isinstance(value, list) else value for name, value in given.items()}
+
+
+class ColumnSection(Section):
+    expression: str | None = None
+    unit: Unit | None = None
+    ucd: Annotated[str, Field(pattern=r"^[\w.:;-]*$")] | None = None
+    description: str | None = None
+    principal: bool | None = None
+
+
+class ForeignKeySection(Section):
+    columns: SomeNames
+    table: str
+    target_columns: SomeNames | None = None  # by default, that table's primary key
+    description: str = ""
+
+
+class TableSection(Section):
+    files: SomeNames
+    description: str | None = None
+    access: Access | None = None
+    public_on: date | None = None
+    format: Annotated[str, AfterValidator(lambda name: _choose(name, sorted(READERS), "format"))] | None = None
+    part: str | None = None
+    box_size: Positive | None = None
+    periodic: bool = True
+    curve: Annotated[str, AfterValidator(lambda name: _choose(name, CURVES, "curve"))] | None = None
+    snapnum: Snapnum | None = None
+    roles: dict[Annotated[str, AfterValidator(lambda name: _choose(name, ROLES, "role"))], str] = {}
+    ids_restart: bool = False
+    across_gaps: bool = False
+    renumber: bool = False
+    sample: Annotated[float, Field(gt=0, le=1)] | None = None
+    rename: dict[str, Annotated[str, _name_of("column")]] = {}
+    keep: Names | None = None
+    columns: dict[Annotated[str, _name_of("column")], ColumnSection] = {}
+    indexes: list[SomeNames] = []
+    foreign_keys: list[ForeignKeySection] = []
+    delimiter: str = ""
+    decimal: str = ""
+    encoding: str = ""
+    header_line: int | None = None
+    text_columns: Names = []
+    null_values: Names = []
+
+    def options(self) -> Options:
+        """Return what decides the rows. The other keys can change without a new load."""
+        settings = {name: value for name, value in self.values_for(Options).items() if name != "access"}
+        expressions = {name: each.expression for name, each in self.columns.items() if each.expression is not None}
+        return Options(**settings, text=TextOptions(**self.values_for(TextOptions)), expressions=expressions)
+
+
+class Cosmology(Section):
+    hubble: Annotated[float, Field(gt=0, lt=10)] | None = None  # h, so that 67.8 is caught
+    omega_matter: Positive | None = None
+    omega_lambda: float | None = None
+    omega_baryon: float | None = None
+    sigma8: Positive | None = None
+    spectral_index: float | None = None
+
+
+class SnapshotSection(Section):
+    snapnum: Snapnum
+    aexp: Positive | None = None
+    zred: Annotated[float, Field(gt=-1)] | None = None
+
+
+class Description(Section):
+    name: Annotated[str, _name_of("simulation")]
+    title: str = ""
+    description: str = ""
+    authors: Names = []
+    licence: str = ""
+    citation: str = ""
+    doi: str = ""
+    synthetic: bool = False
+    access: Access | None = None
+    public_on: date | None = None
+    folder: str = "."
+    box_size: Positive | None = None
+    length_unit: Unit = ""
+    particle_mass: Positive | None = None
+    cosmology: Cosmology = Cosmology()
+    snapshots: list[SnapshotSection] = []
+    tables: Annotated[dict[Annotated[str, _name_of("table")], TableSection], Field(min_length=1)]
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for key, values in {
+            "tables": [name.lower() for name in self.tables],
+            "snapshots": [str(each.snapnum) for each in self.snapshots],
+        }.items():
+            if repeated := [each for each in values if values.count(each) > 1]:
+                raise ValueError(f"{key} has {repeated[0]} twice. Remove one.")
+        sections: list[Description | TableSection] = [self, *self.tables.values()]
+        if any(each.public_on and not each.access for each in sections):
+            raise ValueError("public_on needs access beside it, to say who sees the data until then.")
+        return self
+
+    def simulation(self) -> Simulation:
+        snapshots = tuple(Snapshot(**each.values_for(Snapshot)) for each in self.snapshots)
+        return Simulation(
+            **self.values_for(Simulation) | self.cosmology.values_for(Simulation) | {"snapshots": snapshots}
+        )
+
+
+def read_description(path: Path) -> Description:
+    try:
+        return Description.model_validate(tomllib.loads(path.read_text(encoding="utf-8-sig")))
+    except ValidationError as error:
+        raise InputError("\n".join(_explain(path, each) for each in error.errors())) from None
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. `cosmotap init FOLDER` drafts one.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not valid TOML: {error}.") from None
+
+
+def _explain(path: Path, problem: Any) -> str:
+    key = "".join(
+        f"[{each + 1}]" if isinstance(each, int) else f".{each}" for each in problem["loc"] if each != "[key]"
+    )
+    place = f"{path}, {key[1:]}" if key else str(path)
+    if problem["type"] == "value_error":
+        return f"{place}: {problem['ctx']['error']}"
+    if problem["type"] == "missing":
+        return f"{place}: this key is needed. Add it."
+    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
+
+
+def matching(folder: Path, pattern: str) -> list[str]:
+    """Return the files that a pattern names, spelt from `folder` unless the pattern is absolute."""
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (Path.glob refuses absolute patterns)
+    return sorted(name for name in names if (folder / name).is_file())

@@ -1,0 +1,186 @@
+"""A description drafted from the files in a folder."""
+
+import glob
+import json
+import re
+import textwrap
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from ingest.options import LONGEST_NAME, checked_name
+from ingest.publication.description import Cosmology, matching
+from ingest.readers import READERS, Header, open_source, read_header, run_conflict
+from ingest.readers.runs import merged_run
+from ingest.roles import with_roles
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation
+from tapservice.store.layout import free_name
+
+_NUMBER = re.compile(r"(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
+_TEXT_FORMATS = ("csv", "whitespace")
+_TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".list", ".ascii"}
+_NOT_DATA = ("readme", "license", "licence", "notes")
+_USUAL_TABLES = {"out": "halos", "tree": "trees", "snap": "particles", "snapshot": "particles"}
+_WORDS = {
+    "description": "",
+    "authors": [],
+    "licence": "CC-BY-4.0",
+    "citation": "",
+    "doi": "",
+}
+# A file up to this size is read, to show its columns.
+_PREVIEW_BYTES = 30 * 2**20
+_NOT_STATED = "not in the files"
+
+
+def draft_description(folder: Path) -> tuple[str, list[str]]:
+    """Return the TOML, and the warnings that it also holds as comments."""
+    if not folder.is_dir():
+        raise InputError(f"{folder} is not a folder. Name the one that holds the simulation's files.")
+    folder = folder.resolve()
+    headers, unread = _read_headers(folder)
+    if not headers:
+        raise InputError(f"No file in {folder} is in a known format: {', '.join(sorted(READERS))}.")
+    own, warnings = _one_run(headers)
+    groups: defaultdict[tuple[str, str], list[Header]] = defaultdict(list)
+    for header in own:
+        groups[_pattern(header.path.relative_to(folder)), header.format].append(header)
+    for path, error in unread.items():
+        if error and any(pattern == _pattern(path.relative_to(folder)) for pattern, _ in groups):
+            raise error  # leaving it out would make a table with rows missing
+    if unread:
+        warnings.append(f"Left out, as no table was recognised in them: {_some(list(unread))}.")
+
+    lines = [f"# {line}" for each in warnings for line in _wrapped(each)]
+    lines += _simulation_lines(folder, own)
+    taken: set[str] = set()
+    for (pattern, _), group in groups.items():
+        names = [str(each.path.relative_to(folder)) for each in group]
+        general = (len(group) > 1 or not READERS[group[0].format].generic) and matching(folder, pattern) == sorted(
+            names
+        )
+        parts: list[str | None] = [*dict.fromkeys(part for each in group for part in each.parts)]
+        for part in parts if len(parts) > 1 else [None]:
+            name = free_name(_identifier(part or _stem(group[0].path), "data"), taken)
+            taken.add(name.lower())
+            lines += _table_lines(name, [pattern] if general else list(map(glob.escape, names)), part, group)
+    return "\n".join(lines), warnings
+
+
+def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | None]]:
+    headers, unread = [], dict[Path, InputError | None]()
+    for path in (folder / name for name in matching(folder, "**") if not name.endswith(".toml")):
+        try:
+            header = read_header(path)
+        except InputError as error:
+            unread[path] = error
+            continue
+        # Almost any text passes for a table of one column.
+        suffixes = {each.lower() for each in path.suffixes}
+        if header.format in _TEXT_FORMATS and (
+            not suffixes & _TEXT_SUFFIXES or path.name.lower().startswith(_NOT_DATA)
+        ):
+            unread[path] = None
+        else:
+            headers.append(header)
+    if any(not READERS[each.format].generic for each in headers):
+        # Such as the lists of forests and of file offsets that consistent-trees writes beside its trees.
+        unread |= {each.path: None for each in headers if each.format == "whitespace"}
+    return [each for each in headers if each.path not in unread], unread
+
+
+def _one_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
+    """Return the files of the run that has the most, and a warning for each other run."""
+    runs: list[tuple[Simulation, list[Header]]] = []
+    for header in headers:
+        index = next((index for index, (run, _) in enumerate(runs) if not run_conflict(run, header.run)), len(runs))
+        if index == len(runs):
+            runs.append((header.run, []))
+        run, files = runs[index]
+        files.append(header)
+        runs[index] = merged_run(run, [Header(header.path, header.format, header.run)]), files
+    (run, own), *others = sorted(runs, key=lambda each: -len(each[1]))
+    return own, [
+        f"Left out, as they are from a different run ({run_conflict(other, run)}): "
+        f"{_some([each.path for each in files])}. Give that run a folder and a description of its own."
+        for other, files in others
+    ]
+
+
+def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
+    run = merged_run(Simulation(""), headers)
+    name = _identifier(folder.name, "run")
+    try:
+        checked_name(name, "simulation")
+    except InputError:
+        name += "_run"
+    lines = [
+        f"# Lines that end in '{_NOT_STATED}' are for you to fill in. Then run `cosmotap publish` on this file.",
+        _stated("name", name),
+        f'title = ""  # {_NOT_STATED}',
+        *(_stated(key, None, example) for key, example in _WORDS.items()),
+        '# access = "public"  # or "registered", or the name of a group',
+        _stated("folder", str(folder)),
+        "",
+        _stated("box_size", run.box_size),
+        _stated("length_unit", run.length_unit or None, "Mpc/h"),
+        _stated("particle_mass", run.particle_mass),
+    ]
+    if timed := [each for each in run.snapshots if each.aexp]:
+        lines += [
+            "snapshots = [",
+            *(f"    {{ snapnum = {each.snapnum}, aexp = {each.aexp!r} }}," for each in timed),
+            "]",
+        ]
+    return [*lines, "", "[cosmology]", *(_stated(key, getattr(run, key)) for key in Cosmology.model_fields)]
+
+
+def _table_lines(name: str, files: list[str], part: str | None, group: list[Header]) -> list[str]:
+    count = f"{len(group)} file{'s' * (len(group) > 1)}"
+    lines = ["", f"[tables.{name}]", f"{_stated('files', files)}  # {count}, {group[0].format}"]
+    lines += [_stated("part", part)] if part else []
+    lines.append('# description = ""')
+    small = [each.path for each in group if each.path.stat().st_size <= _PREVIEW_BYTES]
+    if not small:
+        return lines
+    try:
+        with open_source([max(small, key=lambda path: path.stat().st_size)], part=part) as opened:
+            source = with_roles(opened, {})
+    except InputError as error:
+        return [*lines, *(f"# {line}" for line in _wrapped(f"This will not load as it is: {error}"))]
+    lines.append(f"# roles = {{ {', '.join(_stated(role, column) for role, column in source.roles.items())} }}")
+    if "x" in source.roles and not source.run.box_size:
+        lines.append(f"{_stated('box_size', None)}; needed here or above, unless periodic = false")
+    columns = ", ".join(each.name for each in source.columns)
+    return [*lines, *(f"# {line}" for line in _wrapped(f"Columns: {columns}"))]
+
+
+def _stated(key: str, value: Any, example: Any = 0.0) -> str:
+    if value is None:
+        return f"# {key} = {json.dumps(example)}  # {_NOT_STATED}"
+    return f"{key} = {json.dumps(value, ensure_ascii=False)}"  # TOML spells these values as JSON does
+
+
+def _pattern(path: Path) -> str:
+    return "*".join(map(glob.escape, _NUMBER.split(str(path))))
+
+
+def _stem(path: Path) -> str:
+    if kind := re.search(r"AHF_(\w+)", path.name):
+        return kind[1]
+    stem = _NUMBER.sub("", path.name).partition(".")[0].strip("_-")
+    return _USUAL_TABLES.get(stem, stem)
+
+
+def _identifier(text: str, prefix: str) -> str:
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+    return (name if name[:1].isalpha() else f"{prefix}_{name}".strip("_"))[: LONGEST_NAME - 4]
+
+
+def _some(paths: list[Path]) -> str:
+    return ", ".join(each.name for each in paths[:20]) + (f" and {len(paths) - 20} more" if len(paths) > 20 else "")
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap("".join(each if each.isprintable() else " " for each in text), 116, break_on_hyphens=False)

@@ -1,0 +1,225 @@
+"""Bringing a published simulation into line with its description.
+
+Every file that is to be loaded is checked before anything changes. Each table is then published in a transaction of
+its own, with a note of its files, so a run that is cut short keeps its finished tables and the next does the rest.
+"""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from itertools import combinations
+from pathlib import Path
+
+from django.db import transaction
+
+from ingest.appending import record, recorded
+from ingest.box import stated_box
+from ingest.pipeline import carry_out
+from ingest.planning import Plan, plan_load
+from ingest.publication.annotation import annotated
+from ingest.publication.description import Description, TableSection, matching, read_description
+from ingest.report import Report, audience
+from ingest.spill import Scratch
+from tapservice.catalog import registry
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.models import adapter, to_json
+from tapservice.catalog.visible import catalog_for
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Table
+from tapservice.store import Staging, merge_simulation, sweep
+from tapservice.store.simulations import contradictions
+
+_WORDS = ("title", "description", "authors", "licence", "citation", "doi")
+# Keys that say nothing of the rows. The files and the expressions are compared on their own.
+_NOT_OF_ROWS = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys"}
+
+
+@dataclass
+class _Task:
+    """What is to be done about one table."""
+
+    name: str
+    section: TableSection
+    old: Table | None
+    run: Simulation  # what all of its files say
+    plan: Plan | None = None
+    revision: Table | None = None
+
+    @property
+    def table(self) -> Table:
+        table = self.plan.draft.table if self.plan else self.old
+        assert table
+        return table
+
+
+def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> Iterator[str]:
+    """Do what the description asks, and yield an account of each table as it is finished."""
+    description = read_description(path)
+    name = description.name
+    if not dry_run:
+        sweep()
+    with Staging() as staging, Scratch() as scratch:
+        if not dry_run:
+            for table in sorted(description.tables, key=str.lower):
+                staging.reserve(name, table)
+        stored = {each.name.lower(): each for each in catalog_for(OPERATOR).tables_of(name) if not each.is_view}
+        tasks, seconds = [], {}
+        for table in description.tables:
+            started = time.monotonic()
+            with _naming(path, table):
+                tasks.append(_plan(scratch, path, description, table, stored.pop(table.lower(), None), overwrite))
+            seconds[table] = time.monotonic() - started
+        tables = stored | {task.name.lower(): task.table for task in tasks}
+        for task in tasks:
+            with _naming(path, task.name):
+                _annotate(task, tables)
+        simulation, notes = _simulation(path, description, tasks, has_others=bool(stored))
+
+        for task in tasks:
+            access = task.section.access or description.access
+            if task.revision and not dry_run:
+                staging.publish(simulation, [staging.revise(task.revision)], overrule=True)
+            if task.plan and dry_run:
+                yield str(Report.of_plan(task.plan, access, seconds[task.name]))
+            elif task.plan:
+                yield str(carry_out(staging, task.plan, access, time.monotonic() - seconds[task.name], simulation))
+            else:
+                described = f", and {'would be' if dry_run else 'is'} described anew" if task.revision else ""
+                yield f"{task.table.qualified_name}: its files are unchanged, so nothing is loaded{described}."
+        if not dry_run:
+            notes += _conclude(description, simulation)
+    notes += [
+        f"{each.qualified_name} is not in {path}, and stays. `cosmotap drop` removes it." for each in stored.values()
+    ]
+    yield from (f"Note: {note}" for note in notes)
+
+
+@contextmanager
+def _naming(path: Path, table: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}, tables.{table}: {error}") from None
+
+
+def _plan(
+    scratch: Scratch, path: Path, description: Description, name: str, old: Table | None, overwrite: bool
+) -> _Task:
+    section, stated = description.tables[name], description.simulation()
+    folder = path.parent / Path(description.folder).expanduser()
+    files = _fingerprints(folder, section.files)
+    options = section.options()
+    recipe = section.model_dump(mode="json", exclude=_NOT_OF_ROWS, exclude_defaults=True)
+    recipe["expressions"] = list(map(list, options.expressions.items()))
+    units = {column: each.unit for column, each in section.columns.items() if each.unit}
+    options = replace(options, simulation=stated, units=units)
+
+    def planned(names: list[str], extended: Table | None, run: Simulation | None) -> _Task:
+        chosen = replace(options, renumber=False) if extended else options
+        plan = plan_load(scratch, description.name, name, [folder / each for each in names], chosen, extended)
+        run = merge_simulation(run, plan.run)
+        table = record(plan.draft.table, publication={"files": files, "recipe": recipe, "run": to_json(run)})
+        return _Task(name, section, old, run, replace(plan, draft=replace(plan.draft, table=table)))
+
+    earlier = recorded(old, "publication")
+    if old and not earlier and not overwrite:
+        raise InputError(
+            f"{old.qualified_name} exists, with rows that no description loaded. Add --replace to overwrite it, "
+            "or give this table another name."
+        )
+    if old is None or overwrite or earlier["recipe"] != recipe or _box_changed(old, section, stated):
+        return planned(list(files), None, None)
+    run = adapter(Simulation).validate_python(earlier["run"])
+    if earlier["files"] == files:
+        return _Task(name, section, old, run)
+    if earlier["files"].items() <= files.items():
+        # New rows may link to published ones, or be numbered along with them. A whole load settles either.
+        with suppress(InputError):
+            return planned([each for each in files if each not in earlier["files"]], old, run)
+    task = planned(list(files), None, None)
+    if task.plan and old.tree and not (task.plan.trees and task.plan.trees.kept):
+        note = "The files have changed, so the trees were numbered afresh and their ids may differ from before."
+        task.plan = replace(task.plan, notes=(*task.plan.notes, note))
+    return task
+
+
+def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
+    files = {}
+    for pattern in patterns:
+        if not (names := matching(folder, pattern)):
+            raise InputError(
+                f"files: nothing in {folder.absolute()} matches {pattern}. Mend the pattern or the folder."
+            )
+        files |= {
+            name: f"{status.st_size} {status.st_mtime_ns}" for name in names if (status := (folder / name).stat())
+        }
+    return files
+
+
+def _box_changed(old: Table, section: TableSection, stated: Simulation) -> bool:
+    if not old.curve or section.box_size:
+        return False
+    return stated_box(stated, old.column(old.roles["x"]).unit) not in (None, old.box_size)
+
+
+def _annotate(task: _Task, tables: dict[str, Table]) -> None:
+    if task.old and (task.plan is None or task.plan.appends):
+        revision = annotated(task.old, task.section, tables)
+        task.revision = revision if revision != task.old else None
+    if plan := task.plan:
+        task.plan = replace(plan, draft=replace(plan.draft, table=annotated(task.table, task.section, tables)))
+
+
+def _simulation(
+    path: Path, description: Description, tasks: list[_Task], has_others: bool
+) -> tuple[Simulation, list[str]]:
+    """Join what the files say, and let the description have the last word."""
+    for one, other in combinations(tasks, 2):
+        if found := contradictions(one.run, other.run):
+            raise InputError(
+                f"{path}: the files of tables.{other.name} ({', '.join(other.section.files)}) seem to be of another "
+                f"run than those of tables.{one.name} ({', '.join(one.section.files)}): {'; '.join(found)}. "
+                "Describe each run in a file of its own. If they only count their snapshots differently, add a column "
+                "snapnum to one table, by an expression."
+            )
+    stated, simulation = description.simulation(), Simulation(description.name)
+    for task in tasks:
+        simulation = merge_simulation(simulation, task.run)
+        box = Simulation("", box_size=task.run.box_size, length_unit=task.run.length_unit, hubble=task.run.hubble)
+        if found := contradictions(replace(stated, hubble=task.run.hubble or stated.hubble), box):
+            raise InputError(
+                f"{path}, box_size: in tables.{task.name}, {found[0]}. Correct box_size or, if the files are wrong, "
+                "repeat it in that table."
+            )
+    notes = [f"In {path}, {each} as the files say." for each in contradictions(simulation, stated)]
+    simulation = merge_simulation(simulation, stated, overrule=True)
+    if known := registry.get_simulation(description.name):
+        simulation = replace(simulation, name=known.name)
+        if has_others:
+            unsaid = merge_simulation(known, stated, overrule=True)
+            simulation = replace(merge_simulation(unsaid, simulation), **{key: getattr(stated, key) for key in _WORDS})
+    return simulation, notes
+
+
+def _conclude(description: Description, simulation: Simulation) -> list[str]:
+    """Save the simulation as described, even where words were taken out, and set who sees what."""
+    name, notes = description.name, []
+    with transaction.atomic():
+        registry.lock()
+        if registry.get_simulation(name) != simulation:
+            registry.save_simulation(simulation)
+        if description.access and (parent := registry.simulation_record(name)):
+            wanted = registry.checked_access(description.access), description.public_on
+            if (parent.access, parent.public_on) != wanted:
+                parent.access, parent.public_on = wanted
+                parent.save()
+        for table, section in description.tables.items():
+            source = section if section.access else description
+            entry = registry.table_record(name, table)
+            if not (source.access and entry):
+                continue
+            if (entry.access, entry.public_on) != (registry.checked_access(source.access), source.public_on):
+                registry.set_access(name, table, source.access, source.public_on)
+                notes.append(f"{entry} is now visible to {audience(entry.table())}.")
+    return notes
