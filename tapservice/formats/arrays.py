@@ -19,6 +19,11 @@ def cell_shape(column: Column) -> tuple[int, ...]:
     return tuple(int(size) for size in reversed(column.arraysize.split("x"))) if column.arraysize else ()
 
 
+def fixed_count(column: Column) -> int:
+    """Return how many values even a NULL cell takes up in a file."""
+    return 0 if is_variable(column) else math.prod(cell_shape(column))
+
+
 def arraysize_of(shape: tuple[int, ...]) -> str:
     return "x".join(map(str, reversed(shape)))
 
@@ -29,7 +34,7 @@ def elements_of(column: Column, array: pa.Array) -> pa.Array:
         return array
     if is_variable(column):
         return array.flatten()
-    size = math.prod(cell_shape(column))
+    size = fixed_count(column)
     if (packing.list_lengths(array.drop_null()) != size).any():
         raise CosmotapError(f"Not every array in the column {column.name} has {size} values. Select other columns.")
     elements = array.flatten()

@@ -31,7 +31,8 @@ _DIMENSIONLESS = ("", "-", "--", "---", "1", "none", "dimensionless", "unitless"
 _SIGNS = str.maketrans({**dict(zip("⁰¹²³⁴⁵⁶⁷⁸⁹⁻−·×{}", "0123456789--**()", strict=True)), "☉": "sun", "⊙": "sun"})
 _ATOM = re.compile(r"\s*(?:(?P<name>h_?100|[A-Za-z_]+|'\w+')|(?P<number>\d+(?:\.\d+)?(?:[eE][-+]?\d+)?)|\()")
 _EXPONENT = r"[-+]?\d+(?:\.\d+)?"
-_POWER = re.compile(rf"\s*(?:\*\*|\^)\s*(?:({_EXPONENT})|\(({_EXPONENT}|[-+]?\d+/[1-9]\d*)\))|([-+]?\d+)")
+_RAISED = r"\s*(?:\*\*|\^)\s*"
+_POWER = re.compile(rf"{_RAISED}({_EXPONENT})|(?:{_RAISED})?\(({_EXPONENT}|[-+]?\d+/[1-9]\d*)\)|([-+]?\d+)")
 _OPERATOR = re.compile(r"\s*([/*.)]?)")
 _LONGEST = 100
 
@@ -110,7 +111,7 @@ def _spell(powers: _Powers) -> str | None:
     factors = sorted(((name, power) for name, power in names.items() if power), key=lambda each: each[1] < 0)
     if not 0 < scale < float("inf") or (not factors and scale != 1):
         return None
-    prefix = "" if scale == 1 else re.sub(r"\.?0*e\+?(-?)0*(?=\d)", r"e\1", f"{scale:.14e}")
+    prefix = "" if scale == 1 else re.sub(r"\.?0*e\+?(-?)0*(?=\d)", r"e\1", f"{scale:.14e}").removesuffix("e0")
     if len(factors) > 1 and sum(power < 0 for _, power in factors) == 1:
         name, power = factors.pop()
         return f"{prefix}{'.'.join(_raised(*each) for each in factors)}/{_raised(name, -power)}"

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 
 from tapservice.formats.rows import Result, arrow_schema
+from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
 
 ASCII_WORDS = ["halo", "a,b", 'say "hi"', "M < M200 & x", "two words", "it's", "NULL", "#1", "back\\slash", "x" * 40]
@@ -57,9 +58,18 @@ def table_of(columns, *cells):
     return pa.table(list(cells), schema=arrow_schema(columns))
 
 
-def result_of(columns, table, batch_rows=7, **details):
-    return Result(tuple(columns), table.to_batches(batch_rows), **details)
+def result_of(columns, table, batch_rows=7, overflowed=False, **details):
+    def batches():
+        yield from table.to_batches(batch_rows)
+        result.overflowed = overflowed
+
+    result = Result(tuple(columns), batches(), **details)
+    return result
 
 
 def collect(rows):
     return pa.Table.from_batches(list(rows.batches), arrow_schema(rows.columns))
+
+
+def written(name, columns, table, **details):
+    return b"".join(find_format(name).write(result_of(columns, table, **details)))

@@ -15,7 +15,7 @@ import pyarrow as pa
 from tapservice.errors import InputError
 from tapservice.formats.astropy_header import Header
 from tapservice.formats.readers import values
-from tapservice.formats.readers.table import CUT_SHORT, Found
+from tapservice.formats.readers.table import Found
 from tapservice.formats.rows import arrow_type
 from tapservice.formats.text.files import LONGEST_LINE
 from tapservice.metadata import Column, DataType
@@ -32,8 +32,7 @@ def open_table(path: Path, part: str | None) -> Found:
         raise InputError("it does not begin with '# %ECSV', so it is not ECSV.")
     header = Header(lines[1:])
     columns = [header.describe(_column(entry)) for entry in header.entries]
-    notes: list[str] = []
-    return Found(columns, lambda: _batches(path, columns, header.delimiter, notes), True, header.masks, notes=notes)
+    return Found(columns, lambda: _batches(path, columns, header.delimiter), parsed=True, masks=header.masks)
 
 
 def _column(entry: dict[str, Any]) -> Column:
@@ -46,7 +45,7 @@ def _column(entry: dict[str, Any]) -> Column:
     return values.numpy_column(name, np.dtype("U" if entry["datatype"] == "string" else entry["datatype"]))
 
 
-def _records(path: Path, delimiter: str, width: int, notes: list[str]) -> Iterator[list[str]]:
+def _records(path: Path, delimiter: str, width: int) -> Iterator[list[str]]:
     def data_lines() -> Iterator[str]:
         nonlocal number
         quoted = False
@@ -58,8 +57,6 @@ def _records(path: Path, delimiter: str, width: int, notes: list[str]) -> Iterat
                 if quoted or (line.strip() and not line.lstrip().startswith("#")):
                     quoted ^= line.count('"') % 2 == 1
                     yield line if quoted else line.rstrip()
-                elif line.startswith("# OVERFLOW"):
-                    notes.append(CUT_SHORT)
 
     number = 0
     for record in csv.reader(data_lines(), delimiter=delimiter, skipinitialspace=True, strict=True):
@@ -68,8 +65,8 @@ def _records(path: Path, delimiter: str, width: int, notes: list[str]) -> Iterat
         yield record
 
 
-def _batches(path: Path, columns: list[Column], delimiter: str, notes: list[str]) -> Iterator[list[pa.Array]]:
-    records = _records(path, delimiter, len(columns), notes)
+def _batches(path: Path, columns: list[Column], delimiter: str) -> Iterator[list[pa.Array]]:
+    records = _records(path, delimiter, len(columns))
     if next(records, None) is None:
         raise ValueError("the line of column names is missing")
     count = 0

@@ -25,6 +25,7 @@ from tapservice.metadata import Column, DataType
 _STORED = {"L": "u1", "X": "u1", "A": "u1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _DESCRIPTORS = {"P": ">i4", "Q": ">i8"}
 _OTHER_SIGN = {("B", -128): "i1", ("I", 1 << 15): "u2", ("J", 1 << 31): "u4", ("K", 1 << 63): "u8"}
+_ASTROPY_FILL = 999999
 _KEYWORDS = {"unit": "TUNIT", "ucd": "TUCD", "utype": "TUTYP", "xtype": "TXTYP", "description": "TCOMM"}
 _ASTROPY_COMMENTS = re.compile(r"(?s)--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*)--END-ASTROPY-SERIALIZED-COLUMNS--")
 
@@ -109,9 +110,17 @@ class _BinaryField(_Field):
             elements = values.flat_array(np.unpackbits(stored, axis=1, count=self._repeat) != 0)
         else:
             stored = stored.reshape(-1).view(self._dtype)
-            missing = stored == self._null if isinstance(self._null, int) and self._code in "BIJK" else None
-            elements = values.flat_array(self._physical(stored), missing)
+            physical = self._physical(stored)
+            elements = values.flat_array(physical, self._missing(stored, physical))
         return values.in_rows(elements, self.column, counts)
+
+    def _missing(self, stored: np.ndarray, physical: np.ndarray) -> np.ndarray | None:
+        if not isinstance(self._null, int) or self._code not in "BIJK":
+            return None
+        # TNULL is a stored value, but for unsigned columns astropy writes its fill value before the offset.
+        limits = np.iinfo(self._dtype)
+        by_astropy = self._null == _ASTROPY_FILL % (1 << limits.bits) or not limits.min <= self._null <= limits.max
+        return (physical if by_astropy and (self._code, self._zero) in _OTHER_SIGN else stored) == self._null
 
     def _physical(self, stored: np.ndarray) -> np.ndarray:
         if self._scale == 1 and not self._zero:

@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.formats import packing
+from tapservice.formats.arrays import fixed_count
 from tapservice.formats.readers.values import UNDECLARED_SIZE, conform, masked
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.files import COPY_AGAIN
@@ -131,7 +132,7 @@ class FileTable(Rows):
         size = 0
         for batch in self._read():
             self.row_count += batch.num_rows
-            size += batch.nbytes
+            size += batch.nbytes + sum(map(_hidden_bytes, self.columns, batch.columns))
             check_size(size, max_bytes)
             for index, (column, array) in enumerate(zip(self.columns, batch.columns, strict=True)):
                 if only_ascii[index]:
@@ -141,6 +142,11 @@ class FileTable(Rows):
             if self._found.parsed:
                 self._spool.append(batch)
         self.columns = tuple(map(_completed, self.columns, only_ascii, lengths))
+
+
+def _hidden_bytes(column: Column, array: pa.Array) -> int:
+    """A NULL in place of an array takes no room here, but its full size in most results."""
+    return array.null_count * fixed_count(column) * packing.NATIVE[column.type].itemsize if column.arraysize else 0
 
 
 def _named(columns: list[Column]) -> tuple[Column, ...]:

@@ -1,14 +1,12 @@
 """A file's values as our few types, with nothing lost."""
 
-import math
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from tapservice.errors import InputError
 from tapservice.formats import packing
-from tapservice.formats.arrays import arraysize_of, cell_shape, is_variable
+from tapservice.formats.arrays import arraysize_of, cell_shape, fixed_count, is_variable
 from tapservice.formats.rows import ARROW_TYPES
 from tapservice.metadata import Column, DataType
 
@@ -78,7 +76,7 @@ def in_rows(elements: pa.Array, column: Column, counts: np.ndarray | None = None
     if not column.arraysize:
         return elements
     if counts is None:
-        size = math.prod(cell_shape(column))
+        size = fixed_count(column)
         counts = np.full(len(elements) // size, size)
     return packing.make_lists(elements, counts)
 
@@ -168,7 +166,7 @@ def conform(column: Column, array: pa.Array) -> pa.Array:
         counts = np.diff(packing.bounds(packing.list_lengths(elements))[packing.bounds(counts)])
         elements = elements.flatten()
     missing = packing.null_mask(array)
-    if not is_variable(column) and (wrong := counts[~missing] != math.prod(cell_shape(column))).any():
+    if not is_variable(column) and (wrong := counts[~missing] != fixed_count(column)).any():
         raise InputError(
             f"the column {column.name} is declared as arrays of size {column.arraysize}, but one has "
             f"{counts[~missing][wrong][0]} values. Mend the row, or the declaration."

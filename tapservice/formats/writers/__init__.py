@@ -71,7 +71,7 @@ FORMATS = (
     ),
     Format("csv", "CSV", "csv", ("text/csv;header=present", "text/csv"), delimited.write_csv, marks_overflow=False),
     Format("tsv", "TSV", "tsv", ("text/tab-separated-values",), delimited.write_tsv, marks_overflow=False),
-    Format("ecsv", "ECSV", "ecsv", ("text/x-ecsv", "text/ecsv"), delimited.write_ecsv),
+    Format("ecsv", "ECSV", "ecsv", ("text/x-ecsv", "text/ecsv"), delimited.write_ecsv, marks_overflow=False),
     Format("fits", "FITS", "fits", ("application/fits",), fits.write),
     Format(
         "parquet",

@@ -9,12 +9,12 @@ import pyarrow.compute as pc
 
 from tapservice.errors import CosmotapError
 from tapservice.formats import packing
-from tapservice.formats.arrays import cell_shape, is_variable
-from tapservice.formats.rows import Result
+from tapservice.formats.arrays import cell_shape, fixed_count, is_variable
+from tapservice.formats.rows import Rows
 from tapservice.metadata import Column, DataType
 
 OVERFLOW_NOTE = "A row limit cut this result short."
-_ROWS_AT_ONCE = 8192
+_VALUES_AT_ONCE = 1 << 18
 _PRINTED_WITHOUT_EXPONENT = 1e10
 
 
@@ -30,11 +30,14 @@ class Spelling:
     brackets: bool = False  # write arrays as JSON does, not with spaces
 
 
-def batches_of(result: Result) -> Iterator[pa.RecordBatch]:
+def batches_of(rows: Rows) -> Iterator[pa.RecordBatch]:
     """Yield batches that are neither empty nor so large that a copy of them would matter."""
-    for batch in result.batches:
-        for start in range(0, batch.num_rows, _ROWS_AT_ONCE):
-            yield batch.slice(start, _ROWS_AT_ONCE)
+    step = 1 + _VALUES_AT_ONCE // (
+        len(rows.columns) + sum(fixed_count(each) for each in rows.columns if each.arraysize)
+    )
+    for batch in rows.batches:
+        for start in range(0, batch.num_rows, step):
+            yield batch.slice(start, step)
 
 
 def public_message(error: Exception) -> str:

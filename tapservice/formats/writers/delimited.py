@@ -48,8 +48,6 @@ def write_ecsv(result: Result) -> Iterator[bytes]:
 
     yield "".join(f"# {line}\n" for line in ["%ECSV 1.0", "---", *write_header(result, ecsv=True)]).encode()
     yield from _table(result, scalars=_ECSV, arrays=_ECSV_ARRAYS)
-    if result.overflowed:
-        yield f"# OVERFLOW: {OVERFLOW_NOTE}\n".encode()
 
 
 def write_millennium(result: Result) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """A FITS binary table. FITS holds printable ASCII only, so other characters are written as Python escapes them."""
 
-import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +10,7 @@ import pyarrow.compute as pc
 
 from tapservice.errors import LimitError
 from tapservice.formats import packing
-from tapservice.formats.arrays import cell_shape, elements_of, is_variable, logical_bytes, number_values
+from tapservice.formats.arrays import elements_of, fixed_count, is_variable, logical_bytes, number_values
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
 from tapservice.formats.rows import Result
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, rewrite
@@ -108,7 +107,7 @@ def _plan(column: Column, index: int, spool: Spool) -> _Field:
         lengths = (pc.max(pc.binary_length(_escape_cells(batch.column(index)))).as_py() for batch in spool.batches())
         field.repeat = max(length or 1 for length in (lengths if field.escaped else [spool.longest[index]]))
     elif not is_variable(column):
-        field.repeat = math.prod(cell_shape(column))
+        field.repeat = fixed_count(column)
     if column.type.is_integer and spool.null_values[index]:
         field.null = _unused_integer(column, index, spool)
         if field.null is None:

@@ -14,6 +14,7 @@ from tapservice.errors import LimitError
 from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of
 from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.writers.cells import batches_of
 from tapservice.metadata import DataType
 
 CHUNK_BYTES = 1 << 21
@@ -44,9 +45,7 @@ class Spool:
         self.longest = [0] * len(rows.columns)  # in bytes of text, or in elements
         self.elements = [0] * len(rows.columns)  # in all arrays together
         with pa.ipc.new_stream(file, arrow_schema(rows.columns)) as writer:
-            for batch in rows.batches:
-                if not batch.num_rows:
-                    continue
+            for batch in batches_of(rows):
                 writer.write_batch(batch)
                 self.count += batch.num_rows
                 for index, (column, array) in enumerate(zip(rows.columns, batch.columns, strict=True)):
