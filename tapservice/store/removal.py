@@ -88,7 +88,10 @@ def _check_exists(simulation: str, table: str | None) -> None:
     if table is None:
         wanted, names = simulation, list(SimulationRecord.objects.values_list("name", flat=True))
     else:
-        pairs = TableRecord.objects.filter(simulation__isnull=False).values_list("simulation__name", "name")
+        records = TableRecord.objects.filter(simulation__isnull=False)
+        if (within := records.filter(simulation__name__iexact=simulation)).exists():
+            records = within
+        pairs = records.values_list("simulation__name", "name")
         wanted, names = f"{simulation}.{table}", [".".join(pair) for pair in pairs]
     spellings = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(wanted.lower(), spellings, n=1)

@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 
 import pytest
+from django.core.management import CommandError, call_command
 
 from tapservice import store
 from tapservice.catalog import registry
@@ -68,14 +69,13 @@ def test_tables_lists_rows_size_and_access_and_drop_removes(sim, cosmotap):
 
     assert f"Dropped {sim}.Halos" in cosmotap("drop", f"{sim.upper()}.halos").stdout
     assert (exists(first.relation), exists(second.relation)) == (False, True)
-    cosmotap("drop", sim)
+    call_command("drop", sim)
     assert (registry.get_simulation(sim), exists(second.relation)) == (None, False)
 
 
 @pytest.mark.parametrize("typo", ["{}.hals", "{}."])
-def test_a_misspelt_name_drops_nothing_and_gets_the_nearest(sim, cosmotap, typo):
+def test_a_misspelt_name_drops_nothing_and_gets_the_nearest(sim, typo):
     table = publish(draft_of({"a": [1]}, sim, "halos"))
-    done = cosmotap("drop", typo.format(sim), check=False)
-    assert done.returncode == 1
-    assert "nothing was dropped. Did you mean" in done.stderr
+    with pytest.raises(CommandError, match=rf"nothing was dropped\. Did you mean {sim}\.halos\?"):
+        call_command("drop", typo.format(sim))
     assert registry.get_table(sim, "halos") == table
