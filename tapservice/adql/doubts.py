@@ -1,9 +1,9 @@
 """Warnings for queries that run but mislead. Each stays silent where the query shows that its author knows."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable
 from dataclasses import astuple
 
-from tapservice.adql import build, operators, registry
+from tapservice.adql import build, operators, registry, units
 from tapservice.adql.context import Context
 from tapservice.adql.tree import (
     Aggregate,
@@ -13,6 +13,7 @@ from tapservice.adql.tree import (
     Literal,
     Select,
     Source,
+    Subquery,
     columns_in,
     unconverted,
     walk,
@@ -21,6 +22,9 @@ from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Table
 
 _SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
 _MATCHES = ("=", "in", "any", "between")
+_SAME_UNITS = ("+", "-", "=", "<", "<=", ">", ">=", "between")
+
+Known = dict[Select, list[Table]]
 
 
 def _links(table: Table) -> set[str]:
@@ -44,27 +48,27 @@ def _picks_objects(condition: Expr) -> bool:
     return condition.name in (*_MATCHES, "and") and not any((build.constant(arg) or 0) < 0 for arg in condition.args)
 
 
-def _mixed_tables(source: Source, select: Select, by_links: bool = True) -> Iterator[Table]:
-    """Yield the tables behind a source whose rows come from several snapshots, which the query never mentions."""
+def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: Known | None = None) -> list[Table]:
+    """Return the tables behind a source whose rows come from several snapshots, which the query never mentions."""
     tables = [source.table] if source.table and len(source.table.snapshots) > 1 else []
     inner = source.query
     if isinstance(inner, Select) and inner.limit is None and not inner.group_by and not _aggregates(inner):
-        tables = _mixed_within(inner, by_links)
-    for table in tables:
-        conditions = select.conditions()
-        mentions = conditions + select.group_by + [*_aggregates(select)]
-        picks = select.group_by + [each for each in conditions if _picks_objects(each)]
-        if table.roles.get("snapshot") in _stored_names(mentions, source, table):
-            continue
-        if not (by_links and _links(table) & _stored_names(picks, source, table)):
-            yield table
-
-
-def _mixed_within(select: Select, by_links: bool) -> list[Table]:
-    # One WITH query may be used twice by the next, and so on; looking at the first use of each keeps this linear.
-    sources = {source.query or source: source for source in reversed(select.sources())}
-    found = {id(table): table for source in sources.values() for table in _mixed_tables(source, select, by_links)}
-    return list(found.values())
+        known = {} if known is None else known
+        if inner not in known:  # WITH queries may use each other many times over
+            found = [table for each in inner.sources() for table in _mixed_tables(each, inner, by_links, known)]
+            known[inner] = list({id(table): table for table in found}.values())
+        tables = known[inner]
+    if not tables:
+        return []
+    conditions = select.conditions()
+    mentions = [*conditions, *select.group_by, *_aggregates(select)]
+    picks = select.group_by + [each for each in conditions if _picks_objects(each)] if by_links else []
+    return [
+        table
+        for table in tables
+        if table.roles.get("snapshot") not in _stored_names(mentions, source, table)
+        and not _links(table) & _stored_names(picks, source, table)
+    ]
 
 
 def _aggregates(select: Select) -> list[Aggregate]:
@@ -93,42 +97,43 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
 
 @registry.check
 def spatial_join_across_snapshots(select: Select, context: Context) -> None:
-    own = select.sources()
+    joined: dict[Source, Expr] = {}
     for call in walk(*select.conditions()):
         if isinstance(call, Call) and call.name.startswith(_SPATIAL):
-            sources = list(dict.fromkeys(column.source for column in columns_in(call)))
-            for source in [each for each in sources if each in own] if len(sources) > 1 else ():
-                for table in _mixed_tables(source, select):
-                    context.warn(
-                        f"This spatial join pairs objects from different times: it takes all {len(table.snapshots)} "
-                        f"snapshots of {table.qualified_name}. Add a condition on "
-                        f"{_snapshot_column(source, table, select)}.",
-                        call.span,
-                    )
-                    return
+            sources = {column.source for column in columns_in(call)}
+            joined = dict.fromkeys(sources, call) | joined if len(sources) > 1 else joined
+    for source in select.sources():
+        for table in _mixed_tables(source, select) if source in joined else ():
+            context.warn(
+                f"This spatial join pairs objects from different times: it takes all {len(table.snapshots)} snapshots "
+                f"of {table.qualified_name}. Add a condition on {_snapshot_column(source, table, select)}.",
+                joined[source].span,
+            )
+            return
 
 
 @registry.check
 def join_on_half_a_key(select: Select, context: Context) -> None:
+    joined: dict[Hashable, tuple[ColumnRef, Expr]] = {}
     for condition in select.conditions():
-        if not (isinstance(condition, Call) and condition.name in ("=", "any")):
-            continue
-        sides = [unconverted(arg) for arg in condition.args]
-        columns = [side for side in sides if isinstance(side, ColumnRef)]
-        if any(isinstance(side, Literal) for side in sides) or (
-            len(columns) > 1 and columns[0].source is columns[1].source
-        ):
-            continue
-        for column in columns:
-            if column.origin and column.source in select.sources() and _is_half_a_key(column, select):
-                table = column.origin.table
-                context.warn(
-                    f"{column.origin.column.name} is unique only within one snapshot of {table.qualified_name}, so "
-                    f"{context.quote(condition.span)} matches rows of every snapshot. Add a condition on "
-                    f"{_snapshot_column(column.source, table, select)}.",
-                    condition.span,
-                )
-                break
+        if isinstance(condition, Call) and condition.name in ("=", "any"):
+            first, second = map(unconverted, condition.args)
+            for column, other in ((first, second), (second, first)):
+                if isinstance(column, ColumnRef) and _is_from_elsewhere(other, column.source):
+                    joined.setdefault(column.key, (column, condition))
+    for column, condition in joined.values():
+        if column.origin and column.source in select.sources() and _is_half_a_key(column, select):
+            table = column.origin.table
+            context.warn(
+                f"{column.origin.column.name} is unique only within one snapshot of {table.qualified_name}, so this "
+                f"matches rows of every snapshot. Add a condition on {_snapshot_column(column.source, table, select)}.",
+                condition.span,
+            )
+            return
+
+
+def _is_from_elsewhere(expr: Expr, source: Source) -> bool:
+    return isinstance(expr, Subquery) or (isinstance(expr, ColumnRef) and expr.source is not source)
 
 
 def _is_half_a_key(column: ColumnRef, select: Select) -> bool:
@@ -164,3 +169,13 @@ def _takes_digits(dividend: Expr, divisor: Expr) -> bool:
         and not counted
         and all(each and each.column.name in {*CELL_COLUMNS, KEY_COLUMN, *_links(each.table)} for each in origins)
     )
+
+
+@registry.check
+def mixed_units(select: Select, context: Context) -> None:
+    for call in walk(*select.expressions()):
+        if isinstance(call, Call) and call.name in _SAME_UNITS and (first := call.args[0].unit):
+            for second in [arg.unit for arg in call.args[1:] if arg.unit and arg.unit != first]:
+                if not units.same(units.with_little_h(first), units.with_little_h(second)):
+                    found = f"{context.quote(call.span)} mixes {first} with {second}"
+                    context.warn(f"{found}, and no unit is converted unasked. Use IN_UNIT on one side.", call.span)

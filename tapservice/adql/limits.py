@@ -5,8 +5,12 @@ MAX_DEPTH = 200  # operators and functions within each other; a subquery counts 
 MAX_COLUMNS = 1600  # PostgreSQL's limit for a table
 MAX_OPERANDS = 1000  # queries in one UNION; PostgreSQL runs out of stack at a few thousand
 MAX_ROWS = 2**62  # a greater LIMIT or OFFSET means the same, and would overflow
+MAX_TABLES = 100  # in one FROM, or defined by one WITH
+MAX_TABLE_USES = 2500  # in the whole query
 MAX_SQL_LENGTH = 16_000_000
+MAX_VARIABLE_SQL_LENGTH = 50_000  # for a variable that is no constant, and so is written out at each use
 
+TOO_COMPLEX = "The query is too complex. Compute the parts that it repeats once, in a subquery."
 TOO_DEEP = (
     f"The query is nested too deeply: the limit is {MAX_DEPTH} levels of operators and functions, "
     f"{MAX_DEPTH // 4} of subqueries, or {MAX_DEPTH // 2} joins. Give its parts names with WITH."

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from tapservice.adql import build, coercion, registry, units
+from tapservice.adql import build, coercion, limits, registry, units
 from tapservice.adql.context import Context, Span
 from tapservice.adql.tree import Call, Expr, Literal, unconverted, walk
 from tapservice.metadata import DataType
@@ -121,9 +121,19 @@ def compare(sign: str, left: Expr, right: Expr, span: Span, context: Context) ->
                 return flag.args[0] if if_true else build.negation(flag.args[0], span)
     if build.is_null(left) or build.is_null(right):
         context.warn(f"{context.quote(span)} is never true. Write IS NULL or IS NOT NULL.", span)
+    if sign not in ("=", "<>"):
+        left, right = _whole_bound(left, right, sign in (">", "<=")), _whole_bound(right, left, sign in ("<", ">="))
     left, right = coercion.comparable(left, right, context)
     fold = holds if left.type != DataType.TEXT else None
     return build.call(sign, build.BOOLEAN, f"({{0}} {sign} {{1}})", [left, right], span, fold)
+
+
+def _whole_bound(bound: Expr, value: Expr, upwards: bool) -> Expr:
+    """Make `np < 20.5` into `np < 21`, which means the same and can use an index on np."""
+    number = build.constant(bound)
+    if not isinstance(number, float) or not value.type.is_integer or value.meta.arraysize or build.is_null(value):
+        return bound
+    return build.literal(math.ceil(number) if upwards else math.floor(number), bound.span)
 
 
 def is_random(expr: Expr) -> bool:
@@ -131,6 +141,7 @@ def is_random(expr: Expr) -> bool:
 
 
 def between(value: Expr, low: Expr, high: Expr, span: Span, context: Context) -> Expr:
+    low, high = _whole_bound(low, value, True), _whole_bound(high, value, False)
     (first, low), (second, high) = coercion.comparable(value, low, context), coercion.comparable(value, high, context)
     if coercion.family(value.meta) == coercion.NUMBER and is_random(value):
         args = [build.convert(each, DataType.DOUBLE) for each in (value, low, high)]
@@ -163,6 +174,8 @@ def concatenate(parts: list[Expr], span: Span, context: Context) -> Expr:
     if not any(part.type == DataType.TEXT for part in parts):
         raise context.error("The operator || joins text. For a condition write OR; to join numbers, CONCAT.", span)
     texts = [as_text(part, "The operator ||", context) for part in parts]
+    if sum(len(str(each.value)) for each in texts if isinstance(each, Literal)) > limits.MAX_LENGTH:
+        raise context.error(f"This text would be longer than the limit of {limits.MAX_LENGTH:,} characters.", span)
     meta = build.typed(DataType.TEXT, ascii=all(each.meta.ascii for each in texts))
     return build.call("||", meta, _balanced_concatenation(0, len(texts)), texts, span, lambda *each: "".join(each))
 

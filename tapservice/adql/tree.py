@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 from tapservice.adql.context import NOWHERE, Span
@@ -98,9 +99,10 @@ class Call(Expr):
     def children(self) -> tuple[Expr, ...]:
         return self.args
 
-    @property
+    @cached_property
     def key(self) -> Hashable:
-        return self.sql, *[arg.key for arg in self.args]
+        # A frozenset remembers its hash, where a tuple would hash the whole subtree again at each level.
+        return frozenset([(self.sql, *[arg.key for arg in self.args])])
 
 
 @dataclass(eq=False)

@@ -10,17 +10,21 @@ from functools import lru_cache
 from typing import Any
 
 LITTLE_H = "'littleh'"
+_TEN = "10"
+_SCALE = re.compile(r"(?:1(?:\.0)?[eE]([+-]?\d{1,3})|10\*\*(?:([+-]?\d{1,3})|\(([+-]?\d{1,3})\))) ?(?=[A-Za-z'])")
 _FACTOR = re.compile(r"([A-Za-z]+|'[A-Za-z]+')(?:\*\*(?:([+-]?\d+)|\(([+-]?\d+(?:/[1-9]\d*|\.\d+)?)\)))?")
 
 
 def _powers(unit: str) -> dict[str, Fraction] | None:
-    """Read a product of powers with at most one "/". Units with scale factors or functions give None."""
+    """Read a product of powers with at most one "/". Units with functions give None."""
+    scale = _SCALE.match(unit)
+    unit = unit[scale.end() :] if scale else unit
     above, slash, below, *_ = *re.split(r"(/)(?!\d)", unit, maxsplit=1), "", ""
     if below.startswith("("):
         below = below[1:-1]
     elif re.search(r"\.(?!\d)", below):
         return None
-    powers: dict[str, Fraction] = {}
+    powers = {_TEN: Fraction(scale[1] or scale[2] or scale[3])} if scale else {}
     for sign, side in ((1, above), (-1, below))[: 2 if slash else 1]:
         for part in re.split(r"\.(?!\d)", side):
             match = _FACTOR.fullmatch(part)
@@ -31,6 +35,10 @@ def _powers(unit: str) -> dict[str, Fraction] | None:
 
 
 def _spell(powers: dict[str, Fraction]) -> str:
+    if exponent := powers.pop(_TEN, 0):
+        rest = _spell(powers)
+        return f"1e{exponent}{rest}" if rest and exponent.denominator == 1 and abs(exponent) < 300 else ""
+
     def term(symbol: str, power: Fraction) -> str:
         return symbol if power == 1 else f"{symbol}**{power}" if power.denominator == 1 else f"{symbol}**({power})"
 

@@ -40,6 +40,8 @@ def bind_query(node: nodes.Query | nodes.Select | nodes.SetOperation, outer: Sco
 
 
 def _define(node: nodes.CommonTable, scope: Scope) -> None:
+    if len(scope.common_tables) >= limits.MAX_TABLES:
+        raise scope.context.error(f"One WITH can define at most {limits.MAX_TABLES} queries.", node.name.span)
     if any(node.name.matches(name.text) for name, _ in scope.common_tables):
         raise scope.context.error(f"WITH defines {node.name.text} twice. Give each query its own name.", node.name.span)
     query = bind_query(node.query, scope)
@@ -65,6 +67,8 @@ def _select(node: nodes.Select, order_by: list[nodes.Ordering], outer: Scope) ->
         select.outputs += _star(item, scope) if isinstance(item, nodes.Star) else [_item(item, select, scope)]
         if len(select.outputs) > limits.MAX_COLUMNS:
             raise context.error(f"A query can select at most {limits.MAX_COLUMNS} columns.", item.span)
+    if len(select.outputs) + len(node.group_by) + len(order_by) > limits.MAX_COLUMNS:
+        raise context.error(f"A query can select, group and sort by at most {limits.MAX_COLUMNS} values.", node.span)
     if node.where:
         select.where = build.operands_of("and", bind_condition(node.where, scope, "WHERE"))
         grouping.refuse_aggregates(select.where, "WHERE", context)
@@ -114,10 +118,8 @@ def _item(node: nodes.Item, select: tree.Select, scope: Scope) -> tree.Output:
             raise scope.context.error("A column's name cannot be empty.", node.alias.span)
         return _output(node.alias.text, expr)
     if isinstance(node.expr, nodes.Path):
-        name = node.expr.parts[-1]
-        found = matching(name, scope.columns)
-        own = isinstance(expr, tree.ColumnRef) and name.matches(expr.meta.name)
-        return _output(expr.meta.name if own else found[0].name if found else name.text, expr)
+        published = isinstance(expr, tree.ColumnRef)
+        return _output(expr.meta.name if published else node.expr.parts[-1].text, expr)
     return _output(_made_up_name(node.expr, expr) or f"expr_{len(select.outputs) + 1}", expr, named=False)
 
 

@@ -43,8 +43,9 @@ class Range:
         *schema, name = without_default_schema(qualifier)
         if not schema or self.opaque:
             return name.matches(self.name)
-        unaliased = self.table and not self.aliased and len(schema) == 1
-        return bool(self.table and unaliased and schema[0].matches(self.table.schema) and name.matches(self.name))
+        if not self.table or self.aliased or len(schema) > 1:
+            return False
+        return schema[0].matches(self.table.schema) and name.matches(self.name)
 
 
 def without_default_schema(parts: list[Token]) -> list[Token]:
@@ -165,7 +166,8 @@ class Scope:
         )
         where = f" in {names.listing(places)}" if places else ", since the query has no FROM"
         if any(name.matches(alias.text) for alias in self.hidden_aliases):
-            advice = " A name from the select list works only in GROUP BY, HAVING and ORDER BY. Repeat its expression, or use a subquery."
+            advice = " A name from the select list works only in GROUP BY, HAVING and ORDER BY."
+            advice += " Repeat its expression here, or select it in a subquery."
         elif name.word in _NOT_COLUMNS:
             advice = f" {_NOT_COLUMNS[name.word]}"
         elif name.exact and not close:

@@ -3,13 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
-from tapservice.adql import build, coercion, emitter, names, operators, tree
+from tapservice.adql import build, coercion, limits, names, operators, tree
 from tapservice.adql.binder import casts
 from tapservice.adql.binder.expressions import bind
 from tapservice.adql.binder.grouping import refuse_aggregates
 from tapservice.adql.binder.queries import bind_query
 from tapservice.adql.binder.scope import Binder, Scope
 from tapservice.adql.context import Context, Span
+from tapservice.adql.emitter import Emitter
 from tapservice.adql.syntax import nodes
 from tapservice.errors import QueryError
 from tapservice.metadata import USER_SCHEMA, DataType, Table
@@ -109,7 +110,7 @@ def _held(value: tree.Expr, type: DataType | None, node: nodes.Assignment, conte
             raise context.error(
                 f"{name} would take a new random value at each use. Use RAND() in the query.", node.span
             )
-        emitter.expression(value)  # refuses a value that doubles in size with each SET
+        Emitter(limits.MAX_VARIABLE_SQL_LENGTH).expression(value)  # refuses a value that doubles with each SET
     if type is None:
         return value
     number = build.constant(value)

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from tapservice.adql import build, coercion, names, operators, tree
+from tapservice.adql import build, coercion, limits, names, operators, tree
 from tapservice.adql.binder.expressions import bind_condition
 from tapservice.adql.binder.grouping import refuse_aggregates
 from tapservice.adql.binder.scope import Named, Range, Scope, matching, without_default_schema
@@ -26,12 +26,16 @@ def bind_from(items: list[nodes.Node], outer: Scope) -> tuple[list[tree.Source |
     bound = []
     for item in items:
         bound.append(_item(item, outer, scope))
+        if len(scope.ranges + bound[-1].ranges) > limits.MAX_TABLES:
+            raise outer.context.error(f"One FROM can hold at most {limits.MAX_TABLES} tables.", item.span)
         scope = Scope(outer.binder, outer, [], scope.ranges + bound[-1].ranges, scope.columns + bound[-1].columns)
     return [each.item for each in bound], scope
 
 
 def _item(node: nodes.Node, outer: Scope, lateral: Scope) -> Bound:
     """`lateral` also holds the tables to the left, which only a LATERAL subquery sees."""
+    if outer.context.aliases >= limits.MAX_TABLE_USES:
+        raise outer.context.error(f"A query can use tables at most {limits.MAX_TABLE_USES} times.", node.span)
     if isinstance(node, nodes.Join):
         return _join(node, outer, lateral)
     if isinstance(node, nodes.TableName):

@@ -1,9 +1,13 @@
 """Functions that choose among their arguments."""
 
+from collections.abc import Callable
+
 from tapservice.adql import build, coercion
 from tapservice.adql.context import Context, Span
 from tapservice.adql.registry import Feature, Invocation, function
 from tapservice.adql.tree import Expr, Literal
+
+_FOLDS: dict[str, Callable[..., float]] = {"coalesce": lambda first, *_: first, "greatest": max, "least": min}
 
 
 def choice(tests: list[Expr], values: list[Expr], user: str, span: Span, context: Context) -> Expr:
@@ -38,8 +42,7 @@ def iif(call: Invocation) -> Expr:
 def one_of(call: Invocation) -> Expr:
     meta = coercion.common_meta(call.args, call.name.upper(), call.context)
     args = [coercion.conform(arg, meta) for arg in call.args]
-    pick = {"coalesce": lambda values: values[0], "greatest": max, "least": min}[call.name]
-    fold = (lambda *values: pick(values)) if coercion.family(meta) == coercion.NUMBER else None
+    fold = _FOLDS[call.name] if coercion.family(meta) == coercion.NUMBER else None
     return call.result(meta, f"{call.name.upper()}({build.slots(len(args))})", args, fold)
 
 

@@ -60,7 +60,7 @@ _CONSTRUCTS = {
     r"»MOD |MOD »": "Write MOD(a, b) or a % b.",
     r"»XOR|XOR »": "Write (a) <> (b) in place of XOR.",
     r"REGEXP|RLIKE|SIMILAR »?TO": "Regular expressions are not supported. Use LIKE or ILIKE, with % and _.",
-    r"OVER »NAME|OVER »\w+|WINDOW »?\w+ »?AS": "Named windows are not supported. Write OVER (PARTITION BY ... ORDER BY ...).",
+    r"OVER »\w+|WINDOW »?\w+ »?AS": "In place of a named window, write OVER (PARTITION BY ... ORDER BY ...).",
     r"»?QUALIFY": "In place of QUALIFY, select the window function in a subquery and filter outside it.",
     r"SUBSTRING \( \S+ »FROM": "Write SUBSTRING(text, start, length).",
     r"EXTRACT \(|INTERVAL »": "Timestamps are text: compare them, or take parts with SUBSTRING(t, start, length).",
@@ -75,6 +75,7 @@ _CONSTRUCTS = {
     r"»TOP NUMBER|TOP »NUMBER": "TOP n goes straight after SELECT. At the end of a query, write LIMIT n.",
     r"»OUTER JOIN|OUTER »JOIN": "Write LEFT, RIGHT or FULL before OUTER JOIN.",
     r"»[&|] |[&|] \S+ »[-+&|]": "Put brackets round the operands of & and |. For conditions, write AND and OR.",
+    r"\. \w+ \. \w+ »\(": "Functions cannot be tables. To search a region, write WHERE sim_in_sphere(...) = 1.",
     r"SET »\w": "Variables begin with @, and the session's settings cannot be changed.",
 }
 _CLAUSES = ("SELECT", "DISTINCT", "FROM", "WHERE", "GROUP", "HAVING", "ORDER", "LIMIT", "JOIN", "BETWEEN", "UNION")
@@ -147,8 +148,7 @@ def _summary(expected: set[str]) -> str:
     if "USING" in expected:
         return "ON or USING, which say how to join; for all pairs of rows write CROSS JOIN"
     if len(expected) > 6:
-        closers = [each for each in ("THEN", "END", "AS", ",", ")", "]") if each in expected]
-        expected = set(closers) - ({"AS"} if "," in closers else set())
+        expected = expected & {"THEN", "END", ",", ")", "]", "" if "," in expected else "AS"}
         clause = ["the next clause"] if not expected - {",", ")"} else []
         return names.listing(["an operator", *map(_describe, sorted(expected)), *clause])
     return names.listing(map(_describe, sorted(expected)))

@@ -49,7 +49,8 @@ class Parser:
     def parse(self, tokens: list[Token]) -> Script | int:
         """Return the tree, or the index of the first token that does not fit."""
         states, rules, renames = self.states, self.rules, self.renames
-        stack, starts, end = [self.start], [], 0
+        stack, end = [self.start], 0
+        starts: list[int] = []
         values: list[Any] = []
         for index, token in enumerate(tokens):
             kind = self._kind(tokens, index, stack) if token.word in self.keywords else token.kind
