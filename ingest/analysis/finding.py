@@ -1,14 +1,14 @@
 """Running the finders, one snapshot after another."""
 
-import shutil
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from ingest.analysis.inputs import InputSnapshot
+from ingest.analysis.continuity import check_continuity, save_tracers
+from ingest.analysis.inputs import Inputs, InputSnapshot
 from ingest.analysis.plan import Plan
-from ingest.analysis.workspace import all_or_nothing
+from ingest.analysis.workspace import all_or_nothing, discard
 from ingest.disk import Columns, sort_on_disk
 from ingest.finders.base import Finder, Task
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows, write_snapshot
@@ -16,29 +16,51 @@ from ingest.readers.snapshots.particles import DARK_MATTER, IDS, read_field
 from tapservice.errors import InputError
 from tapservice.progress import step
 
-
-def result_folder(folder: Path, finder: Finder, is_last: bool) -> Path:
-    return folder / (f"{finder.name}-last" if is_last else finder.name)
+_ORDERED, _TRACERS = "ordered", "tracers.npz"
 
 
-def run_finders(source: InputSnapshot, plan: Plan, folder: Path, memory: int) -> int:
-    """Do what the plan has for a snapshot. Return how many finders had done their work in an earlier run."""
-    snapnum = source.conditions.snapnum
-    is_last = {finder: snapnum == chosen[-1] for finder, chosen in plan.items() if snapnum in chosen}
-    waiting = [finder for finder in is_last if not result_folder(folder, finder, is_last[finder]).exists()]
-    ordered = folder / "ordered"
-    if waiting and not ordered.exists():
-        with all_or_nothing(ordered) as empty, step(f"Snapshot {snapnum}: sorting", source.conditions.count) as advance:
-            snapshot = write_snapshot(empty, source.conditions, _counted(source, memory, advance), memory)
-            _check_ids(source, snapshot, memory)
-    for finder in waiting:
-        with (
-            all_or_nothing(result_folder(folder, finder, is_last[finder])) as empty,
-            step(f"Snapshot {snapnum}: {finder.name}", 1) as advance,
-        ):
-            finder.find(Task(OrderedSnapshot(ordered), empty, memory, is_last[finder], advance))
-    shutil.rmtree(ordered, ignore_errors=True)
-    return len(is_last) - len(waiting)
+def result_folder(folder: Path, finder: Finder, plan: Plan, snapnum: int) -> Path:
+    return folder / (f"{finder.name}-last" if snapnum == plan[finder][-1] else finder.name)
+
+
+def run_finders(inputs: Inputs, plan: Plan, folders: Mapping[int, Path], memory: int) -> list[str]:
+    """Do all that the plan has and the snapshots' folders lack. Return notes for the operator."""
+    snapnums = sorted({snapnum for chosen in plan.values() for snapnum in chosen})
+    notes, resumed = [], 0
+    with step("Analysing snapshots", len(snapnums)) as advance:
+        for before, snapnum in zip([None, *snapnums], snapnums, strict=False):
+            source, folder = inputs.snapshots[snapnum], folders[snapnum]
+            finders = [finder for finder, chosen in plan.items() if snapnum in chosen]
+            waiting = [finder for finder in finders if not result_folder(folder, finder, plan, snapnum).exists()]
+            resumed += len(finders) - len(waiting)
+            if waiting and not (folder / _ORDERED).exists():
+                _order(source, folder, memory)
+            if before is not None:
+                notes += check_continuity(
+                    inputs.snapshots[before], source, folders[before] / _TRACERS, folder / _TRACERS
+                )
+            for finder in waiting:
+                with (
+                    all_or_nothing(result_folder(folder, finder, plan, snapnum)) as empty,
+                    step(f"Snapshot {snapnum}: {finder.name}", 1) as progress,
+                ):
+                    finder.find(
+                        Task(OrderedSnapshot(folder / _ORDERED), empty, memory, snapnum == plan[finder][-1], progress)
+                    )
+            discard(folder / _ORDERED)
+            advance(1)
+    return notes + [f"{resumed} finished step(s) of an earlier run were used."] * bool(resumed)
+
+
+def _order(source: InputSnapshot, folder: Path, memory: int) -> None:
+    conditions = source.conditions
+    with (
+        all_or_nothing(folder / _ORDERED) as empty,
+        step(f"Snapshot {conditions.snapnum}: sorting", conditions.count) as advance,
+    ):
+        snapshot = write_snapshot(empty, conditions, _counted(source, memory, advance), memory)
+        _check_ids(source, snapshot, memory)
+        save_tracers(snapshot, folder / _TRACERS, memory)
 
 
 def _counted(source: InputSnapshot, memory: int, advance: Callable[[float], None]) -> Iterator[Columns]:

@@ -80,7 +80,8 @@ class InputSnapshot:
             stored = read_field(header, masses, start, stop)
             if len(others := stored[~np.isclose(stored, self.stored_mass, rtol=1e-4, atol=0)]):
                 raise InputError(
-                    f"{header.path} has dark matter of the masses {self.stored_mass:g} and {others[0]:g}. {_WHOLE_BOXES}"
+                    f"{header.path} has dark matter of the masses {self.stored_mass:g} and {others[0]:g}. "
+                    + _WHOLE_BOXES
                 )
         return {
             IDS: values[IDS].astype(np.int64, copy=False),

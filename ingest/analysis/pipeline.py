@@ -11,10 +11,10 @@ from ingest.analysis.workspace import claimed, snapshot_folders
 from ingest.finders.base import Findings
 from ingest.finders.schema import id_step
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows
+from ingest.options import checked_name
 from tapservice import store
 from tapservice.catalog import registry
-from tapservice.catalog.access import OPERATOR
-from tapservice.catalog.visible import catalog_for
+from tapservice.catalog.models import TableRecord
 from tapservice.config import get_config
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
@@ -39,46 +39,49 @@ def analyse(
     work: Path | None = None,
 ) -> Outcome:
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
-    simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
-    former = _former_tables(simulation, plan, overwrite)
+    simulation = store.merge_simulation(
+        replace(inputs.run, name=checked_name(simulation.name, "simulation")), simulation
+    )
+    _check_room(simulation, plan, overwrite)
     memory = get_config().memory_mb << 20
     store.sweep()
     with claimed((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
         folders = snapshot_folders(workspace, inputs.snapshots.values())
-        resumed = 0
-        with step("Finding haloes", len(folders)) as advance:
-            for snapnum, source in inputs.snapshots.items():
-                resumed += run_finders(source, plan, folders[snapnum], memory)
-                advance(1)
+        notes = run_finders(inputs, plan, folders, memory)
         with store.Staging() as staging:
             stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
-            tables = staging.publish(simulation, stored, replace=overwrite, access=access)
-    for name in former - {table.name for table in tables}:
+            former, others = _published(simulation, plan)
+            tables = staging.publish(simulation, stored, overwrite, access, drop_others=overwrite and not others)
+    for name in former - {table.name for table in tables} if others else ():
         store.drop(simulation.name, name)
-    notes = [f"{resumed} finished step(s) of an earlier run were used."] if resumed else []
     return Outcome(tables, (*inputs.notes, *notes, *staging.notes))
 
 
-def _former_tables(simulation: Simulation, plan: Plan, overwrite: bool) -> set[str]:
-    """Return the tables that these finders published before. Fail now, not after hours, if they are in the way."""
+def _published(simulation: Simulation, plan: Plan) -> tuple[set[str], set[str]]:
+    """Return the names of the simulation's tables that the plan's finders made, and of all others."""
     finders = {finder.name for finder in plan}
-    published = catalog_for(OPERATOR).tables_of(simulation.name)
-    former = {table.name for table in published if table.provenance.get(_MADE_BY) in finders and not table.is_view}
+    tables = [record.table() for record in TableRecord.objects.filter(simulation__name__iexact=simulation.name)]
+    former = {table.name for table in tables if table.provenance.get(_MADE_BY) in finders}
+    return former, {table.name for table in tables} - former
+
+
+def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> None:
+    """Fail now, not after hours of work, if what is published stands in the way."""
+    former, others = _published(simulation, plan)
     if former and not overwrite:
         raise InputError(
             f"{simulation.name} already has the table {min(former)}. Add --replace to make it anew, "
             "or set the finders that have run before to none."
         )
-    if not overwrite and (known := registry.get_simulation(simulation.name)):
-        store.merge_simulation(known, simulation)
-    return former
+    if others:
+        store.merge_simulation(registry.get_simulation(simulation.name), simulation)
 
 
 def _drafts(
     simulation: Simulation, inputs: Inputs, plan: Plan, folders: Mapping[int, Path], memory: int
 ) -> Iterator[store.Draft]:
     results = {
-        finder: {snapnum: result_folder(folders[snapnum], finder, snapnum == chosen[-1]) for snapnum in chosen}
+        finder: {snapnum: result_folder(folders[snapnum], finder, plan, snapnum) for snapnum in chosen}
         for finder, chosen in plan.items()
     }
     particles = {snapnum: OrderedSnapshot(folder) for snapnum, folder in results.get(PARTICLES, {}).items()}

@@ -23,7 +23,7 @@ def claimed(folder: Path) -> Iterator[Path]:
             raise CosmotapError(f"Another command is at work in {folder}. Wait until it has ended.") from None
         folder.mkdir(exist_ok=True)
         yield folder
-        shutil.rmtree(folder)
+        discard(folder)
 
 
 @contextmanager
@@ -39,6 +39,14 @@ def all_or_nothing(folder: Path) -> Iterator[Path]:
         shutil.rmtree(partial, ignore_errors=True)
 
 
+def discard(folder: Path) -> None:
+    """Remove a folder if it exists. An interruption cannot leave a part of it under its name."""
+    doomed = folder.with_name(f"discarded-{folder.name}")
+    shutil.rmtree(doomed, ignore_errors=True)
+    if folder.exists():
+        shutil.rmtree(folder.rename(doomed))
+
+
 def snapshot_folders(workspace: Path, snapshots: Iterable[InputSnapshot]) -> dict[int, Path]:
     """Return a folder for each snapshot's steps, and remove those that were made from files that have since changed."""
     folders = {}
@@ -50,5 +58,5 @@ def snapshot_folders(workspace: Path, snapshots: Iterable[InputSnapshot]) -> dic
         snapnum = snapshot.conditions.snapnum
         folders[snapnum] = workspace / f"{snapnum}-{digest}"
         for outdated in set(workspace.glob(f"{snapnum}-*")) - {folders[snapnum]}:
-            shutil.rmtree(outdated)
+            discard(outdated)
     return folders

@@ -33,6 +33,7 @@ class Command(ServiceCommand):
         from ingest.analysis.inputs import open_inputs
         from ingest.analysis.pipeline import analyse
         from ingest.analysis.plan import make_plan
+        from ingest.report import audience
 
         inputs = open_inputs(options["snapshots"], options["box_size"])
         outcome = analyse(
@@ -51,5 +52,6 @@ class Command(ServiceCommand):
         width = max(len(table.qualified_name) for table in outcome.tables)
         for table in outcome.tables:
             self.stdout.write(f"  {table.qualified_name:<{width}} {table.row_count:>13,} rows")
+        self.stdout.write(f"Visible to: {'; '.join(dict.fromkeys(map(audience, outcome.tables)))}")
         for note in outcome.notes:
             self.stdout.write(f"Note: {note}")

@@ -1,8 +1,6 @@
-"""The HDF5 snapshots of Gadget, Arepo and SWIFT. They share a layout, but keep units and cosmology in different places."""
+"""The HDF5 snapshots of Gadget, Arepo and SWIFT. They differ in where they keep their units and cosmology."""
 
 import math
-from collections import ChainMap
-from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
+from ingest.readers.hdf5 import attributes, check_sources, datasets_in, holds, stated_number, stated_text, stated_units
 from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, Field, ParticleFile, SnapshotReader
-from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
 from tapservice.errors import InputError
 
 _FORMAT = "gadget-hdf5"
-_METADATA_GROUPS = "Header", "Cosmology", "Units", "Parameters"
 _MEANINGS = {
     "Coordinates": POSITIONS,
     "Velocities": VELOCITIES,
@@ -25,7 +22,6 @@ _MEANINGS = {
     "Masses": MASSES,
     "Mass": MASSES,
 }
-_SWIFT_LENGTH = "Unit length in cgs (U_L)"
 _TYPE_COUNT = 7  # SWIFT's; Gadget has six, and Gadget-4 as many as it was built with
 
 
@@ -34,12 +30,14 @@ class GadgetHdf5(SnapshotReader):
     name = _FORMAT
 
     def recognises(self, file: InputFile) -> bool:
-        return file.hdf5 is not None and "Header" in file.hdf5 and "NumPart_ThisFile" in file.hdf5["Header"].attrs
+        header = file.hdf5["Header"].attrs if holds(file, "Header") else {}
+        # SOAP's catalogues have a snapshot's header too.
+        return "NumPart_ThisFile" in header and "NumSubhalos_ThisFile" not in header
 
     def open(self, file: InputFile) -> ParticleFile:
         if not self.recognises(file):
             raise damaged(file.path, _FORMAT, "it is not HDF5, or has no Header with NumPart_ThisFile")
-        stated = ChainMap(*(file.hdf5[name].attrs for name in _METADATA_GROUPS if name in file.hdf5))
+        stated = attributes(file.hdf5)
         counts = _by_type(stated["NumPart_ThisFile"], int)
         sides = np.ravel(stated.get("BoxSize", 0.0))
         if not np.allclose(sides, sides[0], rtol=1e-9, atol=0, equal_nan=True):
@@ -48,9 +46,9 @@ class GadgetHdf5(SnapshotReader):
         for kind in np.flatnonzero(counts).tolist():
             fields[kind], others = _fields(file, f"PartType{kind}", counts[kind])
             left_out += others
-        hubble, units = _units(stated)
-        omega_baryon = _number(stated, "OmegaBaryon", "Omega_b")
-        cosmological = _number(stated, "Cosmological run", "ComovingIntegrationOn", default=1)
+        hubble, units = stated_units(stated)
+        omega_baryon = stated_number(stated, "OmegaBaryon", "Omega_b")
+        cosmological = stated_number(stated, "Cosmological run", "ComovingIntegrationOn", default=1)
         return ParticleFile(
             counts,
             _by_type(
@@ -58,22 +56,17 @@ class GadgetHdf5(SnapshotReader):
             ),
             _by_type(stated.get("MassTable", []), float),
             fields,
-            int(_number(stated, "NumFilesPerSnapshot")),
-            _number(stated, "Scale-factor", "Time") if cosmological else 0,
-            _number(stated, "Redshift"),
+            int(stated_number(stated, "NumFilesPerSnapshot")),
+            stated_number(stated, "Scale-factor", "Time") if cosmological else 0,
+            stated_number(stated, "Redshift"),
             float(sides[0]),
             hubble,
-            _number(stated, "Omega0", "Omega_m") or _number(stated, "Omega_cdm") + omega_baryon,
-            _number(stated, "OmegaLambda", "Omega_lambda"),
+            stated_number(stated, "Omega0", "Omega_m") or stated_number(stated, "Omega_cdm") + omega_baryon,
+            stated_number(stated, "OmegaLambda", "Omega_lambda"),
             omega_baryon,
             units,
             left_out,
         )
-
-
-def _number(stated: Mapping[str, Any], *names: str, default: float = 0.0) -> float:
-    """Return the first of these attributes that exists. SWIFT writes its numbers as arrays of one."""
-    return next((float(np.ravel(stated[name])[0]) for name in names if name in stated), default)
 
 
 def _by_type(values: Any, convert: Any) -> list:
@@ -81,52 +74,26 @@ def _by_type(values: Any, convert: Any) -> list:
     return listed + [convert(0)] * (_TYPE_COUNT - len(listed))
 
 
-def _units(stated: Mapping[str, Any]) -> tuple[float, Units]:
-    """Return h and the units."""
-    if length := _number(stated, _SWIFT_LENGTH):
-        # SWIFT has no h in its units, and stores peculiar velocities as they are.
-        mass, velocity = _number(stated, "Unit mass in cgs (U_M)"), length / _number(stated, "Unit time in cgs (U_t)")
-        return _number(stated, "h"), Units(*_in_our_units(length, mass, velocity), per_h=False, velocity_exponent=0)
-    hubble = _number(stated, "HubbleParam")
-    if not (length := _number(stated, "UnitLength_in_cm")):
-        return hubble, Units()
-    sizes = _in_our_units(length, _number(stated, "UnitMass_in_g"), _number(stated, "UnitVelocity_in_cm_per_s"))
-    # Gadget-4 can do without h: HubbleParam is then 1, and Hubble is H0 in the file's units.
-    share = _number(stated, "Hubble") * sizes[2] / sizes[0] / 100
-    if hubble == 1 and share and not math.isclose(share, 1, rel_tol=1e-3):
-        return share, Units(*sizes, per_h=False)
-    return hubble, Units(*sizes)
-
-
-def _in_our_units(length: float, mass: float, velocity: float) -> tuple[float, float, float]:
-    return rounded_unit(length / MPC_IN_CM), rounded_unit(mass / SOLAR_MASS_IN_G), rounded_unit(velocity / 1e5)
-
-
 def _fields(file: InputFile, group: str, count: int) -> tuple[list[Field], list[str]]:
     """Return the group's datasets that have numbers for each particle, and the names of the others."""
     if group not in file.hdf5:
         raise damaged(file.path, _FORMAT, f"its header counts {count} particles in {group}, but it has no such group")
     fields, left_out = [], []
-    for name, dataset in file.hdf5[group].items():
-        shape, meaning = getattr(dataset, "shape", None) or (), _MEANINGS.get(name, "")
+    for name, dataset in datasets_in(file.hdf5[group]).items():
+        shape, meaning = dataset.shape or (), _MEANINGS.get(name, "")
         if shape[:1] == (count,) and len(shape) <= 2 and dataset.dtype.kind in "iuf" and name.isidentifier():
-            _check_sources(file.path, dataset)
-            description = dataset.attrs.get("Description", "")
-            text = description.decode(errors="replace") if isinstance(description, bytes) else str(description)
+            check_sources(file.path, dataset)
             read = partial(_read, file.path, dataset.name)
-            fields.append(Field(name, dataset.dtype, math.prod(shape[1:]), read, meaning, text))
+            fields.append(
+                Field(
+                    name, dataset.dtype, math.prod(shape[1:]), read, meaning, stated_text(dataset.attrs, "Description")
+                )
+            )
         elif meaning:
             raise damaged(file.path, _FORMAT, f"{group}/{name} has the shape {shape}, but there are {count} particles")
         else:
             left_out.append(f"{group}/{name}")
     return fields, left_out
-
-
-def _check_sources(path: Path, dataset: Any) -> None:
-    """SWIFT can present a snapshot's files as one. HDF5 would silently read zeros in place of any that is missing."""
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        if source.file_name != "." and not (path.parent / source.file_name).exists():
-            raise InputError(f"{path} takes particles from {source.file_name}, which is missing. Copy it there.")
 
 
 def _read(path: Path, dataset: str, start: int, stop: int) -> NDArray:

@@ -3,10 +3,8 @@
 import math
 import re
 from abc import abstractmethod
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +13,8 @@ from numpy.typing import NDArray
 
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
 from ingest.readers.snapshots.units import Units, length_by_density
-from ingest.source import Source
+from ingest.readers.sources import row_locator, with_snapnum
+from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Simulation
@@ -127,28 +126,19 @@ class SnapshotReader(Reader):
                 raise InputError(
                     f"{filled[0].path} and {header.path} differ in their fields or units. Load them as separate tables."
                 )
-        columns = [column for each in first.fields[kind] for column in _columns(each, first.units)]
-        roles = _roles(first, kind)
-        if filled[0].snapnum is not None:
-            columns.append(Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Snapshot"))
-            roles["snapshot"] = "snapnum"
-        starts = [0, *accumulate(header.detail.counts[kind] for header in filled)]
-
-        def locate(row: int) -> str:
-            index = bisect_right(starts, row) - 1
-            return f"{filled[index].path}, particle {row - starts[index] + 1} of type {kind}"
-
-        return Source(
+        columns, counts = _layout(first, kind), [header.detail.counts[kind] for header in filled]
+        source = Source(
             self.name,
             tuple(columns),
             lambda: (batch for header in filled for batch in _batches(header, kind, columns)),
-            starts[-1],
-            locate,
-            roles,
-            links=None,
+            sum(counts),
+            row_locator(filled, counts),
+            _roles(first, kind),
+            Links(ids_restart=True),
             description=f"{_TYPE_NAMES.get(kind, f'Type {kind}')} particles.",
             notes=(f"These cannot be read as columns: {', '.join(first.left_out)}.",) if first.left_out else (),
         )
+        return with_snapnum(source, filled, counts)
 
 
 def read_field(header: Header, field: Field, start: int, stop: int) -> NDArray:
@@ -215,8 +205,6 @@ def _batches(header: Header, kind: int, columns: Sequence[Column]) -> Iterator[p
         count = min(_BATCH_ROWS, content.counts[kind] - start)
         fields = [read_field(header, each, start, start + count).reshape(count, -1) for each in content.fields[kind]]
         arrays = [values for each in fields for values in each.T]
-        if header.snapnum is not None:
-            arrays.append(np.full(count, header.snapnum))
         yield pa.record_batch(
             {
                 column.name: pa.array(values, from_pandas=True).cast(arrow_type(column))

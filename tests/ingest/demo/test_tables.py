@@ -1,0 +1,146 @@
+"""The demo's tables against MultiDark's schema."""
+
+import pytest
+from astropy import units
+from astropy.io.votable.ucd import check_ucd
+
+from tapservice.catalog import registry
+
+pytestmark = pytest.mark.usefixtures("demo")
+
+PHASE, CELL = "x y z vx vy vz", "ix iy iz phkey"
+AXES = " ".join(f"axis{rank}_{axis}" for rank in "123" for axis in "xyz")
+PROPERTIES = (
+    f"NInFile {PHASE} np mass size disp disp_v delta spin angMom_x angMom_y angMom_z angMom "
+    f"axis1 axis2 axis3 {AXES} {CELL}"
+)
+BODY = f"{PHASE} np mass size spin {CELL}"
+LEVELS = ["", "1", "2", "3", "4"]
+SUPERCLUSTER_LINKS = [f"FOFSclParticles_85_l{level}" for level in range(7)]
+# For each table its columns, and its indexes besides the primary key and (snapnum, phkey).
+SCHEMA = {
+    **dict.fromkeys(
+        ["BDMV", "BDMW"],
+        (
+            f"bdmId snapnum NInCat hostFlag {PHASE} np Mvir Mtot Rvir Vrms Vcir conc Xoff virialRatio spin Rrms "
+            f"axisratio_2_1 axisratio_3_1 axis1_x axis1_y axis1_z {CELL}",
+            "snapnum,Mvir hostFlag",
+        ),
+    ),
+    **dict.fromkeys(
+        ["BDMVprof", "BDMWprof"],
+        (
+            "bdmProfileId bdmId snapnum NInCat R_Rvir Rbin np mass dens Vcirc VpropRms Vrad VradRms "
+            "boundR_Rvir boundNp boundMass boundDens boundVcirc boundVcircRms boundVrad boundVradRms",
+            "bdmId",
+        ),
+    ),
+    **{f"FOF{level}": (f"fofId snapnum level {PROPERTIES}", "snapnum,mass snapnum,np") for level in [*LEVELS, "c"]},
+    "FOFMtree": (
+        f"fofTreeId fofId treeSnapnum descendantId lastProgId mainLeafId treeRootId {BODY} snapnum firstProgId nextProgId",
+        "fofId descendantId snapnum,mass treeSnapnum",
+    ),
+    "FOFSub": (
+        f"fofSubId fofId level NInFile hostId lastSubId mainLeafId treeRootId {BODY} snapnum firstProgId nextProgId",
+        "hostId level,mass fofId",
+    ),
+    "FOFScl": (
+        f"fofSubId snapnum sclevel hostId lastSubId mainLeafId treeRootId {PROPERTIES} firstProgId nextProgId",
+        "hostId sclevel,mass",
+    ),
+    "particles": (f"particleId snapnum {PHASE} {CELL}", ""),
+    **{f"FOFParticles{level}": ("particleId fofId snapnum", "fofId") for level in LEVELS},
+    **dict.fromkeys(SUPERCLUSTER_LINKS, ("particleId fofId snapnum", "fofId")),
+    "linkLength": ("level linkLength", ""),
+    "linkLengthScl": ("sclevel linkLength", ""),
+}
+
+
+def expected_type(name):
+    if name.endswith("Id") or name == "hostFlag":
+        return "bigint"
+    if name in ("snapnum", "treeSnapnum", "level", "sclevel"):
+        return "smallint"
+    return "integer" if name in f"NInFile NInCat np boundNp {CELL}".split() else "real"
+
+
+def count(query, source):
+    return query(f"SELECT COUNT(*) AS n FROM {source}")["n"][0].as_py()
+
+
+@pytest.mark.parametrize("name", SCHEMA)
+def test_a_table_has_multidarks_columns_and_indexes_with_valid_metadata(name):
+    table = registry.get_table("miniMDR1", name)
+    names, indexes = (words.split() for words in SCHEMA[name])
+
+    assert [(column.name, column.type) for column in table.columns] == [(each, expected_type(each)) for each in names]
+    assert table.primary_key == (names[0],)
+    assert {",".join(index) for index in table.indexes} >= set(indexes)
+    assert (table.curve is not None) == ("phkey" in names)
+    for column in table.columns:
+        assert column.description, column.name
+        assert column.ucd
+        assert check_ucd(column.ucd, check_controlled_vocabulary=True), column.ucd
+        assert (column.ucd == "meta.id;meta.main") == (column.name == names[0] and column.name.endswith("Id"))
+        assert units.hour not in units.Unit(column.unit, format="vounit").bases
+
+
+@pytest.mark.parametrize("name", SCHEMA)
+def test_every_link_is_a_listed_key_that_leads_to_a_row(query, name):
+    table = registry.get_table("miniMDR1", name)
+    links = {column.name for column in table.columns[1:] if column.type == "bigint" or column.name == "snapnum"}
+    # Its target depends on the row's level.
+    links -= {"fofId"} if name == "FOFSub" else set()
+
+    assert links <= {key.columns[0] for key in table.foreign_keys}
+    for key in table.foreign_keys:
+        (own,), (target,) = key.columns, key.target_columns
+        joined = f'miniMDR1.{name} a LEFT JOIN miniMDR1.{key.target_table} b ON b."{target}" = a."{own}"'
+        assert count(query, f'{joined} WHERE a."{own}" <> -1 AND b."{target}" IS NULL') == 0, key
+
+
+@pytest.mark.parametrize(("table", "level"), [("FOF", 0), ("FOF2", 2), ("FOFc", 0)])
+def test_a_groups_id_holds_its_snapshot_level_and_rank_by_size(query, table, level):
+    rows = query(f"SELECT fofId, snapnum, NInFile, np FROM miniMDR1.{table} WHERE snapnum = 85 ORDER BY fofId")
+
+    assert rows["fofId"].to_pylist() == [(850 + level) * 10**8 + rank for rank in range(len(rows))] != []
+    assert rows["NInFile"].to_pylist() == list(range(len(rows)))
+    assert rows["np"].to_pylist() == sorted(rows["np"].to_pylist(), reverse=True)
+
+
+@pytest.mark.parametrize(
+    ("tree", "column", "inner", "outer"),
+    [
+        ("FOFSub", "fofId", "FOFParticles1", "FOFParticles"),
+        ("FOFSub", "fofId", "FOFParticles2", "FOFParticles1"),
+        ("FOFScl", "fofSubId", "FOFSclParticles_85_l1", "FOFSclParticles_85_l0"),
+        ("FOFScl", "fofSubId", "FOFSclParticles_85_l6", "FOFSclParticles_85_l5"),
+    ],
+)
+def test_a_subgroups_host_holds_all_its_particles(query, tree, column, inner, outer):
+    held = count(
+        query,
+        f"miniMDR1.{inner} i JOIN miniMDR1.{outer} o ON o.particleId = i.particleId "
+        f"JOIN miniMDR1.{tree} sub ON sub.{column} = i.fofId JOIN miniMDR1.{tree} host ON host.{column} = o.fofId "
+        "WHERE sub.hostId = host.fofSubId AND sub.fofSubId BETWEEN host.fofSubId AND host.lastSubId",
+    )
+
+    assert held == count(query, f"miniMDR1.{inner}") > 0
+
+
+def test_every_group_of_the_last_snapshot_is_in_a_substructure_tree_ranked_as_its_root(query):
+    groups = [count(query, f"miniMDR1.FOF{level} WHERE snapnum = 85") for level in LEVELS]
+
+    assert [count(query, f"miniMDR1.FOFSub WHERE level = {level}") for level in range(5)] == groups
+    assert count(query, "miniMDR1.FOFSub WHERE hostId = -1 AND fofSubId = (NInFile + 1) * 100000000") == groups[0]
+
+
+def test_link_tables_are_stored_group_by_group(query):
+    ids = query("SELECT fofId FROM miniMDR1.FOFParticles")["fofId"].to_pylist()
+
+    assert ids == sorted(ids)
+
+
+def test_bdm_covers_three_snapshots_and_finds_subhaloes(query):
+    assert count(query, "(SELECT DISTINCT snapnum FROM miniMDR1.BDMV) s") >= 3
+    assert count(query, "miniMDR1.BDMV WHERE snapnum = 85 AND hostFlag <> -1") >= 10
