@@ -34,7 +34,7 @@ def best_seconds(work, repeat):
     return min(seconds)
 
 
-def compare(url, connection, repeat):
+def compare(url, connection, names, repeat):
     def copy():
         command = [shutil.which("psql"), "-X", url, "-c", f"COPY ({SELECT}) TO STDOUT (FORMAT binary)"]
         subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
@@ -46,7 +46,7 @@ def compare(url, connection, repeat):
     row = b"".join(pgcopy.encode(Result(COLUMNS, [batches[0][:1]])))
     messages = [row.removesuffix(pgcopy.TRAILER), pgcopy.TRAILER]
     print(f"{'format':<12}{'psql, s':>9}{'whole, s':>10}{'ratio':>7}{'writer, s':>11}{'one row, ms':>13}")
-    for name in NAMES:
+    for name in names:
         floor = best_seconds(copy, repeat)
         whole = best_seconds(lambda name=name: write(name, stream_batches(connection, SELECT, COLUMNS)), repeat)
         alone = best_seconds(lambda name=name: write(name, batches), repeat)
@@ -58,6 +58,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rows", type=int, default=200_000)
     parser.add_argument("--repeat", type=int, default=3)
+    parser.add_argument("--formats", nargs="+", default=NAMES)
     arguments = parser.parse_args()
     definitions = ", ".join(f"{column.name} {column.sql_type}" for column in COLUMNS)
     values = ["n", *["(random() * 1e5)::integer"] * 3, *["round(random() * 1e7) / 1e4"] * 16]
@@ -68,7 +69,7 @@ def main():
         try:
             rows = f"SELECT {', '.join(values)} FROM generate_series(1, {arguments.rows}) AS n"
             cursor.execute(f"INSERT INTO results_benchmark {rows}")
-            compare(url, connection, arguments.repeat)
+            compare(url, connection, arguments.formats, arguments.repeat)
         finally:
             cursor.execute("DROP TABLE results_benchmark")
 

@@ -46,6 +46,8 @@ def _column(entry: dict[str, Any]) -> Column:
 
 
 def _records(path: Path, delimiter: str, width: int) -> Iterator[list[str]]:
+    number = 0
+
     def data_lines() -> Iterator[str]:
         nonlocal number
         quoted = False
@@ -58,7 +60,6 @@ def _records(path: Path, delimiter: str, width: int) -> Iterator[list[str]]:
                     quoted ^= line.count('"') % 2 == 1
                     yield line if quoted else line.rstrip()
 
-    number = 0
     for record in csv.reader(data_lines(), delimiter=delimiter, skipinitialspace=True, strict=True):
         if len(record) != width:
             raise InputError(f"line {number} has {len(record)} values, but there are {width} columns. Mend the line.")

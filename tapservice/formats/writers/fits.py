@@ -143,7 +143,8 @@ def _escape_cells(text: pa.Array) -> pa.Array:
 
 
 def _table_cards(result: Result, fields: list[_Field], width: int, count: int, heap_bytes: int) -> Iterator[Card]:
-    yield from [("XTENSION", "BINTABLE"), ("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", width), ("NAXIS2", count)]
+    yield "XTENSION", "BINTABLE"
+    yield from [("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", width), ("NAXIS2", count)]
     yield from [("PCOUNT", heap_bytes), ("GCOUNT", 1), ("TFIELDS", len(fields))]
     yield from [("EXTNAME", "result"), ("LONGSTRN", "OGIP 1.0")]
     taken = {field.column.name for field in fields}
