@@ -16,7 +16,9 @@ from tapservice.metadata import Column, DataType
 
 LARGEST_BATCH = 16 << 20
 Slice = Mapping[str, np.ndarray]
-_NUMPY_TYPES = {kind: np.dtype(arrow.to_pandas_dtype()) for kind, arrow in ARROW_TYPES.items() if kind != DataType.TEXT}
+_NUMPY_TYPES: dict[DataType, np.dtype] = {
+    kind: np.dtype(arrow.to_pandas_dtype()) for kind, arrow in ARROW_TYPES.items() if kind != DataType.TEXT
+}
 
 
 @dataclass(frozen=True)

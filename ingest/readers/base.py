@@ -29,6 +29,8 @@ class InputFile:
         self._cleanup = cleanup
         try:
             self.size = path.stat().st_size
+            if not path.is_file():
+                raise InputError(f"{path} is a folder or a pipe. Name the files themselves; they are read twice.")
             with path.open("rb") as file:
                 self.start = file.read(4096)
         except OSError as error:
@@ -45,7 +47,7 @@ class InputFile:
             if compression_of(self.start) or self.start.startswith((b"\xff\xfe", b"\xfe\xff")):
                 raise
             return []
-        return [] if lines and "\0" in lines[0] else lines
+        return [] if lines and lines[0].count("\0") > 1 else lines
 
     @cached_property
     def hdf5(self) -> Any:

@@ -17,7 +17,7 @@ NAMES = (
     *("Distinct/Sub", "Xoff", "virialRatio", "Lambda", "RadRMS", "b/a", "c/a"),
     *("MajorAxis_x", "MajorAxis_y", "MajorAxis_z"),
 )
-_LABELS = r"\s*XYZ\(Mpch\).*MajorAxis"
+_LABELS = r"\s*XYZ\(Mpch\).*MajorAxis\D*$"
 
 
 @register

@@ -19,6 +19,7 @@ from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Column, Simulation
 
 NAMES_LINE = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
+_ANY_LINE = rf"{NAMES_LINE}|#Desc_Scale: "  # a file whose names are damaged is still known
 TREE_MARKER = "#tree"
 
 
@@ -73,7 +74,7 @@ class TreeFile(ConsistentTrees):
     description = "Merger trees made by consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, NAMES_LINE) is not None and _holds_trees(file)
+        return line_index(file, _ANY_LINE) is not None and _holds_trees(file)
 
     def header(self, file: InputFile) -> Header:
         header = super().header(file)
@@ -103,7 +104,7 @@ class HaloList(ConsistentTrees):
     description = "Haloes with their histories, from consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, NAMES_LINE) is not None and not _holds_trees(file)
+        return line_index(file, _ANY_LINE) is not None and not _holds_trees(file)
 
 
 def _holds_trees(file: InputFile) -> bool:

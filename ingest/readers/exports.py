@@ -93,7 +93,7 @@ class CosmoSimCsv(DatabaseExport):
         if MillenniumCsv().recognises(file) or not is_plain_text(file):
             return False
         for line in file.lines[:20]:
-            names = re.split(r'[",;\t]+', line.lower())
+            names = re.split(r'[",;\s]+', line.lower())
             prefixed = "row_id" in names and any(name.count("__") == 2 for name in names)
             if prefixed or {*map(_bare, names)} & {*_MULTIDARK_NAMES, "rockstarid"}:
                 return True
@@ -122,9 +122,9 @@ class MillenniumCsv(DatabaseExport):
         return Header(file.path, self.name, detail=replace(layout, machine_written=True, marker="#OK"))
 
     def least_types(self, layout: Layout) -> LeastType:
-        declared = {found[1]: found[2] for found in map(_COLUMN_LINE.match, layout.file.head()) if found}
+        declared = {found[1].lower(): found[2] for found in map(_COLUMN_LINE.match, layout.file.head()) if found}
         usual = super().least_types(layout)
-        return lambda name: _SQL_TYPES.get(declared.get(name, "")) or usual(name)
+        return lambda name: _SQL_TYPES.get(declared.get(name.lower(), "")) or usual(name)
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         notes = list(source.notes)

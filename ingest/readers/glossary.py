@@ -15,6 +15,7 @@ from tapservice.formats.text.table import distinct_names
 from tapservice.formats.text.values import usual_type
 from tapservice.metadata import Column, DataType
 
+FOLDER = Path(__file__).parent / "glossaries"
 MPC = "Mpc/'littleh'"
 KPC = "kpc/'littleh'"
 SOLAR_MASS = "solMass/'littleh'"
@@ -32,7 +33,7 @@ class Meaning:
 @cache
 def entries(glossary: str) -> dict[str, Meaning]:
     found = {}
-    for line in (Path(__file__).parent / "glossaries" / f"{glossary}.txt").read_text(encoding="utf-8").splitlines():
+    for line in (FOLDER / f"{glossary}.txt").read_text(encoding="utf-8").splitlines():
         if not line or line.startswith("#"):
             continue
         names, kind, unit, ucd, description = (cell.strip() for cell in line.split("|", 4))

@@ -91,6 +91,8 @@ def dataset_contents(header: Header, datasets: Mapping[str, Any], rows: int) -> 
     """Make a field, under the given name, of each dataset. All must have `rows` rows."""
     fields, notes = [], []
     for name, dataset in datasets.items():
+        if not isinstance(name, str):
+            raise damaged(header.path, header.format, f"a dataset has the name {name!r}, which is no text")
         if dataset.shape[:1] != (rows,):
             raise damaged(header.path, header.format, f"{dataset.name} has the shape {dataset.shape}, not {rows} rows")
         if dataset.dtype.kind not in "biuf":

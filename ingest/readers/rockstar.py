@@ -65,6 +65,11 @@ class RockstarList(Rockstar):
     names_line = r"#\s*ID\s+DescID\s+M\w+\s+Vmax\b"
     file_name = r"(?:out|parents?)_?(?P<snapnum>[0-9]+)(?![0-9]|\.[0-9])"
 
+    def recognises(self, file: InputFile) -> bool:
+        # A file whose names are damaged is still Rockstar's.
+        is_rockstars = line_index(file, "#Unbound Threshold: ") is not None
+        return super().recognises(file) or (is_rockstars and not RockstarAscii().recognises(file))
+
 
 @register
 class RockstarAscii(Rockstar):

@@ -73,7 +73,7 @@ def _groups(group: Any) -> list[str]:
 
 def _contents(header: Header, part: str) -> Contents:
     with opened(header) as root:
-        datasets = {}
+        datasets: dict[str, Any] = {}
         for path in (*_groups(root["InputHalos"]), *(["SOAP"] if "SOAP" in root else []), part):
             prefix = "" if path in ("InputHalos", part) else path.rpartition("/")[2] + "_"
             datasets |= {prefix + name: dataset for name, dataset in datasets_in(root[path]).items()}

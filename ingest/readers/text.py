@@ -1,6 +1,5 @@
 """The base of the formats that are text."""
 
-import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -14,7 +13,9 @@ from ingest.readers.sources import with_snapnum
 from ingest.source import Source
 from tapservice.formats.readers import recognise
 from tapservice.formats.text import WHITESPACE, Layout, TextTable, find_layout, read_layouts
-from tapservice.formats.text.layout import skipped_note
+from tapservice.formats.text.files import COPY_AGAIN
+from tapservice.formats.text.layout import looks_like_row, skipped_note
+from tapservice.formats.text.spelling import is_number
 from tapservice.formats.text.table import LeastType
 from tapservice.metadata import Column
 
@@ -71,19 +72,14 @@ class TextReader(Reader):
             raise damaged(file.path, self.name, "its header is missing or cut off, unless it has another format")
         return index
 
-    def stated(self, file: InputFile, pattern: str, required: bool = False) -> float | None:
+    def stated(self, file: InputFile, pattern: str) -> float | None:
         """Return the number that follows `pattern` in the header."""
         found = re.search(rf"(?m){pattern}[ \t]*([^\s;,]*)", "\n".join(file.lines[:200]))
-        if not found and not required:
+        if not found:
             return None
-        try:
-            number = float(found[1].replace("D", "E") if found else "")
-        except ValueError:
-            number = math.nan
-        if not math.isfinite(number):
-            words = repr(found[0]) if found else "the line " + re.sub(r"[\\^*?]", "", pattern)
-            raise damaged(file.path, self.name, f"its header lacks a number: see {words}")
-        return number
+        if not re.fullmatch(r"[+-]?(?:[0-9]+\.?|\.[0-9])[0-9]*(?:[eED][+-]?[0-9]{1,2})?", found[1]):
+            raise damaged(file.path, self.name, f"its header lacks a number in {found[0]!r}")
+        return float(found[1].replace("D", "E"))
 
 
 def line_index(file: InputFile, pattern: str) -> int | None:
@@ -94,8 +90,11 @@ def line_index(file: InputFile, pattern: str) -> int | None:
 def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line: int = 0) -> Layout:
     """Lay out a program's columns of numbers, whose header starts at `file.lines[index]`."""
     if not first_line:
-        rest = enumerate(file.lines[index + 1 :], index + 2)
-        first_line = next((n for n, line in rest if line.strip() and line[0] != "#"), len(file.lines) + 1)
+        below = ((n, line) for n, line in enumerate(file.lines[index + 1 :], index + 2) if line.strip())
+        rows = (n for n, line in below if line[0] != "#" or looks_like_row(line, WHITESPACE, len(names)))
+        first_line = next(rows, len(file.lines) + 1)
+    if any(map(is_number, names)):
+        raise file.text.error(index + 1, f"there are numbers among the names, so the file is damaged. {COPY_AGAIN}")
     notes = skipped_note(file.text, file.lines[:index])
     layout = Layout(file.text, tuple(names), first_line, WHITESPACE, machine_written=True, only_numbers=True)
     return replace(layout, decimal=file.options.decimal or ".", notes=notes)

@@ -5,11 +5,13 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 from tapservice.errors import InputError
 from tapservice.formats.text.files import HEAD_LINES, TextFile
 from tapservice.formats.text.options import DELIMITERS, WHITESPACE, TextOptions
 from tapservice.formats.text.spelling import grouped_pattern, is_number, is_word, number_pattern
+from tapservice.formats.units import to_vounit
 
 _Lines = dict[int, list[str]]  # the fields of lines, by line number
 
@@ -21,6 +23,8 @@ class Layout:
     first_line: int  # where rows may begin, counted from 1
     delimiter: str = WHITESPACE
     decimal: str = "."
+    padded: bool = False  # spaces around a value are not part of it
+    units: tuple[str, ...] = ()  # from a line below the names
     machine_written: bool = False  # by a program that ends every line, so a last line without an end is suspect
     only_numbers: bool = False
     marker: str = ""  # how those lines among the rows begin that belong to the format; they are counted
@@ -38,6 +42,14 @@ def split_fields(line: str, delimiter: str) -> list[str]:
         return line.split(delimiter)
 
 
+def looks_like_row(comment: str, delimiter: str, width: int) -> bool:
+    """Tell whether a line that begins with "#" holds a row, by damage or as text, and so must not be skipped."""
+    fields = split_fields(comment, delimiter)
+    if not len(fields) >= width > 1:
+        return False
+    return sum(map(is_number, fields)) >= (len(fields) / 2 if delimiter == WHITESPACE else 1)
+
+
 def skipped_note(file: TextFile, lines: Sequence[str]) -> tuple[str, ...]:
     """Describe the lines above a header that are neither blank nor comments."""
     skipped = [line.strip() for line in lines if line.strip(' \t,;|"') and not _is_comment(line)]
@@ -48,7 +60,7 @@ def skipped_note(file: TextFile, lines: Sequence[str]) -> tuple[str, ...]:
 
 def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> Layout:
     """Work out the layout of a table in no particular format from its first lines."""
-    if any("\0" in line for line in head[:20]):
+    if any("\0" in line for line in head[:1]):
         raise InputError(f"{file.label} is not text. If it is an archive or a workbook, unpack it or save it as CSV.")
     lines = {number: line for number, line in enumerate(head, 1) if line.strip(" \t,;|")}
     delimiter = options.separator
@@ -75,8 +87,27 @@ def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> La
         notes = skipped_note(file, [line for n, line in lines.items() if n < header])
     else:
         notes = (f"{file.label} has no line of names, so its columns are col1 to col{width}.",)
+    first_line, units = _below_names(rows, header) if header else (min(rows), ())
     decimal = options.decimal or _find_decimal(file, rows, delimiter)
-    return Layout(file, tuple(names), header + 1 if header else min(rows), delimiter, decimal, notes=notes)
+    padded = delimiter != WHITESPACE and f"{delimiter} " in lines[header or first_line]
+    return Layout(file, tuple(names), first_line, delimiter, decimal, padded, units, notes=notes)
+
+
+def _below_names(rows: _Lines, header: int) -> tuple[int, tuple[str, ...]]:
+    """Return the line after any units and rule that follow the names, as in VizieR's tables, and the units."""
+    last = header
+    units: tuple[str, ...] = ()
+    sample = list(rows.values())[2:10] or list(rows.values())[1:]
+    numeric = {place for fields in sample for place, field in enumerate(fields) if is_number(field)}
+    for number, fields in islice(rows.items(), 2):
+        bare = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", field) for field in fields]
+        found = [None if is_number(field) else to_vounit(field) for field in bare]
+        if None not in found and any(unit for place, unit in enumerate(found) if place in numeric):
+            units = tuple(map(str, found))
+        elif not (all(re.fullmatch(r"-+|=+", field) for field in fields) and max(map(len, fields)) > 2):
+            break
+        last = number
+    return last + 1, units
 
 
 def _is_comment(line: str) -> bool:
@@ -101,7 +132,7 @@ def _usual_width(rows: _Lines) -> int:
 
 def _find_delimiter(lines: list[str]) -> str:
     """Choose the sign that cuts the most lines into equally many fields, and then gives the most numbers."""
-    scores = {}
+    scores: dict[str, tuple[float, float]] = {}
     for delimiter in DELIMITERS.values():
         rows = [split_fields(line, delimiter) for line in lines]
         if sum(len(fields) > 1 for fields in rows) * 2 < len(rows):
@@ -175,7 +206,7 @@ def _find_decimal(file: TextFile, rows: _Lines, delimiter: str) -> str:
     if delimiter == "," and not any("," in field for fields in rows.values() for field in fields):
         return "."
     clear: Counter[str] = Counter()
-    unclear = {}
+    unclear: dict[str, tuple[int, str]] = {}
     for sign, other in (".,", ",."):
         number, grouped = re.compile(number_pattern(sign)), re.compile(grouped_pattern(other))
         for line, fields in rows.items():
@@ -186,7 +217,7 @@ def _find_decimal(file: TextFile, rows: _Lines, delimiter: str) -> str:
                     else:
                         clear[sign] += 1
     if clear:
-        return clear.most_common(1)[0][0]
+        return "," if clear[","] and delimiter != "," else clear.most_common(1)[0][0]
     if delimiter == ";" and "." not in unclear:
         return ","
     if "," in unclear:

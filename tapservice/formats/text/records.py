@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 from tapservice.formats.text.files import COPY_AGAIN, LONGEST_LINE, as_utf8
-from tapservice.formats.text.layout import Layout, split_fields
+from tapservice.formats.text.layout import Layout, looks_like_row, split_fields
 from tapservice.formats.text.options import WHITESPACE
 from tapservice.formats.text.spelling import is_number
 
@@ -24,7 +24,7 @@ class Block:
 
 def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> Iterator[Block]:
     line, held = 1, b""
-    for chunk in layout.file.chunks(size, advance):
+    for chunk in _with_last_line_joined(layout.file.chunks(size, advance)):
         start = 0
         while line < layout.first_line and start < len(chunk):
             start = chunk.find(b"\n", start) + 1 or len(chunk)
@@ -34,13 +34,25 @@ def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> 
         data, held = data[:end], data[end:]
         if data:
             yield Block(layout, line, data)
-            line += np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE)
+            line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
         if len(held) > LONGEST_LINE:
             break
     if held:
         raise layout.file.error(
             line, "a quotation mark opens a value and is never closed. Close or remove it; the file may be cut off."
         )
+
+
+def _with_last_line_joined(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Keep a last line without a line end with those above it, by which it is judged."""
+    previous = b""
+    for chunk in chunks:
+        if chunk.endswith(b"\n"):
+            yield previous
+            previous = chunk
+        else:
+            previous += chunk
+    yield previous
 
 
 @cache
@@ -72,6 +84,12 @@ def _end_of_whole_records(data: bytes, layout: Layout) -> int:
     return end
 
 
+def _without_padding(data: bytes, delimiter: str) -> bytes:
+    """Arrow takes a quotation mark for one only straight after a delimiter."""
+    sign = re.escape(delimiter.encode())
+    return re.sub(rb'(?<![^\n%s]) *+("(?:[^"]++|"")*+") *' % sign, rb"\1", data)
+
+
 class Records:
     """The rows of a block. Whatever is no row is overwritten with line ends, which the parser skips."""
 
@@ -83,6 +101,9 @@ class Records:
             line = block.first_line + data.count(b"\n", 0, data.index(b"\0"))
             raise layout.file.error(line, f"there are zero bytes, so the file is damaged. {COPY_AGAIN}")
         self.has_line_end = data.endswith(b"\n")
+        self.last_is_whole = self.has_line_end or (layout.delimiter == WHITESPACE and data[-1:].isspace())
+        if layout.padded and b'"' in data:
+            data = _without_padding(data, layout.delimiter)
         self.has_hexadecimal = (b"x" in data and b"0x" in data) or (b"X" in data and b"0X" in data)
         self.text = np.frombuffer(data if self.has_line_end else data + b"\n", np.uint8)
         if layout.delimiter == WHITESPACE:
@@ -164,11 +185,11 @@ class Records:
         first, last = self.text[self.starts], self.text[self.ends - 1]
         padding = [SPACE, TAB, QUOTE, ord(delimiter)]
         doubtful = (first == HASH) | (np.isin(first, padding) & np.isin(last, padding))
-        for row in np.flatnonzero(is_row & doubtful):
+        for row in np.flatnonzero(is_row & doubtful).tolist():
             if not self._holds_values(self._line(row), int(self.lines[row])):
                 self._erase(slice(self.starts[row], self.ends[row]))
                 is_row[row] = False
-        self.has_line_end |= not is_row[-1]
+        self.last_is_whole |= not is_row[-1]
         self.starts, self.ends, self.lines = self.starts[is_row], self.ends[is_row], self.lines[is_row]
 
     def _holds_values(self, line: str, number: int) -> bool:
@@ -179,12 +200,8 @@ class Records:
             if line.strip():
                 self.skipped["empty"].append(number)
             return False
-        # A row that begins with "#", by damage or as text, must not pass for a comment.
-        fields = split_fields(line, layout.delimiter)
-        if len(fields) >= len(layout.names) > 1:
-            numbers = sum(map(is_number, fields))
-            if numbers >= (len(fields) / 2 if layout.delimiter == WHITESPACE else 1):
-                return True
+        if looks_like_row(line, layout.delimiter, len(layout.names)):
+            return True
         if layout.marker and line.startswith(layout.marker):
             self.markers += 1
         else:
@@ -193,7 +210,7 @@ class Records:
 
     def check_last_value(self) -> str:
         """Judge a last line that has no line end by the rows above. Return a note if it may be cut, else nothing."""
-        if self.has_line_end:
+        if self.last_is_whole:
             return ""
         rows = range(max(0, len(self.starts) - 200), len(self.starts))
         *earlier, last = [(self.fields(row) or [""])[-1] for row in rows]

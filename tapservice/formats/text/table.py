@@ -6,6 +6,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from itertools import chain, repeat
 from pathlib import Path
 
 import pyarrow as pa
@@ -96,6 +97,8 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 def _check_same_names(layouts: Sequence[Layout]) -> None:
     first = layouts[0]
     for layout in layouts[1:]:
+        if layout.units != first.units:
+            raise InputError(f"{layout.file.label} and {first.file.label} state different units. Load them apart.")
         pairs = zip((*first.names, "nothing"), (*layout.names, "nothing"), strict=False)
         for place, (expected, found) in enumerate(pairs, 1):
             if expected.lower() != found.lower():
@@ -157,11 +160,11 @@ class TextTable(Rows):
             for parser in parsers
             if parser.findings.too_long
         ]
-        columns = tuple(
-            Column(each.name, each.final_type, ascii=each.final_type is DataType.TEXT and each.findings.only_ascii)
-            for each in parsers
-        )
-        super().__init__(columns, self)
+        columns = []
+        for parser, unit in zip(parsers, chain(layouts[0].units, repeat("")), strict=False):
+            only_ascii = parser.final_type is DataType.TEXT and parser.findings.only_ascii
+            columns.append(Column(parser.name, parser.final_type, unit, ascii=only_ascii))
+        super().__init__(tuple(columns), self)
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         return (batch for _, batch in self.by_file())

@@ -24,6 +24,8 @@ from tapservice.metadata import DataType
 
 _ID_NAME = re.compile(r"id$", re.IGNORECASE)
 _MASS_NAME = re.compile(r"mass|(^|_)m_?(vir|tot|bound|halo|star|gas|peak|acc|crit|mean|\d{3,4}[bcm]?)(_|$)", re.I)
+# As float32, a right ascension would move by up to 0.05 arcseconds.
+_SKY_NAME = re.compile(r"_?(ra|dec?)_?(j2000|icrs|deg)?", re.IGNORECASE)
 _INTEGER_BITS = {DataType.SMALLINT: 15, DataType.INTEGER: 31, DataType.BIGINT: 63}
 _POWERS_OF_TEN = np.array([float(f"1e{-exponent}") for exponent in range(-64, 64)])
 
@@ -32,6 +34,8 @@ def usual_type(name: str) -> DataType | None:
     """Return the least type that a name calls for: ids outgrow 32 bits, and masses are floats however written."""
     if _ID_NAME.search(name):
         return DataType.BIGINT
+    if _SKY_NAME.fullmatch(name):
+        return DataType.DOUBLE
     return DataType.REAL if _MASS_NAME.search(name) else None
 
 
@@ -43,11 +47,13 @@ def fits_real(values: np.ndarray) -> bool:
         if not inexact.all():
             values, error = values[inexact], error[inexact]
         # The finest decimal place that survives so large an error must be no finer than the value's last digit.
-        place = np.ceil(np.log10(error * 1.99999))  # just under 2, as a tie may have been printed either way
+        # A tie may have been printed either way, so the double's own rounding must not tip it.
+        sizes = np.abs(values)
+        place = np.ceil(np.log10(2 * error - sizes * 2.2205e-16))
         if len(place) and not (place.min() >= -64 and place.max() < 64):
             return False
-        digits = values * _POWERS_OF_TEN.take(place.astype(np.intp) + 64)
-        return bool((np.abs(digits - np.rint(digits)) <= np.abs(digits) * 5e-16).all())
+        digits = sizes * _POWERS_OF_TEN.take(place.astype(np.intp) + 64)
+        return bool(digits.max(initial=0) < 1e15 and (np.abs(digits - np.rint(digits)) <= digits * 5e-16).all())
 
 
 @dataclass
@@ -135,6 +141,7 @@ class ColumnParser:
     def _from_text(self, text: pa.Array, records: Records, found: Findings) -> pa.Array:
         """Return numbers if every value is one, else the text."""
         trimmed = pc.utf8_trim_whitespace(text)
+        text = trimmed if records.layout.padded else text
         if self.least is DataType.TEXT:
             return self._without(NULLS, text, trimmed)
         plain = self._without(NUMERIC_NULLS, trimmed, trimmed)
@@ -148,11 +155,15 @@ class ColumnParser:
             ungrouped = pc.replace_substring_regex(plain, f"[^0-9{decimal}+-]", "")
             plain = pc.if_else(_matches(plain, grouped_pattern(decimal)), ungrouped, plain)
         is_word = pc.invert(_matches(plain, number_pattern(decimal)))
+        if decimal == "," and pc.any(is_word).as_py():
+            # A point is harmless where it cannot mark thousands, as in 1.5e12.
+            is_clear = pc.and_not(_matches(plain, number_pattern(".")), _matches(plain, grouped_pattern(",")))
+            is_word = pc.and_not(is_word, is_clear)
         if pc.any(is_word).as_py():
             row = pc.index(is_word, True).as_py()
             found.first_word = (f"{records.layout.file.label}, line {records.lines[row]}", trimmed[row].as_py())
             # Numbers in another spelling count as numbers too, so that a column of them is not taken for text.
-            found.numbers = pc.sum(_matches(plain, ANY_NUMBER)).as_py()
+            found.numbers = pc.sum(_matches(plain, rf"{ANY_NUMBER}|\([0-9.,]+\)|[0-9.,]+-")).as_py()
             found.words = pc.sum(is_word).as_py()
             found.only_booleans = pc.all(_matches(plain, "(?i:true|false)")).as_py()
             return self._without(NULLS, text, trimmed)
