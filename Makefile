@@ -4,7 +4,7 @@ PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3
 VENV ?= .venv
 PORT ?= 8000
 BIN = $(VENV)/bin
-INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --quiet
+INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
 
 .PHONY: demo test lint benchmark install constraints
