@@ -1,5 +1,6 @@
 """Arrays in files, and a sort for those that are larger than memory."""
 
+import mmap
 import tempfile
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
@@ -33,7 +34,10 @@ class DiskArray:
         return self.mapped().take(rows, axis=0)
 
     def mapped(self) -> NDArray:
-        return np.asarray(np.memmap(self.path, self._row, "r")) if len(self) else np.empty(0, self._row)
+        if not len(self):
+            return np.empty(0, self._row)
+        with self.path.open("rb") as file:
+            return np.frombuffer(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ), self._row)
 
     def append(self, values: NDArray) -> None:
         with self.path.open("ab") as file:

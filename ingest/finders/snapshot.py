@@ -7,7 +7,7 @@ split into files.
 
 import json
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -18,6 +18,8 @@ from ingest.disk import Columns, DiskArray, sort_on_disk
 from ingest.finders.compiled import CORES
 from tapservice.metadata import KEY_BITS
 from tapservice.space import curves
+
+RowFilter = Callable[[NDArray[np.int64]], NDArray[np.bool_]]
 
 _SORT_BYTES_PER_PARTICLE = 200
 # The index's cells are at least this many mean spacings wide. One cell is the smallest region.
@@ -89,18 +91,16 @@ class OrderedSnapshot:
         most = min(memory // bytes_per_particle // CORES, self.conditions.count // CORES, _LARGEST_REGION)
         return sorted(self._split(np.zeros(3, int), 0, 0, most), key=lambda region: region.rows.start)
 
-    def read_region(self, region: Region, margin: float) -> Neighbourhood:
-        """Return the particles of a region, and all that lie within `margin` of it along every axis."""
+    def read_region(self, region: Region, margin: float, wanted: RowFilter | None = None) -> Neighbourhood:
+        """Return the `wanted` particles of a region, and those that lie within `margin` of it along every axis."""
         reach = margin + 1e-9 * self.cell_size
         cells = self._cells_touching(region.low - reach, region.high + reach)
         centres = (cells + 0.5) * self.cell_size
         outside = ((centres < region.low) | (centres > region.high)).any(axis=1)
-        rows, positions = self._read_cells(cells[outside], region.low - reach, region.high + reach)
-        return Neighbourhood(
-            np.concatenate([np.arange(region.rows.start, region.rows.stop), rows]),
-            np.concatenate([self.positions[region.rows], positions]),
-            region.count,
-        )
+        rows, positions = self._read_cells(cells[outside], region.low - reach, region.high + reach, wanted)
+        own = np.arange(region.rows.start, region.rows.stop)
+        own = own[wanted(own)] if wanted else own
+        return Neighbourhood(np.concatenate([own, rows]), np.concatenate([self.positions[own], positions]), len(own))
 
     def read_box(self, low: ArrayLike, high: ArrayLike) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         """Return the rows and the continuous positions of the particles between two corners, which may lie anywhere."""
@@ -123,17 +123,24 @@ class OrderedSnapshot:
         first, last = (np.floor(corner / self.cell_size).astype(np.int64) for corner in (low, high))
         return first + np.indices(last - first + 1).reshape(3, -1).T
 
-    def _read_cells(self, cells: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
+    def _read_cells(
+        self, cells: NDArray, low: NDArray, high: NDArray, wanted: RowFilter | None = None
+    ) -> tuple[NDArray[np.int64], NDArray[np.float64]]:
         periods, wrapped = np.divmod(cells, 2**self.bits)
         keys = _keys(wrapped, self.bits)
         starts = self._cell_starts[keys]
         counts = self._cell_starts[keys + 1] - starts
-        rows = np.repeat(starts - (np.cumsum(counts) - counts), counts) + np.arange(counts.sum())
-        positions = np.repeat(periods * self.conditions.box_size, counts, axis=0)
+        homes = np.repeat(np.arange(len(cells)), counts)
+        rows = (starts - (np.cumsum(counts) - counts))[homes] + np.arange(len(homes))
+        if wanted:
+            chosen = np.flatnonzero(wanted(rows))
+            homes, rows = homes[chosen], rows[chosen]
+        positions = (periods * float(self.conditions.box_size)).take(homes, axis=0)
         positions += self.positions[rows]
-        within = (positions >= low) & (positions <= high)
-        inside = np.flatnonzero(within[:, 0] & within[:, 1] & within[:, 2])
-        return rows[inside], positions.take(inside, axis=0)
+        inside = np.ones(len(rows), bool)
+        for axis in range(3):
+            inside &= (positions[:, axis] >= low[axis]) & (positions[:, axis] <= high[axis])
+        return rows[inside], positions.compress(inside, axis=0)
 
 
 def write_snapshot(folder: Path, conditions: Conditions, batches: Iterable[Columns], memory: int) -> OrderedSnapshot:

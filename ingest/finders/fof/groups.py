@@ -4,8 +4,9 @@ Each region is linked with a margin of one linking length, which gives pieces of
 margin is then joined to the pieces that those particles have in their own regions.
 """
 
+import shutil
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,9 @@ class Groups:
     sizes: NDArray[np.int64]
     first_rows: NDArray[np.int64]
 
+    def hold(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+        return self.membership[rows] != NO_GROUP
+
 
 @dataclass(frozen=True)
 class _Pieces:
@@ -53,6 +57,9 @@ def find_groups(
     `within` are groups of a greater linking length. They hold all of these, so other particles need no look.
     """
     membership = membership_file(path)
+    if within and not len(within.sizes):
+        shutil.copyfile(within.membership.path, path)
+        return replace(within, length=length, membership=membership)
     regions = snapshot.regions(memory, BYTES_PER_PARTICLE)
     pieces = in_parallel(lambda region: _link_region(snapshot, region, length, membership, within), regions)
     offsets = np.cumsum([0, *(len(each.sizes) for each in pieces)])
@@ -86,12 +93,9 @@ def _link_region(
     snapshot: OrderedSnapshot, region: Region, length: float, membership: DiskArray, within: Groups | None
 ) -> _Pieces:
     """Write the piece of each of the region's particles, for those pieces that are or may become groups."""
-    near = snapshot.read_region(region, length)
-    rows, positions, own = near.rows, near.positions, near.own
-    if within:
-        grouped = np.flatnonzero(within.membership[rows] != NO_GROUP)
-        rows, positions, own = rows[grouped], positions.take(grouped, axis=0), int(grouped.searchsorted(own))
-    labels = link_points(positions, length)
+    near = snapshot.read_region(region, length, within.hold if within else None)
+    rows, own = near.rows, near.own
+    labels = link_points(near.positions, length)
 
     sizes = np.bincount(labels[:own], minlength=len(labels))
     kept = sizes >= MIN_MEMBERS

@@ -181,7 +181,7 @@ def test_finders_can_be_added_later_and_replaced_only_on_request(database, folde
     analysed("stages", [early], superclusters="last", particles="last")
     analysed("stages", [early], fof="last")
 
-    with pytest.raises(InputError, match="already has the table FOFScl. Add --replace"):
+    with pytest.raises(InputError, match=r"already has the table FOFScl\. Add --replace"):
         analysed("stages", [late], superclusters="last")
     analysed("stages", [late], overwrite=True, superclusters="last", particles="last")
 

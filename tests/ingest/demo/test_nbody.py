@@ -34,7 +34,7 @@ def test_mesh_and_pairs_add_up_to_newtons_pull_also_across_a_corner(distance):
     pulls = []
     for direction in rng.normal(size=(12, 3)):
         direction /= np.linalg.norm(direction)
-        pair = ((rng.uniform(-1, 1, 3) + [0 * direction, distance * direction]) % box_size).astype(np.float32)
+        pair = ((rng.uniform(-1, 1, 3) + np.outer([0, distance], direction)) % box_size).astype(np.float32)
         order = gravity.sort_order(pair)
         pulls.append(gravity.accelerations(pair[order])[order.argmin()] @ direction)
 

@@ -15,6 +15,7 @@ PROPERTIES = (
     f"axis1 axis2 axis3 {AXES} {CELL}"
 )
 BODY = f"{PHASE} np mass size spin {CELL}"
+SIBLINGS = "firstProgId nextProgId"
 LEVELS = ["", "1", "2", "3", "4"]
 SUPERCLUSTER_LINKS = [f"FOFSclParticles_85_l{level}" for level in range(7)]
 # For each table its columns, and its indexes besides the primary key and (snapnum, phkey).
@@ -37,15 +38,15 @@ SCHEMA = {
     ),
     **{f"FOF{level}": (f"fofId snapnum level {PROPERTIES}", "snapnum,mass snapnum,np") for level in [*LEVELS, "c"]},
     "FOFMtree": (
-        f"fofTreeId fofId treeSnapnum descendantId lastProgId mainLeafId treeRootId {BODY} snapnum firstProgId nextProgId",
+        f"fofTreeId fofId treeSnapnum descendantId lastProgId mainLeafId treeRootId {BODY} snapnum {SIBLINGS}",
         "fofId descendantId snapnum,mass treeSnapnum",
     ),
     "FOFSub": (
-        f"fofSubId fofId level NInFile hostId lastSubId mainLeafId treeRootId {BODY} snapnum firstProgId nextProgId",
+        f"fofSubId fofId level NInFile hostId lastSubId mainLeafId treeRootId {BODY} snapnum {SIBLINGS}",
         "hostId level,mass fofId",
     ),
     "FOFScl": (
-        f"fofSubId snapnum sclevel hostId lastSubId mainLeafId treeRootId {PROPERTIES} firstProgId nextProgId",
+        f"fofSubId snapnum sclevel hostId lastSubId mainLeafId treeRootId {PROPERTIES} {SIBLINGS}",
         "hostId sclevel,mass",
     ),
     "particles": (f"particleId snapnum {PHASE} {CELL}", ""),

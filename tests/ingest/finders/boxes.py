@@ -14,7 +14,7 @@ AMPLE = 2**30
 
 
 def clustered_box(seed, count, box_size):
-    """Return float32 positions: half at random, and half in clumps and strings of which some cross faces and corners."""
+    """Return float32 positions: half at random, and half in clumps and strings that may cross faces and corners."""
     rng = np.random.default_rng(seed)
     spacing = box_size / np.cbrt(count)
     centres = rng.uniform(0, box_size, (count // 150, 3))
