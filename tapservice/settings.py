@@ -1,6 +1,7 @@
 """Django's settings, derived from the operator's. Loading them starts no server."""
 
 from pathlib import Path
+from urllib.parse import urlsplit
 
 from tapservice.config import MAX_FORM_BYTES, get_config, secret_key
 
@@ -23,15 +24,38 @@ DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 INSTALLED_APPS = [
     "django.contrib.auth",
     "django.contrib.contenttypes",
+    "django.contrib.humanize",
+    "django.contrib.messages",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
     "tapservice",
     "tapservice.catalog",
     "tapservice.store",
     "tapservice.engine",
     "tapservice.jobs",
+    "tapservice.web",
     "ingest",
 ]
 
-MIDDLEWARE: list[str] = []
+MIDDLEWARE = [
+    "whitenoise.middleware.WhiteNoiseMiddleware",
+    "tapservice.web.middleware.PageHeaders",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+]
+
+_public = urlsplit(_config.public_url)
+FORCE_SCRIPT_NAME = _public.path.rstrip("/") or None
+STATIC_URL = f"{FORCE_SCRIPT_NAME or ''}/static/"
+WHITENOISE_USE_FINDERS = True  # so there is nothing to collect
+
+SESSION_COOKIE_NAME = "cosmotap_session"
+CSRF_COOKIE_NAME = "cosmotap_csrf"
+SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = FORCE_SCRIPT_NAME or "/"
+SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = _public.scheme == "https"
+CSRF_TRUSTED_ORIGINS = [f"{_public.scheme}://{_public.netloc}"] if _config.public_url else []
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = MAX_FORM_BYTES
 FILE_UPLOAD_TEMP_DIR = _config.home / "uploads"
@@ -50,6 +74,14 @@ TEMPLATES = [
     {
         "BACKEND": "django.template.backends.django.DjangoTemplates",
         "DIRS": [RESOURCE_ROOT / "templates"],
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ]
+        },
     }
 ]
 

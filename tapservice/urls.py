@@ -1,3 +1,6 @@
 from django.urls import include, path
 
-urlpatterns = [path("", include("tapservice.tap.urls"))]
+urlpatterns = [
+    path("", include("tapservice.tap.urls")),
+    path("", include("tapservice.web.urls")),
+]

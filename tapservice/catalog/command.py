@@ -15,6 +15,7 @@ from tapservice.errors import CosmotapError
 class ServiceCommand(BaseCommand):
     """Prepares the database, calls `run`, and ends a failure with its message alone."""
 
+    needs_database = True
     requires_system_checks: list[str] = []
     suppressed_base_arguments = {
         "--version",
@@ -31,7 +32,8 @@ class ServiceCommand(BaseCommand):
 
     def handle(self, *args: Any, **options: Any) -> None:
         try:
-            prepare()
+            if self.needs_database:
+                prepare()
             self.run(**options)
         except DatabaseUnreachableError as error:
             remedy = "Check COSMOTAP_DATABASE_URL, or remove it to use the embedded server."

@@ -66,11 +66,15 @@ def _stored_stamp(cursor: Cursor) -> str | None:
 
 
 def _set_up(cursor: Cursor) -> None:
-    for schema in (SERVICE_SCHEMA, DATA_SCHEMA, FUNCTION_SCHEMA):
+    for schema in (SERVICE_SCHEMA, DATA_SCHEMA):
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}")
     _refuse_newer_database()
     call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
-    cursor.execute(SUPPORT_SQL)
+    # CREATE OR REPLACE cannot change a function's parameters, so all are made anew, in one transaction.
+    cursor.execute(
+        f"DROP SCHEMA IF EXISTS {FUNCTION_SCHEMA} CASCADE; CREATE SCHEMA {FUNCTION_SCHEMA}; "
+        f"GRANT USAGE ON SCHEMA {FUNCTION_SCHEMA} TO PUBLIC; {SUPPORT_SQL}"
+    )
     state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
     _set_up_reader(cursor, state)
 
@@ -101,7 +105,7 @@ def _set_up_reader(cursor: Cursor, state: ServiceState) -> None:
         verb = sql.SQL("ALTER" if cursor.fetchone() else "CREATE")
         cursor.execute(sql.SQL("{} ROLE {} LOGIN PASSWORD {}").format(verb, reader, sql.Literal(state.reader_password)))
     for grant in (
-        f"GRANT USAGE ON SCHEMA {DATA_SCHEMA}, {FUNCTION_SCHEMA} TO {{}}",
+        f"GRANT USAGE ON SCHEMA {DATA_SCHEMA} TO {{}}",
         f"GRANT SELECT ON ALL TABLES IN SCHEMA {DATA_SCHEMA} TO {{}}",
         f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {{}}",
     ):

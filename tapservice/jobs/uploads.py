@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO
 from urllib.parse import urlsplit
@@ -50,7 +50,7 @@ def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) ->
 
 @contextmanager
 def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterator[Rows]:
-    from tapservice.formats.readers import read_table
+    from tapservice.formats.readers import read_table, recognise
 
     config = get_config()
     with ExitStack() as stack:
@@ -64,7 +64,12 @@ def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterat
         else:
             fetch(location, file, config)
         file.flush()
-        yield read_table(Path(file.name), label=f"the upload {name}", max_bytes=UNPACKED_FACTOR * config.upload_bytes)
+        path, label = Path(file.name), f"the upload {name}"
+        if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it
+            raise InputError(f"The upload {name} is HDF5, which is not taken. Send VOTable, FITS, Parquet or CSV.")
+        yield stack.enter_context(
+            closing(read_table(path, label=label, max_bytes=UNPACKED_FACTOR * config.upload_bytes))
+        )
 
 
 def _open_part(name: str, part: str, parts: Parts) -> IO[bytes]:

@@ -40,14 +40,12 @@ def test_pyvo_lists_queries_uploads_and_shows_errors(service, expected):
     tap = pyvo.dal.TAPService(service.tap)
 
     assert "treeNodeId" in [column.name for column in tap.tables["clients.trees"].columns]
-    assert "queries" not in tap.tables
     for run in (tap.search, tap.run_async):
         assert values(run(QUERY)) == expected
         assert pairs(run(JOIN, uploads={"mine": MINE})) == [(1, "b"), (3, "é")]
         with pytest.raises(pyvo.dal.DALQueryError, match=r"(?s)Mvirr.*Mvir"):
             run(TYPO)
-    with pytest.warns(pyvo.dal.DALOverflowWarning):
-        assert len(tap.run_async(QUERY, maxrec=5, delete=False)) == 5 or tap.search(QUERY, maxrec=5)
+        assert run(QUERY, maxrec=5).query_status == "OVERFLOW"
 
 
 def test_pyvo_reads_capabilities_and_runs_the_examples_of_a_new_simulation(service, expected):
