@@ -15,7 +15,7 @@ from tapservice.metadata import Distribution
 def rows_left(target: Target, conditions: Sequence[Expr]) -> float:
     """Return how many rows of a table pass those conditions that concern it alone."""
     rows = float(target.table.row_count)
-    for condition in [*conditions, *(each for query in target.subqueries for each in query.conditions())]:
+    for condition in [*conditions, *target.inner_conditions]:
         sources = sources_of(condition)
         if sources and sources <= set(target.chain):
             rows *= _share(target, condition)

@@ -13,41 +13,62 @@ from tapservice.adql.spatial.helpers import invoke
 from tapservice.adql.spatial.keys_sql import first_state
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
 from tapservice.adql.spatial.ordering import JoinOrder
+from tapservice.adql.spatial.ranges import key_ranges
 from tapservice.adql.spatial.searches import Search, searches_in
-from tapservice.adql.spatial.targets import Target
-from tapservice.adql.tree import Call, Expr, Select, Subquery, walk
+from tapservice.adql.spatial.targets import Target, is_row_by_row
+from tapservice.adql.tree import Call, Expr, Select, Source, Subquery, columns_in, walk
 
 _SMALL_TABLE = 1000  # rows, such as those of `redshifts`
-# Rows in a cell at the mean density, below which a finer cell saves less than its search in the index costs.
-_ROWS_PER_CELL = 1
+_FEW_SNAPSHOTS = 4
+_PLANNERS_SHARE = 0.005
+_ROWS_PER_RANGE = 300  # the most that the planner is to expect
 
 
 def look_up_by_key(select: Select) -> None:
-    if not any(map(_varies, searches_in(select.conditions()))):
+    searches = list(searches_in(select.conditions()))
+    if not any(_varies(search) or _is_better_looked_up(search, select) for search in searches):
         return
     order = JoinOrder(select)
     options = [
-        (estimates.rows_left(search.target, conditions), search, conditions)
+        (search, conditions)
         for source in select.sources()[::-1]
         for conditions in [order.conditions_on(source)]
         for search in searches_in(conditions)
-        if search.target.source is source and _varies(search) and _is_cheap_to_repeat(search.target)
+        if search.target.source is source and _is_cheap_to_repeat(search.target)
+        if _varies(search) or _is_better_looked_up(search, select)
+        if not sources_of(*search.parameters) & estimates.tied_by_ids(source, conditions)
     ]
-    # Looking up the larger side means fewer searches.
-    chosen = [
-        (search, conditions)
-        for _, search, conditions in sorted(options, key=lambda option: -option[0])
-        if not sources_of(*search.parameters) & estimates.tied_by_ids(search.target.source, conditions)
-    ]
-    lookups: dict[object, tuple[Search, list[Expr]]] = {}
-    for search, conditions in chosen:
+    # Looking up the larger side of a join means fewer searches.
+    options.sort(key=lambda option: (not _varies(option[0]), -estimates.rows_left(option[0].target, option[1])))
+    chosen: dict[Source, tuple[Search, list[Expr]]] = {}
+    for search, conditions in options:
         source = search.target.source
-        if source not in lookups and order.place_after(source, sources_of(*search.parameters)):
-            lookups[source] = search, conditions
-    for search, conditions in lookups.values():
-        search.target.source.replacement = _lookup(search, _snapshot_conditions(search.target, conditions, order))
-    if lookups:
+        if source not in chosen and order.place_after(source, sources_of(*search.parameters)):
+            chosen[source] = search, conditions
+    for source, (search, conditions) in chosen.items():
+        source.replacement = _lookup(search, _snapshot_conditions(search.target, conditions, order))
+    if chosen:
         order.apply()
+
+
+def _is_better_looked_up(search: Search, select: Select) -> bool:
+    """Say whether a constant shape is one of those for which PostgreSQL plans badly when given literal ranges.
+
+    Under TOP it would scan in the hope of early matches, though they all lie together. And it is slow to weigh every
+    range in every snapshot and partition.
+    """
+    target, shape = search.target, search.constant_shape()
+    conditions = select.conditions() + target.inner_conditions
+    if not shape or search.keyless or len(select.sources()) > 1:
+        return False
+    columns = [target.column_of(column) for column in columns_in(*conditions)]
+    if any(each and each.indexed and each != target.snapshot for each in columns):
+        return False  # that column's index may be the better way in
+    stops_early = select.limit is not None and is_row_by_row(select) and not select.order_by
+    many_snapshots = target.snapshot and len(target.table.snapshots) > _FEW_SNAPSHOTS
+    if not (stops_early or (many_snapshots and not any(map(target.names_snapshots, conditions)))):
+        return False
+    return key_ranges(search, shape) is not None
 
 
 def _varies(search: Search) -> bool:
@@ -78,15 +99,19 @@ def _snapshot_conditions(target: Target, conditions: Sequence[Expr], order: Join
             continue
         if order.place_after(target.source, sources_of(condition) - {target.source}):
             repeated.append(condition)
-    inner = [condition for query in target.subqueries for condition in query.conditions()]
-    return repeated if any(map(target.names_snapshots, repeated + inner)) else repeated + target.in_any_snapshot()
+    return repeated
 
 
 def _lookup(search: Search, conditions: list[Expr]) -> Expr:
-    target, grid = search.target, search.target.grid
-    within = build.call("within", build.BOOLEAN, "({0} BETWEEN ranges.low AND ranges.high)", [target.key()])
+    target, source, count = search.target, search.target.source, len(search.parameters)
+    loops = [f"{_ranges(search)} AS ranges (low, high)"]
+    named = any(map(target.names_snapshots, conditions + target.inner_conditions))
+    if not named and (snapshots := target.all_snapshots()):
+        column, values = snapshots
+        loops.append(f"unnest({values}) AS snapshot")
+        conditions = [*conditions, build.call("each snapshot", build.BOOLEAN, "({0} = snapshot.snapshot)", [column])]
+    within = build.call("within", build.BOOLEAN, _within(target), [target.key()])
     args = [*search.parameters, build.connect("and", [*conditions, within])]
-    count, source = len(search.parameters), target.source
     if source.query:
         args.append(Subquery(build.BOOLEAN, source.query))
         relation = f"{{{count + 1}}}"
@@ -94,12 +119,32 @@ def _lookup(search: Search, conditions: list[Expr]) -> Expr:
             each.common = None  # a shared WITH query would be stored, and then read in full for each range
     else:
         relation = target.table.relation.replace("{", "{{").replace("}", "}}")
-
-    # Rows on the sky lie on a surface, on which a halving of the cells makes four of each.
-    levels = math.log(max(target.rows_per_index_run / _ROWS_PER_CELL, 1), 4 if target.on_sky else 8)
-    ideal = grid.bits - round(levels)
-    cover = invoke(f"cover_{search.form.name}", count, grid.box_size, grid.bits, first_state(grid.curve), ideal)
     # OFFSET 0 keeps the planner from turning this into a join that scans the whole table.
     rows = f"SELECT * FROM {relation} AS {source.alias} WHERE {{{count}}} OFFSET 0"
-    sql = f"LATERAL (SELECT found.* FROM {cover} AS ranges, LATERAL ({rows}) AS found)"
+    sql = f"LATERAL (SELECT found.* FROM {', '.join(loops)}, LATERAL ({rows}) AS found)"
     return build.call("lateral", build.BOOLEAN, sql, args)
+
+
+def _ranges(search: Search) -> str:
+    """Return the template of a table of key ranges, with the shape's parameters as its arguments."""
+    target, grid = search.target, search.target.grid
+    if shape := search.constant_shape():
+        ends = [",".join(str(each[end]) for each in key_ranges(search, shape) or ()) for end in (0, 1)]
+        return f"unnest(ARRAY[{ends[0]}]::bigint[], ARRAY[{ends[1]}]::bigint[])"
+    # Cells with less than a row each save less than their searches cost. The sky is a surface, so there a cell
+    # splits into four that hold rows.
+    ideal = grid.bits - round(math.log(max(target.density, 1), 4 if target.on_sky else 8))
+    constants = grid.box_size, grid.bits, first_state(grid.curve), ideal
+    return invoke(f"cover_{search.form.name}", len(search.parameters), *constants)
+
+
+def _within(target: Target) -> str:
+    """Return the template of the test for a range of keys, padded with truths that correct the planner's estimate.
+
+    It takes any range with unknown ends, and any equality of expressions, to hold a fixed share of the table. For a
+    large table that is millions of rows too many, for which it would read the next table of the query in full.
+    """
+    rows = target.table.row_count
+    corrections = math.ceil(math.log(max(rows * _PLANNERS_SHARE / _ROWS_PER_RANGE, 1), 1 / _PLANNERS_SHARE))
+    truths = [f"({{0}} < {-1 - number})::integer = 0" for number in range(corrections)]
+    return f"({' AND '.join(['{0} BETWEEN ranges.low AND ranges.high', *truths])})"

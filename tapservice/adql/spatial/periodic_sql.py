@@ -26,10 +26,6 @@ def _cross_squared(left: str, right: str) -> str:
     return f"({' + '.join(terms)})"
 
 
-def _define_cover(name: str, parameters: str, low: str, high: str) -> None:
-    define_cover(name, parameters, f"{each_axis(low, ', ')}, {each_axis(high, ', ')}")
-
-
 def _define_test(name: str, parameters: str, test: str) -> None:
     # NULL AND false is false, but the test of a NULL is to be NULL.
     known = f"{' + '.join(parameters.split())} + x + y + z IS NOT NULL"
@@ -42,10 +38,10 @@ def _define_lopsided(name: str, parameters: str, *, origin: str, holds: str, sma
     `holds` tests an offset from the origin, written {q}. `low` and `high` are the corners of a box round the shape,
     and while it is `small`, that nearest image is the only one in reach.
     """
-    first, last = f"ceil(({low} - @) / box - 1e-9)", f"floor(({high} - @) / box + 1e-9)"
+    first, last = "ceil((low_@ - @) / box - 1e-9)", "floor((high_@ - @) / box + 1e-9)"
     define_procedure(
         f"any_image_in_{name}",
-        doubles(f"x y z {parameters} box"),
+        doubles(f"x y z {parameters} low_x low_y low_z high_x high_y high_z box"),
         "boolean",
         f"""
         DECLARE
@@ -65,9 +61,11 @@ def _define_lopsided(name: str, parameters: str, *, origin: str, holds: str, sma
     nearest = holds
     for axis in "xyz":
         nearest = nearest.replace(f"{{q}}{axis}", _offset("@", origin).replace("@", axis))
-    every = f"cosmotap.any_image_in_{name}(x, y, z, {', '.join(parameters.split())}, box)"
+    # As arguments, the corners of a constant shape are computed once and not for each row.
+    corners = f"{each_axis(low, ', ')}, {each_axis(high, ', ')}"
+    every = f"cosmotap.any_image_in_{name}(x, y, z, {', '.join(parameters.split())}, {corners}, box)"
     _define_test(name, parameters, f"CASE WHEN {small} THEN {nearest} ELSE {every} END")
-    _define_cover(name, parameters, low, high)
+    define_cover(name, parameters, corners)
 
 
 _WRAPPED = "(x - box * floor(x / box))"
@@ -78,14 +76,14 @@ helper("box_offset", doubles("x cx box"), _offset("x", "cx"))
 helper("box_distance", doubles("x y z cx cy cz box"), _DISTANCE)
 
 helper("in_sphere", doubles("x y z cx cy cz r box"), f"{_DISTANCE} <= r", "boolean")
-_define_cover("sphere", "cx cy cz r", "c@ - r", "c@ + r")
+define_cover("sphere", "cx cy cz r", "cx - r, cy - r, cz - r, cx + r, cy + r, cz + r")
 
 _define_test("shell", "cx cy cz r1 r2", f"{_DISTANCE} <= r2 AND {_DISTANCE} >= r1")
-_define_cover("shell", "cx cy cz r1 r2", "c@ - r2", "c@ + r2")
+define_cover("shell", "cx cy cz r1 r2", "cx - r2, cy - r2, cz - r2, cx + r2, cy + r2, cz + r2")
 
 # The first image at or above the lower face decides. The upper face is moved, so that the point keeps all its digits.
 _define_test("box", "x0 y0 z0 x1 y1 z1", each_axis("@ < @1 - box * ceil((@0 - @) / box)", " AND "))
-_define_cover("box", "x0 y0 z0 x1 y1 z1", "@0", "@1")
+define_cover("box", "x0 y0 z0 x1 y1 z1", "x0, y0, z0, x1, y1, z1")
 
 _AXIS = "(@1 - @0)"
 _define_lopsided(

@@ -11,8 +11,8 @@ from tapservice.space.shapes import Shape
 
 _FEWEST_RANGES, _MOST_RANGES = 8, 128
 _RANGES_PER_QUERY = 1024  # shared by the operands of an OR
-_ROWS_PER_RANGE = 200  # planning and searching a range costs about as much as testing this many rows
-_WIDEST = 0.6  # of all keys; beyond it a scan is as fast
+# The share of all keys beyond which a scan is as fast. Plain limits on a coordinate are cheaper to test than a shape.
+_WIDEST, _WIDEST_SLAB = 0.5, 0.2
 
 
 def add_key_ranges(select: Select) -> None:
@@ -41,26 +41,30 @@ def _narrowed_alternatives(condition: Expr, context: Sequence[Expr], budget: int
 
 def _on_keys(search: Search, shape: Shape, context: Sequence[Expr], budget: int) -> list[Expr]:
     target = search.target
-    ranges = _ranges(search, shape, min(budget, _MOST_RANGES))
-    if _share_of_keys(search, ranges) > _WIDEST:
+    ranges = key_ranges(search, shape, min(budget, _MOST_RANGES))
+    if ranges is None:
         return []
     tests = [f"{{0}} BETWEEN {low} AND {high}" for low, high in ranges] + ["{0} IS NULL"] * search.keyless
     within = build.call("key ranges", build.BOOLEAN, f"({' OR '.join(tests) or 'false'})", [target.key()])
-    inner = [condition for query in target.subqueries for condition in query.conditions()]
-    named = any(target.names_snapshots(each, joined=False) for each in (*context, *inner))
-    return [within] if named else [*target.in_any_snapshot(), within]
+    named = any(target.names_snapshots(each, joined=False) for each in (*context, *target.inner_conditions))
+    if not named and (snapshots := target.all_snapshots()):
+        column, values = snapshots
+        return [build.call("any snapshot", build.BOOLEAN, f"({{0}} = ANY({values}))", [column]), within]
+    return [within]
 
 
-def _ranges(search: Search, shape: Shape, most: int) -> list[KeyRange]:
-    """Cover the shape roughly, and again more closely if many rows are at stake."""
-    grid = search.target.grid
-    ranges = cover(shape, grid.box_size, grid.curve, grid.bits, min(most, _FEWEST_RANGES))
-    rows = search.target.rows_per_index_run * _share_of_keys(search, ranges)
-    worthwhile = min(most, round(_FEWEST_RANGES * math.sqrt(rows / _ROWS_PER_RANGE)))
-    return cover(shape, grid.box_size, grid.curve, grid.bits, worthwhile) if worthwhile > _FEWEST_RANGES else ranges
+def key_ranges(search: Search, shape: Shape, most: int = _MOST_RANGES) -> list[KeyRange] | None:
+    """Cover a shape roughly, and again more closely if many rows are at stake. Return None if a scan is as fast."""
+    target, grid = search.target, search.target.grid
 
+    def covered(count: int) -> tuple[list[KeyRange], float]:
+        ranges = cover(shape, grid.box_size, grid.curve, grid.bits, count)
+        share = sum(high - low + 1 for low, high in ranges) / 8**grid.bits
+        return ranges, share ** (2 / 3) if target.on_sky else share  # the sky is a surface in its cube
 
-def _share_of_keys(search: Search, ranges: Sequence[KeyRange]) -> float:
-    share = sum(high - low + 1 for low, high in ranges) / 8**search.target.grid.bits
-    # The sky is a surface in its cube.
-    return share ** (2 / 3) if search.target.on_sky else share
+    ranges, share = covered(min(most, _FEWEST_RANGES))
+    # Needless rows fall as 1 / ranges, while planning grows as their square (20 ms for 128): the best is a cube root.
+    worthwhile = min(most, round(math.cbrt(target.density * share)))
+    if worthwhile > _FEWEST_RANGES:
+        ranges, share = covered(worthwhile)
+    return ranges if share <= (_WIDEST_SLAB if search.keyless else _WIDEST) else None

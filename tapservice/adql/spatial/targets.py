@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from tapservice.adql import build
 from tapservice.adql.emitter import output_name
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
 from tapservice.adql.tree import (
@@ -62,22 +61,33 @@ class Target:
         return None if self.on_sky else self.table.role("snapshot")
 
     @property
-    def rows_per_index_run(self) -> float:
-        return self.table.row_count / (max(len(self.table.snapshots), 1) if self.snapshot else 1)
+    def density(self) -> float:
+        """The rows of one snapshot in the box; or those that the sky would hold, were it all as full as the survey."""
+        if not self.on_sky:
+            return self.table.row_count / max(len(self.table.snapshots), 1)
+        rows = float(self.table.row_count)
+        for role, whole in (("ra", 360), ("dec", 180)):
+            spread = self.table.column(self.table.roles[role]).distribution
+            if spread and not spread.logarithmic:
+                filled = (spread.high - spread.low) * sum(map(bool, spread.counts)) / len(spread.counts)
+                rows /= min(max(filled / whole, 1e-4), 1)
+        return rows
+
+    @property
+    def inner_conditions(self) -> list[Expr]:
+        return [condition for query in self.subqueries for condition in query.conditions()]
 
     def key(self) -> Expr:
         if self.on_sky:
             return self._expose(ColumnRef(_SKY_KEY, self.chain[-1], self.table.sky_key))
         return self._expose(self.chain[-1].column(KEY_COLUMN))
 
-    def in_any_snapshot(self) -> list[Expr]:
-        """Return the condition, true of every row, that lets the index be searched when no snapshot is named."""
+    def all_snapshots(self) -> tuple[Expr, str] | None:
+        """Return the snapshot and an SQL array of all its values, with which to search an index that begins with it."""
         if not (self.snapshot and self.table.snapshots):
-            return []
-        sql = f"({{0}} = ANY(ARRAY[{','.join(map(str, self.table.snapshots))}]::{self.snapshot.type}[]))"
-        return [
-            build.call("any snapshot", build.BOOLEAN, sql, [self._expose(self.chain[-1].column(self.snapshot.name))])
-        ]
+            return None
+        values = f"ARRAY[{','.join(map(str, self.table.snapshots))}]::{self.snapshot.type}[]"
+        return self._expose(self.chain[-1].column(self.snapshot.name)), values
 
     def on_snapshot(self, condition: Expr) -> bool:
         """Say whether a condition compares the snapshot itself with something, and so fails if that is NULL."""
@@ -144,8 +154,13 @@ def _trace(expr: Expr) -> tuple[tuple[Source, ...], Column | None]:
 def is_transparent(source: Source) -> bool:
     """Say whether a condition on a subquery's result would do the same inside it."""
     query = source.query
-    if not isinstance(query, Select) or query.distinct or query.group_by or query.having:
+    if not isinstance(query, Select) or query.limit is not None or query.offset is not None:
         return False
-    if query.limit is not None or query.offset is not None or is_volatile(*query.expressions()):
+    return is_row_by_row(query) and not is_volatile(*query.expressions())
+
+
+def is_row_by_row(select: Select) -> bool:
+    """Say whether each row of the result comes from one row of the tables."""
+    if select.distinct or select.group_by or select.having:
         return False
-    return not any(isinstance(expr, Aggregate | Windowed) for expr in walk(*query.results()))
+    return not any(isinstance(expr, Aggregate | Windowed) for expr in walk(*select.results()))

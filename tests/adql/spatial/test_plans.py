@@ -22,6 +22,7 @@ def rows_read(cursor):
         return {"snapnum": np.arange(count) % 3, **xyz(rng.uniform(0, BOX, (count, 3))), **sky}
 
     publish("plans", "particles", made_up(ROWS), "libhilbert")
+    publish("plans", "history", made_up(ROWS) | {"snapnum": np.arange(ROWS) % 30}, "gadget2")
     publish("plans", "halos", made_up(12), "libhilbert")
 
     def count(node):
@@ -44,7 +45,7 @@ def rows_read(cursor):
         "snapnum = 1 AND 1 = sim_in_sphere(1, 1, 249, x, y, z, 15)",
         "snapnum > 0 AND sim_in_shell(x, y, z, 1, 1, 249, 10, 15) > 0",
         "snapnum IN (0, 2) AND sim_in_box(x, y, z, -10, 40, 40, 10, 60, 60)",
-        "sim_in_cylinder(x, y, z, 0, 0, 0, 90, 80, 70, 4) = 1",
+        "sim_in_cylinder(x, y, z, 0, 0, 0, 50, 40, 30, 4) = 1",
         "sim_in_cone(x, y, z, 9, 9, 9, 1, 2, -3, 10, 80) = 1",
         "sim_in_sphere(x, y, z, 1, 1, 1, 9) = 1 OR (snapnum = 2 AND sim_in_sphere(x, y, z, 99, 9, 9, 9) = 1) OR id = 3",
         "sim_distance(x, y, z, 1, 1, 249) < 15",
@@ -78,6 +79,8 @@ def test_a_constant_shape_reads_few_rows(rows_read, condition):
         f"SELECT p.id FROM now h JOIN now p ON {NEAR} WHERE h.id < 30",
         "SELECT id FROM (SELECT id, x, y, z FROM plans.particles) s WHERE sim_in_sphere(x, y, z, 0, 0, 0, 9) = 1",
         "SELECT id FROM (SELECT id, sim_distance(x, y, z, 0, 0, 0) AS r FROM plans.particles) s WHERE r < 9",
+        "SELECT id FROM plans.history WHERE sim_in_sphere(x, y, z, 1, 1, 249, 15) = 1",
+        f"SELECT p.id FROM plans.halos h JOIN plans.history p ON {NEAR} AND p.snapnum > h.snapnum",
         "SELECT TOP 3 id FROM plans.particles WHERE sim_in_sphere(x, y, z, 200, 20, 200, 30) = 1",
         "SELECT id FROM plans.particles WHERE sim_in_sphere(x, y, z, (SELECT MAX(x) FROM plans.halos), 0, 0, 9) = 1",
         "SELECT p.id FROM plans.halos h JOIN plans.particles p "

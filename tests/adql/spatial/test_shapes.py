@@ -23,6 +23,7 @@ def test_a_constant_shape_selects_the_rows_that_brute_force_does(cube, query, na
         expected = where(oracles.inside(kind, values, positions(cube[name]), BOX))
 
         assert ids(query(f"SELECT id FROM cube.{name} WHERE {predicate(kind, values)} = 1")) == expected, values
+        assert ids(query(f"SELECT TOP 9999 id FROM cube.{name} WHERE {predicate(kind, values)} = 1")) == expected
         found += len(expected)
     assert found > 200
 

@@ -1,0 +1,91 @@
+"""Random queries give the same rows with the keys as without them."""
+
+import random
+
+import numpy as np
+import pytest
+
+from tapservice.adql import compile_query, registry
+from tests.adql.spatial.universe import BOX, publish, xyz
+
+SOURCES = [
+    "tangle.a",
+    "tangle.a",
+    "tangle.b",
+    "tangle.b",
+    "shared",
+    "(SELECT * FROM shared WHERE id > 2)",
+    "(SELECT id, x, y, z, snapnum FROM tangle.b WHERE snapnum = 2)",
+    "(SELECT TOP 9 * FROM tangle.a ORDER BY id)",
+    "(SELECT u.* FROM tangle.a v LEFT JOIN tangle.b u ON u.id = v.id + 5)",
+]
+CONDITIONS = [
+    "sim_in_sphere(A.x, A.y, A.z, B.x, B.y, B.z, 45) = 1",
+    "sim_in_sphere(A.x, A.y, A.z, B.x, B.y, B.z, 45) = 1",
+    "sim_distance(A.x, A.y, A.z, B.x, B.y, B.z) < COALESCE(C.id, 3) * 5",
+    "sim_in_box(A.x, A.y, A.z, COALESCE(B.x, 0) - 60, -50, -50, COALESCE(C.x, 0) + 30, 50, 50) = 1",
+    "sim_in_shell(A.x, A.y, A.z, B.x, B.y, B.z, 10, 50) = 1 AND A.snapnum = COALESCE(C.snapnum, 1)",
+    "sim_in_sphere(A.x, A.y, A.z, B.x, B.y, B.z, 50) = 1 AND A.snapnum <= B.snapnum",
+    "sim_in_sphere(A.x, A.y, A.z, 0, 0, 0, 50) = 1",
+    "(sim_in_sphere(A.x, A.y, A.z, 0, 0, 0, 40) = 1 OR B.id IS NULL)",
+    "EXISTS (SELECT 1 FROM tangle.b e WHERE sim_in_sphere(e.x, e.y, e.z, A.x, A.y, B.z, 25) = 1)",
+]
+
+
+@pytest.fixture(scope="module")
+def catalog(database):
+    from tapservice.catalog.access import OPERATOR
+    from tapservice.catalog.visible import catalog_for
+
+    rng = np.random.default_rng(4)
+    for name, count, snapshots in (("a", 14, 2), ("b", 20, 7)):
+        positions = rng.normal(0, 25, (count, 3)) % BOX
+        positions[3, 1] = np.nan
+        publish("tangle", name, {"snapnum": np.arange(count) % snapshots + 1, **xyz(positions)}, "libhilbert")
+    return catalog_for(OPERATOR)
+
+
+def condition(rng, first, second):
+    aliases = [rng.choice(first), rng.choice(second)]
+    rng.shuffle(aliases)
+    text = rng.choice(CONDITIONS)
+    for placeholder, alias in zip("ABC", [*aliases, rng.choice(first + second)], strict=True):
+        text = text.replace(f"{placeholder}.", f"{alias}.")
+    return text
+
+
+def join(rng, aliases):
+    if len(aliases) == 1:
+        return f"{rng.choice(SOURCES)} {aliases[0]}"
+    cut = rng.randrange(1, len(aliases))
+    left, right = aliases[:cut], aliases[cut:]
+    kind = rng.choice(["INNER", "INNER", "LEFT", "LEFT", "RIGHT", "FULL"])
+    equality = f" AND {left[0]}.snapnum = {right[0]}.snapnum" if kind == "FULL" or rng.random() < 0.3 else ""
+    return f"({join(rng, left)} {kind} JOIN {join(rng, right)} ON {condition(rng, left, right)}{equality})"
+
+
+def random_query(rng):
+    aliases = list("pqrs")[: rng.randint(1, 4)]
+    cut = rng.choice([0, 0, 1])
+    tables = ", ".join(join(rng, part) for part in (aliases[:cut], aliases[cut:]) if part)
+    where = f"WHERE {condition(rng, aliases[:1], aliases)}" if cut or rng.random() < 0.5 else ""
+    outputs = ", ".join(f"{alias}.id" for alias in aliases)
+    return f"WITH shared AS (SELECT * FROM tangle.b) SELECT {outputs} FROM {tables} {where}"
+
+
+def test_the_rewrites_never_change_a_result(catalog, cursor, monkeypatch):
+    rng = random.Random(1)
+    queries = [random_query(rng) for _ in range(250)]
+    with_keys = [compile_query(text, catalog).sql for text in queries]
+    monkeypatch.setattr(registry, "REWRITES", [])
+    telling = 0
+
+    for text, rewritten in zip(queries, with_keys, strict=True):
+        results = []
+        for sql in (rewritten, compile_query(text, catalog).sql):
+            cursor.execute(sql)
+            results.append(sorted(map(repr, cursor.fetchall())))
+
+        assert results[0] == results[1], text
+        telling += bool(results[0]) and "LATERAL" in rewritten
+    assert telling > 80
