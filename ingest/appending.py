@@ -37,7 +37,7 @@ def heritage(options: Options) -> dict[str, Any]:
 
 def inherit(options: Options, old: Table) -> Options:
     earlier = recorded(old, "options")
-    fixed = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
+    fixed: dict[str, Any] = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
     for name, value in fixed.items():
         if getattr(options, name) not in (None, value) and (value or name == "sample" or "x" in old.roles):
             raise InputError(

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from ingest.oddities import row_count
 from ingest.options import Options, split_name
 from ingest.planning import Plan, plan_load
 from ingest.report import Report
@@ -28,7 +29,7 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
         old = registry.get_table(simulation, table) if dry_run else staging.reserve(simulation, table)
         if old and not (options.append or options.replace):
             raise InputError(
-                f"{old.qualified_name} exists already, with {old.row_count:,} rows. "
+                f"{old.qualified_name} exists already, with {row_count(old.row_count)}. "
                 "Add --replace to overwrite it or --append to add to it, or choose another name."
             )
         plan = plan_load(scratch, simulation, table, paths, options, old if options.append else None)

@@ -7,10 +7,9 @@ from pathlib import Path
 from ingest import appending
 from ingest.box import find_box, position_unit
 from ingest.definition import TreeColumns, define_table, keeping
-from ingest.links import ids_restart
+from ingest.oddities import oddities
 from ingest.options import Options
 from ingest.readers import open_source
-from ingest.readers.runs import gaps
 from ingest.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
 from ingest.roles import find_column, with_roles
 from ingest.source import Source
@@ -76,8 +75,9 @@ def plan_load(
     table = appending.record(table, options=appending.heritage(options), publication={})
     if options.keep is not None:
         table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
+    check_space(table, source.row_count)
 
-    notes += _oddities(source, found, snapshots, box_size, forest)
+    notes += oddities(source, found, snapshots, box_size, forest.census if forest else None)
     run = replace(_run(source, found, options, box_size or options.box_size), name=simulation)
     draft = Draft(table, rows, locate=source.locate)
     return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
@@ -147,37 +147,3 @@ def _run(source: Source, found: Survey, options: Options, box_size: float | None
         return replace(run, snapshots=())
     snapshots = {each.snapnum: each for each in (*found.snapshot_times(), *run.snapshots)}
     return replace(run, snapshots=tuple(snapshots[number] for number in sorted(snapshots)))
-
-
-def _oddities(
-    source: Source, found: Survey, snapshots: set[int], box_size: float | None, forest: Forest | None
-) -> list[str]:
-    notes, roles = [], source.roles
-    numbers = snapshots | {each.snapnum for each in source.run.snapshots}
-    if numbers and (absent := gaps(numbers, min(numbers), max(numbers))):
-        if not any("gap among the snapshots" in note for note in source.notes):
-            notes.append(f"There is a gap among the snapshots: no rows in {absent}.")
-        if forest and ids_restart(source) and not found.across_gaps:
-            notes.append(
-                "Descendants are not followed across a gap, where the same id is another halo. "
-                "If the files are consecutive outputs after all, add --across-gaps."
-            )
-    if forest and (count := found.links.descendants_missing):
-        outcome = "" if forest.census.kept else " They are roots."
-        notes.append(f"{count:,} rows name a descendant ({roles['descendant']}) that is missing.{outcome}")
-    if forest and (count := forest.census.backward_links):
-        notes.append(f"{count:,} rows have a descendant that is in no later snapshot.")
-    if count := found.links.hosts_missing:
-        notes.append(f"{count:,} rows name a host ({roles['host']}) that is missing.")
-    if box_size and source.run.box_size not in (None, box_size):
-        notes.append(f"The files give the box size as {source.run.box_size:g}; {box_size:g} is used, as stated.")
-    check = "Check that the box size is in the unit of the positions."
-    if box_size and found.outside_box:
-        notes.append(
-            f"{found.outside_box:,} rows lie far outside the box of {box_size:g}, up to {found.farthest:g}. {check}"
-        )
-    elif box_size and source.row_count >= 20 and found.farthest <= box_size / 500:
-        notes.append(f"No coordinate exceeds {found.farthest:g}, in a box of {box_size:g}. {check}")
-    if not source.row_count:
-        notes.append("The files hold no rows.")
-    return notes

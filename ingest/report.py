@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from ingest.oddities import row_count
 from ingest.planning import Plan
 from ingest.trees.forest import Census
 from tapservice.catalog import registry
@@ -56,7 +57,7 @@ class Report:
 
     def _headline(self) -> str:
         table = self.table
-        size = f"{table.row_count:,} row{'s' * (table.row_count != 1)}"
+        size = row_count(table.row_count)
         if self.dry_run:
             return f"Dry run: {table.qualified_name} would be loaded with {size}. Nothing was changed."
         added = f" ({self.new_rows:,} new)" if self.new_rows != table.row_count else ""

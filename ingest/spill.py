@@ -1,5 +1,6 @@
 """Scratch space for work that may outgrow the memory. Its files have no names, so even a kill leaves none behind."""
 
+import os
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
@@ -42,9 +43,10 @@ class Scratch(ExitStack):
 
     def array(self, length: int, dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array. A long one is mapped from a file, so that the system can page it out."""
-        if length * np.dtype(dtype).itemsize <= self.memory // BUFFER_SHARE:
+        if (size := length * np.dtype(dtype).itemsize) <= self.memory // BUFFER_SHARE:
             return np.empty(length, dtype)
         with tempfile.TemporaryFile(dir=get_config().folder("spill")) as file:
+            os.posix_fallocate(file.fileno(), 0, size)  # a full disk fails here, and not later with SIGBUS
             return np.memmap(file, dtype, "w+", shape=length).view(np.ndarray)
 
     def bucket_count(self, rows: int, bytes_per_row: int) -> int:
@@ -97,7 +99,8 @@ class Buckets:
 
     def _take_held(self) -> tuple[np.ndarray, np.ndarray]:
         held, self._held, self._held_bytes = self._held, [], 0
-        return np.concatenate([items for items, _ in held]), np.concatenate([numbers for _, numbers in held])
+        joined = np.concatenate([items.view(np.uint8) for items, _ in held])  # records would be copied field by field
+        return joined.view(self._dtype), np.concatenate([numbers for _, numbers in held])
 
     def _flush(self) -> None:
         if not self._held:

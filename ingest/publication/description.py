@@ -3,7 +3,7 @@
 import glob
 import tomllib
 from collections.abc import Collection
-from dataclasses import fields
+from dataclasses import fields, replace
 from datetime import date
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -169,9 +169,8 @@ class Description(Section):
 
     def simulation(self) -> Simulation:
         snapshots = tuple(Snapshot(**each.values_for(Snapshot)) for each in self.snapshots)
-        return Simulation(
-            **self.values_for(Simulation) | self.cosmology.values_for(Simulation) | {"snapshots": snapshots}
-        )
+        stated = self.values_for(Simulation) | self.cosmology.values_for(Simulation)
+        return replace(Simulation(**stated), snapshots=snapshots)
 
 
 def read_description(path: Path) -> Description:

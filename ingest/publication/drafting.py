@@ -21,7 +21,17 @@ _NUMBER = re.compile(r"(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
 _TEXT_FORMATS = ("csv", "whitespace")
 _TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".list", ".ascii"}
 _NOT_DATA = ("readme", "license", "licence", "notes")
-_USUAL_TABLES = {"out": "halos", "tree": "trees", "snap": "particles", "snapshot": "particles"}
+_USUAL_TABLES = {
+    "out": "halos",
+    "tree": "trees",
+    "snap": "particles",
+    "snapshot": "particles",
+    "PartType0": "gas",
+    "PartType1": "particles",
+    "PartType4": "stars",
+    "Group": "groups",
+    "Subhalo": "subhalos",
+}
 _WORDS = {
     "description": "",
     "authors": [],
@@ -62,7 +72,8 @@ def draft_description(folder: Path) -> tuple[str, list[str]]:
         )
         parts: list[str | None] = [*dict.fromkeys(part for each in group for part in each.parts)]
         for part in parts if len(parts) > 1 else [None]:
-            name = free_name(_identifier(part or _stem(group[0].path), "data"), taken)
+            stem = part or _stem(group[0].path)
+            name = free_name(_identifier(_USUAL_TABLES.get(stem, stem), "data"), taken)
             taken.add(name.lower())
             lines += _table_lines(name, [pattern] if general else list(map(glob.escape, names)), part, group)
     return "\n".join(lines), warnings
@@ -169,8 +180,7 @@ def _pattern(path: Path) -> str:
 def _stem(path: Path) -> str:
     if kind := re.search(r"AHF_(\w+)", path.name):
         return kind[1]
-    stem = _NUMBER.sub("", path.name).partition(".")[0].strip("_-")
-    return _USUAL_TABLES.get(stem, stem)
+    return _NUMBER.sub("", path.name).partition(".")[0].strip("_-")
 
 
 def _identifier(text: str, prefix: str) -> str:

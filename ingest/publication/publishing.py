@@ -134,9 +134,11 @@ def _plan(
     if earlier["files"] == files:
         return _Task(name, section, old, run)
     if earlier["files"].items() <= files.items():
-        # New rows may link to published ones, or be numbered along with them. A whole load settles either.
+        # New rows may link to published ones, or be counted along with them. A whole load settles either.
         with suppress(InputError):
-            return planned([each for each in files if each not in earlier["files"]], old, run)
+            task = planned([each for each in files if each not in earlier["files"]], old, run)
+            if task.plan and _stand_alone(task.plan, old):
+                return task
     task = planned(list(files), None, None)
     if task.plan and old.tree and not (task.plan.trees and task.plan.trees.kept):
         note = "The files have changed, so the trees were numbered afresh and their ids may differ from before."
@@ -145,7 +147,7 @@ def _plan(
 
 
 def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
-    files = {}
+    files: dict[str, str] = {}
     for pattern in patterns:
         if not (names := matching(folder, pattern)):
             raise InputError(
@@ -155,6 +157,11 @@ def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
             name: f"{status.st_size} {status.st_mtime_ns}" for name in names if (status := (folder / name).stat())
         }
     return files
+
+
+def _stand_alone(plan: Plan, old: Table) -> bool:
+    """Whether new rows are whole snapshots or have ids of their own, unlike further chunks of a snapshot."""
+    return len(old.primary_key) == 1 or {each.snapnum for each in plan.run.snapshots}.isdisjoint(old.snapshots)
 
 
 def _box_changed(old: Table, section: TableSection, stated: Simulation) -> bool:

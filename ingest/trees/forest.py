@@ -113,7 +113,8 @@ class Forest:
         raise self._cycle(cycle_from(parents, int(stuck[parents[stuck] != NONE][0])))
 
     def _cycle(self, cycle: list[int]) -> InputError:
-        source, shown, ids = self.source, cycle[:6], {}
+        source, shown = self.source, cycle[:6]
+        ids: dict[int, int] = {}
         for rows, batch in numbered(source.batches()):
             values = integers(batch, source.roles["id"])
             ids |= {row: values[row - rows[0]] for row in shown if rows[0] <= row <= rows[-1]}

@@ -140,11 +140,11 @@ def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path
 @pytest.mark.parametrize(
     ("lines", "note"),
     [
-        (["id,x,y,z", "1,5,5,5", "2,5,64000,5"], "1 rows lie far outside the box of 100, up to 64000"),
+        (["id,x,y,z", "1,5,5,5", "2,5,64000,5"], "1 row is far outside the box of 100, up to 64000"),
         (["id,x,y,z", *(f"{each},0.01,0.02,0.09" for each in range(20))], "No coordinate exceeds 0.09"),
-        (["id,pid", "1,-1", "2,1", "3,8", "4,0"], "1 rows name a host (pid) that is missing"),
+        (["id,pid", "1,-1", "2,1", "3,8", "4,0"], "The host (pid) of 1 row is missing"),
         (["id,snapnum", "1,1", "2,3", "3,7"], "no rows in 2, 4 to 6"),
-        (["id,desc_id,snapnum", "1,2,5", "2,-1,4"], "1 rows have a descendant that is in no later snapshot"),
+        (["id,desc_id,snapnum", "1,2,5", "2,-1,4"], "The descendant of 1 row is in no later snapshot"),
         (["id,mass"], "no rows"),
     ],
 )

@@ -1,10 +1,20 @@
+import re
 import shutil
 import tomllib
 from datetime import date
+from pathlib import Path
 
 import pytest
 
 from ingest.pipeline import ingest
+from ingest.publication.description import (
+    ColumnSection,
+    Cosmology,
+    Description,
+    ForeignKeySection,
+    SnapshotSection,
+    TableSection,
+)
 from ingest.publication.drafting import draft_description
 from ingest.publication.publishing import publish
 from tapservice.catalog import registry
@@ -13,6 +23,7 @@ from tapservice.metadata import ForeignKey, Snapshot
 from tests.ingest.loading import new_simulation, published, stored, write_rockstar, write_text
 
 pytestmark = pytest.mark.usefixtures("database")
+DOCS = Path(__file__).parents[3] / "docs"
 
 
 @pytest.fixture
@@ -251,3 +262,27 @@ def test_a_mistake_names_its_key_and_nothing_is_published(run, name, mistake, me
         run(**mistake)
 
     assert registry.get_simulation(name) is None
+
+
+def test_the_manual_s_description_loads_and_its_tree_queries_run(samples, folder, name, query):
+    guide, manual = ((DOCS / page).read_text().replace("myrun", name) for page in ("publishing.md", "tables.md"))
+    for file in samples.glob("rockstar/out_*.list"):
+        shutil.copy(file, folder)
+    write_text(folder / "galaxies.csv", "galaxyId,snapnum,haloId,Mstar", "1,30,0,2.5")
+
+    list(publish(write_text(folder / "run.toml", re.search(r"```toml\n(.*?)```", guide, re.DOTALL)[1])))
+
+    history, sizes, mergers = map(query, re.findall(r"```sql\n(.*?)```", manual, re.DOTALL))
+    assert len(set(history["zred"].to_pylist())) == len(history) > 10
+    assert (len(sizes), max(sizes["nodes"].to_pylist())) == (222, 43)
+    assert all(1 / 3 < ratio <= 1 for ratio in mergers["ratio"].to_pylist())
+    assert len(mergers) > 0
+
+
+@pytest.mark.parametrize(
+    "section", [Description, Cosmology, SnapshotSection, TableSection, ColumnSection, ForeignKeySection]
+)
+def test_every_key_is_in_the_manual(section):
+    quoted = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / "publishing.md").read_text()))
+
+    assert set(section.model_fields) <= set(re.findall(r"\w+", quoted))

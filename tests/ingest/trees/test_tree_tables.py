@@ -35,7 +35,7 @@ def test_ids_agree_with_a_recursive_walk_and_give_the_stored_order(tmp_path, see
     assert tree_ids(report.table) == walk(forest)
     nodes = [row["treeNodeId"] for row in stored(report.table)]
     assert nodes == sorted(nodes)
-    assert f"{(forest['desc_id'] == 7).sum()} rows name a descendant (desc_id) that is missing" in str(report)
+    assert f"The descendant (desc_id) of {(forest['desc_id'] == 7).sum()} rows is missing" in str(report)
 
 
 def test_a_forest_larger_than_the_memory_gets_the_same_ids(tmp_path):

@@ -1,0 +1,46 @@
+"""What is odd about a load without being wrong."""
+
+from ingest.links import ids_restart
+from ingest.readers.runs import gaps
+from ingest.source import Source
+from ingest.survey import Survey
+from ingest.trees.forest import Census
+
+
+def row_count(count: int) -> str:
+    return f"{count:,} row{'s' * (count != 1)}"
+
+
+def oddities(
+    source: Source, found: Survey, snapshots: set[int], box_size: float | None, trees: Census | None
+) -> list[str]:
+    notes, roles = [], source.roles
+    numbers = snapshots | {each.snapnum for each in source.run.snapshots}
+    if numbers and (absent := gaps(numbers, min(numbers), max(numbers))):
+        if not any("gap among the snapshots" in note for note in source.notes):
+            notes.append(f"There is a gap among the snapshots: no rows in {absent}.")
+        if trees and ids_restart(source) and not found.across_gaps:
+            notes.append(
+                "Descendants are not followed across a gap, where the same id is another halo. "
+                "If the files are consecutive outputs after all, add --across-gaps."
+            )
+    if trees and (count := found.links.descendants_missing):
+        outcome = "" if trees.kept else " Such a row is a root."
+        notes.append(f"The descendant ({roles['descendant']}) of {row_count(count)} is missing.{outcome}")
+    if trees and (count := trees.backward_links):
+        notes.append(f"The descendant of {row_count(count)} is in no later snapshot.")
+    if count := found.links.hosts_missing:
+        notes.append(f"The host ({roles['host']}) of {row_count(count)} is missing.")
+    if box_size and source.run.box_size not in (None, box_size):
+        notes.append(f"The files give the box size as {source.run.box_size:g}; {box_size:g} is used, as stated.")
+    check = "Check that the box size is in the unit of the positions."
+    if box_size and found.outside_box:
+        notes.append(
+            f"The position of {row_count(found.outside_box)} is far outside the box of {box_size:g}, "
+            f"up to {found.farthest:g}. {check}"
+        )
+    elif box_size and source.row_count >= 20 and found.farthest <= box_size / 500:
+        notes.append(f"No coordinate exceeds {found.farthest:g}, in a box of {box_size:g}. {check}")
+    if not source.row_count:
+        notes.append("The files hold no rows.")
+    return notes

@@ -1,0 +1,127 @@
+"""Whether `cosmotap ingest` keeps its memory level and its time linear when the rows grow tenfold.
+
+Usage: python -m tests.benchmarks.large_loads [trees] [particles] [deep] [--scale 0.1] [--memory-mb 512]
+
+The synthetic inputs are written to a temporary folder, which needs about 15 GB at full scale. The peak is that of the
+command's resident memory, with the interpreter and any mapped files; PostgreSQL's is not counted.
+"""
+
+import argparse
+import os
+import re
+import subprocess
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet
+
+from tapservice.config import Config
+from tapservice.local.servers import database_url, release
+from tests.running import COMMAND, environment, run_cosmotap
+
+BOX = 500
+SNAPSHOTS = 50
+CHUNK = 500_000
+
+
+def phase_space(rng, count):
+    position = {axis: rng.uniform(0, BOX, count).astype(np.float32) for axis in "xyz"}
+    return position | {f"v{axis}": rng.normal(0, 300, count).astype(np.float32) for axis in "xyz"}
+
+
+def tree_batches(count):
+    """Snapshot after snapshot, so that each tree is spread over the whole file. A fifth of the haloes merge."""
+    rng, width = np.random.default_rng(1), count // SNAPSHOTS
+    for snapshot in range(SNAPSHOTS):
+        places = np.where(rng.random(width) < 0.2, rng.integers(0, width, width), rng.permutation(width))
+        links = {
+            "id": snapshot * width + np.arange(width),
+            "desc_id": (snapshot + 1) * width + places if snapshot < SNAPSHOTS - 1 else np.full(width, -1),
+            "snapnum": np.full(width, snapshot),
+            "Mvir": (1e10 / rng.uniform(1e-4, 1, width)).astype(np.float32),
+        }
+        yield pa.record_batch(links | phase_space(rng, width))
+
+
+def particle_batches(count):
+    rng = np.random.default_rng(2)
+    for start in range(0, count, CHUNK):
+        ids = np.arange(start, min(start + CHUNK, count))
+        yield pa.record_batch({"particleId": ids, "snapnum": np.full(len(ids), 85), **phase_space(rng, len(ids))})
+
+
+def deep_batches(count):
+    """One main branch, in shuffled order."""
+    rng = np.random.default_rng(3)
+    ids = rng.permutation(count)
+    yield pa.record_batch({"id": ids, "desc_id": ids - 1, **phase_space(rng, count)})
+
+
+CASES = {
+    "trees": (tree_batches, ".csv", (2_000_000, 20_000_000)),
+    "particles": (particle_batches, ".parquet", (5_000_000, 50_000_000)),
+    "deep": (deep_batches, ".csv", (100_000,)),
+}
+
+
+def write(path, batches):
+    first = next(batches)
+    open_writer = pyarrow.csv.CSVWriter if path.suffix == ".csv" else pyarrow.parquet.ParquetWriter
+    with open_writer(path, first.schema) as writer:
+        writer.write(first)
+        for batch in batches:
+            writer.write(batch)
+
+
+def measure(file, home, memory_mb):
+    """Return the summary, the seconds, the command's own CPU seconds, and its peak megabytes."""
+    run_cosmotap("tables", home=home)
+    command = [*COMMAND, "ingest", "bench.rows", str(file), "--box-size", str(BOX)]
+    settings, started, peak = environment({"home": home, "memory_mb": memory_mb}), time.monotonic(), 0
+    with subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, text=True) as process:
+        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
+            # The peak in `wait4` would include this script's, which the child starts as a copy of.
+            with suppress(TypeError, OSError):
+                peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
+            time.sleep(0.05)
+        assert ended[1] == 0, "the ingest failed"
+        return process.stdout.read(), time.monotonic() - started, ended[2].ru_utime + ended[2].ru_stime, peak
+
+
+def run_case(case, count, memory_mb):
+    batches, suffix, _ = CASES[case]
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder).chmod(0o755)
+        file, home = Path(folder, case + suffix), Path(folder, "home")
+        write(file, batches(count))
+        database_url(config := Config(home=home))
+        try:
+            summary, seconds, cpu, peak = measure(file, home, memory_mb)
+        finally:
+            release(config)
+    assert f"{count:,} rows" in summary, summary
+    assert case != "deep" or f"{count:,} of them on its main branch" in summary, summary
+    print(f"{case:<10}{count:>12,} rows {seconds:7.1f} s {cpu:7.1f} s of CPU {peak:6.0f} MB at the peak", flush=True)
+    return np.array([seconds, cpu, peak])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--scale", type=float, default=1)
+    parser.add_argument("--memory-mb", type=int, default=512)
+    arguments = parser.parse_args()
+    for case in arguments.cases:
+        small, *large = (run_case(case, round(each * arguments.scale), arguments.memory_mb) for each in CASES[case][2])
+        if large:
+            seconds, cpu, peak = large[0] / small
+            print(f"{case:<10}tenfold rows: {seconds:.1f} times the time, {cpu:.1f} the CPU, {peak:.2f} the memory")
+
+
+if __name__ == "__main__":
+    main()
