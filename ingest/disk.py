@@ -41,14 +41,14 @@ class DiskArray:
 
     def append(self, values: NDArray) -> None:
         with self.path.open("ab") as file:
-            file.write(np.ascontiguousarray(values, self.dtype))
+            file.write(np.ascontiguousarray(values, self.dtype).data)
 
     def write(self, start: int, values: NDArray) -> None:
         """Write from row `start` on. Threads may write different rows at once."""
         self.path.touch()
         with self.path.open("r+b") as file:
             file.seek(start * self._row.itemsize)
-            file.write(np.ascontiguousarray(values, self.dtype))
+            file.write(np.ascontiguousarray(values, self.dtype).data)
 
     @property
     def _row(self) -> np.dtype[Any]:

@@ -1,5 +1,6 @@
 """The folder where an analysis keeps its finished steps, so that an interrupted run can go on from them."""
 
+import errno
 import fcntl
 import hashlib
 import shutil
@@ -9,7 +10,7 @@ from pathlib import Path
 
 from ingest.analysis.inputs import InputSnapshot
 from tapservice import __version__
-from tapservice.errors import CosmotapError
+from tapservice.errors import CosmotapError, LimitError
 
 
 @contextmanager
@@ -22,7 +23,15 @@ def claimed(folder: Path) -> Iterator[Path]:
         except BlockingIOError:
             raise CosmotapError(f"Another command is at work in {folder}. Wait until it has ended.") from None
         folder.mkdir(exist_ok=True)
-        yield folder
+        try:
+            yield folder
+        except OSError as error:
+            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+                raise
+            raise LimitError(
+                f"The disk that holds {folder} is full, so nothing was published. Make room and run this again, "
+                "which goes on where it stopped. `cosmotap analyse` can also use another disk, with --work."
+            ) from error
         discard(folder)
 
 

@@ -47,7 +47,7 @@ def simulate(run: Run, folder: Path) -> None:
             positions += momenta * cosmology.time_integral(2, before, now)
             positions -= run.box_size * np.floor(positions / run.box_size)
             order = gravity.sort_order(positions)
-            positions, momenta, ids = (values.take(order, axis=0) for values in (positions, momenta, ids))
+            positions, momenta, ids = positions.take(order, axis=0), momenta.take(order, axis=0), ids[order]
             pull = gravity.accelerations(positions) * (1.5 * cosmology.OMEGA_MATTER)
             momenta += pull * cosmology.time_integral(1, (before + now) / 2, now)
             if now in snapnums:

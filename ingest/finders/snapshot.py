@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from ingest.disk import Columns, DiskArray, sort_on_disk
-from ingest.finders.compiled import CORES
+from ingest.finders.compiled import CORES, in_parallel
 from tapservice.metadata import KEY_BITS
 from tapservice.space import curves
 
@@ -24,8 +24,9 @@ RowFilter = Callable[[NDArray[np.int64]], NDArray[np.bool_]]
 _SORT_BYTES_PER_PARTICLE = 200
 # The index's cells are at least this many mean spacings wide. One cell is the smallest region.
 _CELL_SPACINGS = 8
-# Larger regions are slower, as they leave the processor's cache.
+# Larger pieces of work are slower, as they leave the processor's caches.
 _LARGEST_REGION = 1 << 20
+_CACHED_ROWS = 1 << 15
 _OCTANTS = np.array(list(np.ndindex(2, 2, 2)))
 
 
@@ -172,9 +173,16 @@ def as_published(positions: NDArray[np.floating], box_size: float) -> NDArray[np
 
 
 def _with_keys(batch: Columns, box_size: float) -> Columns:
-    positions = as_published(batch["positions"], box_size)
-    keys = _keys(curves.cells(positions, box_size, KEY_BITS), KEY_BITS)
-    return batch | {"positions": positions, "keys": keys.astype(np.int32)}
+    count = len(batch["ids"])
+    positions, keys = np.empty((count, 3), np.float32), np.empty(count, np.int32)
+
+    def fill(start: int) -> None:
+        rows = slice(start, start + _CACHED_ROWS)
+        positions[rows] = as_published(batch["positions"][rows], box_size)
+        keys[rows] = _keys(curves.cells(positions[rows], box_size, KEY_BITS), KEY_BITS)
+
+    in_parallel(fill, range(0, count, _CACHED_ROWS))
+    return batch | {"positions": positions, "keys": keys}
 
 
 def _keys(cells: NDArray, bits: int) -> NDArray[np.int64]:

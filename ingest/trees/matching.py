@@ -45,7 +45,8 @@ def main_descendants(earlier: Members, later: Members, group_count: int, memory:
 
 def _count_shared(earlier: Members, later: Members, step: int) -> tuple[NDArray, NDArray]:
     """Return each pair of groups that share particles, as earlier * 2^32 + later, and how many they share."""
-    pairs, shares = np.empty(0, np.int64), np.empty(0)
+    pairs = np.empty(0, np.int64)
+    shares: NDArray = np.empty(0)
     start = later_start = 0
     while start < len(earlier.ids) and later_start < len(later.ids):
         rows, later_rows = slice(start, start + step), slice(later_start, later_start + step)

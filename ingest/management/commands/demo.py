@@ -1,11 +1,12 @@
+import sys
 from argparse import ArgumentParser
+from functools import partial
 from typing import Any
 from urllib.parse import urlencode
 
 from django.db import connections
 
 from ingest.demo import NAME, ensure_demo
-from tapservice.catalog import registry
 from tapservice.catalog.command import ServiceCommand
 from tapservice.config import get_config
 from tapservice.local.supervisor import check_port, serve
@@ -22,9 +23,7 @@ class Command(ServiceCommand):
 
     def run(self, **options: Any) -> None:
         check_port(options["host"], options["port"])
-        if registry.get_simulation(NAME) is None:
-            self.stderr.write(f"Building the synthetic simulation {NAME}. This takes about a minute, once.", str)
-        ensure_demo()
+        ensure_demo(partial(print, file=sys.stderr))
         connections.close_all()
         serve(get_config(), host=options["host"], port=options["port"], notes=_suggestion)
 

@@ -110,10 +110,10 @@ class SnapshotReader(Reader):
         numbers = [*content.counts, *content.masses, content.box_size, content.hubble, content.omega_matter]
         if not all(0 <= number < math.inf for number in numbers):
             raise damaged(path, self.name, "its header holds a count, mass, box or cosmology that is negative or NaN")
-        for kind in content.fields:
-            for meaning, width in (POSITIONS, 3), (IDS, 1):
-                if not (found := content.find(kind, meaning)) or found.width != width:
-                    raise damaged(path, self.name, f"its particles of type {kind} have no {meaning}")
+        if DARK_MATTER in content.fields:
+            positions = content.find(DARK_MATTER, POSITIONS)
+            if not (positions and positions.width == 3 and content.find(DARK_MATTER, IDS)):
+                raise damaged(path, self.name, "its dark matter has no positions or no ids")
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         kind = int((request.part or "").removeprefix("PartType") or DARK_MATTER)
@@ -172,8 +172,11 @@ def _layout(content: ParticleFile, kind: int) -> list[Column]:
 
 
 def _roles(content: ParticleFile, kind: int) -> dict[str, str]:
-    names = {each.meaning: each.name for each in content.fields[kind]}
-    return {"id": names[IDS], **{axis: f"{names[POSITIONS]}_{index}" for index, axis in enumerate("xyz")}}
+    """Not every type has them: Arepo's tracers lie wherever their parents do."""
+    roles = {"id": ids.name} if (ids := content.find(kind, IDS)) else {}
+    if (positions := content.find(kind, POSITIONS)) and positions.width == 3:
+        roles |= {axis: f"{positions.name}_{index}" for index, axis in enumerate("xyz")}
+    return roles
 
 
 def _columns(field: Field, units: Units) -> list[Column]:
@@ -191,7 +194,7 @@ def _columns(field: Field, units: Units) -> list[Column]:
     column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.meaning))
     if field.width == 1:
         return [column]
-    if field.meaning in (POSITIONS, VELOCITIES):
+    if field.meaning in (POSITIONS, VELOCITIES) and field.width == 3:
         return [
             replace(column, name=f"{field.name}_{i}", ucd=f"{ucd}pos.cartesian.{x}", description=f"{description}, {x}")
             for i, x in enumerate("xyz")

@@ -2,6 +2,7 @@ import signal
 import subprocess
 from collections import Counter
 from dataclasses import replace
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -12,8 +13,9 @@ from ingest.analysis.pipeline import analyse
 from ingest.analysis.plan import FINDERS, make_plan
 from ingest.analysis.workspace import claimed
 from ingest.demo.nbody import Run, initial_conditions
+from ingest.disk import DiskArray
 from tapservice.catalog import registry
-from tapservice.errors import CosmotapError, InputError
+from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Simulation
 from tests.ingest.finders.boxes import as_sets, clustered_box, scipy_labels
 from tests.ingest.readers.snapshots.writers import Box, random_box, write_gadget, write_hdf5
@@ -213,3 +215,15 @@ def test_ids_that_outgrow_their_power_of_ten_raise_it_or_are_refused(database, q
 def test_two_commands_cannot_work_in_one_folder(tmp_path):
     with claimed(tmp_path / "run"), pytest.raises(CosmotapError, match="Another command"), claimed(tmp_path / "run"):
         pass
+
+
+def test_a_full_disk_is_reported_with_the_folder_and_finished_work_is_kept(tmp_path):
+    with pytest.raises(LimitError, match=r"holds .*run is full"), claimed(tmp_path / "run"):
+        DiskArray(Path("/dev/full"), np.int64).append(np.arange(10))
+
+    assert (tmp_path / "run").is_dir()
+
+
+def test_a_name_that_is_no_identifier_is_refused_before_it_can_name_a_folder(database, tmp_path):
+    with pytest.raises(InputError, match="cannot name a simulation"):
+        analysed("../elsewhere", [write_gadget(tmp_path / "snap", random_box())])

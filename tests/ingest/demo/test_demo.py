@@ -3,9 +3,13 @@ import subprocess
 import numpy as np
 import pytest
 import pyvo
+from django.db import transaction
 
+from ingest.demo import ensure_demo
 from ingest.demo.examples import EXAMPLES
 from tapservice.catalog import registry
+from tapservice.errors import CosmotapError
+from tapservice.metadata import Simulation
 from tests.ingest.demo.mass_functions import density_above, jenkins
 from tests.running import COMMAND, environment, free_port
 
@@ -154,3 +158,12 @@ def test_the_command_serves_the_demo_with_its_examples_and_suggests_a_query_that
             process.terminate()
             process.communicate()
     assert process.returncode == 0
+
+
+def test_someone_elses_minimdr1_is_not_passed_off_as_the_demo():
+    with transaction.atomic():
+        registry.save_simulation(Simulation("miniMDR1"))
+
+        with pytest.raises(CosmotapError, match="not the demo"):
+            ensure_demo()
+        transaction.set_rollback(True)

@@ -136,6 +136,16 @@ def test_a_virtual_file_whose_source_is_missing_is_refused_rather_than_read_as_z
         read([virtual])
 
 
+def test_arepos_tracers_have_no_positions_and_do_not_make_a_snapshot_damaged(tmp_path):
+    path = write_hdf5(tmp_path / "snap_099.hdf5", random_box())
+    with h5py.File(path, "r+") as file:
+        file["Header"].attrs.update(dict.fromkeys(["NumPart_ThisFile", "NumPart_Total"], (0, 500, 0, 3, 0, 0)))
+        file["PartType3/TracerID"] = np.array([7, 8, 2**62 + 1], "u8")
+
+    assert len(read([path])[1]) == 500
+    assert read([path], part="PartType3")[1]["TracerID"].to_pylist() == [7, 8, 2**62 + 1]
+
+
 def test_ingested_snapshots_can_be_searched_across_a_corner(cosmotap, query, samples):
     paths = sorted((samples / "particles/gadget4-lcdm").glob("snapshot_00[34].hdf5"))
     with h5py.File(paths[1]) as file:
