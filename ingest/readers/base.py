@@ -8,10 +8,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-import pyarrow as pa
-
 from ingest.source import Source
-from tapservice.errors import InputError
+from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.text import TextFile, TextOptions
 from tapservice.formats.text.files import COPY_AGAIN, compression_of
 from tapservice.metadata import Simulation
@@ -122,5 +120,7 @@ def reported_as_damaged(path: Path | str, format: str) -> Iterator[None]:
     """Turn what a library raises on meeting damage, which may be almost anything, into a message about the file."""
     try:
         yield
-    except (OSError, LookupError, ValueError, TypeError, RuntimeError, ArithmeticError, pa.ArrowException) as error:
+    except CosmotapError:
+        raise
+    except Exception as error:
         raise damaged(path, format, str(error).strip("'\". ") or type(error).__name__) from error

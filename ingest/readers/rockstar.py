@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ingest.readers.base import Header, InputFile, register
+from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import KPC, MPC, Glossary
 from ingest.readers.runs import name_numbers
 from ingest.readers.text import TextReader, line_index, numeric_layout
@@ -28,6 +28,9 @@ class Rockstar(TextReader):
 
     def header(self, file: InputFile) -> Header:
         index = self.find_line(file, self.names_line)
+        layout = numeric_layout(file, index, file.lines[index].lstrip("#").split())
+        if layout.first_line > len(file.lines) and line_index(file, "#Units: Angular") is None:
+            raise damaged(file.path, self.name, "it ends inside its header")
         run = Simulation(
             "",
             box_size=self.stated(file, "^#Box size:"),
@@ -45,7 +48,7 @@ class Rockstar(TextReader):
             snapnum=numbers.get("snapnum"),
             aexp=self.stated(file, "^#a ="),
             chunk=numbers.get("chunk"),
-            detail=numeric_layout(file, index, file.lines[index].lstrip("#").split()),
+            detail=layout,
         )
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:

@@ -18,7 +18,7 @@ from tapservice.errors import InputError, LimitError
 
 HEAD_BYTES = 1 << 17
 HEAD_LINES = 300
-LONGEST_LINE = 1 << 24
+LONGEST_LINE = 1 << 22
 COPY_AGAIN = "Copy or write the file again."
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {

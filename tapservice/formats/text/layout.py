@@ -13,6 +13,7 @@ from tapservice.formats.text.options import DELIMITERS, WHITESPACE, TextOptions
 from tapservice.formats.text.spelling import grouped_pattern, is_number, is_word, number_pattern
 from tapservice.formats.units import to_vounit
 
+MOST_COLUMNS = 10_000
 _Lines = dict[int, list[str]]  # the fields of lines, by line number
 
 
@@ -80,6 +81,8 @@ def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> La
     names = (rows | comments)[header] if header else []
     rows = {n: fields for n, fields in rows.items() if n > header}
     width = max(len(_trimmed(names)), min(len(names), _usual_width(rows))) if header else _usual_width(rows)
+    if width > MOST_COLUMNS:
+        raise InputError(f"{file.label} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Check its line ends.")
     if not width:
         raise InputError(f"{file.label} has neither column names nor rows.")
     names = [name or f"col{place}" for place, name in enumerate((names or [""] * width)[:width], 1)]
@@ -104,7 +107,7 @@ def _below_names(rows: _Lines, header: int) -> tuple[int, tuple[str, ...]]:
         found = [None if is_number(field) else to_vounit(field) for field in bare]
         if None not in found and any(unit for place, unit in enumerate(found) if place in numeric):
             units = tuple(map(str, found))
-        elif not (all(re.fullmatch(r"-+|=+", field) for field in fields) and max(map(len, fields)) > 2):
+        elif not (all(re.fullmatch(r"-+|=+", field) for field in fields) and max(map(len, fields), default=0) > 2):
             break
         last = number
     return last + 1, units

@@ -29,6 +29,8 @@ def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> 
         while line < layout.first_line and start < len(chunk):
             start = chunk.find(b"\n", start) + 1 or len(chunk)
             line += 1
+        if layout.machine_written and start == len(chunk) > 0 and not chunk.endswith(b"\n"):
+            raise layout.file.error(line - 1, f"the file ends inside its header, so it is cut off. {COPY_AGAIN}")
         data = held + chunk[start:]
         end = _end_of_whole_records(data, layout)
         data, held = data[:end], data[end:]
@@ -124,8 +126,8 @@ class Records:
     def fields(self, row: int) -> list[str]:
         return split_fields(self._line(row), self.layout.delimiter)
 
-    def even_out(self) -> None:
-        """Remove delimiters that trail a row's last value, and refuse any other row of the wrong width."""
+    def even_out(self) -> bool:
+        """Remove delimiters that trail a row's last value, and tell whether there were any. Refuse ragged rows."""
         width = len(self.layout.names)
         delimiter = self.layout.delimiter
         is_delimiter = self.text == ord(delimiter)
@@ -133,7 +135,18 @@ class Records:
         places = np.flatnonzero(is_delimiter)
         first = np.searchsorted(places, self.starts)
         counts = np.searchsorted(places, self.ends) - first + 1
-        for row in np.flatnonzero(counts != width):
+        is_ragged = counts != width
+        # The usual case, for all rows at once: nothing stands between the surplus delimiters.
+        long = np.flatnonzero(counts > width)
+        cuts = places[first[long] + width - 1]
+        only_delimiters = self.ends[long] - cuts == counts[long] - width
+        long, cuts = long[only_delimiters], cuts[only_delimiters]
+        surplus_counts = counts[long] - width
+        self._erase(
+            np.repeat(self.ends[long] - np.cumsum(surplus_counts), surplus_counts) + np.arange(surplus_counts.sum())
+        )
+        self.ends[long], is_ragged[long] = cuts, False
+        for row in np.flatnonzero(is_ragged):
             if counts[row] > width:
                 surplus = slice(places[first[row] + width - 1], self.ends[row])
                 if not self.text[surplus].tobytes().strip(delimiter.encode() + b' "'):
@@ -148,6 +161,7 @@ class Records:
                 remedy = "Mend the line; if the header was misread, give --delimiter or --header-line."
             message = f"found {counts[row]} value(s), but the header names {width} column(s). {remedy}"
             raise self.layout.file.error(self.lines[row], message)
+        return bool((counts != width).any())
 
     def _line(self, row: int) -> str:
         return self.text[self.starts[row] : self.ends[row]].tobytes().decode()

@@ -27,7 +27,7 @@ from tapservice.metadata import Column, DataType
 
 LARGEST_BLOCK = 4 << 20
 SMALLEST_BLOCK = 256 << 10
-COPIES_OF_A_BLOCK = 12  # that a thread may hold at once: bytes, masks, Arrow's offsets, values, and one waiting
+COPIES_OF_A_BLOCK = 20  # that a thread may hold at once: bytes, masks, Arrow's offsets, values, and one waiting
 _SKIPPED = {"comment": "comment(s) among the rows", "empty": "line(s) of nothing but delimiters"}
 
 LeastType = Callable[[str], DataType | None]
@@ -152,6 +152,7 @@ class TextTable(Rows):
         try:
             self._gather(self._parse_all(memory_bytes // 2))
             self._refuse_stray_words()
+            pa.default_memory_pool().release_unused()
         except BaseException:
             self.close()
             raise

@@ -207,15 +207,14 @@ class ColumnParser:
 
 
 def parse_records(records: Records, parsers: Sequence[ColumnParser]) -> list[tuple[pa.Array, Findings]]:
-    routes = [parser.route for parser in parsers]
     as_text = [pa.string()] * len(parsers)
-    options = parsers[0].options
     # Arrow would read 0x10 as 16.
-    table = _read(records, as_text if records.has_hexadecimal else routes, options)
+    routes = as_text if records.has_hexadecimal else [parser.route for parser in parsers]
+    options = parsers[0].options
+    table = _read(records, routes, options)
+    if table is None and records.even_out():
+        table = _read(records, routes, options)
     if table is None:
-        table = _read(records, as_text, options)
-    if table is None:
-        records.even_out()
         table = _read(records, as_text, options)
     if table is None or table.num_rows != len(records.lines):
         raise records.layout.file.error(

@@ -1,6 +1,7 @@
 """Text as people save and type it, and text that is broken."""
 
 import bz2
+import contextlib
 import csv
 import gzip
 import io
@@ -52,6 +53,9 @@ SAVED_AS = {
     "upper-case names": CLEAN.replace("haloId,x,Mvir,name", "HALOID,X,MVIR,NAME"),
     "trailing separators": CLEAN.replace("\n", ",\n"),
     "trailing separators on rows": CLEAN.replace("\n", ",,\n").replace("name,,", "name"),
+    "trailing separators on some rows": CLEAN.replace("first", "first,,,")
+    .replace("second", "second, ,")
+    .replace("third", "third,"),
     "trailing separator on the header": CLEAN.replace("name", "name,"),
     "everything quoted": "".join('"' + line.replace(",", '","') + '"\n' for line in CLEAN.splitlines()),
     "Fortran exponents": CLEAN.replace("E+", "D+"),
@@ -182,6 +186,7 @@ def test_a_word_among_numbers_is_refused_with_its_line_and_can_be_allowed(read, 
         ("a,b\n" + "1,2.500e+12\n" * 30 + "2,2.500e+1", r"line 32: .*'2.500e\+1', may be cut short"),
         ("a,b\n1,2\n".encode("utf-16")[:-1], r"not valid utf-16"),
         ("\n\n", r"is empty"),
+        pytest.param("a," * 10_000 + "b\n", r"10,001 columns", id="too wide"),
         (b"PK\x03\x04\x14\0\0\0", r"is not text"),
     ],
 )
@@ -234,6 +239,18 @@ def test_quoted_text_over_many_blocks_agrees_with_pythons_reader(read, line_end)
     assert len(list(table.batches)) > 2
     assert [list(row.values()) for row in rows_of(table)] == rows
     assert table.locate(49_999).endswith(f"line {50_001 + sum(text.count(chr(10)) for _, text in rows[:-1])}")
+
+
+def test_any_jumble_of_signs_gives_a_table_or_a_message(read):
+    rng = random.Random(1)
+    pieces = ["a", "b c", "1", "2.5", "1,5", "-", ",", ";", "\t", " ", "\n", "\n", '"', "#", "nan", "\r", "kpc", "\x0c"]
+    tables = 0
+    for text in ["b c\n\x0c", *("".join(rng.choices(pieces, k=rng.randrange(1, 14))) for _ in range(400))]:
+        with contextlib.suppress(InputError):
+            table = read(text)
+            assert len(rows_of(table)) == table.row_count
+            tables += 1
+    assert 50 < tables < 400
 
 
 def test_a_fault_deep_in_a_file_has_its_true_line_number(read):

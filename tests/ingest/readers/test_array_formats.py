@@ -1,4 +1,4 @@
-"""The binary and HDF5 formats. Those without a sample are written here, synthetic, as their makers' code lays them out."""
+"""The binary and HDF5 formats. Those without a sample are synthetic, laid out as by their makers' code."""
 
 import shutil
 import struct

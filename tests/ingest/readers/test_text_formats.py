@@ -83,6 +83,8 @@ def test_a_whole_last_line_needs_no_line_end(samples, tmp_path, name):
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
+        ("rockstar/out_9.list", lambda lines: lines[:5], "ends inside its header"),
+        ("consistent-trees/hlist_1.00000.list", lambda lines: [*lines[:20], "#X/Y"], "line 21: .*inside its header"),
         ("rockstar/out_9.list", lambda lines: lines[1:], "damaged rockstar-list file"),
         ("rockstar/out_9.list", lambda lines: [x.replace("100.0", "1oo.0") for x in lines], "damaged.*Box size: 1oo"),
         ("rockstar/out_9.list", lambda lines: [x.replace("510.52", "fast") for x in lines], "line 17: column Vmax"),
