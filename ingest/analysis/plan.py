@@ -4,12 +4,13 @@ import re
 from collections.abc import Mapping, Sequence
 
 from ingest.finders.base import Finder
+from ingest.finders.bdm.finder import BdmFinder
 from ingest.finders.fof.finders import FofFinder, SuperclusterFinder
 from ingest.finders.particles import ParticleFinder
 from tapservice.errors import InputError
 
 PARTICLES = ParticleFinder()
-FINDERS: tuple[Finder, ...] = (PARTICLES, FofFinder(), SuperclusterFinder())
+FINDERS: tuple[Finder, ...] = (PARTICLES, FofFinder(), SuperclusterFinder(), BdmFinder())
 
 Plan = Mapping[Finder, Sequence[int]]
 

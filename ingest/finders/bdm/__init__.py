@@ -1,0 +1,1 @@
+"""Bound density maxima: spherical haloes and subhalos, after Riebe et al. (2011), Appendix A."""
