@@ -7,7 +7,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
 
-.PHONY: demo test lint benchmark install constraints
+.PHONY: demo test lint lint-frontend bundle benchmark install constraints
 
 demo: install
 	exec $(BIN)/cosmotap demo --port $(PORT)
@@ -20,6 +20,16 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check
 	home=$$(mktemp -d) && trap 'rm -r "$$home"' EXIT && COSMOTAP_HOME=$$home $(BIN)/mypy
 	$(BIN)/lint-imports
+
+# These two need Node.js 20 or newer. Users do not: the bundle is committed.
+lint-frontend: frontend/node_modules/.package-lock.json
+	npm --prefix frontend run check
+
+bundle: frontend/node_modules/.package-lock.json
+	npm --prefix frontend run build
+
+frontend/node_modules/.package-lock.json: frontend/package-lock.json
+	npm --prefix frontend ci --no-audit --no-fund
 
 benchmark: $(VENV)/.dev
 	@failed=; for name in $(BENCHMARKS); do \

@@ -1,8 +1,24 @@
 """Headers that every page carries."""
 
+import secrets
 from collections.abc import Callable
 
 from django.http import HttpRequest, HttpResponseBase
+
+# SAMP's Web Profile fixes the address of the hub on the visitor's own machine.
+SAMP_HUB = "http://127.0.0.1:21012/"
+
+_HEADERS = {
+    "X-Content-Type-Options": "nosniff",
+    # URLs hold queries, which may name private tables.
+    "Referrer-Policy": "same-origin",
+    "Cache-Control": "private, no-cache",
+}
+
+
+def style_nonce(request: HttpRequest) -> str:
+    """Return the token that lets the editor add its style sheet to this page."""
+    return str(request.META.setdefault("cosmotap.style_nonce", secrets.token_urlsafe(16)))
 
 
 class PageHeaders:
@@ -11,5 +27,12 @@ class PageHeaders:
 
     def __call__(self, request: HttpRequest) -> HttpResponseBase:
         response = self.get_response(request)
-        response.setdefault("Content-Security-Policy", "default-src 'self'; frame-ancestors 'none'")
+        if "Content-Security-Policy" not in response:
+            response["Content-Security-Policy"] = (
+                f"default-src 'none'; script-src 'self'; style-src 'self' 'nonce-{style_nonce(request)}'; "
+                f"img-src 'self' data: blob:; connect-src 'self' {SAMP_HUB}; "
+                "form-action 'self'; base-uri 'none'; frame-ancestors 'none'"
+            )
+        for name, value in _HEADERS.items():
+            response.setdefault(name, value)
         return response

@@ -1,0 +1,152 @@
+/** One set of drawing operations for the screen, PNG and SVG, so that all three show the same. */
+
+import { type Run, runs } from "./text";
+
+export interface Box {
+  left: number;
+  top: number;
+  width: number;
+  height: number;
+}
+
+export interface Pen {
+  stroke?: string;
+  fill?: string;
+  width?: number;
+  dash?: number[];
+  opacity?: number;
+}
+
+export interface Lettering {
+  size: number;
+  colour: string;
+  /** The share of the text's width that lies before the given point. */
+  anchor?: number;
+  upwards?: boolean;
+}
+
+export interface Painter {
+  /** `outline` is an SVG path. */
+  path(outline: string, pen: Pen): void;
+  circle(x: number, y: number, radius: number, pen: Pen): void;
+  /** `y` is the middle of the capitals. */
+  text(text: string, x: number, y: number, lettering: Lettering): void;
+  image(pixels: HTMLCanvasElement, box: Box, smooth: boolean): void;
+  clipped(box: Box, draw: () => void): void;
+}
+
+const FONT = 'Helvetica, Arial, "Liberation Sans", sans-serif';
+const SVG = "http://www.w3.org/2000/svg";
+const ruler = document.createElement("canvas").getContext("2d") as CanvasRenderingContext2D;
+
+const sizeOf = (run: Run, size: number) => (run.level ? 0.72 * size : size);
+const baseline = (run: Run, size: number) => size * (0.35 + { 1: -0.38, 0: 0, [-1]: 0.2 }[run.level]);
+
+function runWidth(run: Run, size: number): number {
+  ruler.font = `${sizeOf(run, size)}px ${FONT}`;
+  return ruler.measureText(run.text).width;
+}
+
+export function textWidth(text: string, size: number): number {
+  return runs(text).reduce((sum, run) => sum + runWidth(run, size), 0);
+}
+
+export function canvasPainter(context: CanvasRenderingContext2D): Painter {
+  function finish(pen: Pen, path?: Path2D): void {
+    context.globalAlpha = pen.opacity ?? 1;
+    if (pen.fill) {
+      context.fillStyle = pen.fill;
+      path ? context.fill(path) : context.fill();
+    }
+    if (pen.stroke) {
+      Object.assign(context, { strokeStyle: pen.stroke, lineWidth: pen.width ?? 1, lineJoin: "round" });
+      context.setLineDash(pen.dash ?? []);
+      path ? context.stroke(path) : context.stroke();
+    }
+    context.globalAlpha = 1;
+  }
+  return {
+    path: (outline, pen) => finish(pen, new Path2D(outline)),
+    circle(x, y, radius, pen) {
+      context.beginPath();
+      context.arc(x, y, radius, 0, 2 * Math.PI);
+      finish(pen);
+    },
+    text(text, x, y, { size, colour, anchor = 0, upwards }) {
+      context.save();
+      context.translate(x, y);
+      if (upwards) context.rotate(-Math.PI / 2);
+      context.fillStyle = colour;
+      let start = -anchor * textWidth(text, size);
+      for (const run of runs(text)) {
+        context.font = `${sizeOf(run, size)}px ${FONT}`;
+        context.fillText(run.text, start, baseline(run, size));
+        start += runWidth(run, size);
+      }
+      context.restore();
+    },
+    image(pixels, box, smooth) {
+      context.imageSmoothingEnabled = smooth;
+      context.drawImage(pixels, box.left, box.top, box.width, box.height);
+    },
+    clipped(box, draw) {
+      context.save();
+      context.beginPath();
+      context.rect(box.left, box.top, box.width, box.height);
+      context.clip();
+      draw();
+      context.restore();
+    },
+  };
+}
+
+type Attributes = Record<string, string | number | undefined>;
+
+export function svgElement(name: string, attributes: Attributes, ...children: (Node | string)[]): Element {
+  const element = document.createElementNS(SVG, name);
+  for (const [key, value] of Object.entries(attributes)) {
+    if (value !== undefined) element.setAttribute(key, String(typeof value === "number" ? +value.toFixed(2) : value));
+  }
+  element.append(...children);
+  return element;
+}
+
+export function svgPainter(root: Element): Painter {
+  let parent = root;
+  let clips = 0;
+  const add = (...parts: Parameters<typeof svgElement>) => parent.appendChild(svgElement(...parts));
+  const placed = (box: Box) => ({ x: box.left, y: box.top, width: box.width, height: box.height });
+  const styled = (pen: Pen) => ({
+    fill: pen.fill ?? "none",
+    stroke: pen.stroke,
+    "stroke-width": pen.width,
+    "stroke-dasharray": pen.dash?.join(" "),
+    opacity: pen.opacity,
+  });
+  root.setAttribute("font-family", FONT);
+  root.setAttribute("stroke-linejoin", "round");
+  return {
+    path: (outline, pen) => void add("path", { d: outline, ...styled(pen) }),
+    circle: (cx, cy, r, pen) => void add("circle", { cx, cy, r, ...styled(pen) }),
+    text(text, x, y, { size, colour, anchor = 0, upwards }) {
+      const spans = runs(text).map((run) =>
+        svgElement("tspan", { y: baseline(run, size), "font-size": sizeOf(run, size) }, run.text),
+      );
+      const transform = `translate(${x.toFixed(1)} ${y.toFixed(1)})${upwards ? " rotate(-90)" : ""}`;
+      add("text", { transform, fill: colour, "text-anchor": ["start", "middle", "end"][2 * anchor] }, ...spans);
+    },
+    image(pixels, box, smooth) {
+      const rendering = smooth ? undefined : "optimizeSpeed";
+      const image = add("image", { ...placed(box), preserveAspectRatio: "none", "image-rendering": rendering });
+      // Inkscape and Illustrator read only the older form of a link.
+      image.setAttributeNS("http://www.w3.org/1999/xlink", "xlink:href", pixels.toDataURL());
+    },
+    clipped(box, draw) {
+      const id = `clip${clips++}`;
+      add("clipPath", { id }, svgElement("rect", placed(box)));
+      parent = add("g", { "clip-path": `url(#${id})` });
+      draw();
+      parent = root;
+    },
+  };
+}

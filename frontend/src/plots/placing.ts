@@ -1,0 +1,74 @@
+/** A figure's values as places along its axes. This is done once, so that zooming only shifts and scales. */
+
+import { type Axis, along, at, extent, type Figure, type Range, type Series } from "./figure";
+import { counted } from "./text";
+
+export interface View {
+  x: Range;
+  y: Range;
+}
+
+export interface PlacedSeries {
+  source: Series;
+  x: Float64Array;
+  y: Float64Array;
+  low?: Float64Array;
+  high?: Float64Array;
+  shade?: Float64Array;
+}
+
+export interface Placed {
+  figure: Figure;
+  series: PlacedSeries[];
+  whole: View;
+  shades: Range;
+  notes: string[];
+}
+
+export function place(figure: Figure): Placed {
+  const series = figure.series.map((source): PlacedSeries => {
+    const { low, high, shade } = source;
+    return {
+      source,
+      x: along(figure.x, source.x),
+      y: along(figure.y, source.y),
+      ...(low && high && { low: along(figure.y, low), high: along(figure.y, high) }),
+      ...(shade && { shade: along(figure.shade, shade) }),
+    };
+  });
+  const data = series.filter((each) => !each.source.backdrop);
+  const whole = {
+    x: rangeOf(figure.x, 0.04, ...data.map((each) => each.x)),
+    y: rangeOf(figure.y, 0.06, ...data.flatMap((each) => [each.y, each.low ?? [], each.high ?? []])),
+  };
+  const shades = rangeOf(figure.shade, 0, figure.image?.values ?? [], ...data.map((each) => each.shade ?? []));
+  return { figure, series, whole, shades, notes: [...omissions(figure, data), ...(figure.notes ?? [])] };
+}
+
+function rangeOf(axis: Axis | undefined, margin: number, ...places: ArrayLike<number>[]): Range {
+  if (axis?.range) return [...along(axis, axis.range)] as Range;
+  const [low, high] = places.reduce<Range>((found, each) => extent(each, found), [Infinity, -Infinity]);
+  if (low > high) return [0, 1];
+  const padding = high > low ? margin * (high - low) : axis?.log ? 0.5 : Math.abs(low) / 10 || 1;
+  return [low - padding, high + padding];
+}
+
+function omissions(figure: Figure, data: PlacedSeries[]): string[] {
+  let [missing, notPositive] = [0, 0];
+  for (const { source, x, y } of data.filter((each) => each.source.mark !== "steps")) {
+    for (let row = 0; row < y.length; row++) {
+      if (!Number.isNaN(at(x, row) + at(y, row))) continue;
+      if (Number.isFinite(at(source.x, row)) && Number.isFinite(at(source.y, row))) notPositive++;
+      else missing++;
+    }
+  }
+  const isEmpty = !figure.image && data.every((each) => each.y.every(Number.isNaN));
+  return [...(isEmpty ? ["There is nothing to draw."] : []), ...leftOut(missing, notPositive)];
+}
+
+export function leftOut(missing: number, notPositive: number): string[] {
+  return [
+    missing ? `Left out: ${counted(missing, "row")} with NULL or an infinite value.` : "",
+    notPositive ? `Left out: ${counted(notPositive, "row")} at zero or below, which a log axis cannot show.` : "",
+  ].filter(Boolean);
+}

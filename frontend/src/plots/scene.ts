@@ -1,0 +1,97 @@
+/** One view of a figure at one size: where its axes lie, and whether its points are many enough to be binned. */
+
+import type { Ramp } from "./colours";
+import { type Axis, extent, type Grid, type Range } from "./figure";
+import { type Box, textWidth } from "./painters";
+import type { Placed, PlacedSeries, View } from "./placing";
+import { type Tick, ticksOf } from "./ticks";
+
+export const MOST_POINTS = 20_000;
+const CELL_PIXELS = 4;
+const TALLEST = 620;
+
+export interface Density extends Grid {
+  series: PlacedSeries;
+  counts: Uint32Array;
+}
+
+export interface Scene {
+  placed: Placed;
+  view: View;
+  width: number;
+  height: number;
+  fontSize: number;
+  frame: Box;
+  ticks: { x: Tick[]; y: Tick[] };
+  /** From a place along an axis to pixels. */
+  x(place: number): number;
+  y(place: number): number;
+  density?: Density;
+  bar?: { axis: Axis; range: Range; ramp: Ramp };
+}
+
+export function compose(placed: Placed, view: View, width: number): Scene {
+  const { figure } = placed;
+  const fontSize = width < 480 ? 12 : 14;
+  const crowded = placed.series.find((each) => each.source.mark === "points" && each.y.length > MOST_POINTS);
+  const aspect = figure.aspect ?? (width < 480 ? 0.95 : 0.62);
+  const yTicks = ticksOf(figure.y, view.y, Math.max(4, Math.min(width * aspect, TALLEST) / 90));
+  // Rounded up, so that the frame keeps still while the labels change.
+  const labels = 14 * Math.ceil(Math.max(28, ...yTicks.map((tick) => textWidth(tick.label ?? "", fontSize))) / 14);
+  const left = labels + 2 * fontSize + 2;
+  const right = (figure.shade && !figure.image) || crowded ? 6.4 * fontSize : fontSize;
+  const top = figure.image ? 4.2 * fontSize : 10;
+  const across = Math.max(40, Math.round(width - left - right));
+  const frame = { left, top: Math.round(top), width: across, height: Math.round(across * aspect) };
+  if (figure.aspect !== 1) frame.height = Math.max(240, Math.min(frame.height, TALLEST));
+  const scene: Scene = {
+    placed,
+    view,
+    width,
+    height: Math.round(frame.top + frame.height + (figure.x.bare ? 0.8 : 3.6) * fontSize),
+    fontSize,
+    frame,
+    ticks: { x: ticksOf(figure.x, view.x, Math.max(3, across / 100)), y: yTicks },
+    x: (place) => frame.left + (frame.width * (place - view.x[0])) / (view.x[1] - view.x[0]),
+    y: (place) => frame.top + (frame.height * (view.y[1] - place)) / (view.y[1] - view.y[0]),
+  };
+  if (figure.shade) scene.bar = { axis: figure.shade, range: placed.shades, ramp: figure.image ? "magma" : "viridis" };
+  const density = crowded && bin(crowded, view, frame);
+  if (!density) return scene;
+  const range: Range = [0, Math.max(1, extent(density.values)[1])];
+  const counting = { axis: { label: "Rows per cell", log: true }, range, ramp: "viridis" as const };
+  return { ...scene, density, bar: scene.bar ?? counting };
+}
+
+/** Count the points in view, and average their shades. Return nothing if they are few enough to draw. */
+function bin(series: PlacedSeries, view: View, frame: Box): Density | undefined {
+  const [columns, rows] = [Math.round(frame.width / CELL_PIXELS), Math.round(frame.height / CELL_PIXELS)];
+  const [counts, shaded] = [new Uint32Array(columns * rows), new Uint32Array(columns * rows)];
+  const sums = new Float64Array(columns * rows);
+  const [[left, right], [bottom, top]] = [view.x, view.y];
+  const [perX, perY] = [columns / (right - left), rows / (top - bottom)];
+  const { x, y, shade } = series;
+  let total = 0;
+  for (let row = 0; row < y.length; row++) {
+    const across = ((x[row] as number) - left) * perX;
+    const up = ((y[row] as number) - bottom) * perY;
+    if (!(across >= 0 && across < columns && up >= 0 && up < rows)) continue;
+    const cell = (up | 0) * columns + (across | 0);
+    (counts[cell] as number)++;
+    total++;
+    if (shade && !Number.isNaN(shade[row])) {
+      (sums[cell] as number) += shade[row] as number;
+      (shaded[cell] as number)++;
+    }
+  }
+  if (total <= MOST_POINTS) return undefined;
+  const values = Float32Array.from(counts, (count, cell) =>
+    shade ? (sums[cell] as number) / (shaded[cell] as number) : Math.log10(count || Number.NaN),
+  );
+  return { series, columns, rows, values, counts, ...view };
+}
+
+export function isInFrame({ frame }: Scene, x: number, y: number, margin = 0): boolean {
+  const [across, down] = [x - frame.left, y - frame.top];
+  return across >= -margin && across <= frame.width + margin && down >= -margin && down <= frame.height + margin;
+}

@@ -1,0 +1,20 @@
+/** What the query page expects of the plot panel. */
+
+import type { Result } from "../tap/result";
+
+/** These go into the page's URL as they are, so they must not be called q, job, lang or view. */
+export type PlotSettings = Record<string, string>;
+
+export interface PlotOptions {
+  result: Result;
+  /** From the URL, or from the plot of the last result: they may name columns that this one lacks. */
+  settings: PlotSettings;
+  onSettings(settings: PlotSettings): void;
+  /** The page of the halo in a row, if it has one. */
+  linkOf(row: number): string | null;
+  /** Python that leaves this result in `table`, an astropy Table. */
+  python: string;
+}
+
+/** Draw into an empty, visible element. The function returned is called before the element is emptied again. */
+export type MountPlot = (element: HTMLElement, options: PlotOptions) => () => void;

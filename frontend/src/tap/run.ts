@@ -1,0 +1,92 @@
+/** Running a query through /tap. One that is not answered soon becomes a job. */
+
+import { tapUrl } from "../shared/site";
+import { abortJob, completed, type Job, resultUrl, startJob } from "./jobs";
+import { request } from "./requests";
+import type { Result } from "./result";
+import { readVotable } from "./votable";
+
+const FIRST_ROWS_MS = 3000;
+const ALL_ROWS_MS = 20_000;
+
+export interface Progress {
+  stage: "running" | "queued" | "offline" | "reading";
+  rowCount: number;
+  job?: Job;
+}
+
+export interface Watching {
+  /** Cancels the query, and its job. The promise is then rejected; see `isCancellation`. */
+  signal?: AbortSignal;
+  onProgress?(progress: Progress): void;
+}
+
+export interface RunOptions extends Watching {
+  /** The tables of TAP_UPLOAD, by name. */
+  uploads?: Map<string, File>;
+  /** More TAP parameters. */
+  parameters?: Record<string, string>;
+  /** Make it a job at once, as a query must be that would do harm if it ran twice. */
+  asJob?: boolean;
+}
+
+function formOf(query: string, { uploads, parameters }: RunOptions): FormData | URLSearchParams {
+  const fields = new URLSearchParams({ LANG: "ADQL", QUERY: query, ...parameters });
+  if (!uploads?.size) return fields;
+  const form = new FormData();
+  for (const [name, value] of fields) form.set(name, value);
+  for (const [name, file] of uploads) {
+    form.append("UPLOAD", `${name},param:file_${name}`);
+    form.set(`file_${name}`, file);
+  }
+  return form;
+}
+
+/** Return null if the answer takes too long. */
+async function answerSoon(query: string, options: RunOptions): Promise<Result | null> {
+  const patience = new AbortController();
+  const signal = AbortSignal.any([patience.signal, ...(options.signal ? [options.signal] : [])]);
+  let timer = setTimeout(() => patience.abort(), FIRST_ROWS_MS);
+  try {
+    const response = await request(tapUrl("sync"), formOf(query, options), signal);
+    clearTimeout(timer);
+    timer = setTimeout(() => patience.abort(), ALL_ROWS_MS);
+    const onRows = (rowCount: number) => options.onProgress?.({ stage: "reading", rowCount });
+    return await readVotable(response, query, onRows, signal);
+  } catch (error) {
+    if (patience.signal.aborted && !options.signal?.aborted) return null;
+    throw error;
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+export async function awaitJob(job: Job, { signal, onProgress }: Watching): Promise<Job> {
+  const report = (now: Job | null) => {
+    const stage = !now ? "offline" : now.phase === "QUEUED" ? "queued" : "running";
+    onProgress?.({ stage, rowCount: 0, job: now ?? job });
+  };
+  // The refusal that a job gives if it has just ended changes nothing.
+  const abort = () => void abortJob(job).catch(() => {});
+  if (signal?.aborted) abort();
+  signal?.addEventListener("abort", abort);
+  try {
+    return await completed(job, report, signal);
+  } finally {
+    signal?.removeEventListener("abort", abort);
+  }
+}
+
+export async function runAsJob(query: string, options: RunOptions = {}): Promise<Job> {
+  return awaitJob(await startJob(formOf(query, options)), options);
+}
+
+export async function readJob(job: Job, { signal, onProgress }: Watching): Promise<Result> {
+  const response = await request(resultUrl(job, "votable"), undefined, signal);
+  return readVotable(response, job.query, (rowCount) => onProgress?.({ stage: "reading", rowCount, job }), signal);
+}
+
+export async function runQuery(query: string, options: RunOptions = {}): Promise<Result> {
+  const quick = options.asJob || options.uploads?.size ? null : await answerSoon(query, options);
+  return quick ?? readJob(await runAsJob(query, options), options);
+}

@@ -1,0 +1,1 @@
+"""Pages that draw a simulation: recipes, haloes and the slice through the box."""

@@ -1,0 +1,53 @@
+"""Tags and filters for the pages: {% load pages %}."""
+
+from urllib.parse import quote, urlencode
+
+from django import template
+from django.template import Context
+from django.templatetags.static import static
+from django.urls import reverse
+from django.utils.html import format_html
+
+from tapservice import __version__
+from tapservice.config import get_config
+from tapservice.web.middleware import style_nonce
+from tapservice.web.units import pretty_unit
+
+register = template.Library()
+register.filter("unit", pretty_unit)
+
+
+@register.filter
+def number(value: float | None, digits: int = 4) -> str:
+    """Write an integer with every digit, and any other number with a few."""
+    if value is None or isinstance(value, int):
+        return "" if value is None else str(value)
+    mantissa, _, exponent = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}".partition("e")
+    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
+
+
+@register.filter
+def query_url(query: str) -> str:
+    return f"{reverse('web:query')}?{urlencode({'q': query}, quote_via=quote)}"
+
+
+@register.simple_tag
+def stylesheet(name: str) -> str:
+    return format_html('<link rel="stylesheet" href="{}">', static(f"web/css/{name}.css"))
+
+
+@register.simple_tag
+def script(name: str) -> str:
+    """Load the bundle of frontend/src/pages/NAME.ts."""
+    return format_html('<script type="module" src="{}"></script>', static(f"web/js/{name}.js"))
+
+
+@register.simple_tag(takes_context=True)
+def site(context: Context) -> dict[str, str]:
+    request = context["request"]
+    return {
+        "title": get_config().title,
+        "version": __version__,
+        "nonce": style_nonce(request),
+        "section": request.path_info.split("/")[1] or "sim",
+    }

@@ -1,0 +1,26 @@
+"""VOUnits as they are printed in papers. frontend/src/shared/units.ts does the same for results."""
+
+import re
+
+_SYMBOLS = {"'littleh'": "h", "solMass": "M☉", "solLum": "L☉", "solRad": "R☉", "Angstrom": "Å"}
+_SUPERSCRIPTS = str.maketrans("-0123456789./", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹˙ᐟ", "+()")
+_SCALE = r"(?:10\*\*\(?|1e)([+-]?\d+)\)?"
+_FACTOR = r"('littleh'|[A-Za-z]+)(?:\*\*([+-]?\d+|\([+-]?\d+(?:[./]\d+)?\)))?"
+_PRODUCT = rf"{_FACTOR}(?:\.{_FACTOR})*"
+
+
+def pretty_unit(unit: str) -> str:
+    """Turn `Mpc/'littleh'` into `h⁻¹ Mpc`. What is not understood stays as it is."""
+    if function := re.fullmatch(r"(log|ln)\((.+)\)", unit):
+        return f"{function[1]}({pretty_unit(function[2])})"
+    scale = re.match(_SCALE, unit)
+    above, _, below = unit[scale.end() if scale else 0 :].partition("/")
+    below = re.sub(r"^\((.*)\)$", r"\1", below)
+    if not all(re.fullmatch(_PRODUCT, part) for part in (above, below) if part not in ("", "1")):
+        return unit
+    factors = [(name, power.strip("(+)") or "1") for name, power in re.findall(_FACTOR, above)]
+    factors += [(name, f"-{p.strip('(+)') or 1}".replace("--", "")) for name, p in re.findall(_FACTOR, below)]
+    factors.sort(key=lambda factor: factor[0] != "'littleh'")
+    if scale:
+        factors.insert(0, ("10", str(int(scale[1]))))
+    return " ".join(_SYMBOLS.get(name, name) + ("" if p == "1" else p.translate(_SUPERSCRIPTS)) for name, p in factors)

@@ -1,0 +1,44 @@
+"""Real Chromium. A test fails on any error in the console, and on any request to another host."""
+
+import shutil
+
+import pytest
+import pyvo
+from playwright.sync_api import expect, sync_playwright
+
+from tests.web.browsing import Visitor
+
+FLAGS = [
+    "--disable-gpu",
+    "--disable-quic",
+    "--no-first-run",
+    "--disable-background-networking",
+    "--disable-component-update",
+    "--disable-sync",
+]
+
+
+@pytest.fixture(scope="package")
+def browser():
+    # Playwright's event loop makes Django refuse queries in this thread, although none of them runs inside it.
+    chromium = shutil.which("chromium") or shutil.which("chromium-browser") or pytest.skip("Chromium is not installed")
+    expect.set_options(timeout=30_000)
+    with pytest.MonkeyPatch.context() as patch, sync_playwright() as playwright:
+        patch.setenv("DJANGO_ALLOW_ASYNC_UNSAFE", "1")
+        yield playwright.chromium.launch(executable_path=chromium, args=FLAGS)
+
+
+@pytest.fixture
+def visitor(browser, service):
+    with Visitor(browser, service.url) as visiting:
+        yield visiting
+
+
+@pytest.fixture
+def page(visitor):
+    return visitor.page
+
+
+@pytest.fixture(scope="session")
+def tap(service):
+    return pyvo.dal.TAPService(service.tap)
