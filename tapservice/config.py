@@ -8,7 +8,7 @@ import tomllib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, ValidationError, field_validator
 
@@ -30,10 +30,15 @@ class Config(BaseModel):
     public_url: str = Field(default="", pattern=r"^(https?://[^/?#\s]+[^?#\s]*)?$")
     proxies: int = Field(default=0, ge=0)
     results_url: str = ""
+    registration: Literal["open", "approval", "closed"] = "approval"
+    mail_url: str = Field(default="", pattern=r"^((smtp|smtps|smtp\+starttls)://.+)?$")
+    mail_from: str = "cosmotap@localhost"
     memory_mb: int = Field(default=1024, ge=16)
     sync_seconds: float = Field(default=60, gt=0)
     async_seconds: float = Field(default=3600, gt=0)
     max_rows: int = Field(default=0, ge=0)
+    results_mb: float = Field(default=20_000, ge=0)
+    mydb_mb: float = Field(default=1000, ge=0)
     query_temp_mb: int = Field(default=20_000, ge=1)
     query_slots: int = Field(default=32, ge=2)
     retention_days: float = Field(default=7, gt=0)

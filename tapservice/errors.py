@@ -21,6 +21,24 @@ class QueryError(CosmotapError):
         self.length = length
 
 
+class UnknownTableError(QueryError):
+    """A query names a table that does not exist, or that the caller may not see."""
+
+
+class SignInError(CosmotapError):
+    """Credentials are wrong, or are needed."""
+
+    http_status = 401
+
+
+class ForbiddenError(CosmotapError):
+    http_status = 403
+
+
+class NotFoundError(CosmotapError):
+    http_status = 404
+
+
 class LimitError(CosmotapError):
     """Time, space or size ran out. The message names the limit."""
 
@@ -30,3 +48,13 @@ class UnavailableError(CosmotapError):
 
     http_status = 503
     retry_after = 5
+
+
+class TooManyError(UnavailableError):
+    """This caller must slow down."""
+
+    http_status = 429
+
+    def __init__(self, message: str, retry_after: int) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after

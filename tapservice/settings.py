@@ -1,7 +1,8 @@
 """Django's settings, derived from the operator's. Loading them starts no server."""
 
+import os
 from pathlib import Path
-from urllib.parse import urlsplit
+from urllib.parse import unquote, urlsplit
 
 from tapservice.config import MAX_FORM_BYTES, get_config, secret_key
 
@@ -22,6 +23,7 @@ TIME_ZONE = "UTC"
 DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
 
 INSTALLED_APPS = [
+    "django.contrib.admin.apps.SimpleAdminConfig",
     "django.contrib.auth",
     "django.contrib.contenttypes",
     "django.contrib.humanize",
@@ -32,6 +34,7 @@ INSTALLED_APPS = [
     "tapservice.catalog",
     "tapservice.store",
     "tapservice.engine",
+    "tapservice.accounts",
     "tapservice.jobs",
     "tapservice.web",
     "ingest",
@@ -50,12 +53,30 @@ _public = urlsplit(_config.public_url)
 FORCE_SCRIPT_NAME = _public.path.rstrip("/") or None
 STATIC_URL = f"{FORCE_SCRIPT_NAME or ''}/static/"
 WHITENOISE_USE_FINDERS = True  # so there is nothing to collect
+WHITENOISE_AUTOREFRESH = "WHITENOISE_AUTOREFRESH" in os.environ  # for work on the scripts and styles
 
 SESSION_COOKIE_NAME = "cosmotap_session"
 CSRF_COOKIE_NAME = "cosmotap_csrf"
 SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = FORCE_SCRIPT_NAME or "/"
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = _public.scheme == "https"
 CSRF_TRUSTED_ORIGINS = [f"{_public.scheme}://{_public.netloc}"] if _config.public_url else []
+
+AUTHENTICATION_BACKENDS = ["tapservice.accounts.passwords.Backend"]
+AUTH_PASSWORD_VALIDATORS = [
+    {"NAME": f"django.contrib.auth.password_validation.{name}Validator"} for name in ("MinimumLength", "CommonPassword")
+]
+LOGIN_URL = "accounts:sign-in"
+LOGIN_REDIRECT_URL = "accounts:account"
+
+_mail = urlsplit(_config.mail_url)
+EMAIL_HOST = _mail.hostname
+EMAIL_USE_SSL = _mail.scheme == "smtps"
+EMAIL_USE_TLS = _mail.scheme == "smtp+starttls"
+EMAIL_PORT = _mail.port or (465 if EMAIL_USE_SSL else 587 if EMAIL_USE_TLS else 25)
+EMAIL_HOST_USER = unquote(_mail.username or "")
+EMAIL_HOST_PASSWORD = unquote(_mail.password or "")
+EMAIL_TIMEOUT = 20
+DEFAULT_FROM_EMAIL = _config.mail_from
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = MAX_FORM_BYTES
 FILE_UPLOAD_TEMP_DIR = _config.home / "uploads"

@@ -1,20 +1,19 @@
 """The one behind a request or a job, with their limits."""
 
+import ipaddress
+import math
 from dataclasses import dataclass
 
+from django.contrib.auth.models import User
 from django.http import HttpRequest
 
+from tapservice.accounts import tallies
+from tapservice.accounts.credentials import Credentials, client_credentials, page_credentials
+from tapservice.accounts.limits import Limits, limits_for
 from tapservice.catalog.access import ANONYMOUS, Viewer
 from tapservice.catalog.visible import catalog_for
-from tapservice.config import get_config
+from tapservice.errors import ForbiddenError, SignInError, TooManyError
 from tapservice.metadata import Catalog
-
-
-@dataclass(frozen=True)
-class Limits:
-    sync_seconds: float
-    async_seconds: float
-    jobs_at_once: int
 
 
 @dataclass(frozen=True)
@@ -22,16 +21,60 @@ class Caller:
     viewer: Viewer
     limits: Limits
     key: str  # what their use is counted under: the account, or else the network address
+    may_write: bool = False
 
     def catalog(self) -> Catalog:
         return catalog_for(self.viewer)
 
+    def writer_id(self) -> int:
+        """Return the user whose tables this request may change."""
+        if self.viewer.user_id is None:
+            raise SignInError("Your own tables (mydb) need an account. Sign in first.")
+        if not self.may_write:
+            raise ForbiddenError("A link cannot change your tables. Run this from the query page, or send it by POST.")
+        return self.viewer.user_id
+
 
 def caller_of(request: HttpRequest) -> Caller:
-    return caller_for(None, f"address:{request.META.get('REMOTE_ADDR', '')}")
+    """Return the caller of a page."""
+    return _admitted(request, page_credentials(request))
+
+
+def client_of(request: HttpRequest) -> Caller:
+    """Return the caller of a TAP route."""
+    return _admitted(request, client_credentials(request))
 
 
 def caller_for(user_id: int | None, key: str) -> Caller:
-    """Return a caller as they stand now, which may differ from when they queued a job."""
-    config = get_config()
-    return Caller(ANONYMOUS, Limits(config.sync_seconds, config.async_seconds, max(1, config.workers - 1)), key)
+    """Return a job's owner as they stand now, which may differ from when they queued it."""
+    user = None if user_id is None else User.objects.filter(pk=user_id, is_active=True).first()
+    if user_id is not None and user is None:
+        raise ForbiddenError("The account that owns this job is closed.")
+    viewer = viewer_for(user)
+    return Caller(viewer, limits_for(viewer), key, may_write=True)
+
+
+def viewer_for(user: User | None) -> Viewer:
+    if user is None:
+        return ANONYMOUS
+    return Viewer(user.pk, user.username, frozenset(user.groups.values_list("name", flat=True)))
+
+
+def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
+    viewer = viewer_for(credentials.user)
+    key = address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
+    limits = limits_for(viewer)
+    if limits.requests_per_minute and (count := tallies.add(f"requests {key}", 60)).events > limits.requests_per_minute:
+        wait = math.ceil(count.until_reset)
+        raise TooManyError(f"You may send {limits.requests_per_minute} requests a minute. Try again in {wait} s.", wait)
+    return Caller(viewer, limits, key, credentials.may_write)
+
+
+def address_key(request: HttpRequest) -> str:
+    try:
+        address = ipaddress.ip_address(request.META.get("REMOTE_ADDR", ""))
+    except ValueError:
+        return "address:unknown"
+    if isinstance(address, ipaddress.IPv6Address):  # one machine commands a whole /64
+        return f"address:{address.ipv4_mapped or ipaddress.ip_network((int(address), 64), strict=False)}"
+    return f"address:{address}"

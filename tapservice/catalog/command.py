@@ -1,5 +1,6 @@
 """The base of every command."""
 
+from collections.abc import Container, Sequence
 from typing import Any
 
 import psycopg2
@@ -44,6 +45,14 @@ class ServiceCommand(BaseCommand):
             raise CommandError(str(error)) from error
         except (OperationalError, InterfaceError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:
             raise CommandError(f"The database failed: {str(error).strip()}") from error
+
+    def write_table(self, header: Sequence[str], rows: Sequence[Sequence[str]], right: Container[int] = ()) -> None:
+        """Print aligned columns. Users' text may be among the cells, so none of it can steer the terminal."""
+        lines = [["".join(c if c.isprintable() else "?" for c in cell) for cell in row] for row in (header, *rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        for line in lines:
+            cells = (f"{cell:{'>' if at in right else '<'}{widths[at]}}" for at, cell in enumerate(line))
+            self.stdout.write("  ".join(cells).rstrip())
 
     def run_from_argv(self, argv: list[str]) -> None:
         # As Django's, without the word "CommandError" before each message.

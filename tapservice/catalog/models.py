@@ -13,6 +13,7 @@ from tapservice.metadata import Simulation, Table
 
 PUBLIC = "public"
 REGISTERED = "registered"
+PRIVATE = ""
 
 
 @cache
@@ -60,7 +61,7 @@ class SimulationRecord(Restricted):
 
 
 class TableRecord(Restricted):
-    """A table of a simulation, or else of a user."""
+    """A table of a simulation, or else of a user. A user's table has the access PRIVATE, or a group's name."""
 
     simulation = models.ForeignKey(SimulationRecord, models.CASCADE, null=True, blank=True, related_name="tables")
     owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="tables")
@@ -82,8 +83,10 @@ class TableRecord(Restricted):
         return table
 
 
-def announce_change(**signal: Any) -> None:
-    """Make every process read the catalogue again."""
+def announce_change(instance: models.Model, **signal: Any) -> None:
+    """Make every process read the catalogue again. Users' tables are not cached with it."""
+    if isinstance(instance, TableRecord) and instance.owner_id is not None:
+        return
     ServiceState.objects.update(catalog_version=models.F("catalog_version") + 1)
 
 

@@ -1,16 +1,18 @@
 """The catalogue as one caller sees it, cached until anything in it changes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
 from functools import lru_cache
+from typing import NamedTuple
 
 from django.db import connection
+from django.db.models import Q
 
 from tapservice.catalog.access import Viewer
 from tapservice.catalog.derived import derived_tables
 from tapservice.catalog.models import ServiceState, TableRecord
 from tapservice.catalog.tap_schema import tap_schema_tables
-from tapservice.metadata import Catalog, Simulation, Table
+from tapservice.metadata import USER_SCHEMA, Catalog, Simulation, Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +23,34 @@ class _Entry:
     public_on: date | None
 
 
+class _UserTable(NamedTuple):
+    """Enough of a user's table to tell whether it has changed."""
+
+    pk: int
+    schema: str
+    name: str
+    version: int
+
+
 def catalog_for(viewer: Viewer) -> Catalog:
     """Return what the viewer may see now. Unless the catalogue has changed, this costs one small query."""
     today = datetime.now(UTC).date()
-    entries = _entries(_current_version())
-    return _assemble(tuple(entry for entry in entries if viewer.may_see(entry.access, entry.public_on, today)))
+    entries = tuple(each for each in _entries(current_version()) if viewer.may_see(each.access, each.public_on, today))
+    return _assemble(entries, _user_tables(viewer))
 
 
-def _current_version() -> int:
+def _user_tables(viewer: Viewer) -> tuple[_UserTable, ...]:
+    if viewer.user_id is None:
+        return ()
+    shared = Q(owner__is_active=True, access__in=viewer.groups)
+    records = TableRecord.objects.filter(Q(owner_id=viewer.user_id) | shared).order_by("pk")
+    return tuple(
+        _UserTable(pk, USER_SCHEMA if owner == viewer.name else f"{USER_SCHEMA}_{owner}", name, version)
+        for pk, owner, name, version in records.values_list("pk", "owner__username", "name", "spec__version")
+    )
+
+
+def current_version() -> int:
     # Every request passes here, and the ORM would take five times as long.
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT catalog_version FROM {ServiceState._meta.db_table}")
@@ -38,7 +60,7 @@ def _current_version() -> int:
 @lru_cache(maxsize=1)
 def _entries(version: int) -> tuple[_Entry, ...]:
     # One statement, so that it sees all of a publication or none of it.
-    records = TableRecord.objects.select_related("simulation").order_by("simulation__name", "pk")
+    records = TableRecord.objects.filter(owner=None).select_related("simulation").order_by("simulation__name", "pk")
     simulations: dict[int, Simulation] = {}
     entries = []
     for record in records:
@@ -50,11 +72,13 @@ def _entries(version: int) -> tuple[_Entry, ...]:
 
 
 @lru_cache(maxsize=32)
-def _assemble(entries: tuple[_Entry, ...]) -> Catalog:
+def _assemble(entries: tuple[_Entry, ...], user_tables: tuple[_UserTable, ...]) -> Catalog:
     simulations = {entry.simulation.name: entry.simulation for entry in entries}
     tables: list[Table] = []
     for simulation in simulations.values():
         stored = [entry.table for entry in entries if entry.simulation is simulation]
         tables += stored + derived_tables(simulation, stored)
+    records = TableRecord.objects.in_bulk([each.pk for each in user_tables])
+    tables += [replace(records[each.pk].table(), schema=each.schema) for each in user_tables if each.pk in records]
     catalog = Catalog(tuple(simulations.values()), tuple(tables))
     return catalog.with_tables(tap_schema_tables(catalog))

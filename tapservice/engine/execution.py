@@ -16,7 +16,7 @@ from tapservice.engine.connections import Slot, query_slot
 from tapservice.engine.failures import translate
 from tapservice.errors import LimitError
 from tapservice.formats.rows import Result
-from tapservice.metadata import Catalog, Param
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Catalog, Param, Table
 
 SHORT_SECONDS = 2.0
 LONGEST_TIMEOUT_MS = 2**31 - 1
@@ -31,6 +31,20 @@ class Plan:
     params: tuple[Param, ...]
     max_rows: int | None
 
+    @property
+    def layout(self) -> Table:
+        """The roles, box and keys that the result would have as a table."""
+        compiled, curve = self.compiled, None
+        copied = {
+            column.name: origin for column, origin in zip(compiled.columns, compiled.origins, strict=True) if origin
+        }
+        if compiled.box_size and (position := copied.get(compiled.roles.get("x", ""))):
+            source = position[0]
+            has_keys = all(copied.get(name, (None,))[0] is source for name in (*CELL_COLUMNS, KEY_COLUMN))
+            curve = source.curve if has_keys else None
+        indexes = ((compiled.roles["id"],),) if "id" in compiled.roles else ()
+        return Table("", "", (), roles=dict(compiled.roles), indexes=indexes, box_size=compiled.box_size, curve=curve)
+
 
 @dataclass(frozen=True)
 class TimeLimit:
@@ -43,6 +57,7 @@ class TimeLimit:
 
 @dataclass
 class LiveResult(Result):
+    plan: Plan | None = None
     row_count: int = 0  # so far
     is_whole: bool = False  # every row has arrived, so reading `batches` cannot fail
 
@@ -68,7 +83,7 @@ def execute(plan: Plan, limit: TimeLimit, watch: Callable[[], None] = lambda: No
     `watch` is called several times a second while rows are awaited; if it raises, the query is cancelled.
     """
     warnings = tuple(warning.message for warning in plan.compiled.warnings)
-    result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings)
+    result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings, plan=plan)
     if plan.max_rows == 0:
         result.overflowed = result.is_whole = True
         yield result

@@ -10,11 +10,7 @@ from typing import IO
 
 from django.core.files.storage import FileSystemStorage, Storage, storages
 
-from tapservice.errors import CosmotapError, UnavailableError
-
-
-class MissingFileError(CosmotapError):
-    http_status = 404
+from tapservice.errors import NotFoundError, UnavailableError
 
 
 def _storage() -> Storage:
@@ -47,7 +43,7 @@ def open_file(name: str) -> IO[bytes]:
     try:
         return _storage().open(name, "rb")
     except FileNotFoundError:
-        raise MissingFileError("The job's files are no longer stored. Run the query again.") from None
+        raise NotFoundError("The job's files are no longer stored. Run the query again.") from None
 
 
 def remove(name: str) -> None:

@@ -7,10 +7,12 @@ from collections.abc import Callable
 from contextlib import suppress
 from datetime import timedelta
 
+from django.contrib.sessions.backends.db import SessionStore
 from django.db import connection
 from django.db.models import Q
 from django.db.models.functions import Now
 
+from tapservice.accounts import tallies
 from tapservice.config import get_config
 from tapservice.jobs import files
 from tapservice.jobs.lifecycle import delete_job
@@ -35,6 +37,8 @@ def keep_house(stop: threading.Event) -> None:
         destroy_expired_jobs: 5,
         sweep: 60,
         remove_stray_files: 600,
+        tallies.forget_expired: 600,
+        SessionStore.clear_expired: 3600,
     }
     due = dict.fromkeys(periods, 0.0)
     while not stop.is_set():

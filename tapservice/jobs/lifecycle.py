@@ -1,6 +1,7 @@
 """The steps that a client can take with a job. Each is conditional on the phase, so none can undo another."""
 
 import json
+import os
 import shutil
 from collections.abc import Mapping
 from datetime import datetime, timedelta
@@ -11,22 +12,31 @@ from django.utils import timezone
 
 from tapservice.accounts.callers import Caller
 from tapservice.config import MAX_FORM_BYTES, get_config
-from tapservice.errors import LimitError
+from tapservice.errors import ForbiddenError, LimitError, TooManyError
 from tapservice.jobs import files
-from tapservice.jobs.lookup import ForbiddenError, NoSuchJobError
-from tapservice.jobs.models import ACTIVE, Job, Phase, new_id
+from tapservice.jobs.lookup import NoSuchJobError
+from tapservice.jobs.models import ACTIVE, Job, Kind, Phase, new_id
 from tapservice.jobs.phases import announce, change_phase
+from tapservice.jobs.quota import claim_space
 from tapservice.jobs.request import MAX_UPLOADS
+from tapservice.jobs.results import remove_uploads
 from tapservice.jobs.scheduling import call_workers
 from tapservice.jobs.uploads import Parts
 
+MAX_QUEUED = 1000
+# CosmoSim's names for its short queues. Any other name means the long one.
+SHORT_QUEUES = ("short", "30s", "1m")
 
-def create_job(caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts) -> Job:
+
+def create_job(
+    caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts, kind: Kind = Kind.QUERY
+) -> Job:
     now = timezone.now()
     job = Job(
         owner_id=caller.viewer.user_id,
         visitor=visitor if caller.viewer.user_id is None else "",
         caller_key=caller.key,
+        kind=kind,
         created=now,
         destruction=now + _retention(),
         duration=caller.limits.async_seconds,
@@ -36,22 +46,25 @@ def create_job(caller: Caller, visitor: str, parameters: Mapping[str, str], part
     job.save(force_insert=True)
     if parts:
         try:
-            set_parameters(job, {}, parts)
+            set_parameters(job, {}, parts, caller)
         except BaseException:
             delete_job(job)
             raise
     return job
 
 
-def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts) -> None:
+def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts, caller: Caller) -> None:
     with transaction.atomic():
         current = _pending(job, "parameters")
         if len({*current.parts, *parts}) > MAX_UPLOADS:
             raise LimitError(f"A job may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
         for part, open_part in parts.items():
-            current.parts[part] = name = current.parts.get(part) or f"{job.id}/upload-{new_id()}"
-            with open_part() as source, files.create(name) as target:
-                shutil.copyfileobj(source, target)
+            with open_part() as source:
+                claim_space(current, current.size_bytes + source.seek(0, os.SEEK_END), caller, Q())
+                source.seek(0)
+                current.parts[part] = name = current.parts.get(part) or f"{job.id}/upload-{new_id()}"
+                with files.create(name) as target:
+                    shutil.copyfileobj(source, target)
         job.parameters, job.parts = _merged(current.parameters, parameters), current.parts
         job.save(update_fields=["parameters", "parts"])
 
@@ -72,8 +85,10 @@ def set_destruction(job: Job, time: datetime) -> None:
 
 def run_job(job: Job, caller: Caller) -> None:
     duration = min(job.duration, caller.limits.async_seconds)
-    if job.parameters.get("queue", "").lower() in ("short", "30s", "1m"):
+    if job.parameters.get("queue", "").lower() in SHORT_QUEUES:
         duration = min(duration, caller.limits.sync_seconds)
+    if Job.objects.filter(phase=Phase.QUEUED, caller_key=job.caller_key).count() >= MAX_QUEUED:
+        raise TooManyError(f"You have {MAX_QUEUED} jobs queued, which is the limit. Wait until some have run.", 60)
     queued = change_phase(
         job,
         Q(phase=Phase.PENDING),
@@ -93,7 +108,19 @@ def abort_job(job: Job) -> None:
     """Its worker sees the new phase at the next heartbeat, and cancels the query."""
     if job.phase in (Phase.COMPLETED, Phase.ERROR):
         raise ForbiddenError(f"The job is {job.phase}, so there is nothing to abort.")
-    change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now())
+    change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
+    remove_uploads(job)
+
+
+def share_result(job: Job) -> str:
+    """Return the key that opens the job's result to whoever has it."""
+    Job.objects.filter(pk=job.pk, share_key=None).update(share_key=new_id())
+    job.refresh_from_db(fields=["share_key"])
+    return str(job.share_key)
+
+
+def withdraw_share(job: Job) -> None:
+    Job.objects.filter(pk=job.pk).update(share_key=None)
 
 
 def delete_job(job: Job) -> None:

@@ -5,25 +5,17 @@ import re
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from tapservice.catalog.access import Viewer
-from tapservice.errors import CosmotapError
+from tapservice.accounts.callers import caller_for
+from tapservice.catalog.access import OPERATOR, Viewer
+from tapservice.catalog.visible import catalog_for
+from tapservice.errors import ForbiddenError, NotFoundError
 from tapservice.jobs.models import Job
 from tapservice.jobs.results import StoredResult, stored_result
 
 
-class NoSuchJobError(CosmotapError):
-    http_status = 404
-
+class NoSuchJobError(NotFoundError):
     def __init__(self) -> None:
         super().__init__("There is no such job. It may have been deleted, or have passed its destruction time.")
-
-
-class NoResultError(CosmotapError):
-    http_status = 404
-
-
-class ForbiddenError(CosmotapError):
-    http_status = 403
 
 
 def find_job(job_id: str, viewer: Viewer) -> Job:
@@ -41,6 +33,12 @@ def find_job(job_id: str, viewer: Viewer) -> Job:
     return job
 
 
+def find_shared_job(share_key: str) -> Job:
+    if job := Job.objects.filter(share_key=share_key, destruction__gt=timezone.now()).first():
+        return job
+    raise NotFoundError("This link leads to no result. It was withdrawn, or its job has been deleted.")
+
+
 def jobs_of(viewer: Viewer, visitor: str) -> QuerySet[Job]:
     """Return a user's jobs, or those that an anonymous client made under its cookie, newest first."""
     jobs = Job.objects.filter(destruction__gt=timezone.now()).order_by("-created")
@@ -50,6 +48,10 @@ def jobs_of(viewer: Viewer, visitor: str) -> QuerySet[Job]:
 
 
 def result_of(job: Job) -> StoredResult:
-    if stored := stored_result(job):
-        return stored
-    raise NoResultError(job.error or f"The job has no result: it is {job.phase}.")
+    """Return a job's result, unless its owner has since lost access to a published table that it was read from."""
+    if (stored := stored_result(job)) is None:
+        raise NotFoundError(job.error or f"The job has no result: it is {job.phase}.")
+    visible = caller_for(job.owner_id, job.caller_key).catalog()
+    if any(visible.table(*name) is None and catalog_for(OPERATOR).table(*name) for name in stored.sources):
+        raise ForbiddenError("The job's owner no longer has access to the data in this result.")
+    return stored

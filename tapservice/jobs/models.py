@@ -15,6 +15,11 @@ class Phase(models.TextChoices):
     ABORTED = "ABORTED"
 
 
+class Kind(models.TextChoices):
+    QUERY = "query"
+    INDEX = "index"  # of a user's table
+
+
 ACTIVE = (Phase.PENDING, Phase.QUEUED, Phase.EXECUTING)
 
 
@@ -30,6 +35,8 @@ class Job(models.Model):
         max_length=64, blank=True, help_text="lists an anonymous job for the client that made it"
     )
     caller_key = models.TextField()
+    share_key = models.CharField(max_length=32, null=True, blank=True, unique=True, help_text="opens the result to all")
+    kind = models.CharField(max_length=8, choices=Kind, default=Kind.QUERY)
     parameters = models.JSONField(default=dict, help_text="by lower-case name")
     parts = models.JSONField(default=dict, blank=True, help_text="the stored file of each inline upload")
 
@@ -52,6 +59,7 @@ class Job(models.Model):
     class Meta:
         indexes = [
             models.Index(fields=["owner", "-created"], name="jobs_of_owner"),
+            models.Index(fields=["caller_key"], include=["size_bytes"], name="space_of_caller"),
             models.Index(fields=["visitor", "-created"], name="jobs_of_visitor"),
             models.Index(
                 fields=["phase", "queued"],

@@ -2,17 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 
+import pyarrow as pa
 from django.db import connection
 
+from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.config import get_config
-from tapservice.engine.execution import LiveResult, TimeLimit, execute, plan_query
+from tapservice.engine.execution import LiveResult, Plan, TimeLimit, execute, plan_query
 from tapservice.engine.failures import StaleCatalogError
-from tapservice.errors import QueryError
+from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
-from tapservice.metadata import Table
+from tapservice.metadata import Column, DataType, Table
+
+_SAVED_COLUMNS = (
+    Column("table_name", DataType.TEXT, ucd="meta.id", description="The table that was saved", ascii=True),
+    Column("row_count", DataType.BIGINT, ucd="meta.number", description="Its number of rows"),
+)
 
 
 def row_limit(request: QueryRequest) -> int | None:
@@ -25,15 +33,12 @@ def open_result(
     request: QueryRequest, parts: Parts, caller: Caller, limit: TimeLimit, watch: Callable[[], None]
 ) -> Iterator[LiveResult]:
     def start(uploads: tuple[Table, ...]) -> LiveResult:
-        plan = plan_query(
-            request.query,
-            caller.catalog().with_tables(uploads),
-            language=request.language,
-            max_rows=row_limit(request),
-            variables=request.variables,
-        )
-        if plan.compiled.into:
-            raise QueryError("INTO needs an account: sign in first.")
+        catalog = caller.catalog().with_tables(uploads)
+        plan_with = partial(plan_query, request.query, catalog, language=request.language, variables=request.variables)
+        plan = plan_with(max_rows=row_limit(request))
+        if plan.compiled.into and plan.max_rows != 0:
+            # A row limit is for what is sent. A table that it had cut would look whole ever after.
+            return _save(plan_with(max_rows=None), plan.compiled.into, caller, limit, watch)
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting
         return stack.enter_context(execute(plan, limit, watch))
 
@@ -44,3 +49,13 @@ def open_result(
         except StaleCatalogError:
             result = start(uploads)
         yield result
+
+
+def _save(plan: Plan, name: str, caller: Caller, limit: TimeLimit, watch: Callable[[], None]) -> LiveResult:
+    """Run SELECT ... INTO, whose own result is one row about the new table."""
+    mydb.check_free(caller, name)
+    connection.close()
+    with execute(plan, limit, watch) as rows:
+        table = mydb.create(caller, name, rows, plan.layout, watch)
+    batch = pa.record_batch([[table.qualified_name], [table.row_count]], arrow_schema(_SAVED_COLUMNS))
+    return LiveResult(_SAVED_COLUMNS, [batch], plan.text, warnings=rows.warnings, row_count=1, is_whole=True)

@@ -8,11 +8,13 @@ from typing import IO
 import pyarrow as pa
 
 from tapservice.catalog.models import adapter
+from tapservice.engine.execution import LiveResult
+from tapservice.errors import NotFoundError
 from tapservice.formats.rows import Result, arrow_schema
 from tapservice.formats.writers import Format
 from tapservice.jobs import files
 from tapservice.jobs.models import Job
-from tapservice.metadata import Column, Param
+from tapservice.metadata import Column, Param, Table
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,8 @@ class StoredResult:
     columns: tuple[Column, ...]
     params: tuple[Param, ...]
     warnings: tuple[str, ...]
+    layout: Table | None  # for saving it as a table
+    sources: tuple[tuple[str, str], ...]  # the schema and name of each table read
 
 
 def stored_result(job: Job) -> StoredResult | None:
@@ -39,7 +43,7 @@ def _names(job: Job) -> tuple[str, str]:
     return f"{job.id}/result-{job.attempt}", f"{job.id}/rows-{job.attempt}.arrow"
 
 
-def write_result(job: Job, result: Result, format: Format, written: Callable[[int], None]) -> StoredResult:
+def write_result(job: Job, result: LiveResult, format: Format, written: Callable[[int], None]) -> StoredResult:
     """Store a result. `written` is told the bytes so far, and may raise to stop the write."""
     name, arrow_name = _names(job)
     row_count = size = 0
@@ -62,15 +66,30 @@ def write_result(job: Job, result: Result, format: Format, written: Callable[[in
                 size += len(chunk)
                 written(size + sink.tell())
         arrow_bytes = sink.tell()
-    columns = tuple(replace(column, distribution=None) for column in result.columns)
     return StoredResult(
-        name, format.name, format.media_type, size, arrow_name, arrow_bytes, row_count, result.overflowed,
-        columns, result.params, result.warnings,
-    )  # fmt: skip
+        file=name,
+        format=format.name,
+        media_type=format.media_type,
+        size_bytes=size,
+        arrow_file=arrow_name,
+        arrow_bytes=arrow_bytes,
+        row_count=row_count,
+        overflowed=result.overflowed,
+        columns=tuple(replace(column, distribution=None) for column in result.columns),
+        params=result.params,
+        warnings=result.warnings,
+        layout=result.plan.layout if result.plan else None,
+        sources=tuple((table.schema, table.name) for table in result.plan.compiled.tables) if result.plan else (),
+    )
 
 
 def remove_result(job: Job) -> None:
     for name in _names(job):
+        files.remove(name)
+
+
+def remove_uploads(job: Job) -> None:
+    for name in job.parts.values():
         files.remove(name)
 
 
@@ -87,4 +106,4 @@ def _batches(file: IO[bytes], expected_rows: int) -> Iterator[pa.RecordBatch]:
         row_count += batch.num_rows
         yield batch
     if row_count != expected_rows:
-        raise files.MissingFileError("The stored result is damaged. Run the query again.")
+        raise NotFoundError("The stored result is damaged. Run the query again.")

@@ -5,7 +5,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO
 from urllib.parse import urlsplit
@@ -13,9 +13,9 @@ from urllib.parse import urlsplit
 from tapservice.accounts.callers import Caller
 from tapservice.config import get_config
 from tapservice.engine.fetching import fetch
-from tapservice.errors import CosmotapError, InputError, LimitError, UnavailableError
+from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError, UnavailableError
 from tapservice.formats.rows import Rows
-from tapservice.jobs.lookup import NoSuchJobError, find_job, result_of
+from tapservice.jobs.lookup import find_job, find_shared_job, result_of
 from tapservice.jobs.results import read_result
 from tapservice.metadata import UPLOAD_SCHEMA, Table
 
@@ -23,7 +23,7 @@ Parts = Mapping[str, Callable[[], IO[bytes]]]  # each inline file's name -> how 
 
 # Compressed uploads may unpack to this many times the upload limit.
 UNPACKED_FACTOR = 5
-_RESULT_PATH = re.compile(r"/tap/async/([0-9a-f]{32})/results/result$")
+_RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
 # Each holds a connection of its own, and its files in memory.
 _slots = threading.Semaphore(8)
 
@@ -50,8 +50,6 @@ def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) ->
 
 @contextmanager
 def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterator[Rows]:
-    from tapservice.formats.readers import read_table, recognise
-
     config = get_config()
     with ExitStack() as stack:
         if own := _own_result(location, caller, stack):
@@ -64,12 +62,16 @@ def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterat
         else:
             fetch(location, file, config)
         file.flush()
-        path, label = Path(file.name), f"the upload {name}"
-        if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it
-            raise InputError(f"The upload {name} is HDF5, which is not taken. Send VOTable, FITS, Parquet or CSV.")
-        yield stack.enter_context(
-            closing(read_table(path, label=label, max_bytes=UNPACKED_FACTOR * config.upload_bytes))
-        )
+        yield stack.enter_context(read_upload(Path(file.name), f"the upload {name}"))
+
+
+def read_upload(path: Path, label: str) -> AbstractContextManager[Rows]:
+    """Read a file that a user has sent."""
+    from tapservice.formats.readers import read_table, recognise
+
+    if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it
+        raise InputError(f"HDF5 is not taken for {label}. Send VOTable, FITS, Parquet or CSV.")
+    return closing(read_table(path, label=label, max_bytes=UNPACKED_FACTOR * get_config().upload_bytes))
 
 
 def _open_part(name: str, part: str, parts: Parts) -> IO[bytes]:
@@ -85,8 +87,8 @@ def _own_result(location: str, caller: Caller, stack: ExitStack) -> Rows | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)
-        job = found and find_job(found[1], caller.viewer)
-    except (NoSuchJobError, ValueError):
+        job = found and (find_job(found["id"], caller.viewer) if found["id"] else find_shared_job(found["key"]))
+    except (NotFoundError, ValueError):
         return None
     if not job:
         return None

@@ -12,6 +12,7 @@ from django.db import connection
 from django.db.models import Q
 from django.db.models.functions import Now
 
+from tapservice.accounts import mydb
 from tapservice.accounts.callers import caller_for
 from tapservice.catalog.models import to_json
 from tapservice.config import get_config
@@ -19,11 +20,12 @@ from tapservice.engine.execution import TimeLimit
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.jobs import files
 from tapservice.jobs.celery import app
-from tapservice.jobs.models import Job, Phase
+from tapservice.jobs.models import Job, Kind, Phase
 from tapservice.jobs.phases import change_phase
 from tapservice.jobs.queries import open_result
+from tapservice.jobs.quota import STEP, claim_space
 from tapservice.jobs.request import read_request
-from tapservice.jobs.results import StoredResult, remove_result, write_result
+from tapservice.jobs.results import StoredResult, remove_result, remove_uploads, write_result
 from tapservice.jobs.scheduling import TASK, any_job_can_start, call_workers, claim_next_job
 
 logger = logging.getLogger(__name__)
@@ -63,29 +65,40 @@ def _run(job: Job) -> None:
     except _WithdrawnError:
         logger.info("job=%s withdrawn", job.id)
     except CosmotapError as error:
-        _finish(job, Phase.ERROR, error=str(error))
+        _finish(job, Phase.ERROR, error=str(error), size_bytes=0)
     except Exception:
         logger.exception("job=%s failed", job.id)
-        _finish(job, Phase.ERROR, error=f"The service failed while running the job. Tell its operator the id {job.id}.")
+        reason = f"The service failed while running the job. Tell its operator the id {job.id}."
+        _finish(job, Phase.ERROR, error=reason, size_bytes=0)
     else:
-        size_bytes = stored.size_bytes + stored.arrow_bytes
-        if _finish(job, Phase.COMPLETED, result=to_json(stored), size_bytes=size_bytes):
+        if _finish(job, Phase.COMPLETED, result=stored and to_json(stored)):
             return
     remove_result(job)
 
 
-def _produce(job: Job, withdrawn: threading.Event) -> StoredResult:
-    def watch(*_: object) -> None:
+def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
+    def watch() -> None:
         if withdrawn.is_set():
             raise _WithdrawnError
 
-    request = read_request(job.parameters)
+    def written(size: int) -> None:
+        watch()
+        if size - job.size_bytes > STEP * caller.limits.results_mb * 1e6:
+            claim_space(job, size, caller, _still_ours(job))
+            connection.close()
+
+    caller, parameters = caller_for(job.owner_id, job.caller_key), job.parameters
+    if job.kind == Kind.INDEX:
+        unique = parameters.get("unique", "").lower() == "true"
+        mydb.add_index(caller, parameters["table"], parameters["index"], unique=unique)
+        return None
+    request = read_request(parameters)
     parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
-    limit = TimeLimit(
-        job.duration, "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
-    )
-    with open_result(request, parts, caller_for(job.owner_id, job.caller_key), limit, watch) as result:
-        return write_result(job, result, request.format, watch)
+    advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
+    with open_result(request, parts, caller, TimeLimit(job.duration, advice), watch) as result:
+        stored = write_result(job, result, request.format, written)
+    claim_space(job, stored.size_bytes + stored.arrow_bytes, caller, _still_ours(job))
+    return stored
 
 
 def _still_ours(job: Job) -> Q:
@@ -97,6 +110,8 @@ def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
     connection.close()
     finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=error.replace("\0", ""), **fields)
     logger.info("job=%s %s %r", job.id, phase if finished else "withdrawn", error)
+    if finished:
+        remove_uploads(job)
     return finished
 
 

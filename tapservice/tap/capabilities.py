@@ -13,7 +13,7 @@ from tapservice.engine.execution import run_query
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import FORMATS
 from tapservice.links import tap_url
-from tapservice.tap.endpoints import endpoint, text_response
+from tapservice.tap.endpoints import CHALLENGE, endpoint, text_response
 from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, element, optional, xml_response
 
 STANDARDS = "ivo://ivoa.net/std"
@@ -56,7 +56,9 @@ def capabilities(request: HttpRequest, caller: Caller) -> HttpResponse:
         "DALI#examples": browser,
     }
     listed = (element("capability", {"standardID": f"{STANDARDS}/{name}"}, each) for name, each in contents.items())
-    return xml_response(element("vosi:capabilities", _NAMESPACES, listed))
+    response = xml_response(element("vosi:capabilities", _NAMESPACES, listed))
+    response["WWW-Authenticate"] = CHALLENGE  # with status 200, this tells TOPCAT that signing in is optional
+    return response
 
 
 @endpoint("GET", "HEAD")
@@ -74,14 +76,21 @@ def availability(request: HttpRequest, caller: Caller) -> HttpResponse:
 
 
 def _interface(url: str, use: str, attributes: dict[str, str]) -> Element:
-    return element("interface", {"xsi:type": "vs:ParamHTTP", **attributes}, element("accessURL", {"use": use}, url))
+    # pyvo sends a password only under a base URL that lists its method. The empty one stands for no sign-in.
+    methods = [{}, {"standardID": "ivo://ivoa.net/sso#BasicAA"}] if use == "base" else []
+    return element(
+        "interface",
+        {"xsi:type": "vs:ParamHTTP", **attributes},
+        element("accessURL", {"use": use}, url),
+        (element("securityMethod", method) for method in methods),
+    )
 
 
 def _languages() -> Iterator[Element]:
     features = [
         element(
             "languageFeatures",
-            {"type": f"{STANDARDS}/TAPRegExt#features-{kind}"},
+            {"type": _feature_type(kind)},
             (element("feature", element("form", form), optional("description", text)) for form, text in forms),
         )
         for kind, forms in declared_features().items()
@@ -93,6 +102,11 @@ def _languages() -> Iterator[Element]:
         element("description", "ADQL, with functions for periodic boxes and the everyday SQL that it lacks."),
         features,
     )
+
+
+def _feature_type(kind: str) -> str:
+    # IVOA ids ignore case. This one is newer than Debian 12's taplint, which refuses it unless spelt as in ADQL 2.1.
+    return f"{STANDARDS}/{'tapregext' if kind == 'adql-conditional' else 'TAPRegExt'}#features-{kind}"
 
 
 def _output_formats() -> Iterator[Element]:

@@ -11,8 +11,8 @@ from django.db import InterfaceError, OperationalError
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.views.decorators.csrf import csrf_exempt
 
-from tapservice.accounts.callers import caller_of
-from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.accounts.callers import Caller, client_of
+from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
 from tapservice.tap.parameters import check_size
@@ -23,6 +23,7 @@ View = Callable[..., HttpResponseBase]
 Failure = Callable[[str], HttpResponse]
 
 VOTABLE = "application/x-votable+xml"
+CHALLENGE = 'Basic realm="cosmotap", charset="UTF-8"'
 _HEADERS = {
     # A wildcard origin never lets a page read a reply to a request that carried cookies.
     "Access-Control-Allow-Origin": "*",
@@ -36,10 +37,6 @@ _PREFLIGHT = {"Access-Control-Allow-Headers": "Authorization, Content-Type, Rang
 
 class MethodError(CosmotapError):
     http_status = 405
-
-
-class NotFoundError(CosmotapError):
-    http_status = 404
 
 
 def text_response(text: str) -> HttpResponse:
@@ -63,16 +60,21 @@ def endpoint(*methods: str, failure: Failure = text_response) -> Callable[[View]
         @wraps(view)
         def serve(request: HttpRequest, **arguments: Any) -> HttpResponseBase:
             response: HttpResponseBase
+            caller = None
             try:
                 if request.method == "OPTIONS":
                     response = HttpResponse(status=204, headers={"Access-Control-Allow-Methods": allowed, **_PREFLIGHT})
                 elif request.method in methods:
                     check_size(request)
-                    response = view(request, caller_of(request), **arguments)
+                    response = view(request, caller := client_of(request), **arguments)
                 else:
                     raise MethodError(f"This resource takes only {allowed}.")
             except Exception as error:
                 response = _failed(_explained(error), failure)
+                if _wants_challenge(request, caller, error):
+                    response.status_code, response["WWW-Authenticate"] = SignInError.http_status, CHALLENGE
+            if caller and caller.viewer.name:
+                response["X-VO-Authenticated"] = caller.viewer.name
             if response.status_code in (204, MethodError.http_status):
                 response["Allow"] = allowed
             if not response.streaming:
@@ -84,6 +86,15 @@ def endpoint(*methods: str, failure: Failure = text_response) -> Callable[[View]
         return serve
 
     return decorate
+
+
+def _wants_challenge(request: HttpRequest, caller: Caller | None, error: Exception) -> bool:
+    if isinstance(error, SignInError):
+        return "X-CSRFToken" not in request.headers  # on our own pages, the browser would put up its own dialog
+    # wget keeps its password to itself until it is challenged. Tables that do not exist draw the same answer.
+    is_wget = request.headers.get("User-Agent", "").startswith("Wget/")
+    is_anonymous = caller is not None and caller.viewer.user_id is None
+    return is_wget and is_anonymous and isinstance(error, UnknownTableError | ForbiddenError)
 
 
 def _explained(error: Exception) -> CosmotapError:

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 
 from tapservice.accounts.callers import Caller
+from tapservice.accounts.saved import with_saved_query
 from tapservice.engine.execution import TimeLimit
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, millennium_error
@@ -21,7 +22,7 @@ logger = logging.getLogger(__name__)
 
 @endpoint("GET", "POST", failure=votable_failure)
 def sync(request: HttpRequest, caller: Caller) -> HttpResponseBase:
-    return answer(request, caller, read_parameters(request))
+    return answer(request, caller, with_saved_query(read_parameters(request), caller))
 
 
 def _millennium_failure(message: str) -> HttpResponse:

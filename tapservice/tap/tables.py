@@ -4,8 +4,10 @@ from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.listing import ListedColumn, ListedKey, listed_columns, listed_keys, listed_name, listed_schemas
+from tapservice.errors import NotFoundError
 from tapservice.metadata import TAP_SCHEMA, Catalog, Table
-from tapservice.tap.endpoints import NotFoundError, endpoint
+from tapservice.tap import user_tables
+from tapservice.tap.endpoints import endpoint
 from tapservice.tap.parameters import read_parameters
 from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, element, optional, xml_response
 
@@ -34,8 +36,12 @@ def tableset(request: HttpRequest, caller: Caller) -> HttpResponse:
     return xml_response(element("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None, schemas))
 
 
-@endpoint("GET", "HEAD")
+@endpoint("GET", "HEAD", "PUT", "DELETE")
 def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
+    if request.method == "PUT":
+        return user_tables.create(request, caller, name)
+    if request.method == "DELETE":
+        return user_tables.remove(caller, name)
     catalog = caller.catalog()
     return xml_response(element("vosi:table", _NAMESPACES, _table(catalog, find_table(catalog, name))))
 

@@ -1,6 +1,6 @@
 from django.urls import re_path
 
-from tapservice.tap import capabilities, examples, sync, tables, uws
+from tapservice.tap import capabilities, examples, sync, tables, user_tables, uws
 
 app_name = "tap"
 
@@ -14,6 +14,10 @@ urlpatterns = [
     re_path(rf"{_JOB}/(?P<name>phase|executionduration|destruction|parameters)/?$", uws.job_setting),
     re_path(rf"{_JOB}/(?P<name>quote|owner|results|error)/?$", uws.job_fact),
     re_path(rf"{_JOB}/results/result$", uws.job_result, name="result"),
+    re_path(rf"{_JOB}/share$", uws.job_share, name="share"),
+    re_path(r"^tap/shared/(?P<share_key>[0-9a-f]{32})$", uws.shared_result, name="shared"),
+    re_path(r"^tap/load/(?P<name>[^/]+)$", user_tables.load, name="load"),
+    re_path(r"^tap/table-update/?$", user_tables.table_update, name="table-update"),
     re_path(r"^tap/tables/?$", tables.tableset, name="tables"),
     re_path(r"^tap/tables/(?P<name>[^/]+)$", tables.table, name="table"),
     re_path(r"^tap/capabilities/?$", capabilities.capabilities, name="capabilities"),

@@ -1,5 +1,6 @@
 """TAP's /async: the routes of UWS 1.1."""
 
+import hashlib
 import math
 import re
 import time
@@ -11,10 +12,11 @@ from django.db.models.fields.json import KT
 from django.http import HttpRequest, HttpResponseBase
 
 from tapservice.accounts.callers import Caller
-from tapservice.errors import CosmotapError
+from tapservice.accounts.saved import with_saved_query
+from tapservice.errors import CosmotapError, NotFoundError
 from tapservice.formats.writers import find_format
 from tapservice.jobs import files, lifecycle
-from tapservice.jobs.lookup import find_job, jobs_of, result_of
+from tapservice.jobs.lookup import find_job, find_shared_job, jobs_of, result_of
 from tapservice.jobs.models import ACTIVE, Job, Phase
 from tapservice.jobs.phases import wait_for_change
 from tapservice.jobs.results import read_result
@@ -22,7 +24,7 @@ from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
 from tapservice.links import absolute_url
 from tapservice.tap import uws_documents as documents
 from tapservice.tap.delivery import label, send_file, send_result
-from tapservice.tap.endpoints import NotFoundError, endpoint, see_other, text_response, votable_failure
+from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_failure
 from tapservice.tap.parameters import all_values, read_parameters, read_parts
 from tapservice.tap.sync import wants_packed
 from tapservice.tap.xml import element, xml_response
@@ -42,7 +44,7 @@ def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     if request.method != "POST":
         return _list_jobs(request, caller)
     parameters, visitor = read_parameters(request), visitor_of(request) or new_visitor()
-    job = lifecycle.create_job(caller, visitor, _query_parameters(parameters), read_parts(request))
+    job = lifecycle.create_job(caller, visitor, _query_parameters(parameters, caller), read_parts(request))
     try:
         _control(job, parameters, caller)
     except CosmotapError:
@@ -105,17 +107,34 @@ def job_fact(request: HttpRequest, caller: Caller, job_id: str, name: str) -> Ht
 
 @endpoint("GET", "HEAD")
 def job_result(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
-    return deliver(request, find_job(job_id, caller.viewer))
+    return _deliver(request, find_job(job_id, caller.viewer))
 
 
-def deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
+@endpoint("POST", "DELETE")
+def job_share(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
+    job = find_job(job_id, caller.viewer)
+    if request.method == "DELETE":
+        lifecycle.withdraw_share(job)
+        return text_response("The link no longer works.")
+    result_of(job)
+    return text_response(absolute_url(request, "tap:shared", lifecycle.share_result(job)))
+
+
+@endpoint("GET", "HEAD")
+def shared_result(request: HttpRequest, caller: Caller, share_key: str) -> HttpResponseBase:
+    return _deliver(request, find_shared_job(share_key))
+
+
+def _deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
     """Send a job's result as it was stored, or in the format that this request asks for."""
     stored = result_of(job)
     asked = read_parameters(request).get("responseformat")
     format = find_format(asked or stored.format)
     packed = not asked and wants_packed(job.parameters, format)
+    # The job's id opens more than its result, so it stays out of a reply that may go to a shared link.
+    mark = hashlib.sha256(stored.file.encode()).hexdigest()[:16]
     if format.name == stored.format and not packed:
-        file, etag = files.open_file(stored.file), f'"{job.id}-{job.attempt}"'
+        file, etag = files.open_file(stored.file), f'"{mark}"'
         response = send_file(
             request, file, stored.size_bytes, etag, overflowed=stored.overflowed, compress=not format.compressed
         )
@@ -124,7 +143,7 @@ def deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
             result = resources.enter_context(read_result(job, stored))
             response = send_result(request, result, format, resources, may_overflow=False, packed=packed)
     content_type = format.content_type(asked or job.parameters.get("responseformat", ""))
-    return label(response, content_type, format, f"result-{job.id[:8]}")
+    return label(response, content_type, format, f"result-{mark[:8]}")
 
 
 def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
@@ -147,15 +166,15 @@ def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
 
 
 def _update(request: HttpRequest, job: Job, parameters: Mapping[str, str], caller: Caller) -> HttpResponseBase:
-    changed, parts = _query_parameters(parameters), read_parts(request)
+    changed, parts = _query_parameters(parameters, caller), read_parts(request)
     if changed or parts:
-        lifecycle.set_parameters(job, changed, parts)
+        lifecycle.set_parameters(job, changed, parts, caller)
     _control(job, parameters, caller)
     return _to_job(request, job)
 
 
-def _query_parameters(parameters: Mapping[str, str]) -> dict[str, str]:
-    return {name: value for name, value in parameters.items() if name not in _CONTROLS}
+def _query_parameters(parameters: Mapping[str, str], caller: Caller) -> dict[str, str]:
+    return {name: value for name, value in with_saved_query(parameters, caller).items() if name not in _CONTROLS}
 
 
 def _control(job: Job, parameters: Mapping[str, str], caller: Caller) -> None:

@@ -23,7 +23,4 @@ class Command(ServiceCommand):
         if not lines:
             self.stderr.write("No table is published. Load one with `cosmotap ingest`.", str)
             return
-        lines.insert(0, ("Table", "Rows", "Size", "Access"))
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        for name, rows, size, access in lines:
-            self.stdout.write(f"{name:<{widths[0]}}  {rows:>{widths[1]}}  {size:>{widths[2]}}  {access}")
+        self.write_table(("Table", "Rows", "Size", "Access"), lines, right=(1, 2))

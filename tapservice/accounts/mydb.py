@@ -1,0 +1,183 @@
+"""Users' own tables. Every change is staged first, and entered in one transaction that checks the quota."""
+
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from django.contrib.auth.models import User
+from django.db import connection, transaction
+from django.db.models import QuerySet, Sum
+
+from tapservice import store
+from tapservice.accounts.callers import Caller
+from tapservice.accounts.limits import megabytes
+from tapservice.catalog.models import PRIVATE, TableRecord, to_json
+from tapservice.errors import CosmotapError, LimitError, NotFoundError
+from tapservice.metadata import USER_SCHEMA, Table
+from tapservice.store.removal import retire
+
+if TYPE_CHECKING:
+    from tapservice.formats.rows import Rows
+
+MAX_TABLES = 500
+
+
+class NameTakenError(CosmotapError):
+    http_status = 409
+
+
+def records_of(user_id: int | None) -> QuerySet[TableRecord]:
+    return TableRecord.objects.filter(owner__isnull=False, owner_id=user_id).order_by("name")
+
+
+def used_bytes(user_id: int | None) -> int:
+    return int(records_of(user_id).aggregate(total=Sum("size_bytes"))["total"] or 0)
+
+
+def find(caller: Caller, name: str) -> TableRecord:
+    if record := records_of(caller.viewer.user_id).filter(name__iexact=_bare(name)).first():
+        return record
+    raise NotFoundError(f"You have no table {USER_SCHEMA}.{_bare(name)}.")
+
+
+def check_free(caller: Caller, name: str) -> str:
+    """Return the name without its schema, if the caller can make a table of that name."""
+    records, name = records_of(caller.writer_id()), _bare(name)
+    if records.filter(name__iexact=name).exists():
+        raise NameTakenError(
+            f"{USER_SCHEMA}.{name} exists already, and was left as it is. Drop it, or choose another name."
+        )
+    if records.count() >= MAX_TABLES:
+        raise LimitError(f"You have {MAX_TABLES} tables, which is the limit. Drop some on the page /mydb.")
+    return name
+
+
+def create(
+    caller: Caller, name: str, rows: "Rows", layout: Table | None = None, watch: Callable[[], None] = lambda: None
+) -> Table:
+    """Store rows as a new table, with the roles, box and description of `layout`."""
+    table = layout or Table("", "", ())
+    table = replace(table, schema=USER_SCHEMA, name=check_free(caller, name), columns=rows.columns)
+    with _staging(caller) as (staging, room):
+        draft = store.Draft(table, rows.batches, order=None if table.curve else ())
+        stored = staging.load(draft, max_bytes=room)
+        watch()
+        _enter(caller, staging, stored, None)
+    return stored
+
+
+def append(caller: Caller, name: str, rows: "Rows") -> Table:
+    with _changing(caller, name) as (staging, record, room):
+        old = record.table()
+        draft = store.Draft(replace(old, columns=rows.columns), rows.batches, order=None if old.curve else ())
+        stored = staging.append(draft, to=old, max_bytes=room + record.size_bytes)
+        _enter(caller, staging, stored, record)
+    return stored
+
+
+def add_index(caller: Caller, name: str, column_name: str, *, unique: bool) -> None:
+    with _changing(caller, name) as (staging, record, room):
+        old = record.table()
+        names = [column.name for column in old.columns]
+        wanted = column_name.strip('"')
+        found = (wanted,) if wanted in names else tuple(each for each in names if each.lower() == wanted.lower())
+        if len(found) != 1:
+            raise CosmotapError(f"{old.qualified_name} has no column {wanted[:200]}. Its columns: {', '.join(names)}.")
+        if unique and old.primary_key not in ((), found):
+            raise CosmotapError(
+                f"A table has one unique column, and that of {old.qualified_name} is {old.primary_key[0]}."
+            )
+        indexed = replace(old, primary_key=found) if unique else replace(old, indexes=(*{*old.indexes, found},))
+        # Copied rather than indexed in place, so that running out of quota leaves the table as it was.
+        draft = store.Draft(indexed, store.read_rows(old).batches, order=None if old.curve else ())
+        _enter(caller, staging, staging.load(draft, max_bytes=room + record.size_bytes), record)
+
+
+def rename(caller: Caller, name: str, new_name: str) -> None:
+    with _locked(caller):
+        record = find(caller, name)
+        same = _bare(new_name).lower() == record.name.lower()
+        record.name = _bare(new_name) if same else check_free(caller, new_name)
+        record.spec = to_json(replace(record.table(), name=record.name))
+        record.save()
+
+
+def share(caller: Caller, name: str, group: str) -> None:
+    """Let one of the caller's groups read the table, or, given PRIVATE, nobody."""
+    if group != PRIVATE and group not in caller.viewer.groups:
+        raise CosmotapError(f"You can share a table only with a group of your own, and {group[:150]} is none.")
+    with _locked(caller):
+        record = find(caller, name)
+        record.access = group
+        record.save()
+
+
+def drop(caller: Caller, name: str) -> None:
+    with _locked(caller):
+        find(caller, name).delete()  # housekeeping's sweep takes its rows
+
+
+def _bare(name: str) -> str:
+    name = name.strip().replace('"', "")
+    schema, dot, rest = name.partition(".")
+    bare = rest if dot and schema.lower() == USER_SCHEMA else name
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,62}", bare):
+        raise CosmotapError(
+            f"{name[:200]!r} cannot name a table of yours. Write NAME or {USER_SCHEMA}.NAME, "
+            "where NAME is a letter followed by up to 62 letters, digits or underscores."
+        )
+    return bare
+
+
+@contextmanager
+def _locked(caller: Caller) -> Iterator[None]:
+    with transaction.atomic():
+        User.objects.select_for_update(no_key=True).get(pk=caller.writer_id())
+        yield
+
+
+@contextmanager
+def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", int]]:
+    """Yield a staging and the bytes that are free. Writers with the same `turn` go one after the other."""
+    user_id = caller.writer_id()
+    with store.Staging() as staging:
+        if turn:
+            staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
+        room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
+        connection.close()  # back to the pool for as long as the load takes
+        try:
+            yield staging, room
+        except store.BudgetError:
+            raise _over_quota(caller) from None
+
+
+@contextmanager
+def _changing(caller: Caller, name: str) -> Iterator[tuple["store.Staging", TableRecord, int]]:
+    with _staging(caller, turn=_bare(name).lower()) as (staging, room):
+        yield staging, find(caller, name), room
+
+
+def _enter(caller: Caller, staging: "store.Staging", table: Table, old: TableRecord | None) -> None:
+    with _locked(caller):
+        if old is None:
+            record = TableRecord(owner_id=caller.writer_id(), name=check_free(caller, table.name), access=PRIVATE)
+        elif (record := find(caller, old.name)).spec != old.spec:
+            raise CosmotapError(f"{table.qualified_name} was replaced in the meantime, so nothing was changed.")
+        size = staging.size(table)
+        if used_bytes(record.owner_id) - record.size_bytes + size > caller.limits.mydb_mb * 1e6:
+            raise _over_quota(caller)
+        staging.secure(table)
+        if old is not None and old.relation != table.relation:
+            retire(old.relation)
+        record.spec, record.relation, record.size_bytes = to_json(table), table.relation, size
+        record.save()
+
+
+def _over_quota(caller: Caller) -> LimitError:
+    used, quota = used_bytes(caller.viewer.user_id), caller.limits.mydb_mb * 1e6
+    return LimitError(
+        f"This would pass your quota for tables, so nothing was changed: they take {megabytes(used)} of "
+        f"{megabytes(quota)}. Drop some on the page /mydb, or save fewer rows or columns."
+    )

@@ -1,0 +1,85 @@
+"""Checking passwords: slowly for whoever guesses, and only once for a client that polls."""
+
+import math
+import threading
+import time
+from typing import Any
+
+from django.contrib.auth.backends import ModelBackend
+from django.contrib.auth.hashers import make_password
+from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
+from django.db import connection
+from django.http import HttpRequest
+from django.utils.crypto import salted_hmac
+
+from tapservice.accounts import tallies
+from tapservice.errors import TooManyError
+
+FAILURES_LAST_SECONDS = 3600
+LONGEST_PAUSE_SECONDS = 900
+REMEMBERED_SECONDS = 600
+MAX_REMEMBERED = 10_000
+
+# Hashing takes a core for a third of a second. Taking turns also keeps parallel guesses from outrunning their count.
+_hashing = threading.Lock()
+_remembered: dict[str, float] = {}
+
+
+def user_with_password(name: str, password: str, address: str) -> User | None:
+    # Strangers must fail far more often than one client may before the account's owner is slowed down.
+    free_failures = {
+        f"sign-in {name.lower()} {address}": 5,
+        f"sign-in from {address}": 30,
+        f"sign-in as {name.lower()}": 100,
+    }
+    _refuse_if_slowed(free_failures)
+    user = User.objects.filter(username__iexact=name.replace("\0", ""), is_active=True).first()
+    if user and _is_remembered(user, password):
+        return user
+    connection.close()  # back to the pool while we wait
+    with _hashing:
+        _refuse_if_slowed(free_failures)
+        if user is None:
+            make_password(password)  # so that an unknown name takes as long
+        elif _is_remembered(user, password) or user.check_password(password):
+            if len(_remembered) >= MAX_REMEMBERED:
+                _remembered.clear()
+            _remembered[_proof(user, password)] = time.monotonic() + REMEMBERED_SECONDS
+            tallies.forget(next(iter(free_failures)))
+            return user
+        for key in free_failures:
+            tallies.add(key, FAILURES_LAST_SECONDS)
+    return None
+
+
+def _proof(user: User, password: str) -> str:
+    """It includes the stored hash, so a change of password ends it."""
+    return salted_hmac(__name__, repr((user.pk, user.password, password)), algorithm="sha256").hexdigest()
+
+
+def _is_remembered(user: User, password: str) -> bool:
+    return _remembered.get(_proof(user, password), 0) > time.monotonic()
+
+
+def _refuse_if_slowed(free_failures: dict[str, int]) -> None:
+    for key, free in free_failures.items():
+        count = tallies.read(key)
+        if count.events >= free:
+            pause = min(5 * 2 ** min(count.events - free, 10), LONGEST_PAUSE_SECONDS)
+            if (wait := math.ceil(pause - count.since_latest)) > 0:
+                raise TooManyError(f"Too many sign-ins have failed. Try again in {wait} s, or use an API token.", wait)
+
+
+class Backend(ModelBackend):
+    """The same check for the sign-in pages, the admin's included."""
+
+    def authenticate(
+        self, request: HttpRequest | None, username: str | None = None, password: str | None = None, **other: Any
+    ) -> User | None:
+        if username is None or password is None:
+            return None
+        try:
+            return user_with_password(username, password, request.META.get("REMOTE_ADDR", "") if request else "")
+        except TooManyError as error:
+            raise ValidationError(str(error)) from None

@@ -1,0 +1,52 @@
+"""Counting recent events, to limit their rate."""
+
+import hashlib
+from typing import NamedTuple
+
+from django.db import connection
+from django.db.models.functions import Now
+
+from tapservice.accounts.models import Tally
+
+_TABLE = Tally._meta.db_table
+_READ = "count, extract(epoch FROM now() - latest)::float8, extract(epoch FROM expires - now())::float8"
+
+
+class Count(NamedTuple):
+    events: int = 0
+    since_latest: float = 0
+    until_reset: float = 0
+
+
+def add(key: str, seconds: float) -> Count:
+    """Count one more event. A count lasts for `seconds` from its first event."""
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"""INSERT INTO {_TABLE} AS old (key, count, latest, expires)
+            VALUES (%s, 1, now(), now() + %s * interval '1 second')
+            ON CONFLICT (key) DO UPDATE SET latest = now(),
+                count = CASE WHEN old.expires > now() THEN old.count + 1 ELSE 1 END,
+                expires = CASE WHEN old.expires > now() THEN old.expires ELSE excluded.expires END
+            RETURNING {_READ}""",
+            [_digest(key), seconds],
+        )
+        return Count(*cursor.fetchone())
+
+
+def read(key: str) -> Count:
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {_READ} FROM {_TABLE} WHERE key = %s AND expires > now()", [_digest(key)])
+        return Count(*(cursor.fetchone() or ()))
+
+
+def forget(key: str) -> None:
+    Tally.objects.filter(pk=_digest(key)).delete()
+
+
+def forget_expired() -> None:
+    Tally.objects.filter(expires__lt=Now()).delete()
+
+
+def _digest(key: str) -> str:
+    # People type passwords into the field for their name.
+    return hashlib.sha256(key.encode(errors="replace")).hexdigest()

@@ -1,0 +1,34 @@
+"""Making and finding accounts and groups."""
+
+import re
+
+from django.contrib.auth.models import Group, User
+
+from tapservice.catalog.models import PUBLIC, REGISTERED
+from tapservice.catalog.registry import checked_access
+from tapservice.errors import CosmotapError
+
+
+def check_new_name(name: str) -> None:
+    # A name is part of the schema in which others find the user's shared tables.
+    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,39}", name):
+        raise CosmotapError("A user's name is a letter followed by up to 39 letters, digits or underscores.")
+    if User.objects.filter(username__iexact=name).exists():
+        raise CosmotapError(f"The name {name} is taken. Choose another.")
+
+
+def find_user(name: str) -> User:
+    if user := User.objects.filter(username__iexact=name).first():
+        return user
+    raise CosmotapError(f"There is no user {name}. `cosmotap users` lists them, and `cosmotap adduser` makes one.")
+
+
+def check_group_name(name: str) -> None:
+    if name.lower() in (PUBLIC, REGISTERED):
+        raise CosmotapError(f"A group cannot be called {name}: that word is an access of its own.")
+
+
+def group_named(name: str) -> Group:
+    """Return the group, made if it is new."""
+    check_group_name(name)
+    return Group.objects.get(name=checked_access(name))

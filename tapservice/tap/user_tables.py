@@ -1,0 +1,120 @@
+"""The routes by which pyvo makes, fills, indexes and removes a user's tables, as CADC defined them."""
+
+import shutil
+import tempfile
+from contextlib import AbstractContextManager, closing
+from pathlib import Path
+from xml.etree.ElementTree import Element as XmlElement
+from xml.etree.ElementTree import ParseError
+
+from defusedxml import DefusedXmlException, ElementTree
+from django.http import HttpRequest, HttpResponse
+
+from tapservice.accounts import mydb
+from tapservice.accounts.callers import Caller
+from tapservice.config import MAX_FORM_BYTES, get_config
+from tapservice.errors import CosmotapError, InputError
+from tapservice.formats.markup import xml_attribute, xml_text
+from tapservice.formats.rows import Rows
+from tapservice.jobs import lifecycle
+from tapservice.jobs.models import Kind
+from tapservice.jobs.uploads import UNPACKED_FACTOR, read_upload
+from tapservice.links import absolute_url
+from tapservice.metadata import DataType, Table
+from tapservice.tap.endpoints import endpoint, see_other, text_response
+from tapservice.tap.parameters import read_parameters
+
+_DELIMITERS = {"text/tab-separated-values": "\t", "text/csv": ","}
+# VODataService's older names, which tables described for other services still use.
+_TAP_TYPES = {
+    "smallint": "short",
+    "integer": "int",
+    "bigint": "long",
+    "real": "float",
+    "varchar": "char",
+    "timestamp": "char",
+}
+
+
+def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
+    from tapservice.formats.readers.table import blamed_on
+    from tapservice.formats.readers.votable import declared_columns
+
+    mydb.check_free(caller, name)
+    text = request.read(MAX_FORM_BYTES)
+    try:
+        root = ElementTree.fromstring(text)
+    except (ParseError, DefusedXmlException, LookupError, ValueError) as error:
+        raise InputError(f"The table's definition is not a VOSI table or a VOTable: {error}.") from None
+    if not root.tag.endswith("VOTABLE"):
+        text = _as_votable(root)
+    elif root.find(".//{*}TR") is not None or (root.findtext(".//{*}STREAM") or "").strip():
+        raise InputError("A table's definition must have no rows. Send those to /load afterwards.")
+    with blamed_on("the table's definition", Path("definition")):
+        columns = tuple(declared_columns(text))
+    description = root.findtext("{*}description") or root.findtext(".//{*}TABLE/{*}DESCRIPTION") or ""
+    table = mydb.create(caller, name, Rows(columns, ()), Table("", "", (), description.strip()))
+    return text_response(f"Made {table.qualified_name}.\n")
+
+
+def _as_votable(table: XmlElement) -> bytes:
+    """Restate a VOSI table, so that one reader knows the types."""
+    fields = []
+    for column in table.iterfind("{*}column"):
+        declared = column.find("{*}dataType")
+        details = {} if declared is None else declared.attrib
+        datatype = column.findtext("{*}dataType", "").strip()
+        datatype = _TAP_TYPES.get(datatype.lower(), datatype if datatype[:1].islower() else datatype.lower())
+        attributes = {
+            **{key: column.findtext(f"{{*}}{key}", "").strip() for key in ("name", "unit", "ucd", "utype")},
+            "datatype": datatype,
+            "arraysize": details.get("arraysize", ""),
+            "xtype": details.get("extendedType", ""),
+        }
+        attributes["name"] = attributes["name"].removeprefix('"').removesuffix('"')
+        written = "".join(f' {key}="{xml_attribute(value)}"' for key, value in attributes.items() if value)
+        fields.append(
+            f"<FIELD{written}><DESCRIPTION>{xml_text(column.findtext('{*}description', ''))}</DESCRIPTION></FIELD>"
+        )
+    if not fields:
+        raise InputError("The table's definition has no columns. Send a VOSI table, or a VOTable with FIELDs.")
+    return f"<VOTABLE><RESOURCE><TABLE>{''.join(fields)}</TABLE></RESOURCE></VOTABLE>".encode()
+
+
+def remove(caller: Caller, name: str) -> HttpResponse:
+    mydb.drop(caller, name)
+    return text_response("Dropped.\n")
+
+
+@endpoint("POST")
+def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
+    from tapservice.formats.text import TextOptions, read_delimited
+
+    caller.writer_id()
+    config, table = get_config(), mydb.find(caller, name).table()
+    with tempfile.NamedTemporaryFile(dir=config.folder("uploads")) as file:
+        shutil.copyfileobj(request, file)
+        file.flush()
+        path, label = Path(file.name), f"the rows for {table.qualified_name}"
+        opened: AbstractContextManager[Rows]
+        if delimiter := _DELIMITERS.get(request.content_type or ""):
+            texts = tuple(column.name for column in table.columns if column.type is DataType.TEXT)
+            options = TextOptions(delimiter=delimiter, text_columns=texts)
+            max_bytes = UNPACKED_FACTOR * config.upload_bytes
+            opened = closing(read_delimited(path, label=label, options=options, max_bytes=max_bytes))
+        else:
+            opened = read_upload(path, label)
+        with opened as rows:
+            grown = mydb.append(caller, name, rows)
+    return text_response(f"Added {grown.row_count - table.row_count} rows to {table.qualified_name}.\n")
+
+
+@endpoint("POST")
+def table_update(request: HttpRequest, caller: Caller) -> HttpResponse:
+    caller.writer_id()
+    parameters = read_parameters(request)
+    if not (parameters.get("table") and parameters.get("index")):
+        raise CosmotapError("Give TABLE, the column to INDEX and, if you wish, UNIQUE=true.")
+    mydb.find(caller, parameters["table"])
+    job = lifecycle.create_job(caller, "", parameters, {}, Kind.INDEX)
+    return see_other(absolute_url(request, "tap:job", job.id))
