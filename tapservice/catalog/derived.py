@@ -56,7 +56,7 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
     rows = ", ".join(
         f"({each.snapnum}::{number_type}, {_real(aexp)}, {_real(zred)})"
         for each in snapshots
-        for aexp, zred in [_times(each)]
+        for aexp, zred in [snapshot_times(each)]
     )
     return Table(
         simulation.name,
@@ -72,7 +72,7 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
     )
 
 
-def _times(snapshot: Snapshot) -> tuple[float | None, float | None]:
+def snapshot_times(snapshot: Snapshot) -> tuple[float | None, float | None]:
     aexp, zred = snapshot.aexp, snapshot.zred
     if aexp is None and zred is not None and zred > -1:
         aexp = 1 / (1 + zred)
