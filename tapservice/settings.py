@@ -59,6 +59,7 @@ SESSION_COOKIE_NAME = "cosmotap_session"
 CSRF_COOKIE_NAME = "cosmotap_csrf"
 SESSION_COOKIE_PATH = CSRF_COOKIE_PATH = FORCE_SCRIPT_NAME or "/"
 SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = _public.scheme == "https"
+CSRF_FAILURE_VIEW = "tapservice.web.pages.stale_form"
 CSRF_TRUSTED_ORIGINS = [f"{_public.scheme}://{_public.netloc}"] if _config.public_url else []
 
 AUTHENTICATION_BACKENDS = ["tapservice.accounts.passwords.Backend"]

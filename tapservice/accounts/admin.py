@@ -1,6 +1,5 @@
 """The operator's pages for users, groups, limits and access."""
 
-from collections.abc import Callable
 from typing import Any
 
 from django import forms
@@ -13,23 +12,13 @@ from django.http import HttpRequest
 
 from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance, ApiToken
-from tapservice.accounts.users import check_group_name, check_new_name
+from tapservice.accounts.users import check_group_name, check_new_name, valid
 from tapservice.catalog import registry
 from tapservice.catalog.models import PUBLIC, REGISTERED, SimulationRecord, TableRecord
 from tapservice.config import get_config
-from tapservice.errors import CosmotapError
 
 admin.site.site_header = admin.site.site_title = f"{get_config().title} administration"
 admin.site.unregister([User, Group])
-
-
-def valid(check: Callable[[str], None], text: str) -> str:
-    """Apply one of our checks to a form's field."""
-    try:
-        check(text)
-    except CosmotapError as error:
-        raise forms.ValidationError(str(error)) from None
-    return text
 
 
 class NewUserForm(AdminUserCreationForm):

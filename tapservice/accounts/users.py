@@ -1,12 +1,23 @@
 """Making and finding accounts and groups."""
 
 import re
+from collections.abc import Callable
 
 from django.contrib.auth.models import Group, User
+from django.core.exceptions import ValidationError
 
 from tapservice.catalog.models import PUBLIC, REGISTERED
 from tapservice.catalog.registry import checked_access
 from tapservice.errors import CosmotapError
+
+
+def valid(check: Callable[[str], None], text: str) -> str:
+    """Apply one of these checks to a form's field."""
+    try:
+        check(text)
+    except CosmotapError as error:
+        raise ValidationError(str(error)) from None
+    return text
 
 
 def check_new_name(name: str) -> None:

@@ -91,7 +91,7 @@ class _Writer:
         if not (tree := self.table.tree):
             return
         node = as_listed(tree.node)
-        shown = self._shown("p.", tree.node, tree.descendant, self.table.roles.get("snapshot", tree.node))
+        shown = self._shown("p.", tree.descendant, self.table.roles.get("snapshot", tree.node))
         spans = [("Whole tree of the most massive halo", tree.last_progenitor, "A subtree is one range of ids.")]
         if tree.kind == "merger":
             spans.insert(0, ("Mass history of the most massive halo", tree.main_leaf, "Its main branch, back in time."))
@@ -115,7 +115,8 @@ class _Writer:
 
     def _shown(self, alias: str = "", *first: str) -> str:
         by_role = (self.roles[role] for role in ("id", "mass", "x", "y", "z") if role in self.roles)
-        return ", ".join(alias + name for name in dict.fromkeys([*map(as_listed, first), *by_role]))
+        node = [self.table.tree.node] if self.table.tree else []
+        return ", ".join(alias + name for name in dict.fromkeys([*map(as_listed, (*node, *first)), *by_role]))
 
     def _position(self, alias: str = "") -> str:
         return ", ".join(alias + self.roles[axis] for axis in "xyz")

@@ -1,5 +1,6 @@
 """The tables of TAP_UPLOAD, which exist while their query runs."""
 
+import io
 import re
 import shutil
 import tempfile
@@ -7,7 +8,7 @@ import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 
 from tapservice.accounts.callers import Caller
@@ -18,6 +19,9 @@ from tapservice.formats.rows import Rows
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
 from tapservice.jobs.results import read_result
 from tapservice.metadata import UPLOAD_SCHEMA, Table
+
+if TYPE_CHECKING:
+    from _typeshed import SupportsRead
 
 Parts = Mapping[str, Callable[[], IO[bytes]]]  # each inline file's name -> how to open it
 
@@ -50,19 +54,28 @@ def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) ->
 
 @contextmanager
 def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterator[Rows]:
-    config = get_config()
     with ExitStack() as stack:
         if own := _own_result(location, caller, stack):
             yield own
             return
-        file = stack.enter_context(tempfile.NamedTemporaryFile(dir=config.folder("uploads")))
         if location.lower().startswith("param:"):
-            with _open_part(name, location.partition(":")[2], parts) as part:
-                shutil.copyfileobj(part, file)
+            path = stack.enter_context(
+                spooled(stack.enter_context(_open_part(name, location.partition(":")[2], parts)))
+            )
         else:
-            fetch(location, file, config)
+            path = stack.enter_context(spooled(io.BytesIO()))
+            with path.open("wb") as file:
+                fetch(location, file, get_config())
+        yield stack.enter_context(read_upload(path, f"the upload {name}"))
+
+
+@contextmanager
+def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
+    """Yield a temporary file that holds what the source gives."""
+    with tempfile.NamedTemporaryFile(dir=get_config().folder("uploads")) as file:
+        shutil.copyfileobj(source, file)
         file.flush()
-        yield stack.enter_context(read_upload(Path(file.name), f"the upload {name}"))
+        yield Path(file.name)
 
 
 def read_upload(path: Path, label: str) -> AbstractContextManager[Rows]:

@@ -1,7 +1,5 @@
 """The routes by which pyvo makes, fills, indexes and removes a user's tables, as CADC defined them."""
 
-import shutil
-import tempfile
 from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from xml.etree.ElementTree import Element as XmlElement
@@ -18,7 +16,7 @@ from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.rows import Rows
 from tapservice.jobs import lifecycle
 from tapservice.jobs.models import Kind
-from tapservice.jobs.uploads import UNPACKED_FACTOR, read_upload
+from tapservice.jobs.uploads import UNPACKED_FACTOR, read_upload, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Table
 from tapservice.tap.endpoints import endpoint, see_other, text_response
@@ -92,10 +90,8 @@ def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
 
     caller.writer_id()
     config, table = get_config(), mydb.find(caller, name).table()
-    with tempfile.NamedTemporaryFile(dir=config.folder("uploads")) as file:
-        shutil.copyfileobj(request, file)
-        file.flush()
-        path, label = Path(file.name), f"the rows for {table.qualified_name}"
+    label = f"the rows for {table.qualified_name}"
+    with spooled(request) as path:
         opened: AbstractContextManager[Rows]
         if delimiter := _DELIMITERS.get(request.content_type or ""):
             texts = tuple(column.name for column in table.columns if column.type is DataType.TEXT)

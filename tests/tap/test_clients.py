@@ -91,7 +91,7 @@ def test_tapplus_lists_queries_uploads_and_shows_errors(service, expected, tmp_p
 @pytest.mark.parametrize("sync", ["true", "false"])
 def test_stilts_queries_uploads_and_shows_errors(service, expected, stilts, tmp_path, sync):
     def tapquery(adql, *more):
-        command = [stilts, "tapquery", f"tapurl={service.tap}", f"adql={adql}", f"sync={sync}", "poll=100", *more]
+        command = [stilts, "tapquery", f"tapurl={service.tap}", f"adql={adql}", f"sync={sync}", *more]
         return subprocess.run(command, capture_output=True, text=True)
 
     MINE.write(tmp_path / "mine.vot", format="votable")

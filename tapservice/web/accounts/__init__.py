@@ -1,0 +1,1 @@
+"""The pages of accounts, saved queries and users' own tables."""

@@ -1,0 +1,21 @@
+"""The link that opens one result to others."""
+
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+
+from tapservice.accounts.callers import Caller
+from tapservice.jobs import lifecycle
+from tapservice.jobs.lookup import find_job, result_of
+from tapservice.links import absolute_url
+from tapservice.web.accounts.signing_in import account_page
+
+
+@account_page("GET", "POST")
+def share(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponse:
+    job = find_job(job_id, caller.viewer)
+    result_of(job)
+    if request.method == "POST":
+        (lifecycle.withdraw_share if "withdraw" in request.POST else lifecycle.share_result)(job)
+        return redirect("accounts:share", job.id)
+    url = job.share_key and absolute_url(request, "tap:shared", job.share_key)
+    return render(request, "accounts/share.html", {"job": job, "url": url})

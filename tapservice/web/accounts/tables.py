@@ -1,0 +1,110 @@
+"""The page /mydb."""
+
+from dataclasses import replace
+
+from django import forms
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import redirect, render
+
+from tapservice.accounts import mydb
+from tapservice.accounts.callers import Caller
+from tapservice.accounts.limits import megabytes
+from tapservice.catalog.listing import listed_name
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError, InputError, LimitError
+from tapservice.formats.rows import Rows
+from tapservice.jobs.lookup import find_job, result_of
+from tapservice.jobs.results import read_result
+from tapservice.jobs.uploads import read_upload, spooled
+from tapservice.metadata import USER_SCHEMA, Table
+from tapservice.web.accounts.signing_in import account_page
+
+
+class FileForm(forms.Form):
+    file = forms.FileField(help_text="VOTable, FITS, Parquet, ECSV or CSV. Drop it here, or choose it.")
+    name = forms.CharField(required=False, help_text="By default, the file's.")
+    box_size = forms.FloatField(
+        required=False, min_value=1e-30, help_text="If its columns x, y and z lie in a periodic box, that box's side."
+    )
+
+
+@account_page("GET", "POST")
+def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
+    fault = None
+    if request.method == "POST":
+        try:
+            messages.success(request, _change(request, caller))
+            return redirect("accounts:mydb")
+        except CosmotapError as error:
+            fault = error
+    own = [
+        {"record": record, "table": table, "size": megabytes(record.size_bytes), "listed": listed_name(table)}
+        for record in mydb.records_of(caller.viewer.user_id)
+        for table in [record.table()]
+    ]
+    shared = [table for table in caller.catalog().tables if table.schema.startswith(f"{USER_SCHEMA}_")]
+    context = {
+        "fault": fault,
+        "own": own,
+        "shared": [{"table": table, "listed": listed_name(table)} for table in shared],
+        "groups": sorted(caller.viewer.groups),
+        "user_name": caller.viewer.name,
+        "use": f"{megabytes(mydb.used_bytes(caller.viewer.user_id))} of {megabytes(caller.limits.mydb_mb * 1e6)}",
+        "job": request.GET.get("job", ""),
+        "file_form": FileForm(),
+    }
+    return render(request, "accounts/mydb.html", context, status=fault.http_status if fault else 200)
+
+
+def _change(request: HttpRequest, caller: Caller) -> str:
+    name = request.POST.get("name", "")
+    match request.POST.get("do"):
+        case "drop":
+            mydb.drop(caller, name)
+            return f"{name} is dropped."
+        case "rename":
+            mydb.rename(caller, name, request.POST.get("new_name", ""))
+            return f"{name} is renamed."
+        case "share":
+            mydb.share(caller, name, group := request.POST.get("group", ""))
+            return f"The group {group} can now read {name}." if group else f"Only you can now read {name}."
+        case "job":
+            return _saved(_from_job(caller, request.POST.get("job", ""), name))
+    return _saved(_from_file(request, caller))
+
+
+def _saved(table: Table) -> str:
+    return f"Saved {table.qualified_name}. Rows: {table.row_count:,}."
+
+
+def _from_job(caller: Caller, job_id: str, name: str) -> Table:
+    job = find_job(job_id, caller.viewer)
+    stored = result_of(job)
+    if stored.overflowed:
+        raise CosmotapError("A row limit cut this result, and the table would look whole. Use SELECT ... INTO instead.")
+    with read_result(job, stored) as rows:
+        return mydb.create(caller, name, rows, stored.layout)
+
+
+def _from_file(request: HttpRequest, caller: Caller) -> Table:
+    form = FileForm(request.POST, request.FILES)
+    if not form.is_valid():
+        raise InputError(" ".join(f"{form[key].label}: {errors[0]}" for key, errors in form.errors.items()))
+    file, config = form.cleaned_data["file"], get_config()
+    if file.size > config.upload_bytes:
+        raise LimitError(f"The file is larger than the limit of {config.upload_mb:g} MB. Compress it with gzip.")
+    name = mydb.check_free(caller, form.cleaned_data["name"] or file.name.partition(".")[0].replace("-", "_"))
+    with spooled(file) as path, read_upload(path, file.name) as rows:
+        return mydb.create(caller, name, rows, _layout(rows, form.cleaned_data["box_size"]))
+
+
+def _layout(rows: Rows, box_size: float | None) -> Table:
+    layout = Table("", "", ())
+    if box_size is None:
+        return layout
+    numbers = [each for each in rows.columns if (each.type.is_float or each.type.is_integer) and not each.arraysize]
+    roles = {column.name.lower(): column.name for column in numbers if column.name.lower() in ("x", "y", "z")}
+    if len(roles) < 3:
+        raise InputError("A box needs numeric columns called x, y and z. Rename them, or leave the box size empty.")
+    return replace(layout, roles=roles, box_size=box_size)
