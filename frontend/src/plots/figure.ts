@@ -32,8 +32,10 @@ export interface Series {
   radii?: Numbers;
   /** It takes no part in hovering, nor in choosing the axes' ranges. */
   backdrop?: boolean;
+  /** Where each point leads and what it says: listed by the server, or worked out on demand. */
   links?: string[];
   tips?: string[];
+  linkOf?: (row: number) => string | null;
   describe?: (row: number) => string;
 }
 

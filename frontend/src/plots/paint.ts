@@ -83,7 +83,9 @@ function drawBar(scene: Scene, painter: Painter, theme: Theme): void {
   const { axis, range, ramp } = scene.bar;
   const { frame, fontSize } = scene;
   const above = Boolean(scene.placed.figure.image);
-  const box = above ? { ...frame, top: frame.top - 16, height: 9 } : { ...frame, left: frame.left + frame.width + 10, width: 11 };
+  const box = above
+    ? { ...frame, top: frame.top - 16, height: 9 }
+    : { ...frame, left: frame.left + frame.width + 10, width: 11 };
   const values = Float32Array.from({ length: 256 }, (_, level) => level);
   painter.image(gridPixels({ columns: above ? 256 : 1, rows: above ? 1 : 256, values }, [0, 255], ramp), box, true);
   const lettering = { size: fontSize - 1, colour: theme.ink };
@@ -91,12 +93,19 @@ function drawBar(scene: Scene, painter: Painter, theme: Theme): void {
     const share = (place - range[0]) / (range[1] - range[0]);
     const [x, y] = [box.left + share * box.width, box.top + (1 - share) * box.height];
     const length = label ? 4 : 2;
-    painter.path(above ? `M${x} ${box.top}v${-length}` : `M${box.left + box.width} ${y}h${length}`, { stroke: theme.ink });
+    painter.path(above ? `M${x} ${box.top}v${-length}` : `M${box.left + box.width} ${y}h${length}`, {
+      stroke: theme.ink,
+    });
     if (label && above) painter.text(label, x, box.top - 11, { ...lettering, anchor: 0.5 });
     else if (label) painter.text(label, box.left + box.width + 6, y, lettering);
   }
   if (above) painter.text(axis.label, box.left + box.width / 2, 0.6 * fontSize, { ...lettering, anchor: 0.5 });
-  else painter.text(axis.label, scene.width - 0.7 * fontSize, box.top + box.height / 2, { ...lettering, anchor: 0.5, upwards: true });
+  else
+    painter.text(axis.label, scene.width - 0.7 * fontSize, box.top + box.height / 2, {
+      ...lettering,
+      anchor: 0.5,
+      upwards: true,
+    });
 }
 
 function drawLegend(scene: Scene, painter: Painter, theme: Theme): void {

@@ -1,5 +1,6 @@
 /** One set of drawing operations for the screen, PNG and SVG, so that all three show the same. */
 
+import { svg } from "../shared/dom";
 import { type Run, runs } from "./text";
 
 export interface Box {
@@ -36,7 +37,6 @@ export interface Painter {
 }
 
 const FONT = 'Helvetica, Arial, "Liberation Sans", sans-serif';
-const SVG = "http://www.w3.org/2000/svg";
 const ruler = document.createElement("canvas").getContext("2d") as CanvasRenderingContext2D;
 
 const sizeOf = (run: Run, size: number) => (run.level ? 0.72 * size : size);
@@ -100,21 +100,10 @@ export function canvasPainter(context: CanvasRenderingContext2D): Painter {
   };
 }
 
-type Attributes = Record<string, string | number | undefined>;
-
-export function svgElement(name: string, attributes: Attributes, ...children: (Node | string)[]): Element {
-  const element = document.createElementNS(SVG, name);
-  for (const [key, value] of Object.entries(attributes)) {
-    if (value !== undefined) element.setAttribute(key, String(typeof value === "number" ? +value.toFixed(2) : value));
-  }
-  element.append(...children);
-  return element;
-}
-
 export function svgPainter(root: Element): Painter {
   let parent = root;
   let clips = 0;
-  const add = (...parts: Parameters<typeof svgElement>) => parent.appendChild(svgElement(...parts));
+  const add = (...parts: Parameters<typeof svg>) => parent.appendChild(svg(...parts));
   const placed = (box: Box) => ({ x: box.left, y: box.top, width: box.width, height: box.height });
   const styled = (pen: Pen) => ({
     fill: pen.fill ?? "none",
@@ -127,10 +116,11 @@ export function svgPainter(root: Element): Painter {
   root.setAttribute("stroke-linejoin", "round");
   return {
     path: (outline, pen) => void add("path", { d: outline, ...styled(pen) }),
-    circle: (cx, cy, r, pen) => void add("circle", { cx, cy, r, ...styled(pen) }),
+    circle: (cx, cy, r, pen) =>
+      void add("circle", { cx: cx.toFixed(2), cy: cy.toFixed(2), r: r.toFixed(2), ...styled(pen) }),
     text(text, x, y, { size, colour, anchor = 0, upwards }) {
       const spans = runs(text).map((run) =>
-        svgElement("tspan", { y: baseline(run, size), "font-size": sizeOf(run, size) }, run.text),
+        svg("tspan", { y: baseline(run, size).toFixed(2), "font-size": sizeOf(run, size).toFixed(2) }, run.text),
       );
       const transform = `translate(${x.toFixed(1)} ${y.toFixed(1)})${upwards ? " rotate(-90)" : ""}`;
       add("text", { transform, fill: colour, "text-anchor": ["start", "middle", "end"][2 * anchor] }, ...spans);
@@ -143,7 +133,7 @@ export function svgPainter(root: Element): Painter {
     },
     clipped(box, draw) {
       const id = `clip${clips++}`;
-      add("clipPath", { id }, svgElement("rect", placed(box)));
+      add("clipPath", { id }, svg("rect", placed(box)));
       parent = add("g", { "clip-path": `url(#${id})` });
       draw();
       parent = root;

@@ -1,7 +1,7 @@
 /** A figure's values as places along its axes. This is done once, so that zooming only shifts and scales. */
 
+import { counted } from "../shared/numbers";
 import { type Axis, along, at, extent, type Figure, type Range, type Series } from "./figure";
-import { counted } from "./text";
 
 export interface View {
   x: Range;

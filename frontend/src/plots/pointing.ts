@@ -1,10 +1,11 @@
 /** What lies under the pointer, and words for it. */
 
+import { counted } from "../shared/numbers";
 import { at, valueAt } from "./figure";
 import { circleRadius, rowsInView } from "./marks";
 import type { PlacedSeries } from "./placing";
 import { isInFrame, type Scene } from "./scene";
-import { counted, numberText } from "./text";
+import { numberText } from "./text";
 
 const REACH = 14;
 
@@ -13,7 +14,7 @@ export interface Target {
   y: number;
   radius: number;
   text: string;
-  link?: string | undefined;
+  link?: string | null;
 }
 
 export function targetAt(scene: Scene, x: number, y: number): Target | undefined {
@@ -65,7 +66,7 @@ function describe(scene: Scene, series: PlacedSeries, row: number): Target {
     y: scene.y(at(series.y, row)),
     radius: source.mark === "circles" ? circleRadius(scene, source, row) : (source.radii?.[row] ?? 3) + 3,
     text: source.tips?.[row] ?? source.describe?.(row) ?? lines.filter(Boolean).join("\n"),
-    link: source.links?.[row],
+    link: source.links?.[row] ?? source.linkOf?.(row),
   };
 }
 

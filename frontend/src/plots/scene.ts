@@ -8,7 +8,7 @@ import { type Tick, ticksOf } from "./ticks";
 
 export const MOST_POINTS = 20_000;
 const CELL_PIXELS = 4;
-const TALLEST = 620;
+const TALLEST = 480;
 
 export interface Density extends Grid {
   series: PlacedSeries;
@@ -30,11 +30,11 @@ export interface Scene {
   bar?: { axis: Axis; range: Range; ramp: Ramp };
 }
 
-export function compose(placed: Placed, view: View, width: number): Scene {
+export function compose(placed: Placed, view: View, width: number, forPrint = false): Scene {
   const { figure } = placed;
   const fontSize = width < 480 ? 12 : 14;
   const crowded = placed.series.find((each) => each.source.mark === "points" && each.y.length > MOST_POINTS);
-  const aspect = figure.aspect ?? (width < 480 ? 0.95 : 0.62);
+  const aspect = figure.aspect ?? (width < 480 ? 1 : forPrint ? 0.75 : 0.64);
   const yTicks = ticksOf(figure.y, view.y, Math.max(4, Math.min(width * aspect, TALLEST) / 90));
   // Rounded up, so that the frame keeps still while the labels change.
   const labels = 14 * Math.ceil(Math.max(28, ...yTicks.map((tick) => textWidth(tick.label ?? "", fontSize))) / 14);

@@ -53,7 +53,8 @@ export function runningMedian(axis: Axis, x: Numbers, y: Numbers, bins: Bins): S
   const full = members.flatMap((values, bin) =>
     values.length < FEWEST_FOR_MEDIAN ? [] : [{ bin, sorted: new Float64Array(values).sort() }],
   );
-  const quantile = (share: number) => full.map(({ sorted }) => quantileSorted(sorted, share) as number);
+  const quantile = (share: number) =>
+    full.map(({ sorted }) => quantileSorted(sorted as Numbers as number[], share) as number);
   const centres = full.map(({ bin }) => edge(axis, bins, bin + 0.5));
   return { mark: "line", x: centres, y: quantile(0.5), low: quantile(0.16), high: quantile(0.84), spread: "band" };
 }

@@ -1,6 +1,7 @@
 /** Numbers and labels. Raised and lowered text is written with Unicode's characters for it. */
 
-const RAISED_DIGITS = "⁰¹²³⁴⁵⁶⁷⁸⁹";
+import { superscript } from "../shared/units";
+
 const SHIFTED = /([⁰¹²³⁴-⁹⁺⁻]+)|([₀-₉ₐ-ₜᵢᵣᵤᵥ☉]+)|[^⁰¹²³⁴-⁹⁺⁻₀-₉ₐ-ₜᵢᵣᵤᵥ☉]+/gu;
 
 export interface Run {
@@ -19,18 +20,16 @@ export function runs(text: string): Run[] {
 }
 
 export function powerOfTen(exponent: number): string {
-  const raised = String(exponent).replace(/\d/g, (digit) => RAISED_DIGITS.charAt(Number(digit)));
-  return `10${raised.replace("-", "⁻")}`;
+  return `10${superscript(String(exponent))}`;
 }
 
 export function numberText(value: number, digits = 4): string {
   if (!Number.isFinite(value)) return Number.isNaN(value) ? "NULL" : String(value);
-  const [mantissa, exponent] = value.toExponential(digits - 1).split("e").map(Number) as [number, number];
+  const [mantissa, exponent] = value
+    .toExponential(digits - 1)
+    .split("e")
+    .map(Number) as [number, number];
   const plain = Number.isInteger(value) ? value : Number(value.toPrecision(digits));
   const text = exponent > -4 && exponent < 5 ? String(plain) : `${mantissa}×${powerOfTen(exponent)}`;
   return text.replace(/^1×/, "").replace("-", "−");
-}
-
-export function counted(count: number, noun: string): string {
-  return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
 }

@@ -1,4 +1,4 @@
-import { range, ticks, tickStep } from "d3-array";
+import { range, tickStep, ticks } from "d3-array";
 import type { Axis, Range } from "./figure";
 import { numberText, powerOfTen } from "./text";
 

@@ -1,0 +1,57 @@
+/** Saving the current view. Files are drawn for print, at one size, whatever the screen and its theme. */
+
+import { h, svg } from "../shared/dom";
+import { save } from "../shared/feedback";
+import { PRINT, type Theme } from "./colours";
+import { matplotlibScript } from "./matplotlib";
+import { paint } from "./paint";
+import { canvasPainter, svgPainter } from "./painters";
+import { compose, type Scene } from "./scene";
+
+const PRINT_WIDTH = 600;
+const PRINT_SHARPNESS = 4;
+
+export function paintCanvas(canvas: HTMLCanvasElement, scene: Scene, theme: Theme, sharpness: number): void {
+  canvas.width = Math.round(scene.width * sharpness);
+  canvas.height = Math.round(scene.height * sharpness);
+  const context = canvas.getContext("2d") as CanvasRenderingContext2D;
+  context.scale(sharpness, sharpness);
+  paint(scene, canvasPainter(context), theme);
+}
+
+function saveSvg(scene: Scene, name: string): void {
+  const { width, height } = scene;
+  const title = svg("title", {}, scene.placed.figure.title);
+  const root = svg("svg", { width, height, viewBox: `0 0 ${width} ${height}` }, title);
+  paint(scene, svgPainter(root), PRINT);
+  save(new Blob([new XMLSerializer().serializeToString(root)], { type: "image/svg+xml" }), `${name}.svg`);
+}
+
+function savePng(scene: Scene, name: string): void {
+  const canvas = h("canvas");
+  paintCanvas(canvas, scene, PRINT, PRINT_SHARPNESS);
+  canvas.toBlob((blob) => blob && save(blob, `${name}.png`));
+}
+
+function saveScript(scene: Scene, name: string): void {
+  save(new Blob([matplotlibScript(scene, name)], { type: "text/x-python" }), `${name}.py`);
+}
+
+export function saveMenu(current: () => Scene): HTMLElement {
+  const choices = Object.entries({ SVG: saveSvg, PNG: savePng, "matplotlib script": saveScript }).map(
+    ([label, write]) => {
+      const onclick = () => {
+        const { placed, view } = current();
+        const name = (placed.figure.title.toLowerCase().match(/[a-z\d]+/g) ?? []).join("_").slice(0, 60);
+        write(compose(placed, view, PRINT_WIDTH, true), `plot_${name}`);
+      };
+      return h("button", { type: "button", onclick }, label);
+    },
+  );
+  return h(
+    "details",
+    { class: "menu" },
+    h("summary", { class: "button small quiet" }, "Save"),
+    h("div", {}, ...choices),
+  );
+}
