@@ -47,14 +47,18 @@ def find_hosts(task: Task, maxima: Maxima, density: float) -> list[Host]:
         images = maxima.positions[near] - box_size * np.rint((maxima.positions[near] - centre) / box_size)
         distances = lengths(images - centre)
         # Where it overlaps a deeper halo, it ends at the first maximum that lies beyond the gap.
-        limit = distances[distances > gaps[index]].min(initial=radii[index])
-        radius = float(np.float32(limit))
+        radius = published_radius(distances[distances > gaps[index]].min(initial=radii[index]))
         taken[index] = True
-        inner = (distances < min(limit, radius)) & ~taken[near]
+        inner = (distances <= radius) & ~taken[near]
         taken[near[inner]] = True
         gaps[near] = np.minimum(gaps[near], distances - radius)
         hosts.append(Host(int(maxima.rows[index]), centre, radius, images[inner], maxima.filter_radii[near[inner]]))
     return sorted(hosts, key=lambda host: host.row)
+
+
+def published_radius(radius: float) -> float:
+    """Round up to single precision, so that what lies on the surface is inside the radius that users see."""
+    return float(np.nextafter(np.float32(radius), np.float32(np.inf)))
 
 
 def overdense_count(distances: NDArray[np.float64], density: float) -> NDArray[np.int64]:

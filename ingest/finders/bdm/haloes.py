@@ -7,13 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.finders.bdm.cloud import Cloud, Sphere, lengths
-from ingest.finders.bdm.distinct import Host, overdense_count
+from ingest.finders.bdm.distinct import Host, overdense_count, published_radius
 from ingest.finders.bdm.epoch import Epoch, radius_holding, volume
 from ingest.finders.bdm.maxima import FILTER
 from ingest.finders.bdm.unbinding import unbind
 
 # A subhalo reaches at most this many times as far as the nearest centre found before it. MultiDark's value.
 _OVERSHOOT = 1.1
+# On a circular orbit in an isothermal halo, tides strip all that is less than twice as dense as the halo within the
+# orbit. Without this limit a ripple near a host's centre takes in the host's core, and passes as self-bound.
+_TIDAL_CONTRAST = 2
 
 
 @dataclass(frozen=True)
@@ -24,9 +27,9 @@ class Halo:
     bound: NDArray[np.bool_]
     bulk: NDArray[np.float64]
 
-    def mean_density(self, distances: NDArray | float) -> NDArray[np.float64]:
-        """Return the number density within each distance of the centre."""
-        return self.particles.radii.searchsorted(distances, "right") / volume(distances)
+    def tides(self, distances: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Return the number density that a subhalo needs, to hold together at each distance from the centre."""
+        return _TIDAL_CONTRAST * self.particles.radii.searchsorted(distances, "right") / volume(distances)
 
 
 def family_of(host: Host, cloud: Cloud, epoch: Epoch) -> Iterator[Halo]:
@@ -36,9 +39,9 @@ def family_of(host: Host, cloud: Cloud, epoch: Epoch) -> Iterator[Halo]:
         return
     halo = Halo(host.centre, host.radius, particles, *binding)
     yield halo
-    # For each maximum: the mean density of what it orbits, and the distance to the nearest barrier.
+    # Each maximum's distance to the nearest centre found so far, and the strongest tide that it feels.
     barriers = np.maximum(lengths(host.inner_centres - host.centre), particles.radii[0])
-    tides = halo.mean_density(barriers)
+    tides = halo.tides(barriers)
     filter_densities = FILTER / volume(host.inner_filter_radii)
     for index in np.flatnonzero(filter_densities > tides):
         centre, filter_radius = host.inner_centres[index], host.inner_filter_radii[index]
@@ -49,7 +52,7 @@ def family_of(host: Host, cloud: Cloud, epoch: Epoch) -> Iterator[Halo]:
             yield subhalo
             distances = np.maximum(lengths(host.inner_centres - centre), particles.radii[0])
             barriers = np.minimum(barriers, distances)
-            tides = np.maximum(tides, subhalo.mean_density(distances))
+            tides = np.maximum(tides, subhalo.tides(distances))
 
 
 def _tidal_sphere(cloud: Cloud, centre: NDArray, density: float, limit: float) -> Sphere:
@@ -67,8 +70,6 @@ def _subhalo(cloud: Cloud, centre: NDArray, sphere: Sphere, epoch: Epoch) -> Hal
     if not (binding := unbind(sphere, epoch)):
         return None
     bound, bulk = binding
-    # Rounded up, so that the most remote bound particle is inside the radius as it is published.
-    radius = float(np.nextafter(np.float32(sphere.radii[bound][-1]), np.float32(np.inf)))
+    radius = published_radius(sphere.radii[bound][-1])
     particles = cloud.sphere(centre, radius)
-    bound.resize(len(particles.radii), refcheck=False)
-    return Halo(centre, radius, particles, bound, bulk)
+    return Halo(centre, radius, particles, np.isin(np.arange(len(particles.radii)), np.flatnonzero(bound)), bulk)
