@@ -36,6 +36,7 @@ def sky_keys(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.int64]:
     return np.where(np.isfinite(x), curves.keys(ix, iy, iz, SKY_CURVE, SKY_BITS), NO_KEY)
 
 
+_MOST_PLANES = 16
 _SKY = Shell((SKY_CENTRE, SKY_CENTRE, SKY_CENTRE), outer=1, inner=1)
 
 
@@ -76,7 +77,8 @@ def polygon(coordinates: Sequence[float]) -> Patch:
 
     # An edge with every vertex on one side of it has the whole polygon there.
     normals = np.cross(vertices, np.roll(vertices, -1, axis=0) - vertices)
-    normals = np.concatenate([normals, -normals])
+    longest = normals[np.argsort(np.linalg.norm(normals, axis=1))[-_MOST_PLANES:]]
+    normals = np.concatenate([longest, -longest])
     slack = 1e-14 * np.linalg.norm(normals, axis=1, keepdims=True)
     supporting = normals[(normals @ vertices.T >= -slack).all(axis=1)]
     return Patch(_sphere(middle, np.linalg.norm(vertices - middle, axis=1).max()), supporting)

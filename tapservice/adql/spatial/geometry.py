@@ -9,11 +9,12 @@ from tapservice.adql.spatial import forms
 from tapservice.adql.spatial.forms import Separation, Test
 from tapservice.adql.spatial.helpers import invoke
 from tapservice.adql.spatial.lengths import require_unit
-from tapservice.adql.tree import Call, Expr, Literal
+from tapservice.adql.tree import Call, Expr, Literal, walk
 from tapservice.metadata import Column, DataType
 
 _SIZES = {"point": "2", "circle": "3", "polygon": "*"}
 _EQUATORIAL = ("", "ICRS", "J2000", "FK5", "UNKNOWN", "UNKNOWNFRAME")
+_DEEPEST = 4
 _ANGLE = build.typed(DataType.DOUBLE, "deg")
 
 
@@ -45,8 +46,16 @@ def _geometry(call: Invocation, expr: Expr, *kinds: str) -> _Geometry:
         return _Geometry(kind, expr, list(expr.args))
     require_unit(expr, "deg", call.context)
     array = coercion.conform(expr, _meta(kind))
-    count = 0 if kind == "polygon" else int(_SIZES[kind])
-    return _Geometry(kind, array, [build.call("element", _ANGLE, f"({{0}})[{n + 1}]", [array]) for n in range(count)])
+    return _Geometry(kind, array, [] if kind == "polygon" else _elements(call, array, int(_SIZES[kind])))
+
+
+def _elements(call: Invocation, array: Expr, count: int) -> list[Expr]:
+    # Each element repeats the SQL of the whole array, so nesting multiplies it.
+    depths = [each.detail for each in walk(array) if isinstance(each, Call) and each.name == "element"]
+    depth = 1 + max((each for each in depths if isinstance(each, int)), default=0)
+    if depth > _DEEPEST:
+        raise call.error("These geometries are nested too deeply. Compute the inner one in a subquery.", array)
+    return [build.call("element", _ANGLE, f"({{0}})[{n + 1}]", [array], detail=depth) for n in range(count)]
 
 
 def _numbers(call: Invocation) -> list[Expr]:
@@ -58,9 +67,9 @@ def _numbers(call: Invocation) -> list[Expr]:
         if not build.is_null(first) or (count % 2 == 0) == (call.name == "circle"):
             _check_system(call, first)
             args = args[1:]
-    numbers = []
+    numbers: list[Expr] = []
     for arg in args:
-        if _is_geometry(arg):
+        if _is_geometry(arg) and len(numbers) % 2 == 0 and (not numbers or call.name == "polygon"):
             numbers += _geometry(call, arg, "point").numbers
         else:
             numbers.append(build.convert(coercion.number(arg, call.name.upper(), call.context), DataType.DOUBLE))

@@ -6,7 +6,6 @@ its curve as the state to start in.
 
 import numpy as np
 
-from tapservice.adql import registry
 from tapservice.adql.operators import helper
 from tapservice.adql.spatial.helpers import define_procedure, doubles, each_axis
 from tapservice.space import curves
@@ -51,7 +50,6 @@ def _slab(axis: str) -> str:
 def define_cover(name: str, parameters: str, corners: str) -> None:
     """Make `cover_NAME`, the key ranges of a shape, from the six coordinates of a box round it."""
     ranges = f"* FROM cosmotap.cover({corners}, box, bits, curve, ideal)"
-    registry.support(f"DROP FUNCTION IF EXISTS cosmotap.cover_{name}")  # replacing one cannot rename its parameters
     helper(f"cover_{name}", f"{doubles(parameters)}, {_GRID}", ranges, _RANGES)
 
 

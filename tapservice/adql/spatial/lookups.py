@@ -2,12 +2,14 @@
 
 The table is replaced by just those of its rows that lie in the key ranges of the current shape. The conditions stay
 where they were, and they fail on NULL, so the rows left out could not have changed the result, in an outer join either.
+A few constant shapes take this way too.
 """
 
 import math
 from collections.abc import Sequence
 
-from tapservice.adql import build
+from tapservice.adql import build, limits
+from tapservice.adql.emitter import Emitter
 from tapservice.adql.spatial import estimates
 from tapservice.adql.spatial.helpers import invoke
 from tapservice.adql.spatial.keys_sql import first_state
@@ -107,22 +109,35 @@ def _lookup(search: Search, conditions: list[Expr]) -> Expr:
     loops = [f"{_ranges(search)} AS ranges (low, high)"]
     named = any(map(target.names_snapshots, conditions + target.inner_conditions))
     if not named and (snapshots := target.all_snapshots()):
-        column, values = snapshots
-        loops.append(f"unnest({values}) AS snapshot")
-        conditions = [*conditions, build.call("each snapshot", build.BOOLEAN, "({0} = snapshot.snapshot)", [column])]
+        loops.append(f"unnest({snapshots.values}) AS snapshot")
+        sql = "({0} = snapshot.snapshot" + " OR {0} IS NULL AND snapshot.snapshot IS NULL" * snapshots.has_nulls + ")"
+        conditions = [*conditions, build.call("each snapshot", build.BOOLEAN, sql, [snapshots.column])]
     within = build.call("within", build.BOOLEAN, _within(target), [target.key()])
     args = [*search.parameters, build.connect("and", [*conditions, within])]
-    if source.query:
-        args.append(Subquery(build.BOOLEAN, source.query))
-        relation = f"{{{count + 1}}}"
-        for each in target.chain:
-            each.common = None  # a shared WITH query would be stored, and then read in full for each range
-    else:
-        relation = target.table.relation.replace("{", "{{").replace("}", "}}")
     # OFFSET 0 keeps the planner from turning this into a join that scans the whole table.
-    rows = f"SELECT * FROM {relation} AS {source.alias} WHERE {{{count}}} OFFSET 0"
+    rows = f"SELECT * FROM {_escaped(_relation(target.chain))} AS {source.alias} WHERE {{{count}}} OFFSET 0"
     sql = f"LATERAL (SELECT found.* FROM {', '.join(loops)}, LATERAL ({rows}) AS found)"
     return build.call("lateral", build.BOOLEAN, sql, args)
+
+
+def _relation(chain: Sequence[Source]) -> str:
+    """Return SQL for the first source of a chain, in a form through which a key range reaches the table's index.
+
+    So WITH queries are spelt out, since a shared one would be stored and then read in full for each range.
+    """
+    source, *inner = chain
+    if source.table:
+        return source.table.relation
+    assert source.query
+    kept = inner[0].replacement
+    inner[0].replacement = build.call("relation", build.BOOLEAN, _escaped(_relation(inner)), [])
+    sql = f"({Emitter(limits.MAX_SQL_LENGTH).query(source.query)})"
+    inner[0].replacement = kept
+    return sql
+
+
+def _escaped(sql: str) -> str:
+    return sql.replace("{", "{{").replace("}", "}}")
 
 
 def _ranges(search: Search) -> str:

@@ -34,6 +34,13 @@ class Grid:
 
 
 @dataclass(frozen=True)
+class Snapshots:
+    column: Expr
+    values: str  # an SQL array
+    has_nulls: bool
+
+
+@dataclass(frozen=True)
 class Target:
     chain: tuple[Source, ...]  # from the source in this query's FROM down to the table
     on_sky: bool
@@ -82,12 +89,14 @@ class Target:
             return self._expose(ColumnRef(_SKY_KEY, self.chain[-1], self.table.sky_key))
         return self._expose(self.chain[-1].column(KEY_COLUMN))
 
-    def all_snapshots(self) -> tuple[Expr, str] | None:
-        """Return the snapshot and an SQL array of all its values, with which to search an index that begins with it."""
-        if not (self.snapshot and self.table.snapshots):
+    def all_snapshots(self) -> Snapshots | None:
+        """Return every value of the snapshot, with which to search an index that begins with it."""
+        if not self.snapshot:
             return None
-        values = f"ARRAY[{','.join(map(str, self.table.snapshots))}]::{self.snapshot.type}[]"
-        return self._expose(self.chain[-1].column(self.snapshot.name)), values
+        has_nulls = self.snapshot.distribution is None or self.snapshot.distribution.nulls > 0
+        values = ",".join([*map(str, self.table.snapshots), *["NULL"] * has_nulls])
+        column = self._expose(self.chain[-1].column(self.snapshot.name))
+        return Snapshots(column, f"ARRAY[{values}]::{self.snapshot.type}[]", has_nulls)
 
     def on_snapshot(self, condition: Expr) -> bool:
         """Say whether a condition compares the snapshot itself with something, and so fails if that is NULL."""

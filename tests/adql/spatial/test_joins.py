@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tests.adql.spatial.universe import BOX, ids, positions, rows, where
+from tests.adql.spatial.universe import BOX, ids, numbers, positions, publish, rows, where, xyz
 from tests.space import oracles
 
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, h.r) = 1"
@@ -117,6 +117,19 @@ def test_a_join_searches_the_snapshots_that_the_query_allows(cube, query, distan
     assert rows(result) == pairs(matches)
 
 
+def test_rows_without_a_snapshot_are_found_too(cube, query, distance):
+    particles = cube["snaps"]
+    snapnum = np.ma.masked_equal(particles["snapnum"], 7)
+    publish("cube", "undated", {"snapnum": snapnum, **xyz(positions(particles))}, "libhilbert")
+    sphere = f"sim_in_sphere(x, y, z, {numbers(positions(cube['halos'])[9])}, 40) = 1"
+
+    joined = query(f"SELECT h.id, p.id FROM cube.halos h JOIN cube.undated p ON {NEAR}")
+    undated = query(f"SELECT id FROM cube.undated WHERE {sphere} AND snapnum IS NULL")
+
+    assert rows(joined) == pairs(distance <= cube["halos"]["r"][:, None])
+    assert ids(undated) == where((distance[9] <= 40) & snapnum.mask) != []
+
+
 def test_a_with_query_can_be_joined_to_itself(cube, query):
     points, last = positions(cube["snaps"]), where(cube["snaps"]["snapnum"] == 8)
     expected = [(a, last[b]) for a in last for b in where(oracles.distances(points[last], points[a], BOX) <= 8)]
@@ -153,6 +166,18 @@ def test_a_limit_on_a_selected_distance_affects_only_the_query_that_sets_it(quer
 
     assert rows(alone) == pairs(distance < 15)
     assert rows(shared) == [((distance < 15).sum(), distance.size)]
+
+
+def test_a_subquery_may_test_the_grouped_columns_of_its_outer_query(cube, query):
+    inside = oracles.distances(positions(cube["halos"]), [0, 0, 0], BOX) <= 40
+
+    result = query(
+        "SELECT MIN(id) FROM cube.halos h GROUP BY x, y, z "
+        "HAVING EXISTS (SELECT 1 FROM cube.unboxed WHERE sim_in_sphere(h.x, h.y, h.z, 0, 0, 0, 40) = 1)"
+    )
+
+    assert inside.any()
+    assert ids(result) == where(inside)
 
 
 def test_a_shape_applies_after_the_top_of_a_subquery(cube, query):

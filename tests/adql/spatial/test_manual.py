@@ -1,4 +1,4 @@
-"""The worked queries of docs/spatial.md run, and uploads can be cross-matched."""
+"""The worked queries of docs/spatial.md run, and searches work on views and uploads."""
 
 import re
 from pathlib import Path
@@ -9,7 +9,7 @@ import pyvo
 from astropy.io import votable
 from astropy.table import Table
 
-from tests.adql.spatial.universe import publish
+from tests.adql.spatial.universe import publish, rows
 
 MANUAL = Path(__file__).parents[3] / "docs" / "spatial.md"
 EXAMPLES = re.findall(r"```sql\n(.*?)```", MANUAL.read_text(), re.DOTALL)
@@ -35,6 +35,15 @@ def test_a_worked_query_returns_rows_and_no_warning(demo, service, mine, text):
 
     assert len(result) > 0
     assert not [info.content for info in result.votable.iter_info() if info.name == "warning"]
+
+
+def test_a_table_of_one_snapshot_is_searched_like_the_whole(demo, query):
+    tables = "miniMDR1.FOF g JOIN miniMDR1.{} p ON sim_in_sphere(p.x, p.y, p.z, g.x, g.y, g.z, 1) = 1"
+    counting = f"SELECT COUNT(*) FROM {tables} WHERE g.snapnum = 85 AND g.x < 15"
+
+    view, whole = (rows(query(counting.format(name))) for name in ("particles85", "particles"))
+
+    assert view == whole > [(0,)]
 
 
 def test_an_uploaded_column_of_points_can_be_cross_matched(service, mine, tmp_path):

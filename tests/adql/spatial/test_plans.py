@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from tapservice.adql import compile_query
-from tests.adql.spatial.universe import BOX, publish, xyz
+from tests.adql.spatial.universe import BOX, numbers, publish, xyz
 
 ROWS = 120_000
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 5) = 1"
@@ -81,6 +81,8 @@ def test_a_constant_shape_reads_few_rows(rows_read, condition):
         "SELECT id FROM (SELECT id, sim_distance(x, y, z, 0, 0, 0) AS r FROM plans.particles) s WHERE r < 9",
         "SELECT id FROM plans.history WHERE sim_in_sphere(x, y, z, 1, 1, 249, 15) = 1",
         f"SELECT p.id FROM plans.halos h JOIN plans.history p ON {NEAR} AND p.snapnum > h.snapnum",
+        "WITH region AS (SELECT * FROM plans.history WHERE sim_in_box(x, y, z, 0, 0, 0, 30, 30, 30) = 1) "
+        f"SELECT p.id FROM region h JOIN region p ON {NEAR} AND p.snapnum = h.snapnum",
         "SELECT TOP 3 id FROM plans.particles WHERE sim_in_sphere(x, y, z, 200, 20, 200, 30) = 1",
         "SELECT id FROM plans.particles WHERE sim_in_sphere(x, y, z, (SELECT MAX(x) FROM plans.halos), 0, 0, 9) = 1",
         "SELECT p.id FROM plans.halos h JOIN plans.particles p "
@@ -93,6 +95,13 @@ def test_a_constant_shape_reads_few_rows(rows_read, condition):
 )
 def test_joins_and_subqueries_read_few_rows(rows_read, text):
     assert rows_read(text) < ROWS / 40
+
+
+def test_each_of_many_shapes_under_or_keeps_close_ranges(rows_read):
+    centres = np.random.default_rng(2).uniform(0, BOX, (300, 3))
+    shapes = " OR ".join(f"sim_in_sphere(x, y, z, {numbers(centre)}, 2) = 1" for centre in centres)
+
+    assert rows_read(f"SELECT id FROM plans.particles WHERE snapnum = 1 AND ({shapes})") < ROWS / 200
 
 
 def test_a_join_by_id_is_not_turned_into_a_search_of_every_sphere(rows_read):

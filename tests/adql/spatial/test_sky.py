@@ -214,6 +214,8 @@ def test_geometry_is_selected_as_dali_arrays(stars):
         ("POINT('ICRS', 10)", r"Write POINT\(ra, dec\)"),
         ("POINT('ICRS', 1, 'a')", "needs a number"),
         ("CIRCLE('ICRS', 2, 3)", r"Write CIRCLE\(ra, dec, radius\)"),
+        ("CIRCLE(1, POINT(2, 3))", "needs a number"),
+        ("CENTROID(CIRCLE(" * 9 + "place" + ", 1))" * 9, "nested too deeply"),
         ("CIRCLE(1, 2, -3)", "cannot be negative"),
         ("POLYGON(1, 2, 3, 4, 5, 6, 7)", "three or more vertices"),
         ("BOX(1, 2, 200, 3)", "under 180"),

@@ -15,7 +15,7 @@ _ROLES = {"id": "id", "snapshot": "snapnum", **{name: name for name in ("x", "y"
 
 
 def publish(simulation, name, values, curve=None, box_size=BOX):
-    """Store arrays as a table, with ids from 0 and NULL for NaN. An array of pairs is a column of points."""
+    """Store arrays as a table, with ids from 0 and NULL for NaN or a mask. An array of pairs is a column of points."""
     from tapservice.store import Draft, Staging
 
     values = {"id": np.arange(len(next(iter(values.values())))), **values}
