@@ -90,15 +90,17 @@ def after_published(old: Table, source: Source) -> Source:
 def _original_columns(old: Table, source: Source) -> list[Column]:
     """Return the published column that holds each of the source's."""
     trees = recorded(old, "trees")
-    published = {each.name.lower(): each for each in old.columns}
+    published = {each.name.lower(): each for each in old.columns} | {each.name: each for each in old.columns}
     cells = COMPUTED if old.curve else ()
-    set_aside = {name.lower(): kept.lower() for name, kept in trees.get("set_aside", {}).items()}
-    set_aside |= {name: name + KEPT_SUFFIX for name in cells if name + KEPT_SUFFIX in published}
-    wanted = [set_aside.get(each.name.lower(), each.name.lower()) for each in source.columns]
-    computed = {*cells, *map(str.lower, trees.get("added", ()))}
-    if unshared := (published.keys() - computed - set(wanted)) | (set(wanted) - published.keys()):
-        raise InputError(
-            f"{old.qualified_name} and these files do not share the columns {', '.join(sorted(unshared))}. "
-            f"{_START_AFRESH}"
-        )
-    return [published[name] for name in wanted]
+    originals = []
+    for column in source.columns:
+        name = trees.get("set_aside", {}).get(column.name, column.name)
+        if name.lower() in cells and (name + KEPT_SUFFIX).lower() in published:
+            name += KEPT_SUFFIX
+        if not (original := published.get(name) or published.get(name.lower())):
+            raise InputError(f"{old.qualified_name} has no column {name}, which the new rows have. {_START_AFRESH}")
+        originals.append(original)
+    supplied = {*cells, *trees.get("added", ()), *(each.name for each in originals)}
+    if lacking := [each.name for each in old.columns if each.name not in supplied]:
+        raise InputError(f"The new rows lack columns of {old.qualified_name}: {', '.join(lacking)}. {_START_AFRESH}")
+    return originals

@@ -49,6 +49,8 @@ class Options:
             raise InputError(f"--snapnum is {self.snapnum}, but snapshots run from 0 to {2**15 - 1}.")
         if self.sample is not None and not 0 < self.sample <= 1:
             raise InputError(f"--sample is {self.sample}, but it is the fraction to keep, such as 0.01.")
+        if self.access is not None and not self.access.strip():
+            raise InputError("--access is empty. Give public, registered or the name of a group.")
         if self.append and self.replace:
             raise InputError("Give --append or --replace, not both.")
 
@@ -60,7 +62,7 @@ def checked_name(name: str, kind: str) -> str:
             f"{name!r} cannot name a {kind}. Use a letter, then letters, digits and underscores, "
             f"{LONGEST_NAME} at most."
         )
-    if kind == "simulation" and name.lower() in _RESERVED:
+    if kind == "simulation" and (name.lower() in _RESERVED or name.lower().startswith(f"{USER_SCHEMA}_")):
         raise InputError(f"The service keeps the name {name} for itself. Choose another for the simulation.")
     return name
 

@@ -13,7 +13,7 @@ from ingest.readers import open_source
 from ingest.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
 from ingest.roles import find_column, with_roles
 from ingest.source import Source
-from ingest.spill import Scratch
+from ingest.spill import Scratch, release_memory
 from ingest.survey import Survey, survey
 from ingest.trees.forest import Census, Forest, number_afresh
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
@@ -44,7 +44,14 @@ def plan_load(
     """Plan a table, or rows to add to `old`. The plan can be carried out once, while `scratch` lasts."""
     if old:
         options = appending.inherit(options, old)
-    opened = open_source(paths, format=options.format, part=options.part, snapnum=options.snapnum, options=options.text)
+    opened = open_source(
+        paths,
+        format=options.format,
+        part=options.part,
+        snapnum=options.snapnum,
+        options=options.text,
+        memory_mb=scratch.reading_mb,
+    )
     source = _shaped(scratch.enter_context(opened), options)
     new_rows, notes = source.row_count, list(source.notes)
     box_size = find_box(simulation, source, options)
@@ -79,6 +86,7 @@ def plan_load(
 
     notes += oddities(source, found, snapshots, box_size, forest.census if forest else None)
     run = replace(_run(source, found, options, box_size or options.box_size), name=simulation)
+    release_memory()
     draft = Draft(table, rows, locate=source.locate)
     return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
 

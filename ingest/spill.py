@@ -1,12 +1,14 @@
 """Scratch space for work that may outgrow the memory. Its files have no names, so even a kill leaves none behind."""
 
+import ctypes
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import IO
 
 import numpy as np
+import pyarrow as pa
 from numpy.typing import DTypeLike
 
 from tapservice.config import get_config
@@ -31,12 +33,21 @@ def records(**fields: np.ndarray) -> np.ndarray:
     return packed
 
 
+def release_memory() -> None:
+    """Give back what the allocators keep after a step, since the next one may use the other allocator."""
+    pa.default_memory_pool().release_unused()
+    with suppress(AttributeError):  # only glibc has it
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 class Scratch(ExitStack):
     """Hands out files and arrays that last until its block ends."""
 
-    def __init__(self) -> None:
+    def __init__(self, sources: int = 1) -> None:
         super().__init__()
         self.memory = get_config().memory_mb * 2**20
+        # Each of the sources stays open, with rows in memory, while the other steps do their work.
+        self.reading_mb = max(get_config().memory_mb // (4 * sources), 8)
 
     def file(self) -> IO[bytes]:
         return self.enter_context(tempfile.TemporaryFile(dir=get_config().folder("spill")))
@@ -50,8 +61,8 @@ class Scratch(ExitStack):
             return np.memmap(file, dtype, "w+", shape=length).view(np.ndarray)
 
     def bucket_count(self, rows: int, bytes_per_row: int) -> int:
-        """Return into how many parts work must be split to take a third of the memory."""
-        return 3 * rows * bytes_per_row // self.memory + 1
+        """Return into how many parts work must be split to take a quarter of the memory."""
+        return 4 * rows * bytes_per_row // self.memory + 1
 
 
 class Buckets:

@@ -10,7 +10,7 @@ from ingest.batches import floats, integers, numbered
 from ingest.links import PUBLISHED, LinkJoin, Resolved, ids_restart
 from ingest.roles import usual_column
 from ingest.source import Source
-from ingest.spill import Scratch
+from ingest.spill import Scratch, release_memory
 from tapservice.errors import InputError
 from tapservice.metadata import Snapshot, Table
 from tapservice.progress import step
@@ -71,6 +71,7 @@ def survey(
 
     with step("Following links"):
         found.links = join.resolve(following)
+    release_memory()
     return found
 
 

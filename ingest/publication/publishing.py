@@ -59,7 +59,7 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
     name = description.name
     if not dry_run:
         sweep()
-    with Staging() as staging, Scratch() as scratch:
+    with Staging() as staging, Scratch(len(description.tables)) as scratch:
         if not dry_run:
             for table in sorted(description.tables, key=str.lower):
                 staging.reserve(name, table)

@@ -53,22 +53,24 @@ class Census:
 class Forest:
     """Takes the tree columns of rows in any order, and gives them back once in the order of the source."""
 
-    def __init__(self, scratch: Scratch, source: Source, parents: np.ndarray) -> None:
+    def __init__(self, scratch: Scratch, source: Source) -> None:
         self.source = source
-        self.parents = parents
         self.census = Census()
         self._scratch = scratch
         self._results = Buckets(scratch, source.row_count // _CHUNK + 1)
 
     def whole_trees(
-        self, read: Callable[[np.ndarray, pa.RecordBatch], dict[str, np.ndarray]], root_column: str = ""
+        self,
+        parents: np.ndarray,
+        read: Callable[[np.ndarray, pa.RecordBatch], dict[str, np.ndarray]],
+        root_column: str = "",
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield records of the fields that `read` gives and of `row`, with the index of each record's descendant."""
         buckets = Buckets(self._scratch, self._scratch.bucket_count(self.source.row_count, _BYTES_PER_NODE))
-        roots = self._roots()
+        roots = self._roots(parents)
         with step("Gathering trees", self.source.row_count) as advance:
             for rows, batch in numbered(self.source.batches()):
-                nodes = records(row=rows, parent=self.parents[rows], **read(rows, batch))
+                nodes = records(row=rows, parent=parents[rows], **read(rows, batch))
                 buckets.scatter(nodes, integers(batch, root_column) if root_column else roots[rows])
                 advance(len(rows))
         del roots
@@ -97,9 +99,8 @@ class Forest:
                 yield batch.slice(done, len(part)), ids
                 done += len(part)
 
-    def _roots(self) -> np.ndarray:
+    def _roots(self, parents: np.ndarray) -> np.ndarray:
         """Return the row of each row's root, by pointer jumping."""
-        parents = self.parents
         roots = self._scratch.array(len(parents), parents.dtype)
         pending = [slice(start, min(start + _CHUNK, len(parents))) for start in range(0, len(parents), _CHUNK)]
         for part in pending:
@@ -128,7 +129,7 @@ class Forest:
 
 def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_rank: int = 0) -> Forest:
     """Number the trees by their links, as `number_trees` would. The first root takes the rank `first_rank`."""
-    forest = Forest(scratch, source, parents)
+    forest = Forest(scratch, source)
     roles, links = source.roles, source.links or Links()
     roots_by_snapshot: Counter[int] = Counter()
 
@@ -148,7 +149,7 @@ def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_r
             fields["main"] = integers(batch, links.main_progenitor)
         return fields
 
-    for nodes, above in forest.whole_trees(read):
+    for nodes, above in forest.whole_trees(parents, read):
         main = None
         if links.main_flag or links.main_progenitor:
             main = nodes["main"] if links.main_flag else nodes["main"][above] == nodes["id"]

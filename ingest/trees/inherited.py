@@ -31,7 +31,7 @@ def repeated_columns(source: Source, own: Tree) -> dict[str, str]:
 
 
 def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -> Forest:
-    forest = Forest(scratch, source, parents)
+    forest = Forest(scratch, source)
     forest.census.kept = True
     repeated = repeated_columns(source, own)
 
@@ -41,7 +41,7 @@ def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -
         return {"named": np.where(named == ids, NONE, named), **fields}
 
     extents = []
-    for nodes, above in forest.whole_trees(read, own.root):
+    for nodes, above in forest.whole_trees(parents, read, own.root):
         _require(nodes, (above == NONE) == (nodes["parent"] == NONE))
         order = np.argsort(nodes["node"])
         nodes, above = nodes.take(order), np.append(np.argsort(order), NONE)[above[order]]

@@ -108,3 +108,20 @@ def test_rows_that_do_not_fit_leave_the_table_as_it_was(tmp_path, name, lines, o
         ingest(name, [write_text(tmp_path / "b.csv", *lines)], append=True, **options)
 
     assert published(name) == before
+
+
+def test_renumbering_tells_apart_columns_that_differ_only_in_case(tmp_path, name):
+    ingest(name, [write_text(tmp_path / "a.csv", "id,desc_id,snapnum,r,R", "1,2,0,10,20")])
+
+    report = ingest(name, [write_text(tmp_path / "b.csv", "id,desc_id,snapnum,r,R", "2,-1,1,30,40")], append=True)
+
+    assert [list(row.values())[3:5] for row in stored(report.table)] == [[30, 40], [10, 20]]
+
+
+@pytest.mark.parametrize(("names", "message"), [("m,w", "no column w"), ("", "lack columns .*: m")])
+def test_renumbering_refuses_rows_with_other_columns(tmp_path, name, names, message):
+    ingest(name, [write_text(tmp_path / "a.csv", "id,desc_id,snapnum,m", "1,2,0,1")])
+    lines = f"id,desc_id,snapnum,{names}".strip(","), "2,-1,1" + ",1,1" * bool(names)
+
+    with pytest.raises(InputError, match=message):
+        ingest(name, [write_text(tmp_path / "b.csv", *lines)], append=True, renumber=True)

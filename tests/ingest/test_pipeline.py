@@ -181,7 +181,9 @@ def test_bad_input_is_explained_and_leaves_the_old_table(load, simulation, lines
     assert published(f"{simulation}.halos") == before
 
 
-@pytest.mark.parametrize("name", ["halos", "a.b.c", "1a.b", "a.b-c", "a.", "MyDB.a", "tap_schema.a", "TAP_UPLOAD.a"])
+@pytest.mark.parametrize(
+    "name", ["halos", "a.b.c", "1a.b", "a.b-c", "a.", "MyDB.a", "mydb_ann.a", "tap_schema.a", "TAP_UPLOAD.a"]
+)
 def test_names_that_queries_could_not_use_are_refused(tmp_path, name):
     with pytest.raises(InputError, match=r"[Nn]ame"):
         ingest(name, [write_text(tmp_path / "halos.csv", "id,m", "1,1")])

@@ -7,6 +7,7 @@ from tapservice.catalog.command import ServiceCommand
 
 class Command(ServiceCommand):
     help = "Print a description for `publish`, drafted from the files in a folder."
+    needs_database = False
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         parser.add_argument("folder", metavar="FOLDER", type=Path)
