@@ -99,7 +99,8 @@ class Inputs:
 
 def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     """Each path is a snapshot's file, any one of its files, their common stem, or a folder of snapshots."""
-    headers = _with_all_chunks([header for path in paths for header in _headers_at(path)])
+    files = {file: header for path in paths for file, header in _headers_at(path).items()}
+    headers = _with_all_chunks([header for header in files.values() if header])
     for header in headers:
         if header.aexp is None:
             raise InputError(
@@ -109,7 +110,8 @@ def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     check_one_run(headers)
     alone = len({header.aexp for header in headers}) == 1 and headers[0].snapnum is None
     headers, notes = numbered(headers, 0 if alone else None)
-    snapshots = [_snapshot(tuple(files), box_size) for _, files in groupby(headers, lambda header: header.snapnum)]
+    notes += [f"{file} is not a snapshot, and was left out." for file, header in files.items() if not header]
+    snapshots = [_snapshot(tuple(chunks), box_size) for _, chunks in groupby(headers, lambda header: header.snapnum)]
     for earlier, later in pairwise(snapshots):
         _check_sequence(earlier, later)
     first, conditions = headers[0], snapshots[0].conditions
@@ -130,15 +132,14 @@ def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     return Inputs({each.conditions.snapnum: each for each in snapshots}, run, tuple(notes))
 
 
-def _headers_at(path: Path) -> list[Header]:
+def _headers_at(path: Path) -> dict[Path, Header | None]:
     if path.is_dir():
         files = sorted(each for each in path.rglob("*") if each.is_file() and "snap" in each.name)
-        found = [header for file in files if (header := _particle_header(file))]
     else:
-        stems = (chunk_path(path, 0), Path(f"{path}.0.hdf5"), Path(f"{path}.hdf5"))
-        header = _particle_header(next((each for each in (path, *stems) if each.exists()), path))
-        found = [header] if header else []
-    if not found:
+        names = path, chunk_path(path, 0), Path(f"{path}.0.hdf5"), Path(f"{path}.hdf5")
+        files = [next((each for each in names if each.exists()), path)]
+    found = {file: _particle_header(file) for file in files}
+    if not any(found.values()):
         raise InputError(
             f"{path} {'holds no file named like' if path.is_dir() else 'is not'} a snapshot of Gadget, Arepo or SWIFT. "
             "Name the snapshots' files; catalogues are loaded with `cosmotap ingest`."

@@ -49,6 +49,7 @@ def test_a_snapshot_may_be_named_by_its_stem_its_folder_or_all_its_files(tmp_pat
 
     for paths in [folder / "snap_003"], [tmp_path], files[::-1], [whole, *files]:
         assert np.array_equal(read_all(paths)[1]["ids"], BOX.ids)
+    assert open_inputs([folder]).notes == (f"{folder}/snapshots.txt is not a snapshot, and was left out.",)
 
 
 def test_snapshots_are_numbered_in_order_of_time_unless_their_names_give_numbers(tmp_path):
