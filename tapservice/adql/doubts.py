@@ -1,5 +1,6 @@
 """Warnings for queries that run but mislead. Each stays silent where the query shows that its author knows."""
 
+import re
 from collections.abc import Hashable
 from dataclasses import astuple
 
@@ -21,10 +22,17 @@ from tapservice.adql.tree import (
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Table
 
 _SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
+_CLOCK_NAME = re.compile(r"snap_?num$|^(scale|aexp|redshift|zred)$", re.IGNORECASE)
 _MATCHES = ("=", "in", "any", "between")
 _SAME_UNITS = ("+", "-", "=", "<", "<=", ">", ">=", "between")
 
 Known = dict[Select, list[Table]]
+
+
+def _clocks(table: Table) -> set[str]:
+    """Name the columns that tell the time: the snapshot, and any scale factor or redshift beside it."""
+    others = (each for each in table.columns if _CLOCK_NAME.search(each.name))
+    return {table.roles.get("snapshot", ""), *(each.name for each in others)}
 
 
 def _links(table: Table) -> set[str]:
@@ -66,7 +74,7 @@ def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: 
     return [
         table
         for table in tables
-        if table.roles.get("snapshot") not in _stored_names(mentions, source, table)
+        if not _clocks(table) & _stored_names(mentions, source, table)
         and not _links(table) & _stored_names(picks, source, table)
     ]
 

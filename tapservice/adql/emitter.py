@@ -62,7 +62,8 @@ class Emitter:
             types = types or [output.meta.sql_type for output in query.outputs]
             parts.append(f" {query.operator} ".join([f"({self.query(each, types)})" for each in query.operands]))
         if query.order_by:
-            parts.append("ORDER BY " + ", ".join([self._key(each.by) + each.direction for each in query.order_by]))
+            keys = [f"{self._key(each.by)} {each.direction}".rstrip() for each in query.order_by]
+            parts.append("ORDER BY " + ", ".join(keys))
         if query.limit is not None:
             parts.append(f"LIMIT {query.limit}")
         if query.offset is not None:

@@ -95,7 +95,7 @@ def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context)
 def warn_of_integer_division(span: Span, context: Context) -> None:
     context.warn(
         f"{context.quote(span)} divides integers, which drops the remainder. To keep it, multiply by 1.0 first, "
-        "as in 1.0 * a / b; if you mean to drop it, write FLOOR(a / b).",
+        "as in 1.0 * a / b; if you mean to drop it, write TRUNCATE(a / b).",
         span,
     )
 

@@ -172,7 +172,7 @@ class Output:
 @dataclass(eq=False)
 class Ordering:
     by: Expr | int  # an int is an index into the outputs
-    direction: str  # as SQL: "", " DESC", " NULLS FIRST"...
+    direction: str  # as SQL: "", "DESC", "DESC NULLS LAST"...
 
 
 @dataclass(eq=False)

@@ -30,12 +30,12 @@ def _powers(unit: str) -> dict[str, Fraction] | None:
             match = _FACTOR.fullmatch(part)
             if not match:
                 return None
-            powers[match[1]] = powers.get(match[1], 0) + sign * Fraction(match[2] or match[3] or 1)
+            powers[match[1]] = powers.get(match[1], Fraction()) + sign * Fraction(match[2] or match[3] or 1)
     return powers
 
 
 def _spell(powers: dict[str, Fraction]) -> str:
-    if exponent := powers.pop(_TEN, 0):
+    if exponent := powers.pop(_TEN, None):
         rest = _spell(powers)
         return f"1e{exponent}{rest}" if rest and exponent.denominator == 1 and abs(exponent) < 300 else ""
 

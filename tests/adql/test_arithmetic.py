@@ -76,6 +76,12 @@ def test_expression_has_its_value_and_type(world, expression, zero):
     assert (value, type(value)) == (VALUES[expression], type(VALUES[expression]))
 
 
+def test_a_column_is_guarded_only_if_it_has_values_outside_the_domain(world):
+    assert world.column("SELECT LOG10(zred) FROM sim.redshifts WHERE snapnum <> 20 ORDER BY snapnum") == [0, None]
+    assert world.column("SELECT SQRT(PID) FROM rockstar ORDER BY M") == [None, 0, 1, None]
+    assert "NULLIF" not in world.compile("SELECT LOG10(Mvir), SQRT(Mvir) FROM halos").sql
+
+
 def test_log_is_to_base_ten_only_in_the_postgresql_language(world):
     assert world.rows("SELECT LOG(100), LOG(100 * id) FROM t WHERE id = 1", language="PostgreSQL") == [(2.0, 2.0)]
     assert "Unknown query language 'SQL'" in world.refusal("SELECT 1", language="SQL")
@@ -150,6 +156,12 @@ def test_an_integer_column_meets_a_fraction_exactly(world, sign, bound):
     for test in ("id {} {}", "{1} {0} id"):
         expected = [id for id in (1, 2, 3) if eval(test.format(python, bound))]
         assert world.column(f"SELECT id FROM t WHERE {test.format(sign, bound)} ORDER BY 1") == expected
+
+
+def test_the_largest_values_are_read_from_the_end_of_an_index(world):
+    plan = run_sql("EXPLAIN " + world.compile("SELECT TOP 3 x FROM (SELECT * FROM halos) s ORDER BY Mvir DESC").sql)
+
+    assert any("Index Scan Backward" in line for [line] in plan), plan
 
 
 def test_a_join_on_an_id_uses_the_index(world):

@@ -1,11 +1,12 @@
 """Mistakes are reported by the compiler, at their place and in the user's words."""
 
 import re
+from dataclasses import replace
 
 import pytest
 
 from tapservice.adql import compile_query, limits
-from tapservice.errors import QueryError
+from tapservice.errors import QueryError, UnknownTableError
 from tapservice.metadata import Catalog
 
 MISTAKES = {
@@ -26,6 +27,7 @@ MISTAKES = {
     'SELECT "mvir" FROM halos': "Did you mean Mvir",
     "SELECT * FROM sim.halo": "Did you mean sim.halos?",
     "SELECT * FROM smi.halos": "Did you mean sim.halos?",
+    "SET @a = (SELECT MAX(id) FROM sim.tt) SELECT @a + 1": "Did you mean sim.t?",
     "SELECT * FROM redshifts": "Write sim.redshifts or other.redshifts.",
     "SELECT * FROM TAP_UPLOAD.mine": "UPLOAD parameter",
     "SELECT halos.x FROM halos h": "Did you mean h?",
@@ -124,11 +126,18 @@ def test_all_unknown_names_are_reported_at_once_and_nothing_that_follows_from_th
 def test_a_table_outside_the_catalogue_is_never_suggested(world):
     public = Catalog(tables=tuple(table for table in world.catalog.tables if table.name != "halos"))
 
-    with pytest.raises(QueryError) as caught:
+    with pytest.raises(UnknownTableError) as caught:
         compile_query("SELECT Mvri FROM sim.halo", public)
 
     assert "halos" not in str(caught.value)
     assert "Mvir" not in str(caught.value)
+
+
+def test_a_table_that_another_user_shares_never_takes_over_a_bare_name(world):
+    catalog = world.catalog.with_tables((replace(world.catalog.table("sim", "u"), schema="mydb_ada", name="t"),))
+
+    assert compile_query("SELECT * FROM t", catalog).tables[0].schema == "sim"
+    assert compile_query("SELECT * FROM mydb_ada.t", catalog).tables[0].schema == "mydb_ada"
 
 
 def nested(template, times, core):

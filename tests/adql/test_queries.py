@@ -2,6 +2,8 @@
 
 import pytest
 
+from tapservice.errors import QueryError
+
 RESULTS = {
     # Everyday SQL
     "SELECT id FROM t WHERE m > (SELECT AVG(m) FROM t)": [(3,)],
@@ -25,7 +27,12 @@ RESULTS = {
     "SELECT id FROM t ORDER BY id LIMIT 1 OFFSET 2": [(3,)],
     "SELECT id FROM t ORDER BY id OFFSET 2 LIMIT ALL": [(3,)],
     "SELECT TOP 99999999999999999999999 id FROM t WHERE id = 1": [(1,)],
-    "SELECT id FROM t ORDER BY n DESC NULLS LAST": [(3,), (1,), (2,)],
+    "SELECT id FROM t ORDER BY n DESC": [(3,), (1,), (2,)],
+    "SELECT id FROM t ORDER BY n DESC NULLS FIRST": [(2,), (3,), (1,)],
+    "SELECT TOP 1 id FROM t ORDER BY LOG10(id - 1) DESC": [(3,)],
+    "SELECT TOP 1 k FROM (SELECT t.id AS k FROM u LEFT JOIN t USING (id)) s ORDER BY k DESC": [(3,)],
+    "SELECT n FROM t UNION SELECT 1 ORDER BY n DESC LIMIT 1": [(25,)],
+    "SELECT RANK() OVER (ORDER BY n DESC) FROM t ORDER BY id": [(2,), (3,), (1,)],
     "SELECT -id AS id FROM t ORDER BY id": [(-3,), (-2,), (-1,)],
     "SELECT -id AS id FROM t ORDER BY t.id": [(-1,), (-2,), (-3,)],
     "SELECT id - 2 AS d FROM t ORDER BY ABS(d), id DESC": [(0,), (1,), (-1,)],
@@ -137,6 +144,11 @@ def test_two_thousand_alternatives_work(world, bracketed):
     condition = "(" * 2000 + ") OR ".join(tests) + ")" if bracketed else " OR ".join(tests)
 
     assert world.column(f"SELECT id FROM t WHERE {condition} ORDER BY 1") == [2, 3]
+
+
+def test_text_that_is_not_the_geometry_asked_for_is_an_error(world):
+    with pytest.raises(QueryError, match="'10 20' has the wrong number of values for a CIRCLE"):
+        world.rows("SELECT CAST(label AS CIRCLE) FROM kinds")
 
 
 def test_max_rows_limits_the_result_but_never_raises_a_limit(world):

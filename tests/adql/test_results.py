@@ -7,6 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 from astropy import units as u
+from astropy.io.votable.ucd import check_ucd
 
 from tapservice.adql import names
 from tests.adql.world import KPC, MASS, MPC
@@ -158,6 +159,14 @@ def test_in_unit_converts(world, value, target, unit, factor):
 )
 def test_in_unit_refuses_what_it_cannot_convert(world, arguments, words):
     assert words in world.refusal(f"SELECT IN_UNIT({arguments}) FROM halos")
+
+
+@pytest.mark.parametrize("function", ["COUNT", "SUM", "AVG", "MIN", "MAX", "MEDIAN", "STDDEV", "VARIANCE"])
+def test_a_statistic_has_a_valid_ucd_or_none(world, function):
+    columns = world.compile(f"SELECT {function}(Mvir), {function}(haloId), {function}(np) FROM halos").columns
+
+    assert bool(columns[0].ucd) == (function != "SUM")
+    assert all(check_ucd(column.ucd, check_controlled_vocabulary=True) for column in columns if column.ucd)
 
 
 def test_text_is_marked_ascii_only_where_certain(world):

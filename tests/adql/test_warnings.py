@@ -33,6 +33,7 @@ CAREFUL = [
     "SELECT MIN(x), MAX(x) FROM halos",
     "SELECT COUNT(DISTINCT snapnum) FROM halos",
     "SELECT COUNT(*) FROM halos WHERE snapnum = 30",
+    "SELECT COUNT(*) FROM rockstar WHERE scale = 1",
     "SELECT snapnum, COUNT(*) FROM halos GROUP BY snapnum",
     "SELECT COUNT(*) FROM halos JOIN sim.redshifts USING (snapnum) WHERE zred = 0",
     "SELECT COUNT(*) FROM (SELECT * FROM halos) s WHERE snapnum = 30",

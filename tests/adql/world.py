@@ -102,6 +102,7 @@ def _drafts():
     rockstar = {
         Column("ID", BIGINT): [0, 1, 0, 1],
         Column("snapnum", SMALLINT): [20, 20, 30, 30],
+        Column("scale", REAL): [0.65, 0.65, 1.0, 1.0],
         Column("PID", BIGINT): [-1, 0, 1, -1],
         Column("M", REAL, "1e10solMass/'littleh'"): [1.0, 2.0, 3.0, 4.0],
     }

@@ -121,7 +121,7 @@ def _window(node: nodes.Over, scope: Scope, bind: Bind) -> Window:
     if node.partition_by:
         parts.append("PARTITION BY " + ", ".join(["{}"] * len(node.partition_by)))
     if node.order_by:
-        parts.append("ORDER BY " + ", ".join(f"{{}} {each.direction}" for each in node.order_by))
+        parts.append("ORDER BY " + ", ".join(f"{{}} {each.full_direction()}" for each in node.order_by))
     if node.frame:
         parts.append(_frame(node.frame, keys[len(node.partition_by) :], scope.context))
     return Window(" ".join(parts), tuple(keys))

@@ -19,6 +19,22 @@ _SCALARS = {
 }
 _GEOMETRIES = {"POINT": "2", "CIRCLE": "3", "POLYGON": "*"}
 
+registry.support(
+    """
+    CREATE OR REPLACE FUNCTION cosmotap.read_geometry(spelt text, kind text) RETURNS float8[]
+    LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
+    DECLARE
+        numbers float8[] := regexp_split_to_array(btrim(spelt), '[[:space:]]+')::float8[];
+        n integer := cardinality(numbers);
+    BEGIN
+        IF NOT (CASE kind WHEN 'POINT' THEN n = 2 WHEN 'CIRCLE' THEN n = 3 ELSE n >= 6 AND n % 2 = 0 END) THEN
+            RAISE EXCEPTION '% has the wrong number of values for a %', quote_literal(left(spelt, 80)), kind;
+        END IF;
+        RETURN numbers;
+    END $$
+    """
+)
+
 
 def scalar_type(target: TypeName, context: Context) -> DataType:
     if target.name not in _SCALARS:
@@ -107,7 +123,7 @@ def _geometry(expr: Expr, name: str, span: Span, context: Context) -> Expr:
         return coercion.conform(expr, meta)
     expr = coercion.text(expr, f"CAST to {name}", context)
     if not isinstance(expr, Literal):
-        return build.call("cast", meta, "regexp_split_to_array(btrim({0}), '[[:space:]]+')::float8[]", [expr])
+        return build.call("cast", meta, f"cosmotap.read_geometry({{0}}, '{name}')", [expr])
     numbers = [coercion.parse_number(word) for word in str(expr.value).split()]
     right_count = (
         len(numbers) >= 6 and len(numbers) % 2 == 0 if name == "POLYGON" else str(len(numbers)) == meta.arraysize

@@ -177,21 +177,27 @@ def _output_index(node: nodes.Node, query: tree.Query, scope: Scope) -> int | No
 
 
 def _order(node: nodes.Ordering, select: tree.Select, scope: Scope) -> tree.Ordering:
-    direction = f" {node.direction}".rstrip()
     index = _output_index(node.by, select, scope)
-    if index is not None:
-        return tree.Ordering(index, direction)
-    expr = bind(node.by, scope)
-    key = expr.key
-    for index, output in enumerate(select.outputs):
-        if output.expr.key == key:
-            return tree.Ordering(index, direction)
-    if select.distinct:
-        message = (
-            f"With DISTINCT, ORDER BY can use only what is selected. Select {scope.context.quote(node.by.span)} too."
-        )
-        raise scope.context.error(message, node.by.span)
-    return tree.Ordering(expr, direction)
+    expr = bind(node.by, scope) if index is None else select.outputs[index].expr
+    if index is None:
+        index = next((index for index, output in enumerate(select.outputs) if output.expr.key == expr.key), None)
+    if index is None and select.distinct:
+        advice = f"Select {scope.context.quote(node.by.span)} too."
+        raise scope.context.error(f"With DISTINCT, ORDER BY can use only what is selected. {advice}", node.by.span)
+    return tree.Ordering(expr if index is None else index, node.full_direction(_may_be_null(expr, select)))
+
+
+def _may_be_null(expr: tree.Expr | None, query: tree.Query | None) -> bool:
+    if not (isinstance(expr, tree.ColumnRef) and isinstance(query, tree.Select)):
+        return True
+    for join in query.joins():
+        optional = join.right if join.kind == "LEFT" else join.left if join.kind == "RIGHT" else join
+        if join.kind != "INNER" and expr.source in tree.parts_of(optional):
+            return True
+    if table := expr.source.table:
+        spread = expr.meta.distribution
+        return expr.meta.name not in table.primary_key and (spread is None or spread.nulls > 0)
+    return _may_be_null(expr.definition, expr.source.query)
 
 
 def _order_of_outputs(node: nodes.Ordering, query: tree.Query, scope: Scope) -> tree.Ordering:
@@ -200,7 +206,7 @@ def _order_of_outputs(node: nodes.Ordering, query: tree.Query, scope: Scope) -> 
         known = ", ".join(output.name for output in query.outputs[:20])
         message = f"This ORDER BY sorts a combined result, so it takes a position or one of its names: {known}."
         raise scope.context.error(message, node.by.span)
-    return tree.Ordering(index, f" {node.direction}".rstrip())
+    return tree.Ordering(index, node.full_direction())
 
 
 def _select_all(query: tree.Query, context: Context) -> tree.Select:

@@ -63,7 +63,8 @@ class Binder:
     tables: dict[str, Table] = field(default_factory=dict)
     into: nodes.Path | None = None
     problems: dict[str, Span] = field(default_factory=dict)
-    lost_table: bool = False
+    lost_table: bool = False  # one was unknown or ambiguous
+    error_type: type[QueryError] = QueryError
     depth: int = 0
 
     def unknown(self, message: str, span: Span) -> tree.Expr:
@@ -76,7 +77,7 @@ class Binder:
     def report(self) -> QueryError:
         problems = sorted(self.problems.items(), key=lambda problem: problem[1])
         message = "\n".join(self.context.located(*problem) for problem in problems)
-        return QueryError(message, *self.context.place(problems[0][1]))
+        return self.error_type(message, *self.context.place(problems[0][1]))
 
     @property
     def is_tolerant(self) -> bool:

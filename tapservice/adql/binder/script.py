@@ -75,7 +75,8 @@ def _assign(assignments: list[nodes.Assignment], binder: Binder, overrides: Mapp
             is_text = types.get(name, value and value.type) == DataType.TEXT
             value = _read(given[name], is_text, each.variable.span, context)
         if value:
-            binder.variables[name] = _held(value, types.get(name), each, context)
+            held = build.literal(None) if binder.problems else _held(value, types.get(name), each, context)
+            binder.variables[name] = held
     if unused := sorted(given.keys() - spellings.keys()):
         raise QueryError(f"A value was given for {names.listing(unused, 'and')}, which the query does not declare.")
     described = []

@@ -11,7 +11,8 @@ from tapservice.adql.context import Context, Span
 from tapservice.adql.emitter import output_name
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
-from tapservice.metadata import UPLOAD_SCHEMA, Table
+from tapservice.errors import UnknownTableError
+from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 
 class Bound(NamedTuple):
@@ -84,6 +85,8 @@ def _named_table(node: nodes.TableName, scope: Scope) -> Bound:
     if len(tables) != 1:
         message = _no_such_table(node.path, tables, [name.text for name, _ in common_tables], scope.context)
         scope.binder.lost_table = True
+        if not tables:
+            scope.binder.error_type = UnknownTableError
         scope.binder.unknown(message, node.path.span)
         return Bound(source, [Range(source.label, [], opaque=True)], [])
     table = source.table = tables[0]
@@ -98,12 +101,13 @@ def _named_table(node: nodes.TableName, scope: Scope) -> Bound:
 
 
 def _tables_called(parts: list[Token], context: Context) -> list[Table]:
-    if len(parts) > 2:
-        return []
-    tables = context.catalog.tables_of(parts[0].text) if len(parts) == 2 else context.catalog.tables
-    return [
-        each for each in tables if parts[-1].matches(each.name) and (len(parts) == 1 or parts[0].matches(each.schema))
-    ]
+    *schema, name = parts
+    if not schema:
+        # What other users share must not change the meaning of a bare name.
+        named = [each for each in context.catalog.tables if name.matches(each.name)]
+        return [each for each in named if not each.schema.startswith(f"{USER_SCHEMA}_")]
+    tables = context.catalog.tables_of(schema[0].text) if len(schema) == 1 else ()
+    return [each for each in tables if name.matches(each.name) and schema[0].matches(each.schema)]
 
 
 def _listed(table: Table) -> str:

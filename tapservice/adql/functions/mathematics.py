@@ -7,7 +7,7 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 from tapservice.adql import build, operators, units
 from tapservice.adql.operators import helper
 from tapservice.adql.registry import FUNCTIONS, Feature, Invocation, function
-from tapservice.adql.tree import Expr
+from tapservice.adql.tree import Expr, unconverted
 from tapservice.metadata import DataType
 
 # Each guard uses its argument once: it moves all that is outside the domain to one value, and makes that NULL.
@@ -29,6 +29,14 @@ _POWER = helper(
 _ROUND = helper("round", "x float8", "trunc(x + sign(x) * '0.49999999999999994'::float8)")
 
 
+def _guarded(sql: str, value: Expr) -> str:
+    """Leave out the guard for a column that holds only positive values: it adds a third to a mass function's time."""
+    origin = unconverted(value).origin
+    if origin and origin.column.distribution and origin.column.distribution.minimum > 0:
+        return sql.replace(_POSITIVE, "{0}").replace(_NOT_NEGATIVE, "{0}")
+    return sql
+
+
 def _unary(
     name: str,
     sql: str,
@@ -39,7 +47,7 @@ def _unary(
 ) -> None:
     @function(f"{name}(x DOUBLE) -> DOUBLE", description=description, feature=feature)
     def bind(call: Invocation) -> Expr:
-        return call.result(build.typed(DataType.DOUBLE, unit), sql, call.doubles(), fold)
+        return call.result(build.typed(DataType.DOUBLE, unit), _guarded(sql, call.args[0]), call.doubles(), fold)
 
 
 _unary("EXP", f"{_EXP}({{0}})", math.exp, "e to the power of x.")
@@ -102,7 +110,9 @@ def atan2(call: Invocation) -> Expr:
 
 def _raised(call: Invocation, exponent: float, sql: str, fold: Callable[[float], float]) -> Expr:
     base = call.double(0)
-    return call.result(build.typed(DataType.DOUBLE, units.power(base.unit, exponent)), sql, [base], fold)
+    return call.result(
+        build.typed(DataType.DOUBLE, units.power(base.unit, exponent)), _guarded(sql, base), [base], fold
+    )
 
 
 @function("SQRT(x DOUBLE) -> DOUBLE", description="The square root.", feature=Feature.CORE)

@@ -75,6 +75,13 @@ class Ordering(Node):
     by: Node
     direction: str
 
+    def full_direction(self, may_be_null: bool = True) -> str:
+        """NULLs come last unless the query says otherwise, so that TOP n ... DESC gives the largest values.
+
+        Where there are none this is left unsaid, and an index can then be read backwards.
+        """
+        return "DESC NULLS LAST" if self.direction == "DESC" and may_be_null else self.direction
+
 
 @dataclass(eq=False)
 class Frame(Node):
