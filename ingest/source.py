@@ -25,7 +25,7 @@ class Source:
     """The rows of one or more files as one table, with all that the files say about them.
 
     Column names are already distinct identifiers, arrays are split into scalars, and NaN is NULL. If the files
-    tell the snapshot only in a header or a name, the reader adds `snapnum`; otherwise nothing is added or computed.
+    tell the snapshot only in a header or a name, the reader adds `snapnum`, and likewise ids that are only implied.
     """
 
     format: str
