@@ -1,0 +1,150 @@
+"""Finding a halo, and its rows in the simulation's other tables."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+from django.http import Http404
+
+from tapservice.adql.names import as_listed
+from tapservice.catalog.listing import key_target
+from tapservice.metadata import Catalog, Table
+from tapservice.web.explore.haloes import Haloes, halo_tables, literal, where
+from tapservice.web.explore.maps import heaviest_first
+from tapservice.web.explore.reading import Row, halo_url, naming_columns, read_rows
+from tapservice.web.halo_links import halo_key
+
+
+@dataclass(frozen=True)
+class Halo:
+    source: Haloes
+    row: Row
+    by_position: bool = False  # it stands for a halo of another finder, which lies at the same place
+
+    @property
+    def table(self) -> Table:
+        return self.source.table
+
+    @property
+    def id(self) -> int:
+        return int(self.row[naming_columns(self.table)[0]])
+
+    @property
+    def url(self) -> str:
+        return halo_url(self.table, self.row)
+
+    @property
+    def snapnum(self) -> int | None:
+        snapnum: int | None = self.value("snapshot")
+        return snapnum
+
+    @property
+    def position(self) -> tuple[float, ...] | None:
+        position = tuple(self.value(axis) for axis in "xyz")
+        return position if self.table.curve and None not in position else None
+
+    @property
+    def radius(self) -> float:
+        """In the unit of the positions; 0 if unknown."""
+        radius = self.source.radius
+        return max(0.0, (self.row[radius.column.name] or 0) * radius.scale) if radius else 0.0
+
+    def value(self, role: str) -> Any:
+        return self.row.get(self.table.roles.get(role, ""))
+
+    def matching(self, theirs: tuple[str, ...], ours: tuple[str, ...], alias: str = "") -> list[str]:
+        """Return the conditions that another table's columns equal this halo's. Only whole numbers are keys here."""
+        values = [value if isinstance(value := self.row[name], int) else None for name in ours]
+        return [
+            "1 = 0" if value is None else f"{alias}{as_listed(name)} = {value}"
+            for name, value in zip(theirs, values, strict=True)
+        ]
+
+
+def first(source: Haloes, *conditions: str, order: str = "") -> Halo | None:
+    rows = read_rows(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
+    return Halo(source, rows[0]) if rows else None
+
+
+def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> Halo:
+    """Find a row by the table's key, or else by the id that its finder gave it."""
+    if not (key := halo_key(table)):
+        raise Http404(f"The rows of {table.qualified_name} have no pages of their own.")
+    source, halo = Haloes(catalog, table), None
+    if all(re.fullmatch(r"-?[0-9]{1,19}", text) and abs(int(text)) < 2**63 for text in (id, snapnum or "0")):
+        epoch = source.at(int(snapnum) if snapnum else source.last_snapshot)
+        own_id = table.roles.get("id", key.id)
+        restarts = len(table.primary_key) > 1
+        if not (snapnum and restarts):
+            halo = first(source, f"{as_listed(key.id)} = {id}", epoch if key.snapshot else "")
+        if not halo and own_id in table.primary_key:
+            halo = first(source, f"{as_listed(own_id)} = {id}", epoch if restarts else "")
+    if not halo:
+        place = f" in snapshot {snapnum[:20]}" if snapnum else ""
+        raise Http404(f"{table.qualified_name} has no row with {key.id} {id[:40]}{place}.")
+    return halo
+
+
+def kin_of(halo: Halo) -> list[Halo]:
+    """Return the halo, then the same object in each table that a chain of keys leads to."""
+    tables = {
+        each.name: each for each in halo_tables(halo.source.catalog, halo.source.simulation) if halo_key(each.table)
+    }
+    tables.pop(halo.source.name, None)
+    kin = [halo]
+    for known in kin:
+        for name, other in list(tables.items()):
+            if conditions := _link(known, other):
+                del tables[name]
+                kin += filter(None, [first(other, *conditions)])
+    if not any(each.table.tree for each in kin):
+        kin += _tree_node_at(halo, list(tables.values()))
+    return kin
+
+
+def _link(known: Halo, other: Haloes) -> list[str]:
+    catalog = other.catalog
+    for key in known.table.foreign_keys:
+        if key_target(catalog, known.table, key) is other.table and known.table.tree:
+            return known.matching(key.target_columns, key.columns)
+    for key in other.table.foreign_keys:
+        # Only a tree's node is the halo itself. Other rows that name it may be its galaxies or subhaloes.
+        is_node = other.table.tree and key_target(catalog, other.table, key) is known.table
+        if is_node and other.can_search(key.columns[-1]):
+            return known.matching(key.columns, key.target_columns)
+    return []
+
+
+def _tree_node_at(halo: Halo, tables: list[Haloes]) -> list[Halo]:
+    """Return the node of a merger tree that lies at a distinct halo's centre, and has about its mass."""
+    mass = (halo.value("mass") or 0) * halo.source.mass.scale
+    if not (halo.position and halo.radius and mass > 0) or host_id(halo) is not None:
+        return []
+    for other in tables:
+        tree = other.table.tree
+        is_alike = other.table.box_size == halo.table.box_size and other.mass.unit == halo.source.mass.unit
+        if tree and tree.kind == "merger" and is_alike:
+            sphere = ", ".join(map(literal, (*halo.position, halo.radius / 2)))
+            near = f"sim_in_sphere({other.position()}, {sphere}) = 1"
+            similar = other.mass.compared(">", mass / 2), other.mass.compared("<", mass * 2)
+            if node := first(other, other.at(halo.snapnum), near, *similar, order=heaviest_first(other)):
+                return [Halo(other, node.row, by_position=True)]
+    return []
+
+
+def host_id(halo: Halo) -> int | None:
+    host, column = halo.value("host"), halo.table.role("host")
+    zero_is_none = column and column.distribution and column.distribution.minimum >= 0
+    return None if host is None or host < 0 or host == halo.value("id") or (host == 0 and zero_is_none) else int(host)
+
+
+def relatives(halo: Halo) -> dict[str, Halo]:
+    """Return those of the halo's host, descendant and main progenitor that the table holds."""
+    source, tree, found = halo.source, halo.table.tree, {}
+    if (host := host_id(halo)) is not None and source.can_search(halo.table.roles["id"]):
+        found["Host"] = first(source, f"{source.role('id')} = {host}", source.at(halo.snapnum))
+    if tree and tree.kind == "merger":
+        for label, link in {"Main progenitor": tree.first_progenitor, "Descendant": tree.descendant}.items():
+            if halo.row.get(link) not in (None, -1, halo.id):
+                found[label] = first(source, *halo.matching((tree.node,), (link,)))
+    return {label: relative for label, relative in found.items() if relative}

@@ -1,0 +1,166 @@
+"""A halo's tree, drawn with its main branch straight, and its history along that branch."""
+
+import math
+from dataclasses import dataclass, field
+
+from tapservice.adql.names import as_listed
+from tapservice.metadata import Tree
+from tapservice.web.explore.halo.kin import Halo
+from tapservice.web.explore.haloes import labelled
+from tapservice.web.explore.maps import caption, heaviest_first
+from tapservice.web.explore.reading import Figure, Row, halo_url, naming_columns, read_rows
+
+MOST_NODES = 1500
+MOST_READ = 300_000
+
+
+@dataclass
+class Node:
+    row: Row
+    step: int  # back in time, or down the hierarchy
+    descendant: "Node | None" = None
+    lane: int = 0
+    progenitors: list["Node"] = field(default_factory=list)
+
+    def branch(self) -> list["Node"]:
+        nodes = [self]
+        while nodes[-1].progenitors:
+            nodes.append(nodes[-1].progenitors[0])
+        return nodes
+
+
+def assign_lanes(root: Node) -> None:
+    """Put each branch just outside those that it must pass, on the emptier side, so that no lines cross."""
+    outermost: dict[int, dict[int, int]] = {1: {}, -1: {}}
+
+    def side_branches(head: Node) -> list[Node]:
+        return [other for node in head.branch() for other in reversed(node.progenitors[1:])]
+
+    def lanes_taken(side: int, head: Node) -> int:
+        return max(outermost[side].get(step, 0) for step in steps_of(head))
+
+    def steps_of(head: Node) -> range:
+        return range((head.descendant or head).step + 1, max(head.branch()[-1].step, head.step) + 1)
+
+    for top in reversed(side_branches(root)):
+        side = min((1, -1), key=lambda each: lanes_taken(each, top))
+        waiting = [top]
+        while waiting:
+            head = waiting.pop()
+            lane = max(lanes_taken(side, head), abs((head.descendant or head).lane)) + 1
+            outermost[side] |= dict.fromkeys(steps_of(head), lane)
+            for node in head.branch():
+                node.lane = side * lane
+            waiting += side_branches(head)
+
+
+class TreeView:
+    def __init__(self, halo: Halo, tree: Tree) -> None:
+        self.halo, self.tree, self.source = halo, tree, halo.source
+        self.is_merger = tree.kind == "merger"
+        self.size = (halo.row[tree.last_progenitor] or halo.id) - halo.id + 1
+        self.nodes = self._nodes()
+        assign_lanes(self.nodes[0])
+
+    def query(self, end: str, top: str = "", order: str = "") -> str:
+        names = dict.fromkeys([*naming_columns(self.halo.table), self.tree.descendant])
+        node, last = as_listed(self.tree.node), self.halo.row[end] or self.halo.id
+        return (
+            f"SELECT {top}{', '.join(map(as_listed, names))}\nFROM {self.source.name}\n"
+            f"WHERE {node} BETWEEN {self.halo.id} AND {last}\n{order.strip() or f'ORDER BY {node}'}"
+        )
+
+    def _nodes(self) -> list[Node]:
+        """Read the main branch and the most massive of the rest, and keep what is joined to the halo."""
+        catalog, tree, top = self.source.catalog, self.tree, f"TOP {MOST_NODES} "
+        rows = read_rows(catalog, self.query(tree.main_leaf, top))
+        if self.size <= MOST_READ:
+            rows += read_rows(catalog, self.query(tree.last_progenitor, top, heaviest_first(self.source)))
+        by_id = {row[tree.node]: row for row in (self.halo.row, *rows)}
+        nodes: dict[int, Node] = {}
+        for id, row in sorted(by_id.items()):
+            descendant = nodes.get(row[tree.descendant])
+            if descendant or not nodes:
+                snapshot = row.get(self.halo.table.roles.get("snapshot", "")) if self.is_merger else None
+                depth = descendant.step + 1 if descendant else 0
+                nodes[id] = node = Node(row, depth if snapshot is None else -snapshot, descendant)
+                if descendant:
+                    descendant.progenitors.append(node)
+        return list(nodes.values())
+
+    def _times(self, nodes: list[Node]) -> tuple[str, list[float]]:
+        redshifts = self.source.redshifts
+        if not self.is_merger or not self.halo.table.snapshots:
+            return "Level", [node.step for node in nodes]
+        if all(-node.step in redshifts for node in self.nodes):
+            return "Redshift", [redshifts[-node.step] for node in nodes]
+        return "Snapshot", [-node.step for node in nodes]
+
+    def _pointers(self, nodes: list[Node]) -> Figure:
+        return {
+            "links": [halo_url(self.halo.table, node.row) for node in nodes],
+            "tips": [caption(self.source, node.row) for node in nodes],
+        }
+
+    def figure(self) -> Figure:
+        nodes, mass = self.nodes, self.halo.table.role("mass")
+        label, times = self._times(nodes)
+        axis: Figure = {"label": label}
+        if label == "Redshift":
+            times, axis = [1 + time for time in times], {"label": "1 + redshift", "log": True}
+        low, high = min(times), max(times)
+        margin = (high / low) ** 0.05 * 1.01 if axis.get("log") else 0.05 * (high - low) + 0.25
+        axis["range"] = [high * margin, low / margin] if axis.get("log") else [high + margin, low - margin]
+        if label == "Snapshot":
+            axis["range"].reverse()
+        height = {id(node): time for node, time in zip(nodes, times, strict=True)}
+        main = nodes[0].branch()
+
+        def edges(members: list[Node], colour: str) -> Figure:
+            ends = [end for node in members if node.descendant for end in (node, node.descendant, None)]
+            x, y = [end and end.lane for end in ends], [end and height[id(end)] for end in ends]
+            return {"mark": "line", "x": x, "y": y, "colour": colour, "backdrop": True}
+
+        lanes = [node.lane for node in nodes]
+        reach = max(3, *map(abs, lanes)) * 1.05 + 0.5
+        masses = [node.row[mass.name] if mass else 1 for node in nodes]
+        sizes = [math.cbrt(max(0, each or 0)) for each in masses]
+        largest = min(11, max(5, 170 / len(main)))
+        radii = [2 + (largest - 2) * size / (max(sizes) or 1) for size in sizes]
+        points = {"mark": "points", "x": lanes, "y": times, "radii": radii, **self._pointers(nodes)}
+        figure = {
+            "title": f"Tree of {self.halo.table.name} {self.halo.id}",
+            "x": {"label": "Branch", "bare": True, "range": [-reach, reach]},
+            "y": axis,
+            "aspect": 0.95,
+            "series": [edges(nodes, "faint"), edges(main, "ink"), points],
+            "notes": [self._summary()],
+            "queries": [self.query(self.tree.last_progenitor)],
+        }
+        if mass:
+            points["shade"] = masses
+            figure["shade"] = {"label": labelled(mass.name, mass.unit), "log": True}
+        return figure
+
+    def _summary(self) -> str:
+        drawn = f"{len(self.nodes):,} node{'s' * (len(self.nodes) > 1)}"
+        if len(self.nodes) < self.size:
+            drawn += (
+                f" are drawn, of the {self.size:,} that its ids span: the main branch, and the largest joined to it"
+            )
+        return f"{drawn}. The straight line is the main branch; choose a node to open it."
+
+    def history(self) -> Figure | None:
+        main, mass = self.nodes[0].branch(), self.halo.table.role("mass")
+        if not (self.is_merger and mass and len(main) > 1):
+            return None
+        label, times = self._times(main)
+        masses = [node.row[mass.name] for node in main]
+        return {
+            "title": f"Mass history of {self.halo.table.name} {self.halo.id}",
+            "x": {"label": label},
+            "y": {"label": labelled(mass.name, mass.unit), "log": True},
+            "aspect": 0.8,
+            "series": [{"mark": "line", "dotted": True, "x": times, "y": masses, **self._pointers(main)}],
+            "queries": [self.query(self.tree.main_leaf)],
+        }

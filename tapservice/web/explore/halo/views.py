@@ -1,0 +1,88 @@
+from typing import Any
+from urllib.parse import urlencode
+
+from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from django.shortcuts import render
+from django.urls import reverse
+
+from tapservice.accounts.callers import Caller
+from tapservice.formats.writers import find_format
+from tapservice.metadata import Column, DataType
+from tapservice.web.explore.halo.kin import Halo, find_halo, kin_of, relatives
+from tapservice.web.explore.halo.parts import profile_figures, subhaloes_of
+from tapservice.web.explore.halo.surroundings import Surroundings, members_query
+from tapservice.web.explore.halo.trees import TreeView
+from tapservice.web.explore.haloes import column_with
+from tapservice.web.pages import find_table, page
+from tapservice.web.templatetags.pages import number
+
+CUTOUT_FORMATS = ("hdf5", "fits", "csv", "votable")
+_HEADLINE_UCDS = (
+    ("phys.veloc.rotat;stat.max", "phys.veloc.dispersion"),
+    ("meta.number",),
+    ("src.morph.param",),
+    ("phys.angMomentum;arith.ratio",),
+)
+
+
+def _halo(request: HttpRequest, caller: Caller, simulation: str, table: str, id: str) -> Halo:
+    catalog = caller.catalog()
+    return find_halo(catalog, find_table(catalog, simulation, table), id, request.GET.get("snapnum", ""))
+
+
+@page()
+def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpResponse:
+    halo = _halo(request, caller, **names)
+    table, kin = halo.table, kin_of(halo)
+    context: dict[str, Any] = {
+        "halo": halo,
+        "epoch": halo.source.epoch(halo.snapnum),
+        "headlines": _headlines(halo),
+        "properties": [(column, _exact(column, halo.row[column.name])) for column in table.columns],
+        "relatives": relatives(halo),
+        "kin": kin[1:],
+        "subhaloes": next(filter(None, map(subhaloes_of, kin)), None),
+    }
+    figures = profile_figures(halo)
+    trees = [(each, each.table.tree) for each in kin if each.table.tree]
+    if chosen := next(((each, tree) for each, tree in trees if each is halo or tree.kind == "merger"), None):
+        view = TreeView(*chosen)
+        context["tree"] = {"halo": view.halo, "is_merger": view.is_merger, "figure": view.figure()}
+        figures = ({"Mass history": history} if (history := view.history()) else {}) | figures
+    if halo.position:
+        cube = Surroundings(halo, halo.position)
+        cutouts = cube.cutouts()
+        if cube.particles and (members := members_query(kin, cube.particles)):
+            cutouts["Its own particles"] = members
+        context["cube"] = cube
+        context["cutouts"] = [(label, query, _downloads(query)) for label, query in reversed(cutouts.items())]
+        context["projections_url"] = f"{reverse('web:projections', kwargs=names)}?{request.GET.urlencode()}"
+    return render(request, "web/halo.html", context | {"figures": figures})
+
+
+@page()
+def projections(request: HttpRequest, caller: Caller, **names: str) -> HttpResponse:
+    halo = _halo(request, caller, **names)
+    if not halo.position:
+        raise Http404("This halo has no position in a periodic box.")
+    return JsonResponse(Surroundings(halo, halo.position).projections(), safe=False)
+
+
+def _headlines(halo: Halo) -> list[tuple[Column, str]]:
+    table, radius = halo.table, halo.source.radius
+    columns = [table.role("mass"), radius and radius.column, *(column_with(table, *ucds) for ucds in _HEADLINE_UCDS)]
+    values = {column: halo.row[column.name] for column in columns if column}
+    return [(column, number(value)) for column, value in values.items() if isinstance(value, int | float)]
+
+
+def _exact(column: Column, value: object) -> str:
+    if not isinstance(value, float):
+        return "NULL" if value is None else str(value)
+    return number(value, 7 if column.type is DataType.REAL else 15)
+
+
+def _downloads(query: str) -> dict[str, str]:
+    return {
+        find_format(name).title: f"{reverse('tap:sync')}?{urlencode({'LANG': 'ADQL', 'FORMAT': name, 'QUERY': query})}"
+        for name in CUTOUT_FORMATS
+    }

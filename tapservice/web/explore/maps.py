@@ -1,0 +1,103 @@
+"""Maps of a region of the box: the density of its particles or haloes, with a circle round each large halo."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tapservice.adql.names import as_listed
+from tapservice.formats.packing import to_numpy
+from tapservice.web.explore.haloes import Haloes, labelled, literal, where
+from tapservice.web.explore.pictures import Picture
+from tapservice.web.explore.reading import Figure, Row, halo_url, naming_columns, read, read_rows
+from tapservice.web.templatetags.pages import number
+from tapservice.web.units import pretty_unit
+
+MOST_PARTICLES = 1_000_000
+OFFSETS = ("offset_x", "offset_y", "offset_z")
+
+
+@dataclass(frozen=True)
+class Region:
+    """A box within one snapshot. Lengths are shares of the simulation's side, as tables may differ in their units."""
+
+    snapnum: int | None
+    centre: tuple[float, ...]
+    sides: tuple[float, ...]
+
+    def condition(self, source: Haloes) -> str:
+        side = source.table.box_size or 1
+        corners = [(c + half * s) * side for half in (-0.5, 0.5) for c, s in zip(self.centre, self.sides, strict=True)]
+        return where(
+            source.at(self.snapnum), f"sim_in_box({source.position()}, {', '.join(map(literal, corners))}) = 1"
+        )
+
+    def offsets(self, source: Haloes) -> str:
+        side = source.table.box_size or 1
+        return ", ".join(
+            f"sim_offset({source.role(axis)}, {literal(centre * side)}) AS {name}"
+            for axis, centre, name in zip("xyz", self.centre, OFFSETS, strict=True)
+        )
+
+    def rows_read(self, source: Haloes) -> float:
+        """Estimate what a search reads at the mean density. Ranges of keys cover a thin slab only coarsely."""
+        return source.rows_per_snapshot * float(np.prod(np.maximum(self.sides, max(self.sides) / 8)))
+
+
+def offsets_in(source: Haloes, region: Region, limit: int, order: str = "") -> NDArray:
+    """Return three rows of offsets from the region's centre, as shares of the simulation's side."""
+    query = f"SELECT TOP {limit} {region.offsets(source)} FROM {source.name}{region.condition(source)}{order}"
+    found = read(source.catalog, query)
+    return np.array([to_numpy(found[name].combine_chunks(), np.nan) for name in OFFSETS]) / (source.table.box_size or 1)
+
+
+def particles_in(particles: Haloes | None, region: Region) -> NDArray | None:
+    """Return the offsets of all particles, or None if there are too many: the first few would be one corner."""
+    if not particles or region.rows_read(particles) > MOST_PARTICLES / 2:
+        return None
+    offsets = offsets_in(particles, region, MOST_PARTICLES + 1)
+    return offsets if offsets.shape[1] <= MOST_PARTICLES else None
+
+
+def heaviest_first(haloes: Haloes) -> str:
+    return f" ORDER BY {haloes.role('mass')} DESC" if "mass" in haloes.table.roles else ""
+
+
+def largest_haloes(haloes: Haloes, region: Region, limit: int) -> list[Row]:
+    shown = [*map(as_listed, naming_columns(haloes.table)), region.offsets(haloes)]
+    shown.append(f"{haloes.radius.sql() if haloes.radius else 0} AS drawn_radius")
+    source = f"{haloes.name}{region.condition(haloes)}{heaviest_first(haloes)}"
+    return read_rows(haloes.catalog, f"SELECT TOP {limit} {', '.join(shown)} FROM {source}")
+
+
+def caption(haloes: Haloes, row: Row) -> str:
+    table = haloes.table
+    lines = [f"{table.name} {row[naming_columns(table)[0]]}"]
+    if mass := table.role("mass"):
+        lines.append(f"{mass.name}: {number(row[mass.name]) or 'NULL'} {pretty_unit(mass.unit)}".strip())
+    return "\n".join([*lines, haloes.epoch(row.get(table.roles.get("snapshot", "")))]).strip()
+
+
+def circles(haloes: Haloes, rows: list[Row], axes: tuple[int, int], origin: tuple[float, ...] = (0, 0, 0)) -> Figure:
+    x, y = ([origin[axis] + row[OFFSETS[axis]] for row in rows] for axis in axes)
+    return {
+        "mark": "circles",
+        "x": x,
+        "y": y,
+        "radii": [row["drawn_radius"] for row in rows],
+        "links": [halo_url(haloes.table, row) for row in rows],
+        "tips": [caption(haloes, row) for row in rows],
+    }
+
+
+def image_parts(picture: Picture, x: list[float], y: list[float], what: str, unit: str) -> Figure:
+    """Return what a figure needs to show a picture; frontend/src/plots/maps.ts unpacks it."""
+    label = f"{what} per ({pretty_unit(unit)})²" if unit else f"{what} per unit area"
+    return {
+        "shade": {"label": label, "log": True, "range": [picture.low, picture.high]},
+        "packed": {"levels": picture.base64, "x": x, "y": y},
+    }
+
+
+def length_axis(name: str, unit: str, low: float, high: float) -> Figure:
+    return {"label": labelled(name, unit), "range": [low, high]}

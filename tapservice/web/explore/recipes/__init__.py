@@ -1,0 +1,1 @@
+"""Short forms that write the ADQL of a standard figure."""

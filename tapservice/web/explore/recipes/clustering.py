@@ -1,0 +1,77 @@
+"""How haloes cluster."""
+
+import math
+
+from django import forms
+
+from tapservice.web.explore.haloes import MEGAPARSEC, Haloes, labelled, literal, where
+from tapservice.web.explore.recipes import base
+from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
+
+_FARTHEST = 30  # in Mpc/h
+_DECADES = 2
+
+
+class Correlation(Recipe):
+    slug = "correlation-function"
+    title = "Correlation function"
+    summary = "How much more often than by chance two haloes lie a given distance apart."
+    needs = "positions in a periodic box"
+
+    redshifts = base.redshifts_field()
+    least = base.Numbers(-10, 20, label="Lowest masses", help_text="As log₁₀ of the mass in h⁻¹ M☉; a curve for each.")
+    width = base.width_field(0.15)
+    hosts = base.hosts_field()
+    sample = forms.IntegerField(
+        label="Most haloes",
+        min_value=100,
+        max_value=1_000_000,
+        initial=20_000,
+        help_text="Of more, a repeatable sample is taken.",
+    )
+
+    @classmethod
+    def suits(cls, haloes: Haloes) -> bool:
+        return super().suits(haloes) and bool(haloes.table.curve)
+
+    def draw(self) -> Drawing:
+        x = {"label": labelled("r", base.side_of(self.chosen[0])[1]), "log": True}
+        drawing = Drawing(x, {"label": "ξ(r)", "log": True})
+        drawing.note(
+            "ξ is DD / RR − 1 in comoving real space. Distances are periodic, so RR follows from each shell's volume, "
+            "if the table fills its box. Error bars are Poisson's for the pairs, and understate the error at large r."
+        )
+        self.fields["least"].widget.attrs["placeholder"] = "all masses"
+        for haloes, snapnum in self.epochs():
+            for least in self.cleaned_data["least"] or [None]:
+                heavy = haloes.mass.compared(">=", 0 if least is None else 10**least)
+                chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), heavy)
+                name = self.named(haloes, haloes.epoch(snapnum), "" if least is None else f"log M ≥ {least:g}")
+                drawing.curves.append(Curve(name, self._query(haloes, chosen), "r", "xi", error="xi_error"))
+        return drawing
+
+    def _query(self, haloes: Haloes, chosen: str) -> str:
+        side, unit = base.side_of(haloes)
+        scale, width = side / (haloes.table.box_size or side), self.cleaned_data["width"]
+        # Shells end at edges of the bins, and well within half the box, beyond which they are no longer whole.
+        reach = min(side / 4, _FARTHEST) if unit == MEGAPARSEC else side / 4
+        last_edge = width * (math.log10(reach) // width)
+        first_edge = last_edge - width * max(1, round(_DECADES / width))
+        inner, outer = (literal(10**edge / scale) for edge in (first_edge, last_edge))
+        preamble, chosen = base.sampled(haloes, chosen, self.cleaned_data["sample"])
+        ends = f"{haloes.position('b.')}, {haloes.position('a.')}"
+        distance = f"sim_distance({ends})" + ("" if scale == 1 else f" * {literal(scale)}")
+        shell = f"4 * PI() / 3 * (POWER(10, 3 * bin + {literal(1.5 * width)}) - POWER(10, 3 * bin - {literal(1.5 * width)}))"
+        return (
+            f"{preamble}WITH h AS (\n  SELECT * FROM {haloes.name}\n {chosen}),\n"
+            f"pairs AS (\n"
+            f"  SELECT sim_bin(LOG10({distance}), {width}) AS bin, COUNT(*) AS dd\n"
+            f"  FROM h AS a JOIN h AS b ON sim_in_shell({ends}, {inner}, {outer}) = 1\n"
+            f"  WHERE {haloes.role('id', 'a.')} < {haloes.role('id', 'b.')} GROUP BY bin),\n"
+            f"shells AS (\n"
+            f"  SELECT bin, dd, n * (n - 1) / 2.0 / POWER({literal(side)}, 3)\n    * {shell} AS rr\n"
+            f"  FROM pairs CROSS JOIN (SELECT COUNT(*) AS n FROM h) AS total\n"
+            f"  WHERE bin BETWEEN {literal(first_edge)} AND {literal(last_edge)})\n"
+            f"SELECT POWER(10, bin) AS r, dd / rr - 1 AS xi, SQRT(dd) / rr AS xi_error, dd, rr\n"
+            f"FROM shells ORDER BY r"
+        )
