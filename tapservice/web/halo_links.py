@@ -2,7 +2,9 @@
 
 from dataclasses import dataclass
 
-from tapservice.metadata import Table
+from tapservice.adql import CompiledQuery
+from tapservice.catalog.listing import key_target
+from tapservice.metadata import Catalog, Table
 
 
 @dataclass(frozen=True)
@@ -23,4 +25,30 @@ def halo_key(table: Table) -> HaloKey | None:
         return HaloKey(name)
     if set(table.primary_key) == {name, snapshot}:
         return HaloKey(name, snapshot if len(table.snapshots) > 1 else None)
+    return None
+
+
+def result_links(compiled: CompiledQuery, catalog: Catalog) -> dict[str, dict[str, str | None]]:
+    """For each result column that holds haloes' ids: their table, and the column with their snapshot if need be."""
+    links = {}
+    for column, origin in zip(compiled.columns, compiled.origins, strict=True):
+        target = origin and _target(catalog, origin[0], origin[1].name)
+        if not (target and catalog.simulation(target.schema) and (key := halo_key(target))):
+            continue
+        # Only the roles say that an id and a snapshot come from the same row, and not from two sides of a join.
+        is_paired = column.name in (compiled.roles.get("id"), compiled.roles.get("host"))
+        snapshot = compiled.roles.get("snapshot") if key.snapshot and is_paired else None
+        if snapshot or not key.snapshot:
+            links[column.name] = {"simulation": target.schema, "table": target.name, "snapshot": snapshot}
+    return links
+
+
+def _target(catalog: Catalog, table: Table, name: str) -> Table | None:
+    key = halo_key(table)
+    if key and (name == key.id or (name == table.roles.get("host") and key.id == table.roles.get("id"))):
+        return table
+    for foreign_key in table.foreign_keys:
+        target = key_target(catalog, table, foreign_key) if foreign_key.columns == (name,) else None
+        if target and halo_key(target) == HaloKey(foreign_key.target_columns[0]):
+            return target
     return None

@@ -5,16 +5,21 @@ from collections.abc import Callable
 from functools import wraps
 from http import HTTPStatus
 from typing import Any
+from urllib.parse import urlencode
 
 from django.db import InterfaceError, OperationalError
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, HttpResponseNotAllowed
 from django.shortcuts import render
+from django.urls import reverse
 
-from tapservice.accounts.callers import Caller, caller_of
+from tapservice.accounts.callers import caller_of
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.metadata import Catalog, Simulation, Table
 
 logger = logging.getLogger(__name__)
+
+# Proxies refuse longer addresses, so more than this goes after a #, which is never sent.
+LONGEST_SEARCH = 3500
 
 View = Callable[..., HttpResponseBase]
 
@@ -44,6 +49,8 @@ def page(*methods: str) -> Callable[[View], View]:
 
 
 def failure(request: HttpRequest, status: int, message: str) -> HttpResponse:
+    if not request.accepts("text/html"):  # a page's script is asking
+        return HttpResponse(message, content_type="text/plain;charset=utf-8", status=status)
     heading = "That did not work" if status == 400 else HTTPStatus(status).phrase.capitalize()
     # After a fault of the service, the account's links might need the very database that failed.
     context = {"heading": heading, "message": message, "without_account": status >= 500}
@@ -63,6 +70,11 @@ def find_table(catalog: Catalog, schema: str, name: str) -> Table:
     if table := catalog.table(schema, name):
         return table
     raise Http404(f"There is no table {schema[:100]}.{name[:100]}. If it is not public, sign in first.")
+
+
+def query_url(query: str, **settings: str) -> str:
+    search = urlencode({"q": query, **settings})
+    return f"{reverse('web:query')}{'#' if len(search) > LONGEST_SEARCH else '?'}{search}"
 
 
 def bad_request(request: HttpRequest, exception: Exception) -> HttpResponse:

@@ -1,14 +1,20 @@
-from django.urls import path
+from django.urls import include, path
 
-from tapservice.web import query
+from tapservice.web import home, jobs, manual, query, simulations
 
 app_name = "web"
 
 urlpatterns = [
-    path("", query.query, name="home"),
+    path("", home.home, name="home"),
     path("query", query.query, name="query"),
-    path("sim/<simulation>", query.query, name="simulation"),
-    path("sim/<simulation>/<table>", query.query, name="table"),
-    path("jobs", query.query, name="jobs"),
-    path("docs", query.query, name="docs"),
+    path("query/check", query.check, name="check"),
+    path("query/vocabulary", query.vocabulary, name="vocabulary"),
+    path("sim/<simulation>", simulations.simulation, name="simulation"),
+    path("sim/<simulation>/<table>", simulations.table, name="table"),
+    path("jobs", jobs.jobs, name="jobs"),
+    path("jobs/<job_id>", jobs.change_job, name="job"),
+    path("docs", manual.manual, name="docs"),
+    path("docs/<name>", manual.manual, name="chapter"),
+    path("docs/images/<name>", manual.image, name="image"),
+    path("", include("tapservice.web.explore.urls")),
 ]

@@ -6,6 +6,7 @@ import pytest
 import pyvo
 from playwright.sync_api import expect, sync_playwright
 
+from ingest.pipeline import ingest
 from tests.web.browsing import Visitor
 
 FLAGS = [
@@ -42,3 +43,15 @@ def page(visitor):
 @pytest.fixture(scope="session")
 def tap(service):
     return pyvo.dal.TAPService(service.tap)
+
+
+@pytest.fixture(scope="session")
+def rockstar(database, samples):
+    ingest("rockstar.halos", sorted((samples / "rockstar").glob("out_*.list")), replace=True)
+    return "rockstar"
+
+
+@pytest.fixture(scope="session")
+def ctrees(database, samples):
+    ingest("ctrees.trees", [samples / "consistent-trees/tree_0_0_0.dat"], replace=True)
+    return "ctrees"

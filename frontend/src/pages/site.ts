@@ -9,6 +9,9 @@ document.addEventListener("click", ({ target }) => {
   if (!(target instanceof Element)) return;
   const copier = target.closest<HTMLElement>("[data-copy]");
   if (copier) void copy(copier.dataset.copy || find("pre", copier.parentElement ?? copier).textContent);
+  // The address may have changed since the server wrote this link.
+  const signIn = target.closest<HTMLAnchorElement>('.account a[href*="?next="]');
+  if (signIn) signIn.search = String(new URLSearchParams({ next: location.pathname + location.search }));
   for (const menu of openMenus()) {
     if (!menu.contains(target)) menu.open = false;
     else if (target.closest("button, a")) close(menu);

@@ -12,8 +12,6 @@ export interface PlotOptions {
   onSettings(settings: PlotSettings): void;
   /** The page of the halo in a row, if it has one. */
   linkOf(row: number): string | null;
-  /** Python that leaves this result in `table`, an astropy Table. */
-  python: string;
 }
 
 /** Draw into an empty, visible element. The function returned is called before the element is emptied again. */

@@ -2,6 +2,9 @@
 
 const { root = "/", tap = "/tap", csrf = "" } = document.body.dataset;
 
+/** Proxies refuse longer addresses, so more than this goes after a #, which is never sent. */
+const LONGEST_SEARCH = 3500;
+
 export const csrfHeader = { "X-CSRFToken": csrf };
 
 export function siteUrl(...segments: string[]): string {
@@ -12,8 +15,14 @@ export function tapUrl(path: string): string {
   return `${tap}/${path}`;
 }
 
+/** Empty settings are left out. */
+function suffix(settings: Record<string, string>): string {
+  const search = String(new URLSearchParams(Object.entries(settings).filter(([, value]) => value)));
+  return search && (search.length > LONGEST_SEARCH ? "#" : "?") + search;
+}
+
 export function queryUrl(adql: string, settings: Record<string, string> = {}): string {
-  return `${siteUrl("query")}?${new URLSearchParams({ q: adql, ...settings })}`;
+  return siteUrl("query") + suffix({ q: adql, ...settings });
 }
 
 export function haloUrl(simulation: string, table: string, id: string, snapnum?: string | null): string {
@@ -21,12 +30,15 @@ export function haloUrl(simulation: string, table: string, id: string, snapnum?:
 }
 
 export function urlSettings(): Record<string, string> {
-  return Object.fromEntries(new URLSearchParams(location.search));
+  return Object.fromEntries(
+    new URLSearchParams(location.hash.includes("=") ? location.hash.slice(1) : location.search),
+  );
 }
 
-/** Replace the settings in the address bar. Empty ones are left out. */
+/** Replace the settings in the address bar. */
 export function keepInUrl(settings: Record<string, string>, asNewEntry = false): void {
-  const search = String(new URLSearchParams(Object.entries(settings).filter(([, value]) => value)));
-  const url = location.pathname + (search && `?${search}`);
-  if (url !== location.pathname + location.search) history[asNewEntry ? "pushState" : "replaceState"](null, "", url);
+  const url = new URL(location.pathname + suffix(settings), location.href).href;
+  if (url === location.href) return;
+  if (asNewEntry) history.pushState(null, "", url);
+  else history.replaceState(history.state, "", url);
 }

@@ -11,6 +11,8 @@ export interface Job {
   id: string;
   phase: string;
   query: string;
+  /** All that it was given, by lower-case name. */
+  parameters: Record<string, string>;
   error: string;
   rowCount: number;
   /** The service cut the result at its limit. */
@@ -26,10 +28,14 @@ async function jobIn(response: Response): Promise<Job> {
   const job = parseXml(await response.text().catch(() => ""));
   if (!job) throw new Unreachable("The service's reply was cut short. Try again.");
   const text = (selector: string) => job.querySelector(selector)?.textContent ?? "";
+  const parameters = Object.fromEntries(
+    [...job.querySelectorAll("parameter")].map((each) => [each.id, each.textContent]),
+  );
   return {
     id: text("jobId"),
     phase: text("phase"),
-    query: text('parameter[id="query"]'),
+    query: parameters.query ?? "",
+    parameters,
     error: text("errorSummary message"),
     rowCount: Number(text("jobInfo rows")),
     isCut: text("jobInfo status") === "OVERFLOW",

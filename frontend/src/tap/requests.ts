@@ -7,9 +7,9 @@ import { errorIn, parseXml } from "./votable";
 /** The service did not answer, but may do so again. */
 export class Unreachable extends QueryFailure {}
 
-export async function request(url: string, body?: FormData | URLSearchParams, signal?: AbortSignal): Promise<Response> {
-  const options = body ? { method: "POST", body, headers: csrfHeader } : {};
-  const response = await fetch(url, { ...options, signal }).catch(() => {
+export async function request(url: string, body?: BodyInit, signal?: AbortSignal): Promise<Response> {
+  const headers = { Accept: "application/json, application/xml, text/plain", ...csrfHeader };
+  const response = await fetch(url, { method: body ? "POST" : "GET", body, headers, signal }).catch(() => {
     signal?.throwIfAborted();
     throw new Unreachable("The service cannot be reached. Check your connection, and try again.");
   });

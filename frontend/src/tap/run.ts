@@ -1,13 +1,18 @@
 /** Running a query through /tap. One that is not answered soon becomes a job. */
 
+import { toast } from "../shared/feedback";
 import { tapUrl } from "../shared/site";
 import { abortJob, completed, type Job, resultUrl, startJob } from "./jobs";
-import { request } from "./requests";
+import { request, Unreachable } from "./requests";
 import type { Result } from "./result";
 import { readVotable } from "./votable";
 
 const FIRST_ROWS_MS = 3000;
 const ALL_ROWS_MS = 20_000;
+const WORTH_KEEPING_MS = 30_000;
+
+/** A reason to abort that spares a job in which time has been invested: it stays in the list of jobs. */
+export const SUPERSEDED = new DOMException("Another query took its place.", "AbortError");
 
 export interface Progress {
   stage: "running" | "queued" | "offline" | "reading";
@@ -61,13 +66,22 @@ async function answerSoon(query: string, options: RunOptions): Promise<Result | 
   }
 }
 
-export async function awaitJob(job: Job, { signal, onProgress }: Watching): Promise<Job> {
+/** For a query that is sure to be quick once its uploads have arrived. */
+export async function runAtOnce(query: string, options: RunOptions): Promise<Result> {
+  return readVotable(await request(tapUrl("sync"), formOf(query, options)), query, () => {});
+}
+
+/** `startedAt` is given for a job that this page has just started. */
+export async function awaitJob(job: Job, { signal, onProgress }: Watching, startedAt = 0): Promise<Job> {
   const report = (now: Job | null) => {
     const stage = !now ? "offline" : now.phase === "QUEUED" ? "queued" : "running";
     onProgress?.({ stage, rowCount: 0, job: now ?? job });
   };
-  // The refusal that a job gives if it has just ended changes nothing.
-  const abort = () => void abortJob(job).catch(() => {});
+  const abort = () => {
+    if (signal?.reason === SUPERSEDED && Date.now() - startedAt > WORTH_KEEPING_MS) return;
+    // A job that has just ended refuses, which changes nothing.
+    abortJob(job).catch((error) => error instanceof Unreachable && toast("The job could not be stopped. See Jobs."));
+  };
   if (signal?.aborted) abort();
   signal?.addEventListener("abort", abort);
   try {
@@ -78,7 +92,7 @@ export async function awaitJob(job: Job, { signal, onProgress }: Watching): Prom
 }
 
 export async function runAsJob(query: string, options: RunOptions = {}): Promise<Job> {
-  return awaitJob(await startJob(formOf(query, options)), options);
+  return awaitJob(await startJob(formOf(query, options)), options, Date.now());
 }
 
 export async function readJob(job: Job, { signal, onProgress }: Watching): Promise<Result> {

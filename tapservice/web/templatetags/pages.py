@@ -1,20 +1,22 @@
 """Tags and filters for the pages: {% load pages %}."""
 
-from urllib.parse import quote, urlencode
-
 from django import template
 from django.template import Context
 from django.templatetags.static import static
-from django.urls import reverse
 from django.utils.html import format_html
 
 from tapservice import __version__
 from tapservice.config import get_config
+from tapservice.metadata import Table
+from tapservice.store.disk import in_words
 from tapservice.web.middleware import style_nonce
+from tapservice.web.pages import query_url
 from tapservice.web.units import pretty_unit
 
 register = template.Library()
 register.filter("unit", pretty_unit)
+register.filter("query_url", query_url)
+register.filter("size", in_words)
 
 
 @register.filter
@@ -27,8 +29,9 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 @register.filter
-def query_url(query: str) -> str:
-    return f"{reverse('web:query')}?{urlencode({'q': query}, quote_via=quote)}"
+def meaning(table: Table) -> str:
+    """Return a table's description for a page that already bears the mark of synthetic data."""
+    return table.description.replace("Synthetic data. ", "")
 
 
 @register.simple_tag

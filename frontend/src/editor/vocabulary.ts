@@ -1,0 +1,55 @@
+/** The words that a query can use. Names are spelt as a query needs them, with any quotes. */
+
+export interface ColumnEntry {
+  name: string;
+  type: string;
+  unit: string;
+  description: string;
+  isPrincipal: boolean;
+}
+
+export interface TableEntry {
+  name: string;
+  description: string;
+  url: string;
+  columns: ColumnEntry[];
+}
+
+export interface SchemaEntry {
+  name: string;
+  isSynthetic: boolean;
+  tables: TableEntry[];
+}
+
+export interface FunctionEntry {
+  name: string;
+  forms: string[];
+  description: string;
+}
+
+export interface Example {
+  group: string;
+  name: string;
+  description: string;
+  query: string;
+}
+
+export interface Vocabulary {
+  schemas: SchemaEntry[];
+  functions: FunctionEntry[];
+  keywords: string[];
+  examples: Example[];
+}
+
+export function bare(name: string): string {
+  return name.startsWith('"') ? name.slice(1, -1).replaceAll('""', '"') : name;
+}
+
+export function named<T extends { name: string }>(entries: T[], name: string): T | undefined {
+  return entries.find((entry) => bare(entry.name).toLowerCase() === bare(name).toLowerCase());
+}
+
+/** `f(x DOUBLE, y DOUBLE) -> DOUBLE` without its types: `f(x, y)`. */
+export function shortForm(form: string): string {
+  return form.replace(/ ->.*/, "").replace(/ [A-Z][A-Z ]*(?=[,)])/g, "");
+}

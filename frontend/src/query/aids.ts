@@ -1,0 +1,176 @@
+/** The panel beside the editor: tables, examples, functions and history, with one filter for all. */
+
+import {
+  bare,
+  type Example,
+  type SchemaEntry,
+  shortForm,
+  type TableEntry,
+  type Vocabulary,
+} from "../editor/vocabulary";
+import { type Child, fill, find, h } from "../shared/dom";
+import { tabs } from "../shared/tabs";
+import { prettyUnit } from "../shared/units";
+import type { Memory } from "./memory";
+
+export interface AidActions {
+  insert(name: string): void;
+  insertTable(name: string): void;
+  open(query: string, andRun: boolean): void;
+}
+
+const MAX_OPENED_TABLES = 30;
+
+/** A branch of the tree, whose content is made when it is first opened. */
+function branch(label: Child[], isOpen: boolean, content: () => Child[]): HTMLElement {
+  const inside = h("div");
+  const make = () => inside.hasChildNodes() || fill(inside, ...content());
+  if (isOpen) make();
+  return h("details", { open: isOpen, ontoggle: make }, h("summary", {}, ...label), inside);
+}
+
+function entry(onclick: () => void, title: Child, detail: string): HTMLElement {
+  return h("button", { class: "entry", onclick }, title, h("small", {}, detail));
+}
+
+export class Aids {
+  private vocabulary: Vocabulary = { schemas: [], functions: [], keywords: [], examples: [] };
+  private panel = "schema";
+  private readonly sieve = find<HTMLInputElement>("#sieve");
+
+  constructor(
+    private readonly memory: Memory,
+    private readonly actions: AidActions,
+  ) {
+    tabs(find("#aids .tabs"), (panel) => {
+      this.panel = panel;
+      this.sieve.value = "";
+      this.draw();
+    });
+    this.sieve.addEventListener("input", () => this.draw());
+  }
+
+  learn(vocabulary: Vocabulary): void {
+    this.vocabulary = vocabulary;
+    this.draw();
+    const cards = vocabulary.examples
+      .slice(0, 6)
+      .map(({ name, description, query }) =>
+        h(
+          "button",
+          { class: "card", onclick: () => this.actions.open(query, true) },
+          h("strong", {}, name),
+          h("span", { class: "muted" }, description),
+        ),
+      );
+    fill(find("#welcome .cards"), ...cards);
+  }
+
+  historyChanged(): void {
+    if (this.panel === "history") this.draw();
+  }
+
+  private matches(...texts: string[]): boolean {
+    const all = texts.join(" ").toLowerCase();
+    return this.sieve.value
+      .toLowerCase()
+      .split(/\s+/)
+      .every((word) => all.includes(word));
+  }
+
+  private draw(): void {
+    const lists: Record<string, () => HTMLElement[]> = {
+      schema: () => this.vocabulary.schemas.flatMap((schema, index) => this.schema(schema, index === 0)),
+      examples: () => this.examples(),
+      functions: () => this.functions(),
+      history: () => this.history(),
+    };
+    const items = lists[this.panel]();
+    const nothing = this.sieve.value
+      ? "Nothing matches."
+      : "Queries that you run are listed here, in this browser alone.";
+    fill(find(`#${this.panel}`), ...items, !items.length && h("p", { class: "muted" }, nothing));
+  }
+
+  private schema(schema: SchemaEntry, isFirst: boolean): HTMLElement[] {
+    const isSifted = this.sieve.value.trim() !== "";
+    const tables = schema.tables.flatMap((table) => {
+      const isNamed = this.matches(schema.name, table.name);
+      const columns = table.columns.filter((each) =>
+        this.matches(schema.name, table.name, each.name, each.description),
+      );
+      return columns.length ? [{ table: { ...table, columns }, isNamed }] : [];
+    });
+    const label = [bare(schema.name), schema.isSynthetic && h("span", { class: "badge warning" }, "synthetic")];
+    const content = () =>
+      tables.map(({ table, isNamed }, index) =>
+        this.table(schema, table, tables.length === 1 || (!isNamed && index < MAX_OPENED_TABLES)),
+      );
+    return tables.length ? [branch(label, isFirst || isSifted, content)] : [];
+  }
+
+  private table(schema: SchemaEntry, table: TableEntry, isOpen: boolean): HTMLElement {
+    const use = () => this.actions.insertTable(`${schema.name}.${table.name}`);
+    return branch([bare(table.name)], isOpen, () => [
+      table.description && h("p", { class: "muted" }, table.description),
+      h(
+        "p",
+        { class: "row" },
+        h("button", { class: "small", onclick: use }, "Use this table"),
+        table.url && h("a", { href: table.url }, "Details"),
+      ),
+      ...table.columns.map(({ name, unit, type, description }) =>
+        h(
+          "button",
+          { class: "column", title: `${description} (${type})`.trim(), onclick: () => this.actions.insert(name) },
+          h("code", {}, bare(name)),
+          h("small", {}, prettyUnit(unit)),
+        ),
+      ),
+    ]);
+  }
+
+  private examples(): HTMLElement[] {
+    const shown = this.vocabulary.examples.filter((each) =>
+      this.matches(each.group, each.name, each.description, each.query),
+    );
+    return shown.flatMap((example: Example, index) => [
+      ...(shown[index - 1]?.group === example.group ? [] : [h("h2", {}, example.group)]),
+      entry(() => this.actions.open(example.query, true), example.name, example.description),
+    ]);
+  }
+
+  private functions(): HTMLElement[] {
+    const isOurs = (name: string) => Number(name.startsWith("sim_"));
+    return this.vocabulary.functions
+      .filter(({ name, description }) => this.matches(name, description))
+      .sort((a, b) => isOurs(b.name) - isOurs(a.name))
+      .map(({ forms, description }) =>
+        entry(
+          () => this.actions.insert(shortForm(forms[0])),
+          h("code", {}, forms.map(shortForm).join("\n")),
+          description,
+        ),
+      );
+  }
+
+  private history(): HTMLElement[] {
+    const items = this.memory.entries
+      .filter(({ query }) => this.matches(query))
+      .map(({ query, time, outcome }) => {
+        const when = new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
+        return entry(
+          () => this.actions.open(query, false),
+          h("code", { class: "clipped" }, query.slice(0, 400)),
+          `${outcome} · ${when}`,
+        );
+      });
+    const forget = () => {
+      if (confirm("Forget all past queries?")) this.memory.forget();
+      this.draw();
+    };
+    return items.length
+      ? [...items, h("button", { class: "small quiet danger", onclick: forget }, "Clear the history")]
+      : [];
+  }
+}

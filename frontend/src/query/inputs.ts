@@ -1,0 +1,64 @@
+/** What goes with the query's text: its language, new values for its variables, and uploaded files. */
+
+import { fill, find, h } from "../shared/dom";
+import type { Draft } from "../tap/checking";
+import { Uploads } from "./uploads";
+
+export class Inputs {
+  readonly uploads = new Uploads();
+  private variables: Record<string, string> = {};
+  private readonly language = find<HTMLSelectElement>("#language");
+
+  constructor(private readonly onChange: () => void) {
+    this.language.addEventListener("change", onChange);
+  }
+
+  draft(query: string): Required<Draft> {
+    return { query, language: this.language.value, variables: this.variables, uploads: this.uploads.columns };
+  }
+
+  /** Take `lang` and `@name` from a URL's or a job's settings, and return the others. */
+  adopt({ lang = "", ...settings }: Record<string, string>): Record<string, string> {
+    this.language.value = lang.toLowerCase() === "postgresql" ? "PostgreSQL" : "ADQL";
+    const entries = Object.entries(settings);
+    this.variables = Object.fromEntries(
+      entries.flatMap(([name, value]) => (name[0] === "@" ? [[name.slice(1), value]] : [])),
+    );
+    this.draw();
+    return Object.fromEntries(entries.filter(([name]) => name[0] !== "@"));
+  }
+
+  /** An override of a variable is always in view, since the text no longer tells the whole query. */
+  draw(): void {
+    const chip = (name: string, remove: () => void, ...content: (Node | string)[]) => {
+      const onclick = () => {
+        remove();
+        this.draw();
+        this.onChange();
+      };
+      return h(
+        "span",
+        { class: "chip" },
+        ...content,
+        h("button", { class: "quiet small", "aria-label": `Remove ${name}`, onclick }, "×"),
+      );
+    };
+    const variables = Object.entries(this.variables).map(([name, value]) => {
+      const input = h("input", { value, size: 10 });
+      input.addEventListener("input", () => {
+        this.variables[name] = input.value;
+        this.onChange();
+      });
+      return chip(`@${name}`, () => delete this.variables[name], h("label", {}, h("code", {}, `@${name} = `), input));
+    });
+    const files = [...this.uploads.files].map(([name, file]) =>
+      chip(
+        file.name,
+        () => this.uploads.remove(name),
+        h("code", {}, `TAP_UPLOAD.${name}`),
+        h("span", { class: "muted" }, file.name),
+      ),
+    );
+    fill(find("#inputs"), ...variables, ...files);
+  }
+}

@@ -1,0 +1,93 @@
+"""The first page: what is here, and how to begin."""
+
+from dataclasses import dataclass
+from urllib.parse import urlencode
+
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+from django.urls import reverse
+
+from tapservice.accounts.callers import Caller
+from tapservice.catalog.examples import examples_for, service_examples, table_examples
+from tapservice.catalog.listing import listed_name
+from tapservice.links import tap_url
+from tapservice.metadata import TAP_SCHEMA, Catalog, Column, Table
+from tapservice.web.pages import page, query_url
+from tapservice.web.simulations import shown_tables
+
+MAX_MATCHES = 40
+
+
+@dataclass(frozen=True)
+class Starter:
+    name: str
+    description: str
+    url: str
+
+
+@dataclass(frozen=True)
+class Match:
+    """A table, or a column with every table of one schema that has it."""
+
+    column: Column | None
+    tables: list[Table]
+    rank: int
+
+
+@page()
+def home(request: HttpRequest, caller: Caller) -> HttpResponse:
+    catalog, words = caller.catalog(), request.GET.get("search", "")[:200]
+    matches = search(catalog, words)
+    tables = [table for each in catalog.simulations for table in shown_tables(catalog, each.name)]
+    first = next((table for table in tables if "mass" in table.roles), None) or next(iter(tables), None)
+    cards = [(each, shown_tables(catalog, each.name)) for each in catalog.simulations]
+    context = {
+        "catalog": catalog,
+        "cards": [(each, len(tables), sum(t.row_count for t in tables if not t.is_view)) for each, tables in cards],
+        "words": words,
+        "matches": matches[:MAX_MATCHES],
+        "match_count": len(matches),
+        "starters": starters(catalog, first) if first else [],
+        "tap_url": tap_url(request),
+        "first_query": repr(f"SELECT TOP 10 * FROM {listed_name(first) if first else 'TAP_SCHEMA.tables'}"),
+    }
+    return render(request, "web/home.html", context)
+
+
+def search(catalog: Catalog, text: str) -> list[Match]:
+    """Find the tables and columns that hold every word, the best names first."""
+    words = text.casefold().split()
+    matches: dict[tuple[str, ...], Match] = {}
+
+    def consider(key: tuple[str, ...], name: str, details: str, table: Table, column: Column | None) -> None:
+        name, details = name.casefold(), details.casefold()
+        own = f"{name} {details}"
+        if any(word in own for word in words) and all(
+            word in f"{own} {table.qualified_name.casefold()}" for word in words
+        ):
+            rank = 0 if name in words else 1 if any(word in name for word in words) else 2
+            matches.setdefault(key, Match(column, [], rank)).tables.append(table)
+
+    for schema in dict.fromkeys(table.schema for table in catalog.tables if words and table.schema != TAP_SCHEMA):
+        for table in shown_tables(catalog, schema):
+            consider((schema, table.name), table.name, table.description, table, None)
+            for column in table.columns:
+                key = (schema, column.name, column.unit, column.description)
+                consider(key, column.name, f"{column.description} {column.ucd}", table, column)
+    return sorted(matches.values(), key=lambda match: match.rank)
+
+
+def starters(catalog: Catalog, table: Table) -> list[Starter]:
+    """Return three things to try, with the given table and its simulation."""
+    found = []
+    if "mass" in table.roles and table.box_size:
+        url = f"{reverse('web:recipe', args=['mass-function'])}?{urlencode({'table': table.qualified_name})}"
+        found.append(Starter("Draw the mass function", "A figure for a paper from a short form, with no SQL.", url))
+    first = table_examples(catalog, table)[0]
+    found.append(Starter(first.name, first.description, query_url(first.query)))
+    simulation = catalog.simulation(table.schema)
+    for example in [*(examples_for(catalog, simulation) if simulation else ()), *service_examples()]:
+        if example != first and not example.name.startswith("Mass function"):
+            view = "plot" if "GROUP BY" in example.query else "table"
+            found.append(Starter(example.name, example.description, query_url(example.query, view=view)))
+    return found[:3]

@@ -1,0 +1,100 @@
+"""The pages of a simulation and of a table. They show what was noted at load time, and read no rows."""
+
+from dataclasses import dataclass
+
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import render
+from django.urls import reverse
+
+from tapservice.accounts.callers import Caller
+from tapservice.adql.names import as_listed
+from tapservice.catalog.derived import REDSHIFTS, snapshot_times
+from tapservice.catalog.examples import examples_for, table_examples
+from tapservice.catalog.listing import key_target, listed_name
+from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
+from tapservice.web.diagram import diagram_of
+from tapservice.web.pages import find_simulation, find_table, page
+from tapservice.web.query import table_summary
+
+HISTOGRAM_WIDTH, HISTOGRAM_HEIGHT = 120, 24
+
+
+@dataclass(frozen=True)
+class ColumnRow:
+    column: Column
+    is_key: bool
+    targets: list[Table]
+
+    def histogram(self) -> str:
+        """Return the outline of the column's distribution, as an SVG path."""
+        counts = self.column.distribution.counts if self.column.distribution else ()
+        if len(counts) < 2 or not (most := max(counts)):
+            return ""
+        # A bin that holds anything stays visible.
+        heights = [count and max(1.0, HISTOGRAM_HEIGHT * count / most) for count in counts]
+        steps = "".join(f"V{HISTOGRAM_HEIGHT - each:.1f}h{HISTOGRAM_WIDTH / len(counts):.2f}" for each in heights)
+        return f"M0 {HISTOGRAM_HEIGHT}{steps}V{HISTOGRAM_HEIGHT}z"
+
+
+def shown_tables(catalog: Catalog, schema: str) -> list[Table]:
+    """Leave out the views of single snapshots, of which there may be hundreds."""
+    return [table for table in catalog.tables_of(schema) if not table.is_view or table.name == REDSHIFTS]
+
+
+@page()
+def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpResponse:
+    catalog = caller.catalog()
+    found = find_simulation(catalog, simulation)
+    tables = shown_tables(catalog, found.name)
+    cosmology = [
+        ("h", "", found.hubble),
+        ("Ω", "m", found.omega_matter),
+        ("Ω", "Λ", found.omega_lambda),
+        ("Ω", "b", found.omega_baryon),
+        ("σ", "8", found.sigma8),
+        ("n", "s", found.spectral_index),
+    ]
+    context = {
+        "cosmology": [parameter for parameter in cosmology if parameter[2] is not None],
+        "catalog": catalog,
+        "simulation": found,
+        "tables": tables,
+        "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
+        "diagram": diagram_of(catalog, tables),
+        "examples": examples_for(catalog, found),
+    }
+    return render(request, "web/simulation.html", context)
+
+
+@page()
+def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> HttpResponse:
+    catalog = caller.catalog()
+    found = find_table(catalog, simulation, table)
+    parent = catalog.simulation(found.schema)
+    snapshots = _snapshots(parent, list(found.snapshots)) if len(found.snapshots) > 1 else []
+    setup = {
+        "table": {**table_summary(found), "name": listed_name(found)},
+        "snapshotColumn": as_listed(found.roles["snapshot"]) if snapshots else None,
+        "snapshots": [{"snapnum": each.snapnum, "zred": each.zred} for each in reversed(snapshots)],
+        "checkUrl": reverse("web:check"),
+    }
+    context = {
+        "simulation": parent,
+        "table": found,
+        "length_unit": position.unit if (position := found.role("x")) else "",
+        "rows": [_column_row(catalog, found, column) for column in found.columns],
+        "examples": table_examples(catalog, found),
+        "setup": setup,
+    }
+    return render(request, "web/table.html", context)
+
+
+def _snapshots(simulation: Simulation | None, numbers: list[int]) -> list[Snapshot]:
+    known = {each.snapnum: each for each in simulation.snapshots} if simulation else {}
+    snapshots = [known.get(number) or Snapshot(number) for number in numbers]
+    return [Snapshot(each.snapnum, *snapshot_times(each)) for each in snapshots]
+
+
+def _column_row(catalog: Catalog, table: Table, column: Column) -> ColumnRow:
+    targets = (key_target(catalog, table, key) for key in table.foreign_keys if column.name in key.columns)
+    return ColumnRow(column, column.name in table.primary_key, [target for target in targets if target])
