@@ -43,11 +43,13 @@ def open_result(
         return stack.enter_context(execute(plan, limit, watch))
 
     with ExitStack() as stack:
-        uploads = stack.enter_context(uploaded_tables(request.uploads, parts, caller))
+        notes: list[str] = []
+        uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes))
         try:
             result = start(uploads)
         except StaleCatalogError:
             result = start(uploads)
+        result.warnings += tuple(notes)
         yield result
 
 

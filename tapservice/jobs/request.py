@@ -22,6 +22,7 @@ class QueryRequest:
     max_rows: int | None = None
     uploads: Mapping[str, str] = field(default_factory=dict)  # table name -> URL, or "param:" and a part's name
     variables: Mapping[str, str] = field(default_factory=dict)  # new values for the query's DECLAREd variables
+    parameters: Mapping[str, str] = field(default_factory=dict)  # all, as given
 
 
 def read_request(parameters: Mapping[str, str]) -> QueryRequest:
@@ -36,6 +37,7 @@ def read_request(parameters: Mapping[str, str]) -> QueryRequest:
         _max_rows(parameters.get("maxrec", "").strip()),
         _uploads(parameters.get("upload", "")),
         {name[1:]: value for name, value in parameters.items() if name.startswith("@")},
+        parameters,
     )
 
 

@@ -6,7 +6,7 @@ import shutil
 import tempfile
 import threading
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
@@ -17,24 +17,32 @@ from tapservice.engine.fetching import fetch
 from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError, UnavailableError
 from tapservice.formats.rows import Rows
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
+from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
 from tapservice.metadata import UPLOAD_SCHEMA, Table
 
 if TYPE_CHECKING:
     from _typeshed import SupportsRead
 
+    from tapservice.formats.readers.table import FileTable
+    from tapservice.formats.text import TextOptions, TextTable
+
 Parts = Mapping[str, Callable[[], IO[bytes]]]  # each inline file's name -> how to open it
 
 # Compressed uploads may unpack to this many times the upload limit.
 UNPACKED_FACTOR = 5
+READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
 # Each holds a connection of its own, and its files in memory.
 _slots = threading.Semaphore(8)
 
 
 @contextmanager
-def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) -> Iterator[tuple[Table, ...]]:
-    if not uploads:
+def uploaded_tables(
+    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str]
+) -> Iterator[tuple[Table, ...]]:
+    """Store the request's uploads, and add what was odd in them to `notes`."""
+    if not request.uploads:
         yield ()
         return
     from tapservice.store import Draft, Staging
@@ -44,8 +52,9 @@ def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) ->
     try:
         with Staging(temporary=True) as staging:
             tables = []
-            for name, location in uploads.items():
-                with _open_rows(name, location, parts, caller) as rows:
+            for name, location in request.uploads.items():
+                with _open_rows(name, location, parts, caller, request.parameters) as rows:
+                    notes += map(_naming_parameters, getattr(rows, "notes", ()))
                     tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
             yield tuple(tables)
     finally:
@@ -53,7 +62,7 @@ def uploaded_tables(uploads: Mapping[str, str], parts: Parts, caller: Caller) ->
 
 
 @contextmanager
-def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterator[Rows]:
+def _open_rows(name: str, location: str, parts: Parts, caller: Caller, parameters: Mapping[str, str]) -> Iterator[Rows]:
     with ExitStack() as stack:
         if own := _own_result(location, caller, stack):
             yield own
@@ -66,7 +75,7 @@ def _open_rows(name: str, location: str, parts: Parts, caller: Caller) -> Iterat
             path = stack.enter_context(spooled(io.BytesIO()))
             with path.open("wb") as file:
                 fetch(location, file, get_config())
-        yield stack.enter_context(read_upload(path, f"the upload {name}"))
+        yield stack.enter_context(read_upload(path, f"the upload {name}", parameters))
 
 
 @contextmanager
@@ -78,13 +87,42 @@ def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
         yield Path(file.name)
 
 
-def read_upload(path: Path, label: str) -> AbstractContextManager[Rows]:
-    """Read a file that a user has sent."""
+@contextmanager
+def read_upload(path: Path, label: str, parameters: Mapping[str, str]) -> Iterator["FileTable | TextTable"]:
+    """Read a file that a user has sent. The flags of `ingest` that settle how text is read are parameters here."""
     from tapservice.formats.readers import read_table, recognise
 
     if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it
         raise InputError(f"HDF5 is not taken for {label}. Send VOTable, FITS, Parquet or CSV.")
-    return closing(read_table(path, label=label, max_bytes=UNPACKED_FACTOR * get_config().upload_bytes))
+    max_bytes = UNPACKED_FACTOR * get_config().upload_bytes
+    try:
+        options = _text_options(parameters)
+        rows = read_table(path, label=label, part=parameters.get("part"), max_bytes=max_bytes, options=options)
+    except InputError as error:
+        raise InputError(_naming_parameters(str(error))) from None
+    with closing(rows):
+        yield rows
+
+
+def _text_options(parameters: Mapping[str, str]) -> "TextOptions":
+    from tapservice.formats.text import TextOptions
+
+    def listed(name: str) -> tuple[str, ...]:
+        return tuple(filter(None, parameters.get(name, "").split(",")))
+
+    if (line := parameters.get("header_line", "")) and not re.fullmatch("[0-9]{1,9}", line):
+        raise InputError("--header-line is not the number of a line.")
+    words = {name: parameters.get(name, "") for name in ("delimiter", "decimal", "encoding")}
+    header_line = int(line) if line else None
+    return TextOptions(
+        **words, header_line=header_line, text_columns=listed("text_columns"), null_values=listed("null_values")
+    )
+
+
+def _naming_parameters(message: str) -> str:
+    for name in READING_PARAMETERS:
+        message = message.replace(f"--{name.replace('_', '-')}", f"the parameter {name.upper()}")
+    return message
 
 
 def _open_part(name: str, part: str, parts: Parts) -> IO[bytes]:

@@ -1,6 +1,5 @@
 """The routes by which pyvo makes, fills, indexes and removes a user's tables, as CADC defined them."""
 
-from contextlib import AbstractContextManager, closing
 from pathlib import Path
 from xml.etree.ElementTree import Element as XmlElement
 from xml.etree.ElementTree import ParseError
@@ -10,13 +9,13 @@ from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
-from tapservice.config import MAX_FORM_BYTES, get_config
+from tapservice.config import MAX_FORM_BYTES
 from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.rows import Rows
 from tapservice.jobs import lifecycle
 from tapservice.jobs.models import Kind
-from tapservice.jobs.uploads import UNPACKED_FACTOR, read_upload, spooled
+from tapservice.jobs.uploads import read_upload, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Table
 from tapservice.tap.endpoints import endpoint, see_other, text_response
@@ -86,22 +85,20 @@ def remove(caller: Caller, name: str) -> HttpResponse:
 
 @endpoint("POST")
 def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
-    from tapservice.formats.text import TextOptions, read_delimited
-
     caller.writer_id()
-    config, table = get_config(), mydb.find(caller, name).table()
-    label = f"the rows for {table.qualified_name}"
-    with spooled(request) as path:
-        opened: AbstractContextManager[Rows]
-        if delimiter := _DELIMITERS.get(request.content_type or ""):
-            texts = tuple(column.name for column in table.columns if column.type is DataType.TEXT)
-            options = TextOptions(delimiter=delimiter, text_columns=texts)
-            max_bytes = UNPACKED_FACTOR * config.upload_bytes
-            opened = closing(read_delimited(path, label=label, options=options, max_bytes=max_bytes))
-        else:
-            opened = read_upload(path, label)
-        with opened as rows:
-            grown = mydb.append(caller, name, rows)
+    table, parameters = (
+        mydb.find(caller, name).table(),
+        {key.lower(): value for key, value in request.GET.dict().items()},
+    )
+    declared = {
+        "delimiter": _DELIMITERS.get(request.content_type or "", ""),
+        "text_columns": ",".join(column.name for column in table.columns if column.type is DataType.TEXT),
+    }
+    with (
+        spooled(request) as path,
+        read_upload(path, f"the rows for {table.qualified_name}", declared | parameters) as rows,
+    ):
+        grown = mydb.append(caller, name, rows)
     return text_response(f"Added {grown.row_count - table.row_count} rows to {table.qualified_name}.\n")
 
 

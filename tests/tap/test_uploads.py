@@ -123,6 +123,13 @@ def test_a_bad_upload_parameter_is_explained(client, location, words):
     assert words in error_of(reply)
 
 
+def test_an_ambiguous_upload_names_the_parameter_that_settles_it(client):
+    content = "id\tmass\n1\t1,234\n2\t5,678\n"
+
+    assert "the parameter DECIMAL" in error_of(upload(client, ECHO, content))
+    assert rows_of(upload(client, ECHO, content, DECIMAL=".")) == [(1, 1234), (2, 5678)]
+
+
 def test_a_cut_off_upload_is_an_error_that_names_it(client):
     content = saved(Table({"x": range(100)}))
 

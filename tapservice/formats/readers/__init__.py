@@ -9,7 +9,7 @@ from pathlib import Path
 
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import FileTable, blamed_on, check_size
-from tapservice.formats.text import TextTable, read_delimited
+from tapservice.formats.text import TextOptions, TextTable, read_delimited
 
 _HEAD_BYTES = 4096
 _GZIP = b"\x1f\x8b"
@@ -26,7 +26,13 @@ TABLE_FORMATS = (*_SIGNATURES, *_TEXT_FORMATS)
 
 
 def read_table(
-    path: Path, *, label: str, format: str | None = None, part: str | None = None, max_bytes: int | None = None
+    path: Path,
+    *,
+    label: str,
+    format: str | None = None,
+    part: str | None = None,
+    max_bytes: int | None = None,
+    options: TextOptions | None = None,
 ) -> FileTable | TextTable:
     """Read and check the whole file. The rows can then be read again and again, until they are closed.
 
@@ -39,7 +45,7 @@ def read_table(
     if part and format in (*_TEXT_FORMATS, "ecsv", "parquet"):
         raise InputError(f"{label} holds one table only, so it has no part {part!r}. Leave out the part.")
     if format in _TEXT_FORMATS:
-        return read_delimited(path, label=label, max_bytes=max_bytes)
+        return read_delimited(path, label=label, options=options or TextOptions(), max_bytes=max_bytes)
     reader = importlib.import_module(f"{__name__}.{format}")
     with ExitStack() as resources, blamed_on(label, path):
         check_size(path.stat().st_size, max_bytes)

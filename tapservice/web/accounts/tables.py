@@ -16,7 +16,7 @@ from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.formats.rows import Rows
 from tapservice.jobs.lookup import find_job, result_of
 from tapservice.jobs.results import read_result
-from tapservice.jobs.uploads import read_upload, spooled
+from tapservice.jobs.uploads import READING_PARAMETERS, read_upload, spooled
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.web.accounts.signing_in import account_page
 
@@ -53,6 +53,7 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         "use": f"{megabytes(mydb.used_bytes(caller.viewer.user_id))} of {megabytes(caller.limits.mydb_mb * 1e6)}",
         "job": request.GET.get("job", ""),
         "file_form": FileForm(),
+        "reading_parameters": READING_PARAMETERS,
     }
     return render(request, "accounts/mydb.html", context, status=fault.http_status if fault else 200)
 
@@ -95,7 +96,9 @@ def _from_file(request: HttpRequest, caller: Caller) -> Table:
     if file.size > config.upload_bytes:
         raise LimitError(f"The file is larger than the limit of {config.upload_mb:g} MB. Compress it with gzip.")
     name = mydb.check_free(caller, form.cleaned_data["name"] or file.name.partition(".")[0].replace("-", "_"))
-    with spooled(file) as path, read_upload(path, file.name) as rows:
+    with spooled(file) as path, read_upload(path, file.name, request.POST.dict()) as rows:
+        for note in rows.notes:
+            messages.warning(request, note)
         return mydb.create(caller, name, rows, _layout(rows, form.cleaned_data["box_size"]))
 
 

@@ -1,0 +1,68 @@
+"""cosmotap beside DaCHS, on a million synthetic haloes. It needs root, Debian 12 and the folder ../shared/peer."""
+
+import json
+import os
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+from tests.running import Service, free_port, run_cosmotap
+
+PEER = Path(__file__).resolve().parents[3] / "shared" / "peer"
+# For each workload, the figure compared and how many times better ours should be.
+TARGETS = {
+    "lookup": ("median_ms", 30),
+    "box": ("median_ms", 20),
+    "mass-function": ("median_ms", 2.5),
+    "download-default": ("seconds", 10),
+    "download-binary2": ("seconds", 10),
+    "download-fits": ("seconds", 10),
+    "download-tabledata": ("seconds", 8),
+    "download-csv": ("seconds", 8),
+    "async": ("median_ms", 25),
+    "concurrent": ("requests_per_s", 50),
+    "ingest": ("seconds", 2),
+}
+
+
+def output_of(*command):
+    return subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True).stdout
+
+
+def measure(folder):
+    halos, home, port = folder / "halos.csv", folder / "home", free_port()
+    output_of(sys.executable, PEER / "make_halos.py", 1_000_000, halos)
+    report = output_of(PEER / "dachs.sh", "up", halos, port)
+    try:
+        with Service(home=home) as service:
+            start = time.perf_counter()
+            run_cosmotap("ingest", "bench.halos", halos, "--box-size", 1000, home=home)
+            ingests = time.perf_counter() - start, float(re.search(r"([\d.]+) s\b", report)[1])
+            urls = service.tap, f"http://127.0.0.1:{port}/tap"
+            services = json.loads(output_of(sys.executable, PEER / "compare.py", *urls, "--json"))["services"]
+    finally:
+        output_of(PEER / "dachs.sh", "down")
+    return [
+        each["workloads"] | {"ingest": {"seconds": seconds}} for each, seconds in zip(services, ingests, strict=True)
+    ]
+
+
+def main():
+    if not PEER.is_dir() or os.geteuid() != 0:
+        print(f"Not run. {__doc__}")
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        ours, theirs = measure(Path(folder))
+    print(f"{'workload':<20}{'figure':<16}{'cosmotap':>10}{'DaCHS':>10}{'ratio':>8}{'target':>8}")
+    for name, (figure, target) in TARGETS.items():
+        own, peer = ours[name][figure], theirs[name][figure]
+        ratio = own / peer if figure == "requests_per_s" else peer / own
+        verdict = "" if ratio >= target and not ours[name].get("errors") else "  missed"
+        print(f"{name:<20}{figure:<16}{own:>10.4g}{peer:>10.4g}{ratio:>8.1f}{target:>8}{verdict}")
+
+
+if __name__ == "__main__":
+    main()
