@@ -30,8 +30,7 @@ def compile_query(
         raise QueryError(f"Unknown query language {language[:40]!r}. Use one of {', '.join(LANGUAGES)}.")
     if len(text) > limits.MAX_LENGTH:
         raise QueryError(
-            f"The query has {len(text):,} characters, and the limit is {limits.MAX_LENGTH:,}. "
-            "Upload a long list of values as a table, and join it."
+            f"The query has {len(text):,} characters, and the limit is {limits.MAX_LENGTH:,}. " + limits.UPLOAD_INSTEAD
         )
     try:
         return _compile(Context(text, catalog, known.partition("-")[0]), max_rows, variables or {})

@@ -22,6 +22,10 @@ MISTAKES = {
     "SELECT 'a\0b'": "line 1, column 10",
     "SELECT '\ud800'": "line 1, column 9",
     "SELECT id AS from FROM t": 'write "from"',
+    "SELECT id FROM t WHERE id = 1 AND ORDER BY id": "missing before this clause",
+    "SELECT id FROM t LIMIT 1 ORDER BY id": "very end",
+    "SELECT id FROM t WHERE m > 1,000": "without commas",
+    "SELECT id AS a-1 FROM t": "Expected ',' or the next clause.",
     "SELECT 1e999": "too large",
     "SELECT Mvri FROM halos": "no column Mvri in sim.halos. Did you mean Mvir?",
     'SELECT "mvir" FROM halos': "Did you mean Mvir",
@@ -147,6 +151,7 @@ def nested(template, times, core):
 
 EXCESSES = {
     "length": ("SELECT 1" + " " * limits.MAX_LENGTH, "1,000,000"),
+    "tokens": ("SELECT 1 IN (1" + ",1" * 130_000 + ")", "250,000"),
     "functions": ("SELECT " + nested("ABS({})", 5000, "1"), "nested too deeply"),
     "sum": ("SELECT id" + " + id" * 5000 + " FROM t", "nested too deeply"),
     "subqueries": (nested("SELECT * FROM ({}) s", 500, "SELECT 1"), "nested too deeply"),

@@ -32,7 +32,7 @@ def test_every_function_has_an_entry():
 
 def test_the_limits_are_stated():
     stated = (DOCS / "queries.md").read_text().partition("## Limits")[2]
-    bounds = ("LENGTH", "DEPTH", "COLUMNS", "TABLES", "OPERANDS", "TABLE_USES")
+    bounds = ("LENGTH", "TOKENS", "DEPTH", "COLUMNS", "TABLES", "OPERANDS", "TABLE_USES")
 
     assert all(f"| {getattr(limits, f'MAX_{name}'):,} " in stated for name in bounds)
 

@@ -13,7 +13,7 @@ from tapservice.adql.syntax.lexer import Token
 from tapservice.errors import QueryError
 from tapservice.metadata import Table
 
-_MAX_PROBLEMS = 20
+_MAX_UNKNOWNS = 50  # each costs a search for the nearest names
 _NOT_COLUMNS = {
     "TOP": "TOP needs a whole number of rows, as in SELECT TOP 10 ...",
     "PERCENT": "In place of TOP n PERCENT, write WHERE sim_sample(id, fraction) = 1.",
@@ -65,12 +65,14 @@ class Binder:
     problems: dict[str, Span] = field(default_factory=dict)
     lost_table: bool = False  # one was unknown or ambiguous
     error_type: type[QueryError] = QueryError
+    unknowns: int = 0
     depth: int = 0
 
     def unknown(self, message: str, span: Span) -> tree.Expr:
         """Note a name that was not found and carry on with NULL, so that all such names are reported at once."""
         self.problems.setdefault(message, span)
-        if len(self.problems) >= _MAX_PROBLEMS:
+        self.unknowns += 1
+        if self.unknowns >= _MAX_UNKNOWNS:
             raise self.report()
         return build.literal(None, span)
 
@@ -82,7 +84,7 @@ class Binder:
     @property
     def is_tolerant(self) -> bool:
         """After an unknown name, other faults may only follow from it."""
-        return 0 < len(self.problems) < _MAX_PROBLEMS and self.depth <= limits.MAX_DEPTH
+        return 0 < self.unknowns < _MAX_UNKNOWNS and self.depth <= limits.MAX_DEPTH
 
     def descend(self, levels: int, span: Span) -> None:
         self.depth += levels

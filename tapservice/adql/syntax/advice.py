@@ -67,7 +67,12 @@ _CONSTRUCTS = {
     r"(TIMESTAMP|DATE) »STRING": "Write CAST('...' AS TIMESTAMP).",
     r"TRY_CAST \(": "Write CAST in place of TRY_CAST.",
     r"(FROM|\() VALUES|\( VALUES \(": "In place of VALUES, upload a table, or write SELECT 1 AS a UNION ALL SELECT 2.",
-    r"(SELECT|,) »FROM": "A column or value is missing before FROM.",
+    r"(SELECT|,|TOP NUMBER) »FROM": "A column or value is missing before FROM.",
+    r"(ORDER|GROUP) »BY": "A value or condition is missing before this clause.",
+    r"(LIMIT|OFFSET) NUMBER »(WHERE|GROUP|HAVING|ORDER)": "LIMIT and OFFSET go at the very end.",
+    r"NUMBER », NUMBER": "Write numbers without commas, and with a decimal point: 1000000, 0.5 or 1e6.",
+    r"NOT »NULL": "Write IS NOT NULL.",
+    r"SIGNED »INT": "Write CAST(value AS BIGINT).",
     r"(< |<= |> |>= )\S+ »(<|>|<=|>=) ": "Write a < x AND x < b, or x BETWEEN a AND b.",
     r"; »\w": "Send one query at a time. Only DECLARE and SET may come before it.",
     r"\) »\w+ AS \(": "Put a comma between the queries of a WITH.",
@@ -148,9 +153,10 @@ def _summary(expected: set[str]) -> str:
     if "USING" in expected:
         return "ON or USING, which say how to join; for all pairs of rows write CROSS JOIN"
     if len(expected) > 6:
-        expected = expected & {"THEN", "END", ",", ")", "]", "" if "," in expected else "AS"}
-        clause = ["the next clause"] if not expected - {",", ")"} else []
-        return names.listing(["an operator", *map(_describe, sorted(expected)), *clause])
+        closers = sorted(expected & {"THEN", "END", ",", ")", "]", "" if "," in expected else "AS"})
+        operator = ["an operator"] if "+" in expected else []
+        clause = ["the next clause"] if "UNION" in expected or "LIMIT" in expected else []
+        return names.listing([*operator, *map(_describe, closers), *clause] or ["something else"])
     return names.listing(map(_describe, sorted(expected)))
 
 

@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+from tapservice.adql import limits
 from tapservice.adql.context import Context
 from tapservice.adql.syntax import advice
 from tapservice.adql.syntax.lexer import END, INVALID, Token, tokenize
 from tapservice.adql.syntax.nodes import BUILDERS, Script
 from tapservice.adql.syntax.tables import load_tables
+from tapservice.errors import QueryError
 
 # These are names only after a dot. Any other keyword is a name wherever it makes no sense as a keyword.
 _ALWAYS_KEYWORDS = {
@@ -131,6 +133,10 @@ def parse(context: Context) -> Script:
     if unreadable := _UNREADABLE.search(context.text):
         raise advice.syntax_error(context, [Token(INVALID, unreadable.group(), unreadable.span())], 0, set())
     tokens = tokenize(context.text)
+    if len(tokens) > limits.MAX_TOKENS:
+        raise QueryError(
+            f"The query has more than {limits.MAX_TOKENS:,} names, values and signs. {limits.UPLOAD_INSTEAD}"
+        )
     outcome = _parser().parse(tokens)
     if isinstance(outcome, int):
         raise advice.syntax_error(context, tokens, outcome, _parser().expected(tokens[: outcome + 1]))
