@@ -33,6 +33,9 @@ class DiskArray:
             return np.fromfile(self.path, self._row, max(stop - start, 0), offset=start * self._row.itemsize)
         return self.mapped().take(rows, axis=0)
 
+    def pieces(self, rows: int) -> Iterator[NDArray]:
+        return (self[start : start + rows] for start in range(0, len(self), rows))
+
     def mapped(self) -> NDArray:
         if not len(self):
             return np.empty(0, self._row)

@@ -36,20 +36,15 @@ def run_finders(inputs: Inputs, plan: Plan, folders: Mapping[int, Path], memory:
             if waiting and not (folder / _ORDERED).exists():
                 _order(source, folder, memory)
             if before is not None:
-                notes += check_continuity(
-                    inputs.snapshots[before], source, folders[before] / _TRACERS, folder / _TRACERS
-                )
+                tracers = folders[before] / _TRACERS, folder / _TRACERS
+                notes += check_continuity(inputs.snapshots[before], source, *tracers)
             for finder in waiting:
-                with (
-                    all_or_nothing(result_folder(folder, finder, plan, snapnum)) as empty,
-                    step(f"Snapshot {snapnum}: {finder.name}", 1) as progress,
-                ):
-                    finder.find(
-                        Task(OrderedSnapshot(folder / _ORDERED), empty, memory, snapnum == plan[finder][-1], progress)
-                    )
+                _find(finder, OrderedSnapshot(folder / _ORDERED), plan, folder, memory)
             discard(folder / _ORDERED)
             advance(1)
-    return notes + [f"{resumed} finished step(s) of an earlier run were used."] * bool(resumed)
+    if resumed:
+        notes.append(f"{resumed} finished step(s) of an earlier run were used.")
+    return notes
 
 
 def _order(source: InputSnapshot, folder: Path, memory: int) -> None:
@@ -63,6 +58,15 @@ def _order(source: InputSnapshot, folder: Path, memory: int) -> None:
         save_tracers(snapshot, folder / _TRACERS, memory)
 
 
+def _find(finder: Finder, snapshot: OrderedSnapshot, plan: Plan, folder: Path, memory: int) -> None:
+    snapnum = snapshot.conditions.snapnum
+    with (
+        all_or_nothing(result_folder(folder, finder, plan, snapnum)) as empty,
+        step(f"Snapshot {snapnum}: {finder.name}", 1) as advance,
+    ):
+        finder.find(Task(snapshot, empty, memory, snapnum == plan[finder][-1], advance))
+
+
 def _counted(source: InputSnapshot, memory: int, advance: Callable[[float], None]) -> Iterator[Columns]:
     for batch in source.batches(batch_rows(memory)):
         yield batch
@@ -71,8 +75,7 @@ def _counted(source: InputSnapshot, memory: int, advance: Callable[[float], None
 
 def _check_ids(source: InputSnapshot, snapshot: OrderedSnapshot, memory: int) -> None:
     rows = batch_rows(memory)
-    batches = ({IDS: snapshot.ids[start : start + rows]} for start in range(0, len(snapshot.ids), rows))
-    for batch in sort_on_disk(batches, IDS, snapshot.folder, rows):
+    for batch in sort_on_disk(({IDS: ids} for ids in snapshot.ids.pieces(rows)), IDS, snapshot.folder, rows):
         if len(repeats := np.flatnonzero(np.diff(batch[IDS]) == 0)):
             repeated = int(batch[IDS][repeats[0]])
             places = _places(source, repeated, rows)

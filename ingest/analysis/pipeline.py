@@ -39,9 +39,8 @@ def analyse(
     work: Path | None = None,
 ) -> Outcome:
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
-    simulation = store.merge_simulation(
-        replace(inputs.run, name=checked_name(simulation.name, "simulation")), simulation
-    )
+    checked_name(simulation.name, "simulation")
+    simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
     _check_room(simulation, plan, overwrite)
     memory = get_config().memory_mb << 20
     store.sweep()
@@ -52,8 +51,9 @@ def analyse(
             stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
             former, others = _published(simulation, plan)
             tables = staging.publish(simulation, stored, overwrite, access, drop_others=overwrite and not others)
-    for name in former - {table.name for table in tables} if others else ():
-        store.drop(simulation.name, name)
+    if others:
+        for name in former - {table.name for table in tables}:
+            store.drop(simulation.name, name)
     return Outcome(tables, (*inputs.notes, *notes, *staging.notes))
 
 
@@ -92,23 +92,14 @@ def _drafts(
         for finder in plan:
             findings = Findings(simulation.name, box_size, results[finder], particles, particle_id_step, memory)
             for draft in finder.tables(findings):
-                described = label + draft.table.description
-                yield replace(
-                    draft, table=replace(draft.table, description=described, provenance={_MADE_BY: finder.name})
-                )
+                fields: dict = {"description": label + draft.table.description, "provenance": {_MADE_BY: finder.name}}
+                yield replace(draft, table=replace(draft.table, **fields))
             advance(1)
 
 
 def _particle_id_step(inputs: Inputs, particles: Mapping[int, OrderedSnapshot], memory: int) -> int:
-    rows = batch_rows(memory)
-    largest = max(
-        (
-            int(each.ids[start : start + rows].max())
-            for each in particles.values()
-            for start in range(0, len(each.ids), rows)
-        ),
-        default=0,
-    )
+    pieces = (ids for snapshot in particles.values() for ids in snapshot.ids.pieces(batch_rows(memory)))
+    largest = max((int(ids.max()) for ids in pieces), default=0)
     particle_id_step, last = id_step(10**10, largest), max(particles, default=0)
     if last * particle_id_step + largest >= 2**63:
         raise InputError(

@@ -34,7 +34,7 @@ class Findings:
 
 class Finder(ABC):
     name: str  # also its option: `--NAME SNAPSHOTS`
-    summary: str  # completes "the snapshots for ..."
+    summary: str  # what it makes, for the command's help
     default: str = "all"  # or "last"
 
     @abstractmethod
