@@ -19,8 +19,8 @@ def unbind(sphere: Sphere, epoch: Epoch) -> tuple[NDArray[np.bool_], NDArray[np.
     bulk = sphere.velocities[:FILTER].mean(axis=0)
     state = sphere.radii, sphere.offsets, sphere.velocities, epoch.gravity, epoch.hubble, bound, bulk, energies
     # The most bound particles are those that agree with the velocity so far, so one that followed them would drift.
-    # It follows the innermost instead, and is taken from the most bound just once.
-    count = _remove_unbound(*state, FILTER, _CORE)
+    # It follows the innermost tenth instead, and is taken from the most bound just once.
+    count = _remove_unbound(*state, FILTER, max(_CORE, len(bound) // 10))
     if count > _CORE:
         bulk[:] = sphere.velocities[bound][energies[bound].argsort(kind="stable")[:_CORE]].mean(axis=0)
         count = _remove_unbound(*state, FILTER, 0)
