@@ -3,7 +3,7 @@
 The catalogue stores these as JSON, so a new field needs a default and an old one keeps its name.
 """
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
@@ -96,6 +96,16 @@ class Tree:
 
 
 @dataclass(frozen=True)
+class Leaf:
+    """A PostgreSQL table that holds rows: all of a table's, or as a partition those of some snapshots."""
+
+    relation: str
+    row_count: int
+    snapshots: tuple[int, ...] = ()
+    shard: str = ""  # the server that has the rows, if it is not the primary
+
+
+@dataclass(frozen=True)
 class Table:
     """A table as users see it. Every field that names a column uses the published name."""
 
@@ -120,6 +130,7 @@ class Table:
     snapshots: tuple[int, ...] = ()  # every value of the snapshot role, ascending
     sky_key: str = ""  # SQL name of the hidden, indexed column with the key of each (ra, dec) as a unit vector
     is_view: bool = False
+    remote_leaves: tuple[Leaf, ...] = ()  # those of its partitions that lie on shards
 
     @property
     def qualified_name(self) -> str:
@@ -131,6 +142,10 @@ class Table:
 
     def role(self, role: str) -> Column | None:
         return self.column(self.roles[role]) if role in self.roles else None
+
+    def relation_with(self, snapshots: Collection[int]) -> str:
+        """Return a relation that has all rows of these snapshots: a shard's if one does, since it can then do more."""
+        return next((each.relation for each in self.remote_leaves if {*snapshots} <= {*each.snapshots}), self.relation)
 
     @cached_property
     def _columns_by_name(self) -> dict[str, Column]:
@@ -173,6 +188,7 @@ class Simulation:
     particle_mass: float | None = None  # in solMass/'littleh'
     snapshots: tuple[Snapshot, ...] = ()  # the catalogue shows these as the table `redshifts`
     examples: tuple[Example, ...] = ()  # shown in place of those made from the tables' roles
+    region: tuple[float, ...] = ()  # an excerpt's x0, y0, z0, x1, y1, z1, in the unit of `box_size`
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import listed_name
+from tapservice.catalog.regions import in_region, volume_sql
 from tapservice.metadata import Catalog, Column, Example, Simulation, Table
 
 _RADIUS_NAMES = ("rvir", "rhalo", "r200c", "group_r_crit200")
@@ -56,13 +57,14 @@ class _Writer:
             "Ten rows, by falling mass.",
         )
         density, meaning = "", "Counts"
+        counted = [f"{mass} > 0", *(in_region(self.simulation, self.table) if self.simulation else ())]
         if self.simulation and self.table.box_size and self.table.box_size == self.simulation.box_size:
-            density = f",\n  COUNT(*) / 0.2 / sim_volume('{self.simulation.name}') AS dn_dlogm"
+            density = f",\n  COUNT(*) / 0.2 / {volume_sql(self.simulation)} AS dn_dlogm"
             meaning = "Counts, and number density per dex,"
         yield self.example(
             "Mass function",
             f"SELECT sim_bin(LOG10({mass}), 0.2) AS log_mass, COUNT(*) AS n{density}\n"
-            f"FROM {self.name}{self._where(f'{mass} > 0')}\nGROUP BY log_mass ORDER BY log_mass",
+            f"FROM {self.name}{self._where(*counted)}\nGROUP BY log_mass ORDER BY log_mass",
             f"{meaning} in bins of 0.2 dex.",
         )
 

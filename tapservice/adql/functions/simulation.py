@@ -44,6 +44,12 @@ def sim_volume(call: Invocation) -> Expr:
     simulation = _simulation(call)
     if not simulation.box_size:
         raise call.error(f"The box size of {simulation.name} is not known. Write the volume as a number.")
+    if simulation.region:
+        call.context.warn(
+            f"{simulation.name} is an excerpt, but sim_volume is that of the whole box, so a count divided by it is "
+            "too low. Its description gives the region and its volume.",
+            call.span,
+        )
     meta = Column("", DataType.DOUBLE, units.power(simulation.length_unit, 3), "phys.volume")
     return Literal(meta, float(simulation.box_size) ** 3, span=call.span)
 

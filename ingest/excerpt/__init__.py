@@ -1,0 +1,1 @@
+"""One region of a simulation, published under a new name."""

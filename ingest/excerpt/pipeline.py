@@ -1,0 +1,162 @@
+"""From a published simulation to its published excerpt."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import closing
+from dataclasses import astuple, dataclass, replace
+
+from django.db import transaction
+
+from ingest.excerpt import wording
+from ingest.excerpt.planning import Cut, Link, links_from, plan_cuts
+from ingest.excerpt.selection import Counts, Selection
+from ingest.options import checked_name
+from tapservice import progress, store
+from tapservice.catalog import registry
+from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.catalog.regions import is_placed
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Table
+from tapservice.store.layout import is_number
+from tapservice.store.session import Session, explained_failures
+
+
+@dataclass(frozen=True)
+class Part:
+    """What became of one table."""
+
+    cut: Cut
+    table: Table
+    counts: Counts
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    simulation: Simulation
+    parts: list[Part]
+    notes: list[str]
+
+
+def make_excerpt(
+    source: str, name: str, corners: Sequence[float], *, access: str | None = None, whole: Sequence[str] = ()
+) -> Excerpt:
+    """Publish a region as `name`. Without `access`, each table is as restricted as the one it is cut from."""
+    _check_free(checked_name(name, "simulation"))
+    simulation, tables = _whole(source, corners)
+    cuts = plan_cuts(tables, [_table_named(each, tables) for each in whole])
+    store.sweep()
+    with store.Staging() as staging, closing(Session()) as session:
+        for table_name in sorted(table.name.lower() for table in tables):
+            staging.reserve(name, table_name)
+        selection = Selection(session, simulation)
+        parts = []
+        for cut in cuts:
+            with progress.step(f"Cutting {cut.table.qualified_name}"), explained_failures(cut.table):
+                parts.append(_store(cut, name, selection, staging))
+        if not any(part.counts.inside for part in parts):
+            raise InputError(
+                f"Nothing of {simulation.name} lies in that region, so no excerpt was made. The corners are in the "
+                f"unit of its box, whose side is {simulation.box_size:g} {simulation.length_unit}".rstrip()
+                + "."
+            )
+        notes = list(_loose_ends(cuts, selection))
+        parts.sort(key=lambda part: tables.index(part.cut.table))
+        excerpt = Excerpt(wording.described(simulation, name, tables), parts, notes)
+        _publish(excerpt, simulation.name, staging, access)
+    return excerpt
+
+
+def _check_free(name: str) -> None:
+    if record := registry.simulation_record(name):
+        raise InputError(f"{record.name} exists already. Choose another name, or first run `cosmotap drop {name}`.")
+
+
+def _whole(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]]:
+    """Return the simulation, with the region to be cut, and its tables."""
+    if not (simulation := registry.get_simulation(name)):
+        raise InputError(f"{name} is not published. `cosmotap tables` lists what is.")
+    if simulation.region:
+        raise InputError(f"{simulation.name} is itself an excerpt. Cut from the whole simulation.")
+    tables = [each.table() for each in TableRecord.objects.filter(simulation__name=simulation.name).order_by("pk")]
+    if not (placed := [table for table in tables if is_placed(table)]):
+        raise InputError(f"{simulation.name} has no table with positions in a periodic box, so it has no regions.")
+    if not simulation.box_size:
+        unit = placed[0].column(placed[0].roles["x"]).unit
+        simulation = replace(simulation, box_size=placed[0].box_size, length_unit=unit)
+    for axis, low, high in zip("XYZ", corners[:3], corners[3:], strict=True):
+        if not -math.inf < low < high < math.inf:
+            raise InputError(
+                f"{axis}1 must be a number above {axis}0, but they are {high:g} and {low:g}. The order is X0 Y0 Z0 "
+                f"X1 Y1 Z1; to reach across a face, add {simulation.box_size:g} to {axis}1."
+            )
+    return replace(simulation, region=tuple(map(float, corners))), tables
+
+
+def _table_named(name: str, tables: Sequence[Table]) -> str:
+    for table in tables:
+        if name.lower() in (table.name.lower(), table.qualified_name.lower()):
+            return table.name
+    raise InputError(f"--whole: there is no table {name}. The tables are {', '.join(each.name for each in tables)}.")
+
+
+def _store(cut: Cut, name: str, selection: Selection, staging: store.Staging) -> Part:
+    source = cut.table
+    description = f"{source.description} In this excerpt: {wording.contents(cut)}.".lstrip()
+    table = replace(source, schema=name, description=description, provenance={})
+    counts = selection.add(cut)
+    if cut.whole:
+        draft = store.Draft(table, store.read_rows(source).batches, order=None if is_placed(table) else ())
+    else:
+        draft = store.Draft(replace(table, row_count=sum(astuple(counts))), selection.batches(source), _order(cut))
+    # A view such as particles85 must exist even if none of its rows is kept.
+    return Part(cut, replace(staging.load(draft), snapshots=source.snapshots), counts)
+
+
+def _order(cut: Cut) -> tuple[str, ...] | None:
+    """Keep together the rows of one halo, in a table that has no order of its own."""
+    table = cut.table
+    if table.curve or table.tree or table.sky_key or not cut.links:
+        return None
+    snapshot = [table.roles["snapshot"]] if "snapshot" in table.roles else []
+    names = dict.fromkeys([*snapshot, *cut.links[0].columns, *table.primary_key])
+    return tuple(name for name in names if is_number(table.column(name)))
+
+
+def _loose_ends(cuts: Sequence[Cut], selection: Selection) -> Iterator[str]:
+    """Tell of the joins that find fewer rows in the excerpt than in the whole."""
+    tables = [cut.table for cut in cuts if not cut.whole]
+    for table in tables:
+        links = [
+            *links_from(table, tables),
+            *(
+                Link(key.columns, table, key.target_columns)
+                for key in table.foreign_keys
+                if key.target_table == table.name and not (table.tree and key.target_columns == (table.tree.node,))
+            ),
+        ]
+        for link in links:
+            if count := selection.leading_out(table, link):
+                yield (
+                    f"In {count:,} row(s) of {table.name}, {link.columns[-1]} names a row of {link.other.name} "
+                    "that is not in the excerpt."
+                )
+
+
+def _publish(excerpt: Excerpt, source: str, staging: store.Staging, access: str | None) -> None:
+    name = excerpt.simulation.name
+    with transaction.atomic():
+        registry.lock()
+        _check_free(name)
+        originals = {each.name: each for each in TableRecord.objects.filter(simulation__name=source)}
+        for table in (part.cut.table for part in excerpt.parts):
+            if table.name not in originals or originals[table.name].table().version != table.version:
+                raise InputError(f"{table.qualified_name} changed meanwhile, so no excerpt was made. Run this again.")
+        staging.publish(excerpt.simulation, [part.table for part in excerpt.parts])
+        if access is not None:
+            registry.set_access(name, None, access)
+            return
+        parent = SimulationRecord.objects.get(name=source)
+        registry.set_access(name, None, parent.access, parent.public_on)
+        for part in excerpt.parts:
+            original = originals[part.table.name]
+            registry.set_access(name, original.name, original.access, original.public_on)

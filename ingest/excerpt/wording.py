@@ -1,0 +1,64 @@
+"""What an excerpt says of itself. It never adds the name of the whole, which may be hidden from its readers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ingest.excerpt.planning import Cut
+from tapservice.catalog.regions import is_placed, region_volume
+from tapservice.metadata import Example, Simulation, Table
+
+_NORMALISED = re.compile(r"sim_volume|\b(COUNT|SUM)\s*\((?:[^()]|\([^()]*\))*\)\s*[/*]", re.IGNORECASE)
+
+
+def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulation:
+    """Describe the excerpt of `whole.region`."""
+    unit = " " + whole.length_unit.replace("'littleh'", "h") if whole.length_unit else ""
+    low, high = whole.region[:3], whole.region[3:]
+    bounds = ", ".join(f"{a:.12g} ≤ {axis} < {b:.12g}" for axis, a, b in zip("xyz", low, high, strict=True))
+    notice = (
+        f"An excerpt of a larger simulation: the region {bounds}{unit}, which is {_share(whole)} of the periodic box. "
+        "Trees and member particles reach beyond it. The box size and sim_volume are those of the whole, so for a "
+        f"number density count with sim_in_box, and divide by the region's volume, {region_volume(whole):.12g}"
+        f"{f' ({unit[1:]})³' if unit else ''}."
+    )
+    return replace(
+        whole,
+        name=name,
+        title=f"Excerpt of {whole.title}" if whole.title else "",
+        description=f"{notice}\n\nOf the whole: {whole.description}" if whole.description else notice,
+        doi="",  # it names the whole; the citation stays
+        examples=tuple(_carried_over(each, whole, name, tables) for each in whole.examples),
+    )
+
+
+def _share(simulation: Simulation) -> str:
+    return f"{100 * region_volume(simulation) / (simulation.box_size or 1) ** 3:.3g}%"
+
+
+def _carried_over(example: Example, whole: Simulation, name: str, tables: Sequence[Table]) -> Example:
+    old = re.escape(whole.name)
+    known = "|".join(re.escape(each) for each in ("redshifts", *(table.name for table in tables)))
+    as_schema = rf"""(?<![\w.]){old}(?=["`]?\s*\.\.?\s*["`]?(?:{known})\d*\b)"""
+    query = re.sub(rf"{as_schema}|(?<='){old}(?=')", name, example.query, flags=re.IGNORECASE)
+    description = re.sub(rf"\b{old}\b", name, example.description)
+    # A volume may be written as any number, so it cannot be put right.
+    if _NORMALISED.search(query):
+        caution = f"This excerpt holds {_share(whole)} of the box: a density over the whole box comes out too low."
+        query, description = f"-- {caution}\n{query}", f"{description} {caution}".lstrip()
+    return replace(example, query=query, description=description)
+
+
+def contents(cut: Cut) -> str:
+    """Say which rows a table has in the excerpt."""
+    if cut.whole:
+        return "all rows"
+    if cut.is_withheld:
+        return "no rows, as it has neither positions in the box nor a link to any"
+    parts = ["the rows in the region"] if is_placed(cut.table) else []
+    if others := list(dict.fromkeys(link.other.name for link in cut.links)):
+        names = " or ".join(others) if len(others) < 3 else f"{len(others)} other tables"
+        parts.append(f"{'those' if parts else 'the rows'} linked to {names}")
+    if cut.table.tree:
+        parts.append("the rest of their trees")
+    return ", and ".join(parts)
