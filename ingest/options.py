@@ -31,6 +31,7 @@ class Options:
     append: bool = False
     replace: bool = False
     access: str | None = None
+    shards: tuple[str, ...] = ()
     # The rest comes only from a description.
     rename: Mapping[str, str] = field(default_factory=dict)
     expressions: Mapping[str, str] = field(default_factory=dict)

@@ -20,7 +20,7 @@ from ingest.trees.inherited import NotDepthFirstError, keep_ids
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
-from tapservice.store import Draft, check_space
+from tapservice.store import Draft, check_shards, check_space
 
 RENUMBER = (
     "Add --renumber to number all the table's trees afresh, which changes published ids, "
@@ -57,7 +57,9 @@ def plan_load(
     box_size = find_box(simulation, source, options)
     if old:
         appending.check_roles(source, old)
-    check_space(define_table(simulation, name, source, 0), source.row_count)
+    on_shards = bool(options.shards or (old and old.remote_leaves))
+    check_shards(outline := define_table(simulation, name, source, 0), options.shards)
+    check_space(outline, source.row_count, on_shards=on_shards)
 
     found = survey(scratch, source, box_size, old, options.across_gaps)
     snapshots = found.snapshots | set(old.snapshots if old else ())
@@ -82,12 +84,13 @@ def plan_load(
     table = appending.record(table, options=appending.heritage(options), publication={})
     if options.keep is not None:
         table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
-    check_space(table, source.row_count)
+    check_shards(table, options.shards)
+    check_space(table, source.row_count, on_shards=on_shards)
 
     notes += oddities(source, found, snapshots, box_size, forest.census if forest else None)
     run = replace(_run(source, found, options, box_size or options.box_size), name=simulation)
     release_memory()
-    draft = Draft(table, rows, locate=source.locate)
+    draft = Draft(table, rows, locate=source.locate, shards=options.shards)
     return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
 
 

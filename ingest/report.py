@@ -15,7 +15,7 @@ from tapservice.store.disk import in_words
 from tapservice.store.keys import CellColumns
 from tapservice.store.layout import planned_indexes
 
-# Fitted to the loads of tests/benchmarks/large_loads.py on two cores.
+# Rough costs on two cores. They give a tree table of 2 million rows 21 s, where it took 17 to 25 s.
 _SECONDS_PER_VALUE = 1e-7
 _SECONDS_PER_INDEX_ENTRY = 7e-7
 
@@ -46,6 +46,7 @@ class Report:
             "Roles": ", ".join(f"{role}={name}" for role, name in table.roles.items()) or "none were recognised",
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
+            "Shards": ", ".join(sorted({leaf.shard for leaf in table.remote_leaves})),
             "Box": _box(table),
             "Trees": self._trees(),
             "Estimate": self._estimate() if self.dry_run else "",

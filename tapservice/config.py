@@ -8,7 +8,7 @@ import tomllib
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, ValidationError, field_validator
 
@@ -16,6 +16,11 @@ from tapservice.errors import CosmotapError
 
 PREFIX = "COSMOTAP_"
 MAX_FORM_BYTES = 8_000_000
+# Messages do not repeat these keys' values, which hold passwords.
+_SECRET = ("replica_urls", "shard_urls", "s3_secret_key", "metrics_token")
+
+PostgresUrl = Annotated[str, Field(pattern=r"^postgres(ql)?://")]
+ShardName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")]
 
 
 class Config(BaseModel):
@@ -24,12 +29,20 @@ class Config(BaseModel):
     home: Path
     database_url: str = ""
     reader_url: str = ""
+    replica_urls: tuple[PostgresUrl, ...] = ()
+    shard_urls: tuple[tuple[ShardName, PostgresUrl], ...] = ()
     redis_url: str = ""
     secret_key: str = ""
     title: str = "cosmotap"
     public_url: str = Field(default="", pattern=r"^(https?://[^/?#\s]+[^?#\s]*)?$")
     proxies: int = Field(default=0, ge=0)
-    results_url: str = ""
+    results_url: str = Field(default="", pattern=r"^(s3://[^/:@]+(/.*)?|[^:]*|/.*)$")
+    s3_endpoint: str = Field(default="", pattern=r"^(https?://.+)?$")
+    s3_region: str = ""
+    s3_access_key: str = ""
+    s3_secret_key: str = ""
+    log_format: Literal["plain", "json"] = "plain"
+    metrics_token: str = ""
     registration: Literal["open", "approval", "closed"] = "approval"
     mail_url: str = Field(default="", pattern=r"^((smtp|smtps|smtp\+starttls)://.+)?$")
     mail_from: str = "cosmotap@localhost"
@@ -54,6 +67,26 @@ class Config(BaseModel):
     @classmethod
     def _split_list(cls, value: Any) -> Any:
         return value.replace(",", " ").split() if isinstance(value, str) else value
+
+    @field_validator("replica_urls", mode="before")
+    @classmethod
+    def _split_urls(cls, value: Any) -> Any:
+        return value.split() if isinstance(value, str) else value  # a URL may hold commas
+
+    @field_validator("shard_urls", mode="before")
+    @classmethod
+    def _pair_urls(cls, value: Any) -> Any:
+        if isinstance(value, str):
+            return [each.partition("=")[::2] for each in value.split()]
+        return list(value.items()) if isinstance(value, dict) else value
+
+    @property
+    def shards(self) -> dict[str, str]:
+        return dict(self.shard_urls)
+
+    @property
+    def results_are_in_s3(self) -> bool:
+        return self.results_url.startswith("s3://")
 
     @property
     def upload_bytes(self) -> int:
@@ -126,4 +159,5 @@ def _explain(problem: Any, file: Path, overrides: dict[str, str]) -> str:
         hint = f"Did you mean {nearest[0]}?" if nearest else f"The keys are {', '.join(Config.model_fields)}."
         return f"{file}: there is no key {key}. {hint}"
     place = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
-    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
+    found = "" if key in _SECRET else f", but it is {problem['input']!r}"
+    return f"{place}: {problem['msg']}{found}."

@@ -49,6 +49,9 @@ MIDDLEWARE = [
     "django.contrib.messages.middleware.MessageMiddleware",
 ]
 
+if _config.metrics_token:
+    MIDDLEWARE.insert(0, "tapservice.monitoring.middleware.CountRequests")
+
 _public = urlsplit(_config.public_url)
 FORCE_SCRIPT_NAME = _public.path.rstrip("/") or None
 STATIC_URL = f"{FORCE_SCRIPT_NAME or ''}/static/"
@@ -88,6 +91,8 @@ STORAGES = {
     },
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }
+if _config.results_are_in_s3:
+    STORAGES["results"] = {"BACKEND": "tapservice.jobs.s3.BucketStorage"}
 
 # The backend finds the server, and starts it if need be, when the first query is made.
 DATABASES = {"default": {"ENGINE": "tapservice.catalog.backend", "NAME": "cosmotap"}}
@@ -110,8 +115,8 @@ TEMPLATES = [
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"plain": {"format": "%(asctime)s %(levelname)s %(name)s %(message)s"}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "plain"}},
+    "formatters": {"chosen": {"()": "tapservice.monitoring.logs.formatter"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "chosen"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         "django": {"level": "ERROR"},

@@ -2,12 +2,16 @@ from django.contrib import admin
 from django.urls import include, path
 from django.views.generic import RedirectView
 
+from tapservice.monitoring import views as monitoring
+
 admin.autodiscover()  # here and not at start-up, which every command would pay for
 
 urlpatterns = [
     path("", include("tapservice.tap.urls")),
     path("", include("tapservice.web.urls")),
     path("", include("tapservice.web.accounts.urls")),
+    path("health", monitoring.health, name="health"),
+    path("metrics", monitoring.metrics, name="metrics"),
     path("admin", RedirectView.as_view(pattern_name="admin:index")),
     path("admin/", admin.site.urls),
 ]

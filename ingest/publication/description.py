@@ -103,6 +103,7 @@ class TableSection(Section):
     sample: Annotated[float, Field(gt=0, le=1)] | None = None
     rename: dict[str, Annotated[str, _name_of("column")]] = {}
     keep: Names | None = None
+    shards: Names = []
     columns: dict[Annotated[str, _name_of("column")], ColumnSection] = {}
     indexes: list[SomeNames] = []
     foreign_keys: list[ForeignKeySection] = []

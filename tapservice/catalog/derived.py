@@ -34,7 +34,7 @@ def _snapshot_view(table: Table, snapnum: int) -> Table:
         table,
         name=f"{table.name}{snapnum}",
         description=f"Snapshot {snapnum} of {table.name}. {table.description}".strip(),
-        relation=f"(SELECT * FROM {table.relation} AS whole WHERE {snapshot.sql_name} = {snapnum})",
+        relation=f"(SELECT * FROM {table.relation_with([snapnum])} AS whole WHERE {snapshot.sql_name} = {snapnum})",
         row_count=table.row_count // len(table.snapshots),
         snapshots=(snapnum,),
         snapshot_views=False,

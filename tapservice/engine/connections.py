@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 from functools import cache
 
 from psycopg2.extensions import connection as Connection
+from psycopg2.extensions import parse_dsn
 
 from tapservice.catalog.database import FUNCTION_SCHEMA, connect, open_connection
 from tapservice.catalog.models import ServiceState
@@ -25,34 +26,50 @@ SESSION_SETTINGS = {
 }
 WAIT_SECONDS = 5
 
-_slots = get_config().query_slots
-_pool = ConnectionPool(_slots, WAIT_SECONDS)
-# A quarter of the slots stays free of slow queries and long downloads.
-_long_slots = threading.Semaphore(_slots - max(1, _slots // 4))
-
 
 class Slot:
     """The right to run one query, which counts as short until it says otherwise."""
 
-    def __init__(self, connection: Connection) -> None:
+    def __init__(self, connection: Connection, long_slots: threading.Semaphore) -> None:
         self.connection = connection
+        self._long_slots = long_slots
         self.is_long = False
 
     def become_long(self) -> None:
-        if not self.is_long and not _long_slots.acquire(blocking=False):
+        if not self.is_long and not self._long_slots.acquire(blocking=False):
             raise UnavailableError("The service is busy with long queries. Try again soon, or run this one as a job.")
         self.is_long = True
 
 
-@contextmanager
-def query_slot() -> Iterator[Slot]:
-    slot = Slot(_pool.acquire(connect_reader))
-    try:
-        yield slot
-    finally:
-        _pool.release(slot.connection)
-        if slot.is_long:
-            _long_slots.release()
+class Server:
+    """A database that takes queries, with this process's slots on it."""
+
+    kind = "primary"
+
+    def __init__(self) -> None:
+        size = get_config().query_slots
+        self.slots: set[Slot] = set()  # in use
+        self._pool = ConnectionPool(size, WAIT_SECONDS)
+        # A quarter of the slots stays free of slow queries and long downloads.
+        self._long_slots = threading.Semaphore(size - max(1, size // 4))
+
+    def connect(self) -> Connection:
+        return connect_reader()
+
+    @contextmanager
+    def slot(self) -> Iterator[Slot]:
+        slot = Slot(self._pool.acquire(self.connect), self._long_slots)
+        self.slots.add(slot)
+        try:
+            yield slot
+        finally:
+            self.slots.remove(slot)
+            self._pool.release(slot.connection)
+            if slot.is_long:
+                self._long_slots.release()
+
+
+PRIMARY = Server()
 
 
 def connect_reader() -> Connection:
@@ -60,13 +77,15 @@ def connect_reader() -> Connection:
     if config.reader_url:
         connection = open_connection(config.reader_url, SESSION_SETTINGS)
     else:
-        connection = open_connection(database_url(config), SESSION_SETTINGS, **_reader_login())
+        connection = open_connection(database_url(config), SESSION_SETTINGS, **reader_login())
     connection.autocommit = True
     return connection
 
 
 @cache
-def _reader_login() -> dict[str, str]:
+def reader_login() -> dict[str, str]:
+    if url := get_config().reader_url:
+        return {key: value for key, value in parse_dsn(url).items() if key in ("user", "password")}
     # Not through the ORM, whose connection this thread would then hold while it streams.
     with closing(connect()) as connection, connection.cursor() as cursor:
         cursor.execute(f"SELECT reader_name, reader_password FROM {ServiceState._meta.db_table}")

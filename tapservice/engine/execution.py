@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 
 import psycopg2
@@ -12,11 +12,13 @@ import pyarrow as pa
 
 from tapservice.adql import CompiledQuery, compile_query
 from tapservice.catalog.copy_out import CopyStream
-from tapservice.engine.connections import Slot, query_slot
+from tapservice.engine.connections import PRIMARY, Server, Slot
 from tapservice.engine.failures import translate
-from tapservice.errors import LimitError
+from tapservice.engine.replicas import replica_for
+from tapservice.errors import LimitError, UnavailableError
 from tapservice.formats.rows import Result
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Catalog, Param, Table
+from tapservice.monitoring import counters
 
 SHORT_SECONDS = 2.0
 LONGEST_TIMEOUT_MS = 2**31 - 1
@@ -88,16 +90,33 @@ def execute(plan: Plan, limit: TimeLimit, watch: Callable[[], None] = lambda: No
         result.overflowed = result.is_whole = True
         yield result
         return
-    with query_slot() as slot, closing(_Run(plan, limit, watch, slot, result)) as run:
-        first = run.next_batch()
-        if not result.is_whole:
+    started = time.monotonic()
+
+    def begin_on(server: Server) -> ExitStack:
+        """Fetch the first batch, and return what must stay open for the rest."""
+        counters.count("queries_total", server=server.kind)
+        result.row_count = 0
+        with ExitStack() as held:
+            slot = held.enter_context(server.slot())
+            run = held.enter_context(closing(_Run(plan, limit, started, watch, slot, result)))
+            first = run.next_batch()
+            if result.is_whole:  # the connection is free for others while a short result is written
+                result.batches = [first] if first.num_rows else []
+                return ExitStack()
             slot.become_long()
             result.batches = run.batches_from(first)
-            yield result
-            return
-    # The connection is already free for others while a short result is written.
-    result.batches = [first] if first.num_rows else []
-    yield result
+            return held.pop_all()
+
+    replica = replica_for(plan.compiled.tables)
+    try:
+        resources = begin_on(replica or PRIMARY)
+    except UnavailableError:  # the replica has died, is busy, or cancelled the query to replay the primary's log
+        if not replica:
+            raise
+        counters.count("replica_retries_total")
+        resources = begin_on(PRIMARY)
+    with resources:
+        yield result
 
 
 @contextmanager
@@ -109,11 +128,14 @@ def run_query(
 
 
 class _Run:
-    def __init__(self, plan: Plan, limit: TimeLimit, watch: Callable[[], None], slot: Slot, result: LiveResult) -> None:
+    def __init__(
+        self, plan: Plan, limit: TimeLimit, started: float, watch: Callable[[], None], slot: Slot, result: LiveResult
+    ) -> None:
         self._plan, self._limit, self._caller_watch, self._slot, self._result = plan, limit, watch, slot, result
         self._started = time.monotonic()
-        self._deadline = self._started + limit.seconds
-        timeout = 0 if limit.seconds * 1000 > LONGEST_TIMEOUT_MS else math.ceil(limit.seconds * 1000)
+        self._deadline = started + limit.seconds
+        left_ms = max((self._deadline - self._started) * 1000, 1)
+        timeout = 0 if left_ms > LONGEST_TIMEOUT_MS else math.ceil(left_ms)
         self._stream = CopyStream(
             slot.connection,
             plan.compiled.sql,
@@ -137,12 +159,13 @@ class _Run:
         except psycopg2.Error as error:
             if isinstance(error, psycopg2.errors.QueryCanceled) and time.monotonic() >= self._deadline:
                 raise self._limit.error() from None
-            raise translate(error, self._plan.compiled.sql) from error
+            raise translate(error, self._plan.compiled) from error
         result, max_rows = self._result, self._plan.max_rows
         if max_rows is not None and result.row_count + batch.num_rows > max_rows:
             batch = batch.slice(0, max_rows - result.row_count)
             result.overflowed = True
         result.row_count += batch.num_rows
+        counters.count("query_rows_total", batch.num_rows)
         result.is_whole = self._stream.finished
         return batch
 
@@ -168,6 +191,10 @@ def _params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param, ...]:
             params.append(
                 Param(f"{prefix}box_size", simulation.box_size, simulation.length_unit, "phys.size", description)
             )
+        if simulation.region:
+            corners = " ".join(map(repr, simulation.region))
+            description = f"Corners of the only region {of} that is whole"
+            params.append(Param(f"{prefix}excerpt", corners, ucd="meta.note", description=description))
         if simulation.synthetic:
             params.append(Param(f"{prefix}origin", "synthetic", ucd="meta.note", description=f"Nature {of}"))
     return tuple(params)

@@ -5,6 +5,7 @@ import logging
 import psycopg2
 from psycopg2 import errorcodes as codes
 
+from tapservice.adql import CompiledQuery
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError
 
@@ -37,7 +38,7 @@ class StaleCatalogError(UnavailableError):
     retry_after = 1
 
 
-def translate(error: psycopg2.Error, sql: str) -> CosmotapError:
+def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     code = error.pgcode or codes.CONNECTION_FAILURE
     if code in _QUERY_FAULTS:
         return QueryError(_QUERY_FAULTS[code])
@@ -53,11 +54,15 @@ def translate(error: psycopg2.Error, sql: str) -> CosmotapError:
         )
     if code.startswith(codes.CLASS_PROGRAM_LIMIT_EXCEEDED):
         return LimitError("The query is too large or too deeply nested for the database. Split it into simpler ones.")
-    logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), sql[:2000])
+    logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), query.sql[:2000])
     if code == codes.QUERY_CANCELED:
         return QueryError("The operator cancelled the query.")
     if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
         return UnavailableError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
     if code.startswith(_SERVER_TROUBLE):
+        if sharded := [table.qualified_name for table in query.tables if table.remote_leaves]:
+            return UnavailableError(
+                f"A server that holds part of {sharded[0]} cannot be reached, so there is no answer. Try again later."
+            )
         return UnavailableError("The connection to the database was lost before the query ended. Run it again.")
     return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")

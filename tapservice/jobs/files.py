@@ -3,18 +3,31 @@
 import errno
 import os
 import shutil
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
 
-from django.core.files.storage import FileSystemStorage, Storage, storages
+from django.core.files.storage import FileSystemStorage, InvalidStorageError, Storage, storages
 
-from tapservice.errors import NotFoundError, UnavailableError
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError, NotFoundError, UnavailableError
 
 
 def _storage() -> Storage:
-    return storages["results"]
+    try:
+        return storages["results"]
+    except InvalidStorageError as error:
+        raise CosmotapError(
+            f"Results in S3 need more libraries ({error.__cause__}). Install them: pip install 'cosmotap[s3]'"
+        ) from None
+
+
+def check_storage() -> None:
+    """Fail now if results are to go to a bucket that cannot be used."""
+    if check := getattr(_storage(), "check", None):
+        check()
 
 
 def _local_path(name: str) -> Path | None:
@@ -28,11 +41,15 @@ def create(name: str) -> Iterator[IO[bytes]]:
         if path := _local_path(name):
             path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.parent.mkdir(exist_ok=True)
-        with _storage().open(name, "wb") as file:
-            yield file
-            if path:
+            with _storage().open(name, "wb") as file:
+                yield file
                 file.flush()
                 os.fsync(file.fileno())
+        else:
+            # Sent only when it is whole, so that a failed or killed job leaves no part of it there.
+            with tempfile.TemporaryFile(dir=get_config().folder("uploads")) as spool:
+                yield spool
+                _storage().save(name, spool)
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT):
             raise UnavailableError("The service has no disk space left for results. Tell its operator.") from error
@@ -47,18 +64,17 @@ def open_file(name: str) -> IO[bytes]:
 
 
 def remove(name: str) -> None:
-    _storage().delete(name)
+    with suppress(UnavailableError):  # it then goes with its job's folder
+        _storage().delete(name)
 
 
 def remove_folder(name: str) -> None:
     if path := _local_path(name):
         shutil.rmtree(path, ignore_errors=True)
         return
-    folders, names = _storage().listdir(name)
-    for each in folders:
-        remove_folder(f"{name}/{each}")
-    for each in names:
-        remove(f"{name}/{each}")
+    with suppress(UnavailableError):  # housekeeping removes the folders that have no job
+        for each in _storage().listdir(name)[1]:
+            remove(f"{name}/{each}")
 
 
 def job_folders() -> list[str]:

@@ -20,6 +20,7 @@ from tapservice.jobs.models import Job, Phase
 from tapservice.jobs.phases import change_phase
 from tapservice.jobs.results import remove_result
 from tapservice.jobs.scheduling import any_job_can_start, call_workers
+from tapservice.monitoring import counters, logs
 
 logger = logging.getLogger(__name__)
 
@@ -66,7 +67,9 @@ def recover_jobs() -> None:
             reason = f"The job's worker died each of the {MAX_ATTEMPTS} times that it ran. Try a smaller query."
             changed = change_phase(job, same_attempt, Phase.ERROR, ended=Now(), error=reason, size_bytes=0)
         if changed:
-            logger.warning("job=%s lost its worker in attempt %d", job.id, job.attempt)
+            with logs.about_job(job.id):
+                logger.warning("lost its worker in attempt %d", job.attempt)
+            counters.count("jobs_lost_total")
             remove_result(job)
 
 

@@ -27,6 +27,7 @@ from tapservice.jobs.quota import STEP, claim_space
 from tapservice.jobs.request import read_request
 from tapservice.jobs.results import StoredResult, remove_result, remove_uploads, write_result
 from tapservice.jobs.scheduling import TASK, any_job_can_start, call_workers, claim_next_job
+from tapservice.monitoring import counters, logs
 
 logger = logging.getLogger(__name__)
 
@@ -48,7 +49,8 @@ def run_next_job() -> None:
             long_too = False
             _long_slots.release()
         if job is not None:
-            _run(job)
+            with logs.about_job(job.id):
+                _run(job)
     finally:
         if long_too:
             _long_slots.release()
@@ -58,16 +60,16 @@ def run_next_job() -> None:
 
 
 def _run(job: Job) -> None:
-    logger.info("job=%s runid=%r started, attempt %d", job.id, job.run_id, job.attempt)
+    logger.info("runid=%r started, attempt %d", job.run_id, job.attempt)
     try:
         with _heartbeat(job) as withdrawn:
             stored = _produce(job, withdrawn)
     except _WithdrawnError:
-        logger.info("job=%s withdrawn", job.id)
+        logger.info("withdrawn")
     except CosmotapError as error:
         _finish(job, Phase.ERROR, error=str(error), size_bytes=0)
     except Exception:
-        logger.exception("job=%s failed", job.id)
+        logger.exception("failed")
         reason = f"The service failed while running the job. Tell its operator the id {job.id}."
         _finish(job, Phase.ERROR, error=reason, size_bytes=0)
     else:
@@ -109,8 +111,9 @@ def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
     # If the database is away this raises, and housekeeping runs the job again once its heartbeat is stale.
     connection.close()
     finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=error.replace("\0", ""), **fields)
-    logger.info("job=%s %s %r", job.id, phase if finished else "withdrawn", error)
+    logger.info("%s %r", phase if finished else "withdrawn", error)
     if finished:
+        counters.count("jobs_finished_total", phase=phase)
         remove_uploads(job)
     return finished
 

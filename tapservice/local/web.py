@@ -12,6 +12,7 @@ from gunicorn.util import import_app
 
 from tapservice.config import get_config
 from tapservice.local.processes import dying_with_parent
+from tapservice.monitoring import logs
 
 # Each waiting client and each stalled download takes one. With 16, short queries starved beside them.
 THREADS = 256
@@ -43,6 +44,7 @@ class WebServer(BaseApplication):
             "sendfile": False,
             "control_socket_disable": True,
             "loglevel": "warning",
+            "on_starting": lambda server: server.log.error_log.handlers[0].setFormatter(logs.formatter()),
             "post_fork": lambda server, worker: die_with_master(),
         }
         for key, value in options.items():

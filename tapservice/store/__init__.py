@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tapservice.store.reading import read_rows as read_rows
     from tapservice.store.removal import drop as drop
     from tapservice.store.removal import sweep as sweep
+    from tapservice.store.shards import check_shards as check_shards
     from tapservice.store.simulations import merge_simulation as merge_simulation
     from tapservice.store.staging import Staging as Staging
 
@@ -22,6 +23,7 @@ _MODULES = {
     "draft": ("BudgetError", "Draft", "DuplicateKeyError"),
     "reading": ("read_rows",),
     "removal": ("drop", "sweep"),
+    "shards": ("check_shards",),
     "simulations": ("merge_simulation",),
     "staging": ("Staging",),
 }

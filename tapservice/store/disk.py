@@ -1,6 +1,7 @@
 """How much disk a table takes, before and after it is stored."""
 
 import shutil
+from collections.abc import Sequence
 from contextlib import closing, suppress
 from pathlib import Path
 
@@ -8,9 +9,9 @@ from psycopg2.errors import InsufficientPrivilege
 
 from tapservice.config import get_config
 from tapservice.errors import LimitError
-from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Table
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Leaf, Table
 from tapservice.store import layout
-from tapservice.store.session import Session
+from tapservice.store.session import Session, by_shard
 
 _ROW_HEADER_BYTES = 28  # with its pointer in the page
 _ENTRY_HEADER_BYTES = 12  # likewise, in an index
@@ -37,21 +38,22 @@ def _aligned(size: int) -> int:
 
 def stored_bytes(table: Table) -> int:
     with closing(Session()) as session:
-        return size_of(session, session.leaves(table.relation))
+        return size_of(session, session.leaves(table))
 
 
-def size_of(session: Session, leaves: list[str]) -> int:
-    return int(session.value("SELECT sum(pg_total_relation_size(name)) FROM unnest(%s::regclass[]) AS name", leaves))
+def size_of(session: Session, leaves: Sequence[Leaf]) -> int:
+    sql = "SELECT sum(pg_total_relation_size(name)) FROM unnest(%s::regclass[]) AS name"
+    return sum(int(session.on(shard).value(sql, names)) for shard, names in by_shard(leaves).items())
 
 
-def check_space(table: Table, row_count: int) -> None:
+def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> None:
     """Refuse a load that the disk cannot hold, with the files of its sort. A remote database's disk is unknown."""
     config = get_config()
     needed = estimate_bytes(table, row_count)
     sorted_bytes = row_count * (8 + sum(layout.fixed_width(each) or _GUESSED_BYTES for each in table.columns))
     spilled = sorted_bytes if sorted_bytes > config.memory_mb * 2**20 // 4 else 0
     with closing(Session()) as session:
-        folder = _database_folder(session)
+        folder = None if on_shards else _database_folder(session)
     if folder and folder.stat().st_dev == config.home.stat().st_dev:
         needed += spilled
     _require(table, config.home, spilled)

@@ -22,6 +22,7 @@ class Draft:
     rows: Iterable["pa.RecordBatch"]
     order: tuple[str, ...] | None = None  # numeric columns to sort by; () keeps the input's order; None: by the roles
     locate: Callable[[int], str] | None = None  # the place of a row, counted from 0, for messages
+    shards: tuple[str, ...] = ()  # the servers to share its snapshots among, by their names in `shard_urls`
 
     def place(self, row: int) -> str:
         return self.locate(row) if self.locate else f"{self.table.qualified_name}, row {row + 1}"

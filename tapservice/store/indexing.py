@@ -5,10 +5,10 @@ from contextlib import contextmanager, suppress
 
 from psycopg2.errors import LockNotAvailable, UniqueViolation
 
-from tapservice.metadata import Table
+from tapservice.metadata import Leaf, Table
 from tapservice.store import layout
 from tapservice.store.draft import DuplicateKeyError
-from tapservice.store.session import Session, Workers, listed, lock_key, unqualified
+from tapservice.store.session import Session, Workers, by_shard, listed, lock_key, unqualified
 
 
 def _sql_names(table: Table, names: Sequence[str]) -> list[str]:
@@ -27,13 +27,18 @@ def index_statements(table: Table, leaf: str) -> dict[str, str]:
     return statements
 
 
-def rebuild(session: Session, table: Table, leaves: list[str]) -> None:
+def rebuild(session: Session, table: Table, leaves: Sequence[Leaf]) -> None:
     """Give the leaves the table's indexes. Others are dropped, unless a query is reading the table."""
+    for shard, names in by_shard(leaves).items():
+        _rebuild_on(session.on(shard), shard, table, names)
+
+
+def _rebuild_on(session: Session, shard: str, table: Table, leaves: list[str]) -> None:
     wanted = {name: sql for leaf in leaves for name, sql in index_statements(table, leaf).items()}
     sql = "SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = ANY(%s::regclass[])"
     present = {unqualified(index): index for (index,) in session.run(sql, leaves)}
     with Workers() as workers:
-        for build in [workers.submit(sql) for name, sql in wanted.items() if name not in present]:
+        for build in [workers.submit(sql, shard) for name, sql in wanted.items() if name not in present]:
             build.result()
     for name in present.keys() - wanted.keys():
         with suppress(LockNotAvailable), session.transaction():
@@ -41,12 +46,14 @@ def rebuild(session: Session, table: Table, leaves: list[str]) -> None:
 
 
 @contextmanager
-def naming_duplicates(session: Session, table: Table) -> Iterator[None]:
+def naming_duplicates(session: Session, table: Table, leaves: Sequence[Leaf]) -> Iterator[None]:
     """Turn the failure of a unique index into an error that gives the repeated key."""
     try:
         yield
     except UniqueViolation as error:
-        _refuse_duplicate(session, table, [f"{error.diag.schema_name}.{error.diag.table_name}"])
+        for leaf in leaves:
+            if unqualified(leaf.relation) == error.diag.table_name:
+                _refuse_duplicate(session.on(leaf.shard), table, [leaf.relation])
         raise
 
 

@@ -136,5 +136,7 @@ class Intake:
             for each in table.columns
         )
         snapshots = tuple(sorted(self.snapshot_rows))
-        table = replace(table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False)
+        table = replace(
+            table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False, remote_leaves=()
+        )
         return layout.with_index_flags(layout.with_sql_names(table))

@@ -11,10 +11,10 @@ from psycopg2 import errors
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
-from tapservice.metadata import Simulation, Snapshot, Table
+from tapservice.metadata import Leaf, Simulation, Snapshot, Table
 from tapservice.store.removal import retire
 from tapservice.store.simulations import contradictions, merge_simulation, without_another_run
-from tapservice.store.writing import Leaf
+from tapservice.store.writing import attach_sql
 
 LOCK_SECONDS = 2
 PATIENCE_SECONDS = 600
@@ -36,7 +36,7 @@ class Staged:
         with connection.cursor() as cursor:
             cursor.execute(f"LOCK TABLE ONLY {self.table.relation} IN ACCESS SHARE MODE")
             for leaf in self.partitions:
-                cursor.execute(leaf.attach_sql(self.table.relation))
+                cursor.execute(attach_sql(leaf, self.table.relation))
 
 
 @dataclass(frozen=True)

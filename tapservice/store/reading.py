@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import closing
+from itertools import groupby
 
 import pyarrow as pa
 
@@ -14,15 +15,28 @@ from tapservice.store.session import Session, listed
 def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
     """Stream all or the named columns in the stored order. The batches can be read once."""
     chosen = table.columns if columns is None else tuple(map(table.column, columns))
-    sql = f"SELECT {listed([each.sql_name for each in chosen])} FROM {table.relation} AS stored"
+    names = listed([each.sql_name for each in chosen])
 
     def batches() -> Iterator[pa.RecordBatch]:
         with closing(Session()) as session:
-            # Each of these would give the rows in another order.
-            session.run(
-                "SET synchronize_seqscans = off; SET max_parallel_workers_per_gather = 0; "
-                "SET enable_indexonlyscan = off"
-            )
-            yield from stream_batches(session.connection, sql, chosen)
+            for shard, relation in _parts(table):
+                # Each of these would give the rows in another order.
+                session.on(shard).run(
+                    "SET synchronize_seqscans = off; SET max_parallel_workers_per_gather = 0; "
+                    "SET enable_indexonlyscan = off; SET enable_indexscan = off"
+                )
+                sql = f"SELECT {names} FROM {relation} AS stored"
+                yield from stream_batches(session.on(shard).connection, sql, chosen)
 
     return Rows(chosen, batches())
+
+
+def _parts(table: Table) -> Iterator[tuple[str, str]]:
+    """Yield a server and a relation for each run of snapshots. Shards are read directly, which keeps their order."""
+    if not table.remote_leaves:
+        yield "", table.relation
+        return
+    snapshot = table.column(table.roles["snapshot"]).sql_name
+    places = {number: (leaf.shard, leaf.relation) for leaf in table.remote_leaves for number in leaf.snapshots}
+    for (shard, relation), numbers in groupby(table.snapshots, lambda number: places.get(number, ("", table.relation))):
+        yield shard, f"(SELECT * FROM {relation} AS whole WHERE {snapshot} IN ({listed(list(numbers))}))"

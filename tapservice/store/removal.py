@@ -13,6 +13,7 @@ from tapservice.catalog.database import DATA_SCHEMA
 from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
+from tapservice.store import shards
 from tapservice.store.session import Session, load_of, lock_key
 
 # A query may have read the catalogue, and still be fetching its uploads when its table is replaced.
@@ -31,12 +32,12 @@ def retire(relation: str) -> None:
 def sweep(grace_seconds: float = GRACE_SECONDS) -> list[str]:
     """Drop each relation that is not published, not being loaded and not being read, and return their names."""
     with closing(Session()) as session:
-        return drop_unused(session, all_relations(session), grace_seconds)
+        return drop_unused(session, all_relations(session), grace_seconds) + shards.sweep(session)
 
 
 def all_relations(session: Session) -> list[str]:
     sql = """SELECT oid::regclass::text FROM pg_class
-        WHERE relnamespace = %s::regnamespace AND relkind IN ('r', 'p') AND NOT relispartition"""
+        WHERE relnamespace = %s::regnamespace AND relkind IN ('r', 'p', 'f') AND NOT relispartition"""
     return [name for (name,) in session.run(sql, DATA_SCHEMA)]
 
 
@@ -48,10 +49,13 @@ def drop_unused(session: Session, relations: Iterable[str], grace_seconds: float
                 continue
             if _is_spared(session, relation, grace_seconds):  # asked early too, since the lock holds up readers
                 continue
-            session.run(f"LOCK TABLE {relation} NOWAIT")
+            # A foreign table that is no partition takes no lock, but only its own load could have published it.
+            is_foreign = session.value("SELECT relkind = 'f' FROM pg_class WHERE oid = %s::regclass", relation)
+            if not is_foreign:
+                session.run(f"LOCK TABLE {relation} NOWAIT")
             # With the lock, nobody can publish it any more.
             if relation not in registry.relations_in_use() and not _is_spared(session, relation, grace_seconds):
-                session.run(f"DROP TABLE {relation}")
+                session.run(f"DROP {'FOREIGN TABLE' if is_foreign else 'TABLE'} {relation}")
                 dropped.append(relation)
     return dropped
 
@@ -79,6 +83,8 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         removed = tuple(registry.remove(simulation, table))
     with closing(Session()) as session:
         drop_unused(session, [each.relation for each in removed])
+        if any(each.remote_leaves for each in removed):
+            shards.sweep(session)
     return removed
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import psycopg2
 from psycopg2 import errors
+from psycopg2.extensions import connection as Connection
 
-from tapservice.catalog.database import DATA_SCHEMA, connect
+from tapservice.catalog.database import DATA_SCHEMA, DatabaseUnreachableError, connect, open_connection
 from tapservice.config import get_config
-from tapservice.errors import InputError, LimitError
-from tapservice.metadata import Table
+from tapservice.errors import CosmotapError, InputError, LimitError
+from tapservice.metadata import Leaf, Table
 
 _MOST_WORKERS = 8
 
@@ -21,11 +22,19 @@ _MOST_WORKERS = 8
 class Session:
     """A connection on which each statement commits by itself, outside `transaction()`."""
 
-    def __init__(self) -> None:
-        self.connection = connect()
+    def __init__(self, shard: str = "") -> None:
+        self.connection = _connect_shard(shard) if shard else connect()
         self.connection.autocommit = True
-        # Nothing written here counts until it is published, and that commit flushes the log.
-        self.run("SET synchronous_commit = off; SET statement_timeout = 0; SET client_connection_check_interval = '1s'")
+        self._shards: dict[str, Session] = {}
+        # Nothing written here counts until it is published, and that commit flushes the log: the primary's alone.
+        unflushed = "" if shard else "SET synchronous_commit = off;"
+        self.run(f"{unflushed} SET statement_timeout = 0; SET client_connection_check_interval = '1s'")
+
+    def on(self, shard: str) -> "Session":
+        """Return a session on a shard, which ends with this one; or for no shard, this one."""
+        if shard and (shard not in self._shards or self._shards[shard].connection.closed):
+            self._shards[shard] = Session(shard)
+        return self._shards[shard] if shard else self
 
     def run(self, sql: str, *values: Any) -> list[tuple]:
         with self.connection.cursor() as cursor:
@@ -53,13 +62,27 @@ class Session:
                 self.run("SET LOCAL lock_timeout = '1500ms'; SELECT pg_advisory_lock(%s)", key)
                 return
 
-    def leaves(self, relation: str) -> list[str]:
-        """Return the tables that hold a relation's rows: its partitions, or else itself."""
+    def leaves(self, table: Table) -> list[Leaf]:
+        """Return what holds a table's rows: its partitions, or else itself. Only remote ones come with their counts."""
+        remote = {leaf.relation: leaf for leaf in table.remote_leaves}
         sql = "SELECT inhrelid::regclass::text FROM pg_inherits WHERE inhparent = %s::regclass ORDER BY inhrelid"
-        return [name for (name,) in self.run(sql, relation)] or [relation]
+        names = [name for (name,) in self.run(sql, table.relation)] or [table.relation]
+        return [remote.get(name) or Leaf(name, 0) for name in names]
 
     def close(self) -> None:
-        self.connection.close()
+        for session in (*self._shards.values(), self):
+            session.connection.close()
+
+
+def _connect_shard(name: str) -> Connection:
+    if (url := get_config().shards.get(name)) is None:
+        raise CosmotapError(f"The table has rows on the shard {name}, which the setting shard_urls lacks. Add it.")
+    try:
+        return open_connection(url, {"search_path": "pg_catalog"})
+    except DatabaseUnreachableError as error:
+        raise CosmotapError(
+            f"The shard {name} cannot be reached: {error.reason}\nStart it, or correct the setting shard_urls."
+        ) from None
 
 
 class Workers:
@@ -83,12 +106,12 @@ class Workers:
                     session.connection.cancel()
             wait(running, timeout=0.1)
 
-    def submit(self, sql: str) -> Future[None]:
-        self._futures.append(self._pool.submit(self._run, sql))
+    def submit(self, sql: str, shard: str) -> Future[None]:
+        self._futures.append(self._pool.submit(self._run, sql, shard))
         return self._futures[-1]
 
-    def _run(self, sql: str) -> None:
-        with closing(Session()) as session:
+    def _run(self, sql: str, shard: str) -> None:
+        with closing(Session(shard)) as session:
             self._busy.add(session)
             try:
                 session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
@@ -114,6 +137,12 @@ def load_of(relation: str) -> str:
 
 def unqualified(relation: str) -> str:
     return relation.removeprefix(f"{DATA_SCHEMA}.")
+
+
+def by_shard(leaves: Sequence[Leaf]) -> dict[str, list[str]]:
+    """Return the leaves' names by where they lie. The primary's are under the empty name."""
+    places = dict.fromkeys(leaf.shard for leaf in leaves)
+    return {shard: [leaf.relation for leaf in leaves if leaf.shard == shard] for shard in places}
 
 
 def listed(values: Sequence[object]) -> str:

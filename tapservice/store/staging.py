@@ -14,8 +14,8 @@ from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import CosmotapError, InputError, UnavailableError
-from tapservice.metadata import Simulation, Table
-from tapservice.store import appending, disk, indexing, layout, removal, writing
+from tapservice.metadata import Leaf, Simulation, Table
+from tapservice.store import appending, disk, indexing, layout, removal, shards, writing
 from tapservice.store.draft import BudgetError, Draft
 from tapservice.store.intake import Intake
 from tapservice.store.publishing import Publication, Staged
@@ -40,6 +40,7 @@ class Staging:
         self._relations: list[str] = []
         self._staged: dict[tuple[str, int], Staged] = {}
         self._replaced: list[str] = []
+        self._has_used_shards = False
 
     def __enter__(self) -> "Staging":
         return self
@@ -52,6 +53,8 @@ class Staging:
             if not self._temporary:
                 own = [name for name in removal.all_relations(session) if load_of(name) == self._id]
                 removal.drop_unused(session, own + self._replaced)
+                if self._has_used_shards or self._replaced:
+                    shards.sweep(session)
             elif self._relations:
                 session.run(f"SET lock_timeout = '1s'; DROP TABLE IF EXISTS {listed(self._relations)}")
             session.run("SELECT pg_advisory_unlock_all()")  # closing frees them too, but a moment later
@@ -64,28 +67,32 @@ class Staging:
 
     def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
         """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
+        self._enrol(draft.table, draft.shards)
         with closing(self._read(draft, max_bytes)) as intake:
-            return self._store(intake, max_bytes)
+            return self._store(intake, max_bytes, draft.shards)
 
     def append(self, draft: Draft, *, to: Table | None = None, max_bytes: int | None = None) -> Table:
         """Store the draft's rows after those of `to`, by default the table that is published under the draft's name."""
         old = to or self.reserve(draft.table.schema, draft.table.name)
         if old is None:
             return self.load(draft, max_bytes=max_bytes)
+        places = draft.shards or tuple(dict.fromkeys(leaf.shard for leaf in old.remote_leaves))
+        self._enrol(old, places)
         with closing(self._read(appending.conform(draft, old), max_bytes)) as intake, explained_failures(old):
-            partitions = self._session.leaves(old.relation)
-            if partitions != [old.relation] and appending.can_attach(old, intake):
-                return self._add_partitions(intake, old, partitions, max_bytes)
+            partitions = self._session.leaves(old)
+            if partitions[0].relation != old.relation and appending.can_attach(old, intake):
+                return self._add_partitions(intake, old, partitions, max_bytes, places)
             with closing(self._read(appending.combined(old, intake, draft.order), max_bytes)) as whole:
-                return self._store(whole, max_bytes, base=old)
+                return self._store(whole, max_bytes, places, base=old)
 
     def revise(self, table: Table) -> Table:
         """Take a published table with other descriptions, units, UCDs, foreign keys or indexes. Its rows stay."""
         self.reserve(table.schema, table.name)
         layout.check_definition(table)
-        with explained_failures(table), indexing.naming_duplicates(self._session, table):
-            leaves = self._session.leaves(table.relation)
-            indexing.rebuild(self._session, table, leaves)
+        with explained_failures(table):
+            leaves = self._session.leaves(table)
+            with indexing.naming_duplicates(self._session, table, leaves):
+                indexing.rebuild(self._session, table, leaves)
         revised = replace(layout.with_index_flags(table), version=_version_after(table))
         return self._stage(Staged(revised, disk.size_of(self._session, leaves), base=table), None)
 
@@ -147,6 +154,12 @@ class Staging:
         """The caller may have renamed the table, or described it further, since it was staged."""
         return replace(self._staged[table.relation, table.version], table=replace(table, schema=schema))
 
+    def _enrol(self, table: Table, places: Sequence[str]) -> None:
+        shards.check_shards(table, places)
+        for name in places:
+            self._has_used_shards = True
+            shards.enrol(self._session, name)
+
     def _read(self, draft: Draft, max_bytes: int | None) -> Intake:
         if self._temporary and draft.order is None:
             draft = replace(draft, order=())
@@ -154,12 +167,18 @@ class Staging:
         self.notes += intake.notes
         return intake
 
-    def _store(self, intake: Intake, max_bytes: int | None, base: Table | None = None) -> Table:
+    def _store(self, intake: Intake, max_bytes: int | None, places: Sequence[str], base: Table | None = None) -> Table:
         table = replace(intake.table, relation=self._new_relation(), version=_version_after(base))
-        partitioned = not self._temporary and table.row_count >= layout.PARTITION_FROM_ROWS and intake.lies_by_snapshot
-        leaves = [writing.Leaf(table.relation, table.row_count)]
+        if places and not intake.lies_by_snapshot:
+            raise InputError(
+                f"Shards hold whole snapshots, but {table.qualified_name} is empty, or has rows with no "
+                f"{table.roles['snapshot']}. Give every row one, or load the table without shards."
+            )
+        is_large = not self._temporary and table.row_count >= layout.PARTITION_FROM_ROWS
+        partitioned = (is_large or places) and intake.lies_by_snapshot
+        leaves = [Leaf(table.relation, table.row_count)]
         if partitioned:
-            leaves = writing.plan_partitions(intake, table.relation)
+            leaves = shards.place(writing.plan_partitions(intake, table.relation), places)
         names = [leaf.relation for leaf in leaves]
         with explained_failures(table):
             table = self._write(intake, table, leaves)
@@ -167,19 +186,24 @@ class Staging:
                 indexing.check_across_partitions(self._session, table, names)
                 writing.create_parent(self._session, table, leaves)
             self._session.run(f"ANALYZE {table.relation}")
-        return self._stage(Staged(table, disk.size_of(self._session, names), base), max_bytes)
+        return self._stage(Staged(table, disk.size_of(self._session, leaves), base), max_bytes)
 
-    def _add_partitions(self, intake: Intake, old: Table, partitions: list[str], max_bytes: int | None) -> Table:
-        table = replace(appending.attached(old, intake), version=_version_after(old))
-        leaves = writing.plan_partitions(intake, self._new_relation())
+    def _add_partitions(
+        self, intake: Intake, old: Table, partitions: list[Leaf], max_bytes: int | None, places: Sequence[str]
+    ) -> Table:
+        table = replace(appending.attached(old, intake), version=_version_after(old), remote_leaves=old.remote_leaves)
+        leaves = shards.place(writing.plan_partitions(intake, self._new_relation()), places, old.remote_leaves)
         names = [leaf.relation for leaf in leaves]
         table = self._write(intake, table, leaves)
-        indexing.check_across_partitions(self._session, table, names, partitions)
+        indexing.check_across_partitions(self._session, table, names, [leaf.relation for leaf in partitions])
         self._session.run(f"ANALYZE {listed(names)}")
-        return self._stage(Staged(table, disk.size_of(self._session, partitions + names), old, leaves), max_bytes)
+        return self._stage(Staged(table, disk.size_of(self._session, partitions + leaves), old, leaves), max_bytes)
 
-    def _write(self, intake: Intake, table: Table, leaves: list[writing.Leaf]) -> Table:
-        disk.check_database_space(self._session, table, intake.estimated_bytes(table))
+    def _write(self, intake: Intake, table: Table, leaves: list[Leaf]) -> Table:
+        if remote := tuple(leaf for leaf in leaves if leaf.shard):
+            table = replace(table, remote_leaves=table.remote_leaves + remote)
+        else:
+            disk.check_database_space(self._session, table, intake.estimated_bytes(table))
         return writing.write_leaves(self._session, intake, table, leaves, logged=not self._temporary)
 
     def _new_relation(self) -> str:

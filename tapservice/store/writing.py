@@ -3,7 +3,7 @@
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import closing, contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain
 from types import SimpleNamespace
 from typing import Any
@@ -14,8 +14,8 @@ import pyarrow as pa
 from tapservice import progress
 from tapservice.formats import pgcopy
 from tapservice.formats.rows import Rows
-from tapservice.metadata import Table
-from tapservice.store import indexing, layout
+from tapservice.metadata import Leaf, Table
+from tapservice.store import indexing, layout, shards
 from tapservice.store.distributions import Histogram
 from tapservice.store.intake import Intake
 from tapservice.store.session import Session, Workers, listed
@@ -24,16 +24,8 @@ from tapservice.store.session import Session, Workers, listed
 PARALLEL_FROM_ROWS = 50_000
 
 
-@dataclass(frozen=True)
-class Leaf:
-    """A PostgreSQL table that holds rows: all of a table's, or as a partition those of some snapshots."""
-
-    relation: str
-    row_count: int
-    snapshots: tuple[int, ...] = ()
-
-    def attach_sql(self, parent: str) -> str:
-        return f"ALTER TABLE {parent} ATTACH PARTITION {self.relation} FOR VALUES IN ({listed(self.snapshots)})"
+def attach_sql(leaf: Leaf, parent: str) -> str:
+    return f"ALTER TABLE {parent} ATTACH PARTITION {leaf.relation} FOR VALUES IN ({listed(leaf.snapshots)})"
 
 
 def plan_partitions(intake: Intake, relation: str) -> list[Leaf]:
@@ -53,7 +45,7 @@ def create_parent(session: Session, table: Table, leaves: Sequence[Leaf]) -> Non
     with session.transaction():
         session.run(f"CREATE TABLE {table.relation} ({_column_definitions(table)}) PARTITION BY LIST ({snapshot})")
         for leaf in leaves:
-            session.run(leaf.attach_sql(table.relation))
+            session.run(attach_sql(leaf, table.relation))
 
 
 def write_leaves(session: Session, intake: Intake, table: Table, leaves: Sequence[Leaf], *, logged: bool) -> Table:
@@ -76,18 +68,18 @@ def write_leaves(session: Session, intake: Intake, table: Table, leaves: Sequenc
             yield batch.select([each.name for each in columns])
             advance(batch.num_rows)
 
-    with indexing.naming_duplicates(session, table), Workers() as workers:
+    with indexing.naming_duplicates(session, table, leaves), Workers() as workers:
         with progress.step(f"Storing {table.qualified_name}", row_count) as advance:
             for leaf in leaves:
                 chunks = pgcopy.encode(Rows(columns, counted(leaf.row_count, advance)))
                 with closing(_read_ahead(chunks)) as prepared:
-                    _fill(session, table, leaf, prepared if parallel else chunks, logged)
+                    _fill(session.on(leaf.shard), table, leaf, prepared if parallel else chunks, logged)
                 # These are built while the next leaf is being filled.
                 for sql in indexing.index_statements(table, leaf.relation).values():
                     if parallel:
-                        builds.append(workers.submit(sql))
+                        builds.append(workers.submit(sql, leaf.shard))
                     else:
-                        session.run(sql)
+                        session.on(leaf.shard).run(sql)
                 for build in filter(Future.done, builds):
                     build.result()
         rows.close()
@@ -95,8 +87,21 @@ def write_leaves(session: Session, intake: Intake, table: Table, leaves: Sequenc
             for build in as_completed(builds):
                 build.result()
                 advance(1)
+    _link_shards(session, table, [leaf for leaf in leaves if leaf.shard])
     found = {name: histogram.distribution() for name, histogram in histograms.items()}
     return replace(table, columns=tuple(replace(each, distribution=found.get(each.name)) for each in table.columns))
+
+
+def _link_shards(session: Session, table: Table, leaves: Sequence[Leaf]) -> None:
+    for leaf in leaves:
+        session.on(leaf.shard).run(f"ANALYZE {leaf.relation}")
+        server = shards.server_name(leaf.shard)
+        session.run(f"CREATE FOREIGN TABLE {leaf.relation} ({_column_definitions(table)}) SERVER {server}")
+        # The planner takes bins of a float to be as many as its values, and would then fetch the rows to bin them.
+        for column in table.columns:
+            if column.type.is_float and column.name not in table.primary_key:
+                session.run(f"ALTER FOREIGN TABLE {leaf.relation} ALTER {column.sql_name} SET (n_distinct = 100)")
+    shards.check_reach(session, leaves)
 
 
 def _fill(session: Session, table: Table, leaf: Leaf, chunks: Iterator[bytes], logged: bool) -> None:

@@ -29,6 +29,7 @@ class Command(ServiceCommand):
         )
         add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
         add("--access", metavar="A", help="public, registered or a group")
+        add("--shards", metavar="A,B", type=_listed, default=(), help="share the snapshots among these of shard_urls")
         add("--append", action="store_true", help="add the rows to the table")
         add("--replace", action="store_true", help="overwrite the table")
         add("--renumber", action="store_true", help="number the trees afresh, whatever ids they have")

@@ -7,7 +7,7 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 from tapservice.adql import build, operators, units
 from tapservice.adql.operators import helper
 from tapservice.adql.registry import FUNCTIONS, Feature, Invocation, function
-from tapservice.adql.tree import Expr, unconverted
+from tapservice.adql.tree import Expr, unconverted, walk
 from tapservice.metadata import DataType
 
 # Each guard uses its argument once: it moves all that is outside the domain to one value, and makes that NULL.
@@ -17,6 +17,9 @@ _ABOVE_ONE, _BELOW_MINUS_ONE = "'1.0000000000000002'::float8", "'-1.000000000000
 _WITHIN_ONE = (
     f"NULLIF(NULLIF(LEAST(GREATEST({{0}}, {_BELOW_MINUS_ONE}), {_ABOVE_ONE}), {_BELOW_MINUS_ONE}), {_ABOVE_ONE})"
 )
+# postgres_fdw sends a shard CASE, but neither NULLIF nor GREATEST.
+_IF_POSITIVE = helper("if_positive", "x float8", "CASE WHEN x > 0 THEN x END")
+_IF_NOT_NEGATIVE = helper("if_not_negative", "x float8", "CASE WHEN x >= 0 THEN x END")
 
 # PostgreSQL makes underflow an error, which the tail of any Schechter function would meet.
 _EXP = helper("exp", "x float8", "CASE WHEN x < -745 THEN 0 ELSE exp(x) END")
@@ -34,6 +37,8 @@ def _guarded(sql: str, value: Expr) -> str:
     origin = unconverted(value).origin
     if origin and origin.column.distribution and origin.column.distribution.minimum > 0:
         return sql.replace(_POSITIVE, "{0}").replace(_NOT_NEGATIVE, "{0}")
+    if any(each.origin and each.origin.table.remote_leaves for each in walk(value)):
+        return sql.replace(_POSITIVE, f"{_IF_POSITIVE}({{0}})").replace(_NOT_NEGATIVE, f"{_IF_NOT_NEGATIVE}({{0}})")
     return sql
 
 

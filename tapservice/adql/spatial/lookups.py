@@ -63,6 +63,8 @@ def _is_better_looked_up(search: Search, select: Select) -> bool:
     conditions = select.conditions() + target.inner_conditions
     if not shape or search.keyless or len(select.sources()) > 1:
         return False
+    if target.table.remote_leaves:
+        return False  # each range would be a round trip to a shard
     columns = [target.column_of(column) for column in columns_in(*conditions)]
     if any(each and each.indexed and each != target.snapshot for each in columns):
         return False  # that column's index may be the better way in

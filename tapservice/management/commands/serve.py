@@ -5,6 +5,7 @@ from django.db import connections
 
 from tapservice.catalog.command import ServiceCommand
 from tapservice.config import get_config
+from tapservice.jobs.files import check_storage
 from tapservice.local.roles import ROLES
 from tapservice.local.supervisor import DEFAULT_HOST, DEFAULT_PORT, serve
 
@@ -22,5 +23,6 @@ class Command(ServiceCommand):
         parser.add_argument("--role", action="append", choices=ROLES, help="run only this part; may be repeated")
 
     def run(self, **options: Any) -> None:
+        check_storage()
         connections.close_all()
         serve(get_config(), host=options["host"], port=options["port"], roles=options["role"] or ROLES)

@@ -1,0 +1,45 @@
+"""Log lines for people or for programs. Each names the job that its thread is working on."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from datetime import UTC, datetime
+
+from tapservice.config import get_config
+
+_job = ContextVar("job", default="")
+
+
+@contextmanager
+def about_job(job_id: str) -> Iterator[None]:
+    token = _job.set(job_id)
+    try:
+        yield
+    finally:
+        _job.reset(token)
+
+
+class _Plain(logging.Formatter):
+    def formatMessage(self, record: logging.LogRecord) -> str:
+        job = f"job={_job.get()} " if _job.get() else ""
+        return f"{self.formatTime(record)} {record.levelname} {record.name} {job}{record.message}"
+
+
+class _Json(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname,
+            "logger": record.name,
+            "pid": record.process,
+            "job": _job.get(),
+            "message": record.getMessage(),
+            "traceback": record.exc_info and self.formatException(record.exc_info),
+        }
+        return json.dumps({name: value for name, value in fields.items() if value})
+
+
+def formatter() -> logging.Formatter:
+    return _Json() if get_config().log_format == "json" else _Plain()
