@@ -43,7 +43,7 @@ def test_a_user_queries_a_restricted_table_saves_joins_downloads_and_drops(page,
     expect(page.get_by_role("cell", name="<b>three</b>")).to_be_visible()
     page.get_by_text("Download", exact=True).click()
     with page.expect_download() as download:
-        page.get_by_text("CSV", exact=True).click()
+        page.get_by_role("button", name="CSV", exact=True).click()
     assert list(csv.reader(download.value.path().read_text().splitlines())) == [["v", "label"], ["30", "<b>three</b>"]]
 
     page.goto("/mydb")
