@@ -111,7 +111,7 @@ class Buckets:
     def _take_held(self) -> tuple[np.ndarray, np.ndarray]:
         held, self._held, self._held_bytes = self._held, [], 0
         joined = np.concatenate([items.view(np.uint8) for items, _ in held])  # records would be copied field by field
-        return joined.view(self._dtype), np.concatenate([numbers for _, numbers in held])
+        return joined.view(held[0][0].dtype), np.concatenate([numbers for _, numbers in held])
 
     def _flush(self) -> None:
         if not self._held:
