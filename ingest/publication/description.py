@@ -14,9 +14,9 @@ from ingest.options import Options, checked_name
 from ingest.readers import READERS, TextOptions
 from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
-from tapservice.formats.units import to_vounit
 from tapservice.metadata import ROLES, Simulation, Snapshot
 from tapservice.space.curves import CURVES
+from tapservice.units import to_vounit
 
 
 def _choose(value: str, choices: Collection[str], what: str) -> str:

@@ -3,7 +3,7 @@
 import math
 
 from ingest.readers.snapshots.units import rounded_unit
-from tapservice.formats.units import to_vounit
+from tapservice.units import to_vounit
 
 _LENGTHS = {"Mpc": 1.0, "kpc": 1e-3, "pc": 1e-6}
 

@@ -15,8 +15,8 @@ from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.readers import read_table, recognise
 from tapservice.formats.rows import Rows, arrow_schema
-from tapservice.formats.units import to_vounit
 from tapservice.metadata import Column, DataType
+from tapservice.units import to_vounit
 
 _BY_SIZE = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT, DataType.REAL, DataType.DOUBLE)
 

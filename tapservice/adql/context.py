@@ -29,6 +29,7 @@ class Context:
     language: str = "ADQL"
     warnings: list[QueryWarning] = field(default_factory=list)
     aliases: int = 0
+    hubbles_of_volumes: set[float | None] = field(default_factory=set)  # a constant cannot tell its simulation
 
     def place(self, span: Span) -> tuple[int, int, int]:
         """Return the line, column and length of a span."""

@@ -66,7 +66,8 @@ def _unit_of(sign: str, left: Expr, right: Expr) -> str:
     """A constant factor leaves no unit: Rvir / 1000 may be a conversion or a thousandth of the radius."""
     if sign in "+-%":
         if isinstance(left, Literal) or isinstance(right, Literal):
-            return left.unit or right.unit
+            unit = left.unit or right.unit
+            return "" if unit.startswith("log(") else unit  # for a logarithm, adding is scaling
         return left.unit if units.same(left.unit, right.unit) else ""
     if _is_count(right):
         return left.unit

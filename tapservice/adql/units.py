@@ -9,66 +9,41 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
-LITTLE_H = "'littleh'"
-_TEN = "10"
-_SCALE = re.compile(r"(?:1(?:\.0)?[eE]([+-]?\d{1,3})|10\*\*(?:([+-]?\d{1,3})|\(([+-]?\d{1,3})\))) ?(?=[A-Za-z'])")
-_FACTOR = re.compile(r"([A-Za-z]+|'[A-Za-z]+')(?:\*\*(?:([+-]?\d+)|\(([+-]?\d+(?:/[1-9]\d*|\.\d+)?)\)))?")
-
-
-def _powers(unit: str) -> dict[str, Fraction] | None:
-    """Read a product of powers with at most one "/". Units with functions give None."""
-    scale = _SCALE.match(unit)
-    unit = unit[scale.end() :] if scale else unit
-    above, slash, below, *_ = *re.split(r"(/)(?!\d)", unit, maxsplit=1), "", ""
-    if below.startswith("("):
-        below = below[1:-1]
-    elif re.search(r"\.(?!\d)", below):
-        return None
-    powers = {_TEN: Fraction(scale[1] or scale[2] or scale[3])} if scale else {}
-    for sign, side in ((1, above), (-1, below))[: 2 if slash else 1]:
-        for part in re.split(r"\.(?!\d)", side):
-            match = _FACTOR.fullmatch(part)
-            if not match:
-                return None
-            powers[match[1]] = powers.get(match[1], Fraction()) + sign * Fraction(match[2] or match[3] or 1)
-    return powers
-
-
-def _spell(powers: dict[str, Fraction]) -> str:
-    if exponent := powers.pop(_TEN, None):
-        rest = _spell(powers)
-        return f"1e{exponent}{rest}" if rest and exponent.denominator == 1 and abs(exponent) < 300 else ""
-
-    def term(symbol: str, power: Fraction) -> str:
-        return symbol if power == 1 else f"{symbol}**{power}" if power.denominator == 1 else f"{symbol}**({power})"
-
-    above = [term(symbol, power) for symbol, power in powers.items() if power > 0]
-    below = [(symbol, power) for symbol, power in powers.items() if power < 0]
-    if above and len(below) == 1:
-        return f"{'.'.join(above)}/{term(below[0][0], -below[0][1])}"
-    return ".".join(above + [term(symbol, power) for symbol, power in below])
+from tapservice.units import LITTLE_H, powers_of, spell, to_vounit
 
 
 @lru_cache(maxsize=1024)
 def product(left: str, right: str, sign: int = 1) -> str:
     """Multiply two units, or divide them if `sign` is -1."""
-    first, second = _powers(left), _powers(right)
+    first, second = powers_of(left), powers_of(right)
     if first is None or second is None:
         return ""
-    return _spell({each: first.get(each, Fraction()) + sign * second.get(each, Fraction()) for each in first | second})
+    none = Fraction()
+    return spell({each: first.get(each, none) + sign * second.get(each, none) for each in first | second}) or ""
 
 
 @lru_cache(maxsize=1024)
 def power(unit: str, exponent: float) -> str:
-    powers = _powers(unit)
+    powers = powers_of(unit)
     fraction = Fraction(exponent).limit_denominator(12)
     if powers is None or abs(fraction - exponent) > 1e-12 or abs(exponent) > 100:
         return ""
-    return _spell({symbol: each * fraction for symbol, each in powers.items()})
+    return spell({base: each * fraction for base, each in powers.items()}) or ""
 
 
 def same(left: str, right: str) -> bool:
-    return left == right or (_powers(left) or left) == (_powers(right) or right)
+    return left == right or (powers_of(left) or left) == (powers_of(right) or right)
+
+
+def differ(left: str, right: str) -> bool:
+    """Say whether both units are known, and are not one unit in two spellings."""
+    return bool(left and right) and not same(with_little_h(left), with_little_h(right))
+
+
+def readings(written: str) -> list[str]:
+    """Return the VOUnits that a user may mean, the likeliest first: h is the Hubble parameter or the hour."""
+    spellings = [to_vounit(each) or each for each in (written, with_little_h(written))]
+    return [each for each in (*spellings, written) if is_valid(each)]
 
 
 def with_little_h(unit: str) -> str:
@@ -80,15 +55,14 @@ def with_little_h(unit: str) -> str:
 def _parse(unit: str) -> Any:
     from astropy import units
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         try:
-            parsed = units.Unit(unit, format="vounit")
-        except (ValueError, TypeError, ArithmeticError, RecursionError):
+            parsed = units.Unit(unit, format="vounit").decompose()
+        except (ValueError, TypeError, ArithmeticError, RecursionError, AttributeError):  # the last for "unknown"
             return None
     # astropy makes up a unit for any word that it does not know.
     known = {"littleh", *units.get_current_unit_registry().registry}
-    return parsed if all(base.name in known for base in parsed.decompose().bases) else None
+    return parsed if 1e-150 < parsed.scale < 1e150 and all(base.name in known for base in parsed.bases) else None
 
 
 def is_valid(unit: str) -> bool:

@@ -200,3 +200,11 @@ def test_samples_are_repeatable_nested_and_even(world):
     assert len(sample(1)) == HALOS
     for residue in range(4):
         assert sum(each % 4 == residue for each in tenth) == pytest.approx(HALOS / 40, abs=110)
+
+
+@pytest.mark.parametrize("width", ["0.1", "0.01", "0.3"])
+def test_a_real_on_the_edge_of_a_bin_falls_in_the_bin_that_starts_there(world, width):
+    edge = f"CAST((np - 50000) * {width} AS REAL)"
+    rows = world.rows(f"SELECT np - 50000, sim_bin({edge}, {width}) FROM halos WHERE np < 100000")
+
+    assert [centre for _, centre in rows] == pytest.approx([(n + 0.5) * float(width) for n, _ in rows], rel=1e-9)

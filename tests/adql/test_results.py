@@ -9,7 +9,8 @@ import pytest
 from astropy import units as u
 from astropy.io.votable.ucd import check_ucd
 
-from tapservice.adql import names
+from tapservice.adql import compile_query, names
+from tapservice.metadata import Catalog, Column, DataType, Table
 from tests.adql.world import KPC, MASS, MPC
 
 
@@ -207,3 +208,37 @@ print(compile_query("SELECT x * x FROM t", Catalog(tables=(table,))).columns[0].
 print(*sorted({"astropy", "lark", "django", "scipy"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["km**2/s**2"]
+
+
+@pytest.mark.parametrize(
+    ("expression", "ratio", "unit"),
+    [
+        ("IN_UNIT(Mvir, '1e10 Msun/h'), Mvir", 1e-10, "1e10solMass/'littleh'"),
+        ("IN_UNIT(x, 'h^-1 kpc'), x", 1000, KPC),
+        ("IN_UNIT(sim_volume('sim'), 'Mpc^3'), 1e6", 0.7**-3, "Mpc**3"),
+        ("IN_UNIT(Mvir / sim_volume('sim'), 'Msun / Mpc^3'), Mvir / 1e6", 0.7**2, "solMass/Mpc**3"),
+    ],
+)
+def test_in_unit_reads_a_unit_as_papers_spell_it_and_states_a_vounit(world, expression, ratio, unit):
+    adql = f"SELECT TOP 1 {expression} FROM halos"
+    [(converted, original)] = world.rows(adql)
+
+    assert converted / original == pytest.approx(ratio)
+    assert world.compile(adql).columns[0].unit == unit
+
+
+@pytest.mark.parametrize("unit", ["unknown", "1e999solMass", "1e-999solMass", "0solMass", "log(solMass)", ""])
+def test_in_unit_refuses_what_is_no_usable_unit(world, unit):
+    assert "is not a unit" in world.refusal(f"SELECT IN_UNIT(Mvir, '{unit}') FROM halos")
+
+
+def test_a_shifted_logarithm_and_a_truth_have_no_unit():
+    table = Table("sim", "g", (Column("m", DataType.REAL, "log(solMass)"),), relation="g")
+    compiled = compile_query("SELECT m, m - 10, CAST(m AS BOOLEAN) FROM g", Catalog((), (table,)))
+
+    assert [column.unit for column in compiled.columns] == ["log(solMass)", "", ""]
+
+
+def test_a_velocity_is_a_length_only_once_it_is_scaled(world):
+    assert "vx is in km/s" in world.refusal("SELECT sim_offset(vx, 3) FROM halos")
+    assert world.compile("SELECT sim_offset(x + vx / 100, 3) FROM halos").columns[0].unit == MPC

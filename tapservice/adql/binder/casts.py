@@ -75,7 +75,7 @@ def _text(expr: Expr, length: int | None, context: Context) -> Expr:
 def _scalar(expr: Expr, type: DataType, span: Span, context: Context) -> Expr:
     if expr.meta.arraysize:
         raise context.error(f"CAST cannot make a single value: {coercion.described(expr, context)}.", span)
-    meta = Column("", type, expr.unit, expr.meta.ucd, expr.meta.description)
+    meta = Column("", type, expr.unit * (type != DataType.BOOLEAN), expr.meta.ucd, expr.meta.description)
     if isinstance(expr, Literal):
         return Literal(meta, None if expr.value is None else _constant(expr, type, span, context))
     if expr.type == type:

@@ -5,9 +5,17 @@ import math
 import operator
 
 from tapservice.adql import build, names, units
+from tapservice.adql.operators import helper
 from tapservice.adql.registry import Feature, Invocation, function
 from tapservice.adql.tree import ColumnRef, Expr, Literal, Subquery, walk
 from tapservice.metadata import Column, DataType, Simulation
+
+# The real 0.7 lies just below 0.7, yet equals it in a condition, and so must fall in the bin that starts there.
+_OFF_THE_EDGE = helper(
+    "off_the_edge",
+    "v real, width float8",
+    "CASE WHEN v = (round(v / width) * width)::real THEN v + width / 2 ELSE v END",
+)
 
 
 def _simulation(call: Invocation) -> Simulation:
@@ -50,6 +58,7 @@ def sim_volume(call: Invocation) -> Expr:
             "too low. Its description gives the region and its volume.",
             call.span,
         )
+    call.context.hubbles_of_volumes.add(simulation.hubble)
     meta = Column("", DataType.DOUBLE, units.power(simulation.length_unit, 3), "phys.volume")
     return Literal(meta, float(simulation.box_size) ** 3, span=call.span)
 
@@ -64,6 +73,8 @@ def sim_bin(call: Invocation) -> Expr:
     if size is not None and size <= 0:
         raise call.error("The width of a bin must be above 0.", width)
     meta = Column("", DataType.DOUBLE, value.unit, value.meta.ucd)
+    if call.args[0].type == DataType.REAL and size and build.as_real(size) != size:
+        value = call.result(build.DOUBLE, f"{_OFF_THE_EDGE}({{0}}, {{1}})", [call.args[0], width])
     if size is not None and size < 1 and (per_unit := round(1 / size, 9)).is_integer() and 1 / per_unit == size:
         # 0.1 is not exact but 10 is: this way 0.3 starts its bin, and the centre prints as 0.35.
         args = [value, build.literal(per_unit)]
@@ -97,23 +108,22 @@ def in_unit(call: Invocation) -> Expr:
     if not value.unit:
         advice = "Apply IN_UNIT to a column that has one, before multiplying by constants."
         raise call.error(f"{words} has no known unit, so it cannot be converted. {advice}", value)
-    # In 'km/h' it is the hour, if that reading fits; otherwise h is the Hubble parameter.
-    readings = [each for each in (written, units.with_little_h(written)) if units.is_valid(each)]
+    readings = units.readings(written)
     if not readings:
         examples = "'Mpc/h', 'km/s', 'solMass' or 'solMass.Mpc**-3'"
-        raise call.error(f"'{written[:80]}' is not a unit in VOUnits, which has such as {examples}.", call.args[1])
+        raise call.error(f"'{written[:80]}' is not a unit that is known here. Write one like {examples}.", call.args[1])
     hubble = _hubble(value, call)
     for target in readings:
         if (factor := units.factor(value.unit, target, hubble)) is not None:
             meta = Column("", DataType.DOUBLE, target, value.meta.ucd, value.meta.description)
             return call.result(meta, "({0} * {1})", [value, build.literal(factor)], operator.mul)
-    needs_h = units.factor(value.unit, readings[-1], 1.0) is not None
+    needs_h = any(units.factor(value.unit, each, 1.0) is not None for each in readings)
     reason = " without the value of h, which is not known here" if needs_h else ""
     raise call.error(f"{words} is in {value.unit}, which cannot be converted to {written[:80]}{reason}.")
 
 
 def _hubble(value: Expr, call: Invocation) -> float | None:
-    """Return h, if every column with h in its unit comes from simulations that agree on it."""
+    """Return h, if every value with h in its unit comes from simulations that agree on it."""
     found: set[float | None] = set()
     pending, seen = [value], set()
     while pending:
@@ -124,6 +134,8 @@ def _hubble(value: Expr, call: Invocation) -> float | None:
             if expr.origin:
                 simulation = call.context.catalog.simulation(expr.origin.table.schema)
                 found.add(simulation.hubble if simulation else None)
+            elif isinstance(expr, Literal):
+                found |= call.context.hubbles_of_volumes
             elif isinstance(expr, ColumnRef | Subquery):
                 inner = expr.definition if isinstance(expr, ColumnRef) else expr.query.outputs[0].expr
                 pending += [inner] if inner else []

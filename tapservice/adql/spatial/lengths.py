@@ -27,7 +27,7 @@ class _Term(NamedTuple):
 
 def require_unit(expr: Expr, unit: str, context: Context) -> None:
     for term in _terms(expr, {}) if unit else ():
-        if remedy := _remedy(term, unit, context):
+        if remedy := _remedy(term, unit, context) or _other_kind(term, unit):
             quantity = term.quantity
             found = f"{_words(quantity, context)} is in {quantity.unit}, but {unit} is needed here"
             raise context.error(f"{found}, and no unit is converted unasked. {remedy}", quantity.span)
@@ -109,6 +109,15 @@ def _remedy(term: _Term, unit: str, context: Context) -> str:
         return ""
     sign = "*" if units.LITTLE_H in unit else "/"
     return f"Write {_rescaled(words, factor, quantity)} {sign} h, with the simulation's Hubble parameter for h."
+
+
+def _other_kind(term: _Term, unit: str) -> str:
+    """A bare velocity or mass is no length, though one with any factor may be, as in vz / 100."""
+    own = term.quantity.unit
+    if term.varies or term.scale != 1 or not units.differ(own, unit):
+        return ""
+    unrelated = units.is_valid(own) and units.is_valid(unit) and not units.factor(own, unit, hubble=1)
+    return "Check the order of the arguments." if unrelated else ""
 
 
 def _rescaled(words: str, factor: float, quantity: Expr) -> str:

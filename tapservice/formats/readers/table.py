@@ -18,8 +18,8 @@ from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.table import distinct_names
-from tapservice.formats.units import to_vounit
 from tapservice.metadata import Column, DataType
+from tapservice.units import to_vounit
 
 BATCH_BYTES = 1 << 23
 CUT_SHORT = "It is a query's result that a row limit cut short."

@@ -11,7 +11,7 @@ from tapservice.errors import InputError
 from tapservice.formats.text.files import HEAD_LINES, TextFile
 from tapservice.formats.text.options import DELIMITERS, WHITESPACE, TextOptions
 from tapservice.formats.text.spelling import grouped_pattern, is_number, is_word, number_pattern
-from tapservice.formats.units import to_vounit
+from tapservice.units import to_vounit
 
 MOST_COLUMNS = 10_000
 _Lines = dict[int, list[str]]  # the fields of lines, by line number

@@ -1,5 +1,6 @@
-"""Units as files spell them, turned into VOUnits."""
+"""Reading units as files and users spell them, and writing them as VOUnits."""
 
+import math
 import re
 from fractions import Fraction
 
@@ -36,7 +37,7 @@ _POWER = re.compile(rf"{_RAISED}({_EXPONENT})|(?:{_RAISED})?\(({_EXPONENT}|[-+]?
 _OPERATOR = re.compile(r"\s*([/*.)]?)")
 _LONGEST = 100
 
-_Powers = dict[str | float, Fraction]
+Powers = dict[str | float, Fraction]  # of named units and of numbers
 
 
 def to_vounit(text: str) -> str | None:
@@ -47,20 +48,30 @@ def to_vounit(text: str) -> str | None:
     text = text.strip().translate(_SIGNS)
     if text.lower() in _DIMENSIONLESS:
         return ""
-    if len(text) > _LONGEST:
-        return None
-    if logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text):
+    if len(text) <= _LONGEST and (logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text)):
         inner = to_vounit(logarithm[1])
         return f"log({inner})" if inner and not inner[0].isdigit() else None
+    if (powers := powers_of(text)) is None:
+        return None
+    if "h" in powers and any(isinstance(base, str) and _COSMOLOGICAL.fullmatch(base) for base in powers):
+        total = powers["h"] + powers.get(LITTLE_H, 0)
+        powers = {LITTLE_H if base == "h" else base: power for base, power in powers.items()} | {LITTLE_H: total}
+    return spell(powers)
+
+
+def powers_of(text: str) -> Powers | None:
+    """Read a product of powers of known units, in which `h` is the hour. Anything else gives None."""
+    if len(text) > _LONGEST:
+        return None
     try:
         powers, end = _product(text, 0)
-        return _spell(powers) if end == len(text) else None
     except (ValueError, ArithmeticError):
         return None
+    return powers if end == len(text) else None
 
 
-def _product(text: str, position: int, nested: bool = False) -> tuple[_Powers, int]:
-    powers: _Powers = {}
+def _product(text: str, position: int, nested: bool = False) -> tuple[Powers, int]:
+    powers: Powers = {}
     sign = 1
     while True:
         factor, position = _factor(text, position)
@@ -78,12 +89,12 @@ def _product(text: str, position: int, nested: bool = False) -> tuple[_Powers, i
         sign = -1 if operator[1] == "/" else 1
 
 
-def _factor(text: str, position: int) -> tuple[_Powers, int]:
+def _factor(text: str, position: int) -> tuple[Powers, int]:
     atom = _ATOM.match(text, position)
     if not atom:
         raise ValueError("not a unit")
     position = atom.end()
-    powers: _Powers
+    powers: Powers
     if name := atom["name"]:
         if name not in _VALID and name.lower() not in _NAMES:
             raise ValueError("an unknown name")
@@ -98,17 +109,14 @@ def _factor(text: str, position: int) -> tuple[_Powers, int]:
     return powers, position
 
 
-def _spell(powers: _Powers) -> str | None:
-    scale = 1.0
-    names: dict[str, Fraction] = {}
-    cosmological = any(isinstance(base, str) and _COSMOLOGICAL.fullmatch(base) for base in powers)
-    for base, power in powers.items():
-        if isinstance(base, float):
-            scale *= base ** float(power)
-        else:
-            name = LITTLE_H if base == "h" and cosmological else base
-            names[name] = names.get(name, Fraction()) + power
-    factors = sorted(((name, power) for name, power in names.items() if power), key=lambda each: each[1] < 0)
+def spell(powers: Powers) -> str | None:
+    """Write a VOUnit, or return None for a scale that none can have."""
+    try:
+        scale = math.prod(base ** float(power) for base, power in powers.items() if isinstance(base, float))
+    except ArithmeticError:
+        return None
+    names = [(base, power) for base, power in powers.items() if isinstance(base, str) and power]
+    factors = sorted(names, key=lambda each: each[1] < 0)
     if not 0 < scale < float("inf") or (not factors and scale != 1):
         return None
     prefix = "" if scale == 1 else re.sub(r"\.?0*e\+?(-?)0*(?=\d)", r"e\1", f"{scale:.14e}").removesuffix("e0")

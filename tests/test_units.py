@@ -1,7 +1,7 @@
 import pytest
 from astropy import units
 
-from tapservice.formats.units import to_vounit
+from tapservice.units import to_vounit
 
 SPELLINGS = {
     "Mpc/h": "Mpc/'littleh'",
