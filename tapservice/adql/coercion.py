@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from tapservice.adql import build
-from tapservice.adql.context import Context
+from tapservice.adql import build, units
+from tapservice.adql.context import Context, Span
 from tapservice.adql.tree import Call, Expr, Literal
 from tapservice.metadata import Column, DataType
 
@@ -145,6 +145,13 @@ def _real_keeps_digits(expr: Expr) -> bool:
     return expr.type == DataType.REAL or (rounded is not None and float(f"{rounded:.6g}") == value)
 
 
+def warn_of_mixed_units(exprs: Sequence[Expr], user: str, context: Context, span: Span | None = None) -> None:
+    first = next((each.unit for each in exprs if each.unit), "")
+    if other := next((each for each in exprs if units.differ(first, each.unit)), None):
+        found = f"{user} mixes {first} with {other.unit}"
+        context.warn(f"{found}, and no unit is converted unasked. Use IN_UNIT on one side.", span or other.span)
+
+
 def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
     """Describe a value that may be any of these, keeping only what holds for all."""
     present = [expr for expr in exprs if not build.is_null(expr)] or [exprs[0]]
@@ -154,6 +161,7 @@ def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
         if family(expr.meta) != family(first.meta) or mixed_arrays:
             found = f"{described(first, context)} and {described(expr, context)}"
             raise context.error(f"{user} needs values of one type, but {found}. Convert one with CAST.", expr.span)
+    warn_of_mixed_units(present, user, context)
     types = {expr.type for expr in present}
     if len(types) == 1:
         type = first.type

@@ -1,5 +1,6 @@
 """What the language offers, for TAP's capabilities and for the editor."""
 
+import itertools
 from typing import NamedTuple
 
 from tapservice.adql.registry import FUNCTIONS, Feature, Function
@@ -56,10 +57,11 @@ def declared_features() -> dict[str, list[Declaration]]:
         feature: [Declaration(*each) for each in _SYNTAX.get(feature, {}).items()] for feature in Feature if feature
     }
     for function in functions():
-        if function.feature == Feature.UDF:
-            # TOPCAT drops a form that it cannot parse, so each has a fixed number of arguments.
-            forms = [form.replace(", ...)", ")") for form in function.forms]
-            declared[Feature.UDF] += [Declaration(form, function.description) for form in forms]
-        elif function.feature:
+        # TOPCAT flags any name that is neither ADQL's nor declared, and drops a form whose arguments are not fixed.
+        own_names = [function.name] * (function.feature == Feature.UDF) + [*function.aliases]
+        for name, form in itertools.product(own_names, function.forms):
+            spelt = name + form.removeprefix(function.name).replace(", ...)", ")")
+            declared[Feature.UDF].append(Declaration(spelt, function.description))
+        if function.feature not in (Feature.CORE, Feature.UDF):
             declared[function.feature].append(Declaration(function.name, function.description))
     return {feature.value: entries for feature, entries in declared.items() if entries}

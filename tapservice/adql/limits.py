@@ -1,7 +1,7 @@
 """Bounds on a query's size. Each is far above real use, and keeps one query from exhausting a worker."""
 
 MAX_LENGTH = 1_000_000  # characters; 20,000 ids of 18 digits take 400,000
-MAX_TOKENS = 250_000  # names, values and signs; this many take a few seconds to compile
+MAX_TOKENS = 100_000  # names, values and signs; compiling is outside the time limit, and this many take 1 to 2 s
 MAX_DEPTH = 200  # operators and functions within each other; a subquery counts as four and a join as two
 MAX_COLUMNS = 1600  # PostgreSQL's limit for a table
 MAX_OPERANDS = 1000  # queries in one UNION; PostgreSQL runs out of stack at a few thousand

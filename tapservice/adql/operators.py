@@ -2,13 +2,13 @@
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Any
 
 from tapservice.adql import build, coercion, limits, registry, units
 from tapservice.adql.context import Context, Span
-from tapservice.adql.tree import Call, Expr, Literal, unconverted, walk
+from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, unconverted, walk
 from tapservice.metadata import DataType
 
 _COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
@@ -82,6 +82,9 @@ def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context)
     """Apply +, -, *, / or %."""
     left, right = (coercion.number(each, f"The operator {sign}", context) for each in (left, right))
     exact = left.type.is_integer and right.type.is_integer
+    if sign == "%" and left.type.is_integer and not exact and (modulus := _whole(right)):
+        # As a float, a long id would lose the very digits that `id % 1e8` asks for.
+        return build.convert(arithmetic(sign, left, build.literal(modulus), span, context), DataType.DOUBLE)
     type = DataType.BIGINT if exact else DataType.DOUBLE
     args = build.convert(left, type), build.convert(right, type)
     sql = f"{_REMAINDER}({{0}}, {{1}})" if sign == "%" and not exact else f"({{0}} {sign} {{1}})"
@@ -91,6 +94,11 @@ def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context)
     if sign == "/" and exact and dividend is not None and divisor and dividend % divisor:
         warn_of_integer_division(span, context)
     return result
+
+
+def _whole(expr: Expr) -> int | None:
+    value = build.constant(expr)
+    return int(value) if value is not None and value == int(value) and build.fits(value, DataType.BIGINT) else None
 
 
 def warn_of_integer_division(span: Span, context: Context) -> None:
@@ -163,11 +171,27 @@ def in_list(value: Expr, items: list[Expr], span: Span, context: Context) -> Exp
             lists.setdefault(right.type.is_float, [left]).append(right)
         else:
             others.append(build.call("=", build.BOOLEAN, "({0} = {1})", [left, right], span))
-    tests = [
-        build.call("in", build.BOOLEAN, f"({{0}} IN ({build.slots(len(args) - 1, start=1)}))", args, span)
-        for args in lists.values()
+    return build.connect("or", [_membership(args, span) for args in lists.values()] + others, span)
+
+
+def _membership(args: list[Expr], span: Span) -> Expr:
+    return build.call("in", build.BOOLEAN, f"({{0}} IN ({build.slots(len(args) - 1, start=1)}))", args, span)
+
+
+def any_of(conditions: list[Expr], span: Span) -> Expr:
+    """Join by OR. `id = 1 OR id = 2 ...` becomes one list, which PostgreSQL plans once and not term by term."""
+    groups: dict[Hashable, list[Expr]] = {}
+    for each in build.operands_of("or", build.connect("or", conditions)):
+        args = each.children if isinstance(each, Call) and each.name in ("=", "in") else ()
+        listed = args and isinstance(unconverted(args[0]), ColumnRef) and isinstance(args[1], Literal)
+        groups.setdefault((args[0].key, args[1].type.is_float) if listed else each, []).append(each)
+    alternatives = [
+        _membership([first.children[0], *(value for each in (first, *more) for value in each.children[1:])], span)
+        if more and key is not first
+        else first
+        for key, (first, *more) in groups.items()
     ]
-    return build.connect("or", tests + others, span)
+    return build.connect("or", alternatives, span)
 
 
 def concatenate(parts: list[Expr], span: Span, context: Context) -> Expr:

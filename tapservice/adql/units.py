@@ -37,7 +37,7 @@ def same(left: str, right: str) -> bool:
 
 def differ(left: str, right: str) -> bool:
     """Say whether both units are known, and are not one unit in two spellings."""
-    return bool(left and right) and not same(with_little_h(left), with_little_h(right))
+    return bool(left and right) and left != right and not same(with_little_h(left), with_little_h(right))
 
 
 def readings(written: str) -> list[str]:

@@ -208,3 +208,8 @@ def test_a_real_on_the_edge_of_a_bin_falls_in_the_bin_that_starts_there(world, w
     rows = world.rows(f"SELECT np - 50000, sim_bin({edge}, {width}) FROM halos WHERE np < 100000")
 
     assert [centre for _, centre in rows] == pytest.approx([(n + 0.5) * float(width) for n, _ in rows], rel=1e-9)
+
+
+@pytest.mark.parametrize("modulus", ["1e8", "POWER(10, 8)"])
+def test_the_remainder_of_a_long_id_is_exact_whatever_the_spelling_of_the_modulus(world, modulus):
+    assert world.column(f"SELECT haloId % {modulus} FROM halos WHERE haloId = {2**53 + 1}") == [(2**53 + 1) % 10**8]

@@ -43,4 +43,5 @@ def test_declared_functions_have_forms_that_clients_can_parse():
     declared = features.declared_features()
 
     assert [each.form for each in declared["udf"] if not form.fullmatch(each.form)] == []
+    assert {"POW", "RANDOM", "STDEV"} <= {each.form.partition("(")[0] for each in declared["udf"]}
     assert {each.form for each in declared["adql-string"]} == {"LOWER", "UPPER", "ILIKE"}

@@ -160,3 +160,11 @@ def test_a_random_value_between_two_bounds_is_drawn_once(world):
     [share] = world.column("SELECT AVG(RAND() BETWEEN 0.45 AND 0.55) FROM halos")
 
     assert share == pytest.approx(0.1, abs=0.02)
+
+
+def test_alternatives_on_one_column_become_a_list_and_keep_their_meaning(world):
+    adql = "SELECT n = 10 OR id = 9 OR n IN (7, 8) OR n = 25.5 OR n = 11 OR id = 3 FROM t ORDER BY id"
+
+    assert world.column(adql) == [True, None, True]
+    assert world.compile(adql).sql.count(" IN (") == 2
+    assert world.column(f"SELECT haloId FROM halos WHERE haloId = {2**53 + 1} OR haloId = 0.5") == [2**53 + 1]

@@ -1,6 +1,10 @@
 """Queries that run but mislead draw one warning, and their careful forms none."""
 
+from dataclasses import replace
+
 import pytest
+
+from tapservice.adql import compile_query
 
 NEAR = "halos a JOIN halos b ON sim_in_sphere(b.x, b.y, b.z, a.x, a.y, a.z, 1) = 1"
 MISLEADING = {
@@ -26,6 +30,21 @@ MISLEADING = {
     "SELECT id FROM u WHERE name LIKE '[a-c]%'": "Square brackets",
     "SELECT sim_snapnum('sim', 6)": "the nearest is at 1",
     "SELECT * FROM t NATURAL JOIN sim.redshifts": "share no column",
+    "SELECT COUNT(*) FROM halos WHERE snapnum = 30 AND np > 99 OR np < 30": "all 3 snapshots",
+    "SELECT COUNT(*) FROM halos JOIN rockstar USING (snapnum)": "all 3 snapshots",
+    "SELECT x FROM halos WHERE snapnum = 25": "no snapshot 25, so no row meets this condition. The nearest: 20 and 30",
+    "SELECT * FROM rockstar WHERE snapnum = sim_snapnum('sim', 1)": "sim.rockstar has no snapshot 10",
+    "SELECT FLOOR((np - 500) / 10) FROM halos": "rounds towards zero",
+    "SELECT FLOOR(hostId / 10) FROM halos": "rounds towards zero",
+    "SELECT x FROM halos UNION SELECT Rvir FROM halos": "UNION mixes Mpc/'littleh' with kpc/'littleh'",
+    "SELECT CASE WHEN np > 99 THEN x ELSE Rvir END FROM halos": "CASE mixes",
+    "SELECT COS(place[2]) FROM kinds": "COS takes an angle in rad, but place[2] is in deg",
+    "SELECT haloId - 1e15 FROM halos": "last digits of haloId",
+    "SELECT FLOOR(haloId / POWER(10, 8)) FROM halos": "last digits of haloId",
+    "SELECT x y, z FROM halos": "Is a comma missing",
+    "SELECT x FROM halos WHERE haloId IN (SELECT haloId FROM t)": "compared with itself",
+    "SELECT x FROM halos WHERE x BETWEEN 90 AND 10": "holds nothing",
+    "SELECT x FROM halos WHERE x BETWEEN -5 AND 5": "does not wrap",
 }
 CAREFUL = [
     "SELECT COUNT(*) FROM t",
@@ -47,6 +66,15 @@ CAREFUL = [
     "SELECT * FROM rockstar JOIN t USING (id) ORDER BY snapnum",
     "SELECT ix / 16, haloId / 100000000, FLOOR(np / 10), np / 2.0, 1.0 * np / np, 6 / 3 FROM halos",
     "SELECT CAST(FLOOR(x) AS INT), x + Rvir / 1000, x + IN_UNIT(Rvir, 'Mpc/h') FROM halos",
+    "SELECT COUNT(*) FROM halos WHERE snapnum = 30 AND np > 99 OR snapnum = 20 AND np < 30",
+    "SELECT COUNT(*) FROM halos WHERE haloId = 5 OR hostId = 5",
+    "SELECT COUNT(*) FROM halos h JOIN rockstar r USING (snapnum) WHERE r.scale = 1",
+    "SELECT COUNT(*) FROM halos h JOIN rockstar r USING (snapnum) GROUP BY r.snapnum",
+    "SELECT (SELECT COUNT(*) FROM halos h WHERE h.snapnum = r.snapnum) FROM rockstar r",
+    "SELECT x FROM halos WHERE snapnum IN (25, 30)",
+    "SELECT x AS y, x x, np n, haloId % 1e8, np / 1e8, TRUNCATE(hostId / 10) FROM halos",
+    "SELECT COS(RADIANS(place[2])), SIN(place[1] * PI() / 180) FROM kinds",
+    "SELECT x FROM halos WHERE x BETWEEN -1 AND 101 AND vx BETWEEN -5 AND 5",
 ]
 
 
@@ -66,3 +94,12 @@ def test_a_warning_knows_its_place(world):
     [warning] = world.compile("SELECT id,\n  n / id FROM t").warnings
 
     assert (warning.line, warning.column, warning.length) == (2, 3, 6)
+
+
+@pytest.mark.parametrize(("redshift", "count"), [(0.5, 1), (0.53, 0), (0, 0)])
+def test_a_redshift_that_no_snapshot_has_draws_a_warning(world, redshift, count):
+    table = replace(world.catalog.table("sim", "redshifts"), roles={"snapshot": "snapnum"})
+    adql = f"SELECT snapnum FROM redshifts WHERE zred = {redshift}"
+    warnings = compile_query(adql, replace(world.catalog, tables=(table,))).warnings
+
+    assert ["sim_snapnum('sim', 0.5)" in each.message for each in warnings] == [True] * count

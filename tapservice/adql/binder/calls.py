@@ -24,7 +24,12 @@ _OTHER_DIALECTS = {
     "isnan": "NaN is stored as NULL: write IS NULL.",
     "width_bucket": "Write sim_bin(value, width).",
     "percentile_approx approx_percentile quantile": "Write PERCENTILE(value, fraction).",
-    "group_concat array_agg listagg": "Write STRING_AGG(value, separator).",
+    "group_concat array_agg listagg ivo_string_agg": "Write STRING_AGG(value, separator).",
+    "if_then_else": "Write IIF(condition, a, b).",
+    "ivo_nocasematch ivo_hasword": "Write text ILIKE pattern.",
+    "bit_and bit_or": "Write a & b or a | b.",
+    "div": "Write a / b: the division of two integers drops the remainder.",
+    "sind cosd tand": "Write SIN(RADIANS(x)), and so on.",
     "generate_series unnest": "Upload the values as a table.",
     "charindex locate position": "Write STRPOS(text, part).",
     "now getdate": "Write the time as a constant: CAST('2021-01-14T11:25:00' AS TIMESTAMP).",
@@ -37,6 +42,7 @@ _OTHER_FORMS = {
     ("max", 2): "MAX is an aggregate. For the larger of two values, write GREATEST(a, b).",
     ("min", 2): "MIN is an aggregate. For the smaller of two values, write LEAST(a, b).",
     ("atan", 2): "Write ATAN2(y, x).",
+    ("count", 2): "COUNT takes one value. To count pairs, write SELECT COUNT(*) FROM (SELECT DISTINCT a, b FROM ...).",
     ("count", 0): "Write COUNT(*).",
 }
 _PERCENTILES = ("percentile_cont", "percentile_disc")

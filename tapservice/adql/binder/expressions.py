@@ -12,7 +12,7 @@ from tapservice.adql.binder.scope import Scope
 from tapservice.adql.context import Context, Span
 from tapservice.adql.functions.conditional import choice
 from tapservice.adql.syntax import nodes
-from tapservice.adql.tree import Expr, Literal, Subquery
+from tapservice.adql.tree import ColumnRef, Expr, Literal, Subquery
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, DataType
 
@@ -62,7 +62,8 @@ def _operation(node: nodes.Operation, scope: Scope) -> Expr:
 def _operate(sign: str, operands: list[Expr], span: Span, context: Context) -> Expr:
     match sign, operands:
         case "AND" | "OR", _:
-            return build.connect(sign.lower(), [coercion.condition(each, sign, context) for each in operands], span)
+            conditions = [coercion.condition(each, sign, context) for each in operands]
+            return operators.any_of(conditions, span) if sign == "OR" else build.connect("and", conditions, span)
         case "=" | "<>" | "<" | "<=" | ">" | ">=", [left, right]:
             return operators.compare(sign, left, right, span, context)
         case "+" | "-" | "*" | "/" | "%", [left, right]:
@@ -133,6 +134,10 @@ def _query_use(node: nodes.QueryUse, scope: Scope) -> Expr:
         raise context.error(f"This subquery must select one column, not {len(query.outputs)}.", node.query.span)
     if operand is None:
         return subquery
+    selected = query.outputs[0].expr
+    if isinstance(selected, ColumnRef) and selected.key == operand.key:
+        found = f"{context.quote(selected.span)} is no column of this subquery's tables"
+        context.warn(f"{found}, so it is that of the outer query, compared with itself.", selected.span)
     left, _ = coercion.comparable(operand, subquery, context)
     if left.meta.arraysize and operand.type != subquery.type:
         raise context.error("Only arrays of one type can be compared with a subquery.", node.span)

@@ -23,8 +23,11 @@ def grouping_key(expr: Expr) -> Expr:
 def check_grouping(select: Select, context: Context) -> None:
     """Refuse columns that have no single value in a group. Those that a grouped primary key decides join the keys."""
     results = select.results()
-    if not (select.group_by or select.having or any(isinstance(each, Aggregate) for each in walk(*results))):
-        return
+    if not (select.group_by or any(isinstance(each, Aggregate) for each in walk(*results))):
+        if not (select.having and any(columns_in(*results))):
+            return
+        advice = "To filter rows, write the condition in WHERE, with any name of the select list spelt out."
+        raise context.error(f"HAVING filters groups, and this query has no GROUP BY. {advice}", select.having[0].span)
     keys = {expr.key for expr in select.group_by}
     own = set(select.sources())
     for column in [column for expr in results for column in _ungrouped(expr, keys) if column.source in own]:

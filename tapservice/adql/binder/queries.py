@@ -10,6 +10,7 @@ from tapservice.adql.binder.scope import Named, Scope, matching
 from tapservice.adql.binder.sources import bind_from, columns_of, rename_outputs
 from tapservice.adql.context import Context, Span
 from tapservice.adql.syntax import nodes
+from tapservice.adql.syntax.lexer import Token
 
 
 def bind_query(node: nodes.Query | nodes.Select | nodes.SetOperation, outer: Scope) -> tree.Query:
@@ -116,11 +117,22 @@ def _item(node: nodes.Item, select: tree.Select, scope: Scope) -> tree.Output:
     if node.alias:
         if not node.alias.text:
             raise scope.context.error("A column's name cannot be empty.", node.alias.span)
+        _doubt_alias(node.expr, node.alias, scope)
         return _output(node.alias.text, expr)
     if isinstance(node.expr, nodes.Path):
         published = isinstance(expr, tree.ColumnRef)
         return _output(expr.meta.name if published else node.expr.parts[-1].text, expr)
     return _output(_made_up_name(node.expr, expr) or f"expr_{len(select.outputs) + 1}", expr, named=False)
+
+
+def _doubt_alias(value: nodes.Node, alias: Token, scope: Scope) -> None:
+    """`SELECT x y, z` gives x under the name y."""
+    if not isinstance(value, nodes.Path) or alias.matches(value.parts[-1].text):
+        return
+    if not scope.context.text[value.span[1] : alias.span[0]].strip() and matching(alias, scope.columns):
+        words = scope.context.quote(value.span)
+        message = f"Is a comma missing? This gives {words} under the name {alias.text}, which is another column's."
+        scope.context.warn(f"{message} If that is meant, write AS.", alias.span)
 
 
 def _made_up_name(node: nodes.Node, expr: tree.Expr) -> str:

@@ -52,7 +52,7 @@ _CONSTRUCTS = {
     r"TOP NUMBER (» ?)?PERCENT": "In place of TOP n PERCENT, write WHERE sim_sample(id, fraction) = 1.",
     r"»WITH TIES": "In place of WITH TIES, keep the rows where RANK() OVER (ORDER BY ...) is at most n.",
     r"TOP NUMBER »DISTINCT": "Write SELECT DISTINCT TOP n.",
-    r"»WITH \( (NOLOCK|INDEX|READ)|(FORCE|USE|IGNORE) »INDEX|»?OPTION »?\(": "Leave out hints to the query planner.",
+    r"»(WITH )?\( (NOLOCK|INDEX|READ)|(FORCE|USE|IGNORE) »INDEX|»?OPTION »?\(": "Leave out hints to the query planner.",
     r"TABLESAMPLE": "In place of TABLESAMPLE, write WHERE sim_sample(id, fraction) = 1.",
     r"ROLLUP|CUBE|GROUPING »SETS": _SUBTOTALS,
     r"»MINUS|MINUS »": "Write EXCEPT in place of MINUS.",
@@ -72,7 +72,7 @@ _CONSTRUCTS = {
     r"(LIMIT|OFFSET) NUMBER »(WHERE|GROUP|HAVING|ORDER)": "LIMIT and OFFSET go at the very end.",
     r"NUMBER », NUMBER": "Write numbers without commas, and with a decimal point: 1000000, 0.5 or 1e6.",
     r"NOT »NULL": "Write IS NOT NULL.",
-    r"SIGNED »INT": "Write CAST(value AS BIGINT).",
+    r"(UN)?SIGNED »INT": "Write CAST(value AS BIGINT).",
     r"(< |<= |> |>= )\S+ »(<|>|<=|>=) ": "Write a < x AND x < b, or x BETWEEN a AND b.",
     r"; »\w": "Send one query at a time. Only DECLARE and SET may come before it.",
     r"\) »\w+ AS \(": "Put a comma between the queries of a WITH.",
@@ -80,7 +80,20 @@ _CONSTRUCTS = {
     r"»TOP NUMBER|TOP »NUMBER": "TOP n goes straight after SELECT. At the end of a query, write LIMIT n.",
     r"»OUTER JOIN|OUTER »JOIN": "Write LEFT, RIGHT or FULL before OUTER JOIN.",
     r"»[&|] |[&|] \S+ »[-+&|]": "Put brackets round the operands of & and |. For conditions, write AND and OR.",
-    r"\. \w+ \. \w+ »\(": "Functions cannot be tables. To search a region, write WHERE sim_in_sphere(...) = 1.",
+    r"(GENERATE_SERIES|UNNEST) »\(": "Functions cannot be tables. Upload the values as a table.",
+    r"(\.|FROM|JOIN) \w+ »\(": "Functions cannot be tables. To search a region, write WHERE sim_in_sphere(...) = 1.",
+    r"VARIABLE »[-+*/] =": "Write SET @a = @a + 1.",
+    r"VARIABLE TABLE \( »": "In place of a table variable, write WITH name AS (SELECT ...), or upload the table.",
+    r"(ANY|ALL) \( »": "ANY and ALL take a subquery. For a list of values, write x IN (1, 2, 3).",
+    r"(AND|OR) »[<>=]": "Repeat the column in each comparison: x > a AND x < b.",
+    r"IN \( »\)": "This list is empty. Give it a value, or leave the condition out.",
+    r"»(IS|NOT)NULL": "Write IS NULL or IS NOT NULL.",
+    r"»GO ": "Leave out GO.",
+    r"POSITION \( \S+ IN": "Write STRPOS(text, part).",
+    r"TRIM \( (BOTH|LEADING|TRAILING)": "Write TRIM, LTRIM or RTRIM, which remove spaces, or REPLACE.",
+    r"COUNT \( \w+ \. »\*": "To count one table's rows, count a column of it that is never NULL, such as its id.",
+    r"STRING »ORDER BY": "STRING_AGG takes no ORDER BY. Select the rows, and join them in your own program.",
+    r"(FIRST|NEXT) »ROWS?": "Write FETCH FIRST 1 ROW ONLY, or LIMIT 1.",
     r"SET »\w": "Variables begin with @, and the session's settings cannot be changed.",
 }
 _CLAUSES = ("SELECT", "DISTINCT", "FROM", "WHERE", "GROUP", "HAVING", "ORDER", "LIMIT", "JOIN", "BETWEEN", "UNION")
@@ -125,6 +138,9 @@ def _remedy(tokens: list[Token], index: int, expected: set[str]) -> str:
     token = tokens[index]
     if "DECLARE" in expected and token.word in _OPENINGS:
         return _OPENINGS[token.word]
+    words = [each.word or each.kind for each in tokens[:index]]
+    if token.word == "SELECT" and ("SELECT", "VARIABLE", "=") in zip(words, words[1:], words[2:], strict=False):
+        return "In place of SELECT @a = ... FROM ..., write SET @a = (SELECT ... FROM ...), once for each variable."
     spelt = [each.word or each.kind for each in tokens[max(0, index - 4) : index + 3]]
     spelt[min(index, 4)] = "»" + spelt[min(index, 4)]
     nearby = " ".join(spelt) + " "

@@ -1,17 +1,16 @@
-"""Warnings for queries that run but mislead. Each stays silent where the query shows that its author knows."""
+"""Warnings about time: snapshots that a query mixes unawares, or asks for in vain."""
 
 import re
-from collections.abc import Hashable
-from dataclasses import astuple
+from collections.abc import Hashable, Iterator
+from dataclasses import astuple, replace
 
-from tapservice.adql import build, operators, registry, units
+from tapservice.adql import build, names, registry
 from tapservice.adql.context import Context
 from tapservice.adql.tree import (
     Aggregate,
     Call,
     ColumnRef,
     Expr,
-    Literal,
     Select,
     Source,
     Subquery,
@@ -19,12 +18,11 @@ from tapservice.adql.tree import (
     unconverted,
     walk,
 )
-from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Table
+from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 _SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
 _CLOCK_NAME = re.compile(r"snap_?num$|^(scale|aexp|redshift|zred)$", re.IGNORECASE)
 _MATCHES = ("=", "in", "any", "between")
-_SAME_UNITS = ("+", "-", "=", "<", "<=", ">", ">=", "between")
 
 Known = dict[Select, list[Table]]
 
@@ -35,11 +33,11 @@ def _clocks(table: Table) -> set[str]:
     return {table.roles.get("snapshot", ""), *(each.name for each in others)}
 
 
-def _links(table: Table) -> set[str]:
+def links(table: Table) -> set[str]:
     """Name the columns that identify particular objects."""
-    links = {table.roles.get(role, "") for role in ("id", "descendant", "host")}
-    links.update(table.primary_key, *(key.columns for key in table.foreign_keys))
-    return links | set(astuple(table.tree)[1:]) if table.tree else links
+    found = {table.roles.get(role, "") for role in ("id", "descendant", "host")}
+    found.update(table.primary_key, *(key.columns for key in table.foreign_keys))
+    return found | set(astuple(table.tree)[1:]) if table.tree else found
 
 
 def _stored_names(exprs: list[Expr], source: Source, table: Table) -> set[str]:
@@ -49,11 +47,18 @@ def _stored_names(exprs: list[Expr], source: Source, table: Table) -> set[str]:
 
 def _picks_objects(condition: Expr) -> bool:
     """`hostFlag = -1` picks a kind of halo in every snapshot, while `hostFlag = 5` picks the subhalos of one."""
-    if not isinstance(condition, Call):
+    if not (isinstance(condition, Call) and condition.name in _MATCHES):
         return False
-    if condition.name == "or":
-        return all(map(_picks_objects, condition.args))
-    return condition.name in (*_MATCHES, "and") and not any((build.constant(arg) or 0) < 0 for arg in condition.args)
+    return all((build.constant(arg) or 0) >= 0 for arg in condition.args)
+
+
+def _settles_time(condition: Expr, source: Source, table: Table, by_links: bool) -> bool:
+    """Say whether every row that passes has met a condition on its time: `snapnum = 85 AND a OR b` lets b's escape."""
+    if isinstance(condition, Call) and condition.name in ("and", "or"):
+        settled = (_settles_time(each, source, table, by_links) for each in condition.args)
+        return all(settled) if condition.name == "or" else any(settled)
+    mentioned = _stored_names([condition], source, table)
+    return bool(mentioned & _clocks(table) or (by_links and _picks_objects(condition) and mentioned & links(table)))
 
 
 def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: Known | None = None) -> list[Table]:
@@ -68,15 +73,38 @@ def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: 
         tables = known[inner]
     if not tables:
         return []
-    conditions = select.conditions()
-    mentions = [*conditions, *select.group_by, *_aggregates(select)]
-    picks = select.group_by + [each for each in conditions if _picks_objects(each)] if by_links else []
     return [
         table
         for table in tables
-        if not _clocks(table) & _stored_names(mentions, source, table)
-        and not _links(table) & _stored_names(picks, source, table)
+        if not _clocks(table) & _stored_names([*select.group_by, *_aggregates(select)], source, table)
+        and not (by_links and links(table) & _stored_names(select.group_by, source, table))
+        and not any(_settles_time(each, source, table, by_links) for each in select.conditions())
     ]
+
+
+def _tied_in_time(condition: Expr) -> set[Source]:
+    """Return the two sources of `a.snapnum = b.snapnum`, which picks no time by itself."""
+    sides = map(unconverted, condition.args) if isinstance(condition, Call) and condition.name == "=" else ()
+    sources = {each.source for each in sides if isinstance(each, ColumnRef) and _is_snapshot(each)}
+    return sources if len(sources) == 2 else set()
+
+
+def _is_snapshot(column: Expr) -> bool:
+    return bool(column.origin and column.origin.column.name == column.origin.table.roles.get("snapshot"))
+
+
+def _is_unconfined(source: Source, select: Select) -> bool:
+    """An upload, or a table of the user's, may be there to list the snapshots that are wanted."""
+    return any(each.schema not in (UPLOAD_SCHEMA, USER_SCHEMA) for each in _mixed_tables(source, select))
+
+
+def _without_idle_ties(select: Select) -> Select:
+    """Leave out the conditions that tie snapshots to each other, if none of those tables is held to a time."""
+    where = [each for each in select.conditions() if not _tied_in_time(each)]
+    untied = replace(select, from_items=[*select.sources()], where=where)
+    tied = {source for each in select.conditions() for source in _tied_in_time(each)}
+    idle = all(each in select.sources() and _is_unconfined(each, untied) for each in tied)
+    return untied if idle else select
 
 
 def _aggregates(select: Select) -> list[Aggregate]:
@@ -91,7 +119,10 @@ def _snapshot_column(source: Source, table: Table, select: Select) -> str:
 @registry.check
 def counting_across_snapshots(select: Select, context: Context) -> None:
     totals = [each for each in _aggregates(select) if each.name not in ("min", "max")]
-    for source in select.sources() if totals else ():
+    if not totals:
+        return
+    select = _without_idle_ties(select)
+    for source in select.sources():
         for table in _mixed_tables(source, select):
             column = _snapshot_column(source, table, select)
             context.warn(
@@ -155,35 +186,30 @@ def _is_half_a_key(column: ColumnRef, select: Select) -> bool:
     return not follows_through_time and any(each is table for each in _mixed_tables(column.source, select, False))
 
 
-@registry.check
-def division_of_integers(select: Select, context: Context) -> None:
-    calls = [each for each in walk(*select.expressions()) if isinstance(each, Call)]
-    floored = {unconverted(each.args[0]) for each in calls if each.name in ("floor", "truncate")}
-    for call in calls:
-        if call.name == "/" and call.type.is_integer and call not in floored and not _takes_digits(*call.args):
-            operators.warn_of_integer_division(call.span, context)
-
-
-def _takes_digits(dividend: Expr, divisor: Expr) -> bool:
-    """Dividing a grid cell, a key or an id by a constant is the usual way to coarsen it."""
-    if not isinstance(divisor, Literal):
-        return False
-    if isinstance(dividend, Literal):
-        return True  # by zero, which is an error of its own
-    origins = [column.origin for column in columns_in(dividend)]
-    counted = any(isinstance(each, Aggregate) and each.name in ("count", "sum") for each in walk(dividend))
-    return (
-        bool(origins)
-        and not counted
-        and all(each and each.column.name in {*CELL_COLUMNS, KEY_COLUMN, *_links(each.table)} for each in origins)
-    )
+def _values_asked_for(select: Select) -> Iterator[tuple[Expr, Expr, list[int | float]]]:
+    """Yield each condition that holds a stored column to some constants, with the column and the constants."""
+    for condition in select.conditions():
+        if isinstance(condition, Call) and condition.name in ("=", "in"):
+            values = [value for arg in condition.args if (value := build.constant(arg)) is not None]
+            columns = [column for arg in condition.args if (column := unconverted(arg)).origin]
+            if values and columns:
+                yield condition, columns[0], values
 
 
 @registry.check
-def mixed_units(select: Select, context: Context) -> None:
-    for call in walk(*select.expressions()):
-        if isinstance(call, Call) and call.name in _SAME_UNITS and (first := call.args[0].unit):
-            for second in [arg.unit for arg in call.args[1:] if arg.unit and arg.unit != first]:
-                if not units.same(units.with_little_h(first), units.with_little_h(second)):
-                    found = f"{context.quote(call.span)} mixes {first} with {second}"
-                    context.warn(f"{found}, and no unit is converted unasked. Use IN_UNIT on one side.", call.span)
+def time_without_rows(select: Select, context: Context) -> None:
+    for condition, column, values in _values_asked_for(select):
+        assert column.origin is not None
+        table, stored = column.origin
+        simulation = context.catalog.simulation(table.schema)
+        held: list[float] = []
+        if _is_snapshot(column):
+            held, kind, advice = [*table.snapshots], "snapshot", ""
+        elif simulation and stored.name == "zred" and table.primary_key == (table.roles.get("snapshot"),):
+            held = [build.as_real(each.zred) or 0 for each in simulation.snapshots if each.zred is not None]
+            kind, advice = "redshift", f" Write snapnum = sim_snapnum('{simulation.name}', {values[0]:g})."
+        if held and set(held).isdisjoint(values):
+            nearest = sorted(sorted(held, key=lambda each: abs(each - values[0]))[:2])
+            found = f"{table.qualified_name} has no {kind} {values[0]:g}, so no row meets this condition"
+            has = names.listing([f"{each:.7g}" for each in nearest], "and")
+            context.warn(f"{found}. The nearest: {has}.{advice}", condition.span)

@@ -1,0 +1,3 @@
+"""Warnings for queries that run but mislead. Each stays silent where the query shows that its author knows."""
+
+from tapservice.adql.doubts import snapshots, values  # noqa: F401 - they register their checks
