@@ -32,10 +32,6 @@ class Cosmology:
         """Return the linear growth factor, which is 1 today."""
         return self._growing_mode(aexp) / self._growing_mode(1)
 
-    def power_spectrum(self, k: NDArray) -> NDArray:
-        """Return today's linear spectrum in (Mpc/h)^3, for k in h/Mpc."""
-        return self._shape(k) * self.sigma8**2 / self._variance(np.array(8.0))
-
     def sigma(self, masses: NDArray) -> NDArray:
         """Return today's rms linear overdensity in spheres that hold these masses, in solMass/h."""
         radii = np.cbrt(3 * masses / (4 * math.pi * self.omega_matter * CRITICAL_DENSITY))
@@ -45,13 +41,13 @@ class Cosmology:
         phase = np.geomspace(1e-4, 2e2, 2000)
         window = 3 * (np.sin(phase) - phase * np.cos(phase)) / phase**3
         k = phase / radii[..., None]
-        return np.asarray(np.trapezoid(k**3 * self._shape(k) * window**2, np.log(phase))) / (2 * math.pi**2)
+        return np.asarray(np.trapezoid(k**3 * self.spectrum_shape(k) * window**2, np.log(phase))) / (2 * math.pi**2)
 
     def _growing_mode(self, aexp: float) -> float:
         past = np.linspace(1e-6, aexp, 2000)
         return float(self.expansion_rate(aexp) * np.trapezoid((past * self.expansion_rate(past)) ** -3, past))
 
-    def _shape(self, k: NDArray) -> NDArray:
+    def spectrum_shape(self, k: NDArray) -> NDArray:
         """The fit without baryon oscillations of Eisenstein and Hu (1998), equations 26 and 28 to 31."""
         h, share = self.hubble, self.omega_baryon / self.omega_matter
         matter, baryons = self.omega_matter * h**2, self.omega_baryon * h**2

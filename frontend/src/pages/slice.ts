@@ -27,8 +27,8 @@ async function load(): Promise<void> {
   section.ariaBusy = "true";
   try {
     const url = `${section.dataset.source}?${window}`;
-    const answer = await fetchFigures<PackedFigure & { middle: number }>(url, loading.signal);
-    if (!slab) slider.value = String(answer.middle);
+    const answer = await fetchFigures<PackedFigure & { firstZ: number }>(url, loading.signal);
+    if (!slab) slider.value = String(answer.firstZ);
     if (chart) chart.show(unpacked(answer));
     else chart = new Chart(host, unpacked(answer), { zoom, bounded: true, onZoom: (zoom) => change({ zoom }) });
     problem.replaceChildren();

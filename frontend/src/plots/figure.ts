@@ -58,7 +58,7 @@ export interface Figure {
   image?: Grid;
   /** Vertical lines at values of x. */
   rules?: { x: number; label: string }[];
-  /** Height over width of the area within the axes. */
+  /** Height over width of the area within the axes. At 1, linear axes have one scale. */
   aspect?: number;
   notes?: string[];
   queries?: string[];

@@ -52,8 +52,11 @@ export function drawSeries(scene: Scene, series: PlacedSeries, painter: Painter,
   if (source.mark === "circles") {
     const stroke = scene.placed.figure.image ? ON_IMAGE : colour;
     y.forEach((up, row) => {
-      const pen = source.colour === "ink" ? { width: 1.5, dash: [5, 4] } : { width: 1, opacity: 0.75 };
-      painter.circle(scene.x(at(x, row)), scene.y(up), circleRadius(scene, source, row), { stroke, ...pen });
+      const pen = source.colour === "ink" ? { width: 1.5, dash: [5, 4] } : { width: 1, opacity: 0.9 };
+      const circle = [scene.x(at(x, row)), scene.y(up), circleRadius(scene, source, row)] as const;
+      // A dark edge keeps it in sight on the brightest parts of a map.
+      if (scene.placed.figure.image) painter.circle(...circle, { stroke: "#000000", width: 2.5, opacity: 0.25 });
+      painter.circle(...circle, { stroke, ...pen });
     });
     return;
   }

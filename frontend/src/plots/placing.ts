@@ -37,10 +37,11 @@ export function place(figure: Figure): Placed {
     };
   });
   const data = series.filter((each) => !each.source.backdrop);
-  const whole = {
+  const fitted = {
     x: rangeOf(figure.x, 0.04, ...data.map((each) => each.x)),
     y: rangeOf(figure.y, 0.06, ...data.flatMap((each) => [each.y, each.low ?? [], each.high ?? []])),
   };
+  const whole = figure.aspect === 1 && !figure.x.log && !figure.y.log ? squared(fitted) : fitted;
   const shades = rangeOf(figure.shade, 0, figure.image?.values ?? [], ...data.map((each) => each.shade ?? []));
   return { figure, series, whole, shades, notes: [...omissions(figure, data), ...(figure.notes ?? [])] };
 }
@@ -51,6 +52,13 @@ function rangeOf(axis: Axis | undefined, margin: number, ...places: ArrayLike<nu
   if (low > high) return [0, 1];
   const padding = high > low ? margin * (high - low) : axis?.log ? 0.5 : Math.abs(low) / 10 || 1;
   return [low - padding, high + padding];
+}
+
+/** Widen the narrower range, so that a map has one scale in both directions. */
+function squared({ x, y }: View): View {
+  const half = Math.max(x[1] - x[0], y[1] - y[0]) / 2;
+  const about = ([low, high]: Range): Range => [(low + high) / 2 - half, (low + high) / 2 + half];
+  return { x: about(x), y: about(y) };
 }
 
 function omissions(figure: Figure, data: PlacedSeries[]): string[] {

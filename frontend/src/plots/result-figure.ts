@@ -110,10 +110,13 @@ function pointsFigure(result: Result, choices: Choices, linkOf: (row: number) =>
   if (choices.median) {
     const bins = binsFor(figure.x, x.numbers, choices.bins, x.kind !== "float");
     const median = runningMedian(figure.x, x.numbers, y.numbers, bins);
-    series.push({ ...median, name: "Median, 16 to 84%", colour: groups ? "ink" : 1 });
+    const pen = { mark: "line", x: median.x, colour: groups ? "ink" : 1 } as const;
+    // A tinted band alone would be lost among the points.
+    const edges = [median.low, median.high].map((y = []) => ({ ...pen, y, dashed: true, backdrop: true }));
+    series.push(...edges, { ...median, ...pen, name: "Median, 16 to 84%" });
     if (!median.y.length) notes.push("No bin has enough rows for a median. Choose fewer bins.");
   }
-  const isMap = [x, y].every((each) => /^pos\.cartesian\./.test(each.ucd));
+  const isMap = x.unit === y.unit && [x, y].every((each) => /^pos\.cartesian\./.test(each.ucd));
   return { ...figure, series, notes, shade: shade && axisOf(shade, suitsLog(shade)), aspect: isMap ? 1 : undefined };
 }
 

@@ -7,7 +7,7 @@ import type { Placed, PlacedSeries, View } from "./placing";
 import { type Tick, ticksOf } from "./ticks";
 
 export const MOST_POINTS = 20_000;
-const CELL_PIXELS = 4;
+const CELL_PIXELS = 3;
 const TALLEST = 480;
 
 export interface Density extends Grid {
@@ -39,7 +39,7 @@ export function compose(placed: Placed, view: View, width: number, forPrint = fa
   // Rounded up, so that the frame keeps still while the labels change.
   const labels = 14 * Math.ceil(Math.max(28, ...yTicks.map((tick) => textWidth(tick.label ?? "", fontSize))) / 14);
   const left = labels + 2 * fontSize + 2;
-  const right = (figure.shade && !figure.image) || crowded ? 6.4 * fontSize : fontSize;
+  const right = (figure.shade && !figure.image) || crowded ? 7 * fontSize : fontSize;
   const top = figure.image ? 4.2 * fontSize : 10;
   const across = Math.max(40, Math.round(width - left - right));
   const frame = { left, top: Math.round(top), width: across, height: Math.round(across * aspect) };

@@ -13,7 +13,7 @@ export function ticksOf(axis: Axis, view: Range, count: number): Tick[] {
   if (axis.bare) return [];
   const [low, high] = [Math.min(...view), Math.max(...view)];
   if (!axis.log) return linear(low, high, count);
-  if (high - low > 0.55) return logarithmic(low, high, count);
+  if (high - low > 0.85) return logarithmic(low, high, count);
   return linear(10 ** low, 10 ** high, count).map((tick) => ({ ...tick, place: Math.log10(tick.place) }));
 }
 

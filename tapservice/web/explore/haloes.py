@@ -1,5 +1,6 @@
 """A table of haloes or particles, as figures need it: which column means what, and how to say so in ADQL."""
 
+import json
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -96,6 +97,11 @@ class Haloes:
         virial = [column for column in radii if column.name.lower().endswith(("vir", "halo"))]
         found = self.quantity((virial or radii)[0], self.length_unit) if radii else None
         return found if found and found.unit == self.length_unit else None
+
+    @property
+    def loaded_share(self) -> float:
+        """Less than 1 if the table was loaded as a random sample."""
+        return float(json.loads(self.table.provenance.get("options", "{}")).get("sample", 1))
 
     @property
     def last_snapshot(self) -> int | None:

@@ -8,8 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-_NEIGHBOURS = 6
-_DECADES = 4.0
+_NEIGHBOURS = 12
+_LEAST_CONTRAST, _GREATEST_CONTRAST = 30, 1e4
 # Colours of the magma scale, which the pages use for the same maps.
 _RAMP = np.frombuffer(bytes.fromhex("000004 1c1044 4f127b 812581 b5367a e55064 fb8761 fec287 fcfdbf"), np.uint8)
 
@@ -55,10 +55,10 @@ def smoothed_density(across: NDArray, up: NDArray, width: float, cells: int, per
     return np.asarray(density + ndimage.gaussian_filter(waiting, widest, mode=mode)) * (cells / width) ** 2
 
 
-def pictures_of(densities: list[NDArray]) -> list[Picture]:
-    """Put maps on one colour scale. At least one must have a point."""
+def pictures_of(densities: list[NDArray], black_share: float = 0.05) -> list[Picture]:
+    """Put maps on one colour scale, below which lies a share of the cells. At least one map must have a point."""
     values = np.concatenate([density[density > 0] for density in densities])
-    high = float(values.max())
-    low = float(np.clip(np.quantile(values, 0.05), high / 10**_DECADES, high / 10))
+    low = float(max(np.quantile(values, black_share), values.max() / _GREATEST_CONTRAST))
+    high = float(max(values.max(), low * _LEAST_CONTRAST))
     steps = [255 * np.log(np.maximum(density, low) / low) / np.log(high / low) for density in densities]
     return [Picture(each.round().astype(np.uint8), low, high) for each in steps]

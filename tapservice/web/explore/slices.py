@@ -1,10 +1,12 @@
 """The slice through a simulation's box, and the thumbnail made from it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from django import forms
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from numpy.typing import NDArray
 
 from tapservice.accounts.callers import Caller
 from tapservice.errors import CosmotapError
@@ -24,7 +26,7 @@ _FEW_ROWS = 2000  # a slab of these would be nearly empty, so the whole box is s
 
 
 class Window(forms.Form):
-    """A square of the slice, in shares of the box's side."""
+    """A square of the slice, in shares of the whole slice."""
 
     x = forms.FloatField(min_value=0, max_value=1, required=False)
     y = forms.FloatField(min_value=0, max_value=1, required=False)
@@ -46,23 +48,34 @@ class Slicer:
         main = haloes or particles
         return Slicer(haloes, particles, main) if main else None
 
+    @cached_property
+    def bounds(self) -> tuple[NDArray, NDArray]:
+        """The middle and the sides of what there is to show, in shares of the box: less than all for an excerpt."""
+        simulation = self.main.simulation
+        corners = np.divide(simulation.region, simulation.box_size or 1) if simulation.region else np.repeat([0, 1], 3)
+        across, up, deep = np.minimum(1, corners[3:] - corners[:3])
+        return (corners[:3] + corners[3:]) / 2, np.array([max(across, up), max(across, up), deep])
+
     @property
     def depth(self) -> float:
         rows = (self.particles or self.main).rows_per_snapshot
         return 1.0 if rows < _FEW_ROWS else 0.2 if rows < 1e6 else 0.05
 
     def region(self, x: float = 0.5, y: float = 0.5, z: float | None = None, width: float = 1) -> maps.Region:
-        z = cached([self.haloes], "middle", self._middle) if z is None else z
-        return maps.Region(self.main.last_snapshot, (x, y, z), (width, width, self.depth))
+        middle, sides = self.bounds
+        centre = middle + sides * (np.array([x, y, self.first_z if z is None else z]) - 0.5)
+        return maps.Region(
+            self.main.last_snapshot, tuple(centre.tolist()), tuple((sides * [width, width, self.depth]).tolist())
+        )
 
-    def _middle(self) -> float:
-        """Begin with the slice through the most massive halo."""
-        if not (haloes := self.haloes):
+    @property
+    def first_z(self) -> float:
+        """Begin with the slab through the most massive halo."""
+        if not (haloes := self.haloes) or self.depth == 1 or haloes.simulation.region:
             return 0.5
         source = haloes.name + where(haloes.at(haloes.last_snapshot), f"{haloes.role('mass')} > 0")
-        found = read_rows(
-            haloes.catalog, f"SELECT TOP 1 {haloes.role('z')} AS z FROM {source}{maps.heaviest_first(haloes)}"
-        )
+        query = f"SELECT TOP 1 {haloes.role('z')} AS z FROM {source}{maps.heaviest_first(haloes)}"
+        found = cached([haloes], query, lambda: read_rows(haloes.catalog, query))
         return round((found[0]["z"] or 0) / (haloes.table.box_size or 1) % 1, 2) if found else 0.5
 
     def picture(self, region: maps.Region) -> tuple[str, Picture | None]:
@@ -78,31 +91,32 @@ class Slicer:
             return what, None
         side, width = self.main.table.box_size or 1, region.sides[0]
         density = smoothed_density(side * offsets[0], side * offsets[1], side * width, CELLS, periodic=width == 1)
-        return what, pictures_of([density])[0]
+        return what, pictures_of([density], 0.05 if what == "Particles" else 0.2)[0]
 
     def figure(self, region: maps.Region) -> Figure:
         side, unit = self.main.table.box_size or 1, self.main.length_unit
         centre = tuple(side * share for share in region.centre)
         figure: Figure = {"title": f"Slice through {self.main.simulation.name}", "aspect": 1, "series": []}
-        figure |= {axis: maps.length_axis(axis, unit, 0, side) for axis in "xy"}
+        for axis, middle, span in zip("xy", *self.bounds, strict=False):
+            figure[axis] = maps.length_axis(axis, unit, side * (middle - span / 2), side * (middle + span / 2))
         what, picture = self.picture(region)
         if picture:
             x, y = ([middle + half * side * region.sides[0] for half in (-0.5, 0.5)] for middle in centre[:2])
             figure |= maps.image_parts(picture, x, y, what, unit)
         slab = (
-            f"{number(self.depth * side)} {pretty_unit(unit)} thick, centred {number(centre[2])} along the third axis"
+            f"{number(region.sides[2] * side)} {pretty_unit(unit)} thick, about {number(centre[2])} on the third axis"
         )
-        words = ["The whole box" if self.depth == 1 else f"A slab {slab}", self.main.epoch(region.snapnum)]
+        words = ["The whole box" if region.sides[2] == 1 else f"A slab {slab}", self.main.epoch(region.snapnum)]
         notes = [", at ".join(filter(None, words)) + "."]
         if haloes := self.haloes:
             rows = cached([haloes], ("circles", region), lambda: maps.largest_haloes(haloes, region, MOST_CIRCLES))
             figure["series"] = [maps.circles(haloes, rows, (0, 1), centre)]
             notes.append(
-                f"Circles mark the {len(rows)} largest rows of {haloes.table.name} in view: choose one to open it."
+                f"Circles mark the {len(rows)} largest haloes of {haloes.table.name} in view: choose one to open it."
             )
         if self.particles and (what != "Particles" or not picture):
             notes.append("Zoom in to see the particles.")
-        return figure | {"notes": [" ".join(notes)], "middle": region.centre[2]}
+        return figure | {"notes": [" ".join(notes)], "firstZ": self.first_z}
 
 
 def _slicer(caller: Caller, name: str) -> Slicer:
@@ -116,7 +130,7 @@ def _slicer(caller: Caller, name: str) -> Slicer:
 def box_slice(request: HttpRequest, caller: Caller, simulation: str) -> HttpResponse:
     slicer, window = _slicer(caller, simulation), Window(request.GET)
     if not window.is_valid():
-        raise CosmotapError(f"Give {' and '.join(window.errors)} as a share of the box's side, up to 1.")
+        raise CosmotapError(f"Give {' and '.join(window.errors)} as a share of the whole slice, up to 1.")
     given = {name: value for name, value in window.cleaned_data.items() if value is not None}
     return JsonResponse(slicer.figure(slicer.region(**given)))
 

@@ -97,7 +97,7 @@ def kin_of(halo: Halo) -> list[Halo]:
             if conditions := _link(known, other):
                 del tables[name]
                 kin += filter(None, [first(other, *conditions)])
-    if not any(each.table.tree for each in kin):
+    if not halo.table.tree and not any(each.table.tree and each.table.tree.kind == "merger" for each in kin):
         kin += _tree_node_at(halo, list(tables.values()))
     return kin
 
@@ -112,7 +112,19 @@ def _link(known: Halo, other: Haloes) -> list[str]:
         is_node = other.table.tree and key_target(catalog, other.table, key) is known.table
         if is_node and other.can_search(key.columns[-1]):
             return known.matching(key.columns, key.target_columns)
-    return []
+    return _undeclared_link(known, other)
+
+
+def _undeclared_link(known: Halo, other: Haloes) -> list[str]:
+    """A hierarchy's nodes come from several catalogues, so no key can name one. They repeat its id and position."""
+    if bool(known.table.tree) == bool(other.table.tree) or not (known.position and other.table.curve):
+        return []
+    nodes, catalogue = (known.table, other.table) if known.table.tree else (other.table, known.table)
+    name = catalogue.roles.get("id", "")
+    if name == nodes.roles.get("id") or all(each.name != name for each in nodes.columns) or not other.can_search(name):
+        return []
+    place = [f"{other.role(axis)} = {value!r}" for axis, value in zip("xyz", known.position, strict=True)]
+    return [*known.matching((name,), (name,)), *place]
 
 
 def _tree_node_at(halo: Halo, tables: list[Haloes]) -> list[Halo]:

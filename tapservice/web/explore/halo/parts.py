@@ -40,7 +40,7 @@ def profile_figures(halo: Halo) -> dict[str, Figure]:
             "title": f"{heading} of {halo.table.name} {halo.id}",
             "x": {"label": labelled(x.name, x.unit), "log": True},
             "y": {"label": labelled(y.name, y.unit), "log": y is profiles.density},
-            "aspect": 0.8,
+            "aspect": 0.9,
             "series": [{"mark": "line", "dotted": True, **values}],
             "queries": [query],
         }

@@ -11,7 +11,8 @@ from tapservice.web.explore.maps import caption, heaviest_first
 from tapservice.web.explore.reading import Figure, Row, halo_url, naming_columns, read_rows
 
 MOST_NODES = 1500
-MOST_READ = 300_000
+MOST_READ = 30_000
+MOST_SCANNED = 1_000_000
 
 
 @dataclass
@@ -70,16 +71,27 @@ class TreeView:
             f"WHERE {node} BETWEEN {self.halo.id} AND {last}\n{order.strip() or f'ORDER BY {node}'}"
         )
 
+    def _chosen_rows(self) -> dict[int, Row]:
+        """Return the main branch and the most massive of the rest, each with the descendants that join it on."""
+        catalog, tree, top = self.source.catalog, self.tree, f"TOP {MOST_READ} "
+        chosen = {row[tree.node]: row for row in (self.halo.row, *read_rows(catalog, self.query(tree.main_leaf, top)))}
+        if self.size > MOST_SCANNED:
+            return chosen
+        rows = read_rows(catalog, self.query(tree.last_progenitor, top, heaviest_first(self.source)))
+        waiting = {row[tree.node]: row for row in rows}
+        for id in list(waiting):
+            path = {}
+            while id in waiting and id not in chosen:
+                path[id] = row = waiting.pop(id)
+                id = row[tree.descendant]
+            if id in chosen and len(chosen) < MOST_NODES:
+                chosen |= path
+        return chosen
+
     def _nodes(self) -> list[Node]:
-        """Read the main branch and the most massive of the rest, and keep what is joined to the halo."""
-        catalog, tree, top = self.source.catalog, self.tree, f"TOP {MOST_NODES} "
-        rows = read_rows(catalog, self.query(tree.main_leaf, top))
-        if self.size <= MOST_READ:
-            rows += read_rows(catalog, self.query(tree.last_progenitor, top, heaviest_first(self.source)))
-        by_id = {row[tree.node]: row for row in (self.halo.row, *rows)}
         nodes: dict[int, Node] = {}
-        for id, row in sorted(by_id.items()):
-            descendant = nodes.get(row[tree.descendant])
+        for id, row in sorted(self._chosen_rows().items()):
+            descendant = nodes.get(row[self.tree.descendant])
             if descendant or not nodes:
                 snapshot = row.get(self.halo.table.roles.get("snapshot", "")) if self.is_merger else None
                 depth = descendant.step + 1 if descendant else 0
@@ -132,7 +144,7 @@ class TreeView:
             "title": f"Tree of {self.halo.table.name} {self.halo.id}",
             "x": {"label": "Branch", "bare": True, "range": [-reach, reach]},
             "y": axis,
-            "aspect": 0.95,
+            "aspect": 1.05,
             "series": [edges(nodes, "faint"), edges(main, "ink"), points],
             "notes": [self._summary()],
             "queries": [self.query(self.tree.last_progenitor)],
@@ -160,7 +172,7 @@ class TreeView:
             "title": f"Mass history of {self.halo.table.name} {self.halo.id}",
             "x": {"label": label},
             "y": {"label": labelled(mass.name, mass.unit), "log": True},
-            "aspect": 0.8,
+            "aspect": 0.82,
             "series": [{"mark": "line", "dotted": True, "x": times, "y": masses, **self._pointers(main)}],
             "queries": [self.query(self.tree.main_leaf)],
         }

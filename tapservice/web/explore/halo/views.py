@@ -19,7 +19,6 @@ from tapservice.web.templatetags.pages import number
 CUTOUT_FORMATS = ("hdf5", "fits", "csv", "votable")
 _HEADLINE_UCDS = (
     ("phys.veloc.rotat;stat.max", "phys.veloc.dispersion"),
-    ("meta.number",),
     ("src.morph.param",),
     ("phys.angMomentum;arith.ratio",),
 )
@@ -68,11 +67,16 @@ def projections(request: HttpRequest, caller: Caller, **names: str) -> HttpRespo
     return JsonResponse(Surroundings(halo, halo.position).projections(), safe=False)
 
 
-def _headlines(halo: Halo) -> list[tuple[Column, str]]:
+def _headlines(halo: Halo) -> list[tuple[Column, tuple[str, str, str]]]:
+    """Return the main properties, each with its value split at the exponent."""
     table, radius = halo.table, halo.source.radius
-    columns = [table.role("mass"), radius and radius.column, *(column_with(table, *ucds) for ucds in _HEADLINE_UCDS)]
+    counts = [each for each in table.columns if each.ucd == "meta.number" and "particle" in each.description]
+    columns = [table.role("mass"), radius.column if radius else None, *counts[:1]]
+    columns += [column_with(table, *ucds) for ucds in _HEADLINE_UCDS]
     values = {column: halo.row[column.name] for column in columns if column}
-    return [(column, number(value)) for column, value in values.items() if isinstance(value, int | float)]
+    return [
+        (column, number(value).partition("e")) for column, value in values.items() if isinstance(value, int | float)
+    ]
 
 
 def _exact(column: Column, value: object) -> str:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from django import forms
 
+from tapservice.catalog.regions import in_region, volume_sql
 from tapservice.web.explore.haloes import MEGAPARSEC, Haloes, Quantity, column_with, labelled, literal, where
 from tapservice.web.explore.recipes import base
 from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
@@ -28,22 +29,32 @@ class Abundance(Recipe):
         per_volume = "h³ Mpc⁻³" if length == MEGAPARSEC else f"({length})⁻³" if length else ""
         y = labelled(f"dn / d log₁₀ {symbol}", per_volume)
         drawing = Drawing({"label": labelled(symbol, unit), "log": True}, {"label": y, "log": True})
-        drawing.note("Error bars are Poisson's, without cosmic variance. Counts are divided by the whole box's volume.")
+        drawing.note(
+            "Error bars are Poisson's, without cosmic variance. A table is taken to hold all haloes of its volume."
+        )
+        for haloes in self.chosen:
+            if haloes.loaded_share < 1:
+                drawing.note(f"{haloes.table.qualified_name} is a random sample, so its counts are scaled up.")
         return drawing
 
     def curve(self, haloes: Haloes, snapnum: int | None, value: Quantity, name: str, least: float, hosts: str) -> Curve:
         """Count from the first edge above `least`, as a bin that the catalogue's limit cuts would be too low."""
         width, side = self.cleaned_data["width"], base.side_of(haloes)[0]
         first_edge = 10 ** (width * math.ceil(math.log10(least) / width - 1e-9))
-        is_own = side == haloes.simulation.box_size
-        volume = f"sim_volume('{haloes.simulation.name}')" if is_own else f"POWER({literal(side)}, 3)"
+        simulation = haloes.simulation
+        volume = volume_sql(simulation) if simulation.box_size else f"POWER({literal(side)}, 3)"
+        if simulation.box_size and not math.isclose(side, simulation.box_size):
+            volume = f"({volume} * POWER({literal(side / simulation.box_size)}, 3))"
+        if haloes.loaded_share < 1:
+            volume += f" / {literal(haloes.loaded_share)}"
+        inside = in_region(simulation, haloes.table)
         query = (
             f"SELECT POWER(10, bin) AS {name},\n"
-            f"  COUNT(*) / {volume} / {width} AS phi,\n"
-            f"  SQRT(COUNT(*)) / {volume} / {width} AS phi_error,\n"
+            f"  COUNT(*) / {width} / {volume} AS phi,\n"
+            f"  SQRT(COUNT(*)) / {width} / {volume} AS phi_error,\n"
             f"  COUNT(*) AS n\n"
             f"FROM (SELECT sim_bin(LOG10({value.sql()}), {width}) AS bin FROM {haloes.name}\n"
-            f" {where(haloes.at(snapnum), hosts, value.compared('>=', first_edge))}) AS haloes\n"
+            f" {where(haloes.at(snapnum), hosts, *inside, value.compared('>=', first_edge))}) AS haloes\n"
             f"GROUP BY bin ORDER BY bin"
         )
         return Curve(self.named(haloes, haloes.epoch(snapnum)), query, name, "phi", error="phi_error")
@@ -76,7 +87,7 @@ class MassFunction(Abundance):
         return drawing
 
     def _fit(self, haloes: Haloes, snapnum: int | None, drawing: Drawing) -> Fit | None:
-        if self.cleaned_data["fit"] == "hide" or base.side_of(haloes)[1] != MEGAPARSEC:
+        if self.cleaned_data["fit"] == "hide":
             return None
         fit, notes = fit_for(haloes)
         if fit and snapnum not in haloes.redshifts:

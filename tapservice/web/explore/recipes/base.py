@@ -11,8 +11,8 @@ from django import forms
 from django.http import QueryDict
 
 from tapservice.metadata import Catalog
-from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes, halo_tables, is_census, literal
-from tapservice.web.explore.reading import Figure
+from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes, halo_tables, is_census, literal, where
+from tapservice.web.explore.reading import Figure, read_rows
 
 MOST_CURVES = 7  # as many as there are colours
 RESOLVED_PARTICLES = 100
@@ -156,6 +156,8 @@ class Recipe(forms.Form):
         top = math.ceil(2 * math.log10(first.mass.span[1] * 1.0001)) / 2
         floor = math.log10(resolved_mass(first) or first.mass.span[0]) - 0.25
         edges = [top - drop for drop in (2.5, 1.5, 1, 0) if top - drop >= floor or drop <= 1]
+        while len(edges) > 2 and _is_empty(first, *edges[:2]):
+            del edges[0]
         edges = self.numbers("masses", edges if len(self.chosen) < 3 else edges[-2:])
         return list(pairwise(edges))
 
@@ -192,6 +194,12 @@ def side_of(haloes: Haloes) -> tuple[float, str]:
 
 def within(haloes: Haloes, low: float, high: float, alias: str = "") -> str:
     return f"{haloes.mass.compared('>=', 10**low, alias)} AND {haloes.mass.compared('<', 10**high, alias)}"
+
+
+def _is_empty(haloes: Haloes, low: float, high: float) -> bool:
+    chosen = where(haloes.at(haloes.last_snapshot), haloes.distinct(), within(haloes, low, high))
+    query = f"SELECT TOP 1 {haloes.role('id')} FROM {haloes.name}{chosen}"
+    return haloes.can_search(haloes.mass.column.name) and not read_rows(haloes.catalog, query)
 
 
 def bin_name(low: float, high: float) -> str:

@@ -16,7 +16,7 @@ class Correlation(Recipe):
     slug = "correlation-function"
     title = "Correlation function"
     summary = "How much more often than by chance two haloes lie a given distance apart."
-    needs = "positions in a periodic box"
+    needs = "positions that fill a periodic box"
 
     redshifts = base.redshifts_field()
     least = base.Numbers(-10, 20, label="Lowest masses", help_text="As log₁₀ of the mass in h⁻¹ M☉; a curve for each.")
@@ -32,7 +32,7 @@ class Correlation(Recipe):
 
     @classmethod
     def suits(cls, haloes: Haloes) -> bool:
-        return super().suits(haloes) and bool(haloes.table.curve)
+        return super().suits(haloes) and bool(haloes.table.curve) and not haloes.simulation.region
 
     def draw(self) -> Drawing:
         x = {"label": labelled("r", base.side_of(self.chosen[0])[1]), "log": True}
@@ -61,7 +61,7 @@ class Correlation(Recipe):
         preamble, chosen = base.sampled(haloes, chosen, self.cleaned_data["sample"])
         ends = f"{haloes.position('b.')}, {haloes.position('a.')}"
         distance = f"sim_distance({ends})" + ("" if scale == 1 else f" * {literal(scale)}")
-        shell = f"4 * PI() / 3 * (POWER(10, 3 * bin + {literal(1.5 * width)}) - POWER(10, 3 * bin - {literal(1.5 * width)}))"
+        shell = f"4 * PI() / 3 * (POWER(10, 3 * (bin + {width / 2})) - POWER(10, 3 * (bin - {width / 2})))"
         return (
             f"{preamble}WITH h AS (\n  SELECT * FROM {haloes.name}\n {chosen}),\n"
             f"pairs AS (\n"

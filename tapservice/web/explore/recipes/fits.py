@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tapservice.space.cosmology import CRITICAL_DENSITY, Cosmology
-from tapservice.web.explore.haloes import SOLAR_MASS, Haloes
-from tapservice.web.explore.recipes.base import is_friends_of_friends
+from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes
+from tapservice.web.explore.recipes.base import is_friends_of_friends, side_of
 
 # Table 2 of Tinker et al. (2008, ApJ 688, 709): the overdensity over the mean, then A, a, b and c.
 _TINKER = np.array(
@@ -75,8 +75,8 @@ def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
     simulation = haloes.simulation
     if not (simulation.hubble and simulation.omega_matter and haloes.redshifts):
         return None, [f"{simulation.name} does not state h, Ωₘ and redshifts, so it has no fit."]
-    if haloes.mass.unit != SOLAR_MASS:
-        return None, [f"{haloes.mass.column.name} has no known unit of mass, so it has no fit."]
+    if (haloes.mass.unit, side_of(haloes)[1]) != (SOLAR_MASS, MEGAPARSEC):
+        return None, [f"The units of {haloes.table.qualified_name} are not known, so it has no fit."]
     stated = {name: value for name in _PLANCK if (value := getattr(simulation, name)) is not None}
     assumed = {name: value for name, (_, value) in _PLANCK.items() if name not in stated}
     dark_energy = 1 - simulation.omega_matter if simulation.omega_lambda is None else simulation.omega_lambda

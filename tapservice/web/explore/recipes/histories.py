@@ -27,10 +27,11 @@ class AccretionHistories(Recipe):
             "Lines are medians, and bands hold 16 to 84% of the haloes. A branch that has ended counts as zero mass, "
             "so the survivors do not raise the median; a band that runs off the bottom has lost over 16%."
         )
+        bins = self.mass_bins()
         for haloes in self.chosen:
             last = max(haloes.redshifts)
             drawing.note(f"Haloes of {haloes.table.qualified_name} are chosen by their mass at {haloes.epoch(last)}.")
-            for low, high in self.mass_bins():
+            for low, high in bins:
                 chosen = where(haloes.at(last), self.host_test(haloes, drawing), base.within(haloes, low, high))
                 name = self.named(haloes, base.bin_name(low, high))
                 drawing.curves.append(Curve(name, _query(haloes, chosen), "zred", "fraction", band=("p16", "p84")))

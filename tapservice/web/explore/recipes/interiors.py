@@ -26,9 +26,10 @@ class Stack(Recipe):
 
     def stacks(self, drawing: Drawing) -> Iterator[tuple[Haloes, Profiles, int | None, str, str]]:
         """Yield each curve's tables, snapshot, name and choice of haloes."""
+        bins = self.mass_bins()
         for haloes, snapnum in self.epochs():
             assert haloes.profiles
-            for low, high in self.mass_bins():
+            for low, high in bins:
                 chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), base.within(haloes, low, high))
                 name = self.named(haloes, haloes.epoch(snapnum), base.bin_name(low, high))
                 yield haloes, haloes.profiles, snapnum, name, chosen
@@ -48,7 +49,8 @@ class Stack(Recipe):
         return (
             f"{preamble}WITH h AS (\n  SELECT * FROM {haloes.name}\n {chosen}),\n"
             f"shells AS (\n"
-            f"  SELECT {haloes.role('id', 'h.')} AS halo, sim_bin(LOG10({radius}), {self.cleaned_data['width']}) AS bin,\n"
+            f"  SELECT {haloes.role('id', 'h.')} AS halo,"
+            f" sim_bin(LOG10({radius}), {self.cleaned_data['width']}) AS bin,\n"
             f"    AVG({radius}) AS r, AVG({value}) AS v\n"
             f"  FROM h JOIN {profiles.shells.name} AS p ON {joined}\n"
             f"  WHERE {radius} > 0 AND {haloes.radius.compared('>', 0, 'h.')} GROUP BY halo, bin)\n"

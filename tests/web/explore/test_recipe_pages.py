@@ -1,0 +1,80 @@
+import pytest
+from numpy.testing import assert_allclose
+from playwright.sync_api import expect
+
+from tapservice.web.explore.recipes.views import RECIPES
+from tests.web.browsing import PHONE, Visitor, accessibility_faults, scrolls_sideways
+from tests.web.explore.figures import axes_of, column, drawn
+
+pytestmark = pytest.mark.usefixtures("demo")
+
+
+def finished(page):
+    chart = page.locator("#figure")
+    expect(chart).to_have_attribute("aria-busy", "false")
+    return chart
+
+
+def assert_shows_what_pyvo_gets(page, tap, folder):
+    axes = axes_of(finished(page), folder)
+    expect(page.locator(".note")).to_have_count(0)
+    for curve in page.locator(".curve").all():
+        rows = tap.run_sync(curve.locator("pre").text_content()).to_table()
+        numbers = [column(rows, name) for name in rows.colnames]
+        assert len(rows) >= 2
+        listed = [float(text.replace("NULL", "nan")) for text in curve.locator("td").all_text_contents()]
+        assert_allclose(listed, [value for row in zip(*numbers, strict=True) for value in row], rtol=1e-4)
+        can_be_drawn = (numbers[1] > 0) | (axes.get_yscale() == "linear")
+        shown = drawn(axes, curve.locator("summary").text_content())
+        assert_allclose(shown, [numbers[0][can_be_drawn], numbers[1][can_be_drawn]])
+    return axes
+
+
+@pytest.mark.parametrize("recipe", RECIPES, ids=lambda recipe: recipe.slug)
+def test_a_recipe_opens_with_a_figure_of_the_numbers_that_pyvo_gets(page, tap, tmp_path, recipe):
+    page.goto(f"/recipes/{recipe.slug}?sim=miniMDR1")
+
+    assert_shows_what_pyvo_gets(page, tap, tmp_path)
+
+
+def test_the_form_compares_simulations_and_admits_what_the_fit_assumes(page, tap, rockstar, ctrees, tmp_path):
+    page.goto("/sim/miniMDR1")
+    page.get_by_role("link", name="Mass function", exact=True).click()
+    page.get_by_label("rockstar.halos").check()
+    page.get_by_label("ctrees.trees").check()
+    page.get_by_label("Redshifts").fill("1")
+    page.get_by_role("button", name="Draw").click()
+
+    expect(page.locator(".curve")).to_have_count(3)
+    axes = assert_shows_what_pyvo_gets(page, tap, tmp_path)
+    assert "Tinker et al. 2008" in [text.get_text() for text in axes.get_legend().texts]
+    expect(page.locator(".caption")).to_contain_text("rockstar does not state all its parameters")
+    expect(page.locator(".caption")).to_contain_text("rockstar.halos does not mark its subhaloes")
+    assert accessibility_faults(page) == []
+
+
+def test_bad_choices_are_marked_and_an_empty_bin_is_named(page):
+    page.goto("/recipes/density-profiles?sim=miniMDR1&masses=<b>&width=0")
+    expect(page.locator(".errorlist")).to_have_count(2)
+    expect(page.get_by_label("Edges of the mass bins")).to_have_value("<b>")
+
+    page.goto("/recipes/density-profiles?sim=miniMDR1&masses=17,18")
+    expect(finished(page)).to_contain_text("log M = 17 to 18: too few haloes")
+
+
+def test_a_slow_curve_becomes_a_job(page, tap, tmp_path):
+    page.route("**/tap/sync", lambda route: None)  # a network that holds the request back
+
+    with page.expect_request("**/tap/async"):
+        page.goto("/recipes/mass-function?sim=miniMDR1&redshifts=0")
+
+    assert_shows_what_pyvo_gets(page, tap, tmp_path)
+
+
+def test_the_recipes_suit_a_dark_phone(browser, service):
+    with Visitor(browser, service.url, viewport=PHONE, color_scheme="dark") as phone:
+        phone.page.goto("/recipes")
+        assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])
+        phone.page.get_by_role("link", name="Accretion histories").click()
+        finished(phone.page)
+        assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])
