@@ -58,8 +58,9 @@ def diagram_of(catalog: Catalog, tables: Sequence[Table]) -> Diagram | None:
     boxes, links = _families(catalog, [table for table in tables if table.name != REDSHIFTS])
     if not links:
         return None
+    seen: set[Box] = set()
     for box in boxes:
-        box.layer = _depth(box, links, ())
+        _settle(box, links, seen)
     routes = []
     for source, key, target in links:
         lanes = [Box(layer=layer) for layer in range(source.layer - 1, target.layer, -1)]
@@ -93,9 +94,12 @@ def _families(catalog: Catalog, tables: Sequence[Table]) -> tuple[list[Box], lis
     return list(families.values()), list(links)
 
 
-def _depth(box: Box, links: list[_Link], path: tuple[Box, ...]) -> int:
-    targets = {target for source, _, target in links if source is box and target not in path}
-    return max((1 + _depth(target, links, (*path, box)) for target in targets), default=0)
+def _settle(box: Box, links: list[_Link], seen: set[Box]) -> int:
+    """Put a box one layer beyond all that it refers to. In a cycle, one arrow has to point back."""
+    if box not in seen:
+        seen.add(box)
+        box.layer = max((1 + _settle(target, links, seen) for source, _, target in links if source is box), default=0)
+    return box.layer
 
 
 def _place(layers: list[list[Box]]) -> None:

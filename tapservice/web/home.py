@@ -11,11 +11,21 @@ from tapservice.accounts.callers import Caller
 from tapservice.catalog.examples import examples_for, service_examples, table_examples
 from tapservice.catalog.listing import listed_name
 from tapservice.links import tap_url
-from tapservice.metadata import TAP_SCHEMA, Catalog, Column, Table
+from tapservice.metadata import TAP_SCHEMA, Catalog, Column, Example, Simulation, Table
 from tapservice.web.pages import page, query_url
 from tapservice.web.simulations import shown_tables
 
 MAX_MATCHES = 40
+
+
+@dataclass(frozen=True)
+class Card:
+    simulation: Simulation
+    tables: list[Table]
+
+    @property
+    def row_count(self) -> int:
+        return sum(table.row_count for table in self.tables if not table.is_view)
 
 
 @dataclass(frozen=True)
@@ -38,16 +48,17 @@ class Match:
 def home(request: HttpRequest, caller: Caller) -> HttpResponse:
     catalog, words = caller.catalog(), request.GET.get("search", "")[:200]
     matches = search(catalog, words)
-    tables = [table for each in catalog.simulations for table in shown_tables(catalog, each.name)]
+    cards = [Card(each, shown_tables(catalog, each.name)) for each in catalog.simulations]
+    tables = [table for card in sorted(cards, key=lambda card: -card.row_count) for table in card.tables]
     first = next((table for table in tables if "mass" in table.roles), None) or next(iter(tables), None)
-    cards = [(each, shown_tables(catalog, each.name)) for each in catalog.simulations]
     context = {
         "catalog": catalog,
-        "cards": [(each, len(tables), sum(t.row_count for t in tables if not t.is_view)) for each, tables in cards],
+        "cards": cards,
         "words": words,
         "matches": matches[:MAX_MATCHES],
         "match_count": len(matches),
         "starters": starters(catalog, first) if first else [],
+        "starting_table": first,
         "tap_url": tap_url(request),
         "first_query": repr(f"SELECT TOP 10 * FROM {listed_name(first) if first else 'TAP_SCHEMA.tables'}"),
     }
@@ -84,10 +95,15 @@ def starters(catalog: Catalog, table: Table) -> list[Starter]:
         url = f"{reverse('web:recipe', args=['mass-function'])}?{urlencode({'table': table.qualified_name})}"
         found.append(Starter("Draw the mass function", "A figure for a paper from a short form, with no SQL.", url))
     first = table_examples(catalog, table)[0]
-    found.append(Starter(first.name, first.description, query_url(first.query)))
+    found.append(Starter(first.name.removesuffix(f" in {table.name}"), first.description, query_url(first.query)))
     simulation = catalog.simulation(table.schema)
-    for example in [*(examples_for(catalog, simulation) if simulation else ()), *service_examples()]:
-        if example != first and not example.name.startswith("Mass function"):
-            view = "plot" if "GROUP BY" in example.query else "table"
-            found.append(Starter(example.name, example.description, query_url(example.query, view=view)))
+    others = [*(examples_for(catalog, simulation) if simulation else ()), *service_examples()]
+    for example in sorted(others, key=_makes_a_plot, reverse=True):
+        if example != first and "mass function" not in example.name.lower():
+            url = query_url(example.query, view="plot") if _makes_a_plot(example) else query_url(example.query)
+            found.append(Starter(example.name.removesuffix(f" in {table.name}"), example.description, url))
     return found[:3]
+
+
+def _makes_a_plot(example: Example) -> bool:
+    return "GROUP BY" in example.query

@@ -45,6 +45,8 @@ class JobRow:
         if not self.job.started:
             return ""
         seconds = max(0, ((self.job.ended or timezone.now()) - self.job.started).total_seconds())
+        if seconds < 1:
+            return f"{seconds * 1000:.0f} ms"
         return f"{seconds:.1f} s" if seconds < 60 else f"{seconds // 60:.0f} min {int(seconds % 60)} s"
 
 

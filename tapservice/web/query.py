@@ -87,7 +87,9 @@ def vocabulary(request: HttpRequest, caller: Caller) -> JsonResponse:
         for group, members in [*groups, ("This service", service_examples())]
         for each in members
     ]
-    functions = [{"name": f.name, "forms": f.forms, "description": f.description} for f in features.functions()]
+    functions = [
+        {"name": f.name, "forms": f.forms, "description": f.description.replace("`", "")} for f in features.functions()
+    ]
     return JsonResponse(
         {"schemas": schemas, "examples": examples, "functions": functions, "keywords": features.KEYWORDS}
     )

@@ -6,6 +6,7 @@ import {
   closeBrackets,
   closeBracketsKeymap,
   closeCompletion,
+  completionStatus,
 } from "@codemirror/autocomplete";
 import { defaultKeymap, history, historyKeymap, isolateHistory } from "@codemirror/commands";
 import { bracketMatching } from "@codemirror/language";
@@ -23,6 +24,18 @@ import type { Vocabulary } from "./vocabulary";
 export interface EditorEvents {
   onChange(): void;
   onRun(): void;
+}
+
+/** Left to itself, Chromium types over coloured text by adding inline styles, which the page's policy forbids. */
+function typeOverSelection(event: InputEvent, view: EditorView): boolean {
+  const { from, to, empty } = view.state.selection.main;
+  const text = event.data;
+  if (event.inputType !== "insertText" || empty || !text) return false;
+  const insert = () =>
+    view.state.update(view.state.replaceSelection(text), { userEvent: "input.type", scrollIntoView: true });
+  if (!view.state.facet(EditorView.inputHandler).some((handle) => handle(view, from, to, text, insert)))
+    view.dispatch(insert());
+  return true;
 }
 
 export class Editor {
@@ -45,6 +58,7 @@ export class Editor {
       EditorView.lineWrapping,
       EditorState.allowMultipleSelections.of(true),
       EditorView.updateListener.of((update) => update.docChanged && events.onChange()),
+      EditorView.domEventHandlers({ beforeinput: typeOverSelection }),
       lineNumbers(),
       history(),
       drawSelection(),
@@ -74,6 +88,11 @@ export class Editor {
     const changes = this.view.state.changes({ from: 0, to: this.view.state.doc.length, insert: text });
     this.view.dispatch({ changes, selection: { anchor: changes.newLength }, annotations: isolateHistory.of("full") });
     this.mark([]);
+  }
+
+  /** The word at the cursor is unfinished, and names are on offer. */
+  get isCompleting(): boolean {
+    return completionStatus(this.view.state) === "active";
   }
 
   focus(): void {

@@ -1,6 +1,7 @@
 /** A result as a table. Only the rows in view exist, so a million scroll as smoothly as ten. */
 
 import { fill, h } from "../shared/dom";
+import { grouped } from "../shared/numbers";
 import { prettyUnit } from "../shared/units";
 import type { Linker } from "../tap/checking";
 import type { Column, Result } from "../tap/result";
@@ -21,6 +22,7 @@ export class Grid {
   private readonly headings: HTMLElement[];
   private readonly observer = new ResizeObserver(() => this.draw());
   private order: Uint32Array | null = null;
+  private readonly tailWidths: number[] = [];
   private first = 0;
   private shown = "";
   /** Where the keyboard last put the scroll bar, whose pixels may be too coarse to tell the row. */
@@ -105,14 +107,29 @@ export class Grid {
     const count = Math.min(this.rowsInView + 1, this.result.rowCount - first);
     if (!this.element.clientHeight || this.shown === `${first} ${count}`) return;
     this.shown = `${first} ${count}`;
-    this.body.replaceChildren(...Array.from({ length: count }, (_, index) => this.row(first + index)));
+    const rows = Array.from({ length: count }, (_, index) => this.row(first + index));
+    this.alignPoints(rows);
+    this.body.replaceChildren(...rows);
     // Columns may widen as rows pass, but never narrow again.
     const cells = [...(this.headings[0].parentElement?.children ?? [])] as HTMLElement[];
     const widths = cells.map((cell) => cell.getBoundingClientRect().width);
     for (const [index, cell] of cells.entries()) cell.style.minWidth = `${widths[index]}px`;
   }
 
-  private row(position: number): HTMLElement {
+  /** Line up the decimal points, so that sizes can be compared at a glance. */
+  private alignPoints(rows: HTMLTableRowElement[]): void {
+    for (const [index, { kind }] of this.result.columns.entries()) {
+      const cells = kind === "float" ? rows.map((row) => row.cells[index + 1]) : [];
+      // A point is about half as wide as a digit.
+      const tails = cells.map((cell) => cell.textContent.match(/[.e].*/)?.[0] ?? "");
+      const widths = tails.map((tail) => tail.length - (tail[0] === "." ? 0.5 : 0));
+      this.tailWidths[index] = Math.max(this.tailWidths[index] ?? 0, ...widths);
+      for (const [at, cell] of cells.entries())
+        cell.style.setProperty("--pad", `${this.tailWidths[index] - widths[at]}ch`);
+    }
+  }
+
+  private row(position: number): HTMLTableRowElement {
     const row = this.order?.[position] ?? position;
     const cells = this.result.columns.map((column, index) => {
       const text = column.text(row);
@@ -122,7 +139,7 @@ export class Grid {
       const attributes = { class: column.numbers ? "number" : undefined, title: isLong && text };
       return h("td", attributes, href ? h("a", { href }, content) : content);
     });
-    const number = h("th", { scope: "row", class: "row-number" }, (position + 1).toLocaleString("en"));
+    const number = h("th", { scope: "row", class: "row-number" }, grouped(position + 1));
     return h("tr", { "aria-rowindex": position + 2 }, number, ...cells);
   }
 }

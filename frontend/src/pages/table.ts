@@ -52,9 +52,7 @@ function showRows(): void {
     const rows = counted(result.rowCount, "row");
     fill(
       summary,
-      result.rowCount === Number(limit)
-        ? `The first ${rows}${order ? "" : " as stored, which is no fair sample"}`
-        : rows,
+      result.rowCount === Number(limit) ? `The first ${rows}${order ? "" : " found, which are no fair sample"}` : rows,
     );
     const warnings = result.warnings.map((warning) => note("warning", warning));
     fill(find("#rows"), ...warnings, extentNote(result), result.rowCount > 0 && grid.element);

@@ -35,6 +35,7 @@ function entry(onclick: () => void, title: Child, detail: string): HTMLElement {
 
 export class Aids {
   private vocabulary: Vocabulary = { schemas: [], functions: [], keywords: [], examples: [] };
+  private openSchema: SchemaEntry | undefined;
   private panel = "schema";
   private readonly sieve = find<HTMLInputElement>("#sieve");
 
@@ -50,17 +51,21 @@ export class Aids {
     this.sieve.addEventListener("input", () => this.draw());
   }
 
-  learn(vocabulary: Vocabulary): void {
+  /** The tree opens at the schema that `query` names, or else at the first. */
+  learn(vocabulary: Vocabulary, query: string): void {
+    const { schemas } = vocabulary;
     this.vocabulary = vocabulary;
+    this.openSchema = schemas.find(({ name }) => query.toLowerCase().includes(`${name.toLowerCase()}.`)) ?? schemas[0];
     this.draw();
     const cards = vocabulary.examples
       .slice(0, 6)
-      .map(({ name, description, query }) =>
+      .map(({ group, name, description, query }) =>
         h(
           "button",
           { class: "card", onclick: () => this.actions.open(query, true) },
           h("strong", {}, name),
           h("span", { class: "muted" }, description),
+          h("span", { class: "badge" }, group),
         ),
       );
     fill(find("#welcome .cards"), ...cards);
@@ -80,7 +85,7 @@ export class Aids {
 
   private draw(): void {
     const lists: Record<string, () => HTMLElement[]> = {
-      schema: () => this.vocabulary.schemas.flatMap((schema, index) => this.schema(schema, index === 0)),
+      schema: () => this.vocabulary.schemas.flatMap((schema) => this.schema(schema)),
       examples: () => this.examples(),
       functions: () => this.functions(),
       history: () => this.history(),
@@ -92,7 +97,7 @@ export class Aids {
     fill(find(`#${this.panel}`), ...items, !items.length && h("p", { class: "muted" }, nothing));
   }
 
-  private schema(schema: SchemaEntry, isFirst: boolean): HTMLElement[] {
+  private schema(schema: SchemaEntry): HTMLElement[] {
     const isSifted = this.sieve.value.trim() !== "";
     const tables = schema.tables.flatMap((table) => {
       const isNamed = this.matches(schema.name, table.name);
@@ -106,7 +111,7 @@ export class Aids {
       tables.map(({ table, isNamed }, index) =>
         this.table(schema, table, tables.length === 1 || (!isNamed && index < MAX_OPENED_TABLES)),
       );
-    return tables.length ? [branch(label, isFirst || isSifted, content)] : [];
+    return tables.length ? [branch(label, schema === this.openSchema || isSifted, content)] : [];
   }
 
   private table(schema: SchemaEntry, table: TableEntry, isOpen: boolean): HTMLElement {

@@ -131,7 +131,7 @@ export class Workbench {
     if (!this.vocabulary) return;
     const all = { ...this.vocabulary, schemas: [...this.inputs.uploads.schemas, ...this.vocabulary.schemas] };
     this.editor.learn(all);
-    this.aids.learn(all);
+    this.aids.learn(all, this.text);
   }
 
   private inputsChanged(): void {
@@ -142,9 +142,16 @@ export class Workbench {
   private edited(): void {
     this.edits++;
     this.memory.unsent = { text: this.text, base: this.asked.q ?? "" };
+    this.checkSoon();
+  }
+
+  private checkSoon(): void {
     clearTimeout(this.checkTimer);
-    // Without a connection there are just no marks; running says what is wrong.
-    this.checkTimer = setTimeout(() => this.checked().catch(() => {}), TYPING_PAUSE_MS);
+    this.checkTimer = setTimeout(() => {
+      if (this.editor.isCompleting) this.checkSoon();
+      // Without a connection there are just no marks; running says what is wrong.
+      else this.checked().catch(() => {});
+    }, TYPING_PAUSE_MS);
   }
 
   private async checked(signal?: AbortSignal): Promise<Verdict> {

@@ -15,9 +15,11 @@ export function roundedText(value: number, digits = 4): string {
   return exactText(Number(value.toPrecision(digits)), false);
 }
 
+export const grouped = new Intl.NumberFormat("en").format;
+
 /** `counted(1200, "row")` is "1,200 rows". */
 export function counted(count: number, noun: string): string {
-  return `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
+  return `${grouped(count)} ${noun}${count === 1 ? "" : "s"}`;
 }
 
 export function duration(seconds: number): string {

@@ -2,7 +2,7 @@
 
 import { bare, type ColumnEntry, type TableEntry } from "../editor/vocabulary";
 import { fill, h } from "../shared/dom";
-import { roundedText } from "../shared/numbers";
+import { grouped, roundedText } from "../shared/numbers";
 import { prettyUnit } from "../shared/units";
 import { type Filter, isComplete, NULL_TESTS, type Selection, testsFor } from "./selection";
 
@@ -97,7 +97,7 @@ export class SelectionForm {
     const hasMain = table.columns.some((each) => each.isPrincipal) && table.columns.some((each) => !each.isPrincipal);
     this.menus = {
       snapshot: menu([...times, [ALL, "All"]], settings.snapshot),
-      order: menu([["", "As stored"], ...table.columns.map(({ name }) => [name, bare(name)])], settings.order),
+      order: menu([["", "Nothing"], ...table.columns.map(({ name }) => [name, bare(name)])], settings.order),
       direction: menu(
         [
           ["desc", "Largest first"],
@@ -107,7 +107,7 @@ export class SelectionForm {
       ),
       columns: menu([...(hasMain ? [["main", "Main ones"]] : []), [ALL, "All"]], settings.columns),
       limit: menu(
-        LIMITS.map((each) => [each, each === ALL ? "All" : Number(each).toLocaleString("en")]),
+        LIMITS.map((each) => [each, each === ALL ? "All" : grouped(Number(each))]),
         settings.limit,
       ),
     };

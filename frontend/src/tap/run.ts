@@ -3,12 +3,12 @@
 import { toast } from "../shared/feedback";
 import { tapUrl } from "../shared/site";
 import { abortJob, completed, type Job, resultUrl, startJob } from "./jobs";
-import { request, Unreachable } from "./requests";
+import { messageOf, request, Unreachable } from "./requests";
 import type { Result } from "./result";
 import { readVotable } from "./votable";
 
 const FIRST_ROWS_MS = 3000;
-const ALL_ROWS_MS = 20_000;
+const MORE_ROWS_MS = 10_000;
 const WORTH_KEEPING_MS = 30_000;
 
 /** A reason to abort that spares a job in which time has been invested: it stays in the list of jobs. */
@@ -47,19 +47,22 @@ function formOf(query: string, { uploads, parameters }: RunOptions): FormData | 
   return form;
 }
 
-/** Return null if the answer takes too long. */
+/** Return null if the rows are slow to come, or outlast the shorter time limit. */
 async function answerSoon(query: string, options: RunOptions): Promise<Result | null> {
   const patience = new AbortController();
   const signal = AbortSignal.any([patience.signal, ...(options.signal ? [options.signal] : [])]);
   let timer = setTimeout(() => patience.abort(), FIRST_ROWS_MS);
   try {
     const response = await request(tapUrl("sync"), formOf(query, options), signal);
-    clearTimeout(timer);
-    timer = setTimeout(() => patience.abort(), ALL_ROWS_MS);
-    const onRows = (rowCount: number) => options.onProgress?.({ stage: "reading", rowCount });
+    const onRows = (rowCount: number) => {
+      clearTimeout(timer);
+      timer = setTimeout(() => patience.abort(), MORE_ROWS_MS);
+      options.onProgress?.({ stage: "reading", rowCount });
+    };
     return await readVotable(response, query, onRows, signal);
   } catch (error) {
-    if (patience.signal.aborted && !options.signal?.aborted) return null;
+    const isLate = patience.signal.aborted || messageOf(error).includes("ran past its time limit");
+    if (isLate && !options.signal?.aborted) return null;
     throw error;
   } finally {
     clearTimeout(timer);

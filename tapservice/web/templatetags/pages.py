@@ -29,6 +29,12 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 @register.filter
+def scientific(value: float) -> str:
+    mantissa, _, exponent = f"{value:.3e}".partition("e")
+    return f"{mantissa.rstrip('0').rstrip('.')} × {pretty_unit(f'1e{exponent}')}"
+
+
+@register.filter
 def meaning(table: Table) -> str:
     """Return a table's description for a page that already bears the mark of synthetic data."""
     return table.description.replace("Synthetic data. ", "")

@@ -1,0 +1,48 @@
+"""The list of a visitor's jobs."""
+
+import requests
+from playwright.sync_api import expect
+
+from tests.service_fixtures import ENDLESS
+from tests.web.browsing import Visitor, clipboard, editor_text, grid_rows
+
+
+def start_job(page, adql, **parameters):
+    assert page.request.post("/tap/async", form={"LANG": "ADQL", "QUERY": adql, "PHASE": "RUN", **parameters}).ok
+
+
+def test_a_cut_job_is_flagged_and_can_be_fetched_opened_rerun_and_deleted(page, browser, service, basic):
+    adql = "SELECT id FROM basic.t ORDER BY id"
+    start_job(page, adql, MAXREC="2", FORMAT="csv")
+    page.goto("/jobs")
+    expect(page.locator(".job .badge")).to_have_text(["Completed", "Cut at the row limit"])
+    expect(page.locator(".job")).to_contain_text("2 rows")
+    with Visitor(browser, service.url) as stranger:
+        stranger.page.goto("/jobs")
+        expect(stranger.page.locator("#jobs")).to_contain_text("You have no jobs")
+
+    page.get_by_role("button", name="Copy result URL").click()
+    assert requests.get(clipboard(page)).text.split() == ["id", "1", "2"]
+    page.get_by_role("link", name="Open").click()
+    assert grid_rows(page) == [["1"], ["2"]]
+    assert editor_text(page) == adql
+    expect(page.locator("#notes")).to_contain_text("This result is cut")
+
+    page.goto("/jobs")
+    page.get_by_role("button", name="Rerun").click()
+    expect(page.locator(".job .success")).to_have_count(2)
+    page.once("dialog", lambda dialog: dialog.accept())
+    page.get_by_role("button", name="Delete").first.click()
+    expect(page.locator(".job")).to_have_count(1)
+
+
+def test_a_running_job_can_be_aborted_and_a_failed_one_gives_its_reason(page, basic):
+    start_job(page, "SELEKT 1")
+    start_job(page, ENDLESS)
+    page.goto("/jobs")
+    expect(page.locator(".job .badge")).to_have_text(["Executing", "Error"])
+
+    page.get_by_role("button", name="Abort").click()
+
+    expect(page.locator(".job .badge")).to_have_text(["Aborted", "Error"])
+    expect(page.locator(".job .note")).to_contain_text("Syntax error at line 1")
