@@ -8,7 +8,7 @@ from dataclasses import astuple, dataclass, replace
 from django.db import transaction
 
 from ingest.excerpt import wording
-from ingest.excerpt.planning import Cut, Link, links_from, plan_cuts
+from ingest.excerpt.planning import Cut, links_from, plan_cuts
 from ingest.excerpt.selection import Counts, Selection
 from ingest.options import checked_name
 from tapservice import progress, store
@@ -126,15 +126,9 @@ def _loose_ends(cuts: Sequence[Cut], selection: Selection) -> Iterator[str]:
     """Tell of the joins that find fewer rows in the excerpt than in the whole."""
     tables = [cut.table for cut in cuts if not cut.whole]
     for table in tables:
-        links = [
-            *links_from(table, tables),
-            *(
-                Link(key.columns, table, key.target_columns)
-                for key in table.foreign_keys
-                if key.target_table == table.name and not (table.tree and key.target_columns == (table.tree.node,))
-            ),
-        ]
-        for link in links:
+        for link in links_from(table, tables):
+            if link.other is table and table.tree and link.other_columns == (table.tree.node,):
+                continue  # trees are whole
             if count := selection.leading_out(table, link):
                 yield (
                     f"In {count:,} row(s) of {table.name}, {link.columns[-1]} names a row of {link.other.name} "

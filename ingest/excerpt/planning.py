@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.regions import is_placed
 from tapservice.metadata import Table
+from tapservice.store.layout import is_number
 
 MOST_LOOK_UP_ROWS = 1000
 
@@ -49,7 +50,7 @@ def _next_cut(waiting: Sequence[Table], decided: Sequence[Table]) -> Cut | None:
     """What belongs to haloes comes before particles, so that a table of members follows its groups alone."""
     dependents = [each for each in waiting if not is_placed(each) and any(links_from(each, decided))]
     if dependents:
-        table = min(dependents, key=lambda each: any(links_from(each, dependents)))
+        table = min(dependents, key=lambda each: any(link.other is not each for link in links_from(each, dependents)))
         return Cut(table, tuple(links_from(table, decided)))
     if particles := [each for each in waiting if is_placed(each)]:
         table = min(particles, key=lambda each: each.row_count)  # groups with no mass look like particles
@@ -58,11 +59,18 @@ def _next_cut(waiting: Sequence[Table], decided: Sequence[Table]) -> Cut | None:
 
 
 def links_from(table: Table, others: Sequence[Table]) -> Iterator[Link]:
-    """Yield the table's foreign keys to the others."""
+    """Yield the table's foreign keys to the others. One that no longer fits its target, since replaced, is left out."""
     for key in table.foreign_keys:
         for other in others:
-            if other is not table and other.name.lower() == key.target_table.lower():
+            is_target = other.name.lower() == key.target_table.lower()
+            if is_target and _kinds(table, key.columns) == _kinds(other, key.target_columns):
                 yield Link(key.columns, other, key.target_columns)
+
+
+def _kinds(table: Table, names: Sequence[str]) -> list[str | None]:
+    """Return what each column can be compared with."""
+    kinds = {each.name: "number" if is_number(each) else each.sql_type for each in table.columns}
+    return [kinds.get(name) for name in names]
 
 
 def _links_to(table: Table, others: Sequence[Table]) -> Iterator[Link]:

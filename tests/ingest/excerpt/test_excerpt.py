@@ -57,7 +57,8 @@ def whole(database):
     add("galaxies", {"id": ids, "halo": ids[::-1]}, key("halo", "haloes"))
     add("shapes", {"id": ids + 1000, "ratio": ids / 300})
     add("kinds", {"id": [0, 1, 2, 3], "name": list("abcd")})
-    add("power", {"k": [0.1, 0.2], "p": [5.0, 4.0]})
+    unfit = key("label", "haloes"), ForeignKey(("k",), "haloes", ("gone",))
+    add("power", {"k": [0.1, 0.2], "label": ["a", "b"]}, *unfit)
     registry.set_access("embargoed", None, "survey", date(2099, 1, 1))
     registry.set_access("embargoed", "matter", "inner")
     return "embargoed"
@@ -96,7 +97,7 @@ def test_a_look_up_table_is_whole_but_one_with_a_row_for_each_halo_is_cut(part):
     assert values("part.shapes") == (inside(HALOES) + 1000).tolist()
 
 
-def test_a_table_with_no_place_gives_no_rows_and_says_so(part):
+def test_a_table_with_no_place_and_no_key_that_fits_gives_no_rows_and_says_so(part):
     power = registry.get_table("part", "power")
     assert (power.row_count, "In this excerpt: no rows" in power.description) == (0, True)
 
