@@ -16,8 +16,12 @@ from tapservice.errors import CosmotapError
 
 PREFIX = "COSMOTAP_"
 MAX_FORM_BYTES = 8_000_000
-# Messages do not repeat these keys' values, which hold passwords.
-_SECRET = ("replica_urls", "shard_urls", "s3_secret_key", "metrics_token")
+# These keys' values may hold passwords, so a message gives their form and does not repeat them.
+_FORMS = {
+    "replica_urls": "postgresql://USER:PASSWORD@HOST/DATABASE for each replica",
+    "shard_urls": "NAME=URL for each shard, with distinct names such as east_2, and postgresql:// URLs",
+    "results_url": "a folder, or s3://BUCKET/PREFIX with its keys in s3_access_key and s3_secret_key",
+}
 
 PostgresUrl = Annotated[str, Field(pattern=r"^postgres(ql)?://")]
 ShardName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")]
@@ -80,6 +84,13 @@ class Config(BaseModel):
             return [each.partition("=")[::2] for each in value.split()]
         return list(value.items()) if isinstance(value, dict) else value
 
+    @field_validator("shard_urls")
+    @classmethod
+    def _has_distinct_names(cls, pairs: tuple[tuple[str, str], ...]) -> tuple[tuple[str, str], ...]:
+        if len(dict(pairs)) < len(pairs):
+            raise ValueError("a name is repeated")
+        return pairs
+
     @property
     def shards(self) -> dict[str, str]:
         return dict(self.shard_urls)
@@ -118,7 +129,8 @@ def get_config() -> Config:
     try:
         return Config(**{**_read_toml(file), **overrides, "home": home})
     except ValidationError as error:
-        raise CosmotapError("\n".join(_explain(each, file, overrides) for each in error.errors())) from None
+        complaints = dict.fromkeys(_explain(each, file, overrides) for each in error.errors())
+        raise CosmotapError("\n".join(complaints)) from None
 
 
 def secret_key(config: Config) -> str:
@@ -159,5 +171,6 @@ def _explain(problem: Any, file: Path, overrides: dict[str, str]) -> str:
         hint = f"Did you mean {nearest[0]}?" if nearest else f"The keys are {', '.join(Config.model_fields)}."
         return f"{file}: there is no key {key}. {hint}"
     place = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
-    found = "" if key in _SECRET else f", but it is {problem['input']!r}"
-    return f"{place}: {problem['msg']}{found}."
+    if key in _FORMS:
+        return f"{place}: give {_FORMS[key]}."
+    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."

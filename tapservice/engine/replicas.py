@@ -36,7 +36,7 @@ class Replica(Server):
         self._url = url
         self._versions: frozenset[tuple[str, int]] = frozenset()  # the simulation and version of each table there
         self._trusted_until = 0.0
-        self._checked = threading.Event()
+        self.checked = threading.Event()
         threading.Thread(target=self._watch_for_ever, daemon=True).start()
 
     def connect(self) -> Connection:
@@ -48,10 +48,6 @@ class Replica(Server):
     def is_up(self) -> bool:
         return time.monotonic() < self._trusted_until
 
-    def is_up_once_known(self) -> bool:
-        self._checked.wait(SILENT_SECONDS)
-        return self.is_up
-
     def has(self, tables: Sequence[Table]) -> bool:
         """A replica replays the primary's log in order, so the rows arrive before the catalogue's entry."""
         return all((table.schema, table.version) in self._versions for table in tables)
@@ -61,10 +57,10 @@ class Replica(Server):
             try:
                 self._watch()
             except (psycopg2.Error, DatabaseUnreachableError) as error:
-                if self._trusted_until or not self._checked.is_set():
+                if self._trusted_until or not self.checked.is_set():
                     logger.warning("Replica %d is passed over: %r", self.number, getattr(error, "reason", str(error)))
                 self._trusted_until = 0
-                self._checked.set()
+                self.checked.set()
             time.sleep(CHECK_SECONDS)
 
     def _watch(self) -> None:
@@ -81,7 +77,7 @@ class Replica(Server):
                     )
                     self._versions, known = frozenset(cursor.fetchall()), version
                 self._trusted_until = time.monotonic() + SILENT_SECONDS
-                self._checked.set()
+                self.checked.set()
                 time.sleep(CHECK_SECONDS)
 
 
@@ -92,7 +88,12 @@ def replicas() -> tuple[Replica, ...]:
 
 @cache
 def _watched() -> tuple[Replica, ...]:
-    return tuple(Replica(number, url) for number, url in enumerate(get_config().replica_urls, 1))
+    watched = tuple(Replica(number, url) for number, url in enumerate(get_config().replica_urls, 1))
+    # Once in a process, and briefly: its first query may be a job of an hour.
+    deadline = time.monotonic() + CHECK_SECONDS
+    for replica in watched:
+        replica.checked.wait(deadline - time.monotonic())
+    return watched
 
 
 def replica_for(tables: Sequence[Table]) -> Replica | None:

@@ -90,7 +90,7 @@ def _servers_up() -> Iterator[tuple[str, float]]:
     for part, is_up in _parts_up().items():
         yield series("up", part=part), int(is_up)
     for replica in replicas():
-        yield series("replica_up", replica=replica.number), int(replica.is_up_once_known())
+        yield series("replica_up", replica=replica.number), int(replica.is_up)
     for name in get_config().shards:
         yield series("shard_up", shard=name), int(shards.is_up(name))
 

@@ -23,7 +23,7 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
                 # Each of these would give the rows in another order.
                 session.on(shard).run(
                     "SET synchronize_seqscans = off; SET max_parallel_workers_per_gather = 0; "
-                    "SET enable_indexonlyscan = off; SET enable_indexscan = off"
+                    "SET enable_indexonlyscan = off; SET enable_indexscan = off; SET enable_async_append = off"
                 )
                 sql = f"SELECT {names} FROM {relation} AS stored"
                 yield from stream_batches(session.on(shard).connection, sql, chosen)
@@ -33,7 +33,7 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
 
 def _parts(table: Table) -> Iterator[tuple[str, str]]:
     """Yield a server and a relation for each run of snapshots. Shards are read directly, which keeps their order."""
-    if not table.remote_leaves:
+    if not table.remote_leaves or table.relation.startswith("("):  # a subquery, which only the primary can run
         yield "", table.relation
         return
     snapshot = table.column(table.roles["snapshot"]).sql_name

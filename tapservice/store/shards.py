@@ -177,7 +177,7 @@ def sweep(session: Session) -> list[str]:
             if _marks_on(session.on(name)) == [_mark(name, _secret(session, name))]:
                 enrol(session, name)  # its address may have changed
                 dropped += _drop_leftovers(session, session.on(name))
-        except (CosmotapError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:
+        except (CosmotapError, psycopg2.Error) as error:
             logger.warning("The shard %s was not swept: %r", name, str(error))
     return dropped
 
