@@ -37,6 +37,12 @@ def as_real(value: float) -> float | None:
     return float(struct.unpack("f", struct.pack("f", value))[0])
 
 
+def real_as_text(value: float) -> str:
+    """Spell a real with enough digits to give it back."""
+    spellings = [f"{value:.{digits}g}" for digits in (6, 7, 8, 9)]
+    return next((each for each in spellings if as_real(float(each)) == value), repr(value))
+
+
 def literal(value: Value, span: Span = NOWHERE) -> Literal:
     """Make a constant of the type that its value suggests. NULL takes any type that it meets."""
     if isinstance(value, bool):

@@ -128,3 +128,10 @@ def test_an_override_is_a_value_and_reaches_the_variables_made_from_it(world):
 )
 def test_a_bad_override_is_refused(world, given, words):
     assert words in world.refusal(SCRIPT, variables=given)
+
+
+def test_the_value_shown_for_a_real_variable_gives_it_back(world):
+    script = "DECLARE @z REAL = 3.0 / 7 SELECT @z"
+    [variable] = world.compile(script).variables
+
+    assert world.compile(script, variables={"z": variable.value}).sql == world.compile(script).sql

@@ -45,6 +45,7 @@ MISTAKES = {
     "SELECT COUNT(t.*) FROM t": "never NULL",
     "SELECT COUNT(DISTINCT id, n) FROM t": "SELECT DISTINCT a, b",
     "SELECT m * 2 AS d FROM t HAVING d < 20": "write the condition in WHERE",
+    "SELECT FLOOR(x / 10) AS ix, COUNT(*) FROM halos GROUP BY ix": "GROUP BY ix means the table's own column",
     "SELECT 1e999": "too large",
     "SELECT Mvri FROM halos": "no column Mvri in sim.halos. Did you mean Mvir?",
     'SELECT "mvir" FROM halos': "Did you mean Mvir",

@@ -45,6 +45,10 @@ MISLEADING = {
     "SELECT x FROM halos WHERE haloId IN (SELECT haloId FROM t)": "compared with itself",
     "SELECT x FROM halos WHERE x BETWEEN 90 AND 10": "holds nothing",
     "SELECT x FROM halos WHERE x BETWEEN -5 AND 5": "does not wrap",
+    "SELECT AVG(M) FROM rockstar WHERE ID = 1": "all 2 snapshots",
+    "SELECT ID, COUNT(*) FROM rockstar GROUP BY ID": "all 2 snapshots",
+    "SELECT x + 2 * Rvir FROM halos": "Write Rvir / 1000 or IN_UNIT",
+    "SELECT x FROM halos WHERE SQRT(x * x + y * y) < Rvir / 2": "mixes Mpc/'littleh' with kpc/'littleh'",
 }
 CAREFUL = [
     "SELECT COUNT(*) FROM t",
@@ -72,6 +76,7 @@ CAREFUL = [
     "SELECT COUNT(*) FROM halos h JOIN rockstar r USING (snapnum) GROUP BY r.snapnum",
     "SELECT (SELECT COUNT(*) FROM halos h WHERE h.snapnum = r.snapnum) FROM rockstar r",
     "SELECT x FROM halos WHERE snapnum IN (25, 30)",
+    "SELECT x + 2 * Rvir / 1000, x + vx / 100, x - 2 * y FROM halos WHERE 1000 * x < Rvir",
     "SELECT x AS y, x x, np n, haloId % 1e8, np / 1e8, TRUNCATE(hostId / 10) FROM halos",
     "SELECT COS(RADIANS(place[2])), SIN(place[1] * PI() / 180) FROM kinds",
     "SELECT x FROM halos WHERE x BETWEEN -1 AND 101 AND vx BETWEEN -5 AND 5",
@@ -99,7 +104,7 @@ def test_a_warning_knows_its_place(world):
 @pytest.mark.parametrize(("redshift", "count"), [(0.5, 1), (0.53, 0), (0, 0)])
 def test_a_redshift_that_no_snapshot_has_draws_a_warning(world, redshift, count):
     table = replace(world.catalog.table("sim", "redshifts"), roles={"snapshot": "snapnum"})
-    adql = f"SELECT snapnum FROM redshifts WHERE zred = {redshift}"
+    adql = f"SELECT COUNT(*) FROM redshifts WHERE zred = {redshift}"
     warnings = compile_query(adql, replace(world.catalog, tables=(table,))).warnings
 
     assert ["sim_snapnum('sim', 0.5)" in each.message for each in warnings] == [True] * count

@@ -39,9 +39,18 @@ def check_grouping(select: Select, context: Context) -> None:
         name = f"{column.meta.name}, which {words} selects," if words.endswith("*") else words
         raise context.error(
             f"{name} must be listed in GROUP BY or used in an aggregate such as MAX or AVG, "
-            "since it can have many values in one group of rows.",
+            f"since it can have many values in one group of rows.{_shadowed_name(select)}",
             column.span,
         )
+
+
+def _shadowed_name(select: Select) -> str:
+    """Explain FLOOR(x / 10) AS ix ... GROUP BY ix, on a table that has its own ix."""
+    grouped = {key.meta.name.lower(): key.key for key in select.group_by if isinstance(key, ColumnRef)}
+    for output in select.outputs:
+        if grouped.get(output.name.lower(), output.expr.key) != output.expr.key:
+            return f" GROUP BY {output.name} means the table's own column: give the selected value another name."
+    return ""
 
 
 def _ungrouped(expr: Expr, keys: set[Hashable]) -> Iterator[ColumnRef]:

@@ -89,7 +89,7 @@ def _assign(assignments: list[nodes.Assignment], binder: Binder, overrides: Mapp
 def _as_text(value: tree.Expr | None) -> str | None:
     if not isinstance(value, tree.Literal) or value.value is None:
         return None
-    return f"{value.value:.7g}" if value.type == DataType.REAL else str(value.value)
+    return build.real_as_text(float(value.value)) if value.type == DataType.REAL else str(value.value)
 
 
 def _read(text: str, is_text: bool, span: Span, context: Context) -> tree.Expr:

@@ -1,5 +1,6 @@
 """Warnings about time: snapshots that a query mixes unawares, or asks for in vain."""
 
+import itertools
 import re
 from collections.abc import Hashable, Iterator
 from dataclasses import astuple, replace
@@ -40,6 +41,17 @@ def links(table: Table) -> set[str]:
     return found | set(astuple(table.tree)[1:]) if table.tree else found
 
 
+def _lasting_links(table: Table) -> set[str]:
+    """Leave out ids that restart in each snapshot, as Rockstar's do: ID = 5 is another halo each time."""
+    if not {table.roles.get("snapshot"), table.roles.get("id")} <= set(table.primary_key):
+        return links(table)
+    return links(table) - {table.roles.get(role) for role in ("id", "descendant", "host")}
+
+
+def _lists_snapshots(table: Table) -> bool:
+    return table.primary_key == (table.roles.get("snapshot"),)
+
+
 def _stored_names(exprs: list[Expr], source: Source, table: Table) -> set[str]:
     columns = [each for each in columns_in(*exprs) if each.source is source]
     return {each.origin.column.name for each in columns if each.origin and each.origin.table is table}
@@ -58,7 +70,9 @@ def _settles_time(condition: Expr, source: Source, table: Table, by_links: bool)
         settled = (_settles_time(each, source, table, by_links) for each in condition.args)
         return all(settled) if condition.name == "or" else any(settled)
     mentioned = _stored_names([condition], source, table)
-    return bool(mentioned & _clocks(table) or (by_links and _picks_objects(condition) and mentioned & links(table)))
+    return bool(
+        mentioned & _clocks(table) or (by_links and _picks_objects(condition) and mentioned & _lasting_links(table))
+    )
 
 
 def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: Known | None = None) -> list[Table]:
@@ -77,7 +91,7 @@ def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: 
         table
         for table in tables
         if not _clocks(table) & _stored_names([*select.group_by, *_aggregates(select)], source, table)
-        and not (by_links and links(table) & _stored_names(select.group_by, source, table))
+        and not (by_links and _lasting_links(table) & _stored_names(select.group_by, source, table))
         and not any(_settles_time(each, source, table, by_links) for each in select.conditions())
     ]
 
@@ -123,7 +137,7 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
         return
     select = _without_idle_ties(select)
     for source in select.sources():
-        for table in _mixed_tables(source, select):
+        for table in itertools.filterfalse(_lists_snapshots, _mixed_tables(source, select)):
             column = _snapshot_column(source, table, select)
             context.warn(
                 f"{context.quote(totals[0].span)} combines all {len(table.snapshots)} snapshots of "
@@ -205,11 +219,11 @@ def time_without_rows(select: Select, context: Context) -> None:
         held: list[float] = []
         if _is_snapshot(column):
             held, kind, advice = [*table.snapshots], "snapshot", ""
-        elif simulation and stored.name == "zred" and table.primary_key == (table.roles.get("snapshot"),):
+        elif simulation and stored.name == "zred" and _lists_snapshots(table):
             held = [build.as_real(each.zred) or 0 for each in simulation.snapshots if each.zred is not None]
             kind, advice = "redshift", f" Write snapnum = sim_snapnum('{simulation.name}', {values[0]:g})."
         if held and set(held).isdisjoint(values):
             nearest = sorted(sorted(held, key=lambda each: abs(each - values[0]))[:2])
-            found = f"{table.qualified_name} has no {kind} {values[0]:g}, so no row meets this condition"
-            has = names.listing([f"{each:.7g}" for each in nearest], "and")
+            found = f"{table.qualified_name} has no {kind} {values[0]:.7g}, so no row meets this condition"
+            has = names.listing([build.real_as_text(each) for each in nearest], "and")
             context.warn(f"{found}. The nearest: {has}.{advice}", condition.span)

@@ -16,6 +16,7 @@ from tapservice.adql.tree import Call, Expr, Select, unconverted, walk
 # These give a value of the same size as their arguments.
 _KEEP_SCALE = {"convert", "+", "-", "negate", "abs", "case", "coalesce", "nullif", "greatest", "least"}
 _KEEP_SCALE |= {"min", "max", "avg", "median", "percentile", "round", "floor", "ceiling", "cast"}
+_SIDE_BY_SIDE = ("+", "-", "<", "<=", ">", ">=", "between")
 _MOST_TERMS = 100  # subqueries that build on each other could double them at each step
 
 
@@ -46,6 +47,20 @@ def check_distances(select: Select, context: Context) -> None:
                     quantity = term.quantity
                     found = f"This divides a distance in {unit} by {_words(quantity, context)} in {quantity.unit}"
                     context.warn(f"{found}. For a pure ratio: {remedy}", expr.span)
+
+
+@registry.check
+def check_multiples(select: Select, context: Context) -> None:
+    """Point out x + 2 * Rvir and the like, where the factor has hidden a unit without converting it."""
+    for expr in walk(*select.expressions()):
+        if not (isinstance(expr, Call) and expr.name in _SIDE_BY_SIDE):
+            continue
+        unit = next((arg.unit for arg in expr.args if arg.unit), "")
+        multiples = [arg for arg in expr.args if isinstance(arg, Call) and arg.name in ("*", "/") and not arg.unit]
+        for term in (term for each in multiples if unit for term in _terms(each, {})):
+            if remedy := _remedy(term, unit, context):
+                found = f"{context.quote(expr.span)} mixes {unit} with {term.quantity.unit}"
+                context.warn(f"{found}, and no unit is converted unasked. {remedy}", expr.span)
 
 
 def _unit_of_distance(expr: Expr) -> str:
