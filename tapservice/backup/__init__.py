@@ -1,0 +1,1 @@
+"""Saving a whole home in one file, and loading that into an empty home."""

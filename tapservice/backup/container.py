@@ -1,0 +1,201 @@
+"""The backup file: a ZIP archive, whose manifest says what each member is and gives its SHA-256."""
+
+import errno
+import hashlib
+import io
+import json
+import lzma
+import os
+import re
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import IO, Any
+
+from pydantic import BaseModel, ValidationError
+
+from tapservice import __version__, progress
+from tapservice.errors import InputError, LimitError
+from tapservice.metadata import Table
+
+FORMAT = 1
+MANIFEST = "manifest.json"
+SETTINGS = "cosmotap.toml"
+RESULTS = "results/"
+CHUNK_BYTES = 2**20
+
+# All that zipfile may raise when the bytes are not what it wrote.
+_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, ValueError, RuntimeError, OSError)
+
+
+class ServiceTable(BaseModel):
+    """One of Django's tables, in the text format of COPY, which every version of PostgreSQL reads."""
+
+    member: str
+    name: str
+    columns: list[str]
+    sequences: dict[str, int]  # the last value given out, by column
+
+
+class DataTable(BaseModel):
+    """A simulation's or a user's table, as an Arrow stream in the stored order."""
+
+    member: str
+    record: int  # its row in the catalogue
+    table: Table
+    partitioned: bool
+
+
+class Manifest(BaseModel):
+    format: int = FORMAT
+    version: str = __version__
+    created: datetime
+    postgres: int
+    migrations: list[tuple[str, str]]
+    service: list[ServiceTable] = []
+    data: list[DataTable] = []
+    counts: dict[str, int] = {}
+    checksums: dict[str, str] = {}
+
+    def summary(self) -> str:
+        counts = {**self.counts, "row": sum(each.table.row_count for each in self.data)}
+        return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+
+
+class _Hashing(io.RawIOBase):
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        self.digest = hashlib.sha256()
+
+    def writable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        self.digest.update(data)
+        return self._file.write(data)
+
+
+class Writer:
+    def __init__(self, archive: zipfile.ZipFile) -> None:
+        self._archive = archive
+        self._checksums: dict[str, str] = {}
+
+    @contextmanager
+    def member(self, name: str, *, compress: bool = True) -> Iterator[IO[bytes]]:
+        entry = name if compress else zipfile.ZipInfo(name)
+        with self._archive.open(entry, "w", force_zip64=True) as file:
+            hashing = _Hashing(file)
+            with io.BufferedWriter(hashing, CHUNK_BYTES) as buffered:
+                yield buffered
+        self._checksums[name] = hashing.digest.hexdigest()
+
+    def finish(self, manifest: Manifest) -> None:
+        manifest.checksums = self._checksums
+        self._archive.writestr(MANIFEST, manifest.model_dump_json(indent=1))
+
+
+@contextmanager
+def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
+    """Write a file that only its owner can read, and that gets its name once the block has succeeded."""
+    taken = InputError(f"{path} exists already, and was left as it is. Choose another name, or add --replace.")
+    if path.exists() and not path.is_file():
+        raise InputError(f"{path} is not a plain file. Name the file to write, such as cosmotap-backup.zip.")
+    if path.exists() and not replace:
+        raise taken
+    try:
+        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".partial")
+    except OSError as error:
+        raise InputError(f"{path} cannot be written: {error.strerror}. Choose another folder.") from None
+    try:
+        with os.fdopen(descriptor, "wb") as file:
+            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
+                yield Writer(archive)
+            file.flush()
+            os.fsync(descriptor)
+        if path.exists() and not replace:
+            raise taken
+        Path(draft).replace(path)
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+        raise LimitError(f"There is no room for {path}, so no backup was made. Choose another disk.") from None
+    finally:
+        Path(draft).unlink(missing_ok=True)
+    folder = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(folder)
+    finally:
+        os.close(folder)
+
+
+class Reader:
+    def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
+        self.path = path
+        self._archive = archive
+        with _reported_as_damaged(path, "its manifest cannot be read"):
+            fields = dict(json.loads(archive.read(MANIFEST)))
+            # A later version may hold what this one would drop without a word.
+            if int(fields["format"]) > FORMAT or _numbers(fields["version"]) > _numbers(__version__):
+                raise self.too_new(fields["version"])
+        try:
+            self.manifest = Manifest(**fields)
+        except ValidationError:
+            raise _damaged(path, "its manifest is incomplete") from None
+
+    def too_new(self, version: str) -> InputError:
+        return InputError(
+            f"{self.path} was written by a newer cosmotap ({version}; this is {__version__}). Nothing was changed. "
+            "Upgrade cosmotap."
+        )
+
+    def open(self, name: str) -> IO[bytes]:
+        return self._archive.open(name)
+
+    def verify(self) -> None:
+        """Read every member, and compare it with its checksum."""
+        with progress.step("Checking", sum(each.file_size for each in self._archive.infolist())) as advance:
+            for name, expected in self.manifest.checksums.items():
+                with _reported_as_damaged(self.path, f"{name} cannot be read"):
+                    found = self._checksum(name, advance)
+                if found != expected:
+                    raise _damaged(self.path, f"{name} does not match its checksum")
+
+    def _checksum(self, name: str, advance: Callable[[float], None]) -> str:
+        digest = hashlib.sha256()
+        with self.open(name) as file:
+            while chunk := file.read(CHUNK_BYTES):
+                digest.update(chunk)
+                advance(len(chunk))
+        return digest.hexdigest()
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Reader]:
+    try:
+        file = path.open("rb")
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    with file:
+        with _reported_as_damaged(path, "it is cut off, or is not a file that `cosmotap backup` wrote"):
+            archive = zipfile.ZipFile(file)
+        yield Reader(path, archive)
+
+
+def _numbers(version: str) -> tuple[int, ...]:
+    return tuple(map(int, re.findall(r"\d+", str(version))[:3]))
+
+
+def _damaged(path: Path, cause: str) -> InputError:
+    return InputError(f"{path} is no whole backup: {cause}. Nothing was changed. Copy it again, or use another backup.")
+
+
+@contextmanager
+def _reported_as_damaged(path: Path, cause: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE:
+        raise _damaged(path, cause) from None

@@ -1,0 +1,121 @@
+"""Loading a backup into an empty home. Rows and files are staged out of sight, and one transaction shows them."""
+
+import re
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+
+import pyarrow as pa
+from django.db import transaction
+
+from tapservice import progress, store
+from tapservice.backup import service
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, DataTable, Manifest, Reader, reading
+from tapservice.backup.settings import restore_settings
+from tapservice.catalog.models import ServiceState, to_json
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError, InputError
+from tapservice.jobs import files
+from tapservice.metadata import Table
+
+_JOB_FILE = re.compile(r"[0-9a-f]{32}/\w[\w.-]*")
+
+
+def check(path: Path) -> Manifest:
+    """See that a file is whole, and that this version can restore it."""
+    with reading(path) as reader:
+        _check(reader)
+        return reader.manifest
+
+
+def restore(path: Path) -> tuple[Manifest, list[str]]:
+    """Return what was restored, and notes for the operator."""
+    with reading(path) as reader:
+        _require_empty_home()
+        _check(reader)
+        store.sweep()
+        with store.Staging() as staging:
+            tables = {each.record: _stage(reader, each, staging) for each in reader.manifest.data}
+            with transaction.atomic():
+                # With the locks, the housekeeping of a running service cannot take the files for strays.
+                service.lock_tables()
+                _require_empty_home()
+                with _job_files(reader):
+                    _enter(reader, tables, staging)
+        notes = []
+        if SETTINGS in reader.manifest.checksums:
+            with reader.open(SETTINGS) as file:
+                notes = restore_settings(file.read(), get_config().home)
+        return reader.manifest, notes
+
+
+def _check(reader: Reader) -> None:
+    if not service.knows_migrations(reader.manifest.migrations):
+        raise reader.too_new(f"{reader.manifest.version}, with migrations that are unknown here")
+    for name in _job_file_names(reader):
+        if not _JOB_FILE.fullmatch(name):
+            raise InputError(f"{reader.path} holds {name!r}, which is no file of a job. Nothing was changed.")
+    reader.verify()
+
+
+def _require_empty_home() -> None:
+    if found := service.kinds_held():
+        config = get_config()
+        remedy = (
+            "an empty database in COSMOTAP_DATABASE_URL" if config.database_url else "a new folder in COSMOTAP_HOME"
+        )
+        raise CosmotapError(
+            f"The home {config.home} is not empty: it has {' and '.join(found)}. Nothing was changed. Name {remedy}."
+        )
+
+
+def _stage(reader: Reader, data: DataTable, staging: store.Staging) -> Table:
+    table = data.table
+    shards = tuple(get_config().shards) if table.remote_leaves else ()
+    store.check_space(table, table.row_count, on_shards=bool(shards))
+    with reader.open(data.member) as file:
+        # Sorting by snapshot moves no row within one, and lets the store partition the table again.
+        order = (table.roles["snapshot"],) if data.partitioned else ()
+        rows = pa.ipc.open_stream(pa.PythonFile(file, mode="r"))
+        stored = staging.load(store.Draft(table, rows, order, shards=shards))
+    if stored.row_count != table.row_count:
+        raise InputError(
+            f"{reader.path} holds {stored.row_count:,} rows of {table.qualified_name}, and not {table.row_count:,}. "
+            "Nothing was changed. Use another backup."
+        )
+    return replace(stored, snapshots=table.snapshots)
+
+
+def _enter(reader: Reader, tables: dict[int, Table], staging: store.Staging) -> None:
+    state = ServiceState.objects.get()
+    records = service.load_tables(reader).get_model("catalog", "TableRecord").objects
+    for record, table in tables.items():
+        staging.secure(table)
+        records.filter(pk=record).update(spec=to_json(table), relation=table.relation, size_bytes=staging.size(table))
+    service.migrate_onwards()
+    state.catalog_version += 1
+    state.save()
+
+
+def _job_file_names(reader: Reader) -> list[str]:
+    return [name.removeprefix(RESULTS) for name in reader.manifest.checksums if name.startswith(RESULTS)]
+
+
+@contextmanager
+def _job_files(reader: Reader) -> Iterator[None]:
+    """Store the jobs' files, and remove them again if the block fails."""
+    names, folders = _job_file_names(reader), set()
+    try:
+        with progress.step("Restoring results", len(names)) as advance:
+            for name in names:
+                folders.add(name.partition("/")[0])
+                with reader.open(RESULTS + name) as source, files.create(name) as file:
+                    shutil.copyfileobj(source, file, CHUNK_BYTES)
+                advance(1)
+        yield
+    except BaseException:
+        for folder in folders:
+            files.remove_folder(folder)
+        raise

@@ -1,0 +1,130 @@
+"""Saving a home as it is at one moment, while the service runs and loads go on."""
+
+import shutil
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.compute as pc
+from django.contrib.auth.models import User
+from django.db import ProgrammingError, connection, transaction
+from django.utils import timezone
+from psycopg2.errors import UndefinedTable
+
+from tapservice import progress, store
+from tapservice.backup import service
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, DataTable, Manifest, Writer, writing
+from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError, NotFoundError
+from tapservice.formats.rows import arrow_schema
+from tapservice.jobs import files
+from tapservice.jobs.models import ACTIVE, Job
+from tapservice.metadata import Table
+
+RETRIES = 5
+
+
+class _DroppedError(CosmotapError):
+    """A table went between the reading of the catalogue and its lock."""
+
+
+def back_up(path: Path, *, replace: bool = False) -> tuple[Manifest, list[str]]:
+    """Return what was saved, and notes for the operator."""
+    if not service.kinds_held():  # a slip in a nightly job must not replace a good backup
+        raise CosmotapError(f"The home {get_config().home} is empty, so no backup was made. Check COSMOTAP_HOME.")
+    with writing(path, replace=replace) as writer:
+        for _ in range(RETRIES):
+            with suppress(_DroppedError), transaction.atomic():
+                return _save(writer)
+        with transaction.atomic():
+            return _save(writer)
+
+
+def _save(writer: Writer) -> tuple[Manifest, list[str]]:
+    service.run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+    service.run("SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0")
+    data = [_held(record) for record in TableRecord.objects.order_by("pk")]
+    manifest = Manifest(
+        created=timezone.now(),
+        postgres=connection.connection.server_version // 10_000,
+        migrations=service.applied_migrations(),
+        data=data,
+        counts={
+            "user": User.objects.count(),
+            "job": Job.objects.count(),
+            "simulation": SimulationRecord.objects.count(),
+            "table": len(data),
+        },
+    )
+    # Nothing keeps a job's files from being deleted, so they go first.
+    notes = list(_save_job_files(writer))
+    manifest.service = list(service.save_tables(writer))
+    with suppress(FileNotFoundError):
+        settings = (get_config().home / SETTINGS).read_bytes()
+        with writer.member(SETTINGS) as file:
+            file.write(settings)
+    for each in data:
+        _save_rows(writer, each)
+    writer.finish(manifest)
+    return manifest, notes
+
+
+def _held(record: TableRecord) -> DataTable:
+    """Lock the table as a query would, so that it outlasts being dropped or replaced."""
+    table = record.table()
+    try:
+        service.run(f"SELECT FROM {table.relation} AS held LIMIT 0")
+    except ProgrammingError as error:
+        if not isinstance(error.__cause__, UndefinedTable):
+            raise
+        raise _DroppedError(
+            f"No backup was made: the rows of {table.qualified_name} are gone. Load it again, or drop it."
+        ) from None
+    [(kind,)] = service.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.relation)
+    return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=kind == "p")
+
+
+def _save_job_files(writer: Writer) -> Iterator[str]:
+    lost = set()
+    jobs = Job.objects.values_list("id", "phase", "parts", "result__file", "result__arrow_file")
+    with progress.step("Saving results", jobs.count()) as advance:
+        for job, phase, parts, *results in jobs.iterator():
+            for name in filter(None, [*results, *(parts.values() if phase in ACTIVE else ())]):
+                try:
+                    source = files.open_file(name)
+                except NotFoundError:
+                    lost.add(job)
+                    continue
+                with source, writer.member(RESULTS + name, compress=not name.endswith(".arrow")) as file:
+                    shutil.copyfileobj(source, file, CHUNK_BYTES)
+            advance(1)
+    if lost:
+        yield f"{len(lost):,} job(s), such as {min(lost)}, lost their files meanwhile, and were saved without them."
+
+
+def _save_rows(writer: Writer, data: DataTable) -> None:
+    table, row_count = data.table, 0
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with (
+        progress.step(f"Saving {table.qualified_name}", table.row_count) as advance,
+        writer.member(data.member, compress=False) as file,
+        pa.ipc.new_stream(file, arrow_schema(table.columns), options=options) as stream,
+    ):
+        for batch in store.read_rows(table).batches:
+            kept = _without_later_snapshots(batch, table) if data.partitioned else batch
+            stream.write_batch(kept)
+            row_count += kept.num_rows
+            advance(kept.num_rows)
+    if row_count != table.row_count:
+        raise CosmotapError(
+            f"No backup was made: {table.qualified_name} has {row_count:,} rows, but the catalogue says "
+            f"{table.row_count:,}. Load it again, or drop it."
+        )
+
+
+def _without_later_snapshots(batch: pa.RecordBatch, table: Table) -> pa.RecordBatch:
+    """Rows never change, but an append may attach new snapshots, and every transaction sees those at once."""
+    snapshots = batch.column(table.roles["snapshot"])
+    return batch.filter(pc.is_in(snapshots, pa.array(table.snapshots, snapshots.type)))
