@@ -1,7 +1,6 @@
 """The WSGI application: Django, behind what it needs to meet TAP clients and proxies."""
 
 import os
-import tempfile
 from collections.abc import Iterable
 from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
@@ -15,6 +14,8 @@ _django = get_wsgi_application()
 _config = get_config()
 _prefix = urlsplit(_config.public_url).path.rstrip("/")
 _config.folder("uploads")
+
+from tapservice.tap.bodies import with_whole_body  # noqa: E402 (it needs Django to be set up)
 
 
 def _warm_up() -> None:
@@ -40,19 +41,9 @@ def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iter
     if _config.proxies and (forwarded := environ.get("HTTP_X_FORWARDED_FOR")):
         # Each proxy adds the address that it saw. What stands before those is the client's own word.
         environ["REMOTE_ADDR"] = forwarded.split(",")[-_config.proxies :][0].strip()
-    if "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower():
-        _spool_body(environ)
-    return _django(environ, start_response)
-
-
-def _spool_body(environ: WSGIEnvironment) -> None:
-    """Give a chunked body, as TOPCAT sends, a length: Django reads nothing without one.
-
-    Reading stops just past the limit, and the view then refuses the request by that length.
-    """
-    spool = tempfile.SpooledTemporaryFile(1 << 20, dir=_config.folder("uploads"))  # noqa: SIM115
-    while spool.tell() <= _config.request_bytes and (chunk := environ["wsgi.input"].read(1 << 16)):
-        spool.write(chunk)
-    environ["CONTENT_LENGTH"] = str(spool.tell())
-    spool.seek(0)
-    environ["wsgi.input"] = spool
+    reply = with_whole_body(_django, environ, start_response)
+    if environ["REQUEST_METHOD"] != "HEAD":
+        return reply
+    if close := getattr(reply, "close", None):  # gunicorn would make the whole body, drop it, and warn
+        close()
+    return []

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 
-from django.db import Error as DatabaseError
 from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
@@ -61,18 +60,19 @@ def capabilities(request: HttpRequest, caller: Caller) -> HttpResponse:
     return response
 
 
-@endpoint("GET", "HEAD")
-def availability(request: HttpRequest, caller: Caller) -> HttpResponse:
-    try:
-        with run_query("SELECT 1", caller.catalog(), seconds=5):
-            note = ""
-    except CosmotapError as error:
-        note = str(error)
-    except DatabaseError:
-        note = "The database cannot be reached."
+def _availability(note: str) -> HttpResponse:
     namespace = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSIAvailability/v1.0"}
     available = element("vosi:available", "false" if note else "true")
     return xml_response(element("vosi:availability", namespace, available, optional("vosi:note", note)))
+
+
+@endpoint("GET", "HEAD", failure=_availability)
+def availability(request: HttpRequest, caller: Caller) -> HttpResponse:
+    try:
+        with run_query("SELECT 1", caller.catalog(), seconds=5):
+            return _availability("")
+    except CosmotapError as error:
+        return _availability(str(error))
 
 
 def _interface(url: str, use: str, attributes: dict[str, str]) -> Element:

@@ -134,9 +134,7 @@ def _stream(
     elif size is not None:
         headers["Content-Length"] = str(size)
     connection.close()  # back to the pool: the client may take its time
-    body = _Body(
-        () if request.method == "HEAD" else chunks, request.META.get("gunicorn.socket"), resources.pop_all().close
-    )
+    body = _Body(chunks, request.META.get("gunicorn.socket"), resources.pop_all().close)
     return StreamingHttpResponse(body, headers=headers)
 
 

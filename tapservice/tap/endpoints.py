@@ -6,16 +6,24 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from django.core.exceptions import DisallowedHost
+from django.core.exceptions import (
+    DisallowedHost,
+    RequestDataTooBig,
+    SuspiciousMultipartForm,
+    TooManyFieldsSent,
+    TooManyFilesSent,
+)
 from django.db import InterfaceError, OperationalError
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
 
 from tapservice.accounts.callers import Caller, client_of
+from tapservice.config import MAX_FORM_BYTES
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
-from tapservice.tap.parameters import check_size
+from tapservice.tap.parameters import TooLargeError, check_size
 
 logger = logging.getLogger(__name__)
 
@@ -102,6 +110,12 @@ def _explained(error: Exception) -> CosmotapError:
         return error
     if isinstance(error, DisallowedHost):
         return CosmotapError("The Host header is not a valid host name.")
+    if isinstance(error, RequestDataTooBig):
+        return TooLargeError(f"The parameters hold more than {MAX_FORM_BYTES:,} bytes. Upload long lists as tables.")
+    if isinstance(error, TooManyFieldsSent | TooManyFilesSent):
+        return TooLargeError("The request has too many parameters or files.")
+    if isinstance(error, MultiPartParserError | SuspiciousMultipartForm):
+        return CosmotapError(f"The body of the request cannot be read: {error}")
     if isinstance(error, OperationalError | InterfaceError):
         logger.warning("The database failed: %r", error)
         return UnavailableError("The database cannot be reached. Try again in a few seconds.")

@@ -1,18 +1,17 @@
 """A request's parameters, by DALI's rules."""
 
+import re
 from functools import partial
 from typing import IO
 
-from django.core.exceptions import RequestDataTooBig, TooManyFieldsSent, TooManyFilesSent
 from django.core.files.uploadedfile import UploadedFile
-from django.http import HttpRequest, UnreadablePostError
-from django.http.multipartparser import MultiPartParserError
+from django.http import HttpRequest
 
-from tapservice.config import MAX_FORM_BYTES, get_config
+from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError
 from tapservice.jobs.uploads import Parts
 
-SINGLE_VALUED = ("query", "lang", "maxrec", "runid", "executionduration", "destruction", "wait", "after", "last", "sql")
+SINGLE_VALUED = re.compile("query|sql|saved|lang|maxrec|runid|executionduration|destruction|wait|after|last|@.*")
 RUNID_LENGTH = 64
 
 
@@ -21,25 +20,14 @@ class TooLargeError(LimitError):
 
 
 def check_size(request: HttpRequest) -> None:
-    length = request.META.get("CONTENT_LENGTH") or "0"
-    if length.isdecimal() and int(length) > get_config().request_bytes:
-        raise _too_large()
+    if int(request.META.get("CONTENT_LENGTH") or 0) > get_config().request_bytes:
+        raise upload_too_large()
 
 
 def all_values(request: HttpRequest) -> dict[str, list[str]]:
     """Return every value of every parameter, by lower-case name."""
     values: dict[str, list[str]] = {}
-    try:
-        pairs = [*request.GET.lists(), *request.POST.lists()]
-    except RequestDataTooBig:
-        raise TooLargeError(
-            f"The parameters hold more than {MAX_FORM_BYTES:,} bytes. Upload long lists as tables."
-        ) from None
-    except (TooManyFieldsSent, TooManyFilesSent):
-        raise TooLargeError("The request has too many parameters or files.") from None
-    except (MultiPartParserError, UnreadablePostError) as error:
-        raise CosmotapError(f"The body of the request cannot be read: {error}") from None
-    for name, given in pairs:
+    for name, given in (*request.GET.lists(), *request.POST.lists()):
         if "\0" in name or any("\0" in each for each in given):
             raise CosmotapError(f"The parameter {name[:80].upper()!r} holds a NUL character. Take it out.")
         key = "responseformat" if name.lower() == "format" else name.lower()
@@ -51,8 +39,8 @@ def read_parameters(request: HttpRequest) -> dict[str, str]:
     """Return one value for each parameter. Uploads accumulate, and of several formats the first wins."""
     parameters = {}
     for name, given in all_values(request).items():
-        if name in SINGLE_VALUED and len(given) > 1:
-            raise CosmotapError(f"The parameter {name.upper()} is given {len(given)} times. Give it once.")
+        if len(given) > 1 and SINGLE_VALUED.fullmatch(name):
+            raise CosmotapError(f"The parameter {name[:80].upper()} is given {len(given)} times. Give it once.")
         parameters[name] = ";".join(given) if name == "upload" else given[0]
     if "runid" in parameters:
         parameters["runid"] = parameters["runid"][:RUNID_LENGTH]
@@ -62,7 +50,7 @@ def read_parameters(request: HttpRequest) -> dict[str, str]:
 def read_parts(request: HttpRequest) -> Parts:
     sent = {name: files[-1] for name, files in request.FILES.lists()}
     if sum(file.size or 0 for file in sent.values()) > get_config().upload_bytes:
-        raise _too_large()
+        raise upload_too_large()
     return {name.replace("\0", ""): partial(_from_start, file) for name, file in sent.items()}
 
 
@@ -70,6 +58,6 @@ def _from_start(file: UploadedFile) -> IO[bytes]:
     return file.open("rb")
 
 
-def _too_large() -> TooLargeError:
+def upload_too_large() -> TooLargeError:
     limit = get_config().upload_mb
     return TooLargeError(f"The upload is larger than the limit of {limit:g} MB. Send fewer rows, or compress the file.")
