@@ -28,6 +28,8 @@ class NewUserForm(AdminUserCreationForm):
 
 class NewGroupForm(forms.ModelForm):
     def clean_name(self) -> str:
+        if Group.objects.filter(name__iexact=self.cleaned_data["name"]).exists():  # an access names it in any case
+            raise forms.ValidationError("There is a group of this name already.")
         return valid(check_group_name, self.cleaned_data["name"])
 
 
@@ -73,7 +75,9 @@ class AccessForm(forms.ModelForm):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         super().__init__(*arguments, **options)
         names = (PUBLIC, REGISTERED, *Group.objects.order_by("name").values_list("name", flat=True))
-        self.fields["access"] = forms.ChoiceField(choices=[(name, name) for name in names])
+        # Its group may have been deleted, and the form would then fall to its first choice.
+        choices = dict.fromkeys((*names, self.instance.access))
+        self.fields["access"] = forms.ChoiceField(choices=[(name, name) for name in choices])
 
 
 @admin.register(SimulationRecord, TableRecord)

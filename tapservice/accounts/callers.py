@@ -1,6 +1,5 @@
 """The one behind a request or a job, with their limits."""
 
-import ipaddress
 import math
 from dataclasses import dataclass
 
@@ -62,19 +61,9 @@ def viewer_for(user: User | None) -> Viewer:
 
 def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
     viewer = viewer_for(credentials.user)
-    key = address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
+    key = tallies.address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
     limits = limits_for(viewer)
     if limits.requests_per_minute and (count := tallies.add(f"requests {key}", 60)).events > limits.requests_per_minute:
         wait = math.ceil(count.until_reset)
         raise TooManyError(f"You may send {limits.requests_per_minute} requests a minute. Try again in {wait} s.", wait)
     return Caller(viewer, limits, key, credentials.may_write)
-
-
-def address_key(request: HttpRequest) -> str:
-    try:
-        address = ipaddress.ip_address(request.META.get("REMOTE_ADDR", ""))
-    except ValueError:
-        return "address:unknown"
-    if isinstance(address, ipaddress.IPv6Address):  # one machine commands a whole /64
-        return f"address:{address.ipv4_mapped or ipaddress.ip_network((int(address), 64), strict=False)}"
-    return f"address:{address}"

@@ -34,7 +34,9 @@ def user_with_password(name: str, password: str, address: str) -> User | None:
         f"sign-in as {name.lower()}": 100,
     }
     _refuse_if_slowed(free_failures)
-    user = User.objects.filter(username__iexact=name.replace("\0", ""), is_active=True).first()
+    # Other spellings that the database would match, as it does a long s with S, would each have a count of their own.
+    is_plain = name.isascii() and name.isprintable()
+    user = User.objects.filter(username__iexact=name, is_active=True).first() if is_plain else None
     if user and _is_remembered(user, password):
         return user
     connection.close()  # back to the pool while we wait
@@ -80,6 +82,6 @@ class Backend(ModelBackend):
         if username is None or password is None:
             return None
         try:
-            return user_with_password(username, password, request.META.get("REMOTE_ADDR", "") if request else "")
+            return user_with_password(username, password, tallies.address_key(request) if request else "")
         except TooManyError as error:
             raise ValidationError(str(error)) from None

@@ -1,10 +1,12 @@
 """Counting recent events, to limit their rate."""
 
 import hashlib
+import ipaddress
 from typing import NamedTuple
 
 from django.db import connection
 from django.db.models.functions import Now
+from django.http import HttpRequest
 
 from tapservice.accounts.models import Tally
 
@@ -16,6 +18,17 @@ class Count(NamedTuple):
     events: int = 0
     since_latest: float = 0
     until_reset: float = 0
+
+
+def address_key(request: HttpRequest) -> str:
+    """Return what the events of a client without an account are counted under."""
+    try:
+        address = ipaddress.ip_address(request.META.get("REMOTE_ADDR", ""))
+    except ValueError:
+        return "address:unknown"
+    if isinstance(address, ipaddress.IPv6Address):  # one machine commands a whole /64
+        return f"address:{address.ipv4_mapped or ipaddress.ip_network((int(address), 64), strict=False)}"
+    return f"address:{address}"
 
 
 def add(key: str, seconds: float) -> Count:

@@ -5,10 +5,13 @@ from collections.abc import Callable
 
 from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
+from django.db import connection, transaction
 
 from tapservice.catalog.models import PUBLIC, REGISTERED
 from tapservice.catalog.registry import checked_access
 from tapservice.errors import CosmotapError
+
+NEW_USER_LOCK = 0x75736572
 
 
 def valid(check: Callable[[str], None], text: str) -> str:
@@ -26,6 +29,19 @@ def check_new_name(name: str) -> None:
         raise CosmotapError("A user's name is a letter followed by up to 39 letters, digits or underscores.")
     if User.objects.filter(username__iexact=name).exists():
         raise CosmotapError(f"The name {name} is taken. Choose another.")
+
+
+@transaction.atomic
+def save_new_user(user: User) -> None:
+    """Hashing a password leaves time for another to take the name, which the database refuses only in the same case."""
+    with connection.cursor() as cursor:
+        cursor.execute("SELECT pg_advisory_xact_lock(%s)", [NEW_USER_LOCK])
+    check_new_name(user.username)
+    try:
+        user.clean_fields()
+    except ValidationError as error:
+        raise CosmotapError(" ".join(error.messages)) from None
+    user.save()
 
 
 def find_user(name: str) -> User:

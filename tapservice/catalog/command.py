@@ -43,6 +43,9 @@ class ServiceCommand(BaseCommand):
             raise CommandError(f"The database cannot be reached: {error.reason}\n{remedy}") from error
         except CosmotapError as error:
             raise CommandError(str(error)) from error
+        except (UnicodeEncodeError, UnicodeDecodeError) as error:
+            text = error.object[max(error.start - 30, 0) : error.end + 30]
+            raise CommandError(f"The text {text!a} is not valid {error.encoding}. Check your locale.") from error
         except (OperationalError, InterfaceError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:
             raise CommandError(f"The database failed: {str(error).strip()}") from error
 

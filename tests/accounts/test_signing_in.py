@@ -2,6 +2,8 @@ import base64
 
 import pytest
 import requests
+from django.core.exceptions import ValidationError
+from django.test import RequestFactory
 
 from tapservice.accounts import passwords
 from tapservice.accounts.models import ApiToken
@@ -84,6 +86,17 @@ def test_repeated_failures_slow_the_guesser_down_but_not_the_owner_elsewhere(per
     with pytest.raises(TooManyError, match="Try again in"):
         passwords.user_with_password(name, PASSWORD, "guesser")
     assert passwords.user_with_password(name, PASSWORD, "owner").username == name
+
+
+def test_a_guesser_gains_nothing_by_respelling_the_name_or_by_another_address_of_one_network(person):
+    name, backend = person(password=PASSWORD).name, passwords.Backend()
+    guesses = [RequestFactory().get("/", REMOTE_ADDR=f"2001:db8::{number}") for number in range(6)]
+    for respelt in (f"{name}\0", name.replace("s", "\N{LATIN SMALL LETTER LONG S}")):
+        assert passwords.user_with_password(respelt, PASSWORD, "respeller") is None
+
+    assert {backend.authenticate(request, name, "guess") for request in guesses[:5]} == {None}
+    with pytest.raises(ValidationError, match="Try again in"):
+        backend.authenticate(guesses[5], name, PASSWORD)
 
 
 @pytest.mark.parametrize("marks", [{"Sec-Fetch-Site": "cross-site"}, {"Origin": "http://elsewhere.example"}])

@@ -18,8 +18,8 @@ from django.shortcuts import redirect, render
 from django.urls import reverse_lazy
 
 from tapservice.accounts import tallies
-from tapservice.accounts.callers import Caller, address_key
-from tapservice.accounts.users import check_new_name, valid
+from tapservice.accounts.callers import Caller
+from tapservice.accounts.users import check_new_name, save_new_user, valid
 from tapservice.config import get_config
 from tapservice.errors import ForbiddenError, TooManyError
 from tapservice.web.pages import View, page
@@ -78,7 +78,7 @@ def register(request: HttpRequest, caller: Caller) -> HttpResponse:
     if form.is_valid():
         _count_attempt(request, "registrations")
         form.instance.is_active = mode == "open"
-        user = form.save()
+        save_new_user(user := form.save(commit=False))
         if user.is_active:
             login(request, user)
             return redirect("accounts:account")
@@ -124,6 +124,6 @@ class ResetPassword(SuccessMessageMixin, auth_views.PasswordResetConfirmView):
 
 
 def _count_attempt(request: HttpRequest, what: str) -> None:
-    count = tallies.add(f"{what} {address_key(request)}", 3600)
+    count = tallies.add(f"{what} {tallies.address_key(request)}", 3600)
     if count.events > ATTEMPTS_PER_HOUR:
         raise TooManyError(f"Too many {what} came from your address. Try again in an hour.", int(count.until_reset))

@@ -5,7 +5,7 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from tapservice.accounts.management.commands._passwords import set_password
-from tapservice.accounts.users import check_new_name, group_named
+from tapservice.accounts.users import check_new_name, group_named, save_new_user
 from tapservice.catalog.command import ServiceCommand
 
 
@@ -24,7 +24,7 @@ class Command(ServiceCommand):
         user = User(username=name, email=options["email"], is_staff=options["admin"], is_superuser=options["admin"])
         set_password(user, options["password_stdin"])
         with transaction.atomic():
-            user.save()
+            save_new_user(user)
             user.groups.set(map(group_named, options["group"]))
         without = "" if user.has_usable_password() else f" It has no password; `cosmotap token {name}` gives a token."
         self.stdout.write(f"Made the account {name}.{without}")

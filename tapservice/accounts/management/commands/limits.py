@@ -2,6 +2,7 @@ from argparse import ArgumentParser
 from typing import Any
 
 from django.core.exceptions import ValidationError
+from django.db import transaction
 
 from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance
@@ -22,7 +23,8 @@ class Command(ServiceCommand):
     def run(self, **options: Any) -> None:
         values = {name: options[name] for name in LIMIT_NAMES if options[name] is not None}
         if values or options["clear"]:
-            _set(_holder(options["who"] or ""), values, options["clear"])
+            with transaction.atomic():  # a refusal leaves no new group behind
+                _set(_holder(options["who"] or ""), values, options["clear"])
         rows = [
             (str(each), *("-" if (value := getattr(each, name)) is None else str(value) for name in LIMIT_NAMES))
             for each in Allowance.objects.order_by("pk")
