@@ -1,6 +1,8 @@
 """Users' own tables. Every change is staged first, and entered in one transaction that checks the quota."""
 
+import json
 import re
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -14,7 +16,7 @@ from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
 from tapservice.catalog.models import PRIVATE, TableRecord, to_json
-from tapservice.errors import CosmotapError, LimitError, NotFoundError
+from tapservice.errors import CosmotapError, LimitError, NotFoundError, UnavailableError
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.store.removal import retire
 
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from tapservice.formats.rows import Rows
 
 MAX_TABLES = 500
+# Each writer has a database connection of its own, and memory to sort in.
+_writers = threading.Semaphore(8)
 
 
 class NameTakenError(CosmotapError):
@@ -142,21 +146,28 @@ def _locked(caller: Caller) -> Iterator[None]:
 def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", int]]:
     """Yield a staging and the bytes that are free. Writers with the same `turn` go one after the other."""
     user_id = caller.writer_id()
-    with store.Staging() as staging:
-        if turn:
-            staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
-        room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
-        connection.close()  # back to the pool for as long as the load takes
-        try:
+    connection.close()  # back to the pool for as long as the wait and the load take
+    if not _writers.acquire(timeout=10):
+        raise UnavailableError("The service is busy saving tables. Try again in a few seconds.")
+    try:
+        with store.Staging() as staging:
+            if turn:
+                staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
+            room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
+            connection.close()
             yield staging, room
-        except store.BudgetError:
-            raise _over_quota(caller) from None
+    except store.BudgetError:
+        raise _over_quota(caller) from None
+    finally:
+        _writers.release()
 
 
 @contextmanager
 def _changing(caller: Caller, name: str) -> Iterator[tuple["store.Staging", TableRecord, int]]:
     with _staging(caller, turn=_bare(name).lower()) as (staging, room):
-        yield staging, find(caller, name), room
+        record = find(caller, name)
+        connection.close()
+        yield staging, record, room
 
 
 def _enter(caller: Caller, staging: "store.Staging", table: Table, old: TableRecord | None) -> None:
@@ -165,13 +176,14 @@ def _enter(caller: Caller, staging: "store.Staging", table: Table, old: TableRec
             record = TableRecord(owner_id=caller.writer_id(), name=check_free(caller, table.name), access=PRIVATE)
         elif (record := find(caller, old.name)).spec != old.spec:
             raise CosmotapError(f"{table.qualified_name} was replaced in the meantime, so nothing was changed.")
-        size = staging.size(table)
+        spec = to_json(table)
+        size = staging.size(table) + len(json.dumps(spec))  # descriptions take space too
         if used_bytes(record.owner_id) - record.size_bytes + size > caller.limits.mydb_mb * 1e6:
             raise _over_quota(caller)
         staging.secure(table)
         if old is not None and old.relation != table.relation:
             retire(old.relation)
-        record.spec, record.relation, record.size_bytes = to_json(table), table.relation, size
+        record.spec, record.relation, record.size_bytes = spec, table.relation, size
         record.save()
 
 

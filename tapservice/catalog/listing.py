@@ -56,11 +56,11 @@ def listed_columns(table: Table) -> Iterator[ListedColumn]:
 
 def listed_keys(catalog: Catalog, table: Table) -> Iterator[ListedKey]:
     """Yield the foreign keys whose target the caller can see."""
-    for number, key in enumerate(table.foreign_keys, start=1):
-        if target := key_target(catalog, table, key):
-            pairs = tuple(zip(map(as_listed, key.columns), map(as_listed, key.target_columns), strict=True))
-            key_id = f"{table.qualified_name}.{number}"
-            yield ListedKey(key_id, listed_name(table), listed_name(target), pairs, key.description)
+    visible = [(key, target) for key in table.foreign_keys if (target := key_target(catalog, table, key))]
+    for number, (key, target) in enumerate(visible, start=1):
+        pairs = tuple(zip(map(as_listed, key.columns), map(as_listed, key.target_columns), strict=True))
+        key_id = f"{table.qualified_name}.{number}"
+        yield ListedKey(key_id, listed_name(table), listed_name(target), pairs, key.description)
 
 
 def key_target(catalog: Catalog, table: Table, key: ForeignKey) -> Table | None:

@@ -1,5 +1,6 @@
 """The catalogue's rows. Each holds one value of `tapservice.metadata` as JSON, beside who may see it."""
 
+import re
 from functools import cache
 from typing import Any
 
@@ -14,6 +15,7 @@ from tapservice.metadata import Simulation, Table
 PUBLIC = "public"
 REGISTERED = "registered"
 PRIVATE = ""
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
 @cache
@@ -23,7 +25,16 @@ def adapter(kind: type) -> TypeAdapter[Any]:
 
 
 def to_json(value: Any) -> Any:
-    return adapter(type(value)).dump_python(value, mode="json")
+    return _storable(adapter(type(value)).dump_python(value, mode="json"))
+
+
+def _storable(data: Any) -> Any:
+    """A file's names and descriptions can hold characters that PostgreSQL's JSON cannot."""
+    if isinstance(data, dict):
+        return {key: _storable(value) for key, value in data.items()}
+    if isinstance(data, list):
+        return [_storable(each) for each in data]
+    return _UNSTORABLE.sub("\ufffd", data) if isinstance(data, str) else data
 
 
 class ServiceState(models.Model):

@@ -1,3 +1,4 @@
+from contextlib import suppress
 from typing import Any
 
 from django.contrib import admin
@@ -5,6 +6,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from tapservice.accounts.admin import NoAdding
+from tapservice.errors import CosmotapError
 from tapservice.jobs import lifecycle
 from tapservice.jobs.models import ACTIVE, Job
 
@@ -20,7 +22,8 @@ class JobAdmin(NoAdding):
     @admin.action(description="Abort the selected jobs", permissions=["change"])
     def abort(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
         for job in jobs.filter(phase__in=ACTIVE):
-            lifecycle.abort_job(job)
+            with suppress(CosmotapError):  # it has just ended
+                lifecycle.abort_job(job)
 
     def save_model(self, request: HttpRequest, obj: Job, form: Any, change: bool) -> None:
         """Nothing can be edited, and saving the row as it was read could undo a worker's step."""

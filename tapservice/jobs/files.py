@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import IO
@@ -68,13 +68,17 @@ def remove(name: str) -> None:
         _storage().delete(name)
 
 
+def remove_all(names: Iterable[str]) -> None:
+    for name in names:
+        remove(name)
+
+
 def remove_folder(name: str) -> None:
     if path := _local_path(name):
         shutil.rmtree(path, ignore_errors=True)
         return
     with suppress(UnavailableError):  # housekeeping removes the folders that have no job
-        for each in _storage().listdir(name)[1]:
-            remove(f"{name}/{each}")
+        remove_all(f"{name}/{each}" for each in _storage().listdir(name)[1])
 
 
 def job_folders() -> list[str]:

@@ -1,23 +1,22 @@
 """The steps that a client can take with a job. Each is conditional on the phase, so none can undo another."""
 
-import json
 import os
 import shutil
 from collections.abc import Mapping
 from datetime import datetime, timedelta
 
 from django.db import transaction
-from django.db.models import Q
+from django.db.models import F, Q
 from django.utils import timezone
 
-from tapservice.accounts.callers import Caller
+from tapservice.accounts.callers import Caller, caller_for
 from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import ForbiddenError, LimitError, TooManyError
 from tapservice.jobs import files
 from tapservice.jobs.lookup import NoSuchJobError
 from tapservice.jobs.models import ACTIVE, Job, Kind, Phase, new_id
 from tapservice.jobs.phases import announce, change_phase
-from tapservice.jobs.quota import claim_space
+from tapservice.jobs.quota import check_parameter_space, check_space
 from tapservice.jobs.request import MAX_UPLOADS
 from tapservice.jobs.results import remove_uploads
 from tapservice.jobs.scheduling import call_workers
@@ -42,36 +41,46 @@ def create_job(
         duration=caller.limits.async_seconds,
     )
     # The row comes first: housekeeping removes a folder that has none.
-    job.parameters = _merged({}, parameters)
+    job.parameters = _merged(job, parameters, caller)
     job.save(force_insert=True)
     if parts:
         try:
-            set_parameters(job, {}, parts, caller)
+            set_parameters(job, {}, parts)
         except BaseException:
             delete_job(job)
             raise
     return job
 
 
-def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts, caller: Caller) -> None:
-    with transaction.atomic():
-        current = _pending(job, "parameters")
-        if len({*current.parts, *parts}) > MAX_UPLOADS:
-            raise LimitError(f"A job may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
+def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts) -> None:
+    """Change all or nothing. Files get new names, and are stored before the row is locked."""
+    owner, stored, claimed = _owner(job), {part: f"{job.id}/upload-{new_id()}" for part in parts}, 0
+    while_pending = Job.objects.filter(pk=job.pk, phase=Phase.PENDING)
+    try:
         for part, open_part in parts.items():
             with open_part() as source:
-                claim_space(current, current.size_bytes + source.seek(0, os.SEEK_END), caller, Q())
+                size = source.seek(0, os.SEEK_END)
+                claimed += size * while_pending.update(size_bytes=F("size_bytes") + size)
+                check_space(owner, claimed)
                 source.seek(0)
-                current.parts[part] = name = current.parts.get(part) or f"{job.id}/upload-{new_id()}"
-                with files.create(name) as target:
+                with files.create(stored[part]) as target:
                     shutil.copyfileobj(source, target)
-        job.parameters, job.parts = _merged(current.parameters, parameters), current.parts
-        job.save(update_fields=["parameters", "parts"])
+        with transaction.atomic():
+            current = _pending(job, "parameters")
+            if len(current.parts | stored) > MAX_UPLOADS:
+                raise LimitError(f"A job may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
+            job.parameters, job.parts = _merged(current, parameters, owner), current.parts | stored
+            job.save(update_fields=["parameters", "parts"])
+    except BaseException:
+        files.remove_all(stored.values())
+        while_pending.update(size_bytes=F("size_bytes") - claimed)
+        raise
+    files.remove_all(current.parts[part] for part in stored if part in current.parts)
 
 
-def set_duration(job: Job, seconds: float, caller: Caller) -> None:
+def set_duration(job: Job, seconds: float) -> None:
     """Set the time limit, or the longest allowed where `seconds` is 0 or longer."""
-    longest = caller.limits.async_seconds
+    longest = _owner(job).limits.async_seconds
     with transaction.atomic():
         _pending(job, "time limit")
         job.duration = min(seconds or longest, longest)
@@ -83,10 +92,11 @@ def set_destruction(job: Job, time: datetime) -> None:
     Job.objects.filter(pk=job.pk).update(destruction=job.destruction)
 
 
-def run_job(job: Job, caller: Caller) -> None:
-    duration = min(job.duration, caller.limits.async_seconds)
+def run_job(job: Job) -> None:
+    limits = _owner(job).limits
+    duration = min(job.duration, limits.async_seconds)
     if job.parameters.get("queue", "").lower() in SHORT_QUEUES:
-        duration = min(duration, caller.limits.sync_seconds)
+        duration = min(duration, limits.sync_seconds)
     if Job.objects.filter(phase=Phase.QUEUED, caller_key=job.caller_key).count() >= MAX_QUEUED:
         raise TooManyError(f"You have {MAX_QUEUED} jobs queued, which is the limit. Wait until some have run.", 60)
     queued = change_phase(
@@ -95,8 +105,8 @@ def run_job(job: Job, caller: Caller) -> None:
         Phase.QUEUED,
         queued=timezone.now(),
         duration=duration,
-        is_short=duration <= caller.limits.sync_seconds,
-        jobs_at_once=caller.limits.jobs_at_once,
+        is_short=duration <= limits.sync_seconds,
+        jobs_at_once=limits.jobs_at_once,
     )
     if queued:
         call_workers()
@@ -106,17 +116,19 @@ def run_job(job: Job, caller: Caller) -> None:
 
 def abort_job(job: Job) -> None:
     """Its worker sees the new phase at the next heartbeat, and cancels the query."""
-    if job.phase in (Phase.COMPLETED, Phase.ERROR):
-        raise ForbiddenError(f"The job is {job.phase}, so there is nothing to abort.")
-    change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
-    remove_uploads(job)
+    with transaction.atomic():
+        if (current := _locked(job)).phase in (Phase.COMPLETED, Phase.ERROR):
+            raise ForbiddenError(f"The job is {current.phase}, so there is nothing to abort.")
+        change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
+    remove_uploads(current)
 
 
 def share_result(job: Job) -> str:
     """Return the key that opens the job's result to whoever has it."""
-    Job.objects.filter(pk=job.pk, share_key=None).update(share_key=new_id())
-    job.refresh_from_db(fields=["share_key"])
-    return str(job.share_key)
+    with transaction.atomic():
+        key = _locked(job).share_key or new_id()
+        Job.objects.filter(pk=job.pk).update(share_key=key)
+    return key
 
 
 def withdraw_share(job: Job) -> None:
@@ -133,19 +145,28 @@ def _retention() -> timedelta:
     return timedelta(days=get_config().retention_days)
 
 
+def _owner(job: Job) -> Caller:
+    """A job has its owner's limits, whoever steers it: anyone may steer an anonymous one."""
+    return caller_for(job.owner_id, job.caller_key)
+
+
+def _locked(job: Job) -> Job:
+    if current := Job.objects.select_for_update().filter(pk=job.pk).first():
+        return current
+    raise NoSuchJobError
+
+
 def _pending(job: Job, what: str) -> Job:
-    current = Job.objects.select_for_update().filter(pk=job.pk).first()
-    if current is None:
-        raise NoSuchJobError
-    if current.phase != Phase.PENDING:
+    if (current := _locked(job)).phase != Phase.PENDING:
         raise ForbiddenError(f"The job is {current.phase}: its {what} can be set only while it is PENDING.")
     return current
 
 
-def _merged(old: Mapping[str, str], new: Mapping[str, str]) -> dict[str, str]:
-    merged = {**old, **new}
+def _merged(job: Job, new: Mapping[str, str], owner: Caller) -> dict[str, str]:
+    old, merged = job.parameters, {**job.parameters, **new}
     if "upload" in old and "upload" in new and new["upload"] != old["upload"]:
         merged["upload"] = f"{old['upload']};{new['upload']}"
-    if len(json.dumps(merged, ensure_ascii=False)) > MAX_FORM_BYTES:
+    if (size := sum(len(name) + len(value) for name, value in merged.items())) > MAX_FORM_BYTES:
         raise LimitError(f"A job's parameters may hold {MAX_FORM_BYTES:,} characters. Upload long lists as tables.")
+    check_parameter_space(owner, size)
     return merged

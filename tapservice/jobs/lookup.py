@@ -6,8 +6,8 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from tapservice.accounts.callers import caller_for
-from tapservice.catalog.access import OPERATOR, Viewer
-from tapservice.catalog.visible import catalog_for
+from tapservice.catalog.access import Viewer
+from tapservice.catalog.visible import exists
 from tapservice.errors import ForbiddenError, NotFoundError
 from tapservice.jobs.models import Job
 from tapservice.jobs.results import StoredResult, stored_result
@@ -48,10 +48,10 @@ def jobs_of(viewer: Viewer, visitor: str) -> QuerySet[Job]:
 
 
 def result_of(job: Job) -> StoredResult:
-    """Return a job's result, unless its owner has since lost access to a published table that it was read from."""
+    """Return a job's result, unless its owner has since lost access to a table that it was read from."""
     if (stored := stored_result(job)) is None:
         raise NotFoundError(job.error or f"The job has no result: it is {job.phase}.")
     visible = caller_for(job.owner_id, job.caller_key).catalog()
-    if any(visible.table(*name) is None and catalog_for(OPERATOR).table(*name) for name in stored.sources):
+    if any(visible.table(*name) is None and exists(*name) for name in stored.sources):
         raise ForbiddenError("The job's owner no longer has access to the data in this result.")
     return stored

@@ -44,7 +44,7 @@ def open_result(
 
     with ExitStack() as stack:
         notes: list[str] = []
-        uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes))
+        uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, watch))
         try:
             result = start(uploads)
         except StaleCatalogError:

@@ -84,13 +84,11 @@ def write_result(job: Job, result: LiveResult, format: Format, written: Callable
 
 
 def remove_result(job: Job) -> None:
-    for name in _names(job):
-        files.remove(name)
+    files.remove_all(_names(job))
 
 
 def remove_uploads(job: Job) -> None:
-    for name in job.parts.values():
-        files.remove(name)
+    files.remove_all(job.parts.values())
 
 
 @contextmanager

@@ -18,12 +18,15 @@ CLAIM_LOCK = 0x6A6F6273
 CALL_EXPIRES_SECONDS = 60
 
 _JOBS = Job._meta.db_table
-# The caller with the fewest jobs running goes first.
+# The caller with the fewest jobs running goes first. A caller's own long jobs do not hold up their first short one.
 _NEXT = f"""
     SELECT waiting.id FROM {_JOBS} waiting
-    LEFT JOIN (SELECT caller_key, COUNT(*) AS n FROM {_JOBS} WHERE phase = 'EXECUTING' GROUP BY 1) running
-    USING (caller_key)
-    WHERE waiting.phase = 'QUEUED' AND COALESCE(running.n, 0) < waiting.jobs_at_once AND (waiting.is_short OR %s)
+    LEFT JOIN (
+        SELECT caller_key, COUNT(*) AS n, bool_or(is_short) AS any_short FROM {_JOBS}
+        WHERE phase = 'EXECUTING' GROUP BY 1
+    ) running USING (caller_key)
+    WHERE waiting.phase = 'QUEUED' AND (waiting.is_short OR %s)
+    AND (COALESCE(running.n, 0) < waiting.jobs_at_once OR (waiting.is_short AND NOT running.any_short))
     ORDER BY COALESCE(running.n, 0), waiting.queued LIMIT 1
 """
 _CLAIM = f"""

@@ -11,11 +11,13 @@ from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 
+from django.db import connection
+
 from tapservice.accounts.callers import Caller
 from tapservice.config import get_config
 from tapservice.engine.fetching import fetch
 from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError, UnavailableError
-from tapservice.formats.rows import Rows
+from tapservice.formats.rows import Result, Rows
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
@@ -39,7 +41,7 @@ _slots = threading.Semaphore(8)
 
 @contextmanager
 def uploaded_tables(
-    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str]
+    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], watch: Callable[[], None]
 ) -> Iterator[tuple[Table, ...]]:
     """Store the request's uploads, and add what was odd in them to `notes`."""
     if not request.uploads:
@@ -47,14 +49,16 @@ def uploaded_tables(
         return
     from tapservice.store import Draft, Staging
 
+    connection.close()  # back to the pool: a slot, or an upload's URL, may be long in coming
     if not _slots.acquire(timeout=10):
         raise UnavailableError("The service is busy with uploads. Try again in a few seconds.")
     try:
         with Staging(temporary=True) as staging:
             tables = []
             for name, location in request.uploads.items():
+                watch()
                 with _open_rows(name, location, parts, caller, request.parameters) as rows:
-                    notes += map(_naming_parameters, getattr(rows, "notes", ()))
+                    notes += notes_on(rows, f"the upload {name}")
                     tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
             yield tuple(tables)
     finally:
@@ -64,7 +68,9 @@ def uploaded_tables(
 @contextmanager
 def _open_rows(name: str, location: str, parts: Parts, caller: Caller, parameters: Mapping[str, str]) -> Iterator[Rows]:
     with ExitStack() as stack:
-        if own := _own_result(location, caller, stack):
+        own = _own_result(location, caller, stack)
+        connection.close()
+        if own:
             yield own
             return
         if location.lower().startswith("param:"):
@@ -102,6 +108,13 @@ def read_upload(path: Path, label: str, parameters: Mapping[str, str]) -> Iterat
         raise InputError(_naming_parameters(str(error))) from None
     with closing(rows):
         yield rows
+
+
+def notes_on(rows: Rows, label: str) -> list[str]:
+    """Return what was odd in a file or a job's result that a user has sent."""
+    if isinstance(rows, Result) and rows.overflowed:
+        return [f"{label} is a result that a row limit cut short."]
+    return [_naming_parameters(note) for note in getattr(rows, "notes", ())]
 
 
 def _text_options(parameters: Mapping[str, str]) -> "TextOptions":

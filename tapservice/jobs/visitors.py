@@ -18,7 +18,8 @@ def visitor_of(request: HttpRequest) -> str:
 
 
 def remember_visitor(request: HttpRequest, response: HttpResponseBase, visitor: str) -> HttpResponseBase:
-    if visitor:
+    # A form on another site comes without the cookie, and a new one would lose the visitor their list.
+    if visitor and request.headers.get("Sec-Fetch-Site") != "cross-site":
         config = get_config()
         response.set_cookie(
             COOKIE,

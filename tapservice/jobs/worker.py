@@ -18,6 +18,7 @@ from tapservice.catalog.models import to_json
 from tapservice.config import get_config
 from tapservice.engine.execution import TimeLimit
 from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.formats.markup import writable
 from tapservice.jobs import files
 from tapservice.jobs.celery import app
 from tapservice.jobs.models import Job, Kind, Phase
@@ -97,7 +98,8 @@ def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
     request = read_request(parameters)
     parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
     advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
-    with open_result(request, parts, caller, TimeLimit(job.duration, advice), watch) as result:
+    limit = TimeLimit(min(job.duration, caller.limits.async_seconds), advice)
+    with open_result(request, parts, caller, limit, watch) as result:
         stored = write_result(job, result, request.format, written)
     claim_space(job, stored.size_bytes + stored.arrow_bytes, caller, _still_ours(job))
     return stored
@@ -110,7 +112,7 @@ def _still_ours(job: Job) -> Q:
 def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
     # If the database is away this raises, and housekeeping runs the job again once its heartbeat is stale.
     connection.close()
-    finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=error.replace("\0", ""), **fields)
+    finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=writable(error), **fields)
     logger.info("%s %r", phase if finished else "withdrawn", error)
     if finished:
         counters.count("jobs_finished_total", phase=phase)

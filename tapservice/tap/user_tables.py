@@ -15,7 +15,7 @@ from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.rows import Rows
 from tapservice.jobs import lifecycle
 from tapservice.jobs.models import Kind
-from tapservice.jobs.uploads import read_upload, spooled
+from tapservice.jobs.uploads import notes_on, read_upload, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Table
 from tapservice.tap.endpoints import endpoint, see_other, text_response
@@ -86,20 +86,17 @@ def remove(caller: Caller, name: str) -> HttpResponse:
 @endpoint("POST")
 def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     caller.writer_id()
-    table, parameters = (
-        mydb.find(caller, name).table(),
-        {key.lower(): value for key, value in request.GET.dict().items()},
-    )
+    table = mydb.find(caller, name).table()
+    parameters = {key.lower(): value for key, value in request.GET.dict().items()}
     declared = {
         "delimiter": _DELIMITERS.get(request.content_type or "", ""),
         "text_columns": ",".join(column.name for column in table.columns if column.type is DataType.TEXT),
     }
-    with (
-        spooled(request) as path,
-        read_upload(path, f"the rows for {table.qualified_name}", declared | parameters) as rows,
-    ):
-        grown = mydb.append(caller, name, rows)
-    return text_response(f"Added {grown.row_count - table.row_count} rows to {table.qualified_name}.\n")
+    label = f"the rows for {table.qualified_name}"
+    with spooled(request) as path, read_upload(path, label, declared | parameters) as rows:
+        mydb.append(caller, name, rows)
+        lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *notes_on(rows, label), ""]
+    return text_response("\n".join(lines))
 
 
 @endpoint("POST")

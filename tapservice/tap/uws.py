@@ -46,7 +46,7 @@ def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     parameters, visitor = read_parameters(request), visitor_of(request) or new_visitor()
     job = lifecycle.create_job(caller, visitor, _query_parameters(parameters, caller), read_parts(request))
     try:
-        _control(job, parameters, caller)
+        _control(job, parameters)
     except CosmotapError:
         lifecycle.delete_job(job)
         raise
@@ -78,7 +78,7 @@ def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) ->
             return _update(request, job, parameters, caller)
         if name not in parameters:
             raise CosmotapError(f"A POST to this resource needs the parameter {name.upper()}.")
-        _control(job, {name: parameters[name]}, caller)
+        _control(job, {name: parameters[name]})
         return _to_job(request, job)
     if name == "parameters":
         return xml_response(element("uws:parameters", documents.NAMESPACES, documents.parameters(job)))
@@ -153,7 +153,9 @@ def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
             raise CosmotapError(f"PHASE must be one of {', '.join(UWS_PHASES)}.")
         jobs = jobs.filter(phase__in=phases)
     if "after" in parameters:
-        jobs = jobs.filter(created__gt=_time("AFTER", parameters["after"]))
+        # Times are shown in milliseconds, and a job is not after its own.
+        after = _time("AFTER", parameters["after"])
+        jobs = jobs.filter(created__gt=after.replace(microsecond=after.microsecond // 1000 * 1000 + 999))
     if "last" in parameters and not re.fullmatch(r"[0-9]{1,15}", parameters["last"]):
         raise CosmotapError("LAST must be a number of jobs.")
     count = int(parameters.get("last", LISTED_JOBS))
@@ -168,8 +170,8 @@ def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
 def _update(request: HttpRequest, job: Job, parameters: Mapping[str, str], caller: Caller) -> HttpResponseBase:
     changed, parts = _query_parameters(parameters, caller), read_parts(request)
     if changed or parts:
-        lifecycle.set_parameters(job, changed, parts, caller)
-    _control(job, parameters, caller)
+        lifecycle.set_parameters(job, changed, parts)
+    _control(job, parameters)
     return _to_job(request, job)
 
 
@@ -177,15 +179,15 @@ def _query_parameters(parameters: Mapping[str, str], caller: Caller) -> dict[str
     return {name: value for name, value in with_saved_query(parameters, caller).items() if name not in _CONTROLS}
 
 
-def _control(job: Job, parameters: Mapping[str, str], caller: Caller) -> None:
+def _control(job: Job, parameters: Mapping[str, str]) -> None:
     if "executionduration" in parameters:
         seconds = _number("EXECUTIONDURATION", parameters["executionduration"], lambda value: value >= 0)
-        lifecycle.set_duration(job, seconds, caller)
+        lifecycle.set_duration(job, seconds)
     if "destruction" in parameters:
         lifecycle.set_destruction(job, _time("DESTRUCTION", parameters["destruction"]))
     match parameters.get("phase", "PENDING").upper():
         case "RUN":
-            lifecycle.run_job(job, caller)
+            lifecycle.run_job(job)
         case "ABORT":
             lifecycle.abort_job(job)
         case "PENDING":

@@ -79,7 +79,7 @@ def _run_again(job: Job, caller: Caller, visitor: str) -> Job:
         raise CosmotapError("The job's uploaded file was not kept. Open the job, attach the file again, and run it.")
     again = lifecycle.create_job(caller, visitor, job.parameters, {}, Kind(job.kind))
     try:
-        lifecycle.run_job(again, caller)
+        lifecycle.run_job(again)
     except CosmotapError:
         lifecycle.delete_job(again)
         raise

@@ -1,11 +1,16 @@
+import random
 from contextlib import closing, contextmanager
 
-from tapservice.accounts.callers import viewer_for
+from tapservice.accounts import mydb
+from tapservice.accounts.callers import caller_for, viewer_for
 from tapservice.accounts.limits import limits_for
 from tapservice.accounts.models import Allowance, SavedQuery
 from tapservice.accounts.users import group_named
 from tapservice.catalog import registry
 from tapservice.catalog.database import connect
+from tapservice.config import get_config
+from tapservice.jobs import quota
+from tapservice.metadata import Simulation, Snapshot
 from tests.client import error_of, rows_of
 from tests.publishing import publish
 from tests.running import wait_until
@@ -73,6 +78,53 @@ def test_a_short_job_does_not_wait_for_long_ones(person):
     assert {client.finish(job) for job in jobs} == {"COMPLETED"}
 
 
+def test_a_callers_own_long_jobs_do_not_hold_up_their_short_one(person):
+    client = person().limit(jobs_at_once=1).client
+    with held_table() as slow:
+        client.wait_for(long := client.start(slow), "EXECUTING")
+
+        assert client.phase(client.run(QUICK, QUEUE="short")) == "COMPLETED"
+    client.finish(long)
+
+
+def test_an_anonymous_job_does_not_take_the_limits_of_whoever_steers_it(person, client):
+    job, privileged = client.create(QUICK), person().limit(async_seconds=99_999).client
+
+    privileged.post(job, data={"EXECUTIONDURATION": 0, "PHASE": "RUN"})
+
+    assert client.field(job, "executionDuration") == "3600"
+
+
+def test_a_lowered_time_limit_holds_for_a_job_that_is_queued(person):
+    ada = person().limit(jobs_at_once=1)
+    with held_table() as slow:
+        ada.client.wait_for(ada.client.start(slow), "EXECUTING")
+        queued = ada.client.start(ENDLESS)
+        ada.limit(async_seconds=1)
+
+    assert ada.client.finish(queued) == "ERROR"
+
+
+def test_uploads_that_are_refused_leave_no_file_and_take_no_quota(person):
+    ada = person().limit(results_mb=1)
+    job = ada.client.create(files={"a": "x\n1\n"}, UPLOAD="u,param:a")
+
+    refused = ada.client.post(job, files={"a": "x\n2\n", "b": "1" * 600_000, "c": "1" * 600_000})
+
+    assert "quota" in refused.text
+    assert [file.stat().st_size for file in (get_config().home / "results" / job[-32:]).iterdir()] == [4]
+    assert quota.used_bytes(f"user:{ada.user.pk}") == 4
+    ada.client.post(job, data={"LANG": "ADQL", "QUERY": "SELECT x FROM TAP_UPLOAD.u", "PHASE": "RUN"})
+    ada.client.finish(job)
+    assert rows_of(ada.client.result(job)) == [(1,)]
+
+
+def test_jobs_that_never_run_cannot_fill_the_database_with_parameters(person):
+    client, form = person().limit(results_mb=1).client, {"QUERY": random.Random(1).randbytes(200_000).hex()}
+
+    assert [client.post(f"{client.tap}/async", data=form).ok for _ in range(3)] == [True, True, False]
+
+
 def test_a_result_stops_at_the_quota_and_deleting_jobs_frees_it(person):
     client = person().limit(results_mb=2).client
     some = "SELECT TOP 40000 * FROM basic.million"
@@ -101,6 +153,29 @@ def test_withdrawn_access_holds_at_once_for_queries_queued_jobs_and_stored_resul
     assert ada.client.sync(query).status_code == 400
     assert ada.client.finish(queued) == "ERROR"
     assert ada.client.result(done).status_code == ada.client.get(link).status_code == 403
+
+
+def test_a_result_closes_when_the_table_that_it_was_read_from_is_no_longer_shared(person):
+    ada, friend = person("sharers"), person("sharers").client
+    ada.client.sync("SELECT id INTO mydb.lent FROM basic.t")
+    mydb.share(owner := caller_for(ada.user.pk, ""), "lent", "sharers")
+    job = friend.run(f"SELECT * FROM mydb_{ada.name}.lent")
+    assert friend.result(job).ok
+
+    mydb.share(owner, "lent", "")
+
+    assert friend.result(job).status_code == 403
+
+
+def test_snapshots_that_only_hidden_tables_have_are_hidden_too(person, client):
+    simulation = Simulation("partly", snapshots=(Snapshot(1, zred=2.0), Snapshot(2, zred=0.0)))
+    roles = {"snapshot": "snapnum"}
+    publish("partly.early", {"snapnum": [1, 2]}, simulation=simulation, access="insiders", roles=roles)
+    publish("partly.late", {"snapnum": [2]}, simulation=simulation, access="public", roles=roles)
+    query = "SELECT snapnum, sim_snapnum('partly', 2) FROM partly.redshifts ORDER BY 1"
+
+    assert rows_of(client.sync(query)) == [(2, 2)]
+    assert rows_of(person("insiders").client.sync(query)) == [(1, 1), (2, 1)]
 
 
 def test_an_embargo_ends_on_its_day_and_new_tables_take_the_simulations_access(client, cosmotap):

@@ -171,3 +171,11 @@ def test_a_table_can_be_renamed_and_shared_with_a_group_for_reading_only(person)
         assert not friend.client.delete(f"{friend.client.tap}/tables/{name}").ok
     mydb.share(owner, "final", "")
     assert not friend.client.sync(shared).ok
+
+
+def test_descriptions_count_towards_the_quota(person):
+    client = person().limit(mydb_mb=1).client
+
+    reply = client.put(f"{client.tap}/tables/wordy", data=DEFINITION.replace(b"How heavy", b"word " * 300_000))
+
+    assert "quota" in reply.text

@@ -148,3 +148,19 @@ def test_uploaded_tables_go_with_their_query(client):
     assert not upload(client, "SELECT 1 / (x - 1) FROM TAP_UPLOAD.mine", "x\n1\n").ok
 
     wait_until(lambda: not unlogged(), 10, "the tables to go")
+
+
+def test_uploading_a_result_that_was_cut_draws_a_warning(client):
+    cut = client.run("SELECT id FROM basic.t", MAXREC=2)
+
+    reply = client.sync("SELECT COUNT(*) FROM TAP_UPLOAD.u", UPLOAD=f"u,{cut}/results/result")
+
+    assert b"the upload u is a result that a row limit cut short" in reply.content
+
+
+def test_a_job_ends_although_its_upload_is_described_in_characters_that_cannot_be_stored(client):
+    ecsv = '# %ECSV 1.0\n# ---\n# datatype:\n# - {name: id, datatype: int64, description: "a\\0b"}\nid\n1\n'
+
+    job = client.run("SELECT * FROM TAP_UPLOAD.u", files={"p": ecsv}, UPLOAD="u,param:p")
+
+    assert rows_of(client.result(job)) == [(1,)]

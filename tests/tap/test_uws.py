@@ -185,3 +185,22 @@ def test_markup_and_control_characters_in_parameters_stay_text(client):
     listed = {each.get("id"): each.text for each in client.document(f"{job}/parameters")}
 
     assert listed == {"lang": "ADQL", "query": "SELECT '</uws:parameter>\ufffd&'", 'a"<b>': "1"}
+
+
+def test_a_job_is_not_listed_after_its_own_time_of_creation(client):
+    created = client.field(client.create(), "creationTime")
+
+    assert list(client.document(f"{client.tap}/async?AFTER={created}")) == []
+
+
+def test_a_form_on_another_site_cannot_replace_a_visitors_cookie(client):
+    assert not client.post(f"{client.tap}/async", headers={"Sec-Fetch-Site": "cross-site"}).history[0].cookies
+    assert client.post(f"{client.tap}/async").history[0].cookies
+
+
+def test_head_gives_a_results_length_and_nothing_to_log(service, client):
+    job = client.run("SELECT * FROM basic.t")
+
+    assert int(client.head(f"{job}/results/result").headers["Content-Length"]) == len(client.result(job).content)
+    assert client.head(job).ok
+    assert "no-body response" not in service.log()

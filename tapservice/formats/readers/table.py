@@ -13,6 +13,7 @@ import pyarrow.compute as pc
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
+from tapservice.formats.markup import REPLACEMENT
 from tapservice.formats.readers.values import UNDECLARED_SIZE, conform, masked
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.files import COPY_AGAIN
@@ -150,7 +151,8 @@ def _hidden_bytes(column: Column, array: pa.Array) -> int:
 
 
 def _named(columns: list[Column]) -> tuple[Column, ...]:
-    names = distinct_names([column.name or f"col{number}" for number, column in enumerate(columns, 1)])
+    written = [column.name.replace("\0", REPLACEMENT) for column in columns]  # the catalogue cannot hold a NUL
+    names = distinct_names([name or f"col{number}" for number, name in enumerate(written, 1)])
     return tuple(replace(column, name=name) for column, name in zip(columns, names, strict=True))
 
 

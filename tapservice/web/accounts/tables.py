@@ -16,7 +16,7 @@ from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.formats.rows import Rows
 from tapservice.jobs.lookup import find_job, result_of
 from tapservice.jobs.results import read_result
-from tapservice.jobs.uploads import READING_PARAMETERS, read_upload, spooled
+from tapservice.jobs.uploads import READING_PARAMETERS, notes_on, read_upload, spooled
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.web.accounts.signing_in import account_page
 
@@ -97,7 +97,7 @@ def _from_file(request: HttpRequest, caller: Caller) -> Table:
         raise LimitError(f"The file is larger than the limit of {config.upload_mb:g} MB. Compress it with gzip.")
     name = mydb.check_free(caller, form.cleaned_data["name"] or file.name.partition(".")[0].replace("-", "_"))
     with spooled(file) as path, read_upload(path, file.name, request.POST.dict()) as rows:
-        for note in rows.notes:
+        for note in notes_on(rows, file.name):
             messages.warning(request, note)
         return mydb.create(caller, name, rows, _layout(rows, form.cleaned_data["box_size"]))
 
