@@ -1,9 +1,11 @@
 """Adding rows to a published table: what they inherit from it, and reading it back to number its trees afresh."""
 
+import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
+from pathlib import Path
 from typing import Any
 
 import pyarrow as pa
@@ -18,6 +20,7 @@ from tapservice.store.appending import common_type, widened
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 
 _INHERITED = ("roles", "ids_restart", "across_gaps", "sample", "rename", "expressions", "keep", "units")
+_MARKED_BYTES = 2**22
 _START_AFRESH = "Load the files as a table of their own, or all of them afresh with --replace."
 
 
@@ -35,6 +38,31 @@ def heritage(options: Options) -> dict[str, Any]:
     return {name: value for name in _INHERITED if (value := getattr(options, name))}
 
 
+def text_heritage(source: Source, options: Options) -> dict[str, Any]:
+    """Return how later files must be read, lest a name such as 007 become a number, or a stand-in for none a value."""
+    return {
+        "text_columns": [each.name for each in source.columns if each.type is DataType.TEXT],
+        "null_values": options.text.null_values,
+    }
+
+
+def loaded_files(paths: Sequence[Path], options: Options, old: Table | None) -> dict[str, Any]:
+    """Return marks of all the files of a table that has no key, and so no other way to tell that rows come twice."""
+    earlier = recorded(old, "loaded")
+    marks = {}
+    for path in map(Path, paths):
+        with path.open("rb") as file:
+            identity = ascii((path.name, path.stat().st_size, options.part, options.snapnum)).encode()
+            mark = hashlib.sha256(identity + file.read(_MARKED_BYTES)).hexdigest()[:16]
+        if old and mark in earlier:
+            raise InputError(
+                f"{path} is in {old.qualified_name} already, so its rows would be there twice. Leave it out, "
+                "or load all the files afresh with --replace."
+            )
+        marks[mark] = True
+    return earlier | marks
+
+
 def inherit(options: Options, old: Table) -> Options:
     earlier = recorded(old, "options")
     fixed: dict[str, Any] = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
@@ -45,7 +73,11 @@ def inherit(options: Options, old: Table) -> Options:
                 f"{value or 'none'}. Leave it out, or load all the files afresh with --replace."
             )
     periodic = old.curve is not None or "x" not in old.roles
-    return replace(options, **(earlier | heritage(options) | fixed), periodic=periodic)
+    given = heritage(options)
+    joined = {name: earlier.get(name, {}) | given.get(name, {}) for name in ("roles", "expressions")}
+    reading = {name: (*each, *getattr(options.text, name)) for name, each in recorded(old, "text").items()}
+    text = replace(options.text, **{name: tuple(dict.fromkeys(each)) for name, each in reading.items()})
+    return replace(options, **(earlier | given | joined | fixed), periodic=periodic, text=text)
 
 
 def check_roles(source: Source, old: Table) -> None:

@@ -27,6 +27,11 @@ def oddities(
     if trees and (count := found.links.descendants_missing):
         outcome = "" if trees.kept else " Such a row is a root."
         notes.append(f"The descendant ({roles['descendant']}) of {row_count(count)} is missing.{outcome}")
+    if trees and "snapshot" not in roles:
+        notes.append(
+            "No column gives the snapshot, so descendants were looked for among all rows. "
+            "If the rows are of one snapshot, give its number with --snapnum."
+        )
     if trees and (count := trees.backward_links):
         notes.append(f"The descendant of {row_count(count)} is in no later snapshot.")
     if count := found.links.hosts_missing:

@@ -10,17 +10,19 @@ from ingest.definition import TreeColumns, define_table, keeping
 from ingest.oddities import oddities
 from ingest.options import Options
 from ingest.readers import open_source
-from ingest.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
+from ingest.reshape import SNAPNUM, TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
 from ingest.roles import find_column, with_roles
 from ingest.source import Source
 from ingest.spill import Scratch, release_memory
 from ingest.survey import Survey, survey
 from ingest.trees.forest import Census, Forest, number_afresh
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
+from tapservice.catalog import registry
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
 from tapservice.store import Draft, check_shards, check_space
+from tapservice.store.simulations import snapshot_shift
 
 RENUMBER = (
     "Add --renumber to number all the table's trees afresh, which changes published ids, "
@@ -52,8 +54,14 @@ def plan_load(
         options=options.text,
         memory_mb=scratch.reading_mb,
     )
-    source = _shaped(scratch.enter_context(opened), options)
+    given = scratch.enter_context(opened)
+    known = options.simulation or registry.get_simulation(simulation) or Simulation(simulation)
+    if counting := not old and _snapnum_as_known(given, options, known):
+        options = replace(options, expressions={SNAPNUM.name: counting, **options.expressions})
+    source = _shaped(given, options)
     new_rows, notes = source.row_count, list(source.notes)
+    if counting:
+        notes.append(f"snapnum is {counting}, as the other snapshots of {simulation} are counted from another start.")
     box_size = find_box(simulation, source, options)
     if old:
         appending.check_roles(source, old)
@@ -81,7 +89,11 @@ def plan_load(
         table, rows = define_table(simulation, name, source, len(snapshots)), source.batches()
     table = replace(table, box_size=box_size, curve=(options.curve or DEFAULT_CURVE) if box_size else None)
     # With these rows, the table is no longer what an earlier description made it.
-    table = appending.record(table, options=appending.heritage(options), publication={})
+    table = appending.record(
+        table, options=appending.heritage(options), text=appending.text_heritage(given, options), publication={}
+    )
+    if not table.primary_key:
+        table = appending.record(table, loaded=appending.loaded_files(paths, options, old))
     if options.keep is not None:
         table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
     check_shards(table, options.shards)
@@ -92,6 +104,18 @@ def plan_load(
     release_memory()
     draft = Draft(table, rows, locate=source.locate, shards=options.shards)
     return Plan(draft, run, old is not None, new_rows, forest.census if forest else None, tuple(notes))
+
+
+def _snapnum_as_known(source: Source, options: Options, known: Simulation) -> str:
+    """Return an expression for `snapnum` if the source counts otherwise, as consistent-trees does beside Rockstar."""
+    own = source.roles.get("snapshot", TREE_SNAPNUM)
+    names = {each.lower() for each in (*(each.name for each in source.columns), *options.expressions)}
+    is_settled = options.snapnum is not None or "snapshot" in options.roles or SNAPNUM.name in names
+    if is_settled or own.lower() == TREE_SNAPNUM or not (shift := snapshot_shift(known, source.run)):
+        return ""
+    name = next((new for was, new in options.rename.items() if was.lower() == own.lower()), own)
+    is_possible = source.run.snapshots[0].snapnum + shift >= 0 and name.lower() != SNAPNUM.name
+    return f"{name} {'+' if shift > 0 else '-'} {abs(shift)}" if is_possible else ""
 
 
 def _shaped(source: Source, options: Options) -> Source:

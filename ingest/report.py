@@ -9,7 +9,7 @@ from ingest.planning import Plan
 from ingest.trees.forest import Census
 from tapservice.catalog import registry
 from tapservice.catalog.models import PUBLIC, REGISTERED
-from tapservice.metadata import Table
+from tapservice.metadata import ROLES, Table
 from tapservice.store import estimate_bytes
 from tapservice.store.disk import in_words
 from tapservice.store.keys import CellColumns
@@ -18,6 +18,7 @@ from tapservice.store.layout import planned_indexes
 # Rough costs on two cores. They give a tree table of 2 million rows 21 s, where it took 17 to 25 s.
 _SECONDS_PER_VALUE = 1e-7
 _SECONDS_PER_INDEX_ENTRY = 7e-7
+_NO_ROLES = "none were recognised"
 
 
 @dataclass(frozen=True)
@@ -28,22 +29,24 @@ class Report:
     notes: tuple[str, ...]
     audience: str
     seconds: float
+    appends: bool
     dry_run: bool = False
 
     @classmethod
     def of_table(cls, table: Table, plan: Plan, notes: Sequence[str], seconds: float) -> Self:
-        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), audience(table), seconds)
+        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), audience(table), seconds, plan.appends)
 
     @classmethod
     def of_plan(cls, plan: Plan, access: str | None, seconds: float) -> Self:
         table = CellColumns(plan.draft.table, ()).table()
-        return cls(table, plan.new_rows, plan.trees, plan.notes, audience(table, access), seconds, dry_run=True)
+        who = audience(table, access)
+        return cls(table, plan.new_rows, plan.trees, plan.notes, who, seconds, plan.appends, dry_run=True)
 
     def __str__(self) -> str:
         table = self.table
         facts = {
             "Format": table.source_format,
-            "Roles": ", ".join(f"{role}={name}" for role, name in table.roles.items()) or "none were recognised",
+            "Roles": ", ".join(f"{role}={table.roles[role]}" for role in ROLES if role in table.roles) or _NO_ROLES,
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
             "Shards": ", ".join(sorted({leaf.shard for leaf in table.remote_leaves})),
@@ -60,17 +63,17 @@ class Report:
         table = self.table
         size = row_count(table.row_count)
         if self.dry_run:
-            return f"Dry run: {table.qualified_name} would be loaded with {size}. Nothing was changed."
+            change = "gain" if self.appends else "be loaded with"
+            return f"Dry run: {table.qualified_name} would {change} {size}. Nothing was changed."
         added = f" ({self.new_rows:,} new)" if self.new_rows != table.row_count else ""
         return f"Published {table.qualified_name}: {size}{added}, {len(table.columns)} columns, {self.seconds:.1f} s."
 
     def _trees(self) -> str:
         if (trees := self.trees) is None:
             return ""
-        return (
-            f"{trees.count:,}, {'with the ids of the source' if trees.kept else 'numbered depth-first'}; the largest "
-            f"has {trees.largest:,} nodes, {trees.main_branch:,} of them on its main branch"
-        )
+        ids = "with the ids of the source" if trees.kept else "numbered depth-first"
+        largest = f"; the largest has {trees.largest:,} nodes, {trees.main_branch:,} of them on its main branch"
+        return f"{trees.count:,}{' new' * self.appends}, {ids}{largest * (trees.largest > 1)}"
 
     def _estimate(self) -> str:
         table = self.table

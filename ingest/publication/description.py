@@ -1,10 +1,12 @@
 """The keys of a simulation's description."""
 
 import glob
+import os
 import tomllib
 from collections.abc import Collection
 from dataclasses import fields, replace
 from datetime import date
+from math import isclose
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -40,6 +42,12 @@ def _unit(text: str) -> str:
     if (unit := to_vounit(text)) is None:
         raise ValueError(f"{text!r} is not a known unit. Write it like km/s, Mpc/h or 1e10 Msun/h.")
     return unit
+
+
+def _little_h(value: float) -> float:
+    if value >= 10:
+        raise ValueError(f"this is h, which is H0 over 100 km/s/Mpc. Write {value / 100:g} for {value:g}.")
+    return value
 
 
 Unit = Annotated[str, AfterValidator(_unit)]
@@ -122,7 +130,7 @@ class TableSection(Section):
 
 
 class Cosmology(Section):
-    hubble: Annotated[float, Field(gt=0, lt=10)] | None = None  # h, so that 67.8 is caught
+    hubble: Annotated[Positive, AfterValidator(_little_h)] | None = None
     omega_matter: Positive | None = None
     omega_lambda: float | None = None
     omega_baryon: float | None = None
@@ -134,6 +142,12 @@ class SnapshotSection(Section):
     snapnum: Snapnum
     aexp: Positive | None = None
     zred: Annotated[float, Field(gt=-1)] | None = None
+
+    @model_validator(mode="after")
+    def _is_one_time(self) -> Self:
+        if self.aexp and self.zred is not None and not isclose(self.aexp, 1 / (1 + self.zred), abs_tol=5e-3):
+            raise ValueError(f"aexp {self.aexp:g} is the redshift {1 / self.aexp - 1:g}, not {self.zred:g}. Give one.")
+        return self
 
 
 class Description(Section):
@@ -194,10 +208,13 @@ def _explain(path: Path, problem: Any) -> str:
         return f"{place}: {problem['ctx']['error']}"
     if problem["type"] == "missing":
         return f"{place}: this key is needed. Add it."
+    if problem["type"] == "dict_type":
+        return f"{place}: this holds names with their values, as in [{key[1:]}.NAME] or {{ NAME = ... }}."
     return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
 
 
 def matching(folder: Path, pattern: str) -> list[str]:
     """Return the files that a pattern names, spelt from `folder` unless the pattern is absolute."""
+    pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path raises on an unknown user)
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (Path.glob refuses absolute patterns)
     return sorted(name for name in names if (folder / name).is_file())

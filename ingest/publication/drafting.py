@@ -102,17 +102,18 @@ def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | N
 
 
 def _one_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
-    """Return the files of the run that has the most, and a warning for each other run."""
+    """Return the files of the run that has the most with those that state no run, and a warning for each other run."""
     runs: list[tuple[Simulation, list[Header]]] = []
-    for header in headers:
+    silent = [each for each in headers if each.run == Simulation("")]
+    for header in (each for each in headers if each.run != Simulation("")):
         index = next((index for index, (run, _) in enumerate(runs) if not run_conflict(run, header.run)), len(runs))
         if index == len(runs):
             runs.append((header.run, []))
         run, files = runs[index]
         files.append(header)
         runs[index] = merged_run(run, [Header(header.path, header.format, header.run)]), files
-    (run, own), *others = sorted(runs, key=lambda each: -len(each[1]))
-    return own, [
+    (run, own), *others = sorted(runs, key=lambda each: -len(each[1])) or [(Simulation(""), [])]
+    return sorted([*own, *silent], key=lambda each: each.path), [
         f"Left out, as they are from a different run ({run_conflict(other, run)}): "
         f"{_some([each.path for each in files])}. Give that run a folder and a description of its own."
         for other, files in others

@@ -4,6 +4,7 @@ Every file that is to be loaded is checked before anything changes. Each table i
 its own, with a note of its files, so a run that is cut short keeps its finished tables and the next does the rest.
 """
 
+import re
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -28,7 +29,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging, merge_simulation, sweep
-from tapservice.store.simulations import contradictions
+from tapservice.store.simulations import contradictions, snapshot_shift
 
 _WORDS = ("title", "description", "authors", "licence", "citation", "doi")
 # Keys that say nothing of the rows. The files and the expressions are compared on their own.
@@ -85,8 +86,8 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
             elif task.plan:
                 yield str(carry_out(staging, task.plan, access, time.monotonic() - seconds[task.name], simulation))
             else:
-                described = f", and {'would be' if dry_run else 'is'} described anew" if task.revision else ""
-                yield f"{task.table.qualified_name}: its files are unchanged, so nothing is loaded{described}."
+                described = f" Its description {'would be' if dry_run else 'is'} renewed." if task.revision else ""
+                yield f"{task.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
         if not dry_run:
             notes += _conclude(description, simulation)
     notes += [
@@ -100,7 +101,17 @@ def _naming(path: Path, table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}, tables.{table}: {error}") from None
+        raise InputError(f"{path}, tables.{table}: {error}{_as_keys(str(error))}") from None
+
+
+def _as_keys(message: str) -> str:
+    """Say which keys stand for the options of `ingest` that a message advises."""
+    keys = {
+        option: 'roles = { ROLE = "NAME" }' if option == "column" else option.replace("-", "_")
+        for option in re.findall(r"(?<!\S)--([a-z][a-z-]+)", message)
+    }
+    own = [f"{key} for --{option}" for option, key in keys.items() if key.split()[0] in TableSection.model_fields]
+    return f" In this table's section, write {', '.join(own)}." if own else ""
 
 
 def _plan(
@@ -187,8 +198,7 @@ def _simulation(
             raise InputError(
                 f"{path}: the files of tables.{other.name} ({', '.join(other.section.files)}) seem to be of another "
                 f"run than those of tables.{one.name} ({', '.join(one.section.files)}): {'; '.join(found)}. "
-                "Describe each run in a file of its own. If they only count their snapshots differently, add a column "
-                "snapnum to one table, by an expression."
+                f"{_remedy(one, other)}"
             )
     stated, simulation = description.simulation(), Simulation(description.name)
     for task in tasks:
@@ -207,6 +217,15 @@ def _simulation(
             unsaid = merge_simulation(known, stated, overrule=True)
             simulation = replace(merge_simulation(unsaid, simulation), **{key: getattr(stated, key) for key in _WORDS})
     return simulation, notes
+
+
+def _remedy(one: _Task, other: _Task) -> str:
+    if shift := snapshot_shift(one.run, other.run):
+        return (
+            f"But their times agree once the snapshot numbers of tables.{other.name} change by {shift:+}: "
+            "add a column snapnum to one of the tables, by an expression."
+        )
+    return "Describe each run in a file of its own."
 
 
 def _conclude(description: Description, simulation: Simulation) -> list[str]:

@@ -83,8 +83,10 @@ def _in_natural_order(paths: Sequence[Path]) -> list[Path]:
         raise InputError("No file was named.")
     seen: dict[Path, Path] = {}
     for path in map(Path, paths):
-        if (earlier := seen.setdefault(path.resolve(), path)) is not path:
-            raise InputError(f"{earlier} is named twice, which would load its rows twice. Name it once.")
+        unpacked = Path(re.sub(r"\.(gz|bz2|xz|zstd?)$", "", str(path.resolve())))
+        if (earlier := seen.setdefault(unpacked, path)) is not path:
+            twice = "is named twice" if earlier == path else f"is named twice, as {path} too"
+            raise InputError(f"{earlier} {twice}, which would load its rows twice. Name it once.")
     return sorted(seen.values(), key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
 
 

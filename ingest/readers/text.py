@@ -12,12 +12,12 @@ from ingest.readers.glossary import Glossary, present, with_identifiers
 from ingest.readers.sources import with_snapnum
 from ingest.source import Source
 from tapservice.formats.readers import recognise
-from tapservice.formats.text import WHITESPACE, Layout, TextTable, find_layout, read_layouts
+from tapservice.formats.text import WHITESPACE, Layout, TextOptions, TextTable, find_layout, read_layouts
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.layout import looks_like_row, skipped_note
 from tapservice.formats.text.spelling import is_number
-from tapservice.formats.text.table import LeastType
-from tapservice.metadata import Column
+from tapservice.formats.text.table import LeastType, distinct_names
+from tapservice.metadata import Column, DataType
 
 
 class TextReader(Reader):
@@ -30,7 +30,7 @@ class TextReader(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         table = read_layouts(
             [header.detail for header in headers],
-            options=request.options,
+            options=_with_own_names(request.options, headers[0].detail),
             least_type=self.least_types(headers[0].detail),
             memory_mb=request.memory_mb,
             spill_folder=request.spill_folder,
@@ -80,6 +80,14 @@ class TextReader(Reader):
         if not re.fullmatch(r"[+-]?(?:[0-9]+\.?|\.[0-9])[0-9]*(?:[eED][+-]?[0-9]{1,2})?", found[1]):
             raise damaged(file.path, self.name, f"its header lacks a number in {found[0]!r}")
         return float(found[1].replace("D", "E"))
+
+
+def _with_own_names(options: TextOptions, layout: Layout) -> TextOptions:
+    """Let `text_columns` name a column by the identifier that it is published under, too."""
+    names = distinct_names(layout.names)
+    columns = with_identifiers([Column(name, DataType.TEXT) for name in names])
+    own = {column.name.lower(): name for column, name in zip(columns, names, strict=True)}
+    return replace(options, text_columns=tuple(own.get(name.lower(), name) for name in options.text_columns))
 
 
 def line_index(file: InputFile, pattern: str) -> int | None:

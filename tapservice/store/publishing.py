@@ -13,7 +13,7 @@ from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import Leaf, Simulation, Snapshot, Table
 from tapservice.store.removal import retire
-from tapservice.store.simulations import contradictions, merge_simulation, without_another_run
+from tapservice.store.simulations import contradictions, merge_simulation, snapshot_shift, without_another_run
 from tapservice.store.writing import attach_sql
 
 LOCK_SECONDS = 2
@@ -95,7 +95,13 @@ class Publication:
         merged = merge_simulation(merged, Simulation(merged.name, snapshots=self.times), overrule=True)
         registry.save_simulation(merged)
         changes = contradictions(known, merged) if known else []
-        return [f"What is known of {merged.name} has changed: {'; '.join(changes)}."] if changes else []
+        notes = [f"What is known of {merged.name} has changed: {'; '.join(changes)}."] if changes else []
+        if kept and not changes and snapshot_shift(kept, self.simulation):
+            notes.append(
+                f"{merged.name} has the times of these snapshots under other numbers too, so a search by redshift may "
+                "miss rows. If they are the same snapshots, give them the same numbers."
+            )
+        return notes
 
 
 def _with_retries(attempt: Callable[[], Outcome]) -> Outcome:

@@ -20,19 +20,25 @@ def snapshots_in(table: Table) -> tuple[Snapshot, ...]:
     number = table.role("snapshot") or _find(table, _NUMBERS)
     aexp, zred = _find(table, _SCALE_FACTORS), _find(table, _REDSHIFTS)
     if not (number and number.type.is_integer and (aexp or zred)) or table.row_count > _MOST_ROWS:
-        raise InputError(
-            f"{table.qualified_name} stands for the times of the snapshots, so it needs one row for each, with an "
-            "integer snapnum, and aexp or zred. Rename its columns, or load it under another name."
-        )
+        raise _unfit(table)
     times = {field: column.name for field, column in (("aexp", aexp), ("zred", zred)) if column}
     snapshots = {}
     for batch in read_rows(table, [number.name, *times.values()]).batches:
         values = [widened(batch.column(name), pa.float64()).to_pylist() for name in times.values()]
         for snapnum, *row in zip(batch.column(number.name).to_pylist(), *values, strict=True):
             known = {field: v for field, v in zip(times, row, strict=True) if v is not None and math.isfinite(v)}
+            if snapnum in snapshots:
+                raise _unfit(table)
             if snapnum is not None:
                 snapshots[snapnum] = Snapshot(snapnum, **known)
     return tuple(snapshots[snapnum] for snapnum in sorted(snapshots))
+
+
+def _unfit(table: Table) -> InputError:
+    return InputError(
+        f"{table.qualified_name} stands for the times of the snapshots, so it needs one row for each, with an "
+        "integer snapnum, and aexp or zred. Rename its columns, or load it under another name."
+    )
 
 
 def _find(table: Table, names: tuple[str, ...]) -> Column | None:

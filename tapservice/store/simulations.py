@@ -1,6 +1,7 @@
 """Adding what new files say about a simulation to what is known of it."""
 
 import re
+from bisect import bisect
 from dataclasses import fields, replace
 from math import isclose
 from typing import Any
@@ -19,6 +20,7 @@ _MEASURES = {
 }
 # Headers round: one run's files may give Omega_matter as 0.307 and as 0.307115.
 _TOLERANCE = 5e-3
+_SAME_TIME = 2e-5  # consistent-trees prints scale factors to five places
 _MEGAPARSECS = {"pc": 1e-6, "kpc": 1e-3, "Mpc": 1.0, "Gpc": 1e3}
 _LENGTH = re.compile(r"(?P<name>[kMG]?pc)(?P<per_h>/'littleh'|\.'littleh'\*\*-1)?")
 
@@ -28,6 +30,12 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
     if known is None:
         return new
     if not overrule and (found := contradictions(known, new)):
+        if not contradictions(known, replace(new, snapshots=())) and (shift := snapshot_shift(known, new)):
+            raise InputError(
+                f"These data number their snapshots from another start than {known.name}: {found[0]}. Their times "
+                f"agree once the numbers change by {shift:+}. Give a single snapshot its number with --snapnum. For "
+                "several, load these files first, or describe the whole run with `cosmotap init` and `publish`."
+            )
         raise InputError(
             f"These data seem to be of another run than {known.name}: {'; '.join(found)}. Load them under another "
             "name. If it is the published values that are wrong, correct them with `cosmotap publish`, or drop the "
@@ -54,7 +62,7 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
 def without_another_run(known: Simulation, new: Simulation) -> Simulation:
     """Forget the known cosmology and times if the new ones contradict them, so that two runs are not mixed."""
     if not contradictions(replace(known, box_size=None), new):
-        return known
+        return replace(known, snapshots=()) if snapshot_shift(known, new) else known
     unknown: dict[str, Any] = dict.fromkeys(_MEASURES)
     return replace(known, snapshots=(), **unknown)
 
@@ -75,6 +83,22 @@ def contradictions(known: Simulation, new: Simulation) -> list[str]:
             found.append(f"snapshot {snapshot.snapnum} is at the scale factor {value:g}, not {old:g}")
             break
     return found
+
+
+def snapshot_shift(known: Simulation, new: Simulation) -> int:
+    """Return what to add to the new snapshots' numbers, if they count the known times from another start; else 0."""
+    known_times, new_times = (
+        sorted((time, each.snapnum) for each in run.snapshots if (time := _scale_factor(each))) for run in (known, new)
+    )
+    shifts: set[int] = set()
+    for time, own in new_times:
+        first, last = (bisect(known_times, (time + margin,)) for margin in (-_SAME_TIME, _SAME_TIME))
+        shifts.update(number - own for _, number in known_times[first:last])
+    if len(shifts) != 1:
+        return 0
+    shift = shifts.pop()
+    shifted = tuple(replace(each, snapnum=each.snapnum + shift) for each in new.snapshots)
+    return 0 if contradictions(known, replace(new, snapshots=shifted)) else shift
 
 
 def _same_box(known: Simulation, new: Simulation) -> bool:

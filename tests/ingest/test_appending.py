@@ -1,8 +1,11 @@
+import gzip
+
 import numpy as np
 import pytest
 
 from ingest.pipeline import ingest
 from tapservice.errors import InputError
+from tapservice.formats.text import TextOptions
 from tests.ingest.forests import random_forest, walk
 from tests.ingest.loading import new_simulation, published, stored, tree_ids, write_csv, write_rockstar, write_text
 
@@ -125,3 +128,38 @@ def test_renumbering_refuses_rows_with_other_columns(tmp_path, name, names, mess
 
     with pytest.raises(InputError, match=message):
         ingest(name, [write_text(tmp_path / "b.csv", *lines)], append=True, renumber=True)
+
+
+@pytest.mark.parametrize("renumber", [False, True])
+def test_new_files_are_read_as_the_earlier_ones_were(tmp_path, name, renumber):
+    names = "id,desc_id,snapnum,short name,spin"
+    first = write_text(tmp_path / "a.csv", names, "1,2,0,NGC 1,-99", "2,-1,1,NGC 2,0.5")
+    ingest(name, [first], text=TextOptions(null_values=("-99",)))
+
+    second = write_text(tmp_path / "b.csv", names, "3,-1,1,007,-99")
+    rows = stored(ingest(name, [second], append=True, renumber=renumber).table)
+
+    assert [(row["short_name"], row["spin"]) for row in rows if row["id"] == 3] == [("007", None)]
+
+
+def test_a_table_without_ids_takes_no_file_twice(tmp_path, name):
+    first, second = (write_text(tmp_path / file, "a,b", "1,2") for file in ("a.csv", "b.csv"))
+    packed = tmp_path / "a.csv.gz"
+    packed.write_bytes(gzip.compress(first.read_bytes()))
+    with pytest.raises(InputError, match=r"a.csv is named twice, as .*a.csv.gz"):
+        ingest(name, [first, packed])
+    ingest(name, [first])
+    ingest(name, [second], append=True)
+
+    with pytest.raises(InputError, match=r"a.csv is in .* already"):
+        ingest(name, [first], append=True)
+
+    assert published(name).row_count == 2
+
+
+def test_the_summary_of_an_append_counts_what_is_new(tmp_path, name):
+    ingest(name, [write_text(tmp_path / "a.csv", "id,desc_id,snapnum", "1,2,0", "2,-1,1")])
+    more = [write_text(tmp_path / "b.csv", "id,desc_id,snapnum", "3,-1,1")]
+
+    assert "would gain 1 row" in str(ingest(name, more, append=True, dry_run=True))
+    assert "1 new, numbered depth-first\n" in str(ingest(name, more, append=True))

@@ -124,6 +124,35 @@ def test_files_of_another_run_are_not_mixed_in(tmp_path, simulation):
         ingest(f"{simulation}.second", [write_rockstar(tmp_path, 2, (0, -1, 1e12), box=250)], dry_run=True)
 
 
+def test_trees_take_the_snapshot_numbers_of_the_catalogues_that_they_were_made_from(samples, simulation):
+    ingest(f"{simulation}.halos", [samples / "rockstar/out_30.list"])
+
+    trees = ingest(f"{simulation}.trees", [samples / "consistent-trees/tree_0_0_0.dat"])
+
+    assert trees.table.snapshots == tuple(range(17, 65))
+    assert any("snapnum is Snap_idx + 17" in note for note in trees.notes)
+    times = {each.snapnum: each.aexp for each in registry.get_simulation(simulation).snapshots}
+    assert all(row["scale"] == pytest.approx(times[row["snapnum"]], abs=1e-5) for row in stored(trees.table))
+    with pytest.raises(InputError, match=r"another start.*by \+1\..*--snapnum"):
+        ingest(f"{simulation}.more", [samples / "rockstar/out_29.list"], snapnum=28)
+
+
+def test_one_time_under_two_numbers_is_noted_or_forgotten(tmp_path, simulation):
+    file = [write_rockstar(tmp_path, 1, (0, -1, 1e12))]
+    ingest(f"{simulation}.halos", file, snapnum=5)
+
+    replaced = ingest(f"{simulation}.halos", file, snapnum=6, replace=True)
+
+    assert not replaced.notes
+    assert [each.snapnum for each in registry.get_simulation(simulation).snapshots] == [6]
+    assert "under other numbers" in ingest(f"{simulation}.more", file, snapnum=7).notes[0]
+
+
+def test_a_catalogue_called_redshifts_does_not_give_its_z_as_the_times(samples, simulation):
+    with pytest.raises(InputError, match="one row for each"):
+        ingest(f"{simulation}.redshifts", [samples / "rockstar/out_13.list"])
+
+
 def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path, simulation, query):
     haloes = (0, -1, 1e12, 200, 50), (1, -1, 1e10, 20, 50.1), (2, -1, 1e10, 20, 50.3)
     table = ingest(f"{simulation}.halos", [write_rockstar(tmp_path, 1, *haloes)]).table
@@ -145,6 +174,7 @@ def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path
         (["id,pid", "1,-1", "2,1", "3,8", "4,0"], "The host (pid) of 1 row is missing"),
         (["id,snapnum", "1,1", "2,3", "3,7"], "no rows in 2, 4 to 6"),
         (["id,desc_id,snapnum", "1,2,5", "2,-1,4"], "The descendant of 1 row is in no later snapshot"),
+        (["id,desc_id", "1,2", "2,-1"], "No column gives the snapshot"),
         (["id,mass"], "no rows"),
     ],
 )

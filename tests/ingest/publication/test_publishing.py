@@ -84,6 +84,27 @@ def test_init_names_files_of_another_run_and_leaves_them_out(samples, folder, na
     assert {table: published(f"{name}.{table}").row_count for table in tables} == {"hlist": 327, "trees": 3944}
 
 
+def test_init_keeps_files_that_state_no_run(folder):
+    write_text(folder / "a_galaxies.csv", "galaxyId,Mstar", "1,1e10")
+    write_rockstar(folder, 1, (0, -1, 1e12), box=250).rename(folder / "other.list")
+    write_rockstar(folder, 2, (0, -1, 1e12))
+    write_rockstar(folder, 3, (0, -1, 1e12))
+
+    text, (warning,) = draft_description(folder)
+
+    assert set(tomllib.loads(text)["tables"]) == {"a_galaxies", "halos"}
+    assert "galaxies" not in warning
+
+
+def test_a_folder_of_rockstar_and_its_trees_needs_no_edit(samples, folder, name):
+    for file in ("rockstar/out_29.list", "rockstar/out_30.list", "consistent-trees/tree_0_0_0.dat"):
+        shutil.copy(samples / file, folder)
+
+    list(publish(write_text(folder / "run.toml", draft_description(folder)[0])))
+
+    assert published(f"{name}.trees").snapshots == tuple(range(17, 65))
+
+
 def test_init_drafts_a_table_for_each_part_of_a_file(samples):
     tables = tomllib.loads(draft_description(samples / "subfind")[0])["tables"]
 
@@ -239,6 +260,9 @@ def test_an_added_snapnum_reconciles_files_that_count_from_another_start(samples
         ({"head": 'box_size = "ten"'}, r"box_size: .*number.*'ten'"),
         ({"head": "cosmology.hubble = 67.8"}, r"cosmology.hubble: .*67.8"),
         ({"head": "snapshots = [{ aexp = 1 }]"}, r"snapshots\[1\].snapnum: this key is needed"),
+        ({"head": "snapshots = [{ snapnum = 1, aexp = 0.5, zred = 3 }]"}, r"snapshots\[1\]: .*redshift 1, not 3"),
+        ({"halos": 'roles = ["id"]'}, r"tables.halos.roles: this holds names"),
+        ({"halos": 'roles.id = "snapnum"'}, r"duplicate.*write ids_restart for --ids-restart, roles = "),
         ({"head": "public_on = 2030-01-01"}, "needs access"),
         ({"head": 'title = "a\\u0000"'}, "NUL"),
         ({"head": "title = "}, r"not valid TOML.*line 2"),
