@@ -8,7 +8,7 @@ RUN apt-get update \
     && useradd --system --uid 990 --create-home --home-dir /var/lib/cosmotap cosmotap
 
 RUN --mount=type=bind,target=/source \
-    pip install --no-cache-dir --constraint /source/constraints.txt /source
+    pip install --no-cache-dir --constraint /source/constraints.txt '/source[s3]'
 
 USER cosmotap
 ENV COSMOTAP_HOME=/var/lib/cosmotap
