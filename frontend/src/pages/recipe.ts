@@ -4,6 +4,7 @@ import { Chart } from "../plots/chart";
 import { type Figure, parseFigures, type Series } from "../plots/figure";
 import { fill, find, h, note } from "../shared/dom";
 import { roundedText } from "../shared/numbers";
+import { urlSettings } from "../shared/site";
 import { isCancellation, messageOf } from "../tap/requests";
 import { numbersOf, type Result } from "../tap/result";
 import { type Progress, runQuery } from "../tap/run";
@@ -55,6 +56,14 @@ function report(name: string, { job, stage }: Progress): void {
   if (job) fill(progress, h("span", { class: "spinner" }), `${name} ${doing}.`, cancel);
 }
 
+/** `keepInUrl` would keep only one of several tables. */
+function keepZoom(zoom: string): void {
+  const url = new URL(location.href);
+  if (zoom) url.searchParams.set("zoom", zoom);
+  else url.searchParams.delete("zoom");
+  history.replaceState(null, "", url);
+}
+
 async function draw(): Promise<void> {
   const tables = document.querySelectorAll(".curve .numbers");
   const drawn: Series[] = [];
@@ -79,7 +88,7 @@ async function draw(): Promise<void> {
     fill(progress);
     const figure = { ...plan, series: [...drawn, ...plan.series], notes, queries: curves.map(({ query }) => query) };
     if (chart) chart.show(figure);
-    else chart = new Chart(host, figure);
+    else chart = new Chart(host, figure, { zoom: urlSettings().zoom, onZoom: keepZoom });
   }
 }
 

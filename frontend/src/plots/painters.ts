@@ -119,9 +119,11 @@ export function svgPainter(root: Element): Painter {
     circle: (cx, cy, r, pen) =>
       void add("circle", { cx: cx.toFixed(2), cy: cy.toFixed(2), r: r.toFixed(2), ...styled(pen) }),
     text(text, x, y, { size, colour, anchor = 0, upwards }) {
-      const spans = runs(text).map((run) =>
-        svg("tspan", { y: baseline(run, size).toFixed(2), "font-size": sizeOf(run, size).toFixed(2) }, run.text),
-      );
+      // Each step is relative, since a span with a position of its own would be anchored on its own.
+      const spans = runs(text).map((run, index, all) => {
+        const dy = baseline(run, size) - (index ? baseline(all[index - 1], size) : 0);
+        return svg("tspan", { dy: dy.toFixed(2), "font-size": sizeOf(run, size).toFixed(2) }, run.text);
+      });
       const transform = `translate(${x.toFixed(1)} ${y.toFixed(1)})${upwards ? " rotate(-90)" : ""}`;
       add("text", { transform, fill: colour, "text-anchor": ["start", "middle", "end"][2 * anchor] }, ...spans);
     },

@@ -179,7 +179,7 @@ def halo_tables(catalog: Catalog, simulation: Simulation) -> list[Haloes]:
     tables = [
         Haloes(catalog, table)
         for table in catalog.tables_of(simulation.name)
-        if {"mass", "id"} <= table.roles.keys() and table.row_count and not _holds_particles(table)
+        if "mass" in table.roles and table.row_count and not _holds_particles(table)
     ]
     shells = [each.profiles.shells.table for each in tables if each.profiles]
     kept = [each for each in tables if not any(each.table is table for table in shells)]

@@ -1,5 +1,6 @@
 """Maps of a region of the box: the density of its particles or haloes, with a circle round each large halo."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from tapservice.web.templatetags.pages import number
 from tapservice.web.units import pretty_unit
 
 MOST_PARTICLES = 1_000_000
+MOST_HALOES_READ = 200_000
 OFFSETS = ("offset_x", "offset_y", "offset_z")
 
 
@@ -44,35 +46,53 @@ class Region:
         return source.rows_per_snapshot * float(np.prod(np.maximum(self.sides, max(self.sides) / 8)))
 
 
-def offsets_in(source: Haloes, region: Region, limit: int, order: str = "") -> NDArray:
-    """Return three rows of offsets from the region's centre, as shares of the simulation's side."""
-    query = f"SELECT TOP {limit} {region.offsets(source)} FROM {source.name}{region.condition(source)}{order}"
-    found = read(source.catalog, query)
-    return np.array([to_numpy(found[name].combine_chunks(), np.nan) for name in OFFSETS]) / (source.table.box_size or 1)
+def heaviest_first(haloes: Haloes) -> str:
+    return f" ORDER BY {haloes.role('mass')} DESC" if "mass" in haloes.table.roles else ""
+
+
+def top_by_mass(haloes: Haloes, snapnum: int | None, count: int) -> str:
+    # No NULL is left to sort, but only this order can be read from the index.
+    chosen = where(haloes.at(snapnum), f"{haloes.role('mass')} > 0")
+    return f"SELECT TOP {count} * FROM {haloes.name}{chosen}{heaviest_first(haloes)} NULLS FIRST"
 
 
 def particles_in(particles: Haloes | None, region: Region) -> NDArray | None:
     """Return the offsets of all particles, or None if there are too many: the first few would be one corner."""
     if not particles or region.rows_read(particles) > MOST_PARTICLES / 2:
         return None
-    offsets = offsets_in(particles, region, MOST_PARTICLES + 1)
+    source = particles.name + region.condition(particles)
+    offsets = _offsets(particles, f"SELECT TOP {MOST_PARTICLES + 1} {region.offsets(particles)} FROM {source}")
     return offsets if offsets.shape[1] <= MOST_PARTICLES else None
 
 
-def heaviest_first(haloes: Haloes) -> str:
-    return f" ORDER BY {haloes.role('mass')} DESC" if "mass" in haloes.table.roles else ""
+def halo_offsets(haloes: Haloes, region: Region, limit: int) -> NDArray:
+    return _offsets(haloes, _largest_query(haloes, region, limit, region.offsets(haloes)))
 
 
 def largest_haloes(haloes: Haloes, region: Region, limit: int) -> list[Row]:
     shown = [*map(as_listed, naming_columns(haloes.table)), region.offsets(haloes)]
     shown.append(f"{haloes.radius.sql() if haloes.radius else 0} AS drawn_radius")
-    source = f"{haloes.name}{region.condition(haloes)}{heaviest_first(haloes)}"
-    return read_rows(haloes.catalog, f"SELECT TOP {limit} {', '.join(shown)} FROM {source}")
+    return read_rows(haloes.catalog, _largest_query(haloes, region, limit, ", ".join(shown)))
+
+
+def _offsets(source: Haloes, query: str) -> NDArray:
+    """Return three rows of offsets from a region's centre, as shares of the simulation's side."""
+    found = read(source.catalog, query)
+    return np.array([to_numpy(found[name].combine_chunks(), np.nan) for name in OFFSETS]) / (source.table.box_size or 1)
+
+
+def _largest_query(haloes: Haloes, region: Region, limit: int, shown: str) -> str:
+    """Search a small region by its keys. Of a large one, take what it holds of the whole box's largest haloes."""
+    source, order = haloes.name, heaviest_first(haloes)
+    if order and region.rows_read(haloes) > MOST_HALOES_READ:
+        count = min(MOST_HALOES_READ, math.ceil(2 * limit / math.prod(region.sides)))
+        source = f"({top_by_mass(haloes, region.snapnum, count)}) AS largest"
+    return f"SELECT TOP {limit} {shown} FROM {source}{region.condition(haloes)}{order}"
 
 
 def caption(haloes: Haloes, row: Row) -> str:
     table = haloes.table
-    lines = [f"{table.name} {row[naming_columns(table)[0]]}"]
+    lines = [f"{table.name} {row[naming_columns(table)[0]]}" if "id" in table.roles else table.name]
     if mass := table.role("mass"):
         lines.append(f"{mass.name}: {number(row[mass.name]) or 'NULL'} {pretty_unit(mass.unit)}".strip())
     return "\n".join([*lines, haloes.epoch(row.get(table.roles.get("snapshot", "")))]).strip()

@@ -12,9 +12,10 @@ from tapservice.accounts.callers import Caller
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Catalog, Simulation
 from tapservice.web.explore import maps
-from tapservice.web.explore.haloes import Haloes, halo_tables, particle_table, where
+from tapservice.web.explore.haloes import Haloes, halo_tables, particle_table
 from tapservice.web.explore.pictures import Picture, pictures_of, smoothed_density
 from tapservice.web.explore.reading import Figure, cached, read_rows
+from tapservice.web.halo_links import halo_key
 from tapservice.web.pages import find_simulation, page
 from tapservice.web.templatetags.pages import number
 from tapservice.web.units import pretty_unit
@@ -73,10 +74,9 @@ class Slicer:
         """Begin with the slab through the most massive halo."""
         if not (haloes := self.haloes) or self.depth == 1 or haloes.simulation.region:
             return 0.5
-        source = haloes.name + where(haloes.at(haloes.last_snapshot), f"{haloes.role('mass')} > 0")
-        query = f"SELECT TOP 1 {haloes.role('z')} AS z FROM {source}{maps.heaviest_first(haloes)}"
+        query = maps.top_by_mass(haloes, haloes.last_snapshot, 1)
         found = cached([haloes], query, lambda: read_rows(haloes.catalog, query))
-        return round((found[0]["z"] or 0) / (haloes.table.box_size or 1) % 1, 2) if found else 0.5
+        return round((found[0][haloes.table.roles["z"]] or 0) / (haloes.table.box_size or 1) % 1, 2) if found else 0.5
 
     def picture(self, region: maps.Region) -> tuple[str, Picture | None]:
         """Return what was counted, and its density."""
@@ -85,8 +85,9 @@ class Slicer:
     def _picture(self, region: maps.Region) -> tuple[str, Picture | None]:
         what, offsets = "Particles", maps.particles_in(self.particles, region)
         if offsets is None and self.haloes:
-            offsets = maps.offsets_in(self.haloes, region, MOST_HALOES, maps.heaviest_first(self.haloes))
-            what = "Haloes" if offsets.shape[1] < MOST_HALOES else f"The {MOST_HALOES:,} largest haloes"
+            offsets = maps.halo_offsets(self.haloes, region, MOST_HALOES)
+            has_all = offsets.shape[1] < MOST_HALOES and region.rows_read(self.haloes) <= maps.MOST_HALOES_READ
+            what = "Haloes" if has_all else f"The {offsets.shape[1]:,} largest haloes"
         if offsets is None or not offsets.size:
             return what, None
         side, width = self.main.table.box_size or 1, region.sides[0]
@@ -111,9 +112,8 @@ class Slicer:
         if haloes := self.haloes:
             rows = cached([haloes], ("circles", region), lambda: maps.largest_haloes(haloes, region, MOST_CIRCLES))
             figure["series"] = [maps.circles(haloes, rows, (0, 1), centre)]
-            notes.append(
-                f"Circles mark the {len(rows)} largest haloes of {haloes.table.name} in view: choose one to open it."
-            )
+            advice = ": choose one to open it" if halo_key(haloes.table) else ""
+            notes.append(f"Circles mark the largest haloes of {haloes.table.qualified_name} in view{advice}.")
         if self.particles and (what != "Particles" or not picture):
             notes.append("Zoom in to see the particles.")
         return figure | {"notes": [" ".join(notes)], "firstZ": self.first_z}

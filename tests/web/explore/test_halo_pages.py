@@ -17,6 +17,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.web.explore import maps
 from tapservice.web.explore.halo import trees
 from tapservice.web.explore.halo.kin import find_halo
+from tapservice.web.explore.haloes import Haloes
 from tapservice.web.explore.pictures import smoothed_density
 from tapservice.web.explore.slices import Slicer
 from tests.web.browsing import PHONE, Visitor, accessibility_faults, scrolls_sideways
@@ -164,6 +165,18 @@ def test_too_many_particles_give_way_to_haloes_until_one_zooms_in(demo, monkeypa
 
     assert slicer.picture(slicer.region(z=0.123))[0] == "Haloes"
     assert slicer.picture(slicer.region(z=0.123, width=0.2))[0] == "Particles"
+
+
+def test_a_large_table_gives_the_same_largest_haloes_through_its_index_on_mass(demo, monkeypatch):
+    catalog = catalog_for(OPERATOR)
+    groups, region = Haloes(catalog, catalog.table(demo, "FOF")), maps.Region(85, (0.9, 0.5, 0.1), (0.8, 1, 0.5))
+    by_keys = maps.largest_haloes(groups, region, 100)
+    monkeypatch.setattr(maps, "MOST_HALOES_READ", 40)
+
+    by_mass = maps.largest_haloes(groups, region, 100)
+
+    assert 3 < len(by_mass) < 40
+    assert [row["mass"] for row in by_mass] == [row["mass"] for row in by_keys[: len(by_mass)]]
 
 
 @pytest.mark.parametrize("periodic", [True, False])

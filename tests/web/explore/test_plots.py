@@ -132,6 +132,19 @@ def test_odd_names_stay_text_and_long_ids_keep_their_digits_in_every_export(page
     assert (picture == (0x00, 0x72, 0xB2)).all(axis=2).sum() > 1000, "the data are drawn in the first colour"
 
 
+def test_the_parts_of_a_label_follow_each_other_in_a_saved_svg(page):
+    drawing = saved(plot(page, GROUPS), "SVG").read_text()
+
+    page.goto("about:blank")
+    page.set_content(drawing)
+
+    spans = page.locator("text", has_text="mass [h").locator("tspan").all()
+    boxes = [span.bounding_box() for span in spans]
+    assert [span.text_content() for span in spans] == ["mass [h", "−1", " M", "⊙", "]"]
+    assert_allclose([box["x"] + box["width"] for box in boxes[:-1]], [box["x"] for box in boxes[1:]], atol=2)
+    assert boxes[1]["y"] < boxes[0]["y"] < boxes[3]["y"]
+
+
 def test_a_plot_fits_a_dark_phone_and_a_tap_describes_a_point(browser, service):
     with Visitor(browser, service.url, viewport=PHONE, color_scheme="dark", has_touch=True) as phone:
         chart = plot(phone.page, "SELECT 3 AS a, 4 AS b", plot="scatter", x="a", y="b")

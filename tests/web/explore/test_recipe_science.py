@@ -84,7 +84,7 @@ def test_other_units_are_converted_and_a_sampled_table_is_scaled_up(database, ar
     pairs = curve(Correlation, catalog)
 
     assert_allclose(abundance["phi"], 2 * counts_about(masses, abundance["mass"], 0.2) / 0.2 / 25**3)
-    assert 3 < pairs["r"][-1] < 25 / 4
+    assert 2 < pairs["r"][-1] < 25 / 5
     assert abs(pairs["xi"][-1]) < 4 * pairs["xi_error"][-1] < 0.2, "random points do not cluster"
 
 

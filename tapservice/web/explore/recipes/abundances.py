@@ -69,7 +69,7 @@ class MassFunction(Abundance):
     fit = forms.ChoiceField(label="Published fit", choices={"show": "Show", "hide": "Hide"}, initial="show")
 
     def draw(self) -> Drawing:
-        drawing, fit_names = self.start("M", self.chosen[0].mass.unit), {}
+        drawing, fit_names = self.start(self.mass_symbol, self.chosen[0].mass.unit), {}
         for colour, (haloes, snapnum) in enumerate(self.epochs(1, 2)):
             resolved = base.resolved_mass(haloes) or 0
             least = max(haloes.mass.span[0], resolved * _FEWEST_PARTICLES / base.RESOLVED_PARTICLES)

@@ -133,6 +133,12 @@ class Recipe(forms.Form):
     def chosen(self) -> list[Haloes]:
         return [self.offered[name] for name in self.cleaned_data["table"]]
 
+    @property
+    def mass_symbol(self) -> str:
+        """A mass without a unit may be a number of particles."""
+        mass = self.chosen[0].mass
+        return "M" if mass.unit else mass.column.name
+
     def numbers(self, name: str, otherwise: list[float]) -> list[float]:
         """Return a field's numbers. An empty field shows those that stand in for it."""
         self.fields[name].widget.attrs["placeholder"] = ", ".join(f"{number:g}" for number in otherwise)
@@ -147,7 +153,8 @@ class Recipe(forms.Form):
         for haloes in self.chosen:
             zreds = haloes.redshifts
             nearest = [min((abs(zred - each), number) for number, zred in zreds.items())[1] for each in wanted if zreds]
-            for snapnum in dict.fromkeys(nearest or [haloes.last_snapshot]):
+            snapshots: list[int | None] = [*nearest] or [haloes.last_snapshot]
+            for snapnum in dict.fromkeys(snapshots):
                 yield haloes, snapnum
 
     def mass_bins(self) -> list[tuple[float, float]]:
@@ -198,7 +205,7 @@ def within(haloes: Haloes, low: float, high: float, alias: str = "") -> str:
 
 def _is_empty(haloes: Haloes, low: float, high: float) -> bool:
     chosen = where(haloes.at(haloes.last_snapshot), haloes.distinct(), within(haloes, low, high))
-    query = f"SELECT TOP 1 {haloes.role('id')} FROM {haloes.name}{chosen}"
+    query = f"SELECT TOP 1 {haloes.role('mass')} FROM {haloes.name}{chosen}"
     return haloes.can_search(haloes.mass.column.name) and not read_rows(haloes.catalog, query)
 
 

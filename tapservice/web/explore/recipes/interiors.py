@@ -20,7 +20,7 @@ class Stack(Recipe):
     @classmethod
     def suits(cls, haloes: Haloes) -> bool:
         profiles, radius = haloes.profiles, haloes.radius
-        if not (profiles and radius):
+        if not (profiles and radius and "id" in haloes.table.roles):
             return False
         return profiles.is_scaled or haloes.quantity(profiles.radius, radius.unit).unit == radius.unit
 
@@ -128,7 +128,7 @@ class Concentrations(Recipe):
         return super().suits(haloes) and bool(_concentration(haloes))
 
     def draw(self) -> Drawing:
-        x = {"label": labelled("M", self.chosen[0].mass.unit), "log": True}
+        x = {"label": labelled(self.mass_symbol, self.chosen[0].mass.unit), "log": True}
         drawing = Drawing(x, {"label": "Concentration", "log": True})
         drawing.note(
             f"Lines are medians, and bands hold 16 to 84% of the haloes, relaxed or not, in bins of {FEWEST_IN_BIN} "
