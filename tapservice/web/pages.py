@@ -38,10 +38,10 @@ def page(*methods: str) -> Callable[[View], View]:
             except Http404 as error:
                 return failure(request, 404, str(error))
             except CosmotapError as error:
-                return failure(request, error.http_status, str(error))
+                return _refusal(request, error)
             except (OperationalError, InterfaceError) as error:
                 logger.warning("The database failed: %r", error)
-                return failure(request, 503, "The database cannot be reached. Try again in a few seconds.")
+                return _refusal(request, UnavailableError("The database cannot be reached. Try again in a moment."))
 
         return serve
 
@@ -54,9 +54,13 @@ def failure(request: HttpRequest, status: int, message: str) -> HttpResponse:
     heading = "That did not work" if status == 400 else HTTPStatus(status).phrase.capitalize()
     # After a fault of the service, the account's links might need the very database that failed.
     context = {"heading": heading, "message": message, "without_account": status >= 500}
-    response = render(request, "web/failure.html", context, status=status)
-    if status == UnavailableError.http_status:
-        response["Retry-After"] = UnavailableError.retry_after
+    return render(request, "web/failure.html", context, status=status)
+
+
+def _refusal(request: HttpRequest, error: CosmotapError) -> HttpResponse:
+    response = failure(request, error.http_status, str(error))
+    if isinstance(error, UnavailableError):
+        response["Retry-After"] = error.retry_after
     return response
 
 

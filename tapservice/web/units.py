@@ -14,8 +14,8 @@ def pretty_unit(unit: str) -> str:
     if function := re.fullmatch(r"(log|ln)\((.+)\)", unit):
         return f"{function[1]}({pretty_unit(function[2])})"
     scale = re.match(_SCALE, unit)
-    above, _, below = unit[scale.end() if scale else 0 :].partition("/")
-    below = re.sub(r"^\((.*)\)$", r"\1", below)
+    above, *rest = re.split(r"/(?!\d)", unit[scale.end() if scale else 0 :])
+    below = re.sub(r"^\((.*)\)$", r"\1", "/".join(rest))
     if not all(re.fullmatch(_PRODUCT, part) for part in (above, below) if part not in ("", "1")):
         return unit
     factors = [(name, power.strip("(+)") or "1") for name, power in re.findall(_FACTOR, above)]

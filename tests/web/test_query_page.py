@@ -48,8 +48,8 @@ def test_typos_are_marked_in_place_while_typing_and_mended_by_a_click(page, demo
     expect(page.locator("#problems")).to_be_empty()
     assert editor_text(page) == "SELECT TOP 1 '😀😀' AS e, f.mass,\n  spin FROM miniMDR1.FOF AS f"
 
-    write(page, "SELECT COUNT(*) FROM miniMDR1.FOF")
-    expect(page.locator("#problems .warning")).to_contain_text("snapshot")
+    write(page, "SELECT np / 2 FROM miniMDR1.FOF")
+    expect(page.locator("#problems .warning")).to_contain_text("divides integers")
     write(page, "SELECT ‘a’ FROM miniMDR1.FOF")
     expect(page.locator("#problems .error")).to_contain_text("straight quotes")
 

@@ -100,10 +100,15 @@ def test_a_reply_that_ends_early_is_never_shown_as_whole(page, basic):
         whole = route.fetch()
         route.fulfill(response=whole, body=whole.text().partition("</STREAM>")[0])
 
-    page.route("**/tap/sync", cut, times=1)
+    page.route("**/tap/sync", cut)
+    page.route("**/results/result?*", cut)
     page.goto(query_path(SMALL))
-    expect(page.get_by_role("alert")).to_contain_text("connection broke")
 
+    expect(page.get_by_role("alert")).to_contain_text("connection broke")
+    expect(page.locator("#result")).to_be_hidden()
+
+
+def test_an_empty_result_says_so(page, basic):
     page.goto(query_path("SELECT * FROM basic.t WHERE id > 3"))
     expect(page.locator("#notes")).to_have_text("No row matches.")
 
@@ -192,7 +197,9 @@ def desktop_client(tmp_path):
             pytest.skip("another SAMP hub is running")
         threading.Thread(target=consent.answer_until, args=[done]).start()
         client.connect(hub)
-        client.bind_receive_notification("table.load.votable", lambda *message: urls.append(message[3]["url"]))
+        client.bind_receive_notification(
+            "table.load.votable", lambda key, sender, mtype, params, extra: urls.append(params["url"])
+        )
         yield urls
         client.disconnect()
     finally:
@@ -206,5 +213,5 @@ def test_a_result_reaches_a_desktop_program_by_samp(desktop_client, browser, ser
         visitor.page.get_by_role("button", name="Send to TOPCAT").click()
         expect(visitor.page.locator(".toast")).to_have_text("Sent")
 
-    with urllib.request.urlopen(wait_until(lambda: desktop_client)[0]) as reply:
+    with urllib.request.urlopen(wait_until(lambda: desktop_client, 10)[0]) as reply:
         assert list(Table.read(io.BytesIO(reply.read()), format="votable")["id"]) == [1, 2, 3]

@@ -21,7 +21,7 @@ export function prettyUnit(unit: string): string {
   const call = unit.match(/^(log|ln)\((.+)\)$/);
   if (call) return `${call[1]}(${prettyUnit(call[2])})`;
   const scale = unit.match(SCALE);
-  const [above, ...rest] = unit.replace(SCALE, "").split("/");
+  const [above, ...rest] = unit.replace(SCALE, "").split(/\/(?!\d)/);
   const below = rest.join("/").replace(/^\((.*)\)$/, "$1");
   if (!PRODUCT.test(above) || !PRODUCT.test(below)) return unit;
   const all = [...factors(above, ""), ...factors(below, "-")];

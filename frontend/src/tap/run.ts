@@ -5,7 +5,7 @@ import { tapUrl } from "../shared/site";
 import { abortJob, completed, type Job, resultUrl, startJob } from "./jobs";
 import { messageOf, request, Unreachable } from "./requests";
 import type { Result } from "./result";
-import { readVotable } from "./votable";
+import { BrokenOff, readVotable } from "./votable";
 
 const FIRST_ROWS_MS = 3000;
 const MORE_ROWS_MS = 10_000;
@@ -47,7 +47,7 @@ function formOf(query: string, { uploads, parameters }: RunOptions): FormData | 
   return form;
 }
 
-/** Return null if the rows are slow to come, or outlast the shorter time limit. */
+/** Return null if the rows are slow to come, break off, or outlast the shorter time limit. */
 async function answerSoon(query: string, options: RunOptions): Promise<Result | null> {
   const patience = new AbortController();
   const signal = AbortSignal.any([patience.signal, ...(options.signal ? [options.signal] : [])]);
@@ -62,7 +62,8 @@ async function answerSoon(query: string, options: RunOptions): Promise<Result | 
     return await readVotable(response, query, onRows, signal);
   } catch (error) {
     const isLate = patience.signal.aborted || messageOf(error).includes("ran past its time limit");
-    if (isLate && !options.signal?.aborted) return null;
+    // A browser drops what it had not yet read of a broken reply, and with it any reason. A job will tell.
+    if ((isLate || error instanceof BrokenOff) && !options.signal?.aborted) return null;
     throw error;
   } finally {
     clearTimeout(timer);

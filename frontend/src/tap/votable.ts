@@ -12,6 +12,8 @@ const MAX_CELLS = 25_000_000;
 const MAX_ROWS = 2_000_000;
 const BROKEN_OFF = "The connection broke before the whole result had arrived. Run the query again.";
 
+export class BrokenOff extends QueryFailure {}
+
 export function parseXml(text: string): Document | null {
   const parsed = new DOMParser().parseFromString(text, "application/xml");
   return parsed.querySelector("parsererror") ? null : parsed;
@@ -86,7 +88,8 @@ class Parser {
     const isEnded = rows?.isFull || (this.head + this.tail).trimEnd().endsWith("</VOTABLE>");
     const votable = rows?.isFull ? this.headAlone() : isEnded ? parseXml(this.head + this.tail) : null;
     const error = errorIn(votable);
-    if (error || !votable || !rows || (rows.endsInMidRow && !rows.isFull)) throw new QueryFailure(error ?? BROKEN_OFF);
+    if (error) throw new QueryFailure(error);
+    if (!votable || !rows || (rows.endsInMidRow && !rows.isFull)) throw new BrokenOff(BROKEN_OFF);
     const all = (selector: string) => [...votable.querySelectorAll(selector)];
     return {
       query,
