@@ -99,8 +99,7 @@ def after_published(old: Table, source: Source) -> Source:
     for was, new in zip(originals, source.columns, strict=True):
         if was.unit and new.unit and was.unit != new.unit:
             raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_START_AFRESH}")
-        kind = DataType.TEXT if new.type is DataType.TEXT else common_type(was.type, new.type)
-        columns.append(replace(was, name=new.name, type=kind))
+        columns.append(replace(was, name=new.name, type=common_type(was.type, new.type)))
 
     def batches() -> Iterator[pa.RecordBatch]:
         for batch in chain(read_rows(old, [each.name for each in originals]).batches, source.batches()):

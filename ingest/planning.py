@@ -10,6 +10,7 @@ from ingest.definition import TreeColumns, define_table, keeping
 from ingest.oddities import oddities
 from ingest.options import Options
 from ingest.readers import open_source
+from ingest.readers.opening import rough_shape
 from ingest.reshape import SNAPNUM, TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
 from ingest.roles import find_column, with_roles
 from ingest.source import Source
@@ -19,7 +20,7 @@ from ingest.trees.forest import Census, Forest, number_afresh
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
 from tapservice.catalog import registry
 from tapservice.errors import InputError
-from tapservice.metadata import Simulation, Table
+from tapservice.metadata import Column, DataType, Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
 from tapservice.store import Draft, check_shards, check_space
 from tapservice.store.simulations import snapshot_shift
@@ -46,6 +47,12 @@ def plan_load(
     """Plan a table, or rows to add to `old`. The plan can be carried out once, while `scratch` lasts."""
     if old:
         options = appending.inherit(options, old)
+    on_shards = bool(options.shards or (old and old.remote_leaves))
+    is_whole = options.keep is None
+    if is_whole and not options.sample:  # parsing text takes long, and disk of its own
+        width, length = rough_shape(paths, options.format, options.text)
+        narrowest = tuple(Column(f"c{place}", DataType.REAL) for place in range(width))
+        check_space(Table(simulation, name, narrowest), length, on_shards=on_shards)
     opened = open_source(
         paths,
         format=options.format,
@@ -65,9 +72,8 @@ def plan_load(
     box_size = find_box(simulation, source, options)
     if old:
         appending.check_roles(source, old)
-    on_shards = bool(options.shards or (old and old.remote_leaves))
     check_shards(outline := define_table(simulation, name, source, 0), options.shards)
-    check_space(outline, source.row_count, on_shards=on_shards)
+    check_space(outline if is_whole else keeping(outline, set()), source.row_count, on_shards=on_shards)
 
     found = survey(scratch, source, box_size, old, options.across_gaps)
     snapshots = found.snapshots | set(old.snapshots if old else ())

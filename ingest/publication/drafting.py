@@ -164,8 +164,10 @@ def _table_lines(name: str, files: list[str], part: str | None, group: list[Head
     lines.append(f"# roles = {{ {', '.join(_stated(role, column) for role, column in source.roles.items())} }}")
     if "x" in source.roles and not source.run.box_size:
         lines.append(f"{_stated('box_size', None)}; needed here or above, unless periodic = false")
-    columns = ", ".join(each.name for each in source.columns)
-    return [*lines, *(f"# {line}" for line in _wrapped(f"Columns: {columns}"))]
+    # What a general file leaves out, such as its other tables, shows only when it is read.
+    remarks = [*source.notes] if READERS[source.format].generic else []
+    remarks.append(f"Columns: {', '.join(each.name for each in source.columns)}")
+    return [*lines, *(f"# {line}" for remark in remarks for line in _wrapped(remark))]
 
 
 def _stated(key: str, value: Any, example: Any = 0.0) -> str:

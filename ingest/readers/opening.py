@@ -11,6 +11,7 @@ from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
+from tapservice.formats.text import Layout
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 
 
@@ -76,6 +77,17 @@ def open_source(
         )
         source = reader.read(headers, request)
         yield replace(source, run=merged_run(source.run, headers), notes=(*notes, *gap_notes(headers), *source.notes))
+
+
+def rough_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:
+    """Guess low how many columns and rows text files hold, from their sizes and some lines. Other files give 0, 0."""
+    files = _in_natural_order(paths)
+    sizes = {path: path.stat().st_size for path in files if path.is_file()}
+    layout = read_header(max(files, key=lambda path: sizes.get(path, 0)), format=format, options=options).detail
+    if not isinstance(layout, Layout) or not (lines := layout.file.head()[layout.first_line - 1 :]):
+        return 0, 0
+    # Ids grow longer further down.
+    return len(layout.names), int(sum(sizes.values()) / (1.2 * max(map(len, lines)) + 2))
 
 
 def _in_natural_order(paths: Sequence[Path]) -> list[Path]:

@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ingest.readers.arrays import differing_files
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.glossary import describe_plain, with_identifiers
+from ingest.readers.glossary import Glossary, describe_plain, with_identifiers
 from ingest.readers.sources import row_locator
 from ingest.source import Source
 from tapservice.errors import InputError
@@ -36,7 +36,7 @@ class Container(Reader):
         for header in headers:
             tables.append(read_table(header.path, label=str(header.path), format=self.name, part=request.part))
             request.cleanup.callback(tables[-1].close)
-        shared = _shared_columns(headers, tables)
+        shared = [_whole_if_meant(column, tables) for column in _shared_columns(headers, tables)]
         widths = [_width(column, tables) for column in shared]
         scalars = [
             replace(column, name=f"{column.name}_{index}", arraysize="", xtype="") if column.arraysize else column
@@ -47,10 +47,11 @@ class Container(Reader):
         schema = arrow_schema(columns)
 
         def batches() -> Iterator[pa.RecordBatch]:
-            for batch in (batch for table in tables for batch in table.batches):
-                split = (_split(batch[column.name], width) for column, width in zip(shared, widths, strict=True))
-                arrays = zip((array for parts in split for array in parts), schema.types, strict=True)
-                yield pa.record_batch([array.cast(to, safe=False) for array, to in arrays], schema=schema)
+            for header, table in zip(headers, tables, strict=True):
+                for batch in table.batches:
+                    split = (_split(batch[column.name], width) for column, width in zip(shared, widths, strict=True))
+                    arrays = zip((array for parts in split for array in parts), schema, strict=True)
+                    yield pa.record_batch([_cast(array, field, header) for array, field in arrays], schema=schema)
 
         rows = [table.row_count for table in tables]
         notes = tuple(note for table in tables for note in table.notes)
@@ -75,6 +76,28 @@ def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[C
                 known = replace(known, type=widest if widest.is_integer else DataType.DOUBLE)
             columns[column.name] = replace(known, ascii=known.ascii and column.ascii)
     return list(columns.values())
+
+
+def _whole_if_meant(column: Column, tables: Sequence[Rows]) -> Column:
+    """Restore ids and counts that were saved as floats, as pandas saves them if one is missing."""
+    meant = Glossary().least_type(column.name)
+    if column.arraysize or not (column.type.is_float and meant and meant.is_integer):
+        return column
+    for batch in (batch for table in tables for batch in table.batches):
+        values = batch[column.name].drop_null().to_numpy()
+        if values.dtype.kind == "f" and not ((values == np.rint(values)) & (np.spacing(np.abs(values)) <= 1)).all():
+            return column
+    return replace(column, type=DataType.BIGINT)
+
+
+def _cast(values: pa.Array, field: pa.Field, header: Header) -> pa.Array:
+    try:
+        return values.cast(field.type)
+    except pa.ArrowInvalid:
+        raise InputError(
+            f"{header.path}: {field.name} holds integers that would lose digits beside the floats of another file. "
+            "Save it with one type in all the files."
+        ) from None
 
 
 def _kind(column: Column) -> tuple[str, str, str, str]:

@@ -1,14 +1,17 @@
 import csv
+import shutil
 import subprocess
 
 import numpy as np
+import pyarrow as pa
 import pytest
 from django.db import transaction
+from pyarrow import parquet
 
 from ingest.pipeline import ingest
 from tapservice.catalog import registry
 from tapservice.config import get_config
-from tapservice.errors import InputError
+from tapservice.errors import InputError, LimitError
 from tapservice.metadata import Snapshot
 from tapservice.store import sweep
 from tapservice.store.removal import all_relations
@@ -151,6 +154,28 @@ def test_one_time_under_two_numbers_is_noted_or_forgotten(tmp_path, simulation):
 def test_a_catalogue_called_redshifts_does_not_give_its_z_as_the_times(samples, simulation):
     with pytest.raises(InputError, match="one row for each"):
         ingest(f"{simulation}.redshifts", [samples / "rockstar/out_13.list"])
+
+
+def test_ids_that_were_saved_as_floats_make_trees_and_keep_their_digits(tmp_path, simulation):
+    def saved(file, **columns):
+        parquet.write_table(pa.table(columns), tmp_path / file)
+        return tmp_path / file
+
+    first = saved("a.parquet", id=[2**53 + 1], desc_id=[2.0], snapnum=[0.0])
+    second = saved("b.parquet", id=[2.0], desc_id=[float("nan")], snapnum=[1.0])
+    rows = stored(ingest(f"{simulation}.halos", [first, second]).table)
+
+    assert [(row["id"], row["treeNodeId"]) for row in rows] == [(2, 100000000), (2**53 + 1, 100000001)]
+    with pytest.raises(InputError, match=r"c.parquet: id holds integers that would lose digits"):
+        ingest(f"{simulation}.mixed", [saved("c.parquet", id=[2**53 + 1]), saved("d.parquet", id=[0.5])])
+
+
+def test_too_little_disk_is_found_before_text_is_parsed(load, monkeypatch):
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage._replace(free=10_000))
+
+    with pytest.raises(LimitError, match=r"only 10.0 kB are free"):
+        load("a,b", *["1,2"] * 5000, "a ragged row")
 
 
 def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path, simulation, query):

@@ -4,7 +4,9 @@ import tomllib
 from datetime import date
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 
 from ingest.pipeline import ingest
 from ingest.publication.description import (
@@ -82,6 +84,13 @@ def test_init_names_files_of_another_run_and_leaves_them_out(samples, folder, na
     assert "README.txt" in warnings[1]
     tables = tomllib.loads(text)["tables"]
     assert {table: published(f"{name}.{table}").row_count for table in tables} == {"hlist": 327, "trees": 3944}
+
+
+def test_init_names_the_tables_of_a_fits_file_that_its_draft_leaves_out(folder):
+    tables = [fits.BinTableHDU(np.zeros(1, [("a", "i4")]), name=name) for name in ("HALOS", "GALAXIES")]
+    fits.HDUList([fits.PrimaryHDU(), *tables]).writeto(folder / "both.fits")
+
+    assert "GALAXIES" in draft_description(folder)[0]
 
 
 def test_init_keeps_files_that_state_no_run(folder):
