@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from ingest.oddities import row_count
+from ingest.loader.oddities import row_count
+from ingest.loader.planning import Plan, plan_load
 from ingest.options import Options, split_name
-from ingest.planning import Plan, plan_load
 from ingest.report import Report
 from ingest.spill import Scratch
 from tapservice.catalog import registry

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from ingest.oddities import row_count
-from ingest.planning import Plan
+from ingest.loader.oddities import row_count
+from ingest.loader.planning import Plan
 from ingest.trees.forest import Census
 from tapservice.catalog import registry
 from tapservice.catalog.models import PUBLIC, REGISTERED

@@ -4,9 +4,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from ingest.appending import record, recorded
+from ingest.loader.appending import record, recorded
+from ingest.loader.roles import find_column
 from ingest.publication.description import ForeignKeySection, TableSection
-from ingest.roles import find_column
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import InputError
 from tapservice.metadata import ForeignKey, Table

@@ -8,11 +8,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from ingest.loader.roles import with_roles
 from ingest.options import LONGEST_NAME, checked_name
 from ingest.publication.description import Cosmology, matching
 from ingest.readers import READERS, Header, open_source, read_header, run_conflict
 from ingest.readers.runs import merged_run
-from ingest.roles import with_roles
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.layout import free_name

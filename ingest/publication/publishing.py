@@ -14,10 +14,10 @@ from pathlib import Path
 
 from django.db import transaction
 
-from ingest.appending import record, recorded
-from ingest.box import stated_box
+from ingest.loader.appending import record, recorded
+from ingest.loader.box import stated_box
+from ingest.loader.planning import Plan, plan_load
 from ingest.pipeline import carry_out
-from ingest.planning import Plan, plan_load
 from ingest.publication.annotation import annotated
 from ingest.publication.description import Description, TableSection, matching, read_description
 from ingest.report import Report, audience

@@ -4,18 +4,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ingest import appending
-from ingest.box import find_box, position_unit
-from ingest.definition import TreeColumns, define_table, keeping
-from ingest.oddities import oddities
+from ingest.loader import appending
+from ingest.loader.box import find_box, position_unit
+from ingest.loader.definition import TreeColumns, define_table, keeping
+from ingest.loader.oddities import oddities
+from ingest.loader.reshape import SNAPNUM, TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
+from ingest.loader.roles import find_column, with_roles
+from ingest.loader.survey import Survey, survey
 from ingest.options import Options
 from ingest.readers import open_source
 from ingest.readers.opening import rough_shape
-from ingest.reshape import SNAPNUM, TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
-from ingest.roles import find_column, with_roles
 from ingest.source import Source
 from ingest.spill import Scratch, release_memory
-from ingest.survey import Survey, survey
 from ingest.trees.forest import Census, Forest, number_afresh
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
 from tapservice.catalog import registry

@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.batches import floats, integers, numbered
-from ingest.links import PUBLISHED, LinkJoin, Resolved, ids_restart
-from ingest.roles import usual_column
+from ingest.loader.links import PUBLISHED, LinkJoin, Resolved, ids_restart
+from ingest.loader.roles import usual_column
 from ingest.source import Source
 from ingest.spill import Scratch, release_memory
 from tapservice.errors import InputError

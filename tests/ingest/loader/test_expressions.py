@@ -3,7 +3,7 @@ import math
 import pyarrow as pa
 import pytest
 
-from ingest.expressions import parse_expression
+from ingest.loader.expressions import parse_expression
 from tapservice.errors import InputError
 from tapservice.metadata import Column, DataType
 

@@ -1,9 +1,9 @@
 """What is odd about a load without being wrong."""
 
-from ingest.links import ids_restart
+from ingest.loader.links import ids_restart
+from ingest.loader.survey import Survey
 from ingest.readers.runs import gaps
 from ingest.source import Source
-from ingest.survey import Survey
 from ingest.trees.forest import Census
 
 

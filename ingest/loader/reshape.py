@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.batches import integers, numbered
-from ingest.expressions import parse_expression
+from ingest.loader.expressions import parse_expression
 from ingest.source import Source
 from ingest.spill import scramble
 from ingest.trees.numbering import LINKS

@@ -1,0 +1,1 @@
+"""The steps between a source and the store: roles, checks, links and the definition of the table."""
