@@ -120,6 +120,7 @@ LOGGING = {
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         "django": {"level": "ERROR"},
+        "django.security": {"level": "CRITICAL"},  # any client could fill the log with bad requests
         "tapservice": {"level": "INFO"},
     },
 }

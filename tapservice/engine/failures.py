@@ -14,8 +14,8 @@ logger = logging.getLogger(__name__)
 _QUERY_FAULTS = {
     codes.DIVISION_BY_ZERO: "Division by zero. Write a / NULLIF(b, 0) to get NULL where b is 0.",
     codes.NUMERIC_VALUE_OUT_OF_RANGE: (
-        "A value is out of range for its type. Integers compute in 64 bits and floats in double precision: "
-        "rescale the value, take logarithms, or CAST integers to DOUBLE PRECISION."
+        "A value is out of range: too large, or too close to 0, for its type. Integers compute in 64 bits and floats "
+        "in double precision: rescale the value, take logarithms, or CAST integers to DOUBLE PRECISION."
     ),
     codes.CARDINALITY_VIOLATION: (
         "A subquery that stands for one value gave several rows. Use IN, an aggregate, or TOP 1 with ORDER BY."
