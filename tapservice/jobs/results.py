@@ -19,6 +19,8 @@ from tapservice.metadata import Column, Param, Table
 
 @dataclass(frozen=True)
 class StoredResult:
+    """It is kept as JSON, so a new field needs a default."""
+
     file: str
     format: str
     media_type: str
@@ -30,8 +32,8 @@ class StoredResult:
     columns: tuple[Column, ...]
     params: tuple[Param, ...]
     warnings: tuple[str, ...]
-    layout: Table | None  # for saving it as a table
-    sources: tuple[tuple[str, str], ...]  # the schema and name of each table read
+    layout: Table | None = None  # for saving it as a table
+    sources: tuple[tuple[str, str], ...] = ()  # the schema and name of each table read
 
 
 def stored_result(job: Job) -> StoredResult | None:
