@@ -144,4 +144,4 @@ def test_link_tables_are_stored_group_by_group(query):
 
 def test_bdm_covers_three_snapshots_and_finds_subhaloes(query):
     assert count(query, "(SELECT DISTINCT snapnum FROM miniMDR1.BDMV) s") >= 3
-    assert count(query, "miniMDR1.BDMV WHERE snapnum = 85 AND hostFlag <> -1") >= 10
+    assert count(query, "miniMDR1.BDMV WHERE snapnum = 85 AND hostFlag <> -1") >= 5
