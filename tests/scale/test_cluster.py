@@ -248,6 +248,29 @@ with store.Staging() as staging:
         assert shard.sql("SELECT count(*) FROM pg_indexes WHERE indexdef LIKE '%(c_spin)%'") == [(3,)]
 
 
+def test_a_table_that_outgrows_the_primary_can_have_its_new_snapshots_on_shards(cluster, client):
+    old, new = cluster.files / "old.parquet", cluster.files / "new.parquet"
+    write_halos(old, [1, 4], 100)
+    write_halos(new, [2, 3], 50, 200)
+    script = f"""
+from pathlib import Path
+from ingest.pipeline import ingest
+from tapservice import store
+from tapservice.store import layout
+layout.PARTITION_FROM_ROWS = 1
+ingest("wide.particles", [Path("{old}")], box_size={BOX})
+table = ingest("wide.particles", [Path("{new}")], append=True, shards=("east", "west")).table
+print([each for batch in store.read_rows(table, ["snapnum"]).batches for each in batch["snapnum"].to_pylist()])
+"""
+    before = remote_leaves(cluster)
+    snapshots = json.loads(cluster.cosmotap("shell", "--no-imports", "-c", script).stdout)
+
+    assert len(remote_leaves(cluster) - before) == 2
+    assert snapshots == [1] * 100 + [2] * 50 + [3] * 50 + [4] * 100
+    for name, count in (("particles", 300), ("particles1", 100), ("particles3", 50)):
+        assert rows_of(client.sync(f"SELECT COUNT(*) FROM wide.{name}")) == [(count,)]
+
+
 def test_a_load_is_spared_while_it_lives_and_swept_from_the_shards_once_killed(cluster, client):
     def foreign_tables():
         return cluster.primary.sql("SELECT count(*) FROM pg_foreign_table")[0][0]
