@@ -25,6 +25,8 @@ export interface Setup {
 }
 
 const TYPING_PAUSE_MS = 600;
+/** A half-typed name is no fault while the visitor picks from those on offer. */
+const CHOOSING_MS = 2000;
 /** Beyond this, code for pyvo asks for a job. */
 const SLOW_SECONDS = 10;
 
@@ -146,11 +148,11 @@ export class Workbench {
   }
 
   private checkSoon(): void {
+    // Without a connection there are just no marks; running says what is wrong.
+    const checkNow = () => this.checked().catch(() => {});
     clearTimeout(this.checkTimer);
     this.checkTimer = setTimeout(() => {
-      if (this.editor.isCompleting) this.checkSoon();
-      // Without a connection there are just no marks; running says what is wrong.
-      else this.checked().catch(() => {});
+      this.checkTimer = setTimeout(checkNow, this.editor.isCompleting ? CHOOSING_MS : 0);
     }, TYPING_PAUSE_MS);
   }
 
