@@ -75,8 +75,11 @@ def inherit(options: Options, old: Table) -> Options:
     periodic = old.curve is not None or "x" not in old.roles
     given = heritage(options)
     joined = {name: earlier.get(name, {}) | given.get(name, {}) for name in ("roles", "expressions")}
-    reading = {name: (*each, *getattr(options.text, name)) for name, each in recorded(old, "text").items()}
-    text = replace(options.text, **{name: tuple(dict.fromkeys(each)) for name, each in reading.items()})
+    reading: dict[str, Any] = {
+        name: tuple(dict.fromkeys((*each, *getattr(options.text, name))))
+        for name, each in recorded(old, "text").items()
+    }
+    text = replace(options.text, **reading)
     return replace(options, **(earlier | given | joined | fixed), periodic=periodic, text=text)
 
 

@@ -6,7 +6,8 @@ from dataclasses import replace
 import pyarrow as pa
 
 from ingest.loader.links import ids_restart
-from ingest.loader.reshape import SNAPNUM, names_set_aside
+from ingest.loader.reshape import names_set_aside
+from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
 from ingest.trees.forest import Forest
 from ingest.trees.inherited import repeated_columns

@@ -8,12 +8,13 @@ from ingest.loader import appending
 from ingest.loader.box import find_box, position_unit
 from ingest.loader.definition import TreeColumns, define_table, keeping
 from ingest.loader.oddities import oddities
-from ingest.loader.reshape import SNAPNUM, TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
+from ingest.loader.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
 from ingest.loader.roles import find_column, with_roles
 from ingest.loader.survey import Survey, survey
 from ingest.options import Options
 from ingest.readers import open_source
 from ingest.readers.opening import rough_shape
+from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
 from ingest.spill import Scratch, release_memory
 from ingest.trees.forest import Census, Forest, number_afresh

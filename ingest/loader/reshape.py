@@ -9,15 +9,15 @@ import pyarrow.compute as pc
 
 from ingest.batches import integers, numbered
 from ingest.loader.expressions import parse_expression
+from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
 from ingest.spill import scramble
 from ingest.trees.numbering import LINKS
 from tapservice.errors import InputError
-from tapservice.metadata import Column, DataType
+from tapservice.metadata import Column
 from tapservice.store.keys import KEPT_SUFFIX
 from tapservice.store.layout import free_name
 
-SNAPNUM = Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Number of the snapshot")
 # MultiDark counts the snapshots of its trees apart from the simulation's, so this is no key to `redshifts`.
 TREE_SNAPNUM = "treesnapnum"
 
@@ -76,7 +76,8 @@ def with_expression(source: Source, name: str, text: str) -> Source:
                 "Write one of its numbers with a decimal point, to compute in floating point."
             ) from None
 
-    return with_column(source, Column(name, expression.type, description=text), compute)
+    description = f"{SNAPNUM.description}: {text}" if name == SNAPNUM.name else text
+    return with_column(source, Column(name, expression.type, description=description), compute)
 
 
 def with_snapnum(source: Source, number: int | None) -> Source:
