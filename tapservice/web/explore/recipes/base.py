@@ -101,7 +101,12 @@ class Recipe(forms.Form):
         data: dict[str, Any] = {name: given.get(name) or each.initial for name, each in self.base_fields.items()}
         data["table"] = list(dict.fromkeys(given.getlist("table"))) or (preferred or list(self.offered))[:1]
         super().__init__(data, label_suffix="")
-        self.fields["table"].choices = [(name, name) for name in self.offered]  # type: ignore[attr-defined]
+        # The list scrolls, so the chosen tables come first, and then the rest of their simulations.
+        schemas = {name.partition(".")[0] for name in data["table"]}
+        listed = sorted(
+            self.offered, key=lambda name: (name not in data["table"], name.partition(".")[0] not in schemas)
+        )
+        self.fields["table"].choices = [(name, name) for name in listed]  # type: ignore[attr-defined]
 
     @classmethod
     def tables_for(cls, catalog: Catalog) -> list[Haloes]:
