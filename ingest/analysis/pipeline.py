@@ -73,6 +73,11 @@ def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> None:
             f"{simulation.name} already has the table {min(former)}. Add --replace to make it anew, "
             "or set the finders that have run before to none."
         )
+    if PARTICLES in plan and PARTICLES.name in map(str.lower, others):
+        raise InputError(
+            f"{simulation.name}.particles was loaded from elsewhere, and the analysis would overwrite it. "
+            "Keep it with --particles none, or drop it first."
+        )
     if others:
         store.merge_simulation(registry.get_simulation(simulation.name), simulation)
 

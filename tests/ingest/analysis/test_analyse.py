@@ -14,6 +14,7 @@ from ingest.analysis.plan import FINDERS, make_plan
 from ingest.analysis.workspace import claimed
 from ingest.demo.nbody import Run, initial_conditions
 from ingest.disk import DiskArray
+from ingest.pipeline import ingest
 from tapservice.catalog import registry
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Simulation
@@ -176,6 +177,16 @@ def test_runs_that_differ_only_in_their_seed_are_told_apart(database, tmp_path):
     assert not analysed("oneseed", [first, written("same_1", 1, 0.3)]).notes
     (note,) = analysed("mixed", [first, written("mixed_1", 1, 0.3, np.random.default_rng(0).permutation)]).notes
     assert "do not follow their velocities" in note
+
+
+def test_particles_that_were_ingested_are_not_overwritten(database, folder):
+    files = [folder / "snapshot_002.hdf5"]
+    before = ingest("ingested.particles", files, sample=0.01).table
+
+    with pytest.raises(InputError, match="--particles none"):
+        analysed("ingested", files, overwrite=True)
+
+    assert registry.get_table("ingested", "particles") == before
 
 
 def test_finders_can_be_added_later_and_replaced_only_on_request(database, folder):
