@@ -179,3 +179,10 @@ def test_descriptions_count_towards_the_quota(person):
     reply = client.put(f"{client.tap}/tables/wordy", data=DEFINITION.replace(b"How heavy", b"word " * 300_000))
 
     assert "quota" in reply.text
+
+
+def test_a_load_with_an_impossible_delimiter_names_the_parameter(person):
+    client = person().client
+    client.sync("SELECT id INTO mydb.t FROM basic.t")
+
+    assert "the parameter DELIMITER is" in client.post(f"{client.tap}/load/t?DELIMITER=%00", data="id\n1\n").text

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 from astropy.table import Table
 
+from tapservice.jobs.uploads import READING_PARAMETERS
 from tests.service_fixtures import FORMAT_NAMES
 
 # No value here, alone or altered, names a host: an UPLOAD that did would be fetched.
@@ -55,7 +56,7 @@ PARAMETERS = {
     "@w": ("b",),
     "DELIMITER": (",", "tab", " "),
     "DECIMAL": (",",),
-    "ENCODING": ("latin-1", "utf-16"),
+    "ENCODING": ("latin-1", "utf-16", "utf-7", "unicode_escape", "idna", "punycode"),
     "HEADER_LINE": ("1", "2"),
     "TEXT_COLUMNS": ("id",),
     "NULL_VALUES": ("1",),
@@ -93,6 +94,7 @@ RUN = {"PHASE": ("RUN",)}
 REQUESTS = (
     *[("POST", "/tap/sync", UPLOADING)] * 5,
     *[("POST", "/tap/async", UPLOADING | RUN)] * 2,
+    *[("POST", "/tap/sync", UPLOADING | {name.upper(): None}) for name in READING_PARAMETERS],
     *[("PUT", "/tap/tables/NAME", {}), ("POST", "/tap/load/NAME", {})] * 2,
     *[(method, "/tap/sync", QUERYING) for method in ("GET", "POST")],
     *[(method, "/MyDB", {"ACTION": ("doQuery",), "SQL": None}) for method in ("GET", "POST")],
@@ -139,6 +141,7 @@ def _tables(private_file):
         ecsv.encode(),
         b"id,m,n\n1,2.5,3\n4,,6\n",
         b"id\n7\n",
+        b"id,\\0+2AA-\n1,\\ud800+2AA-\n",
         b"\x89HDF\r\n\x1a\n",
         votable(),
         votable(""),

@@ -22,7 +22,8 @@ class TextOptions:
 
     def __post_init__(self) -> None:
         separator = self.separator
-        if separator and (len(separator) > 1 or not separator.isascii() or separator.isalnum() or separator in '"\r\n'):
+        is_sign = len(separator) == 1 and separator.isascii() and not separator.isalnum()
+        if separator and (not is_sign or separator in '"\r\n\0'):
             raise InputError(f"--delimiter is {self.delimiter!r}. Give one sign, or one of {', '.join(DELIMITERS)}.")
         if self.decimal not in ("", ".", ","):
             raise InputError(f"--decimal is {self.decimal!r}. Give '.' or ','.")
