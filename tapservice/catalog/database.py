@@ -1,5 +1,7 @@
 """Connections to PostgreSQL, and the layout of the database."""
 
+from typing import Any
+
 import psycopg2
 from psycopg2.extensions import connection as Connection
 
@@ -18,7 +20,7 @@ def connect() -> Connection:
     return open_connection(database_url(get_config()), {"search_path": SERVICE_SCHEMA})
 
 
-def open_connection(url: str, settings: dict[str, str], **login: str) -> Connection:
+def open_connection(url: str, settings: dict[str, str], **login: Any) -> Connection:
     options = " ".join(f"-c {name}={value}" for name, value in {"TimeZone": "UTC", "jit": "off", **settings}.items())
     try:
         connection: Connection = psycopg2.connect(

@@ -58,11 +58,12 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
         for each in snapshots
         for aexp, zred in [snapshot_times(each)]
     )
+    nature = "Synthetic data. " if simulation.synthetic else ""
     return Table(
         simulation.name,
         REDSHIFTS,
         tuple(replace(column, principal=True) for column in columns),
-        description="The scale factor and redshift of each snapshot.",
+        description=f"{nature}The scale factor and redshift of each snapshot.",
         roles={"snapshot": "snapnum"},
         primary_key=("snapnum",),
         relation=f"(SELECT * FROM (VALUES {rows}) AS snapshots (c0, c1, c2))",

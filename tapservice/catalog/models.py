@@ -25,7 +25,8 @@ def adapter(kind: type) -> TypeAdapter[Any]:
 
 
 def to_json(value: Any) -> Any:
-    return _storable(adapter(type(value)).dump_python(value, mode="json"))
+    kind: type = type(value)
+    return _storable(adapter(kind).dump_python(value, mode="json"))
 
 
 def _storable(data: Any) -> Any:

@@ -69,7 +69,7 @@ class BucketStorage(S3Storage):
 
     def listdir(self, name: str) -> tuple[list[str], list[str]]:
         with _explained():
-            return super().listdir(name)  # type: ignore[no-any-return]
+            return super().listdir(name)
 
 
 class _Download(io.RawIOBase):

@@ -41,7 +41,7 @@ class _WithdrawnError(Exception):
     """The job was aborted, deleted or given to another worker."""
 
 
-@app.task(name=TASK)  # type: ignore[untyped-decorator]
+@app.task(name=TASK)
 def run_next_job() -> None:
     long_too = _long_slots.acquire(blocking=False)
     try:

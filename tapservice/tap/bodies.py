@@ -50,7 +50,7 @@ def _receive(environ: WSGIEnvironment) -> int:
     is_chunked = "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower()
     if not (is_chunked or 0 < declared <= config.request_bytes):
         return declared
-    spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES, dir=config.folder("uploads"))  # noqa: SIM115
+    spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES, dir=str(config.folder("uploads")))  # noqa: SIM115
     try:
         while spool.tell() <= config.request_bytes and (chunk := _read(environ)):
             spool.write(chunk)
@@ -67,6 +67,6 @@ def _receive(environ: WSGIEnvironment) -> int:
 
 def _read(environ: WSGIEnvironment) -> bytes:
     try:
-        return environ["wsgi.input"].read(READ_BYTES)  # type: ignore[no-any-return]
+        return environ["wsgi.input"].read(READ_BYTES)
     except (OSError, ParseException):
         raise CosmotapError("The body of the request broke off or is malformed, so nothing was done.") from None

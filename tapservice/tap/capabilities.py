@@ -80,7 +80,8 @@ def _interface(url: str, use: str, attributes: dict[str, str]) -> Element:
     methods = [{}, {"standardID": "ivo://ivoa.net/sso#BasicAA"}] if use == "base" else []
     return element(
         "interface",
-        {"xsi:type": "vs:ParamHTTP", **attributes},
+        {"xsi:type": "vs:ParamHTTP"},
+        attributes,
         element("accessURL", {"use": use}, url),
         (element("securityMethod", method) for method in methods),
     )

@@ -51,7 +51,8 @@ def send_result(
 ) -> HttpResponseBase:
     """Write a result out, and close `resources` after it. `packed` asks for a gzip file, not gzip in transit."""
     chunks = gzip_chunks(format.write(result)) if packed else format.write(result)
-    start, size = [], 0
+    start: list[bytes] = []
+    size = 0
     while size < SMALL_BYTES:
         if (chunk := next(chunks, None)) is None:
             return _with_status(HttpResponse(b"".join(start)), result.overflowed)

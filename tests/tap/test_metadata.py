@@ -76,3 +76,13 @@ def test_a_running_service_shows_a_new_table_at_once_and_forgets_a_dropped_one(c
 
     assert client.sync("SELECT x FROM fresh.t").status_code == 400
     assert "fresh" not in client.get(f"{client.tap}/tables").text
+
+
+def test_the_redshifts_of_a_synthetic_simulation_say_so(client):
+    publish(
+        "madeup.t", {"snapnum": [1]}, simulation=Simulation("madeup", synthetic=True), roles={"snapshot": "snapnum"}
+    )
+
+    table = client.document(f"{client.tap}/tables/madeup.redshifts")
+
+    assert table.findtext("description").startswith("Synthetic data.")
