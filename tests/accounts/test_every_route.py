@@ -95,13 +95,15 @@ MATRIX = [
     ("GET /account/register", ALL),
     ("GET /account/reset", (403, 403, 403, 403)),
 ]
-# These take only a browser's session, so a token neither opens nor closes them.
+# These take only a browser's session, or no account at all, so a user's token neither opens nor closes them.
 SESSION_ONLY = [
     ("GET /account/sign-in", 200),
     ("POST /account/sign-out", 302),
     ("GET /account/password", 302),
     ("GET /account/reset/MQ/made-up", 200),
     ("GET /admin", 302),
+    ("GET /health", 200),
+    ("GET /metrics", 404),
 ]
 
 
