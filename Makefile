@@ -7,13 +7,17 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
 
-.PHONY: demo test lint lint-frontend bundle benchmark install constraints
+.PHONY: demo test soak lint lint-frontend bundle benchmark install constraints
 
 demo: install
 	exec $(BIN)/cosmotap demo --port $(PORT)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The tests of faults, load and fuzzing, for longer.
+soak: $(VENV)/.dev
+	KILL_ROUNDS=5 SOAK_ROUNDS=400 FUZZ_ROUNDS=4000 $(BIN)/python -m pytest -s --timeout 0 tests/faults tests/tap/test_fuzz.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check
