@@ -1,5 +1,6 @@
 """What all endpoints share: the caller, cross-origin access, and failures in the form that clients can show."""
 
+import errno
 import logging
 import re
 from collections.abc import Callable
@@ -119,6 +120,9 @@ def _explained(error: Exception) -> CosmotapError:
     if isinstance(error, OperationalError | InterfaceError):
         logger.warning("The database failed: %r", error)
         return UnavailableError("The database cannot be reached. Try again in a few seconds.")
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+        logger.warning("A disk is full: %r", error)
+        return UnavailableError("The service has no disk space left. Tell its operator.")
     logger.error("A request failed", exc_info=error)
     fault = CosmotapError("The service failed. Its log has the details: tell its operator the time of this request.")
     fault.http_status = 500

@@ -1,10 +1,26 @@
 import re
 import subprocess
 
+import pytest
+
+from tapservice.catalog import registry
+from tapservice.catalog.models import TableRecord
+
 EXPLAINED = {"W-CAP-CULF", "W-EXA-EXVL"}  # in docs/clients.md
 
 
-def test_taplint_finds_no_fault_on_the_demo(demo, service, stilts):
+@pytest.fixture
+def only_demo(demo):
+    """Hide the other tests' tables, some of which are malformed on purpose."""
+    others = list(TableRecord.objects.filter(owner=None).exclude(simulation__name=demo))
+    TableRecord.objects.filter(pk__in=[each.pk for each in others]).update(access="nobody", public_on=None)
+    registry.simulation_record(demo).save()  # so that the service reads the catalogue again
+    yield
+    for each in others:
+        each.save()
+
+
+def test_taplint_finds_no_fault_on_the_demo(only_demo, service, stilts):
     command = [stilts, "taplint", f"tapurl={service.tap}", "stages=-LOC", "maxrepeat=999"]
 
     report = subprocess.run(command, capture_output=True, text=True, check=True).stdout
