@@ -15,7 +15,7 @@ from django.db import connection
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
 
 from tapservice.config import get_config
-from tapservice.errors import CosmotapError
+from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import Format
@@ -62,7 +62,10 @@ def send_result(
     # HTTP/1.0 cannot tell a broken connection from the end, and CSV cannot say that it was cut. Headers can do both.
     if request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or (may_overflow and not format.marks_overflow):
         spool = resources.enter_context(tempfile.TemporaryFile(dir=get_config().folder("uploads")))  # noqa: SIM115
-        spool.writelines(chunks)
+        for chunk in chunks:
+            if spool.tell() > (limit := get_config().results_mb * 1e6):
+                raise LimitError(f"This reply must be put together first, and passes {limit / 1e6:g} MB. Use VOTable.")
+            spool.write(chunk)
         size = spool.tell()
         spool.seek(0)
         response = _stream(request, _read(spool, size), resources, size, compress=False)
