@@ -168,11 +168,11 @@ def test_a_result_closes_when_the_table_that_it_was_read_from_is_no_longer_share
 
 
 def test_snapshots_that_only_hidden_tables_have_are_hidden_too(person, client):
-    simulation = Simulation("partly", snapshots=(Snapshot(1, zred=2.0), Snapshot(2, zred=0.0)))
+    simulation = Simulation("halfopen", snapshots=(Snapshot(1, zred=2.0), Snapshot(2, zred=0.0)))
     roles = {"snapshot": "snapnum"}
-    publish("partly.early", {"snapnum": [1, 2]}, simulation=simulation, access="insiders", roles=roles)
-    publish("partly.late", {"snapnum": [2]}, simulation=simulation, access="public", roles=roles)
-    query = "SELECT snapnum, sim_snapnum('partly', 2) FROM partly.redshifts ORDER BY 1"
+    publish("halfopen.early", {"snapnum": [1, 2]}, simulation=simulation, access="insiders", roles=roles)
+    publish("halfopen.late", {"snapnum": [2]}, simulation=simulation, access="public", roles=roles)
+    query = "SELECT snapnum, sim_snapnum('partly', 2) FROM halfopen.redshifts ORDER BY 1"
 
     assert rows_of(client.sync(query)) == [(2, 2)]
     assert rows_of(person("insiders").client.sync(query)) == [(1, 1), (2, 1)]

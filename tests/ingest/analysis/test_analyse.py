@@ -216,11 +216,11 @@ def test_a_snapshot_without_groups_gives_every_table_with_no_rows(database, tmp_
 def test_ids_that_outgrow_their_power_of_ten_raise_it_or_are_refused(database, query, tmp_path):
     box = random_box()
 
-    analysed("longids", [write_hdf5(tmp_path / "snap_85.hdf5", replace(box, ids=box.ids + 10**12))])
+    analysed("tenpowers", [write_hdf5(tmp_path / "snap_85.hdf5", replace(box, ids=box.ids + 10**12))])
     with pytest.raises(InputError, match=r"snap_86\.hdf5 has particle ids up to 100000000000000500"):
         analysed("toolong", [write_hdf5(tmp_path / "snap_86.hdf5", replace(box, ids=box.ids + 10**17))])
 
-    assert query("SELECT MAX(particleId) AS id FROM longids.particles")["id"].to_pylist() == [851_000_000_000_500]
+    assert query("SELECT MAX(particleId) AS id FROM tenpowers.particles")["id"].to_pylist() == [851_000_000_000_500]
 
 
 def test_two_commands_cannot_work_in_one_folder(tmp_path):
