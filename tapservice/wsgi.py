@@ -1,5 +1,6 @@
 """The WSGI application: Django, behind what it needs to meet TAP clients and proxies."""
 
+import gc
 import os
 from collections.abc import Iterable
 from urllib.parse import urlsplit
@@ -27,6 +28,9 @@ def _warm_up() -> None:
 
     resolve("/tap/sync")
     compile_query("SELECT 1", Catalog())
+    # Otherwise the collector runs several times in each request, and now and then walks every imported module.
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 _warm_up()

@@ -10,7 +10,7 @@ from tapservice.accounts import tallies
 from tapservice.accounts.credentials import Credentials, client_credentials, page_credentials
 from tapservice.accounts.limits import Limits, limits_for
 from tapservice.catalog.access import ANONYMOUS, Viewer
-from tapservice.catalog.visible import catalog_for
+from tapservice.catalog.visible import catalog_for, current_version
 from tapservice.errors import ForbiddenError, SignInError, TooManyError
 from tapservice.metadata import Catalog
 
@@ -21,9 +21,10 @@ class Caller:
     limits: Limits
     key: str  # what their use is counted under: the account, or else the network address
     may_write: bool = False
+    version: int | None = None  # of the catalogue as their request arrived
 
     def catalog(self) -> Catalog:
-        return catalog_for(self.viewer)
+        return catalog_for(self.viewer, self.version)
 
     def writer_id(self) -> int:
         """Return the user whose tables this request may change."""
@@ -62,8 +63,8 @@ def viewer_for(user: User | None) -> Viewer:
 def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
     viewer = viewer_for(credentials.user)
     key = tallies.address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
-    limits = limits_for(viewer)
+    limits = limits_for(viewer, version := current_version())
     if limits.requests_per_minute and (count := tallies.add(f"requests {key}", 60)).events > limits.requests_per_minute:
         wait = math.ceil(count.until_reset)
         raise TooManyError(f"You may send {limits.requests_per_minute} requests a minute. Try again in {wait} s.", wait)
-    return Caller(viewer, limits, key, credentials.may_write)
+    return Caller(viewer, limits, key, credentials.may_write, version)

@@ -24,8 +24,8 @@ class Limits:
 LIMIT_NAMES = tuple(each.name for each in fields(Limits))
 
 
-def limits_for(viewer: Viewer) -> Limits:
-    config, allowances = get_config(), _allowances(current_version())
+def limits_for(viewer: Viewer, version: int | None = None) -> Limits:
+    config, allowances = get_config(), _allowances(current_version() if version is None else version)
     # By default one caller cannot keep every worker busy.
     at_once = max(1, config.workers // 2)
     limits = Limits(config.sync_seconds, config.async_seconds, at_once, 0, config.results_mb, config.mydb_mb)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from tapservice.adql import doubts, emitter, functions, limits, registry, shards, spatial, tree  # noqa: F401
+from tapservice.adql import binning, doubts, emitter, functions, limits, registry, shards, spatial, tree  # noqa: F401
 from tapservice.adql.binder.script import Variable, bind_script
 from tapservice.adql.context import Context, QueryWarning
 from tapservice.adql.result import CompiledQuery, result_columns, surviving_roles

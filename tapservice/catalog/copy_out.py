@@ -1,16 +1,17 @@
 """Streaming the rows of a SELECT out of PostgreSQL as Arrow batches, in bounded memory."""
 
 import queue
-import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
+from functools import partial
 from types import SimpleNamespace
 
 import psycopg2
 import pyarrow as pa
 from psycopg2.extensions import connection as Connection
 
+from tapservice.catalog import threads
 from tapservice.formats import pgcopy
 from tapservice.metadata import Column
 
@@ -48,8 +49,7 @@ class CopyStream:
         self._copy_ended = False
         self.finished = False  # the last batch has been handed out
         statement = f"{preamble}COPY ({sql}) TO STDOUT (FORMAT binary)"
-        self._thread = threading.Thread(target=self._copy, args=(statement,), daemon=True)
-        self._thread.start()
+        self._thread_done = threads.run(partial(self._copy, statement))
 
     def next_batch(self) -> pa.RecordBatch:
         """Return the next batch, which may be empty if it is the last. Raises TimeoutError past the deadline."""
@@ -72,11 +72,11 @@ class CopyStream:
         if self._copy_ended:
             return
         # A cancel request that arrives before the statement has begun is lost, so repeat it.
-        while self._thread.is_alive():
+        while not self._thread_done.is_set():
             self._cancel()
             with suppress(queue.Empty):
                 self._queue.get_nowait()
-            self._thread.join(POLL_SECONDS)
+            self._thread_done.wait(POLL_SECONDS)
         self._connection.close()
 
     def _cancel(self) -> None:

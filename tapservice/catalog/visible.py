@@ -34,10 +34,10 @@ class _UserTable(NamedTuple):
     version: int
 
 
-def catalog_for(viewer: Viewer) -> Catalog:
-    """Return what the viewer may see now. Unless the catalogue has changed, this costs one small query."""
-    today = datetime.now(UTC).date()
-    entries = tuple(each for each in _entries(current_version()) if viewer.may_see(each.access, each.public_on, today))
+def catalog_for(viewer: Viewer, version: int | None = None) -> Catalog:
+    """Return what the viewer may see now. That costs one small query, unless `version` has just been read."""
+    today, published = datetime.now(UTC).date(), _entries(current_version() if version is None else version)
+    entries = tuple(each for each in published if viewer.may_see(each.access, each.public_on, today))
     return _assemble(entries, _user_tables(viewer))
 
 

@@ -9,13 +9,14 @@ from django.db import connection
 
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
+from tapservice.catalog.visible import catalog_for
 from tapservice.config import get_config
 from tapservice.engine.execution import LiveResult, Plan, TimeLimit, execute, plan_query
 from tapservice.engine.failures import StaleCatalogError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
-from tapservice.metadata import Column, DataType, Table
+from tapservice.metadata import Catalog, Column, DataType
 
 _SAVED_COLUMNS = (
     Column("table_name", DataType.TEXT, ucd="meta.id", description="The table that was saved", ascii=True),
@@ -32,8 +33,7 @@ def row_limit(request: QueryRequest) -> int | None:
 def open_result(
     request: QueryRequest, parts: Parts, caller: Caller, limit: TimeLimit, watch: Callable[[], None]
 ) -> Iterator[LiveResult]:
-    def start(uploads: tuple[Table, ...]) -> LiveResult:
-        catalog = caller.catalog().with_tables(uploads)
+    def start(catalog: Catalog) -> LiveResult:
         plan_with = partial(plan_query, request.query, catalog, language=request.language, variables=request.variables)
         plan = plan_with(max_rows=row_limit(request))
         if plan.compiled.into and plan.max_rows != 0:
@@ -46,9 +46,10 @@ def open_result(
         notes: list[str] = []
         uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, watch))
         try:
-            result = start(uploads)
+            # Uploads may have taken a while, so the catalogue is then read afresh.
+            result = start(catalog_for(caller.viewer).with_tables(uploads) if uploads else caller.catalog())
         except StaleCatalogError:
-            result = start(uploads)
+            result = start(catalog_for(caller.viewer).with_tables(uploads))
         result.warnings += tuple(notes)
         yield result
 

@@ -172,7 +172,7 @@ def test_snapshots_that_only_hidden_tables_have_are_hidden_too(person, client):
     roles = {"snapshot": "snapnum"}
     publish("halfopen.early", {"snapnum": [1, 2]}, simulation=simulation, access="insiders", roles=roles)
     publish("halfopen.late", {"snapnum": [2]}, simulation=simulation, access="public", roles=roles)
-    query = "SELECT snapnum, sim_snapnum('partly', 2) FROM halfopen.redshifts ORDER BY 1"
+    query = "SELECT snapnum, sim_snapnum('halfopen', 2) FROM halfopen.redshifts ORDER BY 1"
 
     assert rows_of(client.sync(query)) == [(2, 2)]
     assert rows_of(person("insiders").client.sync(query)) == [(1, 1), (2, 1)]

@@ -1,0 +1,25 @@
+"""A pass that gets histograms a parallel plan.
+
+PostgreSQL expects GROUP BY FLOOR(LOG10(mass) * 10) to make as many groups as there are masses, and so sees no gain in
+sharing the work. It has no statistics on a UNION ALL, where it expects 200 groups. Filters still reach the table.
+"""
+
+from dataclasses import replace
+
+from tapservice.adql import registry, shards  # noqa: F401 - the passes that choose a table's relation run first
+from tapservice.adql.context import Context
+from tapservice.adql.tree import Call, Select, Source, walk
+
+_BINNING = {"floor", "ceiling", "round", "truncate", "sim_bin"}
+# PostgreSQL gives a smaller table no workers anyway.
+LEAST_ROWS = 100_000
+
+
+@registry.rewrite
+def expect_few_bins(select: Select, context: Context) -> None:
+    match select.from_items:
+        case [Source(table=table, replacement=None) as source] if table and not table.remote_leaves:
+            calls = (each for each in walk(*select.group_by) if isinstance(each, Call))
+            if table.row_count >= LEAST_ROWS and any(call.name in _BINNING for call in calls):
+                rows = f"SELECT * FROM {table.relation} AS binned"
+                source.table = replace(table, relation=f"({rows} UNION ALL {rows} WHERE false)")

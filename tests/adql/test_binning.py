@@ -1,0 +1,24 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from tapservice.adql import compile_query
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.engine.connections import connect_reader
+
+
+def plan_of(adql):
+    with closing(connect_reader()) as connection, connection.cursor() as cursor:
+        cursor.execute(f"EXPLAIN {compile_query(adql, catalog_for(OPERATOR)).sql}")
+        return "\n".join(line for (line,) in cursor.fetchall())
+
+
+@pytest.mark.parametrize("bin", ["FLOOR(v * 10)", "sim_bin(v, 0.1)", "ROUND(v - 0.05, 1)"])
+def test_a_histogram_of_a_large_table_is_shared_among_workers_and_counts_every_row_once(basic, query, bin):
+    adql = f"SELECT {bin} AS b, COUNT(*) AS n FROM basic.million WHERE id >= 10 GROUP BY b ORDER BY b"
+    values = query("SELECT v FROM basic.million WHERE id >= 10")["v"].to_numpy()
+
+    assert "Partial HashAggregate" in plan_of(adql)
+    assert query(adql)["n"].to_pylist() == np.bincount((values * 10).astype(int)).tolist()
