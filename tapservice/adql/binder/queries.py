@@ -202,6 +202,8 @@ def _order(node: nodes.Ordering, select: tree.Select, scope: Scope) -> tree.Orde
 def _may_be_null(expr: tree.Expr | None, query: tree.Query | None) -> bool:
     if not (isinstance(expr, tree.ColumnRef) and isinstance(query, tree.Select)):
         return True
+    if any(_bounds(condition, expr) for condition in query.where):
+        return False
     for join in query.joins():
         optional = join.right if join.kind == "LEFT" else join.left if join.kind == "RIGHT" else join
         if join.kind != "INNER" and expr.source in tree.parts_of(optional):
@@ -210,6 +212,16 @@ def _may_be_null(expr: tree.Expr | None, query: tree.Query | None) -> bool:
         spread = expr.meta.distribution
         return expr.meta.name not in table.primary_key and (spread is None or spread.nulls > 0)
     return _may_be_null(expr.definition, expr.source.query)
+
+
+def _bounds(condition: tree.Expr, column: tree.ColumnRef) -> bool:
+    """Whether the condition compares the column with constants, which no NULL passes."""
+    return (
+        isinstance(condition, tree.Call)
+        and condition.name in ("<", "<=", ">", ">=", "between")
+        and condition.args[0].key == column.key
+        and all(isinstance(each, tree.Literal) for each in condition.args[1:])
+    )
 
 
 def _order_of_outputs(node: nodes.Ordering, query: tree.Query, scope: Scope) -> tree.Ordering:

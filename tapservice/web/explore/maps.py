@@ -51,9 +51,9 @@ def heaviest_first(haloes: Haloes) -> str:
 
 
 def top_by_mass(haloes: Haloes, snapnum: int | None, count: int) -> str:
-    # No NULL is left to sort, but only this order can be read from the index.
+    # With no NULL left to sort, the order can be read from the index.
     chosen = where(haloes.at(snapnum), f"{haloes.role('mass')} > 0")
-    return f"SELECT TOP {count} * FROM {haloes.name}{chosen}{heaviest_first(haloes)} NULLS FIRST"
+    return f"SELECT TOP {count} * FROM {haloes.name}{chosen}{heaviest_first(haloes)}"
 
 
 def particles_in(particles: Haloes | None, region: Region) -> NDArray | None:

@@ -1,12 +1,14 @@
 from contextlib import closing
 
 import numpy as np
+import pyarrow as pa
 import pytest
 
 from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.engine.connections import connect_reader
+from tests.publishing import publish
 
 
 def plan_of(adql):
@@ -22,3 +24,15 @@ def test_a_histogram_of_a_large_table_is_shared_among_workers_and_counts_every_r
 
     assert "Partial HashAggregate" in plan_of(adql)
     assert query(adql)["n"].to_pylist() == np.bincount((values * 10).astype(int)).tolist()
+
+
+def test_the_largest_of_a_column_with_nulls_come_from_its_index_once_a_filter_excludes_those(database, query):
+    masses = np.arange(20_000.0)
+    publish("gappy.t", {"m": pa.array(masses, mask=masses % 7 == 0)}, indexes=(("m",),))
+    filtered, bare = (
+        "SELECT TOP 2 m FROM gappy.t WHERE m > 0 ORDER BY m DESC",
+        "SELECT TOP 2 m FROM gappy.t ORDER BY m DESC",
+    )
+
+    assert "Scan Backward" in plan_of(filtered)
+    assert query(filtered)["m"].to_pylist() == query(bare)["m"].to_pylist() == [19_998, 19_997]
