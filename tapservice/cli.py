@@ -1,5 +1,7 @@
 """The `cosmotap` command."""
 
+import atexit
+import gc
 import os
 import sys
 
@@ -8,6 +10,9 @@ from tapservice.errors import CosmotapError
 
 
 def main() -> None:
+    # Collecting garbage during the imports and again at exit took a sixth of a short command's time.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     os.environ["DJANGO_SETTINGS_MODULE"] = "tapservice.settings"
     arguments = sys.argv[1:]
     try:

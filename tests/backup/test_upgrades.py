@@ -1,9 +1,7 @@
 """Homes made by earlier commits open whole at this one. Add each release's commit to MAKERS."""
 
-import io
 import subprocess
 import sys
-import tarfile
 from pathlib import Path
 
 import pytest
@@ -23,8 +21,8 @@ def check_out(commit, folder):
     done = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
     if done.returncode:
         pytest.skip(f"the commit {commit} is not in this checkout")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    folder.mkdir(exist_ok=True)
+    subprocess.run(["tar", "-x"], input=done.stdout, cwd=folder, check=True)
 
 
 @pytest.mark.parametrize("commit", MAKERS)

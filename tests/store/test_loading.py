@@ -80,7 +80,9 @@ def test_rows_lie_by_snapshot_and_key_and_are_indexed(staging):
     assert {each.name for each in table.columns if each.indexed} == {"haloId", "Mvir", "snapnum", "phkey"}
     assert table.snapshots == (1, 2, 3)
     assert table.column("phkey").ucd == "meta.id;pos"
-    statistics = "SELECT reltuples, relallvisible = relpages FROM pg_class WHERE oid = %s::regclass"
+    # From version 16 on, COPY may leave empty pages at the end.
+    used_pages = f"(SELECT COUNT(DISTINCT (ctid::text::point)[0]) FROM {table.relation})"
+    statistics = f"SELECT reltuples, relallvisible >= {used_pages} FROM pg_class WHERE oid = %s::regclass"
     assert sql(statistics, table.relation) == [(3000, True)]
 
 

@@ -1,6 +1,7 @@
 """CSV and its relatives. A NULL is an empty field, and an empty text is a pair of quotes."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -8,8 +9,9 @@ import pyarrow.compute as pc
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, Spelling, batches_of, lines, public_message, rewrite, spell
-from tapservice.metadata import DataType
+from tapservice.metadata import Column, DataType
 
+_THREADS_FROM_ROWS = 2000
 _PLAIN = Spelling()
 _ECSV = Spelling("True", "False", "nan", "inf", "-inf")
 _ECSV_ARRAYS = Spelling(infinity="Infinity", minus_infinity="-Infinity", null_element="null", brackets=True)
@@ -82,14 +84,19 @@ def _table(
 ) -> Iterator[bytes]:
     names = _quote(protect(pa.array([column.name for column in result.columns], pa.string())), delimiter)
     yield (delimiter.join(names.to_pylist()) + "\n").encode()
-    for batch in batches_of(result):
-        cells = []
-        for column, array in zip(result.columns, batch.columns, strict=True):
-            text = spell(column, array, arrays if column.arraysize else scalars)
-            cells.append(_quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text)
-        if len(cells) == 1:
-            cells = [cells[0].fill_null('""')]  # readers skip a blank line, and would lose the row
-        yield lines(cells, "", delimiter, "\n")
+
+    def as_cells(column: Column, array: pa.Array) -> pa.Array:
+        text = spell(column, array, arrays if column.arraysize else scalars)
+        return _quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text
+
+    # Printing floats is most of the work, and Arrow does it without the GIL. No thread starts for a small result.
+    with ThreadPoolExecutor(2) as pool:
+        for batch in batches_of(result):
+            apply = pool.map if batch.num_rows >= _THREADS_FROM_ROWS else map
+            cells = list(apply(as_cells, result.columns, batch.columns))
+            if len(cells) == 1:
+                cells = [cells[0].fill_null('""')]  # readers skip a blank line, and would lose the row
+            yield lines(cells, "", delimiter, "\n")
 
 
 def _quote(text: pa.Array, delimiter: str) -> pa.Array:
