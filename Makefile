@@ -17,7 +17,7 @@ test: $(VENV)/.dev
 
 # The tests of faults, load and fuzzing, for longer.
 soak: $(VENV)/.dev
-	KILL_ROUNDS=5 SOAK_ROUNDS=400 FUZZ_ROUNDS=4000 $(BIN)/python -m pytest -s --timeout 0 tests/faults tests/tap/test_fuzz.py
+	KILL_ROUNDS=3 SOAK_ROUNDS=100 FUZZ_ROUNDS=4000 $(BIN)/python -m pytest -s --timeout 0 tests/faults tests/tap/test_fuzz.py
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

@@ -3,11 +3,9 @@
 from collections.abc import Container, Sequence
 from typing import Any
 
-import psycopg2
 from django.core.management.base import BaseCommand, CommandError, CommandParser
-from django.db import InterfaceError, OperationalError
 
-from tapservice.catalog.database import DatabaseUnreachableError
+from tapservice.catalog.database import DatabaseUnreachableError, is_outage
 from tapservice.catalog.setup import prepare
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError
@@ -46,7 +44,9 @@ class ServiceCommand(BaseCommand):
         except (UnicodeEncodeError, UnicodeDecodeError) as error:
             text = error.object[max(error.start - 30, 0) : error.end + 30]
             raise CommandError(f"The text {text!a} is not valid {error.encoding}. Check your locale.") from error
-        except (OperationalError, InterfaceError, psycopg2.OperationalError, psycopg2.InterfaceError) as error:
+        except Exception as error:
+            if not is_outage(error):
+                raise
             raise CommandError(f"The database failed: {str(error).strip()}") from error
 
     def write_table(self, header: Sequence[str], rows: Sequence[Sequence[str]], right: Container[int] = ()) -> None:

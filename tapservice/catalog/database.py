@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import django.db
 import psycopg2
 from psycopg2.extensions import connection as Connection
 
@@ -31,6 +32,14 @@ def open_connection(url: str, settings: dict[str, str], **login: Any) -> Connect
     except psycopg2.Error as error:
         raise DatabaseUnreachableError(str(error).strip()) from None
     return connection
+
+
+def is_outage(error: BaseException) -> bool:
+    """Whether the server failed rather than the statement. A connection that is lost may raise a bare DatabaseError."""
+    return any(
+        isinstance(error, driver.OperationalError | driver.InterfaceError) or type(error) is driver.DatabaseError
+        for driver in (psycopg2, django.db)
+    )
 
 
 class DatabaseUnreachableError(UnavailableError):

@@ -14,12 +14,12 @@ from django.core.exceptions import (
     TooManyFieldsSent,
     TooManyFilesSent,
 )
-from django.db import InterfaceError, OperationalError
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
 
 from tapservice.accounts.callers import Caller, client_of
+from tapservice.catalog.database import is_outage
 from tapservice.config import MAX_FORM_BYTES
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
@@ -117,7 +117,7 @@ def _explained(error: Exception) -> CosmotapError:
         return TooLargeError("The request has too many parameters or files.")
     if isinstance(error, MultiPartParserError | SuspiciousMultipartForm):
         return CosmotapError(f"The body of the request cannot be read: {error}")
-    if isinstance(error, OperationalError | InterfaceError):
+    if is_outage(error):
         logger.warning("The database failed: %r", error)
         return UnavailableError("The database cannot be reached. Try again in a few seconds.")
     if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):

@@ -7,12 +7,12 @@ from http import HTTPStatus
 from typing import Any
 from urllib.parse import urlencode
 
-from django.db import InterfaceError, OperationalError
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, HttpResponseNotAllowed
 from django.shortcuts import render
 from django.urls import reverse
 
 from tapservice.accounts.callers import caller_of
+from tapservice.catalog.database import is_outage
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.metadata import Catalog, Simulation, Table
 
@@ -39,7 +39,9 @@ def page(*methods: str) -> Callable[[View], View]:
                 return failure(request, 404, str(error))
             except CosmotapError as error:
                 return _refusal(request, error)
-            except (OperationalError, InterfaceError) as error:
+            except Exception as error:
+                if not is_outage(error):
+                    raise
                 logger.warning("The database failed: %r", error)
                 return _refusal(request, UnavailableError("The database cannot be reached. Try again in a moment."))
 

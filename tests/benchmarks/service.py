@@ -41,7 +41,7 @@ def forest(trees, side, rng):
 
 def load(home, name, columns, *options):
     pq.write_table(pa.table(columns), file := home / "rows.parquet")
-    run_cosmotap("ingest", f"bench.{name}", file, *options, home=home)
+    run_cosmotap("ingest", f"{name}.bench", file, *options, home=home)
 
 
 def fetch(connection, query):
@@ -69,7 +69,7 @@ def report(what, first, second, target):
 
 def stored(cursor, name):
     """Return a table's relation, and its columns' names in PostgreSQL."""
-    cursor.execute("SELECT spec FROM cosmotap_service.catalog_tablerecord WHERE name = %s", [name])
+    cursor.execute("SELECT spec FROM cosmotap_service.catalog_tablerecord WHERE spec->>'schema' = %s", [name])
     [(spec,)] = cursor.fetchall()
     return spec["relation"], {column["name"]: column["sql_name"] for column in spec["columns"]}
 
@@ -77,7 +77,7 @@ def stored(cursor, name):
 def compare_download(web, url, cursor):
     copy = ["psql", "-X", url, "-c", f"COPY {stored(cursor, 'wide')[0]} TO STDOUT (FORMAT binary)"]
     ours, floor = medians(
-        lambda _: fetch(web, "SELECT * FROM bench.wide"),
+        lambda _: fetch(web, "SELECT * FROM wide.bench"),
         lambda _: subprocess.run(copy, stdout=subprocess.DEVNULL, check=True),
         repeat=7,
     )
@@ -86,12 +86,12 @@ def compare_download(web, url, cursor):
 
 def compare_sizes(web, trees):
     queries = {
-        "Look-up": lambda n, scale: f"SELECT * FROM bench.t{scale} WHERE id = {1 + n * 7919 * scale % (trees * NODES)}",
+        "Look-up": lambda n, scale: f"SELECT * FROM t{scale}.bench WHERE id = {1 + n * 7919 * scale % (trees * NODES)}",
         "Sphere": lambda n, scale: (
-            f"SELECT * FROM bench.t{scale} WHERE snapnum = 1 AND sim_in_sphere(x, y, z, {n}, {3 * n}, 50, 30) = 1"
+            f"SELECT * FROM t{scale}.bench WHERE snapnum = 1 AND sim_in_sphere(x, y, z, {n}, {3 * n}, 50, 30) = 1"
         ),
         "Subtree": lambda n, scale: (
-            f"SELECT p.* FROM bench.t{scale} h JOIN bench.t{scale} p ON p.treeNodeId BETWEEN h.treeNodeId "
+            f"SELECT p.* FROM t{scale}.bench h JOIN t{scale}.bench p ON p.treeNodeId BETWEEN h.treeNodeId "
             f"AND h.lastProgId WHERE h.treeNodeId = {(1 + n * 7 * scale % trees) * TREE_STEP}"
         ),
     }
@@ -144,12 +144,12 @@ def main():
             compare_sizes(web, trees)
             compare_subtrees(cursor, trees)
         for query in (
-            f"SELECT TOP {rows // 10} * FROM bench.wide",
-            "SELECT * FROM bench.wide",
-            "SELECT * FROM bench.t10",
+            f"SELECT TOP {rows // 10} * FROM wide.bench",
+            "SELECT * FROM wide.bench",
+            "SELECT * FROM t10.bench",
         ):
             print(f"Peak memory of the web process in {query}: {peak_megabytes(service, web, query):.0f} MB")
-        for command in (["--help"], ["tables"], ["query", "SELECT * FROM bench.t1 WHERE id = 5"]):
+        for command in (["--help"], ["tables"], ["query", "SELECT * FROM t1.bench WHERE id = 5"]):
             [seconds] = medians(lambda _, command=command: run_cosmotap(*command, home=home), repeat=5)
             print(f"cosmotap {command[0]}: {seconds:.2f} s")
 

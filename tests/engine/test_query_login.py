@@ -1,9 +1,11 @@
 from contextlib import closing
 
+import django.db
 import psycopg2.errors
 import pytest
 
 from tapservice.catalog import registry
+from tapservice.catalog.database import connect, is_outage
 from tapservice.engine.connections import connect_reader
 from tapservice.errors import LimitError
 from tests.service_fixtures import ENDLESS
@@ -38,3 +40,16 @@ def test_a_query_past_its_time_is_an_error_and_the_next_one_runs(basic, query):
         query(ENDLESS, seconds=0.2)
 
     assert query("SELECT COUNT(*) AS n FROM basic.million").to_pydict() == {"n": [1_000_000]}
+
+
+def test_a_backend_that_vanishes_is_an_outage_and_a_bad_statement_is_not(database):
+    with closing(connect()) as connection, connection.cursor() as cursor:
+        connection.autocommit = True
+        with pytest.raises(psycopg2.Error) as refused:
+            cursor.execute("SELECT 1 / 0")
+        with pytest.raises(psycopg2.Error) as lost:
+            cursor.execute("SELECT pg_terminate_backend(pg_backend_pid()), pg_sleep(5)")
+
+    assert not is_outage(refused.value)
+    assert is_outage(lost.value)
+    assert is_outage(django.db.DatabaseError("server closed the connection unexpectedly"))

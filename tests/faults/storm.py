@@ -5,7 +5,7 @@ import subprocess
 import threading
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 
 import psutil
@@ -39,6 +39,8 @@ class Storm:
             try:
                 for _ in range(rounds):
                     for victim in self.random.sample(VICTIMS, len(VICTIMS)):
+                        for each in filter(Future.done, work):
+                            each.result()
                         self._after_progress()
                         self._kill(victim)
             finally:
