@@ -2,9 +2,11 @@
 
 import { Chart } from "../plots/chart";
 import { type Figure, parseFigures, type Series } from "../plots/figure";
+import { caveatOf } from "../plots/result-figure";
 import { fill, find, h, note } from "../shared/dom";
 import { roundedText } from "../shared/numbers";
 import { urlSettings } from "../shared/site";
+import { prettyUnit } from "../shared/units";
 import { isCancellation, messageOf } from "../tap/requests";
 import { numbersOf, type Result } from "../tap/result";
 import { type Progress, runQuery } from "../tap/run";
@@ -46,7 +48,8 @@ function tableOf(name: string, { columns, rowCount }: Result): HTMLElement {
         kind === "float" && numbers && text(row) ? roundedText(numbers[row], 5) : exact,
       );
     });
-  const head = h("thead", {}, h("tr", {}, ...columns.map((column) => h("th", { class: "number" }, column.name))));
+  const titles = columns.map(({ name, unit }) => (unit ? `${name} [${prettyUnit(unit)}]` : name));
+  const head = h("thead", {}, h("tr", {}, ...titles.map((title) => h("th", { class: "number" }, title))));
   const body = h("tbody", {}, ...Array.from({ length: rowCount }, (_, row) => h("tr", {}, ...cells(row))));
   return h("div", { class: "scroller", tabindex: 0, role: "region", "aria-label": name }, h("table", {}, head, body));
 }
@@ -68,6 +71,7 @@ async function draw(): Promise<void> {
   const tables = document.querySelectorAll(".curve .numbers");
   const drawn: Series[] = [];
   const notes: string[] = [];
+  const results: Result[] = [];
   let chart: Chart | undefined;
   for (const [index, curve] of curves.entries()) {
     try {
@@ -75,6 +79,7 @@ async function draw(): Promise<void> {
         signal: stopping.signal,
         onProgress: (now) => report(curve.name, now),
       });
+      results.push(result);
       if (result.rowCount) drawn.push(seriesOf(curve, index, result));
       else notes.push(`${curve.name}: too few haloes to draw.`);
       if (result.cutBy) host.before(note("warning", `${curve.name}: the result was cut, so the curve is incomplete.`));
@@ -86,7 +91,8 @@ async function draw(): Promise<void> {
       );
     }
     fill(progress);
-    const figure = { ...plan, series: [...drawn, ...plan.series], notes, queries: curves.map(({ query }) => query) };
+    const queries = curves.map(({ query }) => query);
+    const figure = { ...plan, series: [...drawn, ...plan.series], notes, caveat: caveatOf(results), queries };
     if (chart) chart.show(figure);
     else chart = new Chart(host, figure, { zoom: urlSettings().zoom, onZoom: keepZoom });
   }

@@ -10,6 +10,7 @@ import { compose, type Scene } from "./scene";
 
 const PRINT_WIDTH = 600;
 const PRINT_SHARPNESS = 4;
+const CAVEAT = { x: 8, size: 11, lineHeight: 16 };
 
 export function paintCanvas(canvas: HTMLCanvasElement, scene: Scene, theme: Theme, sharpness: number): void {
   canvas.width = Math.round(scene.width * sharpness);
@@ -20,17 +21,40 @@ export function paintCanvas(canvas: HTMLCanvasElement, scene: Scene, theme: Them
 }
 
 function saveSvg(scene: Scene, name: string): void {
-  const { width, height } = scene;
+  const { caveat } = scene.placed.figure;
+  const [width, height] = [scene.width, scene.height + (caveat ? CAVEAT.lineHeight : 0)];
   const title = svg("title", {}, scene.placed.figure.title);
   const root = svg("svg", { width, height, viewBox: `0 0 ${width} ${height}` }, title);
   paint(scene, svgPainter(root), PRINT);
+  if (caveat) {
+    const style = { "font-family": "sans-serif", "font-size": CAVEAT.size, fill: PRINT.ink };
+    root.append(
+      svg("rect", { y: scene.height, width, height: CAVEAT.lineHeight, fill: PRINT.paper }),
+      svg("text", { x: CAVEAT.x, y: scene.height + CAVEAT.size, ...style }, caveat),
+    );
+  }
   save(new Blob([new XMLSerializer().serializeToString(root)], { type: "image/svg+xml" }), `${name}.svg`);
 }
 
 function savePng(scene: Scene, name: string): void {
   const canvas = h("canvas");
   paintCanvas(canvas, scene, PRINT, PRINT_SHARPNESS);
-  canvas.toBlob((blob) => blob && save(blob, `${name}.png`));
+  const { caveat } = scene.placed.figure;
+  (caveat ? withCaveat(canvas, caveat) : canvas).toBlob((blob) => blob && save(blob, `${name}.png`));
+}
+
+function withCaveat(picture: HTMLCanvasElement, caveat: string): HTMLCanvasElement {
+  const canvas = h("canvas");
+  canvas.width = picture.width;
+  canvas.height = picture.height + CAVEAT.lineHeight * PRINT_SHARPNESS;
+  const context = canvas.getContext("2d") as CanvasRenderingContext2D;
+  context.fillStyle = PRINT.paper;
+  context.fillRect(0, 0, canvas.width, canvas.height);
+  context.drawImage(picture, 0, 0);
+  context.fillStyle = PRINT.ink;
+  context.font = `${CAVEAT.size * PRINT_SHARPNESS}px sans-serif`;
+  context.fillText(caveat, CAVEAT.x * PRINT_SHARPNESS, picture.height + CAVEAT.size * PRINT_SHARPNESS);
+  return canvas;
 }
 
 function saveScript(scene: Scene, name: string): void {

@@ -61,6 +61,8 @@ export interface Figure {
   /** Height over width of the area within the axes. At 1, linear axes have one scale. */
   aspect?: number;
   notes?: string[];
+  /** What must stay with the picture when it is saved. */
+  caveat?: string;
   queries?: string[];
 }
 

@@ -25,7 +25,13 @@ export function resultFigure(result: Result, choices: Choices, linkOf: (row: num
   if (!result.rowCount) notes.push("The query returned no rows.");
   const figure =
     choices.plot === "histogram" ? histogramFigure(result, choices) : pointsFigure(result, choices, linkOf);
-  return { ...figure, notes: [...notes, ...(figure.notes ?? [])], queries: [result.query] };
+  return { ...figure, notes: [...notes, ...(figure.notes ?? [])], caveat: caveatOf([result]), queries: [result.query] };
+}
+
+export function caveatOf(results: Result[]): string {
+  const isSynthetic = results.some(({ params }) => Object.values(params).includes("synthetic"));
+  const isCut = results.some(({ cutBy }) => cutBy);
+  return `${isSynthetic ? "Synthetic data. " : ""}${isCut ? "Incomplete: the result was cut." : ""}`.trim();
 }
 
 function axisOf(column: Column, log: boolean): Axis {

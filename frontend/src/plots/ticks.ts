@@ -21,7 +21,9 @@ function linear(low: number, high: number, wanted: number): Tick[] {
   const label = (value: number, step: number) =>
     numberText(value, Math.min(17, Math.max(1, Math.ceil(Math.log10(Math.abs(value) / step + 1)) + 2)));
   const longest = Math.max(...ticks(low, high, wanted).map((v) => label(v, tickStep(low, high, wanted)).length));
-  const count = longest > 6 ? Math.max(2, wanted * 0.6) : wanted;
+  const roomy = longest > 6 ? Math.max(2, wanted * 0.6) : wanted;
+  // One label alone gives no scale.
+  const count = ticks(low, high, roomy).length > 1 ? roomy : Math.max(3, roomy * 1.5);
   const step = tickStep(low, high, count);
   const minorStep = step / (step.toExponential(0).startsWith("2") ? 4 : 5);
   const first = Math.ceil(low / minorStep);

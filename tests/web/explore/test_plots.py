@@ -145,6 +145,15 @@ def test_the_parts_of_a_label_follow_each_other_in_a_saved_svg(page):
     assert boxes[1]["y"] < boxes[0]["y"] < boxes[3]["y"]
 
 
+def test_a_saved_plot_still_says_that_its_data_are_synthetic(page, tmp_path):
+    chart = plot(page, GROUPS)
+
+    assert "Synthetic data." in ElementTree.parse(saved(chart, "SVG")).getroot().itertext()
+    assert axes_of(chart, tmp_path).figure.get_supxlabel() == "Synthetic data."
+    footer = np.asarray(Image.open(saved(chart, "PNG")).convert("L"))[-60:]
+    assert footer[:, :400].min() < 100 < footer[:, 600:].min()
+
+
 def test_a_plot_fits_a_dark_phone_and_a_tap_describes_a_point(browser, service):
     with Visitor(browser, service.url, viewport=PHONE, color_scheme="dark", has_touch=True) as phone:
         chart = plot(phone.page, "SELECT 3 AS a, 4 AS b", plot="scatter", x="a", y="b")

@@ -70,7 +70,7 @@ class MassFunction(Abundance):
 
     def draw(self) -> Drawing:
         drawing, fit_names = self.start(self.mass_symbol, self.chosen[0].mass.unit), {}
-        for colour, (haloes, snapnum) in enumerate(self.epochs(1, 2)):
+        for colour, (haloes, snapnum) in enumerate(self.epochs(drawing, 1, 2)):
             resolved = base.resolved_mass(haloes) or 0
             least = max(haloes.mass.span[0], resolved * _FEWEST_PARTICLES / base.RESOLVED_PARTICLES)
             drawing.curves.append(
@@ -120,7 +120,7 @@ class VelocityFunction(Abundance):
     def draw(self) -> Drawing:
         velocities = {h.name: h.quantity(c, "km/s") for h in self.chosen if (c := column_with(h.table, _PEAK_VELOCITY))}
         drawing = self.start("Vₘₐₓ", velocities[self.chosen[0].name].unit)
-        for haloes, snapnum in self.epochs(1):
+        for haloes, snapnum in self.epochs(drawing, 1):
             value, hosts = velocities[haloes.name], self.host_test(haloes, drawing)
             drawing.curves.append(self.curve(haloes, snapnum, value, "velocity", value.span[0], hosts))
         drawing.note("The turn at low velocities comes from the catalogue's lowest mass, and is not physical.")

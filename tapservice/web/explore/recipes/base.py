@@ -149,7 +149,7 @@ class Recipe(forms.Form):
         self.fields[name].widget.attrs["placeholder"] = ", ".join(f"{number:g}" for number in otherwise)
         return self.cleaned_data[name] or otherwise
 
-    def epochs(self, *usual: float) -> Iterator[tuple[Haloes, int | None]]:
+    def epochs(self, drawing: Drawing, *usual: float) -> Iterator[tuple[Haloes, int | None]]:
         """Yield each table with each snapshot asked for. `usual` are earlier redshifts for a table on its own."""
         known = self.chosen[0].redshifts.values()
         latest = round(max(0, min(known, default=0)), 2)
@@ -158,6 +158,10 @@ class Recipe(forms.Form):
         for haloes in self.chosen:
             zreds = haloes.redshifts
             nearest = [min((abs(zred - each), number) for number, zred in zreds.items())[1] for each in wanted if zreds]
+            for asked, number in zip(wanted, nearest, strict=False):
+                if abs(zreds[number] - asked) > 0.1 * (1 + abs(asked)):
+                    name = haloes.table.qualified_name
+                    drawing.note(f"The snapshot of {name} nearest to z = {asked:g} is at {haloes.epoch(number)}.")
             snapshots: list[int | None] = [*nearest] or [haloes.last_snapshot]
             for snapnum in dict.fromkeys(snapshots):
                 yield haloes, snapnum

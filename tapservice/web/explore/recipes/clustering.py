@@ -46,7 +46,7 @@ class Correlation(Recipe):
             "if the table fills its box. Error bars are Poisson's for the pairs, and understate the error at large r."
         )
         self.fields["least"].widget.attrs["placeholder"] = "all masses"
-        for haloes, snapnum in self.epochs():
+        for haloes, snapnum in self.epochs(drawing):
             for least in self.cleaned_data["least"] or [None]:
                 heavy = haloes.mass.compared(">=", 0 if least is None else 10**least)
                 chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), heavy)

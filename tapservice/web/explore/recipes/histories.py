@@ -25,7 +25,8 @@ class AccretionHistories(Recipe):
         drawing = Drawing({"label": "Redshift"}, {"label": "M(z) / final mass", "log": True})
         drawing.note(
             "Lines are medians, and bands hold 16 to 84% of the haloes. A branch that has ended counts as zero mass, "
-            "so the survivors do not raise the median; a band that runs off the bottom has lost over 16%."
+            "so the survivors do not raise the median; a band that runs off the bottom has lost over 16%. "
+            "A curve stops where half its branches have ended."
         )
         bins = self.mass_bins()
         for haloes in self.chosen:

@@ -27,7 +27,7 @@ class Stack(Recipe):
     def stacks(self, drawing: Drawing) -> Iterator[tuple[Haloes, Profiles, int | None, str, str]]:
         """Yield each curve's tables, snapshot, name and choice of haloes."""
         bins = self.mass_bins()
-        for haloes, snapnum in self.epochs():
+        for haloes, snapnum in self.epochs(drawing):
             assert haloes.profiles
             for low, high in bins:
                 chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), base.within(haloes, low, high))
@@ -134,7 +134,7 @@ class Concentrations(Recipe):
             f"Lines are medians, and bands hold 16 to 84% of the haloes, relaxed or not, in bins of {FEWEST_IN_BIN} "
             "or more. Concentrations are reliable only for haloes of some thousands of particles."
         )
-        for haloes, snapnum in self.epochs(1):
+        for haloes, snapnum in self.epochs(drawing, 1):
             value, mass = _concentration(haloes), haloes.mass
             drawing.note(f"In {haloes.table.qualified_name} the concentration is {value}.")
             chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), mass.compared(">", 0))
