@@ -6,7 +6,6 @@ import io
 import json
 import lzma
 import os
-import re
 import tempfile
 import zipfile
 import zlib
@@ -19,6 +18,7 @@ from typing import IO, Any
 from pydantic import BaseModel, ValidationError
 
 from tapservice import __version__, progress
+from tapservice.catalog.setup import is_newer
 from tapservice.errors import InputError, LimitError
 from tapservice.metadata import Table
 
@@ -138,8 +138,7 @@ class Reader:
         self._archive = archive
         with _reported_as_damaged(path, "its manifest cannot be read"):
             fields = dict(json.loads(archive.read(MANIFEST)))
-            # A later version may hold what this one would drop without a word.
-            if int(fields["format"]) > FORMAT or _numbers(fields["version"]) > _numbers(__version__):
+            if int(fields["format"]) > FORMAT or is_newer(str(fields["version"])):
                 raise self.too_new(fields["version"])
         try:
             self.manifest = Manifest(**fields)
@@ -183,10 +182,6 @@ def reading(path: Path) -> Iterator[Reader]:
         with _reported_as_damaged(path, "it is cut off, or is not a file that `cosmotap backup` wrote"):
             archive = zipfile.ZipFile(file)
         yield Reader(path, archive)
-
-
-def _numbers(version: str) -> tuple[int, ...]:
-    return tuple(map(int, re.findall(r"\d+", str(version))[:3]))
 
 
 def _damaged(path: Path, cause: str) -> InputError:

@@ -1,6 +1,7 @@
 """Bringing a database, new or old, to the state that this version needs."""
 
 import hashlib
+import re
 import secrets
 from contextlib import closing, suppress
 from functools import cache
@@ -15,6 +16,7 @@ from psycopg2 import sql
 from psycopg2.extensions import cursor as Cursor
 from psycopg2.extensions import parse_dsn
 
+from tapservice import __version__
 from tapservice.adql import SUPPORT_SQL
 from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, connect
 from tapservice.catalog.models import ServiceState
@@ -33,8 +35,9 @@ def prepare() -> None:
         if _stored_stamp(cursor) == stamp:
             return
         cursor.execute("SELECT pg_advisory_lock(%s)", [SETUP_LOCK])
-        if _stored_stamp(cursor) == stamp:
+        if (stored := _stored_stamp(cursor)) == stamp:
             return
+        _refuse_newer_database(stored)
         try:
             _set_up(cursor)
         except psycopg2.errors.InsufficientPrivilege as error:
@@ -45,8 +48,14 @@ def prepare() -> None:
         ServiceState.objects.update(stamp=stamp)
 
 
+def is_newer(version: str) -> bool:
+    """Whether that version of cosmotap is later than this one. It may store what this one would misread or drop."""
+    theirs, ours = ([int(number) for number in re.findall(r"\d+", each)[:3]] for each in (version, __version__))
+    return theirs > ours
+
+
 def _stamp() -> str:
-    """Sum up all that the set-up depends on."""
+    """Give this version, and after a space a digest of all that the set-up depends on."""
     config = get_config()
     migrations = [
         f"{app.label}.{file.name}"
@@ -54,21 +63,20 @@ def _stamp() -> str:
         for file in sorted(Path(app.path).glob("migrations/[0-9]*.py"))
     ]
     parts = (migrations, SUPPORT_SQL, config.reader_url, config.query_temp_mb)
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
+    return f"{__version__} {hashlib.sha256(repr(parts).encode()).hexdigest()}"
 
 
-def _stored_stamp(cursor: Cursor) -> str | None:
+def _stored_stamp(cursor: Cursor) -> str:
     try:
         cursor.execute(f"SELECT stamp FROM {ServiceState._meta.db_table}")
     except psycopg2.errors.UndefinedTable:
-        return None
-    return row[0] if (row := cursor.fetchone()) else None
+        return ""
+    return row[0] if (row := cursor.fetchone()) else ""
 
 
 def _set_up(cursor: Cursor) -> None:
     for schema in (SERVICE_SCHEMA, DATA_SCHEMA):
         cursor.execute(f"CREATE SCHEMA IF NOT EXISTS {schema}")
-    _refuse_newer_database()
     call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
     # CREATE OR REPLACE cannot change a function's parameters, so all are made anew, in one transaction.
     cursor.execute(
@@ -79,15 +87,19 @@ def _set_up(cursor: Cursor) -> None:
     _set_up_reader(cursor, state)
 
 
-def _refuse_newer_database() -> None:
+def _refuse_newer_database(stamp: str) -> None:
     from django.db.migrations.loader import MigrationLoader
 
     loader = MigrationLoader(orm_connection)
-    if unknown := sorted(set(loader.applied_migrations) - set(loader.disk_migrations)):
-        raise CosmotapError(
-            f"This database was written by a newer cosmotap: it has the migration {'.'.join(unknown[0])}, which this "
-            "version does not know. Nothing was changed. Upgrade cosmotap."
-        )
+    if is_newer(version := stamp.rpartition(" ")[0]):
+        sign = f"its version is {version}, and this is {__version__}"
+    elif unknown := sorted(set(loader.applied_migrations) - set(loader.disk_migrations)):
+        sign = f"it has the migration {'.'.join(unknown[0])}, which this version does not know"
+    else:
+        return
+    raise CosmotapError(
+        f"This database was written by a newer cosmotap: {sign}. Nothing was changed. Upgrade cosmotap."
+    )
 
 
 def _set_up_reader(cursor: Cursor, state: ServiceState) -> None:

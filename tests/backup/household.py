@@ -34,7 +34,7 @@ class Holdings:
 
     rows: list
     finished: str
-    result: bytes
+    result: str
     pending: str
 
     @classmethod
@@ -46,14 +46,14 @@ class Holdings:
         pending = client.create("SELECT SUM(n) FROM TAP_UPLOAD.mine", files={"f": UPLOAD}, UPLOAD="mine,param:f")
         rows = rows_of(client.sync(EVERYTHING))
         assert len(rows) == 4
-        return cls(rows, path_of(finished), client.result(finished).content, path_of(pending))
+        return cls(rows, path_of(finished), client.result(finished).text, path_of(pending))
 
     def check(self, service):
         client = Client(service.tap)
         finished, pending = service.tap + self.finished, service.tap + self.pending
-        assert rows_of(client.sync(EVERYTHING)) == self.rows
+        assert rows_of(client.sync(EVERYTHING)) == list(map(tuple, self.rows))
         assert rows_of(client.sync(NEAR_A_FACE)) == [(1,), (2,)]
-        assert (client.field(finished, "runId"), client.result(finished).content) == ("kept", self.result)
+        assert (client.field(finished, "runId"), client.result(finished).text) == ("kept", self.result)
         assert "Lemaître" in client.result(finished, RESPONSEFORMAT="csv").content.decode()
         client.post(f"{pending}/phase", data={"PHASE": "RUN"})
         assert client.finish(pending) == "COMPLETED"
