@@ -4,6 +4,7 @@ from tapservice.adql import registry
 from tapservice.adql.context import Context
 from tapservice.adql.spatial.forms import Separation
 from tapservice.adql.spatial.lookups import look_up_by_key
+from tapservice.adql.spatial.pairs import pair_by_cells
 from tapservice.adql.spatial.ranges import add_key_ranges
 from tapservice.adql.spatial.targets import is_transparent
 from tapservice.adql.tree import Call, ColumnRef, Literal, Select, selects_in
@@ -14,6 +15,7 @@ def use_keys(select: Select, context: Context) -> None:
     _repeat_in_subqueries(select)
     look_up_by_key(select)
     add_key_ranges(select)
+    pair_by_cells(select)
 
 
 def _repeat_in_subqueries(select: Select) -> None:

@@ -1,6 +1,6 @@
 """Find the conditions that confine a stored position to a region, however they are spelt."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -54,14 +54,22 @@ def limits_in(condition: Expr) -> Iterator[Limit]:
 def searches_in(conditions: Sequence[Expr]) -> Iterator[Search]:
     """Yield what follows if all the conditions are true."""
     limits = [limit for condition in conditions for limit in limits_in(condition)]
+    for form, box_size, args in shapes_in(conditions, limits):
+        yield from _either_way(form, box_size, args)
+    yield from _boxes(limits)
+
+
+def shapes_in(
+    conditions: Sequence[Expr], limits: Iterable[Limit]
+) -> Iterator[tuple[Form, float | None, Sequence[Expr]]]:
+    """Yield the form, box side and arguments of each test of a shape. An upper limit on a distance is one too."""
     for condition in conditions:
         if isinstance(condition, Call) and isinstance(test := condition.detail, Test):
-            yield from _either_way(test.form, test.box_size, condition.args)
+            yield test.form, test.box_size, condition.args
     for subject, operator, radius in limits:
         if operator != ">" and (apart := _separation(subject)) and apart.within.centred:
             points = subject.children[: 2 * len(apart.within.roles)]
-            yield from _either_way(apart.within, apart.box_size, [*points, _double(radius)])
-    yield from _boxes(limits)
+            yield apart.within, apart.box_size, [*points, _double(radius)]
 
 
 def _double(expr: Expr) -> Expr:

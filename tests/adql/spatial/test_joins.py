@@ -142,6 +142,32 @@ def test_a_with_query_can_be_joined_to_itself(cube, query):
     assert rows(result) == expected
 
 
+@pytest.mark.parametrize("radius", [1e-9, 8, BOX / 8, BOX / 4.001])
+def test_subqueries_that_no_index_serves_find_every_pair_once(cube, query, radius):
+    points = positions(cube["flat"])[:500]
+    matches = np.array([oracles.distances(points, each, BOX) <= radius for each in points])
+
+    result = query(
+        "WITH few AS (SELECT TOP 500 * FROM cube.flat ORDER BY id) SELECT a.id, b.id "
+        f"FROM few a LEFT JOIN few b ON sim_distance(a.x, a.y, a.z, b.x, b.y, b.z) <= {radius}"
+    )
+
+    assert rows(result) == pairs(matches, lone_halos=True)
+
+
+def test_a_filler_for_a_position_does_not_stop_a_join_of_subqueries(cube, query):
+    points = positions(cube["flat"])[:200]
+    matches = np.array([oracles.distances(points, each, BOX) <= 30 for each in points])
+
+    result = query(
+        "WITH few AS (SELECT id, x, y, z FROM cube.flat WHERE id < 200 "
+        "UNION SELECT id, 3.1e37 * id, y, z FROM cube.flat WHERE id BETWEEN 200 AND 250) "
+        "SELECT a.id, b.id FROM few a JOIN few b ON sim_distance(a.x, a.y, a.z, b.x, b.y, b.z) <= 30"
+    )
+
+    assert [pair for pair in rows(result) if max(pair) < 200] == pairs(matches)
+
+
 def test_limits_on_each_coordinate_make_a_join(cube, query):
     offsets = positions(cube["snaps"]) - positions(cube["halos"])[:, None]
     for limit, expected in {

@@ -29,7 +29,7 @@ def rows_read(cursor):
         own = node["Actual Rows"] + node.get("Rows Removed by Filter", 0) if "Relation Name" in node else 0
         return own * node["Actual Loops"] + sum(map(count, node.get("Plans", [])))
 
-    def run(text):
+    def run(text, count=count):
         cursor.execute("EXPLAIN (ANALYZE, FORMAT JSON) " + compile_query(text, catalog_for(OPERATOR)).sql)
         plan = cursor.fetchone()[0][0]["Plan"]
         assert plan["Actual Rows"] > 0
@@ -95,6 +95,27 @@ def test_a_constant_shape_reads_few_rows(rows_read, condition):
 )
 def test_joins_and_subqueries_read_few_rows(rows_read, text):
     assert rows_read(text) < ROWS / 40
+
+
+def rows_handled(node):
+    own = node["Actual Rows"] + node.get("Rows Removed by Join Filter", 0)
+    return own * node["Actual Loops"] + sum(map(rows_handled, node.get("Plans", [])))
+
+
+@pytest.mark.parametrize("join", ["JOIN", "LEFT JOIN"])
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        "TOP 2000 * FROM plans.particles WHERE snapnum = 1 ORDER BY id",
+        "snapnum, x, y, z + ra / 100 AS z FROM plans.particles WHERE id < 2000",
+        "* FROM plans.particles WHERE id < (SELECT 200 * MAX(id) FROM plans.halos)",
+        "TOP 2000 * FROM plans.particles WHERE MOD(id, 2) = 0 AND MOD(id, 4) = 0 AND MOD(id, 8) = 0",  # 1 is expected
+    ],
+)
+def test_a_with_query_that_no_index_serves_is_not_tested_against_all_its_rows(rows_read, chosen, join):
+    text = f"WITH s AS (SELECT {chosen}) SELECT p.x FROM s h {join} s p ON {NEAR} AND p.snapnum = h.snapnum"
+
+    assert rows_read(text, rows_handled) < 2000**2 / 5
 
 
 def test_each_of_many_shapes_under_or_keeps_close_ranges(rows_read):

@@ -17,6 +17,9 @@ SOURCES = [
     "(SELECT * FROM shared WHERE id > 2)",
     "(SELECT id, x, y, z, snapnum FROM tangle.b WHERE snapnum = 2)",
     "(SELECT TOP 9 * FROM tangle.a ORDER BY id)",
+    "(SELECT TOP 100 * FROM tangle.a)",
+    "(SELECT DISTINCT * FROM shared)",
+    "sealed",
     "(SELECT u.* FROM tangle.a v LEFT JOIN tangle.b u ON u.id = v.id + 5)",
 ]
 CONDITIONS = [
@@ -70,15 +73,16 @@ def random_query(rng):
     tables = ", ".join(join(rng, part) for part in (aliases[:cut], aliases[cut:]) if part)
     where = f"WHERE {condition(rng, aliases[:1], aliases)}" if cut or rng.random() < 0.5 else ""
     outputs = ", ".join(f"{alias}.id" for alias in aliases)
-    return f"WITH shared AS (SELECT * FROM tangle.b) SELECT {outputs} FROM {tables} {where}"
+    common = "shared AS (SELECT * FROM tangle.b), sealed AS (SELECT TOP 100 * FROM tangle.b)"
+    return f"WITH {common} SELECT {outputs} FROM {tables} {where}"
 
 
 def test_the_rewrites_never_change_a_result(catalog, cursor, monkeypatch):
     rng = random.Random(1)
-    queries = [random_query(rng) for _ in range(250)]
+    queries = [random_query(rng) for _ in range(400)]
     with_keys = [compile_query(text, catalog).sql for text in queries]
     monkeypatch.setattr(registry, "REWRITES", [])
-    telling = 0
+    telling = by_cells = 0
 
     for text, rewritten in zip(queries, with_keys, strict=True):
         results = []
@@ -88,4 +92,6 @@ def test_the_rewrites_never_change_a_result(catalog, cursor, monkeypatch):
 
         assert results[0] == results[1], text
         telling += bool(results[0]) and "LATERAL" in rewritten
+        by_cells += bool(results[0]) and "cells_round" in rewritten
     assert telling > 80
+    assert by_cells > 10

@@ -4,7 +4,6 @@ import math
 
 from django import forms
 
-from tapservice.metadata import KEY_BITS
 from tapservice.web.explore.haloes import MEGAPARSEC, Haloes, labelled, literal, where
 from tapservice.web.explore.recipes import base
 from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
@@ -12,7 +11,6 @@ from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
 _FARTHEST = 30  # in Mpc/h
 _FEW_HALOES = 3000  # the work grows with the square of their number, and the cube of the reach
 _DECADES = 2
-_GRID = 2**KEY_BITS
 
 
 class Correlation(Recipe):
@@ -62,24 +60,16 @@ class Correlation(Recipe):
         reach = min(reach, _FARTHEST) if unit == MEGAPARSEC else reach
         last_edge = width * (math.log10(reach) // width)
         first_edge = last_edge - width * max(1, round(_DECADES / width))
-        # The table's index would visit every neighbour, in the sample or not. Joining on coarse cells does not.
-        count = _GRID // math.ceil(_GRID * 10**last_edge / side)
-        cells = ", ".join(f"FLOOR(i{axis} * {count} / {_GRID}) AS cell_{axis}" for axis in "xyz")
-        adjacent = ",\n    ".join(f"MOD(cell_{a} + d{a}.step + {count}, {count}) AS cell_{a}" for a in "xyz")
         preamble, chosen = base.sampled(haloes, chosen, self.cleaned_data["sample"])
-        own, id = f"{haloes.role('id')}, {haloes.position()}", haloes.role("id")
-        distance = f"sim_distance({haloes.position('a.')}, {haloes.position('b.')})"
-        distance += "" if scale == 1 else f" * {literal(scale)}"
+        id, distance = haloes.role("id"), f"sim_distance({haloes.position('a.')}, {haloes.position('b.')})"
+        converted = distance if scale == 1 else f"{distance} * {literal(scale)}"
         shell = f"4 * PI() / 3 * (POWER(10, 3 * (bin + {width / 2})) - POWER(10, 3 * (bin - {width / 2})))"
         return (
-            f"{preamble}WITH h AS (\n  SELECT {own},\n    {cells}\n  FROM {haloes.name}{chosen}),\n"
-            f"steps AS (SELECT -1 AS step UNION ALL SELECT 0 UNION ALL SELECT 1),\n"
-            f"-- Each halo in its own cell and the 26 round it, so that near pairs share a cell.\n"
-            f"copies AS (\n  SELECT {own}, {adjacent}\n  FROM h, steps AS dx, steps AS dy, steps AS dz),\n"
+            f"{preamble}WITH h AS (\n  SELECT {id}, {haloes.position()} FROM {haloes.name}\n {chosen}),\n"
             f"pairs AS (\n"
-            f"  SELECT sim_bin(LOG10({distance}), {width}) AS bin, COUNT(*) AS dd\n"
-            f"  FROM h AS a JOIN copies AS b USING (cell_x, cell_y, cell_z)\n"
-            f"  WHERE a.{id} < b.{id} AND {distance} < {literal(10**last_edge)} GROUP BY bin),\n"
+            f"  SELECT sim_bin(LOG10({converted}), {width}) AS bin, COUNT(*) AS dd\n"
+            f"  FROM h AS a JOIN h AS b ON {distance} < {literal(10**last_edge / scale)}\n"
+            f"  WHERE a.{id} < b.{id} GROUP BY bin),\n"
             f"shells AS (\n"
             f"  SELECT bin, dd, n * (n - 1) / 2.0 / POWER({literal(side)}, 3)\n    * {shell} AS rr\n"
             f"  FROM pairs CROSS JOIN (SELECT COUNT(*) AS n FROM h) AS total\n"
