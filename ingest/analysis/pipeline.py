@@ -1,7 +1,9 @@
 """An analysis from end to end: run the finders, load their tables, and publish all of them at once."""
 
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import Path
 
 from ingest.analysis.finding import result_folder, run_finders
@@ -41,7 +43,7 @@ def analyse(
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
     checked_name(simulation.name, "simulation")
     simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
-    _check_room(simulation, plan, overwrite)
+    _check_room(simulation, plan, overwrite)  # now, and not only after hours of work
     memory = get_config().memory_mb << 20
     store.sweep()
     with claimed((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
@@ -49,37 +51,50 @@ def analyse(
         notes = run_finders(inputs, plan, folders, memory)
         with store.Staging() as staging:
             stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
-            former, others = _published(simulation, plan)
+            for name in sorted(table.name.lower() for table in stored):
+                staging.reserve(simulation.name, name)
+            former, others = _check_room(simulation, plan, overwrite)  # a table may have come meanwhile
             tables = staging.publish(simulation, stored, overwrite, access, drop_others=overwrite and not others)
     if others:
         for name in former - {table.name for table in tables}:
             store.drop(simulation.name, name)
-    return Outcome(tables, (*inputs.notes, *notes, *staging.notes))
+    return Outcome(tables, (*inputs.notes, *notes, *staging.notes, *_stranded(others, plan)))
 
 
-def _published(simulation: Simulation, plan: Plan) -> tuple[set[str], set[str]]:
-    """Return the names of the simulation's tables that the plan's finders made, and of all others."""
+def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> tuple[set[str], list[Table]]:
+    """Refuse if what is published stands in the way. Return the names that the plan's finders made, and the rest."""
     finders = {finder.name for finder in plan}
     tables = [record.table() for record in TableRecord.objects.filter(simulation__name__iexact=simulation.name)]
     former = {table.name for table in tables if table.provenance.get(_MADE_BY) in finders}
-    return former, {table.name for table in tables} - former
-
-
-def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> None:
-    """Fail now, not after hours of work, if what is published stands in the way."""
-    former, others = _published(simulation, plan)
+    others = [table for table in tables if table.name not in former]
+    for finder, table in product(plan, others):
+        if re.fullmatch(finder.table_names, table.name, re.IGNORECASE):
+            raise InputError(
+                f"{table.qualified_name} was loaded from elsewhere, and the analysis would overwrite it. "
+                f"Keep it with --{finder.name} none, or drop it first."
+            )
     if former and not overwrite:
         raise InputError(
             f"{simulation.name} already has the table {min(former)}. Add --replace to make it anew, "
             "or set the finders that have run before to none."
         )
-    if PARTICLES in plan and PARTICLES.name in map(str.lower, others):
-        raise InputError(
-            f"{simulation.name}.particles was loaded from elsewhere, and the analysis would overwrite it. "
-            "Keep it with --particles none, or drop it first."
-        )
     if others:
         store.merge_simulation(registry.get_simulation(simulation.name), simulation)
+    return former, others
+
+
+def _stranded(kept: Sequence[Table], plan: Plan) -> list[str]:
+    """Tell of the members of an earlier analysis's groups, if the new table of particles lacks them."""
+    names = [
+        table.name
+        for table in kept
+        if PARTICLES in plan
+        and any(key.target_table == PARTICLES.name for key in table.foreign_keys)
+        and not set(table.snapshots) <= set(plan[PARTICLES])
+    ]
+    if not names:
+        return []
+    return [f"particles no longer has the snapshots that these tables refer to: {', '.join(sorted(names))}."]
 
 
 def _drafts(

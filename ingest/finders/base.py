@@ -35,6 +35,7 @@ class Findings:
 class Finder(ABC):
     name: str  # also its option: `--NAME SNAPSHOTS`
     summary: str  # what it makes, for the command's help
+    table_names: str  # a regular expression for all that it may make, so that a clash shows before the work
     default: str = "all"  # or "last"
 
     @abstractmethod

@@ -14,6 +14,7 @@ _BATCH_ROWS = 65_536
 class ParticleFinder(Finder):
     name = "particles"
     summary = "the table of particles, and those that link them to groups"
+    table_names = "particles"
     default = "last"
 
     def find(self, task: Task) -> None:

@@ -19,6 +19,7 @@ _OVERDENSITIES = {"BDMV": "the virial overdensity of Bryan and Norman (1998)", "
 class BdmFinder(Finder):
     name = "bdm"
     summary = "spherical haloes, subhalos and their profiles"
+    table_names = "BDM[VW](prof)?"
 
     def find(self, task: Task) -> None:
         epoch = epoch_of(task.snapshot.conditions)

@@ -29,6 +29,7 @@ SUPERCLUSTER_LENGTHS = (0.35, 0.32, 0.29, 0.26, 0.23, 0.2, 0.17)
 class FofFinder(Finder):
     name = "fof"
     summary = "friends-of-friends groups and their trees"
+    table_names = "FOF(Particles)?[1-4]?|FOFc|FOFMtree|FOFSub|linkLength"
 
     def find(self, task: Task) -> None:
         levels = find_hierarchy(task, (COMMON_LENGTH, *LENGTHS))
@@ -122,6 +123,7 @@ class _FofTables:
 class SuperclusterFinder(Finder):
     name = "superclusters"
     summary = "friends-of-friends superclusters"
+    table_names = "FOFScl|FOFSclParticles_[0-9]+_l[0-6]|linkLengthScl"
     default = "last"
 
     def find(self, task: Task) -> None:

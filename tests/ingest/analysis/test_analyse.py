@@ -1,3 +1,4 @@
+import re
 import signal
 import subprocess
 from collections import Counter
@@ -8,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
+from ingest.analysis import pipeline
 from ingest.analysis.inputs import open_inputs
 from ingest.analysis.pipeline import analyse
 from ingest.analysis.plan import FINDERS, make_plan
@@ -16,9 +18,12 @@ from ingest.demo.nbody import Run, initial_conditions
 from ingest.disk import DiskArray
 from ingest.pipeline import ingest
 from tapservice.catalog import registry
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Simulation
 from tests.ingest.finders.boxes import as_sets, clustered_box, scipy_labels
+from tests.ingest.loading import new_simulation, write_text
 from tests.ingest.readers.snapshots.writers import Box, random_box, write_gadget, write_hdf5
 from tests.running import COMMAND, environment, wait_until
 
@@ -189,6 +194,44 @@ def test_particles_that_were_ingested_are_not_overwritten(database, folder):
     assert registry.get_table("ingested", "particles") == before
 
 
+@pytest.mark.parametrize(
+    ("table", "finder", "overwrite"),
+    [("fof", "fof", True), ("BDMVprof", "bdm", False), ("FOFScl", "superclusters", True)],
+)
+def test_an_ingested_table_of_a_finders_name_stops_the_analysis_before_it_starts(
+    database, tmp_path, monkeypatch, table, finder, overwrite
+):
+    name = new_simulation()
+    before = ingest(f"{name}.{table}", [write_text(tmp_path / "own.csv", "id,m", "1,2")]).table
+    monkeypatch.delattr(pipeline, "run_finders")
+
+    with pytest.raises(InputError, match=f"{table} was loaded from elsewhere.*--{finder} none"):
+        analysed(name, [write_gadget(tmp_path / "snap", random_box())], overwrite, **{finder: "all"})
+
+    assert registry.get_table(name, table) == before
+
+
+def test_a_table_that_is_ingested_during_the_analysis_is_not_overwritten(database, tmp_path, monkeypatch):
+    name, run_finders = new_simulation(), pipeline.run_finders
+
+    def ingest_meanwhile(*arguments):
+        ingest(f"{name}.particles", [write_text(tmp_path / "own.csv", "id,m", "1,2")])
+        return run_finders(*arguments)
+
+    monkeypatch.setattr(pipeline, "run_finders", ingest_meanwhile)
+    with pytest.raises(InputError, match="loaded from elsewhere"):
+        analysed(name, [write_gadget(tmp_path / "snap", random_box())], overwrite=True)
+
+    assert registry.get_table(name, "particles").row_count == 1
+
+
+def test_each_finder_declares_the_names_of_its_tables_and_of_no_others(summary):
+    for table in catalog_for(OPERATOR).tables_of("lcdm"):
+        if not table.is_view:
+            makers = [finder.name for finder in FINDERS if re.fullmatch(finder.table_names, table.name)]
+            assert makers == [registry.get_table("lcdm", table.name).provenance["finder"]]
+
+
 def test_finders_can_be_added_later_and_replaced_only_on_request(database, folder):
     early, late = folder / "snapshot_002.hdf5", folder / "snapshot_003.hdf5"
     analysed("stages", [early], superclusters="last", particles="last")
@@ -202,6 +245,8 @@ def test_finders_can_be_added_later_and_replaced_only_on_request(database, folde
         name for name in ("FOF", "FOFSclParticles_2_l0", "FOFSclParticles_3_l0") if registry.get_table("stages", name)
     ]
     assert present == ["FOF", "FOFSclParticles_3_l0"]
+    (note,) = analysed("stages", [early], overwrite=True, particles="last").notes
+    assert "no longer has the snapshots that these tables refer to: FOFSclParticles_3_l0" in note
 
 
 def test_a_snapshot_without_groups_gives_every_table_with_no_rows(database, tmp_path):
