@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import DTypeLike
 
 from tapservice.config import get_config
+from tapservice.errors import LimitError, when_disk_is_full
 
 # The share of the working memory that one buffer or array may hold before it goes to disk.
 BUFFER_SHARE = 32
@@ -48,15 +49,21 @@ class Scratch(ExitStack):
         self.memory = get_config().memory_mb * 2**20
         # Each of the sources stays open, with rows in memory, while the other steps do their work.
         self.reading_mb = max(get_config().memory_mb // (4 * sources), 8)
+        self._folder = get_config().folder("spill")
+        full = LimitError(
+            f"The disk that holds {self._folder} has no room for the working files of this load. "
+            "Free some space, or raise COSMOTAP_MEMORY_MB so that more of them stay in memory."
+        )
+        self.enter_context(when_disk_is_full(full))
 
     def file(self) -> IO[bytes]:
-        return self.enter_context(tempfile.TemporaryFile(dir=get_config().folder("spill")))
+        return self.enter_context(tempfile.TemporaryFile(dir=self._folder))
 
     def array(self, length: int, dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array. A long one is mapped from a file, so that the system can page it out."""
         if (size := length * np.dtype(dtype).itemsize) <= self.memory // BUFFER_SHARE:
             return np.empty(length, dtype)
-        with tempfile.TemporaryFile(dir=get_config().folder("spill")) as file:
+        with tempfile.TemporaryFile(dir=self._folder) as file:
             os.posix_fallocate(file.fileno(), 0, size)  # a full disk fails here, and not later with SIGBUS
             return np.memmap(file, dtype, "w+", shape=length).view(np.ndarray)
 

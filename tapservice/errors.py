@@ -1,5 +1,9 @@
 """The failures that users are meant to read."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class CosmotapError(Exception):
     """A failure whose message names the cause, the place and the remedy. It is shown without a traceback."""
@@ -58,3 +62,19 @@ class TooManyError(UnavailableError):
     def __init__(self, message: str, retry_after: int) -> None:
         super().__init__(message)
         self.retry_after = retry_after
+
+
+def is_disk_full(error: BaseException) -> bool:
+    """Whether a write ran out of disk, of quota, or of the size that a file may have."""
+    return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+
+
+@contextmanager
+def when_disk_is_full(failure: CosmotapError) -> Iterator[None]:
+    """Raise `failure` if a write in the block finds no room."""
+    try:
+        yield
+    except OSError as error:
+        if is_disk_full(error):
+            raise failure from error
+        raise

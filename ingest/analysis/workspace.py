@@ -1,6 +1,5 @@
 """The folder where an analysis keeps its finished steps, so that an interrupted run can go on from them."""
 
-import errno
 import fcntl
 import hashlib
 import shutil
@@ -10,7 +9,7 @@ from pathlib import Path
 
 from ingest.analysis.inputs import InputSnapshot
 from tapservice import __version__
-from tapservice.errors import CosmotapError, LimitError
+from tapservice.errors import CosmotapError, LimitError, when_disk_is_full
 
 
 @contextmanager
@@ -23,15 +22,12 @@ def claimed(folder: Path) -> Iterator[Path]:
         except BlockingIOError:
             raise CosmotapError(f"Another command is at work in {folder}. Wait until it has ended.") from None
         folder.mkdir(exist_ok=True)
-        try:
+        full = LimitError(
+            f"The disk that holds {folder} is full, so nothing was published. Make room and run this again, "
+            "which goes on where it stopped. `cosmotap analyse` can also use another disk, with --work."
+        )
+        with when_disk_is_full(full):
             yield folder
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT):
-                raise
-            raise LimitError(
-                f"The disk that holds {folder} is full, so nothing was published. Make room and run this again, "
-                "which goes on where it stopped. `cosmotap analyse` can also use another disk, with --work."
-            ) from error
         discard(folder)
 
 

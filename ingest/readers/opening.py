@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
@@ -11,8 +11,10 @@ from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
-from tapservice.formats.text import Layout
+from tapservice.formats.text import Layout, TextFile
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+
+_SAMPLE_BYTES = 1 << 20
 
 
 class UnknownFormatError(InputError):
@@ -86,8 +88,19 @@ def rough_shape(paths: Sequence[Path], format: str | None, options: TextOptions)
     layout = read_header(max(files, key=lambda path: sizes.get(path, 0)), format=format, options=options).detail
     if not isinstance(layout, Layout) or not (lines := layout.file.head()[layout.first_line - 1 :]):
         return 0, 0
+    # Files with the largest one's suffix are taken to be packed as it is.
+    growth = _growth(layout.file)
+    text_bytes = sum(size * (growth if path.suffix == layout.file.path.suffix else 1) for path, size in sizes.items())
     # Ids grow longer further down.
-    return len(layout.names), int(sum(sizes.values()) / (1.2 * max(map(len, lines)) + 2))
+    return len(layout.names), int(text_bytes / (1.2 * max(map(len, lines)) + 2))
+
+
+def _growth(file: TextFile) -> float:
+    """Guess low how many bytes of text a stored byte gives. The start of a file often packs better than the rest."""
+    stored: list[float] = []
+    with closing(file.chunks(_SAMPLE_BYTES, stored.append)) as chunks:
+        growth = len(next(chunks, b"")) / max(sum(stored), 1)
+    return min(growth, max(0.7 * growth, 1))
 
 
 def _in_natural_order(paths: Sequence[Path]) -> list[Path]:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.readers import read_table, recognise
 from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.text.spool import Spool
 from tapservice.metadata import Column, DataType
 from tapservice.units import to_vounit
 
@@ -33,8 +35,11 @@ class Container(Reader):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         tables = []
+        spool = request.cleanup.enter_context(closing(Spool((request.memory_mb << 20) // 4, request.spill_folder)))
         for header in headers:
-            tables.append(read_table(header.path, label=str(header.path), format=self.name, part=request.part))
+            tables.append(
+                read_table(header.path, label=str(header.path), format=self.name, part=request.part, spool=spool)
+            )
             request.cleanup.callback(tables[-1].close)
         shared = [_whole_if_meant(column, tables) for column in _shared_columns(headers, tables)]
         widths = [_width(column, tables) for column in shared]

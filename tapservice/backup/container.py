@@ -1,6 +1,5 @@
 """The backup file: a ZIP archive, whose manifest says what each member is and gives its SHA-256."""
 
-import errno
 import hashlib
 import io
 import json
@@ -19,7 +18,7 @@ from pydantic import BaseModel, ValidationError
 
 from tapservice import __version__, progress
 from tapservice.catalog.setup import is_newer
-from tapservice.errors import InputError, LimitError
+from tapservice.errors import InputError, LimitError, is_disk_full
 from tapservice.metadata import Table
 
 FORMAT = 1
@@ -120,7 +119,7 @@ def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
             raise taken
         Path(draft).replace(path)
     except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        if not is_disk_full(error):
             raise
         raise LimitError(f"There is no room for {path}, so no backup was made. Choose another disk.") from None
     finally:

@@ -1,6 +1,5 @@
 """A job's files, in the storage that web processes and workers share: one folder for each job."""
 
-import errno
 import os
 import shutil
 import tempfile
@@ -12,7 +11,7 @@ from typing import IO
 from django.core.files.storage import FileSystemStorage, InvalidStorageError, Storage, storages
 
 from tapservice.config import get_config
-from tapservice.errors import CosmotapError, NotFoundError, UnavailableError
+from tapservice.errors import CosmotapError, NotFoundError, UnavailableError, when_disk_is_full
 
 
 def _storage() -> Storage:
@@ -37,7 +36,7 @@ def _local_path(name: str) -> Path | None:
 @contextmanager
 def create(name: str) -> Iterator[IO[bytes]]:
     """Open a new file, which is safely stored once the block ends."""
-    try:
+    with when_disk_is_full(UnavailableError("The service has no disk space left for results. Tell its operator.")):
         if path := _local_path(name):
             path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.parent.mkdir(exist_ok=True)
@@ -50,10 +49,6 @@ def create(name: str) -> Iterator[IO[bytes]]:
             with tempfile.TemporaryFile(dir=get_config().folder("uploads")) as spool:
                 yield spool
                 _storage().save(name, spool)
-    except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            raise UnavailableError("The service has no disk space left for results. Tell its operator.") from error
-        raise
 
 
 def open_file(name: str) -> IO[bytes]:

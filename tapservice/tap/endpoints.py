@@ -1,6 +1,5 @@
 """What all endpoints share: the caller, cross-origin access, and failures in the form that clients can show."""
 
-import errno
 import logging
 import re
 from collections.abc import Callable
@@ -21,7 +20,14 @@ from django.views.decorators.csrf import csrf_exempt
 from tapservice.accounts.callers import Caller, client_of
 from tapservice.catalog.database import is_outage
 from tapservice.config import MAX_FORM_BYTES
-from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
+from tapservice.errors import (
+    CosmotapError,
+    ForbiddenError,
+    SignInError,
+    UnavailableError,
+    UnknownTableError,
+    is_disk_full,
+)
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
 from tapservice.tap.parameters import TooLargeError, check_size
@@ -120,7 +126,7 @@ def _explained(error: Exception) -> CosmotapError:
     if is_outage(error):
         logger.warning("The database failed: %r", error)
         return UnavailableError("The database cannot be reached. Try again in a few seconds.")
-    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+    if is_disk_full(error):
         logger.warning("A disk is full: %r", error)
         return UnavailableError("The service has no disk space left. Tell its operator.")
     logger.error("A request failed", exc_info=error)

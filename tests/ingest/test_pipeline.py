@@ -1,6 +1,7 @@
 import csv
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -9,6 +10,9 @@ from django.db import transaction
 from pyarrow import parquet
 
 from ingest.pipeline import ingest
+from ingest.readers import TextOptions
+from ingest.readers.opening import rough_shape
+from ingest.spill import Scratch
 from tapservice.catalog import registry
 from tapservice.config import get_config
 from tapservice.errors import InputError, LimitError
@@ -176,6 +180,36 @@ def test_too_little_disk_is_found_before_text_is_parsed(load, monkeypatch):
 
     with pytest.raises(LimitError, match=r"only 10.0 kB are free"):
         load("a,b", *["1,2"] * 5000, "a ragged row")
+
+
+@pytest.mark.parametrize("suffix", ["gz", "bz2", "zst"])
+def test_too_little_disk_is_found_before_compressed_text_is_parsed(tmp_path, simulation, monkeypatch, suffix):
+    path = tmp_path / f"halos.csv.{suffix}"
+    with pa.output_stream(path) as file:
+        file.write(b"a,b\n" + b"1,2\n" * 50_000 + b"a ragged row\n")
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage._replace(free=100_000))
+
+    with pytest.raises(LimitError, match=r"only 100 kB are free"):
+        ingest(f"{simulation}.halos", [path])
+
+
+@pytest.mark.parametrize("name", ["halos.csv", "halos.csv.gz", "utf16.csv"])
+def test_the_early_guess_of_the_rows_is_low_but_not_by_much(tmp_path, name):
+    ids = np.arange(100_000)
+    text = write_csv(tmp_path / "plain", {"id": ids, "m": np.random.default_rng(3).uniform(size=len(ids))}).read_text()
+    with pa.output_stream(tmp_path / name) as file:
+        file.write(text.encode("utf-16" if "16" in name else "utf-8"))
+
+    assert len(ids) / 3 < rough_shape([tmp_path / name], None, TextOptions())[1] <= len(ids)
+
+
+def test_a_disk_that_fills_under_the_working_files_is_named(tmp_path, simulation, monkeypatch):
+    file = write_csv(tmp_path / "many.csv", {"id": np.arange(100_000), "m": np.ones(100_000, int)})
+    monkeypatch.setattr(Scratch, "file", lambda self: self.enter_context(Path("/dev/full").open("r+b")))  # noqa: SIM115
+
+    with working_memory(16), pytest.raises(LimitError, match=r"holds .*spill has no room for the working files"):
+        ingest(f"{simulation}.many", [file])
 
 
 def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path, simulation, query):

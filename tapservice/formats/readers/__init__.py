@@ -10,6 +10,7 @@ from pathlib import Path
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import FileTable, blamed_on, check_size
 from tapservice.formats.text import TextOptions, TextTable, read_delimited
+from tapservice.formats.text.spool import Spool
 
 _HEAD_BYTES = 4096
 _GZIP = b"\x1f\x8b"
@@ -33,11 +34,12 @@ def read_table(
     part: str | None = None,
     max_bytes: int | None = None,
     options: TextOptions | None = None,
+    spool: Spool | None = None,
 ) -> FileTable | TextTable:
     """Read and check the whole file. The rows can then be read again and again, until they are closed.
 
     `label` stands for the path in messages. `part` picks one of several tables, by name or by number from 1.
-    `max_bytes` limits the size once unpacked.
+    `max_bytes` limits the size once unpacked. VOTable and ECSV files that share a `spool` share its memory.
     """
     format = format.lower() if format else recognise(path, label)
     if format not in TABLE_FORMATS:
@@ -52,7 +54,7 @@ def read_table(
         plain = _unpack(path, max_bytes, resources) if _is_gzip(path) else path
         found = reader.open_table(plain, part)
         check_size(found.least_bytes, max_bytes)
-        return FileTable(found, format, label, plain, max_bytes, resources.pop_all())
+        return FileTable(found, format, label, plain, max_bytes, resources.pop_all(), spool)
 
 
 def recognise(path: Path, label: str) -> str:

@@ -2,7 +2,7 @@
 
 import errno
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tapservice.errors import CosmotapError, InputError, LimitError
+from tapservice.errors import CosmotapError, InputError, LimitError, is_disk_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
 from tapservice.formats.markup import REPLACEMENT
@@ -47,10 +47,9 @@ def blamed_on(label: str, path: Path) -> Iterator[None]:
     except CosmotapError as error:
         raise type(error)(f"{label}: {error}") from None
     except Exception as error:
-        code = getattr(error, "errno", None)
-        if code in (errno.ENOSPC, errno.EDQUOT):
+        if is_disk_full(error):
             raise LimitError(f"{label}: there is no room to unpack it. Free some space, or set TMPDIR.") from None
-        if isinstance(error, OSError) and code in (errno.ENOENT, errno.EACCES, errno.EISDIR):
+        if isinstance(error, OSError) and error.errno in (errno.ENOENT, errno.EACCES, errno.EISDIR):
             raise InputError(f"{label} cannot be read: {error.strerror}.") from None
         reason = " ".join(str(error).replace(str(path), label).split())[:200].rstrip(".") or type(error).__name__
         raise InputError(f"{label} is cut off or damaged ({reason}). {COPY_AGAIN}") from None
@@ -84,7 +83,14 @@ class FileTable(Rows):
     """Rows that have been checked once, and can be read again until `close`."""
 
     def __init__(
-        self, found: Found, format: str, label: str, path: Path, max_bytes: int | None, resources: ExitStack
+        self,
+        found: Found,
+        format: str,
+        label: str,
+        path: Path,
+        max_bytes: int | None,
+        resources: ExitStack,
+        spool: Spool | None,
     ) -> None:
         self.format = format
         self.row_count = 0
@@ -92,24 +98,26 @@ class FileTable(Rows):
         places = {column.name: place for place, column in enumerate(found.columns)}
         self._masks = {places[name]: places[mask] for name, mask in found.masks.items() if {name, mask} <= set(places)}
         self._places = [place for place in range(len(found.columns)) if place not in self._masks.values()]
-        self._spool = Spool(_SPOOL_MEMORY_BYTES, None)
+        if spool is None:
+            spool = resources.enter_context(closing(Spool(_SPOOL_MEMORY_BYTES, None)))
+        self._spool, first = spool, len(spool)
         super().__init__(_named([found.columns[place] for place in self._places]), self)
         try:
             self._survey(max_bytes)
         except BaseException:
             self.close()
             raise
+        self._spooled = range(first, len(spool))
         self.notes = [f"{label}: {note}" for note in found.notes]
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         with blamed_on(self._label, self._path):
-            yield from map(self._spool.__getitem__, range(len(self._spool))) if self._found.parsed else self._read()
+            yield from map(self._spool.__getitem__, self._spooled) if self._found.parsed else self._read()
 
     def locate(self, row: int) -> str:
         return f"{self._label}, row {row + 1}"
 
     def close(self) -> None:
-        self._spool.close()
         self._resources.close()
 
     def _read(self) -> Iterator[pa.RecordBatch]:

@@ -1,6 +1,5 @@
 """A result set aside, for formats that must know all rows before they can write the first."""
 
-import errno
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from tapservice.errors import LimitError
+from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of
 from tapservice.formats.rows import Rows, arrow_schema
@@ -23,15 +22,11 @@ CHUNK_BYTES = 1 << 21
 @contextmanager
 def temporary_file() -> Iterator[IO[bytes]]:
     """Give a file without a name, which stays in memory while it is small."""
-    try:
-        with tempfile.SpooledTemporaryFile(CHUNK_BYTES) as file:
-            yield file
-    except OSError as error:
-        if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
-        raise LimitError(
-            "The service has no room to put this file together. Ask for fewer rows, or for VOTable or Parquet."
-        ) from error
+    full = LimitError(
+        "The service has no room to put this file together. Ask for fewer rows, or for VOTable or Parquet."
+    )
+    with when_disk_is_full(full), tempfile.SpooledTemporaryFile(CHUNK_BYTES) as file:
+        yield file
 
 
 class Spool:

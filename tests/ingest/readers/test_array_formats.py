@@ -11,7 +11,7 @@ import pytest
 from astropy.table import MaskedColumn, Table
 
 from ingest.pipeline import ingest
-from ingest.readers import read_header
+from ingest.readers import open_source, read_header
 from tapservice.errors import InputError
 from tapservice.metadata import Snapshot
 from tests.ingest.readers.loading import load, units_of
@@ -260,3 +260,19 @@ def test_several_containers_share_the_widest_types_but_need_the_same_columns(tmp
     assert load(tmp_path / "3")[1]["v_1"].to_pylist() == [None, 7]
     with pytest.raises(InputError, match="differ in other"):
         load(tmp_path / "1", tmp_path / "3")
+
+
+def test_many_parsed_files_share_one_budget_of_memory(tmp_path):
+    rows = 20_000
+    paths = [tmp_path / f"part{number}.ecsv" for number in range(8)]
+    for number, path in enumerate(paths):
+        header = "# %ECSV 1.0\n# ---\n# datatype:\n# - {name: n, datatype: int64}\nn\n"
+        path.write_text(header + "".join(f"{number * rows + row}\n" for row in range(rows)))
+    before = pa.total_allocated_bytes()
+
+    with open_source(paths, memory_mb=1) as source:
+        held = pa.total_allocated_bytes() - before
+        values = [value for batch in source.batches() for value in batch["n"].to_pylist()]
+
+    assert held < 3 * rows * 8
+    assert values == list(range(8 * rows))
