@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal
+from urllib.parse import urlsplit
 
 from pydantic import BaseModel, ConfigDict, Field, IPvAnyNetwork, ValidationError, field_validator
 
@@ -21,6 +22,7 @@ _FORMS = {
     "replica_urls": "postgresql://USER:PASSWORD@HOST/DATABASE for each replica",
     "shard_urls": "NAME=URL for each shard, with distinct names such as east_2, and postgresql:// URLs",
     "results_url": "a folder, or s3://BUCKET/PREFIX with its keys in s3_access_key and s3_secret_key",
+    "mail_url": "smtp://, smtps:// or smtp+starttls://, then USER:PASSWORD@HOST:PORT, with signs such as / as %2F",
 }
 
 PostgresUrl = Annotated[str, Field(pattern=r"^postgres(ql)?://")]
@@ -91,6 +93,12 @@ class Config(BaseModel):
             raise ValueError("a name is repeated")
         return pairs
 
+    @field_validator("public_url", "mail_url")
+    @classmethod
+    def _can_be_split(cls, url: str) -> str:
+        _ = urlsplit(url).port  # raises ValueError
+        return url
+
     @property
     def shards(self) -> dict[str, str]:
         return dict(self.shard_urls)
@@ -98,6 +106,11 @@ class Config(BaseModel):
     @property
     def results_are_in_s3(self) -> bool:
         return self.results_url.startswith("s3://")
+
+    @property
+    def results_place(self) -> str:
+        """The bucket or folder of results. A relative one is in the home, whichever folder a command is run in."""
+        return self.results_url if self.results_are_in_s3 else str(self.home / (self.results_url or "results"))
 
     @property
     def upload_bytes(self) -> int:
@@ -121,8 +134,7 @@ def default_home() -> Path:
     return Path(os.environ.get("XDG_DATA_HOME") or Path.home() / ".local/share") / "cosmotap"
 
 
-@cache
-def get_config() -> Config:
+def read_config() -> Config:
     home = Path(os.environ.get(f"{PREFIX}HOME") or default_home()).expanduser().absolute()
     file = home / "cosmotap.toml"
     overrides = {key: os.environ[name] for key in Config.model_fields if os.environ.get(name := PREFIX + key.upper())}
@@ -131,6 +143,9 @@ def get_config() -> Config:
     except ValidationError as error:
         complaints = dict.fromkeys(_explain(each, file, overrides) for each in error.errors())
         raise CosmotapError("\n".join(complaints)) from None
+
+
+get_config = cache(read_config)
 
 
 def secret_key(config: Config) -> str:

@@ -87,7 +87,7 @@ FILE_UPLOAD_TEMP_DIR = _config.home / "uploads"
 STORAGES = {
     "results": {
         "BACKEND": "django.core.files.storage.FileSystemStorage",
-        "OPTIONS": {"location": _config.results_url or _config.home / "results"},
+        "OPTIONS": {"location": _config.results_place},
     },
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }

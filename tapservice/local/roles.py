@@ -79,8 +79,9 @@ class Role:
             self._finishing += self._replaced
             self._replaced = []
 
-    def replace(self) -> None:
+    def replace(self, config: Config) -> None:
         """Start a new process. The old one works on until the new has settled, and then finishes what it has begun."""
+        self._command = _command(self.name, config, self._descriptors)
         if self._current:
             self._replaced.append(self._current)
             self._current = None

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import ExitStack, suppress
 
 from tapservice import __version__
-from tapservice.config import Config
+from tapservice.config import Config, read_config
 from tapservice.errors import CosmotapError
 from tapservice.local import servers
 from tapservice.local.listener import listen, local_address, local_url
@@ -84,11 +84,19 @@ class _Supervisor:
                     log.error("%s\nTrying again in %g s.", error, back_off.failed())
         if self._must_replace:
             self._must_replace = False
-            log.warning("Restarting. Requests and jobs that are under way will finish.")
-            for role in self.roles:
-                role.replace()
+            self._replace_roles()
         for role in self.roles:
             role.tend()
+
+    def _replace_roles(self) -> None:
+        try:
+            config = read_config()
+        except CosmotapError as error:
+            log.error("Not restarting. %s", error)
+            return
+        log.warning("Restarting. Requests and jobs that are under way will finish.")
+        for role in self.roles:
+            role.replace(config)
 
     def await_answer(self, address: tuple[str, int]) -> None:
         with socket.create_connection(address) as probe:

@@ -107,7 +107,21 @@ class TestWhileRunning:
 
         assert final_phase(submit(running, QUICK)) == "COMPLETED"
 
-    def test_sighup_replaces_every_process_and_lets_a_running_job_finish(self, running):
+    @pytest.fixture
+    def settings_file(self, module_home):
+        yield (file := module_home / "cosmotap.toml")
+        file.unlink()
+
+    def test_sighup_with_a_slip_in_the_settings_names_it_and_restarts_nothing(self, running, settings_file):
+        settings_file.write_text("wrokers = 3")
+
+        running.process.send_signal(signal.SIGHUP)
+
+        wait_until(lambda: "Did you mean workers?" in running.log())
+        assert "Restarting" not in running.log()
+
+    def test_sighup_replaces_every_process_and_lets_a_running_job_finish(self, running, settings_file):
+        settings_file.write_text("workers = 7")
         old = {name: role(running, name) for name in MARKS}
         job = submit(running, f"SELECT MAX(column_name) FROM ({ENDLESS}) AS endless")
         wait_until(lambda: phase(job) == "EXECUTING")
@@ -120,6 +134,7 @@ class TestWhileRunning:
         assert alive(old["worker"])
         requests.post(f"{job}/phase", {"PHASE": "ABORT"}, timeout=60)
         wait_until(lambda: not alive(old["worker"]), what="the old worker to go, now that its job has ended")
+        assert "--concurrency=7" in role(running, "worker")[0].cmdline()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM], ids=["SIGINT", "SIGTERM"])

@@ -4,7 +4,7 @@ import logging
 import pytest
 import requests
 
-from tapservice.config import Config, get_config
+from tapservice.config import Config, read_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import Leaf, Table, Tree
 from tapservice.monitoring import logs
@@ -20,7 +20,7 @@ def configure(monkeypatch):
     def read(**variables):
         for key, value in variables.items():
             monkeypatch.setenv(f"COSMOTAP_{key.upper()}", value)
-        return get_config.__wrapped__()
+        return read_config()
 
     return read
 
@@ -42,12 +42,19 @@ def test_lists_of_servers_can_be_variables_or_toml(configure, tmp_path):
         ("replica_urls", "mysql://owner:hunter2@db", "postgresql://"),
         ("results_url", "s3://owner:hunter2@bucket", "s3://BUCKET/PREFIX"),
         ("results_url", "gs://bucket", "s3://BUCKET/PREFIX"),
+        ("mail_url", "smpt://me:hunter2@mail", "smtp://"),
+        ("mail_url", "smtp://me:hunter2/x@mail", "%2F"),
     ],
 )
 def test_a_bad_address_is_explained_without_its_password(configure, key, value, advice):
     with pytest.raises(CosmotapError, match=f"COSMOTAP_{key.upper()}: .*{advice}") as refusal:
         configure(**{key: value})
     assert "hunter2" not in str(refusal.value)
+
+
+def test_a_relative_folder_of_results_is_in_the_home(configure):
+    assert configure(home="/srv/home", results_url="kept").results_place == "/srv/home/kept"
+    assert configure(results_url="/mnt/shared").results_place == "/mnt/shared"
 
 
 @pytest.mark.parametrize(
