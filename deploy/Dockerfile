@@ -10,7 +10,7 @@ RUN apt-get update \
 RUN --mount=type=bind,target=/source \
     pip install --no-cache-dir --constraint /source/constraints.txt '/source[s3]'
 
-USER cosmotap
+USER 990
 ENV COSMOTAP_HOME=/var/lib/cosmotap
 VOLUME /var/lib/cosmotap
 EXPOSE 8000
