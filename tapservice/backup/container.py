@@ -58,11 +58,15 @@ class Manifest(BaseModel):
     service: list[ServiceTable] = []
     data: list[DataTable] = []
     counts: dict[str, int] = {}
+    jobs_without_files: int = 0
     checksums: dict[str, str] = {}
 
     def summary(self) -> str:
         counts = {**self.counts, "row": sum(each.table.row_count for each in self.data)}
         return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
+
+    def notes(self) -> list[str]:
+        return [f"The backup lacks the files of {self.jobs_without_files:,} job(s)."] if self.jobs_without_files else []
 
 
 class _Hashing(io.RawIOBase):

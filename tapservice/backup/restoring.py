@@ -34,6 +34,7 @@ def restore(path: Path) -> tuple[Manifest, list[str]]:
     """Return what was restored, and notes for the operator."""
     with reading(path) as reader:
         _require_empty_home()
+        files.check_storage()
         _check(reader)
         store.sweep()
         with store.Staging() as staging:

@@ -1,7 +1,6 @@
 """Saving a home as it is at one moment, while the service runs and loads go on."""
 
 import shutil
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -30,19 +29,31 @@ class _DroppedError(CosmotapError):
     """A table went between the reading of the catalogue and its lock."""
 
 
-def back_up(path: Path, *, replace: bool = False) -> tuple[Manifest, list[str]]:
-    """Return what was saved, and notes for the operator."""
+def back_up(path: Path, *, replace: bool = False) -> Manifest:
     if not service.kinds_held():  # a slip in a nightly job must not replace a good backup
         raise CosmotapError(f"The home {get_config().home} is empty, so no backup was made. Check COSMOTAP_HOME.")
+    files.check_storage()
     with writing(path, replace=replace) as writer:
-        for _ in range(RETRIES):
-            with suppress(_DroppedError), transaction.atomic():
-                return _save(writer)
-        with transaction.atomic():
+        manifest, lost = _save_with_retries(writer)
+    # A job gives up files only as it ends or is deleted. If it has done neither, they were not where we looked.
+    now = dict(Job.objects.filter(pk__in=lost).values_list("id", "phase"))
+    if missing := [job for job, phase in lost.items() if now.get(job) == phase]:
+        raise CosmotapError(
+            f"{path} has everything but the files of {len(missing):,} job(s), such as {missing[0]}, which are not in "
+            f"{get_config().results_place}. See that results_url is set as the service has it, and run this again."
+        )
+    return manifest
+
+
+def _save_with_retries(writer: Writer) -> tuple[Manifest, dict[str, str]]:
+    for _ in range(RETRIES):
+        with suppress(_DroppedError):
             return _save(writer)
+    return _save(writer)
 
 
-def _save(writer: Writer) -> tuple[Manifest, list[str]]:
+@transaction.atomic
+def _save(writer: Writer) -> tuple[Manifest, dict[str, str]]:
     service.run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
     service.run("SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0")
     data = [_held(record) for record in TableRecord.objects.order_by("pk")]
@@ -59,7 +70,8 @@ def _save(writer: Writer) -> tuple[Manifest, list[str]]:
         },
     )
     # Nothing keeps a job's files from being deleted, so they go first.
-    notes = list(_save_job_files(writer))
+    lost = _save_job_files(writer)
+    manifest.jobs_without_files = len(lost)
     manifest.service = list(service.save_tables(writer))
     with suppress(FileNotFoundError):
         settings = (get_config().home / SETTINGS).read_bytes()
@@ -68,14 +80,15 @@ def _save(writer: Writer) -> tuple[Manifest, list[str]]:
     for each in data:
         _save_rows(writer, each)
     writer.finish(manifest)
-    return manifest, notes
+    return manifest, lost
 
 
 def _held(record: TableRecord) -> DataTable:
     """Lock the table as a query would, so that it outlasts being dropped or replaced."""
     table = record.table()
     try:
-        service.run(f"SELECT FROM {table.relation} AS held LIMIT 0")
+        # Not its partitions: that would leave a transaction idle on each shard, for as long as the backup takes.
+        service.run(f"LOCK TABLE ONLY {table.relation} IN ACCESS SHARE MODE")
     except ProgrammingError as error:
         if not isinstance(error.__cause__, UndefinedTable):
             raise
@@ -86,8 +99,9 @@ def _held(record: TableRecord) -> DataTable:
     return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=kind == "p")
 
 
-def _save_job_files(writer: Writer) -> Iterator[str]:
-    lost = set()
+def _save_job_files(writer: Writer) -> dict[str, str]:
+    """Return the phase of each job that lacks a file."""
+    lost = {}
     jobs = Job.objects.values_list("id", "phase", "parts", "result__file", "result__arrow_file")
     with progress.step("Saving results", jobs.count()) as advance:
         for job, phase, parts, *results in jobs.iterator():
@@ -95,13 +109,12 @@ def _save_job_files(writer: Writer) -> Iterator[str]:
                 try:
                     source = files.open_file(name)
                 except NotFoundError:
-                    lost.add(job)
+                    lost[job] = phase
                     continue
                 with source, writer.member(RESULTS + name, compress=not name.endswith(".arrow")) as file:
                     shutil.copyfileobj(source, file, CHUNK_BYTES)
             advance(1)
-    if lost:
-        yield f"{len(lost):,} job(s), such as {min(lost)}, lost their files meanwhile, and were saved without them."
+    return lost
 
 
 def _save_rows(writer: Writer, data: DataTable) -> None:

@@ -10,7 +10,7 @@ from tapservice.backup.container import SETTINGS
 from tapservice.config import Config
 
 SET_ASIDE = "cosmotap.saved.toml"
-_NAMES_A_SERVER = re.compile(r"(?!public_url|mail_url).*(_urls?$|shard|replica|s3)")
+_NAMES_A_SERVER = re.compile(r"(?!public_url|mail_url)(.*_urls?$|s3_)")
 
 
 def restore_settings(saved: bytes, home: Path) -> list[str]:

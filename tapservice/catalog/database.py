@@ -42,6 +42,11 @@ def is_outage(error: BaseException) -> bool:
     )
 
 
+def is_from_shard(error: psycopg2.Error) -> bool:
+    """Whether postgres_fdw has passed the error on from another server."""
+    return "remote SQL command" in (error.diag.context or "")
+
+
 class DatabaseUnreachableError(UnavailableError):
     """`reason` names hosts and logins, so it is for the operator alone."""
 

@@ -6,6 +6,7 @@ import psycopg2
 from psycopg2 import errorcodes as codes
 
 from tapservice.adql import CompiledQuery
+from tapservice.catalog.database import is_from_shard
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError
 
@@ -45,7 +46,8 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     if code.startswith(_QUOTABLE):
         message = error.diag.message_primary or "a value is not valid"
         return QueryError(f"{message[0].upper()}{message[1:].rstrip('.')}.")
-    if code == codes.UNDEFINED_TABLE and (error.diag.message_primary or "").endswith("does not exist"):
+    lacks_table = code == codes.UNDEFINED_TABLE and (error.diag.message_primary or "").endswith("does not exist")
+    if lacks_table and not is_from_shard(error):
         return StaleCatalogError("A table was replaced or removed as the query began. Run it again.")
     if code == codes.CONFIGURATION_LIMIT_EXCEEDED:
         return LimitError(
@@ -55,6 +57,8 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     if code.startswith(codes.CLASS_PROGRAM_LIMIT_EXCEEDED):
         return LimitError("The query is too large or too deeply nested for the database. Split it into simpler ones.")
     logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), query.sql[:2000])
+    if lacks_table:
+        return UnavailableError("A server has lost part of a table, so there is no answer. Tell the operator.")
     if code == codes.QUERY_CANCELED:
         return QueryError("The operator cancelled the query.")
     if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):

@@ -5,11 +5,12 @@ from contextlib import closing
 from itertools import groupby
 
 import pyarrow as pa
+from psycopg2.errors import UndefinedTable
 
 from tapservice.catalog.copy_out import stream_batches
 from tapservice.formats.rows import Rows
 from tapservice.metadata import Table
-from tapservice.store.session import Session, listed
+from tapservice.store.session import Session, listed, lost_on_shard
 
 
 def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
@@ -26,7 +27,12 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
                     "SET enable_indexonlyscan = off; SET enable_indexscan = off; SET enable_async_append = off"
                 )
                 sql = f"SELECT {names} FROM {relation} AS stored"
-                yield from stream_batches(session.on(shard).connection, sql, chosen)
+                try:
+                    yield from stream_batches(session.on(shard).connection, sql, chosen)
+                except UndefinedTable as error:
+                    if shard:
+                        raise lost_on_shard(table, error) from None
+                    raise
 
     return Rows(chosen, batches())
 

@@ -11,7 +11,7 @@ import psycopg2
 from psycopg2 import errors
 from psycopg2.extensions import connection as Connection
 
-from tapservice.catalog.database import DATA_SCHEMA, DatabaseUnreachableError, connect, open_connection
+from tapservice.catalog.database import DATA_SCHEMA, DatabaseUnreachableError, connect, is_from_shard, open_connection
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Leaf, Table
@@ -149,6 +149,14 @@ def listed(values: Sequence[object]) -> str:
     return ", ".join(map(str, values))
 
 
+def lost_on_shard(table: Table, error: psycopg2.Error) -> CosmotapError:
+    places = [leaf.shard for leaf in table.remote_leaves if f'"{leaf.relation}"' in str(error)]
+    return CosmotapError(
+        f"{f'The shard {places[0]}' if places else 'A shard'} no longer has its rows of {table.qualified_name}. "
+        "Check shard_urls, or load the table again with --replace, or drop it."
+    )
+
+
 @contextmanager
 def explained_failures(table: Table) -> Iterator[None]:
     """Put into the user's words those of PostgreSQL's refusals that the data or the disk can cause."""
@@ -167,7 +175,9 @@ def explained_failures(table: Table) -> Iterator[None]:
         raise InputError(f"{title} is too wide for PostgreSQL ({reason}). Leave out some columns.") from None
     except errors.TooManyColumns as error:
         raise InputError(f"{title} cannot be stored: PostgreSQL {error.diag.message_primary}.") from None
-    except errors.UndefinedTable:
+    except errors.UndefinedTable as error:
+        if is_from_shard(error):
+            raise lost_on_shard(table, error) from None
         raise InputError(f"{title} was dropped while it was being worked on. Run this again.") from None
     except errors.CharacterNotInRepertoire:
         raise InputError(f"{title} holds text that is not valid UTF-8. Convert it, and load it again.") from None

@@ -55,6 +55,10 @@ class Cluster(Servers):
     webs: list[Service]
     workers: list[Worker]
 
+    @property
+    def settings(self):
+        return super().settings | self.s3.settings
+
 
 @contextmanager
 def running_shards(**shard_settings):
@@ -89,13 +93,11 @@ def running_cluster():
         replica.start(log_statement="all", hot_standby_feedback="on", max_standby_streaming_delay=0)
         s3.await_answer()
         s3.bucket("results").create()
-        settings = servers.settings | {
+        settings = {
+            **servers.settings,
+            **s3.settings,
             "replica_urls": replica.url,
             "redis_url": redis.url,
-            "results_url": "s3://results/of/jobs",
-            "s3_endpoint": s3.url,
-            "s3_access_key": s3.ACCESS_KEY,
-            "s3_secret_key": s3.SECRET_KEY,
             "secret_key": "the same on every machine",
             "metrics_token": TOKEN,
             "log_format": "json",

@@ -127,6 +127,11 @@ class SeaweedFS(Server):
     def url(self):
         return f"http://127.0.0.1:{self.port}"
 
+    @property
+    def settings(self):
+        keys = {"s3_access_key": self.ACCESS_KEY, "s3_secret_key": self.SECRET_KEY}
+        return {"results_url": "s3://results/of/jobs", "s3_endpoint": self.url, **keys}
+
     def start(self):
         """Launch it. It takes seconds to answer, so the caller waits for that when it must."""
         self.folder.mkdir()

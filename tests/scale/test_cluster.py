@@ -327,12 +327,67 @@ def test_a_result_in_the_bucket_is_served_whole_and_in_ranges_by_any_web_process
     assert stored() == []
 
 
-def test_serve_does_not_start_on_a_bucket_that_it_cannot_use(cluster):
-    keys = {"s3_endpoint": cluster.s3.url, "s3_access_key": cluster.s3.ACCESS_KEY, "s3_secret_key": "wrong"}
+def test_neither_serve_nor_backup_starts_on_a_bucket_that_it_cannot_use(cluster):
+    for command in (["serve", "--port=0"], ["backup", cluster.files / "never.zip"]):
+        done = cluster.cosmotap(*command, s3_secret_key="wrong", check=False)
 
-    done = cluster.cosmotap("serve", "--port=0", results_url="s3://results", check=False, **keys)
+        assert "The bucket results of results_url cannot be used" in done.stderr
 
-    assert "The bucket results of results_url cannot be used" in done.stderr
+
+def test_an_excerpt_of_a_sharded_table_has_the_rows_of_its_region(cluster, client, query):
+    cluster.cosmotap("excerpt", "wide", "widebit", "--box", -10, 0, 0, 20, 30, 40)
+
+    adql = "SELECT * FROM wide.halos WHERE (x >= 90 OR x < 20) AND y < 30 AND z < 40"
+    assert_same(answer(client, "SELECT * FROM widebit.halos"), query(adql), adql)
+
+
+def test_a_backup_carries_shards_and_a_bucket_to_other_shards_and_another_bucket(cluster, client, query):
+    def stored(prefix):
+        found = cluster.s3.bucket("results").objects.filter(Prefix=f"{prefix}/{job[-32:]}/")
+        return {each.key.removeprefix(prefix): each.get()["Body"].read() for each in found}
+
+    job = client.run("SELECT * FROM wide.small")
+    for server in (cluster.primary, *cluster.shards.values()):
+        server.sql("CREATE DATABASE other OWNER owner")
+    cluster.primary.sql(ALLOW_SHARDS, "other")
+    other = {key: cluster.settings[key].replace("/sims", "/other") for key in ("database_url", "shard_urls")}
+    other |= {"home": cluster.folder / "other", "results_url": "s3://results/other"}
+
+    cluster.cosmotap("backup", file := cluster.files / "backup.zip")
+    cluster.cosmotap("restore", file, **other)
+
+    cluster.cosmotap("query", adql := "SELECT * FROM wide.halos", "-o", rows := cluster.files / "rows.parquet", **other)
+    assert pq.read_table(rows).sort_by("haloId").to_pydict() == query(adql).sort_by("haloId").to_pydict()
+    for shard in cluster.shards.values():
+        assert shard.sql("SELECT 1 FROM pg_tables WHERE schemaname = 'cosmotap_data'", "other")
+    assert len(stored("other")) == 2
+    assert stored("other") == stored("of/jobs")
+
+
+def test_a_backup_that_looks_for_results_in_the_wrong_place_does_not_pass_for_whole(cluster, client):
+    client.run("SELECT 1")
+
+    done = cluster.cosmotap("backup", file := cluster.files / "lacking.zip", results_url="", check=False)
+
+    assert done.returncode == 1
+    assert f"which are not in {cluster.settings['home']}/results. See that results_url" in done.stderr
+    assert "The backup lacks the files of" in cluster.cosmotap("restore", file, "--check").stdout
+
+
+def test_a_shard_that_has_lost_rows_is_named_and_nothing_passes_for_whole(cluster, client):
+    east = cluster.shards["east"]
+    leaves = leaves_on(east)
+    east.sql("; ".join(f"ALTER TABLE cosmotap_data.{name} SET SCHEMA public" for name in leaves))
+    try:
+        reply = client.sync("SELECT COUNT(*) FROM wide.halos")
+        backup = cluster.cosmotap("backup", cluster.files / "never.zip", check=False)
+        excerpt = cluster.cosmotap("excerpt", "wide", "never", "--box", 0, 0, 0, 9, 9, 9, check=False)
+    finally:
+        east.sql("; ".join(f"ALTER TABLE public.{name} SET SCHEMA cosmotap_data" for name in leaves))
+
+    assert "A server has lost part of a table" in error_of(reply)
+    for done in (backup, excerpt):
+        assert "The shard east no longer has its rows of wide." in done.stderr
 
 
 def test_the_replica_takes_published_tables_but_no_upload(cluster, client):
@@ -364,7 +419,7 @@ def test_a_replica_that_is_behind_is_passed_over_only_for_the_table_that_changed
 
 def test_a_query_that_the_replica_cancels_for_recovery_is_answered_by_the_primary(cluster, client):
     [(relation,)] = cluster.primary.sql(
-        "SELECT relation FROM cosmotap_service.catalog_tablerecord WHERE name = 'small'"
+        "SELECT relation FROM cosmotap_service.catalog_tablerecord WHERE name = 'small' AND spec->>'schema' = 'wide'"
     )
     await_replica(cluster, client)
     with logged_by(cluster.replica) as logged, ThreadPoolExecutor(1) as pool:
@@ -427,6 +482,9 @@ def test_a_shard_that_is_down_gives_an_error_and_never_part_of_an_answer(cluster
     assert rows_of(client.sync("SELECT COUNT(*) FROM wide.halos WHERE snapnum = 1")) == [(PER_SNAPSHOT,)]
     done = cluster.cosmotap("ingest", "wide.late", cluster.files / "small.parquet", *ON_SHARDS, check=False)
     assert "The shard west cannot be reached" in done.stderr
+    done = cluster.cosmotap("backup", cluster.files / "partial.zip", check=False)
+    assert "cosmotap: The shard west cannot be reached" in done.stderr
+    assert not list(cluster.files.glob("partial.zip*"))
 
 
 def test_the_health_check_fails_only_when_no_query_can_be_answered(cluster):

@@ -17,7 +17,7 @@ class Command(ServiceCommand):
         from tapservice.store.disk import in_words
 
         path = options["file"]
-        manifest, notes = back_up(path, replace=options["replace"])
+        manifest = back_up(path, replace=options["replace"])
         self.stdout.write(f"Saved {manifest.summary()} in {path} ({in_words(path.stat().st_size)}).")
-        for note in notes:
-            self.stdout.write(f"Note: {note}")
+        for note in manifest.notes():
+            self.stdout.write(f"Note: {note} They ended or were deleted while it was made.")

@@ -24,5 +24,5 @@ class Command(ServiceCommand):
             prepare()
             outcome, (manifest, notes) = "Restored", restore(path)
         self.stdout.write(f"{outcome} {manifest.summary()}, as of {manifest.created:%Y-%m-%d %H:%M} UTC.")
-        for note in notes:
+        for note in manifest.notes() + notes:
             self.stdout.write(f"Note: {note}")
