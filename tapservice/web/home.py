@@ -12,6 +12,9 @@ from tapservice.catalog.examples import examples_for, service_examples, table_ex
 from tapservice.catalog.listing import listed_name
 from tapservice.links import tap_url
 from tapservice.metadata import TAP_SCHEMA, Catalog, Column, Example, Simulation, Table
+from tapservice.web.explore.haloes import halo_tables
+from tapservice.web.explore.recipes.abundances import MassFunction
+from tapservice.web.explore.recipes.histories import AccretionHistories, main_branch_of_heaviest
 from tapservice.web.pages import page, query_url
 from tapservice.web.simulations import shown_tables
 
@@ -49,8 +52,7 @@ def home(request: HttpRequest, caller: Caller) -> HttpResponse:
     catalog, words = caller.catalog(), request.GET.get("search", "")[:200]
     matches = search(catalog, words)
     cards = [Card(each, shown_tables(catalog, each.name)) for each in catalog.simulations]
-    tables = [table for card in sorted(cards, key=lambda card: -card.row_count) for table in card.tables]
-    first = next((table for table in tables if "mass" in table.roles), None) or next(iter(tables), None)
+    first = starting_table(catalog, cards)
     context = {
         "catalog": catalog,
         "cards": cards,
@@ -88,21 +90,37 @@ def search(catalog: Catalog, text: str) -> list[Match]:
     return sorted(matches.values(), key=lambda match: match.rank)
 
 
+def starting_table(catalog: Catalog, cards: list[Card]) -> Table | None:
+    """Return the best catalogue of the largest simulation. Particles and profiles have masses too, but will not do."""
+    cards = sorted(cards, key=lambda card: -card.row_count)
+    catalogues = (each.table for card in cards for each in halo_tables(catalog, card.simulation))
+    return next(catalogues, None) or next((table for card in cards for table in card.tables), None)
+
+
 def starters(catalog: Catalog, table: Table) -> list[Starter]:
     """Return three things to try, with the given table and its simulation."""
     found = []
-    if "mass" in table.roles and table.box_size:
+    if any(each.table is table for each in MassFunction.tables_for(catalog)):
         url = f"{reverse('web:recipe', args=['mass-function'])}?{urlencode({'table': table.qualified_name})}"
         found.append(Starter("Draw the mass function", "A figure for a paper from a short form, with no SQL.", url))
     first = table_examples(catalog, table)[0]
     found.append(Starter(first.name.removesuffix(f" in {table.name}"), first.description, query_url(first.query)))
     simulation = catalog.simulation(table.schema)
+    found += _growth(catalog, simulation) if simulation else []
     others = [*(examples_for(catalog, simulation) if simulation else ()), *service_examples()]
     for example in sorted(others, key=_makes_a_plot, reverse=True):
         if example != first and "mass function" not in example.name.lower():
             url = query_url(example.query, view="plot") if _makes_a_plot(example) else query_url(example.query)
             found.append(Starter(example.name.removesuffix(f" in {table.name}"), example.description, url))
     return found[:3]
+
+
+def _growth(catalog: Catalog, simulation: Simulation) -> list[Starter]:
+    for haloes in halo_tables(catalog, simulation):
+        if AccretionHistories.suits(haloes) and haloes.can_search(haloes.mass.column.name):
+            url = query_url(main_branch_of_heaviest(haloes), view="plot")
+            return [Starter("Watch a halo grow", "The mass of the largest one, along its main branch.", url)]
+    return []
 
 
 def _makes_a_plot(example: Example) -> bool:

@@ -1,6 +1,7 @@
 """The first page, and the pages of simulations and tables."""
 
 import itertools
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 import requests
@@ -14,7 +15,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.metadata import Catalog, Column, DataType, ForeignKey, Simulation, Table
 from tapservice.web.diagram import diagram_of
 from tapservice.web.halo_links import result_links
-from tapservice.web.home import starters
+from tapservice.web.home import Card, starters, starting_table
 from tapservice.web.simulations import shown_tables
 from tests.publishing import publish
 from tests.web.browsing import MARKUP, assert_shows, grid_rows
@@ -54,6 +55,20 @@ def test_other_formats_get_the_same_pages_from_their_roles(request, page, tap, s
     best = tap.run_sync(f"SELECT TOP 1 treeNodeId FROM {sample}.{name} ORDER BY snapnum DESC, Mvir DESC")
     assert int(node) == best["treeNodeId"][0]
     expect(page.locator(".grid a").first).to_have_attribute("href", f"/sim/{sample}/{name}/{node}")
+
+
+def test_the_first_page_starts_with_haloes_although_profiles_have_masses_too(demo, query):
+    catalog = catalog_for(ANONYMOUS)
+    tables = [catalog.table("miniMDR1", name) for name in ("BDMVprof", "BDMV")]
+
+    first = starting_table(catalog, [Card(catalog.simulation("miniMDR1"), tables)])
+    recipe, _, growth = starters(catalog, first)
+
+    assert recipe.url == "/recipes/mass-function?table=miniMDR1.BDMV"
+    history = query(parse_qs(urlsplit(growth.url).query)["q"][0])
+    heaviest = query("SELECT MAX(mass) AS mass FROM miniMDR1.FOF WHERE snapnum = 85")
+    assert (history["zred"][0].as_py(), history["mass"][0]) == (0, heaviest["mass"][0])
+    assert len(history) > 5
 
 
 def test_filters_write_the_query_and_stay_in_the_url(page, tap, rockstar):

@@ -109,30 +109,25 @@ function drawBar(scene: Scene, painter: Painter, theme: Theme): void {
 }
 
 function drawLegend(scene: Scene, painter: Painter, theme: Theme): void {
-  const named = scene.placed.figure.series.filter((series) => series.name);
-  if (!named.length) return;
-  const size = scene.fontSize - 1;
-  const line = size + 5;
-  const width = 42 + Math.max(...named.map((series) => textWidth(series.name ?? "", size)));
-  const box = emptiestCorner(scene, width, named.length * line + 8);
-  painter.clipped(scene.frame, () => {
-    painter.path(rectangle(box), { fill: theme.paper, opacity: 0.8 });
-    named.forEach((series, index) => {
-      const [x, y] = [box.left + 6, box.top + 4 + (index + 0.5) * line];
-      const fill = colourOf(series, theme);
-      if (series.spread === "band" || series.mark === "steps") {
-        painter.path(`M${x} ${y - 5}h24v10h-24Z`, { fill, opacity: BAND_OPACITY });
-      }
-      if (series.mark !== "points") painter.path(`M${x} ${y}h24`, linePen(series, theme));
-      if (series.mark === "points" || series.dotted) painter.circle(x + 12, y, 3.2, { fill });
-      painter.text(series.name ?? "", x + 31, y, { size, colour: theme.ink });
-    });
+  if (!scene.legend) return;
+  const { fontSize: size, lineHeight, width, height, place } = scene.legend;
+  const box = place ? { ...place, width, height } : emptiestCorner(scene, width, height);
+  painter.path(rectangle(box), { fill: theme.paper, opacity: 0.8 });
+  scene.legend.series.forEach((series, index) => {
+    const [x, y] = [box.left + 6, box.top + 4 + (index + 0.5) * lineHeight];
+    const fill = colourOf(series, theme);
+    if (series.spread === "band" || series.mark === "steps") {
+      painter.path(`M${x} ${y - 5}h24v10h-24Z`, { fill, opacity: BAND_OPACITY });
+    }
+    if (series.mark !== "points") painter.path(`M${x} ${y}h24`, linePen(series, theme));
+    if (series.mark === "points" || series.dotted) painter.circle(x + 12, y, 3.2, { fill });
+    painter.text(series.name ?? "", x + 31, y, { size, colour: theme.ink });
   });
 }
 
 function emptiestCorner(scene: Scene, width: number, height: number): Box {
   const { frame } = scene;
-  const lefts = [Math.max(frame.left, frame.left + frame.width - width - 10), frame.left + 10];
+  const lefts = [frame.left + frame.width - width - 10, frame.left + 10];
   const corners = [frame.top + 10, frame.top + frame.height - height - 10].flatMap((top) =>
     lefts.map((left) => ({ left, top, width, height })),
   );

@@ -1,7 +1,7 @@
 /** One view of a figure at one size: where its axes lie, and whether its points are many enough to be binned. */
 
 import type { Ramp } from "./colours";
-import { type Axis, extent, type Grid, type Range } from "./figure";
+import { type Axis, extent, type Grid, type Range, type Series } from "./figure";
 import { type Box, textWidth } from "./painters";
 import type { Placed, PlacedSeries, View } from "./placing";
 import { type Tick, ticksOf } from "./ticks";
@@ -9,10 +9,21 @@ import { type Tick, ticksOf } from "./ticks";
 export const MOST_POINTS = 20_000;
 const CELL_PIXELS = 3;
 const TALLEST = 480;
+const LEGEND_MARGINS = 42;
 
 export interface Density extends Grid {
   series: PlacedSeries;
   counts: Uint32Array;
+}
+
+export interface Legend {
+  series: Series[];
+  fontSize: number;
+  lineHeight: number;
+  width: number;
+  height: number;
+  /** Given if it lies under the plot; otherwise it takes a corner of the frame. */
+  place?: { left: number; top: number };
 }
 
 export interface Scene {
@@ -27,6 +38,7 @@ export interface Scene {
   x(place: number): number;
   y(place: number): number;
   density?: Density;
+  legend?: Legend;
   bar?: { axis: Axis; range: Range; ramp: Ramp };
 }
 
@@ -44,12 +56,17 @@ export function compose(placed: Placed, view: View, width: number, forPrint = fa
   const across = Math.max(40, Math.round(width - left - right));
   const frame = { left, top: Math.round(top), width: across, height: Math.round(across * aspect) };
   if (figure.aspect !== 1) frame.height = Math.max(240, Math.min(frame.height, TALLEST));
+  const bottom = Math.round(frame.top + frame.height + (figure.x.bare ? 0.8 : 3.6) * fontSize);
+  const legend = legendOf(figure.series, fontSize - 1, width);
+  // One that is wider than half the frame would cover part of a curve in any corner.
+  if (legend && legend.width > across / 2) legend.place = { left: Math.min(left, width - legend.width), top: bottom };
   const scene: Scene = {
     placed,
     view,
     width,
-    height: Math.round(frame.top + frame.height + (figure.x.bare ? 0.8 : 3.6) * fontSize),
+    height: bottom + (legend?.place ? legend.height : 0),
     fontSize,
+    legend,
     frame,
     ticks: { x: ticksOf(figure.x, view.x, Math.max(3, across / 100)), y: yTicks },
     x: (place) => frame.left + (frame.width * (place - view.x[0])) / (view.x[1] - view.x[0]),
@@ -61,6 +78,15 @@ export function compose(placed: Placed, view: View, width: number, forPrint = fa
   const range: Range = [0, Math.max(1, extent(density.values)[1])];
   const counting = { axis: { label: "Rows per cell", log: true }, range, ramp: "viridis" as const };
   return { ...scene, density, bar: scene.bar ?? counting };
+}
+
+function legendOf(all: Series[], usualSize: number, room: number): Legend | undefined {
+  const series = all.filter(({ name }) => name);
+  if (!series.length) return undefined;
+  const longest = Math.max(...series.map(({ name = "" }) => textWidth(name, usualSize)));
+  const shrinking = Math.min(1, (room - LEGEND_MARGINS) / longest);
+  const [width, lineHeight] = [LEGEND_MARGINS + longest * shrinking, usualSize + 5];
+  return { series, fontSize: usualSize * shrinking, lineHeight, width, height: series.length * lineHeight + 8 };
 }
 
 /** Count the points in view, and average their shades. Return nothing if they are few enough to draw. */

@@ -82,7 +82,8 @@ def register(request: HttpRequest, caller: Caller) -> HttpResponse:
         if user.is_active:
             login(request, user)
             return redirect("accounts:account")
-        messages.success(request, "Your account is made. You can sign in once the operator has approved it.")
+        remedy = f"If you run this service yourself, type: cosmotap users {user.username} --approve"
+        messages.success(request, f"Your account is made. You can sign in once the operator has approved it. {remedy}")
         return redirect("accounts:sign-in")
     lede = "The operator approves each new account." if mode == "approval" else ""
     return render(request, FORM, {"form": form, "heading": "Register", "lede": lede, "action": "Register"})

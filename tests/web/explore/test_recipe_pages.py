@@ -1,7 +1,16 @@
+from dataclasses import asdict, replace
+
 import pytest
+from django.http import QueryDict
+from django.template.loader import render_to_string
+from django.test import RequestFactory
 from numpy.testing import assert_allclose
 from playwright.sync_api import expect
 
+from tapservice.catalog.access import ANONYMOUS
+from tapservice.catalog.visible import catalog_for
+from tapservice.web.explore.haloes import Haloes
+from tapservice.web.explore.recipes.abundances import MassFunction
 from tapservice.web.explore.recipes.views import RECIPES
 from tests.web.browsing import PHONE, Visitor, accessibility_faults, scrolls_sideways
 from tests.web.explore.figures import axes_of, column, drawn
@@ -62,6 +71,22 @@ def test_bad_choices_are_marked_and_an_empty_bin_is_named(page):
     expect(finished(page)).to_contain_text("log M = 17 to 18: too few haloes")
 
 
+@pytest.mark.parametrize(
+    ("rows", "choices", "runs"),
+    [(10**5, "", True), (10**9, "", False), (10**9, "table=miniMDR1.BDMV", False), (10**9, "redshifts=", True)],
+)
+def test_a_large_table_is_read_only_once_the_form_has_been_sent(rows, choices, runs):
+    catalog = catalog_for(ANONYMOUS)
+    haloes = Haloes(catalog, replace(catalog.table("miniMDR1", "BDMV"), row_count=rows))
+    form = MassFunction([haloes], QueryDict(choices))
+
+    context = {"form": form, "drawing": asdict(form.drawing())}
+    text = render_to_string("web/recipe.html", context, RequestFactory().get("/"))
+
+    assert ("js/recipe" in text, "Draw the figure" in text) == (runs, not runs)
+    assert "FROM miniMDR1.BDMV" in text
+
+
 def test_a_slow_curve_becomes_a_job(page, tap, tmp_path):
     page.route("**/tap/sync", lambda route: None)  # a network that holds the request back
 
@@ -76,5 +101,7 @@ def test_the_recipes_suit_a_dark_phone(browser, service):
         phone.page.goto("/recipes")
         assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])
         phone.page.get_by_role("link", name="Accretion histories").click()
-        finished(phone.page)
+        chart = finished(phone.page)
+        canvas, frame = (chart.locator(part).bounding_box() for part in ("canvas", ".chart-surface"))
+        assert canvas["y"] + canvas["height"] - frame["y"] - frame["height"] > 70, "the legend lies under the axis"
         assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])

@@ -16,6 +16,7 @@ from tapservice.web.explore.reading import Figure, read_rows
 
 MOST_CURVES = 7  # as many as there are colours
 RESOLVED_PARTICLES = 100
+MOST_ROWS_UNASKED = 1_000_000  # in a snapshot; a mass function of as many takes 0.2 s
 
 
 @dataclass(frozen=True)
@@ -93,7 +94,7 @@ class Recipe(forms.Form):
     table = forms.MultipleChoiceField(label="Tables", widget=forms.CheckboxSelectMultiple)
 
     def __init__(self, offered: list[Haloes], given: QueryDict) -> None:
-        """Whatever `given` lacks has its default, so that every recipe opens with a figure."""
+        """Whatever `given` lacks has its default, so that every recipe opens ready to draw."""
         self.offered = {each.table.qualified_name: each for each in offered}
         preferred = [
             name for name, each in self.offered.items() if each.table.schema.lower() == given.get("sim", "").lower()
@@ -101,6 +102,7 @@ class Recipe(forms.Form):
         data: dict[str, Any] = {name: given.get(name) or each.initial for name, each in self.base_fields.items()}
         data["table"] = list(dict.fromkeys(given.getlist("table"))) or (preferred or list(self.offered))[:1]
         super().__init__(data, label_suffix="")
+        self.was_sent = any(name in given for name in self.base_fields if name != "table")
         # The list scrolls, so the chosen tables come first, and then the rest of their simulations.
         schemas = {name.partition(".")[0] for name in data["table"]}
         listed = sorted(
@@ -137,6 +139,11 @@ class Recipe(forms.Form):
     @property
     def chosen(self) -> list[Haloes]:
         return [self.offered[name] for name in self.cleaned_data["table"]]
+
+    @property
+    def waits(self) -> bool:
+        """Say whether the figure is too costly to draw for someone who has only opened the page."""
+        return not self.was_sent and sum(each.rows_per_snapshot for each in self.chosen) > MOST_ROWS_UNASKED
 
     @property
     def mass_symbol(self) -> str:

@@ -3,6 +3,7 @@
 from tapservice.adql.names import as_listed
 from tapservice.metadata import Tree
 from tapservice.web.explore.haloes import Haloes, where
+from tapservice.web.explore.maps import top_by_mass
 from tapservice.web.explore.recipes import base
 from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
 
@@ -40,6 +41,18 @@ class AccretionHistories(Recipe):
             f"A bin of more than {MOST_HALOES:,} haloes is replaced by a repeatable sample of about that many."
         )
         return drawing
+
+
+def main_branch_of_heaviest(haloes: Haloes) -> str:
+    tree = haloes.table.tree or Tree()
+    node, leaf = as_listed(tree.node), as_listed(tree.main_leaf)
+    return (
+        f"WITH h AS (\n  {top_by_mass(haloes, haloes.last_snapshot, 1)})\n"
+        f"SELECT r.zred, {haloes.role('mass', 'p.')}\n"
+        f"FROM h JOIN {haloes.name} AS p ON p.{node} BETWEEN h.{node} AND h.{leaf}\n"
+        f"  JOIN {as_listed(haloes.table.schema)}.redshifts AS r ON r.snapnum = {haloes.role('snapshot', 'p.')}\n"
+        f"ORDER BY r.zred"
+    )
 
 
 def _query(haloes: Haloes, chosen: str) -> str:
