@@ -23,6 +23,8 @@ class Options:
     periodic: bool = True
     curve: str | None = None
     snapnum: int | None = None
+    snapnum_from_names: bool = False
+    strip_prefixes: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)  # an empty name takes a role away
     ids_restart: bool = False
     across_gaps: bool = False
@@ -48,6 +50,8 @@ class Options:
             raise InputError(f"There is no curve {self.curve}. Choose {' or '.join(CURVES)}.")
         if self.snapnum is not None and not 0 <= self.snapnum < 2**15:
             raise InputError(f"--snapnum is {self.snapnum}, but snapshots run from 0 to {2**15 - 1}.")
+        if self.snapnum is not None and self.snapnum_from_names:
+            raise InputError("Give --snapnum or --snapnum-from-names, not both.")
         if self.sample is not None and not 0 < self.sample <= 1:
             raise InputError(f"--sample is {self.sample}, but it is the fraction to keep, such as 0.01.")
         if self.access is not None and not self.access.strip():

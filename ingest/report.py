@@ -14,6 +14,7 @@ from tapservice.store import estimate_bytes
 from tapservice.store.disk import in_words
 from tapservice.store.keys import CellColumns
 from tapservice.store.layout import planned_indexes
+from tapservice.units import as_typed
 
 # Rough costs on two cores. They give a tree table of 2 million rows 21 s, where it took 17 to 25 s.
 _SECONDS_PER_VALUE = 1e-7
@@ -97,7 +98,7 @@ def audience(table: Table, access: str | None = None) -> str:
 def _snapshots(numbers: Sequence[int]) -> str:
     if len(numbers) > 4:
         return f"{len(numbers)}, from {numbers[0]} to {numbers[-1]}"
-    return ", ".join(map(str, numbers))
+    return f"{len(numbers)}, numbered {', '.join(map(str, numbers))}" if numbers else ""
 
 
 def _box(table: Table) -> str:
@@ -105,7 +106,7 @@ def _box(table: Table) -> str:
         return ""
     if table.box_size is None:
         return "none; the positions do not wrap round"
-    return f"{table.box_size:g} {x.unit}".strip() + f", with keys on the {table.curve} curve"
+    return f"{table.box_size:g} {as_typed(x.unit)}".strip() + f", with keys on the {table.curve} curve"
 
 
 def _columns(table: Table) -> list[str]:

@@ -128,3 +128,8 @@ def spell(powers: Powers) -> str | None:
 
 def _raised(name: str, power: Fraction) -> str:
     return name if power == 1 else f"{name}**{power}" if power.denominator == 1 else f"{name}**({power})"
+
+
+def as_typed(unit: str) -> str:
+    """Spell a unit of length or mass as people write it, `Mpc/h`, which `to_vounit` reads back."""
+    return unit.replace(LITTLE_H, "h")

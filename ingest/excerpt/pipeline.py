@@ -19,6 +19,7 @@ from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store.layout import is_number
 from tapservice.store.session import Session, explained_failures
+from tapservice.units import as_typed
 
 
 @dataclass(frozen=True)
@@ -55,9 +56,7 @@ def make_excerpt(
                 parts.append(_store(cut, name, selection, staging))
         if not any(part.counts.inside for part in parts):
             raise InputError(
-                f"Nothing of {simulation.name} lies in that region, so no excerpt was made. The corners are in the "
-                f"unit of its box, whose side is {simulation.box_size:g} {simulation.length_unit}".rstrip()
-                + "."
+                f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_scale(simulation)}"
             )
         notes = list(_loose_ends(cuts, selection))
         parts.sort(key=lambda part: tables.index(part.cut.table))
@@ -89,7 +88,16 @@ def _whole(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]
                 f"{axis}1 must be a number above {axis}0, but they are {high:g} and {low:g}. The order is X0 Y0 Z0 "
                 f"X1 Y1 Z1; to reach across a face, add {simulation.box_size:g} to {axis}1."
             )
+    if min(high - low for low, high in zip(corners[:3], corners[3:], strict=True)) > 2 * (simulation.box_size or 0):
+        raise InputError(
+            f"That region is far larger than all of {simulation.name}, so no excerpt was made. {_scale(simulation)}"
+        )
     return replace(simulation, region=tuple(map(float, corners))), tables
+
+
+def _scale(simulation: Simulation) -> str:
+    side = f"{simulation.box_size:g} {as_typed(simulation.length_unit)}".rstrip()
+    return f"The corners are in the unit of its box, whose side is {side}."
 
 
 def _table_named(name: str, tables: Sequence[Table]) -> str:

@@ -7,13 +7,14 @@ from dataclasses import replace
 from ingest.excerpt.planning import Cut
 from tapservice.catalog.regions import is_placed, region_volume
 from tapservice.metadata import Example, Simulation, Table
+from tapservice.units import as_typed
 
 _NORMALISED = re.compile(r"sim_volume|\b(COUNT|SUM)\s*\((?:[^()]|\([^()]*\))*\)\s*[/*]", re.IGNORECASE)
 
 
 def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulation:
     """Describe the excerpt of `whole.region`."""
-    unit = " " + whole.length_unit.replace("'littleh'", "h") if whole.length_unit else ""
+    unit = " " + as_typed(whole.length_unit) if whole.length_unit else ""
     low, high = whole.region[:3], whole.region[3:]
     bounds = ", ".join(f"{a:.12g} ≤ {axis} < {b:.12g}" for axis, a, b in zip("xyz", low, high, strict=True))
     notice = (

@@ -19,7 +19,18 @@ from tapservice.store import read_rows
 from tapservice.store.appending import common_type, widened
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 
-_INHERITED = ("roles", "ids_restart", "across_gaps", "sample", "rename", "expressions", "keep", "units")
+_INHERITED = (
+    "roles",
+    "ids_restart",
+    "across_gaps",
+    "sample",
+    "rename",
+    "expressions",
+    "keep",
+    "units",
+    "snapnum_from_names",
+    "strip_prefixes",
+)
 _MARKED_BYTES = 2**22
 _START_AFRESH = "Load the files as a table of their own, or all of them afresh with --replace."
 
@@ -65,6 +76,8 @@ def loaded_files(paths: Sequence[Path], options: Options, old: Table | None) -> 
 
 def inherit(options: Options, old: Table) -> Options:
     earlier = recorded(old, "options")
+    if options.snapnum is not None:
+        earlier.pop("snapnum_from_names", None)
     fixed: dict[str, Any] = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
     for name, value in fixed.items():
         if getattr(options, name) not in (None, value) and (value or name == "sample" or "x" in old.roles):

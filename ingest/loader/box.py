@@ -6,6 +6,7 @@ from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
+from tapservice.units import as_typed
 
 
 def position_unit(source: Source, options: Options) -> str:
@@ -27,10 +28,11 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
         return box
     if unit and len(known := _known_boxes(simulation, unit)) == 1:
         return known.pop()
+    typed = as_typed(unit) or "their unit"
     remedy = (
-        f"Set box_size for this table, in {unit or 'their unit'}, or periodic = false"
+        f"Set box_size for this table, in {typed}, or periodic = false"
         if stated
-        else f"Add --box-size L, in {unit or 'their unit'}, or --not-periodic"
+        else f"Add --box-size L, in {typed}, or --not-periodic"
     )
     raise InputError(
         f"{source.locate(0) + ': ' if source.row_count else ''}{', '.join(source.roles[axis] for axis in 'xyz')} are "

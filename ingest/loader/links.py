@@ -21,6 +21,7 @@ class Resolved:
     parents: np.ndarray  # for each row, that of its descendant or -1; empty without the role
     descendants_found: int = 0
     descendants_missing: int = 0
+    descendants_beyond: int = 0  # of the missing, those that are known to be later than every row
     hosts_missing: int = 0
     linked_to_published: int | None = None  # a row that is the descendant or the progenitor of a published one
 
@@ -30,6 +31,7 @@ class LinkJoin:
         self._scratch = scratch
         self._source = source
         self._restart = ids_restart(source)
+        self._latest = NONE  # snapshot, where ids restart
         roles = [role for role in ("id", "descendant", "host") if role in source.roles]
         count = scratch.bucket_count(source.row_count + published_rows, _BYTES_PER_ROW * len(roles))
         self._buckets = {role: Buckets(scratch, count) for role in roles}
@@ -37,6 +39,8 @@ class LinkJoin:
     def add(self, rows: np.ndarray, batch: pa.RecordBatch) -> None:
         roles = self._source.roles
         scope = {"snapshot": integers(batch, roles["snapshot"])} if self._restart else {}
+        if scope:
+            self._latest = int(scope["snapshot"].max(initial=self._latest))
         own = integers(batch, roles["id"])
         for role, buckets in self._buckets.items():
             ids = integers(batch, roles[role])
@@ -55,6 +59,8 @@ class LinkJoin:
             bucket = dict(zip(self._buckets, parts, strict=True))
             if self._restart and "descendant" in bucket:
                 bucket["descendant"]["snapshot"] = following(bucket["descendant"]["snapshot"])
+                beyond = (bucket["descendant"]["snapshot"] > self._latest) & (bucket["descendant"]["row"] != PUBLISHED)
+                resolved.descendants_beyond += int(beyond.sum())
             keys = _with_snapshots(bucket) if self._restart else {role: bucket[role]["id"] for role in bucket}
             index = IdIndex(keys["id"])
             if repeat := index.repeat():
@@ -79,6 +85,8 @@ class LinkJoin:
                 "that were loaded before, or load all of them afresh with --replace."
             )
         restart = "" if self._restart else " If ids start again in each snapshot, add --ids-restart."
+        if restart and "snapshot" not in self._source.roles:
+            restart += " If only the files' names tell the snapshots, add --snapnum-from-names too."
         return InputError(
             f"{locate(second)}: duplicate id. {what} is also at {locate(first)}. Remove one of the two rows.{restart} "
             f"If {name} is not the rows' own id, name that with --column id=NAME, or none with --column id=."

@@ -1,7 +1,14 @@
 """What is odd about a load without being wrong."""
 
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
 from ingest.loader.links import ids_restart
+from ingest.loader.reshape import unprefixed_names
 from ingest.loader.survey import Survey
+from ingest.options import Options
+from ingest.readers import READERS
 from ingest.readers.runs import gaps
 from ingest.source import Source
 from ingest.trees.forest import Census
@@ -9,6 +16,24 @@ from ingest.trees.forest import Census
 
 def row_count(count: int) -> str:
     return f"{count:,} row{'s' * (count != 1)}"
+
+
+def naming_notes(source: Source, paths: Sequence[Path], options: Options) -> list[str]:
+    """Point out what the names of files and columns suggest, and no option has settled."""
+    notes = []
+    is_series = len({re.sub(r"[0-9]+", "0", str(path)) for path in paths}) < len(paths)
+    if is_series and READERS[source.format].generic and "snapshot" not in {**source.roles, **options.roles}:
+        notes.append(
+            f"The {len(paths):,} files are numbered, but no column tells their rows apart. If they are of several "
+            "snapshots, load them with --snapnum-from-names; if of one, give its number with --snapnum."
+        )
+    if names := unprefixed_names(source):
+        was, bare = next(iter(names.items()))
+        notes.append(
+            f"Columns have names such as {was}. For queries written for CosmoSim, which call it {bare}, "
+            "load the files with --strip-prefixes."
+        )
+    return notes
 
 
 def oddities(
@@ -26,6 +51,8 @@ def oddities(
             )
     if trees and (count := found.links.descendants_missing):
         outcome = "" if trees.kept else " Such a row is a root."
+        if beyond := found.links.descendants_beyond:
+            outcome += f" For {'all' if beyond == count else f'{beyond:,}'} of them it is after the last snapshot."
         notes.append(f"The descendant ({roles['descendant']}) of {row_count(count)} is missing.{outcome}")
     if trees and "snapshot" not in roles:
         notes.append(

@@ -7,8 +7,8 @@ from pathlib import Path
 from ingest.loader import appending
 from ingest.loader.box import find_box, position_unit
 from ingest.loader.definition import TreeColumns, define_table, keeping
-from ingest.loader.oddities import oddities
-from ingest.loader.reshape import TREE_SNAPNUM, renamed, sampled, with_expression, with_snapnum
+from ingest.loader.oddities import naming_notes, oddities
+from ingest.loader.reshape import TREE_SNAPNUM, renamed, sampled, unprefixed_names, with_expression, with_snapnum
 from ingest.loader.roles import find_column, with_roles
 from ingest.loader.survey import Survey, survey
 from ingest.options import Options
@@ -59,6 +59,7 @@ def plan_load(
         format=options.format,
         part=options.part,
         snapnum=options.snapnum,
+        snapnum_from_names=options.snapnum_from_names,
         options=options.text,
         memory_mb=scratch.reading_mb,
     )
@@ -67,7 +68,7 @@ def plan_load(
     if counting := not old and _snapnum_as_known(given, options, known):
         options = replace(options, expressions={SNAPNUM.name: counting, **options.expressions})
     source = _shaped(given, options)
-    new_rows, notes = source.row_count, list(source.notes)
+    new_rows, notes = source.row_count, [*source.notes, *naming_notes(source, paths, options)]
     if counting:
         notes.append(f"snapnum is {counting}, as the other snapshots of {simulation} are counted from another start.")
     box_size = find_box(simulation, source, options)
@@ -94,7 +95,8 @@ def plan_load(
         notes += [f"The source's {was} is kept as {kept}." for was, kept in columns.set_aside.items()]
     else:
         table, rows = define_table(simulation, name, source, len(snapshots)), source.batches()
-    table = replace(table, box_size=box_size, curve=(options.curve or DEFAULT_CURVE) if box_size else None)
+    curve = (options.curve or DEFAULT_CURVE) if box_size else None
+    table = replace(table, box_size=box_size, curve=curve, snapshots=tuple(sorted(found.snapshots)))
     # With these rows, the table is no longer what an earlier description made it.
     table = appending.record(
         table, options=appending.heritage(options), text=appending.text_heritage(given, options), publication={}
@@ -126,6 +128,8 @@ def _snapnum_as_known(source: Source, options: Options, known: Simulation) -> st
 
 
 def _shaped(source: Source, options: Options) -> Source:
+    if options.strip_prefixes:
+        source = renamed(source, unprefixed_names(source))
     names = {find_column(was, source.columns, "rename").name: name for was, name in options.rename.items()}
     source = renamed(source, names)
     folded = [each.name.lower() for each in source.columns]
@@ -140,7 +144,9 @@ def _shaped(source: Source, options: Options) -> Source:
         settled = replace(settled, run=replace(settled.run, snapshots=()))
     source = with_snapnum(settled, options.snapnum)
     if options.ids_restart and "snapshot" not in source.roles:
-        raise InputError("--ids-restart needs snapshots: add --column snapshot=NAME or --snapnum N.")
+        raise InputError(
+            "--ids-restart needs snapshots: add --column snapshot=NAME, --snapnum N or --snapnum-from-names."
+        )
     return sampled(source, options.sample) if options.sample else source
 
 

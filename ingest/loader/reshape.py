@@ -1,5 +1,7 @@
 """Changes to a source's columns and rows. Each returns a new source that computes them as it is read."""
 
+import re
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
@@ -42,6 +44,13 @@ def renamed(source: Source, names: Mapping[str, str]) -> Source:
         roles={role: names.get(name, name) for role, name in source.roles.items()},
         links=links,
     )
+
+
+def unprefixed_names(source: Source) -> dict[str, str]:
+    """Return the bare name of each column such as `MDPL2__Rockstar__x`, unless another column would have it too."""
+    bare = {each.name: re.sub(r"^\w+?__\w+?__(?=[A-Za-z])", "", each.name) for each in source.columns}
+    counts = Counter(name.lower() for name in bare.values())
+    return {was: name for was, name in bare.items() if name != was and counts[name.lower()] == 1}
 
 
 def names_set_aside(source: Source, wanted: list[str]) -> dict[str, str]:

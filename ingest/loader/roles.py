@@ -106,12 +106,18 @@ def _guess(columns: Sequence[Column], stated: Mapping[str, str]) -> dict[str, st
     for group, spellings in _USUAL_TOGETHER.items():
         for spelling in spellings.split():
             found = {role: usual_column(columns, name) for role, name in zip(group, spelling.split(","), strict=True)}
-            if all(name or role in stated for role, name in found.items()):
+            if all(name or role in stated for role, name in found.items()) and _in_one_unit(found, columns):
                 roles |= found
                 break
     if not stated.get("id", roles["id"]):
         roles["host"] = ""
     return roles
+
+
+def _in_one_unit(position: Mapping[str, str], columns: Sequence[Column]) -> bool:
+    """A z without the unit of x and y is a redshift, and searches on the sky take degrees."""
+    units = {each.unit for each in columns if each.name in position.values()}
+    return units <= {"", "deg"} if "ra" in position else len(units) <= 1
 
 
 def _usual_links(columns: Sequence[Column], roles: Mapping[str, str], links: Links) -> Links:

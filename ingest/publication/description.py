@@ -104,6 +104,8 @@ class TableSection(Section):
     periodic: bool = True
     curve: Annotated[str, AfterValidator(lambda name: _choose(name, CURVES, "curve"))] | None = None
     snapnum: Snapnum | None = None
+    snapnum_from_names: bool = False
+    strip_prefixes: bool = False
     roles: dict[Annotated[str, AfterValidator(lambda name: _choose(name, ROLES, "role"))], str] = {}
     ids_restart: bool = False
     across_gaps: bool = False

@@ -8,6 +8,7 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+from ingest.loader.reshape import unprefixed_names
 from ingest.loader.roles import with_roles
 from ingest.options import LONGEST_NAME, checked_name
 from ingest.publication.description import Cosmology, matching
@@ -16,6 +17,7 @@ from ingest.readers.runs import merged_run
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.layout import free_name
+from tapservice.units import as_typed
 
 _NUMBER = re.compile(r"(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
 _TEXT_FORMATS = ("csv", "whitespace")
@@ -136,7 +138,7 @@ def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
         _stated("folder", str(folder)),
         "",
         _stated("box_size", run.box_size),
-        _stated("length_unit", run.length_unit or None, "Mpc/h"),
+        _stated("length_unit", as_typed(run.length_unit) or None, "Mpc/h"),
         _stated("particle_mass", run.particle_mass),
     ]
     if timed := [each for each in run.snapshots if each.aexp]:
@@ -164,6 +166,10 @@ def _table_lines(name: str, files: list[str], part: str | None, group: list[Head
     lines.append(f"# roles = {{ {', '.join(_stated(role, column) for role, column in source.roles.items())} }}")
     if "x" in source.roles and not source.run.box_size:
         lines.append(f"{_stated('box_size', None)}; needed here or above, unless periodic = false")
+    if len(group) > 1 and READERS[source.format].generic and "snapshot" not in source.roles:
+        lines.append("# snapnum_from_names = true  # if the files' numbers are those of snapshots")
+    if unprefixed_names(source):
+        lines.append("# strip_prefixes = true  # for the names that queries on CosmoSim use")
     # What a general file leaves out, such as its other tables, shows only when it is read.
     remarks = [*source.notes] if READERS[source.format].generic else []
     remarks.append(f"Columns: {', '.join(each.name for each in source.columns)}")

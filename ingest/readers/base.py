@@ -27,8 +27,13 @@ class InputFile:
         self._cleanup = cleanup
         try:
             self.size = path.stat().st_size
+            if path.is_dir():
+                raise InputError(
+                    f"{path} is a folder. Name the files of one table, or describe all that it holds with "
+                    f"`cosmotap init {path}`."
+                )
             if not path.is_file():
-                raise InputError(f"{path} is a folder or a pipe. Name the files themselves; they are read twice.")
+                raise InputError(f"{path} is a pipe or a device, and cannot be read twice. Save it as a file first.")
             with path.open("rb") as file:
                 self.start = file.read(4096)
         except OSError as error:

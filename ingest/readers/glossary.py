@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 
+from ingest.readers.headings import split_heading, with_heading_units
 from tapservice.formats.text.table import distinct_names
 from tapservice.formats.text.values import usual_type
 from tapservice.metadata import Column, DataType
@@ -76,14 +77,24 @@ class Glossary:
         )
 
 
+def plain_type(heading: str) -> DataType | None:
+    """Return the least type of a column in a table of no particular format."""
+    return Glossary().least_type(split_heading(heading)[0])
+
+
 def describe_plain(columns: Sequence[Column]) -> list[Column]:
-    """Describe the columns of a table in no particular format, as far as their names are known everywhere."""
+    """Describe the columns of a table in no particular format, by their headings and the names known everywhere."""
+    bare = with_heading_units(columns)
     axes = {"x", "y", "z"}
     # Without the other two, z is as likely a redshift as a coordinate.
-    doubtful = set() if axes <= {column.name.lower() for column in columns} else axes
-    return [
+    doubtful = set() if axes <= {column.name.lower() for column in bare} else axes
+    described = (
         column if column.name.lower() in doubtful or column.type is DataType.TEXT else Glossary().describe(column)
-        for column in columns
+        for column in bare
+    )
+    return [
+        column if column.name == given.name else replace(column, description=_called(replace(column, name=given.name)))
+        for column, given in zip(described, columns, strict=True)
     ]
 
 

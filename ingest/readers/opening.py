@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ingest.readers.base import READERS, Header, InputFile, Reader, Request, reported_as_damaged
-from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered
+from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered, snapnum_in_name
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
@@ -52,6 +52,7 @@ def open_source(
     format: str | None = None,
     part: str | None = None,
     snapnum: int | None = None,
+    snapnum_from_names: bool = False,
     options: TextOptions = DEFAULT_OPTIONS,
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
@@ -59,6 +60,7 @@ def open_source(
     """Open files of one format and run as one table, in the order of snapshots, chunks and names.
 
     `snapnum` numbers files whose format would take the number from a name or header. Other formats ignore it.
+    `snapnum_from_names` is for tables in no particular format.
     """
     headers = [read_header(path, format=format, options=options) for path in _in_natural_order(paths)]
     first = headers[0]
@@ -67,8 +69,14 @@ def open_source(
             f"{first.path} is {first.format}, but {other.path} is {other.format}. Load them as separate tables."
         )
     check_one_run(headers)
-    headers, notes = numbered(headers, snapnum)
     reader = READERS[first.format]
+    if snapnum_from_names:
+        if not reader.generic:
+            raise InputError(
+                f"--snapnum-from-names is for plain tables, but {first.path} is {first.format}. Leave it out."
+            )
+        headers = [replace(header, snapnum=snapnum_in_name(header.path)) for header in headers]
+    headers, notes = numbered(headers, snapnum)
     with ExitStack() as cleanup:
         request = Request(
             _choose_part(headers, part) if reader.lists_parts else part,
@@ -78,6 +86,11 @@ def open_source(
             cleanup,
         )
         source = reader.read(headers, request)
+        if snapnum_from_names and "snapshot" not in source.roles:
+            raise InputError(f"{first.path} has a column snapnum of its own. Leave out --snapnum-from-names.")
+        if part is None and (others := _parts(headers)[1:]):
+            listed = ", ".join(others[:6]) + (f" and {len(others) - 6} more" if others[6:] else "")
+            notes.append(f"This is the part {request.part}. The files also hold {listed}; see --part.")
         yield replace(source, run=merged_run(source.run, headers), notes=(*notes, *gap_notes(headers), *source.notes))
 
 
@@ -115,8 +128,12 @@ def _in_natural_order(paths: Sequence[Path]) -> list[Path]:
     return sorted(seen.values(), key=lambda path: re.sub(r"[0-9]+", lambda digits: digits[0].zfill(20), str(path)))
 
 
+def _parts(headers: Sequence[Header]) -> list[str]:
+    return list(dict.fromkeys(part for header in headers for part in header.parts))
+
+
 def _choose_part(headers: Sequence[Header], wanted: str | None) -> str | None:
-    parts = list(dict.fromkeys(part for header in headers for part in header.parts))
+    parts = _parts(headers)
     if wanted is None:
         return parts[0] if parts else None
     for part in parts:

@@ -60,6 +60,22 @@ def name_numbers(path: Path, pattern: str) -> dict[str, int]:
     return {key: int(digits) for key, digits in found.groupdict().items() if digits} if found else {}
 
 
+def snapnum_in_name(path: Path) -> int:
+    """Return the number after "snap" in the name of a file or of its folder, else the one number in its name."""
+    for name in path.name, path.absolute().parent.name:
+        if found := re.search(r"(?i)snap[a-z]*[_-]?([0-9]+)", name):
+            return int(found[1])
+    stem = re.sub(r"(?:\.[A-Za-z]\w{0,6})+$", "", path.name)
+    # A number that stands apart comes before one inside a word, as in MDPL2_085.
+    numbers = [each for each in re.split(r"[\s_-]", stem) if each.isdecimal()] or re.findall(r"[0-9][0-9.]*", stem)
+    if len(numbers) != 1 or not numbers[0].isdecimal():
+        raise InputError(
+            f"--snapnum-from-names: the name of {path} has no single whole number. Name it like halos_085.csv, "
+            "or like halos_snap085_3.csv if it has other numbers too."
+        )
+    return int(numbers[0])
+
+
 def snapshot_at(snapnum: int, aexp: float | None = None, zred: float | None = None) -> Snapshot:
     """Complete a snapshot's time from either measure of it."""
     if zred is not None and abs(zred) < 1e-9:  # a run ends within rounding of today, and users ask for `zred = 0`

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from ingest.readers.arrays import differing_files
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.glossary import Glossary, describe_plain, with_identifiers
-from ingest.readers.sources import row_locator
+from ingest.readers.glossary import describe_plain, plain_type, with_identifiers
+from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.readers import read_table, recognise
@@ -60,7 +60,8 @@ class Container(Reader):
 
         rows = [table.row_count for table in tables]
         notes = tuple(note for table in tables for note in table.notes)
-        return Source(self.name, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
+        source = Source(self.name, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
+        return with_snapnum(source, headers, rows)
 
 
 for _name in ("fits", "votable", "ecsv", "parquet", "hdf5"):
@@ -85,7 +86,7 @@ def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[C
 
 def _whole_if_meant(column: Column, tables: Sequence[Rows]) -> Column:
     """Restore ids and counts that were saved as floats, as pandas saves them if one is missing."""
-    meant = Glossary().least_type(column.name)
+    meant = plain_type(column.name)
     if column.arraysize or not (column.type.is_float and meant and meant.is_integer):
         return column
     for batch in (batch for table in tables for batch in table.batches):

@@ -9,6 +9,7 @@ import pyarrow as pa
 
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged
 from ingest.readers.glossary import Glossary, present, with_identifiers
+from ingest.readers.headings import with_heading_units
 from ingest.readers.sources import with_snapnum
 from ingest.source import Source
 from tapservice.formats.readers import recognise
@@ -85,8 +86,12 @@ class TextReader(Reader):
 def _with_own_names(options: TextOptions, layout: Layout) -> TextOptions:
     """Let `text_columns` name a column by the identifier that it is published under, too."""
     names = distinct_names(layout.names)
-    columns = with_identifiers([Column(name, DataType.TEXT) for name in names])
-    own = {column.name.lower(): name for column, name in zip(columns, names, strict=True)}
+    whole = [Column(name, DataType.TEXT) for name in names]
+    own = {
+        column.name.lower(): name
+        for columns in (with_heading_units(whole), whole)
+        for column, name in zip(with_identifiers(columns), names, strict=True)
+    }
     return replace(options, text_columns=tuple(own.get(name.lower(), name) for name in options.text_columns))
 
 

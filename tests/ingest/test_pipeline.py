@@ -350,3 +350,21 @@ def test_a_load_that_is_killed_changes_nothing_and_can_be_run_again(tmp_path, lo
     sweep()
     assert not staged & set(all_relations(session))
     session.close()
+
+
+def test_the_summary_names_the_parts_that_were_left_out(samples, simulation):
+    file = [samples / "particles/gadget4-lcdm/snapshot_002.hdf5"]
+
+    summary = str(ingest(f"{simulation}.particles", file, dry_run=True))
+
+    assert "This is the part PartType1. The files also hold PartType0" in summary
+    assert all(words in summary for words in ("Snapshots:  1, numbered 2\n", "50000 kpc/h"))
+    assert not ingest(f"{simulation}.particles", file, part="PartType1", dry_run=True).notes
+
+
+def test_the_summary_tells_descendants_after_the_last_file_from_lost_ones(tmp_path, simulation):
+    files = [write_rockstar(tmp_path, 1, (0, 7, 1e12)), write_rockstar(tmp_path, 2, (0, 0, 1e12), (1, 0, 1e11))]
+
+    (note,) = ingest(f"{simulation}.halos", files, dry_run=True).notes
+
+    assert "of 3 rows is missing. Such a row is a root. For 2 of them it is after the last snapshot" in note

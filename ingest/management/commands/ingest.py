@@ -18,6 +18,8 @@ class Command(ServiceCommand):
         add("--box-size", metavar="L", type=float, help="side of the periodic box, in the unit of the positions")
         add("--not-periodic", dest="periodic", action="store_false", help="positions do not wrap, as in a light cone")
         add("--snapnum", metavar="N", type=int, help="the snapshot of every row")
+        add("--snapnum-from-names", action="store_true", help="the number in each plain table's name is its snapshot")
+        add("--strip-prefixes", action="store_true", help="publish CosmoSim's MDPL2__Rockstar__x as x")
         add("--format", metavar="F", help="the files' format, if it is not recognised")
         add("--part", metavar="P", help="which of the tables in a file")
         add(

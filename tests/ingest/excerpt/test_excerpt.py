@@ -165,6 +165,7 @@ def test_trees_whose_ids_restart_are_whole_if_they_ever_enter(database, tmp_path
         ("embargoed", "refused", (90, 0, 0, 10, 50, 50), "add 100 to X1"),
         ("embargoed", "refused", (0, 0, 0, 50, np.nan, 50), "Y1 must be a number"),
         ("embargoed", "refused", (0, 0, 0, 0.01, 0.01, 0.01), "Nothing of embargoed lies in that region"),
+        ("embargoed", "refused", (0, 0, 0, 20_000, 20_000, 20_000), "far larger than all of .* side is 100 Mpc/h"),
     ],
 )
 def test_a_refusal_names_the_cause_and_leaves_nothing(part, source, name, corners, message):

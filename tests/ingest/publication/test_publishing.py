@@ -271,7 +271,7 @@ def test_an_added_snapnum_reconciles_files_that_count_from_another_start(samples
         ({"head": "snapshots = [{ aexp = 1 }]"}, r"snapshots\[1\].snapnum: this key is needed"),
         ({"head": "snapshots = [{ snapnum = 1, aexp = 0.5, zred = 3 }]"}, r"snapshots\[1\]: .*redshift 1, not 3"),
         ({"halos": 'roles = ["id"]'}, r"tables.halos.roles: this holds names"),
-        ({"halos": 'roles.id = "snapnum"'}, r"duplicate.*write ids_restart for --ids-restart, roles = "),
+        ({"halos": 'roles.id = "snapnum"'}, r"duplicate.*write ids_restart for --ids-restart, .*roles = "),
         ({"head": "public_on = 2030-01-01"}, "needs access"),
         ({"head": 'title = "a\\u0000"'}, "NUL"),
         ({"head": "title = "}, r"not valid TOML.*line 2"),

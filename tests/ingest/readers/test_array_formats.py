@@ -166,7 +166,8 @@ def test_gadget4_subhaloes_are_numbered_over_chunks_in_each_snapshot_and_keep_th
 
     source, table = load(*reversed(paths))
 
-    assert (source.format, source.run.box_size, source.notes) == ("gadget4-groups", 50, ())
+    assert (source.format, source.run.box_size, len(source.notes)) == ("gadget4-groups", 50, 1)
+    assert "The files also hold Group" in source.notes[0]
     assert table["SubfindID"].to_pylist() == [0, 1, 2, 3, 4] * 2
     assert table["snapnum"].to_pylist() == [9] * 5 + [10] * 5
     assert (units_of(source)["SubhaloPos_0"], units_of(source)["SubhaloSpin_0"]) == ("Mpc/'littleh'", "")

@@ -183,7 +183,7 @@ def test_what_cannot_be_opened_is_explained(samples, tmp_path):
         read_header(tmp_path / "picture")
     for path, options, message in [
         (tmp_path / "absent", {}, "No such file"),
-        (tmp_path, {}, "is a folder or a pipe"),
+        (tmp_path, {}, "is a folder. Name the files"),
         (samples / "rockstar/out_9.list", {"format": "rockstr"}, "The formats are"),
         (samples / "rockstar/out_9.list", {"format": "subfind-hdf5"}, "not an HDF5 file"),
         (samples / "rockstar/out_9.list", {"part": "Group"}, "leave out --part"),
