@@ -9,13 +9,14 @@ from tapservice.metadata import Column
 from tapservice.units import to_vounit
 
 _HEADING = re.compile(r"(?P<name>.*?[^\s_])(?P<gap>[\s_]*)(?:\[(?P<square>[^\[\]]+)\]|\((?P<round>[^()]+)\))")
+_FULL_WIDTH = str.maketrans("（）［］", "()[]")
 _FRAME = re.compile(r"\b(?:comoving|physical|proper)\b,?")
-_SPACED = re.compile(r'(?<![^\s#])([A-Za-z][^\s"]*(?<![\])])) +(\[[^\[\]"]+\]|\([^()"]+\))(?!\S)')
+_SPACED = re.compile(r'(?<![^\s#])([A-Za-z][^\s"]*(?<![\])]))\s+(\[[^\[\]"]+\]|\([^()"]+\))(?!\S)')
 
 
 def split_heading(heading: str) -> tuple[str, str]:
     """Return the name and the VOUnit, or the whole heading and nothing if it does not certainly end in a unit."""
-    if not (found := _HEADING.fullmatch(heading.strip())):
+    if not (found := _HEADING.fullmatch(heading.strip().translate(_FULL_WIDTH))):
         return heading, ""
     name, text = found["name"], _FRAME.sub("", found["square"] or found["round"]).strip()
     # These are an index, an overdensity or a band as a rule: Pos[1], R(200m), mag(K).

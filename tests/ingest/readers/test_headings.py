@@ -23,6 +23,7 @@ from tests.ingest.readers.loading import load, units_of
         ("x_[comoving kpc/h]", "x", "kpc/'littleh'"),
         ("vmax (km/s)", "vmax", "km/s"),
         ("M(200c) [1e10 Msun/h]", "M(200c)", "1e10solMass/'littleh'"),
+        ("vmax\uff08km/s\uff09", "vmax", "km/s"),
         ("T [K]", "T", "K"),
         ("spin [-]", "spin", ""),
         ("logM [Msun]", "logM", "log(solMass)"),
@@ -47,7 +48,7 @@ def test_brackets_that_are_not_certainly_a_unit_stay_in_the_name(heading):
         ("id,Mvir [1e10 Msun/h],x [Mpc/h]", "7,300,2"),
         ("id\tMvir (1e10 Msun/h)\tx (Mpc/h)", "7\t300\t2"),
         ("# id  Mvir [1e10 Msun/h]  x [Mpc/h]", "7 300 2"),
-        ("id Mvir [1e10 Msun/h] x[Mpc/h]", "7 300 2"),
+        ("id Mvir\xa0[1e10 Msun/h] x[Mpc/h]", "7 300 2"),
         ("id Mvir x", "- [1e10Msun/h] [Mpc/h]", "7 300 2"),
     ],
 )
