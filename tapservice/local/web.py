@@ -32,7 +32,7 @@ class WebServer(BaseApplication):
         options = {
             "bind": f"fd://{self.listener}",
             "workers": config.web_processes,
-            "worker_class": "gthread",
+            "worker_class": "tapservice.local.web_worker.WebWorker",
             "threads": THREADS,
             "worker_connections": 4096,
             # Longer than nginx keeps an idle connection, so that it never sends on one that we are closing.
