@@ -2,6 +2,7 @@
 
 import json
 import logging
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -10,6 +11,7 @@ from datetime import UTC, datetime
 from tapservice.config import get_config
 
 _job = ContextVar("job", default="")
+_CONTROL = re.compile("[\0-\x08\x0b-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 @contextmanager
@@ -22,6 +24,10 @@ def about_job(job_id: str) -> Iterator[None]:
 
 
 class _Plain(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        """A traceback may quote users' text, which must neither pass for an entry of its own nor steer a terminal."""
+        return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], super().format(record)).replace("\n", "\n  ")
+
     def formatMessage(self, record: logging.LogRecord) -> str:
         job = f"job={_job.get()} " if _job.get() else ""
         return f"{self.formatTime(record)} {record.levelname} {record.name} {job}{record.message}"
