@@ -2,7 +2,6 @@
 
 import json
 import re
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,16 +15,20 @@ from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
 from tapservice.catalog.models import PRIVATE, TableRecord, to_json
-from tapservice.errors import CosmotapError, LimitError, NotFoundError, UnavailableError
+from tapservice.catalog.places import Places
+from tapservice.errors import CosmotapError, LimitError, NotFoundError
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.store.removal import retire
 
 if TYPE_CHECKING:
     from tapservice.formats.rows import Rows
 
+# Called in the transaction that enters a table. What it writes commits with the table, and if it raises, neither does.
+Confirm = Callable[[Table], None]
+
 MAX_TABLES = 500
 # Each writer has a database connection of its own, and memory to sort in.
-_writers = threading.Semaphore(8)
+_writers = Places("writes to mydb", 8, reserve=2, wait_seconds=10)
 
 
 class NameTakenError(CosmotapError):
@@ -59,7 +62,7 @@ def check_free(caller: Caller, name: str) -> str:
 
 
 def create(
-    caller: Caller, name: str, rows: "Rows", layout: Table | None = None, watch: Callable[[], None] = lambda: None
+    caller: Caller, name: str, rows: "Rows", layout: Table | None = None, confirm: Confirm | None = None
 ) -> Table:
     """Store rows as a new table, with the roles, box and description of `layout`."""
     table = layout or Table("", "", ())
@@ -67,8 +70,7 @@ def create(
     with _staging(caller) as (staging, room):
         draft = store.Draft(table, rows.batches, order=None if table.curve else ())
         stored = staging.load(draft, max_bytes=room)
-        watch()
-        _enter(caller, staging, stored, None)
+        _enter(caller, staging, stored, None, confirm)
     return stored
 
 
@@ -77,11 +79,11 @@ def append(caller: Caller, name: str, rows: "Rows") -> Table:
         old = record.table()
         draft = store.Draft(replace(old, columns=rows.columns), rows.batches, order=None if old.curve else ())
         stored = staging.append(draft, to=old, max_bytes=room + record.size_bytes)
-        _enter(caller, staging, stored, record)
+        _enter(caller, staging, stored, record, None)
     return stored
 
 
-def add_index(caller: Caller, name: str, column_name: str, *, unique: bool) -> None:
+def add_index(caller: Caller, name: str, column_name: str, *, unique: bool, confirm: Confirm) -> None:
     with _changing(caller, name) as (staging, record, room):
         old = record.table()
         names = [column.name for column in old.columns]
@@ -93,10 +95,11 @@ def add_index(caller: Caller, name: str, column_name: str, *, unique: bool) -> N
             raise CosmotapError(
                 f"A table has one unique column, and that of {old.qualified_name} is {old.primary_key[0]}."
             )
-        indexed = replace(old, primary_key=found) if unique else replace(old, indexes=(*{*old.indexes, found},))
+        indexes = tuple(dict.fromkeys((*old.indexes, found)))
+        indexed = replace(old, primary_key=found) if unique else replace(old, indexes=indexes)
         # Copied rather than indexed in place, so that running out of quota leaves the table as it was.
         draft = store.Draft(indexed, store.read_rows(old).batches, order=None if old.curve else ())
-        _enter(caller, staging, staging.load(draft, max_bytes=room + record.size_bytes), record)
+        _enter(caller, staging, staging.load(draft, max_bytes=room + record.size_bytes), record, confirm)
 
 
 def rename(caller: Caller, name: str, new_name: str) -> None:
@@ -147,10 +150,8 @@ def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", 
     """Yield a staging and the bytes that are free. Writers with the same `turn` go one after the other."""
     user_id = caller.writer_id()
     connection.close()  # back to the pool for as long as the wait and the load take
-    if not _writers.acquire(timeout=10):
-        raise UnavailableError("The service is busy saving tables. Try again in a few seconds.")
     try:
-        with store.Staging() as staging:
+        with _writers.place(), store.Staging() as staging:
             if turn:
                 staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
             room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
@@ -158,8 +159,6 @@ def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", 
             yield staging, room
     except store.BudgetError:
         raise _over_quota(caller) from None
-    finally:
-        _writers.release()
 
 
 @contextmanager
@@ -170,7 +169,9 @@ def _changing(caller: Caller, name: str) -> Iterator[tuple["store.Staging", Tabl
         yield staging, record, room
 
 
-def _enter(caller: Caller, staging: "store.Staging", table: Table, old: TableRecord | None) -> None:
+def _enter(
+    caller: Caller, staging: "store.Staging", table: Table, old: TableRecord | None, confirm: Confirm | None
+) -> None:
     with _locked(caller):
         if old is None:
             record = TableRecord(owner_id=caller.writer_id(), name=check_free(caller, table.name), access=PRIVATE)
@@ -180,6 +181,8 @@ def _enter(caller: Caller, staging: "store.Staging", table: Table, old: TableRec
         size = staging.size(table) + len(json.dumps(spec))  # descriptions take space too
         if used_bytes(record.owner_id) - record.size_bytes + size > caller.limits.mydb_mb * 1e6:
             raise _over_quota(caller)
+        if confirm:
+            confirm(table)
         staging.secure(table)
         if old is not None and old.relation != table.relation:
             retire(old.relation)

@@ -14,7 +14,8 @@ from django.http import HttpRequest
 from django.utils.crypto import salted_hmac
 
 from tapservice.accounts import tallies
-from tapservice.errors import TooManyError
+from tapservice.catalog.places import Places
+from tapservice.errors import TooManyError, UnavailableError
 
 FAILURES_LAST_SECONDS = 3600
 LONGEST_PAUSE_SECONDS = 900
@@ -23,6 +24,7 @@ MAX_REMEMBERED = 10_000
 
 # Hashing takes a core for a third of a second. Taking turns also keeps parallel guesses from outrunning their count.
 _hashing = threading.Lock()
+_queue = Places("sign-ins", 32, reserve=8, advice="Try again in a few seconds, or use an API token.")
 _remembered: dict[str, float] = {}
 
 
@@ -40,7 +42,7 @@ def user_with_password(name: str, password: str, address: str) -> User | None:
     if user and _is_remembered(user, password):
         return user
     connection.close()  # back to the pool while we wait
-    with _hashing:
+    with _queue.place(), _hashing:
         _refuse_if_slowed(free_failures)
         if user is None:
             make_password(password)  # so that an unknown name takes as long
@@ -83,5 +85,5 @@ class Backend(ModelBackend):
             return None
         try:
             return user_with_password(username, password, tallies.address_key(request) if request else "")
-        except TooManyError as error:
+        except UnavailableError as error:
             raise ValidationError(str(error)) from None

@@ -2,6 +2,7 @@
 
 import hashlib
 import ipaddress
+from functools import lru_cache
 from typing import NamedTuple
 
 from django.db import connection
@@ -22,8 +23,13 @@ class Count(NamedTuple):
 
 def address_key(request: HttpRequest) -> str:
     """Return what the events of a client without an account are counted under."""
+    return key_of_address(request.META.get("REMOTE_ADDR", ""))
+
+
+@lru_cache(maxsize=1000)
+def key_of_address(text: str) -> str:
     try:
-        address = ipaddress.ip_address(request.META.get("REMOTE_ADDR", ""))
+        address = ipaddress.ip_address(text)
     except ValueError:
         return "address:unknown"
     if isinstance(address, ipaddress.IPv6Address):  # one machine commands a whole /64

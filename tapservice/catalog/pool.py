@@ -5,13 +5,12 @@ psycopg2's own pool fails at once when it is empty and hands out dead connection
 
 import os
 import select
-import threading
 from collections.abc import Callable
 
 from psycopg2.extensions import TRANSACTION_STATUS_IDLE
 from psycopg2.extensions import connection as Connection
 
-from tapservice.errors import UnavailableError
+from tapservice.catalog.places import Places, claimant
 
 # Idle connections beyond these are closed, so that a burst does not hold the server's slots for good.
 MAX_IDLE = 16
@@ -25,25 +24,28 @@ class ConnectionPool:
         os.register_at_fork(after_in_child=self._start_empty)
 
     def _start_empty(self) -> None:
-        self._slots = threading.Semaphore(self._size)
+        self._places = Places("queries", self._size, reserve=self._size // 8, wait_seconds=self._wait_seconds)
+        self._holders: dict[Connection, str] = {}
         self._idle: list[Connection] = []
 
     def acquire(self, connect: Callable[[], Connection]) -> Connection:
-        if not self._slots.acquire(timeout=self._wait_seconds):
-            raise UnavailableError("The service is busy. Try again in a few seconds.")
+        self._places.acquire(holder := claimant.get())
         try:
-            return self._take_idle() or connect()
+            connection = self._take_idle() or connect()
         except BaseException:
-            self._slots.release()
+            self._places.release(holder)
             raise
+        self._holders[connection] = holder
+        return connection
 
     def release(self, connection: Connection) -> None:
+        holder = self._holders.pop(connection)
         reusable = not connection.closed and connection.get_transaction_status() == TRANSACTION_STATUS_IDLE
         if reusable and len(self._idle) < MAX_IDLE:
             self._idle.append(connection)
         else:
             connection.close()
-        self._slots.release()
+        self._places.release(holder)
 
     def _take_idle(self) -> Connection | None:
         while True:

@@ -1,6 +1,5 @@
 """The connections on which users' queries run: read-only, and under a login that sees only published data."""
 
-import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import cache
@@ -10,9 +9,9 @@ from psycopg2.extensions import parse_dsn
 
 from tapservice.catalog.database import FUNCTION_SCHEMA, connect, open_connection
 from tapservice.catalog.models import ServiceState
+from tapservice.catalog.places import Places, claimant
 from tapservice.catalog.pool import ConnectionPool
 from tapservice.config import get_config
-from tapservice.errors import UnavailableError
 from tapservice.local.servers import database_url
 
 SESSION_SETTINGS = {
@@ -25,20 +24,22 @@ SESSION_SETTINGS = {
     "client_connection_check_interval": "1000",  # ends the query of a process that was killed
 }
 WAIT_SECONDS = 5
+_AS_A_JOB = "Try again soon, or run this one as a job."
 
 
 class Slot:
     """The right to run one query, which counts as short until it says otherwise."""
 
-    def __init__(self, connection: Connection, long_slots: threading.Semaphore) -> None:
+    def __init__(self, connection: Connection, long_slots: Places) -> None:
         self.connection = connection
+        self.holder = claimant.get()
         self._long_slots = long_slots
         self.is_long = False
 
     def become_long(self) -> None:
-        if not self.is_long and not self._long_slots.acquire(blocking=False):
-            raise UnavailableError("The service is busy with long queries. Try again soon, or run this one as a job.")
-        self.is_long = True
+        if not self.is_long:
+            self._long_slots.acquire(self.holder)
+            self.is_long = True
 
 
 class Server:
@@ -51,7 +52,7 @@ class Server:
         self.slots: set[Slot] = set()  # in use
         self._pool = ConnectionPool(size, WAIT_SECONDS)
         # A quarter of the slots stays free of slow queries and long downloads.
-        self._long_slots = threading.Semaphore(size - max(1, size // 4))
+        self._long_slots = Places("long queries", size - max(1, size // 4), reserve=size // 8, advice=_AS_A_JOB)
 
     def connect(self) -> Connection:
         return connect_reader()
@@ -66,7 +67,7 @@ class Server:
             self.slots.remove(slot)
             self._pool.release(slot.connection)
             if slot.is_long:
-                self._long_slots.release()
+                self._long_slots.release(slot.holder)
 
 
 PRIMARY = Server()

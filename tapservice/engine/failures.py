@@ -1,14 +1,15 @@
-"""PostgreSQL's errors in the user's words. Its own messages may quote our SQL, so few are passed on."""
+"""Failures in the user's words. PostgreSQL's own messages may quote our SQL, so few are passed on."""
 
 import logging
 
 import psycopg2
+import psycopg2.errors
 from psycopg2 import errorcodes as codes
 
 from tapservice.adql import CompiledQuery
-from tapservice.catalog.database import is_from_shard
+from tapservice.catalog.database import is_from_shard, is_outage
 from tapservice.config import get_config
-from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError
+from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError, is_disk_full
 
 logger = logging.getLogger(__name__)
 
@@ -39,6 +40,22 @@ class StaleCatalogError(UnavailableError):
     retry_after = 1
 
 
+class ExhaustedError(UnavailableError):
+    """The service has run out of disk space or memory, so doing the same again at once would not help."""
+
+
+def service_trouble(error: BaseException) -> UnavailableError | None:
+    """Explain a failure that is the fault of neither the user nor our code."""
+    # Django wraps psycopg2's error, and both count a full disk among the outages.
+    if is_disk_full(error) or any(isinstance(each, psycopg2.errors.DiskFull) for each in (error, error.__cause__)):
+        logger.warning("A disk is full: %r", error)
+        return ExhaustedError("The service has no disk space left. Tell its operator.")
+    if is_outage(error):
+        logger.warning("The database failed: %r", error)
+        return UnavailableError("The database cannot be reached. Try again in a few seconds.")
+    return None
+
+
 def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     code = error.pgcode or codes.CONNECTION_FAILURE
     if code in _QUERY_FAULTS:
@@ -62,7 +79,7 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     if code == codes.QUERY_CANCELED:
         return QueryError("The operator cancelled the query.")
     if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
-        return UnavailableError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
+        return ExhaustedError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
     if code.startswith(_SERVER_TROUBLE):
         if sharded := [table.qualified_name for table in query.tables if table.remote_leaves]:
             return UnavailableError(

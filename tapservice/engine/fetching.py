@@ -13,6 +13,7 @@ from urllib.parse import SplitResult, urljoin, urlsplit
 
 from tapservice import __version__
 from tapservice.config import Config
+from tapservice.engine.failures import service_trouble
 from tapservice.errors import InputError, LimitError
 
 MAX_REDIRECTS = 5
@@ -34,6 +35,8 @@ def fetch(url: str, target: IO[bytes], config: Config) -> None:
                 else:
                     raise InputError(f"The upload {url} cannot be fetched: its server answered {response.status}.")
     except (OSError, http.client.HTTPException, ValueError) as error:
+        if trouble := service_trouble(error):
+            raise trouble from error
         if time.monotonic() >= deadline:
             raise LimitError(
                 f"The upload {url} did not arrive within {config.upload_seconds:g} s. Send the file inline instead."

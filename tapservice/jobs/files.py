@@ -11,6 +11,7 @@ from typing import IO
 from django.core.files.storage import FileSystemStorage, InvalidStorageError, Storage, storages
 
 from tapservice.config import get_config
+from tapservice.engine.failures import ExhaustedError
 from tapservice.errors import CosmotapError, NotFoundError, UnavailableError, when_disk_is_full
 
 
@@ -36,7 +37,7 @@ def _local_path(name: str) -> Path | None:
 @contextmanager
 def create(name: str) -> Iterator[IO[bytes]]:
     """Open a new file, which is safely stored once the block ends."""
-    with when_disk_is_full(UnavailableError("The service has no disk space left for results. Tell its operator.")):
+    with when_disk_is_full(ExhaustedError("The service has no disk space left for results. Tell its operator.")):
         if path := _local_path(name):
             path.parent.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
             path.parent.mkdir(exist_ok=True)

@@ -16,15 +16,14 @@ from tapservice.accounts import tallies
 from tapservice.config import get_config
 from tapservice.jobs import files
 from tapservice.jobs.lifecycle import delete_job
-from tapservice.jobs.models import Job, Phase
+from tapservice.jobs.models import MAX_ATTEMPTS, Job, Phase, is_id
 from tapservice.jobs.phases import change_phase
-from tapservice.jobs.results import remove_result
+from tapservice.jobs.results import remove_result, remove_uploads
 from tapservice.jobs.scheduling import any_job_can_start, call_workers
 from tapservice.monitoring import counters, logs
 
 logger = logging.getLogger(__name__)
 
-MAX_ATTEMPTS = 3
 BATCH = 1000
 ABANDONED_UPLOAD_SECONDS = 6 * 3600
 
@@ -64,13 +63,18 @@ def recover_jobs() -> None:
         if job.attempt < MAX_ATTEMPTS:
             changed = change_phase(job, same_attempt, Phase.QUEUED, started=None, size_bytes=0)
         else:
-            reason = f"The job's worker died each of the {MAX_ATTEMPTS} times that it ran. Try a smaller query."
+            reason = (
+                f"The job's worker or the database died each of the {MAX_ATTEMPTS} times that it ran. "
+                "Try a smaller query."
+            )
             changed = change_phase(job, same_attempt, Phase.ERROR, ended=Now(), error=reason, size_bytes=0)
         if changed:
             with logs.about_job(job.id):
                 logger.warning("lost its worker in attempt %d", job.attempt)
             counters.count("jobs_lost_total")
             remove_result(job)
+            if job.attempt >= MAX_ATTEMPTS:
+                remove_uploads(job)
 
 
 def call_for_queued_jobs() -> None:
@@ -85,7 +89,7 @@ def destroy_expired_jobs() -> None:
 
 def remove_stray_files() -> None:
     """Remove what a killed process left: folders of deleted jobs, and uploads that were being received."""
-    folders = [name for name in files.job_folders() if len(name) == 32]
+    folders = list(filter(is_id, files.job_folders()))
     for start in range(0, len(folders), BATCH):
         batch = set(folders[start : start + BATCH])
         for name in batch - set(Job.objects.filter(pk__in=batch).values_list("id", flat=True)):

@@ -11,18 +11,17 @@ from django.utils import timezone
 
 from tapservice.accounts.callers import Caller, caller_for
 from tapservice.config import MAX_FORM_BYTES, get_config
-from tapservice.errors import ForbiddenError, LimitError, TooManyError
+from tapservice.errors import ForbiddenError, LimitError
 from tapservice.jobs import files
 from tapservice.jobs.lookup import NoSuchJobError
 from tapservice.jobs.models import ACTIVE, Job, Kind, Phase, new_id
 from tapservice.jobs.phases import announce, change_phase
-from tapservice.jobs.quota import check_parameter_space, check_space
+from tapservice.jobs.quota import check_parameter_space, check_room_for_job, check_room_in_queue, check_space
 from tapservice.jobs.request import MAX_UPLOADS
 from tapservice.jobs.results import remove_uploads
 from tapservice.jobs.scheduling import call_workers
 from tapservice.jobs.uploads import Parts
 
-MAX_QUEUED = 1000
 # CosmoSim's names for its short queues. Any other name means the long one.
 SHORT_QUEUES = ("short", "30s", "1m")
 
@@ -30,6 +29,7 @@ SHORT_QUEUES = ("short", "30s", "1m")
 def create_job(
     caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts, kind: Kind = Kind.QUERY
 ) -> Job:
+    check_room_for_job(caller)
     now = timezone.now()
     job = Job(
         owner_id=caller.viewer.user_id,
@@ -93,12 +93,11 @@ def set_destruction(job: Job, time: datetime) -> None:
 
 
 def run_job(job: Job) -> None:
-    limits = _owner(job).limits
+    check_room_in_queue(owner := _owner(job))
+    limits = owner.limits
     duration = min(job.duration, limits.async_seconds)
     if job.parameters.get("queue", "").lower() in SHORT_QUEUES:
         duration = min(duration, limits.sync_seconds)
-    if Job.objects.filter(phase=Phase.QUEUED, caller_key=job.caller_key).count() >= MAX_QUEUED:
-        raise TooManyError(f"You have {MAX_QUEUED} jobs queued, which is the limit. Wait until some have run.", 60)
     queued = change_phase(
         job,
         Q(phase=Phase.PENDING),

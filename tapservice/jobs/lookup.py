@@ -1,7 +1,5 @@
 """Finding jobs for a caller."""
 
-import re
-
 from django.db.models import QuerySet
 from django.utils import timezone
 
@@ -9,7 +7,7 @@ from tapservice.accounts.callers import caller_for
 from tapservice.catalog.access import Viewer
 from tapservice.catalog.visible import exists
 from tapservice.errors import ForbiddenError, NotFoundError
-from tapservice.jobs.models import Job
+from tapservice.jobs.models import Job, is_id
 from tapservice.jobs.results import StoredResult, stored_result
 
 
@@ -20,7 +18,7 @@ class NoSuchJobError(NotFoundError):
 
 def find_job(job_id: str, viewer: Viewer) -> Job:
     """An anonymous job is open to whoever knows its id; any other only to its owner."""
-    if not re.fullmatch(r"[0-9a-f]{32}", job_id):
+    if not is_id(job_id):
         raise NoSuchJobError
     try:
         job = Job.objects.get(pk=job_id)

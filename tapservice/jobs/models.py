@@ -1,5 +1,6 @@
 """A job's state lives here alone. Redis only tells the workers when to look."""
 
+import re
 import secrets
 
 from django.conf import settings
@@ -21,11 +22,16 @@ class Kind(models.TextChoices):
 
 
 ACTIVE = (Phase.PENDING, Phase.QUEUED, Phase.EXECUTING)
+MAX_ATTEMPTS = 3
 
 
 def new_id() -> str:
     """An anonymous job is guarded only by its URL, so ids cannot be guessed."""
     return secrets.token_hex(16)
+
+
+def is_id(text: str) -> bool:
+    return re.fullmatch(r"[0-9a-f]{32}", text) is not None
 
 
 class Job(models.Model):
@@ -54,12 +60,13 @@ class Job(models.Model):
     heartbeat = models.DateTimeField(null=True, blank=True)
     error = models.TextField(blank=True)
     result = models.JSONField(null=True, blank=True, help_text="a jobs.results.StoredResult")
+    saved = models.JSONField(null=True, blank=True, help_text="a jobs.queries.Saved, once INTO has made its table")
     size_bytes = models.BigIntegerField(default=0)
 
     class Meta:
         indexes = [
             models.Index(fields=["owner", "-created"], name="jobs_of_owner"),
-            models.Index(fields=["caller_key"], include=["size_bytes"], name="space_of_caller"),
+            models.Index(fields=["caller_key"], include=["size_bytes", "phase"], name="jobs_of_caller"),
             models.Index(fields=["visitor", "-created"], name="jobs_of_visitor"),
             models.Index(
                 fields=["phase", "queued"],

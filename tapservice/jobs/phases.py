@@ -4,7 +4,7 @@ import logging
 import select
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ from django.db import connection
 from django.db.models import Q
 
 from tapservice.catalog.database import connect
+from tapservice.catalog.places import Places
 from tapservice.errors import UnavailableError
 from tapservice.jobs.models import Job, Phase
 
@@ -21,8 +22,9 @@ logger = logging.getLogger(__name__)
 CHANNEL = "cosmotap_jobs"
 # A notice can be lost while the listener reconnects, so waiters also look for themselves.
 RECHECK_SECONDS = 5.0
+WATCH_SECONDS = 0.5
 # Of a web process's 256 threads; the rest stay free for other requests.
-MAX_WAITERS = 216
+_places = Places("waits for jobs", 216, reserve=16, advice="Ask again in a few seconds, or without WAIT.")
 
 
 def change_phase(job: Job, condition: Q, phase: Phase, **fields: Any) -> bool:
@@ -38,17 +40,22 @@ def announce(job_id: str) -> None:
         cursor.execute("SELECT pg_notify(%s, %s)", [CHANNEL, job_id])
 
 
-def wait_for_change(job_id: str, phase: str, seconds: float) -> str | None:
-    """Return the job's phase once it differs from `phase` or the time is up; None if the job has gone."""
+def wait_for_change(job_id: str, phase: str, seconds: float, watch: Callable[[], None]) -> str | None:
+    """Return the job's phase once it differs from `phase` or the time is up; None if the job has gone.
+
+    `watch` is called meanwhile, and may raise to end the wait.
+    """
     deadline = time.monotonic() + seconds
-    with _listener.subscribe(job_id) as changed:
+    with _places.place(), _listener.subscribe(job_id) as changed:
         while True:
             changed.clear()
             current = Job.objects.filter(pk=job_id).values_list("phase", flat=True).first()
-            if current != phase or (remaining := deadline - time.monotonic()) <= 0:
+            if current != phase or time.monotonic() >= deadline:
                 return current
             connection.close()  # back to the pool
-            changed.wait(min(remaining, RECHECK_SECONDS))
+            recheck = min(deadline, time.monotonic() + RECHECK_SECONDS)
+            while (left := recheck - time.monotonic()) > 0 and not changed.wait(min(left, WATCH_SECONDS)):
+                watch()
 
 
 class _Listener:
@@ -63,8 +70,6 @@ class _Listener:
     def subscribe(self, job_id: str) -> Iterator[threading.Event]:
         event = threading.Event()
         with self._lock:
-            if len(self._waiters) >= MAX_WAITERS:
-                raise UnavailableError("Too many clients are waiting for jobs. Ask again in a few seconds.")
             self._waiters[event] = job_id
             if self._thread is None:
                 self._thread = threading.Thread(target=self._listen_for_ever, daemon=True)

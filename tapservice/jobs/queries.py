@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from functools import partial
 
 import pyarrow as pa
@@ -16,12 +17,25 @@ from tapservice.engine.failures import StaleCatalogError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
-from tapservice.metadata import Catalog, Column, DataType
+from tapservice.metadata import Catalog, Column, DataType, Table
 
 _SAVED_COLUMNS = (
     Column("table_name", DataType.TEXT, ucd="meta.id", description="The table that was saved", ascii=True),
     Column("row_count", DataType.BIGINT, ucd="meta.number", description="Its number of rows"),
 )
+
+
+@dataclass(frozen=True)
+class Saved:
+    """What SELECT ... INTO has done."""
+
+    table_name: str
+    row_count: int
+    warnings: tuple[str, ...]
+
+    def as_result(self, query: str) -> LiveResult:
+        batch = pa.record_batch([[self.table_name], [self.row_count]], arrow_schema(_SAVED_COLUMNS))
+        return LiveResult(_SAVED_COLUMNS, [batch], query, warnings=self.warnings, row_count=1, is_whole=True)
 
 
 def row_limit(request: QueryRequest) -> int | None:
@@ -31,16 +45,41 @@ def row_limit(request: QueryRequest) -> int | None:
 
 @contextmanager
 def open_result(
-    request: QueryRequest, parts: Parts, caller: Caller, limit: TimeLimit, watch: Callable[[], None]
+    request: QueryRequest,
+    parts: Parts,
+    caller: Caller,
+    limit: TimeLimit,
+    watch: Callable[[], None],
+    record: Callable[[Saved], None] = lambda saved: None,
 ) -> Iterator[LiveResult]:
+    """`record` is called in the transaction that enters the table of an INTO."""
+
     def start(catalog: Catalog) -> LiveResult:
         plan_with = partial(plan_query, request.query, catalog, language=request.language, variables=request.variables)
         plan = plan_with(max_rows=row_limit(request))
         if plan.compiled.into and plan.max_rows != 0:
             # A row limit is for what is sent. A table that it had cut would look whole ever after.
-            return _save(plan_with(max_rows=None), plan.compiled.into, caller, limit, watch)
+            return save(plan_with(max_rows=None), plan.compiled.into)
+        return stack.enter_context(run(plan))
+
+    @contextmanager
+    def run(plan: Plan) -> Iterator[LiveResult]:
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting
-        return stack.enter_context(execute(plan, limit, watch))
+        with execute(plan, limit, watch) as result:
+            result.warnings += tuple(notes)
+            yield result
+
+    def save(plan: Plan, name: str) -> LiveResult:
+        def describe(table: Table) -> Saved:
+            return Saved(table.qualified_name, table.row_count, rows.warnings)
+
+        def confirm(table: Table) -> None:
+            watch()
+            record(describe(table))
+
+        mydb.check_free(caller, name)
+        with run(plan) as rows:
+            return describe(mydb.create(caller, name, rows, plan.layout, confirm)).as_result(plan.text)
 
     with ExitStack() as stack:
         notes: list[str] = []
@@ -50,15 +89,4 @@ def open_result(
             result = start(catalog_for(caller.viewer).with_tables(uploads) if uploads else caller.catalog())
         except StaleCatalogError:
             result = start(catalog_for(caller.viewer).with_tables(uploads))
-        result.warnings += tuple(notes)
         yield result
-
-
-def _save(plan: Plan, name: str, caller: Caller, limit: TimeLimit, watch: Callable[[], None]) -> LiveResult:
-    """Run SELECT ... INTO, whose own result is one row about the new table."""
-    mydb.check_free(caller, name)
-    connection.close()
-    with execute(plan, limit, watch) as rows:
-        table = mydb.create(caller, name, rows, plan.layout, watch)
-    batch = pa.record_batch([[table.qualified_name], [table.row_count]], arrow_schema(_SAVED_COLUMNS))
-    return LiveResult(_SAVED_COLUMNS, [batch], plan.text, warnings=rows.warnings, row_count=1, is_whole=True)

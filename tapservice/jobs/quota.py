@@ -1,16 +1,35 @@
-"""The space that one caller's jobs may take."""
+"""How many jobs one caller may have, and the space that they may take."""
 
-from django.db.models import BigIntegerField, F, Func, Q, Sum
+from django.db.models import BigIntegerField, Count, F, Func, Q, Sum
 
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
-from tapservice.errors import LimitError
-from tapservice.jobs.models import Job
+from tapservice.errors import LimitError, TooManyError
+from tapservice.jobs.models import Job, Phase
 
+MAX_JOBS = 100_000
+MAX_PENDING = 10_000
+MAX_QUEUED = 1000
 # A growing result claims its space again after each such share of the quota.
 STEP = 0.002
 # Summing the parameters of all a caller's jobs is slow, so it is done only for a job with more than this.
 FREE_PARAMETER_BYTES = 10_000
+
+
+def check_room_for_job(caller: Caller) -> None:
+    """Requests that arrive together may pass these limits by a few."""
+    phases = dict(Job.objects.filter(caller_key=caller.key).values_list("phase").annotate(Count("phase")))
+    if phases.get(Phase.PENDING, 0) >= MAX_PENDING:
+        raise TooManyError(
+            f"You have {MAX_PENDING:,} jobs that were never started, which is the limit. Run or delete some.", 600
+        )
+    if sum(phases.values()) >= MAX_JOBS:
+        raise TooManyError(f"You have {MAX_JOBS:,} jobs, which is the limit. Delete those that you are done with.", 600)
+
+
+def check_room_in_queue(caller: Caller) -> None:
+    if Job.objects.filter(phase=Phase.QUEUED, caller_key=caller.key).count() >= MAX_QUEUED:
+        raise TooManyError(f"You have {MAX_QUEUED:,} jobs queued, which is the limit. Wait until some have run.", 60)
 
 
 def used_bytes(caller_key: str) -> int:

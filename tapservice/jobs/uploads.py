@@ -4,7 +4,6 @@ import io
 import re
 import shutil
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
@@ -14,9 +13,10 @@ from urllib.parse import urlsplit
 from django.db import connection
 
 from tapservice.accounts.callers import Caller
+from tapservice.catalog.places import Places
 from tapservice.config import get_config
 from tapservice.engine.fetching import fetch
-from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError, UnavailableError
+from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError
 from tapservice.formats.rows import Result, Rows
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
 from tapservice.jobs.request import QueryRequest
@@ -36,7 +36,7 @@ UNPACKED_FACTOR = 5
 READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
 # Each holds a connection of its own, and its files in memory.
-_slots = threading.Semaphore(8)
+_places = Places("uploads", 8, reserve=2, wait_seconds=10)
 
 
 @contextmanager
@@ -49,20 +49,15 @@ def uploaded_tables(
         return
     from tapservice.store import Draft, Staging
 
-    connection.close()  # back to the pool: a slot, or an upload's URL, may be long in coming
-    if not _slots.acquire(timeout=10):
-        raise UnavailableError("The service is busy with uploads. Try again in a few seconds.")
-    try:
-        with Staging(temporary=True) as staging:
-            tables = []
-            for name, location in request.uploads.items():
-                watch()
-                with _open_rows(name, location, parts, caller, request.parameters) as rows:
-                    notes += notes_on(rows, f"the upload {name}")
-                    tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
-            yield tuple(tables)
-    finally:
-        _slots.release()
+    connection.close()  # back to the pool: a place, or an upload's URL, may be long in coming
+    with _places.place(), Staging(temporary=True) as staging:
+        tables = []
+        for name, location in request.uploads.items():
+            watch()
+            with _open_rows(name, location, parts, caller, request.parameters) as rows:
+                notes += notes_on(rows, f"the upload {name}")
+                tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
+        yield tuple(tables)
 
 
 @contextmanager
@@ -81,7 +76,7 @@ def _open_rows(name: str, location: str, parts: Parts, caller: Caller, parameter
             path = stack.enter_context(spooled(io.BytesIO()))
             with path.open("wb") as file:
                 fetch(location, file, get_config())
-        yield stack.enter_context(read_upload(path, f"the upload {name}", parameters))
+        yield stack.enter_context(_read_file(path, f"the upload {name}", parameters))
 
 
 @contextmanager
@@ -96,6 +91,13 @@ def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
 @contextmanager
 def read_upload(path: Path, label: str, parameters: Mapping[str, str]) -> Iterator["FileTable | TextTable"]:
     """Read a file that a user has sent. The flags of `ingest` that settle how text is read are parameters here."""
+    connection.close()  # back to the pool: a place may be long in coming
+    with _places.place(), _read_file(path, label, parameters) as rows:
+        yield rows
+
+
+@contextmanager
+def _read_file(path: Path, label: str, parameters: Mapping[str, str]) -> Iterator["FileTable | TextTable"]:
     from tapservice.formats.readers import read_table, recognise
 
     if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it

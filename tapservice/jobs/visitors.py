@@ -1,10 +1,9 @@
 """A cookie that lets a client without an account list its own jobs, and nobody else's."""
 
-import re
-
 from django.http import HttpRequest, HttpResponseBase
 
 from tapservice.config import get_config
+from tapservice.jobs.models import is_id
 from tapservice.jobs.models import new_id as new_visitor
 
 __all__ = ["new_visitor", "remember_visitor", "visitor_of"]
@@ -14,7 +13,7 @@ COOKIE = "cosmotap_visitor"
 
 def visitor_of(request: HttpRequest) -> str:
     visitor = request.COOKIES.get(COOKIE, "")
-    return visitor if re.fullmatch(r"[0-9a-f]{32}", visitor) else ""
+    return visitor if is_id(visitor) else ""
 
 
 def remember_visitor(request: HttpRequest, response: HttpResponseBase, visitor: str) -> HttpResponseBase:

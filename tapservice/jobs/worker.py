@@ -2,8 +2,9 @@
 
 import logging
 import threading
+import time
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
@@ -14,16 +15,17 @@ from django.db.models.functions import Now
 
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import caller_for
-from tapservice.catalog.models import to_json
+from tapservice.catalog.models import adapter, to_json
 from tapservice.config import get_config
 from tapservice.engine.execution import TimeLimit
+from tapservice.engine.failures import ExhaustedError, service_trouble
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.formats.markup import writable
 from tapservice.jobs import files
 from tapservice.jobs.celery import app
-from tapservice.jobs.models import Job, Kind, Phase
+from tapservice.jobs.models import MAX_ATTEMPTS, Job, Kind, Phase
 from tapservice.jobs.phases import change_phase
-from tapservice.jobs.queries import open_result
+from tapservice.jobs.queries import Saved, open_result
 from tapservice.jobs.quota import STEP, claim_space
 from tapservice.jobs.request import read_request
 from tapservice.jobs.results import StoredResult, remove_result, remove_uploads, write_result
@@ -33,6 +35,7 @@ from tapservice.monitoring import counters, logs
 logger = logging.getLogger(__name__)
 
 HEARTBEAT_SECONDS = 0.5
+RETRY_SECONDS = 1  # times the number of attempts so far
 # One thread stays free of long jobs, so that a short one never waits behind them.
 _long_slots = threading.Semaphore(max(1, get_config().workers - 1))
 
@@ -43,40 +46,60 @@ class _WithdrawnError(Exception):
 
 @app.task(name=TASK)
 def run_next_job() -> None:
+    try:
+        if _claim_and_run() and any_job_can_start():
+            call_workers()
+    except Exception as error:
+        # Without the database nothing can be recorded. Housekeeping requeues the job once its heartbeat is stale.
+        if not (isinstance(error, UnavailableError) or service_trouble(error)):
+            raise
+    finally:
+        connection.close()
+
+
+def _claim_and_run() -> bool:
     long_too = _long_slots.acquire(blocking=False)
     try:
-        job = claim_next_job(long_too)
-        if long_too and (job is None or job.is_short):
+        if (job := claim_next_job(long_too)) is None:
+            return False
+        if long_too and job.is_short:
             long_too = False
             _long_slots.release()
-        if job is not None:
-            with logs.about_job(job.id):
-                _run(job)
+        with logs.about_job(job.id):
+            _run(job)
+        return True
     finally:
         if long_too:
             _long_slots.release()
-        connection.close()
-    if job is not None and any_job_can_start():
-        call_workers()
 
 
 def _run(job: Job) -> None:
     logger.info("runid=%r started, attempt %d", job.run_id, job.attempt)
-    try:
-        with _heartbeat(job) as withdrawn:
+    with _heartbeat(job) as withdrawn:
+        try:
             stored = _produce(job, withdrawn)
-    except _WithdrawnError:
+        except Exception as error:
+            connection.close()
+            remove_result(job)
+            _fail(job, service_trouble(error) or error)
+        else:
+            if not _finish(job, Phase.COMPLETED, result=stored and to_json(stored)):
+                remove_result(job)
+
+
+def _fail(job: Job, error: Exception) -> None:
+    if isinstance(error, _WithdrawnError):
         logger.info("withdrawn")
-    except CosmotapError as error:
+    elif isinstance(error, UnavailableError) and not isinstance(error, ExhaustedError) and job.attempt < MAX_ATTEMPTS:
+        logger.warning("will run again after attempt %d: %r", job.attempt, str(error))
+        time.sleep(RETRY_SECONDS * job.attempt)
+        change_phase(job, _still_ours(job), Phase.QUEUED, started=None, size_bytes=0)
+    elif isinstance(error, CosmotapError):
         _finish(job, Phase.ERROR, error=str(error), size_bytes=0)
-    except Exception:
-        logger.exception("failed")
+    else:
+        logger.error("failed", exc_info=error)
         reason = f"The service failed while running the job. Tell its operator the id {job.id}."
         _finish(job, Phase.ERROR, error=reason, size_bytes=0)
-    else:
-        if _finish(job, Phase.COMPLETED, result=stored and to_json(stored)):
-            return
-    remove_result(job)
 
 
 def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
@@ -90,16 +113,25 @@ def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
             claim_space(job, size, caller, _still_ours(job))
             connection.close()
 
+    def record(saved: Saved | None) -> None:
+        """Let a change to mydb commit only while the job is ours, and tell any later attempt of it."""
+        if not Job.objects.filter(_still_ours(job), pk=job.pk).update(saved=saved and to_json(saved)):
+            raise _WithdrawnError
+
     caller, parameters = caller_for(job.owner_id, job.caller_key), job.parameters
     if job.kind == Kind.INDEX:
         unique = parameters.get("unique", "").lower() == "true"
-        mydb.add_index(caller, parameters["table"], parameters["index"], unique=unique)
+        mydb.add_index(caller, parameters["table"], parameters["index"], unique=unique, confirm=lambda _: record(None))
         return None
     request = read_request(parameters)
     parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
     advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
     limit = TimeLimit(min(job.duration, caller.limits.async_seconds), advice)
-    with open_result(request, parts, caller, limit, watch) as result:
+    with (
+        nullcontext(adapter(Saved).validate_python(job.saved).as_result(request.query))
+        if job.saved
+        else open_result(request, parts, caller, limit, watch, record)
+    ) as result:
         stored = write_result(job, result, request.format, written)
     claim_space(job, stored.size_bytes + stored.arrow_bytes, caller, _still_ours(job))
     return stored
@@ -110,8 +142,7 @@ def _still_ours(job: Job) -> Q:
 
 
 def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
-    # If the database is away this raises, and housekeeping runs the job again once its heartbeat is stale.
-    connection.close()
+    connection.close()  # it may have died while the query ran
     finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=writable(error), **fields)
     logger.info("%s %r", phase if finished else "withdrawn", error)
     if finished:

@@ -1,4 +1,4 @@
-"""Receiving a request's body before Django sees it.
+"""Taking a request in before Django sees it: within its sender's share of the threads, and with its whole body.
 
 Django reads nothing of a chunked body, as TOPCAT sends, and takes one that was cut off for whole. A view that read from
 the socket would also hold a database connection for as long as its client liked.
@@ -7,14 +7,18 @@ the socket would also hold a database connection for as long as its client liked
 import logging
 import re
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from http import HTTPStatus
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from gunicorn.http.errors import ParseException
 
+from tapservice.accounts.tallies import key_of_address
+from tapservice.catalog.places import Places, claimant
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.local.web import THREADS
 from tapservice.tap.parameters import upload_too_large
 
 logger = logging.getLogger(__name__)
@@ -24,6 +28,8 @@ READ_BYTES = 1 << 16
 # These refuse a request that is too large in the form that their clients can show.
 _TAP_PATHS = ("/tap/", "/MyDB")
 _BOUNDARY = re.compile(r""";\s*boundary=("[^"\\]*"|[^;"]*)""", re.IGNORECASE)
+# A slow sender or a stalled download holds a thread, and may hold nothing else.
+_threads = Places("requests", THREADS, reserve=THREADS // 16)
 
 
 def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -31,17 +37,39 @@ def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_resp
         # Text is always UTF-8. Django would decode it by any of Python's codecs that a charset names, or fail.
         boundary = _BOUNDARY.search(content_type)
         environ["CONTENT_TYPE"] = content_type.partition(";")[0] + (boundary[0] if boundary else "")
-    try:
-        if _receive(environ) > get_config().request_bytes and not environ["PATH_INFO"].startswith(_TAP_PATHS):
-            raise upload_too_large()
-    except CosmotapError as error:
-        status = HTTPStatus(error.http_status)
-        headers = [("Content-Type", "text/plain;charset=utf-8"), ("Content-Length", str(len(str(error).encode())))]
-        if isinstance(error, UnavailableError):
-            headers.append(("Retry-After", str(error.retry_after)))
-        start_response(f"{status.value} {status.phrase}", headers)
-        return [str(error).encode()]
-    return inner(environ, start_response)
+    with ExitStack() as held:
+        claimant.set(address := key_of_address(environ.get("REMOTE_ADDR", "")))  # until its account is known
+        try:
+            _threads.acquire(address)
+            held.callback(_threads.release, address)
+            if _receive(environ) > get_config().request_bytes and not environ["PATH_INFO"].startswith(_TAP_PATHS):
+                raise upload_too_large()
+        except CosmotapError as error:
+            return _refuse(error, start_response)
+        reply = inner(environ, start_response)
+        if close := getattr(reply, "close", None):
+            held.callback(close)
+        return _Reply(reply, held.pop_all())
+
+
+class _Reply:
+    def __init__(self, chunks: Iterable[bytes], held: ExitStack) -> None:
+        self._chunks = chunks
+        self.close = held.close
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self._chunks)
+
+
+def _refuse(error: CosmotapError, start_response: StartResponse) -> list[bytes]:
+    status, message = HTTPStatus(error.http_status), str(error).encode()
+    headers = [("Content-Type", "text/plain;charset=utf-8"), ("Content-Length", str(len(message)))]
+    if isinstance(error, UnavailableError):
+        headers.append(("Retry-After", str(error.retry_after)))
+    if response := getattr(start_response, "__self__", None):
+        response.force_close()  # gunicorn would keep the thread for 5 s, waiting for the rest of the body
+    start_response(f"{status.value} {status.phrase}", headers)
+    return [message]
 
 
 def _receive(environ: WSGIEnvironment) -> int:

@@ -18,16 +18,9 @@ from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
 
 from tapservice.accounts.callers import Caller, client_of
-from tapservice.catalog.database import is_outage
 from tapservice.config import MAX_FORM_BYTES
-from tapservice.errors import (
-    CosmotapError,
-    ForbiddenError,
-    SignInError,
-    UnavailableError,
-    UnknownTableError,
-    is_disk_full,
-)
+from tapservice.engine.failures import service_trouble
+from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
 from tapservice.tap.parameters import TooLargeError, check_size
@@ -123,12 +116,8 @@ def _explained(error: Exception) -> CosmotapError:
         return TooLargeError("The request has too many parameters or files.")
     if isinstance(error, MultiPartParserError | SuspiciousMultipartForm):
         return CosmotapError(f"The body of the request cannot be read: {error}")
-    if is_outage(error):
-        logger.warning("The database failed: %r", error)
-        return UnavailableError("The database cannot be reached. Try again in a few seconds.")
-    if is_disk_full(error):
-        logger.warning("A disk is full: %r", error)
-        return UnavailableError("The service has no disk space left. Tell its operator.")
+    if trouble := service_trouble(error):
+        return trouble
     logger.error("A request failed", exc_info=error)
     fault = CosmotapError("The service failed. Its log has the details: tell its operator the time of this request.")
     fault.http_status = 500

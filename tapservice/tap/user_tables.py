@@ -9,7 +9,7 @@ from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
-from tapservice.config import MAX_FORM_BYTES
+from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.rows import Rows
@@ -19,7 +19,7 @@ from tapservice.jobs.uploads import notes_on, read_upload, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Table
 from tapservice.tap.endpoints import endpoint, see_other, text_response
-from tapservice.tap.parameters import read_parameters
+from tapservice.tap.parameters import TooLargeError, read_parameters, upload_too_large
 
 _DELIMITERS = {"text/tab-separated-values": "\t", "text/csv": ","}
 # VODataService's older names, which tables described for other services still use.
@@ -38,7 +38,8 @@ def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     from tapservice.formats.readers.votable import declared_columns
 
     mydb.check_free(caller, name)
-    text = request.read(MAX_FORM_BYTES)
+    if len(text := request.read(MAX_FORM_BYTES + 1)) > MAX_FORM_BYTES:
+        raise TooLargeError(f"A table's definition may hold {MAX_FORM_BYTES:,} bytes. Shorten its descriptions.")
     try:
         root = ElementTree.fromstring(text)
     except (ParseError, DefusedXmlException, LookupError, ValueError) as error:
@@ -86,6 +87,8 @@ def remove(caller: Caller, name: str) -> HttpResponse:
 @endpoint("POST")
 def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     caller.writer_id()
+    if int(request.META.get("CONTENT_LENGTH") or 0) > get_config().upload_bytes:
+        raise upload_too_large()
     table = mydb.find(caller, name).table()
     parameters = {key.lower(): value for key, value in request.GET.dict().items()}
     declared = {

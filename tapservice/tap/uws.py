@@ -23,7 +23,7 @@ from tapservice.jobs.results import read_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
 from tapservice.links import absolute_url
 from tapservice.tap import uws_documents as documents
-from tapservice.tap.delivery import label, send_file, send_result
+from tapservice.tap.delivery import hang_up_watch, label, send_file, send_result
 from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_failure
 from tapservice.tap.parameters import all_values, read_parameters, read_parts
 from tapservice.tap.sync import wants_packed
@@ -63,7 +63,7 @@ def job(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
         return see_other(absolute_url(request, "tap:jobs"))
     if request.method == "POST":
         return _update(request, job, parameters, caller)
-    if "wait" in parameters and _wait(job, parameters):
+    if "wait" in parameters and _wait(job, parameters, hang_up_watch(request)):
         job = find_job(job_id, caller.viewer)
     return xml_response(documents.job_document(job, _job_url(request, job), _owner(job, caller)))
 
@@ -196,15 +196,15 @@ def _control(job: Job, parameters: Mapping[str, str]) -> None:
             raise CosmotapError("PHASE must be RUN or ABORT.")
 
 
-def _wait(job: Job, parameters: Mapping[str, str]) -> bool:
+def _wait(job: Job, parameters: Mapping[str, str], watch: Callable[[], None]) -> bool:
     """Block as WAIT asks, and tell whether the job may have changed."""
     seconds = _number("WAIT", parameters["wait"] or "-1", math.isfinite)
     seconds = LONGEST_WAIT_SECONDS if seconds < 0 else min(seconds, LONGEST_WAIT_SECONDS)
     if job.phase not in ACTIVE or parameters.get("phase", job.phase).upper() != job.phase:
         return False
     deadline = time.monotonic() + seconds
-    if wait_for_change(job.id, job.phase, seconds) == Phase.EXECUTING and "phase" not in parameters:
-        wait_for_change(job.id, Phase.EXECUTING, min(LINGER_SECONDS, deadline - time.monotonic()))
+    if wait_for_change(job.id, job.phase, seconds, watch) == Phase.EXECUTING and "phase" not in parameters:
+        wait_for_change(job.id, Phase.EXECUTING, min(LINGER_SECONDS, deadline - time.monotonic()), watch)
     return True
 
 

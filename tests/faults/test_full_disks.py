@@ -7,10 +7,9 @@ from contextlib import ExitStack, contextmanager, suppress
 import pytest
 
 from tests.client import rows_of
-from tests.faults.site import HUGE, ROWS, Site
+from tests.faults.site import COUNT, HUGE, ROWS, Site
 from tests.running import wait_until
 
-COUNT = "SELECT COUNT(*) FROM small.t"
 DISKS = {".": "400m", "results": "4m", "spill": "1m", "uploads": "1m"}
 
 
@@ -44,6 +43,7 @@ def test_a_result_that_fills_its_disk_is_an_error_and_is_removed(site):
     job = site.client.run(HUGE)
 
     assert "no disk space" in site.client.field(job, "message")
+    assert "will run again" not in site.service.log()
     wait_until(lambda: not list((site.home / "results" / job[-32:]).glob("*")), what="the partial result to go")
     assert rows_of(site.client.result(site.client.run(COUNT))) == [(ROWS,)]
 
