@@ -18,14 +18,16 @@ def notebook(service, demo):
     import pyvo  # noqa: F401 - what its import warns of is not the notebook's doing
 
     plt.switch_backend("agg")
-    variables = {}
+    printed = []
+    variables = {"print": lambda *words: printed.append(words)}
     with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("default")
         warnings.simplefilter("ignore", ResourceWarning)
         patch.setattr(plt, "show", lambda: plt.gcf().canvas.draw())
         for cell in CODE:
             exec("".join(cell["source"]).replace("http://127.0.0.1:8000", service.url), variables)
-    assert [str(each.message) for each in caught] == []
+    assert [str(each.message) for each in caught] + printed == []
+    del variables["print"]
     yield variables
     plt.close("all")
 
@@ -36,6 +38,12 @@ def curves(figure):
 
 def test_it_stores_no_outputs():
     assert not any(cell["outputs"] or cell["execution_count"] for cell in CODE)
+
+
+def test_it_shows_the_warnings_that_pyvo_hides(notebook, capsys):
+    notebook["ask"]("SELECT COUNT(*) FROM miniMDR1.FOF")
+
+    assert "snapshots" in capsys.readouterr().out
 
 
 def test_figure_2_follows_heavier_haloes_further(notebook):

@@ -66,14 +66,17 @@ def test_a_user_saves_a_query_and_a_result_and_manages_tokens(page, service, bas
     expect(page.get_by_text("Saved mydb.kept. Rows: 3.")).to_be_visible()
     assert ada.user.tables.get().table().column("m").unit == "solMass/'littleh'"
 
-    page.goto(query_path("DECLARE @k int = 1; SELECT 111 * @k AS v"))
+    derived = "SET @twice = 2 * @k; SET @rows = (SELECT COUNT(*) FROM basic.t)"
+    page.goto(query_path(f"DECLARE @k int = 1; {derived}; SELECT 111 * @twice + @rows AS v, LOG(1)", lang="PostgreSQL"))
     page.get_by_role("button", name="Save query").click()
+    expect(page.get_by_role("alert")).to_contain_text("Write LOG10")
     page.get_by_label("Name").fill("times")
     page.get_by_role("button", name="Save").click()
     assert accessibility_faults(page) == []
+    assert ada.client.get(page.locator(".snippet pre").inner_text() + "&@k=2").text.split()[1].startswith("447,")
     page.get_by_label("@k").fill("7")
     page.get_by_role("button", name="Run").click()
-    expect(page.get_by_role("cell", name="777")).to_be_visible()
+    expect(page.get_by_role("cell", name="1557")).to_be_visible()
 
 
 def test_the_operator_sets_access_and_aborts_a_job_in_the_admin(page, service, client):

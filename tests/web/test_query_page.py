@@ -173,3 +173,16 @@ def test_a_link_cannot_write_a_table_but_the_run_button_can(page, basic, signed_
 
     expect(page.get_by_role("heading", level=1)).to_have_text("mydb.kept")
     assert sorted(grid_rows(page)) == [["1"], ["2"], ["3"]]
+
+
+def test_a_query_from_the_history_keeps_its_language(page):
+    page.goto(query_path("SELECT LOG(100) AS l", lang="PostgreSQL"))
+    assert grid_rows(page) == [["2"]]
+    page.goto(query_path("SELECT 7 AS other"))
+    assert grid_rows(page) == [["7"]]
+
+    page.get_by_role("tab", name="History").click()
+    page.locator("#history").get_by_role("button", name="LOG(100)").click()
+    page.get_by_role("button", name="Run").first.click()
+
+    expect(page.locator(".grid td")).to_have_text("2")

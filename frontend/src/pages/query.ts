@@ -12,8 +12,10 @@ chooser.addEventListener("change", () => {
 });
 // The account's forms beside Run, such as "Save query", take the text along.
 find(".toolbar").addEventListener("submit", ({ target }) => {
-  const field = (target as HTMLFormElement).elements.namedItem("query");
-  if (field instanceof HTMLInputElement) field.value = workbench.text;
+  for (const name of ["query", "language"] as const) {
+    const field = (target as HTMLFormElement).elements.namedItem(name);
+    if (field instanceof HTMLInputElement) field.value = workbench.draft[name];
+  }
 });
 addEventListener("keydown", (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey) && !event.defaultPrevented) workbench.run();

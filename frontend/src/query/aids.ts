@@ -16,7 +16,7 @@ import type { Memory } from "./memory";
 export interface AidActions {
   insert(name: string): void;
   insertTable(name: string): void;
-  open(query: string, andRun: boolean): void;
+  open(query: string, andRun: boolean, language?: string): void;
 }
 
 const MAX_OPENED_TABLES = 30;
@@ -162,10 +162,10 @@ export class Aids {
   private history(): HTMLElement[] {
     const items = this.memory.entries
       .filter(({ query }) => this.matches(query))
-      .map(({ query, time, outcome }) => {
+      .map(({ query, time, outcome, language }) => {
         const when = new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
         return entry(
-          () => this.actions.open(query, false),
+          () => this.actions.open(query, false, language),
           h("code", { class: "clipped" }, query.slice(0, 400)),
           `${outcome} · ${when}`,
         );

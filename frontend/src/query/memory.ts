@@ -9,6 +9,7 @@ export interface Entry {
   query: string;
   time: number;
   outcome: string;
+  language?: string;
 }
 
 /** `base` is the query that the address held while `text` was being written. */
@@ -36,13 +37,17 @@ export class Memory {
     return this.read<Entry[]>("localStorage", "history") ?? [];
   }
 
-  record(query: string, outcome: string): void {
+  record(query: string, outcome: string, language?: string): void {
     let characters = 0;
     const older = this.entries.filter((entry) => {
       characters += entry.query.length;
       return entry.query !== query && characters < MAX_CHARACTERS;
     });
-    this.write("localStorage", "history", [{ query, outcome, time: Date.now() }, ...older].slice(0, MAX_ENTRIES));
+    this.write(
+      "localStorage",
+      "history",
+      [{ query, outcome, language, time: Date.now() }, ...older].slice(0, MAX_ENTRIES),
+    );
   }
 
   /** Keep text that is about to leave the editor. */

@@ -5,7 +5,7 @@ import type { Vocabulary } from "../editor/vocabulary";
 import { fill, find, h, note } from "../shared/dom";
 import { counted } from "../shared/numbers";
 import { keepInUrl, siteUrl, urlSettings } from "../shared/site";
-import { check, type Verdict } from "../tap/checking";
+import { check, type Draft, type Verdict } from "../tap/checking";
 import { findJob, type Job } from "../tap/jobs";
 import { messageOf, request } from "../tap/requests";
 import { awaitJob, type Progress, readJob, runQuery, type Watching } from "../tap/run";
@@ -54,12 +54,16 @@ export class Workbench {
     this.aids = new Aids(this.memory, {
       insert: (name) => this.editor.insert(name),
       insertTable: (name) => this.useTable(name),
-      open: (query, andRun) => this.open(query, andRun),
+      open: (query, andRun, language) => this.open(query, andRun, language),
     });
   }
 
-  get text(): string {
+  private get text(): string {
     return this.editor.text;
+  }
+
+  get draft(): Required<Draft> {
+    return this.inputs.draft(this.text);
   }
 
   start(): void {
@@ -160,7 +164,7 @@ export class Workbench {
     const { edits, text } = this;
     clearTimeout(this.checkTimer);
     const verdict = text.trim()
-      ? await check(this.setup.checkUrl, this.inputs.draft(text), signal)
+      ? await check(this.setup.checkUrl, this.draft, signal)
       : { problems: [], compiled: null };
     if (edits === this.edits) this.editor.mark(verdict.problems);
     return verdict;
@@ -177,8 +181,8 @@ export class Workbench {
     this.editor.insert(this.text.trim() ? name : `SELECT TOP 100 * FROM ${name}`);
   }
 
-  private open(query: string, andRun: boolean): void {
-    this.inputs.adopt({});
+  private open(query: string, andRun: boolean, lang = ""): void {
+    this.inputs.adopt({ lang });
     this.views.settings = { view: this.views.settings.view };
     this.replaceText(query);
     find("#editor").scrollIntoView({ block: "nearest" });
@@ -206,7 +210,7 @@ export class Workbench {
   }
 
   private async execute({ signal, onProgress }: Required<Watching>, isByHand: boolean, earlier?: Job): Promise<void> {
-    const { query, language } = this.inputs.draft(this.text);
+    const { query, language } = this.draft;
     const { compiled } = await this.checked(signal);
     if (earlier && !compiled) this.editor.mark([]); // its uploads are not here
     if (!compiled && !earlier) return;
@@ -236,13 +240,13 @@ export class Workbench {
       onProgress(progress);
     };
     const watching = { signal, onProgress: follow };
-    this.memory.record(query, "no result");
+    this.memory.record(query, "no result", language);
     const result = earlier
       ? await readJob(await awaitJob(earlier, watching), watching)
       : await runQuery(query, { ...asked, ...watching, asJob: Boolean(compiled?.into) });
     signal.throwIfAborted();
     const seconds = earlier && job ? job.seconds : (performance.now() - started) / 1000;
-    this.memory.record(query, counted(result.rowCount, "row"));
+    this.memory.record(query, counted(result.rowCount, "row"), language);
     const notes = compiled ? [] : result.warnings.map((warning) => note("warning", warning));
     if (compiled?.into) {
       notes.push(

@@ -29,10 +29,10 @@ export function haloUrl(simulation: string, table: string, id: string, snapnum?:
   return siteUrl("sim", simulation, table, id) + (snapnum ? `?${new URLSearchParams({ snapnum })}` : "");
 }
 
+/** A form sends its empty fields too, but they set nothing. */
 export function urlSettings(): Record<string, string> {
-  return Object.fromEntries(
-    new URLSearchParams(location.hash.includes("=") ? location.hash.slice(1) : location.search),
-  );
+  const all = new URLSearchParams(location.hash.includes("=") ? location.hash.slice(1) : location.search);
+  return Object.fromEntries([...all].filter(([, value]) => value));
 }
 
 /** Replace the settings in the address bar. */

@@ -1,5 +1,6 @@
 """Saving a query, and running it again with new values."""
 
+import re
 from urllib.parse import urlencode
 
 from django import forms
@@ -14,6 +15,7 @@ from tapservice.adql import Variable, compile_query
 from tapservice.errors import LimitError, QueryError
 from tapservice.links import absolute_url
 from tapservice.web.accounts.signing_in import FORM, account_page
+from tapservice.web.templatetags.pages import number
 
 MAX_QUERIES = 500
 
@@ -36,11 +38,14 @@ def new_query(request: HttpRequest, caller: Caller) -> HttpResponse:
     if SavedQuery.objects.filter(owner_id=caller.viewer.user_id).count() >= MAX_QUERIES:
         raise LimitError(f"You have {MAX_QUERIES} saved queries, which is the limit. Delete some.")
     draft = SavedQuery(owner_id=caller.viewer.user_id, query=request.POST.get("query") or request.GET.get("q", ""))
-    # The editor posts the text alone.
+    # The editor posts no name.
     form = QueryForm(request.POST if "name" in request.POST else None, instance=draft)
     if form.is_valid():
         return redirect("accounts:query", form.save().name)
-    return render(request, FORM, {"form": form, "heading": "Save a query", "action": "Save"})
+    context = {"form": form, "heading": "Save a query", "action": "Save"}
+    if request.POST.get("language") == "PostgreSQL" and re.search(r"\blog\s*\(", draft.query, re.IGNORECASE):
+        context["warning"] = "A saved query runs as ADQL, where LOG is the natural logarithm. Write LOG10 for base 10."
+    return render(request, FORM, context)
 
 
 @account_page("GET", "POST")
@@ -58,7 +63,14 @@ def saved_query(request: HttpRequest, caller: Caller, name: str) -> HttpResponse
         variables, fault = tuple(compile_query(saved.query, caller.catalog()).variables), ""
     except QueryError as error:
         fault = str(error)
-    values = {f"@{variable.name}": variable.value or "" for variable in variables}
-    url = f"{absolute_url(request, 'tap:sync')}?{urlencode({'SAVED': saved.name, **values, 'FORMAT': 'csv'}, safe='@')}"
-    context = {"saved": saved, "form": form, "variables": variables, "fault": fault, "url": url}
+    # They are only shown: to send them would freeze a variable that is computed from another.
+    defaults = [(variable.name, _default(variable)) for variable in variables]
+    url = f"{absolute_url(request, 'tap:sync')}?{urlencode({'SAVED': saved.name, 'FORMAT': 'csv'})}"
+    context = {"saved": saved, "form": form, "defaults": defaults, "fault": fault, "url": url}
     return render(request, "accounts/query.html", context)
+
+
+def _default(variable: Variable) -> str:
+    if variable.value is None:
+        return "as in the query"
+    return number(float(variable.value), 6) if variable.type.is_float else variable.value

@@ -44,6 +44,11 @@ def account_page(*methods: str) -> Callable[[View], View]:
     return decorate
 
 
+def _sends_mail() -> bool:
+    # A link is never built from the Host header, which whoever asks for the mail can choose.
+    return bool(get_config().mail_url and get_config().public_url)
+
+
 class SignInForm(AuthenticationForm):
     error_messages = {
         **AuthenticationForm.error_messages,
@@ -54,7 +59,7 @@ class SignInForm(AuthenticationForm):
 class SignIn(auth_views.LoginView):
     template_name = "accounts/sign_in.html"
     form_class = SignInForm
-    extra_context = {"may_register": get_config().registration != "closed"}
+    extra_context = {"may_register": get_config().registration != "closed", "sends_mail": _sends_mail()}
 
 
 class RegistrationForm(UserCreationForm):
@@ -108,8 +113,7 @@ class _AskForReset(SuccessMessageMixin, auth_views.PasswordResetView):
 @page("GET", "POST")
 def ask_for_reset(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     config = get_config()
-    # The link is never built from the Host header, which whoever asks for the mail can choose.
-    if not (config.mail_url and config.public_url):
+    if not _sends_mail():
         raise ForbiddenError("This service is not set up to send mail. Ask its operator to set a new password.")
     if request.method == "POST":
         _count_attempt(request, "password resets")
