@@ -4,7 +4,7 @@ The catalogue stores these as JSON, so a new field needs a default and an old on
 """
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from functools import cached_property
 
@@ -69,6 +69,11 @@ class Column:
     @property
     def sql_type(self) -> str:
         return f"{self.type}[]" if self.arraysize else str(self.type)
+
+    @cached_property
+    def unstored(self) -> "Column":
+        """The column as a result has it."""
+        return replace(self, sql_name="", indexed=False, distribution=None)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,10 @@ _config = get_config()
 _prefix = urlsplit(_config.public_url).path.rstrip("/")
 _config.folder("uploads")
 
-from tapservice.tap.bodies import with_whole_body  # noqa: E402 (it needs Django to be set up)
+from tapservice.tap.bodies import with_whole_body  # noqa: E402 (these need Django to be set up)
+from tapservice.tap.shortcut import SyncHandler  # noqa: E402
+
+_sync = SyncHandler()
 
 
 def _warm_up() -> None:
@@ -45,7 +48,7 @@ def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iter
     if _config.proxies and (forwarded := environ.get("HTTP_X_FORWARDED_FOR")):
         # Each proxy adds the address that it saw. What stands before those is the client's own word.
         environ["REMOTE_ADDR"] = forwarded.split(",")[-_config.proxies :][0].strip()
-    reply = with_whole_body(_django, environ, start_response)
+    reply = with_whole_body(_sync if _sync.takes(environ) else _django, environ, start_response)
     if environ["REQUEST_METHOD"] != "HEAD":
         return reply
     if close := getattr(reply, "close", None):  # gunicorn would make the whole body, drop it, and warn

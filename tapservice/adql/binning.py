@@ -8,7 +8,7 @@ from dataclasses import replace
 
 from tapservice.adql import registry, shards  # noqa: F401 - the passes that choose a table's relation run first
 from tapservice.adql.context import Context
-from tapservice.adql.tree import Call, Select, Source, walk
+from tapservice.adql.tree import Select, Source, calls_in
 
 _BINNING = {"floor", "ceiling", "round", "truncate", "sim_bin"}
 # PostgreSQL gives a smaller table no workers anyway.
@@ -19,7 +19,6 @@ LEAST_ROWS = 100_000
 def expect_few_bins(select: Select, context: Context) -> None:
     match select.from_items:
         case [Source(table=table, replacement=None) as source] if table and not table.remote_leaves:
-            calls = (each for each in walk(*select.group_by) if isinstance(each, Call))
-            if table.row_count >= LEAST_ROWS and any(call.name in _BINNING for call in calls):
+            if table.row_count >= LEAST_ROWS and any(call.name in _BINNING for call in calls_in(*select.group_by)):
                 rows = f"SELECT * FROM {table.relation} AS binned"
                 source.table = replace(table, relation=f"({rows} UNION ALL {rows} WHERE false)")

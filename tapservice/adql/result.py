@@ -1,6 +1,6 @@
 """What a compiled query tells its caller about the result."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tapservice.adql.binder.script import Variable
 from tapservice.adql.context import QueryWarning
@@ -38,11 +38,8 @@ def result_columns(outputs: list[Output]) -> tuple[Column, ...]:
                 name = f"{output.name}_{number}"
             names[index] = name
             folded.add(name.lower())
-    metas = [(names[index], output.meta) for index, output in enumerate(outputs)]
-    return tuple(
-        Column(name, m.type, m.unit, m.ucd, m.description, m.utype, m.xtype, m.arraysize, m.ascii, m.principal)
-        for name, m in metas
-    )
+    described = [(names[index], output.meta.unstored) for index, output in enumerate(outputs)]
+    return tuple([each if each.name == name else replace(each, name=name) for name, each in described])
 
 
 def _lineage(expr: Expr | None) -> tuple[Source, ...]:
@@ -58,7 +55,7 @@ def surviving_roles(outputs: list[Output], columns: tuple[Column, ...]) -> tuple
     """Return the roles and box size of the table that brings the most roles; those of different rows never mix."""
     candidates: dict[tuple[object, ...], tuple[Table, dict[str, str]]] = {}
     for output, column in zip(outputs, columns, strict=True):
-        if output.origin:
+        if output.origin and output.origin.column.name in output.origin.table.roles.values():
             table, stored = output.origin
             for role in [role for role, name in table.roles.items() if name == stored.name]:
                 _, roles = candidates.setdefault((id(table), *_lineage(output.expr)), (table, {}))

@@ -62,9 +62,7 @@ def _user_tables(viewer: Viewer) -> tuple[_UserTable, ...]:
 
 def current_version() -> int:
     # Every request passes here, and the ORM would take five times as long.
-    with connection.cursor() as cursor:
-        cursor.execute(f"SELECT catalog_version FROM {ServiceState._meta.db_table}")
-        return int(cursor.fetchone()[0])
+    return int(connection.value(f"SELECT catalog_version FROM {ServiceState._meta.db_table}"))  # type: ignore[attr-defined]
 
 
 @lru_cache(maxsize=1)

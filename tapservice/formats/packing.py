@@ -1,6 +1,7 @@
 """Turning columns into packed rows of bytes, and back, without a Python loop over rows."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,16 @@ class RowPacker:
             self._run = []
 
     def _pack_run(self) -> np.ndarray:
-        sizes = [dtype.itemsize * (each.shape[1] if np.ndim(each) == 2 else 1) for each, dtype in self._run]
-        matrix = np.empty((self._count, sum(sizes)), BYTE)
-        start = 0
-        for (values, dtype), size in zip(self._run, sizes, strict=True):
-            field = matrix[:, start : start + size].view(dtype)
-            (field if np.ndim(values) == 2 else field[:, 0])[...] = values
-            start += size
-        return matrix
+        record = _record(tuple([(dtype, getattr(values, "shape", ())[1:]) for values, dtype in self._run]))
+        rows = np.empty(self._count, record)
+        for name, (values, _) in zip(record.names or (), self._run, strict=True):
+            rows[name] = values
+        return rows.view(BYTE).reshape(self._count, record.itemsize)
+
+
+@lru_cache(maxsize=64)
+def _record(fields: tuple[tuple[np.dtype, tuple[int, ...]], ...]) -> np.dtype:
+    return np.dtype([("", dtype, shape) for dtype, shape in fields])
 
 
 def fixed_cells(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 import pyarrow as pa
 
@@ -23,7 +24,12 @@ def arrow_type(column: Column) -> pa.DataType:
 
 
 def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
-    return pa.schema([(column.name, arrow_type(column)) for column in columns])
+    return pa.schema([_field(each.name, each.type, bool(each.arraysize)) for each in columns])
+
+
+@lru_cache(maxsize=4096)
+def _field(name: str, kind: DataType, is_array: bool) -> pa.Field:
+    return pa.field(name, pa.list_(ARROW_TYPES[kind]) if is_array else ARROW_TYPES[kind])
 
 
 @dataclass

@@ -3,7 +3,6 @@
 import operator
 import re
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 from tapservice.adql import build, coercion, names, operators
@@ -46,7 +45,7 @@ def _number(node: nodes.Number, scope: Scope) -> Expr:
 def _variable(node: nodes.Variable, scope: Scope) -> Expr:
     name, variables = node.token.text, scope.binder.variables
     if name.lower() in variables:
-        return replace(variables[name.lower()], span=node.span)
+        return variables[name.lower()].at(node.span)
     advice = names.suggestion(names.nearest(name, variables)) or f" Begin the query with SET {name} = ..."
     return scope.binder.unknown(f"The variable {name} has no value.{advice}", node.span)
 

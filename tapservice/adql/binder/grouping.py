@@ -3,11 +3,11 @@
 from collections.abc import Hashable, Iterator
 
 from tapservice.adql.context import Context
-from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Select, Subquery, Windowed, columns_in, walk
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Select, Subquery, Windowed, calls_in, columns_in
 
 
 def refuse_aggregates(exprs: list[Expr], place: str, context: Context, windows_only: bool = False) -> None:
-    for expr in walk(*exprs):
+    for expr in calls_in(*exprs):
         if isinstance(expr, Windowed) or (isinstance(expr, Aggregate) and not windows_only):
             advice = "Compute it in a subquery, and use its name outside."
             if place == "WHERE" and isinstance(expr, Aggregate):
@@ -23,7 +23,7 @@ def grouping_key(expr: Expr) -> Expr:
 def check_grouping(select: Select, context: Context) -> None:
     """Refuse columns that have no single value in a group. Those that a grouped primary key decides join the keys."""
     results = select.results()
-    if not (select.group_by or any(isinstance(each, Aggregate) for each in walk(*results))):
+    if not (select.group_by or any(isinstance(each, Aggregate) for each in calls_in(*results))):
         if not (select.having and any(columns_in(*results))):
             return
         advice = "To filter rows, write the condition in WHERE, with any name of the select list spelt out."

@@ -96,13 +96,7 @@ def _star(node: nodes.Star, scope: Scope) -> list[tree.Output]:
         raise scope.context.error("SELECT * needs a table: add FROM SIM.TABLE.", node.span)
     found = scope.range(node.table.parts) if node.table else scope
     columns = found.columns if found and found.columns else [Named("", build.literal(None))]
-    return [_output(name, _placed(expr, node.span)) for name, expr in columns]
-
-
-def _placed(expr: tree.Expr, span: Span) -> tree.Expr:
-    if isinstance(expr, tree.ColumnRef):  # four times as fast as `replace`, for tables of 80 columns
-        return tree.ColumnRef(expr.meta, expr.source, expr.sql_name, expr.copies, expr.definition, span=span)
-    return replace(expr, span=span)
+    return [_output(name, expr.at(node.span)) for name, expr in columns]
 
 
 def _item(node: nodes.Item, select: tree.Select, scope: Scope) -> tree.Output:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from tapservice.adql import build, limits, names, tree
@@ -131,7 +131,7 @@ class Scope:
         found = matching(name, columns)
         if len(found) > 1 and len({each.expr.key for each in found}) > 1:
             return self.binder.unknown(self._ambiguity(name, found), span)
-        return replace(found[0].expr, span=span) if found else None
+        return found[0].expr.at(span) if found else None
 
     def range(self, qualifier: list[Token]) -> Range | None:
         span = qualifier[0].span[0], qualifier[-1].span[1]

@@ -1,7 +1,7 @@
 """Binds a whole request: DECLARE and SET, then the query and its INTO."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from tapservice.adql import build, coercion, limits, names, operators, tree
 from tapservice.adql.binder import casts
@@ -117,4 +117,4 @@ def _held(value: tree.Expr, type: DataType | None, node: nodes.Assignment, conte
     number = build.constant(value)
     if type.is_integer and number is not None and number != int(number):
         raise context.error(f"{name} is an integer, which {number} is not. Declare it as FLOAT.", node.span)
-    return replace(casts.cast(value, nodes.TypeName(node.span, type.upper()), node.span, context), span=node.span)
+    return casts.cast(value, nodes.TypeName(node.span, type.upper()), node.span, context).at(node.span)

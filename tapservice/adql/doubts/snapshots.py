@@ -15,9 +15,9 @@ from tapservice.adql.tree import (
     Select,
     Source,
     Subquery,
+    calls_in,
     columns_in,
     unconverted,
-    walk,
 )
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
@@ -122,7 +122,7 @@ def _without_idle_ties(select: Select) -> Select:
 
 
 def _aggregates(select: Select) -> list[Aggregate]:
-    return [each for each in walk(*select.results()) if isinstance(each, Aggregate)]
+    return [each for each in calls_in(*select.results()) if isinstance(each, Aggregate)]
 
 
 def _snapshot_column(source: Source, table: Table, select: Select) -> str:
@@ -151,8 +151,8 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
 @registry.check
 def spatial_join_across_snapshots(select: Select, context: Context) -> None:
     joined: dict[Source, Expr] = {}
-    for call in walk(*select.conditions()):
-        if isinstance(call, Call) and call.name.startswith(_SPATIAL):
+    for call in calls_in(*select.conditions()):
+        if call.name.startswith(_SPATIAL):
             sources = {column.source for column in columns_in(call)}
             joined = dict.fromkeys(sources, call) | joined if len(sources) > 1 else joined
     for source in select.sources():

@@ -3,7 +3,7 @@
 from tapservice.adql import build, coercion, operators, registry
 from tapservice.adql.context import Context
 from tapservice.adql.doubts.snapshots import links
-from tapservice.adql.tree import Aggregate, Call, Expr, Literal, Select, columns_in, unconverted, walk
+from tapservice.adql.tree import Aggregate, Call, Expr, Literal, Select, calls_in, columns_in, unconverted, walk
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, DataType
 
 _SAME_UNITS = ("+", "-", "=", "<>", "<", "<=", ">", ">=", "between")
@@ -12,13 +12,9 @@ _ANGLES = ("rad", "deg", "arcmin", "arcsec", "mas")
 _EXACT_IN_DOUBLE = 2**53
 
 
-def _calls(select: Select) -> list[Call]:
-    return [each for each in walk(*select.expressions()) if isinstance(each, Call)]
-
-
 @registry.check
 def division_of_integers(select: Select, context: Context) -> None:
-    calls = _calls(select)
+    calls = calls_in(*select.expressions())
     rounded = {unconverted(each.args[0]): each for each in calls if each.name in ("floor", "truncate")}
     for call in calls:
         if call.name != "/" or not call.type.is_integer:
@@ -57,7 +53,7 @@ def _takes_digits(dividend: Expr, divisor: Expr) -> bool:
 
 @registry.check
 def mixed_units(select: Select, context: Context) -> None:
-    for call in _calls(select):
+    for call in calls_in(*select.expressions()):
         if call.name in _SAME_UNITS and call.args[0].unit:
             coercion.warn_of_mixed_units(call.args, context.quote(call.span), context, call.span)
         elif (wanted := _TAKES_ANGLE.get(call.name)) and (unit := call.args[0].unit) in _ANGLES and unit != wanted:
@@ -68,7 +64,7 @@ def mixed_units(select: Select, context: Context) -> None:
 
 @registry.check
 def ids_as_floats(select: Select, context: Context) -> None:
-    for call in _calls(select):
+    for call in calls_in(*select.expressions()):
         if call.name in ("+", "-", "/", "%", "=", "between") and not call.type.is_integer:
             for value in (unconverted(arg) for arg in call.args if arg.type.is_float):
                 spread = value.origin and value.type == DataType.BIGINT and value.origin.column.distribution

@@ -11,7 +11,7 @@ from tapservice.adql.context import Context
 from tapservice.adql.spatial.forms import Separation
 from tapservice.adql.spatial.lineage import definitions
 from tapservice.adql.spatial.searches import limits_in
-from tapservice.adql.tree import Call, Expr, Select, unconverted, walk
+from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
 
 # These give a value of the same size as their arguments.
 _KEEP_SCALE = {"convert", "+", "-", "negate", "abs", "case", "coalesce", "nullif", "greatest", "least"}
@@ -37,11 +37,11 @@ def require_unit(expr: Expr, unit: str, context: Context) -> None:
 @registry.check
 def check_distances(select: Select, context: Context) -> None:
     """Apply the same rule to what a distance is compared with, and point out a ratio such as r / Rvir."""
-    for expr in walk(*select.expressions()):
+    for expr in calls_in(*select.expressions()):
         for subject, _, limit in limits_in(expr):
             if unit := _unit_of_distance(subject):
                 require_unit(limit, unit, context)
-        if isinstance(expr, Call) and expr.name == "/" and (unit := _unit_of_distance(expr.args[0])):
+        if expr.name == "/" and (unit := _unit_of_distance(expr.args[0])):
             for term in _terms(expr.args[1], {}):
                 if remedy := _remedy(term, unit, context):
                     quantity = term.quantity
@@ -52,8 +52,8 @@ def check_distances(select: Select, context: Context) -> None:
 @registry.check
 def check_multiples(select: Select, context: Context) -> None:
     """Point out x + 2 * Rvir and the like, where the factor has hidden a unit without converting it."""
-    for expr in walk(*select.expressions()):
-        if not (isinstance(expr, Call) and expr.name in _SIDE_BY_SIDE):
+    for expr in calls_in(*select.expressions()):
+        if expr.name not in _SIDE_BY_SIDE:
             continue
         unit = next((arg.unit for arg in expr.args if arg.unit), "")
         multiples = [arg for arg in expr.args if isinstance(arg, Call) and arg.name in ("*", "/") and not arg.unit]

@@ -65,13 +65,13 @@ def _is_better_looked_up(search: Search, select: Select) -> bool:
         return False
     if target.table.remote_leaves:
         return False  # each range would be a round trip to a shard
-    columns = [target.column_of(column) for column in columns_in(*conditions)]
-    if any(each and each.indexed and each != target.snapshot for each in columns):
-        return False  # that column's index may be the better way in
     stops_early = select.limit is not None and is_row_by_row(select) and not select.order_by
     many_snapshots = target.snapshot and len(target.table.snapshots) > _FEW_SNAPSHOTS
     if not (stops_early or (many_snapshots and not any(map(target.names_snapshots, conditions)))):
         return False
+    columns = [target.column_of(column) for column in columns_in(*conditions)]
+    if any(each and each.indexed and each != target.snapshot for each in columns):
+        return False  # that column's index may be the better way in
     return key_ranges(search, shape) is not None
 
 

@@ -9,7 +9,7 @@ from tapservice.adql.spatial import forms
 from tapservice.adql.spatial.forms import Form, Separation, Test
 from tapservice.adql.spatial.lineage import sources_of
 from tapservice.adql.spatial.targets import Target, target_of
-from tapservice.adql.tree import Call, Expr, unconverted
+from tapservice.adql.tree import Call, Expr, Literal, unconverted
 from tapservice.metadata import DataType
 from tapservice.space.shapes import Shape
 
@@ -108,8 +108,11 @@ def _boxes(limits: Sequence[Limit]) -> Iterator[Search]:
 
 def _coordinate(subject: Expr, limit: Expr) -> Iterator[tuple[Target, str]]:
     """Yield the table and axis of a stored coordinate, unless its limit comes from the same row."""
+    if not (origin := unconverted(subject).origin):
+        return
     for axis in forms.XYZ:
-        if (target := target_of([subject], (axis,))) and target.source not in sources_of(limit):
+        target = origin.table.roles.get(axis) == origin.column.name and target_of([subject], (axis,))
+        if target and (isinstance(limit, Literal) or target.source not in sources_of(limit)):
             yield target, axis
 
 

@@ -44,6 +44,7 @@ class Parser:
             name if not builder and length == 1 and kept and not kept[0][1] and name[0] != "_" else None
             for name, builder, length, kept in self.rules
         ]
+        self._renamed = cache(self._after_renames)
         terminals = {symbol for state in self.states for symbol in state} - {rule[0] for rule in self.rules}
         self.terminals = sorted(terminals)
         self.keywords = {word for word in terminals if word.isalpha()} - {"NAME", "NUMBER", "STRING", "VARIABLE"}
@@ -57,8 +58,8 @@ class Parser:
         for index, token in enumerate(tokens):
             kind = self._kind(tokens, index, stack) if token.word in self.keywords else token.kind
             while (action := states[stack[-1]].get(kind)) is not None and action < 0:
-                if name := renames[~action]:
-                    stack[-1] = states[stack[-2]][name]
+                if renames[~action]:
+                    stack[-1] = self._renamed(stack[-2], stack[-1], kind)
                     continue
                 name, builder, length, kept = rules[~action]
                 base = len(values) - length
@@ -96,6 +97,11 @@ class Parser:
             kept, pushed = self._step(stack, kind)
             stack[kept:] = pushed
         return {kind for kind in self.terminals if self._step(stack, kind)[1]}
+
+    def _after_renames(self, below: int, state: int, kind: str) -> int:
+        while (action := self.states[state].get(kind, 0)) < 0 and (name := self.renames[~action]):
+            state = self.states[below][name]
+        return state
 
     def _kind(self, tokens: list[Token], index: int, stack: list[int]) -> str:
         word = tokens[index].word

@@ -162,6 +162,9 @@ def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> memoryvie
 
 
 def _pack_numbers(packer: RowPacker, column: Column, array: pa.Array) -> None:
+    if not (column.arraysize or array.null_count or column.type is DataType.BOOLEAN):  # most are this simple
+        packer.fixed(array.to_numpy(), BIG_ENDIAN[column.type])
+        return
     _refuse_null_integers(column, array)
     elements = elements_of(column, array)
     if column.type is DataType.BOOLEAN:
