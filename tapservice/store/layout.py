@@ -61,10 +61,10 @@ def free_name(stem: str, taken: set[str]) -> str:
 
 def physical_columns(table: Table) -> list[Column]:
     """Return what is stored, in order. PostgreSQL unpacks a row only as far as the last column that a query uses,
-    so those with a role come first. Among the rest, putting the widest first avoids padding.
+    so those with a role and the key come first. Among the rest, putting the widest first avoids padding.
     """
     columns = [*table.columns, SKY_KEY] if has_sky(table) else table.columns
-    busy = {*table.roles.values(), *table.primary_key}
+    busy = {*table.roles.values(), *table.primary_key, KEY_COLUMN}
     return sorted(columns, key=lambda each: (not (each.name in busy and fixed_width(each)), -fixed_width(each)))
 
 

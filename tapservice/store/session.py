@@ -89,7 +89,10 @@ class Workers:
     """Runs statements side by side, each on a connection of its own. Leaving the block cancels those unfinished."""
 
     def __init__(self) -> None:
-        self._count = min(max(len(os.sched_getaffinity(0)), 2), _MOST_WORKERS)
+        cores = len(os.sched_getaffinity(0))
+        self._count = min(max(cores, 2), _MOST_WORKERS)
+        # A table has about four indexes. PostgreSQL's helpers cost time unless cores are left for them.
+        self._helpers = max(cores // 4 - 1, 0)
         self._pool = ThreadPoolExecutor(self._count)
         self._futures: list[Future[None]] = []
         self._busy: set[Session] = set()
@@ -115,6 +118,7 @@ class Workers:
             self._busy.add(session)
             try:
                 session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
+                session.run(f"SET max_parallel_maintenance_workers = {self._helpers}")
                 session.run(sql)
             finally:
                 self._busy.remove(session)

@@ -1,5 +1,7 @@
 """The second pass: sorted rows go into new PostgreSQL tables, which are then indexed."""
 
+import os
+import socket
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, as_completed
 from contextlib import closing, contextmanager
@@ -22,6 +24,7 @@ from tapservice.store.session import Session, Workers, listed
 
 # For fewer rows, a thread or another connection costs more than it saves.
 PARALLEL_FROM_ROWS = 50_000
+_SOCKET_BYTES = 4 << 20
 
 
 def attach_sql(leaf: Leaf, parent: str) -> str:
@@ -109,6 +112,7 @@ def _fill(session: Session, table: Table, leaf: Leaf, chunks: Iterator[bytes], l
     if leaf.snapshots:  # with this proof, attaching the leaf does not read it
         snapshot = table.column(table.roles["snapshot"]).sql_name
         definitions += f", CHECK ({snapshot} IS NOT NULL AND {snapshot} IN ({listed(leaf.snapshots)}))"
+    _widen_socket(session)
     kind = "TABLE" if logged else "UNLOGGED TABLE"
     with session.transaction(), session.connection.cursor() as cursor, _as_file(chunks) as file:
         # The rows are frozen as they arrive and never change, so a vacuum would only hold locks.
@@ -116,6 +120,13 @@ def _fill(session: Session, table: Table, leaf: Leaf, chunks: Iterator[bytes], l
         cursor.copy_expert(f"COPY {leaf.relation} FROM STDIN (FORMAT binary, FREEZE)", file)
         if cursor.rowcount != leaf.row_count:
             raise RuntimeError(f"{cursor.rowcount} rows were stored in {leaf.relation}, not {leaf.row_count}.")
+
+
+def _widen_socket(session: Session) -> None:
+    """Let a whole chunk wait in a Unix socket, so that the server need not wake us for each piece. TCP tunes itself."""
+    with socket.socket(fileno=os.dup(session.connection.fileno())) as copy:
+        if copy.family == socket.AF_UNIX:
+            copy.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, _SOCKET_BYTES)
 
 
 @contextmanager
