@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -23,17 +24,19 @@ from tests.running import Service, run_cosmotap
 
 DEPTH = 10
 NODES = 2**DEPTH - 1
+GREAT_DEPTH = 14
 TREE_STEP = 10**8
 
 
-def forest(trees, side, rng):
+def forest(trees, side, rng, depth=DEPTH):
     """Complete binary trees at random places."""
-    rank = np.tile(np.arange(1, NODES + 1), trees)
-    first = np.repeat(np.arange(trees) * NODES, NODES)
+    nodes = 2**depth - 1
+    rank = np.tile(np.arange(1, nodes + 1), trees)
+    first = np.repeat(np.arange(trees) * nodes, nodes)
     return {
         "id": first + rank,
         "desc_id": np.where(rank > 1, first + rank // 2, -1),
-        "snapnum": DEPTH - np.log2(rank).astype(np.int16),
+        "snapnum": depth - np.log2(rank).astype(np.int16),
         "Mvir": 1e14 / rank,
         **{axis: rng.uniform(0, side, rank.size).astype(np.float32) for axis in "xyz"},
     }
@@ -100,19 +103,26 @@ def compare_sizes(web, trees):
         report(f"{name} in a table ten times larger, and in the first", *medians(*works, repeat=100), "under 1.5")
 
 
-def compare_subtrees(cursor, trees):
-    table, names = stored(cursor, "t1")
+def compare_subtrees(cursor, name, trees, nodes):
+    table, names = stored(cursor, name)
     node, last, own, parent, mass = (names[each] for each in ("treeNodeId", "lastProgId", "id", "desc_id", "Mvir"))
     recursive = (
-        f"WITH RECURSIVE s AS (SELECT * FROM {table} WHERE {node} = %s "
+        f"WITH RECURSIVE s AS (SELECT * FROM {table} WHERE {node} = %(root)s "
         f"UNION ALL SELECT p.* FROM s JOIN {table} p ON p.{parent} = s.{own}) SELECT SUM({mass}) FROM s"
     )
-    between = (
+    joined = (
         f"SELECT SUM(p.{mass}) FROM {table} h JOIN {table} p ON p.{node} BETWEEN h.{node} AND h.{last} "
-        f"WHERE h.{node} = %s"
+        f"WHERE h.{node} = %(root)s"
     )
-    works = [lambda n, sql=sql: cursor.execute(sql, [(1 + 7 * n % trees) * TREE_STEP]) for sql in (recursive, between)]
-    report(f"Subtree of {NODES} by recursion, and by BETWEEN, in PostgreSQL", *medians(*works, repeat=100), "over 10")
+    known = f"SELECT SUM({mass}) FROM {table} WHERE {node} BETWEEN %(root)s AND %(last)s"
+
+    def read(sql, number):
+        root = (1 + 7 * number % trees) * TREE_STEP
+        cursor.execute(sql, {"root": root, "last": root + nodes - 1})
+
+    slow, *quick = medians(*(partial(read, sql) for sql in (recursive, joined, known)), repeat=100)
+    for how, seconds in zip(("in a join", "on known ends"), quick, strict=True):
+        report(f"Subtree of {nodes} by recursion, and BETWEEN {how}", slow, seconds, "over 10")
 
 
 def peak_megabytes(service, web, query):
@@ -137,12 +147,15 @@ def main():
         for scale in (1, 10):
             side = 1000 * scale ** (1 / 3)
             load(home, f"t{scale}", forest(scale * trees, side, rng), "--box-size", side)
+        great_trees = rows // 2**GREAT_DEPTH
+        load(home, "great", forest(great_trees, 1000, rng, GREAT_DEPTH), "--box-size", 1000)
         url, web = database_address(Config(home=home)), http.client.HTTPConnection("127.0.0.1", service.port)
         with closing(psycopg2.connect(url)) as connection, connection.cursor() as cursor:
             print(f"{'':<58}{'ms':>10}{'ms':>10}{'ratio':>8}  target")
             compare_download(web, url, cursor)
             compare_sizes(web, trees)
-            compare_subtrees(cursor, trees)
+            compare_subtrees(cursor, "t1", trees, NODES)
+            compare_subtrees(cursor, "great", great_trees, 2**GREAT_DEPTH - 1)
         for query in (
             f"SELECT TOP {rows // 10} * FROM wide.bench",
             "SELECT * FROM wide.bench",
