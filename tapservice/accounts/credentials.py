@@ -25,14 +25,14 @@ class Credentials:
 
 def page_credentials(request: HttpRequest) -> Credentials:
     """For pages, whose forms Django guards against other sites."""
-    if "Authorization" in request.headers:
+    if "HTTP_AUTHORIZATION" in request.META:
         return _from_header(request)
     return Credentials(_session_user(request), may_write=request.method not in SAFE_METHODS)
 
 
 def client_credentials(request: HttpRequest) -> Credentials:
     """For TAP's routes, which cannot ask clients for a CSRF token. A browser's session counts only if it is meant."""
-    if "Authorization" in request.headers:
+    if "HTTP_AUTHORIZATION" in request.META:
         return _from_header(request)
     if (user := _session_user(request)) is None:
         return Credentials()

@@ -40,6 +40,16 @@ def test_get_and_post_with_names_in_any_case_give_the_same_bytes(client):
     assert replies[0].headers["Content-Type"].startswith("text/csv;header=present")
 
 
+@pytest.mark.parametrize("query", [ALL, "SELECT nothing FROM basic.t"])
+def test_the_way_round_the_middleware_gives_the_same_reply(client, query):
+    form = {"LANG": "ADQL", "QUERY": query}
+    direct, through = (client.post(f"{client.tap}/sync", data=form, cookies=jar) for jar in ({}, {"other": "1"}))
+
+    assert (direct.status_code, direct.content) == (through.status_code, through.content)
+    differing = {name for name, _ in direct.headers.items() ^ through.headers.items()}
+    assert differing - {"Date"} == {"Referrer-Policy"}  # which matters only to pages
+
+
 def test_a_requested_media_type_is_echoed(client):
     assert client.sync(ALL, RESPONSEFORMAT="text/xml").headers["Content-Type"] == "text/xml"
 

@@ -8,7 +8,7 @@ from tapservice.adql.binder import grouping
 from tapservice.adql.binder.expressions import bind, bind_condition
 from tapservice.adql.binder.scope import Named, Scope, matching
 from tapservice.adql.binder.sources import bind_from, columns_of, rename_outputs
-from tapservice.adql.context import Context, Span
+from tapservice.adql.context import Context
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
 
