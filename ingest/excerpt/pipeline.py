@@ -10,6 +10,7 @@ from django.db import transaction
 from ingest.excerpt import wording
 from ingest.excerpt.planning import Cut, links_from, plan_cuts
 from ingest.excerpt.selection import Counts, Selection
+from ingest.loader.appending import of_the_rows
 from ingest.options import checked_name
 from tapservice import progress, store
 from tapservice.catalog import registry
@@ -110,7 +111,7 @@ def _table_named(name: str, tables: Sequence[Table]) -> str:
 def _store(cut: Cut, name: str, selection: Selection, staging: store.Staging) -> Part:
     source = cut.table
     description = f"{source.description} In this excerpt: {wording.contents(cut)}.".lstrip()
-    table = replace(source, schema=name, description=description, provenance={})
+    table = replace(source, schema=name, description=description, provenance=of_the_rows(source))
     counts = selection.add(cut)
     if cut.whole:
         draft = store.Draft(table, store.read_rows(source).batches, order=None if is_placed(table) else ())

@@ -44,6 +44,11 @@ def record(table: Table, **notes: dict[str, Any]) -> Table:
     return replace(table, provenance={**table.provenance, **{key: json.dumps(each) for key, each in notes.items()}})
 
 
+def of_the_rows(table: Table) -> dict[str, str]:
+    """Return the notes that hold for any part of a table too: its sample, how it was read, and its trees' ranks."""
+    return {key: note for key, note in table.provenance.items() if key in ("options", "text", "trees")}
+
+
 def heritage(options: Options) -> dict[str, Any]:
     """Return the options that later rows must be loaded with too."""
     return {name: value for name in _INHERITED if (value := getattr(options, name))}

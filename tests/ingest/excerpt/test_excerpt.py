@@ -7,6 +7,7 @@ import pytest
 
 from ingest.excerpt import pipeline
 from ingest.excerpt.pipeline import make_excerpt
+from ingest.loader.appending import recorded
 from ingest.pipeline import ingest
 from tapservice import store
 from tapservice.adql import compile_query
@@ -16,7 +17,7 @@ from tapservice.catalog.examples import examples_for
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import ForeignKey, Simulation
-from tests.ingest.loading import new_simulation, stored, write_rockstar
+from tests.ingest.loading import new_simulation, stored, write_csv, write_rockstar, write_text
 from tests.publishing import publish
 from tests.store.support import relations
 
@@ -153,6 +154,27 @@ def test_trees_whose_ids_restart_are_whole_if_they_ever_enter(database, tmp_path
     make_excerpt(name, f"{name}_part", (10, 0, 0, 20, 100, 100))
 
     assert values(f"{name}_part.halos", "X") == [15, 25, 40]
+
+
+def test_an_excerpt_of_a_sample_is_known_to_be_one_so_that_its_densities_are_scaled_up(database, tmp_path):
+    name = new_simulation()
+    file = write_csv(tmp_path / "particles.csv", {"id": np.arange(900), **dict(zip("xyz", PARTICLES.T, strict=True))})
+    ingest(f"{name}.particles", [file], box_size=100, sample=0.25)
+
+    [part] = make_excerpt(name, f"{name}_part", CORNERS).parts
+
+    assert recorded(part.table, "options")["sample"] == 0.25
+
+
+def test_a_tree_that_is_added_to_an_excerpt_takes_no_id_of_the_whole(database, tmp_path):
+    name, names = new_simulation(), "id,desc_id,snapnum,x,y,z"
+    rows = "1,2,0,5,5,5", "2,-1,1,5,5,5", "3,-1,1,70,5,5"
+    ingest(f"{name}.halos", [write_text(tmp_path / "all.csv", names, *rows)], box_size=100)
+    make_excerpt(name, f"{name}_part", (0, 0, 0, 10, 10, 10))
+
+    ingest(f"{name}_part.halos", [write_text(tmp_path / "more.csv", names, "4,-1,1,6,6,6")], append=True)
+
+    assert values(f"{name}_part.halos", "treeNodeId") == [100000000, 100000001, 300000000]
 
 
 @pytest.mark.parametrize(
