@@ -7,6 +7,7 @@ import pytest
 
 from tapservice.errors import QueryError
 from tests.adql.world import BIGINT, DOUBLE, HALOS, run_sql
+from tests.publishing import publish
 
 # {0} is a zero: once a constant, so that the compiler computes the value, and once a column, so that PostgreSQL does.
 VALUES = {
@@ -80,6 +81,13 @@ def test_a_column_is_guarded_only_if_it_has_values_outside_the_domain(world):
     assert world.column("SELECT LOG10(zred) FROM sim.redshifts WHERE snapnum <> 20 ORDER BY snapnum") == [0, None]
     assert world.column("SELECT SQRT(PID) FROM rockstar ORDER BY M") == [None, 0, 1, None]
     assert "NULLIF" not in world.compile("SELECT LOG10(Mvir), SQRT(Mvir) FROM halos").sql
+
+
+def test_minus_infinity_among_positive_values_is_outside_the_domain_too(database, query):
+    publish("infinite.t", {"id": [1, 2, 3], "v": [100.0, -math.inf, 10_000.0]})
+
+    found = query("SELECT LOG10(v) AS a, SQRT(v) AS b FROM infinite.t ORDER BY id")
+    assert found.to_pydict() == {"a": [2, None, 4], "b": [10, None, 100]}
 
 
 def test_log_is_to_base_ten_only_in_the_postgresql_language(world):

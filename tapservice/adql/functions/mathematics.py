@@ -7,7 +7,7 @@ from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 from tapservice.adql import build, operators, units
 from tapservice.adql.operators import helper
 from tapservice.adql.registry import FUNCTIONS, Feature, Invocation, function
-from tapservice.adql.tree import Expr, unconverted, walk
+from tapservice.adql.tree import Expr, Origin, unconverted, walk
 from tapservice.metadata import DataType
 
 # Each guard uses its argument once: it moves all that is outside the domain to one value, and makes that NULL.
@@ -32,10 +32,15 @@ _POWER = helper(
 _ROUND = helper("round", "x float8", "trunc(x + sign(x) * '0.49999999999999994'::float8)")
 
 
+def _is_positive(origin: Origin) -> bool:
+    spread = origin.column.distribution
+    # A distribution leaves out infinities, so its counts must add up to the table's.
+    return spread is not None and spread.minimum > 0 and spread.nulls + sum(spread.counts) == origin.table.row_count
+
+
 def _guarded(sql: str, value: Expr) -> str:
     """Leave out the guard for a column that holds only positive values: it adds a third to a mass function's time."""
-    origin = unconverted(value).origin
-    if origin and origin.column.distribution and origin.column.distribution.minimum > 0:
+    if (origin := unconverted(value).origin) and _is_positive(origin):
         return sql.replace(_POSITIVE, "{0}").replace(_NOT_NEGATIVE, "{0}")
     if any(each.origin and each.origin.table.remote_leaves for each in walk(value)):
         return sql.replace(_POSITIVE, f"{_IF_POSITIVE}({{0}})").replace(_NOT_NEGATIVE, f"{_IF_NOT_NEGATIVE}({{0}})")
