@@ -5,7 +5,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from tapservice.formats.readers.table import FileTable
     from tapservice.formats.text import TextOptions, TextTable
 
-Parts = Mapping[str, Callable[[], IO[bytes]]]  # each inline file's name -> how to open it
+Parts = Mapping[str, Callable[[], AbstractContextManager[IO[bytes]]]]  # each inline file's name -> how to open it
 
 # Compressed uploads may unpack to this many times the upload limit.
 UNPACKED_FACTOR = 5
@@ -140,7 +140,7 @@ def _naming_parameters(message: str) -> str:
     return message
 
 
-def _open_part(name: str, part: str, parts: Parts) -> IO[bytes]:
+def _open_part(name: str, part: str, parts: Parts) -> AbstractContextManager[IO[bytes]]:
     if part not in parts:
         raise InputError(
             f"The upload {name} is to be in the part {part[:200]}, but the request has no file of that name. "

@@ -1,6 +1,7 @@
 """A request's parameters, by DALI's rules."""
 
 import re
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import IO
 
@@ -54,8 +55,9 @@ def read_parts(request: HttpRequest) -> Parts:
     return {name.replace("\0", ""): partial(_from_start, file) for name, file in sent.items()}
 
 
-def _from_start(file: UploadedFile) -> IO[bytes]:
-    return file.open("rb")
+def _from_start(file: UploadedFile) -> AbstractContextManager[IO[bytes]]:
+    """Several uploads may name one part, so it stays open until Django ends the request."""
+    return nullcontext(file.open("rb"))
 
 
 def upload_too_large() -> TooLargeError:
