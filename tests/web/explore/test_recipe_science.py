@@ -209,3 +209,13 @@ def test_the_fit_follows_the_tables_definition_of_mass(demo, table, definition, 
     assert fit.definition == definition
     assert len(notes) == 1
     assert notes[0].endswith(words)
+
+
+def test_a_redshift_that_cannot_be_honoured_is_not_passed_over_in_silence(demo):
+    catalog = catalog_for(OPERATOR)
+    timeless = replace(catalog.simulation("miniMDR1"), snapshots=())
+    haloes = Haloes(replace(catalog, simulations=(timeless,)), catalog.table("miniMDR1", "FOF"))
+
+    asked, unasked = (MassFunction([haloes], QueryDict(choice)).drawing() for choice in ("redshifts=2", ""))
+
+    assert set(asked.notes) - set(unasked.notes) == {"miniMDR1.FOF states no redshifts, so its latest rows are drawn."}

@@ -169,6 +169,8 @@ class Recipe(forms.Form):
                 if abs(zreds[number] - asked) > 0.1 * (1 + abs(asked)):
                     name = haloes.table.qualified_name
                     drawing.note(f"The snapshot of {name} nearest to z = {asked:g} is at {haloes.epoch(number)}.")
+            if self.cleaned_data["redshifts"] and not zreds:
+                drawing.note(f"{haloes.table.qualified_name} states no redshifts, so its latest rows are drawn.")
             snapshots: list[int | None] = [*nearest] or [haloes.last_snapshot]
             for snapnum in dict.fromkeys(snapshots):
                 yield haloes, snapnum
