@@ -88,12 +88,16 @@ class CellColumns:
         )
 
     def notes(self, row_count: int) -> list[str]:
-        return [
+        differing = {name: count for name, count in self._differences.items() if count}
+        notes = [
             f"The source's {name} differs from the computed {name.lower()} in {count:,} of {row_count:,} rows, "
             f"and is kept as {self.kept_names[name]}."
-            for name, count in self._differences.items()
-            if count
+            for name, count in differing.items()
         ]
+        if [name.lower() for name, count in differing.items() if count > row_count / 2] == [KEY_COLUMN]:
+            other = next(each for each in curves.CURVES if each != self._source.curve)
+            notes.append(f"If the source's keys follow the other curve, load it with --curve {other}.")
+        return notes
 
 
 def _check_box(table: Table) -> None:

@@ -34,7 +34,8 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
             raise InputError(
                 f"These data number their snapshots from another start than {known.name}: {found[0]}. Their times "
                 f"agree once the numbers change by {shift:+}. Give a single snapshot its number with --snapnum. For "
-                "several, load these files first, or describe the whole run with `cosmotap init` and `publish`."
+                "several, drop the simulation and load these files first, or describe the whole run with "
+                "`cosmotap init` and `publish`."
             )
         raise InputError(
             f"These data seem to be of another run than {known.name}: {'; '.join(found)}. Load them under another "

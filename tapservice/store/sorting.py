@@ -5,7 +5,6 @@ their first keys merges the runs, one range of keys at a time. The ranges follow
 do no harm.
 """
 
-import errno
 import os
 import tempfile
 from bisect import bisect_left
@@ -16,7 +15,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from tapservice.errors import LimitError
+from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats.packing import null_mask, to_numpy
 
 _FAN_IN = 64  # runs that are merged at once; each holds back one block
@@ -46,16 +45,13 @@ class _SpillFile:
     def _write(self, batch: pa.RecordBatch) -> _Block:
         data = memoryview(batch.serialize())
         block = _Block(_key_at(_key_arrays(batch.slice(0, 1), self._keys), 0), self._file.tell(), len(data))
-        try:
+        no_room = LimitError(
+            f"The disk that holds {self._folder} has no room for the rows that are being sorted. "
+            "Free some space, or raise COSMOTAP_MEMORY_MB so that they fit in memory."
+        )
+        with when_disk_is_full(no_room):
             while data:
                 data = data[self._file.write(data) :]
-        except OSError as error:
-            if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-                raise
-            raise LimitError(
-                f"The disk that holds {self._folder} has no room for the rows that are being sorted. "
-                "Free some space, or raise COSMOTAP_MEMORY_MB so that they fit in memory."
-            ) from None
         return block
 
     def read(self, block: _Block) -> pa.RecordBatch:

@@ -117,6 +117,12 @@ def test_a_sources_key_is_replaced_if_equal_and_kept_if_not(staging):
     assert staging.notes == ["The source's IX differs from the computed ix in 1 of 2,500 rows, and is kept as IX_orig."]
 
 
+def test_keys_that_differ_throughout_suggest_the_other_curve(staging):
+    data = halos(100)
+    staging.load(halo_draft({"phkey": own_keys(data) + 1, **data}))
+    assert staging.notes[-1].endswith("--curve gadget2.")
+
+
 def test_computed_columns_take_the_place_that_the_table_gives_them(staging):
     draft = halo_draft(halos(10))
     columns = (Column("phkey", DataType.INTEGER), *draft.table.columns)
