@@ -7,7 +7,8 @@ import psycopg2
 from psycopg2.extensions import connection as Connection
 
 from tapservice.config import get_config
-from tapservice.errors import UnavailableError
+from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.local.binaries import OLDEST_POSTGRES
 from tapservice.local.servers import database_url
 
 SERVICE_SCHEMA = "cosmotap_service"  # Django's tables, which the query login cannot see
@@ -32,6 +33,17 @@ def open_connection(url: str, settings: dict[str, str], **login: Any) -> Connect
     except psycopg2.Error as error:
         raise DatabaseUnreachableError(str(error).strip()) from None
     return connection
+
+
+def check_server(connection: Connection, title: str) -> None:
+    """Refuse a database in which loads or queries would fail later."""
+    if (major := connection.server_version // 10_000) < OLDEST_POSTGRES:
+        raise CosmotapError(f"{title} is on PostgreSQL {major}. Use a server of version {OLDEST_POSTGRES} or newer.")
+    if (encoding := connection.get_parameter_status("server_encoding")) != "UTF8":
+        raise CosmotapError(
+            f"{title} has the encoding {encoding}. Use one made by: CREATE DATABASE NAME OWNER USER ENCODING UTF8 "
+            "TEMPLATE template0"
+        )
 
 
 def is_outage(error: BaseException) -> bool:

@@ -3,7 +3,7 @@
 import hashlib
 import re
 import secrets
-from contextlib import closing, suppress
+from contextlib import closing
 from functools import cache
 from pathlib import Path
 
@@ -12,13 +12,12 @@ import psycopg2.errors
 from django.apps import apps
 from django.core.management import call_command
 from django.db import connection as orm_connection
-from psycopg2 import sql
 from psycopg2.extensions import cursor as Cursor
-from psycopg2.extensions import parse_dsn
 
 from tapservice import __version__
 from tapservice.adql import SUPPORT_SQL
-from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, connect
+from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, check_server, connect
+from tapservice.catalog.login import set_up_reader
 from tapservice.catalog.models import ServiceState
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError
@@ -37,6 +36,7 @@ def prepare() -> None:
         cursor.execute("SELECT pg_advisory_lock(%s)", [SETUP_LOCK])
         if (stored := _stored_stamp(cursor)) == stamp:
             return
+        check_server(connection, "The database")
         _refuse_newer_database(stored)
         try:
             _set_up(cursor)
@@ -84,7 +84,7 @@ def _set_up(cursor: Cursor) -> None:
         f"GRANT USAGE ON SCHEMA {FUNCTION_SCHEMA} TO PUBLIC; {SUPPORT_SQL}"
     )
     state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
-    _set_up_reader(cursor, state)
+    set_up_reader(cursor, state, SETUP_LOCK)
 
 
 def _refuse_newer_database(stamp: str) -> None:
@@ -100,29 +100,3 @@ def _refuse_newer_database(stamp: str) -> None:
     raise CosmotapError(
         f"This database was written by a newer cosmotap: {sign}. Nothing was changed. Upgrade cosmotap."
     )
-
-
-def _set_up_reader(cursor: Cursor, state: ServiceState) -> None:
-    """Make the login for users' queries. It is a login of its own because SET ROLE can be undone."""
-    config = get_config()
-    if config.reader_url:
-        state.reader_name = parse_dsn(config.reader_url).get("user", "")
-        if not state.reader_name:
-            raise CosmotapError("COSMOTAP_READER_URL names no user. Write postgresql://USER:PASSWORD@HOST/DATABASE.")
-    else:
-        state.reader_name = f"{cursor.connection.info.dbname[:50]}_reader"
-    reader = sql.Identifier(state.reader_name)
-    if not config.reader_url:
-        cursor.execute("SELECT 1 FROM pg_roles WHERE rolname = %s", [state.reader_name])
-        verb = sql.SQL("ALTER" if cursor.fetchone() else "CREATE")
-        cursor.execute(sql.SQL("{} ROLE {} LOGIN PASSWORD {}").format(verb, reader, sql.Literal(state.reader_password)))
-    for grant in (
-        f"GRANT USAGE ON SCHEMA {DATA_SCHEMA} TO {{}}",
-        f"GRANT SELECT ON ALL TABLES IN SCHEMA {DATA_SCHEMA} TO {{}}",
-        f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {{}}",
-    ):
-        cursor.execute(sql.SQL(grant).format(reader))
-    with suppress(psycopg2.errors.InsufficientPrivilege):  # only a superuser may set it
-        limit = sql.Literal(f"{config.query_temp_mb}MB")
-        cursor.execute(sql.SQL("ALTER ROLE {} SET temp_file_limit = {}").format(reader, limit))
-    state.save(update_fields=["reader_name"])

@@ -15,11 +15,11 @@ import psycopg2
 from psycopg2 import errors
 from psycopg2.extensions import parse_dsn, quote_ident
 
-from tapservice.catalog.database import DATA_SCHEMA
+from tapservice.catalog.database import DATA_SCHEMA, check_server
 from tapservice.catalog.models import ServiceState
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError
-from tapservice.metadata import Leaf, Table
+from tapservice.metadata import DataType, Leaf, Table
 from tapservice.store.session import Session, listed, load_of, lock_key
 
 logger = logging.getLogger(__name__)
@@ -43,6 +43,10 @@ _SERVER_OPTIONS = {
     # Before PostgreSQL 17, sending a row seems so cheap that aggregates stay on the primary.
     "fdw_tuple_cost": "0.2",
 }
+# The names of locales do not tell: several behave alike, and one name may mean two things on two systems.
+_TEXT_PROBE = """SELECT word, lower(word), upper(word)
+    FROM unnest(ARRAY['a', 'B', 'b', '_c', 'a 2', 'a1', 'a10', 'a9', 'ch', 'd', 'I', 'i', 'z', 'ä', 'É']) AS word
+    ORDER BY word"""
 
 
 def check_shards(table: Table, names: Sequence[str]) -> None:
@@ -60,6 +64,18 @@ def check_shards(table: Table, names: Sequence[str]) -> None:
         raise InputError(
             f"{table.qualified_name} has trees, which span the snapshots and so cannot lie on shards. Leave out "
             "--shards, or load it without trees by --column descendant=."
+        )
+
+
+def check_fitness(session: Session, name: str, table: Table) -> None:
+    """Refuse a shard whose answers could differ from the primary's. postgres_fdw takes the same collation on trust."""
+    check_server(session.on(name).connection, f"The database of the shard {name}")
+    text = [column.name for column in table.columns if column.type is DataType.TEXT]
+    if text and session.on(name).run(_TEXT_PROBE) != session.run(_TEXT_PROBE):
+        raise CosmotapError(
+            f"The shard {name} orders or capitalises text otherwise than the primary, so queries on the column "
+            f"{text[0]} of {table.qualified_name} would give other rows. Make the shard's database with the primary's "
+            "locale, which `psql --list` shows, or load the table without shards."
         )
 
 

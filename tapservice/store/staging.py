@@ -157,6 +157,7 @@ class Staging:
     def _enrol(self, table: Table, places: Sequence[str]) -> None:
         shards.check_shards(table, places)
         for name in places:
+            shards.check_fitness(self._session, name, table)
             self._has_used_shards = True
             shards.enrol(self._session, name)
 
