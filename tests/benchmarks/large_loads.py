@@ -1,6 +1,6 @@
 """Whether `cosmotap ingest` keeps its memory level and its time linear when the rows grow tenfold.
 
-Usage: python -m tests.benchmarks.large_loads [trees] [particles] [deep] [--scale 0.1] [--memory-mb 512]
+Usage: python -m tests.benchmarks.large_loads [trees] [haloes] [particles] [deep] [--scale 0.1] [--memory-mb 512]
 
 The synthetic inputs are written to a temporary folder, which needs about 15 GB at full scale. The peak is that of the
 command's resident memory, with the interpreter and any mapped files; PostgreSQL's is not counted.
@@ -12,10 +12,11 @@ import re
 import subprocess
 import tempfile
 import time
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
 import numpy as np
+import psycopg2
 import pyarrow as pa
 import pyarrow.csv
 import pyarrow.parquet
@@ -48,6 +49,14 @@ def tree_batches(count):
         yield pa.record_batch(links | phase_space(rng, width))
 
 
+def halo_batches(count):
+    """Those trees, with ten more columns of doubles."""
+    rng = np.random.default_rng(4)
+    for batch in tree_batches(count):
+        columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        yield pa.record_batch(columns | {f"property{number}": rng.random(len(batch)) for number in range(10)})
+
+
 def particle_batches(count):
     rng = np.random.default_rng(2)
     for start in range(0, count, CHUNK):
@@ -64,6 +73,7 @@ def deep_batches(count):
 
 CASES = {
     "trees": (tree_batches, ".csv", (2_000_000, 20_000_000)),
+    "haloes": (halo_batches, ".csv", (2_000_000,)),
     "particles": (particle_batches, ".parquet", (5_000_000, 50_000_000)),
     "deep": (deep_batches, ".csv", (100_000,)),
 }
@@ -93,6 +103,12 @@ def measure(file, home, memory_mb):
         return process.stdout.read(), time.monotonic() - started, ended[2].ru_utime + ended[2].ru_stime, peak
 
 
+def stored_bytes(config):
+    with closing(psycopg2.connect(database_url(config))) as connection, connection.cursor() as cursor:
+        cursor.execute("SELECT size_bytes FROM cosmotap_service.catalog_tablerecord")
+        return cursor.fetchone()[0]
+
+
 def run_case(case, count, memory_mb):
     batches, suffix, _ = CASES[case]
     with tempfile.TemporaryDirectory() as folder:
@@ -102,11 +118,13 @@ def run_case(case, count, memory_mb):
         database_url(config := Config(home=home))
         try:
             summary, seconds, cpu, peak = measure(file, home, memory_mb)
+            size = stored_bytes(config)
         finally:
             release(config)
     assert f"{count:,} rows" in summary, summary
     assert case != "deep" or f"{count:,} of them on its main branch" in summary, summary
-    print(f"{case:<10}{count:>12,} rows {seconds:7.1f} s {cpu:7.1f} s of CPU {peak:6.0f} MB at the peak", flush=True)
+    costs = f"{seconds:7.1f} s {cpu:7.1f} s of CPU {peak:6.0f} MB at the peak {size / count:5.0f} bytes a row on disk"
+    print(f"{case:<10}{count:>12,} rows {costs}", flush=True)
     return np.array([seconds, cpu, peak])
 
 
