@@ -45,6 +45,8 @@ def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iter
         environ["SCRIPT_NAME"] = _prefix
         if f"{environ['PATH_INFO']}/".startswith(f"{_prefix}/"):
             environ["PATH_INFO"] = environ["PATH_INFO"].removeprefix(_prefix)
+    if environ["PATH_INFO"].startswith("/tap//"):  # pyvo's doing, given a base URL that ends in a slash
+        environ["PATH_INFO"] = "/tap/" + environ["PATH_INFO"].removeprefix("/tap//")
     if _config.proxies and (forwarded := environ.get("HTTP_X_FORWARDED_FOR")):
         # Each proxy adds the address that it saw. What stands before those is the client's own word.
         environ["REMOTE_ADDR"] = forwarded.split(",")[-_config.proxies :][0].strip()

@@ -1,4 +1,4 @@
-"""The notebook of the paper's figures, run cell by cell against the real service."""
+"""The notebook of the paper's figures and the README's example, run against the real service."""
 
 import json
 import warnings
@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-NOTEBOOK = json.loads((Path(__file__).parents[1] / "docs" / "paper-figures.ipynb").read_text(encoding="utf-8"))
+ROOT = Path(__file__).parents[1]
+NOTEBOOK = json.loads((ROOT / "docs" / "paper-figures.ipynb").read_text(encoding="utf-8"))
 CODE = [cell for cell in NOTEBOOK["cells"] if cell["cell_type"] == "code"]
 
 
@@ -73,3 +74,13 @@ def test_figure_7_is_the_histogram_of_todays_masses(notebook, query):
     counts, _ = np.histogram(np.log10(masses), np.arange(12.8, 16, 0.2))
 
     assert curves(notebook["figure_7"])[0][:, 1] == pytest.approx(counts[counts > 0] / 0.2 / 100**3)
+
+
+def test_the_readmes_example_gives_one_mass_for_each_snapshot(service, demo):
+    code = (ROOT / "README.md").read_text().split("```python")[1].split("```")[0]
+
+    exec(code.replace("http://127.0.0.1:8000", service.url), variables := {})
+
+    history = variables["history"]
+    assert len(set(history["snapnum"])) == len(history) > 5
+    assert history["snapnum"][history["mass"].argmax()] == 85

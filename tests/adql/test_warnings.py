@@ -34,6 +34,7 @@ MISLEADING = {
     "SELECT COUNT(*) FROM halos JOIN rockstar USING (snapnum)": "all 3 snapshots",
     "SELECT x FROM halos WHERE snapnum = 25": "no snapshot 25, so no row meets this condition. The nearest: 20 and 30",
     "SELECT * FROM rockstar WHERE snapnum = sim_snapnum('sim', 1)": "sim.rockstar has no snapshot 10",
+    "SELECT x FROM halos WHERE z = 0": "For a redshift, write snapnum = sim_snapnum('sim', 0)",
     "SELECT FLOOR((np - 500) / 10) FROM halos": "rounds towards zero",
     "SELECT FLOOR(hostId / 10) FROM halos": "rounds towards zero",
     "SELECT x FROM halos UNION SELECT Rvir FROM halos": "UNION mixes Mpc/'littleh' with kpc/'littleh'",
@@ -51,6 +52,7 @@ MISLEADING = {
     "SELECT x FROM halos WHERE SQRT(x * x + y * y) < Rvir / 2": "mixes Mpc/'littleh' with kpc/'littleh'",
 }
 CAREFUL = [
+    "SELECT x FROM halos WHERE z < 1",
     "SELECT COUNT(*) FROM t",
     "SELECT * FROM halos",
     "SELECT MIN(x), MAX(x) FROM halos",

@@ -5,6 +5,7 @@ import socket
 from urllib.parse import urlencode
 
 import pytest
+import pyvo
 import requests
 
 from tests.client import error_of, infos, rows_of, statuses, table_of
@@ -48,6 +49,12 @@ def test_the_way_round_the_middleware_gives_the_same_reply(client, query):
     assert (direct.status_code, direct.content) == (through.status_code, through.content)
     differing = {name for name, _ in direct.headers.items() ^ through.headers.items()}
     assert differing - {"Date"} == {"Referrer-Policy"}  # which matters only to pages
+
+
+def test_pyvo_may_be_given_the_base_url_with_a_final_slash(client):
+    service = pyvo.dal.TAPService(f"{client.tap}/")
+
+    assert len(service.run_sync(ALL)) == len(service.run_async(ALL)) == 3
 
 
 def test_a_requested_media_type_is_echoed(client):

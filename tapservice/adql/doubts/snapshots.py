@@ -21,6 +21,7 @@ from tapservice.adql.tree import (
 )
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
+_HIGHEST_REDSHIFT = 20  # that anyone asks for
 _SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
 _CLOCK_NAME = re.compile(r"snap_?num$|^(scale|aexp|redshift|zred)$", re.IGNORECASE)
 _MATCHES = ("=", "in", "any", "between")
@@ -227,3 +228,14 @@ def time_without_rows(select: Select, context: Context) -> None:
             found = f"{table.qualified_name} has no {kind} {values[0]:.7g}, so no row meets this condition"
             has = names.listing([build.real_as_text(each) for each in nearest], "and")
             context.warn(f"{found}. The nearest: {has}.{advice}", condition.span)
+
+
+@registry.check
+def position_for_redshift(select: Select, context: Context) -> None:
+    for condition, column, values in _values_asked_for(select):
+        assert column.origin is not None
+        table, stored = column.origin
+        is_coordinate = stored.name == table.roles.get("z") and stored.name.lower() == "z" and stored.type.is_float
+        if is_coordinate and table.snapshots and all(0 <= each <= _HIGHEST_REDSHIFT for each in values):
+            remedy = f"{table.roles['snapshot']} = sim_snapnum('{table.schema}', {values[0]:g})"
+            context.warn(f"{stored.name} is a position here. For a redshift, write {remedy}.", condition.span)

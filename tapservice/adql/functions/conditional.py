@@ -35,7 +35,6 @@ def iif(call: Invocation) -> Expr:
     "COALESCE(value DOUBLE, ...) -> DOUBLE",
     description="The first argument that is not NULL.",
     feature=Feature.CONDITIONAL,
-    aliases=("IFNULL", "NVL"),
 )
 @function("GREATEST(a DOUBLE, b DOUBLE, ...) -> DOUBLE", description="The largest argument that is not NULL.")
 @function("LEAST(a DOUBLE, b DOUBLE, ...) -> DOUBLE", description="The smallest argument that is not NULL.")
@@ -51,6 +50,7 @@ def one_of(call: Invocation) -> Expr:
     "ISNULL(value DOUBLE) -> INTEGER",
     description="With two arguments, COALESCE, as in T-SQL. With one, 1 if it is NULL and else 0, as in MySQL.",
 )
+@function("IFNULL(value DOUBLE, fallback DOUBLE) -> DOUBLE", description="COALESCE of two values.", aliases=("NVL",))
 def isnull(call: Invocation) -> Expr:
     if len(call.args) == 1:
         return build.indicator(call.result(build.BOOLEAN, "({0} IS NULL)", call.args))
