@@ -7,6 +7,7 @@ from typing import Any
 
 import yaml
 
+from tapservice.errors import InputError
 from tapservice.formats.arrays import cell_shape, is_variable
 from tapservice.formats.markup import writable
 from tapservice.formats.packing import NATIVE
@@ -15,6 +16,9 @@ from tapservice.metadata import Column, DataType
 
 PARQUET_KEY = "table_meta_yaml"
 HDF5_SUFFIX = ".__table_column_meta__"
+MOST_CHARACTERS = 4_000_000
+_MOST_VALUES = 100_000  # 1,600 columns with masks take half as many
+_TOO_LARGE = "its YAML header is too large. Save it with less metadata."
 _SERIALISED = "__serialized_columns__"
 _IVOA_FIELDS = ("ucd", "utype", "xtype")
 
@@ -28,7 +32,23 @@ class _Dumper(yaml.SafeDumper):
 
 
 class _Loader(yaml.SafeLoader):
-    pass
+    """Counts an alias as all that it stands for, since a few lines of them can stand for billions of values."""
+
+    def __init__(self, text: str) -> None:
+        if len(text) > MOST_CHARACTERS:
+            raise InputError(_TOO_LARGE)
+        super().__init__(text)
+        self._count = 0
+        self._sizes: dict[yaml.Node, int] = {}
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node:
+        before = self._count
+        node = super().compose_node(parent, index)
+        self._count += self._sizes.get(node, 1)
+        self._sizes.setdefault(node, self._count - before)
+        if self._count > _MOST_VALUES:
+            raise InputError(_TOO_LARGE)
+        return node
 
 
 def _represent_text(dumper: yaml.SafeDumper, text: str) -> yaml.Node:

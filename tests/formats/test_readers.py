@@ -188,7 +188,7 @@ def test_garbled_bytes_give_a_table_or_a_clear_error(read, name):
 
 def test_the_limit_holds_for_the_unpacked_size(read, path):
     with pytest.raises(LimitError, match=r"upload: .*limit of 1 MB"):
-        read(gzip.compress(b"<VOTABLE>" + b" " * 2**21), max_bytes=2**20)
+        read(gzip.compress(b"<VOTABLE>" + b" " * 2**21), max_bytes=10**6)
 
     with pytest.raises(LimitError):
         read(document(INTEGER.replace("/>", ' arraysize="999999999"/>'), tabledata([""])), max_bytes=2**20)
@@ -243,6 +243,7 @@ def test_padding_in_mid_stream_loses_no_rows(read):
         (document(INTEGER, tabledata(["&e;"]), '<!DOCTYPE VOTABLE [<!ENTITY e "1">]>'), "XML entities"),
         (document(INTEGER, tabledata(["&e;"]), '<!DOCTYPE VOTABLE SYSTEM "entities.dtd">'), "XML entities"),
         (b'<VOTABLE><INFO name="QUERY_STATUS" value="ERROR">Too slow</INFO></VOTABLE>', r"failed \(Too slow\)"),
+        (document(INTEGER, "<TABLEDATA>" + ("<a>" * 999 + "<TR><TD/></TR>") * 11), "too many elements"),
         (b"<VOTABLE/>", "holds no table"),
         (b"<html><body>Sign in</body></html>", "not a VOTable"),
     ],

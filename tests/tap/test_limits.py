@@ -22,7 +22,7 @@ from tests.tap.fuzzing import DEFINITION, LAUGHS, votable
 
 ALL = "SELECT * FROM small.t"
 UPLOAD_BYTES, UNPACKED_BYTES = 100_000, 500_000
-UNPACKED = "holds more than the limit"
+UNPACKED = "holds more than the limit of 0.5 MB"
 MOST_MEMORY_BYTES = 700e6
 # Address space that is reserved counts too, so this only keeps a failing test from harming the machine.
 HARD_MEMORY_BYTES = 4 << 30
@@ -151,6 +151,19 @@ def declared_array(size):
     return votable(" ", fields=fields)
 
 
+def nested_elements(depth):
+    return gzip.compress(votable().replace(b"<RESOURCE>", b"<a>" * (depth - 1) + b"</a>" * (depth - 1) + b"<RESOURCE>"))
+
+
+def many_fields(count):
+    return gzip.compress(votable("", fields=listed('<FIELD name="c{}" datatype="int"/>', count, "")))
+
+
+def yaml_aliases(levels):
+    merges = "".join(f"# a{n + 1}: &a{n + 1} {{<<: [{listed(f'*a{n}', 10)}]}}\n" for n in range(levels))
+    return f"# %ECSV 1.0\n# ---\n# a0: &a0 {{k: v}}\n{merges}# datatype: [{{name: x, datatype: int32}}]\nx\n1\n"
+
+
 # How to send a request of size n; an n at or just below the limit; some above it; and words of the refusal
 SIZES = {
     "query length": (query("SELECT 1".ljust), 1_000_000, (1_000_001, 7_900_000), "1,000,000"),
@@ -177,6 +190,9 @@ SIZES = {
     "Parquet text": (upload(repeated_text), UNPACKED_BYTES, (10**11,), UNPACKED),
     "declared array": (upload(declared_array), UNPACKED_BYTES, (10**7, 7 * 10**9), UNPACKED),
     "XML entities": (upload(lambda n: votable(f"&e{n};", LAUGHS) if n else votable()), 0, (1, 10), "XML entities"),
+    "XML nesting": (upload(nested_elements), 100, (101, 70_000), "over 100 deep"),
+    "FIELDs": (upload(many_fields), 1600, (1601, 13_000), "at most 1600|more than 10,000 FIELDs"),
+    "YAML aliases": (upload(yaml_aliases), 4, (5, 30), "YAML header is too large"),
     "definition bytes": (definition, 8_000_000, (8_000_001, 100_000_000), "8,000,000 bytes|limit of 0.1 MB"),
     "table name": (table_name, 63, (64, 500_000), "up to 62 letters"),
     "load bytes": (load, UPLOAD_BYTES, (UPLOAD_BYTES + 1, 30_000_000), "limit of 0.1 MB"),

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from tapservice.errors import InputError
-from tapservice.formats.astropy_header import Header
+from tapservice.formats.astropy_header import MOST_CHARACTERS, Header
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import Found
 from tapservice.formats.rows import arrow_type
@@ -27,7 +27,8 @@ csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 def open_table(path: Path, part: str | None) -> Found:
     with path.open(encoding="utf-8-sig") as file:
         comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
-        lines = [line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##")]
+        stripped = (line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##"))
+        lines = list(itertools.islice(stripped, MOST_CHARACTERS + 3))  # enough for Header to refuse
     if not lines or not lines[0].startswith("%ECSV"):
         raise InputError("it does not begin with '# %ECSV', so it is not ECSV.")
     header = Header(lines[1:])

@@ -57,7 +57,7 @@ def blamed_on(label: str, path: Path) -> Iterator[None]:
 
 def check_size(size: int, max_bytes: int | None) -> None:
     if max_bytes is not None and size > max_bytes:
-        raise LimitError(f"once unpacked, it holds more than the limit of {max_bytes / 2**20:g} MB.")
+        raise LimitError(f"once unpacked, it holds more than the limit of {max_bytes / 1e6:g} MB.")
 
 
 def is_part(part: str, number: int, name: str) -> bool:

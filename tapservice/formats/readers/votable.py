@@ -13,9 +13,11 @@ import pybase64
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import CUT_SHORT, Found, is_part, pick_part
 from tapservice.formats.readers.votable_cells import Field, decode_rows
+from tapservice.formats.text.layout import MOST_COLUMNS
 from tapservice.metadata import Column
 
 _CHUNK_BYTES = 1 << 21
+_DEEPEST = 100  # each open element takes some 150 bytes, and may be written in three
 _INLINE = "Save the table with its rows inside, as TABLEDATA or BINARY2."
 
 
@@ -52,6 +54,7 @@ class _Document:
         self._text: list[str] = []
         self._cells: list[str] = []
         self._whole_cells = 0  # those in rows that have ended
+        self._begun_in_row = 0  # elements among the rows, less those of the rows that have ended
         self._flagged = False
         self._base64 = b""
         self._binary = bytearray()
@@ -87,6 +90,8 @@ class _Document:
         parent = self._open[-1] if self._open else ""
         self._open.append(name)
         self._text.clear()
+        if len(self._open) > _DEEPEST:
+            raise InputError(f"line {self._parser.CurrentLineNumber} nests elements over {_DEEPEST} deep. Mend it.")
         if not parent and name != "VOTABLE":
             raise InputError(f"it is an XML document of the kind <{name}>, not a VOTable.")
         if name == "INFO" and attributes.get("name") == "QUERY_STATUS":
@@ -103,6 +108,8 @@ class _Document:
 
     def _start_in_table(self, name: str, parent: str, attributes: dict[str, str]) -> None:
         if name == "FIELD":
+            if len(self.fields) == MOST_COLUMNS:
+                raise InputError(f"it has more than {MOST_COLUMNS:,} FIELDs. Leave out some columns.")
             self.fields.append(Field.declared(attributes))
         elif name == "VALUES" and parent == "FIELD":
             self.fields[-1].null = attributes.get("null")
@@ -134,6 +141,9 @@ class _Document:
 
     def _start_cell(self, _tag: str, attributes: dict[str, str]) -> None:
         self._text.clear()
+        self._begun_in_row += 1
+        if self._begun_in_row > MOST_COLUMNS + _DEEPEST:
+            raise InputError(f"the row on line {self._parser.CurrentLineNumber} has too many elements. Mend the row.")
         if attributes and attributes.get("encoding", "none") != "none":
             raise InputError(f"a TD has an encoding of its own. {_INLINE}")
 
@@ -154,6 +164,7 @@ class _Document:
                 f"{len(self.fields)} FIELDs. Mend the row."
             )
         self._whole_cells = len(self._cells)
+        self._begun_in_row -= found + 1
 
     def _tabledata_batch(self) -> list[pa.Array]:
         end, step = self._whole_cells, len(self.fields)

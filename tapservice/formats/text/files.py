@@ -85,7 +85,7 @@ class TextFile:
                 while piece := stream.read(size):
                     total += len(piece)
                     if self.max_bytes is not None and total > self.max_bytes:
-                        raise LimitError(f"{self.label} holds more than the limit of {self.max_bytes / 2**20:g} MB.")
+                        raise LimitError(f"{self.label} holds more than the limit of {self.max_bytes / 1e6:g} MB.")
                     if advance:
                         advance(raw.tell() - position)
                         position = raw.tell()

@@ -205,7 +205,7 @@ def test_cut_off_compression_is_refused(read, compression, share):
 
 def test_the_size_limit_counts_unpacked_bytes(read):
     with pytest.raises(LimitError, match="limit of 1 MB"):
-        read(gzip.compress(b"a,b\n" + b"1,2\n" * 10**6), max_bytes=2**20)
+        read(gzip.compress(b"a,b\n" + b"1,2\n" * 10**6), max_bytes=10**6)
 
 
 def test_files_with_other_columns_are_not_joined(read):
