@@ -35,14 +35,28 @@ def back_up(path: Path, *, replace: bool = False) -> Manifest:
     files.check_storage()
     with writing(path, replace=replace) as writer:
         manifest, lost = _save_with_retries(writer)
-    # A job gives up files only as it ends or is deleted. If it has done neither, they were not where we looked.
-    now = dict(Job.objects.filter(pk__in=lost).values_list("id", "phase"))
-    if missing := [job for job, phase in lost.items() if now.get(job) == phase]:
-        raise CosmotapError(
-            f"{path} has everything but the files of {len(missing):,} job(s), such as {missing[0]}, which are not in "
-            f"{get_config().results_place}. See that results_url is set as the service has it, and run this again."
-        )
+        missing = _still_owed_files(lost)
+        if missing and path.exists():
+            raise CosmotapError(
+                f"{path} was kept as it is, since a new backup would lack {_files_of(missing)} "
+                "To save all else, name a new file."
+            )
+    if missing:
+        raise CosmotapError(f"{path} has everything but {_files_of(missing)}")
     return manifest
+
+
+def _still_owed_files(lost: dict[str, str]) -> list[str]:
+    """A job gives up files only as it ends or is deleted. If it has done neither, they were not where we looked."""
+    now = dict(Job.objects.filter(pk__in=lost).values_list("id", "phase"))
+    return [job for job, phase in lost.items() if now.get(job) == phase]
+
+
+def _files_of(jobs: list[str]) -> str:
+    return (
+        f"the files of {len(jobs):,} job(s), such as {jobs[0]}, which are not in {get_config().results_place}. "
+        "See that results_url is set as the service has it, and run this again."
+    )
 
 
 def _save_with_retries(writer: Writer) -> tuple[Manifest, dict[str, str]]:

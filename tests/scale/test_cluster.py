@@ -372,6 +372,10 @@ def test_a_backup_that_looks_for_results_in_the_wrong_place_does_not_pass_for_wh
     assert done.returncode == 1
     assert f"which are not in {cluster.settings['home']}/results. See that results_url" in done.stderr
     assert "The backup lacks the files of" in cluster.cosmotap("restore", file, "--check").stdout
+    file.write_bytes(b"an earlier backup")
+    again = cluster.cosmotap("backup", file, "--replace", results_url="", check=False)
+    assert "was kept as it is" in again.stderr
+    assert file.read_bytes() == b"an earlier backup"
 
 
 def test_a_shard_that_has_lost_rows_is_named_and_nothing_passes_for_whole(cluster, client):
