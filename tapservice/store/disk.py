@@ -12,6 +12,7 @@ from tapservice.errors import LimitError
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Leaf, Table
 from tapservice.store import layout
 from tapservice.store.session import Session, by_shard
+from tapservice.store.sorting import copies_on_disk
 
 _ROW_HEADER_BYTES = 28  # with its pointer in the page
 _ENTRY_HEADER_BYTES = 12  # likewise, in an index
@@ -51,12 +52,12 @@ def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> Non
     config = get_config()
     needed = estimate_bytes(table, row_count)
     sorted_bytes = row_count * (8 + sum(layout.fixed_width(each) or _GUESSED_BYTES for each in table.columns))
-    spilled = sorted_bytes if sorted_bytes > config.memory_mb * 2**20 // 4 else 0
+    copies = copies_on_disk(sorted_bytes, config.memory_mb * 2**20)
     with closing(Session()) as session:
         folder = None if on_shards else _database_folder(session)
     if folder and folder.stat().st_dev == config.home.stat().st_dev:
-        needed += spilled
-    _require(table, config.home, spilled)
+        needed += sorted_bytes * min(copies, 1)  # a second copy is gone before the table is written
+    _require(table, config.home, sorted_bytes * copies)
     _require(table, folder, needed)
 
 

@@ -62,14 +62,24 @@ class _SpillFile:
         self._file.close()
 
 
+def _run_bytes(memory_bytes: int) -> int:
+    # Sorting holds a run twice, and the reader needs its share. Arrow's text columns end at 2 GB.
+    return min(memory_bytes // 4, 2**30)
+
+
+def copies_on_disk(size: int, memory_bytes: int) -> int:
+    """Return how often a sort of so many bytes has its rows on disk at once: twice while runs are merged into runs."""
+    runs = size / _run_bytes(memory_bytes)
+    return 0 if runs <= 1 else 1 if runs <= _FAN_IN else 2
+
+
 class Sorter:
     """Collects batches, then gives their rows back by `keys`, NULLs last. Without keys they keep their order."""
 
     def __init__(self, keys: Sequence[str], memory_bytes: int, folder: Path) -> None:
         self._keys = tuple(keys)
         self._folder = folder
-        # Sorting holds a run twice, and the reader needs its share. Arrow's text columns end at 2 GB.
-        self._run_bytes = min(memory_bytes // 4, 2**30)
+        self._run_bytes = _run_bytes(memory_bytes)
         self._block_bytes = min(self._run_bytes // (2 * _FAN_IN), _BATCH_BYTES)
         self._held: list[pa.RecordBatch] = []
         self._held_bytes = 0
