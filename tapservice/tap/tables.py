@@ -64,11 +64,11 @@ def _table(catalog: Catalog, table: Table, *, brief: bool = False, for_tapplus: 
     attributes = {"std": "true" if table.schema == TAP_SCHEMA else "false"}
     if for_tapplus:
         attributes["esatapplus:flags"] = "0"
-    columns = [element("column", attributes, _column(listed)) for listed in listed_columns(table)]
+    columns = [element("column", attributes, _column(table, listed)) for listed in listed_columns(table)]
     return head, columns, map(_foreign_key, listed_keys(catalog, table))
 
 
-def _column(listed: ListedColumn) -> Content:
+def _column(table: Table, listed: ListedColumn) -> Content:
     column = listed.column
     details = {"xsi:type": "vs:VOTableType", "arraysize": listed.arraysize, "extendedType": column.xtype}
     return (
@@ -79,7 +79,8 @@ def _column(listed: ListedColumn) -> Content:
         optional("utype", column.utype),
         element("dataType", {name: value for name, value in details.items() if value}, listed.datatype),
         element("flag", "indexed") if column.indexed else None,
-        element("flag", "primary") if column.principal else None,
+        element("flag", "primary") if column.name in table.primary_key else None,
+        element("flag", "principal") if column.principal else None,
     )
 
 

@@ -86,3 +86,10 @@ def test_the_redshifts_of_a_synthetic_simulation_say_so(client):
     table = client.document(f"{client.tap}/tables/madeup.redshifts")
 
     assert table.findtext("description").startswith("Synthetic data.")
+
+
+def test_the_flag_primary_marks_the_key_and_not_the_main_columns(client, awkward):
+    columns = pyvo.dal.TAPService(client.tap).tables['"time".redshifts'].columns
+
+    assert [each.name for each in columns if "primary" in each.flags] == ["snapnum"]
+    assert all("principal" in each.flags for each in columns)
