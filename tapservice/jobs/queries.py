@@ -66,6 +66,7 @@ def open_result(
     def run(plan: Plan) -> Iterator[LiveResult]:
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting
         with execute(plan, limit, watch) as result:
+            check_uploads()
             result.warnings += tuple(notes)
             yield result
 
@@ -83,7 +84,7 @@ def open_result(
 
     with ExitStack() as stack:
         notes: list[str] = []
-        uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, watch))
+        uploads, check_uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, watch))
         try:
             # Uploads may have taken a while, so the catalogue is then read afresh.
             result = start(catalog_for(caller.viewer).with_tables(uploads) if uploads else caller.catalog())

@@ -42,10 +42,13 @@ _places = Places("uploads", 8, reserve=2, wait_seconds=10)
 @contextmanager
 def uploaded_tables(
     request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], watch: Callable[[], None]
-) -> Iterator[tuple[Table, ...]]:
-    """Store the request's uploads, and add what was odd in them to `notes`."""
+) -> Iterator[tuple[tuple[Table, ...], Callable[[], None]]]:
+    """Store the request's uploads, and add what was odd in them to `notes`.
+
+    With the tables comes a check, for once their query has begun, that they still have their rows.
+    """
     if not request.uploads:
-        yield ()
+        yield (), lambda: None
         return
     from tapservice.store import Draft, Staging
 
@@ -57,7 +60,7 @@ def uploaded_tables(
             with _open_rows(name, location, parts, caller, request.parameters) as rows:
                 notes += notes_on(rows, f"the upload {name}")
                 tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
-        yield tuple(tables)
+        yield tuple(tables), staging.check_intact
 
 
 @contextmanager

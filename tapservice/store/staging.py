@@ -110,6 +110,10 @@ class Staging:
                 ) from None
         return registry.get_table(simulation, name)
 
+    def check_intact(self) -> None:
+        """Raise if the server has restarted since the first load. A crash empties temporary tables without a word."""
+        self._session.run("SELECT")
+
     def size(self, table: Table) -> int:
         """Return the bytes on disk of a table staged here, with its indexes."""
         return self._staged[table.relation, table.version].size_bytes

@@ -1,4 +1,6 @@
 import io
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 
 import numpy as np
 import pytest
@@ -164,3 +166,28 @@ def test_a_job_ends_although_its_upload_is_described_in_characters_that_cannot_b
     job = client.run("SELECT * FROM TAP_UPLOAD.u", files={"p": ecsv}, UPLOAD="u,param:p")
 
     assert rows_of(client.result(job)) == [(1,)]
+
+
+def test_a_query_is_refused_if_the_database_may_have_emptied_its_upload(client):
+    """A crash empties unlogged tables. All that the service sees of one is the end of the upload's session."""
+    from tapservice.catalog.registry import get_table
+    from tapservice.store.session import Session, load_of, lock_key
+
+    with closing(Session()) as session, ThreadPoolExecutor() as pool:
+        with session.transaction():
+            session.run(f"LOCK TABLE {(relation := get_table('basic', 't').relation)}")
+            reply = pool.submit(upload, client, JOIN, "id\n1\n")
+            waiting = "SELECT pid FROM pg_locks WHERE relation = %s::regclass AND NOT granted"
+            wait_until(lambda: session.run(waiting, relation), 10, "the query to begin")
+            uploaded = session.value(
+                "SELECT relation::regclass::text FROM pg_locks JOIN pg_class ON oid = relation "
+                f"WHERE relpersistence = 'u' AND relkind = 'r' AND pid IN ({waiting})",
+                relation,
+            )
+            session.run(
+                "SELECT pg_terminate_backend(pid, 5000) FROM pg_locks "
+                "WHERE locktype = 'advisory' AND (classid::bigint << 32 | objid::bigint) = %s",
+                lock_key(load_of(uploaded)),
+            )
+        assert reply.result().status_code == 503
+        session.run(f"DROP TABLE IF EXISTS {uploaded}")
