@@ -7,7 +7,7 @@ import psycopg2.errors
 from psycopg2 import errorcodes as codes
 
 from tapservice.adql import CompiledQuery
-from tapservice.catalog.database import is_from_shard, is_outage
+from tapservice.catalog.database import DATA_SCHEMA, is_from_shard, is_outage
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError, is_disk_full
 
@@ -63,7 +63,8 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     if code.startswith(_QUOTABLE):
         message = error.diag.message_primary or "a value is not valid"
         return QueryError(f"{message[0].upper()}{message[1:].rstrip('.')}.")
-    lacks_table = code == codes.UNDEFINED_TABLE and (error.diag.message_primary or "").endswith("does not exist")
+    # An unknown alias has the same code, and the message is in the server's language.
+    lacks_table = code == codes.UNDEFINED_TABLE and f"{DATA_SCHEMA}." in (error.diag.message_primary or "")
     if lacks_table and not is_from_shard(error):
         return StaleCatalogError("A table was replaced or removed as the query began. Run it again.")
     if code == codes.CONFIGURATION_LIMIT_EXCEEDED:

@@ -28,7 +28,9 @@ class Session:
         self._shards: dict[str, Session] = {}
         # Nothing written here counts until it is published, and that commit flushes the log: the primary's alone.
         unflushed = "" if shard else "SET synchronous_commit = off;"
-        self.run(f"{unflushed} SET statement_timeout = 0; SET client_connection_check_interval = '1s'")
+        # A session holds its load's locks, and may be idle for hours while the files are read.
+        unlimited = "SET statement_timeout = 0; SET idle_session_timeout = 0;"
+        self.run(f"{unflushed} {unlimited} SET client_connection_check_interval = '1s'")
 
     def on(self, shard: str) -> "Session":
         """Return a session on a shard, which ends with this one; or for no shard, this one."""
