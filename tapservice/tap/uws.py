@@ -160,9 +160,13 @@ def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
         raise CosmotapError("LAST must be a number of jobs.")
     count = int(parameters.get("last", LISTED_JOBS))
     rows = list(jobs.values_list("id", "phase", KT("parameters__runid"), "created")[: count + 1])
+    if len(rows) > count and "last" not in parameters:  # UWS's way to say that a list is not whole
+        query = request.GET.copy()
+        query["LAST"] = str(count)
+        return see_other(f"{absolute_url(request, 'tap:jobs')}?{query.urlencode()}")
     document = documents.job_list(rows[:count], absolute_url(request, "tap:jobs"), caller.viewer.name)
     response = xml_response(document)
-    if len(rows) > count and "last" not in parameters:
+    if len(rows) > count:
         response.write(f"<!-- Only the newest {count} jobs are listed. Ask for more with LAST. -->\n")
     return response
 

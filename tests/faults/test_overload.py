@@ -144,6 +144,7 @@ def test_a_caller_can_have_100_000_jobs_and_their_list_reads_only_what_it_shows(
     listed = client.delete(job)
 
     assert listed.text.count("<uws:jobref ") == 1000
+    assert listed.url == f"{client.tap}/async?LAST=1000"
     assert "Only the newest 1000" in listed.text
     assert client.phase(client.run(COUNT)) == "COMPLETED"
     site.ask("TRUNCATE cosmotap_service.jobs_job")
