@@ -23,7 +23,7 @@ def split_heading(heading: str) -> tuple[str, str]:
     is_label = re.fullmatch(r"[0-9]+[a-z]*", text) or (len(text) == 1 and not (found["gap"] and found["square"]))
     if not text or is_label or (unit := to_vounit(text)) is None or name.lower() in ("log", "log10", "lg", "ln"):
         return heading, ""
-    if re.match(r"(?i)(?:log|lg|ln)", name) and not unit.startswith("log("):
+    if re.match(r"(?i)log|lg|ln(?!g)", name) and not unit.startswith("log("):
         return name, "" if name.lower().startswith("ln") else to_vounit(f"log({text})") or ""
     return name, unit
 

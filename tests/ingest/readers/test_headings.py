@@ -28,6 +28,7 @@ from tests.ingest.readers.loading import load, units_of
         ("spin [-]", "spin", ""),
         ("logM [Msun]", "logM", "log(solMass)"),
         ("lnM [Msun]", "lnM", ""),
+        ("lng [deg]", "lng", "deg"),
     ],
 )
 def test_a_unit_in_brackets_is_split_from_its_name(heading, name, unit):
