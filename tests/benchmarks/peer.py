@@ -9,6 +9,7 @@ import tempfile
 import time
 from pathlib import Path
 
+from tests.client import Client
 from tests.running import Service, free_port, run_cosmotap
 
 PEER = Path(__file__).resolve().parents[3] / "shared" / "peer"
@@ -38,6 +39,7 @@ def measure(folder):
     report = output_of(PEER / "dachs.sh", "up", halos, port)
     try:
         with Service(home=home) as service:
+            Client(service.tap).run("SELECT 1")  # so that no worker is still starting during the ingest
             start = time.perf_counter()
             run_cosmotap("ingest", "bench.halos", halos, "--box-size", 1000, home=home)
             ingests = time.perf_counter() - start, float(re.search(r"([\d.]+) s\b", report)[1])
