@@ -5,6 +5,7 @@ from typing import Any
 import django.db
 import psycopg2
 from psycopg2.extensions import connection as Connection
+from psycopg2.extensions import parse_dsn
 
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, UnavailableError
@@ -25,6 +26,7 @@ def connect() -> Connection:
 def open_connection(url: str, settings: dict[str, str], **login: Any) -> Connection:
     options = " ".join(f"-c {name}={value}" for name, value in {"TimeZone": "UTC", "jit": "off", **settings}.items())
     try:
+        options = f"{parse_dsn(url).get('options', '')} {options}"  # the URL's own stay, unless we set the same
         connection: Connection = psycopg2.connect(
             url, options=options, client_encoding="UTF8", connect_timeout=CONNECT_SECONDS, **login
         )

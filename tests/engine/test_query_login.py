@@ -3,11 +3,14 @@ from contextlib import closing
 import django.db
 import psycopg2.errors
 import pytest
+from psycopg2.extensions import make_dsn
 
 from tapservice.catalog import registry
-from tapservice.catalog.database import connect, is_outage
+from tapservice.catalog.database import connect, is_outage, open_connection
+from tapservice.config import get_config
 from tapservice.engine.connections import connect_reader
 from tapservice.errors import LimitError
+from tapservice.local.servers import database_url
 from tests.service_fixtures import ENDLESS
 
 
@@ -53,3 +56,11 @@ def test_a_backend_that_vanishes_is_an_outage_and_a_bad_statement_is_not(databas
     assert not is_outage(refused.value)
     assert is_outage(lost.value)
     assert is_outage(django.db.DatabaseError("server closed the connection unexpectedly"))
+
+
+def test_options_in_a_database_url_apply_beside_ours(database):
+    url = make_dsn(database_url(get_config()), options="-c application_name=theirs -c jit=on")
+
+    with closing(open_connection(url, {})) as connection, connection.cursor() as cursor:
+        cursor.execute("SELECT current_setting('application_name'), current_setting('jit')")
+        assert cursor.fetchone() == ("theirs", "off")
