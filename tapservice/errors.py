@@ -64,6 +64,10 @@ class TooManyError(UnavailableError):
         self.retry_after = retry_after
 
 
+class ExhaustedError(UnavailableError):
+    """The service has run out of disk space or memory, so doing the same again at once would not help."""
+
+
 def is_disk_full(error: BaseException) -> bool:
     """Whether a write ran out of disk, of quota, or of the size that a file may have."""
     return isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)

@@ -9,7 +9,7 @@ from psycopg2 import errorcodes as codes
 from tapservice.adql import CompiledQuery
 from tapservice.catalog.database import DATA_SCHEMA, is_from_shard, is_outage
 from tapservice.config import get_config
-from tapservice.errors import CosmotapError, LimitError, QueryError, UnavailableError, is_disk_full
+from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError, is_disk_full
 
 logger = logging.getLogger(__name__)
 
@@ -38,10 +38,6 @@ class StaleCatalogError(UnavailableError):
     """A table went between compiling and running; compiling again will tell what became of it."""
 
     retry_after = 1
-
-
-class ExhaustedError(UnavailableError):
-    """The service has run out of disk space or memory, so doing the same again at once would not help."""
 
 
 def service_trouble(error: BaseException) -> UnavailableError | None:

@@ -11,8 +11,7 @@ from typing import IO
 from django.core.files.storage import FileSystemStorage, InvalidStorageError, Storage, storages
 
 from tapservice.config import get_config
-from tapservice.engine.failures import ExhaustedError
-from tapservice.errors import CosmotapError, NotFoundError, UnavailableError, when_disk_is_full
+from tapservice.errors import CosmotapError, ExhaustedError, NotFoundError, UnavailableError, when_disk_is_full
 
 
 def _storage() -> Storage:

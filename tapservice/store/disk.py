@@ -12,7 +12,6 @@ from tapservice.errors import LimitError
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Leaf, Table
 from tapservice.store import layout
 from tapservice.store.session import Session, by_shard
-from tapservice.store.sorting import copies_on_disk
 
 _ROW_HEADER_BYTES = 28  # with its pointer in the page
 _ENTRY_HEADER_BYTES = 12  # likewise, in an index
@@ -49,6 +48,8 @@ def size_of(session: Session, leaves: Sequence[Leaf]) -> int:
 
 def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> None:
     """Refuse a load that the disk cannot hold, with the files of its sort. A remote database's disk is unknown."""
+    from tapservice.store.sorting import copies_on_disk  # with Arrow, which `cosmotap tables` can do without
+
     config = get_config()
     needed = estimate_bytes(table, row_count)
     sorted_bytes = row_count * (8 + sum(layout.fixed_width(each) or _GUESSED_BYTES for each in table.columns))

@@ -1,0 +1,15 @@
+"""Commands that do little start quickly only while they leave the heavy libraries alone."""
+
+import pytest
+
+HEAVY = {"pyarrow", "astropy", "scipy", "numba", "h5py", "celery"}
+
+
+@pytest.mark.parametrize("command", ["--help", "tables"])
+def test_a_small_command_imports_no_heavy_library(cosmotap, monkeypatch, command):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+
+    imported = {line.rpartition("|")[2].strip() for line in cosmotap(command).stderr.splitlines()}
+
+    assert "django" in imported
+    assert not imported & HEAVY
