@@ -124,14 +124,17 @@ def test_one_users_uploads_and_writes_wait_for_each_other_and_not_anothers(site)
 def test_a_flood_of_passwords_is_turned_away_without_queueing(site):
     guess = {"Authorization": f"Basic {base64.b64encode(b'nobody:guess').decode()}"}
     with ExitStack() as stack:
-        guessers = ask_and_stall(site, stack, "/tap", 80, guess)
+        # The first guess stops where its failure is counted, and the others queue behind it.
+        with site.holding("LOCK cosmotap_service.accounts_tally IN SHARE MODE"):
+            guessers = ask_and_stall(site, stack, "/tap", 80, guess)
+            answered(guessers, 80 - 24)
         assert site.client.get(site.client.tap, headers=ELSEWHERE, auth=("somebody", "typo")).status_code == 401
         replies = [each.recv(2000).decode() for each in guessers]
 
     refused = [reply for reply in replies if not reply.startswith("HTTP/1.1 401")]
     assert len(refused) == 80 - 5
     assert all(reply.startswith("HTTP/1.1 429") and "Retry-After: " in reply for reply in refused)
-    assert any("24 sign-ins under way" in reply for reply in refused)
+    assert sum("24 sign-ins under way" in reply for reply in refused) == 80 - 24
 
 
 def test_a_caller_can_have_100_000_jobs_and_their_list_reads_only_what_it_shows(site):
