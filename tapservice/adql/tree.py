@@ -254,7 +254,7 @@ def walk(*roots: Expr) -> Iterator[Expr]:
 
 
 def calls_in(*roots: Expr) -> list[Call]:
-    """Return the calls that `walk` would yield, in a tenth of its time if most roots are plain columns."""
+    """Return the calls that `walk` would yield, without visiting the plain columns and constants."""
     pending = [each for each in reversed(roots) if isinstance(each, Call)]
     found: dict[Call, None] = {}
     while pending:
