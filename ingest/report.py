@@ -8,7 +8,7 @@ from ingest.loader.oddities import row_count
 from ingest.loader.planning import Plan
 from ingest.trees.forest import Census
 from tapservice.catalog import registry
-from tapservice.catalog.models import PUBLIC, REGISTERED
+from tapservice.catalog.access import PUBLIC, REGISTERED
 from tapservice.metadata import ROLES, Table
 from tapservice.store import estimate_bytes
 from tapservice.store.disk import in_words

@@ -14,7 +14,8 @@ from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance, ApiToken
 from tapservice.accounts.users import check_group_name, check_new_name, valid
 from tapservice.catalog import registry
-from tapservice.catalog.models import PUBLIC, REGISTERED, SimulationRecord, TableRecord
+from tapservice.catalog.access import PUBLIC, REGISTERED
+from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.config import get_config
 
 admin.site.site_header = admin.site.site_title = f"{get_config().title} administration"

@@ -4,7 +4,7 @@ from django.db import models
 from django.db.models.functions import Lower
 from django.db.models.signals import post_delete, post_save
 
-from tapservice.catalog.models import announce_change
+from tapservice.catalog.changes import announce_change
 
 
 class ApiToken(models.Model):

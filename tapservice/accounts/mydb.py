@@ -14,7 +14,8 @@ from django.db.models import QuerySet, Sum
 from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
-from tapservice.catalog.models import PRIVATE, TableRecord, to_json
+from tapservice.catalog.access import PRIVATE
+from tapservice.catalog.models import TableRecord, to_json
 from tapservice.catalog.places import Places
 from tapservice.errors import CosmotapError, LimitError, NotFoundError
 from tapservice.metadata import USER_SCHEMA, Table

@@ -7,7 +7,7 @@ from django.contrib.auth.models import Group, User
 from django.core.exceptions import ValidationError
 from django.db import connection, transaction
 
-from tapservice.catalog.models import PUBLIC, REGISTERED
+from tapservice.catalog.access import PUBLIC, REGISTERED
 from tapservice.catalog.registry import checked_access
 from tapservice.errors import CosmotapError
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from tapservice.adql.binder.script import Variable
 from tapservice.adql.context import QueryWarning
 from tapservice.adql.tree import ColumnRef, Expr, Origin, Output, Source
-from tapservice.metadata import Column, Table
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, Table
 
 
 @dataclass(frozen=True)
@@ -19,6 +19,18 @@ class CompiledQuery:
     roles: dict[str, str]  # those that survive into the result; after a join, ids may repeat
     box_size: float | None
     variables: tuple[Variable, ...]
+
+    @property
+    def layout(self) -> Table:
+        """The roles, box and keys that the result would have as a table."""
+        curve = None
+        copied = {column.name: origin for column, origin in zip(self.columns, self.origins, strict=True) if origin}
+        if self.box_size and (position := copied.get(self.roles.get("x", ""))):
+            source = position[0]
+            has_keys = all(copied.get(name, (None,))[0] is source for name in (*CELL_COLUMNS, KEY_COLUMN))
+            curve = source.curve if has_keys else None
+        indexes = ((self.roles["id"],),) if "id" in self.roles else ()
+        return Table("", "", (), roles=dict(self.roles), indexes=indexes, box_size=self.box_size, curve=curve)
 
 
 def result_columns(outputs: list[Output]) -> tuple[Column, ...]:

@@ -53,11 +53,7 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
         Column("zred", DataType.REAL, ucd="src.redshift", description="Redshift", sql_name="c2"),
     )
     # Unlike JSON, VALUES tells the planner how few rows there are, which matters in joins with large tables.
-    rows = ", ".join(
-        f"({each.snapnum}::{number_type}, {_real(aexp)}, {_real(zred)})"
-        for each in snapshots
-        for aexp, zred in [snapshot_times(each)]
-    )
+    rows = ", ".join(f"({each.snapnum}::{number_type}, {_real(each.aexp)}, {_real(each.zred)})" for each in snapshots)
     nature = "Synthetic data. " if simulation.synthetic else ""
     return Table(
         simulation.name,
@@ -71,15 +67,6 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
         snapshots=tuple(snapshot.snapnum for snapshot in snapshots),
         is_view=True,
     )
-
-
-def snapshot_times(snapshot: Snapshot) -> tuple[float | None, float | None]:
-    aexp, zred = snapshot.aexp, snapshot.zred
-    if aexp is None and zred is not None and zred > -1:
-        aexp = 1 / (1 + zred)
-    if zred is None and aexp:
-        zred = 1 / aexp - 1
-    return aexp, zred
 
 
 def _real(value: float | None) -> str:

@@ -10,11 +10,10 @@ from django.db.models.functions import Lower
 from django.db.models.signals import post_delete, post_save
 from pydantic import TypeAdapter
 
+from tapservice.catalog.access import PUBLIC, Grant
+from tapservice.catalog.changes import announce_change
 from tapservice.metadata import Simulation, Table
 
-PUBLIC = "public"
-REGISTERED = "registered"
-PRIVATE = ""
 _UNSTORABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -56,6 +55,9 @@ class Restricted(models.Model):
     class Meta:
         abstract = True
 
+    def grant(self) -> Grant:
+        return Grant(self.access, self.public_on)
+
 
 class SimulationRecord(Restricted):
     """Its access is the one that new tables take."""
@@ -93,13 +95,6 @@ class TableRecord(Restricted):
     def table(self) -> Table:
         table: Table = adapter(Table).validate_python(self.spec)
         return table
-
-
-def announce_change(instance: models.Model, **signal: Any) -> None:
-    """Make every process read the catalogue again. Users' tables are not cached with it."""
-    if isinstance(instance, TableRecord) and instance.owner_id is not None:
-        return
-    ServiceState.objects.update(catalog_version=models.F("catalog_version") + 1)
 
 
 for _model in (SimulationRecord, TableRecord):

@@ -5,7 +5,8 @@ from datetime import date
 
 from django.contrib.auth.models import Group
 
-from tapservice.catalog.models import PUBLIC, REGISTERED, ServiceState, SimulationRecord, TableRecord, to_json
+from tapservice.catalog.access import PUBLIC, REGISTERED
+from tapservice.catalog.models import ServiceState, SimulationRecord, TableRecord, to_json
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Simulation, Table
 

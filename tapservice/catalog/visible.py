@@ -2,61 +2,33 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, replace
-from datetime import UTC, date, datetime
+from datetime import UTC, datetime
 from functools import lru_cache
-from typing import NamedTuple
 
 from django.db import connection
-from django.db.models import Q
 
-from tapservice.catalog.access import OPERATOR, Viewer
+from tapservice.catalog.access import Grant, Viewer
 from tapservice.catalog.derived import derived_tables
 from tapservice.catalog.models import ServiceState, TableRecord
 from tapservice.catalog.tap_schema import tap_schema_tables
-from tapservice.metadata import USER_SCHEMA, Catalog, Simulation, Table
+from tapservice.catalog.user_tables import user_tables
+from tapservice.metadata import Catalog, Simulation, Table
 
 
 @dataclass(frozen=True, eq=False)
 class _Entry:
     simulation: Simulation
     table: Table
-    access: str
-    public_on: date | None
+    grant: Grant
     loaded_snapshots: set[int]  # of all the simulation's tables
-
-
-class _UserTable(NamedTuple):
-    """Enough of a user's table to tell whether it has changed."""
-
-    pk: int
-    schema: str
-    name: str
-    version: int
 
 
 def catalog_for(viewer: Viewer, version: int | None = None) -> Catalog:
     """Return what the viewer may see now. That costs one small query, unless `version` has just been read."""
     today, published = datetime.now(UTC).date(), _entries(current_version() if version is None else version)
-    entries = tuple(each for each in published if viewer.may_see(each.access, each.public_on, today))
-    return _assemble(entries, _user_tables(viewer))
-
-
-def exists(schema: str, name: str) -> bool:
-    """Whether a published table, or one that others know as `mydb_OWNER.NAME`, is there for anybody."""
-    if catalog_for(OPERATOR).table(schema, name):
-        return True
-    prefix, _, owner = schema.partition("_")
-    return prefix == USER_SCHEMA and TableRecord.objects.filter(owner__username=owner, name__iexact=name).exists()
-
-
-def _user_tables(viewer: Viewer) -> tuple[_UserTable, ...]:
-    if viewer.user_id is None:
-        return ()
-    shared = Q(owner__is_active=True, access__in=viewer.groups)
-    records = TableRecord.objects.filter(Q(owner_id=viewer.user_id) | shared).order_by("pk")
-    return tuple(
-        _UserTable(pk, USER_SCHEMA if owner == viewer.name else f"{USER_SCHEMA}_{owner}", name, version)
-        for pk, owner, name, version in records.values_list("pk", "owner__username", "name", "spec__version")
+    entries = tuple(each for each in published if viewer.may_see(each.grant, today))
+    return (
+        _with_tap_schema(_assemble(entries).with_tables(user_tables(viewer))) if viewer.user_id else _published(entries)
     )
 
 
@@ -78,12 +50,12 @@ def _entries(version: int) -> tuple[_Entry, ...]:
                 simulations[parent.pk] = parent.simulation()
             table = record.table()
             loaded[parent.pk].update(table.snapshots)
-            entries.append(_Entry(simulations[parent.pk], table, record.access, record.public_on, loaded[parent.pk]))
+            entries.append(_Entry(simulations[parent.pk], table, record.grant(), loaded[parent.pk]))
     return tuple(entries)
 
 
 @lru_cache(maxsize=32)
-def _assemble(entries: tuple[_Entry, ...], user_tables: tuple[_UserTable, ...]) -> Catalog:
+def _assemble(entries: tuple[_Entry, ...]) -> Catalog:
     simulations, tables = [], []
     for first in {entry.simulation.name: entry for entry in entries}.values():
         stored = [entry.table for entry in entries if entry.simulation is first.simulation]
@@ -92,7 +64,13 @@ def _assemble(entries: tuple[_Entry, ...], user_tables: tuple[_UserTable, ...]) 
         snapshots = tuple(each for each in first.simulation.snapshots if each.snapnum not in hidden)
         simulations.append(replace(first.simulation, snapshots=snapshots))
         tables += stored + derived_tables(simulations[-1], stored)
-    records = TableRecord.objects.in_bulk([each.pk for each in user_tables])
-    tables += [replace(records[each.pk].table(), schema=each.schema) for each in user_tables if each.pk in records]
-    catalog = Catalog(tuple(simulations), tuple(tables))
+    return Catalog(tuple(simulations), tuple(tables))
+
+
+@lru_cache(maxsize=32)
+def _published(entries: tuple[_Entry, ...]) -> Catalog:
+    return _with_tap_schema(_assemble(entries))
+
+
+def _with_tap_schema(catalog: Catalog) -> Catalog:
     return catalog.with_tables(tap_schema_tables(catalog))

@@ -14,10 +14,11 @@ from tapservice.adql import CompiledQuery, compile_query
 from tapservice.catalog.copy_out import CopyStream
 from tapservice.engine.connections import PRIMARY, Server, Slot
 from tapservice.engine.failures import translate
+from tapservice.engine.params import simulation_params
 from tapservice.engine.replicas import replica_for
 from tapservice.errors import LimitError, UnavailableError
 from tapservice.formats.rows import Result
-from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Catalog, Param, Table
+from tapservice.metadata import Catalog, Param, Table
 from tapservice.monitoring import counters
 
 SHORT_SECONDS = 2.0
@@ -36,16 +37,7 @@ class Plan:
     @property
     def layout(self) -> Table:
         """The roles, box and keys that the result would have as a table."""
-        compiled, curve = self.compiled, None
-        copied = {
-            column.name: origin for column, origin in zip(compiled.columns, compiled.origins, strict=True) if origin
-        }
-        if compiled.box_size and (position := copied.get(compiled.roles.get("x", ""))):
-            source = position[0]
-            has_keys = all(copied.get(name, (None,))[0] is source for name in (*CELL_COLUMNS, KEY_COLUMN))
-            curve = source.curve if has_keys else None
-        indexes = ((compiled.roles["id"],),) if "id" in compiled.roles else ()
-        return Table("", "", (), roles=dict(compiled.roles), indexes=indexes, box_size=compiled.box_size, curve=curve)
+        return self.compiled.layout
 
 
 @dataclass(frozen=True)
@@ -75,7 +67,7 @@ def plan_query(
     # One more row than wanted tells whether the limit cut anything.
     fetched = max_rows and max_rows + 1
     compiled = compile_query(text, catalog, language=language, max_rows=fetched, variables=variables)
-    return Plan(text, compiled, _params(compiled, catalog), max_rows)
+    return Plan(text, compiled, simulation_params(compiled, catalog), max_rows)
 
 
 @contextmanager
@@ -176,25 +168,3 @@ class _Run:
         self._caller_watch()
         if time.monotonic() - self._started > SHORT_SECONDS:
             self._slot.become_long()
-
-
-def _params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param, ...]:
-    """State the h and box size of each simulation read. With several, their names tell them apart."""
-    simulations = [each for each in catalog.simulations if any(t.schema == each.name for t in compiled.tables)]
-    params = []
-    for simulation in simulations:
-        prefix, of = ("" if len(simulations) == 1 else f"{simulation.name}_"), f"of {simulation.name}"
-        if simulation.hubble is not None:
-            params.append(Param(f"{prefix}h", simulation.hubble, description=f"H0 / (100 km/s/Mpc) {of}: 'littleh'"))
-        if simulation.box_size is not None:
-            description = f"Side of the periodic box {of}"
-            params.append(
-                Param(f"{prefix}box_size", simulation.box_size, simulation.length_unit, "phys.size", description)
-            )
-        if simulation.region:
-            corners = " ".join(map(repr, simulation.region))
-            description = f"Corners of the only region {of} that is whole"
-            params.append(Param(f"{prefix}excerpt", corners, ucd="meta.note", description=description))
-        if simulation.synthetic:
-            params.append(Param(f"{prefix}origin", "synthetic", ucd="meta.note", description=f"Nature {of}"))
-    return tuple(params)

@@ -4,11 +4,13 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from tapservice.accounts.callers import caller_for
-from tapservice.catalog.access import Viewer
-from tapservice.catalog.visible import exists
+from tapservice.catalog.access import OPERATOR, Viewer
+from tapservice.catalog.models import TableRecord
+from tapservice.catalog.visible import catalog_for
 from tapservice.errors import ForbiddenError, NotFoundError
 from tapservice.jobs.models import Job, is_id
 from tapservice.jobs.results import StoredResult, stored_result
+from tapservice.metadata import USER_SCHEMA
 
 
 class NoSuchJobError(NotFoundError):
@@ -53,3 +55,11 @@ def result_of(job: Job) -> StoredResult:
     if any(visible.table(*name) is None and exists(*name) for name in stored.sources):
         raise ForbiddenError("The job's owner no longer has access to the data in this result.")
     return stored
+
+
+def exists(schema: str, name: str) -> bool:
+    """Whether a published table, or one that others know as `mydb_OWNER.NAME`, is there for anybody."""
+    if catalog_for(OPERATOR).table(schema, name):
+        return True
+    prefix, _, owner = schema.partition("_")
+    return prefix == USER_SCHEMA and TableRecord.objects.filter(owner__username=owner, name__iexact=name).exists()

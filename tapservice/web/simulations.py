@@ -8,7 +8,7 @@ from django.urls import reverse
 
 from tapservice.accounts.callers import Caller
 from tapservice.adql.names import as_listed
-from tapservice.catalog.derived import REDSHIFTS, snapshot_times
+from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.examples import examples_for, table_examples
 from tapservice.catalog.listing import key_target, listed_name
 from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
@@ -91,8 +91,7 @@ def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
 
 def _snapshots(simulation: Simulation | None, numbers: list[int]) -> list[Snapshot]:
     known = {each.snapnum: each for each in simulation.snapshots} if simulation else {}
-    snapshots = [known.get(number) or Snapshot(number) for number in numbers]
-    return [Snapshot(each.snapnum, *snapshot_times(each)) for each in snapshots]
+    return [known.get(number) or Snapshot(number) for number in numbers]
 
 
 def _column_row(catalog: Catalog, table: Table, column: Column) -> ColumnRow:

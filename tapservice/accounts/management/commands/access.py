@@ -6,8 +6,8 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from tapservice.catalog import registry
+from tapservice.catalog.access import PUBLIC, REGISTERED
 from tapservice.catalog.command import ServiceCommand
-from tapservice.catalog.models import PUBLIC, REGISTERED
 
 
 class Command(ServiceCommand):

@@ -1,0 +1,49 @@
+"""What is known about simulations, tables and columns: plain values that every layer shares.
+
+The catalogue stores these as JSON, so a new field needs a default and an old one keeps its name.
+"""
+
+from tapservice.metadata.catalogs import Catalog
+from tapservice.metadata.columns import Column, DataType, Distribution
+from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
+from tapservice.metadata.params import Param
+from tapservice.metadata.simulations import Example, Simulation, Snapshot
+from tapservice.metadata.tables import (
+    CELL_COLUMNS,
+    KEY_BITS,
+    KEY_COLUMN,
+    ROLES,
+    TAP_SCHEMA,
+    UPLOAD_SCHEMA,
+    USER_SCHEMA,
+    ForeignKey,
+    Leaf,
+    Table,
+)
+from tapservice.metadata.trees import Tree
+
+__all__ = [
+    "CELL_COLUMNS",
+    "KEY_BITS",
+    "KEY_COLUMN",
+    "ROLES",
+    "TAP_SCHEMA",
+    "UPLOAD_SCHEMA",
+    "USER_SCHEMA",
+    "Catalog",
+    "Column",
+    "Completeness",
+    "DataType",
+    "Distribution",
+    "Example",
+    "ForeignKey",
+    "Leaf",
+    "MassDefinition",
+    "NoHost",
+    "Param",
+    "Simulation",
+    "Snapshot",
+    "Table",
+    "TableKind",
+    "Tree",
+]

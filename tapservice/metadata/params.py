@@ -1,0 +1,14 @@
+"""Constants that travel with a result."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Param:
+    """A constant that travels with a result, such as the simulation's h."""
+
+    name: str
+    value: float | str
+    unit: str = ""
+    ucd: str = ""
+    description: str = ""

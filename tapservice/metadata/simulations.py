@@ -1,0 +1,50 @@
+"""A simulation: its box, cosmology and snapshots."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """One that has either of `aexp` and `zred` has both."""
+
+    snapnum: int
+    aexp: float | None = None
+    zred: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.aexp is None and self.zred is not None and self.zred > -1:
+            object.__setattr__(self, "aexp", 1 / (1 + self.zred))
+        elif self.zred is None and self.aexp is not None and self.aexp > 0:
+            object.__setattr__(self, "zred", 1 / self.aexp - 1)
+
+
+@dataclass(frozen=True)
+class Example:
+    name: str
+    query: str
+    description: str = ""
+    tables: tuple[str, ...] = ()  # names within the simulation
+
+
+@dataclass(frozen=True)
+class Simulation:
+    name: str
+    title: str = ""
+    description: str = ""
+    authors: tuple[str, ...] = ()
+    licence: str = ""
+    citation: str = ""
+    doi: str = ""
+    synthetic: bool = False
+    box_size: float | None = None
+    length_unit: str = ""  # of `box_size`
+    hubble: float | None = None  # h
+    omega_matter: float | None = None
+    omega_lambda: float | None = None
+    omega_baryon: float | None = None
+    sigma8: float | None = None
+    spectral_index: float | None = None
+    particle_mass: float | None = None  # in solMass/'littleh'
+    snapshots: tuple[Snapshot, ...] = ()  # the catalogue shows these as the table `redshifts`
+    examples: tuple[Example, ...] = ()  # shown in place of those made from the tables' roles
+    region: tuple[float, ...] = ()  # an excerpt's x0, y0, z0, x1, y1, z1, in the unit of `box_size`

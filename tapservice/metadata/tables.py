@@ -1,0 +1,91 @@
+"""A table: its columns, roles and keys, and where it is stored."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from tapservice.metadata.columns import Column
+from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
+from tapservice.metadata.trees import Tree
+
+ROLES = ("id", "descendant", "host", "mass", "snapshot", "x", "y", "z", "ra", "dec")
+KEY_BITS = 10
+CELL_COLUMNS = ("ix", "iy", "iz")
+KEY_COLUMN = "phkey"
+UPLOAD_SCHEMA = "TAP_UPLOAD"
+TAP_SCHEMA = "TAP_SCHEMA"
+USER_SCHEMA = "mydb"
+
+
+@dataclass(frozen=True)
+class ForeignKey:
+    """Columns that refer to those of a table in the same simulation."""
+
+    columns: tuple[str, ...]
+    target_table: str
+    target_columns: tuple[str, ...]
+    description: str = ""
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A PostgreSQL table that holds rows: all of a table's, or as a partition those of some snapshots."""
+
+    relation: str
+    row_count: int
+    snapshots: tuple[int, ...] = ()
+    shard: str = ""  # the server that has the rows, if it is not the primary
+
+
+@dataclass(frozen=True)
+class Table:
+    """A table as users see it. Every field that names a column uses the published name."""
+
+    schema: str  # a simulation's name, or one of the three schemas above
+    name: str
+    columns: tuple[Column, ...]
+    description: str = ""
+    roles: Mapping[str, str] = field(default_factory=dict)  # one of ROLES -> column
+    primary_key: tuple[str, ...] = ()
+    indexes: tuple[tuple[str, ...], ...] = ()
+    foreign_keys: tuple[ForeignKey, ...] = ()
+    tree: Tree | None = None
+    box_size: float | None = None  # in the unit of the positions
+    curve: str | None = None  # set when the table has CELL_COLUMNS and KEY_COLUMN: "libhilbert" or "gadget2"
+    snapshot_views: bool = False  # each snapshot is also a table of its own, such as `particles85`
+    kind: TableKind = TableKind.OTHER
+    mass_definition: MassDefinition | None = None
+    no_host: NoHost = field(default_factory=NoHost)
+    completeness: Completeness = field(default_factory=Completeness)
+    ids_differ_by_snapshot: bool = False  # one particle has another id in each snapshot
+    source_id: str = ""  # then the column with the id that it keeps, if there is one
+    source_format: str = ""
+    provenance: Mapping[str, str] = field(default_factory=dict)  # a loader's own notes; never shown to users
+    # The rest is set once the table is stored.
+    identities: tuple[int, ...] = ()  # of the catalogue's records whose access governs it; they are never reused
+    relation: str = ""  # SQL that can follow FROM: a table's name, or a subquery in brackets
+    version: int = 0
+    row_count: int = 0
+    snapshots: tuple[int, ...] = ()  # every value of the snapshot role, ascending
+    sky_key: str = ""  # SQL name of the hidden, indexed column with the key of each (ra, dec) as a unit vector
+    is_view: bool = False
+    remote_leaves: tuple[Leaf, ...] = ()  # those of its partitions that lie on shards
+
+    @property
+    def qualified_name(self) -> str:
+        return f"{self.schema}.{self.name}"
+
+    def column(self, name: str) -> Column:
+        """Return the column of exactly this name."""
+        return self._columns_by_name[name]
+
+    def role(self, role: str) -> Column | None:
+        return self.column(self.roles[role]) if role in self.roles else None
+
+    def relation_with(self, snapshots: Collection[int]) -> str:
+        """Return a relation that has all rows of these snapshots: a shard's if one does, since it can then do more."""
+        return next((each.relation for each in self.remote_leaves if {*snapshots} <= {*each.snapshots}), self.relation)
+
+    @cached_property
+    def _columns_by_name(self) -> dict[str, Column]:
+        return {column.name: column for column in self.columns}
