@@ -12,7 +12,8 @@ _SPELLINGS = {
     "solMass": "msun m_sun msol m_sol msolar m_solar modot m_odot solmass",
     "solLum": "lsun l_sun lsol l_sol lsolar",
     "solRad": "rsun r_sun",
-    "Mpc": "cmpc",
+    "Gpc": "cgpc pgpc",
+    "Mpc": "cmpc pmpc",
     "kpc": "ckpc pkpc",
     "deg": "degree degrees",
     "rad": "radian radians",
@@ -35,6 +36,8 @@ _EXPONENT = r"[-+]?\d+(?:\.\d+)?"
 _RAISED = r"\s*(?:\*\*|\^)\s*"
 _POWER = re.compile(rf"{_RAISED}({_EXPONENT})|(?:{_RAISED})?\(({_EXPONENT}|[-+]?\d+/[1-9]\d*)\)|([-+]?\d+)")
 _OPERATOR = re.compile(r"\s*([/*.)]?)")
+_FRAME = re.compile(r"\b(?:(?P<comoving>co-?moving)|physical|proper)\b,?", re.IGNORECASE)
+_PARSECS = re.compile(r"(?<![A-Za-z])(?:(?P<frame>[cp])[kmg]|[kmg]?)pc(?![A-Za-z])", re.IGNORECASE)
 _LONGEST = 100
 
 Powers = dict[str | float, Fraction]  # of named units and of numbers
@@ -45,7 +48,7 @@ def to_vounit(text: str) -> str | None:
 
     Beside parsecs, years and solar units, `h` is the Hubble parameter: `Mpc/h` is `Mpc/'littleh'`, `km/h` a speed.
     """
-    text = text.strip().translate(_SIGNS)
+    text = _FRAME.sub("", text).strip().translate(_SIGNS)
     if text.lower() in _DIMENSIONLESS:
         return ""
     if len(text) <= _LONGEST and (logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text)):
@@ -57,6 +60,22 @@ def to_vounit(text: str) -> str | None:
         total = powers["h"] + powers.get(LITTLE_H, 0)
         powers = {LITTLE_H if base == "h" else base: power for base, power in powers.items()} | {LITTLE_H: total}
     return spell(powers)
+
+
+def a_exponent_of(text: str) -> float | None:
+    """Return the power of the scale factor that makes a value in this unit physical, if the spelling says.
+
+    It is 0 for `pkpc` and `proper kpc`, 1 for `ckpc/h` and `comoving kpc`, -3 for `Msun/cMpc^3`, and None for `kpc`.
+    """
+    word = _FRAME.search(text)
+    stated = "" if not word else "c" if word["comoving"] else "p"
+    frames = [(each["frame"] or stated).lower() for each in _PARSECS.finditer(text)] or [stated]
+    if not all(frames):
+        return None
+    marked = _PARSECS.sub(lambda each: "pc" if (each["frame"] or stated).lower() == "c" else "m", text)
+    if (powers := powers_of(_FRAME.sub("", marked).strip().translate(_SIGNS))) is None:
+        return None
+    return float(powers.get("pc", 0)) if "pc" in powers or "c" not in frames else None
 
 
 def powers_of(text: str) -> Powers | None:

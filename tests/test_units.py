@@ -1,7 +1,7 @@
 import pytest
 from astropy import units
 
-from tapservice.units import to_vounit
+from tapservice.units import a_exponent_of, to_vounit
 
 SPELLINGS = {
     "Mpc/h": "Mpc/'littleh'",
@@ -40,3 +40,24 @@ def test_a_unit_keeps_the_meaning_that_astropy_gives_it(text):
 )
 def test_what_is_not_certain_is_not_guessed(text):
     assert to_vounit(text) is None
+
+
+@pytest.mark.parametrize(
+    ("text", "unit", "exponent"),
+    [
+        ("pkpc", "kpc", 0),
+        ("pMpc", "Mpc", 0),
+        ("proper kpc", "kpc", 0),
+        ("ckpc/h", "kpc/'littleh'", 1),
+        ("h^-1 cMpc", "Mpc/'littleh'", 1),
+        ("Mpc/h comoving", "Mpc/'littleh'", 1),
+        ("Msun / cMpc^3", "solMass/Mpc**3", -3),
+        ("cMpc-3", "Mpc**-3", -3),
+        ("physical km/s", "km/s", 0),
+        ("comoving km/s", "km/s", None),
+        ("kpc", "kpc", None),
+        ("log(ckpc)", "log(kpc)", None),
+    ],
+)
+def test_a_spelling_may_say_whether_a_length_is_comoving(text, unit, exponent):
+    assert (to_vounit(text), a_exponent_of(text)) == (unit, exponent)
