@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import StrEnum
 from functools import cached_property
+from typing import Literal
 
 
 class DataType(StrEnum):
@@ -53,6 +54,7 @@ class Column:
     # The physical value is this one times a**a_exponent: 1 for a comoving length, -3 for a comoving density, 0.5 for
     # Gadget's velocities, and 0 for whatever is physical. None if it is not known.
     a_exponent: float | None = None
+    time: Literal["", "aexp", "zred"] = ""  # it holds the scale factor or the redshift of its own row
     sql_name: str = ""  # its name in PostgreSQL, which never needs quotes; set once the column is stored
     indexed: bool = False
     distribution: Distribution | None = None
