@@ -38,6 +38,8 @@ class Simulation:
     synthetic: bool = False
     box_size: float | None = None
     length_unit: str = ""  # of `box_size`
+    # While a correction of the box has reached only some tables, there is no `box_size`, and this tells users why.
+    box_dispute: str = ""
     hubble: float | None = None  # h
     omega_matter: float | None = None
     omega_lambda: float | None = None
