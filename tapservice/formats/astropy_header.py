@@ -12,6 +12,7 @@ from tapservice.formats.arrays import cell_shape, is_variable
 from tapservice.formats.markup import writable
 from tapservice.formats.packing import NATIVE
 from tapservice.formats.rows import Result
+from tapservice.formats.stated import known_params
 from tapservice.metadata import Column, DataType
 
 PARQUET_KEY = "table_meta_yaml"
@@ -109,7 +110,9 @@ class Header:
         content = yaml.load("\n".join(lines), _Loader) or {}
         self.delimiter: str = content.get("delimiter", " ")
         self.entries: list[dict[str, Any]] = content.get("datatype", [])
-        serialised = dict(content.get("meta") or {}).get(_SERIALISED, {})
+        meta = dict(content.get("meta") or {})
+        self.params = known_params(meta.items())
+        serialised = meta.get(_SERIALISED, {})
         self.masks: dict[str, str] = {
             name: parts["mask"]["name"]
             for name, parts in serialised.items()

@@ -15,9 +15,13 @@ from astropy import units
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
 
+from tapservice import metadata
 from tapservice.errors import InputError, LimitError
 from tapservice.formats.readers import read_table, votable
-from tapservice.metadata import DataType
+from tapservice.formats.rows import Result
+from tapservice.formats.stated import Box, meaning_params, stated_box
+from tapservice.formats.writers import find_format
+from tapservice.metadata import Column, DataType
 from tests.formats.tables import ARRAYS, SCALARS, collect, random_table, written
 
 OURS = ["votable", "votable/td", "votable_gzip", "fits", "parquet", "ecsv", "hdf5"]
@@ -353,3 +357,31 @@ def test_hdf5_never_opens_another_file(read, path, tmp_path):
     for part in ("raw", "virtual"):
         with pytest.raises(InputError, match="stored in other files"):
             read(part=part)
+
+
+@pytest.mark.parametrize("format", ["csv", "votable", "fits", "parquet", "ecsv", "hdf5"])
+def test_a_units_spelling_says_whether_its_column_is_comoving(read, format):
+    spelt = {"physical": "pkpc", "comoving": "ckpc/h", "unknown": "kpc"}
+    if format == "csv":
+        content = f"{','.join(spelt)}\n{','.join(spelt.values())}\n1,2,3\n".encode()
+    else:
+        columns = tuple(Column(name, DataType.DOUBLE, unit) for name, unit in spelt.items())
+        content = b"".join(find_format(format).write(Result(columns, [])))
+
+    found = [(column.unit, column.a_exponent) for column in read(content).columns]
+
+    assert found == [("kpc", 0), ("kpc/'littleh'", 1), ("kpc", None)]
+
+
+@pytest.mark.parametrize("format", OURS)
+def test_a_result_keeps_its_box_and_its_powers_of_the_scale_factor(read, format):
+    powers = {"x": 1, "y's": 1, 'ζ "z"': 1, "v": 0.5, "id": None} | {f"radius{number}": 0 for number in range(30)}
+    columns = tuple(Column(name, DataType.DOUBLE, "Mpc", a_exponent=power) for name, power in powers.items())
+    layout = metadata.Table("", "", (), roles=dict(zip("xyz", powers, strict=False)), box_size=62.5)
+    result = Result(columns, [], params=meaning_params(columns, layout))
+
+    back = read(b"".join(find_format(format).write(result)))
+
+    kept = {column.name: column.a_exponent for column in back.columns if column.name in powers}
+    assert kept == {name: power for name, power in powers.items() if format != "fits" or name.isascii()}
+    assert stated_box(back.params) == Box(size=62.5, unit="Mpc", positions=("x", "y's", 'ζ "z"'))

@@ -33,7 +33,13 @@ def open_table(path: Path, part: str | None) -> Found:
         raise InputError("it does not begin with '# %ECSV', so it is not ECSV.")
     header = Header(lines[1:])
     columns = [header.describe(_column(entry)) for entry in header.entries]
-    return Found(columns, lambda: _batches(path, columns, header.delimiter), parsed=True, masks=header.masks)
+    return Found(
+        columns,
+        lambda: _batches(path, columns, header.delimiter),
+        parsed=True,
+        masks=header.masks,
+        params=header.params,
+    )
 
 
 def _column(entry: dict[str, Any]) -> Column:

@@ -19,6 +19,7 @@ from tapservice.formats import astropy_header, packing
 from tapservice.formats.arrays import arraysize_of
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found, pick_part
+from tapservice.formats.stated import NAMES, known_params
 from tapservice.formats.writers.fits import BLOCK, ESCAPED_KEYWORD
 from tapservice.metadata import Column, DataType
 
@@ -181,7 +182,9 @@ def open_table(path: Path, part: str | None) -> Found:
         columns = [extra.describe(field.described()) for field in fields]
         if header.get("OVERFLOW") is True:
             notes.append(CUT_SHORT)
-    return Found(columns, lambda: _batches(path, unit, fields, starts), masks=extra.masks, notes=notes)
+        names = {key: key.removeprefix("PARAM ").lower() for key in header}
+        params = known_params((name, header[key]) for key, name in names.items() if name in NAMES)
+    return Found(columns, lambda: _batches(path, unit, fields, starts), masks=extra.masks, notes=notes, params=params)
 
 
 def _is_table(header: Any) -> bool:

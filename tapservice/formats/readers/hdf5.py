@@ -50,6 +50,7 @@ def open_table(path: Path, part: str | None) -> Found:
         masks=header.masks,
         least_bytes=count * row_bytes,
         notes=notes,
+        params=header.params,
     )
 
 

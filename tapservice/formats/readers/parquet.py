@@ -17,6 +17,7 @@ from tapservice.formats import astropy_header
 from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
+from tapservice.formats.stated import known_params
 from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
 
@@ -42,7 +43,10 @@ def open_table(path: Path, part: str | None) -> Found:
     step = max(1, min(_MOST_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
     texts = [column.name for column in columns if column.type is DataType.TEXT]
     notes = [CUT_SHORT] if pairs.get("overflow") == b"true" else []
-    return Found(columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes)
+    params = known_params((key, value.decode(errors="replace")) for key, value in pairs.items()) | header.params
+    return Found(
+        columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes, params=params
+    )
 
 
 def _with(column: Column, metadata: dict[str, Any]) -> Column:

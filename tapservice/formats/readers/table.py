@@ -16,11 +16,12 @@ from tapservice.formats.arrays import fixed_count
 from tapservice.formats.markup import REPLACEMENT
 from tapservice.formats.readers.values import UNDECLARED_SIZE, conform, masked
 from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.stated import with_exponents
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.table import distinct_names
-from tapservice.metadata import Column, DataType
-from tapservice.units import to_vounit
+from tapservice.metadata import Column, DataType, Param
+from tapservice.units import a_exponent_of, to_vounit
 
 BATCH_BYTES = 1 << 23
 CUT_SHORT = "It is a query's result that a row limit cut short."
@@ -37,6 +38,7 @@ class Found:
     masks: Mapping[str, str] = field(default_factory=dict)  # column -> the column that marks its NULLs
     least_bytes: int = 0  # the size once unpacked, as far as the file declares it
     notes: list[str] = field(default_factory=list)  # complete once the batches are read
+    params: dict[str, Param] = field(default_factory=dict)  # those of `stated.NAMES`; likewise
 
 
 @contextmanager
@@ -94,6 +96,7 @@ class FileTable(Rows):
     ) -> None:
         self.format = format
         self.row_count = 0
+        self.params = found.params
         self._found, self._label, self._path, self._resources = found, label, path, resources
         places = {column.name: place for place, column in enumerate(found.columns)}
         self._masks = {places[name]: places[mask] for name, mask in found.masks.items() if {name, mask} <= set(places)}
@@ -150,7 +153,7 @@ class FileTable(Rows):
                     lengths[index].update(np.unique(packing.list_lengths(array.drop_null()))[:2].tolist())
             if self._found.parsed:
                 self._spool.append(batch)
-        self.columns = tuple(map(_completed, self.columns, only_ascii, lengths))
+        self.columns = with_exponents(list(map(_completed, self.columns, only_ascii, lengths)), self.params)
 
 
 def _hidden_bytes(column: Column, array: pa.Array) -> int:
@@ -168,4 +171,5 @@ def _completed(column: Column, only_ascii: bool, lengths: set[int]) -> Column:
     if column.arraysize == UNDECLARED_SIZE:
         column = replace(column, arraysize=str(min(lengths)) if len(lengths) == 1 and min(lengths) else "*")
     unit = to_vounit(column.unit)
-    return replace(column, ascii=only_ascii, unit=column.unit if unit is None else unit)
+    a_exponent = a_exponent_of(column.unit)
+    return replace(column, ascii=only_ascii, unit=column.unit if unit is None else unit, a_exponent=a_exponent)

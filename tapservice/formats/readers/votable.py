@@ -13,8 +13,9 @@ import pybase64
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import CUT_SHORT, Found, is_part, pick_part
 from tapservice.formats.readers.votable_cells import Field, decode_rows
+from tapservice.formats.stated import known_params
 from tapservice.formats.text.layout import MOST_COLUMNS
-from tapservice.metadata import Column
+from tapservice.metadata import Column, Param
 
 _CHUNK_BYTES = 1 << 21
 _DEEPEST = 100  # each open element takes some 150 bytes, and may be written in three
@@ -26,7 +27,9 @@ def open_table(path: Path, part: str | None) -> Found:
     batches = document.read(_chunks(path))
     first = list(itertools.islice(batches, 1))  # all FIELDs precede it
     columns = [field.column for field in document.fields]
-    return Found(columns, lambda: itertools.chain(first, batches), parsed=True, notes=document.notes)
+    return Found(
+        columns, lambda: itertools.chain(first, batches), parsed=True, notes=document.notes, params=document.params
+    )
 
 
 def declared_columns(text: bytes) -> list[Column]:
@@ -45,6 +48,7 @@ class _Document:
     def __init__(self, part: str | None) -> None:
         self.fields: list[Field] = []
         self.notes: list[str] = []
+        self.params: dict[str, Param] = {}
         self._part = part
         self._tables: list[str] = []
         self._open: list[str] = []  # the elements that the parser is inside, down to TABLEDATA
@@ -98,6 +102,13 @@ class _Document:
             self._failed = attributes.get("value") == "ERROR"
             if attributes.get("value") == "OVERFLOW":
                 self.notes.append(CUT_SHORT)
+        elif name in ("PARAM", "INFO"):
+            # The table's own, and those of what holds it
+            if self._in_chosen or not (self._chosen or "TABLE" in self._open):
+                pair = attributes.get("name", ""), attributes.get("value", "")
+                self.params |= known_params([pair], attributes.get("unit", ""))
+        elif name == "RESOURCE" and self._tables and not self._chosen:
+            self.params.clear()
         elif name == "TABLE":
             self._tables.append(attributes.get("name") or attributes.get("ID", ""))
             if not self._chosen and (not self._part or is_part(self._part, len(self._tables), self._tables[-1])):

@@ -25,7 +25,7 @@ class Layout:
     delimiter: str = WHITESPACE
     decimal: str = "."
     padded: bool = False  # spaces around a value are not part of it
-    units: tuple[str, ...] = ()  # from a line below the names
+    units: tuple[str, ...] = ()  # from a line below the names, as they are spelt there
     machine_written: bool = False  # by a program that ends every line, so a last line without an end is suspect
     only_numbers: bool = False
     marker: str = ""  # how those lines among the rows begin that belong to the format; they are counted
@@ -106,7 +106,7 @@ def _below_names(rows: _Lines, header: int) -> tuple[int, tuple[str, ...]]:
         bare = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", field) for field in fields]
         found = [None if is_number(field) else to_vounit(field) for field in bare]
         if None not in found and any(unit for place, unit in enumerate(found) if place in numeric):
-            units = tuple(map(str, found))
+            units = tuple(bare)
         elif not (all(re.fullmatch(r"-+|=+", field) for field in fields) and max(map(len, fields), default=0) > 2):
             break
         last = number

@@ -24,6 +24,7 @@ from tapservice.formats.text.spelling import is_number
 from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.values import ColumnParser, Findings, parse_records, usual_type
 from tapservice.metadata import Column, DataType
+from tapservice.units import a_exponent_of, to_vounit
 
 LARGEST_BLOCK = 4 << 20
 SMALLEST_BLOCK = 256 << 10
@@ -94,10 +95,14 @@ def distinct_names(names: Sequence[str]) -> list[str]:
     return result
 
 
+def _units(layout: Layout) -> list[tuple[str, float | None]]:
+    return [(to_vounit(spelt) or "", a_exponent_of(spelt)) for spelt in layout.units]
+
+
 def _check_same_names(layouts: Sequence[Layout]) -> None:
     first = layouts[0]
     for layout in layouts[1:]:
-        if layout.units != first.units:
+        if _units(layout) != _units(first):
             raise InputError(f"{layout.file.label} and {first.file.label} state different units. Load them apart.")
         pairs = zip((*first.names, "nothing"), (*layout.names, "nothing"), strict=False)
         for place, (expected, found) in enumerate(pairs, 1):
@@ -162,9 +167,9 @@ class TextTable(Rows):
             if parser.findings.too_long
         ]
         columns = []
-        for parser, unit in zip(parsers, chain(layouts[0].units, repeat("")), strict=False):
+        for parser, (unit, a_exponent) in zip(parsers, chain(_units(layouts[0]), repeat(("", None))), strict=False):
             only_ascii = parser.final_type is DataType.TEXT and parser.findings.only_ascii
-            columns.append(Column(parser.name, parser.final_type, unit, ascii=only_ascii))
+            columns.append(Column(parser.name, parser.final_type, unit, ascii=only_ascii, a_exponent=a_exponent))
         super().__init__(tuple(columns), self)
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:

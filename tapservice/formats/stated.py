@@ -1,0 +1,66 @@
+"""The parameters in which a result states what no format has a field for, so that it is kept when read again."""
+
+import json
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+from pydantic import BaseModel, Field, FiniteFloat, TypeAdapter, ValidationError
+
+from tapservice.errors import InputError
+from tapservice.metadata import Column, Param, Table
+
+_BOX, _EXPONENTS = "periodic_box", "a_exponents"
+# The only ones that readers keep. `box_size` is a simulation's, or a file's own.
+NAMES = (_BOX, _EXPONENTS, "box_size", "h", "query")
+_POWERS = TypeAdapter(dict[str, FiniteFloat])
+
+
+class Box(BaseModel):
+    """That of a result's own columns, which a query may have scaled."""
+
+    size: FiniteFloat = Field(gt=0)
+    unit: str
+    positions: tuple[str, str, str]
+
+
+def meaning_params(columns: Sequence[Column], layout: Table) -> tuple[Param, ...]:
+    params = []
+    if layout.box_size and set("xyz") <= layout.roles.keys():
+        unit = next(column.unit for column in columns if column.name == layout.roles["x"])
+        box = {"size": layout.box_size, "unit": unit, "positions": [layout.roles[axis] for axis in "xyz"]}
+        params.append(Param(_BOX, json.dumps(box), description="The columns that are positions, and their box"))
+    if powers := {column.name: column.a_exponent for column in columns if column.a_exponent is not None}:
+        description = "Each of these columns is physical once multiplied by this power of the scale factor"
+        params.append(Param(_EXPONENTS, json.dumps(powers), description=description))
+    return tuple(params)
+
+
+def known_params(pairs: Iterable[tuple[Any, Any]], unit: str = "") -> dict[str, Param]:
+    """Pick from a file's keywords those of NAMES, in any letter case."""
+    named = ((str(name).lower(), value) for name, value in pairs)
+    return {name: _param(name, value, unit) for name, value in named if name in NAMES}
+
+
+def _param(name: str, value: Any, unit: str) -> Param:
+    if isinstance(value, dict) and isinstance(value.get("unit"), dict):  # astropy's Quantity
+        value, unit = value.get("value"), str(value["unit"].get("unit", ""))
+    return Param(name, str(value), unit)
+
+
+def stated_box(params: dict[str, Param]) -> Box | None:
+    return _parsed(params, _BOX, Box.model_validate_json)
+
+
+def with_exponents(columns: Sequence[Column], params: dict[str, Param]) -> tuple[Column, ...]:
+    powers = _parsed(params, _EXPONENTS, _POWERS.validate_json) or {}
+    return tuple(
+        replace(each, a_exponent=powers.get(each.name)) if each.a_exponent is None else each for each in columns
+    )
+
+
+def _parsed(params: dict[str, Param], name: str, parse: Any) -> Any:
+    try:
+        return parse(params[name].value) if name in params else None
+    except ValidationError:
+        raise InputError(f"its parameter {name} is not as this service writes it. Remove the parameter.") from None
