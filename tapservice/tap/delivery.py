@@ -2,7 +2,6 @@
 
 import logging
 import re
-import select
 import socket
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
@@ -19,6 +18,7 @@ from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import Format
+from tapservice.jobs.watching import hang_up_watch
 
 logger = logging.getLogger(__name__)
 
@@ -29,21 +29,26 @@ SMALL_BYTES = 1 << 16
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
-class ClientGoneError(CosmotapError):
-    http_status = 499
+class NotResumableError(CosmotapError):
+    http_status = 409  # wget takes 416 to mean that its file is complete
 
 
-def hang_up_watch(request: HttpRequest) -> Callable[[], None]:
-    """Return a function that raises once the client has closed its connection."""
-    poller = select.poll()
-    if client := request.META.get("gunicorn.socket"):
-        poller.register(client, select.POLLRDHUP)
+def is_wget(request: HttpRequest) -> bool:
+    return request.headers.get("User-Agent", "").startswith("Wget/")
 
-    def watch() -> None:
-        if poller.poll(0):
-            raise ClientGoneError("The client hung up.")
 
-    return watch
+def refuse_resuming(request: HttpRequest) -> None:
+    """Call this before making a reply that may differ each time.
+
+    Sent the whole of it instead of the rest, wget skips the bytes that it has and keeps the others. A client that
+    sends If-Range starts again. To resume a POST, curl sends Content-Range and leaves out a part of the query.
+    """
+    wants_rest = re.match(r"\s*bytes\s*=\s*0*[1-9]", request.headers.get("Range", ""), re.IGNORECASE)
+    if (wants_rest and "If-Range" not in request.headers) or "Content-Range" in request.headers:
+        raise NotResumableError(
+            "This download cannot be resumed, since it is made afresh each time. Delete the partial file and start "
+            "again. A job's result, in the format that it was run with, can be resumed."
+        )
 
 
 def send_result(
@@ -59,19 +64,34 @@ def send_result(
         start.append(chunk)
         size += len(chunk)
     chunks = chain(start, chunks)
-    # HTTP/1.0 cannot tell a broken connection from the end, and CSV cannot say that it was cut. Headers can do both.
-    if request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or (may_overflow and not format.marks_overflow):
-        spool = resources.enter_context(tempfile.TemporaryFile(dir=get_config().folder("uploads")))  # noqa: SIM115
+    # Neither HTTP/1.0 nor wget, inside a chunk, can tell a broken connection from the end, and CSV cannot say that it
+    # was cut. Headers can do both.
+    needs_length = request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or is_wget(request)
+    if needs_length or (may_overflow and not format.marks_overflow):
+        response = _send_assembled(request, chunks, resources)
+    else:
+        response = _stream(request, chunks, resources, None, compress=not (packed or format.compressed))
+    response["Accept-Ranges"] = "none"
+    return _with_status(response, result.overflowed)
+
+
+def _send_assembled(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
+    config, watch = get_config(), hang_up_watch(request)
+    connection.close()  # back to the pool for as long as this takes
+    with ExitStack() as kept:
+        spool = kept.enter_context(tempfile.TemporaryFile(dir=config.folder("uploads")))
         for chunk in chunks:
-            if spool.tell() > (limit := get_config().results_mb * 1e6):
-                raise LimitError(f"This reply must be put together first, and passes {limit / 1e6:g} MB. Use VOTable.")
+            watch()
+            if spool.tell() > config.results_mb * 1e6:
+                raise LimitError(
+                    f"This reply must be put together first, and passes {config.results_mb:g} MB. "
+                    "Fetch it as a VOTable, with curl or pyvo."
+                )
             spool.write(chunk)
+        resources.close()  # the query need not wait for its download
         size = spool.tell()
         spool.seek(0)
-        response = _stream(request, _read(spool, size), resources, size, compress=False)
-        return _with_status(response, result.overflowed)
-    response = _stream(request, chunks, resources, None, compress=not (packed or format.compressed))
-    return _with_status(response, result.overflowed)
+        return _stream(request, _read(spool, size), kept, size, compress=False)
 
 
 def send_file(
@@ -89,6 +109,8 @@ def send_file(
             response = _stream(request, _read(file, len(wanted)), resources, len(wanted), compress=False)
             response.status_code = 206
             response["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{size}"
+        elif wanted.start > size and is_wget(request):
+            raise NotResumableError("The file that you have is longer than this result, so it is another. Remove it.")
         else:
             response = HttpResponse(status=416, headers={"Content-Range": f"bytes */{size}"})
     if "Content-Encoding" not in response:

@@ -23,6 +23,7 @@ from tapservice.engine.failures import service_trouble
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
+from tapservice.tap.delivery import is_wget, refuse_resuming
 from tapservice.tap.parameters import TooLargeError, check_size
 
 logger = logging.getLogger(__name__)
@@ -59,8 +60,11 @@ def see_other(url: str) -> HttpResponse:
     return HttpResponse(status=303, headers={"Location": url}, content_type="text/plain")
 
 
-def endpoint(*methods: str, failure: Failure = text_response) -> Callable[[View], View]:
-    """Make a route of `view(request, caller, ...)`. Outside /sync, pyvo shows a failure only if it is plain text."""
+def endpoint(*methods: str, failure: Failure = text_response, ranges: bool = False) -> Callable[[View], View]:
+    """Make a route of `view(request, caller, ...)`. Outside /sync, pyvo shows a failure only if it is plain text.
+
+    Only a view that takes `ranges` is asked for the rest of a download.
+    """
     allowed = ", ".join((*methods, "OPTIONS"))
 
     def decorate(view: View) -> View:
@@ -74,6 +78,8 @@ def endpoint(*methods: str, failure: Failure = text_response) -> Callable[[View]
                     response = HttpResponse(status=204, headers={"Access-Control-Allow-Methods": allowed, **_PREFLIGHT})
                 elif request.method in methods:
                     check_size(request)
+                    if not ranges:
+                        refuse_resuming(request)
                     response = view(request, caller := client_of(request), **arguments)
                 else:
                     raise MethodError(f"This resource takes only {allowed}.")
@@ -100,9 +106,8 @@ def _wants_challenge(request: HttpRequest, caller: Caller | None, error: Excepti
     if isinstance(error, SignInError):
         return "X-CSRFToken" not in request.headers  # on our own pages, the browser would put up its own dialog
     # wget keeps its password to itself until it is challenged. Tables that do not exist draw the same answer.
-    is_wget = request.headers.get("User-Agent", "").startswith("Wget/")
     is_anonymous = caller is not None and caller.viewer.user_id is None
-    return is_wget and is_anonymous and isinstance(error, UnknownTableError | ForbiddenError)
+    return is_wget(request) and is_anonymous and isinstance(error, UnknownTableError | ForbiddenError)
 
 
 def _explained(error: Exception) -> CosmotapError:

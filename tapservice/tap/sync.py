@@ -13,7 +13,8 @@ from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
-from tapservice.tap.delivery import hang_up_watch, label, send_result
+from tapservice.jobs.watching import hang_up_watch
+from tapservice.tap.delivery import label, send_result
 from tapservice.tap.endpoints import endpoint, votable_failure
 from tapservice.tap.parameters import read_parameters, read_parts
 

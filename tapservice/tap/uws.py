@@ -21,9 +21,10 @@ from tapservice.jobs.models import ACTIVE, Job, Phase
 from tapservice.jobs.phases import wait_for_change
 from tapservice.jobs.results import read_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
+from tapservice.jobs.watching import hang_up_watch
 from tapservice.links import absolute_url
 from tapservice.tap import uws_documents as documents
-from tapservice.tap.delivery import hang_up_watch, label, send_file, send_result
+from tapservice.tap.delivery import label, refuse_resuming, send_file, send_result
 from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_failure
 from tapservice.tap.parameters import all_values, read_parameters, read_parts
 from tapservice.tap.sync import wants_packed
@@ -105,7 +106,7 @@ def job_fact(request: HttpRequest, caller: Caller, job_id: str, name: str) -> Ht
     return text_response(_owner(job, caller) if name == "owner" else "")
 
 
-@endpoint("GET", "HEAD")
+@endpoint("GET", "HEAD", ranges=True)
 def job_result(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
     return _deliver(request, find_job(job_id, caller.viewer))
 
@@ -120,7 +121,7 @@ def job_share(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponse
     return text_response(absolute_url(request, "tap:shared", lifecycle.share_result(job)))
 
 
-@endpoint("GET", "HEAD")
+@endpoint("GET", "HEAD", ranges=True)
 def shared_result(request: HttpRequest, caller: Caller, share_key: str) -> HttpResponseBase:
     return _deliver(request, find_shared_job(share_key))
 
@@ -139,6 +140,7 @@ def _deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
             request, file, stored.size_bytes, etag, overflowed=stored.overflowed, compress=not format.compressed
         )
     else:
+        refuse_resuming(request)
         with ExitStack() as resources:
             result = resources.enter_context(read_result(job, stored))
             response = send_result(request, result, format, resources, may_overflow=False, packed=packed)

@@ -1,0 +1,39 @@
+"""Watches: functions that long work calls often, and that raise once it should stop."""
+
+import select
+import time
+from collections.abc import Callable
+
+from django.http import HttpRequest
+
+from tapservice.errors import CosmotapError
+
+Watch = Callable[[], None]
+
+
+class ClientGoneError(CosmotapError):
+    http_status = 499
+
+
+def hang_up_watch(request: HttpRequest) -> Watch:
+    """Return a function that raises once the client has closed its connection."""
+    poller = select.poll()
+    if client := request.META.get("gunicorn.socket"):
+        poller.register(client, select.POLLRDHUP)
+
+    def watch() -> None:
+        if poller.poll(0):
+            raise ClientGoneError("The client hung up.")
+
+    return watch
+
+
+def with_deadline(watch: Watch, seconds: float, failure: CosmotapError) -> Watch:
+    deadline = time.monotonic() + seconds
+
+    def timed() -> None:
+        watch()
+        if time.monotonic() >= deadline:
+            raise failure
+
+    return timed
