@@ -5,7 +5,8 @@ import shutil
 from collections.abc import Iterator
 
 from ingest.finders.base import Finder, Findings, Task
-from ingest.finders.schema import CELL, SNAPNUM, components, draft, main_id, phase
+from ingest.finders.schema import CELL, SNAPNUM, SOURCE_ID, components, draft, main_id, particle_ids, phase
+from tapservice.metadata import TableKind
 from tapservice.store import Draft
 
 _BATCH_ROWS = 65_536
@@ -26,9 +27,17 @@ class ParticleFinder(Finder):
         task.advance(1)
 
     def tables(self, findings: Findings) -> Iterator[Draft]:
-        particle_id = main_id("particleId", f"snapnum * {findings.particle_id_step} + the particle's id in the run")
-        columns = particle_id, SNAPNUM, *phase("Comoving position"), *CELL
-        yield draft(findings, "particles", "Dark matter particles.", columns, _parts(findings), snapshot_views=True)
+        particle_id = main_id("particleId", f"snapnum * {findings.particle_id_step} + sourceId")
+        yield draft(
+            findings,
+            "particles",
+            "Dark matter particles.",
+            (particle_id, SNAPNUM, *phase("Comoving position"), *CELL, SOURCE_ID),
+            _parts(findings),
+            kind=TableKind.PARTICLES,
+            indexes=((SOURCE_ID.name,),),
+            snapshot_views=True,
+        )
 
 
 def _parts(findings: Findings) -> Iterator[dict]:
@@ -36,8 +45,7 @@ def _parts(findings: Findings) -> Iterator[dict]:
         for start in range(0, snapshot.conditions.count, _BATCH_ROWS):
             rows = slice(start, start + _BATCH_ROWS)
             yield {
-                "particleId": snapnum * findings.particle_id_step + snapshot.ids[rows],
-                "snapnum": snapnum,
+                **particle_ids(findings, snapnum, snapshot.ids[rows]),
                 **components("", snapshot.positions[rows]),
                 **components("v", snapshot.velocities[rows]),
             }

@@ -1,6 +1,7 @@
 """The columns that MultiDark's tables share, and the way from arrays to a table that can be stored."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +17,15 @@ from tapservice.store import Draft
 LENGTH = "Mpc/'littleh'"
 MASS = "solMass/'littleh'"
 VELOCITY = "km/s"
+SHELL_LENGTH = "kpc/'littleh'"
+DENSITY = "solMass.'littleh'**2/kpc**3"
+ANGULAR_MOMENTUM = "solMass.Mpc.km/(s.'littleh'**2)"
+# In all that the finders publish, lengths are comoving and velocities are physical.
+_A_EXPONENTS = {"": 0, MASS: 0, VELOCITY: 0, LENGTH: 1, SHELL_LENGTH: 1, ANGULAR_MOMENTUM: 1, DENSITY: -3}
 
 
 def real(name: str, unit: str, ucd: str, description: str, principal: bool = False) -> Column:
-    return Column(name, DataType.REAL, unit, ucd, description, principal=principal)
+    return Column(name, DataType.REAL, unit, ucd, description, principal=principal, a_exponent=_A_EXPONENTS[unit])
 
 
 def vector(prefix: str, unit: str, ucd: str, description: str, principal: bool = False) -> tuple[Column, ...]:
@@ -53,6 +59,9 @@ def phase(position: str) -> tuple[Column, ...]:
 
 
 SNAPNUM = Column("snapnum", DataType.SMALLINT, "", "time.epoch", "Snapshot; see the table redshifts", principal=True)
+SOURCE_ID = Column(
+    "sourceId", DataType.BIGINT, "", "meta.id", "The particle's id in the run, which is the same in every snapshot"
+)
 NP = Column("np", DataType.INTEGER, "", "meta.number", "Number of particles", principal=True)
 SPIN = real("spin", "", "phys.angMomentum;arith.ratio", "Spin parameter J sqrt(Ekin) / (G M^2.5)")
 CELL = (
@@ -67,6 +76,12 @@ CELL = (
 def id_step(usual: int, largest: int) -> int:
     """Return the power of ten that makes room in an id for numbers up to `largest`."""
     return max(usual, 10 ** len(str(largest)))
+
+
+def particle_ids(findings: Findings, snapnum: int, source_ids: NDArray) -> dict[str, ArrayLike]:
+    """Return the columns that name some particles of one snapshot."""
+    in_snapshot = snapnum * findings.particle_id_step + source_ids
+    return {"particleId": in_snapshot, SNAPNUM.name: snapnum, SOURCE_ID.name: source_ids}
 
 
 def draft(
@@ -84,19 +99,21 @@ def draft(
     """Return a table of the simulation. `fields` are further ones of Table, such as `indexes`.
 
     Each part maps column names to arrays, or to one value for all its rows; NaN is NULL, and the store computes CELL.
-    The first column is the primary key. SNAPNUM and CELL bring their roles and keys with them.
+    The first column is the primary key. SNAPNUM, SOURCE_ID and CELL bring their roles and keys with them.
     """
     roles = {"id": columns[0].name, **(roles or {})}
     if SNAPNUM in columns:
         roles["snapshot"] = SNAPNUM.name
         foreign_keys = (key(SNAPNUM.name, "redshifts"), *foreign_keys)
+    if SOURCE_ID in columns:
+        fields |= {"ids_differ_by_snapshot": True, "source_id": SOURCE_ID.name}
     if CELL[-1] in columns:
         roles |= {axis: axis for axis in "xyz"}
         fields |= {"box_size": findings.box_size, "curve": DEFAULT_CURVE}
     table = Table(
         findings.simulation,
         name,
-        tuple(columns),
+        tuple(replace(each, a_exponent=0) if each.type.is_integer else each for each in columns),
         description,
         roles,
         primary_key=(columns[0].name,),

@@ -1,10 +1,23 @@
 """The columns of the BDM tables."""
 
-from ingest.finders.schema import CELL, LENGTH, MASS, SNAPNUM, SPIN, VELOCITY, link, main_id, phase, real, vector
+from ingest.finders.schema import (
+    CELL,
+    DENSITY,
+    LENGTH,
+    MASS,
+    SHELL_LENGTH,
+    SNAPNUM,
+    SPIN,
+    VELOCITY,
+    link,
+    main_id,
+    phase,
+    real,
+    vector,
+)
 from tapservice.metadata import Column, DataType
 
 _RANK = Column("NInCat", DataType.INTEGER, "", "meta.id", "Rank of the halo in its snapshot by falling Mvir, from 1")
-_DENSITY = "solMass.'littleh'**2/kpc**3"
 
 
 def _count(name: str, description: str, principal: bool = False) -> Column:
@@ -55,7 +68,7 @@ def _shell(names: str, who: str) -> tuple[Column, ...]:
         real(radius, "", "phys.size.radius;arith.ratio", f"Mean radius of {who} in the shell, over Rvir"),
         _count(count, f"Number of {who} in the shell"),
         real(mass, MASS, "phys.mass", f"Cumulative mass of {who} within Rbin"),
-        real(density, _DENSITY, "phys.density", f"Comoving density of {who} in the shell"),
+        real(density, DENSITY, "phys.density", f"Comoving density of {who} in the shell"),
         real(circular, VELOCITY, "phys.veloc.rotat", f"Circular velocity sqrt(GM/r) at Rbin, from {who}"),
         real(speed, VELOCITY, "phys.veloc.dispersion", f"3D rms velocity of {who} in the shell, with the Hubble flow"),
         real(radial, VELOCITY, "phys.veloc;stat.mean", f"Mean radial velocity of {who}, with the Hubble flow"),
@@ -74,7 +87,7 @@ PROFILES = (
     SNAPNUM,
     _RANK,
     _ALL[0],
-    real("Rbin", "kpc/'littleh'", "phys.size.radius", "Comoving outer edge of the shell, in kpc/h unlike Rvir"),
+    real("Rbin", SHELL_LENGTH, "phys.size.radius", "Comoving outer edge of the shell, in kpc/h unlike Rvir"),
     *_ALL[1:],
     *_shell(BOUND_NAMES, "bound particles"),
 )

@@ -11,9 +11,13 @@ from ingest.finders.bdm.epoch import epoch_of
 from ingest.finders.bdm.maxima import FILTER, find_maxima
 from ingest.finders.bdm.profiles import PROFILES_EXCEED, REACH
 from ingest.finders.schema import draft, id_step, key
+from tapservice.metadata import MassDefinition, TableKind
 from tapservice.store import Draft
 
-_OVERDENSITIES = {"BDMV": "the virial overdensity of Bryan and Norman (1998)", "BDMW": "200 times the critical density"}
+_OVERDENSITIES = {
+    "BDMV": (MassDefinition("virial"), "the virial overdensity of Bryan and Norman (1998)"),
+    "BDMW": (MassDefinition("critical", 200), "200 times the critical density"),
+}
 
 
 class BdmFinder(Finder):
@@ -31,7 +35,7 @@ class BdmFinder(Finder):
         folders = findings.folders.values()
         most = max(len(Catalogue(folder, name).haloes()["np"]) for folder in folders for name in _OVERDENSITIES)
         step = id_step(10**8, most)
-        for name, overdensity in _OVERDENSITIES.items():
+        for name, (definition, overdensity) in _OVERDENSITIES.items():
             yield draft(
                 findings,
                 name,
@@ -39,6 +43,9 @@ class BdmFinder(Finder):
                 "Masses are those of all matter, which the dark matter is taken to trace.",
                 columns.haloes(step),
                 _haloes(findings, name, step),
+                kind=TableKind.HALOES,
+                mass_definition=definition,
+                radius="Rvir",
                 roles={"mass": "Mvir", "host": "hostFlag"},
                 foreign_keys=[key("hostFlag", name, "bdmId")],
                 indexes=(("snapnum", "Mvir"), ("hostFlag",)),
@@ -50,6 +57,7 @@ class BdmFinder(Finder):
                 f"for each logarithmic shell that has particles, out to {REACH} Rvir.",
                 columns.PROFILES,
                 _profiles(findings, name, step),
+                kind=TableKind.PROFILES,
                 foreign_keys=[key("bdmId", name)],
                 indexes=(("bdmId",),),
                 order=(),

@@ -2,10 +2,24 @@
 
 from dataclasses import replace
 
-from ingest.finders.schema import CELL, LENGTH, MASS, NP, SNAPNUM, SPIN, VELOCITY, link, main_id, phase, real, vector
+from ingest.finders.schema import (
+    ANGULAR_MOMENTUM,
+    CELL,
+    LENGTH,
+    MASS,
+    NP,
+    SNAPNUM,
+    SOURCE_ID,
+    SPIN,
+    VELOCITY,
+    link,
+    main_id,
+    phase,
+    real,
+    vector,
+)
 from tapservice.metadata import Column, DataType, Tree
 
-_ANGULAR_MOMENTUM = "solMass.Mpc.km/(s.'littleh'**2)"
 _AXES = {1: "major", 2: "intermediate", 3: "minor"}
 
 _PHASE = phase("Comoving centre of mass")
@@ -27,8 +41,8 @@ _PROPERTIES = (
     real("disp_v", VELOCITY, "phys.veloc.dispersion", "Three-dimensional dispersion of the peculiar velocities"),
     real("delta", "", "phys.density;arith.ratio", "Density within the group's volume over the mean, minus 1"),
     SPIN,
-    *vector("angMom_", _ANGULAR_MOMENTUM, "phys.angMomentum", "Angular momentum with comoving lengths"),
-    real("angMom", _ANGULAR_MOMENTUM, "phys.angMomentum", "Length of the angular momentum with comoving lengths"),
+    *vector("angMom_", ANGULAR_MOMENTUM, "phys.angMomentum", "Angular momentum with comoving lengths"),
+    real("angMom", ANGULAR_MOMENTUM, "phys.angMomentum", "Length of the angular momentum with comoving lengths"),
     *(real(f"axis{rank}", LENGTH, "phys.size", f"Rms extent along the {name} axis") for rank, name in _AXES.items()),
     *(
         column
@@ -87,4 +101,4 @@ SUPERCLUSTER_LINK_LENGTHS = (replace(_SCLEVEL, description="Level of FOFScl", pr
 
 def particle_links(target: str) -> tuple[Column, ...]:
     group = replace(link("fofId", f"The particle's group: {target}"), principal=True)
-    return main_id("particleId", "The particle in the table particles"), group, SNAPNUM
+    return main_id("particleId", "The particle in the table particles"), group, SNAPNUM, SOURCE_ID

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 from ingest.disk import Columns
 from ingest.finders.base import Finder, Findings, Task
@@ -18,12 +19,18 @@ from ingest.finders.fof.hierarchy import (
 from ingest.finders.fof.mergers import ROOTS_EXCEED, merger_trees
 from ingest.finders.schema import draft, id_step, key
 from ingest.trees.matching import MIN_SHARED, Members
+from tapservice.metadata import MassDefinition, TableKind
 from tapservice.store import Draft
 
 # In mean particle spacings.
 COMMON_LENGTH = 0.2
 LENGTHS = (0.17, 0.085, 0.0425, 0.02125, 0.010625)
 SUPERCLUSTER_LENGTHS = (0.35, 0.32, 0.29, 0.26, 0.23, 0.2, 0.17)
+
+
+def _groups_of(length: float | None) -> dict[str, Any]:
+    """Return what a table of groups means. One that mixes levels has no one linking length."""
+    return {"kind": TableKind.HALOES, "mass_definition": MassDefinition("fof", length), "radius": "size"}
 
 
 class FofFinder(Finder):
@@ -84,6 +91,7 @@ class _FofTables:
             roles={"mass": "mass"},
             foreign_keys=[key("level", "linkLength")] if length in LENGTHS else [],
             indexes=(("snapnum", "mass"), ("snapnum", "np")),
+            **_groups_of(length),
         )
 
     def mergers(self) -> Draft:
@@ -98,6 +106,8 @@ class _FofTables:
             foreign_keys=[key("fofId", "FOF"), *tree_keys("FOFMtree", columns.MERGER_TREE)],
             indexes=(("fofId",), ("descendantId",), ("snapnum", "mass"), ("treeSnapnum",)),
             tree=columns.MERGER_TREE,
+            time_columns=("treeSnapnum",),
+            **_groups_of(LENGTHS[0]),
         )
 
     def substructure(self) -> Draft:
@@ -111,6 +121,7 @@ class _FofTables:
             foreign_keys=[key("level", "linkLength"), *tree_keys("FOFSub", columns.SUBSTRUCTURE_TREE)],
             indexes=(("hostId",), ("level", "mass"), ("fofId",)),
             tree=columns.SUBSTRUCTURE_TREE,
+            **_groups_of(None),
         )
 
     def particles(self, level: int) -> Draft:
@@ -142,6 +153,7 @@ class SuperclusterFinder(Finder):
             foreign_keys=[key("sclevel", "linkLengthScl"), *tree_keys("FOFScl", columns.SUBSTRUCTURE_TREE)],
             indexes=(("hostId",), ("sclevel", "mass")),
             tree=columns.SUBSTRUCTURE_TREE,
+            **_groups_of(None),
         )
         yield length_table(findings, "linkLengthScl", columns.SUPERCLUSTER_LINK_LENGTHS, SUPERCLUSTER_LENGTHS, "FOFScl")
         for snapnum in sorted(findings.folders.keys() & findings.particles.keys()):

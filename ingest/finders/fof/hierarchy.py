@@ -12,9 +12,9 @@ from ingest.finders.compiled import in_parallel
 from ingest.finders.fof import columns
 from ingest.finders.fof.groups import Groups, find_groups, members, membership_file
 from ingest.finders.fof.properties import measure_groups
-from ingest.finders.schema import draft, key
+from ingest.finders.schema import SOURCE_ID, draft, key, particle_ids
 from ingest.trees.numbering import NONE, number_trees
-from tapservice.metadata import Column, ForeignKey, Tree
+from tapservice.metadata import Column, ForeignKey, TableKind, Tree
 from tapservice.store import Draft
 
 
@@ -91,9 +91,10 @@ def particle_table(
 
     def parts() -> Iterator[dict]:
         for rows, numbers in members(snapshot, membership, findings.memory):
-            particle_ids = snapnum * findings.particle_id_step + snapshot.ids[rows]
-            yield {"particleId": particle_ids, "fofId": group_ids[numbers], "snapnum": snapnum}
+            yield {**particle_ids(findings, snapnum, snapshot.ids[rows]), "fofId": group_ids[numbers]}
 
+    # With other snapshots, one may ask which group a particle of theirs is in here.
+    followed = [(SOURCE_ID.name,)] if len(findings.particles) > 1 else []
     return draft(
         findings,
         name,
@@ -101,7 +102,8 @@ def particle_table(
         columns.particle_links(".".join(target)),
         parts(),
         foreign_keys=(key("particleId", "particles"), key("fofId", *target)),
-        indexes=(("fofId",),),
+        kind=TableKind.MEMBERS,
+        indexes=(("fofId",), *followed),
         order=("snapnum", "fofId"),
     )
 

@@ -49,9 +49,9 @@ SCHEMA = {
         f"fofSubId snapnum sclevel hostId lastSubId mainLeafId treeRootId {PROPERTIES} {SIBLINGS}",
         "hostId sclevel,mass",
     ),
-    "particles": (f"particleId snapnum {PHASE} {CELL}", ""),
-    **{f"FOFParticles{level}": ("particleId fofId snapnum", "fofId") for level in LEVELS},
-    **dict.fromkeys(SUPERCLUSTER_LINKS, ("particleId fofId snapnum", "fofId")),
+    "particles": (f"particleId snapnum {PHASE} {CELL} sourceId", "sourceId"),
+    **{f"FOFParticles{level}": ("particleId fofId snapnum sourceId", "fofId") for level in LEVELS},
+    **dict.fromkeys(SUPERCLUSTER_LINKS, ("particleId fofId snapnum sourceId", "fofId")),
     "linkLength": ("level linkLength", ""),
     "linkLengthScl": ("sclevel linkLength", ""),
 }
@@ -92,6 +92,7 @@ def test_every_link_is_a_listed_key_that_leads_to_a_row(query, name):
     links = {column.name for column in table.columns[1:] if column.type == "bigint" or column.name == "snapnum"}
     # Its target depends on the row's level.
     links -= {"fofId"} if name == "FOFSub" else set()
+    links -= {table.source_id}
 
     assert links <= {key.columns[0] for key in table.foreign_keys}
     for key in table.foreign_keys:
