@@ -54,7 +54,7 @@ def make_excerpt(
         parts = []
         for cut in cuts:
             with progress.step(f"Cutting {cut.table.qualified_name}"), explained_failures(cut.table):
-                parts.append(_store(cut, name, selection, staging))
+                parts.append(_store(cut, name, simulation, selection, staging))
         if not any(part.counts.inside for part in parts):
             raise InputError(
                 f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_scale(simulation)}"
@@ -77,6 +77,8 @@ def _whole(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]
         raise InputError(f"{name} is not published. `cosmotap tables` lists what is.")
     if simulation.region:
         raise InputError(f"{simulation.name} is itself an excerpt. Cut from the whole simulation.")
+    if simulation.box_dispute:
+        raise InputError(f"No excerpt was made. {simulation.box_dispute}")
     tables = [each.table() for each in TableRecord.objects.filter(simulation__name=simulation.name).order_by("pk")]
     if not (placed := [table for table in tables if is_placed(table)]):
         raise InputError(f"{simulation.name} has no table with positions in a periodic box, so it has no regions.")
@@ -108,10 +110,11 @@ def _table_named(name: str, tables: Sequence[Table]) -> str:
     raise InputError(f"--whole: there is no table {name}. The tables are {', '.join(each.name for each in tables)}.")
 
 
-def _store(cut: Cut, name: str, selection: Selection, staging: store.Staging) -> Part:
+def _store(cut: Cut, name: str, whole: Simulation, selection: Selection, staging: store.Staging) -> Part:
     source = cut.table
     description = f"{source.description} In this excerpt: {wording.contents(cut)}.".lstrip()
     table = replace(source, schema=name, description=description, provenance=of_the_rows(source))
+    table = replace(table, completeness=wording.completeness(cut, whole))
     counts = selection.add(cut)
     if cut.whole:
         draft = store.Draft(table, store.read_rows(source).batches, order=None if is_placed(table) else ())

@@ -1,11 +1,11 @@
-"""Which rows each table gives to an excerpt, decided from roles and foreign keys alone."""
+"""Which rows each table gives to an excerpt, decided from kinds, roles and foreign keys alone."""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.regions import is_placed
-from tapservice.metadata import Table
+from tapservice.metadata import Table, TableKind
 from tapservice.store.layout import is_number
 
 MOST_LOOK_UP_ROWS = 1000
@@ -37,7 +37,7 @@ def plan_cuts(tables: Sequence[Table], whole: Collection[str]) -> list[Cut]:
     """Return a cut for each table, after those of the tables that its links lead to."""
     look_ups = [each.name for each in tables if _is_look_up(each, tables)]
     waiting = [each for each in tables if each.name not in look_ups]
-    cuts = [Cut(each) for each in waiting if is_placed(each) and not _holds_particles(each)]
+    cuts = [Cut(each) for each in waiting if is_placed(each) and each.kind in (TableKind.HALOES, TableKind.GALAXIES)]
     while waiting := [each for each in waiting if all(each is not cut.table for cut in cuts)]:
         if not (cut := _next_cut(waiting, [each.table for each in cuts])):
             break
@@ -53,8 +53,9 @@ def _next_cut(waiting: Sequence[Table], decided: Sequence[Table]) -> Cut | None:
         table = min(dependents, key=lambda each: any(link.other is not each for link in links_from(each, dependents)))
         return Cut(table, tuple(links_from(table, decided)))
     if particles := [each for each in waiting if is_placed(each)]:
-        table = min(particles, key=lambda each: each.row_count)  # groups with no mass look like particles
-        return Cut(table, (*links_from(table, decided), *_links_to(table, decided)))
+        table = min(particles, key=lambda each: (each.kind is TableKind.PARTICLES, each.row_count))
+        links = *links_from(table, decided), *_links_to(table, decided)
+        return Cut(table, tuple(_in_every_snapshot(table, link) for link in links))
     return next((Cut(each, links) for each in waiting if (links := tuple(_links_to(each, decided)))), None)
 
 
@@ -79,10 +80,11 @@ def _links_to(table: Table, others: Sequence[Table]) -> Iterator[Link]:
             yield Link(link.other_columns, other, link.columns)
 
 
-def _holds_particles(table: Table) -> bool:
-    if table.tree or "host" in table.roles:
-        return False
-    return "particle" in table.name.lower() or "mass" not in table.roles
+def _in_every_snapshot(particles: Table, link: Link) -> Link:
+    """Keep a member at all times, so that following it back finds as much as in the whole."""
+    if particles.source_id and link.other.source_id and link.columns == (particles.roles.get("id"),):
+        return Link((particles.source_id,), link.other, (link.other.source_id,))
+    return link
 
 
 def _is_look_up(table: Table, tables: Sequence[Table]) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from ingest.excerpt.planning import Cut
 from tapservice.catalog.regions import is_placed, region_volume
-from tapservice.metadata import Example, Simulation, Table
+from tapservice.metadata import Completeness, Example, Simulation, Table
 from tapservice.units import as_typed
 
 _NORMALISED = re.compile(r"sim_volume|\b(COUNT|SUM)\s*\((?:[^()]|\([^()]*\))*\)\s*[/*]", re.IGNORECASE)
@@ -33,8 +33,27 @@ def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulati
     )
 
 
+def completeness(cut: Cut, whole: Simulation) -> Completeness:
+    """Say how complete a table is once cut. It is a "region" only if it lacks nothing within that region."""
+    before = cut.table.completeness
+    if cut.whole:
+        return before
+    if cut.is_withheld:
+        return Completeness("fragment", 0.0, "this excerpt has none of its rows")
+    if _fraction(whole) >= 1:
+        return before
+    if before.is_whole:
+        return Completeness("region", _fraction(whole), f"it is an excerpt of {_share(whole)} of the volume")
+    reason = f"{before.reason or 'rows were missing'}, before an excerpt of {_share(whole)} of the volume was cut"
+    return replace(before, reason=reason) if before.kind == "sample" else Completeness("fragment", None, reason)
+
+
+def _fraction(simulation: Simulation) -> float:
+    return region_volume(simulation) / (simulation.box_size or 1) ** 3
+
+
 def _share(simulation: Simulation) -> str:
-    return f"{100 * region_volume(simulation) / (simulation.box_size or 1) ** 3:.3g}%"
+    return f"{100 * _fraction(simulation):.3g}%"
 
 
 def _carried_over(example: Example, whole: Simulation, name: str, tables: Sequence[Table]) -> Example:

@@ -17,6 +17,11 @@ def volume_sql(simulation: Simulation) -> str:
     return f"{region_volume(simulation):.12g}" if simulation.region else f"sim_volume('{simulation.name}')"
 
 
+def counts_are_whole(simulation: Simulation, table: Table) -> bool:
+    """Whether the table lacks no row of the volume that `volume_sql` gives."""
+    return table.completeness.is_whole or (table.completeness.kind == "region" and bool(simulation.region))
+
+
 def in_region(simulation: Simulation, table: Table, alias: str = "") -> list[str]:
     """Return the conditions that leave out what an excerpt holds beyond its region. `alias` ends in a dot."""
     return [f"{region_test(simulation, table, alias)} = 1"] if simulation.region and is_placed(table) else []

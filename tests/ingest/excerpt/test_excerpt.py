@@ -16,7 +16,7 @@ from tapservice.catalog.access import ANONYMOUS, OPERATOR
 from tapservice.catalog.examples import examples_for
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
-from tapservice.metadata import ForeignKey, Simulation
+from tapservice.metadata import ForeignKey, Simulation, TableKind
 from tests.ingest.loading import new_simulation, stored, write_csv, write_rockstar, write_text
 from tests.publishing import publish
 from tests.store.support import relations
@@ -45,7 +45,8 @@ def whole(database):
         roles |= {each: each for each in ("id", "mass", "host", "x", "y", "z") if each in data}
         units = {axis: {"unit": unit} for axis in "xyz" if unit}
         layout = {"roles": roles, "foreign_keys": keys, "box_size": box_size, "curve": box_size and "libhilbert"}
-        publish(f"embargoed.{name}", data, units, simulation, **layout)
+        kind = {"haloes": TableKind.HALOES, "matter": TableKind.PARTICLES}.get(name, TableKind.OTHER)
+        publish(f"embargoed.{name}", data, units, simulation, kind=kind, **layout)
 
     ids = np.arange(300)
     haloes = {"id": ids, "mass": 1e12 + ids, "host": HOSTS, "kind": ids % 3, "shape": ids + 1000}
