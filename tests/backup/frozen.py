@@ -1,49 +1,44 @@
-"""Small homes as earlier commits left them. `python -m tests.backup.frozen COMMIT` adds one, for each release."""
+"""Keeping a home as files, and putting it back. Only this module needs to know where its database is."""
 
 import gzip
 import json
-import os
 import re
 import shutil
 import subprocess
-import sys
-from contextlib import closing
-from dataclasses import asdict
+from contextlib import closing, contextmanager
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import psycopg2
 
 from tapservice.config import Config
 from tapservice.local import binaries, servers
 from tests.backup.household import Account, Holdings, postgres_version
-from tests.running import Service
 
 HOMES = Path(__file__).resolve().parent / "homes"
 KINDS = {kind.__name__: kind for kind in (Holdings, Account)}
 
 
-def thaw(frozen, home):
-    """Put the home back as it was, without cosmotap's set-up, and return what it should hold."""
+@contextmanager
+def thawed(frozen, home):
+    """Put the home back as it was, without cosmotap's set-up, and keep its database running."""
+    config = Config(home=home)
     shutil.copytree(frozen / "results", home / "results")
-    with closing(psycopg2.connect(servers.database_url(Config(home=home)))) as link, link:
-        link.cursor().execute(gzip.decompress((frozen / "database.sql.gz").read_bytes()))
+    try:
+        with closing(psycopg2.connect(servers.database_url(config))) as link, link:
+            link.cursor().execute(gzip.decompress((frozen / "database.sql.gz").read_bytes()))
+        yield home
+    finally:
+        servers.release(config)
+
+
+def expected_of(frozen):
     return [KINDS[name](**fields) for name, fields in json.loads((frozen / "expected.json").read_text()).items()]
 
 
-def freeze(commit, scratch):
-    frozen, home = HOMES / commit, scratch / "home"
-    subprocess.run(["tar", "-x"], input=subprocess.check_output(["git", "archive", commit]), cwd=scratch, check=True)
-    # Every process is to run that commit's code, and the jobs are to last.
-    os.chdir(scratch)
-    os.environ.update(PYTHONPATH=str(scratch), COSMOTAP_RETENTION_DAYS="100000")
-    kinds = [Holdings, Account] if Path("tapservice/accounts/models.py").exists() else [Holdings]
-    with Service(home=home, web_processes=1) as old:
-        expected = {kind.__name__: asdict(kind.make(old, home)) for kind in kinds}
-        dump = _dump(home)
+def freeze(home, frozen):
+    """Keep the files and the database of a home whose service is running."""
     shutil.copytree(home / "results", frozen / "results")
-    (frozen / "database.sql.gz").write_bytes(gzip.compress(dump.encode(), mtime=0))
-    (frozen / "expected.json").write_text(json.dumps(expected, indent=1) + "\n")
+    (frozen / "database.sql.gz").write_bytes(gzip.compress(_dump(home).encode(), mtime=0))
 
 
 def _dump(home):
@@ -53,8 +48,3 @@ def _dump(home):
     rest = subprocess.check_output([programs / "pg_dump", "--inserts", "--no-owner", url], text=True)
     unwanted = r"^(--.*|\\(un)?restrict .*|(CREATE|ALTER) ROLE cosmotap\b.*|SET transaction_timeout .*|)\n"
     return re.sub(unwanted, "", roles + rest, flags=re.MULTILINE)
-
-
-if __name__ == "__main__":
-    with TemporaryDirectory() as folder:
-        freeze(sys.argv[1], Path(folder))

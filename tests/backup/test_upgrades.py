@@ -2,10 +2,8 @@ import pytest
 
 from tapservice import __version__
 from tapservice.catalog.setup import prepare
-from tapservice.config import Config
 from tapservice.errors import CosmotapError
-from tapservice.local import servers
-from tests.backup.frozen import HOMES, thaw
+from tests.backup.frozen import HOMES, expected_of, thawed
 from tests.running import Service
 from tests.store.support import sql
 
@@ -14,13 +12,9 @@ STAMP = "SELECT stamp FROM catalog_servicestate"
 
 @pytest.mark.parametrize("commit", sorted(each.name for each in HOMES.iterdir()))
 def test_a_home_made_by_an_earlier_commit_migrates_by_itself_and_is_whole(commit, tmp_path):
-    expected = thaw(HOMES / commit, tmp_path)
-    try:
-        with Service(home=tmp_path, web_processes=1) as service:
-            for each in expected:
-                each.check(service)
-    finally:
-        servers.release(Config(home=tmp_path))
+    with thawed(HOMES / commit, tmp_path), Service(home=tmp_path, web_processes=1) as service:
+        for each in expected_of(HOMES / commit):
+            each.check(service)
 
 
 @pytest.mark.parametrize(
