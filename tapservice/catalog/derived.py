@@ -1,9 +1,7 @@
 """Tables that follow from others and so are never stored: `redshifts`, and views of single snapshots."""
 
-import json
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from tapservice.metadata import Column, DataType, Simulation, Snapshot, Table
 
@@ -12,20 +10,10 @@ REDSHIFTS = "redshifts"
 
 def derived_tables(simulation: Simulation, stored: Sequence[Table]) -> list[Table]:
     derived = [_snapshot_view(table, each) for table in stored if table.snapshot_views for each in table.snapshots]
-    if numbers := {number for table in stored for number in table.snapshots}:
-        derived.append(_redshifts(simulation, numbers))
+    if sources := [table for table in stored if table.snapshots]:
+        derived.append(_redshifts(simulation, sources))
     taken = {table.name.lower() for table in stored}
     return [table for table in derived if table.name.lower() not in taken]
-
-
-def literal_table(table: Table, rows: Sequence[Sequence[Any]]) -> Table:
-    """Return the table with its rows written into its SQL."""
-    columns = tuple(replace(column, sql_name=f"c{index}") for index, column in enumerate(table.columns))
-    # Pure ASCII, in which only the quote is special: queries run with standard_conforming_strings.
-    text = json.dumps(rows, separators=(",", ":")).replace("'", "''")
-    values = ", ".join(f"(r->>{index})::{column.sql_type} AS c{index}" for index, column in enumerate(columns))
-    relation = f"(SELECT {values} FROM jsonb_array_elements('{text}'::jsonb) AS r OFFSET 0)"
-    return replace(table, columns=columns, relation=relation, row_count=len(rows))
 
 
 def _snapshot_view(table: Table, snapnum: int) -> Table:
@@ -42,15 +30,16 @@ def _snapshot_view(table: Table, snapnum: int) -> Table:
     )
 
 
-def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
+def _redshifts(simulation: Simulation, sources: list[Table]) -> Table:
+    numbers = {number for table in sources for number in table.snapshots}
     known = {snapshot.snapnum: snapshot for snapshot in simulation.snapshots}
     snapshots = [known.get(number) or Snapshot(number) for number in sorted(numbers | set(known))]
     small = max(abs(snapshot.snapnum) for snapshot in snapshots) < 2**15
     number_type = DataType.SMALLINT if small else DataType.BIGINT
     columns = (
         Column("snapnum", number_type, ucd="time.epoch", description="Number of the snapshot", sql_name="c0"),
-        Column("aexp", DataType.REAL, ucd="arith.factor", description="Scale factor", sql_name="c1"),
-        Column("zred", DataType.REAL, ucd="src.redshift", description="Redshift", sql_name="c2"),
+        Column("aexp", DataType.REAL, ucd="arith.factor", description="Scale factor", time="aexp", sql_name="c1"),
+        Column("zred", DataType.REAL, ucd="src.redshift", description="Redshift", time="zred", sql_name="c2"),
     )
     # Unlike JSON, VALUES tells the planner how few rows there are, which matters in joins with large tables.
     rows = ", ".join(f"({each.snapnum}::{number_type}, {_real(each.aexp)}, {_real(each.zred)})" for each in snapshots)
@@ -62,6 +51,7 @@ def _redshifts(simulation: Simulation, numbers: set[int]) -> Table:
         description=f"{nature}The scale factor and redshift of each snapshot.",
         roles={"snapshot": "snapnum"},
         primary_key=("snapnum",),
+        identities=tuple(identity for table in sources for identity in table.identities),
         relation=f"(SELECT * FROM (VALUES {rows}) AS snapshots (c0, c1, c2))",
         row_count=len(snapshots),
         snapshots=tuple(snapshot.snapnum for snapshot in snapshots),

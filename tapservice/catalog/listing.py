@@ -1,29 +1,36 @@
-"""The catalogue in the words of the standards. TAP_SCHEMA and VOSI both show this, so they always agree."""
+"""The catalogue in the words of the standards. TAP_SCHEMA and VOSI both show this, so they always agree.
+
+The runs of a suite have the same columns. Equal columns, and equal lists of them, are therefore listed as one object,
+and whatever is made from that is made once.
+"""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
+from operator import attrgetter
+from typing import Any
+from weakref import WeakValueDictionary
 
 from tapservice.adql.names import as_listed
+from tapservice.catalog.keeping import kept
 from tapservice.formats.markup import votable_type
-from tapservice.metadata import TAP_SCHEMA, USER_SCHEMA, Catalog, Column, ForeignKey, Simulation, Table
+from tapservice.metadata import TAP_SCHEMA, USER_SCHEMA, Catalog, Column, ForeignKey, Schema, Simulation, Table
 
 _SERVICE_SCHEMAS = {TAP_SCHEMA: "The description of this service's tables.", USER_SCHEMA: "Your own tables."}
 
 
-@dataclass(frozen=True)
-class ListedSchema:
-    name: str
-    title: str
-    description: str
-    tables: tuple[Table, ...]
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ListedColumn:
     name: str
     datatype: str
     arraysize: str
-    column: Column
+    column: Column  # without its distribution
+    is_primary: bool
+    is_standard: bool
+
+
+@dataclass(frozen=True, eq=False)
+class ColumnList:
+    columns: tuple[ListedColumn, ...]
 
 
 @dataclass(frozen=True)
@@ -35,34 +42,68 @@ class ListedKey:
     description: str
 
 
+@dataclass(frozen=True, eq=False)
+class ListedTable:
+    name: str
+    table: Table
+    column_list: ColumnList
+    keys: tuple[ListedKey, ...]  # those whose target the caller can see
+
+
+@dataclass(frozen=True, eq=False)
+class ListedSchema:
+    name: str
+    title: str
+    description: str
+    tables: tuple[ListedTable, ...]
+
+
+_description_of = attrgetter(*(each.name for each in fields(Column) if each.name != "distribution"))
+_columns: WeakValueDictionary[tuple[Any, ...], ListedColumn] = WeakValueDictionary()
+_column_lists: WeakValueDictionary[tuple[ListedColumn, ...], ColumnList] = WeakValueDictionary()
+
+
 def listed_name(table: Table) -> str:
     return f"{as_listed(table.schema)}.{as_listed(table.name)}"
 
 
-def listed_schemas(catalog: Catalog) -> Iterator[ListedSchema]:
-    for name in dict.fromkeys(table.schema for table in catalog.tables):
-        simulation = catalog.simulation(name) or Simulation(name, description=_SERVICE_SCHEMAS.get(name, ""))
-        description = simulation.description or simulation.title
-        if simulation.synthetic and "synthetic" not in description.lower():
-            description = f"Synthetic data. {description}".strip()
-        yield ListedSchema(as_listed(name), simulation.title, description, catalog.tables_of(name))
+@kept
+def listed_schema(schema: Schema) -> ListedSchema:
+    simulation = schema.simulation or Simulation(schema.name, description=_SERVICE_SCHEMAS.get(schema.name, ""))
+    description = simulation.description or simulation.title
+    if simulation.synthetic and "synthetic" not in description.lower():
+        description = f"Synthetic data. {description}".strip()
+    tables = tuple(
+        ListedTable(listed_name(table), table, _column_list(table), tuple(_listed_keys(schema, table)))
+        for table in schema.tables
+    )
+    return ListedSchema(as_listed(schema.name), simulation.title, description, tables)
 
 
-def listed_columns(table: Table) -> Iterator[ListedColumn]:
-    for column in table.columns:
-        datatype, arraysize = votable_type(column)
-        yield ListedColumn(as_listed(column.name), datatype, arraysize, column)
+def key_target(catalog: Catalog, table: Table, key: ForeignKey) -> Table | None:
+    return _fitting(catalog.table(table.schema, key.target_table), key)
 
 
-def listed_keys(catalog: Catalog, table: Table) -> Iterator[ListedKey]:
-    """Yield the foreign keys whose target the caller can see."""
-    visible = [(key, target) for key in table.foreign_keys if (target := key_target(catalog, table, key))]
+def _fitting(target: Table | None, key: ForeignKey) -> Table | None:
+    return target if target and set(key.target_columns) <= {column.name for column in target.columns} else None
+
+
+def _column_list(table: Table) -> ColumnList:
+    is_standard = table.schema == TAP_SCHEMA
+    columns = tuple(_listed_column(each, each.name in table.primary_key, is_standard) for each in table.columns)
+    return _column_lists.setdefault(columns, ColumnList(columns))
+
+
+def _listed_column(column: Column, *flags: bool) -> ListedColumn:
+    key = _description_of(column) + flags
+    return _columns.get(key) or _columns.setdefault(
+        key, ListedColumn(as_listed(column.name), *votable_type(column), replace(column, distribution=None), *flags)
+    )
+
+
+def _listed_keys(schema: Schema, table: Table) -> Iterator[ListedKey]:
+    visible = [(key, target) for key in table.foreign_keys if (target := _fitting(schema.table(key.target_table), key))]
     for number, (key, target) in enumerate(visible, start=1):
         pairs = tuple(zip(map(as_listed, key.columns), map(as_listed, key.target_columns), strict=True))
         key_id = f"{table.qualified_name}.{number}"
         yield ListedKey(key_id, listed_name(table), listed_name(target), pairs, key.description)
-
-
-def key_target(catalog: Catalog, table: Table, key: ForeignKey) -> Table | None:
-    target = catalog.table(table.schema, key.target_table)
-    return target if target and set(key.target_columns) <= {column.name for column in target.columns} else None

@@ -1,13 +1,17 @@
-"""TAP_SCHEMA, made from the catalogue that one caller sees, so that it can show nothing else."""
+"""TAP_SCHEMA, made from the catalogue that one caller sees, so that it can show nothing else.
 
-from collections.abc import Iterator
+Its rows are written into the SQL as JSON. Each simulation's part of that text is made once, and so is each column's.
+"""
+
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
-from tapservice.adql.names import as_listed
-from tapservice.catalog.derived import literal_table
-from tapservice.catalog.listing import listed_columns, listed_keys, listed_name, listed_schemas
-from tapservice.metadata import TAP_SCHEMA, Catalog, Column, DataType, ForeignKey, Table
+from tapservice.catalog.keeping import kept
+from tapservice.catalog.listing import ColumnList, ListedColumn, ListedSchema, listed_schema
+from tapservice.metadata import TAP_SCHEMA, Column, DataType, ForeignKey, Schema, Table
 
 
 def _text(name: str, description: str) -> Column:
@@ -97,64 +101,122 @@ _DEFINITIONS = (
         foreign_keys=(_key("key_id", "keys", "key_id"),),
     ),
 )
+EMPTY_TAP_SCHEMA = Schema(TAP_SCHEMA, _DEFINITIONS)  # for those who need no rows, which take the whole catalogue
 # A stored name may hold any letter, but these never do, and `char` is what the standard asks for.
-_ASCII = {"table_type", "datatype", "arraysize"}
+_ASCII = frozenset({"table_type", "datatype", "arraysize"})
+# These are `char` while all that they hold is ASCII. Descriptions are always left free.
+_TABLE_NAMES = frozenset({"schema_name", "table_name", "from_table", "target_table", "key_id"})
+_COLUMN_NAMES = frozenset({"column_name", "from_column", "target_column"})
+_COLUMN_TERMS = frozenset({"unit", "ucd", "utype", "xtype"})
 
 
-def tap_schema_tables(catalog: Catalog) -> tuple[Table, ...]:
-    definitions = tuple(_with_ascii(table, _ASCII | _ascii_columns(catalog)) for table in _DEFINITIONS)
-    rows = _rows(catalog.with_tables(definitions))
-    return tuple(literal_table(table, rows[table.name]) for table in definitions)
+def tap_schema(schemas: Sequence[Schema], identities: tuple[int, ...]) -> Schema:
+    """Describe these schemas and TAP_SCHEMA itself. `identities` are those of the tables that not everyone may see."""
+    listed = [listed_schema(schema) for schema in schemas]
+    own = _definitions((_ASCII | _TABLE_NAMES | _COLUMN_NAMES | _COLUMN_TERMS).difference(*map(_beyond_ascii, listed)))
+    listed.append(listed_schema(own))
+    tables = (
+        _columns_table(table, listed) if table.name == "columns" else _plain_table(table, listed)
+        for table in own.tables
+    )
+    return Schema(TAP_SCHEMA, tuple(replace(table, identities=identities) for table in tables))
 
 
-def _ascii_columns(catalog: Catalog) -> set[str]:
-    """Name the columns of TAP_SCHEMA that hold only ASCII today. Descriptions are always left free."""
-    columns = [column for table in catalog.tables for column in table.columns]
+@cache
+def _definitions(in_ascii: frozenset[str]) -> Schema:
+    def columns(table: Table) -> tuple[Column, ...]:
+        return tuple(replace(c, ascii=c.name in in_ascii, sql_name=f"c{n}") for n, c in enumerate(table.columns))
+
+    return Schema(TAP_SCHEMA, tuple(replace(table, columns=columns(table)) for table in _DEFINITIONS))
+
+
+@kept
+def _beyond_ascii(schema: ListedSchema) -> frozenset[str]:
+    columns = [listed.column for table in schema.tables for listed in table.column_list.columns]
     texts = {
-        ("schema_name", "table_name", "from_table", "target_table", "key_id"): map(listed_name, catalog.tables),
-        ("column_name", "from_column", "target_column"): (column.name for column in columns),
-        ("unit", "ucd", "utype", "xtype"): (c.unit + c.ucd + c.utype + c.xtype for c in columns),
+        _TABLE_NAMES: (table.name for table in schema.tables),
+        _COLUMN_NAMES: (column.name for column in columns),
+        _COLUMN_TERMS: (c.unit + c.ucd + c.utype + c.xtype for c in columns),
     }
-    return {name for names, values in texts.items() if all(map(str.isascii, values)) for name in names}
+    return frozenset(name for names, values in texts.items() if not all(map(str.isascii, values)) for name in names)
 
 
-def _with_ascii(table: Table, names: set[str]) -> Table:
-    return replace(table, columns=tuple(replace(column, ascii=column.name in names) for column in table.columns))
+def _plain_table(table: Table, schemas: list[ListedSchema]) -> Table:
+    rows = [row for schema in schemas for row in _rows(schema)[table.name]]
+    values = ["n" if column.name.endswith("_index") else f"r->>{n}" for n, column in enumerate(table.columns)]
+    return _filled(table, values, _numbered(rows), len(rows))
 
 
-def _rows(catalog: Catalog) -> dict[str, list[tuple[Any, ...]]]:
-    keys = [key for table in catalog.tables for key in listed_keys(catalog, table)]
-    return {
-        "schemas": [
-            (schema.name, None, schema.description or None, index)
-            for index, schema in enumerate(listed_schemas(catalog))
-        ],
+def _columns_table(table: Table, schemas: list[ListedSchema]) -> Table:
+    """Each table names a list, and each list its columns, so the SQL holds what is equal only once."""
+    lists: dict[ColumnList, int] = {}
+    columns: dict[ListedColumn, int] = {}
+    owners = [each for schema in schemas for each in schema.tables]
+    names = [name for schema in schemas for name in _rows(schema)["names"]]
+    list_numbers = [lists.setdefault(each.column_list, len(lists)) for each in owners]
+    members = [[columns.setdefault(column, len(columns)) for column in each.columns] for each in lists]
+    # A condition on the table's name is then tested before any of its columns is looked at.
+    source = (
+        f"(SELECT r#>>'{{}}' AS name, ('{_json(list_numbers)}'::jsonb->n)::int AS list FROM {_numbered(names)}) AS t, "
+        f"jsonb_array_elements('{_json(members)}'::jsonb->list) WITH ORDINALITY AS m (number, place), "
+        f"LATERAL (SELECT {_array(map(_column_row, columns))}->number::int AS r OFFSET 0) AS c"
+    )
+    values = ["name", *(f"r->>{n}" for n in range(len(table.columns) - 2)), "place - 1"]
+    return _filled(table, values, source, sum(len(each.column_list.columns) for each in owners))
+
+
+def _filled(table: Table, values: list[str], source: str, row_count: int) -> Table:
+    outputs = (f"({value})::{c.sql_type} AS {c.sql_name}" for value, c in zip(values, table.columns, strict=True))
+    return replace(table, relation=f"(SELECT {', '.join(outputs)} FROM {source})", row_count=row_count)
+
+
+def _numbered(rows: list[str]) -> str:
+    """Give each row as `r`, and its number as `n`. The series tells the planner how many there are."""
+    return f"(SELECT n, {_array(rows)}->n AS r FROM generate_series(0, {len(rows) - 1}) AS n OFFSET 0) AS numbered"
+
+
+def _array(items: Iterable[str]) -> str:
+    return f"'[{','.join(items)}]'::jsonb"
+
+
+def _json(value: Any) -> str:
+    # Pure ASCII, in which only the quote is special: queries run with standard_conforming_strings.
+    return json.dumps(value, separators=(",", ":")).replace("'", "''")
+
+
+@kept
+def _rows(schema: ListedSchema) -> dict[str, list[str]]:
+    """Return the schema's part of each table but `columns`, without the indexes, and the names of its tables."""
+    keys = [key for table in schema.tables for key in table.keys]
+    rows: dict[str, list[Any]] = {
+        "schemas": [(schema.name, None, schema.description or None)],
         "tables": [
-            (as_listed(t.schema), listed_name(t), "view" if t.is_view else "table", None, t.description or None, index)
-            for index, t in enumerate(catalog.tables)
+            (schema.name, t.name, "view" if t.table.is_view else "table", None, t.table.description or None)
+            for t in schema.tables
         ],
-        "columns": [row for table in catalog.tables for row in _column_rows(table)],
         "keys": [(key.id, key.from_table, key.target_table, key.description or None, None) for key in keys],
         "key_columns": [(key.id, *pair) for key in keys for pair in key.columns],
+        "names": [table.name for table in schema.tables],
     }
+    return {name: list(map(_json, values)) for name, values in rows.items()}
 
 
-def _column_rows(table: Table) -> Iterator[tuple[Any, ...]]:
-    for index, listed in enumerate(listed_columns(table)):
-        column = listed.column
-        yield (
-            listed_name(table),
-            listed.name,
-            listed.datatype,
-            listed.arraysize or None,
-            column.xtype or None,
-            int(listed.arraysize) if listed.arraysize.isdigit() else None,
-            column.description or None,
-            column.utype or None,
-            column.unit or None,
-            column.ucd or None,
-            int(column.indexed),
-            int(column.principal),
-            int(table.schema == TAP_SCHEMA),
-            index,
-        )
+@kept
+def _column_row(listed: ListedColumn) -> str:
+    """Give a row of `columns` without the first value and the last, which depend on the table."""
+    column = listed.column
+    row = (
+        listed.name,
+        listed.datatype,
+        listed.arraysize or None,
+        column.xtype or None,
+        int(listed.arraysize) if listed.arraysize.isdigit() else None,
+        column.description or None,
+        column.utype or None,
+        column.unit or None,
+        column.ucd or None,
+        int(column.indexed),
+        int(column.principal),
+        int(listed.is_standard),
+    )
+    return _json(row)

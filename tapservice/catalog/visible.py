@@ -1,76 +1,74 @@
-"""The catalogue as one caller sees it, cached until anything in it changes."""
+"""The catalogue as one caller sees it: a view of the process's one copy, which costs next to nothing to make."""
 
-from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from datetime import UTC, datetime
-from functools import lru_cache
+from functools import cached_property
 
-from django.db import connection
-
-from tapservice.catalog.access import Grant, Viewer
-from tapservice.catalog.derived import derived_tables
-from tapservice.catalog.models import ServiceState, TableRecord
-from tapservice.catalog.tap_schema import tap_schema_tables
+from tapservice.catalog.access import ANONYMOUS, Grant, Viewer
+from tapservice.catalog.changes import current_version
+from tapservice.catalog.published import Entry, entries_at
+from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA, tap_schema
 from tapservice.catalog.user_tables import user_tables
-from tapservice.metadata import Catalog, Simulation, Table
-
-
-@dataclass(frozen=True, eq=False)
-class _Entry:
-    simulation: Simulation
-    table: Table
-    grant: Grant
-    loaded_snapshots: set[int]  # of all the simulation's tables
+from tapservice.metadata import TAP_SCHEMA, Catalog, Schema, Table
 
 
 def catalog_for(viewer: Viewer, version: int | None = None) -> Catalog:
     """Return what the viewer may see now. That costs one small query, unless `version` has just been read."""
-    today, published = datetime.now(UTC).date(), _entries(current_version() if version is None else version)
-    entries = tuple(each for each in published if viewer.may_see(each.grant, today))
-    return (
-        _with_tap_schema(_assemble(entries).with_tables(user_tables(viewer))) if viewer.user_id else _published(entries)
-    )
+    return _Visible(viewer, entries_at(current_version() if version is None else version))
 
 
-def current_version() -> int:
-    # Every request passes here, and the ORM would take five times as long.
-    return int(connection.value(f"SELECT catalog_version FROM {ServiceState._meta.db_table}"))  # type: ignore[attr-defined]
+class _Visible(Catalog):
+    def __init__(self, viewer: Viewer, entries: Mapping[str, Entry]) -> None:
+        self._viewer, self._entries = viewer, entries
+        self._today = datetime.now(UTC).date()
+        self._held: dict[frozenset[Grant], frozenset[Grant]] = {}
+        super().__init__(tables=user_tables(viewer))
+        self._of_users = self._given  # TAP_SCHEMA lists these, but no uploads
 
+    def schema(self, name: str) -> Schema | None:
+        key = name.lower()
+        return self._tap_schema if key == TAP_SCHEMA.lower() else self._given.get(key) or self._published(key)
 
-@lru_cache(maxsize=1)
-def _entries(version: int) -> tuple[_Entry, ...]:
-    # One statement, so that it sees all of a publication or none of it.
-    records = TableRecord.objects.filter(owner=None).select_related("simulation").order_by("simulation__name", "pk")
-    simulations: dict[int, Simulation] = {}
-    loaded: defaultdict[int, set[int]] = defaultdict(set)
-    entries = []
-    for record in records:
-        if (parent := record.simulation) is not None:
-            if parent.pk not in simulations:
-                simulations[parent.pk] = parent.simulation()
-            table = record.table()
-            loaded[parent.pk].update(table.snapshots)
-            entries.append(_Entry(simulations[parent.pk], table, record.grant(), loaded[parent.pk]))
-    return tuple(entries)
+    def schema_names(self) -> list[str]:
+        return [*self._names(self._given), TAP_SCHEMA]
 
+    def simulation_names(self) -> list[str]:
+        return [entry.name for entry in self._entries.values() if self._held_of(entry.grants)]
 
-@lru_cache(maxsize=32)
-def _assemble(entries: tuple[_Entry, ...]) -> Catalog:
-    simulations, tables = [], []
-    for first in {entry.simulation.name: entry for entry in entries}.values():
-        stored = [entry.table for entry in entries if entry.simulation is first.simulation]
-        # A snapshot that only hidden tables have is hidden with them.
-        hidden = first.loaded_snapshots.difference(*(table.snapshots for table in stored))
-        snapshots = tuple(each for each in first.simulation.snapshots if each.snapnum not in hidden)
-        simulations.append(replace(first.simulation, snapshots=snapshots))
-        tables += stored + derived_tables(simulations[-1], stored)
-    return Catalog(tuple(simulations), tuple(tables))
+    def tables_called(self, name: str) -> list[Table]:
+        schemas = self.schemas if EMPTY_TAP_SCHEMA.table(name) else self._schemas(self._given)
+        return [table for schema in schemas if (table := schema.table(name))]
 
+    def _names(self, given: Mapping[str, Schema]) -> list[str]:
+        return list(dict.fromkeys([*self.simulation_names(), *(each.name for each in given.values())]))
 
-@lru_cache(maxsize=32)
-def _published(entries: tuple[_Entry, ...]) -> Catalog:
-    return _with_tap_schema(_assemble(entries))
+    def _schemas(self, given: Mapping[str, Schema]) -> tuple[Schema, ...]:
+        keys = map(str.lower, self._names(given))
+        return tuple(schema for key in keys if (schema := given.get(key) or self._published(key)))
 
+    def _published(self, key: str) -> Schema | None:
+        if not ((entry := self._entries.get(key)) and self._held_of(entry.grants)):
+            return None
+        contents = entry.contents()
+        return contents.under(self._held_of(contents.grants))
 
-def _with_tap_schema(catalog: Catalog) -> Catalog:
-    return catalog.with_tables(tap_schema_tables(catalog))
+    def _held_of(self, grants: frozenset[Grant]) -> frozenset[Grant]:
+        """Return those of the grants that let this viewer in. Most simulations have the same ones."""
+        if (held := self._held.get(grants)) is None:
+            held = self._held[grants] = frozenset(each for each in grants if self._viewer.may_see(each, self._today))
+        return held
+
+    @cached_property
+    def _tap_schema(self) -> Schema:
+        schemas = self._schemas(self._of_users)
+        public = self if self._viewer == ANONYMOUS else _Visible(ANONYMOUS, self._entries)
+        # A stored listing must close when its owner loses a table that it describes.
+        restricted = tuple(
+            identity
+            for schema in schemas
+            if (open_part := public.schema(schema.name)) is not schema
+            for table in schema.tables
+            if not (open_part and open_part.table(table.name))
+            for identity in table.identities
+        )
+        return tap_schema(schemas, tuple(dict.fromkeys(restricted)))

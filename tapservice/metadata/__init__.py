@@ -3,7 +3,7 @@
 The catalogue stores these as JSON, so a new field needs a default and an old one keeps its name.
 """
 
-from tapservice.metadata.catalogs import Catalog
+from tapservice.metadata.catalogs import Catalog, Schema
 from tapservice.metadata.columns import Column, DataType, Distribution
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
 from tapservice.metadata.params import Param
@@ -41,6 +41,7 @@ __all__ = [
     "MassDefinition",
     "NoHost",
     "Param",
+    "Schema",
     "Simulation",
     "Snapshot",
     "Table",

@@ -1,39 +1,36 @@
-"""VOSI tables."""
+"""VOSI tables. The whole set can be 100 MB, so it is streamed from pieces that are each made once."""
 
-from django.http import HttpRequest, HttpResponse
+from collections.abc import Collection
+
+from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.listing import ListedColumn, ListedKey, listed_columns, listed_keys, listed_name, listed_schemas
+from tapservice.catalog.keeping import kept
+from tapservice.catalog.listing import ColumnList, ListedColumn, ListedKey, ListedSchema, ListedTable, listed_schema
 from tapservice.errors import NotFoundError
-from tapservice.metadata import TAP_SCHEMA, Catalog, Table
+from tapservice.metadata import Catalog, Table
 from tapservice.tap import user_tables
 from tapservice.tap.endpoints import endpoint
 from tapservice.tap.parameters import read_parameters
-from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, element, optional, xml_response
+from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, around, element, optional, xml_response, xml_stream
 
 _NAMESPACES = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSITables/v1.0", **VODATASERVICE, **XSI}
 _TAPPLUS = {"xmlns:esatapplus": "http://esa.int/xml/EsaTapPlus"}
 
 
 @endpoint("GET", "HEAD")
-def tableset(request: HttpRequest, caller: Caller) -> HttpResponse:
+def tableset(request: HttpRequest, caller: Caller) -> StreamingHttpResponse:
     parameters, catalog = read_parameters(request), caller.catalog()
     # astroquery's TapPlus fails without an attribute that validators refuse. It alone sends no User-Agent.
     for_tapplus = "User-Agent" not in request.headers
     brief = parameters.get("detail", "").lower() == "min" or parameters.get("only_tables", "").lower() == "true"
-    names = parameters.get("tables")
-    wanted = {find_table(catalog, name).qualified_name for name in names.split(",")} if names else None
-    schemas = []
-    for schema in listed_schemas(catalog):
-        tables = [
-            element("table", _table(catalog, table, brief=brief, for_tapplus=for_tapplus))
-            for table in schema.tables
-            if wanted is None or table.qualified_name in wanted
-        ]
-        if tables:
-            described = optional("title", schema.title), optional("description", schema.description)
-            schemas.append(element("schema", element("name", schema.name), described, tables))
-    return xml_response(element("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None, schemas))
+    if names := parameters.get("tables"):
+        wanted = _listed(catalog, [find_table(catalog, name) for name in names.split(",")])
+        schemas = [_schema(schema, tables, brief, for_tapplus) for schema, tables in wanted.items()]
+    else:
+        schemas = [_whole_schema(listed_schema(schema), brief, for_tapplus) for schema in catalog.schemas]
+    start, end = around("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None)
+    return xml_stream([[start], *schemas, [end]])
 
 
 @endpoint("GET", "HEAD", "PUT", "DELETE")
@@ -43,7 +40,9 @@ def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     if request.method == "DELETE":
         return user_tables.remove(caller, name)
     catalog = caller.catalog()
-    return xml_response(element("vosi:table", _NAMESPACES, _table(catalog, find_table(catalog, name))))
+    [[listed]] = _listed(catalog, [find_table(catalog, name)]).values()
+    columns = (_column(each, False) for each in listed.column_list.columns)
+    return xml_response(element("vosi:table", _NAMESPACES, _head(listed), columns, map(_foreign_key, listed.keys)))
 
 
 def find_table(catalog: Catalog, name: str) -> Table:
@@ -53,25 +52,49 @@ def find_table(catalog: Catalog, name: str) -> Table:
     raise NotFoundError(f"There is no table {name[:200]}. /tables lists them all.")
 
 
-def _table(catalog: Catalog, table: Table, *, brief: bool = False, for_tapplus: bool = False) -> Content:
-    head = (
-        {"type": "view" if table.is_view else "base_table"},
-        element("name", listed_name(table)),
-        optional("description", table.description),
+def _listed(catalog: Catalog, tables: list[Table]) -> dict[ListedSchema, list[ListedTable]]:
+    names = {table.qualified_name for table in tables}
+    schemas = map(listed_schema, filter(None, map(catalog.schema, dict.fromkeys(table.schema for table in tables))))
+    return {schema: [each for each in schema.tables if each.table.qualified_name in names] for schema in schemas}
+
+
+@kept
+def _whole_schema(schema: ListedSchema, brief: bool, for_tapplus: bool) -> list[bytes]:
+    return _schema(schema, schema.tables, brief, for_tapplus)
+
+
+def _schema(schema: ListedSchema, tables: Collection[ListedTable], brief: bool, for_tapplus: bool) -> list[bytes]:
+    described = optional("title", schema.title), optional("description", schema.description)
+    start, end = around("schema", element("name", schema.name), described)
+    pieces = [start]
+    for listed in tables:
+        head, foot = around("table", _head(listed))
+        keys = "".join(map(_foreign_key, listed.keys)).encode()
+        pieces += [head, foot] if brief else [head, _columns(listed.column_list, for_tapplus), keys, foot]
+    return [*pieces, end]
+
+
+def _head(listed: ListedTable) -> Content:
+    return (
+        {"type": "view" if listed.table.is_view else "base_table"},
+        element("name", listed.name),
+        optional("description", listed.table.description),
     )
-    if brief:
-        return head
-    attributes = {"std": "true" if table.schema == TAP_SCHEMA else "false"}
-    if for_tapplus:
-        attributes["esatapplus:flags"] = "0"
-    columns = [element("column", attributes, _column(table, listed)) for listed in listed_columns(table)]
-    return head, columns, map(_foreign_key, listed_keys(catalog, table))
 
 
-def _column(table: Table, listed: ListedColumn) -> Content:
+@kept
+def _columns(column_list: ColumnList, for_tapplus: bool) -> bytes:
+    return "".join(_column(each, for_tapplus) for each in column_list.columns).encode()
+
+
+@kept
+def _column(listed: ListedColumn, for_tapplus: bool) -> Element:
     column = listed.column
     details = {"xsi:type": "vs:VOTableType", "arraysize": listed.arraysize, "extendedType": column.xtype}
-    return (
+    return element(
+        "column",
+        {"std": "true" if listed.is_standard else "false"},
+        {"esatapplus:flags": "0"} if for_tapplus else None,
         element("name", listed.name),
         optional("description", column.description),
         optional("unit", column.unit),
@@ -79,7 +102,7 @@ def _column(table: Table, listed: ListedColumn) -> Content:
         optional("utype", column.utype),
         element("dataType", {name: value for name, value in details.items() if value}, listed.datatype),
         element("flag", "indexed") if column.indexed else None,
-        element("flag", "primary") if column.name in table.primary_key else None,
+        element("flag", "primary") if listed.is_primary else None,
         element("flag", "principal") if column.principal else None,
     )
 

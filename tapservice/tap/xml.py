@@ -1,13 +1,14 @@
 """Writing XML in which text always stays text."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
-from django.http import HttpResponse
+from django.http import HttpResponse, StreamingHttpResponse
 
 from tapservice.formats.markup import xml_attribute, xml_text
 
 XSI = {"xmlns:xsi": "http://www.w3.org/2001/XMLSchema-instance"}
 VODATASERVICE = {"xmlns:vs": "http://www.ivoa.net/xml/VODataService/v1.1"}
+_DECLARATION = '<?xml version="1.0" encoding="UTF-8"?>\n'
 
 
 class Element(str):
@@ -41,6 +42,18 @@ def optional(tag: str, text: str) -> Element | None:
     return element(tag, text) if text else None
 
 
+def around(tag: str, *contents: Content) -> tuple[bytes, bytes]:
+    """Make an element in two parts, so that more can go before its end tag."""
+    end = f"</{tag}>\n"
+    return element(tag, *contents).removesuffix(end).encode(), end.encode()
+
+
 def xml_response(root: Element, content_type: str = "text/xml") -> HttpResponse:
-    body = f'<?xml version="1.0" encoding="UTF-8"?>\n{root}'
-    return HttpResponse(body, content_type=f"{content_type};charset=utf-8")
+    return HttpResponse(_DECLARATION + root, content_type=f"{content_type};charset=utf-8")
+
+
+def xml_stream(parts: Sequence[Sequence[bytes]]) -> StreamingHttpResponse:
+    """Send a document without ever holding it whole. The pieces of each part go out together."""
+    parts = [[_DECLARATION.encode()], *parts]
+    length = {"Content-Length": str(sum(sum(map(len, pieces)) for pieces in parts))}
+    return StreamingHttpResponse(map(b"".join, parts), content_type="text/xml;charset=utf-8", headers=length)

@@ -13,7 +13,6 @@ from tapservice.accounts.callers import Caller
 from tapservice.adql import compile_query, features
 from tapservice.adql.names import as_listed
 from tapservice.catalog.examples import examples_for, service_examples
-from tapservice.catalog.listing import listed_schemas
 from tapservice.errors import CosmotapError, QueryError
 from tapservice.formats.markup import votable_type
 from tapservice.formats.writers import find_format
@@ -75,11 +74,11 @@ def vocabulary(request: HttpRequest, caller: Caller) -> JsonResponse:
     catalog = caller.catalog()
     schemas = [
         {
-            "name": schema.name,
-            "isSynthetic": bool((simulation := catalog.simulation(schema.tables[0].schema)) and simulation.synthetic),
+            "name": as_listed(schema.name),
+            "isSynthetic": bool(schema.simulation and schema.simulation.synthetic),
             "tables": [table_summary(table) for table in schema.tables],
         }
-        for schema in listed_schemas(catalog)
+        for schema in catalog.schemas
     ]
     groups = [(each.name, examples_for(catalog, each)) for each in catalog.simulations]
     examples = [
