@@ -45,6 +45,7 @@ def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str
     roles, box_size = surviving_roles(query.outputs, columns)
     if max_rows is not None:
         query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
+    doubts.check_particle_ids(query, script.tables, context)
     selects = tree.selects_in(query)
     for run in (*registry.CHECKS, *registry.REWRITES):
         for select in selects:

@@ -29,7 +29,7 @@ _MATCHES = ("=", "in", "any", "between")
 Known = dict[Select, list[Table]]
 
 
-def _clocks(table: Table) -> set[str]:
+def clocks(table: Table) -> set[str]:
     """Name the columns that tell the time: the snapshot, and any scale factor or redshift beside it."""
     others = (each for each in table.columns if _CLOCK_NAME.search(each.name))
     return {table.roles.get("snapshot", ""), *(each.name for each in others)}
@@ -49,7 +49,7 @@ def _lasting_links(table: Table) -> set[str]:
     return links(table) - {table.roles.get(role) for role in ("id", "descendant", "host")}
 
 
-def _lists_snapshots(table: Table) -> bool:
+def lists_snapshots(table: Table) -> bool:
     return table.primary_key == (table.roles.get("snapshot"),)
 
 
@@ -72,7 +72,7 @@ def _settles_time(condition: Expr, source: Source, table: Table, by_links: bool)
         return all(settled) if condition.name == "or" else any(settled)
     mentioned = _stored_names([condition], source, table)
     return bool(
-        mentioned & _clocks(table) or (by_links and _picks_objects(condition) and mentioned & _lasting_links(table))
+        mentioned & clocks(table) or (by_links and _picks_objects(condition) and mentioned & _lasting_links(table))
     )
 
 
@@ -91,7 +91,7 @@ def _mixed_tables(source: Source, select: Select, by_links: bool = True, known: 
     return [
         table
         for table in tables
-        if not _clocks(table) & _stored_names([*select.group_by, *_aggregates(select)], source, table)
+        if not clocks(table) & _stored_names([*select.group_by, *_aggregates(select)], source, table)
         and not (by_links and _lasting_links(table) & _stored_names(select.group_by, source, table))
         and not any(_settles_time(each, source, table, by_links) for each in select.conditions())
     ]
@@ -138,7 +138,7 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
         return
     select = _without_idle_ties(select)
     for source in select.sources():
-        for table in itertools.filterfalse(_lists_snapshots, _mixed_tables(source, select)):
+        for table in itertools.filterfalse(lists_snapshots, _mixed_tables(source, select)):
             column = _snapshot_column(source, table, select)
             context.warn(
                 f"{context.quote(totals[0].span)} combines all {len(table.snapshots)} snapshots of "
@@ -220,7 +220,7 @@ def time_without_rows(select: Select, context: Context) -> None:
         held: list[float] = []
         if _is_snapshot(column):
             held, kind, advice = [*table.snapshots], "snapshot", ""
-        elif simulation and stored.name == "zred" and _lists_snapshots(table):
+        elif simulation and stored.name == "zred" and lists_snapshots(table):
             held = [build.as_real(each.zred) or 0 for each in simulation.snapshots if each.zred is not None]
             kind, advice = "redshift", f" Write snapnum = sim_snapnum('{simulation.name}', {values[0]:g})."
         if held and set(held).isdisjoint(values):
