@@ -1,13 +1,31 @@
-"""What a simulation's tables allow to be drawn: {% load explore %}."""
+"""What a simulation's tables mean, and allow to be drawn: {% load explore %}."""
 
 from django import template
 
-from tapservice.metadata import Catalog, Simulation
+from tapservice.metadata import Catalog, Simulation, Table
+from tapservice.metadata.wording import frame_in_words, mass_in_words, no_host_in_words, shortfall
 from tapservice.web.explore.haloes import halo_tables
 from tapservice.web.explore.recipes.views import RECIPES, facts
 from tapservice.web.explore.slices import Slicer
 
+_BADGES = {"sample": "sample", "fragment": "fragment", "region": "part of the box"}
+
 register = template.Library()
+register.filter("frame", frame_in_words)
+register.filter("mass_definition", mass_in_words)
+register.filter("no_host", no_host_in_words)
+register.filter("shortfall", shortfall)
+
+
+@register.filter
+def badge(table: Table) -> str:
+    """Return a word or two on how a table is incomplete, or ""."""
+    return _BADGES.get(table.completeness.kind, "")
+
+
+@register.filter
+def shortfalls(tables: list[Table]) -> list[str]:
+    return list(dict.fromkeys(filter(None, map(badge, tables))))
 
 
 @register.filter
