@@ -104,7 +104,7 @@ def _tables_called(parts: list[Token], context: Context) -> list[Table]:
     *schema, name = parts
     if not schema:
         # What other users share must not change the meaning of a bare name.
-        named = [each for each in context.catalog.tables if name.matches(each.name)]
+        named = [each for each in context.catalog.tables_called(name.text) if name.matches(each.name)]
         return [each for each in named if not each.schema.startswith(f"{USER_SCHEMA}_")]
     tables = context.catalog.tables_of(schema[0].text) if len(schema) == 1 else ()
     return [each for each in tables if name.matches(each.name) and schema[0].matches(each.schema)]
@@ -119,10 +119,11 @@ def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str]
     if found:
         return f"More than one table is called {words}. Write {names.listing(map(_listed, found[:10]))}."
     schema = path.parts[0].text if len(path.parts) > 1 else ""
-    everything = context.catalog.tables
     # Look within the schema that was meant, if one comes close.
-    schemas = names.nearest(schema, sorted({each.schema for each in everything}))[:1] if schema else []
-    tables = context.catalog.tables_of(schemas[0]) if schemas else everything
+    schemas = [schema] if schema else []
+    if schema and not context.catalog.schema(schema):
+        schemas = names.nearest(schema, sorted(context.catalog.schema_names()))[:1]
+    tables = context.catalog.tables_of(schemas[0]) if schemas else context.catalog.tables
     close = names.nearest(name, sorted({each.name for each in tables} | set(common_names)))
     spellings = [each for each in close if each in common_names]
     spellings += [_listed(table) for each in close for table in tables if table.name == each]
