@@ -1,0 +1,87 @@
+"""Finds what holds for all rows of a table of trees, so that the compiler may rely on it."""
+
+import json
+from dataclasses import replace
+
+from psycopg2.extensions import connection as Connection
+
+from tapservice.catalog.models import TableRecord, to_json
+from tapservice.metadata import Column, Table
+from tapservice.metadata.trees import Tree, TreeSurvey
+
+# `reach` is where the ranges of all earlier rows end. Were an id repeated or missing, a row's neighbour proved nothing.
+# The links are whole if each row within a range lies within its descendant's, and beyond that of its elder sibling.
+_NESTING = """
+    WITH nodes AS NOT MATERIALIZED (
+        SELECT {node} AS node, {root} AS root, {descendant} AS descendant, {main_leaf} AS leaf,
+            greatest({node}, {main_leaf}, {last_progenitor}) AS last
+        FROM {relation}
+    ), neighbours AS (
+        SELECT *, lag(root) OVER by_id AS root_before, lag(leaf) OVER by_id AS leaf_before,
+            node IS NULL OR node IS NOT DISTINCT FROM lag(node) OVER by_id AS is_odd,
+            max(last) OVER (by_id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reach
+        FROM nodes WINDOW by_id AS (ORDER BY node)
+    ), siblings AS (
+        SELECT *, lag(last) OVER (PARTITION BY descendant ORDER BY node) AS elder_last FROM neighbours
+    )
+    SELECT
+        NOT bool_or(is_odd OR (n.node <= reach) IS TRUE AND (n.root = root_before) IS NOT TRUE),
+        NOT bool_or(is_odd OR (n.node <= leaf_before) IS TRUE AND (n.leaf = leaf_before) IS NOT TRUE),
+        NOT bool_or(is_odd OR (n.node <= reach) IS TRUE
+            AND (d.node < n.node AND n.last <= d.last AND (n.node <= elder_last) IS NOT TRUE) IS NOT TRUE)
+    FROM siblings AS n LEFT JOIN nodes AS d ON d.node = n.descendant AND d.node < n.node
+"""
+_CROWDING = """
+    SELECT coalesce(sum(size ^ 2) / sum(size), 0)
+    FROM (SELECT count(*)::float8 AS size FROM {relation} GROUP BY {root}) AS trees
+"""
+
+
+def surveyed(connection: Connection, table: Table) -> Table:
+    """Return a stored table with the survey of its trees, if it has any."""
+    tree = table.tree
+    integers = {each.name: each for each in table.columns if each.type.is_integer and not each.arraysize}
+    if not tree or not integers.keys() >= set(tree.columns):
+        return table
+    names = {link: integers[name].sql_name for link, name in vars(tree).items() if name in tree.columns}
+    own_id = integers.get(table.roles.get("id", ""), integers[tree.node]).sql_name
+    pairs = _possible_copies(tree, integers)
+    totals = [
+        "coalesce(max(greatest({main_leaf}, {node}) - {node}), 0)",
+        f"count(*) FILTER (WHERE {{root}} = {own_id}) > count(*) FILTER (WHERE {{root}} = {{node}})",
+        *(f"bool_and({theirs.sql_name} IS NOT DISTINCT FROM {ours.sql_name})" for theirs, ours in pairs),
+    ]
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {', '.join(totals).format(**names)} FROM {table.relation}")
+        [(longest_branch, root_is_source_id, *are_equal)] = cursor.fetchall()
+        cursor.execute(_CROWDING.format(relation=table.relation, **names))
+        [(crowding,)] = cursor.fetchall()
+        shares_root = shares_leaf = is_linked = True
+        if not _was_numbered_here(table):
+            cursor.execute(_NESTING.format(relation=table.relation, **names))
+            shares_root, shares_leaf, is_linked = map(bool, cursor.fetchall()[0])
+    copies = tuple((theirs.name, ours.name) for (theirs, ours), equal in zip(pairs, are_equal, strict=True) if equal)
+    survey = TreeSurvey(shares_root, shares_leaf, is_linked, longest_branch, crowding, root_is_source_id, copies)
+    return replace(table, tree=replace(tree, survey=survey))
+
+
+def survey_earlier_tables(connection: Connection) -> None:
+    """Survey the trees that a release without surveys has stored."""
+    for record in TableRecord.objects.filter(spec__tree__has_key="node"):
+        if not record.spec["tree"].get("survey"):
+            record.spec["tree"] = to_json(surveyed(connection, record.table()).tree)
+            record.save(update_fields=["spec"])
+
+
+def _was_numbered_here(table: Table) -> bool:
+    """Such ids nest by construction, and checking them would add a tenth to the time of a load."""
+    return json.loads(table.provenance.get("trees", "{}")).get("kept") is False
+
+
+def _possible_copies(tree: Tree, integers: dict[str, Column]) -> list[tuple[Column, Column]]:
+    return [
+        (theirs, ours)
+        for theirs in integers.values()
+        for ours in [integers[name] for name in (tree.node, tree.descendant, tree.main_leaf, tree.last_progenitor)]
+        if theirs.name not in tree.columns and ours.distribution and theirs.distribution == ours.distribution
+    ]
