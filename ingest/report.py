@@ -7,8 +7,8 @@ from typing import Self
 from ingest.loader.oddities import row_count
 from ingest.loader.planning import Plan
 from ingest.trees.forest import Census
-from tapservice.catalog import registry
-from tapservice.catalog.access import PUBLIC, REGISTERED
+from tapservice.catalog import granting, registry
+from tapservice.catalog.access import PRIVATE, Grant, utc_today
 from tapservice.metadata import ROLES, Table
 from tapservice.store import estimate_bytes
 from tapservice.store.disk import in_words
@@ -40,8 +40,10 @@ class Report:
     @classmethod
     def of_plan(cls, plan: Plan, access: str | None, seconds: float) -> Self:
         table = CellColumns(plan.draft.table, ()).table()
-        who = audience(table, access)
-        return cls(table, plan.new_rows, plan.trees, plan.notes, who, seconds, plan.appends, dry_run=True)
+        with granting.rehearsal():
+            [grant], notes = granting.on_loading(table.schema, [table.name], access)
+        who = grant.in_words(utc_today())
+        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), who, seconds, plan.appends, dry_run=True)
 
     def __str__(self) -> str:
         table = self.table
@@ -84,15 +86,10 @@ class Report:
         return f"{in_words(estimate_bytes(table, table.row_count))} of disk, and about {duration} to load"
 
 
-def audience(table: Table, access: str | None = None) -> str:
-    """Say who sees a table, or who would if it were published with `access`."""
-    record = registry.table_record(table.schema, table.name) or registry.simulation_record(table.schema)
-    public_on = record.public_on if record and access in (None, record.access) else None
-    access = access or (record.access if record else PUBLIC)
-    if access.lower() == PUBLIC:
-        return "everyone (public)"
-    who = "registered users" if access.lower() == REGISTERED else f"members of the group {access}"
-    return who + (f", and everyone from {public_on}" if public_on else "")
+def audience(table: Table) -> str:
+    """Say who sees a published table."""
+    record = registry.table_record(table.schema, table.name)
+    return (record.grant() if record else Grant(PRIVATE)).in_words(utc_today())
 
 
 def _snapshots(numbers: Sequence[int]) -> str:

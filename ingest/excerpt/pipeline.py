@@ -14,7 +14,7 @@ from ingest.loader.appending import of_the_rows
 from ingest.options import checked_name
 from tapservice import progress, store
 from tapservice.catalog import registry
-from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.catalog.models import TableRecord
 from tapservice.catalog.regions import is_placed
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
@@ -62,7 +62,7 @@ def make_excerpt(
         notes = list(_loose_ends(cuts, selection))
         parts.sort(key=lambda part: tables.index(part.cut.table))
         excerpt = Excerpt(wording.described(simulation, name, tables), parts, notes)
-        _publish(excerpt, simulation.name, staging, access)
+        notes += _publish(excerpt, simulation.name, staging, access)
     return excerpt
 
 
@@ -148,7 +148,8 @@ def _loose_ends(cuts: Sequence[Cut], selection: Selection) -> Iterator[str]:
                 )
 
 
-def _publish(excerpt: Excerpt, source: str, staging: store.Staging, access: str | None) -> None:
+def _publish(excerpt: Excerpt, source: str, staging: store.Staging, access: str | None) -> list[str]:
+    """Return notes on its access."""
     name = excerpt.simulation.name
     with transaction.atomic():
         registry.lock()
@@ -157,12 +158,9 @@ def _publish(excerpt: Excerpt, source: str, staging: store.Staging, access: str 
         for table in (part.cut.table for part in excerpt.parts):
             if table.name not in originals or originals[table.name].table().version != table.version:
                 raise InputError(f"{table.qualified_name} changed meanwhile, so no excerpt was made. Run this again.")
-        staging.publish(excerpt.simulation, [part.table for part in excerpt.parts])
-        if access is not None:
-            registry.set_access(name, None, access)
-            return
-        parent = SimulationRecord.objects.get(name=source)
-        registry.set_access(name, None, parent.access, parent.public_on)
-        for part in excerpt.parts:
-            original = originals[part.table.name]
-            registry.set_access(name, original.name, original.access, original.public_on)
+        known = len(staging.notes)
+        staging.publish(excerpt.simulation, [part.table for part in excerpt.parts], access=access)
+        if access is None:
+            registry.copy_access(source, name)
+            return staging.notes[known:]
+        return staging.notes[known:] + registry.set_access(name, None, access)

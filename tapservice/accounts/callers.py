@@ -61,7 +61,8 @@ def caller_for(user_id: int | None, key: str) -> Caller:
 def viewer_for(user: User | None) -> Viewer:
     if user is None:
         return ANONYMOUS
-    return Viewer(user.pk, user.username, frozenset(user.groups.values_list("name", flat=True)))
+    groups = dict(user.groups.values_list("pk", "name"))
+    return Viewer(user.pk, user.username, frozenset(groups.values()), group_ids=frozenset(groups))
 
 
 def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:

@@ -7,14 +7,15 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from django.contrib.auth.models import User
+from django.contrib.auth.models import Group, User
 from django.db import connection, transaction
 from django.db.models import QuerySet, Sum
 
 from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
-from tapservice.catalog.access import PRIVATE
+from tapservice.catalog import past
+from tapservice.catalog.access import PRIVATE, Grant
 from tapservice.catalog.models import TableRecord, to_json
 from tapservice.catalog.places import Places
 from tapservice.errors import CosmotapError, LimitError, NotFoundError
@@ -108,23 +109,27 @@ def rename(caller: Caller, name: str, new_name: str) -> None:
         record = find(caller, name)
         same = _bare(new_name).lower() == record.name.lower()
         record.name = _bare(new_name) if same else check_free(caller, new_name)
-        record.spec = to_json(replace(record.table(), name=record.name))
+        record.spec = to_json(replace(record.table(), name=record.name, identities=()))
         record.save()
 
 
 def share(caller: Caller, name: str, group: str) -> None:
     """Let one of the caller's groups read the table, or, given PRIVATE, nobody."""
-    if group != PRIVATE and group not in caller.viewer.groups:
-        raise CosmotapError(f"You can share a table only with a group of your own, and {group[:150]} is none.")
     with _locked(caller):
         record = find(caller, name)
-        record.access = group
+        # A share outlasts its owner's membership, so its group may be named again.
+        allowed = Group.objects.filter(pk__in={*caller.viewer.group_ids, record.group_id or 0})
+        if (found := allowed.filter(name=group.replace("\0", "")).first()) is None and group != PRIVATE:
+            raise CosmotapError(f"You can share a table only with a group of your own, and {group[:150]} is none.")
+        record.set_grant(Grant(found.name, group_id=found.pk) if found else Grant(PRIVATE))
         record.save()
 
 
 def drop(caller: Caller, name: str) -> None:
     with _locked(caller):
-        find(caller, name).delete()  # housekeeping's sweep takes its rows
+        if (record := find(caller, name)).group_id:  # otherwise, others' results from it are closed for good
+            past.remember(record)
+        record.delete()  # housekeeping's sweep takes its rows
 
 
 def _bare(name: str) -> str:
@@ -178,7 +183,7 @@ def _enter(
             record = TableRecord(owner_id=caller.writer_id(), name=check_free(caller, table.name), access=PRIVATE)
         elif (record := find(caller, old.name)).spec != old.spec:
             raise CosmotapError(f"{table.qualified_name} was replaced in the meantime, so nothing was changed.")
-        spec = to_json(table)
+        spec = to_json(replace(table, identities=()))
         size = staging.size(table) + len(json.dumps(spec))  # descriptions take space too
         if used_bytes(record.owner_id) - record.size_bytes + size > caller.limits.mydb_mb * 1e6:
             raise _over_quota(caller)

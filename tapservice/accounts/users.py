@@ -8,7 +8,7 @@ from django.core.exceptions import ValidationError
 from django.db import connection, transaction
 
 from tapservice.catalog.access import PUBLIC, REGISTERED
-from tapservice.catalog.registry import checked_access
+from tapservice.catalog.groups import grant_named
 from tapservice.errors import CosmotapError
 
 NEW_USER_LOCK = 0x75736572
@@ -58,4 +58,4 @@ def check_group_name(name: str) -> None:
 def group_named(name: str) -> Group:
     """Return the group, made if it is new."""
     check_group_name(name)
-    return Group.objects.get(name=checked_access(name))
+    return Group.objects.get(name=grant_named(name).access)

@@ -1,10 +1,13 @@
 """The catalogue's rows. Each holds one value of `tapservice.metadata` as JSON, beside who may see it."""
 
 import re
+import secrets
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
 from django.conf import settings
+from django.contrib.auth.models import Group
 from django.db import models
 from django.db.models.functions import Lower
 from django.db.models.signals import post_delete, post_save
@@ -46,17 +49,34 @@ class ServiceState(models.Model):
     reader_password = models.TextField()
 
 
-class Restricted(models.Model):
-    name = models.CharField(max_length=128)
+def new_identity() -> int:
+    """Drawn rather than counted, so that not even a restored backup repeats one."""
+    return secrets.randbits(63)
+
+
+class Granted(models.Model):
+    """The fields of a `Grant`."""
+
     access = models.CharField(max_length=150, default=PUBLIC, help_text="public, registered or a group's name")
+    group = models.ForeignKey(Group, models.SET_NULL, null=True, blank=True, related_name="+")
     public_on = models.DateField(null=True, blank=True, help_text="from this day on (UTC), everyone may see it")
-    spec = models.JSONField()
 
     class Meta:
         abstract = True
 
     def grant(self) -> Grant:
-        return Grant(self.access, self.public_on)
+        return Grant(self.access, self.public_on, self.group_id)
+
+    def set_grant(self, grant: Grant) -> None:
+        self.access, self.public_on, self.group_id = grant.access, grant.public_on, grant.group_id
+
+
+class Restricted(Granted):
+    name = models.CharField(max_length=128)
+    spec = models.JSONField()
+
+    class Meta:
+        abstract = True
 
 
 class SimulationRecord(Restricted):
@@ -79,6 +99,8 @@ class TableRecord(Restricted):
 
     simulation = models.ForeignKey(SimulationRecord, models.CASCADE, null=True, blank=True, related_name="tables")
     owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="tables")
+    # Results hang on this. Renaming and appending keep it, and replacing the rows does not.
+    identity = models.BigIntegerField(default=new_identity, unique=True, editable=False)
     relation = models.TextField()
     size_bytes = models.BigIntegerField(default=0)
 
@@ -94,7 +116,33 @@ class TableRecord(Restricted):
 
     def table(self) -> Table:
         table: Table = adapter(Table).validate_python(self.spec)
-        return table
+        return replace(table, identities=(self.identity,))
+
+
+class PastTable(Granted):
+    """Who could see a table when it was dropped or replaced."""
+
+    identity = models.BigIntegerField(primary_key=True)
+    owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="+")
+    successor = models.BigIntegerField(null=True, blank=True, help_text="the identity of the table that took its place")
+
+
+class KeptAccess(Granted):
+    """The access of a dropped table or simulation, which waits for the next one of that name."""
+
+    simulation = models.CharField(max_length=128)
+    name = models.CharField(max_length=128, blank=True, help_text="empty for the simulation itself")
+    identity = models.BigIntegerField(null=True, blank=True, help_text="that the table had")
+
+    class Meta:
+        constraints = [models.UniqueConstraint(Lower("simulation"), Lower("name"), name="kept_access_name")]
+
+    def __str__(self) -> str:
+        return f"{self.simulation}.{self.name} (if it is loaded again)"
+
+    @classmethod
+    def of(cls, simulation: str, name: str = "") -> "KeptAccess | None":
+        return cls.objects.filter(simulation__iexact=simulation, name__iexact=name).first()
 
 
 for _model in (SimulationRecord, TableRecord):

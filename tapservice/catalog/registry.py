@@ -3,10 +3,19 @@
 from dataclasses import replace
 from datetime import date
 
-from django.contrib.auth.models import Group
-
-from tapservice.catalog.access import PUBLIC, REGISTERED
-from tapservice.catalog.models import ServiceState, SimulationRecord, TableRecord, to_json
+from tapservice.catalog import granting, past
+from tapservice.catalog.access import Grant, utc_today
+from tapservice.catalog.groups import grant_named, notes_on_new_groups
+from tapservice.catalog.models import (
+    Granted,
+    KeptAccess,
+    PastTable,
+    ServiceState,
+    SimulationRecord,
+    TableRecord,
+    new_identity,
+    to_json,
+)
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Simulation, Table
 
@@ -34,66 +43,86 @@ def get_table(simulation: str, name: str) -> Table | None:
 
 def save_simulation(simulation: Simulation) -> Simulation:
     """Create or overwrite a simulation's description. An existing one keeps its spelling and its access."""
-    record = simulation_record(simulation.name) or SimulationRecord(name=simulation.name)
+    if (record := simulation_record(simulation.name)) is None:
+        record = SimulationRecord(name=simulation.name)
+        if kept := KeptAccess.of(simulation.name):
+            record.set_grant(kept.grant())
+            kept.delete()
     simulation = replace(simulation, name=record.name)
     record.spec = to_json(simulation)
     record.save()
     return simulation
 
 
-def save_table(table: Table, *, access: str | None = None, size_bytes: int | None = None) -> Table:
-    """Enter a stored table in its simulation. Without `access` it keeps its own, or at first takes the simulation's."""
+def save_table(
+    table: Table, *, grant: Grant | None = None, size_bytes: int | None = None, replaces: bool = False
+) -> Table:
+    """Enter a stored table in its simulation. `replaces` says that the rows published under its name are gone."""
     parent = SimulationRecord.objects.get(name__iexact=table.schema)
-    record = table_record(table.schema, table.name) or TableRecord(
-        simulation=parent, access=parent.access, public_on=parent.public_on
-    )
-    if access is not None and (access := checked_access(access)) != record.access:
-        record.access, record.public_on = access, None
+    if (record := table_record(table.schema, table.name)) is None:
+        record = TableRecord(simulation=parent)
+        grant = grant or granting.on_loading(table.schema, [table.name], None)[0][0]
+        if kept := KeptAccess.of(table.schema, table.name):
+            PastTable.objects.filter(pk=kept.identity or 0).update(successor=record.identity)
+            kept.delete()
+    elif replaces:
+        past.remember(record, successor := new_identity())
+        record.identity = successor
+    if grant:
+        record.set_grant(grant)
     if size_bytes is not None:
         record.size_bytes = size_bytes
-    table = replace(table, schema=parent.name)
+    table = replace(table, schema=parent.name, identities=())
     record.name, record.relation, record.spec = table.name, table.relation, to_json(table)
     record.save()
-    return table
+    return replace(table, identities=(record.identity,))
 
 
 def remove(simulation: str, table: str | None = None) -> list[Table]:
     """Take a table, or a whole simulation, out of the catalogue, and return what is now unreferenced."""
-    records = TableRecord.objects.filter(simulation__name__iexact=simulation)
-    if table is not None:
-        records = records.filter(name__iexact=table)
+    if (parent := simulation_record(simulation)) is None:
+        return []
+    records = parent.tables.all() if table is None else parent.tables.filter(name__iexact=table)
     removed = [record.table() for record in records]
+    for record in records:
+        past.remember(record)
+        _keep_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
     records.delete()
     if table is None:
-        SimulationRecord.objects.filter(name__iexact=simulation).delete()
+        _keep_access(parent, KeptAccess(simulation=parent.name))
+        parent.delete()
     return removed
 
 
-def set_access(simulation: str, table: str | None, access: str, public_on: date | None = None) -> None:
-    """Set who may see one table, or every table of a simulation, future ones included."""
-    access = checked_access(access)
-    tables = TableRecord.objects.filter(simulation__name__iexact=simulation)
-    records: list[SimulationRecord | TableRecord] = (
-        [*SimulationRecord.objects.filter(name__iexact=simulation), *tables]
-        if table is None
-        else [*tables.filter(name__iexact=table)]
-    )
-    if not records:
+def _keep_access(record: Granted, kept: KeptAccess) -> None:
+    kept.set_grant(record.grant())
+    kept.save()
+
+
+def set_access(simulation: str, table: str | None, access: str, public_on: date | None = None) -> list[str]:
+    """Set who may see one table, or every table of a simulation, future ones included. Return notes on what opens."""
+    record = simulation_record(simulation) if table is None else table_record(simulation, table)
+    if record is None:
         name = simulation if table is None else f"{simulation}.{table}"
         raise CosmotapError(f"{name} is not published. `cosmotap tables` lists what is.")
-    for record in records:
-        record.access, record.public_on = access, public_on
-        record.save()
+    notes, grant = notes_on_new_groups(access), grant_named(access, public_on)
+    records: list[Granted] = [record, *(granting.tables_of(simulation) if table is None else ())]
+    return notes + granting.change((each, grant) for each in records)
 
 
-def checked_access(access: str) -> str:
-    """Return the stored spelling of an access, making the group if it is new."""
-    if access.lower() in (PUBLIC, REGISTERED):
-        return access.lower()
-    if not access.strip() or len(access) > 150:
-        raise CosmotapError(f"An access is {PUBLIC}, {REGISTERED} or the name of a group, but it is {access!r}.")
-    return (Group.objects.filter(name__iexact=access).first() or Group.objects.create(name=access)).name
+def copy_access(source: str, copy: str) -> None:
+    """Restrict a simulation that was just published, and each of its tables, as the source's of that name is."""
+    today = utc_today()
+    originals: dict[str, Granted] = {each.name: each for each in TableRecord.objects.filter(simulation__name=source)}
+    parent = SimulationRecord.objects.get(name=copy)
+    pairs: list[tuple[Granted, Granted]] = [(parent, SimulationRecord.objects.get(name=source))]
+    pairs += [(each, originals[each.name]) for each in parent.tables.all()]
+    granting.change((each, original.grant().within(each.grant(), today)) for each, original in pairs)
 
 
 def relations_in_use() -> set[str]:
     return set(TableRecord.objects.values_list("relation", flat=True))
+
+
+def checked_access(access: str) -> str:
+    return grant_named(access).access

@@ -15,7 +15,7 @@ class _UserTable(NamedTuple):
     """Enough of a user's table to tell whether it has changed."""
 
     pk: int
-    schema: str
+    owner: str | None  # None for the viewer's own
     name: str
     version: int
 
@@ -24,12 +24,13 @@ def user_tables(viewer: Viewer) -> tuple[Table, ...]:
     """Return the viewer's own tables, and those shared with them. While none changes, it is the same tuple."""
     if viewer.user_id is None:
         return ()
-    shared = Q(owner__is_active=True, access__in=viewer.groups)
+    shared = Q(owner__is_active=True, group__in=viewer.group_ids)
     records = TableRecord.objects.filter(Q(owner_id=viewer.user_id) | shared).order_by("pk")
+    listed = records.values_list("pk", "owner_id", "owner__username", "name", "spec__version")
     return _load(
         tuple(
-            _UserTable(pk, USER_SCHEMA if owner == viewer.name else f"{USER_SCHEMA}_{owner}", name, version)
-            for pk, owner, name, version in records.values_list("pk", "owner__username", "name", "spec__version")
+            _UserTable(pk, None if owner_id == viewer.user_id else owner, name, version)
+            for pk, owner_id, owner, name, version in listed
         )
     )
 
@@ -37,4 +38,10 @@ def user_tables(viewer: Viewer) -> tuple[Table, ...]:
 @lru_cache(maxsize=32)
 def _load(listed: tuple[_UserTable, ...]) -> tuple[Table, ...]:
     records = TableRecord.objects.in_bulk([each.pk for each in listed])
-    return tuple(replace(records[each.pk].table(), schema=each.schema) for each in listed if each.pk in records)
+    return tuple(_as_seen(records[each.pk].table(), each.owner) for each in listed if each.pk in records)
+
+
+def _as_seen(table: Table, owner: str | None) -> Table:
+    if owner is None:  # nobody can take a user's own table from them, so their results hang on nothing
+        return replace(table, schema=USER_SCHEMA, identities=())
+    return replace(table, schema=f"{USER_SCHEMA}_{owner}")

@@ -4,13 +4,11 @@ from django.db.models import QuerySet
 from django.utils import timezone
 
 from tapservice.accounts.callers import caller_for
-from tapservice.catalog.access import OPERATOR, Viewer
-from tapservice.catalog.models import TableRecord
-from tapservice.catalog.visible import catalog_for
+from tapservice.catalog.access import Viewer
+from tapservice.catalog.past import may_read
 from tapservice.errors import ForbiddenError, NotFoundError
 from tapservice.jobs.models import Job, is_id
 from tapservice.jobs.results import StoredResult, stored_result
-from tapservice.metadata import USER_SCHEMA
 
 
 class NoSuchJobError(NotFoundError):
@@ -51,15 +49,12 @@ def result_of(job: Job) -> StoredResult:
     """Return a job's result, unless its owner has since lost access to a table that it was read from."""
     if (stored := stored_result(job)) is None:
         raise NotFoundError(job.error or f"The job has no result: it is {job.phase}.")
-    visible = caller_for(job.owner_id, job.caller_key).catalog()
-    if any(visible.table(*name) is None and exists(*name) for name in stored.sources):
+    owner = caller_for(job.owner_id, job.caller_key).viewer
+    if stored.identities is None:
+        raise ForbiddenError(
+            "This result is closed: an earlier version stored it, and kept no record of who may see the data that it "
+            "was read from. Run the query again."
+        )
+    if not may_read(owner, stored.identities):
         raise ForbiddenError("The job's owner no longer has access to the data in this result.")
     return stored
-
-
-def exists(schema: str, name: str) -> bool:
-    """Whether a published table, or one that others know as `mydb_OWNER.NAME`, is there for anybody."""
-    if catalog_for(OPERATOR).table(schema, name):
-        return True
-    prefix, _, owner = schema.partition("_")
-    return prefix == USER_SCHEMA and TableRecord.objects.filter(owner__username=owner, name__iexact=name).exists()

@@ -33,7 +33,7 @@ class StoredResult:
     params: tuple[Param, ...]
     warnings: tuple[str, ...]
     layout: Table | None = None  # for saving it as a table
-    sources: tuple[tuple[str, str], ...] = ()  # the schema and name of each table read
+    identities: tuple[int, ...] | None = None  # of the tables read; None if they are not known
 
 
 def stored_result(job: Job) -> StoredResult | None:
@@ -48,6 +48,7 @@ def _names(job: Job) -> tuple[str, str]:
 def write_result(job: Job, result: LiveResult, format: Format, written: Callable[[int], None]) -> StoredResult:
     """Store a result. `written` is told the bytes so far, and may raise to stop the write."""
     name, arrow_name = _names(job)
+    tables = result.plan.compiled.tables if result.plan else ()
     row_count = size = 0
     with files.create(name) as file, files.create(arrow_name) as arrow_file:
         sink = pa.PythonFile(arrow_file, mode="w")
@@ -81,7 +82,7 @@ def write_result(job: Job, result: LiveResult, format: Format, written: Callable
         params=result.params,
         warnings=result.warnings,
         layout=result.plan.layout if result.plan else None,
-        sources=tuple((table.schema, table.name) for table in result.plan.compiled.tables) if result.plan else (),
+        identities=tuple({identity for table in tables for identity in table.identities}),
     )
 
 

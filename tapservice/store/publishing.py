@@ -8,7 +8,7 @@ from typing import TypeVar
 from django.db import OperationalError, connection, transaction
 from psycopg2 import errors
 
-from tapservice.catalog import registry
+from tapservice.catalog import granting, registry
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import Leaf, Simulation, Snapshot, Table
@@ -59,6 +59,9 @@ class Publication:
         current = {record.name.lower(): record.table() for record in records}
         for each in self.staged:
             self._check_place(each, current.get(each.table.name.lower()))
+        grants, access_notes = granting.on_loading(
+            self.simulation.name, [each.table.name for each in self.staged], self.access
+        )
         names = {each.table.name.lower() for each in self.staged}
         others = [table for name, table in current.items() if name not in names]
         if self.drop_others:
@@ -68,14 +71,15 @@ class Publication:
         notes = self._save_simulation(starts_afresh=not others and not any(each.base for each in self.staged))
 
         published = []
-        for each in self.staged:
+        for each, grant in zip(self.staged, grants, strict=True):
             each.secure()
-            published.append(registry.save_table(each.table, access=self.access, size_bytes=each.size_bytes))
+            table = registry.save_table(each.table, grant=grant, size_bytes=each.size_bytes, replaces=not each.base)
+            published.append(table)
         kept = {table.relation for table in (*published, *others)}
         replaced = [table.relation for table in current.values() if table.relation not in kept]
         for relation in replaced:
             retire(relation)
-        return tuple(published), replaced, notes
+        return tuple(published), replaced, notes + access_notes
 
     def _check_place(self, staged: Staged, current: Table | None) -> None:
         title = staged.table.qualified_name

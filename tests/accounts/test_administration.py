@@ -2,18 +2,11 @@
 
 import pytest
 from django.contrib.auth.models import Group, User
-from django.test import Client as Browser
 
 from tapservice.accounts.users import group_named, save_new_user
 from tapservice.catalog import registry
 from tapservice.errors import CosmotapError
 from tests.publishing import publish
-
-
-@pytest.fixture(scope="module")
-def admin(database):
-    (browser := Browser()).force_login(User.objects.create_superuser("overseer"))
-    return browser
 
 
 @pytest.mark.parametrize(

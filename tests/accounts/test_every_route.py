@@ -114,7 +114,7 @@ def publish_halos(name, simulation, secret, **more):
     roles = {name: name for name in data if name != "snapnum"} | {"snapshot": "snapnum"}
     data |= {"secretcolumn": np.full(count, 987654321)} if secret else {}
     layout = {"roles": roles, "primary_key": ("id",), "box_size": 100.0, "curve": "libhilbert", **more}
-    publish(name, data, simulation=simulation, access="keyholders" if secret else None, **layout)
+    publish(name, data, simulation=simulation, access="keyholders" if secret else "public", **layout)
 
 
 @pytest.fixture(scope="module")

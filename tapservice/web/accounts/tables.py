@@ -39,7 +39,12 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         except CosmotapError as error:
             fault = error
     own = [
-        {"record": record, "table": table, "size": megabytes(record.size_bytes), "listed": listed_name(table)}
+        {
+            "table": table,
+            "size": megabytes(record.size_bytes),
+            "listed": listed_name(table),
+            "group": record.access if record.group_id else "",
+        }
         for record in mydb.records_of(caller.viewer.user_id)
         for table in [record.table()]
     ]
@@ -49,6 +54,7 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         "own": own,
         "shared": [{"table": table, "listed": listed_name(table)} for table in shared],
         "groups": sorted(caller.viewer.groups),
+        "shares": caller.viewer.groups or any(each["group"] for each in own),
         "user_name": caller.viewer.name,
         "use": f"{megabytes(mydb.used_bytes(caller.viewer.user_id))} of {megabytes(caller.limits.mydb_mb * 1e6)}",
         "job": request.GET.get("job", ""),

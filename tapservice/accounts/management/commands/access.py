@@ -6,8 +6,10 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from tapservice.catalog import registry
-from tapservice.catalog.access import PUBLIC, REGISTERED
+from tapservice.catalog.access import utc_today
 from tapservice.catalog.command import ServiceCommand
+from tapservice.catalog.granting import notes_on_date
+from tapservice.catalog.groups import grant_named
 
 
 class Command(ServiceCommand):
@@ -22,12 +24,13 @@ class Command(ServiceCommand):
         simulation, dot, table = options["name"].partition(".")
         with transaction.atomic():
             registry.lock()
-            access = registry.checked_access(options["access"])
-            registry.set_access(simulation, table if dot else None, access, options["public_on"])
-        who = {PUBLIC: "everyone", REGISTERED: "registered users"}.get(access)
-        who = who or f"the group {access} (members: {User.objects.filter(groups__name=access).count()})"
-        later = f", and to everyone from {options['public_on']}" if options["public_on"] else ""
-        self.stdout.write(f"{options['name']} is visible to {who}{later}.")
+            notes = registry.set_access(simulation, table if dot else None, options["access"], options["public_on"])
+            grant = grant_named(options["access"], options["public_on"])
+        self.stdout.write(f"{options['name']} is visible to {grant.in_words(utc_today())}.")
+        if grant.group_id and not grant.is_public(utc_today()):
+            self.stdout.write(f"Members of {grant.access}: {User.objects.filter(groups=grant.group_id).count()}.")
+        for note in notes + notes_on_date(grant):
+            self.stdout.write(f"Note: {note}")
 
 
 def iso_date(text: str) -> date:

@@ -5,8 +5,10 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from tapservice.accounts.management.commands._passwords import set_password
+from tapservice.accounts.openings import noting_openings
 from tapservice.accounts.users import check_new_name, group_named, save_new_user
 from tapservice.catalog.command import ServiceCommand
+from tapservice.catalog.groups import notes_on_new_groups
 
 
 class Command(ServiceCommand):
@@ -23,8 +25,11 @@ class Command(ServiceCommand):
         check_new_name(name := options["name"])
         user = User(username=name, email=options["email"], is_staff=options["admin"], is_superuser=options["admin"])
         set_password(user, options["password_stdin"])
-        with transaction.atomic():
+        notes = notes_on_new_groups(*options["group"], members=f"no member but {name}")
+        with transaction.atomic(), noting_openings(user, notes.append):
             save_new_user(user)
             user.groups.set(map(group_named, options["group"]))
         without = "" if user.has_usable_password() else f" It has no password; `cosmotap token {name}` gives a token."
         self.stdout.write(f"Made the account {name}.{without}")
+        for note in notes:
+            self.stdout.write(f"Note: {note}")

@@ -8,6 +8,7 @@ from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance
 from tapservice.accounts.users import find_user, group_named
 from tapservice.catalog.command import ServiceCommand
+from tapservice.catalog.groups import notes_on_new_groups
 from tapservice.errors import CosmotapError
 
 
@@ -23,8 +24,12 @@ class Command(ServiceCommand):
     def run(self, **options: Any) -> None:
         values = {name: options[name] for name in LIMIT_NAMES if options[name] is not None}
         if values or options["clear"]:
+            who = options["who"] or ""
+            notes = notes_on_new_groups(who.removeprefix("group:")) if who.startswith("group:") else []
             with transaction.atomic():  # a refusal leaves no new group behind
-                _set(_holder(options["who"] or ""), values, options["clear"])
+                _set(_holder(who), values, options["clear"])
+            for note in notes:
+                self.stdout.write(f"Note: {note}")
         rows = [
             (str(each), *("-" if (value := getattr(each, name)) is None else str(value) for name in LIMIT_NAMES))
             for each in Allowance.objects.order_by("pk")

@@ -5,8 +5,10 @@ from django.contrib.auth.models import User
 from django.db import transaction
 
 from tapservice.accounts.management.commands._passwords import set_password
+from tapservice.accounts.openings import noting_openings
 from tapservice.accounts.users import find_user, group_named
 from tapservice.catalog.command import ServiceCommand
+from tapservice.catalog.groups import notes_on_new_groups
 from tapservice.errors import CosmotapError
 
 
@@ -23,8 +25,10 @@ class Command(ServiceCommand):
         parser.add_argument("--password-stdin", action="store_true", help="read a new password from standard input")
 
     def run(self, **options: Any) -> None:
+        notes = notes_on_new_groups(*options["join"], members=f"no member but {options['name']}")
         if options["name"]:
-            users = [self._changed(find_user(options["name"]), options)]
+            with noting_openings(user := find_user(options["name"]), notes.append):
+                users = [self._changed(user, options)]
         elif any(options[key] for key in ("approve", "close", "join", "leave", "password_stdin")):
             raise CosmotapError("Name the user to change.")
         else:
@@ -34,6 +38,8 @@ class Command(ServiceCommand):
             for user in users
         ]
         self.write_table(("User", "State", "Email", "Groups"), rows)
+        for note in notes:
+            self.stdout.write(f"Note: {note}")
 
     @transaction.atomic
     def _changed(self, user: User, options: dict[str, Any]) -> User:

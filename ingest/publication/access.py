@@ -1,0 +1,35 @@
+"""Who sees the tables of a description."""
+
+from ingest.publication.description import Description, TableSection
+from tapservice.catalog import granting, registry
+from tapservice.catalog.access import utc_today
+from tapservice.catalog.groups import grant_named, notes_on_new_groups
+
+
+def access_on_loading(description: Description, table: str) -> str | None:
+    """Return None where a published table is as described already, so that loading leaves its date alone too."""
+    stated, record = _stated(description, table), registry.table_record(description.name, table)
+    if stated.access and record:
+        with granting.rehearsal():
+            if grant_named(stated.access, stated.public_on) == record.grant():
+                return None
+    return stated.access
+
+
+def set_described_access(description: Description) -> list[str]:
+    """Bring what is published into line, and return notes on each change. Call this with the catalogue locked."""
+    if (parent := registry.simulation_record(description.name)) is None:
+        return []
+    notes = notes_on_new_groups(description.access, *(each.access for each in description.tables.values()))
+    if description.access:
+        granting.change([(parent, grant_named(description.access, description.public_on))])
+    for table in description.tables:
+        stated, record = _stated(description, table), registry.table_record(description.name, table)
+        if record and stated.access and (grant := grant_named(stated.access, stated.public_on)) != record.grant():
+            notes += granting.change([(record, grant)]) or [f"This limits {record} to {grant.in_words(utc_today())}."]
+            notes += granting.notes_on_date(grant)
+    return list(dict.fromkeys(notes))
+
+
+def _stated(description: Description, table: str) -> Description | TableSection:
+    return section if (section := description.tables[table]).access else description

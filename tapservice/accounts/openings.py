@@ -1,0 +1,42 @@
+"""Naming the tables that a change to an account opens."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from django.contrib.auth.models import User
+from django.db.models import QuerySet
+
+from tapservice.accounts.callers import viewer_for
+from tapservice.catalog.access import PUBLIC, utc_today
+from tapservice.catalog.models import TableRecord
+from tapservice.metadata import USER_SCHEMA
+
+
+@contextmanager
+def noting_openings(user: User, note: Callable[[str], object]) -> Iterator[None]:
+    """Tell `note` what the block opens to the user, and what they share with others again."""
+    before = _reach(user.pk)
+    yield
+    for old, new, whom in zip(before, _reach(user.pk), ("{}", "the groups that {} has shared with"), strict=True):
+        if opened := new - old:
+            note(f"This opens {', '.join(sorted(opened))} to {whom.format(user.username)}.")
+
+
+def table_names(records: QuerySet[TableRecord]) -> set[str]:
+    return {
+        f"{simulation or f'{USER_SCHEMA}_{owner}'}.{name}"
+        for simulation, owner, name in records.values_list("simulation__name", "owner__username", "name")
+    }
+
+
+def _reach(user_id: int | None) -> tuple[set[str], set[str]]:
+    """Return the restricted tables that the account reads as it is stored, and those that it shares."""
+    if (user := User.objects.filter(pk=user_id or 0, is_active=True).first()) is None:
+        return set(), set()
+    viewer, today = viewer_for(user), utc_today()
+    others = TableRecord.objects.exclude(access=PUBLIC).exclude(owner=user).exclude(owner__is_active=False)
+    grants = {each.pk: each.grant() for each in others.defer("spec")}
+    read = [pk for pk, grant in grants.items() if viewer.may_see(grant, today) and not grant.is_public(today)]
+    return table_names(others.filter(pk__in=read)), table_names(
+        TableRecord.objects.filter(owner=user).exclude(group=None)
+    )

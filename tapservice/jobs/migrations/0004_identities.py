@@ -1,0 +1,56 @@
+"""Stored results named the tables that they were read from. Now they hold those tables' identities."""
+
+from datetime import UTC, datetime
+from functools import cache
+
+from django.db import migrations
+
+
+def identify_sources(apps, schema_editor):
+    records = apps.get_model("catalog", "TableRecord").objects
+    today = datetime.now(UTC).date()
+
+    @cache
+    def tables_of(schema):
+        """Return the record behind each name that a query could use, and the records that have snapshots."""
+        if schema.startswith("mydb_"):
+            found = list(records.filter(owner__username=schema.removeprefix("mydb_")))
+        else:
+            found = list(records.filter(simulation__name__iexact=schema))
+        timed = [each for each in found if each.simulation_id and each.spec.get("snapshots")]
+        viewed = [each for each in timed if each.spec.get("snapshot_views")]
+        views = {f"{each.name}{number}".lower(): each for each in viewed for number in each.spec["snapshots"]}
+        return views | {each.name.lower(): each for each in found}, timed
+
+    def sees(owner, record):
+        if record.access == "public" or (record.public_on and record.public_on <= today):
+            return True
+        return owner and (record.access == "registered" or owner.groups.filter(pk=record.group_id or 0).exists())
+
+    def identities_of(job):
+        """Return None if a source is gone, since nothing tells whether it was closed when it went."""
+        found = []
+        for schema, name in job.result.get("sources", ()):
+            if schema in ("TAP_SCHEMA", "TAP_UPLOAD", "mydb"):
+                continue
+            named, timed = tables_of(schema)
+            if name.lower() in named:
+                found.append(named[name.lower()])
+            elif name == "redshifts" and timed:
+                found += [each for each in timed if sees(job.owner, each)] or timed
+            else:
+                return None
+        return sorted({each.identity for each in found})
+
+    jobs = apps.get_model("jobs", "Job").objects.filter(result__has_key="file").exclude(result__has_key="identities")
+    for job in jobs.iterator():
+        job.result["identities"] = identities_of(job)
+        job.result.pop("sources", None)
+        job.save(update_fields=["result"])
+    schema_editor.connection.check_constraints()  # or a later migration of the same restore could not alter the table
+
+
+class Migration(migrations.Migration):
+    dependencies = [("catalog", "0003_identities"), ("jobs", "0003_saved")]
+
+    operations = [migrations.RunPython(identify_sources, migrations.RunPython.noop)]
