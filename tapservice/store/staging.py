@@ -13,6 +13,7 @@ import psycopg2
 from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
+from tapservice.catalog.tree_surveys import surveyed
 from tapservice.errors import CosmotapError, InputError, UnavailableError
 from tapservice.metadata import Leaf, Simulation, Table
 from tapservice.store import appending, disk, indexing, layout, removal, shards, writing
@@ -191,6 +192,7 @@ class Staging:
                 indexing.check_across_partitions(self._session, table, names)
                 writing.create_parent(self._session, table, leaves)
             self._session.run(f"ANALYZE {table.relation}")
+            table = surveyed(self._session.connection, table)
         return self._stage(Staged(table, disk.size_of(self._session, leaves), base), max_bytes)
 
     def _add_partitions(
