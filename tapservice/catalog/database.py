@@ -4,6 +4,7 @@ from typing import Any
 
 import django.db
 import psycopg2
+from psycopg2 import errorcodes
 from psycopg2.extensions import connection as Connection
 from psycopg2.extensions import parse_dsn
 
@@ -50,10 +51,25 @@ def check_server(connection: Connection, title: str) -> None:
 
 def is_outage(error: BaseException) -> bool:
     """Whether the server failed rather than the statement. A connection that is lost may raise a bare DatabaseError."""
-    return any(
+    return is_server_fault(error) or any(
         isinstance(error, driver.OperationalError | driver.InterfaceError) or type(error) is driver.DatabaseError
         for driver in (psycopg2, django.db)
     )
+
+
+def is_server_fault(error: BaseException) -> bool:
+    """Whether the server is there, but has met damaged or missing files, or a fault of its own."""
+    classes = (
+        errorcodes.CLASS_SYSTEM_ERROR,
+        errorcodes.CLASS_INTERNAL_ERROR,
+        errorcodes.CLASS_CONFIGURATION_FILE_ERROR,
+    )
+    return sqlstate(error).startswith(classes)
+
+
+def sqlstate(error: BaseException) -> str:
+    """Return the code of an error of PostgreSQL's, which Django may have wrapped, or else an empty string."""
+    return getattr(error.__cause__ if isinstance(error, django.db.Error) else error, "pgcode", None) or ""
 
 
 def is_from_shard(error: psycopg2.Error) -> bool:

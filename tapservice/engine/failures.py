@@ -3,11 +3,10 @@
 import logging
 
 import psycopg2
-import psycopg2.errors
 from psycopg2 import errorcodes as codes
 
 from tapservice.adql import CompiledQuery
-from tapservice.catalog.database import DATA_SCHEMA, is_from_shard, is_outage
+from tapservice.catalog.database import DATA_SCHEMA, is_from_shard, is_outage, is_server_fault, sqlstate
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError, is_disk_full
 
@@ -42,12 +41,14 @@ class StaleCatalogError(UnavailableError):
 
 def service_trouble(error: BaseException) -> UnavailableError | None:
     """Explain a failure that is the fault of neither the user nor our code."""
-    # Django wraps psycopg2's error, and both count a full disk among the outages.
-    if is_disk_full(error) or any(isinstance(each, psycopg2.errors.DiskFull) for each in (error, error.__cause__)):
+    # A full disk counts among the outages too, so it comes first.
+    if is_disk_full(error) or sqlstate(error) == codes.DISK_FULL:
         logger.warning("A disk is full: %r", error)
         return ExhaustedError("The service has no disk space left. Tell its operator.")
     if is_outage(error):
         logger.warning("The database failed: %r", error)
+        if is_server_fault(error):
+            return _server_fault(sqlstate(error))
         return UnavailableError("The database cannot be reached. Try again in a few seconds.")
     return None
 
@@ -75,6 +76,8 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
         return UnavailableError("A server has lost part of a table, so there is no answer. Tell the operator.")
     if code == codes.QUERY_CANCELED:
         return QueryError("The operator cancelled the query.")
+    if code == codes.TOO_MANY_CONNECTIONS:
+        return UnavailableError("The database has no connection to spare. Try again in a few seconds.")
     if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
         return ExhaustedError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
     if code.startswith(_SERVER_TROUBLE):
@@ -83,4 +86,13 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
                 f"A server that holds part of {sharded[0]} cannot be reached, so there is no answer. Try again later."
             )
         return UnavailableError("The connection to the database was lost before the query ended. Run it again.")
-    return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")
+    if code.startswith(codes.CLASS_SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION) and code != codes.INSUFFICIENT_PRIVILEGE:
+        return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")
+    return _server_fault(code)
+
+
+def _server_fault(code: str) -> UnavailableError:
+    return UnavailableError(
+        f"The database server failed (SQLSTATE {code}). The fault is the server's, and not in your request. "
+        "Tell the operator, whose log has the details."
+    )
