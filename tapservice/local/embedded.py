@@ -6,6 +6,7 @@ import os
 import re
 import socket
 import stat
+import sys
 import threading
 import time
 from abc import ABC, abstractmethod
@@ -14,12 +15,14 @@ from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 from tapservice.config import PREFIX, Config
-from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.errors import CosmotapError, UnavailableError, is_disk_full
+from tapservice.local import reserve
 from tapservice.local.keeper import Launch, start_keeper
 from tapservice.local.processes import try_lock
 
 # Long enough for another process to download the server, or for PostgreSQL to recover from a crash.
 PATIENCE_SECONDS = 600
+SILENT_SECONDS = 5
 POLL_SECONDS = 0.02
 # A socket's path ends at 107 bytes, and libpq and Celery each give other characters a meaning.
 _FIT_FOR_SOCKETS = re.compile(r"[\w./-]{1,80}", re.ASCII)
@@ -34,16 +37,23 @@ class EmbeddedServer(ABC):
         self.config = config
         self._lease: int | None = None
         self._leasing = threading.Lock()
-        run = config.home.resolve() / "run"
+        self._run = run = config.home.resolve() / "run"
         digest = hashlib.sha256(bytes(run)).hexdigest()[:16]
-        # Not TMPDIR: every process must find the same place, whatever its environment.
-        self.sockets = run if _FIT_FOR_SOCKETS.fullmatch(str(run)) else Path(f"/tmp/cosmotap-{os.geteuid()}-{digest}")
+        # The sockets always lie in the home, so that they move with it. Only the way to them may be a link.
+        # Not TMPDIR: every process must find the same link, whatever its environment.
+        link = Path(f"/tmp/cosmotap-{os.geteuid()}-{digest}/run")
+        self.sockets = run if _FIT_FOR_SOCKETS.fullmatch(str(run)) else link
         self.log = config.home / "logs" / f"{self.name}.log"
         self._users, self._running, self._hurry = (run / f"{self.name}.{each}" for each in ("users", "lock", "hurry"))
 
     @property
     @abstractmethod
     def url(self) -> str: ...
+
+    @property
+    def disk(self) -> Path:
+        """A folder on the disk that the server writes to."""
+        return self.config.home
 
     @abstractmethod
     def is_ready(self) -> bool: ...
@@ -58,6 +68,8 @@ class EmbeddedServer(ABC):
             self._take_lease()
             self._wait_until_ready()
         except OSError as error:
+            if is_disk_full(error):
+                raise self._no_room() from None
             raise CosmotapError(
                 f"{self.title} cannot be set up in {self.config.home}: {error}. "
                 f"Run as the user who owns that folder, or set {PREFIX}HOME to another."
@@ -88,18 +100,27 @@ class EmbeddedServer(ABC):
                 fcntl.flock(lease, fcntl.LOCK_SH)
                 self._lease = lease
                 self._hurry.unlink(missing_ok=True)
-        _make_private(self.sockets)
+        if self.sockets != self._run:
+            _make_private(self.sockets.parent)
+            with suppress(FileExistsError):
+                self.sockets.symlink_to(self._run)
 
     def _wait_until_ready(self) -> None:
         deadline = time.monotonic() + PATIENCE_SECONDS
+        silent_until = time.monotonic() + SILENT_SECONDS
         started = False
         while not self.is_ready():
             with _opened(self._running) as running:
                 if try_lock(running):
                     if started:
-                        raise self._failure("stopped as it started")
+                        is_full = reserve.is_full(self.disk)
+                        raise self._no_room() if is_full else self._failure("stopped as it started")
                     self._start(running)
                     started = True
+                    silent_until = time.monotonic() + SILENT_SECONDS
+            if time.monotonic() > silent_until:
+                print(f"Waiting for the embedded {self.title} to answer. Its log is {self.log}.", file=sys.stderr)
+                silent_until = deadline
             if time.monotonic() > deadline:
                 raise self._failure(f"has not answered for {PATIENCE_SECONDS} s; another machine may be using the home")
             time.sleep(POLL_SECONDS)
@@ -108,6 +129,13 @@ class EmbeddedServer(ABC):
         self.config.folder("logs")
         with self.prepared() as launch:
             start_keeper(launch, running=running, users=self._users, hurry=self._hurry, log=self.log)
+
+    def _no_room(self) -> UnavailableError:
+        return UnavailableError(
+            f"The embedded {self.title} cannot start: the disk that holds {self.disk} is full. To make room, remove a "
+            "table with `cosmotap drop`. If that fails too, first move 50 MB of other files off the disk, such as "
+            f"those in {self.log.parent}. Remove no file of the database's."
+        )
 
     def _failure(self, what: str) -> UnavailableError:
         last_lines = self.log.read_text(errors="replace").splitlines()[-5:] if self.log.exists() else []

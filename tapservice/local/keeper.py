@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tapservice.local.processes import adopt_orphans, dying_with_parent, python_module, try_lock
+from tapservice.local.processes import adopt_orphans, dying_with_parent, path_of, python_module, try_lock
 
 # Commands that follow each other in a script find the server still running.
 LINGER_SECONDS = 5
@@ -92,7 +92,9 @@ def main() -> None:
     running, users, hurry = sys.argv[1:]
     if os.fork() == 0:
         os.chdir("/")
-        _keep(launch, int(running), os.open(users, os.O_RDWR), Path(hurry))
+        # Through its open folder the file is found even after the home has moved.
+        folder = Path(path_of(os.open(Path(hurry).parent, os.O_RDONLY)))
+        _keep(launch, int(running), os.open(users, os.O_RDWR), folder / Path(hurry).name)
 
 
 if __name__ == "__main__":

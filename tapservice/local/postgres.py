@@ -6,16 +6,17 @@ import pwd
 import shutil
 import signal
 import subprocess
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from tapservice.errors import CosmotapError
-from tapservice.local import binaries
+from tapservice.local import binaries, reserve
 from tapservice.local.embedded import EmbeddedServer, is_listening
 from tapservice.local.keeper import Launch
-from tapservice.local.processes import dying_with_parent, is_alive
+from tapservice.local.processes import dying_with_parent, is_alive, path_of
 from tapservice.local.tuning import postgres_settings
 
 OWNER = "cosmotap"
@@ -33,6 +34,10 @@ class Postgres(EmbeddedServer):
     @property
     def data(self) -> Path:
         return self.config.home / "postgres"
+
+    @property
+    def disk(self) -> Path:
+        return self.data if self.data.exists() else self.config.home
 
     @property
     def socket(self) -> Path:
@@ -60,9 +65,11 @@ class Postgres(EmbeddedServer):
         if version is None:
             self._create(programs, account)
         self._clear_stale_files()
+        reserve.draw_on(self.data, reserve.FOR_STARTING)
+        reserve.set_aside(self.data)
         with _lent(self.data, account) as data, _lent(self.socket.parent, account) as sockets:
-            self._configure(_path_of(sockets))
-            yield Launch([str(programs / "postgres"), "-D", _path_of(data)], signal.SIGINT, [data, sockets], account)
+            self._configure(path_of(sockets))
+            yield Launch([str(programs / "postgres"), "-D", path_of(data)], signal.SIGINT, [data, sockets], account)
 
     def _account(self) -> dict[str, Any]:
         """Return the arguments of Popen that make a process run as the server's user."""
@@ -86,7 +93,7 @@ class Postgres(EmbeddedServer):
         options = [f"--username={OWNER}", "--auth=reject", "--encoding=UTF8", "--locale=C", f"--lc-ctype={_ctype()}"]
         with _lent(draft, account) as folder:
             outcome = subprocess.run(
-                [programs / "initdb", "-D", _path_of(folder), *options],
+                [programs / "initdb", "-D", path_of(folder), *options],
                 cwd="/",
                 env={"LC_ALL": "C", "TZ": "UTC"},
                 capture_output=True,
@@ -118,7 +125,7 @@ class Postgres(EmbeddedServer):
                 file.write("\n".join(["# Written at every start. ALTER SYSTEM overrides settings.", *lines, ""]))
 
     def _clear_stale_files(self) -> None:
-        """Remove a dead server's lock files. PostgreSQL believes them if another process now has that id."""
+        """Remove the lock files of a server that is dead, or another home's. PostgreSQL believes any living id."""
         import psutil
 
         with suppress(psutil.Error, ValueError):
@@ -129,9 +136,22 @@ class Postgres(EmbeddedServer):
                 and process.name() == "postgres"
                 and abs(process.create_time() - int(started)) < 10
             ):
-                return
+                if not self._is_copy_from(process.pid):
+                    return
+                print(
+                    f"Warning: {self.config.home} was copied while its database was running. If anything was being "
+                    "written then, the copy may be damaged. `cosmotap backup` makes a safe copy at any time.",
+                    file=sys.stderr,
+                )
         (self.data / "postmaster.pid").unlink(missing_ok=True)
         Path(f"{self.socket}.lock").unlink(missing_ok=True)
+
+    def _is_copy_from(self, pid: int) -> bool:
+        """Whether that server is known to work in another folder. Two in one would destroy it."""
+        try:
+            return not self.data.samefile(f"/proc/{pid}/cwd")
+        except OSError:
+            return False
 
     def _pid_file(self) -> list[str]:
         try:
@@ -156,10 +176,6 @@ def _lent(folder: Path, account: dict[str, Any]) -> Iterator[int]:
         yield descriptor
     finally:
         os.close(descriptor)
-
-
-def _path_of(descriptor: int) -> str:
-    return f"/proc/self/fd/{descriptor}"
 
 
 def _ctype() -> str:

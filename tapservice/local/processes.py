@@ -43,6 +43,10 @@ def is_alive(pid: int) -> bool:
         return False
 
 
+def path_of(descriptor: int) -> str:
+    return f"/proc/self/fd/{descriptor}"
+
+
 def try_lock(descriptor: int) -> bool:
     """Lock an open file exclusively, if that needs no waiting. The kernel frees the lock however its holders end."""
     try:

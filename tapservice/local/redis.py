@@ -28,6 +28,7 @@ class Redis(EmbeddedServer):
 
     @contextmanager
     def prepared(self) -> Iterator[Launch]:
-        options = {"port": "0", "unixsocket": self.socket, "unixsocketperm": "700", "save": "", "dir": self.sockets}
+        # It removes its socket as it stops. By then a full path might lead into another home.
+        options = {"port": "0", "dir": self.sockets, "unixsocket": self.socket.name, "unixsocketperm": 700, "save": ""}
         arguments = [word for key, value in options.items() for word in (f"--{key}", str(value))]
         yield Launch([str(binaries.redis_server()), *arguments], signal.SIGTERM)

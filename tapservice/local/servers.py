@@ -1,8 +1,12 @@
 """The addresses of PostgreSQL and Redis: the operator's servers, else private ones that start on demand."""
 
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 from tapservice.config import Config
+from tapservice.local import reserve
 from tapservice.local.embedded import EmbeddedServer
 from tapservice.local.postgres import Postgres
 from tapservice.local.redis import Redis
@@ -36,6 +40,20 @@ def release(config: Config) -> None:
     """Let go of the embedded servers, and stop at once those that nothing else uses."""
     for kind in (Redis, Postgres):
         _embedded(kind, config).release()
+
+
+@contextmanager
+def room_to_drop(config: Config) -> Iterator[None]:
+    """Let the embedded database drop tables though its disk is full, and set space aside again afterwards."""
+    data = Postgres(config).data
+    if config.database_url or not os.access(data, os.W_OK):
+        yield
+        return
+    reserve.draw_on(data, reserve.FOR_DROPPING)
+    try:
+        yield
+    finally:
+        reserve.set_aside(data)
 
 
 @cache

@@ -1,12 +1,12 @@
-"""Really full disks: small file systems mounted in the home."""
+"""A running service whose disks fill up."""
 
 import os
-import subprocess
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 
 import pytest
 
 from tests.client import rows_of
+from tests.faults.disks import fill, small_disk
 from tests.faults.site import COUNT, HUGE, ROWS, Site
 from tests.running import wait_until
 
@@ -18,21 +18,14 @@ def site(tmp_path_factory):
     home = tmp_path_factory.mktemp("disks")
     with ExitStack() as stack:
         for name, size in DISKS.items():
-            (folder := home / name).mkdir(exist_ok=True)
-            mount = ["mount", "-t", "tmpfs", "-o", f"size={size},mode=700", "tmpfs", folder]
-            if subprocess.run(mount, capture_output=True).returncode:
-                pytest.skip("this user cannot mount a small file system")
-            stack.callback(subprocess.run, ["umount", "--lazy", folder])
+            stack.enter_context(small_disk(home / name, size))
         (home / "large.csv").write_text("id,v\n" + "".join(f"{row},{row * 0.37}\n" for row in range(1_000_000)))
         yield stack.enter_context(Site(home))
 
 
 @contextmanager
 def filled(folder):
-    with (folder / "filler").open("wb") as file:
-        space = os.statvfs(folder)
-        with suppress(OSError):
-            os.posix_fallocate(file.fileno(), 0, space.f_bavail * space.f_frsize)
+    fill(folder)
     try:
         yield
     finally:

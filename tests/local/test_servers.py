@@ -185,7 +185,7 @@ def test_a_home_with_a_long_odd_name_runs_beside_another_on_downloaded_programs(
         assert ask(servers.database_url(odd), "SHOW server_version")[0].startswith(f"{binaries.DOWNLOADED_POSTGRES}.")
     finally:
         servers.release(odd)
-        shutil.rmtree(Redis(odd).sockets, ignore_errors=True)
+        shutil.rmtree(Redis(odd).sockets.parent, ignore_errors=True)
 
 
 def test_a_version_that_cannot_be_had_is_an_error_with_a_remedy(tmp_path):

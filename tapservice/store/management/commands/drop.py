@@ -3,6 +3,8 @@ from typing import Any
 from django.core.management.base import CommandParser
 
 from tapservice.catalog.command import ServiceCommand
+from tapservice.config import get_config
+from tapservice.local.servers import room_to_drop
 from tapservice.store.removal import drop, sweep
 
 
@@ -11,6 +13,10 @@ class Command(ServiceCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("name", metavar="SIM[.TABLE]")
+
+    def handle(self, *args: Any, **options: Any) -> None:
+        with room_to_drop(get_config()):
+            super().handle(*args, **options)
 
     def run(self, **options: Any) -> None:
         simulation, dot, table = options["name"].partition(".")
