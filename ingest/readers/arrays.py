@@ -17,7 +17,9 @@ from tapservice.metadata import Column, DataType
 LARGEST_BATCH = 16 << 20
 Slice = Mapping[str, np.ndarray]
 _NUMPY_TYPES: dict[DataType, np.dtype] = {
-    kind: np.dtype(arrow.to_pandas_dtype()) for kind, arrow in ARROW_TYPES.items() if kind != DataType.TEXT
+    kind: pa.array([], arrow).to_numpy(zero_copy_only=False).dtype
+    for kind, arrow in ARROW_TYPES.items()
+    if kind != DataType.TEXT
 }
 
 
@@ -30,6 +32,7 @@ class Field:
     width: int = 1
     unit: str = ""
     description: str = ""
+    a_exponent: float | None = None
 
     @property
     def column_names(self) -> list[str]:
@@ -66,7 +69,15 @@ def array_source(
     fields = _common_fields(filled) if filled else max((file.fields for file in files), key=len)
     columns = with_identifiers(
         [
-            describe(Column(name, _column_type(field.dtype), field.unit, description=field.description))
+            describe(
+                Column(
+                    name,
+                    _column_type(field.dtype),
+                    field.unit,
+                    description=field.description,
+                    a_exponent=field.a_exponent,
+                )
+            )
             for field in fields
             for name in field.column_names
         ]

@@ -19,6 +19,7 @@ from tapservice.adql import SUPPORT_SQL
 from tapservice.catalog.database import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, check_server, connect
 from tapservice.catalog.login import set_up_reader
 from tapservice.catalog.models import ServiceState
+from tapservice.catalog.tree_surveys import survey_earlier_tables
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError
 
@@ -85,6 +86,7 @@ def _set_up(cursor: Cursor) -> None:
     )
     state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
     set_up_reader(cursor, state, SETUP_LOCK)
+    survey_earlier_tables(cursor.connection)
 
 
 def _refuse_newer_database(stamp: str) -> None:
