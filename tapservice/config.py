@@ -117,6 +117,20 @@ class Config(BaseModel):
         return int(self.upload_mb * 1e6)
 
     @property
+    def upload_unpacked_bytes(self) -> int:
+        return 5 * self.upload_bytes
+
+    @property
+    def upload_stored_bytes(self) -> int:
+        """What the uploads of one request may take up in the database."""
+        return max(10 * self.upload_bytes, 10_000_000)
+
+    @property
+    def upload_memory_bytes(self) -> int:
+        """What reading one may take. Some writers of Parquet make a whole column one page."""
+        return max(self.upload_unpacked_bytes, 500_000_000)
+
+    @property
     def request_bytes(self) -> int:
         """The largest request: the uploads, and some room for the parameters beside them."""
         return self.upload_bytes + MAX_FORM_BYTES

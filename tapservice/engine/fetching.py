@@ -6,7 +6,7 @@ import socket
 import ssl
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import IO
 from urllib.parse import SplitResult, urljoin, urlsplit
@@ -17,30 +17,40 @@ from tapservice.engine.failures import service_trouble
 from tapservice.errors import InputError, LimitError
 
 MAX_REDIRECTS = 5
+WATCH_SECONDS = 0.1
 REDIRECTS = (301, 302, 303, 307, 308)
 _NAT64 = ipaddress.ip_network("64:ff9b::/96")
 
 
-def fetch(url: str, target: IO[bytes], config: Config) -> None:
-    """Write what the URL holds to `target`, within the operator's limits on size, time and networks."""
+def fetch(url: str, target: IO[bytes], config: Config, watch: Callable[[], None] = lambda: None) -> None:
+    """Write what the URL holds to `target`, within the operator's limits on size, time and networks.
+
+    Once `watch` raises, as it must from then on, the fetch ends with that error.
+    """
     deadline = time.monotonic() + config.upload_seconds
+
+    def check() -> None:
+        watch()
+        if time.monotonic() >= deadline:
+            raise LimitError(
+                f"The upload {url} did not arrive within {config.upload_seconds:g} s. Send the file inline instead."
+            )
+
     location = url
     try:
         for _ in range(MAX_REDIRECTS + 1):
-            with _request(location, config, deadline) as response:
+            with _request(location, config, check) as response:
                 if response.status in REDIRECTS and (next_location := response.getheader("Location")):
                     location = urljoin(location, next_location)
                 elif response.status == http.client.OK:
-                    return _save(response, target, url, config, deadline)
+                    _save(response, target, url, config)
+                    return check()  # a connection that was cut may look like the end of the file
                 else:
                     raise InputError(f"The upload {url} cannot be fetched: its server answered {response.status}.")
     except (OSError, http.client.HTTPException, ValueError) as error:
         if trouble := service_trouble(error):
             raise trouble from error
-        if time.monotonic() >= deadline:
-            raise LimitError(
-                f"The upload {url} did not arrive within {config.upload_seconds:g} s. Send the file inline instead."
-            ) from None
+        check()
         raise InputError(f"The upload {url} cannot be fetched ({error}). Check the URL, or send it inline.") from None
     raise InputError(f"The upload {url} redirects more than {MAX_REDIRECTS} times. Give its final URL.")
 
@@ -55,30 +65,27 @@ def is_allowed(address: str, config: Config) -> bool:
 
 
 @contextmanager
-def _request(url: str, config: Config, deadline: float) -> Iterator[http.client.HTTPResponse]:
+def _request(url: str, config: Config, check: Callable[[], None]) -> Iterator[http.client.HTTPResponse]:
     parts = urlsplit(url)
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise InputError(f"The upload {url} is neither an http or https URL nor an inline part (param:NAME).")
-    with closing(_connect(parts, config, deadline)) as plain, closing(plain.dup()) as handle:
-        # A socket's timeout restarts with each byte, so it cannot stop a server that trickles.
-        watchdog = threading.Timer(deadline - time.monotonic(), _cut, [handle])
-        watchdog.start()
-        try:
-            with closing(http.client.HTTPConnection(parts.hostname, parts.port)) as connection:
-                secure = parts.scheme == "https"
-                connection.sock = (
-                    ssl.create_default_context().wrap_socket(plain, server_hostname=parts.hostname) if secure else plain
-                )
-                path = parts._replace(scheme="", netloc="", fragment="").geturl() or "/"
-                headers = {"Host": parts.netloc.rpartition("@")[2], "User-Agent": f"cosmotap/{__version__}"}
-                connection.request("GET", path, headers=headers)
-                with connection.getresponse() as response:
-                    yield response
-        finally:
-            watchdog.cancel()
+    with (
+        closing(_connect(parts, config, check)) as plain,
+        _guarded(plain, check),
+        closing(http.client.HTTPConnection(parts.hostname, parts.port)) as connection,
+    ):
+        secure = parts.scheme == "https"
+        connection.sock = (
+            ssl.create_default_context().wrap_socket(plain, server_hostname=parts.hostname) if secure else plain
+        )
+        path = parts._replace(scheme="", netloc="", fragment="").geturl() or "/"
+        headers = {"Host": parts.netloc.rpartition("@")[2], "User-Agent": f"cosmotap/{__version__}"}
+        connection.request("GET", path, headers=headers)
+        with connection.getresponse() as response:
+            yield response
 
 
-def _connect(parts: SplitResult, config: Config, deadline: float) -> socket.socket:
+def _connect(parts: SplitResult, config: Config, check: Callable[[], None]) -> socket.socket:
     """Connect to an address that was checked: resolving the name a second time could give another."""
     port = parts.port or (443 if parts.scheme == "https" else 80)
     found = socket.getaddrinfo(parts.hostname, port, type=socket.SOCK_STREAM)
@@ -89,12 +96,12 @@ def _connect(parts: SplitResult, config: Config, deadline: float) -> socket.sock
         )
     failure: OSError = TimeoutError()
     for family, kind, protocol, _, address in found:
-        if (remaining := deadline - time.monotonic()) <= 0:
-            break
+        check()
         candidate = socket.socket(family, kind, protocol)
-        candidate.settimeout(remaining)
+        candidate.settimeout(config.upload_seconds)
         try:
-            candidate.connect(address)
+            with _guarded(candidate, check):
+                candidate.connect(address)
             return candidate
         except OSError as error:
             candidate.close()
@@ -102,17 +109,34 @@ def _connect(parts: SplitResult, config: Config, deadline: float) -> socket.sock
     raise failure
 
 
-def _cut(handle: socket.socket) -> None:
-    with suppress(OSError):
-        handle.shutdown(socket.SHUT_RDWR)
+@contextmanager
+def _guarded(connection: socket.socket, check: Callable[[], None]) -> Iterator[None]:
+    """Cut the connection once `check` raises. A socket's timeout restarts with each byte, so it stops no trickle."""
+    done = threading.Event()
+
+    def guard() -> None:
+        try:
+            while not done.wait(WATCH_SECONDS):
+                check()
+        except Exception:
+            with suppress(OSError):
+                handle.shutdown(socket.SHUT_RDWR)
+
+    with connection.dup() as handle:
+        (watchdog := threading.Thread(target=guard)).start()
+        try:
+            yield
+        finally:
+            done.set()
+            watchdog.join()
 
 
-def _save(response: http.client.HTTPResponse, target: IO[bytes], url: str, config: Config, deadline: float) -> None:
+def _save(response: http.client.HTTPResponse, target: IO[bytes], url: str, config: Config) -> None:
     size = 0
     while chunk := response.read(1 << 16):
         size += len(chunk)
         if size + (response.length or 0) > config.upload_bytes:
             raise LimitError(f"The upload {url} is larger than the limit of {config.upload_mb:g} MB. Send fewer rows.")
         target.write(chunk)
-    if response.length or time.monotonic() >= deadline:
+    if response.length:
         raise ConnectionError("it ended early")

@@ -1,5 +1,6 @@
 """From a caller's request to its result. Sync queries and jobs both come this way."""
 
+import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
@@ -14,9 +15,11 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.config import get_config
 from tapservice.engine.execution import LiveResult, Plan, TimeLimit, execute, plan_query
 from tapservice.engine.failures import StaleCatalogError
+from tapservice.errors import LimitError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
+from tapservice.jobs.watching import with_deadline
 from tapservice.metadata import Catalog, Column, DataType, Table
 
 _SAVED_COLUMNS = (
@@ -36,6 +39,14 @@ class Saved:
     def as_result(self, query: str) -> LiveResult:
         batch = pa.record_batch([[self.table_name], [self.row_count]], arrow_schema(_SAVED_COLUMNS))
         return LiveResult(_SAVED_COLUMNS, [batch], query, warnings=self.warnings, row_count=1, is_whole=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TimeLeft(TimeLimit):
+    whole: TimeLimit
+
+    def error(self) -> LimitError:
+        return self.whole.error()
 
 
 def row_limit(request: QueryRequest) -> int | None:
@@ -84,7 +95,12 @@ def open_result(
 
     with ExitStack() as stack:
         notes: list[str] = []
-        uploads, check_uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, watch))
+        deadline = time.monotonic() + limit.seconds
+        late = LimitError(f"The uploads were not stored within the time limit of {limit.seconds:g} s. {limit.advice}")
+        timed = with_deadline(watch, limit.seconds, late)
+        uploads, check_uploads = stack.enter_context(uploaded_tables(request, parts, caller, notes, timed))
+        if uploads:
+            limit = _TimeLeft(deadline - time.monotonic(), whole=limit)
         try:
             # Uploads may have taken a while, so the catalogue is then read afresh.
             result = start(catalog_for(caller.viewer).with_tables(uploads) if uploads else caller.catalog())

@@ -1,47 +1,59 @@
-"""The tables of TAP_UPLOAD, which exist while their query runs."""
+"""Tables that users send: those of TAP_UPLOAD, which exist while their query runs, and files for mydb."""
 
 import io
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import AbstractContextManager, ExitStack, contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO, TYPE_CHECKING
 from urllib.parse import urlsplit
 
+import pyarrow as pa
 from django.db import connection
+from django.http import HttpRequest
 
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.places import Places
 from tapservice.config import get_config
 from tapservice.engine.fetching import fetch
 from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError
-from tapservice.formats.rows import Result, Rows
+from tapservice.formats.room import Room, named
+from tapservice.formats.rows import Rows
+from tapservice.formats.stated import known_params, meaning_params
+from tapservice.jobs.boxes import layout_of, noting_misfit, require_box
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
+from tapservice.jobs.reading.messages import READING_PARAMETERS, Contents, Order
+from tapservice.jobs.reading.parent import read_file
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
+from tapservice.jobs.watching import Watch, hang_up_watch, with_deadline
 from tapservice.metadata import UPLOAD_SCHEMA, Table
 
 if TYPE_CHECKING:
     from _typeshed import SupportsRead
 
-    from tapservice.formats.readers.table import FileTable
-    from tapservice.formats.text import TextOptions, TextTable
-
 Parts = Mapping[str, Callable[[], AbstractContextManager[IO[bytes]]]]  # each inline file's name -> how to open it
+_Source = tuple[Contents, Iterable[pa.RecordBatch]]
 
-# Compressed uploads may unpack to this many times the upload limit.
-UNPACKED_FACTOR = 5
-READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
+LONGEST_ROW_BYTES = 10_000_000
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
-# Each holds a connection of its own, and its files in memory.
+# Each holds a connection and a process of its own.
 _places = Places("uploads", 8, reserve=2, wait_seconds=10)
+
+
+@dataclass
+class Upload(Rows):
+    row_count: int
+    layout: Table  # its box and h
+    notes: list[str]  # what was odd; complete once the batches are read
 
 
 @contextmanager
 def uploaded_tables(
-    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], watch: Callable[[], None]
+    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], watch: Watch
 ) -> Iterator[tuple[tuple[Table, ...], Callable[[], None]]]:
     """Store the request's uploads, and add what was odd in them to `notes`.
 
@@ -50,36 +62,48 @@ def uploaded_tables(
     if not request.uploads:
         yield (), lambda: None
         return
-    from tapservice.store import Draft, Staging
+    from tapservice.store import BudgetError, Draft, Staging
 
-    connection.close()  # back to the pool: a place, or an upload's URL, may be long in coming
-    with _places.place(), Staging(temporary=True) as staging:
-        tables = []
+    with _place(), Staging(temporary=True, watch=watch) as staging:
+        tables: list[Table] = []
         for name, location in request.uploads.items():
             watch()
-            with _open_rows(name, location, parts, caller, request.parameters) as rows:
-                notes += notes_on(rows, f"the upload {name}")
-                tables.append(staging.load(Draft(Table(UPLOAD_SCHEMA, name, rows.columns), rows.batches)))
+            label, room = f"the upload {name}", _room(sum(map(staging.size, tables)))
+            with ExitStack() as stack:
+                source = _own_result(location, label, caller, room, stack)
+                connection.close()
+                if source is None:
+                    path = stack.enter_context(_received(name, location, parts, watch))
+                    source = stack.enter_context(read_file(_order(path, label, request.parameters, room), watch))
+                upload = _described(source, label, request.parameters)
+                table = replace(upload.layout, schema=UPLOAD_SCHEMA, name=name, columns=upload.columns)
+                try:
+                    tables.append(staging.load(Draft(table, upload.batches), max_bytes=int(room.free_bytes)))
+                except BudgetError:
+                    raise LimitError(f"{label}: {room.overfull(upload.row_count)}") from None
+            notes += upload.notes
+        require_box(tables, request.parameters)
         yield tuple(tables), staging.check_intact
 
 
+def saving_watch(request: HttpRequest, caller: Caller) -> Watch:
+    """Return the watch for a file on its way into mydb. It has the time of a job."""
+    seconds = caller.limits.async_seconds
+    late = LimitError(f"The file was not stored within the time limit of {seconds:g} s. Send fewer rows at once.")
+    return with_deadline(hang_up_watch(request), seconds, late)
+
+
 @contextmanager
-def _open_rows(name: str, location: str, parts: Parts, caller: Caller, parameters: Mapping[str, str]) -> Iterator[Rows]:
-    with ExitStack() as stack:
-        own = _own_result(location, caller, stack)
-        connection.close()
-        if own:
-            yield own
-            return
-        if location.lower().startswith("param:"):
-            path = stack.enter_context(
-                spooled(stack.enter_context(_open_part(name, location.partition(":")[2], parts)))
-            )
-        else:
-            path = stack.enter_context(spooled(io.BytesIO()))
-            with path.open("wb") as file:
-                fetch(location, file, get_config())
-        yield stack.enter_context(_read_file(path, f"the upload {name}", parameters))
+def read_upload(path: Path, label: str, parameters: Mapping[str, str], watch: Watch = lambda: None) -> Iterator[Upload]:
+    """Read a file for mydb."""
+    with _place(), read_file(_order(path, label, parameters, _room(0)), watch) as source:
+        upload = _described(source, label, parameters)
+        require_box([upload.layout], parameters)
+        yield upload
+
+
+def notes_on(rows: Upload, label: str) -> list[str]:
+    return rows.notes
 
 
 @contextmanager
@@ -92,55 +116,46 @@ def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
 
 
 @contextmanager
-def read_upload(path: Path, label: str, parameters: Mapping[str, str]) -> Iterator["FileTable | TextTable"]:
-    """Read a file that a user has sent. The flags of `ingest` that settle how text is read are parameters here."""
-    connection.close()  # back to the pool: a place may be long in coming
-    with _places.place(), _read_file(path, label, parameters) as rows:
-        yield rows
+def _place() -> Iterator[None]:
+    connection.close()  # back to the pool: a place, or an upload's URL, may be long in coming
+    with _places.place():
+        try:
+            yield
+        finally:
+            pa.default_memory_pool().release_unused()
+
+
+def _room(taken_bytes: int) -> Room:
+    return Room(get_config().upload_stored_bytes, LONGEST_ROW_BYTES, taken_bytes)
+
+
+def _order(path: Path, label: str, parameters: Mapping[str, str], room: Room) -> Order:
+    config, given = get_config(), {name: parameters[name] for name in READING_PARAMETERS if name in parameters}
+    return Order(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
+
+
+def _described(source: _Source, label: str, parameters: Mapping[str, str]) -> Upload:
+    contents, batches = source
+    notes = list(contents.notes)
+
+    def note(text: str) -> None:
+        notes.append(f"{label}: {text}")
+
+    with named(label):
+        layout = layout_of(contents.columns, contents.params, parameters, note)
+    return Upload(contents.columns, noting_misfit(batches, layout, note), contents.row_count, layout, notes)
 
 
 @contextmanager
-def _read_file(path: Path, label: str, parameters: Mapping[str, str]) -> Iterator["FileTable | TextTable"]:
-    from tapservice.formats.readers import read_table, recognise
-
-    if recognise(path, label) == "hdf5":  # a damaged file can crash libhdf5, and this process with it
-        raise InputError(f"HDF5 is not taken for {label}. Send VOTable, FITS, Parquet or CSV.")
-    max_bytes = UNPACKED_FACTOR * get_config().upload_bytes
-    try:
-        options = _text_options(parameters)
-        rows = read_table(path, label=label, part=parameters.get("part"), max_bytes=max_bytes, options=options)
-    except InputError as error:
-        raise InputError(_naming_parameters(str(error))) from None
-    with closing(rows):
-        yield rows
-
-
-def notes_on(rows: Rows, label: str) -> list[str]:
-    """Return what was odd in a file or a job's result that a user has sent."""
-    if isinstance(rows, Result) and rows.overflowed:
-        return [f"{label} is a result that a row limit cut short."]
-    return [_naming_parameters(note) for note in getattr(rows, "notes", ())]
-
-
-def _text_options(parameters: Mapping[str, str]) -> "TextOptions":
-    from tapservice.formats.text import TextOptions
-
-    def listed(name: str) -> tuple[str, ...]:
-        return tuple(filter(None, parameters.get(name, "").split(",")))
-
-    if (line := parameters.get("header_line", "")) and not re.fullmatch("[0-9]{1,9}", line):
-        raise InputError("--header-line is not the number of a line.")
-    words = {name: parameters.get(name, "") for name in ("delimiter", "decimal", "encoding")}
-    header_line = int(line) if line else None
-    return TextOptions(
-        **words, header_line=header_line, text_columns=listed("text_columns"), null_values=listed("null_values")
-    )
-
-
-def _naming_parameters(message: str) -> str:
-    for name in READING_PARAMETERS:
-        message = message.replace(f"--{name.replace('_', '-')}", f"the parameter {name.upper()}")
-    return message
+def _received(name: str, location: str, parts: Parts, watch: Watch) -> Iterator[Path]:
+    if location.lower().startswith("param:"):
+        with _open_part(name, location.partition(":")[2], parts) as part, spooled(part) as path:
+            yield path
+    else:
+        with spooled(io.BytesIO()) as path:
+            with path.open("wb") as file:
+                fetch(location, file, get_config(), watch)
+            yield path
 
 
 def _open_part(name: str, part: str, parts: Parts) -> AbstractContextManager[IO[bytes]]:
@@ -152,7 +167,7 @@ def _open_part(name: str, part: str, parts: Parts) -> AbstractContextManager[IO[
     return parts[part]()
 
 
-def _own_result(location: str, caller: Caller, stack: ExitStack) -> Rows | None:
+def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> _Source | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)
@@ -165,6 +180,12 @@ def _own_result(location: str, caller: Caller, stack: ExitStack) -> Rows | None:
         stored = result_of(job)
     except CosmotapError as error:
         raise InputError(f"The upload {location} is a job with no result. {error}") from None
-    if stored.arrow_bytes > UNPACKED_FACTOR * get_config().upload_bytes:
+    if stored.arrow_bytes > get_config().upload_unpacked_bytes:
         raise LimitError(f"The result {location} is too large to upload. Select fewer rows or columns.")
-    return stack.enter_context(read_result(job, stored))
+    with named(label):
+        room.check(stored.row_count)
+    params = (*stored.params, *(meaning_params(stored.columns, stored.layout) if stored.layout else ()))
+    stated = known_params([("query", ""), *((each.name, each.value) for each in params)])
+    notes = [f"{label} is a result that a row limit cut short."] if stored.overflowed else []
+    batches = stack.enter_context(read_result(job, stored)).batches
+    return Contents(stored.columns, stored.row_count, notes, stated), batches

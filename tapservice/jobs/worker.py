@@ -128,7 +128,7 @@ def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
     advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
     limit = TimeLimit(min(job.duration, caller.limits.async_seconds), advice)
     with (
-        nullcontext(adapter(Saved).validate_python(job.saved).as_result(request.query))
+        nullcontext(adapter(Saved).validate_python(job.saved).as_result(job.query))
         if job.saved
         else open_result(request, parts, caller, limit, watch, record)
     ) as result:

@@ -21,15 +21,19 @@ from tapservice.store.draft import BudgetError, Draft
 from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
 from tapservice.store.sorting import Sorter
 
+# A load with a budget is a user's, and runs beside others in a process that serves requests.
+USERS_MEMORY_MB = 192
+
 
 class Intake:
     """Reads a draft to its end. `table` then describes the rows, and `batches()` yields them in order, once."""
 
-    def __init__(self, draft: Draft, *, summarise: bool, max_bytes: int | None) -> None:
+    def __init__(self, draft: Draft, *, summarise: bool, max_bytes: int | None, watch: Callable[[], None]) -> None:
         self.extents: dict[str, Extent] = {}
         self.snapshot_rows: Counter[int] = Counter()
         self._draft = draft
         self._summarise = summarise
+        self._watch = watch
         self._row_count = self._varying_bytes = 0
         self._not_ascii: set[str] = set()
 
@@ -47,12 +51,14 @@ class Intake:
         layout.check_definition(planned, self.order)
 
         config = get_config()
-        self._sorter = Sorter(self.order, config.memory_mb * 2**20, config.folder("spill"))
+        memory_mb = config.memory_mb if max_bytes is None else min(config.memory_mb, USERS_MEMORY_MB)
+        self._sorter = Sorter(self.order, memory_mb * 2**20, config.folder("spill"))
         batches = rows if first is None else chain([first], rows)
         del first
         try:
             with progress.step(f"Reading {planned.qualified_name}", draft.table.row_count or None) as advance:
                 for batch in batches:
+                    watch()
                     self._take(batch)
                     advance(batch.num_rows)
                     if max_bytes is not None and self.estimated_bytes(planned) > max_bytes:
@@ -68,7 +74,9 @@ class Intake:
         return estimate_bytes(table, self._row_count, self._varying_bytes)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
-        return self._sorter.batches()
+        for batch in self._sorter.batches():
+            self._watch()
+            yield batch
 
     def close(self) -> None:
         self._sorter.close()

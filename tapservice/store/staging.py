@@ -2,7 +2,7 @@
 
 import secrets
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from functools import cached_property
@@ -31,12 +31,12 @@ class Staging:
     """Loads tables out of sight, and publishes them together. Use one for each thread.
 
     A `temporary` one is for tables that live as long as the block: it skips the log and the distributions, and keeps
-    the input's order.
+    the input's order. `watch` is called between batches, and may raise to stop a load.
     """
 
-    def __init__(self, *, temporary: bool = False) -> None:
+    def __init__(self, *, temporary: bool = False, watch: Callable[[], None] = lambda: None) -> None:
         self.notes: list[str] = []  # what was odd, for the operator
-        self._temporary = temporary
+        self._temporary, self._watch = temporary, watch
         self._id = secrets.token_hex(8)
         self._relations: list[str] = []
         self._staged: dict[tuple[str, int], Staged] = {}
@@ -169,7 +169,7 @@ class Staging:
     def _read(self, draft: Draft, max_bytes: int | None) -> Intake:
         if self._temporary and draft.order is None:
             draft = replace(draft, order=())
-        intake = Intake(draft, summarise=not self._temporary, max_bytes=max_bytes)
+        intake = Intake(draft, summarise=not self._temporary, max_bytes=max_bytes, watch=self._watch)
         self.notes += intake.notes
         return intake
 

@@ -1,5 +1,6 @@
 """The routes by which pyvo makes, fills, indexes and removes a user's tables, as CADC defined them."""
 
+from dataclasses import replace
 from pathlib import Path
 from xml.etree.ElementTree import Element as XmlElement
 from xml.etree.ElementTree import ParseError
@@ -13,11 +14,13 @@ from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.rows import Rows
+from tapservice.formats.stated import known_params
 from tapservice.jobs import lifecycle
+from tapservice.jobs.boxes import layout_of, require_box
 from tapservice.jobs.models import Kind
-from tapservice.jobs.uploads import notes_on, read_upload, spooled
+from tapservice.jobs.uploads import read_upload, saving_watch, spooled
 from tapservice.links import absolute_url
-from tapservice.metadata import DataType, Table
+from tapservice.metadata import DataType, Param
 from tapservice.tap.endpoints import endpoint, see_other, text_response
 from tapservice.tap.parameters import TooLargeError, read_parameters, upload_too_large
 
@@ -34,7 +37,7 @@ _TAP_TYPES = {
 
 
 def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
-    from tapservice.formats.readers.table import blamed_on
+    from tapservice.formats.readers.table import blamed_on, with_unit_read
     from tapservice.formats.readers.votable import declared_columns
 
     mydb.check_free(caller, name)
@@ -49,10 +52,19 @@ def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     elif root.find(".//{*}TR") is not None or (root.findtext(".//{*}STREAM") or "").strip():
         raise InputError("A table's definition must have no rows. Send those to /load afterwards.")
     with blamed_on("the table's definition", Path("definition")):
-        columns = tuple(declared_columns(text))
+        columns = tuple(map(with_unit_read, declared_columns(text)))
+    stated: dict[str, Param] = {}
+    for each in root.iterfind(".//{*}PARAM"):
+        stated |= known_params([(each.get("name"), each.get("value"))], each.get("unit", ""))
+    parameters, notes = _in_url(request), list[str]()
+    require_box([layout := layout_of(columns, stated, parameters, notes.append)], parameters)
     description = root.findtext("{*}description") or root.findtext(".//{*}TABLE/{*}DESCRIPTION") or ""
-    table = mydb.create(caller, name, Rows(columns, ()), Table("", "", (), description.strip()))
-    return text_response(f"Made {table.qualified_name}.\n")
+    table = mydb.create(caller, name, Rows(columns, ()), replace(layout, description=description.strip()))
+    return text_response("\n".join([f"Made {table.qualified_name}.", *notes, ""]))
+
+
+def _in_url(request: HttpRequest) -> dict[str, str]:
+    return {key.lower(): value for key, value in request.GET.dict().items()}
 
 
 def _as_votable(table: XmlElement) -> bytes:
@@ -90,15 +102,17 @@ def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     if int(request.META.get("CONTENT_LENGTH") or 0) > get_config().upload_bytes:
         raise upload_too_large()
     table = mydb.find(caller, name).table()
-    parameters = {key.lower(): value for key, value in request.GET.dict().items()}
+    parameters = _in_url(request)
+    if "box_size" in parameters:
+        raise CosmotapError("A table's box is given when it is made. Send BOX_SIZE with its definition.")
     declared = {
         "delimiter": _DELIMITERS.get(request.content_type or "", ""),
         "text_columns": ",".join(column.name for column in table.columns if column.type is DataType.TEXT),
     }
-    label = f"the rows for {table.qualified_name}"
-    with spooled(request) as path, read_upload(path, label, declared | parameters) as rows:
+    label, watch = f"the rows for {table.qualified_name}", saving_watch(request, caller)
+    with spooled(request) as path, read_upload(path, label, declared | parameters, watch) as rows:
         mydb.append(caller, name, rows)
-        lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *notes_on(rows, label), ""]
+        lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *rows.notes, ""]
     return text_response("\n".join(lines))
 
 

@@ -88,6 +88,16 @@ def test_a_fetch_that_goes_wrong_says_how(server, path, error, words):
         get(server, path)
 
 
+def test_a_fetch_ends_when_its_watch_raises(server):
+    def watch():
+        if server.seen:
+            raise LimitError("the client left")
+
+    with pytest.raises(LimitError, match="the client left"):
+        fetch(f"http://files.test:{server.server_port}/trickle", target := io.BytesIO(), ALLOWING, watch)
+    assert target.getvalue().count(b"1") < 8
+
+
 @pytest.mark.parametrize("address", ["127.0.0.9", "::1", "::ffff:127.0.0.9", "64:ff9b::7f00:9", "2002:7f00:9::"])
 def test_loopback_is_private_in_every_spelling(address):
     assert not is_allowed(address, ALLOWING)

@@ -18,11 +18,13 @@ from django.conf import settings
 from tapservice.jobs.scheduling import CLAIM_LOCK
 from tests.client import error_of, rows_of, statuses
 from tests.faults.site import ENDLESS, HUGE, Site
+from tests.tap import swelling
 from tests.tap.fuzzing import DEFINITION, LAUGHS, votable
 
 ALL = "SELECT * FROM small.t"
 UPLOAD_BYTES, UNPACKED_BYTES = 100_000, 500_000
 UNPACKED = "holds more than the limit of 0.5 MB"
+STORED = "pass the limit of 10 MB once stored"
 MOST_MEMORY_BYTES = 700e6
 # Address space that is reserved counts too, so this only keeps a failing test from harming the machine.
 HARD_MEMORY_BYTES = 4 << 30
@@ -142,6 +144,19 @@ def parquet(values):
     return file.getvalue()
 
 
+def many_rows(build, copies=1):
+    named = listed("u{},param:p", copies, ";")
+    return lambda client, n: client.sync("SELECT 1", {"p": build(n // copies)}, UPLOAD=named)
+
+
+def booleans(count):
+    return parquet(np.zeros(count, bool))
+
+
+def bits(count):
+    return swelling.votable('datatype="bit"', "BINARY", (b"AAAA", count // 3))
+
+
 def repeated_text(size):
     return parquet(pa.DictionaryArray.from_arrays(np.zeros(size // 100_004, np.int8), ["x" * 100_000]))
 
@@ -187,6 +202,9 @@ SIZES = {
     "packed FITS": (upload(packed_fits), UNPACKED_BYTES, (90_000_000,), UNPACKED),
     "packed ECSV": (upload(packed_ecsv), UNPACKED_BYTES, (60_000_000,), UNPACKED),
     "Parquet numbers": (upload(lambda n: parquet(np.zeros(n // 8))), 490_000, (100_000_000,), UNPACKED),
+    "Parquet rows": (many_rows(booleans), 250_000, (290_000, 3_000_000), STORED),
+    "VOTable rows": (many_rows(bits), 250_000, (290_000, 360_000), STORED),
+    "rows of all uploads": (many_rows(lambda n: gzip.compress(b"x\n" + b"1\n" * n), 5), 250_000, (400_000,), STORED),
     "Parquet text": (upload(repeated_text), UNPACKED_BYTES, (10**11,), UNPACKED),
     "declared array": (upload(declared_array), UNPACKED_BYTES, (10**7, 7 * 10**9), UNPACKED),
     "XML entities": (upload(lambda n: votable(f"&e{n};", LAUGHS) if n else votable()), 0, (1, 10), "XML entities"),

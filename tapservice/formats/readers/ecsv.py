@@ -4,6 +4,7 @@ import csv
 import itertools
 import json
 import re
+import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -16,6 +17,7 @@ from tapservice.errors import InputError
 from tapservice.formats.astropy_header import MOST_CHARACTERS, Header
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import Found
+from tapservice.formats.room import Room
 from tapservice.formats.rows import arrow_type
 from tapservice.formats.text.files import LONGEST_LINE
 from tapservice.metadata import Column, DataType
@@ -24,7 +26,7 @@ _CELLS_AT_ONCE = 200_000
 csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
 
 
-def open_table(path: Path, part: str | None) -> Found:
+def open_table(path: Path, part: str | None, room: Room) -> Found:
     with path.open(encoding="utf-8-sig") as file:
         comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
         stripped = (line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##"))
@@ -35,7 +37,7 @@ def open_table(path: Path, part: str | None) -> Found:
     columns = [header.describe(_column(entry)) for entry in header.entries]
     return Found(
         columns,
-        lambda: _batches(path, columns, header.delimiter),
+        lambda: _batches(path, columns, header.delimiter, room),
         parsed=True,
         masks=header.masks,
         params=header.params,
@@ -52,15 +54,17 @@ def _column(entry: dict[str, Any]) -> Column:
     return values.numpy_column(name, np.dtype("U" if entry["datatype"] == "string" else entry["datatype"]))
 
 
-def _records(path: Path, delimiter: str, width: int) -> Iterator[list[str]]:
+def _records(path: Path, delimiter: str, width: int, room: Room) -> Iterator[list[str]]:
     number = 0
 
     def data_lines() -> Iterator[str]:
         nonlocal number
         quoted = False
         with path.open(encoding="utf-8-sig", newline="") as file:
-            for line in file:
+            while line := file.readline(int(min(room.row_bytes + 1, sys.maxsize))):
                 number += 1
+                if len(line) > room.row_bytes:
+                    raise room.too_long(f"line {number}")
                 if not line.endswith(("\n", "\r")):
                     raise ValueError(f"its last line, {number}, has no end")
                 if quoted or (line.strip() and not line.lstrip().startswith("#")):
@@ -73,8 +77,8 @@ def _records(path: Path, delimiter: str, width: int) -> Iterator[list[str]]:
         yield record
 
 
-def _batches(path: Path, columns: list[Column], delimiter: str) -> Iterator[list[pa.Array]]:
-    records = _records(path, delimiter, len(columns))
+def _batches(path: Path, columns: list[Column], delimiter: str, room: Room) -> Iterator[list[pa.Array]]:
+    records = _records(path, delimiter, len(columns), room)
     if next(records, None) is None:
         raise ValueError("the line of column names is missing")
     count = 0

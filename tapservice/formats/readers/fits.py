@@ -19,6 +19,7 @@ from tapservice.formats import astropy_header, packing
 from tapservice.formats.arrays import arraysize_of
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found, pick_part
+from tapservice.formats.room import Room
 from tapservice.formats.stated import NAMES, known_params
 from tapservice.formats.writers.fits import BLOCK, ESCAPED_KEYWORD
 from tapservice.metadata import Column, DataType
@@ -162,7 +163,7 @@ class _AsciiField(_Field):
         return pc.add(pc.multiply(numbers, float(self._scale)), float(self._zero)) if self._scaled else numbers
 
 
-def open_table(path: Path, part: str | None) -> Found:
+def open_table(path: Path, part: str | None, room: Room) -> Found:
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):
         tables = [unit for unit in _units(path) if _is_table(unit.header)]
@@ -170,6 +171,9 @@ def open_table(path: Path, part: str | None) -> Found:
         header = unit.header
         if header.get("ZTABLE"):
             raise InputError("its table is tile-compressed. Unpack it with funpack.")
+        room.check(header["NAXIS2"])
+        if header["NAXIS1"] > room.row_bytes:
+            raise room.too_long("row 1")
         numbers = range(1, min(header["TFIELDS"], len(header)) + 1)
         is_ascii = header["XTENSION"] == "TABLE"
         fields = [(_AsciiField if is_ascii else _BinaryField)(header, number) for number in numbers]

@@ -16,10 +16,11 @@ from tapservice.formats import packing
 from tapservice.formats.astropy_header import HDF5_SUFFIX, Header
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found, pick_part
+from tapservice.formats.room import Room
 from tapservice.metadata import Column, DataType
 
 
-def open_table(path: Path, part: str | None) -> Found:
+def open_table(path: Path, part: str | None, room: Room) -> Found:
     notes: list[str] = []
     with h5py.File(path, "r", locking=False) as file:
         everything = _datasets(file)
@@ -28,6 +29,7 @@ def open_table(path: Path, part: str | None) -> Found:
             raise InputError(f"it holds several tables: {', '.join(tables)}. Pick one with --part.")
         name = list(tables)[pick_part(list(tables), part, notes)]
         count = Counter(len(dataset) for dataset in tables[name]).most_common(1)[0][0]
+        room.check(count)
         datasets = [dataset for dataset in tables[name] if len(dataset) == count]
         if others := [dataset.name for dataset in tables[name] if len(dataset) != count]:
             notes.append(f"These datasets were left out, since they do not have {count} rows: {', '.join(others)}.")

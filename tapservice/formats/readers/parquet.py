@@ -17,6 +17,7 @@ from tapservice.formats import astropy_header
 from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
+from tapservice.formats.room import Room
 from tapservice.formats.stated import known_params
 from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
@@ -24,9 +25,10 @@ from tapservice.metadata import Column, DataType
 _MOST_ROWS = 1 << 16
 
 
-def open_table(path: Path, part: str | None) -> Found:
+def open_table(path: Path, part: str | None, room: Room) -> Found:
     with pq.ParquetFile(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
+    room.check(metadata.num_rows)
     pairs = {key.decode(errors="replace"): value for key, value in (metadata.metadata or {}).items()}
     header = astropy_header.Header(pairs.get(astropy_header.PARQUET_KEY, b"").decode().split("\n"))
     columns = [header.describe(arrow_column(field.name, field.type)) for field in schema]
@@ -39,7 +41,10 @@ def open_table(path: Path, part: str | None) -> Found:
             key.decode(errors="replace"): text.decode(errors="replace") for key, text in (field.metadata or {}).items()
         }
         columns[index] = _with(columns[index], own)
-    size = sum(metadata.row_group(index).total_byte_size for index in range(metadata.num_row_groups))
+    groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
+    if any(0 < 2 * room.row_bytes * group.num_rows < group.total_byte_size for group in groups):  # 2 for its framing
+        raise room.too_long("a row")
+    size = sum(group.total_byte_size for group in groups)
     step = max(1, min(_MOST_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
     texts = [column.name for column in columns if column.type is DataType.TEXT]
     notes = [CUT_SHORT] if pairs.get("overflow") == b"true" else []

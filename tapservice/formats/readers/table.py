@@ -15,6 +15,7 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
 from tapservice.formats.markup import REPLACEMENT
 from tapservice.formats.readers.values import UNDECLARED_SIZE, conform, masked
+from tapservice.formats.room import Room
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.stated import with_exponents
 from tapservice.formats.text.files import COPY_AGAIN
@@ -48,6 +49,8 @@ def blamed_on(label: str, path: Path) -> Iterator[None]:
         yield
     except CosmotapError as error:
         raise type(error)(f"{label}: {error}") from None
+    except MemoryError:
+        raise
     except Exception as error:
         if is_disk_full(error):
             raise LimitError(f"{label}: there is no room to unpack it. Free some space, or set TMPDIR.") from None
@@ -91,6 +94,7 @@ class FileTable(Rows):
         label: str,
         path: Path,
         max_bytes: int | None,
+        room: Room,
         resources: ExitStack,
         spool: Spool | None,
     ) -> None:
@@ -106,7 +110,7 @@ class FileTable(Rows):
         self._spool, first = spool, len(spool)
         super().__init__(_named([found.columns[place] for place in self._places]), self)
         try:
-            self._survey(max_bytes)
+            self._survey(max_bytes, room)
         except BaseException:
             self.close()
             raise
@@ -135,7 +139,7 @@ class FileTable(Rows):
             if len(arrays[0]):
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-    def _survey(self, max_bytes: int | None) -> None:
+    def _survey(self, max_bytes: int | None, room: Room) -> None:
         """Read everything once: to find faults now, and to learn what only the values can tell."""
         if not self.columns:
             raise InputError("its table has no columns.")
@@ -146,6 +150,7 @@ class FileTable(Rows):
             self.row_count += batch.num_rows
             size += batch.nbytes + sum(map(_hidden_bytes, self.columns, batch.columns))
             check_size(size, max_bytes)
+            room.check(self.row_count, size)
             for index, (column, array) in enumerate(zip(self.columns, batch.columns, strict=True)):
                 if only_ascii[index]:
                     only_ascii[index] = not pc.string_is_ascii(array).false_count
@@ -170,6 +175,9 @@ def _named(columns: list[Column]) -> tuple[Column, ...]:
 def _completed(column: Column, only_ascii: bool, lengths: set[int]) -> Column:
     if column.arraysize == UNDECLARED_SIZE:
         column = replace(column, arraysize=str(min(lengths)) if len(lengths) == 1 and min(lengths) else "*")
+    return replace(with_unit_read(column), ascii=only_ascii)
+
+
+def with_unit_read(column: Column) -> Column:
     unit = to_vounit(column.unit)
-    a_exponent = a_exponent_of(column.unit)
-    return replace(column, ascii=only_ascii, unit=column.unit if unit is None else unit, a_exponent=a_exponent)
+    return replace(column, unit=column.unit if unit is None else unit, a_exponent=a_exponent_of(column.unit))

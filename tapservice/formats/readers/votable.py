@@ -2,9 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator
-from functools import partial
-from pathlib import Path
+from collections.abc import Callable, Iterable, Iterator
 from xml.parsers import expat
 
 import pyarrow as pa
@@ -13,6 +11,7 @@ import pybase64
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import CUT_SHORT, Found, is_part, pick_part
 from tapservice.formats.readers.votable_cells import Field, decode_rows
+from tapservice.formats.room import UNLIMITED, Room
 from tapservice.formats.stated import known_params
 from tapservice.formats.text.layout import MOST_COLUMNS
 from tapservice.metadata import Column, Param
@@ -22,9 +21,9 @@ _DEEPEST = 100  # each open element takes some 150 bytes, and may be written in 
 _INLINE = "Save the table with its rows inside, as TABLEDATA or BINARY2."
 
 
-def open_table(path: Path, part: str | None) -> Found:
-    document = _Document(part)
-    batches = document.read(_chunks(path))
+def open_stream(chunks_of: Callable[[int], Iterable[bytes]], part: str | None, room: Room) -> Found:
+    document = _Document(part, room)
+    batches = document.read(chunks_of(_CHUNK_BYTES))
     first = list(itertools.islice(batches, 1))  # all FIELDs precede it
     columns = [field.column for field in document.fields]
     return Found(
@@ -34,22 +33,17 @@ def open_table(path: Path, part: str | None) -> Found:
 
 def declared_columns(text: bytes) -> list[Column]:
     """Return the columns of a document's first table."""
-    document = _Document(None)
+    document = _Document(None, UNLIMITED)
     list(document.read([text]))
     return [field.column for field in document.fields]
 
 
-def _chunks(path: Path) -> Iterator[bytes]:
-    with path.open("rb") as file:
-        yield from iter(partial(file.read, _CHUNK_BYTES), b"")
-
-
 class _Document:
-    def __init__(self, part: str | None) -> None:
+    def __init__(self, part: str | None, room: Room) -> None:
         self.fields: list[Field] = []
         self.notes: list[str] = []
         self.params: dict[str, Param] = {}
-        self._part = part
+        self._part, self._room = part, room
         self._tables: list[str] = []
         self._open: list[str] = []  # the elements that the parser is inside, down to TABLEDATA
         self._chosen = self._in_chosen = self._failed = False
@@ -79,11 +73,17 @@ class _Document:
                 yield self._tabledata_batch()
             if len(self._binary) >= (self._enough_bytes if chunk else 1):
                 yield self._binary_batch()
+            if self._unfinished_bytes() > self._room.row_bytes:
+                raise self._room.too_long(f"line {self._parser.CurrentLineNumber}")
         pick_part(self._tables, self._part, self.notes)
         if self._binary or self._base64:
             raise ValueError(f"its STREAM ends inside row {self._count + 1}")
         if self._declared_rows is not None and int(self._declared_rows) != self._count:
             raise ValueError(f"it declares {self._declared_rows} rows but has {self._count}")
+
+    def _unfinished_bytes(self) -> int:
+        """Count what is certainly of one row, or of one text outside the rows."""
+        return sum(map(len, self._text)) + sum(map(len, self._cells)) + self._enough_bytes // 2
 
     def _check_doctype(self, _name: str, _system: str | None, _public: str | None, has_declarations: bool) -> None:
         if has_declarations:

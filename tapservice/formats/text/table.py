@@ -1,12 +1,13 @@
 """Text files as one table: parsed once on all cores, spooled, and served with the types that all rows call for."""
 
 import os
+import re
 from bisect import bisect_right
 from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import chain, repeat
+from itertools import chain, repeat, takewhile
 from pathlib import Path
 
 import pyarrow as pa
@@ -15,7 +16,9 @@ import pyarrow.compute as pc
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import InputError
+from tapservice.formats.room import UNLIMITED, Room, named
 from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.stated import known_params
 from tapservice.formats.text.files import COPY_AGAIN, TextFile
 from tapservice.formats.text.layout import Layout, find_layout
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
@@ -23,13 +26,14 @@ from tapservice.formats.text.records import Block, Records, read_blocks
 from tapservice.formats.text.spelling import is_number
 from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.values import ColumnParser, Findings, parse_records, usual_type
-from tapservice.metadata import Column, DataType
+from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
 
 LARGEST_BLOCK = 4 << 20
 SMALLEST_BLOCK = 256 << 10
 COPIES_OF_A_BLOCK = 20  # that a thread may hold at once: bytes, masks, Arrow's offsets, values, and one waiting
 _SKIPPED = {"comment": "comment(s) among the rows", "empty": "line(s) of nothing but delimiters"}
+_SETTING = re.compile(r"#+\s*(\w+)\s*[=:](.*)")
 
 LeastType = Callable[[str], DataType | None]
 
@@ -42,15 +46,23 @@ def read_delimited(
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
     max_bytes: int | None = None,
+    room: Room = UNLIMITED,
 ) -> "TextTable":
     """Read files of delimited or whitespace-separated text. Any fault in them is raised here, not by the batches.
 
-    `label` stands for the path in messages, and `max_bytes` limits each file's size once unpacked.
+    `label` stands for the path in messages. `max_bytes` limits each file's size once unpacked, and `room` the table's.
     """
     paths = [paths] if isinstance(paths, Path) else paths
     files = [TextFile(path, label or str(path), options.encoding, max_bytes) for path in paths]
-    layouts = [find_layout(file, file.head(), options) for file in files]
-    return read_layouts(layouts, options=options, memory_mb=memory_mb, spill_folder=spill_folder)
+    layouts = []
+    params: dict[str, Param] = {}
+    for file in files:
+        layouts.append(find_layout(file, head := file.head(), options))
+        comments = takewhile(lambda line: line.startswith("#"), head)
+        params |= known_params((found[1], found[2]) for found in map(_SETTING.fullmatch, comments) if found)
+    table = read_layouts(layouts, options=options, memory_mb=memory_mb, spill_folder=spill_folder, room=room)
+    table.params = params
+    return table
 
 
 def read_layouts(
@@ -60,6 +72,7 @@ def read_layouts(
     least_type: LeastType = usual_type,
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
+    room: Room = UNLIMITED,
 ) -> "TextTable":
     """Read files whose layout is known. A column has at least `least_type(name)`, and more if its values need it."""
     _check_same_names(layouts)
@@ -72,7 +85,7 @@ def read_layouts(
     least = [DataType.TEXT if name.lower() in as_text else least_type(name) for name in names]
     while True:
         parsers = [ColumnParser(name, kind, options) for name, kind in zip(names, least, strict=True)]
-        table = TextTable(layouts, parsers, (memory_mb or get_config().memory_mb) << 20, spill_folder)
+        table = TextTable(layouts, parsers, (memory_mb or get_config().memory_mb) << 20, spill_folder, room)
         # Rare: a column began with numbers and proved to be text. Their spelling is only in the file.
         if not (late := table.late_text_columns()):
             return table
@@ -142,12 +155,18 @@ class TextTable(Rows):
     """Rows that can be read again and again until `close`. A batch never spans two files."""
 
     def __init__(
-        self, layouts: Sequence[Layout], parsers: Sequence[ColumnParser], memory_bytes: int, spill_folder: Path | None
+        self,
+        layouts: Sequence[Layout],
+        parsers: Sequence[ColumnParser],
+        memory_bytes: int,
+        spill_folder: Path | None,
+        room: Room,
     ) -> None:
         self.row_count = 0
         self.file_rows = [0] * len(layouts)
         self.file_markers = [0] * len(layouts)  # lines that begin with the layout's marker
         self.notes = [note for layout in layouts for note in layout.notes]
+        self.params: dict[str, Param] = {}  # from comments above the table
         self._layouts = layouts
         self._parsers = parsers
         self._spool = Spool(memory_bytes // 4, spill_folder)
@@ -155,7 +174,7 @@ class TextTable(Rows):
         self._files: list[int] = []
         self._held_numbers: set[int] = set()
         try:
-            self._gather(self._parse_all(memory_bytes // 2))
+            self._gather(self._parse_all(memory_bytes // 2), room)
             self._refuse_stray_words()
             pa.default_memory_pool().release_unused()
         except BaseException:
@@ -211,8 +230,9 @@ class TextTable(Rows):
             for index, future in waiting:
                 yield index, future.result()
 
-    def _gather(self, blocks: Iterator[tuple[int, _Parsed]]) -> None:
+    def _gather(self, blocks: Iterator[tuple[int, _Parsed]], room: Room) -> None:
         skipped: dict[str, tuple[int, str]] = {}
+        value_bytes = 0
         for file, parsed in blocks:
             self.file_markers[file] += parsed.markers
             self.notes += [note for note in parsed.notes if note not in self.notes]
@@ -228,6 +248,9 @@ class TextTable(Rows):
                     self._held_numbers.add(column)
             if parsed.layout.only_numbers:
                 self._refuse_stray_words()
+            value_bytes += sum(array.nbytes for array in parsed.batch.columns[:-1])
+            with named(parsed.layout.file.label):
+                room.check(self.row_count + parsed.batch.num_rows, value_bytes)
             self._spool.append(parsed.batch)
             self._first_rows.append(self.row_count)
             self._files.append(file)

@@ -1,0 +1,89 @@
+"""What a user's table may take up once it is stored, which a small file's size says nothing of."""
+
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice.errors import CosmotapError, LimitError
+from tapservice.formats import packing
+from tapservice.formats.arrays import fixed_count
+from tapservice.metadata import Column, DataType
+
+ROW_OVERHEAD_BYTES = 32  # the database's, about
+MOST_COLUMN_CHARACTERS = 10_000
+_VALUE_BYTES = 8
+_PIECE_BYTES = 1 << 22
+
+
+@dataclass(frozen=True)
+class Room:
+    """Its messages follow a file's name."""
+
+    stored_bytes: float = math.inf
+    row_bytes: float = math.inf
+    taken_bytes: int = 0  # of `stored_bytes`, by other tables
+
+    @property
+    def free_bytes(self) -> float:
+        return self.stored_bytes - self.taken_bytes
+
+    def check(self, rows: int, value_bytes: int = 0) -> None:
+        """Refuse a table that has at least so many rows, with at least so many bytes in their values."""
+        if rows * ROW_OVERHEAD_BYTES + value_bytes > self.free_bytes:
+            raise self.overfull(rows)
+
+    def overfull(self, rows: int) -> LimitError:
+        others = ", with the uploads before it," if self.taken_bytes else ""
+        return LimitError(
+            f"it has {rows:,} rows or more, which{others} pass the limit of {self.stored_bytes / 1e6:,g} MB once "
+            f"stored. A row takes about {ROW_OVERHEAD_BYTES} bytes more than its values. Send fewer rows or columns."
+        )
+
+    def too_long(self, place: str) -> LimitError:
+        return LimitError(
+            f"{place} passes the limit of {self.row_bytes / 1e6:g} MB for a cell, and for the cells of one row "
+            "together. Shorten its texts or arrays, or leave them out."
+        )
+
+    def pieces(self, columns: Sequence[Column], batch: pa.RecordBatch, rows_before: int) -> Iterator[pa.RecordBatch]:
+        """Check the size of each row, and cut the batch into pieces of a few MB."""
+        sizes = np.zeros(batch.num_rows, np.int64)
+        for column, array in zip(columns, batch.columns, strict=True):
+            if column.arraysize:  # in most results, a NULL takes the room of a whole array
+                sizes += _VALUE_BYTES * np.maximum(packing.list_lengths(array), fixed_count(column), dtype=np.int64)
+            elif column.type is DataType.TEXT:
+                sizes += packing.to_numpy(pc.binary_length(array), 0)
+        if sizes.max(initial=0) > self.row_bytes:
+            raise self.too_long(f"row {rows_before + sizes.argmax() + 1}")
+        places = np.cumsum(sizes + _VALUE_BYTES * len(columns)) // _PIECE_BYTES
+        starts = np.flatnonzero(np.diff(places, prepend=-1)).tolist()
+        for start, end in zip(starts, [*starts[1:], len(sizes)], strict=False):
+            yield batch.slice(start, end - start)
+
+
+UNLIMITED = Room()
+
+
+@contextmanager
+def named(label: str) -> Iterator[None]:
+    """Put a file's name before the message of a refusal."""
+    try:
+        yield
+    except CosmotapError as error:
+        raise type(error)(f"{label}: {error}") from None
+
+
+def check_descriptions(columns: Sequence[Column]) -> None:
+    """These outlive their table, in the caches of whichever process writes a result."""
+    for number, each in enumerate(columns, 1):
+        texts = each.name, each.unit, each.ucd, each.description, each.utype, each.xtype, each.arraysize
+        if sum(map(len, texts)) > MOST_COLUMN_CHARACTERS:
+            raise LimitError(
+                f"the name, unit and description of column {number} pass the limit of {MOST_COLUMN_CHARACTERS:,} "
+                "characters. Shorten them."
+            )

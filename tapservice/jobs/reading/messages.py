@@ -1,0 +1,40 @@
+"""What the two sides send each other.
+
+The child sends None once it has begun, is sent an `Order`, and answers with `Contents`, the rows as Arrow's bytes, and
+None. An exception may come in place of any answer. All are small, whatever the file holds.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+from tapservice.errors import LimitError
+from tapservice.formats.room import Room
+from tapservice.metadata import Column, Param
+
+# The flags of `ingest` that settle how a file is read
+READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
+
+
+@dataclass(frozen=True)
+class Order:
+    path: Path
+    label: str
+    parameters: Mapping[str, str]
+    unpacked_bytes: int
+    memory_bytes: int
+    room: Room
+
+    def out_of_memory(self, or_else: str = "") -> LimitError:
+        return LimitError(
+            f"{self.label} cannot be read within the limit of {self.memory_bytes / 1e6:,g} MB of memory{or_else}. Save "
+            f"it with no row over {self.room.row_bytes / 1e6:g} MB and, if it is Parquet, with smaller row groups."
+        )
+
+
+@dataclass(frozen=True)
+class Contents:
+    columns: tuple[Column, ...]
+    row_count: int
+    notes: list[str]
+    params: dict[str, Param]
