@@ -5,12 +5,14 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
+from ingest import statements
 from tapservice.errors import InputError
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation
 from tapservice.space.curves import CURVES
 
 LONGEST_NAME = 63
+TIMES = ("aexp", "zred")
 _RESERVED = {name.lower() for name in (TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA)}
 
 
@@ -26,6 +28,7 @@ class Options:
     snapnum_from_names: bool = False
     strip_prefixes: bool = False
     roles: Mapping[str, str] = field(default_factory=dict)  # an empty name takes a role away
+    times: Mapping[str, str] = field(default_factory=dict)  # one of TIMES -> column, likewise
     ids_restart: bool = False
     across_gaps: bool = False
     sample: float | None = None
@@ -34,6 +37,12 @@ class Options:
     replace: bool = False
     access: str | None = None
     shards: tuple[str, ...] = ()
+    kind: str | None = None  # this and the next three are spelt as in `statements`
+    mass_definition: str | None = None
+    no_host: str | None = None
+    completeness: str | None = None
+    comoving: tuple[str, ...] = ()  # columns of lengths
+    physical: tuple[str, ...] = ()
     # The rest comes only from a description.
     rename: Mapping[str, str] = field(default_factory=dict)
     expressions: Mapping[str, str] = field(default_factory=dict)
@@ -58,6 +67,18 @@ class Options:
             raise InputError("--access is empty. Give public, registered or the name of a group.")
         if self.append and self.replace:
             raise InputError("Give --append or --replace, not both.")
+        if both := {*map(str.lower, self.comoving)} & {*map(str.lower, self.physical)}:
+            raise InputError(f"{min(both)} is in --comoving and in --physical. Leave it out of one.")
+        for key, text in self.stated.items():
+            try:
+                statements.parse(key, text)
+            except InputError as error:
+                raise InputError(f"--{key.replace('_', '-')}: {error}") from None
+
+    @property
+    def stated(self) -> dict[str, str]:
+        """What the operator says that the table means."""
+        return {key: text for key in statements.KEYS if (text := getattr(self, key)) is not None}
 
 
 def checked_name(name: str, kind: str) -> str:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+from ingest.loader.meaning import summary
 from ingest.loader.oddities import row_count
 from ingest.loader.planning import Plan
 from ingest.trees.forest import Census
@@ -50,6 +51,7 @@ class Report:
         facts = {
             "Format": table.source_format,
             "Roles": ", ".join(f"{role}={table.roles[role]}" for role in ROLES if role in table.roles) or _NO_ROLES,
+            **summary(table),
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
             "Shards": ", ".join(sorted({leaf.shard for leaf in table.remote_leaves})),

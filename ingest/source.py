@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from tapservice.metadata import Column, Simulation, Tree
+from ingest.holdings import Holding
+from tapservice.metadata import Column, MassDefinition, NoHost, Simulation, TableKind, Tree
 
 
 @dataclass(frozen=True)
@@ -38,3 +39,9 @@ class Source:
     run: Simulation = field(default_factory=lambda: Simulation(""))  # box (in the positions' unit), cosmology, times
     description: str = ""
     notes: tuple[str, ...] = ()  # what was odd, for the summary
+    # What the format or the files fix. The loader settles the rest from names and rows.
+    kind: TableKind | None = None
+    masses: Mapping[str, MassDefinition] = field(default_factory=dict)  # by column, where its name does not tell
+    no_host: NoHost | None = None  # of the column that `roles` names
+    holdings: tuple[Holding, ...] = ()  # the counts of rows; those of chunks come from the headers
+    fragment: str = ""  # why rows are known to be missing, if no count shows it; to follow a colon

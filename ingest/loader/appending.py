@@ -16,11 +16,14 @@ from tapservice.errors import InputError
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Table
 from tapservice.store import read_rows
-from tapservice.store.appending import common_type, widened
+from tapservice.store.appending import common_a_exponent, common_type, widened
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 
 _INHERITED = (
     "roles",
+    "times",
+    "comoving",
+    "physical",
     "ids_restart",
     "across_gaps",
     "sample",
@@ -92,7 +95,8 @@ def inherit(options: Options, old: Table) -> Options:
             )
     periodic = old.curve is not None or "x" not in old.roles
     given = heritage(options)
-    joined = {name: earlier.get(name, {}) | given.get(name, {}) for name in ("roles", "expressions")}
+    joined = {name: earlier.get(name, {}) | given.get(name, {}) for name in ("roles", "times", "expressions")}
+    joined |= {name: (*earlier.get(name, ()), *given.get(name, ())) for name in ("comoving", "physical")}
     reading: dict[str, Any] = {
         name: tuple(dict.fromkeys((*each, *getattr(options.text, name))))
         for name, each in recorded(old, "text").items()
@@ -120,7 +124,8 @@ def after_published(old: Table, source: Source) -> Source:
     for was, new in zip(originals, source.columns, strict=True):
         if was.unit and new.unit and was.unit != new.unit:
             raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_START_AFRESH}")
-        columns.append(replace(was, name=new.name, type=common_type(was.type, new.type)))
+        a_exponent = common_a_exponent(old, was, new)
+        columns.append(replace(was, name=new.name, type=common_type(was.type, new.type), a_exponent=a_exponent))
 
     def batches() -> Iterator[pa.RecordBatch]:
         for batch in chain(read_rows(old, [each.name for each in originals]).batches, source.batches()):

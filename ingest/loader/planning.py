@@ -6,11 +6,23 @@ from pathlib import Path
 
 from ingest.loader import appending
 from ingest.loader.box import find_box, position_unit
+from ingest.loader.completeness import with_completeness
 from ingest.loader.definition import TreeColumns, define_table, keeping
+from ingest.loader.meaning import with_meaning
 from ingest.loader.oddities import naming_notes, oddities
-from ingest.loader.reshape import TREE_SNAPNUM, renamed, sampled, unprefixed_names, with_expression, with_snapnum
+from ingest.loader.reshape import (
+    TREE_SNAPNUM,
+    renamed,
+    sampled,
+    unprefixed_names,
+    with_a_exponents,
+    with_expression,
+    with_masses,
+    with_snapnum,
+)
 from ingest.loader.roles import find_column, with_roles
 from ingest.loader.survey import Survey, survey
+from ingest.loader.times import with_times
 from ingest.options import Options
 from ingest.readers import open_source
 from ingest.readers.opening import rough_shape
@@ -20,11 +32,12 @@ from ingest.spill import Scratch, release_memory
 from ingest.trees.forest import Census, Forest, number_afresh
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
 from tapservice.catalog import registry
+from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import InputError
 from tapservice.metadata import Column, DataType, Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
 from tapservice.store import Draft, check_shards, check_space
-from tapservice.store.simulations import snapshot_shift
+from tapservice.store.simulations import merge_snapshots, snapshot_shift
 
 RENUMBER = (
     "Add --renumber to number all the table's trees afresh, which changes published ids, "
@@ -62,12 +75,13 @@ def plan_load(
         snapnum_from_names=options.snapnum_from_names,
         options=options.text,
         memory_mb=scratch.reading_mb,
+        published=old,
     )
     given = scratch.enter_context(opened)
     known = options.simulation or registry.get_simulation(simulation) or Simulation(simulation)
     if counting := not old and _snapnum_as_known(given, options, known):
         options = replace(options, expressions={SNAPNUM.name: counting, **options.expressions})
-    source = _shaped(given, options)
+    source = _shaped(given, options, name)
     new_rows, notes = source.row_count, [*source.notes, *naming_notes(source, paths, options)]
     if counting:
         notes.append(f"snapnum is {counting}, as the other snapshots of {simulation} are counted from another start.")
@@ -80,6 +94,7 @@ def plan_load(
     found = survey(scratch, source, box_size, old, options.across_gaps)
     snapshots = found.snapshots | set(old.snapshots if old else ())
     has_trees = "descendant" in source.roles and _is_history(source, found, snapshots)
+    extended = old
     if old and has_trees and (options.renumber or not old.tree):
         if old.tree:
             notes.append("The published rows were numbered afresh, so their tree ids may have changed.")
@@ -105,6 +120,11 @@ def plan_load(
         table = appending.record(table, loaded=appending.loaded_files(paths, options, old))
     if options.keep is not None:
         table = keeping(table, {find_column(each, table.columns, "keep").name for each in options.keep})
+    fullest = max(found.snapshot_rows.values(), default=source.row_count)
+    table = with_completeness(replace(table, row_count=new_rows), source, found.occupancy, fullest, extended)
+    table = with_meaning(replace(table, row_count=source.row_count), source, found.host_marks, options.stated, extended)
+    if box_size and box_size != source.run.box_size and not extended:
+        table = appending.record(table, box={"is_the_operators": True})
     check_shards(table, options.shards)
     check_space(table, source.row_count, on_shards=on_shards)
 
@@ -127,7 +147,8 @@ def _snapnum_as_known(source: Source, options: Options, known: Simulation) -> st
     return f"{name} {'+' if shift > 0 else '-'} {abs(shift)}" if is_possible else ""
 
 
-def _shaped(source: Source, options: Options) -> Source:
+def _shaped(source: Source, options: Options, table: str) -> Source:
+    source = with_times(with_masses(source), {}, short_names=table.lower() == REDSHIFTS)
     if options.strip_prefixes:
         source = renamed(source, unprefixed_names(source))
     names = {find_column(was, source.columns, "rename").name: name for was, name in options.rename.items()}
@@ -135,8 +156,11 @@ def _shaped(source: Source, options: Options) -> Source:
     folded = [each.name.lower() for each in source.columns]
     if clash := next((name for name in names.values() if folded.count(name.lower()) > 1), None):
         raise InputError(f"rename: two columns would be called {clash}. Choose another name.")
+    source = with_a_exponents(source, dict.fromkeys(options.comoving, 1), "--comoving")
+    source = with_a_exponents(source, dict.fromkeys(options.physical, 0), "--physical")
     for name, text in options.expressions.items():
-        source = with_expression(source, name, text)
+        source = with_expression(_with_early_times(source, options), name, text)
+    source = with_times(source, options.times)
     # An added snapnum is the remedy for files that count their snapshots from another start.
     roles = {"snapshot": "snapnum", **options.roles} if "snapnum" in options.expressions else options.roles
     settled = with_roles(source, roles, options.ids_restart)
@@ -148,6 +172,12 @@ def _shaped(source: Source, options: Options) -> Source:
             "--ids-restart needs snapshots: add --column snapshot=NAME, --snapnum N or --snapnum-from-names."
         )
     return sampled(source, options.sample) if options.sample else source
+
+
+def _with_early_times(source: Source, options: Options) -> Source:
+    """Mark the times among the columns that there are so far, since expressions build on them."""
+    names = {"", *(each.name.lower() for each in source.columns)}
+    return with_times(source, {time: name for time, name in options.times.items() if name.lower() in names})
 
 
 def _is_history(source: Source, found: Survey, snapshots: set[int]) -> bool:
@@ -193,5 +223,4 @@ def _run(source: Source, found: Survey, options: Options, box_size: float | None
         run = replace(run, box_size=box_size, length_unit=position_unit(source, options) or run.length_unit)
     if source.roles.get("snapshot", TREE_SNAPNUM).lower() == TREE_SNAPNUM:
         return replace(run, snapshots=())
-    snapshots = {each.snapnum: each for each in (*found.snapshot_times(), *run.snapshots)}
-    return replace(run, snapshots=tuple(snapshots[number] for number in sorted(snapshots)))
+    return replace(run, snapshots=merge_snapshots(tuple(found.snapshot_times()), run.snapshots))

@@ -11,6 +11,9 @@ import pyarrow.compute as pc
 
 from ingest.batches import integers, numbered
 from ingest.loader.expressions import parse_expression
+from ingest.loader.roles import find_column
+from ingest.loader.scaling import a_exponent_in, scaled_column
+from ingest.readers.masses import mass_of
 from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
 from ingest.spill import scramble
@@ -43,6 +46,7 @@ def renamed(source: Source, names: Mapping[str, str]) -> Source:
         batches=lambda: (batch.rename_columns([each.name for each in columns]) for batch in source.batches()),
         roles={role: names.get(name, name) for role, name in source.roles.items()},
         links=links,
+        masses={names.get(name, name): each for name, each in source.masses.items()},
     )
 
 
@@ -86,7 +90,23 @@ def with_expression(source: Source, name: str, text: str) -> Source:
             ) from None
 
     description = f"{SNAPNUM.description}: {text}" if name == SNAPNUM.name else text
-    return with_column(source, Column(name, expression.type, description=description), compute)
+    column = Column(name, expression.type, description=description, a_exponent=a_exponent_in(text, source.columns))
+    if mass := source.masses.get(scaled_column(text, source.columns)):
+        source = replace(source, masses={**source.masses, name: mass})
+    return with_column(source, column, compute)
+
+
+def with_masses(source: Source) -> Source:
+    """Note what each column would measure as a mass, while it has the name that its files give it."""
+    fixed = {name.lower(): each for name, each in source.masses.items()}
+    masses = {each.name: fixed.get(each.name.lower()) or mass_of(each) for each in source.columns}
+    return replace(source, masses={name: each for name, each in masses.items() if each})
+
+
+def with_a_exponents(source: Source, powers: Mapping[str, float], place: str) -> Source:
+    stated = {find_column(name, source.columns, place).name: power for name, power in powers.items()}
+    columns = (replace(each, a_exponent=stated[each.name]) if each.name in stated else each for each in source.columns)
+    return replace(source, columns=tuple(columns))
 
 
 def with_snapnum(source: Source, number: int | None) -> Source:

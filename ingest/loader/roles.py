@@ -73,7 +73,8 @@ def with_roles(source: Source, chosen: Mapping[str, str], ids_restart: bool = Fa
         elif "descendant" in roles and "descendant" not in source.roles:
             links = _usual_links(source.columns, roles, links)
         links = replace(links, ids_restart=links.ids_restart or ids_restart)
-    return replace(source, roles={role: roles[role] for role in ROLES if role in roles}, links=links)
+    no_host = source.no_host if roles.get("host") == source.roles.get("host") else None
+    return replace(source, roles={role: roles[role] for role in ROLES if role in roles}, links=links, no_host=no_host)
 
 
 def _folded(name: str) -> str:

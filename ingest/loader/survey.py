@@ -1,5 +1,6 @@
 """The pass that checks a source's rows before anything is stored."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,8 +8,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.batches import floats, integers, numbered
+from ingest.loader.completeness import Occupancy
 from ingest.loader.links import PUBLISHED, LinkJoin, Resolved, ids_restart
-from ingest.loader.roles import usual_column
 from ingest.source import Source
 from ingest.spill import Scratch, release_memory
 from tapservice.errors import InputError
@@ -16,7 +17,6 @@ from tapservice.metadata import Snapshot, Table
 from tapservice.progress import step
 from tapservice.store import read_rows
 
-_TIME_COLUMNS = {"aexp": "aexp scale scalefactor", "zred": "zred redshift"}
 # Finders leave haloes a little outside the box, and some codes centre it on the origin.
 _LOWEST, _HIGHEST = -0.55, 1.1
 
@@ -25,10 +25,16 @@ _LOWEST, _HIGHEST = -0.55, 1.1
 class Survey:
     across_gaps: bool
     links: Resolved = field(default_factory=lambda: Resolved(np.empty(0, np.int32)))
-    snapshots: set[int] = field(default_factory=set)
+    snapshot_rows: Counter[int] = field(default_factory=Counter)
     times: dict[str, dict[int, set[float]]] = field(default_factory=dict)  # the extremes of a time in each snapshot
     outside_box: int = 0
     farthest: float = 0.0  # the largest coordinate, without its sign
+    occupancy: Occupancy = field(default_factory=Occupancy)
+    host_marks: set[str] = field(default_factory=set)  # the kinds of value that may stand for no host
+
+    @property
+    def snapshots(self) -> set[int]:
+        return set(self.snapshot_rows)
 
     def snapshot_times(self) -> list[Snapshot]:
         """Return the times that rows state. In a light cone they differ within a snapshot, and so say nothing."""
@@ -52,6 +58,8 @@ def survey(
                 join.add(rows, batch)
             if "snapshot" in source.roles:
                 _note_snapshots(found, source, batch)
+            if "host" in source.roles and source.no_host is None:
+                _note_hosts(found, source, batch)
             if box_size:
                 _note_positions(found, source, batch, box_size)
             advance(len(rows))
@@ -87,10 +95,10 @@ def _require_keys(source: Source, rows: np.ndarray, batch: pa.RecordBatch) -> No
 
 def _note_snapshots(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
     snapshots = batch.column(source.roles["snapshot"])
-    found.snapshots.update(pc.unique(snapshots).to_pylist())
-    for time, names in _TIME_COLUMNS.items():
-        if name := usual_column(source.columns, names):
-            rows = pa.table({"snapshot": integers(batch, source.roles["snapshot"]), "time": batch.column(name)})
+    found.snapshot_rows.update({each["values"]: each["counts"] for each in pc.value_counts(snapshots).to_pylist()})
+    for column in source.columns:
+        if time := column.time:
+            rows = pa.table({"snapshot": integers(batch, source.roles["snapshot"]), "time": batch[column.name]})
             extremes = rows.drop_null().group_by("snapshot", use_threads=False).aggregate([("time", "min_max")])
             # As text, a real has its printed digits and no more.
             values = [each.cast(pa.string()).to_pylist() for each in extremes.column("time_min_max").flatten()]
@@ -100,7 +108,22 @@ def _note_snapshots(found: Survey, source: Source, batch: pa.RecordBatch) -> Non
                     seen.update((float(low), float(high)))
 
 
+def _note_hosts(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
+    column = batch.column(source.roles["host"])
+    hosts = integers(batch, source.roles["host"])
+    ids = integers(batch, source.roles["id"]) if "id" in source.roles else np.full(len(hosts), -1)
+    seen = {
+        "null": column.null_count,
+        "negative": (hosts < 0).sum() - column.null_count,
+        "zero": (hosts == 0).any(),
+        "own id": ((hosts == ids) & (hosts > 0)).any(),
+        "id zero": (ids == 0).any(),
+    }
+    found.host_marks.update(mark for mark, occurs in seen.items() if occurs)
+
+
 def _note_positions(found: Survey, source: Source, batch: pa.RecordBatch, box_size: float) -> None:
     positions = np.stack([floats(batch, source.roles[axis]) for axis in "xyz"])
     found.outside_box += int(((positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)).any(axis=0).sum())
+    found.occupancy.add(positions, box_size)
     found.farthest = float(np.nanmax(np.abs(positions), initial=found.farthest))

@@ -1,11 +1,14 @@
-"""The part of a description that needs no new load: words, units, UCDs, foreign keys and indexes."""
+"""The part of a description that needs no new load: words, units, UCDs, meanings, foreign keys and indexes."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ingest.loader.appending import record, recorded
+from ingest.loader.meaning import restated
 from ingest.loader.roles import find_column
+from ingest.loader.scaling import a_exponent_in
 from ingest.publication.description import ForeignKeySection, TableSection
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import InputError
@@ -18,23 +21,28 @@ def annotated(table: Table, section: TableSection, tables: Mapping[str, Table]) 
     table = _plain(table)
     columns = {each.name: each for each in table.columns}
     overruled: dict[str, dict[str, Any]] = {}
-    for name, stated in section.columns.items():
+    # Computed columns come last, as they take after the others.
+    for name, stated in sorted(section.columns.items(), key=lambda item: item[1].expression is not None):
         if table.curve and name.lower() in COMPUTED:
             raise InputError(f"columns.{name}: the service computes and describes this column. Leave it out.")
         column = find_column(name, table.columns, f"columns.{name}")
         changes = stated.values_for(type(column))
+        if stated.expression is not None and stated.a_exponent is None:
+            with suppress(KeyError):  # a column of the expression is not kept, so what was found at the load stays
+                changes["a_exponent"] = a_exponent_in(stated.expression, list(columns.values()))
         overruled[column.name] = {key: getattr(column, key) for key in changes}
         columns[column.name] = replace(column, **changes)
     indexes = [each for names in section.indexes if (each := _columns(table, names, "indexes")) not in table.indexes]
     keys = [_foreign_key(table, each, tables) for each in section.foreign_keys]
     undo = {"description": table.description, "columns": overruled, "indexes": indexes, "foreign_keys": len(keys)}
-    return replace(
+    table = replace(
         record(table, undo=undo),
         description=table.description if section.description is None else section.description,
         columns=tuple(columns.values()),
         indexes=(*table.indexes, *indexes),
         foreign_keys=(*keys, *table.foreign_keys),
     )
+    return restated(table, section.stated())
 
 
 def _plain(table: Table) -> Table:

@@ -3,7 +3,7 @@
 import glob
 import os
 import tomllib
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import fields, replace
 from datetime import date
 from math import isclose
@@ -12,13 +12,17 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ingest.options import Options, checked_name
+from ingest import statements
+from ingest.loader.meaning import COLUMN_KEYS
+from ingest.options import TIMES, Options, checked_name
 from ingest.readers import READERS, TextOptions
 from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
 from tapservice.metadata import ROLES, Simulation, Snapshot
 from tapservice.space.curves import CURVES
-from tapservice.units import to_vounit
+from tapservice.units import a_exponent_of, to_vounit
+
+MEANING_KEYS = (*statements.KEYS, *COLUMN_KEYS)
 
 
 def _choose(value: str, choices: Collection[str], what: str) -> str:
@@ -28,14 +32,28 @@ def _choose(value: str, choices: Collection[str], what: str) -> str:
     return value
 
 
-def _name_of(kind: str) -> AfterValidator:
-    def check(name: str) -> str:
+def _checked_by(check: Callable[[str], object]) -> AfterValidator:
+    def checked(text: str) -> str:
         try:
-            return checked_name(name, kind)
+            check(text)
         except InputError as error:
             raise ValueError(str(error)) from None
+        return text
 
-    return AfterValidator(check)
+    return AfterValidator(checked)
+
+
+def _name_of(kind: str) -> AfterValidator:
+    return _checked_by(lambda name: checked_name(name, kind))
+
+
+def _statement(key: str) -> AfterValidator:
+    return _checked_by(lambda text: statements.parse(key, text))
+
+
+def _as_text(value: Any) -> Any:
+    """Let marks be written as 0, or as ["zero", "self"]."""
+    return ",".join(map(str, value)) if isinstance(value, list) else str(value) if isinstance(value, int) else value
 
 
 def _unit(text: str) -> str:
@@ -84,6 +102,18 @@ class ColumnSection(Section):
     ucd: Annotated[str, Field(pattern=r"^[\w.:;-]*$")] | None = None
     description: str | None = None
     principal: bool | None = None
+    a_exponent: Annotated[float, Field(ge=-10, le=10)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _with_a_exponent_of_unit(cls, given: Any) -> Any:
+        """A VOUnit has no place for the p of pkpc."""
+        unit = given.get("unit") if isinstance(given, dict) else None
+        if not isinstance(unit, str) or (power := a_exponent_of(unit)) is None:
+            return given
+        if given.get("a_exponent", power) != power:
+            raise ValueError(f"{unit} has the a_exponent {power:g}, not {given['a_exponent']!r}. Leave it out.")
+        return {**given, "a_exponent": power}
 
 
 class ForeignKeySection(Section):
@@ -107,6 +137,13 @@ class TableSection(Section):
     snapnum_from_names: bool = False
     strip_prefixes: bool = False
     roles: dict[Annotated[str, AfterValidator(lambda name: _choose(name, ROLES, "role"))], str] = {}
+    times: dict[Annotated[str, AfterValidator(lambda name: _choose(name, TIMES, "time"))], str] = {}
+    kind: Annotated[str, _statement("kind")] | None = None
+    mass_definition: Annotated[str, _statement("mass_definition")] | None = None
+    no_host: Annotated[str, BeforeValidator(_as_text), _statement("no_host")] | None = None
+    completeness: Annotated[str, _statement("completeness")] | None = None
+    radius: str | None = None
+    scale_radius: str | None = None
     ids_restart: bool = False
     across_gaps: bool = False
     renumber: bool = False
@@ -123,6 +160,10 @@ class TableSection(Section):
     header_line: int | None = None
     text_columns: Names = []
     null_values: Names = []
+
+    def stated(self) -> dict[str, str]:
+        """Return what it says that the table means."""
+        return {key: text for key in MEANING_KEYS if (text := getattr(self, key)) is not None}
 
     def options(self) -> Options:
         """Return what decides the rows. The other keys can change without a new load."""

@@ -8,12 +8,17 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from ingest.loader.reshape import unprefixed_names
+from ingest import statements
+from ingest.loader.definition import define_table
+from ingest.loader.meaning import with_meaning
+from ingest.loader.reshape import unprefixed_names, with_masses
 from ingest.loader.roles import with_roles
+from ingest.loader.times import with_times
 from ingest.options import LONGEST_NAME, checked_name
 from ingest.publication.description import Cosmology, matching
 from ingest.readers import READERS, Header, open_source, read_header, run_conflict
 from ingest.readers.runs import merged_run
+from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.layout import free_name
@@ -160,10 +165,11 @@ def _table_lines(name: str, files: list[str], part: str | None, group: list[Head
         return lines
     try:
         with open_source([max(small, key=lambda path: path.stat().st_size)], part=part) as opened:
-            source = with_roles(opened, {})
+            source = with_roles(with_times(with_masses(opened), {}), {})
     except InputError as error:
         return [*lines, *(f"# {line}" for line in _wrapped(f"This will not load as it is: {error}"))]
     lines.append(f"# roles = {{ {', '.join(_stated(role, column) for role, column in source.roles.items())} }}")
+    lines += _meaning_lines(name, source)
     if "x" in source.roles and not source.run.box_size:
         lines.append(f"{_stated('box_size', None)}; needed here or above, unless periodic = false")
     if len(group) > 1 and READERS[source.format].generic and "snapshot" not in source.roles:
@@ -174,6 +180,27 @@ def _table_lines(name: str, files: list[str], part: str | None, group: list[Head
     remarks = [*source.notes] if READERS[source.format].generic else []
     remarks.append(f"Columns: {', '.join(each.name for each in source.columns)}")
     return [*lines, *(f"# {line}" for remark in remarks for line in _wrapped(remark))]
+
+
+def _meaning_lines(name: str, source: Source) -> list[str]:
+    """Show what the load would find. It is left as comments, since one file may not speak for all."""
+    table = with_meaning(define_table("", name, source, 0), source, set(), {}, None)
+    lines = [f"# {_stated('kind', table.kind)}" + f"  # a guess; {_NOT_STATED}" * (source.kind is None)]
+    if mass := table.mass_definition:
+        lines.append(
+            f"# {_stated('mass_definition', statements.spell_mass(mass))}" + f"  # {_NOT_STATED}" * mass.assumed
+        )
+    if "host" in source.roles:
+        marks = statements.spell_no_host(table.no_host)
+        lines.append(
+            f"# {_stated('no_host', marks)}" + "  # or zero, self or null; else the rows decide" * (not source.no_host)
+        )
+    if times := [_stated(each.time, each.name) for each in source.columns if each.time]:
+        lines.append(f"# times = {{ {', '.join(times)} }}")
+    lines.append('# completeness = "whole"  # or "fragment", "region" or "sample:0.01"; else the files and rows decide')
+    if table.radius and table.column(table.radius).a_exponent is None:
+        lines.append(f"# columns.{table.radius}.a_exponent = 1  # if comoving, and 0 if physical; {_NOT_STATED}")
+    return lines
 
 
 def _stated(key: str, value: Any, example: Any = 0.0) -> str:

@@ -18,22 +18,24 @@ from ingest.loader.appending import record, recorded
 from ingest.loader.box import stated_box
 from ingest.loader.planning import Plan, plan_load
 from ingest.pipeline import carry_out
+from ingest.publication.access import access_on_loading, set_described_access
 from ingest.publication.annotation import annotated
-from ingest.publication.description import Description, TableSection, matching, read_description
-from ingest.report import Report, audience
+from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching, read_description
+from ingest.report import Report
 from ingest.spill import Scratch
-from tapservice.catalog import registry
+from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.models import adapter, to_json
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging, merge_simulation, sweep
+from tapservice.store.boxes import open_to_box, save_with_settled_box
 from tapservice.store.simulations import contradictions, snapshot_shift
 
 _WORDS = ("title", "description", "authors", "licence", "citation", "doi")
 # Keys that say nothing of the rows. The files and the expressions are compared on their own.
-_NOT_OF_ROWS = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys"}
+_NOT_OF_ROWS = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys", *MEANING_KEYS}
 
 
 @dataclass
@@ -77,8 +79,9 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
                 _annotate(task, tables)
         simulation, notes = _simulation(path, description, tasks, has_others=bool(stored))
 
-        for task in tasks:
-            access = task.section.access or description.access
+        # Tables that state no access go first, or they would take that of a restricted one loaded just before them.
+        for task in sorted(tasks, key=lambda task: bool(task.section.access or description.access)):
+            access = access_on_loading(description, task.name)
             if task.revision and not dry_run:
                 staging.publish(simulation, [staging.revise(task.revision)], overrule=True)
             if task.plan and dry_run:
@@ -88,7 +91,10 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
             else:
                 described = f" Its description {'would be' if dry_run else 'is'} renewed." if task.revision else ""
                 yield f"{task.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
-        if not dry_run:
+        if dry_run:
+            with granting.rehearsal():
+                notes += [f"(Dry run) {note}" for note in set_described_access(description)]
+        else:
             notes += _conclude(description, simulation)
     notes += [
         f"{each.qualified_name} is not in {path}, and stays. `cosmotap drop` removes it." for each in stored.values()
@@ -214,6 +220,8 @@ def _simulation(
     if known := registry.get_simulation(description.name):
         simulation = replace(simulation, name=known.name)
         if has_others:
+            if any(task.old and task.old.box_size != task.table.box_size for task in tasks):
+                known = open_to_box(known, simulation)
             unsaid = merge_simulation(known, stated, overrule=True)
             simulation = replace(merge_simulation(unsaid, simulation), **{key: getattr(stated, key) for key in _WORDS})
     return simulation, notes
@@ -230,22 +238,6 @@ def _remedy(one: _Task, other: _Task) -> str:
 
 def _conclude(description: Description, simulation: Simulation) -> list[str]:
     """Save the simulation as described, even where words were taken out, and set who sees what."""
-    name, notes = description.name, []
     with transaction.atomic():
         registry.lock()
-        if registry.get_simulation(name) != simulation:
-            registry.save_simulation(simulation)
-        if description.access and (parent := registry.simulation_record(name)):
-            wanted = registry.checked_access(description.access), description.public_on
-            if (parent.access, parent.public_on) != wanted:
-                parent.access, parent.public_on = wanted
-                parent.save()
-        for table, section in description.tables.items():
-            source = section if section.access else description
-            entry = registry.table_record(name, table)
-            if not (source.access and entry):
-                continue
-            if (entry.access, entry.public_on) != (registry.checked_access(source.access), source.public_on):
-                registry.set_access(name, table, source.access, source.public_on)
-                notes.append(f"{entry} is now visible to {audience(entry.table())}.")
-    return notes
+        return save_with_settled_box(simulation, stated=True) + set_described_access(description)

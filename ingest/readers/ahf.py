@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 
 from ingest.readers.base import Header, InputFile, register
 from ingest.readers.glossary import Glossary
+from ingest.readers.masses import PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.readers.sources import group_of_rows, with_column
 from ingest.readers.text import TextReader, line_index, numeric_layout, without_positions
@@ -21,7 +22,7 @@ from tapservice.formats.rows import arrow_schema
 from tapservice.formats.text import Layout, TextTable
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.table import LeastType
-from tapservice.metadata import Column, DataType
+from tapservice.metadata import Column, DataType, TableKind
 
 # A run with MPI puts its rank before the redshift, and writes the names only in the file of rank 0.
 _RANK = r"\.(?P<chunk>[0-9]{4})(?=\.z[0-9])"
@@ -30,6 +31,7 @@ _NO_ID = {"id": "", "host": "", "mass": ""}
 
 class Ahf(TextReader):
     names_line: str
+    kind = TableKind.OTHER
     glossary = Glossary("ahf")
 
     def recognises(self, file: InputFile) -> bool:
@@ -69,6 +71,8 @@ class AhfHalos(Ahf):
     names_line = r"#\s*ID\(1\)\s+hostHalo\(2\)"
     roles = {"id": "ID", "host": "hostHalo", "mass": "Mvir Mhalo", "x": "Xc", "y": "Yc", "z": "Zc"}
     description = "Haloes found by AHF"
+    kind = TableKind.HALOES
+    masses = dict.fromkeys(("Mvir", "Mhalo"), PERHAPS_VIRIAL)  # the overdensity is only in the file of parameters
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         # Ids made with MPI can use all 64 bits. They are then kept as text, which cannot be a key.
@@ -83,6 +87,7 @@ class AhfProfiles(Ahf):
     names_line = r"#\s*r\(1\)\s+npart\(2\)"
     glossary = Glossary("ahf_profiles", "ahf")
     description = "Radial profiles of haloes found by AHF"
+    kind = TableKind.PROFILES
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         """The rows do not name their haloes. They follow the order of the `_halos` file, each from the centre out."""

@@ -12,7 +12,7 @@ from ingest.source import Source
 from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.text import TextFile, TextOptions
 from tapservice.formats.text.files import COPY_AGAIN, compression_of
-from tapservice.metadata import Simulation
+from tapservice.metadata import Simulation, Table, TableKind
 
 HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
@@ -86,12 +86,14 @@ class Request:
     memory_mb: int
     spill_folder: Path | None
     cleanup: ExitStack  # closed when the caller is done with the source
+    published: Table | None = None  # the table that the rows are to be added to
 
 
 class Reader(ABC):
     """One file format. `open_source` orders the files, compares their runs and notes gaps; a reader does the rest."""
 
     name: str
+    kind: TableKind | None = None  # what its rows are, unless that varies
     generic = False  # takes any table in some container, so it is asked only if no other reader knows the file
     lists_parts = True  # in `Header.parts`; otherwise `read` gets the part as the user wrote it
 

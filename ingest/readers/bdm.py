@@ -1,15 +1,18 @@
 """The Catshort files of the Bound Density Maximum halo finder."""
 
+import math
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, register
 from ingest.readers.glossary import Glossary
+from ingest.readers.masses import PERHAPS_VIRIAL, VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import TextTable
-from tapservice.metadata import Simulation
+from tapservice.metadata import MassDefinition, NoHost, Simulation, TableKind
 
 # The file's own labels do not split into its columns.
 NAMES = (
@@ -26,6 +29,8 @@ class Catshort(TextReader):
     glossary = Glossary("bdm")
     roles = {"id": "Nhalo", "host": "Distinct_Sub", "mass": "Mbound", "x": "x", "y": "y", "z": "z"}
     description = "Haloes found by the Bound Density Maximum finder"
+    kind = TableKind.HALOES
+    no_host = NoHost(zero=True)
 
     def recognises(self, file: InputFile) -> bool:
         return line_index(file, rf"{_LABELS}|\s*I\s*=\s*\d+\s+Nrow\s*=") is not None
@@ -50,4 +55,19 @@ class Catshort(TextReader):
         )
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
-        return replace(source, links=Links(ids_restart=True))
+        masses = dict.fromkeys(("Mbound", "Mtot"), _mass_definition(headers[0]))
+        return replace(source, links=Links(ids_restart=True), masses=masses)
+
+
+def _mass_definition(header: Header) -> MassDefinition:
+    """The header gives the overdensity over the mean density of its own time, whichever definition led to it."""
+    stated = re.search(r"Overdensity limit\s*=\s*([0-9]+\.?[0-9]*)", "\n".join(header.detail.file.head()))
+    matter = header.run.omega_matter
+    if not (stated and matter and header.aexp and 0 < matter <= 1 and header.aexp > 0):
+        return PERHAPS_VIRIAL
+    share = matter / (matter + (1 - matter) * header.aexp**3)
+    over_critical = float(stated[1]) * share
+    if math.isclose(over_critical, 200, rel_tol=5e-3):
+        return MassDefinition("critical", 200)
+    virial = 18 * math.pi**2 + 82 * (share - 1) - 39 * (share - 1) ** 2  # Bryan and Norman (1998)
+    return VIRIAL if math.isclose(over_critical, virial, rel_tol=0.02) else MassDefinition("mean", float(stated[1]))

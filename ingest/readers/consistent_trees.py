@@ -1,22 +1,24 @@
 """consistent-trees: `tree_*.dat`, tree by tree, and `hlist_*.list`, one snapshot each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from ingest.holdings import Holding
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import MPC, Glossary, identifier, present
-from ingest.readers.runs import snapshot_at
+from ingest.readers.masses import PERHAPS_VIRIAL
+from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.readers.sources import SNAPNUM, with_column
 from ingest.readers.text import TextReader, line_index, numeric_layout, without_positions
 from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextTable
 from tapservice.formats.text.files import COPY_AGAIN
-from tapservice.metadata import Column, Simulation
+from tapservice.metadata import Column, NoHost, Simulation, TableKind
 
 NAMES_LINE = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
 _ANY_LINE = rf"{NAMES_LINE}|#Desc_Scale: "  # a file whose names are damaged is still known
@@ -35,6 +37,9 @@ class ConsistentTrees(TextReader):
         "y": "y",
         "z": "z",
     }
+    kind = TableKind.HALOES
+    masses = {"Mvir": PERHAPS_VIRIAL}  # it has this name whichever mass the halo finder gave
+    no_host = NoHost()
 
     def header(self, file: InputFile) -> Header:
         index = self.find_line(file, NAMES_LINE)
@@ -95,7 +100,8 @@ class TreeFile(ConsistentTrees):
             if found > declared:
                 notes.append(f"{header.path} declares {declared:,} trees but holds {found:,}.")
         _check_last_trees(table, headers)
-        return super().complete(replace(source, notes=(*source.notes, *notes)), table, headers)
+        source = replace(source, notes=(*source.notes, *notes), holdings=tuple(_sub_boxes(headers)))
+        return super().complete(source, table, headers)
 
 
 @register
@@ -105,6 +111,14 @@ class HaloList(ConsistentTrees):
 
     def recognises(self, file: InputFile) -> bool:
         return line_index(file, _ANY_LINE) is not None and not _holds_trees(file)
+
+
+def _sub_boxes(headers: Sequence[Header]) -> Iterator[Holding]:
+    """The box is cut into n**3 parts, and `tree_I_J_K.dat` has the trees whose roots lie in one."""
+    for header in headers:
+        place = name_numbers(header.path, r"^tree_(?P<i>[0-9]+)_(?P<j>[0-9]+)_(?P<k>[0-9]+)\.dat")
+        if place and (side := max(place.values()) + 1) <= 32:
+            yield Holding(None, 1 << (place["i"] * 32 + place["j"]) * 32 + place["k"], side**3)
 
 
 def _holds_trees(file: InputFile) -> bool:

@@ -6,15 +6,17 @@ from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import Glossary, present
+from ingest.readers.masses import BOUND, FOF, PERHAPS_VIRIAL, mass_of_multidark
 from ingest.readers.text import TextReader, is_plain_text, line_index, plain_layout
 from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextTable
 from tapservice.formats.text.table import LeastType
-from tapservice.metadata import Column, DataType, Tree
+from tapservice.metadata import Column, DataType, MassDefinition, TableKind, Tree
 
 _MULTIDARK_NAMES = {"bdmid", "foftreeid", "fofsubid", "ninfile", "nincat"}
 _IDS = "rockstarid foftreeid fofsubid bdmprofileid bdmid galaxyid haloid subhaloid fofid particleid"
+_OWN_MASSES = ("mvir", "mtot", "mass", "np")
 _ROLES = {
     "descendant": "descendantId descId",
     "host": "hostFlag pId",
@@ -81,7 +83,27 @@ class DatabaseExport(TextReader):
         is_depth_first = "descendant" in tree and (tree.get("node") == roles.get("id") or find({"id": "depthFirstId"}))
         depth_first = Tree(**dict.fromkeys(_TREE, "") | tree) if "node" in tree and is_depth_first else None
         links = Links(main_flag=find({"flag": "mmp"}).get("flag"), depth_first=depth_first)
-        return replace(source, roles=roles, links=links)
+        kind = _kind({name.lower() for name in names}, own_id.lower())
+        mass = _mass_definition(own_id.lower(), headers[0].detail) if kind is TableKind.HALOES else None
+        masses = {name: mass for bare, name in names.items() if mass and bare.lower() in _OWN_MASSES}
+        return replace(source, roles=roles, links=links, kind=kind, masses=masses)
+
+
+def _kind(names: set[str], own_id: str) -> TableKind | None:
+    if names & {"bdmprofileid", "r_rvir", "rbin"}:
+        return TableKind.PROFILES
+    if "particleid" in names:
+        return TableKind.PARTICLES if "x" in names else TableKind.MEMBERS
+    return TableKind.GALAXIES if own_id == "galaxyid" else TableKind.HALOES if own_id else None
+
+
+def _mass_definition(own_id: str, layout: Layout) -> MassDefinition | None:
+    if own_id == "bdmid":
+        # Only the query, or CosmoSim's prefixes, tell which of the catalogues it is.
+        heading = "\n".join(layout.file.head()[: layout.first_line]).upper()
+        tables = set(re.findall(r"(?<![A-Z])BDM[VW](?![A-Z])", heading))
+        return mass_of_multidark(tables.pop()) if len(tables) == 1 else PERHAPS_VIRIAL
+    return FOF if own_id.startswith("fof") else BOUND if own_id in ("haloid", "subhaloid") else None
 
 
 @register
@@ -127,13 +149,16 @@ class MillenniumCsv(DatabaseExport):
         return lambda name: _SQL_TYPES.get(declared.get(name.lower(), "")) or usual(name)
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
-        notes = list(source.notes)
+        notes, fragment = list(source.notes), ""
         for header, closings, rows in zip(headers, table.file_markers, table.file_rows, strict=True):
             if not closings:
                 raise InputError(
                     f"{header.path} ends after {rows:,} rows without its closing line #OK, so the export was cut off "
                     "or its query failed. Download it again. If it is known to be whole, add the line #OK."
                 )
-            if f"#MAXROWS {rows}" in (line.strip() for line in header.detail.file.head()):
+            head = header.detail.file.head()
+            if any(re.match(rf'(?i)#MAXROWS {rows}\s*$|"?#SQL= *select\s+top\s+{rows}\b', line) for line in head):
+                fragment = f"the query that exported it was stopped at {rows:,} rows"
+            if f"#MAXROWS {rows}" in (line.strip() for line in head):
                 notes.append(f"{header.path} has as many rows as its #MAXROWS allows, so the query may have had more.")
-        return super().complete(replace(source, notes=tuple(notes)), table, headers)
+        return super().complete(replace(source, notes=tuple(notes), fragment=fragment), table, headers)

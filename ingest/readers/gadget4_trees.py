@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from ingest.holdings import Holding
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.gadget_family import (
@@ -13,6 +14,7 @@ from ingest.readers.gadget_family import (
     ID_FIELDS,
     ID_LINKS,
     ID_ROLES,
+    MASSES,
     POSITION_ROLES,
     describer,
     links_as_ids,
@@ -22,6 +24,7 @@ from ingest.readers.glossary import present
 from ingest.readers.hdf5 import attributes, dataset_contents, datasets_in, holds, opened, root_of, stated_number
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.source import Source
+from tapservice.metadata import TableKind
 
 IDS_PER_TREE = 10**9
 
@@ -29,6 +32,7 @@ IDS_PER_TREE = 10**9
 @register
 class Gadget4Trees(Reader):
     name = "gadget4-trees"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return holds(file, "TreeHalos") or holds(file, "TreeTable", "Header")
@@ -53,7 +57,7 @@ class Gadget4Trees(Reader):
                 contents = dataset_contents(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
             files.append(contents.plus(ID_FIELDS, partial(_ids, header)))
         units, _, total = headers[0].detail
-        source = array_source(headers, files, request, describer(units))
+        source = array_source(headers, files, request, describer(units, is_gadget4=True))
         notes = source.notes
         if source.row_count != total:
             notes += (f"{headers[0].path} counts {total:,} haloes in all, but these files hold {source.row_count:,}.",)
@@ -63,6 +67,8 @@ class Gadget4Trees(Reader):
             links=ID_LINKS,
             description="Merger trees of subhaloes, made by Gadget-4",
             notes=notes,
+            masses=MASSES,
+            holdings=(Holding(None, rows=source.row_count, total=total),),
         )
 
 

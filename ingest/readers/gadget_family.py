@@ -10,13 +10,18 @@ from ingest.readers.arrays import Field, Slice
 from ingest.readers.base import Header, damaged
 from ingest.readers.glossary import KPC, Glossary
 from ingest.readers.hdf5 import stated_number, stated_units
+from ingest.readers.masses import BOUND
 from ingest.readers.snapshots.units import Units
 from ingest.source import Links
-from tapservice.metadata import Column, Simulation
+from tapservice.metadata import Column, MassDefinition, Simulation
 
 GLOSSARY = Glossary("subfind")  # in the units of Illustris
 POSITION_ROLES = {"x": "SubhaloPos_0", "y": "SubhaloPos_1", "z": "SubhaloPos_2"}
 CHUNK_NAME = r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$"
+MASSES = {
+    **dict.fromkeys(("SubhaloMass", "SubhaloLen", "Mass", "Len", "NumParticles"), BOUND),
+    **dict.fromkeys(("GroupMass", "GroupLen"), MassDefinition("fof", 0.2, assumed=True)),
+}
 
 # For trees whose links count rows within one tree: ids that are distinct over all trees, and the links as such ids.
 ID_FIELDS = [Field(name, np.dtype(np.int64)) for name in ("haloId", "descendantHaloId", "mainProgenitorHaloId")]
@@ -38,13 +43,17 @@ def stated_run(stated: Mapping[str, Any]) -> tuple[Simulation, Units]:
     return run, units
 
 
-def describer(units: Units) -> Callable[[Column], Column]:
+def describer(units: Units, is_gadget4: bool) -> Callable[[Column], Column]:
     """Describe columns in a file's own units. Those of other dimensions get a unit only where it is Illustris'."""
     own = {KPC: units.length_text, Units().mass_text: units.mass_text, "km/s": units.velocity_text}
     is_usual = all(usual == unit for usual, unit in own.items())
 
     def describe(column: Column) -> Column:
         described = GLOSSARY.describe(column)
+        # Arepo divides these by the scale factor again, and Gadget-4 does not.
+        if is_gadget4 and column.name.startswith(("SubhaloVmaxRad", "SubhaloHalfmassRad")):
+            words = described.description.replace("comoving", "physical")
+            described = replace(described, description=words, a_exponent=0)
         keeps_unit = is_usual or "littleh" not in described.unit
         return replace(described, unit=own.get(described.unit, described.unit if keeps_unit else ""))
 

@@ -2,6 +2,7 @@
 
 A glossary is a file in `glossaries/`, with lines of `names | least type | unit | UCD | description`. Names are
 identifiers in any case. A `*` stands for an axis (x, y, z, or 0, 1, 2 in a name), and `h` in a unit for 'littleh'.
+Where the format fixes it, the unit is followed by the power of the scale factor that makes the value physical: `a^1`.
 """
 
 import re
@@ -29,6 +30,7 @@ class Meaning:
     unit: str = ""
     ucd: str = ""
     description: str = ""
+    a_exponent: float | None = None
 
 
 @cache
@@ -38,12 +40,13 @@ def entries(glossary: str) -> dict[str, Meaning]:
         if not line or line.startswith("#"):
             continue
         names, kind, unit, ucd, description = (cell.strip() for cell in line.split("|", 4))
-        unit = re.sub(r"\bh\b", "'littleh'", unit)
+        unit, _, power = unit.partition("a^")
+        unit, a_exponent = re.sub(r"\bh\b", "'littleh'", unit.strip()), float(power) if power else None
         for name in names.lower().split():
             for letter, axis in zip("xyz012", "xyzxyz", strict=True) if "*" in name else [("", "*")]:
                 if not letter.isdigit() or name.endswith("_*"):
-                    meaning = Meaning(_TYPES[kind], unit, ucd.replace("*", axis), description.replace("*", axis))
-                    found[name.replace("*", letter)] = meaning
+                    words = ucd.replace("*", axis), description.replace("*", axis)
+                    found[name.replace("*", letter)] = Meaning(_TYPES[kind], unit, *words, a_exponent)
     return found
 
 
@@ -74,6 +77,7 @@ class Glossary:
             unit=column.unit or meaning.unit,
             ucd=column.ucd or meaning.ucd,
             description=column.description or meaning.description,
+            a_exponent=meaning.a_exponent if column.a_exponent is None else column.a_exponent,
         )
 
 

@@ -51,6 +51,14 @@ def stated_text(stated: Mapping[str, Any], name: str) -> str:
     return (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).replace("\0", "")
 
 
+def stated_a_exponent(stated: Mapping[str, Any]) -> float | None:
+    """Return the power of the scale factor that a dataset of SWIFT, SOAP, Arepo or Gadget-4 declares."""
+    if stated_number(stated, "Value stored as physical"):
+        return 0
+    power = stated_number(stated, "a-scale exponent", "a_scaling", default=math.nan)
+    return power if math.isfinite(power) else None
+
+
 def stated_units(stated: Mapping[str, Any]) -> tuple[float, Units]:
     """Return h and the units."""
     if length := stated_number(stated, _SWIFT_LENGTH):

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from tapservice.metadata import Column
-from tapservice.units import to_vounit
+from tapservice.units import a_exponent_of, to_vounit
 
 _HEADING = re.compile(r"(?P<name>.*?[^\s_])(?P<gap>[\s_]*)(?:\[(?P<square>[^\[\]]+)\]|\((?P<round>[^()]+)\))")
 _FULL_WIDTH = str.maketrans("（）［］", "()[]")
@@ -33,9 +33,21 @@ def with_heading_units(columns: Sequence[Column]) -> list[Column]:
     split = [split_heading(column.name) for column in columns]
     counts = Counter(name.lower() for name, _ in split)
     return [
-        replace(column, name=name if counts[name.lower()] == 1 else column.name, unit=column.unit or unit)
+        replace(
+            column,
+            name=name if counts[name.lower()] == 1 else column.name,
+            unit=column.unit or unit,
+            a_exponent=_a_exponent(column.name, unit) if column.a_exponent is None else column.a_exponent,
+        )
         for column, (name, unit) in zip(columns, split, strict=True)
     ]
+
+
+def _a_exponent(heading: str, unit: str) -> float | None:
+    if not (found := _HEADING.fullmatch(heading.strip().translate(_FULL_WIDTH))) or not unit:
+        return None
+    power = a_exponent_of(found["square"] or found["round"])
+    return None if power and unit.startswith("log(") else power
 
 
 def quoted_headings(line: str) -> str:

@@ -16,6 +16,7 @@ from ingest.readers.gadget_family import (
     ID_FIELDS,
     ID_LINKS,
     ID_ROLES,
+    MASSES,
     POSITION_ROLES,
     links_as_ids,
 )
@@ -25,7 +26,7 @@ from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.text.files import COPY_AGAIN
-from tapservice.metadata import Simulation
+from tapservice.metadata import Simulation, TableKind
 
 DESCRIPTION = "Merger trees of subhaloes, made by LHaloTree"
 IDS_PER_FILE = 10**10
@@ -45,6 +46,7 @@ class LHaloTreeBinary(Reader):
     """The format has no magic number, but the sizes of its trees add up to its count of haloes."""
 
     name = "lhalotree-binary"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return _byte_order(file) is not None
@@ -70,7 +72,7 @@ class LHaloTreeBinary(Reader):
         source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe)
         # Subhaloes have no Mvir, so the particle count is the one mass that every row has.
         roles = {**ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
-        return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION)
+        return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION, masses=MASSES)
 
     def _contents(self, header: Header, number: int) -> Contents:
         order, trees, halos = header.detail
@@ -110,6 +112,7 @@ class LHaloTreeHdf5(Reader):
     """A whole file has a group for each tree. One branch, as TNG's web service gives it, has only datasets."""
 
     name = "lhalotree-hdf5"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return holds(file, "Header/TreeNHalos") or holds(file, "Descendant", "FirstProgenitor", "SubhaloNumber")
@@ -140,10 +143,11 @@ class LHaloTreeHdf5(Reader):
                     files.append(dataset_contents(header, datasets_in(root), len(root["Descendant"])))
         source = array_source(headers, files, request, GLOSSARY.describe)
         roles = present(source.columns, {**ID_ROLES, "mass": "SubhaloMass SubhaloLen", **POSITION_ROLES})
+        source = replace(source, roles=roles, description=DESCRIPTION, masses=MASSES)
         if "id" in roles:
-            return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION)
+            return replace(source, links=ID_LINKS)
         note = "The links count rows of the whole tree, which is not in the file, so no tree is made."
-        return replace(source, roles=roles, links=None, description=DESCRIPTION, notes=(*source.notes, note))
+        return replace(source, links=None, notes=(*source.notes, note), fragment="its files hold single branches")
 
 
 def _tree_groups(header: Header, root: Any, number: int) -> Contents:

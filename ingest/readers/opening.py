@@ -6,13 +6,15 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from ingest.holdings import holdings_of, joined
 from ingest.readers.base import READERS, Header, InputFile, Reader, Request, reported_as_damaged
-from ingest.readers.runs import check_one_run, gap_notes, merged_run, numbered, snapnum_in_name
+from ingest.readers.runs import check_one_run, chunks_held, gap_notes, merged_run, numbered, snapnum_in_name
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextFile
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+from tapservice.metadata import Table
 
 _SAMPLE_BYTES = 1 << 20
 
@@ -56,11 +58,12 @@ def open_source(
     options: TextOptions = DEFAULT_OPTIONS,
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
+    published: Table | None = None,
 ) -> Iterator[Source]:
     """Open files of one format and run as one table, in the order of snapshots, chunks and names.
 
     `snapnum` numbers files whose format would take the number from a name or header. Other formats ignore it.
-    `snapnum_from_names` is for tables in no particular format.
+    `snapnum_from_names` is for tables in no particular format. `published` is the table that they add to.
     """
     headers = [read_header(path, format=format, options=options) for path in _in_natural_order(paths)]
     first = headers[0]
@@ -84,6 +87,7 @@ def open_source(
             memory_mb or get_config().memory_mb,
             spill_folder or get_config().folder("spill"),
             cleanup,
+            published,
         )
         source = reader.read(headers, request)
         if snapnum_from_names and "snapshot" not in source.roles:
@@ -91,7 +95,13 @@ def open_source(
         if part is None and (others := _parts(headers)[1:]):
             listed = ", ".join(others[:6]) + (f" and {len(others) - 6} more" if others[6:] else "")
             notes.append(f"This is the part {request.part}. The files also hold {listed}; see --part.")
-        yield replace(source, run=merged_run(source.run, headers), notes=(*notes, *gap_notes(headers), *source.notes))
+        yield replace(
+            source,
+            run=merged_run(source.run, headers),
+            notes=(*notes, *gap_notes(headers, holdings_of(published)), *source.notes),
+            kind=source.kind or reader.kind,
+            holdings=joined((*chunks_held(headers), *source.holdings)),
+        )
 
 
 def rough_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:

@@ -10,7 +10,7 @@ from ingest.readers.runs import name_numbers
 from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import Layout, TextTable
-from tapservice.metadata import Column, Simulation
+from tapservice.metadata import Column, NoHost, Simulation, TableKind
 
 # The header's words for each kind of length, and the unit that the glossary gives it.
 _LENGTHS = {"Positions": MPC, "Halo Distances, Lengths, and Radii": KPC}
@@ -22,6 +22,8 @@ class Rockstar(TextReader):
     glossary = Glossary("rockstar")
     roles = {"id": "ID", "descendant": "DescID", "host": "PID", "x": "X", "y": "Y", "z": "Z"}
     description = "Haloes found by Rockstar"
+    kind = TableKind.HALOES
+    no_host = NoHost()
 
     def recognises(self, file: InputFile) -> bool:
         return line_index(file, self.names_line) is not None

@@ -8,6 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
+from ingest.holdings import Holding
 from ingest.readers.base import Header
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
@@ -25,6 +26,7 @@ _CONSTANTS = {
 _IN_MPC = {"Mpc/'littleh'": 1.0, "kpc/'littleh'": 1e-3}
 _TOLERANCE = 1e-4  # headers print five or six digits
 LARGEST_SNAPNUM = 2**15 - 1
+_MOST_CHUNKS = 2**16  # a larger number in a name is a date or an id
 
 
 def run_conflict(one: Simulation, other: Simulation) -> str:
@@ -80,10 +82,6 @@ def snapshot_at(snapnum: int, aexp: float | None = None, zred: float | None = No
     """Complete a snapshot's time from either measure of it."""
     if zred is not None and abs(zred) < 1e-9:  # a run ends within rounding of today, and users ask for `zred = 0`
         aexp, zred = 1.0, 0.0
-    if zred is None and aexp:
-        zred = 1 / aexp - 1
-    if aexp is None and zred is not None and zred > -1:
-        aexp = 1 / (1 + zred)
     return Snapshot(snapnum, aexp, zred)
 
 
@@ -144,7 +142,16 @@ def merged_run(run: Simulation, headers: Sequence[Header]) -> Simulation:
     return replace(run, snapshots=tuple(snapshots[snapnum] for snapnum in sorted(snapshots)))
 
 
-def gap_notes(headers: Sequence[Header]) -> list[str]:
+def chunks_held(headers: Sequence[Header]) -> list[Holding]:
+    return [
+        Holding(each.snapnum, 1 << each.chunk, max(each.chunk + 1, each.chunk_count or 0))
+        for each in headers
+        if each.chunk is not None and 0 <= each.chunk < _MOST_CHUNKS
+    ]
+
+
+def gap_notes(headers: Sequence[Header], earlier: Sequence[Holding] = ()) -> list[str]:
+    held = {each.snapnum: each.chunks for each in earlier}
     by_snapshot: defaultdict[int | None, list[Header]] = defaultdict(list)
     for header in headers:
         by_snapshot[header.snapnum].append(header)
@@ -154,6 +161,8 @@ def gap_notes(headers: Sequence[Header]) -> list[str]:
         notes.append(f"There is a gap among the snapshots: no file for {missing}.")
     for snapnum, files in by_snapshot.items():
         chunks = [header.chunk for header in files if header.chunk is not None]
+        bits = held.get(snapnum, 0)
+        chunks += [chunk for chunk in range(bits.bit_length()) if bits >> chunk & 1]
         count = files[0].chunk_count
         if chunks and (missing := gaps(chunks, 0, max(*chunks, (count or 0) - 1))):
             of = (f" of {count}" if count else "") + ("" if snapnum is None else f" of snapshot {snapnum}")

@@ -14,10 +14,21 @@ from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.dimensions import composed_unit
 from ingest.readers.gadget_family import stated_run
 from ingest.readers.glossary import Glossary, present
-from ingest.readers.hdf5 import attributes, dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.hdf5 import (
+    attributes,
+    dataset_contents,
+    datasets_in,
+    holds,
+    opened,
+    root_of,
+    stated_a_exponent,
+    stated_number,
+)
+from ingest.readers.masses import BOUND, mass_in_name
 from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G
 from ingest.source import Links, Source
+from tapservice.metadata import NoHost, TableKind
 
 _APERTURES = ("BoundSubhalo", "SO", "ExclusiveSphere", "InclusiveSphere", "ProjectedAperture")
 _CENTRE = "InputHalos/HaloCentre"
@@ -33,6 +44,7 @@ _ROLES = {
 @register
 class Soap(Reader):
     name = "soap"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return holds(file, "InputHalos")
@@ -55,11 +67,16 @@ class Soap(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = [_contents(header, request.part or "") for header in headers]
         source = array_source(headers, files, request, Glossary("soap").describe)
+        part = request.part or ""
+        # SO/5xR_500_crit is a multiple of that sphere's radius.
+        mass = BOUND if part == "BoundSubhalo" else None if "xR" in part else mass_in_name(part)
         return replace(
             source,
             roles={**source.roles, **present(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description=f"Haloes measured by SOAP: {request.part}",
+            masses={"TotalMass": mass} if mass else {},
+            no_host=NoHost(),
         )
 
 
@@ -93,6 +110,6 @@ def _with_unit(field: Field, stated: Mapping[str, Any]) -> Field:
     size = in_cgs / (MPC_IN_CM ** (length + time) * SOLAR_MASS_IN_G**mass * 1e5**-time)
     others = f"K**({heat:g})*littleh**({stated_number(stated, 'h-scale exponent'):g})"
     unit = "" if current else composed_unit(size, length + time, mass, -time, others)
-    power = 0 if stated_number(stated, "Value stored as physical") else stated_number(stated, "a-scale exponent")
+    power = stated_a_exponent(stated)
     comoving = f" Comoving: multiply by a**{power:g} for the physical value." if power else ""
-    return replace(field, unit=unit, description=f"{field.description}{comoving}".strip())
+    return replace(field, unit=unit, description=f"{field.description}{comoving}".strip(), a_exponent=power)

@@ -6,13 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from ingest.holdings import Holding, holdings_of
 from ingest.readers.arrays import Contents, Field, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
-from ingest.readers.gadget_family import CHUNK_NAME, describer, stated_run
+from ingest.readers.gadget_family import CHUNK_NAME, MASSES, describer, stated_run
 from ingest.readers.glossary import present
 from ingest.readers.hdf5 import attributes, dataset_contents, datasets_in, holds, opened, root_of, stated_number
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
+from tapservice.metadata import MassDefinition, TableKind
 
 _ID_NAMES = {"Subhalo": "SubfindID", "Group": "GroupID"}
 # A chunk without rows has no datasets. If all are so, the table has these.
@@ -22,6 +24,7 @@ _ALWAYS = {"Len": ("i4", 1), "Mass": ("f4", 1), "Pos": ("f4", 3), "Vel": ("f4", 
 @register
 class Subfind(Reader):
     name = "subfind-hdf5"
+    kind = TableKind.HALOES
     counts = {"Subhalo": "Nsubgroups", "Group": "Ngroups"}  # how the header's attributes begin, for each part
 
     def recognises(self, file: InputFile) -> bool:
@@ -52,6 +55,10 @@ class Subfind(Reader):
         files, totals = zip(*(self._contents(header, part) for header in headers), strict=True)
         rows: Counter[int | None] = Counter()
         chunks: Counter[int | None] = Counter()
+        firsts = {header.snapnum: header.chunk or 0 for header in reversed(headers)}
+        for held in holdings_of(request.published):
+            if not held.chunks >> firsts.get(held.snapnum, 0):  # the files continue those that are published
+                rows[held.snapnum], chunks[held.snapnum] = held.rows, held.chunks.bit_count()
         numbered = []
         for header, file in zip(headers, files, strict=True):
             # A row's id is its number over all chunks, which is known only if none before it is missing.
@@ -59,18 +66,24 @@ class Subfind(Reader):
                 numbered.append(_with_ids(file, _ID_NAMES[part], rows[header.snapnum]))
             rows[header.snapnum] += file.rows
             chunks[header.snapnum] += 1
+        holdings = tuple(
+            Holding(header.snapnum, rows=file.rows, total=total)
+            for header, file, total in zip(headers, files, totals, strict=True)
+        )
         expected = {header.snapnum: (header.path, total) for header, total in zip(headers, totals, strict=True)}
         notes = [
             f"{path} counts {total:,} rows in all chunks of its snapshot, but those given hold {rows[snapnum]:,}."
             for snapnum, (path, total) in expected.items()
             if total != rows[snapnum]
         ]
-        if len(numbered) == len(files):
+        old = request.published
+        takes_ids = not old or "id" in old.roles or any(each.name == _ID_NAMES[part] for each in old.columns)
+        if len(numbered) == len(files) and takes_ids:
             files = tuple(numbered)
-        else:
+        elif takes_ids:
             notes.append(f"There is no {_ID_NAMES[part]}, which counts rows over all chunks: some are missing.")
 
-        source = array_source(headers, files, request, describer(headers[0].detail))
+        source = array_source(headers, files, request, describer(headers[0].detail, isinstance(self, Gadget4Groups)))
         wanted = {"id": _ID_NAMES[part], "mass": f"{part}Mass", **{x: f"{part}Pos_{n}" for n, x in enumerate("xyz")}}
         return replace(
             source,
@@ -78,6 +91,8 @@ class Subfind(Reader):
             links=Links(ids_restart=True),
             description="Subhaloes found by Subfind" if part == "Subhalo" else "Friends-of-friends groups",
             notes=(*source.notes, *notes),
+            masses=_masses(headers[0]),
+            holdings=holdings,
         )
 
     def _contents(self, header: Header, part: str) -> tuple[Contents, int]:
@@ -102,6 +117,15 @@ class Gadget4Groups(Subfind):
     def recognises(self, file: InputFile) -> bool:
         # The files of descendants and progenitors count subhaloes too, but no groups.
         return super().recognises(file) and "Ngroups_ThisFile" in file.hdf5["Header"].attrs
+
+
+def _masses(header: Header) -> dict[str, MassDefinition]:
+    """The linking length is among the options that the code was built with, if it is not the usual one."""
+    with opened(header) as root:
+        length = root["Config"].attrs.get("FOF_LINKLENGTH") if "Config" in root else None
+    if not isinstance(length, float) or not 0 < length <= 1:
+        return MASSES
+    return {name: MassDefinition("fof", float(length)) if each.kind == "fof" else each for name, each in MASSES.items()}
 
 
 def _with_ids(contents: Contents, name: str, first: int) -> Contents:

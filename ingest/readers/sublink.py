@@ -5,12 +5,12 @@ from dataclasses import replace
 
 from ingest.readers.arrays import array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.gadget_family import CHUNK_NAME, GLOSSARY, POSITION_ROLES
+from ingest.readers.gadget_family import CHUNK_NAME, GLOSSARY, MASSES, POSITION_ROLES
 from ingest.readers.glossary import present
 from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
-from tapservice.metadata import Tree
+from tapservice.metadata import TableKind, Tree
 
 _ROLES = {"id": "SubhaloID", "descendant": "DescendantID", "mass": "SubhaloMass Mass", "snapshot": "SnapNum"}
 _TREE = {
@@ -27,6 +27,7 @@ _TREE = {
 @register
 class SubLink(Reader):
     name = "sublink-hdf5"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return holds(file, "SubhaloID", "DescendantID", "SnapNum")
@@ -36,10 +37,12 @@ class SubLink(Reader):
         return Header(file.path, self.name, chunk=name_numbers(file.path, CHUNK_NAME).get("chunk"), detail=rows)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        files = []
+        files, is_one_tree = [], []
         for header in headers:
             with opened(header) as root:
                 files.append(dataset_contents(header, datasets_in(root), header.detail))
+                roots = root.get("RootDescendantID")
+                is_one_tree.append(roots is not None and header.detail > 0 and bool(roots[0] == roots[-1]))
         source = array_source(headers, files, request, GLOSSARY.describe)
         tree = Tree(**dict.fromkeys(_TREE, "") | present(source.columns, _TREE))
         return replace(
@@ -47,4 +50,6 @@ class SubLink(Reader):
             roles=present(source.columns, _ROLES | POSITION_ROLES),
             links=Links(main_progenitor=tree.first_progenitor or None, depth_first=tree),
             description="Merger trees of subhaloes, made by SubLink",
+            masses=MASSES,
+            fragment="its files hold single trees or branches" * all(is_one_tree),
         )

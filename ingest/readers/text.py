@@ -18,7 +18,7 @@ from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.layout import looks_like_row, skipped_note
 from tapservice.formats.text.spelling import is_number
 from tapservice.formats.text.table import LeastType, distinct_names
-from tapservice.metadata import Column, DataType
+from tapservice.metadata import Column, DataType, MassDefinition, NoHost
 
 
 class TextReader(Reader):
@@ -27,6 +27,8 @@ class TextReader(Reader):
     glossary = Glossary()
     roles: Mapping[str, str] = {}  # role -> the names that its column may have, separated by spaces
     description = ""
+    masses: Mapping[str, MassDefinition] = {}  # by column, where its name does not tell
+    no_host: NoHost | None = None  # None leaves it to the rows
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         table = read_layouts(
@@ -52,6 +54,8 @@ class TextReader(Reader):
             present(columns, self.roles),
             description=self.description,
             notes=tuple(table.notes),
+            masses=self.masses,
+            no_host=self.no_host,
         )
         return self.complete(with_snapnum(source, headers, table.file_rows), table, headers)
 

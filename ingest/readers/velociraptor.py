@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from ingest.holdings import Holding
 from ingest.readers.arrays import Contents, Field, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.dimensions import composed_unit
 from ingest.readers.glossary import Glossary, present
 from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.masses import BOUND, PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
-from tapservice.metadata import Simulation
+from tapservice.metadata import NoHost, Simulation, TableKind
 
 _COUNTS = ("File_id", "Num_of_files", "Num_of_groups", "Total_num_of_groups")
 _CENTRE = ("Xc", "Yc", "Zc")
@@ -23,6 +25,7 @@ _ROLES = {"id": "ID", "host": "hostHaloID", "mass": "Mass_tot Mvir", "x": "x Xc"
 @register
 class Velociraptor(Reader):
     name = "velociraptor"
+    kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
         return holds(file, "Num_of_groups") and "Length_unit_to_kpc" in file.hdf5.attrs
@@ -49,7 +52,7 @@ class Velociraptor(Reader):
             aexp=aexp,
             chunk=counts["File_id"],
             chunk_count=counts["Num_of_files"],
-            detail=counts["Num_of_groups"],
+            detail=(counts["Num_of_groups"], counts["Total_num_of_groups"]),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
@@ -59,6 +62,9 @@ class Velociraptor(Reader):
             roles={**source.roles, **present(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description="Haloes found by VELOCIraptor",
+            masses={"Mass_tot": BOUND, "Mvir": PERHAPS_VIRIAL},
+            no_host=NoHost(),
+            holdings=tuple(Holding(each.snapnum, rows=each.detail[0], total=each.detail[1]) for each in headers),
         )
 
 
@@ -86,17 +92,21 @@ def _unit(root: Any, length: float, mass: float, velocity: float) -> str:
 def _contents(header: Header) -> Contents:
     with opened(header) as root:
         datasets = {name: dataset for name, dataset in datasets_in(root).items() if name not in _COUNTS}
-        contents = dataset_contents(header, datasets, header.detail)
+        contents = dataset_contents(header, datasets, header.detail[0])
         fields = []
         for field in contents.fields:
             stated = datasets[field.name].attrs
             powers = [stated_number(stated, f"Dimension_{name}") for name in ("Length", "Mass", "Velocity")]
             unit = "" if stated_number(stated, "Dimension_Time") else _unit(root, *powers)
-            fields.append(replace(field, unit=header.run.length_unit if field.name in _CENTRE else unit))
+            if field.name in _CENTRE:
+                unit, powers = header.run.length_unit, [1, 0, 0]
+            # A comoving file has each length over the scale factor, also that in an angular momentum.
+            a_exponent = powers[0] * _is_comoving(root) if unit else None
+            fields.append(replace(field, unit=unit, a_exponent=a_exponent))
         contents = replace(contents, fields=fields)
         if _is_comoving(root):
             return contents
         expansion = _expansion(root)
     # Physical positions lie in a box that grows, and a table has one box.
-    comoving = [Field(axis, np.dtype(float), unit=header.run.length_unit) for axis in "xyz"]
+    comoving = [Field(axis, np.dtype(float), unit=header.run.length_unit, a_exponent=1) for axis in "xyz"]
     return contents.plus(comoving, lambda _, values: [values[name] / expansion for name in _CENTRE])

@@ -122,7 +122,3 @@ def copy_access(source: str, copy: str) -> None:
 
 def relations_in_use() -> set[str]:
     return set(TableRecord.objects.values_list("relation", flat=True))
-
-
-def checked_access(access: str) -> str:
-    return grant_named(access).access

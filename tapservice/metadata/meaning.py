@@ -20,7 +20,7 @@ class MassDefinition:
 
     kind: Literal["virial", "critical", "mean", "fof", "bound"]  # "bound": all that is bound to a subhalo
     value: float | None = None  # the overdensity for "critical" and "mean", and the linking length for "fof"
-    assumed: bool = False  # it is the format's default, and the files do not state it
+    assumed: bool = False  # it is the usual one, and nothing states it
 
 
 @dataclass(frozen=True)

@@ -51,6 +51,7 @@ class Table:
     foreign_keys: tuple[ForeignKey, ...] = ()
     tree: Tree | None = None
     box_size: float | None = None  # in the unit of the positions
+    hubble: float | None = None  # h, for a table outside any simulation
     curve: str | None = None  # set when the table has CELL_COLUMNS and KEY_COLUMN: "libhilbert" or "gadget2"
     snapshot_views: bool = False  # each snapshot is also a table of its own, such as `particles85`
     kind: TableKind = TableKind.OTHER

@@ -118,7 +118,19 @@ def _common_column(table: Table, old: Column, new: Column) -> Column:
         unit=old.unit or new.unit,
         ucd=old.ucd or new.ucd,
         description=old.description or new.description,
+        a_exponent=common_a_exponent(table, old, new),
+        time=old.time or new.time,
     )
+
+
+def common_a_exponent(table: Table, old: Column, new: Column) -> float | None:
+    if old.a_exponent is None or new.a_exponent is None or old.a_exponent == new.a_exponent:
+        return new.a_exponent if old.a_exponent is None else old.a_exponent
+    was, now = (
+        {0.0: "physical", 1.0: "comoving"}.get(power, f"divided by a**{power:g}")
+        for power in (old.a_exponent, new.a_exponent)
+    )
+    raise InputError(f"In {table.qualified_name}, {old.name} is {was}, but in the new rows it is {now}. {_REMEDY}")
 
 
 def common_type(old: DataType, new: DataType) -> DataType:

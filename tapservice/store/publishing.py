@@ -12,6 +12,7 @@ from tapservice.catalog import granting, registry
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import Leaf, Simulation, Snapshot, Table
+from tapservice.store import boxes
 from tapservice.store.removal import retire
 from tapservice.store.simulations import contradictions, merge_simulation, snapshot_shift, without_another_run
 from tapservice.store.writing import attach_sql
@@ -68,7 +69,7 @@ class Publication:
             for table in others:
                 registry.remove(table.schema, table.name)
             others = []
-        notes = self._save_simulation(starts_afresh=not others and not any(each.base for each in self.staged))
+        notes = self._save_simulation(list(current.values()), others)
 
         published = []
         for each, grant in zip(self.staged, grants, strict=True):
@@ -91,12 +92,18 @@ class Publication:
                 "--replace, or choose another name."
             )
 
-    def _save_simulation(self, starts_afresh: bool) -> list[str]:
+    def _save_simulation(self, before: list[Table], others: list[Table]) -> list[str]:
         """With no old rows left to contradict, the new files are believed."""
         known = registry.get_simulation(self.simulation.name)
+        starts_afresh = not others and not any(each.base for each in self.staged)
+        tables = [*others, *(each.table for each in self.staged)]
+        replaces = len(before) - len(others) > sum(bool(each.base) for each in self.staged)
+        corrected = boxes.corrects_box(before, tables, replaces)
         kept = without_another_run(known, self.simulation) if known and starts_afresh else known
+        kept = boxes.open_to_box(kept, self.simulation) if kept and corrected else kept
         merged = merge_simulation(kept, self.simulation, overrule=self.overrule or starts_afresh)
         merged = merge_simulation(merged, Simulation(merged.name, snapshots=self.times), overrule=True)
+        merged = boxes.with_settled_box(merged, known, tables, corrected=corrected, stated=self.overrule)
         registry.save_simulation(merged)
         changes = contradictions(known, merged) if known else []
         notes = [f"What is known of {merged.name} has changed: {'; '.join(changes)}."] if changes else []
@@ -105,7 +112,7 @@ class Publication:
                 f"{merged.name} has the times of these snapshots under other numbers too, so a search by redshift may "
                 "miss rows. If they are the same snapshots, give them the same numbers."
             )
-        return notes
+        return notes + boxes.box_notes(known, merged)
 
 
 def _with_retries(attempt: Callable[[], Outcome]) -> Outcome:

@@ -14,6 +14,7 @@ from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
 from tapservice.store import shards
+from tapservice.store.boxes import settle_dispute
 from tapservice.store.session import Session, load_of, lock_key
 
 # A query may have read the catalogue, and still be fetching its uploads when its table is replaced.
@@ -81,6 +82,7 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         registry.lock()
         _check_exists(simulation, table)
         removed = tuple(registry.remove(simulation, table))
+        settle_dispute(simulation)
     with closing(Session()) as session:
         drop_unused(session, [each.relation for each in removed])
         if any(each.remote_leaves for each in removed):

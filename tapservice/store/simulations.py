@@ -37,10 +37,12 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
                 "several, drop the simulation and load these files first, or describe the whole run with "
                 "`cosmotap init` and `publish`."
             )
+        box = " A wrong box is corrected by loading each table again with --replace and --box-size."
+        box *= not same_box(known, new)
         raise InputError(
             f"These data seem to be of another run than {known.name}: {'; '.join(found)}. Load them under another "
             "name. If it is the published values that are wrong, correct them with `cosmotap publish`, or drop the "
-            "simulation and load it again."
+            "simulation and load it again." + box
         )
     changes: dict[str, Any] = {
         each.name: value for each in fields(new) if (value := getattr(new, each.name)) != each.default
@@ -56,7 +58,7 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
         changes["box_size"] = known.box_size
         changes["length_unit"] = known.length_unit or (new.length_unit if new.box_size == known.box_size else "")
     weaker, stronger = (known, new) if overrule else (new, known)
-    changes["snapshots"] = _merge_snapshots(weaker.snapshots, stronger.snapshots)
+    changes["snapshots"] = merge_snapshots(weaker.snapshots, stronger.snapshots)
     return replace(known, **changes)
 
 
@@ -70,16 +72,16 @@ def without_another_run(known: Simulation, new: Simulation) -> Simulation:
 
 def contradictions(known: Simulation, new: Simulation) -> list[str]:
     found = []
-    if not _same_box(known, new):
+    if not same_box(known, new):
         was, now = (f"{each.box_size:g} {each.length_unit}".strip() for each in (known, new))
         found.append(f"the box is {now}, not {was}")
     for name, words in _MEASURES.items():
         old, value = getattr(known, name), getattr(new, name)
         if old is not None and value is not None and not isclose(old, value, rel_tol=_TOLERANCE):
             found.append(f"{words} is {value:g}, not {old:g}")
-    times = {each.snapnum: _scale_factor(each) for each in known.snapshots}
+    times = {each.snapnum: each.aexp for each in known.snapshots}
     for snapshot in new.snapshots:
-        old, value = times.get(snapshot.snapnum), _scale_factor(snapshot)
+        old, value = times.get(snapshot.snapnum), snapshot.aexp
         if old is not None and value is not None and not isclose(old, value, rel_tol=_TOLERANCE, abs_tol=5e-4):
             found.append(f"snapshot {snapshot.snapnum} is at the scale factor {value:g}, not {old:g}")
             break
@@ -89,7 +91,7 @@ def contradictions(known: Simulation, new: Simulation) -> list[str]:
 def snapshot_shift(known: Simulation, new: Simulation) -> int:
     """Return what to add to the new snapshots' numbers, if they count the known times from another start; else 0."""
     known_times, new_times = (
-        sorted((time, each.snapnum) for each in run.snapshots if (time := _scale_factor(each))) for run in (known, new)
+        sorted((time, each.snapnum) for each in run.snapshots if (time := each.aexp)) for run in (known, new)
     )
     shifts: set[int] = set()
     for time, own in new_times:
@@ -102,7 +104,7 @@ def snapshot_shift(known: Simulation, new: Simulation) -> int:
     return 0 if contradictions(known, replace(new, snapshots=shifted)) else shift
 
 
-def _same_box(known: Simulation, new: Simulation) -> bool:
+def same_box(known: Simulation, new: Simulation) -> bool:
     if known.box_size is None or new.box_size is None:
         return True
     hubble = known.hubble or new.hubble
@@ -119,15 +121,9 @@ def _same_box(known: Simulation, new: Simulation) -> bool:
     return any(isclose(known.box_size, new.box_size * factor, rel_tol=_TOLERANCE) for factor in factors)
 
 
-def _scale_factor(snapshot: Snapshot) -> float | None:
-    if snapshot.aexp is None and snapshot.zred is not None and snapshot.zred > -1:
-        return 1 / (1 + snapshot.zred)
-    return snapshot.aexp
-
-
-def _merge_snapshots(weaker: tuple[Snapshot, ...], stronger: tuple[Snapshot, ...]) -> tuple[Snapshot, ...]:
+def merge_snapshots(weaker: tuple[Snapshot, ...], stronger: tuple[Snapshot, ...]) -> tuple[Snapshot, ...]:
     merged = {each.snapnum: each for each in weaker}
     for snapshot in stronger:
-        if snapshot.snapnum not in merged or _scale_factor(snapshot) is not None:
+        if snapshot.snapnum not in merged or snapshot.aexp is not None:
             merged[snapshot.snapnum] = snapshot
     return tuple(merged[number] for number in sorted(merged))

@@ -5,7 +5,7 @@ from typing import Any
 
 from tapservice.catalog.command import ServiceCommand
 from tapservice.errors import InputError
-from tapservice.metadata import ROLES
+from tapservice.metadata import ROLES, TableKind
 
 
 class Command(ServiceCommand):
@@ -27,7 +27,7 @@ class Command(ServiceCommand):
             metavar="ROLE=NAME",
             action="append",
             default=[],
-            help=f"give a column a role, or with ROLE= give it to none: {', '.join(ROLES)}",
+            help=f"give a column a role, or with ROLE= give it to none: {', '.join(ROLES)}, aexp, zred",
         )
         add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
         add("--access", metavar="A", help="public, registered or a group")
@@ -39,6 +39,13 @@ class Command(ServiceCommand):
         add("--across-gaps", action="store_true", help="with such ids, look for descendants in the next file given")
         add("--sample", metavar="FRACTION", type=float, help="keep a repeatable random sample of the rows")
         add("--dry-run", action="store_true", help="check the files and show what would be loaded")
+        add = parser.add_argument_group("what the rows mean, where the files leave it open or are wrong").add_argument
+        add("--kind", metavar="K", help=", ".join(TableKind))
+        add("--mass-definition", metavar="D", help="virial, 200c, 200m, fof:0.2, bound or unknown")
+        add("--no-host", metavar="MARKS", help="what the host of a distinct halo is: negative, zero, self or null")
+        add("--completeness", metavar="C", help="whole, fragment, region, or with a fraction as in sample:0.01")
+        add("--comoving", metavar="A,B", type=_listed, action="extend", default=[], help="lengths that are comoving")
+        add("--physical", metavar="A,B", type=_listed, action="extend", default=[], help="columns that are physical")
         add = parser.add_argument_group("text files, where they leave it open").add_argument
         add("--delimiter", default="", help="one sign, or tab, space, comma, semicolon or bar")
         add("--decimal", default="", help="the decimal sign: . or ,")
@@ -55,11 +62,12 @@ class Command(ServiceCommand):
         )
 
     def run(self, **options: Any) -> None:
-        from ingest.options import Options
+        from ingest.options import TIMES, Options
         from ingest.pipeline import ingest
         from tapservice.formats.text import TextOptions
 
-        options |= {name: tuple(options[name]) for name in ("text_columns", "null_values")}
+        options |= {name: tuple(options[name]) for name in ("text_columns", "null_values", "comoving", "physical")}
+        named = dict(map(_role, options["column"]))
 
         def among(kind: type) -> dict[str, Any]:
             return {each.name: options[each.name] for each in fields(kind) if each.name in options}
@@ -68,7 +76,8 @@ class Command(ServiceCommand):
             options["name"],
             options["files"],
             dry_run=options["dry_run"],
-            roles=dict(map(_role, options["column"])),
+            roles={role: name for role, name in named.items() if role not in TIMES},
+            times={time: name for time, name in named.items() if time in TIMES},
             text=TextOptions(**among(TextOptions)),
             **among(Options),
         )

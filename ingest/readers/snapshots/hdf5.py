@@ -9,7 +9,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
-from ingest.readers.hdf5 import attributes, check_sources, datasets_in, holds, stated_number, stated_text, stated_units
+from ingest.readers.hdf5 import (
+    attributes,
+    check_sources,
+    datasets_in,
+    holds,
+    stated_a_exponent,
+    stated_number,
+    stated_text,
+    stated_units,
+)
 from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, Field, ParticleFile, SnapshotReader
 from tapservice.errors import InputError
 
@@ -84,11 +93,8 @@ def _fields(file: InputFile, group: str, count: int) -> tuple[list[Field], list[
         if shape[:1] == (count,) and len(shape) <= 2 and dataset.dtype.kind in "iuf" and name.isidentifier():
             check_sources(file.path, dataset)
             read = partial(_read, file.path, dataset.name)
-            fields.append(
-                Field(
-                    name, dataset.dtype, math.prod(shape[1:]), read, meaning, stated_text(dataset.attrs, "Description")
-                )
-            )
+            description, a_exponent = stated_text(dataset.attrs, "Description"), stated_a_exponent(dataset.attrs)
+            fields.append(Field(name, dataset.dtype, math.prod(shape[1:]), read, meaning, description, a_exponent))
         elif meaning:
             raise damaged(file.path, _FORMAT, f"{group}/{name} has the shape {shape}, but there are {count} particles")
         else:

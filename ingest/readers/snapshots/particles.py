@@ -11,13 +11,14 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from ingest.holdings import Holding
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
 from ingest.readers.snapshots.units import Units, length_by_density
 from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.rows import arrow_type
-from tapservice.metadata import Column, DataType, Simulation
+from tapservice.metadata import Column, DataType, Simulation, TableKind
 
 DARK_MATTER = 1
 POSITIONS, VELOCITIES, IDS, MASSES = "positions", "velocities", "ids", "masses"
@@ -38,6 +39,7 @@ class Field:
     read: Callable[[int, int], NDArray]  # the particles from one index up to another
     meaning: str = ""  # POSITIONS, VELOCITIES, IDS, MASSES or nothing
     description: str = ""
+    a_exponent: float | None = None  # if the file states it
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,8 @@ def _split_name(path: Path) -> tuple[str, int | None, str]:
 
 
 class SnapshotReader(Reader):
+    kind = TableKind.PARTICLES
+
     @abstractmethod
     def open(self, file: InputFile) -> ParticleFile: ...
 
@@ -137,8 +141,15 @@ class SnapshotReader(Reader):
             Links(ids_restart=True),
             description=f"{_TYPE_NAMES.get(kind, f'Type {kind}')} particles.",
             notes=(f"These cannot be read as columns: {', '.join(first.left_out)}.",) if first.left_out else (),
+            holdings=tuple(_holding(header, kind) for header in filled),
         )
         return with_snapnum(source, filled, counts)
+
+
+def _holding(header: Header, kind: int) -> Holding:
+    content: ParticleFile = header.detail
+    is_counted = content.file_count > 1 and content.counts[kind] * content.file_count < 2**30  # far from overflow
+    return Holding(header.snapnum, rows=content.counts[kind], total=content.totals[kind] if is_counted else None)
 
 
 def read_field(header: Header, field: Field, start: int, stop: int) -> NDArray:
@@ -191,7 +202,8 @@ def _columns(field: Field, units: Units) -> list[Column]:
         data_type = DataType.REAL if field.dtype.itemsize <= 4 else DataType.DOUBLE
     else:
         data_type = DataType.INTEGER if np.can_cast(field.dtype, np.int32) else DataType.BIGINT
-    column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.meaning))
+    a_exponent = {POSITIONS: 1, VELOCITIES: units.velocity_exponent, MASSES: 0}.get(field.meaning, field.a_exponent)
+    column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.meaning), a_exponent=a_exponent)
     if field.width == 1:
         return [column]
     if field.meaning in (POSITIONS, VELOCITIES) and field.width == 3:

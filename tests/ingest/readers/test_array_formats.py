@@ -191,6 +191,8 @@ def test_velociraptor_positions_lie_in_a_comoving_box(tmp_path, comoving, box_si
     assert source.run.snapshots == (Snapshot(36, 0.5, 1),)
     assert table[source.roles["x"]].to_pylist() == x
     assert (source.run.length_unit, units_of(source)["Xc"], units_of(source)["Mass_tot"]) == (length, length, mass)
+    powers = {column.name: column.a_exponent for column in source.columns}
+    assert (powers["Xc"], powers[source.roles["x"]], powers["Mass_tot"]) == (comoving, 1, 0)
 
 
 def test_each_soap_aperture_is_a_part_with_ids_centres_and_the_files_units(tmp_path):
@@ -227,6 +229,9 @@ def test_each_soap_aperture_is_a_part_with_ids_centres_and_the_files_units(tmp_p
     assert list(last.values()) == [4, 3, 4, 2, 77]
     units = [units_of(source)[name] for name in ("HaloCentre_0", "TotalMass", "CentreOfMassVelocity_2")]
     assert units == ["Mpc", "1e10solMass", "km/s"]
+    powers = {column.name: column.a_exponent for column in source.columns}
+    assert (powers["HaloCentre_0"], powers["TotalMass"]) == (1, None)
+    assert (source.masses["TotalMass"].kind, source.masses["TotalMass"].value) == ("critical", 200)
     assert "Mass within R200c." in [column.description for column in source.columns]
 
 

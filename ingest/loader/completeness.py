@@ -1,0 +1,97 @@
+"""Whether a table holds all of its box, by the files' own counts and by where its rows lie."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ingest.holdings import Holding, as_provenance, holdings_of, joined
+from ingest.loader.appending import record, recorded
+from ingest.source import Source
+from tapservice.metadata import Completeness, Table
+
+_SLABS = 256
+# Haloes cluster, so it takes about this many to tell as much as one point that falls at random.
+_ROWS_PER_POINT = 4
+_CHANCE = 1e-6
+_MOST_OF_THE_BOX = 0.9
+
+
+@dataclass
+class Occupancy:
+    """Which slabs of the box hold a row, along each axis."""
+
+    slabs: np.ndarray = field(default_factory=lambda: np.zeros((3, _SLABS), bool))
+
+    def add(self, positions: np.ndarray, box_size: float) -> None:
+        """`positions` has a row for each axis."""
+        for slabs, values in zip(self.slabs, positions, strict=True):
+            if not slabs.all():
+                slabs[(values[np.isfinite(values)] / box_size % 1 * _SLABS).astype(int) % _SLABS] = True
+
+    def region(self, fullest: int, total: int) -> Completeness:
+        """Tell of a region if a whole table, with so many rows in a snapshot, would hardly leave such gaps."""
+        # A few haloes that stay together through many snapshots count singly.
+        points = max(fullest / _ROWS_PER_POINT, min(fullest, total / 50, _ROWS_PER_POINT))
+        share = chance = 1.0
+        if points < 2 or not self.slabs.any(axis=1).all():
+            return Completeness()
+        for slabs in self.slabs:
+            filled = np.flatnonzero(slabs)
+            *_, second, widest = sorted([0, *(np.diff(filled, append=filled[0] + _SLABS) - 1).tolist()])
+            share *= 1 - widest / _SLABS
+            # A lattice, or a few clumps, leave several wide gaps. Only one that stands out is evidence.
+            chance *= min(1, points * (1 - (widest - second) / _SLABS) ** (points - 1))
+        if chance > _CHANCE or share > _MOST_OF_THE_BOX:
+            return Completeness()
+        return Completeness("region", share, f"its rows lie within {percent(share)} of the box's volume")
+
+
+def percent(fraction: float) -> str:
+    return f"{np.format_float_positional(100 * fraction, 3, fractional=False, trim='-')}%"
+
+
+def with_completeness(table: Table, source: Source, occupancy: Occupancy, rows: int, old: Table | None) -> Table:
+    """Judge the files and those of `old`. `rows` are those of the fullest new snapshot."""
+    earlier, held = recorded(old, "completeness"), holdings_of(old)
+    new, total = source.holdings, table.row_count + (old.row_count if old else 0)
+    if old:
+        # What a snapshot lacks cannot be told if there is no account of its earlier files.
+        unknown = {None, *old.snapshots} - {each.snapnum for each in held}
+        new = tuple(each for each in new if each.snapnum not in unknown)
+        snapshots = max(len({*old.snapshots, *table.snapshots}), 1)
+        rows = max(rows, earlier.get("rows", 0), total // snapshots)
+        _add_published(occupancy, old, earlier.get("slabs", ""))
+    holdings = joined((*held, *new))
+    fragment = source.fragment or earlier.get("fragment", "")
+    region = occupancy.region(rows, total)
+    found = _shortfall(holdings) or (Completeness("fragment", None, fragment) if fragment else region)
+    slabs = "" if region.is_whole else np.packbits(occupancy.slabs).tobytes().hex()
+    table = record(table, completeness={"fragment": fragment, "slabs": slabs, "rows": rows})
+    return replace(table, completeness=found, provenance={**table.provenance, **as_provenance(holdings)})
+
+
+def _add_published(occupancy: Occupancy, old: Table, slabs: str) -> None:
+    if slabs:
+        occupancy.slabs |= np.unpackbits(np.frombuffer(bytes.fromhex(slabs), np.uint8)).reshape(3, -1).astype(bool)
+    elif old.box_size:
+        spreads = [old.column(old.roles[axis]).distribution for axis in "xyz"]
+        ends = [(each.minimum, each.maximum) if each else (math.nan, math.nan) for each in spreads]
+        spans = [np.linspace(low, min(high, low + old.box_size), 2 * _SLABS) for low, high in ends]
+        occupancy.add(np.array(spans), old.box_size)
+
+
+def _shortfall(holdings: tuple[Holding, ...]) -> Completeness | None:
+    if not (short := [each for each in holdings if each.is_short]):
+        return None
+    first = short[0]
+    of = "" if first.snapnum is None else f" of snapshot {first.snapnum}"
+    if first.total is None:
+        reason = f"it was loaded from {first.chunks.bit_count():,} of at least {first.chunk_count:,} files{of}"
+    else:
+        reason = f"its files hold {first.rows:,} of {first.total:,} rows{of}"
+    if others := len(short) - 1:
+        reason += f", and rows of {others} other snapshot{'s' * (others > 1)} are missing too"
+    is_counted = all(each.total is not None for each in holdings)
+    fraction = sum(each.rows for each in holdings) / sum(each.total or 0 for each in holdings) if is_counted else None
+    return Completeness("fragment", fraction, reason)
