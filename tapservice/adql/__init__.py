@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping
 
-from tapservice.adql import binning, doubts, emitter, functions, limits, registry, shards, spatial, tree  # noqa: F401
+from tapservice.adql import binning, completeness, doubts, emitter, functions, limits, registry, shards, spatial, tree  # noqa: F401
 from tapservice.adql.binder.script import Variable, bind_script
 from tapservice.adql.context import Context, QueryWarning
-from tapservice.adql.result import CompiledQuery, result_columns, surviving_roles
+from tapservice.adql.layout import layout_of
+from tapservice.adql.result import CompiledQuery, result_columns
 from tapservice.adql.syntax.parser import parse
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
@@ -41,8 +42,7 @@ def compile_query(
 def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str]) -> CompiledQuery:
     script = bind_script(parse(context), context, overrides)
     query = script.query
-    columns = result_columns(query.outputs)
-    roles, box_size = surviving_roles(query.outputs, columns)
+    layout = layout_of(query, result_columns(query.outputs), script.tables, context.catalog)
     if max_rows is not None:
         query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
     doubts.check_particle_ids(query, script.tables, context)
@@ -52,12 +52,13 @@ def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str
             run(select, context)
     return CompiledQuery(
         sql=emitter.emit(query),
-        columns=columns,
+        columns=layout.columns,
         origins=tuple(output.origin for output in query.outputs),
         tables=script.tables,
         warnings=tuple(context.warnings),
         into=script.into,
-        roles=roles,
-        box_size=box_size,
+        roles=dict(layout.roles),
+        box_size=layout.box_size,
         variables=script.variables,
+        layout=layout,
     )

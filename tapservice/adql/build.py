@@ -113,6 +113,13 @@ def convert(expr: Expr, type: DataType) -> Expr:
     return Call(meta, "convert", (expr,), f"{{0}}::{type}", span=expr.span)
 
 
+def steps(name: str, meta: Column, value: Expr, table: Iterable[tuple[float, float]]) -> Expr:
+    """Look a double up in a table of ascending starts and their results: it takes that of the last that it reaches."""
+    starts, results = (",".join(map(str, each)) for each in zip(*table, strict=True))
+    sql = f"(('{{{{{results}}}}}'::{meta.type}[])[width_bucket({{0}}, '{{{{{starts}}}}}'::float8[])])"
+    return call(name, meta, sql, [value], value.span)
+
+
 def indicator(condition: Expr) -> Expr:
     """Turn a condition into 1 or 0. Comparing that with a constant gives the condition back, or its negation."""
     return call("indicator", INTEGER, "{0}::integer", [condition], condition.span, int)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from tapservice.adql import build, units
+from tapservice.adql import build, frames, units
 from tapservice.adql.context import Context, Span
 from tapservice.adql.tree import Call, Expr, Literal
 from tapservice.metadata import Column, DataType
@@ -162,6 +162,7 @@ def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
             found = f"{described(first, context)} and {described(expr, context)}"
             raise context.error(f"{user} needs values of one type, but {found}. Convert one with CAST.", expr.span)
     warn_of_mixed_units(present, user, context)
+    frames.warn_of_mixed_frames(present, context)
     types = {expr.type for expr in present}
     if len(types) == 1:
         type = first.type
@@ -184,6 +185,7 @@ def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
         xtype=shared("xtype", metas),
         arraysize=shared("arraysize", metas) or ("*" if first.meta.arraysize else ""),
         ascii=all(meta.ascii for meta in metas),
+        a_exponent=varying[0].a_exponent if len({meta.a_exponent for meta in varying}) == 1 else None,
     )
 
 

@@ -29,7 +29,9 @@ class Context:
     language: str = "ADQL"
     warnings: list[QueryWarning] = field(default_factory=list)
     aliases: int = 0
-    hubbles_of_volumes: set[float | None] = field(default_factory=set)  # a constant cannot tell its simulation
+    volumes: dict[str, Span] = field(
+        default_factory=dict
+    )  # where sim_volume names each simulation, as a constant cannot
 
     def place(self, span: Span) -> tuple[int, int, int]:
         """Return the line, column and length of a span."""

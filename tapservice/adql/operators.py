@@ -8,6 +8,7 @@ from typing import Any
 
 from tapservice.adql import build, coercion, limits, registry, units
 from tapservice.adql.context import Context, Span
+from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, unconverted, walk
 from tapservice.metadata import DataType
 
@@ -69,9 +70,9 @@ def _unit_of(sign: str, left: Expr, right: Expr) -> str:
             unit = left.unit or right.unit
             return "" if unit.startswith("log(") else unit  # for a logarithm, adding is scaling
         return left.unit if units.same(left.unit, right.unit) else ""
-    if _is_count(right):
+    if _is_count(right) or (left.unit and power_of_a(right) is not None):
         return left.unit
-    if _is_count(left):
+    if _is_count(left) or (right.unit and power_of_a(left) is not None):
         return units.power(right.unit, 1 if sign == "*" else -1)
     if sign == "/" and build.constant(left) == 1 and not left.unit:
         return units.power(right.unit, -1)
@@ -163,6 +164,11 @@ def between(value: Expr, low: Expr, high: Expr, span: Span, context: Context) ->
 
 def in_list(value: Expr, items: list[Expr], span: Span, context: Context) -> Expr:
     """Constants of one type share a list, so that one float cannot make a list of ids inexact."""
+    if is_random(value):  # each comparison would draw anew
+        meta = coercion.common_meta([value, *items], "IN", context)
+        args = [coercion.conform(each, meta) for each in (value, *items)]
+        sql = f"({{0}} = ANY (ARRAY[{build.slots(len(items), start=1)}]))"
+        return build.call("in array", build.BOOLEAN, sql, args, span)
     lists: dict[bool, list[Expr]] = {}
     others = []
     for item in items:

@@ -40,6 +40,17 @@ def differ(left: str, right: str) -> bool:
     return bool(left and right) and left != right and not same(with_little_h(left), with_little_h(right))
 
 
+@lru_cache(maxsize=1024)
+def has_length(unit: str) -> bool:
+    """Say whether a value in this unit could depend on the scale factor, as lengths and velocities may."""
+    return bool(re.search(r"pc|lyr|(?<![A-Za-z])[ck]?m(?![A-Za-z])", unit))
+
+
+def alike(left: str, right: str) -> bool:
+    """Say whether two units measure one kind of thing."""
+    return same(left, right) or factor(left, right, hubble=1) is not None
+
+
 def readings(written: str) -> list[str]:
     """Return the VOUnits that a user may mean, the likeliest first: h is the Hubble parameter or the hour."""
     spellings = [to_vounit(each) or each for each in (written, with_little_h(written))]

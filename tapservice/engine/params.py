@@ -1,13 +1,18 @@
 """What a result says of the simulations that it was read from."""
 
 from tapservice.adql import CompiledQuery
+from tapservice.formats.stated import meaning_params
 from tapservice.metadata import Catalog, Param
+from tapservice.metadata.wording import shortfall, shortfall_in_brief
 
 
 def simulation_params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param, ...]:
     """State the h and box size of each simulation read. With several, their names tell them apart."""
-    simulations = [each for each in catalog.simulations if any(t.schema == each.name for t in compiled.tables)]
+    schemas = sorted({table.schema for table in compiled.tables})
+    simulations = [found for schema in schemas if (found := catalog.simulation(schema))]
     params = []
+    if not simulations and compiled.layout.hubble:
+        params.append(Param("h", compiled.layout.hubble, description="H0 / (100 km/s/Mpc): 'littleh'"))
     for simulation in simulations:
         prefix, of = ("" if len(simulations) == 1 else f"{simulation.name}_"), f"of {simulation.name}"
         if simulation.hubble is not None:
@@ -23,4 +28,6 @@ def simulation_params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param,
             params.append(Param(f"{prefix}excerpt", corners, ucd="meta.note", description=description))
         if simulation.synthetic:
             params.append(Param(f"{prefix}origin", "synthetic", ucd="meta.note", description=f"Nature {of}"))
-    return tuple(params)
+    for number, table in enumerate((each for each in compiled.tables if not each.completeness.is_whole), 1):
+        params.append(Param(f"incomplete_{number}", shortfall_in_brief(table), "", "meta.note", shortfall(table)))
+    return (*params, *meaning_params(compiled.columns, compiled.layout))

@@ -141,7 +141,8 @@ def _query_use(node: nodes.QueryUse, scope: Scope) -> Expr:
     if left.meta.arraysize and operand.type != subquery.type:
         raise context.error("Only arrays of one type can be compared with a subquery.", node.span)
     args = [operand if left.meta.xtype == "timestamp" else left, subquery]
-    test = build.call("any", build.BOOLEAN, f"({{0}} {node.test.removeprefix('NOT ')} {{1}})", args, node.span)
+    sign = node.test.removeprefix("NOT ")
+    test = build.call("any", build.BOOLEAN, f"({{0}} {sign} {{1}})", args, node.span, detail=sign)
     return build.negation(test, node.span) if node.test == "NOT IN" else test
 
 

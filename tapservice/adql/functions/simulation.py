@@ -1,13 +1,12 @@
-"""Functions that know about simulations, units, bins and samples."""
+"""Functions that know about simulations, bins and samples."""
 
 import itertools
 import math
-import operator
 
 from tapservice.adql import build, names, units
 from tapservice.adql.operators import helper
-from tapservice.adql.registry import Feature, Invocation, function
-from tapservice.adql.tree import ColumnRef, Expr, Literal, Subquery, walk
+from tapservice.adql.registry import Invocation, function
+from tapservice.adql.tree import Expr, Literal
 from tapservice.metadata import Column, DataType, Simulation
 
 # The real 0.7 lies just below 0.7, yet equals it in a condition, and so must fall in the bin that starts there.
@@ -42,14 +41,16 @@ def sim_snapnum(call: Invocation) -> Expr:
         return Literal(meta, snapnum, span=call.span)
     # The buckets begin half way between neighbouring redshifts.
     edges = [-math.inf, *((low + high) / 2 for (low, _), (high, _) in itertools.pairwise(snapshots))]
-    numbers, starts = ",".join(str(int(each)) for _, each in snapshots), ",".join(str(float(each)) for each in edges)
-    sql = f"(('{{{{{numbers}}}}}'::integer[])[width_bucket({{0}}, '{{{{{starts}}}}}'::float8[])])"
-    return call.result(meta, sql, [redshift])
+    return build.steps(call.name, meta, redshift, zip(edges, (each for _, each in snapshots), strict=True)).at(
+        call.span
+    )
 
 
 @function("sim_volume(sim VARCHAR) -> DOUBLE", description="The volume of the simulation's box.")
 def sim_volume(call: Invocation) -> Expr:
     simulation = _simulation(call)
+    if simulation.box_dispute:
+        raise call.error(simulation.box_dispute)
     if not simulation.box_size:
         raise call.error(f"The box size of {simulation.name} is not known. Write the volume as a number.")
     if simulation.region:
@@ -58,8 +59,8 @@ def sim_volume(call: Invocation) -> Expr:
             "too low. Its description gives the region and its volume.",
             call.span,
         )
-    call.context.hubbles_of_volumes.add(simulation.hubble)
-    meta = Column("", DataType.DOUBLE, units.power(simulation.length_unit, 3), "phys.volume")
+    call.context.volumes[simulation.name] = call.span
+    meta = Column("", DataType.DOUBLE, units.power(simulation.length_unit, 3), "phys.volume", a_exponent=3)
     return Literal(meta, float(simulation.box_size) ** 3, span=call.span)
 
 
@@ -95,49 +96,3 @@ def sim_sample(call: Invocation) -> Expr:
     # PostgreSQL's hash partitions rest on this function, so it is the same in every version.
     sql = f"((hashint8extended({{0}}, 0) & {2**53 - 1})::float8 < {{1}} * {2**53})"
     return build.indicator(call.result(build.BOOLEAN, sql, [identifier, fraction]))
-
-
-@function(
-    "IN_UNIT(value DOUBLE, unit VARCHAR) -> DOUBLE",
-    description="The value converted to another unit, such as 'Mpc/h' or, with the simulation's h, 'Mpc'.",
-    feature=Feature.UNIT,
-)
-def in_unit(call: Invocation) -> Expr:
-    value, written = call.double(0), call.string(1, "a unit")
-    words = call.context.quote(call.args[0].span)
-    if not value.unit:
-        advice = "Apply IN_UNIT to a column that has one, before multiplying by constants."
-        raise call.error(f"{words} has no known unit, so it cannot be converted. {advice}", value)
-    readings = units.readings(written)
-    if not readings:
-        examples = "'Mpc/h', 'km/s', 'solMass' or 'solMass.Mpc**-3'"
-        raise call.error(f"'{written[:80]}' is not a unit that is known here. Write one like {examples}.", call.args[1])
-    hubble = _hubble(value, call)
-    for target in readings:
-        if (factor := units.factor(value.unit, target, hubble)) is not None:
-            meta = Column("", DataType.DOUBLE, target, value.meta.ucd, value.meta.description)
-            return call.result(meta, "({0} * {1})", [value, build.literal(factor)], operator.mul)
-    needs_h = any(units.factor(value.unit, each, 1.0) is not None for each in readings)
-    reason = " without the value of h, which is not known here" if needs_h else ""
-    raise call.error(f"{words} is in {value.unit}, which cannot be converted to {written[:80]}{reason}.")
-
-
-def _hubble(value: Expr, call: Invocation) -> float | None:
-    """Return h, if every value with h in its unit comes from simulations that agree on it."""
-    found: set[float | None] = set()
-    pending, seen = [value], set()
-    while pending:
-        for expr in walk(pending.pop()):
-            if expr in seen or units.LITTLE_H not in expr.unit:
-                continue
-            seen.add(expr)
-            if expr.origin:
-                simulation = call.context.catalog.simulation(expr.origin.table.schema)
-                found.add(simulation.hubble if simulation else None)
-            elif isinstance(expr, Literal):
-                found |= call.context.hubbles_of_volumes
-            elif isinstance(expr, ColumnRef | Subquery):
-                inner = expr.definition if isinstance(expr, ColumnRef) else expr.query.outputs[0].expr
-                pending += [inner] if inner else []
-                found |= set() if inner else {None}
-    return found.pop() if len(found) == 1 else None

@@ -3,6 +3,6 @@
 The exact test always stays in the query. Key ranges only tell PostgreSQL where it need not look.
 """
 
-from tapservice.adql.spatial import geometry, periodic, periodic_sql, planning, sky_sql
+from tapservice.adql.spatial import geometry, images, periodic, periodic_sql, planning, sky_sql
 
-__all__ = ["geometry", "periodic", "periodic_sql", "planning", "sky_sql"]
+__all__ = ["geometry", "images", "periodic", "periodic_sql", "planning", "sky_sql"]

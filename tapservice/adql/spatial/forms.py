@@ -44,3 +44,5 @@ class Separation:
 
     within: Form
     box_size: float | None = None
+    unit: str = ""  # if the positions are scaled, the distance is `multiple` times a length in this
+    multiple: float = 1.0

@@ -6,12 +6,13 @@ Rockstar's Rvir is in kpc/h and its positions are in Mpc/h, so a sphere of `2 * 
 import math
 from typing import NamedTuple
 
-from tapservice.adql import build, registry, units
+from tapservice.adql import build, frames, registry, units
 from tapservice.adql.context import Context
+from tapservice.adql.definitions import definitions
 from tapservice.adql.spatial.forms import Separation
-from tapservice.adql.spatial.lineage import definitions
 from tapservice.adql.spatial.searches import limits_in
 from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
+from tapservice.units import as_typed
 
 # These give a value of the same size as their arguments.
 _KEEP_SCALE = {"convert", "+", "-", "negate", "abs", "case", "coalesce", "nullif", "greatest", "least"}
@@ -26,10 +27,17 @@ class _Term(NamedTuple):
     varies: bool = False  # it has other factors too
 
 
-def require_unit(expr: Expr, unit: str, context: Context) -> None:
+registry.check(frames.check_frames)
+
+
+def require_unit(expr: Expr, unit: str, context: Context, multiple: float = 1.0) -> None:
+    """`multiple` is the constant by which the positions, in `unit`, have been scaled."""
     for term in _terms(expr, {}) if unit else ():
-        if remedy := _remedy(term, unit, context) or _other_kind(term, unit):
-            quantity = term.quantity
+        quantity = term.quantity
+        if multiple != 1 and (remedy := _scaled_alike(term, unit, multiple, context)):
+            found = f"The positions are scaled by {multiple:g}, but {_words(quantity, context)} is not scaled alike"
+            raise context.error(f"{found}. {remedy}", quantity.span)
+        if remedy := (multiple == 1 and _remedy(term, unit, context)) or _other_kind(term, unit):
             found = f"{_words(quantity, context)} is in {quantity.unit}, but {unit} is needed here"
             raise context.error(f"{found}, and no unit is converted unasked. {remedy}", quantity.span)
 
@@ -39,13 +47,15 @@ def check_distances(select: Select, context: Context) -> None:
     """Apply the same rule to what a distance is compared with, and point out a ratio such as r / Rvir."""
     for expr in calls_in(*select.expressions()):
         for subject, _, limit in limits_in(expr):
-            if unit := _unit_of_distance(subject):
-                require_unit(limit, unit, context)
-        if expr.name == "/" and (unit := _unit_of_distance(expr.args[0])):
+            unit, multiple = _scale_of_distance(subject)
+            require_unit(limit, unit, context, multiple)
+        unit, multiple = _scale_of_distance(expr.args[0]) if expr.name == "/" else ("", 1)
+        if unit:
             for term in _terms(expr.args[1], {}):
-                if remedy := _remedy(term, unit, context):
-                    quantity = term.quantity
-                    found = f"This divides a distance in {unit} by {_words(quantity, context)} in {quantity.unit}"
+                scaled = multiple != 1
+                if remedy := _scaled_alike(term, unit, multiple, context) if scaled else _remedy(term, unit, context):
+                    quantity, unit_words = term.quantity, f"{unit} times {multiple:g}" if scaled else unit
+                    found = f"This divides a distance in {unit_words} by {_words(quantity, context)} in {quantity.unit}"
                     context.warn(f"{found}. For a pure ratio: {remedy}", expr.span)
 
 
@@ -63,13 +73,15 @@ def check_multiples(select: Select, context: Context) -> None:
                 context.warn(f"{found}, and no unit is converted unasked. {remedy}", expr.span)
 
 
-def _unit_of_distance(expr: Expr) -> str:
+def _scale_of_distance(expr: Expr) -> tuple[str, float]:
     inner = unconverted(expr)
     while sources := definitions(inner):
         inner = unconverted(sources[0])
     if isinstance(inner, Call) and inner.name == "abs":
-        return _unit_of_distance(inner.args[0])
-    return inner.unit if isinstance(inner, Call) and isinstance(inner.detail, Separation) else ""
+        return _scale_of_distance(inner.args[0])
+    if isinstance(inner, Call) and isinstance(apart := inner.detail, Separation):
+        return apart.unit or inner.unit, apart.multiple
+    return inner.unit if isinstance(inner, Call) and inner.name in ("sim_distance", "sim_offset") else "", 1.0
 
 
 def _terms(expr: Expr, known: dict[Expr, list[_Term]]) -> list[_Term]:
@@ -124,6 +136,20 @@ def _remedy(term: _Term, unit: str, context: Context) -> str:
         return ""
     sign = "*" if units.LITTLE_H in unit else "/"
     return f"Write {_rescaled(words, factor, quantity)} {sign} h, with the simulation's Hubble parameter for h."
+
+
+def _scaled_alike(term: _Term, unit: str, multiple: float, context: Context) -> str:
+    """Say how to scale a length as the positions are, unless its own factors may do that."""
+    factor = units.factor(term.quantity.unit, unit, hubble=1)
+    if not factor or term.varies or not 0 < term.scale < math.inf:
+        return ""
+    needed, with_h = factor * multiple, units.factor(term.quantity.unit, unit) is None
+    is_bare = term.scale == 1 and not with_h and not math.isclose(needed, 1, rel_tol=1e-3)
+    lacks_prefix = not 0.03 < needed < 30 and abs(math.log(term.scale / needed)) > abs(math.log(term.scale))
+    if not (is_bare or lacks_prefix):
+        return ""
+    words = _words(term.quantity, context)
+    return f"Write IN_UNIT({words}, '{as_typed(unit)}') * {multiple:.10g}."
 
 
 def _other_kind(term: _Term, unit: str) -> str:

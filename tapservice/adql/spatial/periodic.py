@@ -4,15 +4,18 @@ import math
 from collections.abc import Sequence
 
 from tapservice.adql import build, registry
+from tapservice.adql.measures import Mean
 from tapservice.adql.registry import Invocation, Kind
+from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.spatial import forms
+from tapservice.adql.spatial.boxes import box_of
 from tapservice.adql.spatial.forms import Form, Separation, Test
 from tapservice.adql.spatial.helpers import invoke
 from tapservice.adql.spatial.keys_sql import first_state
 from tapservice.adql.spatial.lengths import require_unit
-from tapservice.adql.spatial.lineage import position_tables
+from tapservice.adql.spatial.periods import Period, periods_of
 from tapservice.adql.tree import Expr
-from tapservice.metadata import KEY_BITS, Column, DataType, Table
+from tapservice.metadata import KEY_BITS, Column, DataType
 from tapservice.space import curves
 
 
@@ -20,34 +23,16 @@ def _form(name: str, parameters: str, returns: str = "INTEGER") -> str:
     return f"{name}({', '.join(f'{each} DOUBLE' for each in parameters.split())}) -> {returns}"
 
 
-def _unit(table: Table) -> str:
-    return column.unit if (column := table.role("x")) else ""
+def _in_box(helper: str, args: list[Expr], box: Period, *constants: float) -> tuple[str, list[Expr]]:
+    """Return the SQL and arguments of a helper that takes the side of the box after its arguments."""
+    if box.constant:
+        return invoke(helper, len(args), box.constant, *constants), args
+    return invoke(helper, len(args) + 1, *constants), [*args, box.expression()]
 
 
-def _box(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr] = ()) -> tuple[Table, float]:
-    """Return the table that the coordinates come from and its box side, having checked the units of all."""
-    tables = position_tables(coordinates)
-    if not tables:
-        raise call.error(
-            f"{call.name} takes the side of the box from the table that its coordinates come from, but none of them "
-            "comes from a table with a periodic box. Use pdist(L, x, y, z, x2, y2, z2), which is given the side."
-        )
-    table = tables[0]
-    for length in (*coordinates, *lengths):
-        require_unit(length, _unit(table), call.context)
-    for other in tables[1:]:
-        if other.box_size != table.box_size and _unit(other) == _unit(table):
-            raise call.error(
-                f"{call.name} cannot mix boxes: that of {table.qualified_name} has the side {table.box_size:g}, and "
-                f"that of {other.qualified_name} {other.box_size:g}. Use pdist(L, x, y, z, x2, y2, z2) to name one."
-            )
-    assert table.box_size
-    return table, float(table.box_size)
-
-
-def _test(call: Invocation, form: Form, args: list[Expr], box_size: float) -> Expr:
-    sql = invoke(f"in_{form.name}", len(args), box_size)
-    return build.indicator(call.result(build.BOOLEAN, sql, args, detail=Test(form, box_size)))
+def _test(call: Invocation, form: Form, args: list[Expr], box: Period) -> Expr:
+    detail = Test(form, box.constant) if box.constant else None
+    return build.indicator(call.result(build.BOOLEAN, *_in_box(f"in_{form.name}", args, box), detail=detail))
 
 
 def _warn_if_below(call: Invocation, value: Expr, floor: Expr | None, reason: str) -> None:
@@ -68,7 +53,7 @@ def _refuse_no_direction(call: Invocation, tip: Sequence[Expr], base: Sequence[E
 def sim_in_sphere(call: Invocation) -> Expr:
     args = call.doubles()
     _warn_if_below(call, args[6], None, "its radius is negative")
-    return _test(call, forms.SPHERE, args, _box(call, args[:6], args[6:])[1])
+    return _test(call, forms.SPHERE, args, box_of(call, args[:6], args[6:]))
 
 
 @registry.function(
@@ -78,7 +63,7 @@ def sim_in_sphere(call: Invocation) -> Expr:
 def sim_in_shell(call: Invocation) -> Expr:
     args = call.doubles()
     _warn_if_below(call, args[7], args[6], "its outer radius, which comes last, is less than its inner one")
-    return _test(call, forms.SHELL, args, _box(call, args[:6], args[6:])[1])
+    return _test(call, forms.SHELL, args, box_of(call, args[:6], args[6:]))
 
 
 @registry.function(
@@ -88,11 +73,11 @@ def sim_in_shell(call: Invocation) -> Expr:
 )
 def sim_in_box(call: Invocation) -> Expr:
     args = call.doubles()
-    _, side = _box(call, args)
+    box = box_of(call, args)
     for axis, low, high in zip("xyz", args[3:6], args[6:], strict=True):
-        advice = f"The order is x0, y0, z0, x1, y1, z1; to reach across a face, add {side:g} to {axis}1"
+        advice = f"The order is x0, y0, z0, x1, y1, z1; to reach across a face, add {box.side:g} to {axis}1"
         _warn_if_below(call, high, low, f"{axis}1 is less than {axis}0. {advice}")
-    return _test(call, forms.BOX, args, side)
+    return _test(call, forms.BOX, args, box)
 
 
 @registry.function(
@@ -104,7 +89,7 @@ def sim_in_cylinder(call: Invocation) -> Expr:
     args = call.doubles()
     _refuse_no_direction(call, args[6:9], args[3:6], "The two ends of this cylinder are the same point. Move one.")
     _warn_if_below(call, args[9], None, "its radius is negative")
-    return _test(call, forms.CYLINDER, args, _box(call, args[:9], args[9:])[1])
+    return _test(call, forms.CYLINDER, args, box_of(call, args[:9], args[9:]))
 
 
 @registry.function(
@@ -119,11 +104,18 @@ def sim_in_cone(call: Invocation) -> Expr:
     _warn_if_below(call, args[9], None, "its angle is negative")
     _warn_if_below(call, args[10], None, "its depth is negative")
     require_unit(args[9], "deg", call.context)
-    return _test(call, forms.CONE, args, _box(call, args[:6], args[10:])[1])
+    return _test(call, forms.CONE, args, box_of(call, args[:6], args[10:]))
 
 
-def _length(unit: str, ucd: str) -> Column:
-    return Column("", DataType.DOUBLE, unit, ucd)
+def _length(box: Period, ucd: str) -> Column:
+    keeps_unit = box.multiple == 1 and all(power_of_a(each) is not None for each, _ in box.factors.values())
+    return Column("", DataType.DOUBLE, box.unit if keeps_unit else "", ucd)
+
+
+def _separation(call: Invocation, helper: str, within: Form, ucd: str) -> Expr:
+    box = box_of(call, args := call.doubles())
+    detail = Separation(within, box.constant, box.unit, box.multiple) if box.constant else None
+    return call.result(_length(box, ucd), *_in_box(helper, args, box), detail=detail)
 
 
 @registry.function(
@@ -131,10 +123,7 @@ def _length(unit: str, ucd: str) -> Column:
     description="The shortest distance between two positions in the periodic box.",
 )
 def sim_distance(call: Invocation) -> Expr:
-    args = call.doubles()
-    table, side = _box(call, args)
-    meta = _length(_unit(table), "pos.distance")
-    return call.result(meta, invoke("box_distance", 6, side), args, detail=Separation(forms.SPHERE, side))
+    return _separation(call, "box_distance", forms.SPHERE, "pos.distance")
 
 
 @registry.function(
@@ -142,10 +131,7 @@ def sim_distance(call: Invocation) -> Expr:
     description="x - cx by the shortest way round the periodic box: from -L/2 to L/2.",
 )
 def sim_offset(call: Invocation) -> Expr:
-    args = call.doubles()
-    table, side = _box(call, args)
-    meta = _length(_unit(table), "pos.cartesian;arith.diff")
-    return call.result(meta, invoke("box_offset", 2, side), args, detail=Separation(forms.BOX, side))
+    return _separation(call, "box_offset", forms.BOX, "pos.cartesian;arith.diff")
 
 
 @registry.function(
@@ -157,8 +143,10 @@ def sim_offset(call: Invocation) -> Expr:
 def sim_mean(call: Invocation) -> Expr:
     if call.distinct:
         raise call.error("sim_mean does not take DISTINCT. Select the distinct values in a subquery.")
-    args = call.doubles()
-    table, side = _box(call, args)
+    box = box_of(call, args := call.doubles())
+    meta, side = _length(box, "pos.cartesian;stat.mean"), box.constant or 1.0
+    if not box.constant:  # work in fractions of the box
+        args = [build.call("/", build.DOUBLE, "({0} / {1})", [args[0], box.expression()])]
 
     def over(aggregate: str, sql: str) -> Expr:
         return call.aggregate(build.DOUBLE, aggregate, [build.call("term", build.DOUBLE, sql, args)])
@@ -172,7 +160,10 @@ def sim_mean(call: Invocation) -> Expr:
         f"cosmotap.box_wrap(CASE WHEN {{0}} - {{1}} < {half} THEN {{2}} WHEN {{3}} - {{4}} < {half} THEN {{5}} "
         f"ELSE atan2({{6}}, {{7}}) * {side / math.tau!r} END, {side!r})"
     )
-    return call.result(_length(_unit(table), "pos.cartesian;stat.mean"), sql, parts)
+    if not box.constant:
+        sql = f"({sql} * {{{len(parts)}}})"
+        parts.append(call.aggregate(build.DOUBLE, "avg", [box.expression()]))
+    return call.result(meta, sql, parts, detail=Mean(call.double(0)))
 
 
 @registry.function(
@@ -180,9 +171,8 @@ def sim_mean(call: Invocation) -> Expr:
     description="The Peano-Hilbert key of a position, on the grid and curve of its table's column phkey.",
 )
 def sim_phkey(call: Invocation) -> Expr:
-    args = call.doubles()
-    table, side = _box(call, args)
-    sql = invoke("position_key", 3, side, KEY_BITS, first_state(table.curve or curves.DEFAULT_CURVE))
+    box = box_of(call, args := call.doubles())
+    sql, args = _in_box("position_key", args, box, KEY_BITS, first_state(box.table.curve or curves.DEFAULT_CURVE))
     return call.result(build.INTEGER, f"{sql}::integer", args)
 
 
@@ -202,12 +192,16 @@ def pdist(call: Invocation) -> Expr:
     unit = next((arg.unit for arg in args if arg.unit), "")
     for arg in args:
         require_unit(arg, unit, call.context)
-    if value and (tables := position_tables(args)) and all(each.box_size != value for each in tables):
-        found = f"the box of {tables[0].qualified_name} has the side {tables[0].box_size:g}, not {value:g}"
-        if unit == _unit(tables[0]):
-            call.context.warn(f"pdist wraps at the wrong place: {found}. sim_distance knows the side.", side.span)
+    boxes = [each for each in periods_of(args) if each and not each.doubt] if value else []
+    if value and boxes and not any(math.isclose(each.constant or 0, value, rel_tol=1e-3) for each in boxes):
+        box = boxes[0]
+        place = f"the box of {box.table.qualified_name}" + ", scaled as the positions are," * (box.multiple != 1)
+        found = f"has the side {box.constant:g}, not {value:g}" if box.constant else "is scaled by a factor that varies"
+        call.context.warn(f"pdist wraps at the wrong place: {place} {found}. sim_distance knows the side.", side.span)
     detail = Separation(forms.SPHERE, value) if value else None
-    return call.result(_length(unit, "pos.distance"), invoke("box_distance", 7), [*args, side], detail=detail)
+    return call.result(
+        Column("", DataType.DOUBLE, unit, "pos.distance"), invoke("box_distance", 7), [*args, side], detail=detail
+    )
 
 
 @registry.function(

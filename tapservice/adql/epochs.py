@@ -1,0 +1,89 @@
+"""The time of a value: the columns that tell it, and the snapshots that it may be from."""
+
+from collections.abc import Iterator, Sequence
+
+from tapservice.adql import build
+from tapservice.adql.definitions import definitions, exported
+from tapservice.adql.measures import Measure, Measures
+from tapservice.adql.scale_factor import OF_ROW
+from tapservice.adql.tree import Call, ColumnRef, Expr, Select, unconverted
+from tapservice.metadata import Catalog, DataType
+
+Times = frozenset[tuple[int, float]]  # snapshots with their scale factors; empty if any is unknown
+
+
+class Epochs:
+    def __init__(self, catalog: Catalog, measures: Measures) -> None:
+        self._catalog, self._measures = catalog, measures
+        self._times: dict[ColumnRef, Times] = {}
+        self._clocks: dict[ColumnRef, list[ColumnRef]] = {}
+
+    def scale_factor(self, measure: Measure) -> Expr | None:
+        """Return the scale factor at which a value was measured, if it is a constant or the row tells it."""
+        times = self.times(measure)
+        if len(values := {aexp for _, aexp in times}) == 1:
+            return build.literal(values.pop())
+        for clock in self.clocks(measure):
+            assert clock.origin
+            value, kind = build.convert(clock, DataType.DOUBLE), clock.origin.column.time
+            if kind == "aexp":
+                return value
+            if kind == "zred":
+                return build.call(OF_ROW, build.DOUBLE, "(1 / NULLIF(1 + {0}, 0))", [value])
+            if times:
+                return build.steps(OF_ROW, build.DOUBLE, value, sorted(times))
+        return None
+
+    def times(self, measure: Measure | None, select: Select | None = None) -> Times:
+        """Return the snapshots that a value may be from, in the rows that `select` keeps."""
+        found = []
+        for column in measure.columns if measure else ():
+            times = self._times_of(column)
+            for numbers in _snapshots_allowed(self._clocks_beside(column), select):
+                times = frozenset(each for each in times if each[0] in numbers)
+            found.append(times)
+        return frozenset().union(*found) if all(found) else frozenset()
+
+    def _times_of(self, column: ColumnRef) -> Times:
+        if column not in self._times:
+            if table := column.source.table:
+                simulation, numbers = self._catalog.simulation(table.schema), set(table.snapshots)
+                snapshots = simulation.snapshots if simulation else ()
+                times = frozenset(
+                    (each.snapnum, each.aexp) for each in snapshots if each.snapnum in numbers and each.aexp
+                )
+                self._times[column] = times if len(times) == len(numbers) else frozenset()
+            else:
+                inner = column.source.query if isinstance(column.source.query, Select) else None
+                self._times[column] = self.times(self._measures.common(definitions(column)), inner)
+        return self._times[column]
+
+    def clocks(self, measure: Measure | None) -> list[ColumnRef]:
+        """Return the columns that tell the time of a value, if all of it comes from one row."""
+        found = [self._clocks_beside(column) for column in measure.columns] if measure and measure.in_row else []
+        return found[0] if all(found) and len({each[0].key for each in found}) == 1 else []
+
+    def _clocks_beside(self, column: ColumnRef) -> list[ColumnRef]:
+        if column not in self._clocks:
+            source = column.source
+            if table := source.table:
+                names = [table.roles.get("snapshot"), *(each.name for each in table.columns if each.time)]
+                self._clocks[column] = [source.column(name) for name in names if name]
+            else:
+                inner = self.clocks(self._measures.of(column.definition)) if column.definition else []
+                self._clocks[column] = [found for each in inner if (found := exported(source, each))]
+        return self._clocks[column]
+
+
+def _snapshots_allowed(clocks: Sequence[ColumnRef], select: Select | None) -> Iterator[set[float | None]]:
+    """Yield each list of constants that a query holds a snapshot to, or another that it equates with that."""
+    if not (select and clocks and clocks[0].origin) or clocks[0].origin.column.time:
+        return
+    conditions = select.where + [each for join in select.joins() if join.kind == "INNER" for each in join.on]
+    tests = [each for each in conditions if isinstance(each, Call) and each.name in ("=", "in")]
+    pairs = [{unconverted(arg).key for arg in each.args} for each in tests if each.name == "="]
+    tied = {clocks[0].key}.union(*(pair for pair in pairs if clocks[0].key in pair))
+    for test in tests:
+        varying = [unconverted(arg) for arg in test.args if build.constant(arg) is None]
+        if len(varying) == 1 and varying[0].key in tied:
+            yield set(map(build.constant, test.args))

@@ -1,0 +1,68 @@
+"""The box in which a periodic function works, which all its coordinates must share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from tapservice.adql.definitions import contributions
+from tapservice.adql.registry import Invocation
+from tapservice.adql.spatial.lengths import require_unit
+from tapservice.adql.spatial.periods import Doubt, Period, periods_of, unit_of_positions
+from tapservice.adql.tree import Expr
+from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA
+
+_PDIST = "pdist(L, x, y, z, x2, y2, z2)"
+
+
+def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr] = ()) -> Period:
+    """Return the period of the coordinates, having checked their units and those of the lengths."""
+    found = [(expr, period) for expr, period in zip(coordinates, periods_of(coordinates), strict=True) if period]
+    if not found:
+        raise call.error(
+            f"{call.name} takes the side of the box from the table that its coordinates come from, but none of them "
+            f"comes from a table with a periodic box. Use {_PDIST}, which is given the side."
+            + _how_to_give_one(coordinates)
+        )
+    found.sort(key=lambda each: (bool(each[1].doubt), each[1].is_offset, not each[1].unit, each[1].multiple != 1))
+    first, box = found[0]
+    if box.doubt:
+        box = Period(box.table, float(box.table.box_size or 0), unit_of_positions(box.table))
+    for length in (*coordinates, *lengths):
+        require_unit(length, box.unit, call.context, box.multiple)
+    for expr, period in found:
+        words = call.context.quote(expr.span)
+        if period.doubt is Doubt.OUT_OF_REACH:
+            raise call.error(
+                f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Select "
+                f"that factor or the snapshot beside it, or give {call.name} the stored positions and scale the result.",
+                expr,
+            )
+        if period.doubt is Doubt.MIXED:
+            remedy = f"Scale them alike, or use {_PDIST} to name one."
+            raise call.error(f"{call.name} cannot mix boxes, and {words} is of positions in two. {remedy}", expr)
+        if not (period.doubt or period.is_offset > box.is_offset or period.agrees_with(box)):
+            sides = f"that of {_described(call, first, box)}, and that of {_described(call, expr, period)}"
+            remedy = f"Scale all positions by one factor, or scale the result; or use {_PDIST} to name the side."
+            raise call.error(f"{call.name} cannot mix boxes: {sides}. {remedy}", expr)
+    for expr, _ in [each for each in found if each[1].doubt][:1]:
+        call.context.warn(
+            f"{call.name} cannot tell whether {call.context.quote(expr.span)} is scaled, and takes its box to have "
+            f"the side {abs(box.side):g}. If it has another, use {_PDIST} to name the side.",
+            expr.span,
+        )
+    return replace(box, side=abs(box.side))
+
+
+def _how_to_give_one(coordinates: Sequence[Expr]) -> str:
+    schemas = {each.origin.table.schema for each in contributions(*coordinates) if each.origin}
+    if UPLOAD_SCHEMA in schemas:
+        return " Or give the upload a box: send BOX_SIZE, and POSITIONS=px,py,pz unless its columns are x, y and z."
+    return " A table of yours keeps its box if it is saved with all three coordinates." * (USER_SCHEMA in schemas)
+
+
+def _described(call: Invocation, expr: Expr, period: Period) -> str:
+    is_stored = period.constant == period.table.box_size
+    factors = "".join(
+        f" {'*' if n > 0 else '/'} {call.context.quote(each.span)}" for each, n in period.factors.values()
+    )
+    name = period.table.qualified_name if is_stored else call.context.quote(expr.span)
+    return f"{name} has the side {abs(period.side):g}{factors}"

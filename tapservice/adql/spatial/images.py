@@ -1,0 +1,72 @@
+"""Warn where a query reaches beyond half the box, and takes the nearest image of a row for all of them."""
+
+import math
+
+from tapservice.adql import build, registry
+from tapservice.adql.context import Context
+from tapservice.adql.definitions import definitions
+from tapservice.adql.spatial import forms
+from tapservice.adql.spatial.forms import Separation, Test
+from tapservice.adql.spatial.searches import limits_in
+from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
+
+_REPLICAS = (
+    "For a light cone, or any count that far out, join a list of integers i, j and k, and use the plain distance of "
+    "the replica at x + i * {side:g}, y + j * {side:g}, z + k * {side:g}; the manual's page on positions has the query."
+)
+
+
+@registry.check
+def beyond_half_the_box(select: Select, context: Context) -> None:
+    calls = calls_in(*select.expressions())
+    for call in calls:
+        if isinstance(test := call.detail, Test) and test.form is forms.SHELL and test.box_size:
+            _warn_of_reach(call, test.box_size, call.args[7], call.args[6], context)
+        for subject, operator, limit in limits_in(call):
+            if side := _side_of_distance(subject):
+                _warn_of_reach(call, side, limit, limit if operator != "<" else None, context)
+    if not (distances := [each for each in calls if _measures_to_nearest(each)]):
+        return
+    for call in calls_in(*select.conditions(), *_inner_conditions(select)):
+        if isinstance(test := call.detail, Test) and test.form is forms.CONE:
+            side = test.box_size or math.inf
+            if _greatest(call.args[10]) > side / 2:
+                context.warn(
+                    f"This cone is deeper than half the box, so it selects a row, once, by any of its images, while "
+                    f"{distances[0].name} measures to the nearest. {_REPLICAS.format(side=side)}",
+                    call.span,
+                )
+
+
+def _inner_conditions(select: Select) -> list[Expr]:
+    return [
+        each for source in select.sources() if isinstance(source.query, Select) for each in source.query.conditions()
+    ]
+
+
+def _measures_to_nearest(call: Call) -> bool:
+    detail = call.detail
+    return (isinstance(detail, Separation) and bool(detail.box_size)) or call.name == "sim_in_shell"
+
+
+def _side_of_distance(expr: Expr) -> float | None:
+    while inner := definitions(expr := unconverted(expr)):
+        expr = inner[0]
+    detail = expr.detail if isinstance(expr, Call) else None
+    return detail.box_size if isinstance(detail, Separation) and detail.within is forms.SPHERE else None
+
+
+def _greatest(radius: Expr) -> float:
+    spread = origin.column.distribution if (origin := unconverted(radius).origin) else None
+    return spread.maximum if spread else build.constant(radius) or 0
+
+
+def _warn_of_reach(call: Call, side: float, outer: Expr, inner: Expr | None, context: Context) -> None:
+    farthest, words = side * math.sqrt(3) / 2, context.quote(call.span)
+    if inner and (build.constant(inner) or 0) > farthest:
+        found = f"{words} holds nothing: in a box of side {side:g}, the nearest image is never beyond {farthest:.4g}"
+    elif call.name in ("sim_in_shell", "between") and _greatest(outer) > side / 2:
+        found = f"{words} measures to the nearest image, so beyond half the box, {side / 2:g}, it misses rows"
+    else:
+        return
+    context.warn(f"{found}. {_REPLICAS.format(side=side)}", call.span)
