@@ -22,7 +22,7 @@ def _simulation(call: Invocation) -> Simulation:
     catalog = call.context.catalog
     if simulation := catalog.simulation(name):
         return simulation
-    close = [f"'{each}'" for each in names.nearest(name, [each.name for each in catalog.simulations])]
+    close = [f"'{each}'" for each in names.nearest(name, catalog.simulation_names())]
     raise call.error(f"There is no simulation '{name[:80]}'.{names.suggestion(close)}", call.args[0])
 
 

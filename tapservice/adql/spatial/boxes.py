@@ -33,7 +33,7 @@ def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr
         if period.doubt is Doubt.OUT_OF_REACH:
             raise call.error(
                 f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Select "
-                f"that factor or the snapshot beside it, or give {call.name} the stored positions and scale the result.",
+                f"that factor or the snapshot too, or give {call.name} the stored positions and scale the result.",
                 expr,
             )
         if period.doubt is Doubt.MIXED:
