@@ -1,6 +1,6 @@
 """Look into subqueries, for what they select under a name."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 from tapservice.adql.emitter import output_name
 from tapservice.adql.tree import ColumnRef, Expr, Query, Select, SetOperation, Source, Subquery, unconverted
@@ -42,3 +42,16 @@ def contributions(*roots: Expr) -> Iterator[Expr]:
             seen.add(expr)
             yield expr
             pending += reversed([*expr.children, *definitions(expr)])
+
+
+def bottom_up(root: Expr, done: Container[Expr]) -> Iterator[Expr]:
+    """Yield what `contributions` would, each after its own parts and unless it is `done`. Recursion would overflow."""
+    pending = [(root, False)]
+    while pending:
+        expr, has_parts = pending.pop()
+        if expr in done:
+            continue
+        if has_parts:
+            yield expr
+        else:
+            pending += [(expr, True), *((each, False) for each in (*expr.children, *definitions(expr)))]

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from tapservice.adql import build, units
-from tapservice.adql.definitions import definitions
+from tapservice.adql.definitions import bottom_up, definitions
 from tapservice.adql.scale_factor import exponent_of, power_of_a
 from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, Windowed
 from tapservice.metadata import Catalog, Column, DataType, Table
@@ -64,8 +64,8 @@ class Measures:
         self._known: dict[Expr, Measure | None] = {}
 
     def of(self, expr: Expr) -> Measure | None:
-        if expr not in self._known:
-            self._known[expr] = self._find(expr)
+        for each in bottom_up(expr, self._known):
+            self._known[each] = self._find(each)
         return self._known[expr]
 
     def common(self, exprs: list[Expr]) -> Measure | None:

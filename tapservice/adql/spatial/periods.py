@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import TypeGuard
 
 from tapservice.adql import build, units
-from tapservice.adql.definitions import contributions, definitions, exported
+from tapservice.adql.definitions import bottom_up, contributions, definitions, exported
 from tapservice.adql.measures import operands
 from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
@@ -110,8 +110,8 @@ class _Tracer:
         self._known: dict[Expr, Period | None] = {each: replace(_of_table(each), axis=each) for each in positions}
 
     def of(self, expr: Expr) -> Period | None:
-        if expr not in self._known:
-            self._known[expr] = self._of_call(expr) if isinstance(expr, Call) else self._of_subquery(expr)
+        for each in bottom_up(expr, self._known):
+            self._known[each] = self._of_call(each) if isinstance(each, Call) else self._of_subquery(each)
         return self._known[expr]
 
     def _of_subquery(self, expr: Expr) -> Period | None:
