@@ -42,7 +42,7 @@ def compile_query(
 def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str]) -> CompiledQuery:
     script = bind_script(parse(context), context, overrides)
     query = script.query
-    layout = layout_of(query, result_columns(query.outputs), script.tables, context.catalog)
+    layout = layout_of(query, result_columns(query.outputs), script.tables, context)
     if max_rows is not None:
         query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
     doubts.check_particle_ids(query, script.tables, context)

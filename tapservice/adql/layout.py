@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
+from tapservice.adql.context import Context
 from tapservice.adql.definitions import selected
 from tapservice.adql.epochs import Epochs
 from tapservice.adql.measures import Measures, hubble_of
@@ -19,9 +20,9 @@ class _Position(NamedTuple):
     period: Period
 
 
-def layout_of(query: Query, columns: Sequence[Column], tables: Sequence[Table], catalog: Catalog) -> Table:
+def layout_of(query: Query, columns: Sequence[Column], tables: Sequence[Table], context: Context) -> Table:
     """`columns` describe the query's outputs, and `tables` are those that it reads."""
-    columns = _with_frames(query, columns, catalog)
+    columns = _with_frames(query, columns, context.catalog)
     source, roles, copies = _main_row(query, columns)
     layout = Table("", "", tuple(columns))
     if source:
@@ -33,11 +34,11 @@ def layout_of(query: Query, columns: Sequence[Column], tables: Sequence[Table], 
         layout = replace(layout, box_size=source.box_size, curve=source.curve if has_keys else None)
     else:
         roles = {role: name for role, name in roles.items() if role not in _AXES}
-        if positions := _computed_positions(query, columns):
+        if positions := _computed_positions(query, columns, context.text):
             roles |= {axis: each.column for axis, each in positions.items()}
             layout = _with_positions(layout, list(positions.values()))
     indexed = [roles.get("id"), copies.get(source.tree.node) if source and source.tree else None]
-    hubbles = {hubble_of(table, catalog) for table in tables} - {None}
+    hubbles = {hubble_of(table, context.catalog) for table in tables} - {None}
     return replace(
         layout,
         roles=roles,
@@ -100,11 +101,13 @@ def _with_meaning(layout: Table, source: Table, roles: dict[str, str], copies: d
     )
 
 
-def _positions(query: Query, columns: Sequence[Column]) -> Iterator[tuple[object, str, _Position]]:
+def _positions(query: Query, columns: Sequence[Column], text: str) -> Iterator[tuple[object, str, _Position]]:
     """Yield the outputs that are a coordinate in a box of constant size, each with its row and its axis."""
     for index, (output, column) in enumerate(zip(query.outputs, columns, strict=True)):
         is_other = output.origin and output.origin.column.name not in map(output.origin.table.roles.get, _AXES)
-        first, *others = periods_of([*selected(query, index)]) if column.type.is_float and not is_other else [None]
+        first, *others = (
+            periods_of([*selected(query, index)], text) if column.type.is_float and not is_other else [None]
+        )
         if not (first and first.axis and first.constant) or first.doubt or first.is_offset:
             continue
         if all(each and not each.doubt and first.agrees_with(each) for each in others):
@@ -112,11 +115,11 @@ def _positions(query: Query, columns: Sequence[Column]) -> Iterator[tuple[object
                 yield (first.axis.source, f"{first.constant:.9g}"), axis, _Position(column.name, first)
 
 
-def _computed_positions(query: Query, columns: Sequence[Column]) -> dict[str, _Position]:
+def _computed_positions(query: Query, columns: Sequence[Column], text: str) -> dict[str, _Position]:
     if all(output.origin for output in query.outputs):
         return {}
     rows: dict[object, dict[str, _Position]] = {}
-    for row, axis, position in _positions(query, columns):
+    for row, axis, position in _positions(query, columns, text):
         rows.setdefault(row, {}).setdefault(axis, position)
     return next((each for each in rows.values() if len(each) == len(_AXES)), {})
 

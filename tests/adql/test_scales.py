@@ -192,6 +192,7 @@ SCALINGS = {
     "COALESCE(@ * 3, 0)": 3,
     "(@ + @) * 2": 4,
     "@ * (SELECT aexp FROM scaled.redshifts WHERE snapnum = 0)": 0.25,
+    "@ / (1 + (SELECT zred FROM scaled.redshifts WHERE snapnum = 0))": 0.25,
 }
 
 
@@ -271,7 +272,7 @@ def test_positions_that_share_no_box_are_refused(compiled, text, words):
     ("value", "words"),
     [
         ("pdist(100, X / 0.7, Y / 0.7, Z / 0.7, 1, 2, 3)", "has the side 142.857, not 100"),
-        ("sim_offset(POWER(X, 2), 1)", "cannot tell whether"),
+        ("sim_offset(SQRT(X * Y), 1)", "cannot tell whether"),
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 100, 150)", "holds nothing"),
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 40, 70)", "misses rows"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) BETWEEN 100 AND 150)", "holds nothing"),

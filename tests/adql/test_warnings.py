@@ -107,6 +107,6 @@ def test_a_warning_knows_its_place(world):
 def test_a_redshift_that_no_snapshot_has_draws_a_warning(world, redshift, count):
     table = replace(world.catalog.table("sim", "redshifts"), roles={"snapshot": "snapnum"})
     adql = f"SELECT COUNT(*) FROM redshifts WHERE zred = {redshift}"
-    warnings = compile_query(adql, replace(world.catalog, tables=(table,))).warnings
+    warnings = compile_query(adql, Catalog(world.catalog.simulations, (table,))).warnings
 
     assert ["sim_snapnum('sim', 0.5)" in each.message for each in warnings] == [True] * count

@@ -15,7 +15,8 @@ _PDIST = "pdist(L, x, y, z, x2, y2, z2)"
 
 def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr] = ()) -> Period:
     """Return the period of the coordinates, having checked their units and those of the lengths."""
-    found = [(expr, period) for expr, period in zip(coordinates, periods_of(coordinates), strict=True) if period]
+    periods = periods_of(coordinates, call.context.text)
+    found = [(expr, period) for expr, period in zip(coordinates, periods, strict=True) if period]
     if not found:
         raise call.error(
             f"{call.name} takes the side of the box from the table that its coordinates come from, but none of them "

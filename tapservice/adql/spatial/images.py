@@ -22,9 +22,10 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
     for call in calls:
         if isinstance(test := call.detail, Test) and test.form is forms.SHELL and test.box_size:
             _warn_of_reach(call, test.box_size, call.args[7], call.args[6], context)
-        for subject, operator, limit in limits_in(call):
-            if side := _side_of_distance(subject):
-                _warn_of_reach(call, side, limit, limit if operator != "<" else None, context)
+        limits = [(side, each) for each in limits_in(call) if (side := _side_of_distance(each.subject))]
+        if limits:
+            side, first = limits[0]
+            _warn_of_reach(call, side, limits[-1][1].value, first.value if first.operator != "<" else None, context)
     if not (distances := [each for each in calls if _measures_to_nearest(each)]):
         return
     for call in calls_in(*select.conditions(), *_inner_conditions(select)):

@@ -192,7 +192,7 @@ def pdist(call: Invocation) -> Expr:
     unit = next((arg.unit for arg in args if arg.unit), "")
     for arg in args:
         require_unit(arg, unit, call.context)
-    boxes = [each for each in periods_of(args) if each and not each.doubt] if value else []
+    boxes = [each for each in periods_of(args, call.context.text) if each and not each.doubt] if value else []
     if value and boxes and not any(math.isclose(each.constant or 0, value, rel_tol=1e-3) for each in boxes):
         box = boxes[0]
         place = f"the box of {box.table.qualified_name}" + ", scaled as the positions are," * (box.multiple != 1)

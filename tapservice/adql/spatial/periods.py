@@ -11,7 +11,18 @@ from tapservice.adql.definitions import bottom_up, contributions, definitions, e
 from tapservice.adql.measures import operands
 from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
-from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Literal, Source, Subquery, Windowed, unconverted
+from tapservice.adql.tree import (
+    Aggregate,
+    Call,
+    ColumnRef,
+    Expr,
+    Literal,
+    Source,
+    Subquery,
+    Windowed,
+    unconverted,
+    walk,
+)
 from tapservice.metadata import DataType, Table
 
 _ROUNDING = 5e-3  # of a typed h, between a table in Mpc and one in Mpc/h
@@ -54,28 +65,38 @@ class Period:
         tolerance = 1e-9 if is_plain else _ROUNDING
         return powers[0] == powers[1] and math.isclose(abs(self.side), abs(other.side), rel_tol=tolerance)
 
-    def times(self, factor: Expr, power: int) -> "Period":
+    def times(self, factor: Expr, power: int, text: str) -> "Period":
         if value := build.constant(factor):
             return replace(self, side=self.side * value**power, multiple=self.multiple * abs(value) ** power)
         if self.doubt is Doubt.WEIGHTED and power < 0 and power_of_a(factor) is None:
             return replace(self, doubt=None)
         if build.constant(factor) == 0 or is_volatile(factor):
             return replace(self, doubt=Doubt.UNKNOWN)
-        key, factor = unconverted(factor).key, build.convert(factor, DataType.DOUBLE)
+        key, factor = _identity(factor, text), build.convert(factor, DataType.DOUBLE)
         factors = {**self.factors, key: (factor, self.factors.get(key, (factor, 0))[1] + power)}
         return replace(self, factors={key: each for key, each in factors.items() if each[1]})
+
+
+def _identity(factor: Expr, text: str) -> Hashable:
+    """Like a key, but equal too for a subquery that the query's text repeats for each axis."""
+    factor = unconverted(factor)
+    if isinstance(factor, Subquery):
+        return "".join(text[slice(*factor.query.span)].lower().split())
+    if isinstance(factor, Call) and any(isinstance(each, Subquery) for each in walk(factor)):
+        return factor.sql, *(_identity(each, text) for each in factor.args)
+    return factor.key
 
 
 def unit_of_positions(table: Table) -> str:
     return column.unit if (column := table.role("x")) else ""
 
 
-def periods_of(coordinates: Sequence[Expr]) -> list[Period | None]:
-    """Return the period of each value that is made from a position in a box."""
+def periods_of(coordinates: Sequence[Expr], text: str) -> list[Period | None]:
+    """Return the period of each value that is made from a position in a box. `text` is the query."""
     stored = [each for each in contributions(*coordinates) if _is_in_a_box(each)]
     positions = {each for each in stored if _is_position(each)}
     # A table may have further positions, such as centres of mass, of which nothing says that they are.
-    tracer = _Tracer(positions or {each for each in stored if _is_length(each)})
+    tracer = _Tracer(positions or {each for each in stored if _is_length(each)}, text)
     found = [tracer.of(each) for each in coordinates]
     if stored and not any(found):
         first = _of_table(stored[0])
@@ -106,7 +127,8 @@ def _is_length(column: ColumnRef) -> bool:
 
 
 class _Tracer:
-    def __init__(self, positions: set[ColumnRef]) -> None:
+    def __init__(self, positions: set[ColumnRef], text: str) -> None:
+        self._text = text
         self._known: dict[Expr, Period | None] = {each: replace(_of_table(each), axis=each) for each in positions}
 
     def of(self, expr: Expr) -> Period | None:
@@ -124,7 +146,7 @@ class _Tracer:
             if found is None:
                 return replace(outside, doubt=Doubt.OUT_OF_REACH)
             for _ in range(abs(power)):
-                outside = outside.times(found.at(expr.span), 1 if power > 0 else -1)
+                outside = outside.times(found.at(factor.span), 1 if power > 0 else -1, self._text)
         return replace(outside, doubt=period.doubt)
 
     def _of_call(self, call: Call) -> Period | None:
@@ -153,18 +175,18 @@ class _Tracer:
     def _of_product(self, call: Call) -> Period | None:
         left, right = map(self.of, call.args)
         if left and not right:
-            period = left.times(call.args[1], -1 if call.name == "/" else 1)
+            period = left.times(call.args[1], -1 if call.name == "/" else 1, self._text)
             return replace(period, unit=call.unit, multiple=left.multiple) if call.name == "in_unit" else period
         if right and not left and call.name == "*":
-            return right.times(call.args[0], 1)
+            return right.times(call.args[0], 1, self._text)
         found = next((each for each in (left, right) if each and not each.is_offset), None)
         return found and replace(found, doubt=Doubt.UNKNOWN)
 
 
 def _from_outside(factor: Expr, source: Source | None) -> Expr | None:
     """Spell a subquery's factor for the query round it, from the columns that it selects."""
-    if found := source and exported(source, factor):
-        return found
+    if source and (column := exported(source, factor)):
+        return column
     if isinstance(factor, Literal | Subquery):
         return None if sources_of(factor) else factor
     if not isinstance(factor, Call) or isinstance(factor, Aggregate | Windowed):
