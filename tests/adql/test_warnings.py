@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from tapservice.adql import compile_query
+from tapservice.metadata import Catalog
 
 NEAR = "halos a JOIN halos b ON sim_in_sphere(b.x, b.y, b.z, a.x, a.y, a.z, 1) = 1"
 MISLEADING = {
