@@ -17,7 +17,8 @@ def access_on_loading(description: Description, table: str) -> str | None:
 
 
 def set_described_access(description: Description) -> list[str]:
-    """Bring what is published into line, and return notes on each change. Call this with the catalogue locked."""
+    """Bring what is published into line, and return notes on each change. Call this in a transaction."""
+    registry.lock()
     if (parent := registry.simulation_record(description.name)) is None:
         return []
     notes = notes_on_new_groups(description.access, *(each.access for each in description.tables.values()))

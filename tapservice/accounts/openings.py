@@ -11,15 +11,22 @@ from tapservice.catalog.access import PUBLIC, utc_today
 from tapservice.catalog.models import TableRecord
 from tapservice.metadata import USER_SCHEMA
 
+# For each of the sets that `_reach` returns.
+_NOTES = (
+    "This opens {tables} to {user}.",
+    "This opens {tables} to the groups that {user} has shared with.",
+    "A group that {user} has left still reads {tables}. They can end that on the page /mydb.",
+)
+
 
 @contextmanager
 def noting_openings(user: User, note: Callable[[str], object]) -> Iterator[None]:
-    """Tell `note` what the block opens to the user, and what they share with others again."""
+    """Tell `note` what the block opens to the user, and what becomes of their shares."""
     before = _reach(user.pk)
     yield
-    for old, new, whom in zip(before, _reach(user.pk), ("{}", "the groups that {} has shared with"), strict=True):
-        if opened := new - old:
-            note(f"This opens {', '.join(sorted(opened))} to {whom.format(user.username)}.")
+    for old, new, words in zip(before, _reach(user.pk), _NOTES, strict=True):
+        if new - old:
+            note(words.format(tables=", ".join(sorted(new - old)), user=user.username))
 
 
 def table_names(records: QuerySet[TableRecord]) -> set[str]:
@@ -29,14 +36,14 @@ def table_names(records: QuerySet[TableRecord]) -> set[str]:
     }
 
 
-def _reach(user_id: int | None) -> tuple[set[str], set[str]]:
-    """Return the restricted tables that the account reads as it is stored, and those that it shares."""
+def _reach(user_id: int | None) -> tuple[set[str], set[str], set[str]]:
+    """Return the restricted tables that the stored account reads, those it shares, and those with a group it left."""
     if (user := User.objects.filter(pk=user_id or 0, is_active=True).first()) is None:
-        return set(), set()
+        return set(), set(), set()
     viewer, today = viewer_for(user), utc_today()
     others = TableRecord.objects.exclude(access=PUBLIC).exclude(owner=user).exclude(owner__is_active=False)
     grants = {each.pk: each.grant() for each in others.defer("spec")}
     read = [pk for pk, grant in grants.items() if viewer.may_see(grant, today) and not grant.is_public(today)]
-    return table_names(others.filter(pk__in=read)), table_names(
-        TableRecord.objects.filter(owner=user).exclude(group=None)
-    )
+    shared = TableRecord.objects.filter(owner=user).exclude(group=None)
+    left = shared.exclude(group__in=viewer.group_ids)
+    return table_names(others.filter(pk__in=read)), table_names(shared), table_names(left)

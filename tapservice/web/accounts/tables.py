@@ -11,6 +11,7 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
 from tapservice.catalog.listing import listed_name
+from tapservice.catalog.user_tables import user_tables
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.formats.rows import Rows
@@ -48,7 +49,7 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         for record in mydb.records_of(caller.viewer.user_id)
         for table in [record.table()]
     ]
-    shared = [table for table in caller.catalog().tables if table.schema.startswith(f"{USER_SCHEMA}_")]
+    shared = [table for table in user_tables(caller.viewer) if table.schema.startswith(f"{USER_SCHEMA}_")]
     context = {
         "fault": fault,
         "own": own,
