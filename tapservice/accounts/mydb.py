@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 
 # Called in the transaction that enters a table. What it writes commits with the table, and if it raises, neither does.
 Confirm = Callable[[Table], None]
+# Called now and then during a write, which it stops by raising.
+Watch = Callable[[], None]
 
 MAX_TABLES = 500
 # Each writer has a database connection of its own, and memory to sort in.
@@ -64,20 +66,26 @@ def check_free(caller: Caller, name: str) -> str:
 
 
 def create(
-    caller: Caller, name: str, rows: "Rows", layout: Table | None = None, confirm: Confirm | None = None
+    caller: Caller,
+    name: str,
+    rows: "Rows",
+    layout: Table | None = None,
+    confirm: Confirm | None = None,
+    *,
+    watch: Watch = lambda: None,
 ) -> Table:
     """Store rows as a new table, with the roles, box and description of `layout`."""
     table = layout or Table("", "", ())
     table = replace(table, schema=USER_SCHEMA, name=check_free(caller, name), columns=rows.columns)
-    with _staging(caller) as (staging, room):
+    with _staging(caller, watch) as (staging, room):
         draft = store.Draft(table, rows.batches, order=None if table.curve else ())
         stored = staging.load(draft, max_bytes=room)
         _enter(caller, staging, stored, None, confirm)
     return stored
 
 
-def append(caller: Caller, name: str, rows: "Rows") -> Table:
-    with _changing(caller, name) as (staging, record, room):
+def append(caller: Caller, name: str, rows: "Rows", *, watch: Watch = lambda: None) -> Table:
+    with _changing(caller, name, watch) as (staging, record, room):
         old = record.table()
         draft = store.Draft(replace(old, columns=rows.columns), rows.batches, order=None if old.curve else ())
         stored = staging.append(draft, to=old, max_bytes=room + record.size_bytes)
@@ -152,12 +160,12 @@ def _locked(caller: Caller) -> Iterator[None]:
 
 
 @contextmanager
-def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", int]]:
+def _staging(caller: Caller, watch: Watch, turn: str = "") -> Iterator[tuple["store.Staging", int]]:
     """Yield a staging and the bytes that are free. Writers with the same `turn` go one after the other."""
     user_id = caller.writer_id()
     connection.close()  # back to the pool for as long as the wait and the load take
     try:
-        with _writers.place(), store.Staging() as staging:
+        with _writers.place(), store.Staging(watch=watch) as staging:
             if turn:
                 staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
             room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
@@ -168,8 +176,10 @@ def _staging(caller: Caller, turn: str = "") -> Iterator[tuple["store.Staging", 
 
 
 @contextmanager
-def _changing(caller: Caller, name: str) -> Iterator[tuple["store.Staging", TableRecord, int]]:
-    with _staging(caller, turn=_bare(name).lower()) as (staging, room):
+def _changing(
+    caller: Caller, name: str, watch: Watch = lambda: None
+) -> Iterator[tuple["store.Staging", TableRecord, int]]:
+    with _staging(caller, watch, turn=_bare(name).lower()) as (staging, room):
         record = find(caller, name)
         connection.close()
         yield staging, record, room

@@ -1,7 +1,5 @@
 """The page /mydb."""
 
-from dataclasses import replace
-
 from django import forms
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse
@@ -14,10 +12,10 @@ from tapservice.catalog.listing import listed_name
 from tapservice.catalog.user_tables import user_tables
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError
-from tapservice.formats.rows import Rows
 from tapservice.jobs.lookup import find_job, result_of
+from tapservice.jobs.reading.messages import READING_PARAMETERS
 from tapservice.jobs.results import read_result
-from tapservice.jobs.uploads import READING_PARAMETERS, notes_on, read_upload, spooled
+from tapservice.jobs.uploads import read_upload, saving_watch, spooled
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.web.accounts.signing_in import account_page
 
@@ -25,9 +23,13 @@ from tapservice.web.accounts.signing_in import account_page
 class FileForm(forms.Form):
     file = forms.FileField(help_text="VOTable, FITS, Parquet, ECSV or CSV. Drop it here, or choose it.")
     name = forms.CharField(required=False, help_text="By default, the file's.")
-    box_size = forms.FloatField(
-        required=False, min_value=1e-30, help_text="If its columns x, y and z lie in a periodic box, that box's side."
+    box_size = forms.CharField(
+        required=False,
+        help_text="If its positions lie in a periodic box, that box's side, such as 100 or 100 Mpc/h. "
+        "By default, what the file states.",
     )
+    positions = forms.CharField(required=False, help_text="The three columns in that box, if they are not x,y,z.")
+    h = forms.CharField(required=False, label="h", help_text="For converting units with h, such as 0.7.")
 
 
 @account_page("GET", "POST")
@@ -78,7 +80,7 @@ def _change(request: HttpRequest, caller: Caller) -> str:
             mydb.share(caller, name, group := request.POST.get("group", ""))
             return f"The group {group} can now read {name}." if group else f"Only you can now read {name}."
         case "job":
-            return _saved(_from_job(caller, request.POST.get("job", ""), name))
+            return _saved(_from_job(request, caller, name))
     return _saved(_from_file(request, caller))
 
 
@@ -86,13 +88,13 @@ def _saved(table: Table) -> str:
     return f"Saved {table.qualified_name}. Rows: {table.row_count:,}."
 
 
-def _from_job(caller: Caller, job_id: str, name: str) -> Table:
-    job = find_job(job_id, caller.viewer)
+def _from_job(request: HttpRequest, caller: Caller, name: str) -> Table:
+    job = find_job(request.POST.get("job", ""), caller.viewer)
     stored = result_of(job)
     if stored.overflowed:
         raise CosmotapError("A row limit cut this result, and the table would look whole. Use SELECT ... INTO instead.")
     with read_result(job, stored) as rows:
-        return mydb.create(caller, name, rows, stored.layout)
+        return mydb.create(caller, name, rows, stored.layout, watch=saving_watch(request, caller))
 
 
 def _from_file(request: HttpRequest, caller: Caller) -> Table:
@@ -103,18 +105,9 @@ def _from_file(request: HttpRequest, caller: Caller) -> Table:
     if file.size > config.upload_bytes:
         raise LimitError(f"The file is larger than the limit of {config.upload_mb:g} MB. Compress it with gzip.")
     name = mydb.check_free(caller, form.cleaned_data["name"] or file.name.partition(".")[0].replace("-", "_"))
-    with spooled(file) as path, read_upload(path, file.name, request.POST.dict()) as rows:
-        for note in notes_on(rows, file.name):
-            messages.warning(request, note)
-        return mydb.create(caller, name, rows, _layout(rows, form.cleaned_data["box_size"]))
-
-
-def _layout(rows: Rows, box_size: float | None) -> Table:
-    layout = Table("", "", ())
-    if box_size is None:
-        return layout
-    numbers = [each for each in rows.columns if (each.type.is_float or each.type.is_integer) and not each.arraysize]
-    roles = {column.name.lower(): column.name for column in numbers if column.name.lower() in ("x", "y", "z")}
-    if len(roles) < 3:
-        raise InputError("A box needs numeric columns called x, y and z. Rename them, or leave the box size empty.")
-    return replace(layout, roles=roles, box_size=box_size)
+    watch = saving_watch(request, caller)
+    with spooled(file) as path, read_upload(path, file.name, request.POST.dict(), watch) as rows:
+        table = mydb.create(caller, name, rows, rows.layout, watch=watch)
+    for note in rows.notes:
+        messages.warning(request, note)
+    return table
