@@ -2,18 +2,28 @@
 PYTHON ?= $(shell for python in python3 python3.14 python3.13 python3.12 python3.11; do \
 	$$python -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && echo $$python && break; done)
 VENV ?= .venv
+LOWEST ?= .venv-lowest
 PORT ?= 8000
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
 
-.PHONY: demo test soak lint lint-frontend bundle benchmark install constraints
+.PHONY: demo test test-lowest soak lint lint-frontend bundle benchmark install constraints
 
 demo: install
 	exec $(BIN)/cosmotap demo --port $(PORT)
 
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+
+# The oldest Python and the oldest version of each dependency that pyproject.toml allows, in an environment of their own.
+test-lowest: | $(BIN)/pip
+	$(INSTALL) uv
+	$(BIN)/uv venv --quiet --clear --python 3.11 $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[s3]'
+	$(BIN)/uv pip install --quiet --python $(LOWEST) pytest pytest-timeout requests
+	NUMBA_CACHE_DIR=$(abspath $(LOWEST))/compiled $(LOWEST)/bin/python -m pytest \
+		tests/lowest/tour.py tests/release/test_archive.py -k 'not upgraded' $(ARGS)
 
 # The tests of faults, load and fuzzing, for longer.
 soak: $(VENV)/.dev
