@@ -9,6 +9,8 @@ from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import QueryError
+from tests.accounts.people import new_person
+from tests.client import rows_of
 from tests.space import oracles
 
 BOX, HUBBLE, ROWS = 100.0, 0.7, 300
@@ -272,6 +274,7 @@ def test_positions_that_share_no_box_are_refused(compiled, text, words):
     ("value", "words"),
     [
         ("pdist(100, X / 0.7, Y / 0.7, Z / 0.7, 1, 2, 3)", "has the side 142.857, not 100"),
+        ("sim_in_sphere(X, Y, Z, X / 0.7, Y / 0.7, Z / 0.7, 5)", "X / 0.7 has the side 142.857"),
         ("sim_offset(SQRT(X * Y), 1)", "cannot tell whether"),
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 100, 150)", "holds nothing"),
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 40, 70)", "misses rows"),
@@ -331,3 +334,30 @@ def test_a_result_says_which_of_its_columns_are_comoving(compiled):
     assert result.columns[1].unit == result.columns[0].unit
     assert "comoving" not in result.columns[2].description
     assert not result.columns[4].time, "nothing in a saved table says whose time a joined column tells"
+
+
+def test_a_catalogue_in_redshift_space_keeps_its_box_and_its_h_in_mydb(halos, service):
+    client, chosen = new_person(service).client, halos["snapnum"] == 2
+    shifted = halos["place"][chosen] + np.outer(halos["vz"][chosen] / 100, [0, 0, 1])
+    client.run("SELECT ID, X, Y, Z + VZ / 100 AS s, Rvir INTO mydb.seen FROM scaled.halos WHERE snapnum = 2")
+
+    found = rows_of(
+        client.sync("SELECT sim_distance(X, Y, s, 1, 2, 99), IN_UNIT(Rvir, 'kpc') FROM mydb.seen ORDER BY ID")
+    )
+
+    distance, radius = np.transpose(found)
+    np.testing.assert_allclose(distance, oracles.distances(shifted, [1, 2, 99], BOX), rtol=1e-6)
+    np.testing.assert_allclose(radius, halos["Rvir"][chosen] / HUBBLE, rtol=1e-6)
+
+
+@pytest.mark.parametrize("volume", ["sim_volume('corner')", "1e6", "POWER(100, 3)"])
+def test_a_density_of_a_table_that_fills_a_corner_of_its_box_says_so(corner, cosmotap, volume):
+    assert "too low" in cosmotap("query", f"SELECT COUNT(*) / {volume} FROM corner.halos").stderr
+
+
+@pytest.fixture(scope="module")
+def corner(cosmotap, tmp_path_factory):
+    file, rng = tmp_path_factory.mktemp("corner") / "halos.csv", np.random.default_rng(2)
+    rows = np.column_stack([np.arange(3000), rng.uniform(0, 25, (3000, 3)), 10 ** rng.uniform(11, 14, 3000)])
+    np.savetxt(file, rows, "%.9g", ",", header="id,x,y,z,Mvir", comments="")
+    cosmotap("ingest", "corner.halos", file, "--box-size", BOX)

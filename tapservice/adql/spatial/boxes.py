@@ -29,28 +29,37 @@ def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr
         box = Period(box.table, float(box.table.box_size or 0), unit_of_positions(box.table))
     for length in (*coordinates, *lengths):
         require_unit(length, box.unit, call.context, box.multiple)
+    tested = periods[: 3 if len(periods) > 2 else 1]
+    as_stored = all(each and each.is_as_stored for each in tested)
+    doubts = []
     for expr, period in found:
-        words = call.context.quote(expr.span)
-        if period.doubt is Doubt.OUT_OF_REACH:
-            raise call.error(
-                f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Select "
-                f"that factor or the snapshot too, or give {call.name} the stored positions and scale the result.",
-                expr,
-            )
-        if period.doubt is Doubt.MIXED:
-            remedy = f"Scale them alike, or use {_PDIST} to name one."
-            raise call.error(f"{call.name} cannot mix boxes, and {words} is of positions in two. {remedy}", expr)
-        if not (period.doubt or period.is_offset > box.is_offset or period.agrees_with(box)):
-            sides = f"that of {_described(call, first, box)}, and that of {_described(call, expr, period)}"
-            remedy = f"Scale all positions by one factor, or scale the result; or use {_PDIST} to name the side."
-            raise call.error(f"{call.name} cannot mix boxes: {sides}. {remedy}", expr)
-    for expr, _ in [each for each in found if each[1].doubt][:1]:
-        call.context.warn(
-            f"{call.name} cannot tell whether {call.context.quote(expr.span)} is scaled, and takes its box to have "
-            f"the side {abs(box.side):g}. If it has another, use {_PDIST} to name the side.",
-            expr.span,
-        )
+        if not (problem := _problem(call, expr, period, _described(call, first, box), box)):
+            continue
+        # A centre or a corner is any number that the user likes, so beside stored positions the answer is defined.
+        if period.doubt not in (Doubt.UNKNOWN, Doubt.WEIGHTED) and (period.is_as_stored or not as_stored):
+            raise call.error(problem, expr)
+        doubts.append((problem, expr.span))
+    for problem, span in doubts[:1]:
+        call.context.warn(problem, span)
     return replace(box, side=abs(box.side))
+
+
+def _problem(call: Invocation, expr: Expr, period: Period, box_words: str, box: Period) -> str:
+    words, name_it = call.context.quote(expr.span), f"use {_PDIST} to name the side"
+    if period.doubt is Doubt.OUT_OF_REACH:
+        return (
+            f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Select "
+            f"that factor or the snapshot too, or give {call.name} the stored positions and scale the result."
+        )
+    if period.doubt is Doubt.MIXED:
+        return f"{call.name} cannot mix boxes, and {words} is of positions in two. Scale them alike, or {name_it}."
+    if period.doubt:
+        taken = f"takes its box to have the side {abs(box.side):g}"
+        return f"{call.name} cannot tell whether {words} is scaled, and {taken}. If it has another, {name_it}."
+    if period.is_offset > box.is_offset or period.agrees_with(box):
+        return ""
+    sides = f"that of {box_words}, and that of {_described(call, expr, period)}"
+    return f"{call.name} cannot mix boxes: {sides}. Scale all positions alike, or scale the result, or {name_it}."
 
 
 def _how_to_give_one(coordinates: Sequence[Expr]) -> str:
@@ -61,9 +70,8 @@ def _how_to_give_one(coordinates: Sequence[Expr]) -> str:
 
 
 def _described(call: Invocation, expr: Expr, period: Period) -> str:
-    is_stored = period.constant == period.table.box_size
     factors = "".join(
         f" {'*' if n > 0 else '/'} {call.context.quote(each.span)}" for each, n in period.factors.values()
     )
-    name = period.table.qualified_name if is_stored else call.context.quote(expr.span)
+    name = period.table.qualified_name if period.is_as_stored else call.context.quote(expr.span)
     return f"{name} has the side {abs(period.side):g}{factors}"

@@ -52,6 +52,10 @@ class Period:
     def constant(self) -> float | None:
         return None if self.factors else abs(self.side)
 
+    @property
+    def is_as_stored(self) -> bool:
+        return self.constant == self.table.box_size and not self.doubt
+
     def expression(self) -> Expr:
         side: Expr = build.literal(abs(self.side))
         for factor, power in self.factors.values():
