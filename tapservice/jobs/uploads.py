@@ -1,5 +1,6 @@
 """Tables that users send: those of TAP_UPLOAD, which exist while their query runs, and files for mydb."""
 
+import ctypes
 import io
 import re
 import shutil
@@ -42,6 +43,7 @@ LONGEST_ROW_BYTES = 10_000_000
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
 # Each holds a connection and a process of its own.
 _places = Places("uploads", 8, reserve=2, wait_seconds=10)
+_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: 0)  # only glibc has it, and needs it
 
 
 @dataclass
@@ -122,7 +124,9 @@ def _place() -> Iterator[None]:
         try:
             yield
         finally:
+            # Each of the many threads would keep for itself what it once needed.
             pa.default_memory_pool().release_unused()
+            _malloc_trim(0)
 
 
 def _room(taken_bytes: int) -> Room:

@@ -22,7 +22,7 @@ from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
 from tapservice.store.sorting import Sorter
 
 # A load with a budget is a user's, and runs beside others in a process that serves requests.
-USERS_MEMORY_MB = 192
+USERS_SORTING_MB, USERS_WAITING_MB = 192, 48
 
 
 class Intake:
@@ -51,7 +51,9 @@ class Intake:
         layout.check_definition(planned, self.order)
 
         config = get_config()
-        memory_mb = config.memory_mb if max_bytes is None else min(config.memory_mb, USERS_MEMORY_MB)
+        memory_mb = config.memory_mb
+        if max_bytes is not None:
+            memory_mb = min(memory_mb, USERS_SORTING_MB if self.order else USERS_WAITING_MB)
         self._sorter = Sorter(self.order, memory_mb * 2**20, config.folder("spill"))
         batches = rows if first is None else chain([first], rows)
         del first

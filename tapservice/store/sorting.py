@@ -10,6 +10,7 @@ import tempfile
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -87,17 +88,20 @@ class Sorter:
         self._spill: _SpillFile | None = None
 
     def add(self, batch: pa.RecordBatch) -> None:
-        step = max(1, batch.num_rows * (self._run_bytes // 4) // max(_weight(batch), 1))
-        for start in range(0, batch.num_rows, step):
+        for part in _slices(batch, self._run_bytes // 4):
             if self._held_bytes >= self._run_bytes:
-                self._spill_held()
-            self._held.append(batch.slice(start, step))
-            self._held_bytes += _weight(self._held[-1])
+                (self._spill_held if self._keys else self._spill_as_they_are)()
+            self._held.append(part)
+            self._held_bytes += _weight(part)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Yield the rows in order, once."""
         batch_bytes = min(self._run_bytes // 8, _BATCH_BYTES)
-        if self._spill:
+        if not self._keys:
+            spilled = (self._spill.read(block) for run in self._spill.runs for block in run) if self._spill else ()
+            for batch in chain(spilled, self._held):
+                yield from _slices(batch, batch_bytes)
+        elif self._spill:
             self._spill_held()
             while len(self._spill.runs) > _FAN_IN:
                 self._merge_level(self._spill)
@@ -112,6 +116,11 @@ class Sorter:
         self._held.clear()
         if self._spill:
             self._spill.close()
+
+    def _spill_as_they_are(self) -> None:
+        self._spill = self._spill or _SpillFile(self._folder, self._held[0].schema, ())
+        self._spill.write_run(self._held)
+        self._held, self._held_bytes = [], 0
 
     def _spill_held(self) -> None:
         rows = _concatenate(self._held)
@@ -158,6 +167,11 @@ class Sorter:
 
 def _weight(batch: pa.RecordBatch) -> int:
     return batch.nbytes + batch.num_rows * _SCRATCH_BYTES
+
+
+def _slices(batch: pa.RecordBatch, slice_bytes: int) -> Iterator[pa.RecordBatch]:
+    step = max(1, batch.num_rows * slice_bytes // max(_weight(batch), 1))
+    return (batch.slice(start, step) for start in range(0, batch.num_rows, step))
 
 
 def _concatenate(batches: list[pa.RecordBatch]) -> pa.RecordBatch:

@@ -67,3 +67,13 @@ def test_a_spill_that_does_not_fit_on_the_disk_is_explained(tmp_path):
     )
     done = subprocess.run([sys.executable, "-Bc", script], preexec_fn=limit_files, capture_output=True, text=True)
     assert f"LimitError: The disk that holds {tmp_path} has no room" in done.stderr
+
+
+@pytest.mark.parametrize("memory", [20_000, 10**8])
+def test_without_keys_the_rows_keep_their_order(tmp_path, memory):
+    rows = pa.record_batch({"n": np.arange(5000)[::-1], "text": [str(n) if n % 7 else None for n in range(5000)]})
+    sorter = Sorter((), memory, tmp_path)
+    for start in range(0, 5000, 700):
+        sorter.add(rows.slice(start, 700))
+
+    assert pa.Table.from_batches(sorter.batches()).to_pydict() == rows.to_pydict()
