@@ -65,7 +65,8 @@ def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]
     # Text stays in dictionaries at first, since one long text in every row could fill the memory.
     with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True, pre_buffer=False) as file:
         count = 0
-        for batch in file.iter_batches(step):
+        # Older versions of Arrow fail on a file without row groups.
+        for batch in file.iter_batches(step) if file.num_row_groups else ():
             batch.validate(full=True)
             count += batch.num_rows
             rows = max(1, BATCH_BYTES // (1 + sum(map(_longest_entry, batch.columns))))
