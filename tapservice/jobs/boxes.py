@@ -23,7 +23,7 @@ def layout_of(
 ) -> Table:
     """The request's word counts over the file's. Messages and notes follow the file's name."""
     hubble = _hubble(stated, parameters)
-    layout = Table("", "", ())
+    layout = Table("", "", (), hubble=hubble)
     own, names = stated.get("box_size"), tuple("xyz")
     if box := stated_box(stated):
         own, names = Param("box_size", box.size, box.unit), box.positions

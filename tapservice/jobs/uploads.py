@@ -96,16 +96,12 @@ def saving_watch(request: HttpRequest, caller: Caller) -> Watch:
 
 
 @contextmanager
-def read_upload(path: Path, label: str, parameters: Mapping[str, str], watch: Watch = lambda: None) -> Iterator[Upload]:
+def read_upload(path: Path, label: str, parameters: Mapping[str, str], watch: Watch) -> Iterator[Upload]:
     """Read a file for mydb."""
     with _place(), read_file(_order(path, label, parameters, _room(0)), watch) as source:
         upload = _described(source, label, parameters)
         require_box([upload.layout], parameters)
         yield upload
-
-
-def notes_on(rows: Upload, label: str) -> list[str]:
-    return rows.notes
 
 
 @contextmanager

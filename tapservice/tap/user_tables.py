@@ -111,7 +111,7 @@ def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     }
     label, watch = f"the rows for {table.qualified_name}", saving_watch(request, caller)
     with spooled(request) as path, read_upload(path, label, declared | parameters, watch) as rows:
-        mydb.append(caller, name, rows)
+        mydb.append(caller, name, rows, watch=watch)
         lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *rows.notes, ""]
     return text_response("\n".join(lines))
 

@@ -6,6 +6,7 @@ import statistics
 import tempfile
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -77,6 +78,10 @@ def main():
             pa.table({"id": np.arange(rows), **dict(zip("xyz", positions, strict=True))}), file := io.BytesIO()
         )
         taken = [measure(site, f"{rows:,} particles in Parquet", file.getvalue()) for _ in range(3)]
+        with ThreadPoolExecutor(4) as pool:
+            others = [pool.submit(send, site, content := swelling.parquet_rows(2)) for _ in range(4)]
+            taken.append(measure(site, "2 million rows, five times at once", content))
+        assert all(each.result().ok for each in others)
 
         floor = median_ms(lambda: site.client.sync(COUNT))
         for format in ("votable", "fits", "parquet"):

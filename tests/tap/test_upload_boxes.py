@@ -4,11 +4,13 @@ import io
 import tempfile
 from pathlib import Path
 
+import django.test
 import pytest
 from astropy import units
 from astropy.io import votable
 from astropy.io.votable.tree import Param
 from astropy.table import Table
+from django.core.files.uploadedfile import SimpleUploadedFile
 
 from tests.accounts.people import new_person
 from tests.client import error_of, infos, rows_of
@@ -70,12 +72,24 @@ def test_a_box_is_converted_to_the_unit_of_the_positions(client):
     assert "Use one unit" in error_of(send(client, saved("fits", 100, "Mpc"), BOX_SIZE="50 Mpc/h"))
 
 
-def test_scaled_positions_do_not_wrap_round_the_box_that_their_simulation_has(client, pair):
+@pytest.mark.parametrize("format", ["votable", "fits", "ecsv", "parquet", "by its URL"])
+def test_a_result_that_is_uploaded_again_keeps_its_box_and_h_and_is_still_comoving(client, pair, format):
+    query = f"SELECT x AS a, y AS b, z AS c FROM {pair}"
+    again = "SELECT MAX(sim_distance(a, b, c, 1, 5, 5)), MAX(IN_UNIT(a, 'Mpc')), MAX(a) AS a FROM TAP_UPLOAD.u"
+
+    if format == "by its URL":
+        reply = client.sync(again, UPLOAD=f"u,{client.run(query)}/results/result")
+    else:
+        reply = send(client, client.sync(query, FORMAT=format).content, again)
+
+    assert rows_of(reply) == [(2, 198, 99)]
+    assert "&quot;a&quot;: 1.0" in reply.text
+
+
+def test_scaled_positions_come_back_with_a_scaled_box(client, pair):
     content = client.sync(f"SELECT x / 2 AS x, y / 2 AS y, z / 2 AS z FROM {pair}").content
 
-    reply = send(client, content)
-
-    assert rows_of(reply) == [(1,)] if reply.ok else "box" in error_of(reply)
+    assert rows_of(send(client, content)) == [(1,)]
 
 
 @pytest.mark.parametrize(
@@ -118,3 +132,17 @@ def test_a_table_in_mydb_gets_its_box_from_an_upload_or_with_its_definition(serv
     assert ada.post(f"{ada.tap}/load/mydb.made", CSV).ok
 
     assert rows_of(ada.sync(APART.format("mydb.kept"))) == rows_of(ada.sync(APART.format("mydb.made"))) == [(2,)]
+
+
+@pytest.mark.parametrize(
+    ("content", "form"),
+    [(f"# box_size = 100\n{CSV}", {}), (CSV, {"box_size": "100 Mpc/h", "positions": "z,y,x", "h": "0.7"})],
+)
+def test_the_page_of_mydb_takes_a_box_from_the_file_or_the_form(service, content, form):
+    ada = new_person(service)
+    browser = django.test.Client()
+    browser.force_login(ada.user)
+
+    browser.post("/mydb", {"file": SimpleUploadedFile("points.csv", content.encode()), **form})
+
+    assert rows_of(ada.client.sync(APART.format("mydb.points"))) == [(2,)]
