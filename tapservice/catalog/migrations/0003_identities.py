@@ -1,3 +1,5 @@
+from typing import Any
+
 import django.db.models.deletion
 import django.db.models.functions.text
 from django.conf import settings
@@ -6,12 +8,12 @@ from django.db import migrations, models
 import tapservice.catalog.models
 
 
-def settle_checks(apps, schema_editor):
+def settle_checks(apps: Any, schema_editor: Any) -> None:
     """A table cannot be altered while checks of its rows are pending, and a restore migrates in one transaction."""
     schema_editor.connection.check_constraints()
 
 
-def identify(apps, schema_editor):
+def identify(apps: Any, schema_editor: Any) -> None:
     """Tie each grant to the group that has its name today. One that has no such group stays closed."""
     apps.get_model("catalog", "TableRecord").objects.update(identity=models.F("pk"))
     named = apps.get_model("auth", "Group").objects.filter(name=models.OuterRef("access"))

@@ -2,16 +2,17 @@
 
 from datetime import UTC, datetime
 from functools import cache
+from typing import Any
 
 from django.db import migrations
 
 
-def identify_sources(apps, schema_editor):
+def identify_sources(apps: Any, schema_editor: Any) -> None:
     records = apps.get_model("catalog", "TableRecord").objects
     today = datetime.now(UTC).date()
 
     @cache
-    def tables_of(schema):
+    def tables_of(schema: str) -> tuple[dict[str, Any], list[Any]]:
         """Return the record behind each name that a query could use, and the records that have snapshots."""
         if schema.startswith("mydb_"):
             found = list(records.filter(owner__username=schema.removeprefix("mydb_")))
@@ -22,12 +23,12 @@ def identify_sources(apps, schema_editor):
         views = {f"{each.name}{number}".lower(): each for each in viewed for number in each.spec["snapshots"]}
         return views | {each.name.lower(): each for each in found}, timed
 
-    def sees(owner, record):
+    def sees(owner: Any, record: Any) -> bool:
         if record.access == "public" or (record.public_on and record.public_on <= today):
             return True
-        return owner and (record.access == "registered" or owner.groups.filter(pk=record.group_id or 0).exists())
+        return bool(owner) and (record.access == "registered" or owner.groups.filter(pk=record.group_id or 0).exists())
 
-    def identities_of(job):
+    def identities_of(job: Any) -> list[int] | None:
         """Return None if a source is gone, since nothing tells whether it was closed when it went."""
         found = []
         for schema, name in job.result.get("sources", ()):
