@@ -32,7 +32,7 @@ def _mass_definition(text: str) -> MassDefinition | None:
         return MassDefinition("virial")
     if found := re.fullmatch(rf"fof(?:[ :=]*({_NUMBER}))?", text):
         if found[1] is None or 0 < float(found[1]) <= 1:
-            return MassDefinition("fof", found[1] and float(found[1]))
+            return MassDefinition("fof", float(found[1]) if found[1] else None)
     elif (found := re.fullmatch(r"m?([1-9][0-9]{0,4}(?:\.[0-9]+)?) ?(c|crit|critical|m|b|mean)", text)) is not None:
         return MassDefinition("critical" if found[2][0] == "c" else "mean", float(found[1]))
     raise InputError(

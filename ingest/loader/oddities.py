@@ -27,6 +27,11 @@ def naming_notes(source: Source, paths: Sequence[Path], options: Options) -> lis
             f"The {len(paths):,} files are numbered, but no column tells their rows apart. If they are of several "
             "snapshots, load them with --snapnum-from-names; if of one, give its number with --snapnum."
         )
+    elif "snapshot" not in source.roles and (scales := [each.name for each in source.columns if each.time == "aexp"]):
+        notes.append(
+            f"{scales[0]} gives scale factors, but no column numbers the snapshots, so sim_snapnum will not know them. "
+            "Name one with --column snapshot=NAME or, if the rows are of one snapshot, give --snapnum N."
+        )
     if names := unprefixed_names(source):
         was, bare = next(iter(names.items()))
         notes.append(

@@ -1,24 +1,29 @@
 """What a computed column inherits from those in its expression, which `parse_expression` has accepted."""
 
 import ast
+import math
 from collections.abc import Sequence
 
 from tapservice.metadata import Column
 
+_Columns = dict[str, Column]
 _ANY = float("inf")  # the power of a bare number, which suits whatever it is added to
 
 
 def a_exponent_in(text: str, columns: Sequence[Column]) -> float | None:
     """Return the power of the scale factor that makes the result physical. A column that is absent raises KeyError."""
-    power = _power(_parsed(text), _by_name(columns))
-    return None if power == _ANY else power
+    try:
+        power = _power(_parsed(text), _by_name(columns))
+    except RecursionError:
+        return None
+    return power if power is not None and math.isfinite(power) else None
 
 
 def scaled_column(text: str, columns: Sequence[Column]) -> str:
     """Return the column that the expression gives in another unit, as `Mvir / 0.7` does, or else nothing."""
     node = _parsed(text)
     while isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
-        if _power(node.right, dict.fromkeys(_by_name(columns))) == _ANY:
+        if _number(node.right) is not None:
             node = node.left
         elif isinstance(node.op, ast.Mult) and _number(node.left) is not None:
             node = node.right
@@ -26,9 +31,6 @@ def scaled_column(text: str, columns: Sequence[Column]) -> str:
             return ""
     column = _column(node, _by_name(columns))
     return column.name if column else ""
-
-
-_Columns = dict[str, Column | None]
 
 
 def _parsed(text: str) -> ast.expr:
@@ -50,10 +52,10 @@ def _number(node: ast.expr) -> float | None:
     match node:
         case ast.Constant(value=int() | float() as value):
             return value
-        case ast.UnaryOp(op=ast.USub(), operand=operand) if value := _number(operand):
-            return -value
-        case ast.BinOp(left=left, op=ast.Div(), right=right) if (value := _number(left)) and (below := _number(right)):
-            return value / below
+        case ast.UnaryOp(op=ast.USub(), operand=operand) if size := _number(operand):
+            return -size
+        case ast.BinOp(left=left, op=ast.Div(), right=right) if (above := _number(left)) and (below := _number(right)):
+            return above / below
     return None
 
 

@@ -43,7 +43,7 @@ def stated_run(stated: Mapping[str, Any]) -> tuple[Simulation, Units]:
     return run, units
 
 
-def describer(units: Units, is_gadget4: bool) -> Callable[[Column], Column]:
+def describer(units: Units, is_gadget4: bool = False) -> Callable[[Column], Column]:
     """Describe columns in a file's own units. Those of other dimensions get a unit only where it is Illustris'."""
     own = {KPC: units.length_text, Units().mass_text: units.mass_text, "km/s": units.velocity_text}
     is_usual = all(usual == unit for usual, unit in own.items())

@@ -14,7 +14,7 @@ from tapservice.config import get_config
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextFile
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
-from tapservice.metadata import Table
+from tapservice.metadata import Table, TableKind
 
 _SAMPLE_BYTES = 1 << 20
 
@@ -99,7 +99,7 @@ def open_source(
             source,
             run=merged_run(source.run, headers),
             notes=(*notes, *gap_notes(headers, holdings_of(published)), *source.notes),
-            kind=source.kind or reader.kind,
+            kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),
             holdings=joined((*chunks_held(headers), *source.holdings)),
         )
 

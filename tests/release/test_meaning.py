@@ -4,11 +4,12 @@ import importlib
 from dataclasses import replace
 
 import pytest
+from django.db import connection
 
 from ingest.pipeline import ingest
 from tapservice.backup.container import reading
 from tapservice.catalog.models import adapter, to_json
-from tapservice.metadata import Completeness, MassDefinition, NoHost, Simulation, Table
+from tapservice.metadata import Completeness, MassDefinition, NoHost, Simulation, Snapshot, Table
 from tests.ingest.loading import new_simulation, write_csv
 from tests.release.archive import FROZEN
 from tests.release.conftest import restored, upgraded
@@ -104,3 +105,13 @@ def test_headings_are_read_back_and_a_box_that_was_corrected_reaches_its_simulat
 
     assert exponents(migrated(right), "r", "s", "x") == [0, 1, None]
     assert (corrected["box_size"], halfway["box_size"], "disagree" in halfway["box_dispute"]) == (1000, None, True)
+
+
+def test_times_that_were_missed_are_read_from_the_rows(database, samples):
+    table = ingest(f"{new_simulation()}.t", [samples / "cosmosim/mdpl2-rockstar.csv"], box_size=1000).table
+    simulation = to_json(Simulation("run", snapshots=(Snapshot(92), Snapshot(93, 0.5))))
+
+    migration.add_times(simulation, to_json(migrated(table)), connection)
+
+    times = {each.snapnum: each.aexp for each in adapter(Simulation).validate_python(simulation).snapshots}
+    assert [times[snapnum] for snapnum in (92, 93, 111)] == [0.4814, 0.5, 0.7333]

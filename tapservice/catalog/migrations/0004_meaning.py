@@ -6,14 +6,17 @@ The rules are those of this one moment, so they share no code with the loader.
 import json
 import math
 import re
+from typing import Any
 
 from django.db import migrations
 
+Spec = dict[str, Any]
 LENGTH = r"[0-9.e*+-]*[kMG]?pc(/'littleh')?"
 SPEED = r"[0-9.e*+-]*km/s"
 HALO_FORMATS = r"rockstar-.*|consistent-trees.*|ahf-halos|bdm-catshort|(subfind|sublink|lhalotree|gadget4)-.*"
 GLOSSARY_FORMATS = rf"{HALO_FORMATS}|ahf-.*|(cosmosim|millennium)-csv"
-TIMES = {"aexp": ("aexp", "scale", "scalefactor"), "zred": ("zred", "redshift")}
+TIMES = {"aexp": "aexp scale scalefactor", "zred": "zred redshift"}
+MOST_ROWS_READ = 5_000_000  # the service does not start until the migration ends
 POWERS_OF_ANALYSIS = {
     "Mpc/'littleh'": 1,
     "kpc/'littleh'": 1,
@@ -27,19 +30,19 @@ POWERS_IN_WORDS = {
 }
 
 
-def noted(table, key):
-    return json.loads(table["provenance"].get(key, "{}"))
+def noted(table: Spec, key: str) -> Spec:
+    return dict(json.loads(table["provenance"].get(key, "{}")))
 
 
-def role(table, name):
-    return next((each for each in table["columns"] if each["name"] == table["roles"].get(name)), None)
+def role(table: Spec, name: str) -> Spec:
+    return next((each for each in table["columns"] if each["name"] == table["roles"].get(name)), {})
 
 
-def bare(name):
+def bare(name: str) -> str:
     return name.rpartition("__")[2].lower().replace("_", "")
 
 
-def power_in_words(column):
+def power_in_words(column: Spec) -> float | None:
     words = column["description"]
     if found := re.search(r"Comoving: multiply by a\*\*(-?[0-9.]+) for", words):
         return float(found[1])
@@ -55,7 +58,7 @@ def power_in_words(column):
     return 0 if column["ucd"] in ("phys.mass", "phys.mass;stat.max") else None
 
 
-def power_by_format(table, column):
+def power_by_format(table: Spec, column: Spec) -> float | None:
     source, unit, ucd, words = table["source_format"], column["unit"], column["ucd"], column["description"]
     if source == "analysis":
         return POWERS_OF_ANALYSIS.get(unit, 0)
@@ -80,7 +83,7 @@ def power_by_format(table, column):
     return power_in_words(column)
 
 
-def describe_columns(table):
+def describe_columns(table: Spec) -> None:
     overruled = noted(table, "undo").get("columns", {})
     computed = noted(table, "options").get("expressions", {})
     for column in table["columns"]:
@@ -91,12 +94,12 @@ def describe_columns(table):
             column["description"] = column["description"].replace("comoving", "physical")
     numbers = [each for each in table["columns"] if not each["unit"] and each["type"] not in ("text", "boolean")]
     for time, names in TIMES.items():
-        names += ("a" if time == "aexp" else "z",) * (table["name"].lower() == "redshifts")
-        if found := [each for name in names for each in numbers if bare(each["name"]) == name]:
+        names += f" {time[0]}" * (table["name"].lower() == "redshifts")
+        if found := [each for name in names.split() for each in numbers if bare(each["name"]) == name]:
             found[0]["time"] = time
 
 
-def kind_of(table):
+def kind_of(table: Spec) -> str:
     source, name, roles = table["source_format"], table["name"].lower(), table["roles"]
     words = f"{name} {roles.get('id', '')}".lower()
     if source in ("gadget", "gadget-hdf5"):
@@ -121,7 +124,7 @@ def kind_of(table):
     return "haloes" if re.search("halo|group|fof", words) else "other"
 
 
-def mass_definition(table, column):
+def mass_definition(table: Spec, column: Spec) -> Spec | None:
     name, words = table["name"].lower(), f"{column['description']} {table['description']}"
     found = re.search(r"([1-9]\d*) times the (critical|mean)", words) or re.match(
         r"(?=.*?([1-9]\d{2,3})).*?(crit|mean|(?<=\d)[cbm]$)", column["name"].lower()
@@ -143,13 +146,13 @@ def mass_definition(table, column):
     return None
 
 
-def spans(table):
+def spans(table: Spec) -> list[float]:
     """Return how far the positions reach along each axis."""
-    spreads = [(role(table, axis) or {}).get("distribution") for axis in "xyz"]
+    spreads: list[Any] = [role(table, axis).get("distribution") for axis in "xyz"]
     return [each["maximum"] - each["minimum"] for each in spreads] if all(spreads) and table["box_size"] else []
 
 
-def completeness(table, is_excerpt):
+def completeness(table: Spec, is_excerpt: bool) -> Spec:
     source, options = table["source_format"], noted(table, "options")
     lacks_ids = "id" not in table["roles"] and "id" not in options.get("roles", {})
     roots = [each["distribution"] for each in table["columns"] if each["name"] == "RootDescendantID"]
@@ -175,11 +178,11 @@ def completeness(table, is_excerpt):
     return {}
 
 
-def describe_table(table, is_excerpt):
+def describe_table(table: Spec, is_excerpt: bool) -> None:
     table["kind"] = kind_of(table)
     table["completeness"] = completeness(table, is_excerpt)
     table["ids_differ_by_snapshot"] = table["source_format"] == "analysis" and table["kind"] in ("particles", "members")
-    spread = (role(table, "host") or {}).get("distribution")
+    spread = role(table, "host").get("distribution")
     if spread and spread["minimum"] >= 0:
         table["no_host"] = {"negative": True, "zero": True, "own_id": True}
     if table["kind"] in ("haloes", "galaxies"):
@@ -189,7 +192,7 @@ def describe_table(table, is_excerpt):
         table["scale_radius"] = next((each["name"] for each in table["columns"] if bare(each["name"]) == "rs"), "")
 
 
-def correct_box(simulation, tables):
+def correct_box(simulation: Spec, tables: list[Spec]) -> None:
     """Tables that were loaded again with another box used to leave the simulation with the first one."""
     placed = [table for table in tables if table["box_size"] and role(table, "x")]
     if simulation["region"] or any(role(table, "x")["unit"] != simulation["length_unit"] for table in placed):
@@ -209,13 +212,34 @@ def correct_box(simulation, tables):
         )
 
 
-def describe(apps, schema_editor):
+def add_times(simulation: Spec, table: Spec, connection: Any) -> None:
+    """Times in the rows were missed under CosmoSim's long names, and where the files' names gave the snapshots."""
+    known = {each["snapnum"]: each for each in simulation["snapshots"]}
+    timed = {number for number, each in known.items() if each["aexp"] is not None or each["zred"] is not None}
+    number, column = role(table, "snapshot"), next((each for each in table["columns"] if each.get("time")), None)
+    if not (column and number) or bare(number["name"]) == "treesnapnum" or timed >= set(table["snapshots"]):
+        return
+    if table["row_count"] > MOST_ROWS_READ or table["remote_leaves"]:
+        return
+    with connection.cursor() as cursor:
+        ends = f"min({column['sql_name']})::text, max({column['sql_name']})::text"
+        cursor.execute(f"SELECT {number['sql_name']}, {ends} FROM {table['relation']} GROUP BY 1")
+        rows = [row for row in cursor.fetchall() if None not in row]
+    if all(low == high and math.isfinite(float(low)) for _, low, high in rows):  # in a light cone they differ
+        for snapnum, value, _ in rows:
+            if snapnum not in timed:
+                known[snapnum] = {"snapnum": snapnum, "aexp": None, "zred": None, column["time"]: float(value)}
+        simulation["snapshots"] = [known[snapnum] for snapnum in sorted(known)]
+
+
+def describe(apps: Any, schema_editor: Any) -> None:
     tables = apps.get_model("catalog", "TableRecord").objects
     for parent in apps.get_model("catalog", "SimulationRecord").objects.iterator():
         records = list(tables.filter(simulation=parent))
         for record in records:
             describe_columns(record.spec)
             describe_table(record.spec, is_excerpt=bool(parent.spec["region"]))
+            add_times(parent.spec, record.spec, schema_editor.connection)
         tables.bulk_update(records, ["spec"])
         correct_box(parent.spec, [record.spec for record in records])
         parent.save(update_fields=["spec"])
