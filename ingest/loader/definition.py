@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import pyarrow as pa
 
@@ -80,7 +81,9 @@ class TreeColumns:
     def __init__(self, source: Source, own: Tree | None) -> None:
         ours = Tree()
         repeated = repeated_columns(source, own) if own else {}
-        present = {link: name for link, name in repeated.items() if name.lower() == getattr(ours, link).lower()}
+        present: dict[str, Any] = {
+            link: name for link, name in repeated.items() if name.lower() == getattr(ours, link).lower()
+        }
         self.tree = replace(ours, **present)
         self.added = {link: getattr(ours, link) for link in LINKS if link not in present}
         self.set_aside = names_set_aside(source, list(self.added.values()))

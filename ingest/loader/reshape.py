@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -33,12 +34,12 @@ def renamed(source: Source, names: Mapping[str, str]) -> Source:
     columns = tuple(replace(each, name=names.get(each.name, each.name)) for each in source.columns)
     if (links := source.links) is not None:
         own = links.depth_first
+        ranks: dict[str, Any] = {link: names.get(getattr(own, link), getattr(own, link)) for link in LINKS if own}
         links = replace(
             links,
             main_flag=links.main_flag and names.get(links.main_flag, links.main_flag),
             main_progenitor=links.main_progenitor and names.get(links.main_progenitor, links.main_progenitor),
-            depth_first=own
-            and replace(own, **{link: names.get(getattr(own, link), getattr(own, link)) for link in LINKS}),
+            depth_first=own and replace(own, **ranks),
         )
     return replace(
         source,

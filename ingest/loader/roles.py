@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from ingest.source import Links, Source
 from tapservice.adql.names import nearest, suggestion
@@ -123,7 +124,7 @@ def _in_one_unit(position: Mapping[str, str], columns: Sequence[Column]) -> bool
 
 def _usual_links(columns: Sequence[Column], roles: Mapping[str, str], links: Links) -> Links:
     """Read the links of a plain table, such as an export from another database, from its names."""
-    own = {link: usual_column(columns, names, integer=True) for link, names in _USUAL_TREE.items()}
+    own: dict[str, Any] = {link: usual_column(columns, names, integer=True) for link, names in _USUAL_TREE.items()}
     ranks_own_ids = own["last_progenitor"] and not usual_column(columns, "treenodeid")
     return replace(
         links,

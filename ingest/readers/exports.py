@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import Glossary, present
@@ -81,7 +82,8 @@ class DatabaseExport(TextReader):
         own_id = next((column.name for column in columns if column.name.lower() in _IDS.split()), "")
         roles, tree = find({**_ROLES, "id": own_id}), find(_TREE)
         is_depth_first = "descendant" in tree and (tree.get("node") == roles.get("id") or find({"id": "depthFirstId"}))
-        depth_first = Tree(**dict.fromkeys(_TREE, "") | tree) if "node" in tree and is_depth_first else None
+        own: dict[str, Any] = dict.fromkeys(_TREE, "") | tree
+        depth_first = Tree(**own) if "node" in tree and is_depth_first else None
         links = Links(main_flag=find({"flag": "mmp"}).get("flag"), depth_first=depth_first)
         kind = _kind({name.lower() for name in names}, own_id.lower())
         mass = _mass_definition(own_id.lower(), headers[0].detail) if kind is TableKind.HALOES else None

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 from ingest.readers.arrays import array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
@@ -44,7 +45,8 @@ class SubLink(Reader):
                 roots = root.get("RootDescendantID")
                 is_one_tree.append(roots is not None and header.detail > 0 and bool(roots[0] == roots[-1]))
         source = array_source(headers, files, request, GLOSSARY.describe)
-        tree = Tree(**dict.fromkeys(_TREE, "") | present(source.columns, _TREE))
+        own: dict[str, Any] = dict.fromkeys(_TREE, "") | present(source.columns, _TREE)
+        tree = Tree(**own)
         return replace(
             source,
             roles=present(source.columns, _ROLES | POSITION_ROLES),

@@ -2,6 +2,9 @@ import pytest
 
 from ingest.pipeline import ingest
 from ingest.publication.publishing import publish
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.engine.execution import run_query
 from tests.ingest.loading import new_simulation, write_csv, write_text
 
 
@@ -22,3 +25,12 @@ def load_columns(database, tmp_path, run):
 def describe(database, tmp_path, run):
     """Publish these lines of TOML."""
     return lambda *lines: "\n".join(publish(write_text(tmp_path / "run.toml", f'name = "{run}"', *lines)))
+
+
+@pytest.fixture
+def warnings_of(database):
+    def warnings_of(adql):
+        with run_query(adql, catalog_for(OPERATOR), seconds=60) as result:
+            return " ".join(result.warnings)
+
+    return warnings_of

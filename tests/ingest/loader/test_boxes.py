@@ -31,7 +31,7 @@ def box_in_results(table):
 
 
 @pytest.mark.parametrize(("wrong", "unit"), [(1e6, ""), (1e6, " [Mpc/h]"), (1428.6, ""), (1002, ""), (250, " [Mpc/h]")])
-def test_a_wrong_box_is_corrected_table_by_table(load_columns, run, volume, wrong, unit):
+def test_a_wrong_box_is_corrected_table_by_table(load_columns, run, volume, warnings_of, wrong, unit):
     for table in "ab":
         load_columns(haloes(unit), table, box_size=wrong)
 
@@ -40,11 +40,13 @@ def test_a_wrong_box_is_corrected_table_by_table(load_columns, run, volume, wron
     with pytest.raises(CosmotapError):
         volume()
     assert "disagree on the side of its box" in str(halfway)
+    assert "disagree" in warnings_of(f"SELECT id FROM {run}.b WHERE sim_in_sphere(x, y, z, 0, 0, 0, 99) = 1")
     assert box_in_results(f"{run}.a") is box_in_results(f"{run}.b") is None
 
     load_columns(haloes(unit), "b", box_size=1000, replace=True)
 
     assert (volume(), box_in_results(f"{run}.a"), box_in_results(f"{run}.b")) == (1e9, 1000, 1000)
+    assert not warnings_of(f"SELECT COUNT(*) / sim_volume('{run}') FROM {run}.b")
     assert all(row["ix"] == int(row["x"] * 1.024) for row in stored(published(f"{run}.b")))
 
 

@@ -46,6 +46,12 @@ def test_the_summary_says_whether_a_sample_file_is_whole(samples, run, files, bo
     assert str(report).partition("Not whole:")[2].strip()[: len(words) or None] == words
 
 
+def test_a_density_from_some_of_subfind_s_chunks_is_warned_of(samples, run, warnings_of):
+    ingest(f"{run}.subhalos", list(samples.glob("subfind/*")))
+
+    assert "1,593 of 4,371,211 rows" in warnings_of(f"SELECT COUNT(*) / sim_volume('{run}') FROM {run}.subhalos")
+
+
 def test_a_corner_is_a_region_until_the_rest_is_added(load_columns):
     corner = load_columns(points(-20, 30), box_size=100).table.completeness
     slab = load_columns(points([-20, 0, 0], [30, 100, 100], first=400), append=True).table.completeness

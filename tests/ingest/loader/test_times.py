@@ -44,6 +44,10 @@ def test_trees_that_follow_rockstar_add_their_later_times(samples, run, snapnums
     assert snapnums(0, 0.874) == [64, 30]
 
 
+def test_the_summary_says_when_scale_factors_have_no_snapshots(load_columns):
+    assert "no column numbers the snapshots" in str(load_columns({"id": [1], "scale": [0.5]}, dry_run=True))
+
+
 def test_a_time_is_kept_under_a_new_name(describe, tmp_path, snapnums):
     write_csv(tmp_path / "h.csv", {"id": [1, 2], "snapnum": [3, 7], "scale": [0.5, 1.0]})
 
