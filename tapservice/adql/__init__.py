@@ -1,12 +1,20 @@
 """The ADQL compiler: text -> syntax tree -> bound tree -> passes -> PostgreSQL."""
 
 from collections.abc import Mapping
+from itertools import product
 
-from tapservice.adql import binning, completeness, doubts, emitter, functions, limits, registry, shards, spatial, tree  # noqa: F401
+from tapservice.adql import completeness, doubts, emitter, functions, limits, registry, tree  # noqa: F401
 from tapservice.adql.binder.script import Variable, bind_script
+from tapservice.adql.binning import expect_few_bins
 from tapservice.adql.context import Context, QueryWarning
+from tapservice.adql.draws import settle_draws
+from tapservice.adql.forests.planning import use_trees
+from tapservice.adql.forests.roots import match_roots
 from tapservice.adql.layout import layout_of
+from tapservice.adql.membership import join_large_sets
 from tapservice.adql.result import CompiledQuery, result_columns
+from tapservice.adql.shards import use_shards
+from tapservice.adql.spatial.planning import use_keys
 from tapservice.adql.syntax.parser import parse
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
@@ -15,6 +23,8 @@ __all__ = ["LANGUAGES", "SUPPORT_SQL", "CompiledQuery", "QueryWarning", "Variabl
 
 LANGUAGES = ("ADQL", "ADQL-2.0", "ADQL-2.1", "PostgreSQL")
 SUPPORT_SQL = "\n".join(registry.SUPPORT)
+# Those that change the shape of a query come before those that choose how a table is read.
+registry.REWRITES += [match_roots, join_large_sets, use_keys, use_trees, use_shards, expect_few_bins]
 
 
 def compile_query(
@@ -47,9 +57,12 @@ def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str
         query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
     doubts.check_particle_ids(query, script.tables, context)
     selects = tree.selects_in(query)
-    for run in (*registry.CHECKS, *registry.REWRITES):
-        for select in selects:
-            run(select, context)
+    for check, select in product(registry.CHECKS, selects):
+        check(select, context)
+    if settle_draws(query, selects, context):
+        selects = tree.selects_in(query)
+    for rewrite, select in product(registry.REWRITES, selects):
+        rewrite(select, context)
     return CompiledQuery(
         sql=emitter.emit(query),
         columns=layout.columns,

@@ -6,7 +6,6 @@ sharing the work. It has no statistics on a UNION ALL, where it expects 200 grou
 
 from dataclasses import replace
 
-from tapservice.adql import registry, shards  # noqa: F401 - the passes that choose a table's relation run first
 from tapservice.adql.context import Context
 from tapservice.adql.tree import Select, Source, calls_in
 
@@ -15,10 +14,11 @@ _BINNING = {"floor", "ceiling", "round", "truncate", "sim_bin"}
 LEAST_ROWS = 100_000
 
 
-@registry.rewrite
 def expect_few_bins(select: Select, context: Context) -> None:
     match select.from_items:
-        case [Source(table=table, replacement=None) as source] if table and not table.remote_leaves:
+        case [Source(table=table, replacement=None, probe=[], repeat=None) as source] if (
+            table and not table.remote_leaves
+        ):
             if table.row_count >= LEAST_ROWS and any(call.name in _BINNING for call in calls_in(*select.group_by)):
                 rows = f"SELECT * FROM {table.relation} AS binned"
                 source.table = replace(table, relation=f"({rows} UNION ALL {rows} WHERE false)")

@@ -3,7 +3,19 @@
 from collections.abc import Sequence
 
 from tapservice.adql import limits
-from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Literal, Query, Select, SetOperation, Source, Subquery
+from tapservice.adql.tree import (
+    REPEATED,
+    Call,
+    ColumnRef,
+    Expr,
+    Join,
+    Literal,
+    Query,
+    Select,
+    SetOperation,
+    Source,
+    Subquery,
+)
 from tapservice.errors import QueryError
 from tapservice.metadata import DataType
 
@@ -106,4 +118,11 @@ class Emitter:
         else:
             assert item.query is not None
             relation = f"{'LATERAL ' * item.lateral}({self.query(item.query)})"
+        if item.probe:  # OFFSET 0 keeps the planner from making a plain join of it
+            conditions = " AND ".join(self._all(item.probe))
+            relation = f"LATERAL (SELECT * FROM {relation} AS {item.alias} WHERE {conditions} OFFSET 0)"
+        if item.repeat:  # without it, a planner that expects few rows joins each array to the whole of the other side
+            elements = f"unnest({self.expression(item.repeat.array)}) AS {REPEATED}"
+            conditions = " AND ".join(self._all(item.repeat.conditions)) or "TRUE"
+            relation = f"(SELECT * FROM {relation} AS {item.alias}, {elements} WHERE {conditions} OFFSET 0)"
         return f"{relation} AS {item.alias}"

@@ -133,7 +133,7 @@ class Function:
 
 FUNCTIONS: dict[str, Function] = {}  # by name and alias, in lower case
 CHECKS: list[Pass] = []
-REWRITES: list[Pass] = []
+REWRITES: list[Pass] = []  # each changes a SELECT in place, after all checks; `tapservice.adql` gives their order
 SUPPORT: list[str] = []
 
 
@@ -160,12 +160,6 @@ def function(
 def check(run: Pass) -> Pass:
     """Register a pass that reads each SELECT as the user wrote it, to warn or to refuse."""
     CHECKS.append(run)
-    return run
-
-
-def rewrite(run: Pass) -> Pass:
-    """Register a pass that changes each SELECT in place. They run in order of registration, after all checks."""
-    REWRITES.append(run)
     return run
 
 

@@ -8,11 +8,11 @@ import operator
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 
-from tapservice.adql import build, registry
+from tapservice.adql import build
 from tapservice.adql.context import Context
 from tapservice.adql.emitter import output_name
 from tapservice.adql.spatial.lineage import is_volatile
-from tapservice.adql.spatial.ordering import JoinOrder  # so the spatial pass is registered, and runs, before these
+from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.tree import (
     Aggregate,
     Call,
@@ -44,7 +44,6 @@ _COMBINED = {
 }
 
 
-@registry.rewrite
 def use_shards(select: Select, context: Context) -> None:
     for source in select.sources():
         if not (table := source.table) or not table.remote_leaves or table.is_view or source.replacement:

@@ -6,7 +6,7 @@ shared, so a pass replaces them and never changes them.
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from tapservice.adql.context import NOWHERE, Span
 from tapservice.metadata import Column, DataType, Table
 
 Value = bool | int | float | str | None
+REPEATED = "repeated"
 
 
 class Origin(NamedTuple):
@@ -138,6 +139,13 @@ class Subquery(Expr):
         return id(self.query)
 
 
+class Repeat(NamedTuple):
+    """Each row that meets the conditions appears once for each element of the array, in the column REPEATED."""
+
+    array: Expr
+    conditions: Sequence[Expr] = ()
+
+
 @dataclass(eq=False)
 class Source:
     """A table, subquery or WITH query in FROM: exactly one of `table` and `query` is set."""
@@ -150,6 +158,9 @@ class Source:
     common: CommonTable | None = None  # set if `query` is defined by WITH, and so perhaps shared
     lateral: bool = False  # `query` may refer to the sources before it
     replacement: Expr | None = None  # SQL that a pass puts in the table's place, with the same column names
+    # Conditions by which its rows are looked up anew for each row of the sources before it, whatever a planner expects.
+    probe: list[Expr] = field(default_factory=list)
+    repeat: Repeat | None = None
 
     def column(self, name: str) -> ColumnRef:
         """Refer to a column of `table` by its published name."""
@@ -225,6 +236,25 @@ class Select(Query):
     def expressions(self) -> list[Expr]:
         return self.results() + self.conditions() + self.group_by
 
+    def substitute(self, change: Callable[[Expr], Expr | None]) -> None:
+        """Replace each expression for which `change` gives another, the outermost first, but not within subqueries."""
+        done: dict[Expr, Expr] = {}
+
+        def changed(expr: Expr) -> Expr:
+            if expr not in done:
+                new = change(expr)
+                if new is None and isinstance(expr, Call) and (args := tuple(map(changed, expr.args))) != expr.args:
+                    new = replace(expr, args=args)
+                done[expr] = new or expr
+            return done[expr]
+
+        for output in self.outputs:
+            output.expr = changed(output.expr)
+        for ordering in self.order_by:
+            ordering.by = changed(ordering.by) if isinstance(ordering.by, Expr) else ordering.by
+        for exprs in (self.where, self.group_by, self.having, *(join.on for join in self.joins())):
+            exprs[:] = map(changed, exprs)
+
 
 @dataclass(eq=False, kw_only=True)
 class SetOperation(Query):
@@ -240,6 +270,13 @@ def parts_of(item: Source | Join) -> Iterator[Source | Join]:
         yield from parts_of(item.left)
         yield from parts_of(item.right)
     yield item
+
+
+def exchanged(item: Source | Join, old: Source | Join, new: Source) -> Source | Join:
+    """Return a FROM item with a source in the place of one of its parts. Only the joins above that are new."""
+    if isinstance(item, Source) or item is old or old not in parts_of(item):
+        return new if item is old else item
+    return replace(item, left=exchanged(item.left, old, new), right=exchanged(item.right, old, new))
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:

@@ -1,8 +1,10 @@
 """Finds what holds for all rows of a table of trees, so that the compiler may rely on it."""
 
 import json
+from contextlib import suppress
 from dataclasses import replace
 
+import psycopg2
 from psycopg2.extensions import connection as Connection
 
 from tapservice.catalog.models import TableRecord, to_json
@@ -69,8 +71,9 @@ def survey_earlier_tables(connection: Connection) -> None:
     """Survey the trees that a release without surveys has stored."""
     for record in TableRecord.objects.filter(spec__tree__has_key="node"):
         if not record.spec["tree"].get("survey"):
-            record.spec["tree"] = to_json(surveyed(connection, record.table()).tree)
-            record.save(update_fields=["spec"])
+            with suppress(psycopg2.Error):  # a damaged table must not keep the home from opening
+                record.spec["tree"] = to_json(surveyed(connection, record.table()).tree)
+                record.save(update_fields=["spec"])
 
 
 def _was_numbered_here(table: Table) -> bool:

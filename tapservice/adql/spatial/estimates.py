@@ -1,40 +1,117 @@
-"""Rough counts of rows, which decide which side of a spatial join is looked up by key. They never change a result."""
+"""Rough counts of rows, which decide how a join is done. They never change a result."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import astuple
 
 from tapservice.adql import build
 from tapservice.adql.spatial.lineage import sources_of
+from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.spatial.searches import limits_in
-from tapservice.adql.spatial.targets import Target
-from tapservice.adql.tree import Expr, Source, unconverted
+from tapservice.adql.tree import (
+    Aggregate,
+    Call,
+    Expr,
+    Query,
+    Select,
+    SetOperation,
+    Source,
+    Subquery,
+    calls_in,
+    unconverted,
+)
 from tapservice.metadata import Distribution
 
+_UNKNOWN_SHARE = 0.5
+_PLANNERS_SHARE = 0.005
 
-def rows_left(target: Target, conditions: Sequence[Expr]) -> float:
-    """Return how many rows of a table pass those conditions that concern it alone."""
-    rows = float(target.table.row_count)
-    for condition in [*conditions, *target.inner_conditions]:
-        sources = sources_of(condition)
-        if sources and sources <= set(target.chain):
-            rows *= _share(target, condition)
+EQUAL_TO_ANY = ("IN", "= ANY", "= SOME")
+
+Known = dict[Query, float]  # WITH queries may use each other many times over
+
+
+def rows_in(query: Query, known: Known | None = None) -> float:
+    known = {} if known is None else known
+    if query not in known:
+        if isinstance(query, SetOperation):
+            rows = sum(rows_in(each, known) for each in query.operands)
+        else:
+            assert isinstance(query, Select)
+            rows = _rows_selected(query, known)
+        known[query] = rows if query.limit is None else min(rows, query.limit)
+    return known[query]
+
+
+def _rows_selected(select: Select, known: Known) -> float:
+    if not select.group_by and any(isinstance(each, Aggregate) for each in calls_in(*select.results())):
+        return 1
+    rows = rows_of_sources(select, known).values()
+    is_joined = any(len(sources_of(each)) > 1 for each in select.conditions())
+    return max(rows, default=1) if is_joined else min(math.prod(rows), 1e18)
+
+
+def rows_of_sources(select: Select, known: Known | None = None) -> dict[Source, float]:
+    """Return how many rows of each source matter: those that pass its own conditions, and that another's ids name."""
+    order, known = JoinOrder(select), {} if known is None else known
+    conditions = {source: order.conditions_on(source) for source in select.sources()}
+    rows = {source: rows_left(source, each, known) for source, each in conditions.items()}
+    for source in [*rows, *reversed(rows)]:
+        for subject, operator, value in (limit for each in conditions[source] for limit in limits_in(each)):
+            if operator == "=" and sources_of(subject) == {source} and source not in (others := sources_of(value)):
+                values = math.prod(rows.get(other, 1) for other in others)
+                rows[source] = min(rows[source], _rows_with(subject, values))
     return rows
 
 
-def _share(target: Target, condition: Expr) -> float:
-    table, share = target.table, None
+def rows_left(source: Source, conditions: Sequence[Expr], known: Known | None = None) -> float:
+    """Return how many rows of a source pass those conditions that concern it alone."""
+    rows = source.table.row_count if source.table else rows_in(source.query or Select(), known)
+    most = math.inf
+    for condition in conditions:
+        if sources_of(condition) == {source}:
+            share, named = _selection(condition, known)
+            rows, most = rows * share, min(most, named)
+    return max(min(rows, most), 1)
+
+
+def _selection(condition: Expr, known: Known | None) -> tuple[float, float]:
+    """Return the share of rows that meet a condition, and how many it names by their ids if it does so."""
+    if isinstance(condition, Call) and condition.name in ("=", "in", "any"):
+        subject, *values = condition.args if sources_of(condition.args[0]) else condition.args[::-1]
+        listed = values[0].query if condition.name == "any" and isinstance(values[0], Subquery) else None
+        origin = unconverted(subject).origin
+        if origin and not sources_of(*values) and (not listed or condition.detail in EQUAL_TO_ANY):
+            named = _rows_with(subject, rows_in(listed, known) if listed else len(values))
+            if origin.column == origin.table.role("snapshot"):
+                return min(named / max(origin.table.row_count, 1), 1), math.inf
+            if named < math.inf:
+                return 1, named
+    share = None
     for subject, operator, value in limits_in(condition):
-        if (column := target.column_of(subject)) is None:
-            continue
-        if operator == "=" and column == table.role("snapshot"):
-            return 1 / max(len(table.snapshots), 1)
-        if operator == "=" and column.name in (*table.primary_key, table.tree and table.tree.node):
-            return 1 / max(table.row_count, 1)
-        if operator != "=" and column.distribution and (number := build.constant(value)) is not None:
-            below = _share_below(column.distribution, number)
+        spread, number = subject.origin and subject.origin.column.distribution, build.constant(value)
+        if operator != "=" and spread and number is not None:
+            below = _share_below(spread, number)
             share = (1.0 if share is None else share) - (below if operator == ">" else 1 - below)
-    return 0.5 if share is None else max(share, 1e-4)
+    return _UNKNOWN_SHARE if share is None else max(share, 1e-4), math.inf
+
+
+def _rows_with(column: Expr, values: float) -> float:
+    """Return how many rows have one of so many values in a column of ids or snapshots."""
+    if (origin := unconverted(column).origin) is None:
+        return math.inf
+    table, snapshots = origin.table, max(len(origin.table.snapshots), 1)
+    if table.primary_key == (table.roles.get("snapshot"),) or is_unique(column):  # any value names a row of `redshifts`
+        return values
+    if origin.column == table.role("snapshot"):
+        return values * table.row_count / snapshots
+    names = [table.roles.get("id"), *([table.tree.root, table.tree.main_leaf] if table.tree else [])]
+    return values * snapshots if origin.column.name in names else math.inf
+
+
+def is_unique(column: Expr) -> bool:
+    if (origin := unconverted(column).origin) is None:
+        return False
+    table, name = origin.table, origin.column.name
+    return table.primary_key == (name,) or bool(table.tree and table.tree.standing_for(name) == table.tree.node)
 
 
 def _share_below(spread: Distribution, value: float) -> float:
@@ -66,5 +143,23 @@ def _is_id(expr: Expr) -> bool:
         return False
     table, column = origin
     names = [*table.primary_key, *map(table.roles.get, ("id", "descendant", "host"))]
-    names += astuple(table.tree)[1:] if table.tree else ()
+    names += table.tree.columns if table.tree else ()
     return column.name in names and column != table.role("snapshot")
+
+
+def are_matched(pair: set[Source], conditions: Sequence[Expr]) -> bool:
+    """Say whether an equality, other than that of snapshots, already gives PostgreSQL something to hash."""
+    equalities = [each for each in conditions if isinstance(each, Call) and each.name == "="]
+    origins = [unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
+    return any(not origin or origin.column != origin.table.role("snapshot") for origin in origins)
+
+
+def corrections(key: Expr, rows: int, most: int) -> list[Expr]:
+    """Return truths that make the planner expect at most so many of a table's rows in a range of its keys.
+
+    It takes any range with unknown ends, and any equality of expressions, to hold a fixed share of the table. For a
+    large table that is millions of rows too many, for which it would read the next table of the query in full.
+    """
+    count = math.ceil(math.log(max(rows * _PLANNERS_SHARE / most, 1), 1 / _PLANNERS_SHARE))
+    truths = [f"(({{0}} IS NULL)::integer + {number} = {number})" for number in range(count)]
+    return [build.call("truth", build.BOOLEAN, sql, [key]) for sql in truths]

@@ -11,18 +11,18 @@ from collections.abc import Sequence
 from tapservice.adql import build, limits
 from tapservice.adql.emitter import Emitter
 from tapservice.adql.spatial import estimates
+from tapservice.adql.spatial.chains import is_cheap_to_repeat, is_row_by_row, subqueries_of
 from tapservice.adql.spatial.helpers import invoke
 from tapservice.adql.spatial.keys_sql import first_state
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
 from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.spatial.ranges import key_ranges
 from tapservice.adql.spatial.searches import Search, searches_in
-from tapservice.adql.spatial.targets import Target, is_row_by_row
-from tapservice.adql.tree import Call, Expr, Select, Source, Subquery, columns_in, walk
+from tapservice.adql.spatial.targets import Target
+from tapservice.adql.tree import Expr, Select, Source, columns_in
 
-_SMALL_TABLE = 1000  # rows, such as those of `redshifts`
 _FEW_SNAPSHOTS = 4
-_PLANNERS_SHARE = 0.005
+_FEW_ROWS = 300  # testing each of them costs less than one search by key
 _ROWS_PER_RANGE = 300  # the most that the planner is to expect
 
 
@@ -39,9 +39,9 @@ def look_up_by_key(select: Select) -> None:
         if search.target.source is source and _is_cheap_to_repeat(search.target)
         if _varies(search) or _is_better_looked_up(search, select)
         if not sources_of(*search.parameters) & estimates.tied_by_ids(source, conditions)
+        if not search.is_widened or estimates.rows_left(source, conditions) > _FEW_ROWS
     ]
-    # Looking up the larger side of a join means fewer searches.
-    options.sort(key=lambda option: (not _varies(option[0]), -estimates.rows_left(option[0].target, option[1])))
+    options.sort(key=lambda option: _preference(*option))
     chosen: dict[Source, tuple[Search, list[Expr]]] = {}
     for search, conditions in options:
         source = search.target.source
@@ -51,6 +51,11 @@ def look_up_by_key(select: Select) -> None:
         source.replacement = _lookup(search, _snapshot_conditions(search.target, conditions, order))
     if chosen:
         order.apply()
+
+
+def _preference(search: Search, conditions: list[Expr]) -> tuple[bool, bool, float]:
+    """Looking up the larger side of a join means fewer searches."""
+    return not _varies(search), search.is_widened, -estimates.rows_left(search.target.source, conditions)
 
 
 def _is_better_looked_up(search: Search, select: Select) -> bool:
@@ -81,18 +86,8 @@ def _varies(search: Search) -> bool:
 
 
 def _is_cheap_to_repeat(target: Target) -> bool:
-    """Say whether the subqueries round the table, run once for each key range, would do little else than use it."""
-    for query, source in zip(target.subqueries, target.chain[1:], strict=True):
-        others = [each for each in query.sources() if each is not source]
-        if not all(each.table and each.table.row_count <= _SMALL_TABLE for each in others):
-            return False
-        conditions = query.conditions()
-        unusual = [each for each in conditions if not (isinstance(each, Call) and each.name == "=")]
-        if any(isinstance(expr, Subquery) for expr in walk(*unusual)) or any(map(_varies, searches_in(conditions))):
-            return False
-        if query.common_tables or query.order_by or any(join.kind != "INNER" for join in query.joins()):
-            return False
-    return True
+    inner = [search for query in subqueries_of(target.chain) for search in searches_in(query.conditions())]
+    return is_cheap_to_repeat(target.chain) and not any(_varies(each) and not each.is_widened for each in inner)
 
 
 def _snapshot_conditions(target: Target, conditions: Sequence[Expr], order: JoinOrder) -> list[Expr]:
@@ -114,8 +109,9 @@ def _lookup(search: Search, conditions: list[Expr]) -> Expr:
         loops.append(f"unnest({snapshots.values}) AS snapshot")
         sql = "({0} = snapshot.snapshot" + " OR {0} IS NULL AND snapshot.snapshot IS NULL" * snapshots.has_nulls + ")"
         conditions = [*conditions, build.call("each snapshot", build.BOOLEAN, sql, [snapshots.column])]
-    within = build.call("within", build.BOOLEAN, _within(target), [target.key()])
-    args = [*search.parameters, build.connect("and", [*conditions, within])]
+    within = build.call("within", build.BOOLEAN, "({0} BETWEEN ranges.low AND ranges.high)", [target.key()])
+    truths = estimates.corrections(target.key(), target.table.row_count, _ROWS_PER_RANGE)
+    args = [*search.parameters, build.connect("and", [*conditions, within, *truths])]
     # OFFSET 0 keeps the planner from turning this into a join that scans the whole table.
     rows = f"SELECT * FROM {_escaped(_relation(target.chain))} AS {source.alias} WHERE {{{count}}} OFFSET 0"
     sql = f"LATERAL (SELECT found.* FROM {', '.join(loops)}, LATERAL ({rows}) AS found)"
@@ -153,15 +149,3 @@ def _ranges(search: Search) -> str:
     ideal = grid.bits - round(math.log(max(target.density, 1), 4 if target.on_sky else 8))
     constants = grid.box_size, grid.bits, first_state(grid.curve), ideal
     return invoke(f"cover_{search.form.name}", len(search.parameters), *constants)
-
-
-def _within(target: Target) -> str:
-    """Return the template of the test for a range of keys, padded with truths that correct the planner's estimate.
-
-    It takes any range with unknown ends, and any equality of expressions, to hold a fixed share of the table. For a
-    large table that is millions of rows too many, for which it would read the next table of the query in full.
-    """
-    rows = target.table.row_count
-    corrections = math.ceil(math.log(max(rows * _PLANNERS_SHARE / _ROWS_PER_RANGE, 1), 1 / _PLANNERS_SHARE))
-    truths = [f"({{0}} < {-1 - number})::integer = 0" for number in range(corrections)]
-    return f"({' AND '.join(['{0} BETWEEN ranges.low AND ranges.high', *truths])})"

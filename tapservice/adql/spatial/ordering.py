@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from itertools import pairwise
 
+from tapservice.adql.spatial.lineage import sources_of
 from tapservice.adql.tree import Expr, Join, Select, Source
 
 
@@ -26,6 +27,14 @@ class JoinOrder:
         self._fixed = any(source.lateral for source in select.sources())
         self._root = self._inner(select.from_items, select.where)
         self._paths = dict(self._trace(self._root, ()))
+        for source in self._paths:
+            if source.replacement:
+                self.place_after(source, sources_of(source.replacement) - {source})
+
+    def conjunctions(self) -> list[list[Expr]]:
+        """Return the lists of conditions that hold together. What is added to one counts from `apply` on."""
+        groups = dict.fromkeys(group for path in self._paths.values() for group, _ in path)
+        return [group.conditions for group in groups]
 
     def conditions_on(self, source: Source) -> list[Expr]:
         """Return the conditions that a row of the source must meet for any of its values to reach the result."""

@@ -9,11 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from tapservice.adql import build
+from tapservice.adql.spatial.bounds import bounds
+from tapservice.adql.spatial.estimates import are_matched
 from tapservice.adql.spatial.helpers import define_procedure, doubles, each_axis, invoke
-from tapservice.adql.spatial.lineage import sources_of
 from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.spatial.searches import limits_in, shapes_in
-from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Select, Source, Subquery, unconverted, walk
+from tapservice.adql.tree import REPEATED, Aggregate, ColumnRef, Expr, Repeat, Select, Source, unconverted, walk
 
 _FEWEST_CELLS, _MOST_CELLS = 4, 2**20  # along a side; with fewer, every cell is next to every other
 _SLACK = 1 + 1e-6  # for a position that is rounded into the next cell
@@ -55,7 +56,7 @@ def pair_by_cells(select: Select) -> None:
         conditions = order.conditions_on(source)
         for pairing in _pairings(conditions):
             ours, theirs = _owner(pairing.ours), _owner(pairing.theirs)
-            if ours is source is not theirs and theirs in subqueries and not _are_matched({ours, theirs}, conditions):
+            if ours is source is not theirs and theirs in subqueries and not are_matched({source, theirs}, conditions):
                 _share_a_cell(select, source, pairing)
                 return
 
@@ -63,7 +64,7 @@ def pair_by_cells(select: Select) -> None:
 def _pairings(conditions: Sequence[Expr]) -> Iterator[_Pairing]:
     for test in conditions:
         for form, box_size, args in shapes_in([test], limits_in(test)):
-            radius = build.constant(args[-1]) or 0
+            radius = (build.constant(ends[1]) if (ends := bounds(args[-1])) else 0) or 0
             if form.centred and box_size and 0 < radius * _SLACK < box_size / _FEWEST_CELLS:
                 grid = box_size, math.floor(min(box_size / radius / _SLACK, _MOST_CELLS))
                 yield _Pairing(test, args[:3], args[3:6], grid)
@@ -84,22 +85,11 @@ def _owner(position: Sequence[Expr]) -> Source | None:
     return owners.pop() if len(owners) == 1 else None
 
 
-def _are_matched(pair: set[Source | None], conditions: Sequence[Expr]) -> bool:
-    """Say whether an equality, other than that of snapshots, already gives PostgreSQL something to hash."""
-    equalities = [each for each in conditions if isinstance(each, Call) and each.name == "="]
-    origins = [unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
-    return any(not origin or origin.column != origin.table.role("snapshot") for origin in origins)
-
-
 def _share_a_cell(select: Select, source: Source, pairing: _Pairing) -> None:
     test, ours, theirs, grid = pairing
-    assert source.query
-    relation, args = (source.common.alias, []) if source.common else ("{3}", [Subquery(build.BOOLEAN, source.query)])
-    # Without OFFSET 0, a planner that expects few rows joins each row's cells to the whole of the other side.
-    sql = f"(SELECT * FROM {relation} AS {source.alias}, unnest({invoke('cells_round', 3, *grid, 1)}) AS cell OFFSET 0)"
-    source.replacement = build.call("in cells", build.BOOLEAN, sql, [*ours, *args])
+    source.repeat = Repeat(build.call("cells round", build.BIGINT, invoke("cells_round", 3, *grid, 1), ours))
     sql = f"({{3}} = ({invoke('cells_round', 3, *grid, 0)})[1])"
-    shared = build.call("same cell", build.BOOLEAN, sql, [*theirs, ColumnRef(build.BIGINT, source, "cell")])
+    shared = build.call("same cell", build.BOOLEAN, sql, [*theirs, ColumnRef(build.BIGINT, source, REPEATED)])
     for conditions in (select.where, *(join.on for join in select.joins())):
         if test in conditions:
             conditions.append(shared)

@@ -1,16 +1,15 @@
 """The pass that makes spatial conditions use the keys."""
 
-from tapservice.adql import registry
 from tapservice.adql.context import Context
+from tapservice.adql.definitions import definitions
+from tapservice.adql.spatial.chains import is_transparent
 from tapservice.adql.spatial.forms import Separation
 from tapservice.adql.spatial.lookups import look_up_by_key
 from tapservice.adql.spatial.pairs import pair_by_cells
 from tapservice.adql.spatial.ranges import add_key_ranges
-from tapservice.adql.spatial.targets import is_transparent
 from tapservice.adql.tree import Call, ColumnRef, Literal, Select, selects_in
 
 
-@registry.rewrite
 def use_keys(select: Select, context: Context) -> None:
     _repeat_in_subqueries(select)
     look_up_by_key(select)
@@ -28,7 +27,7 @@ def _repeat_in_subqueries(select: Select) -> None:
         varying = [arg for arg in condition.args if not isinstance(arg, Literal)]
         if len(varying) != 1 or not isinstance(column := varying[0], ColumnRef) or column.definition is None:
             continue
-        source, definition = column.source, column.definition
+        source, [definition] = column.source, definitions(column)
         if not (isinstance(definition, Call) and isinstance(definition.detail, Separation)):
             continue
         if source not in select.sources() or not is_transparent(source) or not isinstance(source.query, Select):

@@ -2,10 +2,12 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from operator import truediv
 from typing import NamedTuple
 
 from tapservice.adql import build
 from tapservice.adql.spatial import forms
+from tapservice.adql.spatial.bounds import bounds
 from tapservice.adql.spatial.forms import Form, Separation, Test
 from tapservice.adql.spatial.lineage import sources_of
 from tapservice.adql.spatial.targets import Target, target_of
@@ -33,6 +35,7 @@ class Search:
     form: Form
     parameters: tuple[Expr, ...]
     keyless: bool = False  # or if it has no key: the condition does not need all its coordinates to be finite
+    is_widened: bool = False  # the radius depends on the target's row, so the largest that it can be stands for it
 
     def constant_shape(self) -> Shape | None:
         values = [build.constant(each) for each in self.parameters]
@@ -67,9 +70,21 @@ def shapes_in(
         if isinstance(condition, Call) and isinstance(test := condition.detail, Test):
             yield test.form, test.box_size, condition.args
     for subject, operator, radius in limits:
-        if operator != ">" and (apart := _separation(subject)) and apart.within.centred:
-            points = subject.children[: 2 * len(apart.within.roles)]
-            yield apart.within, apart.box_size, [*points, _double(radius)]
+        distance, factor = _unscaled(subject)
+        if operator != ">" and (apart := _separation(distance)) and apart.within.centred:
+            points, radius = distance.children[: 2 * len(apart.within.roles)], _double(radius)
+            if factor != 1:
+                radius = build.call("/", build.DOUBLE, "({0} / {1})", [radius, build.literal(factor)], fold=truediv)
+            yield apart.within, apart.box_size, [*points, radius]
+
+
+def _unscaled(expr: Expr) -> tuple[Expr, float]:
+    """Take a positive constant factor off a value, as in `sim_distance(...) * 1000`."""
+    if isinstance(expr, Call) and expr.name in ("*", "/", "in_unit") and len(expr.args) == 2:
+        for value, other in [expr.args] if expr.name == "/" else [expr.args, expr.args[::-1]]:
+            if (factor := build.constant(other) or 0) > 0:
+                return value, 1 / factor if expr.name == "/" else factor
+    return expr, 1
 
 
 def _double(expr: Expr) -> Expr:
@@ -86,7 +101,11 @@ def _either_way(form: Form, box_size: float | None, args: Sequence[Expr]) -> Ite
     for order in orders:
         target = target_of(order[:size], form.roles)
         if target and box_size in (None, target.table.box_size):
-            yield Search(target, form, tuple(order[size:]))
+            if not (form.centred and target.source in sources_of(order[-1])):
+                yield Search(target, form, tuple(order[size:]))
+            elif ends := bounds(order[-1], target.source):
+                inner = [build.literal(0.0)] * (form is forms.SHELL)
+                yield Search(target, form, (*order[size : 2 * size], *inner, ends[1]), is_widened=True)
 
 
 def _boxes(limits: Sequence[Limit]) -> Iterator[Search]:

@@ -3,21 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
-from tapservice.adql.emitter import output_name
-from tapservice.adql.spatial.lineage import is_volatile, sources_of
+from tapservice.adql.spatial.chains import Chain, conditions_within, expose, is_transparent, trace
+from tapservice.adql.spatial.lineage import sources_of
 from tapservice.adql.tree import (
-    Aggregate,
     Call,
     ColumnRef,
     Expr,
-    Origin,
-    Output,
-    Select,
     Source,
     Subquery,
-    Windowed,
     unconverted,
-    walk,
 )
 from tapservice.metadata import KEY_BITS, KEY_COLUMN, Column, DataType, Table
 from tapservice.space import sky
@@ -42,17 +36,13 @@ class Snapshots:
 
 @dataclass(frozen=True)
 class Target:
-    chain: tuple[Source, ...]  # from the source in this query's FROM down to the table
+    chain: Chain
     on_sky: bool
     table: Table = field(compare=False)
 
     @property
     def source(self) -> Source:
         return self.chain[0]
-
-    @property
-    def subqueries(self) -> list[Select]:
-        return [source.query for source in self.chain if isinstance(source.query, Select)]
 
     @property
     def grid(self) -> Grid:
@@ -82,12 +72,12 @@ class Target:
 
     @property
     def inner_conditions(self) -> list[Expr]:
-        return [condition for query in self.subqueries for condition in query.conditions()]
+        return conditions_within(self.chain)
 
     def key(self) -> Expr:
         if self.on_sky:
-            return self._expose(ColumnRef(_SKY_KEY, self.chain[-1], self.table.sky_key))
-        return self._expose(self.chain[-1].column(KEY_COLUMN))
+            return expose(self.chain, ColumnRef(_SKY_KEY, self.chain[-1], self.table.sky_key))
+        return expose(self.chain, self.chain[-1].column(KEY_COLUMN))
 
     def all_snapshots(self) -> Snapshots | None:
         """Return every value of the snapshot, with which to search an index that begins with it."""
@@ -95,7 +85,7 @@ class Target:
             return None
         has_nulls = self.snapshot.distribution is None or self.snapshot.distribution.nulls > 0
         values = ",".join([*map(str, self.table.snapshots), *["NULL"] * has_nulls])
-        column = self._expose(self.chain[-1].column(self.snapshot.name))
+        column = expose(self.chain, self.chain[-1].column(self.snapshot.name))
         return Snapshots(column, f"ARRAY[{values}]::{self.snapshot.type}[]", has_nulls)
 
     def on_snapshot(self, condition: Expr) -> bool:
@@ -116,19 +106,8 @@ class Target:
 
     def column_of(self, expr: Expr) -> Column | None:
         """Return the column of the table that a value merely copies, at any depth of the chain."""
-        chain, column = _trace(expr)
+        chain, column = trace(expr)
         return column if chain and chain == self.chain[-len(chain) :] else None
-
-    def _expose(self, column: ColumnRef) -> ColumnRef:
-        """Make each subquery on the way select a column of the table, and refer to it from outside them."""
-        for source in reversed(self.chain[:-1]):
-            assert source.query
-            outputs = source.query.outputs
-            index = next((n for n, output in enumerate(outputs) if output.expr.key == column.key), len(outputs))
-            if index == len(outputs):
-                outputs.append(Output(column.meta.name, column, column.meta, None))
-            column = ColumnRef(column.meta, source, output_name(index), Origin(self.table, column.meta), column)
-        return column
 
 
 def target_of(position: Sequence[Expr], roles: Sequence[str]) -> Target | None:
@@ -136,7 +115,7 @@ def target_of(position: Sequence[Expr], roles: Sequence[str]) -> Target | None:
     origin = unconverted(position[0]).origin
     if origin is None or origin.table.roles.get(roles[0]) != origin.column.name:
         return None
-    traces = [_trace(expr) for expr in position]
+    traces = [trace(expr) for expr in position]
     chain = traces[0][0]
     if not chain or (table := chain[-1].table) is None:
         return None
@@ -145,31 +124,3 @@ def target_of(position: Sequence[Expr], roles: Sequence[str]) -> Target | None:
     target = Target(chain, "ra" in roles, table)
     has_keys = table.sky_key if target.on_sky else table.curve and table.box_size
     return target if has_keys and all(is_transparent(source) for source in chain[:-1]) else None
-
-
-def _trace(expr: Expr) -> tuple[tuple[Source, ...], Column | None]:
-    chain: list[Source] = []
-    inner: Expr | None = expr
-    while inner and isinstance(column := unconverted(inner), ColumnRef):
-        if chain and not (isinstance(query := chain[-1].query, Select) and column.source in query.sources()):
-            break
-        chain.append(column.source)
-        if column.source.table:
-            return tuple(chain), column.origin and column.origin.column
-        inner = column.definition
-    return (), None
-
-
-def is_transparent(source: Source) -> bool:
-    """Say whether a condition on a subquery's result would do the same inside it."""
-    query = source.query
-    if not isinstance(query, Select) or query.limit is not None or query.offset is not None:
-        return False
-    return is_row_by_row(query) and not is_volatile(*query.expressions())
-
-
-def is_row_by_row(select: Select) -> bool:
-    """Say whether each row of the result comes from one row of the tables."""
-    if select.distinct or select.group_by or select.having:
-        return False
-    return not any(isinstance(expr, Aggregate | Windowed) for expr in walk(*select.results()))

@@ -1,0 +1,210 @@
+"""Makes RAND() draw once for each row that it filters, or that a LATERAL subquery is joined to.
+
+PostgreSQL tests a condition as soon as the columns in it are at hand, and may read a subquery or a join many times
+over. So a condition with RAND() is made to name every table of its join, and what more tables join is stored first.
+"""
+
+from collections import Counter
+from dataclasses import replace
+from functools import reduce
+
+from tapservice.adql import build
+from tapservice.adql.binder.sources import columns_of
+from tapservice.adql.context import Context
+from tapservice.adql.emitter import output_name
+from tapservice.adql.operators import helper, is_random
+from tapservice.adql.spatial.chains import is_row_by_row, is_transparent, selected
+from tapservice.adql.spatial.lineage import sources_of
+from tapservice.adql.tree import (
+    Call,
+    ColumnRef,
+    CommonTable,
+    Expr,
+    Join,
+    Query,
+    Select,
+    SetOperation,
+    Source,
+    Subquery,
+    calls_in,
+    exchanged,
+    parts_of,
+    selects_in,
+    walk,
+)
+
+_IS_BETWEEN = helper(
+    "is_between", "x anycompatible, low anycompatible, high anycompatible", "x >= low AND x <= high", "boolean"
+)
+
+
+def settle_draws(root: Query, selects: list[Select], context: Context) -> bool:
+    """Change a whole query in place, and say whether it has any RAND()."""
+    if not any(call.name == "rand" for select in selects for call in calls_in(*select.expressions())):
+        return False
+    settler = _Settler(context)
+    for select in reversed(selects):
+        settler.store_subqueries(select)
+        select.substitute(_drawn_once)
+        _warn_of_repeats(select, context)
+    root.common_tables[:0] = settler.shared
+    for select in selects:
+        settler.tie_to_rows(select)
+    return True
+
+
+def _drawn_once(expr: Expr) -> Expr | None:
+    if isinstance(expr, Call) and expr.name == "between" and _is_drawn(expr.args[0]):
+        return replace(expr, name="is between", sql=f"{_IS_BETWEEN}({{0}}, {{1}}, {{2}})")
+    return None
+
+
+def _warn_of_repeats(select: Select, context: Context) -> None:
+    """A few functions, such as sim_mean, compute an argument more than once."""
+    for root in (*(output.expr for output in select.outputs), *select.conditions()):
+        uses: Counter[Expr] = Counter()
+        for call in calls_in(root):
+            for index, arg in enumerate(call.args):
+                uses[arg] += call.sql.count(f"{{{index}}}")
+        if repeated := next((arg for arg, count in uses.items() if count > 1 and _is_drawn(arg)), None):
+            advice = "Select it in a subquery first, and use that column."
+            context.warn(
+                f"This random value is needed more than once, and drawn anew each time. {advice}", repeated.span
+            )
+
+
+def _outer_sources(query: Query) -> set[Source]:
+    return sources_of(Subquery(build.BOOLEAN, query))
+
+
+def _is_drawn(expr: Expr) -> bool:
+    """Say whether a value may change each time that it is computed. An independent subquery is computed once."""
+    subqueries = [each.query for each in walk(expr) if isinstance(each, Subquery)]
+    return is_random(expr) or any(_draws(query) and _outer_sources(query) for query in subqueries)
+
+
+def _draws(query: Query) -> bool:
+    inner = [common.query for common in query.common_tables]
+    if isinstance(query, SetOperation):
+        return any(map(_draws, inner + query.operands))
+    assert isinstance(query, Select)
+    inner += [source.query for source in query.sources() if source.query and not source.common]
+    return any(map(_is_drawn, query.expressions())) or any(map(_draws, inner))
+
+
+def _is_drawn_lateral(item: Source | Join) -> bool:
+    return isinstance(item, Source) and item.lateral and item.query is not None and _draws(item.query)
+
+
+def _sources_in(item: Source | Join) -> list[Source]:
+    return [each for each in parts_of(item) if isinstance(each, Source)]
+
+
+class _Settler:
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.shared: list[CommonTable] = []  # for the outermost query, since a variable may be used anywhere
+        self._readers: dict[Query, Query] = {}
+
+    def store_subqueries(self, select: Select) -> None:
+        """Make WITH queries of them: PostgreSQL runs one that draws no more than once."""
+        sources = select.sources()
+        for source in sources if len(sources) > 1 else ():
+            if source.query and not (source.common or source.lateral) and _draws(source.query):
+                self._store(source, select)
+        for expr in walk(*select.expressions()):
+            if isinstance(expr, Subquery) and _draws(expr.query) and not _outer_sources(expr.query):
+                expr.query = self._reader(expr.query)
+
+    def _reader(self, query: Query) -> Query:
+        if query not in self._readers:
+            source = Source(self._context.new_alias(), "", query.span, query=query)
+            outputs = [replace(each, expr=new) for each, new in zip(query.outputs, columns_of(source), strict=True)]
+            reader = Select(outputs=outputs, from_items=[source], span=query.span)
+            self._store(source, reader)
+            self._readers[query] = self._readers[reader] = reader
+        return self._readers[query]
+
+    def _store(self, source: Source, select: Select) -> None:
+        assert source.query
+        inner = selects_in(source.query)
+        known = {*self.shared, *(common for each in (source.query, *inner) for common in each.common_tables)}
+        used = {each.common for query in inner for each in query.sources() if each.common}
+        source.common = CommonTable(self._context.new_alias(), source.query)
+        stands_alone = used <= known and not _outer_sources(source.query)
+        (self.shared if stands_alone else select.common_tables).append(source.common)
+
+    def tie_to_rows(self, select: Select) -> None:
+        items = select.from_items
+        if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, parts_of(item)))]:
+            items[: ends[-1]] = [reduce(_crossed, items[: ends[-1]])]
+        while join := next((each for each in reversed(select.joins()) if _needs_enclosing(each, select)), None):
+            self.tie_to_rows(self._enclose(join, select))
+        for join in select.joins():
+            join.on[:] = [_tied(condition, _sources_in(join)) for condition in join.on]
+            if _is_drawn_lateral(join.right):
+                _run_for_each(_sources_in(join.right)[0].query, _sources_in(join.left))
+        select.where[:] = [_tied(condition, select.sources()) for condition in select.where]
+
+    def _enclose(self, join: Join, select: Select) -> Select:
+        """Put a subquery in the place of a join, and give it the conditions that concern it alone."""
+        inside, inner = set(_sources_in(join)), Select(from_items=[join], span=select.span)
+        source = Source(self._context.new_alias(), "", select.span)
+        above = [each for each in select.joins() if each is not join and join in parts_of(each)]
+        if all(each.kind == "INNER" or (each.kind == "LEFT" and join in parts_of(each.left)) for each in above):
+            for conditions in (select.where, *(each.on for each in above if each.kind == "INNER")):
+                own = [each for each in conditions if sources_of(each) <= inside and not _is_drawn(each)]
+                conditions[:] = [each for each in conditions if each not in own]
+                inner.where += own
+        select.from_items = [exchanged(item, join, source) for item in select.from_items]
+        users = selects_in(select)
+        source.query = inner
+        selected(source, build.literal(1))
+        for user in users:
+            user.substitute(lambda e: selected(source, e) if isinstance(e, ColumnRef) and e.source in inside else None)
+        if _outer_sources(inner) & set(select.sources()):
+            source.lateral, inner.offset = True, 0
+        else:
+            source.common = CommonTable(self._context.new_alias(), inner)
+            select.common_tables.append(source.common)
+        return inner
+
+
+def _crossed(left: Source | Join, right: Source | Join) -> Join:
+    return Join("INNER", left, right, [])
+
+
+def _needs_enclosing(join: Join, select: Select) -> bool:
+    return select.from_items != [join] and (any(map(_is_drawn, join.on)) or _is_drawn_lateral(join.right))
+
+
+def _tied(condition: Expr, sources: list[Source]) -> Expr:
+    if not _is_drawn(condition) or [bool(each.table) for each in sources] in ([], [True]):
+        return condition
+    return build.call("for each row", build.BOOLEAN, "(CASE WHEN {0} THEN {1} END)", [_at_hand(sources), condition])
+
+
+def _run_for_each(query: Query | None, sources: list[Source]) -> None:
+    """Whole rows have no statistics, so the planner will not keep the result for one to serve another that is alike."""
+    assert query
+    query.offset = query.offset or 0
+    if isinstance(query, Select):
+        query.where.append(_at_hand(sources, whole=True))
+    for operand in query.operands if isinstance(query, SetOperation) else ():
+        _run_for_each(operand, sources)
+
+
+def _at_hand(sources: list[Source], whole: bool = False) -> Expr:
+    """Return a truth that needs a row of every table behind the sources."""
+    marks = [_mark(source, whole) for source in sources] or [build.literal(1)]
+    return build.call("at hand", build.BOOLEAN, f"(num_nulls({build.slots(len(marks))}) >= 0)", marks)
+
+
+def _mark(source: Source, whole: bool) -> Expr:
+    query = source.query
+    if isinstance(query, Select) and is_transparent(source):
+        return selected(source, _at_hand(query.sources(), whole))
+    if query and (not isinstance(query, Select) or is_row_by_row(query)):
+        query.offset = query.offset or 0  # or else the planner may take it apart
+    name = source.table.columns[0].sql_name if source.table else output_name(0)
+    return ColumnRef(build.BOOLEAN, source, "*" if whole else name)

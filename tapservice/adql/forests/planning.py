@@ -1,0 +1,244 @@
+"""The pass that chooses, for each range, the way that reads the fewest rows."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
+
+from tapservice.adql import build
+from tapservice.adql.context import Context
+from tapservice.adql.forests import ways
+from tapservice.adql.forests.ranges import Range, Stored, ranges_in, stored
+from tapservice.adql.spatial import estimates
+from tapservice.adql.spatial.chains import conditions_within, is_row_by_row, subqueries_of
+from tapservice.adql.spatial.lineage import is_volatile, sources_of
+from tapservice.adql.spatial.ordering import JoinOrder
+from tapservice.adql.spatial.searches import limits_in
+from tapservice.adql.tree import Call, ColumnRef, Expr, Select, Source, Subquery, walk
+from tapservice.metadata import Table
+
+# Costs, in rows that are read in the order of an index.
+_PROBE = 15  # to find the first of them
+_SCATTERED = 6  # to read a row that lies by itself
+_SCANNED = 0.6  # to read one in a scan of the table
+_TESTED = 0.3  # to test one pair of rows
+_REPEATING = 6  # to make a copy of a row, and join it
+_BLOCK_MATES = 200  # to test a point against those ranges of all nodes that share a block with it
+
+_LONG_WALK = 50_000  # rows, for which workers are worth starting
+_FEW_POINTS = 10  # which no plan can make quadratic
+_USUAL_DEPTH = 40
+
+
+class _Option(NamedTuple):
+    cost: float
+    take: Callable[[], None]
+    probed: Source | None = None  # which must then follow the range's other sources
+    rows: float = math.inf  # that the probes find
+
+
+def use_trees(select: Select, context: Context) -> None:
+    if _has_ranges(select):
+        _Planner(select).plan()
+    for inner in filter(_has_ranges, _semi_joins(select)):
+        _Planner(inner, select).plan()
+
+
+def _has_ranges(select: Select) -> bool:
+    conditions = select.conditions()
+    is_planned = any(isinstance(each, Call) and each.detail is ways.ADDED for each in conditions)
+    return not is_planned and any(ranges_in(conditions))
+
+
+def _semi_joins(select: Select) -> Iterator[Select]:
+    """Yield the subqueries of EXISTS and NOT EXISTS that PostgreSQL joins, and does not run once for each row."""
+    for condition in select.where:
+        match condition.args[0] if isinstance(condition, Call) and condition.name == "not" else condition:
+            case Call(name="exists", args=[Subquery(query=Select(from_items=[Source() as source]) as inner)]):
+                is_plain = is_row_by_row(inner) and not inner.common_tables and inner.offset is None
+                is_correlated = source.query and sources_of(Subquery(build.BOOLEAN, source.query))
+                if is_plain and not is_correlated and not is_volatile(*inner.where):
+                    yield inner
+
+
+class _Planner:
+    def __init__(self, select: Select, outer: Select | None = None) -> None:
+        self._order = JoinOrder(select)
+        self._own = set(select.sources())
+        self._joins_plainly = len(self._own) == 2 or all(join.kind == "INNER" for join in select.joins())
+        self._rows = estimates.rows_of_sources(select) | (estimates.rows_of_sources(outer) if outer else {})
+        self._outer_conditions = outer.conditions() if outer else []
+
+    def plan(self) -> None:
+        pending = [found for each in self._order.conjunctions() for found in ranges_in(each) if self._is_open(found)]
+        while pending:
+            options = sorted(((each, found) for found in pending for each in self._options(found)), key=_cost)
+            chosen = next((each for each in options if self._place(*each)), None)
+            if chosen is None:
+                break
+            option, found = chosen
+            option.take()
+            if option.probed:
+                self._rows[option.probed] = min(self._rows[option.probed], option.rows)
+            pending = [each for each in pending if each.sources != found.sources]
+            self._order.apply()
+
+    def _place(self, option: _Option, found: Range) -> bool:
+        return not option.probed or self._order.place_after(option.probed, found.sources - {option.probed})
+
+    def _is_open(self, found: Range) -> bool:
+        """A range that joins the same rows as an equality of ids is only a test."""
+        tied = [
+            estimates.is_unique(subject) and sources_of(condition) == found.sources
+            for condition in found.conditions
+            for subject, operator, _ in limits_in(condition)
+            if operator == "="
+        ]
+        return not any(tied)
+
+    def _options(self, found: Range) -> Iterator[_Option]:
+        points = stored(found.point)
+        if points and _is_indexed(points, found) and self._can_probe(points, found):
+            count = self._count(found.end_sources)
+            rows = count * _width(found, points.table, count)
+            cost = self._reading(found.end_sources) + count * _PROBE + rows
+            way = ways.walk_in_parallel if rows > _LONG_WALK and self._can_share(found, points) else ways.walk_down
+            yield _Option(cost, partial(way, found, points), points.source, rows)
+        if found.host and self._can_probe(found.host, found):
+            yield from self._ways_up(found, found.host)
+        if found.point_sources and found.sources <= self._rows.keys():
+            yield from self._ways_by_hashing(found, points)
+
+    def _ways_up(self, found: Range, host: Stored) -> Iterator[_Option]:
+        survey, depth, count = host.survey, _depth(host.table), self._count(found.point_sources)
+
+        def option(way: Callable[[Range, Stored], None], cost: float) -> _Option:
+            total = self._reading(found.point_sources) + count * cost
+            return _Option(total, partial(way, found, host), host.source, count * depth)
+
+        if found.is_branch:
+            yield option(ways.look_back, _PROBE + survey.longest_branch)
+        if survey.is_linked and not host.table.is_view:
+            yield option(ways.climb, _PROBE * depth)
+        elif survey.shares_root and not host.table.is_view and _leads_an_index(host.table, host.tree.root):
+            yield option(ways.search_tree, 2 * _PROBE + survey.crowding)
+
+    def _ways_by_hashing(self, found: Range, points: Stored | None) -> Iterator[_Option]:
+        count, ranges, host = self._count(found.point_sources), self._count(found.end_sources), found.host
+        reading = self._reading(found.sources)
+        hashing, pairs = reading + count + ranges, count * ranges
+        if count <= _FEW_POINTS:
+            yield _Option(reading + pairs * _TESTED, lambda: None)
+        if points and points.is_node and host and host.has_rows_of(points) and _can_expose(points, host):
+            share = partial(ways.share_column, found, points, host)
+            alike = pairs / max(host.table.row_count, 1) * _TESTED
+            if found.is_branch and host.survey.shares_leaf:
+                yield _Option(hashing + alike * _depth(host.table), partial(share, host.tree.main_leaf))
+            elif host.survey.shares_root:  # within one tree, this is quadratic too
+                within_trees = 0 if self._are_roots(host) else alike * host.survey.crowding
+                yield _Option(hashing + within_trees, partial(share, host.tree.root))
+        if estimates.are_matched(found.sources, found.conditions):
+            return
+        if points and _is_indexed(points, found) and (ends := self._repeatable(found, found.low, found.high)):
+            listing = 2 * ranges * (_PROBE + _width(found, points.table, ranges))
+            if listing < pairs * _TESTED:
+                yield _Option(
+                    hashing + listing, partial(ways.list_points, found, points, ends, self._early(ends, found))
+                )
+        if source := self._repeatable(found, found.point):
+            density = ranges / max(host.table.row_count, 1) if host else 0
+            blocks = count * (_REPEATING * ways.BLOCKS_PER_POINT + _BLOCK_MATES * density)
+            if blocks < pairs * _TESTED:
+                yield _Option(hashing + blocks, partial(ways.share_block, found, source, self._early(source, found)))
+
+    def _must_match(self, source: Source, found: Range) -> bool:
+        """Say whether the source is ours, and only those of its rows matter that the range joins."""
+        return source in self._own and found.conditions[0] in self._order.conditions_on(source)
+
+    def _can_probe(self, column: Stored, found: Range) -> bool:
+        return self._must_match(column.source, found) and ways.can_probe(column.chain)
+
+    def _can_share(self, found: Range, points: Stored) -> bool:
+        is_table = len(points.chain) == 1 and not points.table.is_view
+        is_bare = not any(isinstance(each, Subquery) for each in walk(found.low, found.high))
+        return is_table and is_bare and self._joins_plainly and found.sources <= self._own
+
+    def _repeatable(self, found: Range, *columns: Expr) -> Source | None:
+        """Only bare columns will do: where an outer join makes them NULL, the range fails as our equality does."""
+        source, *others = sources_of(*columns)
+        is_plain = not (others or source.replacement or source.probe or source.repeat or source.lateral)
+        is_bare = any(isinstance(each, ColumnRef) for each in columns)
+        return source if is_plain and is_bare and self._must_match(source, found) else None
+
+    def _early(self, source: Source, found: Range) -> list[Expr]:
+        """Return the source's own filters that can also be tested before its rows are repeated."""
+        own = [each for each in self._order.conditions_on(source) if sources_of(each) == {source}]
+        # Beyond an outer join, a filter must also fail on the NULLs that take a row's place.
+        strict = [each for each in own if any(isinstance(limit.subject, ColumnRef) for limit in limits_in(each))]
+        return [each for each in own if (each in found.conditions or each in strict) and not is_volatile(each)]
+
+    def _count(self, sources: set[Source]) -> float:
+        return max((self._rows.get(each, 1) for each in sources), default=1)
+
+    def _reading(self, sources: set[Source]) -> float:
+        def cost(source: Source) -> float:
+            rows = self._rows.get(source, 1)
+            return min(rows * _SCATTERED, source.table.row_count * _SCANNED if source.table else math.inf)
+
+        return sum(map(cost, sources))
+
+    def _are_roots(self, host: Stored) -> bool:
+        """Say whether the query asks for no more than one row of each tree."""
+        tree, table = host.tree, host.table
+        conditions = conditions_within(host.chain) + self._filters(host.source)
+        signs: list[tuple[str | None, object]] = [(tree.node, tree.root)]
+        if host.survey.is_linked:
+            signs.append((tree.descendant, -1))
+            signs += [(table.roles.get("snapshot"), last) for last in table.snapshots[-1:] if tree.kind == "merger"]
+
+        def name_of(expr: Expr) -> object:
+            column = stored(expr)
+            return column.name if column and column.chain[-1] is host.chain[-1] else build.constant(expr)
+
+        limits = [limit for condition in conditions for limit in limits_in(condition) if limit.operator == "="]
+        return any((name_of(subject), name_of(value)) in signs for subject, _, value in limits)
+
+    def _filters(self, source: Source) -> list[Expr]:
+        return self._order.conditions_on(source) if source in self._own else self._outer_conditions
+
+
+def _cost(pair: tuple[_Option, Range]) -> float:
+    return pair[0].cost
+
+
+def _can_expose(*columns: Stored) -> bool:
+    return all(is_row_by_row(query) for each in columns for query in subqueries_of(each.chain))
+
+
+def _leads_an_index(table: Table, name: str) -> bool:
+    return any(index[:1] == (name,) for index in (table.primary_key, *table.indexes))
+
+
+def _is_indexed(points: Stored, found: Range) -> bool:
+    """Beyond a tree's own ids, those of a user's copy of it count, or a source's in a table that was renumbered."""
+    if points.is_node:
+        return True
+    is_id = points.name == points.table.roles.get("id") or not points.table.primary_key
+    is_plain = is_id and not points.table.remote_leaves and _leads_an_index(points.table, points.name)
+    return is_plain and not estimates.are_matched(found.sources, found.conditions)
+
+
+def _depth(table: Table) -> float:
+    survey = table.tree and table.tree.survey
+    return min(survey.longest_branch + 1, 10 * _USUAL_DEPTH) if survey else _USUAL_DEPTH
+
+
+def _width(found: Range, table: Table, count: float) -> float:
+    """Return the rows in one of so many ranges. Subtrees that were picked are mostly large ones."""
+    depth = _depth(table)
+    if found.is_branch:
+        return depth / 2
+    crowding = table.tree.survey.crowding if table.tree and table.tree.survey else 0
+    width = max(min(math.sqrt(depth * crowding), table.row_count / count), depth / 2)
+    is_from_root = (start := stored(found.low)) and start.name == start.tree.root
+    return max(width, crowding) if is_from_root else width

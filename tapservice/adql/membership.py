@@ -1,0 +1,103 @@
+"""A pass that joins a large subquery of NOT IN, or of an IN that is no condition by itself.
+
+PostgreSQL hashes such a subquery only while that fits in memory. Beyond, it reads the whole of it for every row.
+"""
+
+from collections.abc import Callable
+from functools import partial, reduce
+
+from tapservice.adql import build
+from tapservice.adql.context import Context
+from tapservice.adql.emitter import output_name
+from tapservice.adql.spatial import estimates
+from tapservice.adql.spatial.chains import is_row_by_row, is_transparent, selected
+from tapservice.adql.spatial.lineage import is_volatile, sources_of
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, CommonTable, Expr, Join, Select, Source, Subquery, calls_in
+from tapservice.metadata import DataType
+
+_NONE_EQUAL = "<> ALL"
+_MANY_NUMBERS, _MANY_TEXTS = 1_000_000, 200_000  # about a third of what it hashes
+
+
+def join_large_sets(select: Select, context: Context) -> None:
+    large = [call for call in calls_in(*select.expressions()) if call.name == "any" and _is_large(call, select)]
+    if not large:
+        return
+    for conditions in (select.where, *(join.on for join in select.joins() if join.kind != "FULL")):
+        for condition in list(conditions):
+            test = condition.args[0] if isinstance(condition, Call) and condition.name == "not" else condition
+            if isinstance(test, Call) and test in large:
+                large.remove(test)
+                if (test is condition) == (test.detail == _NONE_EQUAL):
+                    conditions.remove(condition)
+                    conditions += _Set(test, select, context).exclusion()
+                elif test is not condition:
+                    conditions[conditions.index(condition)] = build.call("any", test.meta, "({0} IN {1})", test.args)
+    results = select.results()
+    inputs = results if is_row_by_row(select) else [each for each in calls_in(*results) if isinstance(each, Aggregate)]
+    nested = [call for call in calls_in(*select.where, *select.group_by, *inputs) if call in large]
+    changes: dict[Expr, Expr] = {call: _Set(call, select, context).joined() for call in nested}
+    select.substitute(changes.get)
+
+
+def _is_large(test: Call, select: Select) -> bool:
+    value, values = test.args
+    if test.detail not in (*estimates.EQUAL_TO_ANY, _NONE_EQUAL) or not isinstance(values, Subquery):
+        return False
+    if sources_of(values) or is_volatile(value) or not sources_of(value) & set(select.sources()):
+        return False
+    return estimates.rows_in(values.query) > (_MANY_TEXTS if value.type == DataType.TEXT else _MANY_NUMBERS)
+
+
+class _Set:
+    """Spells out SQL's rule: a value that equals none of the set is in doubt if it or one of those is NULL."""
+
+    def __init__(self, test: Call, select: Select, context: Context) -> None:
+        self._test, self._select, self._context = test, select, context
+        self._value, values = test.args
+        assert isinstance(values, Subquery)
+        self._meta, query = values.meta, values.query
+        self._source = partial(Source, label="", span=values.span, query=query)
+        # Of a plain table, an index may serve. Anything else is computed once.
+        is_table = isinstance(query, Select) and [bool(each.table) for each in query.sources()] == [True]
+        if not (is_table and is_transparent(self._source(""))):
+            select.common_tables.append(common := CommonTable(context.new_alias(), query))
+            self._source = partial(self._source, common=common)
+
+    def exclusion(self) -> list[Expr]:
+        """Return conditions that all hold just when the value is certainly not in the set."""
+        return [build.negation(each) for each in (self._exists(self._equals), *self._doubts())]
+
+    def joined(self) -> Expr:
+        """Join the distinct members to the query's rows, and return the test's value."""
+        members, member = self._members()
+        members.distinct = True
+        source = Source(self._context.new_alias(), "", self._test.span, query=members)
+        match = selected(source, member)
+        rows = reduce(lambda left, right: Join("INNER", left, right, []), self._select.from_items)
+        self._select.from_items = [Join("LEFT", rows, source, [self._equals(match)])]
+        sql = "(CASE WHEN NOT {0} THEN true WHEN {1} OR {2} THEN NULL ELSE false END)"
+        is_member = build.call("is member", build.BOOLEAN, sql, [_is_null(match), *self._doubts()])
+        return build.negation(is_member) if self._test.detail == _NONE_EQUAL else is_member
+
+    def _doubts(self) -> list[Expr]:
+        return [self._exists(_is_null), build.connect("and", [_is_null(self._value), self._exists()])]
+
+    def _members(self) -> tuple[Select, Expr]:
+        source = self._source(self._context.new_alias())
+        member: Expr = ColumnRef(self._meta, source, output_name(0))
+        if self._value.type.is_float and member.type.is_integer:  # two long integers may equal one float
+            member = build.convert(member, DataType.DOUBLE)
+        return Select(from_items=[source]), member
+
+    def _exists(self, *tests: Callable[[Expr], Expr]) -> Expr:
+        members, member = self._members()
+        members.where = [test(member) for test in tests]
+        return build.call("exists", build.BOOLEAN, "(EXISTS {0})", [Subquery(build.BOOLEAN, members)])
+
+    def _equals(self, member: Expr) -> Expr:
+        return build.call("=", build.BOOLEAN, "({0} = {1})", [member, self._value])
+
+
+def _is_null(value: Expr) -> Expr:
+    return build.call("is null", build.BOOLEAN, "({0} IS NULL)", [value])
