@@ -45,3 +45,28 @@ def walk(forest, main=None, first_rank=0):
     for rank, row in enumerate(sorted(roots, key=lambda r: -snapshots[r]), first_rank):
         visit(row, (rank + 1) * 10**8, (rank + 1) * 10**8, -1)
     return numbered
+
+
+def grown_forest(count, snapshots=40, seed=1):
+    """About so many nodes, in trees whose masses follow a steep power law. Haloes shrink and split back in time."""
+    rng = np.random.default_rng(seed)
+
+    def grow(roots):
+        mass = np.minimum(((np.arange(roots) + 0.5) / roots) ** (-1 / 0.9), roots / 2)
+        levels, first = [(rng.permutation(mass), np.full(roots, -1))], 0
+        for _ in range(snapshots - 1):
+            mass = levels[-1][0]
+            rows = np.arange(len(mass))
+            minor = np.repeat(rows, rng.poisson(0.03 * mass**0.75))
+            shed = np.minimum(1 + rng.pareto(1.0, len(minor)), mass[minor] / 3)
+            kept = np.maximum(mass - np.bincount(minor, shed, len(mass)), mass / 2) * rng.uniform(0.93, 1, len(mass))
+            masses, descendants = np.concatenate([kept, shed]), np.concatenate([rows, minor]) + first
+            levels.append((masses[masses > 0.5], descendants[masses > 0.5]))
+            first += len(mass)
+        return levels
+
+    trial = max(count // 50, 2)
+    levels = grow(round(trial * count / sum(len(mass) for mass, _ in grow(trial))))
+    mass, descendants = map(np.concatenate, zip(*levels, strict=True))
+    snapnum = np.repeat(np.arange(snapshots)[::-1], [len(each) for each, _ in levels])
+    return {"id": np.arange(len(mass)), "desc_id": descendants, "snapnum": snapnum, "mass": mass * 1e10}
