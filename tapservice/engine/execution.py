@@ -11,6 +11,7 @@ import psycopg2.errors
 import pyarrow as pa
 
 from tapservice.adql import CompiledQuery, compile_query
+from tapservice.adql.variables import with_values
 from tapservice.catalog.copy_out import CopyStream
 from tapservice.engine.connections import PRIMARY, Server, Slot
 from tapservice.engine.failures import translate
@@ -29,7 +30,7 @@ LONGEST_TIMEOUT_MS = 2**31 - 1
 class Plan:
     """A query that is ready to run."""
 
-    text: str
+    text: str  # with the values that its variables were given
     compiled: CompiledQuery
     params: tuple[Param, ...]
     max_rows: int | None
@@ -67,7 +68,10 @@ def plan_query(
     # One more row than wanted tells whether the limit cut anything.
     fetched = max_rows and max_rows + 1
     compiled = compile_query(text, catalog, language=language, max_rows=fetched, variables=variables)
-    return Plan(text, compiled, simulation_params(compiled, catalog), max_rows)
+    params = simulation_params(compiled, catalog)
+    if language.lower() == "postgresql":  # LOG means something else there, so the text alone does not tell the rows
+        params += (Param("query_language", "PostgreSQL", ucd="meta.note", description="The LANG of the query"),)
+    return Plan(with_values(text, variables or {}, compiled.variables), compiled, params, max_rows)
 
 
 @contextmanager

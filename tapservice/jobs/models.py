@@ -6,6 +6,8 @@ import secrets
 from django.conf import settings
 from django.db import models
 
+from tapservice.adql.variables import overrides_in, with_values
+
 
 class Phase(models.TextChoices):
     PENDING = "PENDING"
@@ -84,4 +86,6 @@ class Job(models.Model):
 
     @property
     def query(self) -> str:
-        return str(self.parameters.get("query", ""))
+        """The query, with the values that its variables were given."""
+        recorded = (self.result or {}).get("query")
+        return recorded or with_values(str(self.parameters.get("query", "")), overrides_in(self.parameters))

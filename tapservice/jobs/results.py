@@ -34,6 +34,7 @@ class StoredResult:
     warnings: tuple[str, ...]
     layout: Table | None = None  # for saving it as a table
     identities: tuple[int, ...] | None = None  # of the tables read; None if they are not known
+    query: str = ""  # with the values that its variables were given
 
 
 def stored_result(job: Job) -> StoredResult | None:
@@ -79,6 +80,7 @@ def write_result(job: Job, result: LiveResult, format: Format, written: Callable
         row_count=row_count,
         overflowed=result.overflowed,
         columns=tuple(replace(column, distribution=None) for column in result.columns),
+        query=result.query,
         params=result.params,
         warnings=result.warnings,
         layout=result.plan.layout if result.plan else None,

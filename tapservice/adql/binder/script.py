@@ -59,9 +59,19 @@ def _into(path: nodes.Path | None, context: Context) -> str | None:
     return path.parts[1].text
 
 
+def by_variable(overrides: Mapping[str, str]) -> dict[str, str]:
+    return {"@" + name.lower().removeprefix("@"): text for name, text in overrides.items()}
+
+
+def constant_in(text: str) -> bool | int | float | None:
+    """Read the new value of a variable that does not hold text."""
+    truth = {"true": True, "false": False}.get(text.strip().lower())
+    return coercion.parse_number(text) if truth is None else truth
+
+
 def _assign(assignments: list[nodes.Assignment], binder: Binder, overrides: Mapping[str, str]) -> tuple[Variable, ...]:
     context = binder.context
-    given = {"@" + name.lower().removeprefix("@"): text for name, text in overrides.items()}
+    given = by_variable(overrides)
     types: dict[str, DataType] = {}
     spellings: dict[str, str] = {}
     for each in assignments:
@@ -94,8 +104,7 @@ def _as_text(value: tree.Expr | None) -> str | None:
 
 def _read(text: str, is_text: bool, span: Span, context: Context) -> tree.Expr:
     """Read an override as a value, never as a piece of the query."""
-    truth = {"true": True, "false": False}.get(text.strip().lower())
-    value = text if is_text else coercion.parse_number(text) if truth is None else truth
+    value = text if is_text else constant_in(text)
     if value is None or not text.replace("\t", "").replace("\n", "").isprintable():
         wanted = "printable text" if is_text else "a number"
         raise context.error(f"The value given for {context.quote(span)} must be {wanted}, not {text[:40]!r}.", span)

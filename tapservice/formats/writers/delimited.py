@@ -54,7 +54,7 @@ def write_ecsv(result: Result) -> Iterator[bytes]:
 
 def write_millennium(result: Result) -> Iterator[bytes]:
     """Write the CSV of the Millennium and MultiDark databases, whose last line tells whether it is whole."""
-    comments = ["OK", f"SQL= {result.query}", *(f"WARNING {warning}" for warning in result.warnings)]
+    comments = ["OK", *_echo(result.query), *(f"WARNING {warning}" for warning in result.warnings)]
     for number, column in enumerate(result.columns, 1):
         code, name = _JDBC_TYPES[DataType.TEXT if column.arraysize else column.type]
         comments.append(f"COLUMN {number} name={column.name} JDBC_TYPE={code} JDBC_TYPENAME={name}")
@@ -68,7 +68,13 @@ def write_millennium(result: Result) -> Iterator[bytes]:
 
 
 def millennium_error(message: str, query: str = "") -> bytes:
-    return _comments("ERROR", *([f"SQL= {query}"] if query else []), *(f" {line}" for line in message.splitlines()))
+    return _comments("ERROR", *(_echo(query) if query else []), *(f" {line}" for line in message.splitlines()))
+
+
+def _echo(query: str) -> list[str]:
+    """Give the query on one line, as those databases do, unless a comment in it would then swallow the rest."""
+    first, *others = query.splitlines() if "--" in query or "#" in query else [query]
+    return [f"SQL= {first}", *(f" {line}" for line in others)]
 
 
 def _comments(*texts: str) -> bytes:

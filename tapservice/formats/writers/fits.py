@@ -154,7 +154,7 @@ def _table_cards(result: Result, fields: list[_Field], width: int, count: int, h
         yield "COMMENT", rf"{ESCAPED_KEYWORD}n = T: that column's text has backslash escapes, such as \xe9."
     yield from ((f"HIERARCH PARAM {_printable(param.name)} ", param.value) for param in result.params)
     if result.query:
-        yield "QUERY", re.sub(r"[\t\r]", " ", result.query)
+        yield "QUERY", result.query
     yield from ((f"WARN{number}", warning) for number, warning in enumerate(result.warnings, 1))
     yield "OVERFLOW", result.overflowed
     if result.overflowed:

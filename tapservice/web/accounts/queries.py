@@ -1,6 +1,7 @@
 """Saving a query, and running it again with new values."""
 
 import re
+from contextlib import suppress
 from urllib.parse import urlencode
 
 from django import forms
@@ -12,6 +13,7 @@ from tapservice.accounts.callers import Caller
 from tapservice.accounts.models import SavedQuery
 from tapservice.accounts.saved import find_saved
 from tapservice.adql import Variable, compile_query
+from tapservice.adql.variables import declared_among, overrides_in, with_values
 from tapservice.errors import LimitError, QueryError
 from tapservice.links import absolute_url
 from tapservice.web.accounts.signing_in import FORM, account_page
@@ -37,7 +39,9 @@ class QueryForm(forms.ModelForm):
 def new_query(request: HttpRequest, caller: Caller) -> HttpResponse:
     if SavedQuery.objects.filter(owner_id=caller.viewer.user_id).count() >= MAX_QUERIES:
         raise LimitError(f"You have {MAX_QUERIES} saved queries, which is the limit. Delete some.")
-    draft = SavedQuery(owner_id=caller.viewer.user_id, query=request.POST.get("query") or request.GET.get("q", ""))
+    given = request.POST or request.GET
+    text = _with_values(given.get("query") or request.GET.get("q", ""), overrides_in(given.dict()), caller)
+    draft = SavedQuery(owner_id=caller.viewer.user_id, query=text)
     # The editor posts no name.
     form = QueryForm(request.POST if "name" in request.POST else None, instance=draft)
     if form.is_valid():
@@ -68,6 +72,15 @@ def saved_query(request: HttpRequest, caller: Caller, name: str) -> HttpResponse
     url = f"{absolute_url(request, 'tap:sync')}?{urlencode({'SAVED': saved.name, 'FORMAT': 'csv'})}"
     context = {"saved": saved, "form": form, "defaults": defaults, "fault": fault, "url": url}
     return render(request, "accounts/query.html", context)
+
+
+def _with_values(text: str, overrides: dict[str, str], caller: Caller) -> str:
+    """Make the values that are in force in the editor the query's own."""
+    variables: tuple[Variable, ...] = ()
+    with suppress(QueryError):  # a faulty query may be saved too, and so may one that needs an upload
+        if overrides := declared_among(text, overrides):
+            variables = compile_query(text, caller.catalog(), variables=overrides).variables
+    return with_values(text, overrides, variables)
 
 
 def _default(variable: Variable) -> str:
