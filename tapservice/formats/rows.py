@@ -8,6 +8,7 @@ import pyarrow as pa
 
 from tapservice.metadata import Column, DataType, Param
 
+LONGEST_KEPT = 1000  # characters; a cache of users' longer names and descriptions could swell the process
 ARROW_TYPES = {
     DataType.BOOLEAN: pa.bool_(),
     DataType.SMALLINT: pa.int16(),
@@ -24,12 +25,16 @@ def arrow_type(column: Column) -> pa.DataType:
 
 
 def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
-    return pa.schema([_field(each.name, each.type, bool(each.arraysize)) for each in columns])
+    return pa.schema(
+        [(_kept_field if len(c.name) < LONGEST_KEPT else _field)(c.name, c.type, bool(c.arraysize)) for c in columns]
+    )
 
 
-@lru_cache(maxsize=4096)
 def _field(name: str, kind: DataType, is_array: bool) -> pa.Field:
     return pa.field(name, pa.list_(ARROW_TYPES[kind]) if is_array else ARROW_TYPES[kind])
+
+
+_kept_field = lru_cache(maxsize=4096)(_field)
 
 
 @dataclass

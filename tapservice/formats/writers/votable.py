@@ -13,7 +13,7 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of, is_variable, logical_bytes, number_values
 from tapservice.formats.markup import NOT_XML, REPLACEMENT, TEXT_ESCAPES, votable_type, xml_attribute, xml_text
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, INT32, RowPacker
-from tapservice.formats.rows import Result
+from tapservice.formats.rows import LONGEST_KEPT, Result
 from tapservice.formats.writers.cells import Spelling, batches_of, lines, public_message, rewrite, spell
 from tapservice.metadata import Column, DataType, Param
 
@@ -56,10 +56,9 @@ def _head(result: Result) -> str:
     parts += [_info("warning", warning, warning) for warning in result.warnings]
     parts.append('<TABLE name="result">\n')
     parts += map(_param, result.params)
-    parts += [
-        _element("FIELD", each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
-        for each in result.columns
-    ]
+    for each in result.columns:
+        texts = (each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
+        parts.append((_kept_element if sum(map(len, texts)) < LONGEST_KEPT else _element)("FIELD", *texts))
     return "".join(parts)
 
 
@@ -83,7 +82,6 @@ def _param(param: Param) -> str:
     return _element("PARAM", param.name, datatype, arraysize, param.unit, param.ucd, param.description, value=text)
 
 
-@lru_cache(maxsize=4096)
 def _element(
     tag: str,
     name: str,
@@ -102,6 +100,9 @@ def _element(
         attributes["value"] = value
     start = " ".join([tag, *(f'{key}="{xml_attribute(text)}"' for key, text in attributes.items())])
     return f"<{start}><DESCRIPTION>{xml_text(description)}</DESCRIPTION></{tag}>\n" if description else f"<{start}/>\n"
+
+
+_kept_element = lru_cache(maxsize=4096)(_element)
 
 
 def _refuse_null_integers(column: Column, array: pa.Array) -> None:
