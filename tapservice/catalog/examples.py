@@ -4,10 +4,11 @@ from collections.abc import Iterator
 
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import listed_name
-from tapservice.catalog.regions import in_region, volume_sql
-from tapservice.metadata import Catalog, Column, Example, Simulation, Table
+from tapservice.catalog.regions import counts_are_whole, in_region, volume_sql
+from tapservice.metadata import Catalog, Example, Simulation, Table, TableKind
+from tapservice.metadata.wording import shortfall
 
-_RADIUS_NAMES = ("rvir", "rhalo", "r200c", "group_r_crit200")
+_WEIGHED = (TableKind.HALOES, TableKind.GALAXIES)
 
 
 def examples_for(catalog: Catalog, simulation: Simulation) -> list[Example]:
@@ -44,13 +45,16 @@ class _Writer:
         self.simulation = simulation
         self.name = listed_name(table)
         self.roles = {role: as_listed(name) for role, name in table.roles.items()}
+        # Particles and profiles have masses too. A user's table states no kind.
+        self.has_haloes = "mass" in self.roles and (not simulation or table.kind in _WEIGHED)
 
     def example(self, title: str, query: str, description: str) -> Example:
         return Example(f"{title} in {self.table.name}", query, description, (self.table.name,))
 
     def by_mass(self) -> Iterator[Example]:
-        if not (mass := self.roles.get("mass")):
+        if not self.has_haloes:
             return
+        mass = self.roles["mass"]
         yield self.example(
             "The most massive haloes",
             f"SELECT TOP 10 {self._shown()} FROM {self.name}{self._where(f'{mass} > 0')}\nORDER BY {mass} DESC",
@@ -58,14 +62,15 @@ class _Writer:
         )
         density, meaning = "", "Counts"
         counted = [f"{mass} > 0", *(in_region(self.simulation, self.table) if self.simulation else ())]
-        if self.simulation and self.table.box_size and self.table.box_size == self.simulation.box_size:
+        in_box = self.simulation and self.table.box_size and self.table.box_size == self.simulation.box_size
+        if self.simulation and in_box and counts_are_whole(self.simulation, self.table):
             density = f",\n  COUNT(*) / 0.2 / {volume_sql(self.simulation)} AS dn_dlogm"
             meaning = "Counts, and number density per dex,"
         yield self.example(
             "Mass function",
             f"SELECT sim_bin(LOG10({mass}), 0.2) AS log_mass, COUNT(*) AS n{density}\n"
             f"FROM {self.name}{self._where(*counted)}\nGROUP BY log_mass ORDER BY log_mass",
-            f"{meaning} in bins of 0.2 dex.",
+            f"{meaning} in bins of 0.2 dex. {shortfall(self.table)}".strip(),
         )
 
     def by_position(self) -> Iterator[Example]:
@@ -76,9 +81,9 @@ class _Writer:
         yield self.example(
             "Density map of a slice",
             f"SELECT {cells}, COUNT(*) AS n\nFROM {self.name}{self._where(slab)}\nGROUP BY map_x, map_y",
-            "Counts in 64 by 64 cells, through the middle tenth of the box.",
+            f"Counts in 64 by 64 cells, through the middle tenth of the box. {shortfall(self.table)}".strip(),
         )
-        if "mass" in self.roles:
+        if self.has_haloes:
             radius, words = self._reach(side)
             near = f"sim_in_sphere({self._position('n.')}, {self._position('h.')}, {radius}) = 1"
             yield self.example(
@@ -136,13 +141,16 @@ class _Writer:
 
     def _reach(self, side: float) -> tuple[str, str]:
         """Return a radius in the unit of the positions, and words for it."""
-        unit = self.table.column(self.table.roles["x"]).unit
-        radius = next(filter(_is_radius, self.table.columns), None)
-        if radius and unit and radius.unit in (unit, unit.replace("Mpc", "kpc")):
-            rescaling = "" if radius.unit == unit else " / 1000"
+        x = self.table.column(self.table.roles["x"])
+        radius = self.table.column(self.table.radius) if self.table.radius else None
+        # A physical radius is no distance among comoving positions.
+        exponents = (None, 1 if x.a_exponent is None else x.a_exponent)
+        if (
+            radius
+            and x.unit
+            and radius.unit in (x.unit, x.unit.replace("Mpc", "kpc"))
+            and radius.a_exponent in exponents
+        ):
+            rescaling = "" if radius.unit == x.unit else " / 1000"
             return f"5 * h.{as_listed(radius.name)}{rescaling}", "five times its radius"
         return f"{side / 20:g}", "a twentieth of the box's side"
-
-
-def _is_radius(column: Column) -> bool:
-    return column.name.lower().rpartition("__")[2] in _RADIUS_NAMES
