@@ -6,7 +6,7 @@ that simulation changes.
 
 import threading
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
@@ -36,8 +36,11 @@ class Contents:
             return None
         return self._schemas.get(grants) or self._schemas.setdefault(grants, self._assemble(self._simulation, grants))
 
+    def tables_under(self, grants: Collection[Grant]) -> list[Table]:
+        return [table for table, grant in self._tables if grant in grants] if grants else []
+
     def _assemble(self, simulation: Simulation, grants: frozenset[Grant]) -> Schema:
-        stored = [table for table, grant in self._tables if grant in grants]
+        stored = self.tables_under(grants)
         # A snapshot that only hidden tables have is hidden with them.
         loaded = {number for table, _ in self._tables for number in table.snapshots}
         hidden = loaded.difference(*(table.snapshots for table in stored))

@@ -1,10 +1,9 @@
 """The catalogue as one caller sees it: a view of the process's one copy, which costs next to nothing to make."""
 
 from collections.abc import Mapping
-from datetime import UTC, datetime
 from functools import cached_property
 
-from tapservice.catalog.access import ANONYMOUS, Grant, Viewer
+from tapservice.catalog.access import ANONYMOUS, Grant, Viewer, utc_today
 from tapservice.catalog.changes import current_version
 from tapservice.catalog.published import Entry, entries_at
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA, tap_schema
@@ -20,7 +19,7 @@ def catalog_for(viewer: Viewer, version: int | None = None) -> Catalog:
 class _Visible(Catalog):
     def __init__(self, viewer: Viewer, entries: Mapping[str, Entry]) -> None:
         self._viewer, self._entries = viewer, entries
-        self._today = datetime.now(UTC).date()
+        self._today = utc_today()
         self._held: dict[frozenset[Grant], frozenset[Grant]] = {}
         super().__init__(tables=user_tables(viewer))
         self._of_users = self._given  # TAP_SCHEMA lists these, but no uploads
@@ -60,15 +59,13 @@ class _Visible(Catalog):
 
     @cached_property
     def _tap_schema(self) -> Schema:
-        schemas = self._schemas(self._of_users)
-        public = self if self._viewer == ANONYMOUS else _Visible(ANONYMOUS, self._entries)
         # A stored listing must close when its owner loses a table that it describes.
-        restricted = tuple(
-            identity
-            for schema in schemas
-            if (open_part := public.schema(schema.name)) is not schema
-            for table in schema.tables
-            if not (open_part and open_part.table(table.name))
-            for identity in table.identities
+        restricted = [table for schema in self._of_users.values() for table in schema.tables]
+        for entry in self._entries.values():
+            if self._held_of(entry.grants):
+                contents = entry.contents()
+                held = self._held_of(contents.grants)
+                restricted += contents.tables_under([each for each in held if not ANONYMOUS.may_see(each, self._today)])
+        return tap_schema(
+            self._schemas(self._of_users), tuple(each for table in restricted for each in table.identities)
         )
-        return tap_schema(schemas, tuple(dict.fromkeys(restricted)))

@@ -7,10 +7,13 @@ import time
 from collections.abc import Sequence
 from contextlib import closing
 from functools import cache
+from itertools import chain
 
 import psycopg2
 from psycopg2.extensions import connection as Connection
+from psycopg2.extensions import cursor as Cursor
 
+from tapservice.catalog.changes import EVERYTHING, Change
 from tapservice.catalog.database import SERVICE_SCHEMA, DatabaseUnreachableError, open_connection
 from tapservice.catalog.models import ServiceState, TableRecord
 from tapservice.config import get_config
@@ -34,6 +37,7 @@ class Replica(Server):
         super().__init__()
         self.number = number
         self._url = url
+        self._by_simulation: dict[int, list[tuple[str, int]]] = {}
         self._versions: frozenset[tuple[str, int]] = frozenset()  # the simulation and version of each table there
         self._trusted_until = 0.0
         self.checked = threading.Event()
@@ -70,15 +74,30 @@ class Replica(Server):
             cursor = connection.cursor()
             while True:
                 cursor.execute(f"SELECT catalog_version FROM {ServiceState._meta.db_table}")
-                if (version := cursor.fetchall()) != known:
-                    cursor.execute(
-                        f"SELECT spec->>'schema', (spec->>'version')::bigint FROM {TableRecord._meta.db_table} "
-                        "WHERE owner_id IS NULL"
-                    )
-                    self._versions, known = frozenset(cursor.fetchall()), version
+                [(version,)] = cursor.fetchall()
+                if version != known:
+                    self._read_versions(cursor, known)
+                    known = version
                 self._trusted_until = time.monotonic() + SILENT_SECONDS
                 self.checked.set()
                 time.sleep(CHECK_SECONDS)
+
+    def _read_versions(self, cursor: Cursor, since: int | None) -> None:
+        """Read the tables of those simulations that have changed."""
+        cursor.execute(f"SELECT simulation_id FROM {Change._meta.db_table} WHERE version > %s", [since])
+        changed = [simulation for (simulation,) in cursor.fetchall()]
+        if is_whole := since is None or EVERYTHING in changed:
+            self._by_simulation.clear()
+        for simulation in changed:
+            self._by_simulation.pop(simulation, None)
+        cursor.execute(
+            f"SELECT simulation_id, spec->>'schema', (spec->>'version')::bigint FROM {TableRecord._meta.db_table} "
+            "WHERE owner_id IS NULL AND (%s OR simulation_id = ANY(%s))",
+            [is_whole, changed],
+        )
+        for simulation, name, version in cursor.fetchall():
+            self._by_simulation.setdefault(simulation, []).append((name, version))
+        self._versions = frozenset(chain.from_iterable(self._by_simulation.values()))
 
 
 def replicas() -> tuple[Replica, ...]:

@@ -1,7 +1,9 @@
 """The query page, and what its editor asks while the user types."""
 
 import re
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Annotated, Any
 
 from django.http import HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import render
@@ -11,17 +13,23 @@ from pydantic import BaseModel, Field, ValidationError
 
 from tapservice.accounts.callers import Caller
 from tapservice.adql import compile_query, features
+from tapservice.adql.limits import MAX_COLUMNS
 from tapservice.adql.names import as_listed
+from tapservice.adql.variables import declared_among
 from tapservice.catalog.examples import examples_for, service_examples
+from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA
 from tapservice.errors import CosmotapError, QueryError
 from tapservice.formats.markup import votable_type
+from tapservice.formats.stated import known_params, with_exponents
 from tapservice.formats.writers import find_format
+from tapservice.jobs.boxes import layout_of
 from tapservice.links import tap_url
-from tapservice.metadata import UPLOAD_SCHEMA, Column, DataType, Table
+from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, Catalog, Column, DataType, Example, Schema, Table
 from tapservice.web.halo_links import result_links
 from tapservice.web.middleware import SAMP_HUB
 from tapservice.web.pages import page
 
+SIMULATIONS_AT_ONCE = 20
 DOWNLOADS = ("votable", "votable/td", "fits", "csv", "csv-spreadsheet", "tsv", "ecsv", "parquet", "hdf5", "json")
 _TYPES = {votable_type(Column("", kind))[0]: kind for kind in DataType}
 # One error may name several places, each on a line of its own.
@@ -47,13 +55,15 @@ class _Draft(BaseModel):
     query: str
     language: str = "ADQL"
     variables: dict[str, str] = Field(default_factory=dict)
-    uploads: dict[str, list[_UploadedColumn]] = Field(default_factory=dict)
+    uploads: dict[str, Annotated[list[_UploadedColumn], Field(max_length=MAX_COLUMNS)]] = Field(default_factory=dict)
+    upload_params: dict[str, dict[str, str]] = Field(default_factory=dict, alias="uploadParams")
 
-    def tables(self) -> tuple[Table, ...]:
-        return tuple(
-            Table(UPLOAD_SCHEMA, name, tuple(each.column(n) for n, each in enumerate(columns)), relation="upload")
-            for name, columns in self.uploads.items()
-        )
+    def tables(self) -> Iterator[Table]:
+        for name, given in self.uploads.items():
+            stated = known_params(self.upload_params.get(name, {}).items())
+            columns = with_exponents([each.column(n) for n, each in enumerate(given)], stated)
+            layout = layout_of(columns, stated, {}, lambda note: None)
+            yield replace(layout, schema=UPLOAD_SCHEMA, name=name, columns=columns, relation="upload")
 
 
 @page()
@@ -71,27 +81,40 @@ def query(request: HttpRequest, caller: Caller) -> HttpResponse:
 @gzip_page
 @page()
 def vocabulary(request: HttpRequest, caller: Caller) -> JsonResponse:
+    """Give the words of the first simulations and the names of the others, or with `schema` the words of those."""
     catalog = caller.catalog()
-    schemas = [
+    if names := request.GET.getlist("schema"):
+        return JsonResponse(_words(catalog, list(filter(None, map(catalog.schema, names[:SIMULATIONS_AT_ONCE])))))
+    simulations = catalog.simulation_names()
+    skipped = {*simulations[SIMULATIONS_AT_ONCE:], TAP_SCHEMA}
+    first = filter(None, (catalog.schema(name) for name in catalog.schema_names() if name not in skipped))
+    words = _words(catalog, [*first, EMPTY_TAP_SCHEMA])
+    words["schemas"] += [
+        {"name": as_listed(name), "tables": [], "isPending": True} for name in simulations[SIMULATIONS_AT_ONCE:]
+    ]
+    words["examples"] += _examples("This service", service_examples())
+    functions = [
+        {"name": f.name, "forms": f.forms, "description": f.description.replace("`", "")} for f in features.functions()
+    ]
+    return JsonResponse({**words, "functions": functions, "keywords": features.KEYWORDS})
+
+
+def _words(catalog: Catalog, schemas: list[Schema]) -> dict[str, list[dict[str, Any]]]:
+    entries = [
         {
             "name": as_listed(schema.name),
             "isSynthetic": bool(schema.simulation and schema.simulation.synthetic),
             "tables": [table_summary(table) for table in schema.tables],
         }
-        for schema in catalog.schemas
+        for schema in schemas
     ]
-    groups = [(each.name, examples_for(catalog, each)) for each in catalog.simulations]
-    examples = [
-        {"group": group, "name": each.name, "description": each.description, "query": each.query}
-        for group, members in [*groups, ("This service", service_examples())]
-        for each in members
-    ]
-    functions = [
-        {"name": f.name, "forms": f.forms, "description": f.description.replace("`", "")} for f in features.functions()
-    ]
-    return JsonResponse(
-        {"schemas": schemas, "examples": examples, "functions": functions, "keywords": features.KEYWORDS}
-    )
+    simulations = [schema.simulation for schema in schemas if schema.simulation]
+    examples = [entry for each in simulations for entry in _examples(each.name, examples_for(catalog, each))]
+    return {"schemas": entries, "examples": examples}
+
+
+def _examples(group: str, examples: list[Example]) -> list[dict[str, Any]]:
+    return [{"group": group, "name": e.name, "description": e.description, "query": e.query} for e in examples]
 
 
 def table_summary(table: Table) -> dict[str, Any]:
@@ -121,13 +144,8 @@ def check(request: HttpRequest, caller: Caller) -> JsonResponse:
         raise CosmotapError("The query cannot be read as text. Take out any broken characters.") from None
     catalog = caller.catalog().with_tables(draft.tables())
     try:
-        compiled = compile_query(draft.query, catalog, language=draft.language)
-        if variables := {
-            name: value
-            for name, value in draft.variables.items()
-            if any(name.lower() == declared.name.lower() for declared in compiled.variables)
-        }:
-            compiled = compile_query(draft.query, catalog, language=draft.language, variables=variables)
+        variables = declared_among(draft.query, draft.variables)
+        compiled = compile_query(draft.query, catalog, language=draft.language, variables=variables)
     except QueryError as error:
         return JsonResponse({"problems": _errors(error), "compiled": None})
     problems = [_problem("warning", w.message, w.line, w.column, w.length) for w in compiled.warnings]

@@ -32,6 +32,7 @@ MATRIX = [
     ("GET /tap/availability", ALL),
     ("GET /tap/capabilities", ALL),
     ("GET /tap/examples", ALL),
+    ("GET /tap/examples?page=2", ALL),
     ("GET /tap/tables", ALL),
     ("GET /tap/tables?tables=strongroom.halos", GROUP),
     ("GET /tap/tables/strongroom.halos", GROUP),
@@ -66,8 +67,11 @@ MATRIX = [
     ("DELETE /tap/tables/mydb.spare", (401, 200, 404, 404)),
     ("GET /", ALL),
     ("GET /?q=secret", ALL),
+    ("GET /?search=ecret", ALL),
+    ("GET /?page=2", ALL),
     ("GET /query", ALL),
     ("GET /query/vocabulary", ALL),
+    ("GET /query/vocabulary?schema=strongroom&schema=porch", ALL),
     ("POST /query/check", ALL, '{"query": "SELECT * FROM strongrom.halos, porch.anex"}'),
     ("GET /sim/porch", ALL),
     ("GET /sim/porch/halos", ALL),
@@ -183,6 +187,8 @@ def test_each_caller_gets_only_what_is_theirs(world, case):
 
 def test_the_marks_are_found_where_they_may_be_seen(world):
     listing = send(world, "member", "GET /tap/tables").text + send(world, "member", "GET /tap/examples").text
+    for page in re.findall(r"/tap/examples\?page=\d+", listing):
+        listing += send(world, "member", f"GET {page}").text
 
     assert {"title", "column", "example"} <= set(SECRETS.findall(listing))
     assert "secretrun" in send(world, "owner", "GET /tap/async").text

@@ -6,6 +6,9 @@ import pytest
 import requests
 from playwright.sync_api import expect
 
+from tapservice.catalog.access import ANONYMOUS
+from tapservice.catalog.visible import catalog_for
+from tapservice.web.home import CARDS_PER_PAGE
 from tests.web.browsing import MARKUP, PHONE, WIDE, Visitor, accessibility_faults, query_path, scrolls_sideways
 
 # Each with something that appears once the page is complete.
@@ -41,8 +44,9 @@ def test_names_descriptions_cells_and_messages_stay_text(visitor, page, hostile)
     visitor.expect_error("status of 404")
     page.request.post("/tap/async", form={"LANG": "ADQL", "QUERY": MARKUP, "RUNID": MARKUP, "PHASE": "RUN"})
     literal = MARKUP.replace("'", "''")
+    card = catalog_for(ANONYMOUS).simulation_names().index("hostile")
     places = {
-        "/": ".simulations",
+        f"/?page={1 + card // CARDS_PER_PAGE}": ".simulations",
         "/?search=injected": "#matches",
         "/sim/hostile": ".snippet",
         "/sim/hostile/t": ".grid tbody",

@@ -9,6 +9,7 @@ from playwright.sync_api import expect
 from tests.accounts.people import PASSWORD, new_person
 from tests.running import wait_until
 from tests.service_fixtures import ENDLESS
+from tests.suites import cloned
 from tests.web.browsing import Visitor, assert_shows, choose, clipboard, editor_text, grid_rows, query_path, write
 
 HEAVIEST = "SELECT TOP 20 fofId, mass, x, np FROM miniMDR1.FOF WHERE snapnum = 85 ORDER BY mass DESC, fofId"
@@ -70,6 +71,21 @@ def test_tables_columns_and_functions_complete(page, demo):
     assert editor_text(page) == (
         "SELECT 1 FROM miniMDR1.FOFMtree AS t WHERE t.mainLeafId > 0 AND sim_in_sphere(x, y, z, cx, cy, cz, r)"
     )
+
+
+def test_simulations_beyond_the_first_are_fetched_when_they_are_typed_opened_or_sifted(page, basic):
+    with cloned("basic", [f"Amany{number:02}" for number in range(25)]):
+        page.goto("/query")
+        page.locator("#schema summary").first.wait_for()
+
+        page.keyboard.type("SELECT 1 FROM Amany22.mill")
+        expect(offers(page)).to_have_text(["million"])
+        page.locator("#schema summary", has_text="Amany23").click()
+        expect(page.locator("#schema > details", has_text="Amany23")).to_contain_text("million")
+        page.get_by_role("tab", name="Examples").click()
+        expect(page.locator("#examples")).to_contain_text(re.compile(r"leaves out what is in \d+ more simulations"))
+        page.get_by_label("Filter the list").fill("amany24")
+        expect(page.locator("#examples h2")).to_have_text(["Amany24"])
 
 
 def test_a_slow_query_becomes_a_job_that_outlives_a_reload_and_can_be_cancelled(page, basic, running_queries):

@@ -7,6 +7,7 @@ import {
   closeBracketsKeymap,
   closeCompletion,
   completionStatus,
+  startCompletion,
 } from "@codemirror/autocomplete";
 import { defaultKeymap, history, historyKeymap, isolateHistory } from "@codemirror/commands";
 import { bracketMatching } from "@codemirror/language";
@@ -105,6 +106,13 @@ export class Editor {
     const space = /[\w"*),]/.test(state.sliceDoc(Math.max(0, from - 1), from)) ? " " : "";
     this.view.dispatch(state.replaceSelection(space + name), { scrollIntoView: true });
     this.view.focus();
+  }
+
+  /** Offer names again if they were missing when the dot was typed. */
+  offerAfterDot(): void {
+    const { head } = this.view.state.selection.main;
+    if (this.view.hasFocus && /\.\w*$/.test(this.view.state.sliceDoc(Math.max(0, head - 100), head)))
+      startCompletion(this.view);
   }
 
   learn(vocabulary: Vocabulary): void {

@@ -17,8 +17,10 @@ export interface TableEntry {
 
 export interface SchemaEntry {
   name: string;
-  isSynthetic: boolean;
+  isSynthetic?: boolean;
   tables: TableEntry[];
+  /** Of a service with many simulations, most are known by name alone until they are wanted. */
+  isPending?: boolean;
 }
 
 export interface FunctionEntry {

@@ -1,5 +1,6 @@
+import { asParameters } from "../query/inputs";
 import { type Setup, Workbench } from "../query/workbench";
-import { find, pageData } from "../shared/dom";
+import { find, h, pageData } from "../shared/dom";
 
 const workbench = new Workbench(pageData<Setup>("setup"));
 const chooser = find<HTMLInputElement>("#file");
@@ -10,12 +11,13 @@ chooser.addEventListener("change", () => {
   workbench.attach([...(chooser.files ?? [])]);
   chooser.value = "";
 });
-// The account's forms beside Run, such as "Save query", take the text along.
+// The account's forms beside Run, such as "Save query", take the text and its inputs along.
 find(".toolbar").addEventListener("submit", ({ target }) => {
-  for (const name of ["query", "language"] as const) {
-    const field = (target as HTMLFormElement).elements.namedItem(name);
-    if (field instanceof HTMLInputElement) field.value = workbench.draft[name];
-  }
+  const { query, language, variables } = workbench.draft;
+  const fields = Object.entries({ query, language, ...asParameters(variables) });
+  (target as HTMLFormElement)
+    .querySelector("[data-draft]")
+    ?.replaceChildren(...fields.map(([name, value]) => h("input", { type: "hidden", name, value })));
 });
 addEventListener("keydown", (event) => {
   if (event.key === "Enter" && (event.ctrlKey || event.metaKey) && !event.defaultPrevented) workbench.run();

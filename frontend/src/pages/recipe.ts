@@ -92,7 +92,9 @@ async function draw(): Promise<void> {
     }
     fill(progress);
     const queries = curves.map(({ query }) => query);
-    const figure = { ...plan, series: [...drawn, ...plan.series], notes, caveat: caveatOf(results), queries };
+    // The plan's caveat has what the results' constants would say.
+    const caveat = [plan.caveat, caveatOf(results.map((each) => ({ ...each, params: {} })))].filter(Boolean).join(" ");
+    const figure = { ...plan, series: [...drawn, ...plan.series], notes, caveat, queries };
     if (chart) chart.show(figure);
     else chart = new Chart(host, figure, { zoom: urlSettings().zoom, onZoom: keepZoom });
   }

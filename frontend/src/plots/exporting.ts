@@ -20,17 +20,23 @@ export function paintCanvas(canvas: HTMLCanvasElement, scene: Scene, theme: Them
   paint(scene, canvasPainter(context), theme);
 }
 
+/** The caveat, in lines of at most 95 characters unless a word is longer. */
+function caveatLines(scene: Scene): string[] {
+  return scene.placed.figure.caveat?.match(/\S.{0,94}(?=\s|$)|\S+/g) ?? [];
+}
+
 function saveSvg(scene: Scene, name: string): void {
-  const { caveat } = scene.placed.figure;
-  const [width, height] = [scene.width, scene.height + (caveat ? CAVEAT.lineHeight : 0)];
+  const lines = caveatLines(scene);
+  const [width, height] = [scene.width, scene.height + lines.length * CAVEAT.lineHeight];
   const title = svg("title", {}, scene.placed.figure.title);
   const root = svg("svg", { width, height, viewBox: `0 0 ${width} ${height}` }, title);
   paint(scene, svgPainter(root), PRINT);
-  if (caveat) {
+  for (const [index, line] of lines.entries()) {
+    const y = scene.height + index * CAVEAT.lineHeight;
     const style = { "font-family": "sans-serif", "font-size": CAVEAT.size, fill: PRINT.ink };
     root.append(
-      svg("rect", { y: scene.height, width, height: CAVEAT.lineHeight, fill: PRINT.paper }),
-      svg("text", { x: CAVEAT.x, y: scene.height + CAVEAT.size, ...style }, caveat),
+      svg("rect", { y, width, height: CAVEAT.lineHeight, fill: PRINT.paper }),
+      svg("text", { x: CAVEAT.x, y: y + CAVEAT.size, ...style }, line),
     );
   }
   save(new Blob([new XMLSerializer().serializeToString(root)], { type: "image/svg+xml" }), `${name}.svg`);
@@ -39,21 +45,23 @@ function saveSvg(scene: Scene, name: string): void {
 function savePng(scene: Scene, name: string): void {
   const canvas = h("canvas");
   paintCanvas(canvas, scene, PRINT, PRINT_SHARPNESS);
-  const { caveat } = scene.placed.figure;
-  (caveat ? withCaveat(canvas, caveat) : canvas).toBlob((blob) => blob && save(blob, `${name}.png`));
+  withCaveat(canvas, caveatLines(scene)).toBlob((blob) => blob && save(blob, `${name}.png`));
 }
 
-function withCaveat(picture: HTMLCanvasElement, caveat: string): HTMLCanvasElement {
+function withCaveat(picture: HTMLCanvasElement, lines: string[]): HTMLCanvasElement {
   const canvas = h("canvas");
   canvas.width = picture.width;
-  canvas.height = picture.height + CAVEAT.lineHeight * PRINT_SHARPNESS;
+  canvas.height = picture.height + lines.length * CAVEAT.lineHeight * PRINT_SHARPNESS;
   const context = canvas.getContext("2d") as CanvasRenderingContext2D;
   context.fillStyle = PRINT.paper;
   context.fillRect(0, 0, canvas.width, canvas.height);
   context.drawImage(picture, 0, 0);
   context.fillStyle = PRINT.ink;
   context.font = `${CAVEAT.size * PRINT_SHARPNESS}px sans-serif`;
-  context.fillText(caveat, CAVEAT.x * PRINT_SHARPNESS, picture.height + CAVEAT.size * PRINT_SHARPNESS);
+  for (const [index, line] of lines.entries()) {
+    const y = index * CAVEAT.lineHeight + CAVEAT.size;
+    context.fillText(line, CAVEAT.x * PRINT_SHARPNESS, picture.height + y * PRINT_SHARPNESS);
+  }
   return canvas;
 }
 

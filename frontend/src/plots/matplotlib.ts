@@ -33,7 +33,9 @@ export function matplotlibScript(scene: Scene, name: string): string {
     'ax.tick_params(which="both", top=True, right=True)',
     ...(figure.aspect === 1 ? ["ax.set_box_aspect(1)"] : []),
     ...(figure.series.some((each) => each.name) ? ["ax.legend(frameon=False, fontsize=9)"] : []),
-    ...(figure.caveat ? [`fig.supxlabel(${quoted(figure.caveat)}, x=0.01, ha="left", fontsize="small")`] : []),
+    ...(figure.caveat
+      ? [`fig.supxlabel(${quoted(figure.caveat)}, x=0.01, ha="left", fontsize="small", wrap=True)`]
+      : []),
     `fig.savefig(${quoted(`${name}.pdf`)})`,
     "plt.show()",
   ];

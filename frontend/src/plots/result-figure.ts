@@ -25,13 +25,26 @@ export function resultFigure(result: Result, choices: Choices, linkOf: (row: num
   if (!result.rowCount) notes.push("The query returned no rows.");
   const figure =
     choices.plot === "histogram" ? histogramFigure(result, choices) : pointsFigure(result, choices, linkOf);
-  return { ...figure, notes: [...notes, ...(figure.notes ?? [])], caveat: caveatOf([result]), queries: [result.query] };
+  return {
+    ...figure,
+    notes: [...notes, ...shortfalls([result]), ...(figure.notes ?? [])],
+    caveat: caveatOf([result]),
+    queries: [result.query],
+  };
 }
 
 export function caveatOf(results: Result[]): string {
   const isSynthetic = results.some(({ params }) => Object.values(params).includes("synthetic"));
   const isCut = results.some(({ cutBy }) => cutBy);
-  return `${isSynthetic ? "Synthetic data. " : ""}${isCut ? "Incomplete: the result was cut." : ""}`.trim();
+  return [isSynthetic && "Synthetic data.", isCut && "Incomplete: the result was cut.", ...shortfalls(results)]
+    .filter(Boolean)
+    .join(" ");
+}
+
+/** What the results say of tables that are samples or fragments. */
+function shortfalls(results: Result[]): string[] {
+  const params = results.flatMap(({ params }) => Object.entries(params));
+  return [...new Set(params.filter(([name]) => name.startsWith("incomplete_")).map(([, value]) => value))];
 }
 
 function axisOf(column: Column, log: boolean): Axis {

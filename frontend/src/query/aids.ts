@@ -9,6 +9,7 @@ import {
   type Vocabulary,
 } from "../editor/vocabulary";
 import { type Child, fill, find, h } from "../shared/dom";
+import { counted } from "../shared/numbers";
 import { tabs } from "../shared/tabs";
 import { prettyUnit } from "../shared/units";
 import type { Memory } from "./memory";
@@ -16,10 +17,13 @@ import type { Memory } from "./memory";
 export interface AidActions {
   insert(name: string): void;
   insertTable(name: string): void;
-  open(query: string, andRun: boolean, language?: string): void;
+  open(query: string, andRun: boolean, settings?: Record<string, string>): void;
+  /** Fill in the tables and examples of pending schemas. */
+  fetch(schemas: SchemaEntry[]): Promise<void>;
 }
 
 const MAX_OPENED_TABLES = 30;
+const FETCHED_FOR_A_WORD = 3;
 
 /** A branch of the tree, whose content is made when it is first opened. */
 function branch(label: Child[], isOpen: boolean, content: () => Child[]): HTMLElement {
@@ -48,7 +52,10 @@ export class Aids {
       this.sieve.value = "";
       this.draw();
     });
-    this.sieve.addEventListener("input", () => this.draw());
+    this.sieve.addEventListener("input", () => {
+      this.draw();
+      void this.fetchSifted();
+    });
   }
 
   /** The tree opens at the schema that `query` names, or else at the first. */
@@ -75,6 +82,21 @@ export class Aids {
     if (this.panel === "history") this.draw();
   }
 
+  /** Fetch the simulations whose names come nearest to the filter's words. */
+  private async fetchSifted(): Promise<void> {
+    const wanted = (this.sieve.value.toLowerCase().match(/\S+/g) ?? [])
+      .flatMap((word) =>
+        this.vocabulary.schemas
+          .filter(({ name }) => name.toLowerCase().includes(word))
+          .sort((a, b) => a.name.length - b.name.length)
+          .slice(0, FETCHED_FOR_A_WORD),
+      )
+      .filter(({ isPending }) => isPending);
+    if (!wanted.length) return;
+    await this.actions.fetch(wanted);
+    this.draw();
+  }
+
   private matches(...texts: string[]): boolean {
     const all = texts.join(" ").toLowerCase();
     return this.sieve.value
@@ -94,10 +116,32 @@ export class Aids {
     const nothing = this.sieve.value
       ? "Nothing matches."
       : "Queries that you run are listed here, in this browser alone.";
-    fill(find(`#${this.panel}`), ...items, !items.length && h("p", { class: "muted" }, nothing));
+    const pending = this.vocabulary.schemas.filter(({ isPending }) => isPending).length;
+    const isPartial =
+      pending > 0 && (this.panel === "examples" || (this.panel === "schema" && this.sieve.value !== ""));
+    const advice = `This leaves out what is in ${counted(pending, "more simulation")}. Type the name of one to add it.`;
+    fill(
+      find(`#${this.panel}`),
+      isPartial && h("p", { class: "muted small" }, advice),
+      ...items,
+      !items.length && h("p", { class: "muted" }, nothing),
+    );
   }
 
-  private schema(schema: SchemaEntry): HTMLElement[] {
+  private pendingSchema(schema: SchemaEntry): HTMLElement {
+    const ontoggle = async () => {
+      await this.actions.fetch([schema]);
+      const [filled] = schema.isPending ? [] : this.schema(schema, true);
+      if (!filled) return;
+      placeholder.replaceWith(filled);
+      filled.querySelector("summary")?.focus();
+    };
+    const placeholder = h("details", { ontoggle }, h("summary", {}, bare(schema.name)));
+    return placeholder;
+  }
+
+  private schema(schema: SchemaEntry, isOpen = schema === this.openSchema): HTMLElement[] {
+    if (schema.isPending) return this.matches(schema.name) ? [this.pendingSchema(schema)] : [];
     const isSifted = this.sieve.value.trim() !== "";
     const tables = schema.tables.flatMap((table) => {
       const isNamed = this.matches(schema.name, table.name);
@@ -111,7 +155,7 @@ export class Aids {
       tables.map(({ table, isNamed }, index) =>
         this.table(schema, table, tables.length === 1 || (!isNamed && index < MAX_OPENED_TABLES)),
       );
-    return tables.length ? [branch(label, schema === this.openSchema || isSifted, content)] : [];
+    return tables.length ? [branch(label, isOpen || isSifted, content)] : [];
   }
 
   private table(schema: SchemaEntry, table: TableEntry, isOpen: boolean): HTMLElement {
@@ -162,12 +206,12 @@ export class Aids {
   private history(): HTMLElement[] {
     const items = this.memory.entries
       .filter(({ query }) => this.matches(query))
-      .map(({ query, time, outcome, language }) => {
+      .map(({ query, time, outcome, language = "", variables = {} }) => {
         const when = new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
         return entry(
-          () => this.actions.open(query, false, language),
+          () => this.actions.open(query, false, { lang: language, ...variables }),
           h("code", { class: "clipped" }, query.slice(0, 400)),
-          `${outcome} · ${when}`,
+          [...Object.entries(variables).map((pair) => pair.join(" = ")), outcome, when].join(" · "),
         );
       });
     const forget = () => {

@@ -4,6 +4,18 @@ import { fill, find, h } from "../shared/dom";
 import type { Draft } from "../tap/checking";
 import { Uploads } from "./uploads";
 
+/** Variables as parameters of a request or a form. */
+export function asParameters(variables: Record<string, string>): Record<string, string> {
+  return Object.fromEntries(Object.entries(variables).map(([name, value]) => [`@${name}`, value]));
+}
+
+/** Variables as settings of a link. An empty setting counts for nothing, so `blank` names those that are empty text. */
+export function asSettings(variables: Record<string, string>): Record<string, string> {
+  const blank = Object.keys(variables).filter((name) => !variables[name]);
+  const filled = Object.fromEntries(Object.entries(variables).filter(([, value]) => value));
+  return { ...asParameters(filled), ...(blank.length ? { blank: blank.join(",") } : {}) };
+}
+
 export class Inputs {
   readonly uploads = new Uploads();
   private variables: Record<string, string> = {};
@@ -14,16 +26,18 @@ export class Inputs {
   }
 
   draft(query: string): Required<Draft> {
-    return { query, language: this.language.value, variables: this.variables, uploads: this.uploads.columns };
+    const { columns: uploads, params: uploadParams } = this.uploads;
+    return { query, language: this.language.value, variables: this.variables, uploads, uploadParams };
   }
 
-  /** Take `lang` and `@name` from a URL's or a job's settings, and return the others. */
-  adopt({ lang = "", ...settings }: Record<string, string>): Record<string, string> {
+  /** Take `lang`, `@name` and `blank` from a URL's or a job's settings, and return the others. */
+  adopt({ lang = "", blank = "", ...settings }: Record<string, string>): Record<string, string> {
     this.language.value = lang.toLowerCase() === "postgresql" ? "PostgreSQL" : "ADQL";
     const entries = Object.entries(settings);
     this.variables = Object.fromEntries(
       entries.flatMap(([name, value]) => (name[0] === "@" ? [[name.slice(1), value]] : [])),
     );
+    for (const name of blank.match(/[^,]+/g) ?? []) this.variables[name] = "";
     this.draw();
     return Object.fromEntries(entries.filter(([name]) => name[0] !== "@"));
   }

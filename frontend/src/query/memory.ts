@@ -10,6 +10,8 @@ export interface Entry {
   time: number;
   outcome: string;
   language?: string;
+  /** By `@name`. */
+  variables?: Record<string, string>;
 }
 
 /** `base` is the query that the address held while `text` was being written. */
@@ -37,16 +39,17 @@ export class Memory {
     return this.read<Entry[]>("localStorage", "history") ?? [];
   }
 
-  record(query: string, outcome: string, language?: string): void {
+  record(query: string, outcome: string, language?: string, variables: Record<string, string> = {}): void {
     let characters = 0;
     const older = this.entries.filter((entry) => {
       characters += entry.query.length;
-      return entry.query !== query && characters < MAX_CHARACTERS;
+      const isSame = entry.query === query && JSON.stringify(entry.variables ?? {}) === JSON.stringify(variables);
+      return !isSame && characters < MAX_CHARACTERS;
     });
     this.write(
       "localStorage",
       "history",
-      [{ query, outcome, language, time: Date.now() }, ...older].slice(0, MAX_ENTRIES),
+      [{ query, outcome, language, variables, time: Date.now() }, ...older].slice(0, MAX_ENTRIES),
     );
   }
 

@@ -9,6 +9,8 @@ const SCHEMA = "TAP_UPLOAD";
 export class Uploads {
   readonly files = new Map<string, File>();
   private readonly fields = new Map<string, Field[]>();
+  /** What each file states, such as its box. */
+  private readonly stated = new Map<string, Record<string, string>>();
 
   /** Have the service read the file, which finds its faults and its columns. Return the table's full name. */
   async add(file: File): Promise<string> {
@@ -16,18 +18,20 @@ export class Uploads {
     const name = /^[A-Za-z]/.test(stem) ? stem : `t${stem}`;
     // A copy, because the browser refuses to send a file that has changed on disk since it was chosen.
     const copy = new File([await file.arrayBuffer()], file.name);
-    const { columns } = await runAtOnce(`SELECT TOP 0 * FROM ${SCHEMA}."${name}"`, {
+    const { columns, params } = await runAtOnce(`SELECT TOP 0 * FROM ${SCHEMA}."${name}"`, {
       uploads: new Map([[name, copy]]),
     });
     for (const other of this.files.keys()) if (other.toLowerCase() === name.toLowerCase()) this.remove(other);
     this.files.set(name, copy);
     this.fields.set(name, columns);
+    this.stated.set(name, params);
     return `${SCHEMA}.${name}`;
   }
 
   remove(name: string): void {
     this.files.delete(name);
     this.fields.delete(name);
+    this.stated.delete(name);
   }
 
   /** The files that a query names: no other need be sent. */
@@ -37,6 +41,10 @@ export class Uploads {
 
   get columns(): Record<string, Field[]> {
     return Object.fromEntries(this.fields);
+  }
+
+  get params(): Record<string, Record<string, string>> {
+    return Object.fromEntries(this.stated);
   }
 
   get schemas(): SchemaEntry[] {

@@ -1,8 +1,9 @@
 /** The query page: checking and running what is in the editor, and keeping the URL true to what is shown. */
 
 import { Editor } from "../editor/editor";
-import type { Vocabulary } from "../editor/vocabulary";
+import { bare, named, type SchemaEntry, type Vocabulary } from "../editor/vocabulary";
 import { fill, find, h, note } from "../shared/dom";
+import { toast } from "../shared/feedback";
 import { counted } from "../shared/numbers";
 import { keepInUrl, siteUrl, urlSettings } from "../shared/site";
 import { check, type Draft, type Verdict } from "../tap/checking";
@@ -12,7 +13,7 @@ import { awaitJob, type Progress, readJob, runQuery, type Watching } from "../ta
 import { Activity } from "./activity";
 import { Aids } from "./aids";
 import { Exports } from "./exports";
-import { Inputs } from "./inputs";
+import { asParameters, asSettings, Inputs } from "./inputs";
 import { Memory } from "./memory";
 import { Views } from "./views";
 
@@ -54,7 +55,8 @@ export class Workbench {
     this.aids = new Aids(this.memory, {
       insert: (name) => this.editor.insert(name),
       insertTable: (name) => this.useTable(name),
-      open: (query, andRun, language) => this.open(query, andRun, language),
+      open: (query, andRun, settings) => this.open(query, andRun, settings),
+      fetch: (schemas) => this.fetch(schemas),
     });
   }
 
@@ -118,7 +120,7 @@ export class Workbench {
   private adoptUrl(): string | undefined {
     const { q = "", job, ...settings } = urlSettings();
     this.views.settings = this.inputs.adopt(settings);
-    const own = Object.entries(settings).filter(([name]) => name === "lang" || name[0] === "@");
+    const own = Object.entries(settings).filter(([name]) => name === "lang" || name === "blank" || name[0] === "@");
     this.asked = { q, ...Object.fromEntries(own) };
     find("#welcome").hidden = Boolean(q || job);
     return job;
@@ -128,16 +130,45 @@ export class Workbench {
     try {
       this.vocabulary = await (await request(this.setup.vocabularyUrl)).json();
       this.teach();
+      await this.fetchNamed();
     } catch (error) {
       fill(find("#schema"), note("error", messageOf(error)));
     }
   }
 
+  /** Fetch the pending schemas that the text names. */
+  private async fetchNamed(): Promise<void> {
+    const pending = this.vocabulary?.schemas.filter(({ isPending }) => isPending) ?? [];
+    const qualifiers = new Set(pending.length ? this.text.toLowerCase().match(/\b\w+(?=["\]]?\.)/g) : []);
+    const wanted = pending.filter(({ name }) => qualifiers.has(bare(name).toLowerCase()));
+    if (!wanted.length) return;
+    await this.fetch(wanted);
+    this.teach();
+    this.editor.offerAfterDot();
+  }
+
+  private async fetch(schemas: SchemaEntry[]): Promise<void> {
+    const fetchOne = async (schema: SchemaEntry) => {
+      const search = new URLSearchParams({ schema: bare(schema.name) });
+      const words: Vocabulary = await (await request(`${this.setup.vocabularyUrl}?${search}`)).json();
+      if (!schema.isPending) return; // another request was quicker
+      Object.assign(schema, named(words.schemas, schema.name), { isPending: false });
+      this.vocabulary?.examples.push(...words.examples);
+    };
+    await Promise.all(schemas.map(fetchOne)).catch((error) => toast(messageOf(error)));
+    if (this.words) this.editor.learn(this.words);
+  }
+
+  private get words(): Vocabulary | null {
+    const { vocabulary } = this;
+    return vocabulary && { ...vocabulary, schemas: [...this.inputs.uploads.schemas, ...vocabulary.schemas] };
+  }
+
   private teach(): void {
-    if (!this.vocabulary) return;
-    const all = { ...this.vocabulary, schemas: [...this.inputs.uploads.schemas, ...this.vocabulary.schemas] };
-    this.editor.learn(all);
-    this.aids.learn(all, this.text);
+    const { words } = this;
+    if (!words) return;
+    this.editor.learn(words);
+    this.aids.learn(words, this.text);
   }
 
   private inputsChanged(): void {
@@ -149,6 +180,7 @@ export class Workbench {
     this.edits++;
     this.memory.unsent = { text: this.text, base: this.asked.q ?? "" };
     this.checkSoon();
+    void this.fetchNamed();
   }
 
   private checkSoon(): void {
@@ -181,8 +213,8 @@ export class Workbench {
     this.editor.insert(this.text.trim() ? name : `SELECT TOP 100 * FROM ${name}`);
   }
 
-  private open(query: string, andRun: boolean, lang = ""): void {
-    this.inputs.adopt({ lang });
+  private open(query: string, andRun: boolean, settings: Record<string, string> = {}): void {
+    this.inputs.adopt(settings);
     this.views.settings = { view: this.views.settings.view };
     this.replaceText(query);
     find("#editor").scrollIntoView({ block: "nearest" });
@@ -210,7 +242,7 @@ export class Workbench {
   }
 
   private async execute({ signal, onProgress }: Required<Watching>, isByHand: boolean, earlier?: Job): Promise<void> {
-    const { query, language } = this.draft;
+    const { query, language, variables: drafted } = this.draft;
     const { compiled } = await this.checked(signal);
     if (earlier && !compiled) this.editor.mark([]); // its uploads are not here
     if (!compiled && !earlier) return;
@@ -221,10 +253,9 @@ export class Workbench {
       );
       return;
     }
-    const variables = Object.fromEntries(
-      Object.entries(compiled?.variables ?? {}).map(([name, value]) => [`@${name}`, value]),
-    );
-    this.asked = { q: query, ...(language === "ADQL" ? {} : { lang: language }), ...variables };
+    const inForce = compiled?.variables ?? drafted;
+    const variables = asParameters(inForce);
+    this.asked = { q: query, ...(language === "ADQL" ? {} : { lang: language }), ...asSettings(inForce) };
     keepInUrl({ ...this.asked, ...this.views.settings }, isByHand);
     history.replaceState(null, "");
     this.memory.unsent = { text: this.text, base: query };
@@ -240,13 +271,13 @@ export class Workbench {
       onProgress(progress);
     };
     const watching = { signal, onProgress: follow };
-    this.memory.record(query, "no result", language);
+    this.memory.record(query, "no result", language, variables);
     const result = earlier
       ? await readJob(await awaitJob(earlier, watching), watching)
       : await runQuery(query, { ...asked, ...watching, asJob: Boolean(compiled?.into) });
     signal.throwIfAborted();
     const seconds = earlier && job ? job.seconds : (performance.now() - started) / 1000;
-    this.memory.record(query, counted(result.rowCount, "row"), language);
+    this.memory.record(query, counted(result.rowCount, "row"), language, variables);
     const notes = compiled ? [] : result.warnings.map((warning) => note("warning", warning));
     if (compiled?.into) {
       notes.push(

@@ -9,6 +9,7 @@ export interface Draft {
   language?: string;
   variables?: Record<string, string>;
   uploads?: Record<string, Field[]>;
+  uploadParams?: Record<string, Record<string, string>>;
 }
 
 /** Lines and columns count from 1, in code points. */
