@@ -60,7 +60,6 @@ class Table:
     completeness: Completeness = field(default_factory=Completeness)
     radius: str = ""  # the column with a halo's own radius
     scale_radius: str = ""  # that with the scale radius of its NFW profile
-    time_columns: tuple[str, ...] = ()  # beside the snapshot role, those that tell the row's own time
     ids_differ_by_snapshot: bool = False  # one particle has another id in each snapshot
     source_id: str = ""  # then the column with the id that it keeps, if there is one
     source_format: str = ""

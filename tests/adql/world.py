@@ -96,13 +96,13 @@ def _drafts():
     t = {Column("id", BIGINT): [1, 2, 3], Column("m", REAL): [2e11, 5e11, 3e12], Column("n", INTEGER): [10, None, 25]}
     yield draft("sim.t", t, primary_key=("id",))
     yield draft("sim.u", {Column("id", INTEGER): [2, 3, 4], Column("name", TEXT): ["b_1", "Çà", None]})
-    redshifts = {Column("snapnum", SMALLINT): [10, 20, 30], Column("zred", REAL): [1.0, 0.53, 0.0]}
+    redshifts = {Column("snapnum", SMALLINT): [10, 20, 30], Column("zred", REAL, time="zred"): [1.0, 0.53, 0.0]}
     yield draft("sim.redshifts", redshifts, primary_key=("snapnum",))
     yield draft("other.redshifts", redshifts)
     rockstar = {
         Column("ID", BIGINT): [0, 1, 0, 1],
         Column("snapnum", SMALLINT): [20, 20, 30, 30],
-        Column("scale", REAL): [0.65, 0.65, 1.0, 1.0],
+        Column("scale", REAL, time="aexp"): [0.65, 0.65, 1.0, 1.0],
         Column("PID", BIGINT): [-1, 0, 1, -1],
         Column("M", REAL, "1e10solMass/'littleh'"): [1.0, 2.0, 3.0, 4.0],
     }

@@ -34,7 +34,7 @@ class Catalogue:
 
     def save(self, haloes: Columns, profiles: Columns) -> None:
         for suffix, columns in ("", haloes), ("prof", profiles):
-            np.savez(self.folder / f"{self.name}{suffix}.npz", **columns)
+            np.savez(self.folder / f"{self.name}{suffix}.npz", **columns)  # type: ignore[arg-type]
 
 
 def make_catalogue(task: Task, name: str, maxima: Maxima, epoch: Epoch, share: float) -> None:

@@ -106,7 +106,6 @@ class _FofTables:
             foreign_keys=[key("fofId", "FOF"), *tree_keys("FOFMtree", columns.MERGER_TREE)],
             indexes=(("fofId",), ("descendantId",), ("snapnum", "mass"), ("treeSnapnum",)),
             tree=columns.MERGER_TREE,
-            time_columns=("treeSnapnum",),
             **_groups_of(LENGTHS[0]),
         )
 

@@ -31,7 +31,7 @@ def find_hierarchy(task: Task, lengths: Sequence[float]) -> list[Groups]:
         groups = levels[level]
         hosts = levels[level - 1].membership[groups.first_rows] if level else np.full(len(groups.sizes), NONE)
         catalogue = measure_groups(snapshot, groups, task.memory) | {"host": hosts}
-        np.savez(_catalogue_path(task.folder, lengths[level]), **catalogue)
+        np.savez(_catalogue_path(task.folder, lengths[level]), **catalogue)  # type: ignore[arg-type]
         task.advance(0.3 / len(lengths))
 
     in_parallel(measure, range(len(lengths)))

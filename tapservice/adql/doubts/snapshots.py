@@ -1,7 +1,6 @@
 """Warnings about time: snapshots that a query mixes unawares, or asks for in vain."""
 
 import itertools
-import re
 from collections.abc import Hashable, Iterator
 from dataclasses import astuple, replace
 
@@ -23,7 +22,6 @@ from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 _HIGHEST_REDSHIFT = 20  # that anyone asks for
 _SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
-_CLOCK_NAME = re.compile(r"snap_?num$|^(scale|aexp|redshift|zred)$", re.IGNORECASE)
 _MATCHES = ("=", "in", "any", "between")
 
 Known = dict[Select, list[Table]]
@@ -31,7 +29,7 @@ Known = dict[Select, list[Table]]
 
 def clocks(table: Table) -> set[str]:
     """Name the columns that tell the time: the snapshot, and any scale factor or redshift beside it."""
-    others = (each for each in table.columns if _CLOCK_NAME.search(each.name))
+    others = (each for each in table.columns if each.time or each.ucd == "time.epoch")
     return {table.roles.get("snapshot", ""), *(each.name for each in others)}
 
 
@@ -220,7 +218,7 @@ def time_without_rows(select: Select, context: Context) -> None:
         held: list[float] = []
         if _is_snapshot(column):
             held, kind, advice = [*table.snapshots], "snapshot", ""
-        elif simulation and stored.name == "zred" and lists_snapshots(table):
+        elif simulation and stored.time == "zred" and lists_snapshots(table):
             held = [build.as_real(each.zred) or 0 for each in simulation.snapshots if each.zred is not None]
             kind, advice = "redshift", f" Write snapnum = sim_snapnum('{simulation.name}', {values[0]:g})."
         if held and set(held).isdisjoint(values):

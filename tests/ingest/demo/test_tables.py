@@ -1,10 +1,12 @@
 """The demo's tables against MultiDark's schema."""
 
+import numpy as np
 import pytest
 from astropy import units
 from astropy.io.votable.ucd import check_ucd
 
 from tapservice.catalog import registry
+from tapservice.metadata import MassDefinition
 
 pytestmark = pytest.mark.usefixtures("demo")
 
@@ -14,6 +16,7 @@ PROPERTIES = (
     f"NInFile {PHASE} np mass size disp disp_v delta spin angMom_x angMom_y angMom_z angMom "
     f"axis1 axis2 axis3 {AXES} {CELL}"
 )
+MOMENTA = "angMom_x angMom_y angMom_z angMom"
 BODY = f"{PHASE} np mass size spin {CELL}"
 SIBLINGS = "firstProgId nextProgId"
 LEVELS = ["", "1", "2", "3", "4"]
@@ -135,6 +138,45 @@ def test_every_group_of_the_last_snapshot_is_in_a_substructure_tree_ranked_as_it
 
     assert [count(query, f"miniMDR1.FOFSub WHERE level = {level}") for level in range(5)] == groups
     assert count(query, "miniMDR1.FOFSub WHERE hostId = -1 AND fofSubId = (NInFile + 1) * 100000000") == groups[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "mass", "comoving"),
+    [
+        ("BDMV", "haloes", MassDefinition("virial"), "x y z Rvir Rrms"),
+        ("BDMW", "haloes", MassDefinition("critical", 200), "x y z Rvir Rrms"),
+        ("BDMVprof", "profiles", None, "Rbin dens boundDens"),
+        ("FOF2", "haloes", MassDefinition("fof", 0.0425), f"x y z size disp axis1 axis2 axis3 {MOMENTA}"),
+        ("FOFMtree", "haloes", MassDefinition("fof", 0.17), "x y z size"),
+        ("FOFSub", "haloes", MassDefinition("fof"), "x y z size"),
+        ("particles", "particles", None, "x y z"),
+        ("FOFParticles", "members", None, ""),
+        ("linkLength", "other", None, ""),
+    ],
+)
+def test_a_table_says_what_its_rows_masses_and_lengths_mean(name, kind, mass, comoving):
+    table = registry.get_table("miniMDR1", name)
+
+    assert (table.kind, table.mass_definition, table.completeness.is_whole) == (kind, mass, True)
+    assert {each.name for each in table.columns if each.a_exponent != 0} - set(CELL.split()) == set(comoving.split())
+
+
+def test_the_stated_powers_of_the_scale_factor_give_the_physical_overdensity_and_circular_velocity(query):
+    def physical(table, name):
+        return f"{name} * POWER(0.5, {registry.get_table('miniMDR1', table).column(name).a_exponent})"
+
+    haloes = query(
+        f"SELECT Mtot, {physical('BDMW', 'Rvir')} AS r FROM miniMDR1.BDMW WHERE snapnum = 55 AND hostFlag = -1"
+    ).to_pydict()
+    shells = query(
+        f"SELECT mass, {physical('BDMVprof', 'Rbin')} AS r, {physical('BDMVprof', 'Vcirc')} AS v "
+        "FROM miniMDR1.BDMVprof WHERE snapnum = 55"
+    ).to_pydict()
+
+    critical = 2.775e11 * (0.27 * 2**3 + 0.73)
+    densities = np.array(haloes["Mtot"]) / (4 / 3 * np.pi * np.array(haloes["r"]) ** 3)
+    assert np.median(densities) / critical == pytest.approx(200, rel=0.05)
+    assert shells["v"] == pytest.approx(np.sqrt(4.301e-6 * np.divide(shells["mass"], shells["r"])), rel=1e-3)
 
 
 def test_link_tables_are_stored_group_by_group(query):
