@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tapservice.adql import CompiledQuery
 from tapservice.catalog.listing import key_target
-from tapservice.metadata import Catalog, Table
+from tapservice.metadata import Catalog, Table, TableKind
 
 
 @dataclass(frozen=True)
@@ -16,6 +16,8 @@ class HaloKey:
 
 
 def halo_key(table: Table) -> HaloKey | None:
+    if table.kind in (TableKind.PARTICLES, TableKind.PROFILES, TableKind.MEMBERS):
+        return None
     if table.tree:
         return HaloKey(table.tree.node)
     name, snapshot = table.roles.get("id"), table.roles.get("snapshot")

@@ -12,11 +12,13 @@ from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.examples import examples_for, table_examples
 from tapservice.catalog.listing import key_target, listed_name
 from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
+from tapservice.metadata.wording import shortfall
 from tapservice.web.diagram import diagram_of
 from tapservice.web.pages import find_simulation, find_table, page
 from tapservice.web.query import table_summary
 
 HISTOGRAM_WIDTH, HISTOGRAM_HEIGHT = 120, 24
+_LISTED_SHORTFALLS = 3
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,10 @@ class ColumnRow:
     column: Column
     is_key: bool
     targets: list[Table]
+
+    @property
+    def has_unknown_frame(self) -> bool:
+        return self.column.a_exponent is None and "pc" in self.column.unit
 
     def histogram(self) -> str:
         """Return the outline of the column's distribution, as an SVG path."""
@@ -59,6 +65,7 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
         "catalog": catalog,
         "simulation": found,
         "tables": tables,
+        "shortfalls": _shortfalls(tables),
         "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
         "diagram": diagram_of(catalog, tables),
         "examples": examples_for(catalog, found),
@@ -87,6 +94,14 @@ def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
         "setup": setup,
     }
     return render(request, "web/table.html", context)
+
+
+def _shortfalls(tables: list[Table]) -> list[str]:
+    """An excerpt may have dozens of incomplete tables, and the list of tables marks them all."""
+    found = list(filter(None, map(shortfall, tables)))
+    if len(found) <= _LISTED_SHORTFALLS:
+        return found
+    return [f"{len(found)} of the {len(tables)} tables are incomplete. The list of tables says how."]
 
 
 def _snapshots(simulation: Simulation | None, numbers: list[int]) -> list[Snapshot]:

@@ -7,7 +7,7 @@ import pyvo
 from playwright.sync_api import expect, sync_playwright
 
 from ingest.pipeline import ingest
-from tapservice.metadata import Example, Simulation
+from tapservice.metadata import Example, Simulation, TableKind
 from tests.publishing import publish
 from tests.web.browsing import MARKUP, Visitor
 
@@ -56,7 +56,8 @@ def hostile(database):
     data = {"id": [2**53 + 1, 2**53, -(2**63)], "mass": [1.0, None, 3.0], MARKUP: [MARKUP, "=1+1", "it's 100% é😀"]}
     described = {MARKUP: {"description": MARKUP, "unit": MARKUP}}
     roles = {"id": "id", "mass": "mass"}
-    publish("hostile.t", data, described, simulation, description=MARKUP, roles=roles, primary_key=("id",))
+    fields = {"description": MARKUP, "kind": TableKind.HALOES, "roles": roles, "primary_key": ("id",)}
+    publish("hostile.t", data, described, simulation, **fields)
 
 
 @pytest.fixture(scope="session")

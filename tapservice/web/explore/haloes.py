@@ -1,17 +1,18 @@
 """A table of haloes or particles, as figures need it: which column means what, and how to say so in ADQL."""
 
-import json
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tapservice.adql import units
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target, listed_name
-from tapservice.metadata import Catalog, Column, ForeignKey, Simulation, Table
+from tapservice.metadata import Catalog, Column, ForeignKey, Simulation, Table, TableKind
+from tapservice.metadata.wording import frame_in_words
 from tapservice.web.units import pretty_unit
 
 SOLAR_MASS = "solMass/'littleh'"
 MEGAPARSEC = "Mpc/'littleh'"
+COMOVING, PHYSICAL = 1, 0  # as the power of the scale factor of a length
 _SMALL_TABLE = 200_000  # rows that can be read without an index while a page waits
 
 
@@ -21,6 +22,10 @@ def literal(value: float) -> str:
 
 def labelled(name: str, unit: str) -> str:
     return f"{name} [{pretty_unit(unit)}]" if unit else name
+
+
+def axis_label(column: Column) -> str:
+    return ", ".join(filter(None, (labelled(column.name, column.unit), frame_in_words(column))))
 
 
 def where(*conditions: str) -> str:
@@ -82,6 +87,18 @@ class Haloes:
         scale = 1.0 if column.unit == unit else units.factor(column.unit, unit, self.simulation.hubble)
         return Quantity(column, scale, unit) if scale else Quantity(column, 1.0, column.unit)
 
+    def reframed(self, quantity: Quantity, a_exponent: float, snapnum: int | None) -> Quantity | None:
+        """Convert to another power of the scale factor, or return None if that needs one which is not known.
+
+        A column that does not state its own power is taken to have the wanted one.
+        """
+        if quantity.column.a_exponent in (None, a_exponent):
+            return quantity
+        if snapnum not in self.redshifts:
+            return None
+        power = (quantity.column.a_exponent or 0) - a_exponent
+        return replace(quantity, scale=quantity.scale / (1 + self.redshifts[snapnum]) ** power)
+
     @cached_property
     def mass(self) -> Quantity:
         return self.quantity(self.table.column(self.table.roles["mass"]), SOLAR_MASS)
@@ -92,16 +109,21 @@ class Haloes:
 
     @cached_property
     def radius(self) -> Quantity | None:
-        """The haloes' radius in the unit of their positions."""
-        radii = [column for column in self.table.columns if column.ucd == "phys.size.radius"]
-        virial = [column for column in radii if column.name.lower().endswith(("vir", "halo"))]
-        found = self.quantity((virial or radii)[0], self.length_unit) if radii else None
+        """The haloes' radius in the unit of their positions. It may be physical where those are comoving."""
+        found = self.quantity(self.table.column(self.table.radius), self.length_unit) if self.table.radius else None
         return found if found and found.unit == self.length_unit else None
 
+    def drawn_radius(self, snapnum: int | None) -> Quantity | None:
+        """Return the radius as a distance between the positions of one snapshot."""
+        position = self.table.role("x")
+        wanted = COMOVING if not position or position.a_exponent is None else position.a_exponent
+        return self.radius and self.reframed(self.radius, wanted, snapnum)
+
     @property
-    def loaded_share(self) -> float:
-        """Less than 1 if the table was loaded as a random sample."""
-        return float(json.loads(self.table.provenance.get("options", "{}")).get("sample", 1))
+    def sampled_share(self) -> float:
+        """Less than 1 if the table is a random sample of a known share."""
+        completeness = self.table.completeness
+        return (completeness.fraction or 1) if completeness.kind == "sample" else 1
 
     @property
     def last_snapshot(self) -> int | None:
@@ -129,10 +151,13 @@ class Haloes:
         """Return the condition that leaves out subhaloes, if the table marks them."""
         if not (column := self.table.role("host")):
             return ""
-        host, spread = self.role("host", alias), column.distribution
-        # Most finders write -1, but BDM's files and AHF under MPI write 0, and some name the halo itself.
-        test = f"{host} < 0" if not spread or spread.minimum < 0 else f"{host} IN (0, {self.role('id', alias)})"
-        return f"({test} OR {host} IS NULL)" if not spread or spread.nulls else test
+        host, rule = self.role("host", alias), self.table.no_host
+        tests = [f"{host} {'<' * rule.negative}{'=' * rule.zero} 0"] if rule.negative or rule.zero else []
+        if rule.own_id and "id" in self.table.roles:
+            tests.append(f"{host} = {self.role('id', alias)}")
+        if not (tests and column.distribution) or column.distribution.nulls:
+            tests.append(f"{host} IS NULL")
+        return f"({' OR '.join(tests)})" if len(tests) > 1 else tests[0]
 
     def can_search(self, name: str) -> bool:
         """Tell whether rows can be found by this column, within a snapshot, without reading a large table."""
@@ -154,7 +179,7 @@ class Haloes:
         for other, key in self.referrers():
             radius = column_with(other.table, "phys.size.radius;arith.ratio", "phys.size.radius")
             density = column_with(other.table, "phys.density")
-            if radius and density and "x" not in other.table.roles and other.table.row_count:
+            if other.table.kind is TableKind.PROFILES and radius and density and other.table.row_count:
                 return Profiles(other, key, radius, density, column_with(other.table, "phys.veloc;stat.mean"))
         return None
 
@@ -179,11 +204,9 @@ def halo_tables(catalog: Catalog, simulation: Simulation) -> list[Haloes]:
     tables = [
         Haloes(catalog, table)
         for table in catalog.tables_of(simulation.name)
-        if "mass" in table.roles and table.row_count and not _holds_particles(table)
+        if table.kind in (TableKind.HALOES, TableKind.GALAXIES) and "mass" in table.roles and table.row_count
     ]
-    shells = [each.profiles.shells.table for each in tables if each.profiles]
-    kept = [each for each in tables if not any(each.table is table for table in shells)]
-    return sorted(kept, key=lambda each: (not is_census(each), "host" not in each.table.roles))
+    return sorted(tables, key=lambda each: (not is_census(each), "host" not in each.table.roles))
 
 
 def is_census(haloes: Haloes) -> bool:
@@ -197,10 +220,6 @@ def is_census(haloes: Haloes) -> bool:
 def particle_table(catalog: Catalog, simulation: Simulation, snapnum: int | None) -> Haloes | None:
     for table in catalog.tables_of(simulation.name):
         has_snapshot = snapnum is None or not table.snapshots or snapnum in table.snapshots
-        if _holds_particles(table) and not table.is_view and has_snapshot:
+        if table.kind is TableKind.PARTICLES and table.curve and not table.is_view and has_snapshot:
             return Haloes(catalog, table)
     return None
-
-
-def _holds_particles(table: Table) -> bool:
-    return bool(table.curve) and "particle" in f"{table.name} {table.roles.get('id')}".lower()

@@ -71,7 +71,8 @@ def halo_offsets(haloes: Haloes, region: Region, limit: int) -> NDArray:
 
 def largest_haloes(haloes: Haloes, region: Region, limit: int) -> list[Row]:
     shown = [*map(as_listed, naming_columns(haloes.table)), region.offsets(haloes)]
-    shown.append(f"{haloes.radius.sql() if haloes.radius else 0} AS drawn_radius")
+    radius = haloes.drawn_radius(region.snapnum)
+    shown.append(f"{radius.sql() if radius else 0} AS drawn_radius")
     return read_rows(haloes.catalog, _largest_query(haloes, region, limit, ", ".join(shown)))
 
 

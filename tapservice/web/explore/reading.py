@@ -40,7 +40,7 @@ def read_rows(catalog: Catalog, query: str) -> list[Row]:
 
 def cached(sources: list[Haloes | None], question: object, answer: Callable[[], Value]) -> Value:
     """Remember an answer while its tables stay as they are. They are in the key, so only who sees them gets it."""
-    versions = [each and (each.name, each.table.relation, each.table.version, each.redshifts) for each in sources]
+    versions = [each and (each.table, each.simulation.hubble, each.redshifts) for each in sources]
     key = hashlib.sha256(repr((versions, question)).encode()).hexdigest()
     value: Value | None = _cache.get(key)
     if value is None:

@@ -12,6 +12,7 @@ from tapservice.accounts.callers import Caller
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Catalog, Simulation
 from tapservice.web.explore import maps
+from tapservice.web.explore.caveats import caveat_on, warnings_about
 from tapservice.web.explore.haloes import Haloes, halo_tables, particle_table
 from tapservice.web.explore.pictures import Picture, pictures_of, smoothed_density
 from tapservice.web.explore.reading import Figure, cached, read_rows
@@ -116,7 +117,9 @@ class Slicer:
             notes.append(f"Circles mark the largest haloes of {haloes.table.qualified_name} in view{advice}.")
         if self.particles and (what != "Particles" or not picture):
             notes.append("Zoom in to see the particles.")
-        return figure | {"notes": [" ".join(notes)], "firstZ": self.first_z}
+        sources = self.particles if what == "Particles" else None, self.haloes
+        notes = [*warnings_about(sources), " ".join(notes)]
+        return figure | {"notes": notes, "caveat": caveat_on(sources), "firstZ": self.first_z}
 
 
 def _slicer(caller: Caller, name: str) -> Slicer:

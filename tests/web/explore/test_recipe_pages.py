@@ -105,3 +105,16 @@ def test_the_recipes_suit_a_dark_phone(browser, service):
         canvas, frame = (chart.locator(part).bounding_box() for part in ("canvas", ".chart-surface"))
         assert canvas["y"] + canvas["height"] - frame["y"] - frame["height"] > 70, "the legend lies under the axis"
         assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])
+
+
+def test_of_very_many_tables_the_form_lists_the_chosen_one_and_says_that_it_leaves_some_out():
+    catalog = catalog_for(ANONYMOUS)
+    tables = [replace(catalog.table("miniMDR1", "BDMV"), name=f"run{number}") for number in range(300)]
+    form = MassFunction([Haloes(catalog, each) for each in tables], QueryDict("table=miniMDR1.run299"))
+
+    context = {"form": form, "drawing": asdict(form.drawing())}
+    text = render_to_string("web/recipe.html", context, RequestFactory().get("/"))
+
+    assert text.count('type="checkbox"') == 200
+    assert "The first 200 of 300 tables" in text
+    assert "FROM miniMDR1.run299" in text

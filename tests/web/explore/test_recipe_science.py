@@ -13,12 +13,12 @@ from scipy.spatial import KDTree
 from ingest.pipeline import ingest
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
-from tapservice.metadata import Catalog
+from tapservice.metadata import Catalog, MassDefinition
 from tapservice.space.cosmology import Cosmology
 from tapservice.web.explore.haloes import Haloes
 from tapservice.web.explore.recipes.abundances import MassFunction, VelocityFunction
 from tapservice.web.explore.recipes.clustering import Correlation
-from tapservice.web.explore.recipes.fits import Definition, Fit, fit_for
+from tapservice.web.explore.recipes.fits import Fit, fit_for
 from tapservice.web.explore.recipes.histories import AccretionHistories
 from tapservice.web.explore.recipes.interiors import Concentrations, DensityProfiles, VelocityProfiles
 from tapservice.web.explore.recipes.views import RECIPES
@@ -178,12 +178,12 @@ def test_every_recipe_that_a_sample_is_offered_gives_a_curve_by_default(rockstar
 @pytest.mark.parametrize(
     ("definition", "zred", "expected"),
     [
-        (Definition("fof"), 0, [0.007484, 0.0008989, 8.337e-05, 1.593e-06]),
-        (Definition("fof"), 1, [0.007284, 0.0006433, 1.875e-05, 4.732e-09]),
-        (Definition("virial"), 0, [0.007685, 0.000909, 7.168e-05, 8.461e-07]),
-        (Definition("virial"), 1, [0.007149, 0.0005688, 1.341e-05, 2.542e-09]),
-        (Definition("critical", 200), 0, [0.006875, 0.0007609, 5.275e-05, 3.991e-07]),
-        (Definition("mean", 200), 1, [0.0072, 0.0005751, 1.369e-05, 2.681e-09]),
+        (MassDefinition("fof"), 0, [0.007484, 0.0008989, 8.337e-05, 1.593e-06]),
+        (MassDefinition("fof"), 1, [0.007284, 0.0006433, 1.875e-05, 4.732e-09]),
+        (MassDefinition("virial"), 0, [0.007685, 0.000909, 7.168e-05, 8.461e-07]),
+        (MassDefinition("virial"), 1, [0.007149, 0.0005688, 1.341e-05, 2.542e-09]),
+        (MassDefinition("critical", 200), 0, [0.006875, 0.0007609, 5.275e-05, 3.991e-07]),
+        (MassDefinition("mean", 200), 1, [0.0072, 0.0005751, 1.369e-05, 2.681e-09]),
     ],
 )
 def test_the_fits_agree_with_colossus(definition, zred, expected):
@@ -195,10 +195,10 @@ def test_the_fits_agree_with_colossus(definition, zred, expected):
 @pytest.mark.parametrize(
     ("table", "definition", "words"),
     [
-        ("BDMV", Definition("virial"), "virial overdensity."),
-        ("BDMW", Definition("critical", 200), "200 times the critical density."),
-        ("FOFc", Definition("fof"), "linking length of 0.2."),
-        ("FOF", Definition("fof"), "This table's is 0.17, so its masses are lower."),
+        ("BDMV", MassDefinition("virial"), "virial overdensity."),
+        ("BDMW", MassDefinition("critical", 200), "200 times the critical density."),
+        ("FOFc", MassDefinition("fof", 0.2), "linking length of 0.2."),
+        ("FOF", MassDefinition("fof", 0.17), "This table's is 0.17, so its masses are lower."),
     ],
 )
 def test_the_fit_follows_the_tables_definition_of_mass(demo, table, definition, words):
@@ -214,7 +214,7 @@ def test_the_fit_follows_the_tables_definition_of_mass(demo, table, definition, 
 def test_a_redshift_that_cannot_be_honoured_is_not_passed_over_in_silence(demo):
     catalog = catalog_for(OPERATOR)
     timeless = replace(catalog.simulation("miniMDR1"), snapshots=())
-    haloes = Haloes(replace(catalog, simulations=(timeless,)), catalog.table("miniMDR1", "FOF"))
+    haloes = Haloes(Catalog((timeless,), catalog.tables_of("miniMDR1")), catalog.table("miniMDR1", "FOF"))
 
     asked, unasked = (MassFunction([haloes], QueryDict(choice)).drawing() for choice in ("redshifts=2", ""))
 

@@ -45,8 +45,8 @@ class Halo:
 
     @property
     def radius(self) -> float:
-        """In the unit of the positions; 0 if unknown."""
-        radius = self.source.radius
+        """As a distance between positions; 0 if unknown."""
+        radius = self.source.drawn_radius(self.snapnum)
         return max(0.0, (self.row[radius.column.name] or 0) * radius.scale) if radius else 0.0
 
     def value(self, role: str) -> Any:
@@ -145,9 +145,10 @@ def _tree_node_at(halo: Halo, tables: list[Haloes]) -> list[Halo]:
 
 
 def host_id(halo: Halo) -> int | None:
-    host, column = halo.value("host"), halo.table.role("host")
-    zero_is_none = column and column.distribution and column.distribution.minimum >= 0
-    return None if host is None or host < 0 or host == halo.value("id") or (host == 0 and zero_is_none) else int(host)
+    host, rule = halo.value("host"), halo.table.no_host
+    if host is None or host == halo.value("id") or (rule.negative and host < 0) or (rule.zero and host == 0):
+        return None
+    return int(host)
 
 
 def relatives(halo: Halo) -> dict[str, Halo]:

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from tapservice.adql.names import as_listed
 from tapservice.metadata import Column
+from tapservice.web.explore.caveats import caveat_on
 from tapservice.web.explore.halo.kin import Halo
-from tapservice.web.explore.haloes import column_with, labelled, literal, where
+from tapservice.web.explore.haloes import axis_label, column_with, labelled, literal, where
 from tapservice.web.explore.maps import heaviest_first
 from tapservice.web.explore.reading import Figure, halo_url, naming_columns, read_rows
 
@@ -38,11 +39,12 @@ def profile_figures(halo: Halo) -> dict[str, Figure]:
         values = {"x": [row[x.name] for row in rows], "y": [row[y.name] for row in rows]}
         return {
             "title": f"{heading} of {halo.table.name} {halo.id}",
-            "x": {"label": labelled(x.name, x.unit), "log": True},
-            "y": {"label": labelled(y.name, y.unit), "log": y is profiles.density},
+            "x": {"label": axis_label(x), "log": True},
+            "y": {"label": axis_label(y), "log": y is profiles.density},
             "aspect": 0.9,
             "series": [{"mark": "line", "dotted": True, **values}],
             "queries": [query],
+            "caveat": caveat_on([profiles.shells]),
         }
 
     return {
@@ -69,7 +71,7 @@ def subhaloes_of(halo: Halo) -> Subhaloes | None:
     conditions = f"{source.role('host')} = {own}", source.at(halo.snapnum), f"NOT ({distinct})" if own == 0 else ""
     chosen = where(*conditions, f"{source.role('id')} <> {own}").strip()
     candidates = table.role("mass"), column_with(table, "phys.veloc.rotat;stat.max", "phys.veloc.dispersion")
-    columns = {column.name: labelled(column.name, column.unit) for column in candidates if column}
+    columns = {column.name: axis_label(column) for column in candidates if column}
     shown = [*map(as_listed, dict.fromkeys([*naming_columns(table), *columns]))]
     if halo.position:
         shown.append(f"sim_distance({source.position()}, {', '.join(map(literal, halo.position))}) AS separation")

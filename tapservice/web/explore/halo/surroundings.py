@@ -5,6 +5,7 @@ import numpy as np
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
 from tapservice.web.explore import maps
+from tapservice.web.explore.caveats import caveat_on
 from tapservice.web.explore.halo.kin import Halo
 from tapservice.web.explore.haloes import Haloes, particle_table, where
 from tapservice.web.explore.pictures import pictures_of, smoothed_density
@@ -26,7 +27,9 @@ class Surroundings:
         self.region = maps.Region(halo.snapnum, tuple(each / self.box for each in position), (share,) * 3)
 
     def projections(self) -> list[Figure]:
-        return cached([self.source, self.particles], (self.halo.url, self.region), self._projections)
+        sources = [self.source, self.particles]
+        figures = cached(sources, (self.halo.url, self.region), self._projections)
+        return [figure | {"caveat": caveat_on(sources)} for figure in figures]
 
     def _projections(self) -> list[Figure]:
         halo, unit, span = self.halo, self.source.length_unit, [-self.width / 2, self.width / 2]

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from tapservice.adql.names import as_listed
 from tapservice.metadata import Tree
+from tapservice.web.explore.caveats import caveat_on
 from tapservice.web.explore.halo.kin import Halo
 from tapservice.web.explore.haloes import labelled
 from tapservice.web.explore.maps import caption, heaviest_first
@@ -148,6 +149,7 @@ class TreeView:
             "series": [edges(nodes, "faint"), edges(main, "ink"), points],
             "notes": [self._summary()],
             "queries": [self.query(self.tree.last_progenitor)],
+            "caveat": caveat_on([self.source]),
         }
         if mass:
             points["shade"] = masses
@@ -175,4 +177,5 @@ class TreeView:
             "aspect": 0.82,
             "series": [{"mark": "line", "dotted": True, "x": times, "y": masses, **self._pointers(main)}],
             "queries": [self.query(self.tree.main_leaf)],
+            "caveat": caveat_on([self.source]),
         }

@@ -8,11 +8,13 @@ from django.urls import reverse
 from tapservice.accounts.callers import Caller
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
+from tapservice.metadata.wording import frame_in_words
+from tapservice.web.explore.caveats import warnings_about
 from tapservice.web.explore.halo.kin import Halo, find_halo, kin_of, relatives
 from tapservice.web.explore.halo.parts import profile_figures, subhaloes_of
 from tapservice.web.explore.halo.surroundings import Surroundings, members_query
 from tapservice.web.explore.halo.trees import TreeView
-from tapservice.web.explore.haloes import column_with
+from tapservice.web.explore.haloes import PHYSICAL, Quantity, column_with
 from tapservice.web.pages import find_table, page
 from tapservice.web.templatetags.pages import number
 
@@ -43,6 +45,8 @@ def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpRespons
         "subhaloes": next(filter(None, map(subhaloes_of, kin)), None),
     }
     figures = profile_figures(halo)
+    sources = [each.source for each in kin]
+    sources += [halo.source.profiles.shells] if halo.source.profiles else []
     trees = [(each, each.table.tree) for each in kin if each.table.tree]
     if chosen := next(((each, tree) for each, tree in trees if each is halo or tree.kind == "merger"), None):
         view = TreeView(*chosen)
@@ -53,10 +57,12 @@ def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpRespons
         cutouts = cube.cutouts()
         if cube.particles and (members := members_query(kin, cube.particles)):
             cutouts["Its own particles"] = members
+        sources += filter(None, [cube.particles])
         context["cube"] = cube
+        context["is_converted"] = halo.source.drawn_radius(halo.snapnum) != halo.source.radius
         context["cutouts"] = [(label, query, _downloads(query)) for label, query in reversed(cutouts.items())]
         context["projections_url"] = f"{reverse('web:projections', kwargs=names)}?{request.GET.urlencode()}"
-    return render(request, "web/halo.html", context | {"figures": figures})
+    return render(request, "web/halo.html", context | {"figures": figures, "warnings": warnings_about(sources)})
 
 
 @page()
@@ -67,16 +73,24 @@ def projections(request: HttpRequest, caller: Caller, **names: str) -> HttpRespo
     return JsonResponse(Surroundings(halo, halo.position).projections(), safe=False)
 
 
-def _headlines(halo: Halo) -> list[tuple[Column, tuple[str, str, str]]]:
-    """Return the main properties, each with its value split at the exponent."""
+def _headlines(halo: Halo) -> list[tuple[Column, str, tuple[str, str, str]]]:
+    """Return the main properties, each with how it depends on the scale factor, and its value split at the exponent."""
     table, radius = halo.table, halo.source.radius
-    counts = [each for each in table.columns if each.ucd == "meta.number" and "particle" in each.description]
+    counts = sorted((each for each in table.columns if each.ucd == "meta.number"), key=lambda each: not each.principal)
     columns = [table.role("mass"), radius.column if radius else None, *counts[:1]]
     columns += [column_with(table, *ucds) for ucds in _HEADLINE_UCDS]
-    values = {column: halo.row[column.name] for column in columns if column}
-    return [
-        (column, number(value).partition("e")) for column, value in values.items() if isinstance(value, int | float)
-    ]
+    headlines = []
+    for column in dict.fromkeys(filter(None, columns)):
+        if isinstance(value := halo.row[column.name], int | float):
+            frame = frame_in_words(column)
+            # Radii are quoted in either way, but velocities only as physical ones.
+            is_scaled_velocity = column.ucd.startswith("phys.veloc") and column.a_exponent
+            if is_scaled_velocity and (
+                physical := halo.source.reframed(Quantity(column, 1, ""), PHYSICAL, halo.snapnum)
+            ):
+                value, frame = value * physical.scale, "made physical"
+            headlines.append((column, frame, number(value).partition("e")))
+    return headlines
 
 
 def _exact(column: Column, value: object) -> str:

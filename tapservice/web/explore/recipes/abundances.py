@@ -5,8 +5,8 @@ import math
 import numpy as np
 from django import forms
 
-from tapservice.catalog.regions import in_region, volume_sql
-from tapservice.web.explore.haloes import MEGAPARSEC, Haloes, Quantity, column_with, labelled, literal, where
+from tapservice.catalog.regions import in_region, region_volume, volume_sql
+from tapservice.web.explore.haloes import MEGAPARSEC, PHYSICAL, Haloes, Quantity, column_with, labelled, literal, where
 from tapservice.web.explore.recipes import base
 from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
 from tapservice.web.explore.recipes.fits import Fit, fit_for
@@ -16,6 +16,8 @@ _PEAK_VELOCITY = "phys.veloc.rotat;stat.max"
 
 
 class Abundance(Recipe):
+    if_incomplete = "are too low, as the rows that it has are divided by the full volume"
+
     redshifts = base.redshifts_field()
     width = base.width_field(0.2)
     hosts = base.hosts_field()
@@ -29,25 +31,24 @@ class Abundance(Recipe):
         per_volume = "h³ Mpc⁻³" if length == MEGAPARSEC else f"({length})⁻³" if length else ""
         y = labelled(f"dn / d log₁₀ {symbol}", per_volume)
         drawing = Drawing({"label": labelled(symbol, unit), "log": True}, {"label": y, "log": True})
-        drawing.note(
-            "Error bars are Poisson's, without cosmic variance. A table is taken to hold all haloes of its volume."
-        )
-        for haloes in self.chosen:
-            if haloes.loaded_share < 1:
-                drawing.note(f"{haloes.table.qualified_name} is a random sample, so its counts are scaled up.")
+        drawing.note("Error bars are Poisson's, without cosmic variance.")
+        if any(each.table.completeness.is_whole for each in self.chosen):
+            drawing.note("A table that is not known to be incomplete is taken to hold all haloes of its volume.")
         return drawing
 
-    def curve(self, haloes: Haloes, snapnum: int | None, value: Quantity, name: str, least: float, hosts: str) -> Curve:
+    def effect_of_gaps(self, haloes: Haloes) -> str:
+        if haloes.sampled_share < 1:
+            return "are scaled up to make up for the sampling"
+        return self.if_incomplete if haloes.table.completeness.kind == "sample" else super().effect_of_gaps(haloes)
+
+    def curve(
+        self, drawing: Drawing, haloes: Haloes, snapnum: int | None, value: Quantity, name: str, least: float
+    ) -> Curve:
         """Count from the first edge above `least`, as a bin that the catalogue's limit cuts would be too low."""
-        width, side = self.cleaned_data["width"], base.side_of(haloes)[0]
+        width, side = self.cleaned_data["width"], drawing.side(haloes, snapnum)
         first_edge = 10 ** (width * math.ceil(math.log10(least) / width - 1e-9))
-        simulation = haloes.simulation
-        volume = volume_sql(simulation) if simulation.box_size else f"POWER({literal(side)}, 3)"
-        if simulation.box_size and not math.isclose(side, simulation.box_size):
-            volume = f"({volume} * POWER({literal(side / simulation.box_size)}, 3))"
-        if haloes.loaded_share < 1:
-            volume += f" / {literal(haloes.loaded_share)}"
-        inside = in_region(simulation, haloes.table)
+        volume, hosts = _volume(haloes, side), self.host_test(haloes, drawing)
+        inside = in_region(haloes.simulation, haloes.table)
         query = (
             f"SELECT POWER(10, bin) AS {name},\n"
             f"  COUNT(*) / {width} / {volume} AS phi,\n"
@@ -58,6 +59,16 @@ class Abundance(Recipe):
             f"GROUP BY bin ORDER BY bin"
         )
         return Curve(self.named(haloes, haloes.epoch(snapnum)), query, name, "phi", error="phi_error")
+
+
+def _volume(haloes: Haloes, side: float) -> str:
+    """Return what counts are divided by, given the comoving side of the box."""
+    simulation, share = haloes.simulation, haloes.sampled_share
+    box = simulation.box_size
+    if box and math.isclose(side, box) and share == 1:
+        return volume_sql(simulation)
+    volume = literal(region_volume(simulation) * (side / box) ** 3) if box and simulation.region else ""
+    return (volume or f"POWER({literal(side)}, 3)") + (f" / {literal(share)}" if share < 1 else "")
 
 
 class MassFunction(Abundance):
@@ -73,9 +84,7 @@ class MassFunction(Abundance):
         for colour, (haloes, snapnum) in enumerate(self.epochs(drawing, 1, 2)):
             resolved = base.resolved_mass(haloes) or 0
             least = max(haloes.mass.span[0], resolved * _FEWEST_PARTICLES / base.RESOLVED_PARTICLES)
-            drawing.curves.append(
-                self.curve(haloes, snapnum, haloes.mass, "mass", least, self.host_test(haloes, drawing))
-            )
+            drawing.curves.append(self.curve(drawing, haloes, snapnum, haloes.mass, "mass", least))
             drawing.mark_resolution(haloes)
             if fit := self._fit(haloes, snapnum, drawing):
                 masses = np.geomspace(least / 2, 3 * haloes.mass.span[1], 60)
@@ -121,7 +130,7 @@ class VelocityFunction(Abundance):
         velocities = {h.name: h.quantity(c, "km/s") for h in self.chosen if (c := column_with(h.table, _PEAK_VELOCITY))}
         drawing = self.start("Vₘₐₓ", velocities[self.chosen[0].name].unit)
         for haloes, snapnum in self.epochs(drawing, 1):
-            value, hosts = velocities[haloes.name], self.host_test(haloes, drawing)
-            drawing.curves.append(self.curve(haloes, snapnum, value, "velocity", value.span[0], hosts))
+            value = drawing.reframed(haloes, velocities[haloes.name], PHYSICAL, snapnum)
+            drawing.curves.append(self.curve(drawing, haloes, snapnum, value, "velocity", value.span[0]))
         drawing.note("The turn at low velocities comes from the catalogue's lowest mass, and is not physical.")
         return drawing

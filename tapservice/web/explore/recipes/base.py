@@ -10,11 +10,27 @@ from typing import Any, ClassVar
 from django import forms
 from django.http import QueryDict
 
-from tapservice.metadata import Catalog
-from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes, halo_tables, is_census, literal, where
+from tapservice.catalog.keeping import kept
+from tapservice.catalog.regions import counts_are_whole
+from tapservice.metadata import Catalog, Table
+from tapservice.metadata.catalogs import Schema
+from tapservice.metadata.wording import frame_in_words
+from tapservice.web.explore.caveats import caveat_on, warnings_about
+from tapservice.web.explore.haloes import (
+    COMOVING,
+    MEGAPARSEC,
+    SOLAR_MASS,
+    Haloes,
+    Quantity,
+    halo_tables,
+    is_census,
+    literal,
+    where,
+)
 from tapservice.web.explore.reading import Figure, read_rows
 
 MOST_CURVES = 7  # as many as there are colours
+MOST_LISTED_TABLES = 200
 RESOLVED_PARTICLES = 100
 MOST_ROWS_UNASKED = 1_000_000  # in a snapshot; a mass function of as many takes 0.2 s
 
@@ -39,10 +55,34 @@ class Drawing:
     series: list[Figure] = field(default_factory=list)  # drawn as they are
     rules: list[Figure] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # shown above the figure
+    caveat: str = ""  # stays with the figure when it is saved
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def reframed(self, haloes: Haloes, quantity: Quantity, a_exponent: float, snapnum: int | None) -> Quantity:
+        """Convert to another power of the scale factor, and say if that rests on an assumption or cannot be done."""
+        column = quantity.column
+        subject = f"{column.name} of {haloes.table.qualified_name}"
+        if column.a_exponent is None and column.unit and haloes.redshifts.get(snapnum or 0, 0) > 0.01:
+            assumed = "comoving" if a_exponent else "physical"
+            self.note(f"It is not stated whether {subject} is comoving or physical. It is taken to be {assumed}.")
+        if converted := haloes.reframed(quantity, a_exponent, snapnum):
+            return converted
+        self.note(
+            f"{subject} is {frame_in_words(column) or 'physical'}, and cannot be converted without a redshift. "
+            "The curve is right only if its rows are at z = 0."
+        )
+        return quantity
+
+    def side(self, haloes: Haloes, snapnum: int | None) -> float:
+        """Return the comoving side of the box, in the unit that `side_of` gives."""
+        position, side = haloes.table.role("x"), side_of(haloes)[0]
+        if not position or position.a_exponent is None:
+            return side
+        return self.reframed(haloes, Quantity(position, side, ""), COMOVING, snapnum).scale
 
     def mark_resolution(self, haloes: Haloes) -> None:
         rule = {"x": resolved_mass(haloes), "label": f"{RESOLVED_PARTICLES} particles"}
@@ -90,6 +130,7 @@ class Recipe(forms.Form):
     title: ClassVar[str]
     summary: ClassVar[str]
     needs: ClassVar[str]
+    if_incomplete: ClassVar[str] = "may not be typical of the whole box"  # follows "The curves of TABLE"
 
     table = forms.MultipleChoiceField(label="Tables", widget=forms.CheckboxSelectMultiple)
 
@@ -108,12 +149,12 @@ class Recipe(forms.Form):
         listed = sorted(
             self.offered, key=lambda name: (name not in data["table"], name.partition(".")[0] not in schemas)
         )
-        self.fields["table"].choices = [(name, name) for name in listed]  # type: ignore[attr-defined]
+        self.listed = listed[: max(MOST_LISTED_TABLES, len(data["table"]))]
+        self.fields["table"].choices = [(name, name) for name in self.listed]  # type: ignore[attr-defined]
 
     @classmethod
     def tables_for(cls, catalog: Catalog) -> list[Haloes]:
-        tables = (each for simulation in catalog.simulations for each in halo_tables(catalog, simulation))
-        return [each for each in tables if cls.suits(each)]
+        return [Haloes(catalog, table) for schema in catalog.schemas for table in _suited(schema, cls)]
 
     @classmethod
     def suits(cls, haloes: Haloes) -> bool:
@@ -134,7 +175,20 @@ class Recipe(forms.Form):
             drawing.note("These tables' units cannot be converted into each other. The axes give those of the first.")
         for name in dict.fromkeys(each.simulation.name for each in self.chosen if each.simulation.synthetic):
             drawing.note(f"{name} is synthetic.")
+        drawing.warnings, drawing.caveat = warnings_about(self.sources), caveat_on(self.sources)
+        for haloes in self.chosen:
+            if effect := self.effect_of_gaps(haloes):
+                drawing.warnings.append(f"The curves of {haloes.table.qualified_name} {effect}.")
         return drawing
+
+    def effect_of_gaps(self, haloes: Haloes) -> str:
+        is_fair = counts_are_whole(haloes.simulation, haloes.table) or haloes.table.completeness.kind == "sample"
+        return "" if is_fair else self.if_incomplete
+
+    @property
+    def sources(self) -> list[Haloes]:
+        """All tables that the curves read."""
+        return self.chosen
 
     @property
     def chosen(self) -> list[Haloes]:
@@ -169,6 +223,10 @@ class Recipe(forms.Form):
                 if abs(zreds[number] - asked) > 0.1 * (1 + abs(asked)):
                     name = haloes.table.qualified_name
                     drawing.note(f"The snapshot of {name} nearest to z = {asked:g} is at {haloes.epoch(number)}.")
+            if zreds and (unknown := len(haloes.table.snapshots) - len(zreds)):
+                drawing.note(
+                    f"{unknown} snapshot(s) of {haloes.table.qualified_name} state no redshift, and are left out."
+                )
             if self.cleaned_data["redshifts"] and not zreds:
                 drawing.note(f"{haloes.table.qualified_name} states no redshifts, so its latest rows are drawn.")
             snapshots: list[int | None] = [*nearest] or [haloes.last_snapshot]
@@ -200,8 +258,16 @@ class Recipe(forms.Form):
         return haloes.distinct(alias)
 
 
+@kept
+def _suited(schema: Schema, recipe: type[Recipe]) -> list[Table]:
+    if not schema.simulation:
+        return []
+    tables = halo_tables(Catalog([schema.simulation], schema.tables), schema.simulation)
+    return [each.table for each in tables if recipe.suits(each)]
+
+
 def is_friends_of_friends(haloes: Haloes) -> bool:
-    return bool(re.match(r"fof|group", haloes.table.name, re.I) or haloes.mass.column.name == "GroupMass")
+    return (definition := haloes.table.mass_definition) is not None and definition.kind == "fof"
 
 
 def resolved_mass(haloes: Haloes) -> float | None:

@@ -18,6 +18,7 @@ class Correlation(Recipe):
     title = "Correlation function"
     summary = "How much more often than by chance two haloes lie a given distance apart."
     needs = "positions that fill a periodic box"
+    if_incomplete = "are wrong where it leaves parts of the box empty, as RR takes it to fill the box"
 
     redshifts = base.redshifts_field()
     least = base.Numbers(-10, 20, label="Lowest masses", help_text="As log₁₀ of the mass in h⁻¹ M☉; a curve for each.")
@@ -45,15 +46,16 @@ class Correlation(Recipe):
         )
         self.fields["least"].widget.attrs["placeholder"] = "all masses"
         for haloes, snapnum in self.epochs(drawing):
+            side = drawing.side(haloes, snapnum)
             for least in self.cleaned_data["least"] or [None]:
                 heavy = haloes.mass.compared(">=", 0 if least is None else 10**least)
                 chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), heavy)
                 name = self.named(haloes, haloes.epoch(snapnum), "" if least is None else f"log M ≥ {least:g}")
-                drawing.curves.append(Curve(name, self._query(haloes, chosen), "r", "xi", error="xi_error"))
+                drawing.curves.append(Curve(name, self._query(haloes, chosen, side), "r", "xi", error="xi_error"))
         return drawing
 
-    def _query(self, haloes: Haloes, chosen: str) -> str:
-        side, unit = base.side_of(haloes)
+    def _query(self, haloes: Haloes, chosen: str, side: float) -> str:
+        unit = base.side_of(haloes)[1]
         scale, width = side / (haloes.table.box_size or side), self.cleaned_data["width"]
         # Shells end at edges of the bins, and well within half the box, beyond which they are no longer whole.
         reach = side / (5 if haloes.rows_per_snapshot < _FEW_HALOES else 10)

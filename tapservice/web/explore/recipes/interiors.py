@@ -3,13 +3,27 @@
 from collections.abc import Iterator
 
 from tapservice.adql.names import as_listed
-from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes, Profiles, labelled, literal, where
+from tapservice.metadata.wording import frame_in_words
+from tapservice.web.explore.haloes import (
+    COMOVING,
+    MEGAPARSEC,
+    PHYSICAL,
+    SOLAR_MASS,
+    Haloes,
+    Profiles,
+    Quantity,
+    column_with,
+    labelled,
+    literal,
+    where,
+)
 from tapservice.web.explore.recipes import base
 from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
 
 MOST_HALOES = 5000
 GRAVITY = 4.301e-9  # Mpc (km/s)^2 / solMass
 FEWEST_IN_BIN = 5
+_CONCENTRATION = "src.morph.param"
 
 
 class Stack(Recipe):
@@ -23,6 +37,10 @@ class Stack(Recipe):
         if not (profiles and radius and "id" in haloes.table.roles):
             return False
         return profiles.is_scaled or haloes.quantity(profiles.radius, radius.unit).unit == radius.unit
+
+    @property
+    def sources(self) -> list[Haloes]:
+        return [*self.chosen, *(each.profiles.shells for each in self.chosen if each.profiles)]
 
     def stacks(self, drawing: Drawing) -> Iterator[tuple[Haloes, Profiles, int | None, str, str]]:
         """Yield each curve's tables, snapshot, name and choice of haloes."""
@@ -38,12 +56,18 @@ class Stack(Recipe):
             f"A bin of more than {MOST_HALOES:,} haloes is replaced by a repeatable sample of about that many."
         )
 
-    def query(self, haloes: Haloes, profiles: Profiles, chosen: str, value: str, summary: str) -> str:
+    def query(
+        self, drawing: Drawing, haloes: Haloes, snapnum: int | None, chosen: str, value: str, summary: str
+    ) -> str:
+        profiles = haloes.profiles
+        assert profiles
         assert haloes.radius
         preamble, chosen = base.sampled(haloes, chosen, MOST_HALOES)
         radius = f"p.{as_listed(profiles.radius.name)}"
         if not profiles.is_scaled:
-            radius = f"{haloes.quantity(profiles.radius, haloes.radius.unit).sql('p.')} / {haloes.radius.sql('h.')}"
+            shell = haloes.quantity(profiles.radius, haloes.radius.unit)
+            shell, outer = _alike(drawing, haloes, snapnum, [shell, haloes.radius])
+            radius = f"{shell.sql('p.')} / {outer.sql('h.')}"
         pairs = zip(profiles.key.columns, profiles.key.target_columns, strict=True)
         joined = " AND ".join(f"p.{as_listed(ours)} = h.{as_listed(theirs)}" for ours, theirs in pairs)
         return (
@@ -53,7 +77,7 @@ class Stack(Recipe):
             f" sim_bin(LOG10({radius}), {self.cleaned_data['width']}) AS bin,\n"
             f"    AVG({radius}) AS r, AVG({value}) AS v\n"
             f"  FROM h JOIN {profiles.shells.name} AS p ON {joined}\n"
-            f"  WHERE {radius} > 0 AND {haloes.radius.compared('>', 0, 'h.')} GROUP BY halo, bin)\n"
+            f"  WHERE {radius} > 0 AND {haloes.radius.compared('>', 0, 'h.')} GROUP BY 1, 2)\n"
             f"SELECT MEDIAN(r) AS radius, {summary}, COUNT(*) AS n\n"
             f"FROM shells GROUP BY bin\n"
             f"HAVING COUNT(*) >= 0.8 * (SELECT COUNT(DISTINCT halo) FROM shells) ORDER BY bin"
@@ -69,13 +93,17 @@ class DensityProfiles(Stack):
     def draw(self) -> Drawing:
         first = self.chosen[0].profiles
         unit = first.density.unit if first else ""
-        drawing = Drawing({"label": "r / Rᵥᵢᵣ", "log": True}, {"label": labelled("Density", unit), "log": True})
+        a_exponent, frame = (first.density.a_exponent, frame_in_words(first.density)) if first else (None, "")
+        label = ", ".join(filter(None, (labelled("Density", unit), frame)))
+        drawing = Drawing({"label": "r / Rᵥᵢᵣ", "log": True}, {"label": label, "log": True})
         drawing.note("Lines are medians, and bands hold 16 to 84% of the haloes. Rᵥᵢᵣ is each table's own radius.")
-        for haloes, profiles, _, name, chosen in self.stacks(drawing):
+        for haloes, profiles, snapnum, name, chosen in self.stacks(drawing):
             density = haloes.quantity(profiles.density, unit)
             if density.unit != unit:
                 drawing.note(f"The densities of {haloes.table.qualified_name} are in another unit than the axis.")
-            query = self.query(haloes, profiles, chosen, density.sql("p."), base.spread("v", "density"))
+            if a_exponent is not None:
+                density = drawing.reframed(haloes, density, a_exponent, snapnum)
+            query = self.query(drawing, haloes, snapnum, chosen, density.sql("p."), base.spread("v", "density"))
             drawing.curves.append(Curve(name, query, "radius", "density", band=("p16", "p84")))
         return drawing
 
@@ -96,18 +124,19 @@ class VelocityProfiles(Stack):
         drawing = Drawing({"label": "r / Rᵥᵢᵣ", "log": True}, {"label": "Radial velocity / Vᵥᵢᵣ"})
         drawing.note(
             "Points are means, with their standard errors; infall is negative. "
-            "Vᵥᵢᵣ is √(GM / R), with the comoving radius turned into a proper one."
+            "Vᵥᵢᵣ is √(GM / R), with the physical radius."
         )
         for haloes, profiles, snapnum, name, chosen in self.stacks(drawing):
             assert haloes.radius
             assert profiles.radial_velocity
-            radius = haloes.quantity(haloes.radius.column, MEGAPARSEC).sql("h.")
+            comoving = drawing.reframed(haloes, haloes.quantity(haloes.radius.column, MEGAPARSEC), COMOVING, snapnum)
+            flow = drawing.reframed(haloes, haloes.quantity(profiles.radial_velocity, "km/s"), PHYSICAL, snapnum)
             zred = haloes.redshifts[snapnum or 0]
             stretch = f" * {literal(1 + zred)}" if zred else ""
-            virial = f"SQRT({GRAVITY} * {haloes.mass.sql('h.')} / {radius}{stretch})"
-            value = f"p.{as_listed(profiles.radial_velocity.name)} / {virial}"
+            virial = f"SQRT({GRAVITY} * {haloes.mass.sql('h.')} / {comoving.sql('h.')}{stretch})"
+            value = f"{flow.sql('p.')} / {virial}"
             summary = "AVG(v) AS velocity, STDDEV(v) / SQRT(COUNT(*)) AS velocity_error"
-            query = self.query(haloes, profiles, chosen, value, summary)
+            query = self.query(drawing, haloes, snapnum, chosen, value, summary)
             drawing.curves.append(Curve(name, query, "radius", "velocity", error="velocity_error"))
         drawing.series.append({"mark": "line", "x": [1e-4, 1e3], "y": [0, 0], "colour": "faint", "backdrop": True})
         return drawing
@@ -125,7 +154,7 @@ class Concentrations(Recipe):
 
     @classmethod
     def suits(cls, haloes: Haloes) -> bool:
-        return super().suits(haloes) and bool(_concentration(haloes))
+        return super().suits(haloes) and bool(column_with(haloes.table, _CONCENTRATION) or _radii(haloes))
 
     def draw(self) -> Drawing:
         x = {"label": labelled(self.mass_symbol, self.chosen[0].mass.unit), "log": True}
@@ -135,7 +164,7 @@ class Concentrations(Recipe):
             "or more. Concentrations are reliable only for haloes of some thousands of particles."
         )
         for haloes, snapnum in self.epochs(drawing, 1):
-            value, mass = _concentration(haloes), haloes.mass
+            value, mass = _concentration(drawing, haloes, snapnum), haloes.mass
             drawing.note(f"In {haloes.table.qualified_name} the concentration is {value}.")
             chosen = where(haloes.at(snapnum), self.host_test(haloes, drawing), mass.compared(">", 0))
             query = (
@@ -150,12 +179,25 @@ class Concentrations(Recipe):
         return drawing
 
 
-def _concentration(haloes: Haloes) -> str:
-    columns, radius = haloes.table.columns, haloes.radius
-    for column in columns:
-        if column.ucd == "src.morph.param" and column.name.lower().startswith("c"):
-            return as_listed(column.name)
-    for column in columns:
-        if radius and column.name.lower() == "rs" and column.unit == radius.column.unit:
-            return f"{as_listed(radius.column.name)} / NULLIF({as_listed(column.name)}, 0)"
-    return ""
+def _radii(haloes: Haloes) -> list[Quantity]:
+    """Return the radius and the scale radius in one unit, if the table has both."""
+    table = haloes.table
+    if not (table.radius and table.scale_radius):
+        return []
+    unit = table.column(table.radius).unit
+    radii = [haloes.quantity(table.column(name), unit) for name in (table.radius, table.scale_radius)]
+    return radii if radii[1].unit == unit else []
+
+
+def _concentration(drawing: Drawing, haloes: Haloes, snapnum: int | None) -> str:
+    if column := column_with(haloes.table, _CONCENTRATION):
+        return as_listed(column.name)
+    outer, inner = _alike(drawing, haloes, snapnum, _radii(haloes))
+    return f"{outer.sql()} / NULLIF({inner.sql()}, 0)"
+
+
+def _alike(drawing: Drawing, haloes: Haloes, snapnum: int | None, lengths: list[Quantity]) -> list[Quantity]:
+    """Make lengths fit for a ratio: all comoving, unless they agree already."""
+    if len({each.column.a_exponent for each in lengths}) == 1:
+        return lengths
+    return [drawing.reframed(haloes, each, COMOVING, snapnum) for each in lengths]
