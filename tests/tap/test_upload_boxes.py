@@ -66,6 +66,10 @@ def test_a_file_states_its_own_box(client, format):
     assert rows_of(send(client, f"# box_size = 100\n{CSV}" if format == "csv" else saved(format, 100))) == [(2,)]
 
 
+def test_a_spreadsheet_may_have_saved_the_comment_with_the_box(client):
+    assert rows_of(send(client, f"sep=,\r\n# Box_Size: 100,,\r\n{CSV}")) == [(2,)]
+
+
 def test_a_box_is_converted_to_the_unit_of_the_positions(client):
     assert rows_of(send(client, saved("ascii.ecsv", 0.1 * units.Mpc, "kpc"))) == [(2,)]
     assert rows_of(send(client, saved("fits", 100, "Mpc"), BOX_SIZE="50 Mpc/h", H=0.5)) == [(2,)]

@@ -7,7 +7,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
-from itertools import chain, repeat, takewhile
+from itertools import chain, repeat
 from pathlib import Path
 
 import pyarrow as pa
@@ -58,8 +58,8 @@ def read_delimited(
     params: dict[str, Param] = {}
     for file in files:
         layouts.append(find_layout(file, head := file.head(), options))
-        comments = takewhile(lambda line: line.startswith("#"), head)
-        params |= known_params((found[1], found[2]) for found in map(_SETTING.fullmatch, comments) if found)
+        above = [line.rstrip(",;\t ") for line in head[: layouts[-1].first_line - 1]]  # spreadsheets pad each line
+        params |= known_params((found[1], found[2]) for found in map(_SETTING.fullmatch, above) if found)
     table = read_layouts(layouts, options=options, memory_mb=memory_mb, spill_folder=spill_folder, room=room)
     table.params = params
     return table
