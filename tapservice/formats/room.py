@@ -79,7 +79,7 @@ def named(label: str) -> Iterator[None]:
 
 
 def check_descriptions(columns: Sequence[Column]) -> None:
-    """These outlive their table, in the caches of whichever process writes a result."""
+    """Unlike the rows, these are held whole by the process that serves the request."""
     for number, each in enumerate(columns, 1):
         texts = each.name, each.unit, each.ucd, each.description, each.utype, each.xtype, each.arraysize
         if sum(map(len, texts)) > MOST_COLUMN_CHARACTERS:
