@@ -108,7 +108,10 @@ class Slicer:
         slab = (
             f"{number(region.sides[2] * side)} {pretty_unit(unit)} thick, about {number(centre[2])} on the third axis"
         )
-        words = ["The whole box" if region.sides[2] == 1 else f"A slab {slab}", self.main.epoch(region.snapnum)]
+        words = [
+            "The full depth of the box" if region.sides[2] == 1 else f"A slab {slab}",
+            self.main.epoch(region.snapnum),
+        ]
         notes = [", at ".join(filter(None, words)) + "."]
         if haloes := self.haloes:
             rows = cached([haloes], ("circles", region), lambda: maps.largest_haloes(haloes, region, MOST_CIRCLES))

@@ -13,6 +13,10 @@ from playwright.sync_api import expect
 from ingest.excerpt.pipeline import make_excerpt
 from ingest.pipeline import ingest
 from tapservice import metadata
+from tapservice.adql import compile_query
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
+from tapservice.errors import InputError
 from tapservice.metadata import ForeignKey, Simulation, Snapshot
 from tests.ingest.loading import write_csv
 from tests.publishing import publish
@@ -46,7 +50,14 @@ def drawing(get):
 
 @pytest.fixture
 def curve(drawing, query):
-    return lambda path, index=0: query(drawing(path)["curves"][index]["query"]).to_pydict()
+    """Return the numbers of a curve. A recipe's query must be right enough to draw no warning."""
+
+    def run(path, index=0):
+        adql = drawing(path)["curves"][index]["query"]
+        assert compile_query(adql, catalog_for(OPERATOR)).warnings == ()
+        return query(adql).to_pydict()
+
+    return run
 
 
 def load(name, folder, reach=100, more=None, **options):
@@ -153,6 +164,35 @@ def test_a_physical_radius_is_drawn_among_comoving_positions_at_its_comoving_siz
 
     assert_allclose([*circles["radii"], *itself["radii"]], 2)
     assert "Rvir [h⁻¹ kpc], physical500" in words("/sim/proper/halos/1")
+
+
+def test_physical_positions_are_counted_in_their_comoving_volume(database, tmp_path, curve):
+    random = np.random.default_rng(2)
+    columns = {
+        "id": np.arange(50),
+        "Mvir [Msun/h]": np.geomspace(5e12, 5e13, 50),
+        "snapnum": [3] * 50,
+        "aexp": [0.5] * 50,
+    }
+    columns |= {f"{axis} [pMpc/h]": random.uniform(0, 50, 50) for axis in "xyz"}
+    ingest("shrunk.halos", [write_csv(tmp_path / "haloes.csv", columns)], box_size=50)
+
+    found = curve("mass-function?sim=shrunk&width=1")
+
+    assert_allclose(found["phi"], np.divide(found["n"], 100**3))
+    assert found["n"]
+
+
+def test_a_box_in_dispute_is_told_on_pages_and_figures_and_stops_an_excerpt(database, tmp_path, words, drawing):
+    load("disputed.halos", tmp_path)
+    load("disputed.groups", tmp_path)
+    ingest("disputed.halos", [tmp_path / "haloes.csv"], box_size=101, replace=True)
+
+    for path in "/sim/disputed", "/sim/disputed/halos", "/sim/disputed/halos/1", "/recipes/mass-function?sim=disputed":
+        assert "disagree" in words(path), path
+    assert "The box of disputed is in doubt." in drawing("mass-function?sim=disputed")["caveat"]
+    with pytest.raises(InputError, match="disagree"):
+        make_excerpt("disputed", "disputed_cut", (0, 0, 0, 50, 50, 50))
 
 
 def publish_in_frames(name, length, velocity, density):

@@ -66,8 +66,7 @@ class Stack(Recipe):
         radius = f"p.{as_listed(profiles.radius.name)}"
         if not profiles.is_scaled:
             shell = haloes.quantity(profiles.radius, haloes.radius.unit)
-            shell, outer = _alike(drawing, haloes, snapnum, [shell, haloes.radius])
-            radius = f"{shell.sql('p.')} / {outer.sql('h.')}"
+            radius = " / ".join(_alike(drawing, haloes, snapnum, [(shell, "p."), (haloes.radius, "h.")]))
         pairs = zip(profiles.key.columns, profiles.key.target_columns, strict=True)
         joined = " AND ".join(f"p.{as_listed(ours)} = h.{as_listed(theirs)}" for ours, theirs in pairs)
         return (
@@ -192,12 +191,19 @@ def _radii(haloes: Haloes) -> list[Quantity]:
 def _concentration(drawing: Drawing, haloes: Haloes, snapnum: int | None) -> str:
     if column := column_with(haloes.table, _CONCENTRATION):
         return as_listed(column.name)
-    outer, inner = _alike(drawing, haloes, snapnum, _radii(haloes))
-    return f"{outer.sql()} / NULLIF({inner.sql()}, 0)"
+    outer, inner = _alike(drawing, haloes, snapnum, [(each, "") for each in _radii(haloes)])
+    return f"{outer} / NULLIF({inner}, 0)"
 
 
-def _alike(drawing: Drawing, haloes: Haloes, snapnum: int | None, lengths: list[Quantity]) -> list[Quantity]:
-    """Make lengths fit for a ratio: all comoving, unless they agree already."""
-    if len({each.column.a_exponent for each in lengths}) == 1:
-        return lengths
-    return [drawing.reframed(haloes, each, COMOVING, snapnum) for each in lengths]
+def _alike(drawing: Drawing, haloes: Haloes, snapnum: int | None, lengths: list[tuple[Quantity, str]]) -> list[str]:
+    """Spell lengths, each with its alias, for a ratio: all comoving, unless they agree already."""
+    if len({each.column.a_exponent for each, _ in lengths}) == 1:
+        return [each.sql(alias) for each, alias in lengths]
+    # A number in place of aexp would hide the conversion from the reader, and from the compiler, which would warn.
+    aexp = f"(SELECT aexp FROM {as_listed(haloes.table.schema)}.redshifts WHERE snapnum = {snapnum})"
+    return [
+        f"({each.sql(alias)} / {aexp})"
+        if each.column.a_exponent == PHYSICAL and snapnum in haloes.redshifts
+        else drawing.reframed(haloes, each, COMOVING, snapnum).sql(alias)
+        for each, alias in lengths
+    ]
