@@ -22,7 +22,7 @@ from tapservice.local.processes import try_lock
 
 # Long enough for another process to download the server, or for PostgreSQL to recover from a crash.
 PATIENCE_SECONDS = 600
-SILENT_SECONDS = 5
+SILENT_SECONDS = 10
 POLL_SECONDS = 0.02
 # A socket's path ends at 107 bytes, and libpq and Celery each give other characters a meaning.
 _FIT_FOR_SOCKETS = re.compile(r"[\w./-]{1,80}", re.ASCII)
@@ -96,9 +96,11 @@ class EmbeddedServer(ABC):
         with self._leasing:
             if self._lease is None:
                 _make_private(self.config.folder("run"))
-                lease = _open(self._users)
-                fcntl.flock(lease, fcntl.LOCK_SH)
-                self._lease = lease
+                with _opened(self._users) as lease:
+                    pauses = self._pauses()
+                    while not try_lock(lease, fcntl.LOCK_SH):  # a server is stopping
+                        next(pauses)
+                    self._lease = os.dup(lease)
                 self._hurry.unlink(missing_ok=True)
         if self.sockets != self._run:
             _make_private(self.sockets.parent)
@@ -106,24 +108,27 @@ class EmbeddedServer(ABC):
                 self.sockets.symlink_to(self._run)
 
     def _wait_until_ready(self) -> None:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        silent_until = time.monotonic() + SILENT_SECONDS
-        started = False
+        pauses, started = self._pauses(), False
         while not self.is_ready():
             with _opened(self._running) as running:
                 if try_lock(running):
                     if started:
-                        is_full = reserve.is_full(self.disk)
-                        raise self._no_room() if is_full else self._failure("stopped as it started")
+                        raise self._no_room() if reserve.is_full(self.disk) else self._failure("stopped as it started")
                     self._start(running)
                     started = True
-                    silent_until = time.monotonic() + SILENT_SECONDS
-            if time.monotonic() > silent_until:
-                print(f"Waiting for the embedded {self.title} to answer. Its log is {self.log}.", file=sys.stderr)
-                silent_until = deadline
-            if time.monotonic() > deadline:
-                raise self._failure(f"has not answered for {PATIENCE_SECONDS} s; another machine may be using the home")
+            next(pauses)
+
+    def _pauses(self) -> Iterator[None]:
+        """Sleep a little at each step. Say so once the wait is long, and fail once it is too long."""
+        began = time.monotonic()
+        is_silent = True
+        while (waited := time.monotonic() - began) < PATIENCE_SECONDS:
+            if is_silent and waited > SILENT_SECONDS:
+                print(f"Waiting for the embedded {self.title}. Its log is {self.log}.", file=sys.stderr)
+                is_silent = False
             time.sleep(POLL_SECONDS)
+            yield
+        raise self._failure(f"has not answered for {PATIENCE_SECONDS} s; another machine may be using the home")
 
     def _start(self, running: int) -> None:
         self.config.folder("logs")

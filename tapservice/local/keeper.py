@@ -32,6 +32,7 @@ class Launch:
     stop_signal: int
     descriptors: list[int] = field(default_factory=list)
     account: dict[str, Any] = field(default_factory=dict)
+    stop_seconds: float = 60
 
 
 def start_keeper(launch: Launch, *, running: int, users: Path, hurry: Path, log: Path) -> None:
@@ -68,13 +69,22 @@ def _keep(launch: Launch, running: int, users: int, hurry: Path) -> None:
         if not try_lock(users):
             last_used = time.monotonic()
         elif hurry.exists() or time.monotonic() - last_used > LINGER_SECONDS:
-            server.send_signal(launch.stop_signal)
-            server.wait()
+            _stop(server, launch)
         else:
             fcntl.flock(users, fcntl.LOCK_UN)
         time.sleep(POLL_SECONDS)
     if server.returncode:
         _kill_orphans()
+
+
+def _stop(server: subprocess.Popen[bytes], launch: Launch) -> None:
+    """PostgreSQL can hang if it is told to stop while it recovers from a crash. A kill loses nothing committed."""
+    server.send_signal(launch.stop_signal)
+    try:
+        server.wait(launch.stop_seconds)
+    except subprocess.TimeoutExpired:
+        server.kill()
+        server.wait()
 
 
 def _kill_orphans() -> None:

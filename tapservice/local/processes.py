@@ -47,10 +47,10 @@ def path_of(descriptor: int) -> str:
     return f"/proc/self/fd/{descriptor}"
 
 
-def try_lock(descriptor: int) -> bool:
-    """Lock an open file exclusively, if that needs no waiting. The kernel frees the lock however its holders end."""
+def try_lock(descriptor: int, kind: int = fcntl.LOCK_EX) -> bool:
+    """Lock an open file, if that needs no waiting. The kernel frees the lock however its holders end."""
     try:
-        fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
     except BlockingIOError:
         return False
     return True

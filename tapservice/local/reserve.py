@@ -27,7 +27,7 @@ def draw_on(folder: Path, share: str) -> None:
 def set_aside(folder: Path) -> None:
     """Take each share that is missing, if the disk can spare it."""
     for file in (folder / FOR_DROPPING, folder / FOR_STARTING):
-        if not file.exists() and _has_room(folder, 3 * SHARE_BYTES):
+        if not file.exists() and _has_room(folder, 2 * SHARE_BYTES):
             with suppress(FileExistsError), file.open("xb") as share:
                 os.posix_fallocate(share.fileno(), 0, SHARE_BYTES)
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 import psycopg2
 import pytest
@@ -12,7 +13,7 @@ from kombu import Connection
 
 from tapservice.config import Config
 from tapservice.errors import CosmotapError
-from tapservice.local import binaries, servers
+from tapservice.local import binaries, postgres, servers
 from tapservice.local.redis import Redis
 from tests.local.watching import alive, ask, family, keeper
 from tests.running import environment, wait_until
@@ -126,6 +127,19 @@ def test_a_killed_keeper_takes_its_server_along_and_is_replaced(config):
     wait_until(lambda: not alive(processes))
 
     assert ask(servers.database_url(config), STARTED) > before
+
+
+def test_a_database_that_hangs_as_it_stops_is_killed_and_bars_no_later_command(config, monkeypatch):
+    monkeypatch.setattr(postgres, "Launch", partial(postgres.Launch, stop_seconds=1))
+    url = servers.database_url(config)
+    ask(url, "CREATE TABLE before_hanging AS SELECT 7 AS n")
+    processes = family(keeper(config.home, "postgres"))
+    next(each for each in alive(processes) if "checkpointer" in each.cmdline()[0]).suspend()
+
+    servers.release(config)
+
+    wait_until(lambda: not alive(processes))
+    assert ask(servers.database_url(config), "SELECT n FROM before_hanging") == (7,)
 
 
 def test_files_left_by_a_power_cut_do_not_bar_the_start(config):

@@ -59,6 +59,13 @@ def test_a_result_can_be_uploaded_and_ingested_again(cosmotap, client, tmp_path,
         assert rows_of(client.sync(TOTALS.format("TAP_UPLOAD.u"), **upload)) == EXPECTED
 
 
+@pytest.mark.parametrize("format", ["votable", "ecsv", "fits", "parquet"])
+def test_an_empty_result_can_be_uploaded_again(client, format):
+    upload = {"files": {"f": client.sync(HALOES, FORMAT=format, MAXREC=0).content}, "UPLOAD": "u,param:f"}
+
+    assert rows_of(client.sync("SELECT COUNT(*) FROM TAP_UPLOAD.u", **upload)) == [(0,)]
+
+
 def test_a_backup_shows_its_progress_on_a_terminal(client, tmp_path):
     ours, theirs = pty.openpty()
     with subprocess.Popen([*COMMAND, "backup", tmp_path / "all.zip"], stdout=theirs, stderr=theirs) as process:
