@@ -46,7 +46,8 @@ def _is_large(test: Call, select: Select) -> bool:
         return False
     if sources_of(values) or is_volatile(value) or not sources_of(value) & set(select.sources()):
         return False
-    return estimates.rows_in(values.query) > (_MANY_TEXTS if value.type == DataType.TEXT else _MANY_NUMBERS)
+    # It goes by its own estimate, which may be anything up to this.
+    return estimates.most_rows(values.query) > (_MANY_TEXTS if value.type == DataType.TEXT else _MANY_NUMBERS)
 
 
 class _Set:

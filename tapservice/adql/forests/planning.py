@@ -26,7 +26,7 @@ _REPEATING = 6  # to make a copy of a row, and join it
 _BLOCK_MATES = 200  # to test a point against those ranges of all nodes that share a block with it
 
 _LONG_WALK = 50_000  # rows, for which workers are worth starting
-_FEW_POINTS = 10  # which no plan can make quadratic
+_FEW = 10  # rows on one side, which no plan can make quadratic
 _USUAL_DEPTH = 40
 
 
@@ -127,7 +127,7 @@ class _Planner:
         count, ranges, host = self._count(found.point_sources), self._count(found.end_sources), found.host
         reading = self._reading(found.sources)
         hashing, pairs = reading + count + ranges, count * ranges
-        if count <= _FEW_POINTS:
+        if count <= _FEW:
             yield _Option(reading + pairs * _TESTED, lambda: None)
         if points and points.is_node and host and host.has_rows_of(points) and _can_expose(points, host):
             share = partial(ways.share_column, found, points, host)
@@ -141,7 +141,7 @@ class _Planner:
             return
         if points and _is_indexed(points, found) and (ends := self._repeatable(found, found.low, found.high)):
             listing = 2 * ranges * (_PROBE + _width(found, points.table, ranges))
-            if listing < pairs * _TESTED:
+            if ranges > _FEW and listing < pairs * _TESTED:
                 yield _Option(
                     hashing + listing, partial(ways.list_points, found, points, ends, self._early(ends, found))
                 )

@@ -3,9 +3,9 @@
 from dataclasses import replace
 
 from tapservice.adql import build, operators
-from tapservice.adql.forests.ranges import Range, Stored
+from tapservice.adql.forests.ranges import Range, Stored, ranges_in
 from tapservice.adql.spatial import estimates
-from tapservice.adql.spatial.chains import Chain, expose, is_cheap_to_repeat, is_transparent
+from tapservice.adql.spatial.chains import Chain, expose, is_cheap_to_repeat, is_transparent, subqueries_of
 from tapservice.adql.tree import (
     REPEATED,
     ColumnRef,
@@ -52,6 +52,8 @@ _ANCESTORS = """ARRAY(WITH RECURSIVE up (node, next) AS (
 
 def can_probe(chain: Chain) -> bool:
     is_plain = not any(each.replacement or each.probe or each.repeat for each in chain)
+    if any(any(ranges_in(query.conditions())) for query in subqueries_of(chain)):
+        return False  # that subquery has a plan of its own
     return is_plain and all(map(is_transparent, chain[:-1])) and is_cheap_to_repeat(chain)
 
 

@@ -41,8 +41,28 @@ def rows_in(query: Query, known: Known | None = None) -> float:
     return known[query]
 
 
+def most_rows(query: Query, known: Known | None = None) -> float:
+    """Return how many rows a query would have if no condition took any away."""
+    known = {} if known is None else known
+    if query not in known:
+        if isinstance(query, SetOperation):
+            rows = sum(most_rows(each, known) for each in query.operands)
+        else:
+            assert isinstance(query, Select)
+            tables = [float(each.table.row_count) for each in query.sources() if each.table]
+            subqueries = [most_rows(each.query, known) for each in query.sources() if each.query]
+            rows = 1 if is_one_row(query) else math.prod(max(each, 1) for each in tables + subqueries)
+        known[query] = rows if query.limit is None else min(rows, query.limit)
+    return known[query]
+
+
+def is_one_row(query: Query | None) -> bool:
+    ungrouped = query.results() if isinstance(query, Select) and not query.group_by else []
+    return any(isinstance(each, Aggregate) for each in calls_in(*ungrouped))
+
+
 def _rows_selected(select: Select, known: Known) -> float:
-    if not select.group_by and any(isinstance(each, Aggregate) for each in calls_in(*select.results())):
+    if is_one_row(select):
         return 1
     rows = rows_of_sources(select, known).values()
     is_joined = any(len(sources_of(each)) > 1 for each in select.conditions())

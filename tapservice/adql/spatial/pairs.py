@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 from tapservice.adql import build
 from tapservice.adql.spatial.bounds import bounds
-from tapservice.adql.spatial.estimates import are_matched
+from tapservice.adql.spatial.estimates import are_matched, is_one_row
 from tapservice.adql.spatial.helpers import define_procedure, doubles, each_axis, invoke
 from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.spatial.searches import limits_in, shapes_in
-from tapservice.adql.tree import REPEATED, Aggregate, ColumnRef, Expr, Repeat, Select, Source, unconverted, walk
+from tapservice.adql.tree import REPEATED, ColumnRef, Expr, Repeat, Select, Source, unconverted
 
 _FEWEST_CELLS, _MOST_CELLS = 4, 2**20  # along a side; with fewer, every cell is next to every other
 _SLACK = 1 + 1e-6  # for a position that is rounded into the next cell
@@ -73,8 +73,7 @@ def _pairings(conditions: Sequence[Expr]) -> Iterator[_Pairing]:
 
 def _most_rows(source: Source) -> float:
     query = source.query
-    ungrouped = query.results() if isinstance(query, Select) and not query.group_by else []
-    if any(isinstance(expr, Aggregate) for expr in walk(*ungrouped)):
+    if is_one_row(query):
         return 1
     return query.limit if query and query.limit is not None else math.inf
 

@@ -1,3 +1,5 @@
+import random
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -8,6 +10,15 @@ from tests.ingest.forests import grown_forest
 from tests.publishing import publish
 
 NODES = 40_000
+
+
+@pytest.fixture
+def any_way(monkeypatch):
+    """Small tables would all be joined in the same way, so let chance choose among those that are offered."""
+    chance = random.Random(1)
+    monkeypatch.setattr("tapservice.adql.forests.planning._cost", lambda option: chance.random())
+    monkeypatch.setattr("tapservice.adql.forests.planning._TESTED", 1e6)
+    monkeypatch.setattr("tapservice.adql.forests.planning._LONG_WALK", 300)
 
 
 @pytest.fixture(scope="session")

@@ -2,10 +2,13 @@
 
 import csv
 from collections import Counter
+from dataclasses import replace
 
 import pytest
 
 from ingest.pipeline import ingest
+from tapservice.catalog.registry import get_table
+from tests.adql.forests.grove import world_of
 
 T = "rooted.rockstar"
 
@@ -37,7 +40,7 @@ def test_each_row_joins_its_root(rows, query, join):
 
     found = query(f"SELECT p.treeNodeId AS node, d.treeNodeId AS root FROM {T} p JOIN {join}")
 
-    assert expected
+    assert len(expected) == 216  # the export lacks the root of the other 29 rows
     assert Counter(zip(*found.to_pydict().values(), strict=True)) == Counter(expected)
 
 
@@ -64,3 +67,12 @@ def test_the_column_keeps_the_sources_values(rows, query):
     found = query(f"SELECT treeRootId FROM {T} WHERE treeRootId = {root}")
 
     assert found[0].to_pylist() == [each for _, _, each in rows if each == root]
+
+
+def test_a_users_copy_of_the_column_is_not_translated_but_warned_of(rows):
+    table = get_table(*T.split("."))
+    world = world_of(table, replace(table, schema="mydb", name="saved", tree=None, relation="saved"))
+
+    [warning] = world.warnings(f"SELECT d.x FROM {T} d JOIN mydb.saved s ON d.treeNodeId = s.treeRootId")
+
+    assert "compare it with rockstarId" in warning

@@ -7,11 +7,10 @@ import numpy as np
 import pytest
 
 from ingest.pipeline import ingest
-from tapservice.adql.forests import planning
 from tapservice.catalog.derived import derived_tables
-from tapservice.metadata import Catalog, Simulation, Tree
-from tests.adql.world import World
-from tests.ingest.forests import TREE_COLUMNS, random_forest, walk
+from tapservice.metadata import Simulation, Tree
+from tests.adql.forests.grove import numbered_forest, world_of
+from tests.ingest.forests import random_forest
 from tests.ingest.loading import new_simulation, write_csv
 from tests.publishing import publish
 
@@ -38,19 +37,6 @@ JOINS = {
     "SELECT h.{node}, p.{node} FROM w h JOIN w p ON {on} WHERE {of_h} AND {of_p}": "",
     "SELECT h.{node}, p.{node} FROM {T} h JOIN (SELECT TOP 99999 {node} FROM {T}) p ON {on} AND {of_h} AND {of_p}": "",
 }
-
-
-@pytest.fixture
-def any_way(monkeypatch):
-    """Small tables would all be joined in the same way, so let chance choose among those that are offered."""
-    chance = random.Random(1)
-    monkeypatch.setattr(planning, "_cost", lambda option: chance.random())
-    monkeypatch.setattr(planning, "_TESTED", 1e6)
-    monkeypatch.setattr(planning, "_LONG_WALK", 300)
-
-
-def world_of(table):
-    return World(Catalog((Simulation(table.schema),), (table,)))
 
 
 def check_joins(table, node, end, moduli=(1, 1), tries=7):
@@ -111,13 +97,6 @@ def test_ranges_on_the_samples_hold_the_descendants_that_a_walk_finds(samples, f
     assert all(node < ends[start] and links[ends[start]] not in links for start, node in beyond_gaps)
 
 
-def numbered_forest(seed):
-    forest = random_forest(seed, 200)
-    numbered = walk(forest)
-    columns = {name: np.array([numbered[each][name] for each in forest["id"].tolist()]) for name in TREE_COLUMNS}
-    return forest, columns | {"snapnum": forest["snapnum"]}
-
-
 def test_joins_on_trees_that_were_numbered_here(tmp_path, any_way):
     table = ingest(f"{new_simulation()}.trees", [write_csv(tmp_path / "forest.csv", random_forest(1))]).table
 
@@ -127,7 +106,7 @@ def test_joins_on_trees_that_were_numbered_here(tmp_path, any_way):
 
 @pytest.mark.parametrize("damaged", ["", "rows", "treeRootId", "descendantId", "mainLeafId", "lastProgId"])
 def test_nothing_is_assumed_of_ids_that_were_stored_as_they_came(any_way, damaged):
-    _, columns = numbered_forest(2)
+    columns = numbered_forest(2)
     rng = np.random.default_rng(2)
     odd = rng.random(200) < 0.15
     if damaged == "rows":
@@ -142,7 +121,7 @@ def test_nothing_is_assumed_of_ids_that_were_stored_as_they_came(any_way, damage
 
 
 def test_a_view_of_one_snapshot_has_none_of_the_links_between_its_rows(any_way):
-    _, columns = numbered_forest(3)
+    columns = numbered_forest(3)
     columns["snapnum"] %= 2
     fields = {"tree": Tree(), "roles": {"snapshot": "snapnum"}, "snapshot_views": True}
     whole = publish(f"{new_simulation()}.particles", columns, **fields)
@@ -152,9 +131,9 @@ def test_a_view_of_one_snapshot_has_none_of_the_links_between_its_rows(any_way):
 
 def test_trees_of_two_tables_share_no_roots(any_way):
     schema = new_simulation()
-    ours, theirs = numbered_forest(4)[1], numbered_forest(5)[1]
+    ours, theirs = numbered_forest(4), numbered_forest(5)
     tables = [publish(f"{schema}.{name}", columns, tree=Tree()) for name, columns in (("a", ours), ("b", theirs))]
-    world = World(Catalog((Simulation(schema),), tuple(tables)))
+    world = world_of(*tables)
     inside = (ours["treeNodeId"][:, None] <= theirs["treeNodeId"]) & (
         theirs["treeNodeId"] <= ours["mainLeafId"][:, None]
     )

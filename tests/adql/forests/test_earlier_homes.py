@@ -1,0 +1,35 @@
+"""Trees that a release stored without a survey get one when their home is next opened."""
+
+from contextlib import closing
+
+import psycopg2
+
+from tapservice.catalog.database import SERVICE_SCHEMA
+from tapservice.catalog.models import TableRecord
+from tapservice.config import Config
+from tapservice.local import servers
+from tests.backup.frozen import thawed
+from tests.release.archive import FROZEN
+from tests.running import run_cosmotap
+
+
+def test_merger_and_substructure_trees_are_surveyed_and_a_damaged_one_is_passed_over(tmp_path):
+    records = f"{TableRecord._meta.db_table} WHERE spec->'tree' ? 'node'"
+    name = "concat(spec->>'schema', '.', name)"
+    with (
+        thawed(FROZEN / "cd2861e", tmp_path),
+        closing(psycopg2.connect(servers.database_url(Config(home=tmp_path)))) as link,
+        link.cursor() as cursor,
+    ):
+        link.autocommit = True
+        cursor.execute(f"SET search_path = {SERVICE_SCHEMA}")
+        cursor.execute(f"SELECT relation FROM {records} AND {name} = 'corner.halos'")
+        cursor.execute(f"DROP TABLE {cursor.fetchone()[0]}")
+
+        run_cosmotap("tables", home=tmp_path)
+
+        cursor.execute(f"SELECT {name}, spec #> '{{tree, survey, is_linked}}' FROM {records}")
+        linked = dict(cursor.fetchall())
+
+    whole = ("run.halos", "hidden.haloes", "nbody.FOFMtree", "nbody.FOFSub")
+    assert linked == dict.fromkeys(whole, True) | {"corner.halos": None}
