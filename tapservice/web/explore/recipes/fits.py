@@ -66,8 +66,9 @@ def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
     """Return the fit if one can be made, and what the reader must know of it."""
     simulation, definition, name = haloes.simulation, haloes.table.mass_definition, haloes.table.qualified_name
     needed = {"h": simulation.hubble, "Ωₘ": simulation.omega_matter, "redshifts": haloes.redshifts}
-    if lacking := [words for words, value in needed.items() if not value]:
-        return None, [f"{simulation.name} does not state {' or '.join(lacking)}, so it has no fit."]
+    if not (simulation.hubble and simulation.omega_matter and haloes.redshifts):
+        lacking = " or ".join(words for words, value in needed.items() if not value)
+        return None, [f"{simulation.name} does not state {lacking}, so it has no fit."]
     if not definition or (definition.kind in ("critical", "mean") and not definition.value):
         return None, [f"{name} does not state how its masses are defined, so it has no fit."]
     if definition.kind == "bound":
