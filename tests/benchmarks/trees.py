@@ -172,7 +172,9 @@ def measure(repeats):
             best = min(times, key=times.get)
             figures = f"{ours:8.3f}{times[best]:9.3f} {best:11}{ours / times[best]:6.2f}{tenth:9.3f}{ours / tenth:7.1f}"
             print(f"{name:40}{figures}", flush=True)
-    print("Targets for the trees: a ratio of at most 3, and a growth of at most 13.")
+    print(
+        "Targets for haloes of the last snapshot and for descendants: a ratio of at most 3, and a growth of at most 13."
+    )
 
 
 def main():

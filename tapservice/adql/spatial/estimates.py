@@ -1,7 +1,7 @@
 """Rough counts of rows, which decide how a join is done. They never change a result."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from tapservice.adql import build
 from tapservice.adql.spatial.lineage import sources_of
@@ -21,6 +21,7 @@ from tapservice.adql.tree import (
 )
 from tapservice.metadata import Distribution
 
+_MOST_ROWS = 1e18
 _UNKNOWN_SHARE = 0.5
 _PLANNERS_SHARE = 0.005
 
@@ -30,43 +31,40 @@ Known = dict[Query, float]  # WITH queries may use each other many times over
 
 
 def rows_in(query: Query, known: Known | None = None) -> float:
-    known = {} if known is None else known
-    if query not in known:
-        if isinstance(query, SetOperation):
-            rows = sum(rows_in(each, known) for each in query.operands)
-        else:
-            assert isinstance(query, Select)
-            rows = _rows_selected(query, known)
-        known[query] = rows if query.limit is None else min(rows, query.limit)
-    return known[query]
+    return _rows(query, {} if known is None else known, _likely_rows)
 
 
-def most_rows(query: Query, known: Known | None = None) -> float:
+def most_rows(query: Query) -> float:
     """Return how many rows a query would have if no condition took any away."""
-    known = {} if known is None else known
+    return _rows(query, {}, _all_rows)
+
+
+def _rows(query: Query, known: Known, of_select: Callable[[Select, Known], float]) -> float:
     if query not in known:
         if isinstance(query, SetOperation):
-            rows = sum(most_rows(each, known) for each in query.operands)
+            rows = sum(_rows(each, known, of_select) for each in query.operands)
         else:
             assert isinstance(query, Select)
-            tables = [float(each.table.row_count) for each in query.sources() if each.table]
-            subqueries = [most_rows(each.query, known) for each in query.sources() if each.query]
-            rows = 1 if is_one_row(query) else math.prod(max(each, 1) for each in tables + subqueries)
+            rows = 1 if is_one_row(query) else min(of_select(query, known), _MOST_ROWS)
         known[query] = rows if query.limit is None else min(rows, query.limit)
     return known[query]
+
+
+def _likely_rows(select: Select, known: Known) -> float:
+    rows = rows_of_sources(select, known).values()
+    is_joined = any(len(sources_of(each)) > 1 for each in select.conditions())
+    return max(rows, default=1) if is_joined else math.prod(rows)
+
+
+def _all_rows(select: Select, known: Known) -> float:
+    tables = [each.table.row_count for each in select.sources() if each.table]
+    subqueries = [_rows(each.query, known, _all_rows) for each in select.sources() if each.query]
+    return math.prod(max(float(each), 1) for each in [*tables, *subqueries])
 
 
 def is_one_row(query: Query | None) -> bool:
     ungrouped = query.results() if isinstance(query, Select) and not query.group_by else []
     return any(isinstance(each, Aggregate) for each in calls_in(*ungrouped))
-
-
-def _rows_selected(select: Select, known: Known) -> float:
-    if is_one_row(select):
-        return 1
-    rows = rows_of_sources(select, known).values()
-    is_joined = any(len(sources_of(each)) > 1 for each in select.conditions())
-    return max(rows, default=1) if is_joined else min(math.prod(rows), 1e18)
 
 
 def rows_of_sources(select: Select, known: Known | None = None) -> dict[Source, float]:
