@@ -40,6 +40,9 @@ LISTINGS = {
     "/recipes": "/recipes",
     "TAP_SCHEMA.tables": sync("SELECT * FROM TAP_SCHEMA.tables"),
     "TAP_SCHEMA.columns of one table": sync("SELECT * FROM TAP_SCHEMA.columns WHERE table_name = 'run5.t0'"),
+    "TAP_SCHEMA.tables joined to columns": sync(
+        "SELECT * FROM TAP_SCHEMA.tables JOIN TAP_SCHEMA.columns USING (table_name) WHERE schema_name = 'run5'"
+    ),
     "TAP_SCHEMA.columns by UCD": sync("SELECT COUNT(*) FROM TAP_SCHEMA.columns WHERE ucd LIKE 'phys.mass%'"),
 }
 
@@ -89,9 +92,23 @@ class Visitor:
         return statistics.median(self.seconds(path) for _ in range(repeat))
 
 
-def web_megabytes(service):
+def web_process(service):
     family = psutil.Process(service.process.pid).children(recursive=True)
-    return max(each.memory_info().rss for each in family if "tapservice.local.web" in each.cmdline()) / 1e6
+    [worker] = [each for each in family if "tapservice.local.web" in each.cmdline() and not each.children()]
+    return worker
+
+
+def web_megabytes(service):
+    return web_process(service).memory_info().rss / 1e6
+
+
+def home_page_costs(service, visitor, repeat=100):
+    """Return the usual time, and the web process's mean CPU time, which other work on the machine changes less."""
+    visitor.seconds("/")
+    process = web_process(service)
+    before = sum(process.cpu_times()[:2])
+    seconds = visitor.usual("/", repeat)
+    return {"time": seconds, "CPU": (sum(process.cpu_times()[:2]) - before) / repeat}
 
 
 def measure_changes(service, visitors, runs):
@@ -118,11 +135,8 @@ def measure(service, runs):
     restrict(range(1, FEW, 3))
     sessions = {"anonymous": requests.Session(), "in a group": new_person(service, "team").client}
     visitors = {name: Visitor(service, session) for name, session in sessions.items()}
-    with_few = {
-        (name, path): visitor.usual(path, 31 if path == "/" else 5)
-        for name, visitor in visitors.items()
-        for path in ("/", *LISTINGS.values())
-    }
+    home_with_few = {name: home_page_costs(service, visitor) for name, visitor in visitors.items()}
+    with_few = {(name, path): each.usual(path, 5) for name, each in visitors.items() for path in LISTINGS.values()}
     clone("run0", [f"run{n}" for n in range(FEW, runs)])
     restrict(range(FEW, runs, 10))
 
@@ -131,7 +145,8 @@ def measure(service, runs):
         print(f"First {what} of {runs} new runs: {anonymous.seconds(path):.2f} s, {web_megabytes(service):.0f} MB")
     print(f"{'':<58}{'ms':>10}{'ms':>10}{'ratio':>8}  target")
     for name, visitor in visitors.items():
-        report(f"Home page, {name}: {runs} and {FEW} runs", visitor.usual("/", 31), with_few[name, "/"], "at most 3")
+        for kind, cost in home_page_costs(service, visitor).items():
+            report(f"Home page's {kind}, {name}: {runs} and {FEW} runs", cost, home_with_few[name][kind], "at most 3")
         for what, path in LISTINGS.items():
             report(f"  {what}", visitor.usual(path, 5), with_few[name, path], f"({visitor.size / 1e3:,.0f} kB)")
     measure_changes(service, list(visitors.values()), runs)
