@@ -1,10 +1,13 @@
+from collections import defaultdict
 from typing import Any
 
-from tapservice.catalog.access import OPERATOR, PUBLIC, REGISTERED, Grant, utc_today
+from django.db.models import F
+
+from tapservice.catalog.access import PUBLIC, REGISTERED, Grant, utc_today
 from tapservice.catalog.command import ServiceCommand
-from tapservice.catalog.models import TableRecord
-from tapservice.catalog.visible import catalog_for
-from tapservice.metadata import TAP_SCHEMA
+from tapservice.catalog.derived import derived_tables
+from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.metadata import Table
 from tapservice.store.disk import in_words
 
 
@@ -12,14 +15,20 @@ class Command(ServiceCommand):
     help = "List the published tables, with their rows, size on disk and access."
 
     def run(self, **options: Any) -> None:
-        records = {record.relation: record for record in TableRecord.objects.defer("spec")}
+        # A suite has thousands of tables, and their columns are nearly all of what is stored of them.
+        brief = {"rows": F("spec__row_count"), "snapshots": F("spec__snapshots")}
+        records = TableRecord.objects.filter(owner=None).defer("spec").annotate(**brief)
+        stored: defaultdict[int | None, list[Any]] = defaultdict(list)
+        for record in records.order_by("pk"):
+            stored[record.simulation_id].append(record)
         lines = []
-        for table in catalog_for(OPERATOR).tables:
-            if record := records.get(table.relation):
-                access = _in_brief(record.grant())
-                lines.append((table.qualified_name, f"{table.row_count:,}", in_words(record.size_bytes), access))
-            elif table.schema != TAP_SCHEMA and table.name == "redshifts":
-                lines.append((table.qualified_name, f"{table.row_count:,}", "view", "as its simulation's tables"))
+        for parent in SimulationRecord.objects.order_by("name"):
+            tables = [Table(parent.name, each.name, (), snapshots=each.snapshots or ()) for each in stored[parent.pk]]
+            for each in stored[parent.pk]:
+                access = _in_brief(each.grant())
+                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", in_words(each.size_bytes), access))
+            for view in derived_tables(parent.simulation(), tables):
+                lines.append((view.qualified_name, f"{view.row_count:,}", "view", "as its simulation's tables"))
         if not lines:
             self.stderr.write("No table is published. Load one with `cosmotap ingest`.", str)
             return
