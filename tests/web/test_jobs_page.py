@@ -3,8 +3,12 @@
 import requests
 from playwright.sync_api import expect
 
+from tapservice.catalog import registry
+from tests.accounts.people import PASSWORD, new_person
+from tests.publishing import publish
 from tests.service_fixtures import ENDLESS
 from tests.web.browsing import Visitor, clipboard, editor_text, grid_rows
+from tests.web.test_accounts import sign_in
 
 
 def start_job(page, adql, **parameters):
@@ -46,3 +50,21 @@ def test_a_running_job_can_be_aborted_and_a_failed_one_gives_its_reason(page, ba
 
     expect(page.locator(".job .badge")).to_have_text(["Aborted", "Error"])
     expect(page.locator(".job .note")).to_contain_text("Syntax error at line 1")
+
+
+def test_a_link_that_an_embargo_has_closed_can_be_withdrawn(page, service):
+    publish("closing.t", {"id": [1]})
+    sign_in(page, ada := new_person(service, password=PASSWORD))
+    share = f"/account/share/{ada.client.run('SELECT id FROM closing.t')[-32:]}"
+    page.goto(share)
+    page.get_by_role("button", name="Make a link").click()
+    link = page.locator(".snippet pre").inner_text()
+    registry.set_access("closing", None, "embargoed")
+
+    page.goto(share)
+    expect(page.get_by_text("The link is closed for now")).to_be_visible()
+    page.get_by_role("button", name="Withdraw the link").click()
+    expect(page.get_by_role("heading", name="Jobs")).to_be_visible()
+
+    registry.set_access("closing", None, "public")
+    assert ada.client.get(link).status_code == 404

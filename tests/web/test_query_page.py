@@ -4,6 +4,7 @@ import re
 import subprocess
 
 import pytest
+from astropy.table import Table
 from playwright.sync_api import expect
 
 from tests.accounts.people import PASSWORD, new_person
@@ -202,3 +203,15 @@ def test_a_query_from_the_history_keeps_its_language(page):
     page.get_by_role("button", name="Run").first.click()
 
     expect(page.locator(".grid td")).to_have_text("2")
+
+
+def test_the_editor_knows_the_box_that_an_upload_states(page, basic, tmp_path):
+    Table({"x": [1.0], "y": [1.0], "z": [1.0]}, meta={"box_size": 10}).write(file := tmp_path / "targets.ecsv")
+    page.goto("/query")
+    page.locator("#file").set_input_files(file)
+    expect(page.locator("#inputs")).to_contain_text("TAP_UPLOAD.targets")
+
+    write(page, "SELECT sim_distance(x, y, z, 9, 1, 1) AS d FROM TAP_UPLOAD.targets")
+    page.get_by_role("button", name="Run").click()
+
+    assert float(grid_rows(page)[0][0]) == 2
