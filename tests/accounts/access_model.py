@@ -93,8 +93,10 @@ class Run:
 
 
 def _common(one, other):
+    """Return the widest access that is no wider than either."""
     candidates = [one, other, *(Access(who, date) for who in (one.who, other.who, NOBODY) for date in (None, FUTURE))]
-    return next(each for each in candidates if each.audience == one.audience & other.audience)
+    within = [each for each in candidates if each.audience <= one.audience & other.audience]
+    return max(within, key=lambda each: len(each.audience))
 
 
 @dataclass(eq=False)

@@ -9,7 +9,7 @@ import pytest
 from django.urls import URLResolver, get_resolver, resolve
 
 from tapservice.accounts.models import SavedQuery
-from tapservice.metadata import Example, ForeignKey, Simulation
+from tapservice.metadata import Example, ForeignKey, Simulation, TableKind
 from tests.accounts.people import new_person
 from tests.client import Client
 from tests.publishing import publish
@@ -118,7 +118,9 @@ def publish_halos(name, simulation, secret, **more):
     roles = {name: name for name in data if name != "snapnum"} | {"snapshot": "snapnum"}
     data |= {"secretcolumn": np.full(count, 987654321)} if secret else {}
     layout = {"roles": roles, "primary_key": ("id",), "box_size": 100.0, "curve": "libhilbert", **more}
-    publish(name, data, simulation=simulation, access="keyholders" if secret else "public", **layout)
+    publish(
+        name, data, simulation=simulation, access="keyholders" if secret else "public", kind=TableKind.HALOES, **layout
+    )
 
 
 @pytest.fixture(scope="module")
