@@ -29,6 +29,10 @@ _RANK = r"\.(?P<chunk>[0-9]{4})(?=\.z[0-9])"
 _NO_ID = {"id": "", "host": "", "mass": ""}
 
 
+def _of_first_rank(path: Path) -> Path:
+    return path.with_name(re.sub(_RANK, ".0000", path.name))
+
+
 class Ahf(TextReader):
     names_line: str
     kind = TableKind.OTHER
@@ -43,12 +47,14 @@ class Ahf(TextReader):
         names = self.names(named.lines[index])
         layout = numeric_layout(file, index, names) if named is file else numeric_layout(file, 0, names, first_line=1)
         redshift = re.search(r"z([0-9]+\.[0-9]+)\.AHF_", file.path.name)
+        # Without a file of rank 0 beside it, the number in `run.0128.z0.000` is not a rank.
+        ranks = name_numbers(file.path, _RANK) if _of_first_rank(file.path).exists() else {}
         return Header(
             file.path,
             self.name,
             snapnum=name_numbers(file.path, r"snap(?:shot|dir)?_?(?P<snapnum>[0-9]+)").get("snapnum"),
             zred=float(redshift[1]) if redshift else None,
-            chunk=name_numbers(file.path, _RANK).get("chunk"),
+            chunk=ranks.get("chunk"),
             detail=layout,
         )
 
@@ -58,7 +64,7 @@ class Ahf(TextReader):
     def _file_with_names(self, file: InputFile) -> InputFile | None:
         if line_index(file, self.names_line) is not None:
             return file
-        first = file.path.with_name(re.sub(_RANK, ".0000", file.path.name))
+        first = _of_first_rank(file.path)
         if first == file.path or not first.exists():
             return None
         with ExitStack() as cleanup:

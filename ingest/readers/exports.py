@@ -17,7 +17,6 @@ from tapservice.metadata import Column, DataType, MassDefinition, TableKind, Tre
 
 _MULTIDARK_NAMES = {"bdmid", "foftreeid", "fofsubid", "ninfile", "nincat"}
 _IDS = "rockstarid foftreeid fofsubid bdmprofileid bdmid galaxyid haloid subhaloid fofid particleid"
-_OWN_MASSES = ("mvir", "mtot", "mass", "np")
 _ROLES = {
     "descendant": "descendantId descId",
     "host": "hostFlag pId",
@@ -87,7 +86,9 @@ class DatabaseExport(TextReader):
         links = Links(main_flag=find({"flag": "mmp"}).get("flag"), depth_first=depth_first)
         kind = _kind({name.lower() for name in names}, own_id.lower())
         mass = _mass_definition(own_id.lower(), headers[0].detail) if kind is TableKind.HALOES else None
-        masses = {name: mass for bare, name in names.items() if mass and bare.lower() in _OWN_MASSES}
+        # Beside the id of a group or subhalo, Mvir is still the mass of a sphere.
+        own_masses = ("mvir", "mtot", "np") if own_id.lower() == "bdmid" else ("mass", "np")
+        masses = {name: mass for bare, name in names.items() if mass and bare.lower() in own_masses}
         return replace(source, roles=roles, links=links, kind=kind, masses=masses)
 
 

@@ -62,7 +62,8 @@ class Velociraptor(Reader):
             roles={**source.roles, **present(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description="Haloes found by VELOCIraptor",
-            masses={"Mass_tot": BOUND, "Mvir": PERHAPS_VIRIAL},
+            # Whether a halo keeps its unbound particles is among the options of the run.
+            masses={"Mass_tot": replace(BOUND, assumed=True), "Mvir": PERHAPS_VIRIAL},
             no_host=NoHost(),
             holdings=tuple(Holding(each.snapnum, rows=each.detail[0], total=each.detail[1]) for each in headers),
         )

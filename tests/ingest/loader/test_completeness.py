@@ -131,3 +131,14 @@ def test_a_description_overrules_what_was_found_without_a_new_load(describe, tmp
 
     assert [each.completeness.kind for each in found] == ["region", "whole", "sample", "region"]
     assert len({each.relation for each in found}) == 1
+
+
+def test_a_number_in_the_name_of_an_ahf_file_is_no_rank_unless_the_first_rank_is_there(samples, tmp_path, run):
+    sample = samples / "ahf/snap001Rpep..z19.000.AHF_halos"
+    files = [edited(sample, tmp_path, list, "run.0128.z0.000.AHF_halos")]
+    ranks = [edited(sample, tmp_path, lambda lines: lines[:10], "mpi.0000.z0.000.AHF_halos")]
+    ranks.append(edited(sample, tmp_path, lambda lines: lines[10:], "mpi.0002.z0.000.AHF_halos"))
+
+    found = [ingest(f"{run}.t", each, periodic=False, dry_run=True).table.completeness.kind for each in (files, ranks)]
+
+    assert found == ["whole", "fragment"]

@@ -193,6 +193,7 @@ def test_velociraptor_positions_lie_in_a_comoving_box(tmp_path, comoving, box_si
     assert (source.run.length_unit, units_of(source)["Xc"], units_of(source)["Mass_tot"]) == (length, length, mass)
     powers = {column.name: column.a_exponent for column in source.columns}
     assert (powers["Xc"], powers[source.roles["x"]], powers["Mass_tot"]) == (comoving, 1, 0)
+    assert source.masses["Mass_tot"].assumed  # its haloes may keep their unbound particles
 
 
 def test_each_soap_aperture_is_a_part_with_ids_centres_and_the_files_units(tmp_path):
