@@ -2,11 +2,12 @@
 
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ingest.loader.appending import recorded
-from ingest.loader.meaning import restated
+from ingest.loader.meaning import lapsed_statements, restated
 from ingest.loader.oddities import row_count
 from ingest.loader.planning import Plan, plan_load
 from ingest.options import Options, split_name
@@ -37,6 +38,8 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
             )
         plan = plan_load(scratch, simulation, table, paths, options, old if options.append else None)
         _check_same_run(plan, old, options)
+        if old and options.replace:
+            plan = replace(plan, notes=(*plan.notes, *lapsed_statements(old, options)))
         if dry_run:
             return Report.of_plan(plan, options.access, time.monotonic() - started)
         return carry_out(staging, plan, options.access, started)

@@ -4,6 +4,7 @@ What the files showed is recorded beside what was stated, so that a statement ca
 """
 
 import re
+import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,11 +13,12 @@ from ingest import statements
 from ingest.loader.appending import record, recorded
 from ingest.loader.completeness import percent
 from ingest.loader.roles import find_column
+from ingest.options import Options
 from ingest.readers.masses import PERHAPS_VIRIAL, mass_in_words, mass_of, mass_of_multidark
 from ingest.source import Source
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.models import adapter, to_json
-from tapservice.metadata import Completeness, MassDefinition, NoHost, Table, TableKind
+from tapservice.metadata import Completeness, MassDefinition, NoHost, Table, TableKind, wording
 
 COLUMN_KEYS = ("radius", "scale_radius")  # fields of Table that name a column
 _OBJECTS = (TableKind.HALOES, TableKind.GALAXIES)
@@ -141,23 +143,32 @@ def _sampled(files: Completeness, fraction: float) -> Completeness:
 def summary(table: Table) -> dict[str, str]:
     """Return the lines of a load's summary that say what the table means, by their labels."""
     is_guess = _found(table).kind is None and "kind" not in recorded(table, "stated")
-    marks = {"negative": table.no_host.negative, "0": table.no_host.zero, "its own id": table.no_host.own_id}
-    unmarked = " or ".join([*(mark for mark, holds in marks.items() if holds), "NULL"])
-    whole = table.completeness
+    mass, whole = table.mass_definition, table.completeness
+    assumption = ", by assumption; see --mass-definition" if mass and mass.assumed else ""
     return {
+        "Times": ", ".join(f"{each.time}={each.name}" for each in table.columns if each.time),
         "Kind": table.kind + ", to judge by its names; see --kind" * is_guess,
-        "Mass": _mass_in_summary(table),
-        "No host": f"where {table.roles['host']} is {unmarked}" if "host" in table.roles else "",
+        "Mass": f"of {wording.mass_in_words(mass)}{assumption}" if mass else "",
+        "No host": f"where {host} is {wording.no_host_in_words(table.no_host)}"
+        if (host := table.roles.get("host"))
+        else "",
         "Not whole": "" if whole.is_whole else f"a {whole.kind}: {whole.reason}; see --completeness",
     }
 
 
-def _mass_in_summary(table: Table) -> str:
-    if (mass := table.mass_definition) is None:
-        return ""
-    words = {
-        "virial": "within the virial overdensity",
-        "bound": "of the bound particles",
-        "fof": "of friends-of-friends groups" + (f" with the linking length {mass.value:g}" if mass.value else ""),
-    }.get(mass.kind) or f"within {mass.value:g} times the {mass.kind} density"
-    return words + ", by assumption; see --mass-definition" * mass.assumed
+def lapsed_statements(old: Table, options: Options) -> list[str]:
+    """Return a note on what was stated of a table, and is not stated again by the load that replaces it."""
+    stated, earlier = recorded(old, "stated"), recorded(old, "options")
+    lapsed = [(key, stated[key]) for key in statements.KEYS if key in stated and key not in options.stated]
+    lapsed += [
+        ("column", f"{time}={name}") for time, name in earlier.get("times", {}).items() if time not in options.times
+    ]
+    again = {name.lower() for name in (*options.comoving, *options.physical)}
+    for key in "comoving", "physical":
+        lapsed += [(key, name) for name in earlier.get(key, ()) if name.lower() not in again]
+    flags = shlex.join(word for key, text in lapsed for word in (f"--{key.replace('_', '-')}", text))
+    return (
+        [f"The old table had {flags}, and this one does not. If that still holds, replace it again and say so."]
+        if flags
+        else []
+    )

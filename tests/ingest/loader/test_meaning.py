@@ -276,3 +276,28 @@ def test_init_drafts_meanings_that_hold_once_they_are_uncommented(describe, tmp_
     assert tomllib.loads(section).keys() >= {"kind", "mass_definition", "no_host", "completeness", "times", "columns"}
     table = published(f"{run}.cat")
     assert (table.kind, table.mass_definition, table.column("Rvir").a_exponent) == ("haloes", M200C, 1)
+
+
+@pytest.mark.parametrize("own_id", ["haloId", "fofId"])
+def test_mvir_in_an_export_is_not_the_mass_of_the_group_or_subhalo_beside_it(tmp_path, run, own_id):
+    columns = (f"#COLUMN {n} name={name} JDBC_TYPE=4 JDBC_TYPENAME=int" for n, name in ((1, own_id), (2, "mvir")))
+    file = write_text(tmp_path / "export.csv", "#OK", "#SQL= select", *columns, f"{own_id},mvir", "1,20", "#OK")
+
+    table = ingest(f"{run}.t", [file], dry_run=True).table
+
+    assert (table.source_format, table.mass_definition.kind) == ("millennium-csv", "virial")
+
+
+def test_a_replacement_names_the_statements_that_it_drops(load_columns):
+    columns = {"id": [1], "mass": [1e12], "Rvir": [0.2], "Rs": [0.1], **PLACE}
+    load_columns(columns, box_size=1e5, completeness="fragment", mass_definition="200c", physical=("Rvir", "Rs"))
+
+    [note] = load_columns(columns, box_size=3, replace=True, mass_definition="200m", comoving=("rs",)).notes[:1]
+    again = load_columns(columns, box_size=3, replace=True, mass_definition="200m", comoving=("Rs",))
+
+    assert "had --completeness fragment --physical Rvir, and" in note
+    assert not again.notes
+
+
+def test_the_summary_shows_which_column_was_taken_for_the_scale_factor(load_columns):
+    assert re.search("Times: +aexp=scale", str(load_columns({"id": [1], "scale": [0.5]}, dry_run=True)))
