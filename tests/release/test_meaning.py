@@ -38,9 +38,11 @@ def test_the_first_release_s_tables_say_what_they_mean(way, tmp_path):
     assert exponents(own, "Rvir", "X", "VX") == [1, 1, 0]
     sampled = tables["run.particles"]
     assert (sampled.kind, sampled.completeness.kind, sampled.completeness.fraction) == ("particles", "sample", 0.25)
-    assert {name for name, table in tables.items() if not table.completeness.is_whole} == {
-        "run.particles",
-        "corner.particles",
+    assert {name: table.completeness.kind for name, table in tables.items() if not table.completeness.is_whole} == {
+        "run.particles": "sample",
+        "corner.particles": "sample",
+        **dict.fromkeys(("corner.halos", "corner.galaxies"), "region"),
+        **dict.fromkeys(("corner.embargoed", "corner.members", "corner.released"), "fragment"),  # they have no rows
     }
 
     kinds = {"FOF": "haloes", "BDMVprof": "profiles", "FOFParticles": "members", "linkLength": "other"}

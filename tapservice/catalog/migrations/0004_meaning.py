@@ -140,7 +140,7 @@ def mass_definition(table: Spec, column: Spec) -> Spec | None:
         length = re.search(r"linking length of (0\.\d+)", table["description"])
         return {"kind": "fof", "value": length and float(length[1]), "assumed": not length}
     if re.match("Mass of the (bound particles|particles that belong)|.*BoundSubhalo", words):
-        return {"kind": "bound"}
+        return {"kind": "bound", "assumed": table["source_format"] == "velociraptor"}
     if table["kind"] == "haloes" and column["ucd"] != "meta.number":
         return {"kind": "virial", "assumed": "virial" not in words.lower()}
     return None
@@ -176,6 +176,24 @@ def completeness(table: Spec, is_excerpt: bool) -> Spec:
     if (sample := options.get("sample", 1)) < 1:
         return {"kind": "sample", "fraction": sample, "reason": f"it holds a random {100 * sample:g}% of the rows"}
     return {}
+
+
+def once_cut(table: Spec, share: float) -> Spec:
+    """An excerpt has this share of the box, and its tables' descriptions end by saying what each was given."""
+    before, contents = table["completeness"], table["description"].rpartition("In this excerpt: ")[2]
+    if contents.startswith("no rows"):
+        return {"kind": "fragment", "fraction": 0.0, "reason": "this excerpt has none of its rows"}
+    if share >= 1 or not contents.startswith("the rows"):
+        return dict(before)
+    excerpt = f"an excerpt of {100 * share:.3g}% of the volume"
+    if before:
+        return {**before, "reason": f"{before['reason']}, before {excerpt} was cut"}
+    return {"kind": "region", "fraction": share, "reason": f"it is {excerpt}"}
+
+
+def region_share(simulation: Spec) -> float:
+    corners, side = simulation["region"], simulation["box_size"]
+    return math.prod(min((high - low) / side, 1) for low, high in zip(corners[:3], corners[3:], strict=True))
 
 
 def describe_table(table: Spec, is_excerpt: bool) -> None:
@@ -239,6 +257,8 @@ def describe(apps: Any, schema_editor: Any) -> None:
         for record in records:
             describe_columns(record.spec)
             describe_table(record.spec, is_excerpt=bool(parent.spec["region"]))
+            if parent.spec["region"] and parent.spec["box_size"]:
+                record.spec["completeness"] = once_cut(record.spec, region_share(parent.spec))
             add_times(parent.spec, record.spec, schema_editor.connection)
         tables.bulk_update(records, ["spec"])
         correct_box(parent.spec, [record.spec for record in records])
