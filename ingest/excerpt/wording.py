@@ -79,6 +79,8 @@ def contents(cut: Cut) -> str:
     if others := list(dict.fromkeys(link.other.name for link in cut.links)):
         names = " or ".join(others) if len(others) < 3 else f"{len(others)} other tables"
         parts.append(f"{'those' if parts else 'the rows'} linked to {names}")
+        if any(link.columns == (cut.table.source_id,) for link in cut.links):
+            parts.append("the same particles in all other snapshots")
     if cut.table.tree:
         parts.append("the rest of their trees")
     return ", and ".join(parts)

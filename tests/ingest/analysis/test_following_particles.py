@@ -135,6 +135,15 @@ def test_an_excerpt_can_follow_its_groups_members_as_far_as_the_whole(catalog, c
     found = query(traced_back("traced_part", group["fofId"]))
     assert len(found) == group["np"]
     assert found.equals(query(traced_back("traced", group["fofId"])))
+    part = catalog_for(OPERATOR).tables_of("traced_part")
+    assert (
+        "the same particles in all other snapshots"
+        in next(each for each in part if each.name == "particles").description
+    )
+    members = " UNION ".join(f"SELECT sourceId FROM {each.qualified_name}" for each in part if each.kind == "members")
+    due = f"sim_in_box(x, y, z, {', '.join(map(str, corners))}) = 1 OR sourceId IN ({members})"
+    published = query("SELECT particleId FROM traced_part.particles ORDER BY 1")
+    assert published.equals(query(f"SELECT particleId FROM traced.particles WHERE {due} ORDER BY 1"))
 
 
 @pytest.mark.parametrize("adql", MISLEADING)
