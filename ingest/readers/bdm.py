@@ -13,6 +13,7 @@ from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import TextTable
 from tapservice.metadata import MassDefinition, NoHost, Simulation, TableKind
+from tapservice.space.cosmology import virial_overdensity
 
 # The file's own labels do not split into its columns.
 NAMES = (
@@ -69,5 +70,5 @@ def _mass_definition(header: Header) -> MassDefinition:
     over_critical = float(stated[1]) * share
     if math.isclose(over_critical, 200, rel_tol=5e-3):
         return MassDefinition("critical", 200)
-    virial = 18 * math.pi**2 + 82 * (share - 1) - 39 * (share - 1) ** 2  # Bryan and Norman (1998)
-    return VIRIAL if math.isclose(over_critical, virial, rel_tol=0.02) else MassDefinition("mean", float(stated[1]))
+    is_virial = math.isclose(over_critical, virial_overdensity(share), rel_tol=0.02)
+    return VIRIAL if is_virial else MassDefinition("mean", float(stated[1]))

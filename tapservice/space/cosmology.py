@@ -58,3 +58,8 @@ class Cosmology:
         logarithm = np.log(2 * math.e + 1.8 * q)
         transfer = logarithm / (logarithm + (14.2 + 731 / (1 + 62.5 * q)) * q**2)
         return k**self.spectral_index * transfer**2
+
+
+def virial_overdensity(matter_share: float) -> float:
+    """Return that of Bryan and Norman (1998) for a flat universe, over the critical density."""
+    return 18 * math.pi**2 + 82 * (matter_share - 1) - 39 * (matter_share - 1) ** 2

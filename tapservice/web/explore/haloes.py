@@ -24,8 +24,8 @@ def labelled(name: str, unit: str) -> str:
     return f"{name} [{pretty_unit(unit)}]" if unit else name
 
 
-def axis_label(column: Column) -> str:
-    return ", ".join(filter(None, (labelled(column.name, column.unit), frame_in_words(column))))
+def axis_label(column: Column, frame: str = "") -> str:
+    return ", ".join(filter(None, (labelled(column.name, column.unit), frame or frame_in_words(column))))
 
 
 def where(*conditions: str) -> str:

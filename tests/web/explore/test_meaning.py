@@ -263,6 +263,23 @@ def test_recipes_give_physical_answers_whatever_powers_of_the_scale_factor_the_c
 
 
 @pytest.mark.usefixtures("physical")
+@pytest.mark.parametrize("simulation", ["physical", "gadgetlike"])
+def test_a_halos_own_profile_has_physical_velocities(get, simulation):
+    text = get(f"/sim/{simulation}/particleClumps/7").text
+    figures = map(json.loads, re.findall(r'<div class="figure"><script[^>]*>(.*?)</script>', text))
+    [figure] = [each for each in figures if each["title"].startswith("Radial velocity")]
+
+    assert_allclose(figure["series"][0]["y"], [-90])
+    assert "√a" not in figure["y"]["label"]
+
+
+@pytest.mark.usefixtures("incomplete")
+def test_bound_masses_get_the_fit_for_virial_ones_as_a_guide(drawing, words):
+    assert any("Tinker" in each.get("name", "") for each in drawing("mass-function?sim=chunk")["series"])
+    assert "only a guide, as SubhaloMass is that of bound particles" in words("/recipes/mass-function?sim=chunk")
+
+
+@pytest.mark.usefixtures("physical")
 def test_a_tables_page_says_what_its_rows_and_columns_mean(words):
     text = words("/sim/gadgetlike/particleClumps")
 

@@ -8,8 +8,9 @@ from django.http import Http404
 
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
-from tapservice.metadata import Catalog, Table
-from tapservice.web.explore.haloes import Haloes, halo_tables, literal, where
+from tapservice.metadata import Catalog, Column, Table
+from tapservice.metadata.wording import frame_in_words
+from tapservice.web.explore.haloes import PHYSICAL, Haloes, Quantity, halo_tables, literal, where
 from tapservice.web.explore.maps import heaviest_first
 from tapservice.web.explore.reading import Row, halo_url, naming_columns, read_rows
 from tapservice.web.halo_links import halo_key
@@ -48,6 +49,12 @@ class Halo:
         """As a distance between positions; 0 if unknown."""
         radius = self.source.drawn_radius(self.snapnum)
         return max(0.0, (self.row[radius.column.name] or 0) * radius.scale) if radius else 0.0
+
+    def as_shown(self, column: Column) -> tuple[float, str]:
+        """Return the factor for its values, and words for the result. Velocities are only quoted as physical ones."""
+        is_scaled = column.ucd.startswith("phys.veloc") and column.a_exponent
+        physical = self.source.reframed(Quantity(column, 1, ""), PHYSICAL, self.snapnum) if is_scaled else None
+        return (physical.scale, "made physical") if physical else (1, frame_in_words(column))
 
     def value(self, role: str) -> Any:
         return self.row.get(self.table.roles.get(role, ""))

@@ -36,11 +36,12 @@ def profile_figures(halo: Halo) -> dict[str, Figure]:
     rows = read_rows(halo.source.catalog, query)
 
     def figure(heading: str, x: Column, y: Column) -> Figure:
-        values = {"x": [row[x.name] for row in rows], "y": [row[y.name] for row in rows]}
+        scale, frame = halo.as_shown(y)
+        values = {"x": [row[x.name] for row in rows], "y": [row[y.name] and row[y.name] * scale for row in rows]}
         return {
             "title": f"{heading} of {halo.table.name} {halo.id}",
             "x": {"label": axis_label(x), "log": True},
-            "y": {"label": axis_label(y), "log": y is profiles.density},
+            "y": {"label": axis_label(y, frame), "log": y is profiles.density},
             "aspect": 0.9,
             "series": [{"mark": "line", "dotted": True, **values}],
             "queries": [query],

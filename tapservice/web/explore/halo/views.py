@@ -8,13 +8,12 @@ from django.urls import reverse
 from tapservice.accounts.callers import Caller
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
-from tapservice.metadata.wording import frame_in_words
 from tapservice.web.explore.caveats import warnings_about
 from tapservice.web.explore.halo.kin import Halo, find_halo, kin_of, relatives
 from tapservice.web.explore.halo.parts import profile_figures, subhaloes_of
 from tapservice.web.explore.halo.surroundings import Surroundings, members_query
 from tapservice.web.explore.halo.trees import TreeView
-from tapservice.web.explore.haloes import PHYSICAL, Quantity, column_with
+from tapservice.web.explore.haloes import column_with
 from tapservice.web.pages import find_table, page
 from tapservice.web.templatetags.pages import number
 
@@ -82,14 +81,8 @@ def _headlines(halo: Halo) -> list[tuple[Column, str, tuple[str, str, str]]]:
     headlines = []
     for column in dict.fromkeys(filter(None, columns)):
         if isinstance(value := halo.row[column.name], int | float):
-            frame = frame_in_words(column)
-            # Radii are quoted in either way, but velocities only as physical ones.
-            is_scaled_velocity = column.ucd.startswith("phys.veloc") and column.a_exponent
-            if is_scaled_velocity and (
-                physical := halo.source.reframed(Quantity(column, 1, ""), PHYSICAL, halo.snapnum)
-            ):
-                value, frame = value * physical.scale, "made physical"
-            headlines.append((column, frame, number(value).partition("e")))
+            scale, frame = halo.as_shown(column)
+            headlines.append((column, frame, number(value * scale).partition("e")))
     return headlines
 
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tapservice.metadata import MassDefinition
 from tapservice.metadata.wording import mass_in_words
-from tapservice.space.cosmology import CRITICAL_DENSITY, Cosmology
+from tapservice.space.cosmology import CRITICAL_DENSITY, Cosmology, virial_overdensity
 from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes
 from tapservice.web.explore.recipes.base import side_of
 
@@ -48,8 +48,7 @@ class Fit:
 
     def _over_mean(self, aexp: float) -> float:
         share, size = self.cosmology.matter_share(aexp), self.definition.value or 0
-        virial = 18 * math.pi**2 + 82 * (share - 1) - 39 * (share - 1) ** 2  # Bryan and Norman (1998)
-        return {"mean": size, "critical": size / share}.get(self.definition.kind, virial / share)
+        return {"mean": size, "critical": size / share}.get(self.definition.kind, virial_overdensity(share) / share)
 
     def _multiplicity(self, sigma: NDArray, zred: float) -> NDArray:
         if self.definition.kind == "fof":
@@ -71,8 +70,6 @@ def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
         return None, [f"{simulation.name} does not state {lacking}, so it has no fit."]
     if not definition or (definition.kind in ("critical", "mean") and not definition.value):
         return None, [f"{name} does not state how its masses are defined, so it has no fit."]
-    if definition.kind == "bound":
-        return None, [f"The masses of {name} are those of bound particles, which neither published fit describes."]
     if (haloes.mass.unit, side_of(haloes)[1]) != (SOLAR_MASS, MEGAPARSEC):
         return None, [f"The units of {name} are not known, so it has no fit."]
     stated = {key: value for key in _PLANCK if (value := getattr(simulation, key)) is not None}
@@ -92,6 +89,8 @@ def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
 
 def _subject(definition: MassDefinition, mass: str) -> str:
     """Say what the fit is for, and how the table differs from that."""
+    if definition.kind == "bound":
+        return f"{mass_in_words(MassDefinition('virial'))}. It is only a guide, as {mass} is that of bound particles"
     if definition.kind != "fof":
         doubt = f". That {mass} has this definition is an assumption" if definition.assumed else ""
         return mass_in_words(definition) + doubt
