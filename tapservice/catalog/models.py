@@ -82,6 +82,9 @@ class Restricted(Granted):
 class SimulationRecord(Restricted):
     """Its access is the one that new tables take."""
 
+    # Those of restricted tables that are not here any more. Only a visible table that has one shows it.
+    withheld_snapshots = models.JSONField(default=list, editable=False)
+
     class Meta:
         verbose_name = "simulation"
         constraints = [models.UniqueConstraint(Lower("name"), name="simulation_name")]

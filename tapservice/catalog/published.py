@@ -24,8 +24,9 @@ _updating = threading.Lock()
 class Contents:
     """A simulation and its tables, as one statement saw them: with all of a publication, or none of it."""
 
-    def __init__(self, simulation: Simulation | None, tables: list[tuple[Table, Grant]]) -> None:
-        self._simulation = simulation
+    def __init__(self, parent: SimulationRecord | None, tables: list[tuple[Table, Grant]]) -> None:
+        self._simulation = parent.simulation() if parent else None
+        self._withheld: list[int] = parent.withheld_snapshots if parent else []
         self._tables = tables
         self._schemas: dict[frozenset[Grant], Schema] = {}
         self.grants = frozenset(grant for _, grant in tables)
@@ -42,7 +43,7 @@ class Contents:
     def _assemble(self, simulation: Simulation, grants: frozenset[Grant]) -> Schema:
         stored = self.tables_under(grants)
         # A snapshot that only hidden tables have is hidden with them.
-        loaded = {number for table, _ in self._tables for number in table.snapshots}
+        loaded = {number for table, _ in self._tables for number in table.snapshots}.union(self._withheld)
         hidden = loaded.difference(*(table.snapshots for table in stored))
         shown = replace(
             simulation, snapshots=tuple(each for each in simulation.snapshots if each.snapnum not in hidden)
@@ -69,7 +70,7 @@ class Entry:
     def _read(self) -> Contents:
         records = list(TableRecord.objects.filter(simulation=self.pk).select_related("simulation").order_by("pk"))
         parent = records[0].simulation if records else None
-        return Contents(parent.simulation() if parent else None, [(each.table(), each.grant()) for each in records])
+        return Contents(parent, [(each.table(), each.grant()) for each in records])
 
 
 @dataclass(frozen=True)

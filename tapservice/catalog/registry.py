@@ -1,5 +1,6 @@
 """Reading and changing the catalogue, as the operator. Make changes inside `transaction.atomic()`, after `lock()`."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 
@@ -66,6 +67,7 @@ def save_table(
             PastTable.objects.filter(pk=kept.identity or 0).update(successor=record.identity)
             kept.delete()
     elif replaces:
+        _withhold(parent, _hidden_snapshots([record]))
         past.remember(record, successor := new_identity())
         record.identity = successor
     if grant:
@@ -87,6 +89,7 @@ def remove(simulation: str, table: str | None = None) -> list[Table]:
     for record in records:
         past.remember(record)
         _keep_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
+    _withhold(parent, _hidden_snapshots(records))
     records.delete()
     if table is None:
         _keep_access(parent, KeptAccess(simulation=parent.name))
@@ -97,6 +100,17 @@ def remove(simulation: str, table: str | None = None) -> list[Table]:
 def _keep_access(record: Granted, kept: KeptAccess) -> None:
     kept.set_grant(record.grant())
     kept.save()
+
+
+def _hidden_snapshots(records: Iterable[TableRecord]) -> set[int]:
+    today = utc_today()
+    return {number for each in records if not each.grant().is_public(today) for number in each.spec["snapshots"]}
+
+
+def _withhold(parent: SimulationRecord, snapshots: set[int]) -> None:
+    if not snapshots.issubset(parent.withheld_snapshots):
+        parent.withheld_snapshots = sorted(snapshots.union(parent.withheld_snapshots))
+        parent.save(update_fields=["withheld_snapshots"])
 
 
 def set_access(simulation: str, table: str | None, access: str, public_on: date | None = None) -> list[str]:
@@ -113,9 +127,10 @@ def set_access(simulation: str, table: str | None, access: str, public_on: date 
 def copy_access(source: str, copy: str) -> None:
     """Restrict a simulation that was just published, and each of its tables, as the source's of that name is."""
     today = utc_today()
-    originals: dict[str, Granted] = {each.name: each for each in TableRecord.objects.filter(simulation__name=source)}
-    parent = SimulationRecord.objects.get(name=copy)
-    pairs: list[tuple[Granted, Granted]] = [(parent, SimulationRecord.objects.get(name=source))]
+    whole, parent = (SimulationRecord.objects.get(name=name) for name in (source, copy))
+    originals = {each.name: each for each in whole.tables.all()}
+    _withhold(parent, _hidden_snapshots(originals.values()).union(whole.withheld_snapshots))
+    pairs: list[tuple[Granted, Granted]] = [(parent, whole)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
     granting.change((each, original.grant().within(each.grant(), today)) for each, original in pairs)
 

@@ -12,6 +12,7 @@ from tests.accounts.operating import FUTURE, PAST, Page, admin_page, browser_of,
 from tests.accounts.people import new_person
 from tests.client import Client
 from tests.publishing import publish
+from tests.release.sources import write_snapshots
 
 _numbers = itertools.count()
 
@@ -282,6 +283,40 @@ def test_an_excerpt_that_is_dropped_and_cut_again_stays_restricted(ingest, run, 
     command("excerpt", run, f"{run}cut", "--box", 0, 0, 0, 5, 5, 5)
 
     assert not reads(anyone, f"{run}cut.t")
+
+
+@pytest.mark.parametrize("way", ["drop", "replace", "excerpt"])
+def test_a_snapshot_that_only_a_hidden_table_had_stays_hidden(database, run, team, anyone, tmp_path, way):
+    def load(table, snapnum, *options):
+        (file := tmp_path / "rows.csv").write_text(f"snapnum,aexp,x,y,z\n{snapnum},0.{snapnum},{snapnum},1,1\n")
+        command("ingest", f"{run}.{table}", file, "--box-size", 10, *options)
+
+    def snapshots(simulation):
+        return anyone.sync(f"SELECT snapnum FROM {simulation}.redshifts", FORMAT="csv").text.split()[1:]
+
+    load("open", 1)
+    load("priv", 7, "--access", team)
+    if way == "drop":
+        command("drop", f"{run}.priv")
+    elif way == "replace":
+        load("priv", 8, "--replace")
+    else:
+        command("excerpt", run, f"{run}cut", "--box", 0, 0, 0, 5, 5, 5)
+
+    assert snapshots(f"{run}cut" if way == "excerpt" else run) == ["1"]
+    load("later", 7)
+    assert snapshots(run) == ["1", "7"]
+
+
+@pytest.mark.parametrize("is_dropped", [False, True])
+def test_an_analysis_in_a_hidden_simulation_is_hidden_too(database, run, team, person, anyone, tmp_path, is_dropped):
+    publish(f"{run}.first", {"a": [1]}, access=team)
+    if is_dropped:
+        command("drop", run)
+
+    command("analyse", run, *write_snapshots(tmp_path), "--superclusters", "none")
+
+    assert [reads(client, f"{run}.FOF") for client in (anyone, person(team).client)] == [False, True]
 
 
 def test_mydb_shows_a_share_with_a_group_that_was_left_and_can_end_it(person, team):
