@@ -86,7 +86,7 @@ def _set_up(cursor: Cursor) -> None:
     )
     state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
     set_up_reader(cursor, state, SETUP_LOCK)
-    survey_earlier_tables(cursor.connection)
+    survey_earlier_tables()
 
 
 def _refuse_newer_database(stamp: str) -> None:

@@ -1,15 +1,22 @@
 """Finds what holds for all rows of a table of trees, so that the compiler may rely on it."""
 
 import json
-from contextlib import suppress
+import logging
+from contextlib import closing
 from dataclasses import replace
 
 import psycopg2
+from django.db import transaction
 from psycopg2.extensions import connection as Connection
 
+from tapservice import progress
+from tapservice.catalog import registry
+from tapservice.catalog.database import connect
 from tapservice.catalog.models import TableRecord, to_json
 from tapservice.metadata import Column, Table
 from tapservice.metadata.trees import Tree, TreeSurvey
+
+logger = logging.getLogger(__name__)
 
 # `reach` is where the ranges of all earlier rows end. Were an id repeated or missing, a row's neighbour proved nothing.
 # The links are whole if each row within a range lies within its descendant's, and beyond that of its elder sibling.
@@ -67,12 +74,24 @@ def surveyed(connection: Connection, table: Table) -> Table:
     return replace(table, tree=replace(tree, survey=survey))
 
 
-def survey_earlier_tables(connection: Connection) -> None:
-    """Survey the trees that a release without surveys has stored."""
-    for record in TableRecord.objects.filter(spec__tree__has_key="node"):
-        if not record.spec["tree"].get("survey"):
-            with suppress(psycopg2.Error):  # a damaged table must not keep the home from opening
-                record.spec["tree"] = to_json(surveyed(connection, record.table()).tree)
+def survey_earlier_tables() -> None:
+    """Survey the trees that a release without surveys has stored. One that cannot be read waits for the next call."""
+    trees = TableRecord.objects.filter(spec__tree__has_key="node")
+    for record in trees.exclude(pk__in=trees.filter(spec__tree__survey__has_key="crowding")):
+        try:
+            with closing(connect()) as connection, progress.step(f"Surveying the trees of {record}"):
+                tree = surveyed(connection, record.table()).tree
+        except psycopg2.Error as error:  # neither a damaged table nor a shard that is down may keep the home shut
+            logger.warning(
+                "%s cannot be read, so joins along its trees may be slow. The next `serve` tries again. %s",
+                record,
+                str(error).partition("\n")[0],
+            )
+            continue
+        with transaction.atomic():
+            registry.lock()
+            if TableRecord.objects.filter(pk=record.pk, spec=record.spec).exists():  # no load has changed it since
+                record.spec["tree"] = to_json(tree)
                 record.save(update_fields=["spec"])
 
 

@@ -13,6 +13,7 @@ from django.db.models import Q
 from django.db.models.functions import Now
 
 from tapservice.accounts import tallies
+from tapservice.catalog.tree_surveys import survey_earlier_tables
 from tapservice.config import get_config
 from tapservice.jobs import files
 from tapservice.jobs.lifecycle import delete_job
@@ -41,17 +42,22 @@ def keep_house(stop: threading.Event) -> None:
         SessionStore.clear_expired: 3600,
     }
     due = dict.fromkeys(periods, 0.0)
+    threading.Thread(target=_do, args=[survey_earlier_tables], daemon=True).start()  # it may take hours
     while not stop.is_set():
         for chore, period in periods.items():
             if time.monotonic() >= due[chore]:
                 due[chore] = time.monotonic() + period
-                try:
-                    chore()
-                except Exception as error:  # the database may be restarting; the next round will tell
-                    logger.warning("%s failed: %r", chore.__name__, error)
-                finally:
-                    connection.close()
+                _do(chore)
         stop.wait(1)
+
+
+def _do(chore: Callable[[], object]) -> None:
+    try:
+        chore()
+    except Exception as error:  # the database may be restarting; the next round will tell
+        logger.warning("%s failed: %r", chore.__name__, error)
+    finally:
+        connection.close()
 
 
 def recover_jobs() -> None:
