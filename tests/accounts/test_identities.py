@@ -65,7 +65,7 @@ def ada(service):
     return new_person(service)
 
 
-def test_the_migration_finds_the_sources_of_results_and_closes_those_that_have_lost_one(ada):
+def test_the_migration_finds_the_sources_of_results_and_withdraws_the_links_of_those_that_have_lost_one(ada):
     # Whether the result is open, and whether it is once its owner has joined the group.
     expected = {
         "byname.open": (True, True),
@@ -76,20 +76,25 @@ def test_the_migration_finds_the_sources_of_results_and_closes_those_that_have_l
         "byname.shut": (False, True),
         "byname.shut7": (False, True),
         "byname2.redshifts": (False, True),
-        "byname.dropped": (False, False),
-        "mydb_other.renamed": (False, False),
+        "byname.dropped": (True, True),
+        "mydb_other.renamed": (True, True),
+        "byname.dropped byname.shut": (False, True),
     }
     jobs = {name: ada.client.run("SELECT * FROM byname.open") for name in expected}
     for name, url in jobs.items():
         job = Job.objects.get(pk=url[-32:])
         del job.result["identities"]
-        job.result["sources"] = [name.split(".")]
+        job.result["sources"] = [each.split(".") for each in name.split()]
+        job.share_key = job.id
         job.save()
 
     migrate("jobs", "0004_identities", "identify_sources")
 
+    unlinked = {name for name, url in jobs.items() if Job.objects.get(pk=url[-32:]).share_key is None}
+    assert unlinked == {"byname.dropped", "mydb_other.renamed", "byname.dropped byname.shut"}
     before = {name: ada.client.result(url).ok for name, url in jobs.items()}
     command("users", ada.name, "--join", "bygones")
     assert {name: (before[name], ada.client.result(url).ok) for name, url in jobs.items()} == expected
     command("access", "byname", "others")
-    assert not any(ada.client.result(url).ok for name, url in jobs.items() if name.startswith("byname."))
+    still_open = {name for name, url in jobs.items() if name.startswith("byname.") and ada.client.result(url).ok}
+    assert still_open == {"byname.dropped"}

@@ -28,10 +28,9 @@ def identify_sources(apps: Any, schema_editor: Any) -> None:
             return True
         return bool(owner) and (record.access == "registered" or owner.groups.filter(pk=record.group_id or 0).exists())
 
-    def identities_of(job: Any) -> list[int] | None:
-        """Return None if a source is gone, since nothing tells whether it was closed when it went."""
+    def identify(job: Any) -> None:
         found = []
-        for schema, name in job.result.get("sources", ()):
+        for schema, name in job.result.pop("sources", ()):
             if schema in ("TAP_SCHEMA", "TAP_UPLOAD", "mydb"):
                 continue
             named, timed = tables_of(schema)
@@ -39,15 +38,14 @@ def identify_sources(apps: Any, schema_editor: Any) -> None:
                 found.append(named[name.lower()])
             elif name == "redshifts" and timed:
                 found += [each for each in timed if sees(job.owner, each)] or timed
-            else:
-                return None
-        return sorted({each.identity for each in found})
+            else:  # it is gone, and nothing tells whether it was closed then: the owner keeps only their own way in
+                job.share_key = None
+        job.result["identities"] = sorted({each.identity for each in found})
 
     jobs = apps.get_model("jobs", "Job").objects.filter(result__has_key="file").exclude(result__has_key="identities")
     for job in jobs.iterator():
-        job.result["identities"] = identities_of(job)
-        job.result.pop("sources", None)
-        job.save(update_fields=["result"])
+        identify(job)
+        job.save(update_fields=["result", "share_key"])
     schema_editor.connection.check_constraints()  # or a later migration of the same restore could not alter the table
 
 
