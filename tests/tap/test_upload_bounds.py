@@ -82,6 +82,12 @@ def test_a_long_cell_is_taken_and_a_longer_one_refused(client, format):
     assert rows_of(send(client, CELLS[format](3_000_000))) == [(1,)]
 
 
+def test_a_text_file_of_many_columns_is_within_the_limit_of_memory(client):
+    lines = [",".join(f"c{n}" for n in range(1500)), *[",".join(["1.5"] * 1500)] * 400, ""]
+
+    assert rows_of(send(client, "\n".join(lines).encode())) == [(400,)]
+
+
 def test_jobs_and_mydb_have_the_same_limits(service, client):
     ada, rows, cell = new_person(service).client, swelling.parquet_rows(70), CELLS["TABLEDATA"](12_000_000)
     ada.put(f"{ada.tap}/tables/mydb.t", DEFINITION)

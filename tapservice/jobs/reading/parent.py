@@ -13,8 +13,10 @@ from tapservice.jobs.reading.messages import Contents, Order
 from tapservice.local.forks import Forker
 
 WATCH_SECONDS = 0.1
-# Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as spent.
-_forker = Forker("tapservice.jobs.reading", {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1"})
+# Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as spent. So would
+# the gaps in glibc's heap, about 1 MB for each column of a text file, if it put large blocks there.
+_FRUGAL = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": "131072"}
+_forker = Forker("tapservice.jobs.reading", _FRUGAL)
 
 
 @contextmanager
