@@ -13,6 +13,7 @@ from typing import IO
 from django.db import connection
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
 
+from tapservice.catalog.places import Places
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
@@ -26,6 +27,9 @@ STATUS_HEADER = "X-Query-Status"
 CHUNK_BYTES = 1 << 20
 # Below this, a reply goes in one piece and compressing it gains nothing.
 SMALL_BYTES = 1 << 16
+LARGE_BYTES = 1 << 24
+# Each lies on the disk for as long as its client takes, and has given up its query's place by then.
+_large_replies = Places("large downloads of known length", 24, reserve=4)
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
@@ -87,6 +91,8 @@ def _send_assembled(request: HttpRequest, chunks: Iterable[bytes], resources: Ex
                     f"This reply must be put together first, and passes {config.results_mb:g} MB. "
                     "Fetch it as a VOTable, with curl or pyvo."
                 )
+            if spool.tell() <= LARGE_BYTES < spool.tell() + len(chunk):
+                kept.enter_context(_large_replies.place())
             spool.write(chunk)
         resources.close()  # the query need not wait for its download
         size = spool.tell()
