@@ -195,6 +195,14 @@ def test_a_box_in_dispute_is_told_on_pages_and_figures_and_stops_an_excerpt(data
         make_excerpt("disputed", "disputed_cut", (0, 0, 0, 50, 50, 50))
 
 
+def test_a_halos_headlines_count_its_particles_and_not_its_subhaloes(database, samples, words):
+    ingest("counted.halos", list(samples.glob("ahf/*halos")), box_size=60000)
+
+    headlines = words("/sim/counted/halos/0").partition("Surroundings")[0]
+
+    assert ("npart" in headlines, "numSubStruct" in headlines) == (True, False)
+
+
 def publish_in_frames(name, length, velocity, density):
     """Publish the same synthetic haloes at a = 0.25, with these powers of the scale factor in their columns."""
     random, aexp = np.random.default_rng(4), 0.25

@@ -75,7 +75,9 @@ def projections(request: HttpRequest, caller: Caller, **names: str) -> HttpRespo
 def _headlines(halo: Halo) -> list[tuple[Column, str, tuple[str, str, str]]]:
     """Return the main properties, each with how it depends on the scale factor, and its value split at the exponent."""
     table, radius = halo.table, halo.source.radius
-    counts = sorted((each for each in table.columns if each.ucd == "meta.number"), key=lambda each: not each.principal)
+    # No count of a halo's subhaloes, progenitors or shells exceeds that of its particles.
+    counts = [each for each in table.columns if each.ucd == "meta.number" and isinstance(halo.row[each.name], int)]
+    counts.sort(key=lambda each: -halo.row[each.name])
     columns = [table.role("mass"), radius.column if radius else None, *counts[:1]]
     columns += [column_with(table, *ucds) for ucds in _HEADLINE_UCDS]
     headlines = []
