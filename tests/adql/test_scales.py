@@ -1,6 +1,7 @@
 """Comoving and physical lengths, and positions that a query scales. The files are synthetic."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import QueryError
+from tapservice.metadata import Catalog
 from tests.accounts.people import new_person
 from tests.client import rows_of
 from tests.space import oracles
@@ -122,6 +124,7 @@ def test_a_length_without_h_is_converted_with_that_of_its_run(halos, answer):
         ("SELECT IN_UNIT(LAG(Rvir) OVER (ORDER BY snapnum), 'pkpc') FROM scaled.halos", "no one snapshot"),
         ("SELECT IN_UNIT((SELECT MAX(Rvir) FROM scaled.halos), 'pkpc') FROM scaled.halos", "no one snapshot"),
         ("SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM scaled.halos", r"AVG\(IN_UNIT"),
+        ("SELECT IN_UNIT(Rvir, 'pkpc') FROM scaled.halos GROUP BY Rvir", "snapnum must be listed in GROUP BY"),
         ("SELECT IN_UNIT(Rvir / 1000, 'kpc') FROM scaled.halos", "may be a multiple, or a conversion"),
         ("SELECT IN_UNIT(Rvir / 0.7, 'kpc') FROM scaled.halos", "may be a multiple, or a conversion"),
         (f"SELECT IN_UNIT(Rvir * (1 + aexp), 'kpc') FROM {WITH_TIMES}", "no known unit"),
@@ -256,7 +259,12 @@ def test_a_centre_of_mass_keeps_its_box(answer):
         ("SELECT sim_distance(X / 0.7, Y, Z, 1, 2, 3) FROM scaled.halos", "X / 0.7 has the side 142.857"),
         (f"SELECT sim_offset(X * aexp, Y) FROM {WITH_TIMES}", r"has the side 100 \* aexp"),
         ("SELECT sim_offset(X / 0.7 - Y, 0) FROM scaled.halos", "cannot mix boxes"),
-        (f"SELECT sim_offset(u, 1) FROM (SELECT X * aexp AS u FROM {WITH_TIMES}) s", "Select that factor"),
+        (f"SELECT sim_offset(u, 1) FROM (SELECT X * aexp AS u FROM {WITH_TIMES}) s", "select that factor"),
+        ("SELECT sim_offset(u, 1) FROM (SELECT IN_UNIT(X, 'pMpc') AS u FROM scaled.halos) s", "is the snapshot"),
+        (
+            f"WITH s AS (SELECT aexp, X * aexp AS u FROM {WITH_TIMES}) SELECT sim_offset(a.u, b.u) FROM s a, s b",
+            "factors from two rows may differ",
+        ),
         ("SELECT sim_mean(X) FROM (SELECT X FROM scaled.halos UNION SELECT X * 2 FROM scaled.halos) s", "cannot mix"),
         (
             "SELECT 1 FROM scaled.halos WHERE sim_in_sphere(X / 0.7, Y / 0.7, Z / 0.7, 1, 2, 3, Rvir) = 1",
@@ -288,6 +296,23 @@ def test_what_the_box_makes_wrong_draws_a_warning(compiled, value, words):
     assert words in warning.message
 
 
+def test_a_shell_of_two_comparisons_is_doubted_beyond_half_the_box(compiled):
+    text = "SELECT r FROM (SELECT sim_distance(X, Y, Z, 0, 0, 0) AS r FROM scaled.halos) s WHERE r >= 30 AND r < {}"
+
+    [warning] = compiled(text.format(70)).warnings
+
+    assert "misses rows" in warning.message
+    assert not compiled(text.format(50)).warnings
+
+
+def test_the_customary_h_may_be_a_conversion_in_a_run_with_another(compiled):
+    catalog = catalog_for(OPERATOR)
+    run, table = replace(catalog.simulation("scaled"), hubble=0.6777), compiled("SELECT * FROM scaled.halos").tables[0]
+
+    with pytest.raises(QueryError, match="may be a multiple, or a conversion"):
+        compile_query("SELECT IN_UNIT(Rvir / 0.7, 'kpc') FROM scaled.halos", Catalog((run,), (table,)))
+
+
 @pytest.mark.parametrize("test", ["sim_in_shell(X, Y, Z, 0, 0, 0, 10, 40) = 1", "sim_distance(X, Y, Z, 0, 0, 0) > 20"])
 def test_a_deep_cone_beside_a_nearest_distance_is_no_light_cone(compiled, test):
     text = f"SELECT ID FROM scaled.halos WHERE sim_in_cone(X, Y, Z, 0, 0, 0, 1, 1, 1, 30, {{}}) = 1 AND {test}"
@@ -313,6 +338,7 @@ def test_the_advised_replicas_give_a_light_cone(halos, answer):
     ("values", "roles", "side"),
     [
         ("X, Y, Z + VZ / 100 AS s", "X Y s", 100),
+        ("X, Y, Z + VZ / 100 - 100 * FLOOR((Z + VZ / 100) / 100) AS s", "X Y s", 100),
         ("X, Y, Z, Z + VZ / 100 AS s", "X Y Z", 100),
         ("X / 0.7 AS u, Y / 0.7 AS v, Z / 0.7 AS w", "u v w", 100 / 0.7),
         ("X, Y, Z / 0.7 AS w", "", None),

@@ -35,7 +35,7 @@ def check_grouping(select: Select, context: Context) -> None:
         if table and table.primary_key and all(column.source.column(name).key in keys for name in table.primary_key):
             select.group_by.append(column)
             continue
-        words = context.quote(column.span)
+        words = context.quote(column.span) or column.meta.name  # IN_UNIT may have brought in the snapshot
         name = f"{column.meta.name}, which {words} selects," if words.endswith("*") else words
         raise context.error(
             f"{name} must be listed in GROUP BY or used in an aggregate such as MAX or AVG, "

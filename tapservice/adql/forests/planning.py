@@ -71,6 +71,7 @@ class _Planner:
 
     def plan(self) -> None:
         pending = [found for each in self._order.conjunctions() for found in ranges_in(each) if self._is_open(found)]
+        pending = [each for each in pending if not _has_a_better(each, pending)]
         while pending:
             options = sorted(((each, found) for found in pending for each in self._options(found)), key=_cost)
             chosen = next((each for each in options if self._place(*each)), None)
@@ -98,12 +99,15 @@ class _Planner:
 
     def _options(self, found: Range) -> Iterator[_Option]:
         points = stored(found.point)
-        if points and _is_indexed(points, found) and self._can_probe(points, found):
+        if points and points.table.column(points.name).indexed and self._can_probe(points, found):
             count = self._count(found.end_sources)
             rows = count * _width(found, points.table, count)
             cost = self._reading(found.end_sources) + count * _PROBE + rows
             way = ways.walk_in_parallel if rows > _LONG_WALK and self._can_share(found, points) else ways.walk_down
-            yield _Option(cost, partial(way, found, points), points.source, rows)
+            if _is_indexed_id(points, found):
+                yield _Option(cost, partial(way, found, points), points.source, rows)
+            else:  # PostgreSQL knows better what else that index needs
+                yield _Option(cost, partial(ways.spell_out, points.chain))
         if found.host and self._can_probe(found.host, found):
             yield from self._ways_up(found, found.host)
         if found.point_sources and found.sources <= self._rows.keys():
@@ -129,17 +133,19 @@ class _Planner:
         hashing, pairs = reading + count + ranges, count * ranges
         if count <= _FEW:
             yield _Option(reading + pairs * _TESTED, lambda: None)
+        alike = pairs / max(host.table.row_count, 1) * _TESTED if host else 0
         if points and points.is_node and host and host.has_rows_of(points) and _can_expose(points, host):
             share = partial(ways.share_column, found, points, host)
-            alike = pairs / max(host.table.row_count, 1) * _TESTED
             if found.is_branch and host.survey.shares_leaf:
                 yield _Option(hashing + alike * _depth(host.table), partial(share, host.tree.main_leaf))
             elif host.survey.shares_root:  # within one tree, this is quadratic too
                 within_trees = 0 if self._are_roots(host) else alike * host.survey.crowding
                 yield _Option(hashing + within_trees, partial(share, host.tree.root))
+        if host and any(_equates_root(found, host, each) for each in found.conditions):
+            yield _Option(hashing + alike * host.survey.crowding, lambda: None)
         if estimates.are_matched(found.sources, found.conditions):
             return
-        if points and _is_indexed(points, found) and (ends := self._repeatable(found, found.low, found.high)):
+        if points and _is_indexed_id(points, found) and (ends := self._repeatable(found, found.low, found.high)):
             listing = 2 * ranges * (_PROBE + _width(found, points.table, ranges))
             if ranges > _FEW and listing < pairs * _TESTED:
                 yield _Option(
@@ -148,8 +154,9 @@ class _Planner:
         if source := self._repeatable(found, found.point):
             density = ranges / max(host.table.row_count, 1) if host else 0
             blocks = count * (_REPEATING * ways.BLOCKS_PER_POINT + _BLOCK_MATES * density)
-            if blocks < pairs * _TESTED:
-                yield _Option(hashing + blocks, partial(ways.share_block, found, source, self._early(source, found)))
+            way = partial(ways.share_block, found, source, self._early(source, found))
+            # Testing every pair is priced as the blocks are, since there may be more pairs than we expect.
+            yield _Option(hashing + blocks, way if blocks < pairs * _TESTED else lambda: None)
 
     def _must_match(self, source: Source, found: Range) -> bool:
         """Say whether the source is ours, and only those of its rows matter that the range joins."""
@@ -211,19 +218,31 @@ def _cost(pair: tuple[_Option, Range]) -> float:
     return pair[0].cost
 
 
+def _has_a_better(found: Range, others: list[Range]) -> bool:
+    return any(each.sources == found.sources and each.promise > found.promise for each in others)
+
+
 def _can_expose(*columns: Stored) -> bool:
-    return all(is_row_by_row(query) for each in columns for query in subqueries_of(each.chain))
+    """A subquery that is searched by its positions has been written out already, and can select nothing more."""
+    is_open = not any(source.replacement for each in columns for source in each.chain[:-1])
+    return is_open and all(is_row_by_row(query) for each in columns for query in subqueries_of(each.chain))
+
+
+def _equates_root(found: Range, host: Stored, condition: Expr) -> bool:
+    columns = [stored(each.subject) for each in limits_in(condition) if each.operator == "="]
+    return host._replace(name=host.tree.root) in columns and sources_of(condition) == found.sources
 
 
 def _leads_an_index(table: Table, name: str) -> bool:
     return any(index[:1] == (name,) for index in (table.primary_key, *table.indexes))
 
 
-def _is_indexed(points: Stored, found: Range) -> bool:
+def _is_indexed_id(points: Stored, found: Range) -> bool:
     """Beyond a tree's own ids, those of a user's copy of it count, or a source's in a table that was renumbered."""
     if points.is_node:
         return True
-    is_id = points.name == points.table.roles.get("id") or not points.table.primary_key
+    is_link = bool(points.table.tree) and points.name == points.tree.descendant
+    is_id = is_link or points.name == points.table.roles.get("id") or not points.table.primary_key
     is_plain = is_id and not points.table.remote_leaves and _leads_an_index(points.table, points.name)
     return is_plain and not estimates.are_matched(found.sources, found.conditions)
 

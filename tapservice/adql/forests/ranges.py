@@ -10,7 +10,7 @@ from tapservice.adql import build
 from tapservice.adql.spatial.chains import Chain, trace
 from tapservice.adql.spatial.lineage import is_volatile, sources_of
 from tapservice.adql.spatial.searches import limits_in
-from tapservice.adql.tree import Call, Expr, Literal, Source
+from tapservice.adql.tree import Call, Expr, Literal, Source, columns_in
 from tapservice.metadata import Table
 from tapservice.metadata.trees import Tree, TreeSurvey
 
@@ -81,6 +81,13 @@ class Range:
         if start and end and start.is_node and start.chain == end.chain and end.tree.survey:
             return end if end.name in (end.tree.main_leaf, end.tree.last_progenitor) else None
         return None
+
+    @property
+    def promise(self) -> int:
+        """How narrow it is likely to be: most if of a tree's ids, and least if round one value, such as a snapshot."""
+        if self.host or ((points := stored(self.point)) and points.is_node):
+            return 2
+        return int(len({column.key for column in columns_in(self.low, self.high)}) > 1)
 
     @property
     def is_branch(self) -> bool:

@@ -112,7 +112,7 @@ def share_column(found: Range, points: Stored, host: Stored, name: str) -> None:
     _equate(found, ours, theirs if name == host.tree.main_leaf else unindexed)
     for side in (points, host):
         if can_probe(side.chain):
-            _spell_out(side.chain)
+            spell_out(side.chain)
 
 
 def list_points(found: Range, points: Stored, ends: Source, filters: list[Expr]) -> None:
@@ -172,7 +172,7 @@ def _probe(chain: Chain, conditions: list[Expr]) -> None:
     source.query, source.common, source.lateral = replace(source.query, from_items=items), None, True
 
 
-def _spell_out(chain: Chain) -> None:
+def spell_out(chain: Chain) -> None:
     """A WITH query that is used twice would be stored whole, out of reach of the filters on each use."""
     for source in chain:
         source.common = None

@@ -14,6 +14,7 @@ from tapservice.metadata import Catalog, Column, DataType, Table
 from tapservice.units import a_exponent_of, as_typed
 
 _LARGEST_MULTIPLE = 1000**0.5  # beyond it, a constant is nearer to a change of prefix than to 1
+_ROUND_H = 0.7  # which many type, whatever the simulation's own
 
 
 @function(
@@ -61,7 +62,7 @@ def _may_convert(measure: Measure, hubble: float | None) -> bool:
     if measure.multiple == 1:
         return False
     size = abs(math.log(measure.multiple))
-    powers_of_h = [abs(math.log(hubble)) * power for power in (1, 2, 3)] if hubble else []
+    powers_of_h = [abs(math.log(each)) * power for each in (hubble, _ROUND_H) if each for power in (1, 2, 3)]
     return size > math.log(_LARGEST_MULTIPLE) or any(abs(size - each) < 0.005 for each in powers_of_h)
 
 

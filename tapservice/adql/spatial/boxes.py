@@ -25,6 +25,8 @@ def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr
         )
     found.sort(key=lambda each: (bool(each[1].doubt), each[1].is_offset, not each[1].unit, each[1].multiple != 1))
     first, box = found[0]
+    if box.doubt is Doubt.OUT_OF_REACH:
+        raise call.error(_problem(call, first, box, "", box), first)
     if box.doubt:
         box = Period(box.table, float(box.table.box_size or 0), unit_of_positions(box.table))
     for length in (*coordinates, *lengths):
@@ -48,8 +50,9 @@ def _problem(call: Invocation, expr: Expr, period: Period, box_words: str, box: 
     words, name_it = call.context.quote(expr.span), f"use {_PDIST} to name the side"
     if period.doubt is Doubt.OUT_OF_REACH:
         return (
-            f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Select "
-            f"that factor or the snapshot too, or give {call.name} the stored positions and scale the result."
+            f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Give "
+            f"{call.name} the stored positions and scale the result. Or select that factor too, which for IN_UNIT is "
+            "the snapshot."
         )
     if period.doubt is Doubt.MIXED:
         return f"{call.name} cannot mix boxes, and {words} is of positions in two. Scale them alike, or {name_it}."
@@ -59,7 +62,9 @@ def _problem(call: Invocation, expr: Expr, period: Period, box_words: str, box: 
     if period.is_offset > box.is_offset or period.agrees_with(box):
         return ""
     sides = f"that of {box_words}, and that of {_described(call, expr, period)}"
-    return f"{call.name} cannot mix boxes: {sides}. Scale all positions alike, or scale the result, or {name_it}."
+    if period.factors and box.factors:
+        sides += ", and factors from two rows may differ"
+    return f"{call.name} cannot mix boxes: {sides}. Use one factor for all, or scale the result instead, or {name_it}."
 
 
 def _how_to_give_one(coordinates: Sequence[Expr]) -> str:

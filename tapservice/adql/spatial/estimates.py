@@ -11,6 +11,7 @@ from tapservice.adql.tree import (
     Aggregate,
     Call,
     Expr,
+    Origin,
     Query,
     Select,
     SetOperation,
@@ -103,13 +104,27 @@ def _selection(condition: Expr, known: Known | None) -> tuple[float, float]:
                 return min(named / max(origin.table.row_count, 1), 1), math.inf
             if named < math.inf:
                 return 1, named
+            if not listed and _are_rare(values, origin):
+                return 1, len(values) * max(len(origin.table.snapshots), 1)
     share = None
     for subject, operator, value in limits_in(condition):
-        spread, number = subject.origin and subject.origin.column.distribution, build.constant(value)
+        number = build.constant(value)
+        if isinstance(subject, Call) and subject.name == "log10" and number is not None and abs(number) < 300:
+            subject, number = unconverted(subject.args[0]), 10**number
+        spread = subject.origin and subject.origin.column.distribution
         if operator != "=" and spread and number is not None:
             below = _share_below(spread, number)
             share = (1.0 if share is None else share) - (below if operator == ">" else 1 - below)
     return _UNKNOWN_SHARE if share is None else max(share, 1e-4), math.inf
+
+
+def _are_rare(values: Sequence[Expr], origin: Origin) -> bool:
+    """Say whether few rows have these values, as with a mass or another table's id. Flags are at most 0."""
+    table, column = origin
+    if not (spread := column.distribution) or column.time:
+        return False
+    is_varied = spread.maximum - spread.minimum > table.row_count / max(len(table.snapshots), 1)
+    return is_varied and all((number := build.constant(each)) is None or number > 0 for each in values)
 
 
 def _rows_with(column: Expr, values: float) -> float:

@@ -1,6 +1,7 @@
 """Warn where a query reaches beyond half the box, and takes the nearest image of a row for all of them."""
 
 import math
+from collections.abc import Iterator
 
 from tapservice.adql import build, registry
 from tapservice.adql.context import Context
@@ -26,6 +27,9 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
         if limits:
             side, first = limits[0]
             _warn_of_reach(call, side, limits[-1][1].value, first.value if first.operator != "<" else None, context)
+    for side, distance, outer in _shells_in(select.conditions()):
+        if _greatest(outer) > side / 2:
+            context.warn(f"{_misses(context.quote(distance.span), side)}. {_REPLICAS.format(side=side)}", outer.span)
     if not (distances := [each for each in calls if _measures_to_nearest(each)]):
         return
     for call in calls_in(*select.conditions(), *_inner_conditions(select)):
@@ -37,6 +41,19 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
                     f"{distances[0].name} measures to the nearest. {_REPLICAS.format(side=side)}",
                     call.span,
                 )
+
+
+def _shells_in(conditions: list[Expr]) -> Iterator[tuple[float, Expr, Expr]]:
+    """Yield the box, the distance and the outer radius of each shell that is spelt as two comparisons."""
+    limits = [each for test in conditions if getattr(test, "name", "") != "between" for each in limits_in(test)]
+    from_below = {each.subject.key for each in limits if each.operator == ">"}
+    for subject, operator, value in limits:
+        if operator == "<" and subject.key in from_below and (side := _side_of_distance(subject)):
+            yield side, subject, value
+
+
+def _misses(words: str, side: float) -> str:
+    return f"{words} measures to the nearest image, so beyond half the box, {side / 2:g}, it misses rows"
 
 
 def _inner_conditions(select: Select) -> list[Expr]:
@@ -67,7 +84,7 @@ def _warn_of_reach(call: Call, side: float, outer: Expr, inner: Expr | None, con
     if inner and (build.constant(inner) or 0) > farthest:
         found = f"{words} holds nothing: in a box of side {side:g}, the nearest image is never beyond {farthest:.4g}"
     elif call.name in ("sim_in_shell", "between") and _greatest(outer) > side / 2:
-        found = f"{words} measures to the nearest image, so beyond half the box, {side / 2:g}, it misses rows"
+        found = _misses(words, side)
     else:
         return
     context.warn(f"{found}. {_REPLICAS.format(side=side)}", call.span)

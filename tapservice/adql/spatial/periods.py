@@ -168,6 +168,8 @@ class _Tracer:
             return _sum(periods[0], periods[1])
         if not (period := _one_of(periods)):
             return None
+        if call.name in ("floor", "ceiling", "round") and _counts_boxes(period, call):
+            return None
         if call.name == "sim_offset":
             return replace(period, is_offset=True)
         times = {key: each for key, each in period.factors.items() if power_of_a(each[0]) is not None}
@@ -185,6 +187,12 @@ class _Tracer:
             return right.times(call.args[0], 1, self._text)
         found = next((each for each in (left, right) if each and not each.is_offset), None)
         return found and replace(found, doubt=Doubt.UNKNOWN)
+
+
+def _counts_boxes(period: Period, rounding: Call) -> bool:
+    """In x - L * FLOOR(x / L), the second term is a whole number of sides, and no position."""
+    is_whole = not any(map(build.constant, rounding.args[1:]))
+    return is_whole and math.isclose(period.constant or 0, 1, rel_tol=_ROUNDING)
 
 
 def _from_outside(factor: Expr, source: Source | None) -> Expr | None:

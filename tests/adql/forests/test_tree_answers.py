@@ -13,6 +13,7 @@ from tests.adql.forests.grove import numbered_forest, world_of
 from tests.ingest.forests import random_forest
 from tests.ingest.loading import new_simulation, write_csv
 from tests.publishing import publish
+from tests.space import oracles
 
 pytestmark = pytest.mark.usefixtures("database")
 
@@ -141,3 +142,20 @@ def test_trees_of_two_tables_share_no_roots(any_way):
     for _ in range(10):
         count = world.column("SELECT COUNT(*) FROM a JOIN b ON b.treeNodeId BETWEEN a.treeNodeId AND a.mainLeafId")
         assert count == [inside.sum()]
+
+
+def test_a_range_beside_a_search_by_position_in_one_subquery(any_way):
+    columns = numbered_forest(3)
+    place = np.random.default_rng(1).uniform(0, 100, (3, len(columns["snapnum"])))
+    roles = {axis: axis for axis in "xyz"}
+    fields = {"tree": Tree(), "roles": roles, "box_size": 100.0, "curve": "libhilbert"}
+    world = world_of(publish(f"{new_simulation()}.trees", columns | dict(zip("xyz", place, strict=True)), **fields))
+    node, last = columns["treeNodeId"], columns["lastProgId"]
+    near = np.array([oracles.distances(place.T, each, 100) <= 30 for each in place.T])
+    expected = (near & (node > node[:, None]) & (node <= last[:, None])).sum()
+    text = """WITH w AS (SELECT treeNodeId, lastProgId, x, y, z FROM trees)
+        SELECT COUNT(*) FROM w h JOIN w p ON p.treeNodeId > h.treeNodeId AND p.treeNodeId <= h.lastProgId
+        WHERE sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 30) = 1"""
+
+    assert expected > 10
+    assert [world.column(text) for _ in range(12)] == [[expected]] * 12

@@ -2,6 +2,9 @@
 
 import pytest
 
+from tapservice.adql import compile_query
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
 from tests.adql.forests.conftest import NODES
 from tests.adql.plans import rows_handled
 
@@ -41,6 +44,19 @@ def test_progenitors_cost_no_more_than_the_table(table, within, text):
         f"SELECT 1 FROM woods.trees h, woods.trees p WHERE h.treeNodeId < p.treeNodeId AND {TIMES} "
         "AND h.lastProgId >= p.treeNodeId",
         f"SELECT 1 FROM woods.giant h JOIN woods.giant p ON {SUBTREE} AND p.treeRootId = h.treeRootId WHERE {TIMES}",
+        "SELECT 1 FROM woods.trees h JOIN woods.trees p ON p.descendantId BETWEEN h.treeNodeId AND h.mainLeafId "
+        "WHERE h.snapnum = 39",
+        "SELECT 1 FROM woods.trees h JOIN woods.trees p ON p.desc_id BETWEEN h.id AND h.id + 2 WHERE h.snapnum = 30",
+        "WITH p AS (SELECT * FROM woods.trees) "
+        "SELECT 1 FROM woods.trees h JOIN p ON p.desc_id BETWEEN h.id AND h.id + 2 WHERE h.snapnum = 30",
+        f"SELECT 1 FROM woods.trees h JOIN woods.copy p ON {SUBTREE} AND p.treeRootId = h.treeRootId "
+        "WHERE h.snapnum = 39",
+        f"SELECT 1 FROM woods.trees h JOIN woods.trees p ON {SUBTREE} WHERE LOG10(p.mass) > 12.4",
+        *(
+            f"SELECT 1 FROM woods.{table} h JOIN woods.{table} p ON h.snapnum BETWEEN p.snapnum AND p.snapnum + 5 "
+            f"AND {BRANCH} WHERE p.snapnum = 20"
+            for table in ("trees", "copy")
+        ),
         f"SELECT 1 FROM woods.copy h JOIN woods.copy p ON {BRANCH} WHERE {TIMES}",
         f"SELECT 1 FROM woods.copy h LEFT JOIN woods.trees p ON {SUBTREE} AND p.snapnum = 20 WHERE h.snapnum = 30",
         "SELECT 1 FROM woods.ranges r JOIN woods.trees p ON p.treeNodeId BETWEEN r.first AND r.last WHERE snapnum = 20",
@@ -67,6 +83,7 @@ def test_other_spellings_and_other_tables_of_ranges_cost_no_more(text):
         f"SELECT h.mass FROM {{T}} h RIGHT JOIN {PICKED} p ON {{within}}",
         f"SELECT (SELECT MAX(h.mass) FROM {{T}} h WHERE {{within}}) FROM {PICKED} p",
         "SELECT h.mass FROM {T} h JOIN {T} p ON {within} WHERE p.treeNodeId IN (100000020, 200000010, 300000003)",
+        "SELECT h.mass FROM {T} h JOIN {T} p ON {within} WHERE p.mass = (SELECT MAX(mass) FROM {T})",
         f"SELECT h.mass FROM {{T}} h, {{T}} p, {PICKED} u WHERE {{within}} AND u.treeNodeId = p.treeNodeId",
     ],
 )
@@ -77,3 +94,10 @@ def test_the_descendants_of_a_few_haloes_are_found_without_a_scan(table, within,
 @pytest.mark.parametrize("table", ["trees", "rooted"])
 def test_the_descendants_of_a_given_id_are_found_without_a_scan(table):
     assert rows_handled(f"SELECT mass FROM woods.{table} WHERE 30000000003 BETWEEN treeNodeId AND lastProgId") < 1000
+
+
+def test_many_points_in_few_ranges_are_not_each_followed_to_their_root():
+    hosts = "(SELECT * FROM woods.trees WHERE snapnum = 39 AND mass > 2e12)"
+    text = f"SELECT 1 FROM {hosts} h JOIN woods.trees p ON p.mainLeafId BETWEEN h.treeNodeId AND h.lastProgId"
+
+    assert "RECURSIVE" not in compile_query(text, catalog_for(OPERATOR)).sql
