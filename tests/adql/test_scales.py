@@ -141,6 +141,12 @@ def test_a_length_of_unknown_frame_is_not_called_physical_silently(compiled):
     assert "IN_UNIT(plain * aexp, 'kpc')" in warning.message
 
 
+def test_a_prefix_of_the_parsec_is_not_taken_for_a_frame_silently(compiled):
+    [warning] = compiled("SELECT IN_UNIT(Rvir, 'cpc/h') FROM scaled.halos").warnings
+
+    assert "'comoving pc'" in warning.message
+
+
 SPHERES = "SELECT COUNT(*) FROM scaled.galaxies g JOIN scaled.halos h ON h.snapnum = g.snapnum AND {} WHERE {}"
 AROUND = "sim_in_sphere(h.X, h.Y, h.Z, g.x, g.y, g.z, {}) = 1"
 
@@ -287,6 +293,8 @@ def test_positions_that_share_no_box_are_refused(compiled, text, words):
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 100, 150)", "holds nothing"),
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 40, 70)", "misses rows"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) BETWEEN 100 AND 150)", "holds nothing"),
+        ("(sim_distance(X, Y, Z, 0, 0, 0) / 0.7 BETWEEN 150 AND 200)", "side 142.857"),
+        ("sim_distance(ix, iy, iz, 0, 0, 0)", "cannot tell whether ix is scaled"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) > 90)", "holds nothing"),
     ],
 )

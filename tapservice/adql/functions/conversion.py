@@ -2,6 +2,7 @@
 
 import math
 import operator
+import re
 
 from tapservice.adql import build, units
 from tapservice.adql.definitions import contributions
@@ -72,6 +73,9 @@ def _conversion(call: Invocation, unit: str, written: str, hubble: float | None)
     if not readings:
         examples = "'Mpc/h', 'pkpc', 'km/s', 'solMass' or 'solMass.Mpc**-3'"
         raise call.error(f"'{written[:80]}' is not a unit that is known here. Write one like {examples}.", call.args[1])
+    if re.search(r"\b[cp]pc\b", written):
+        advice = "For a length in parsecs, write 'comoving pc' or 'physical pc'."
+        call.context.warn(f"cpc is a hundredth of a parsec, and ppc is 1e-12 parsecs. {advice}", call.span)
     for target in readings:
         if (factor := units.factor(unit, target, hubble)) is not None:
             return target, factor

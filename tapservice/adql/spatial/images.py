@@ -8,7 +8,7 @@ from tapservice.adql.context import Context
 from tapservice.adql.definitions import definitions
 from tapservice.adql.spatial import forms
 from tapservice.adql.spatial.forms import Separation, Test
-from tapservice.adql.spatial.searches import limits_in
+from tapservice.adql.spatial.searches import limits_in, unscaled
 from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
 
 _REPLICAS = (
@@ -70,6 +70,9 @@ def _measures_to_nearest(call: Call) -> bool:
 def _side_of_distance(expr: Expr) -> float | None:
     while inner := definitions(expr := unconverted(expr)):
         expr = inner[0]
+    distance, factor = unscaled(expr)
+    if distance is not expr:
+        return (side := _side_of_distance(distance)) and side * factor
     detail = expr.detail if isinstance(expr, Call) else None
     return detail.box_size if isinstance(detail, Separation) and detail.within is forms.SPHERE else None
 

@@ -23,7 +23,7 @@ from tapservice.adql.tree import (
     unconverted,
     walk,
 )
-from tapservice.metadata import DataType, Table
+from tapservice.metadata import CELL_COLUMNS, DataType, Table
 
 _ROUNDING = 5e-3  # of a typed h, between a table in Mpc and one in Mpc/h
 
@@ -104,7 +104,8 @@ def periods_of(coordinates: Sequence[Expr], text: str) -> list[Period | None]:
     found = [tracer.of(each) for each in coordinates]
     if stored and not any(found):
         first = _of_table(stored[0])
-        unsure = stored[0].type.is_float and not stored[0].unit
+        is_cell = stored[0].meta.name in CELL_COLUMNS and stored[0] in map(unconverted, coordinates)
+        unsure = is_cell or (stored[0].type.is_float and not stored[0].unit)
         found[0] = replace(first, doubt=Doubt.UNKNOWN) if unsure else first
     return found
 

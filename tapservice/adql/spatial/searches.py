@@ -70,7 +70,7 @@ def shapes_in(
         if isinstance(condition, Call) and isinstance(test := condition.detail, Test):
             yield test.form, test.box_size, condition.args
     for subject, operator, radius in limits:
-        distance, factor = _unscaled(subject)
+        distance, factor = unscaled(subject)
         if operator != ">" and (apart := _separation(distance)) and apart.within.centred:
             points, radius = distance.children[: 2 * len(apart.within.roles)], _double(radius)
             if factor != 1:
@@ -78,7 +78,7 @@ def shapes_in(
             yield apart.within, apart.box_size, [*points, radius]
 
 
-def _unscaled(expr: Expr) -> tuple[Expr, float]:
+def unscaled(expr: Expr) -> tuple[Expr, float]:
     """Take a positive constant factor off a value, as in `sim_distance(...) * 1000`."""
     if isinstance(expr, Call) and expr.name in ("*", "/", "in_unit") and len(expr.args) == 2:
         for value, other in [expr.args] if expr.name == "/" else [expr.args, expr.args[::-1]]:
