@@ -42,7 +42,7 @@ def settle_draws(root: Query, selects: list[Select], context: Context) -> bool:
     """Change a whole query in place, and say whether it has any RAND()."""
     if not any(call.name == "rand" for select in selects for call in calls_in(*select.expressions())):
         return False
-    settler = _Settler(context)
+    settler = _Settler(selects, context)
     for select in reversed(selects):
         settler.store_subqueries(select)
         select.substitute(_drawn_once)
@@ -96,25 +96,43 @@ def _is_drawn_lateral(item: Source | Join) -> bool:
     return isinstance(item, Source) and item.lateral and item.query is not None and _draws(item.query)
 
 
+def _drawn_sources(select: Select) -> list[Source]:
+    return [
+        each for each in select.sources() if each.query and not (each.common or each.lateral) and _draws(each.query)
+    ]
+
+
+def _drawing_parts(query: Query | None) -> list[Query]:
+    """Return a query, then its operands and the subqueries in its FROM that draw, and so on."""
+    assert query
+    inner = [each.query for each in _drawn_sources(query)] if isinstance(query, Select) else []
+    operands = query.operands if isinstance(query, SetOperation) else []
+    return [query, *(part for each in (*inner, *operands) for part in _drawing_parts(each))]
+
+
 def _sources_in(item: Source | Join) -> list[Source]:
     return [each for each in parts_of(item) if isinstance(each, Source)]
 
 
 class _Settler:
-    def __init__(self, context: Context) -> None:
+    def __init__(self, selects: list[Select], context: Context) -> None:
         self._context = context
+        laterals = [each for select in selects for each in select.sources()[1:] if _is_drawn_lateral(each)]
+        self._repeated = {query for each in laterals for query in _drawing_parts(each.query)}
         self.shared: list[CommonTable] = []  # for the outermost query, since a variable may be used anywhere
         self._readers: dict[Query, Query] = {}
 
     def store_subqueries(self, select: Select) -> None:
         """Make WITH queries of them: PostgreSQL runs one that draws no more than once."""
-        sources = select.sources()
-        for source in sources if len(sources) > 1 else ():
-            if source.query and not (source.common or source.lateral) and _draws(source.query):
-                self._store(source, select)
+        if select not in self._repeated:
+            self._store_joined(select)
         for expr in walk(*select.expressions()):
             if isinstance(expr, Subquery) and _draws(expr.query) and not _outer_sources(expr.query):
                 expr.query = self._reader(expr.query)
+
+    def _store_joined(self, select: Select) -> None:
+        for source in _drawn_sources(select) if len(select.sources()) > 1 else ():
+            self._store(source, select)
 
     def _reader(self, query: Query) -> Query:
         if query not in self._readers:
@@ -143,8 +161,16 @@ class _Settler:
         for join in select.joins():
             join.on[:] = [_tied(condition, _sources_in(join)) for condition in join.on]
             if _is_drawn_lateral(join.right):
-                _run_for_each(_sources_in(join.right)[0].query, _sources_in(join.left))
+                self._run_for_each(_sources_in(join.right)[0].query, _sources_in(join.left))
         select.where[:] = [_tied(condition, select.sources()) for condition in select.where]
+
+    def _run_for_each(self, lateral: Query | None, sources: list[Source]) -> None:
+        """Whole rows have no statistics, so the planner will not keep the result for one to serve another."""
+        for query in _drawing_parts(lateral)[::-1]:
+            query.offset = query.offset or 0
+            if isinstance(query, Select):
+                query.where.append(_at_hand(sources, whole=True))
+                self._store_joined(query)
 
     def _enclose(self, join: Join, select: Select) -> Select:
         """Put a subquery in the place of a join, and give it the conditions that concern it alone."""
@@ -171,6 +197,9 @@ class _Settler:
 
 
 def _crossed(left: Source | Join, right: Source | Join) -> Join:
+    """In `a, LATERAL b JOIN c`, the join binds first. It is regrouped, so that b is joined to the rows of a."""
+    if isinstance(right, Join) and right.kind in ("INNER", "LEFT") and any(map(_is_drawn_lateral, parts_of(right))):
+        return replace(right, left=_crossed(left, right.left))
     return Join("INNER", left, right, [])
 
 
@@ -182,16 +211,6 @@ def _tied(condition: Expr, sources: list[Source]) -> Expr:
     if not _is_drawn(condition) or [bool(each.table) for each in sources] in ([], [True]):
         return condition
     return build.call("for each row", build.BOOLEAN, "(CASE WHEN {0} THEN {1} END)", [_at_hand(sources), condition])
-
-
-def _run_for_each(query: Query | None, sources: list[Source]) -> None:
-    """Whole rows have no statistics, so the planner will not keep the result for one to serve another that is alike."""
-    assert query
-    query.offset = query.offset or 0
-    if isinstance(query, Select):
-        query.where.append(_at_hand(sources, whole=True))
-    for operand in query.operands if isinstance(query, SetOperation) else ():
-        _run_for_each(operand, sources)
 
 
 def _at_hand(sources: list[Source], whole: bool = False) -> Expr:

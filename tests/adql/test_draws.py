@@ -90,10 +90,25 @@ def test_a_draw_is_not_repeated_for_the_rows_that_are_joined_later(dice, query, 
         "SELECT RAND() + h.share AS u",
         f"SELECT TOP 1 p.x AS u FROM {P} WHERE p.id < 2000 ORDER BY RAND()",
         "SELECT RAND() AS u UNION SELECT RAND()",
+        f"SELECT p.x AS u FROM (SELECT TOP 1 id FROM {P} WHERE id < 2000 ORDER BY RAND()) s JOIN {P} ON p.id = s.id",
     ],
 )
 def test_a_lateral_subquery_draws_for_every_row(dice, query, lateral):
     assert len(set(query(f"SELECT u FROM {H} CROSS JOIN LATERAL ({lateral}) r")[0].to_pylist())) > 0.8 * HOSTS
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        f"LATERAL (SELECT RAND() AS u) r JOIN {THREE} ON c.id > u - 2",
+        f"LATERAL (SELECT RAND() + h.share AS u) r LEFT JOIN {THREE} ON c.id > u - 2",
+        f"(SELECT 1 AS one) o CROSS JOIN LATERAL (SELECT RAND() AS u) r JOIN {THREE} ON c.id > u - 2",
+    ],
+)
+def test_a_lateral_subquery_draws_for_every_row_before_a_comma(dice, query, rest):
+    drawn = query(f"SELECT u FROM {H}, {rest}")[0].to_pylist()
+
+    assert (len(drawn), len(set(drawn))) == (3 * HOSTS, HOSTS)
 
 
 @pytest.mark.parametrize(
