@@ -1,15 +1,45 @@
 """The time of a value: the columns that tell it, and the snapshots that it may be from."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
 from tapservice.adql import build
 from tapservice.adql.definitions import definitions, exported
 from tapservice.adql.measures import Measure, Measures
 from tapservice.adql.scale_factor import OF_ROW
-from tapservice.adql.tree import Call, ColumnRef, Expr, Select, unconverted
+from tapservice.adql.tree import Call, ColumnRef, Expr, Select, calls_in, unconverted
+from tapservice.errors import QueryError
 from tapservice.metadata import Catalog, DataType
 
 Times = frozenset[tuple[int, float]]  # snapshots with their scale factors; empty if any is unknown
+
+
+class Unsettled(NamedTuple):
+    """The `detail` of a scale factor that the query's conditions, which are bound later, may make a constant."""
+
+    measure: Measure
+    refusal: QueryError | None = None  # if nothing else tells it
+
+
+def unsettled(measure: Measure, aexp: Expr | QueryError) -> Expr:
+    """Return a value's scale factor for now. One that is missing is raised later, unless the query has fixed it."""
+    if isinstance(aexp, QueryError):
+        return Call(build.DOUBLE, OF_ROW, measure.columns, "NULL", Unsettled(measure, aexp))
+    return Call(build.DOUBLE, OF_ROW, (aexp,), "{0}", Unsettled(measure))
+
+
+def settle_scale_factors(select: Select, catalog: Catalog) -> None:
+    epochs, changes = Epochs(catalog, Measures()), dict[Expr, Expr]()
+    for call in calls_in(*select.expressions()):
+        if isinstance(detail := call.detail, Unsettled):
+            is_own = all(each.source in select.sources() for each in detail.measure.columns)
+            if is_own and len(values := {aexp for _, aexp in epochs.times(detail.measure, select)}) == 1:
+                changes[call] = replace(call, args=(build.literal(values.pop()),), sql="{0}", detail=None)
+            elif detail.refusal:
+                raise detail.refusal
+    if changes:
+        select.substitute(changes.get)
 
 
 class Epochs:

@@ -98,10 +98,27 @@ def test_a_physical_radius_is_the_comoving_one_times_its_rows_scale_factor(halos
         "SET @a = (SELECT aexp FROM scaled.redshifts WHERE snapnum = 1); "
         "SELECT IN_UNIT(Rvir * @a, 'pkpc') FROM scaled.halos WHERE snapnum = 1 ORDER BY ID",
         "SELECT IN_UNIT(size, 'pkpc') FROM scaled.galaxies WHERE snapnum = 1 ORDER BY id",
+        "SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM scaled.halos WHERE snapnum = 1 GROUP BY ID ORDER BY ID",
+        "SELECT IN_UNIT(Rvir, 'pkpc') FROM scaled.halos WHERE snapnum = 1 GROUP BY ID, Rvir ORDER BY ID",
+        "SELECT IN_UNIT(a.Rvir + b.Rvir, 'pkpc') / 2 FROM scaled.halos a JOIN scaled.halos b USING (snapnum, ID) "
+        "WHERE IN_UNIT(sim_distance(a.X, a.Y, a.Z, b.X, b.Y, b.Z), 'pkpc') < 1 AND snapnum = 1 ORDER BY ID",
     ],
 )
 def test_the_snapshot_is_found_through_subqueries_and_joins(halos, answer, text):
     np.testing.assert_allclose(answer(text), halos["Rvir"][halos["snapnum"] == 1] * 0.5 / HUBBLE, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT AVG(IN_UNIT(Rvir, 'pkpc')) FROM scaled.halos",
+        "SELECT COUNT(*) FROM scaled.halos WHERE IN_UNIT(Rvir, 'pkpc') > 500",
+    ],
+)
+def test_a_conversion_chooses_no_snapshot(compiled, text):
+    [warning] = compiled(text).warnings
+
+    assert "combines all 3 snapshots" in warning.message
 
 
 def test_a_heading_in_physical_units_stays_physical(halos, answer):
@@ -121,6 +138,12 @@ def test_a_length_without_h_is_converted_with_that_of_its_run(halos, answer):
     [
         ("SELECT IN_UNIT(Rvir, 'pkpc') FROM (SELECT Rvir FROM scaled.halos) s", r"IN_UNIT\(Rvir \* aexp, 'kpc'\)"),
         ("SELECT IN_UNIT(a.Rvir + b.Rvir, 'pkpc') FROM scaled.halos a, scaled.halos b", "Join scaled.redshifts"),
+        (
+            "SELECT IN_UNIT(a.Rvir + b.Rvir, 'pkpc') FROM scaled.halos a, scaled.halos b "
+            "WHERE a.snapnum = 1 AND b.snapnum = 2",
+            "no one snapshot",
+        ),
+        ("SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM scaled.halos WHERE snapnum IN (1, 2)", "several snapshots"),
         ("SELECT IN_UNIT(LAG(Rvir) OVER (ORDER BY snapnum), 'pkpc') FROM scaled.halos", "no one snapshot"),
         ("SELECT IN_UNIT((SELECT MAX(Rvir) FROM scaled.halos), 'pkpc') FROM scaled.halos", "no one snapshot"),
         ("SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM scaled.halos", r"AVG\(IN_UNIT"),
@@ -249,6 +272,14 @@ def test_a_shifted_position_keeps_its_box(answer, value):
     np.testing.assert_allclose(
         answer(f"SELECT sim_offset({value}, 0.1) {rows}"), (plain - 0.1 + 50) % 100 - 50, atol=1e-9
     )
+
+
+def test_offsets_with_a_factor_each_are_only_doubted(halos, query, compiled):
+    distance = "sim_distance(sim_offset(X, X + 3), sim_offset(Y, Y + 2) / 0.5, sim_offset(Z, Z), 0, 0, 0)"
+    text = f"SELECT {distance} FROM scaled.halos"
+
+    assert "cannot mix boxes" in compiled(text).warnings[0].message
+    np.testing.assert_allclose(query(text)[0], 5, rtol=1e-5)
 
 
 def test_a_centre_of_mass_keeps_its_box(answer):

@@ -9,6 +9,7 @@ from tapservice.adql.binder.expressions import bind, bind_condition
 from tapservice.adql.binder.scope import Named, Scope, matching
 from tapservice.adql.binder.sources import bind_from, columns_of, rename_outputs
 from tapservice.adql.context import Context
+from tapservice.adql.epochs import settle_scale_factors
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
 
@@ -83,6 +84,7 @@ def _select(node: nodes.Select, order_by: list[nodes.Ordering], outer: Scope) ->
     if node.top:
         select.limit = _row_count(node.top, "TOP", scope)
     if not binder.problems:
+        settle_scale_factors(select, context.catalog)
         grouping.check_grouping(select, context)
     return select
 

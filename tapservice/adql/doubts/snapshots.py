@@ -6,6 +6,7 @@ from dataclasses import astuple, replace
 
 from tapservice.adql import build, names, registry
 from tapservice.adql.context import Context
+from tapservice.adql.scale_factor import OF_ROW
 from tapservice.adql.tree import (
     Aggregate,
     Call,
@@ -52,7 +53,9 @@ def lists_snapshots(table: Table) -> bool:
 
 
 def _stored_names(exprs: list[Expr], source: Source, table: Table) -> set[str]:
-    columns = [each for each in columns_in(*exprs) if each.source is source]
+    """The snapshot that IN_UNIT reads for a row's scale factor is not one that the user has named."""
+    implied = set(columns_in(*(each for each in calls_in(*exprs) if each.name == OF_ROW)))
+    columns = [each for each in columns_in(*exprs) if each.source is source and each not in implied]
     return {each.origin.column.name for each in columns if each.origin and each.origin.table is table}
 
 

@@ -6,7 +6,7 @@ import re
 
 from tapservice.adql import build, units
 from tapservice.adql.definitions import contributions
-from tapservice.adql.epochs import Epochs
+from tapservice.adql.epochs import Epochs, unsettled
 from tapservice.adql.measures import Measure, Measures, hubble_of
 from tapservice.adql.registry import Feature, Invocation, function
 from tapservice.adql.scale_factor import power_of_a
@@ -44,10 +44,13 @@ def in_unit(call: Invocation) -> Expr:
     elif wanted is not None and exponent is not None and wanted != exponent:
         aexp = Epochs(call.context.catalog, measures).scale_factor(measure)
         if aexp is None:
-            raise call.error(_without_a_time(words, measure, exponent - wanted, target, call.context.catalog), value)
-        if any(isinstance(each, Aggregate) for each in walk(value)) and build.constant(aexp) is None:
+            refusal = _without_a_time(words, measure, exponent - wanted, target, call.context.catalog)
+            aexp = unsettled(measure, call.error(refusal, value))
+        elif build.constant(aexp) is None:
             inside = f"Convert inside the aggregate, as in AVG(IN_UNIT(..., '{written}'))."
-            raise call.error(f"The rows of {words} may be of several snapshots. {inside}", value)
+            is_total = any(isinstance(each, Aggregate) for each in walk(value))
+            several = call.error(f"The rows of {words} may be of several snapshots. {inside}", value)
+            aexp = unsettled(measure, several if is_total else aexp)
         args = [aexp, build.literal(exponent - wanted)]
         power = build.call("power", build.DOUBLE, "power({0}, {1})", args, call.span, math.pow)
         value = build.call("*", value.meta, "({0} * {1})", [value, power], value.span)

@@ -38,7 +38,9 @@ def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr
         if not (problem := _problem(call, expr, period, _described(call, first, box), box)):
             continue
         # A centre or a corner is any number that the user likes, so beside stored positions the answer is defined.
-        if period.doubt not in (Doubt.UNKNOWN, Doubt.WEIGHTED) and (period.is_as_stored or not as_stored):
+        # So it is for small offsets that each have a factor, as the axes of an ellipsoid do.
+        may_be_right = period.doubt in (Doubt.UNKNOWN, Doubt.WEIGHTED) or (period.is_offset and not period.doubt)
+        if not may_be_right and (period.is_as_stored or not as_stored):
             raise call.error(problem, expr)
         doubts.append((problem, expr.span))
     for problem, span in doubts[:1]:
