@@ -215,15 +215,16 @@ def _tied(condition: Expr, sources: list[Source]) -> Expr:
 
 def _at_hand(sources: list[Source], whole: bool = False) -> Expr:
     """Return a truth that needs a row of every table behind the sources."""
-    marks = [_mark(source, whole) for source in sources] or [build.literal(1)]
+    marks = [mark for source in sources for mark in _marks(source, whole)] or [build.literal(1)]
     return build.call("at hand", build.BOOLEAN, f"(num_nulls({build.slots(len(marks))}) >= 0)", marks)
 
 
-def _mark(source: Source, whole: bool) -> Expr:
-    query = source.query
+def _marks(source: Source, whole: bool) -> list[Expr]:
+    query, row = source.query, ColumnRef(build.BOOLEAN, source, "*")
     if isinstance(query, Select) and is_transparent(source):
-        return selected(source, _at_hand(query.sources(), whole))
+        # If the planner does not take the subquery apart, that truth is a column with one value.
+        return [selected(source, _at_hand(query.sources(), whole)), *[row] * whole]
     if query and (not isinstance(query, Select) or is_row_by_row(query)):
         query.offset = query.offset or 0  # or else the planner may take it apart
     name = source.table.columns[0].sql_name if source.table else output_name(0)
-    return ColumnRef(build.BOOLEAN, source, "*" if whole else name)
+    return [row if whole else ColumnRef(build.BOOLEAN, source, name)]

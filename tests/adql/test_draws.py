@@ -98,6 +98,22 @@ def test_a_lateral_subquery_draws_for_every_row(dice, query, lateral):
 
 
 @pytest.mark.parametrize(
+    "rows_before",
+    [
+        "w",
+        "(SELECT share FROM w) h",
+        "(SELECT share FROM dice.hosts ORDER BY id) h",
+        f"(SELECT 1 AS one) o LEFT JOIN (SELECT share FROM {H}) h ON share < one",
+    ],
+)
+def test_a_lateral_subquery_draws_for_every_row_of_a_subquery(dice, query, rows_before):
+    partner = "SELECT TOP 1 RAND() + x AS u FROM w ORDER BY RAND()"
+    drawn = query(f"WITH w AS (SELECT * FROM dice.hosts) SELECT u FROM {rows_before}, LATERAL ({partner}) r")[0]
+
+    assert len(set(drawn.to_pylist())) == HOSTS
+
+
+@pytest.mark.parametrize(
     "rest",
     [
         f"LATERAL (SELECT RAND() AS u) r JOIN {THREE} ON c.id > u - 2",
