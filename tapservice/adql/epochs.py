@@ -1,5 +1,6 @@
 """The time of a value: the columns that tell it, and the snapshots that it may be from."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -8,7 +9,7 @@ from tapservice.adql import build
 from tapservice.adql.definitions import definitions, exported
 from tapservice.adql.measures import Measure, Measures
 from tapservice.adql.scale_factor import OF_ROW
-from tapservice.adql.tree import Call, ColumnRef, Expr, Select, calls_in, unconverted
+from tapservice.adql.tree import Call, ColumnRef, Expr, Select, calls_in, selects_in, unconverted
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog, DataType
 
@@ -33,8 +34,9 @@ def settle_scale_factors(select: Select, catalog: Catalog) -> None:
     epochs, changes = Epochs(catalog, Measures()), dict[Expr, Expr]()
     for call in calls_in(*select.expressions()):
         if isinstance(detail := call.detail, Unsettled):
-            is_own = all(each.source in select.sources() for each in detail.measure.columns)
-            if is_own and len(values := {aexp for _, aexp in epochs.times(detail.measure, select)}) == 1:
+            readers = {source: each for each in selects_in(select) for source in each.sources()}
+            found = [epochs.times_in(readers.get(each.source), each) for each in detail.measure.columns]
+            if all(found) and len(values := {aexp for times in found for _, aexp in times}) == 1:
                 changes[call] = replace(call, args=(build.literal(values.pop()),), sql="{0}", detail=None)
             elif detail.refusal:
                 raise detail.refusal
@@ -66,13 +68,14 @@ class Epochs:
 
     def times(self, measure: Measure | None, select: Select | None = None) -> Times:
         """Return the snapshots that a value may be from, in the rows that `select` keeps."""
-        found = []
-        for column in measure.columns if measure else ():
-            times = self._times_of(column)
-            for numbers in _snapshots_allowed(self._clocks_beside(column), select):
-                times = frozenset(each for each in times if each[0] in numbers)
-            found.append(times)
+        found = [self.times_in(select, column) for column in measure.columns] if measure else []
         return frozenset().union(*found) if all(found) else frozenset()
+
+    def times_in(self, select: Select | None, column: ColumnRef) -> Times:
+        times = self._times_of(column)
+        for kind, values in _times_allowed(self._clocks_beside(column), select):
+            times = frozenset(each for each in times if any(_is_at(*each, kind, value) for value in values))
+        return times
 
     def _times_of(self, column: ColumnRef) -> Times:
         if column not in self._times:
@@ -105,8 +108,17 @@ class Epochs:
         return self._clocks[column]
 
 
-def _snapshots_allowed(clocks: Sequence[ColumnRef], select: Select | None) -> Iterator[set[float | None]]:
-    """Yield each list of constants that a query holds a snapshot to, or another that it equates with that."""
+def _is_at(snapnum: int, aexp: float, kind: str, value: float) -> bool:
+    if not kind:
+        return snapnum == value
+    return math.isclose(aexp * (1 + value) if kind == "zred" else value / aexp, 1, rel_tol=1e-4)
+
+
+def _times_allowed(clocks: Sequence[ColumnRef], select: Select | None) -> Iterator[tuple[str, list[float]]]:
+    """Yield each list of constants that a query holds a snapshot to, or another that it equates with that.
+
+    They come with their kind, which is that of the time beside such a snapshot, or empty for its number.
+    """
     if not (select and clocks and clocks[0].origin) or clocks[0].origin.column.time:
         return
     conditions = select.where + [each for join in select.joins() if join.kind == "INNER" for each in join.on]
@@ -115,5 +127,9 @@ def _snapshots_allowed(clocks: Sequence[ColumnRef], select: Select | None) -> It
     tied = {clocks[0].key}.union(*(pair for pair in pairs if clocks[0].key in pair))
     for test in tests:
         varying = [unconverted(arg) for arg in test.args if build.constant(arg) is None]
-        if len(varying) == 1 and varying[0].key in tied:
-            yield set(map(build.constant, test.args))
+        if len(varying) == 1 and isinstance(column := varying[0], ColumnRef):
+            table, kind = column.source.table, ""
+            if table and column.meta.time and (snapshot := table.roles.get("snapshot")):
+                column, kind = column.source.column(snapshot), column.meta.time
+            if column.key in tied:
+                yield kind, [value for arg in test.args if (value := build.constant(arg)) is not None]

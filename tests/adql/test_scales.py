@@ -100,6 +100,10 @@ def test_a_physical_radius_is_the_comoving_one_times_its_rows_scale_factor(halos
         "SELECT IN_UNIT(size, 'pkpc') FROM scaled.galaxies WHERE snapnum = 1 ORDER BY id",
         "SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM scaled.halos WHERE snapnum = 1 GROUP BY ID ORDER BY ID",
         "SELECT IN_UNIT(Rvir, 'pkpc') FROM scaled.halos WHERE snapnum = 1 GROUP BY ID, Rvir ORDER BY ID",
+        f"SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM {WITH_TIMES} WHERE zred = 1 GROUP BY ID ORDER BY ID",
+        f"SELECT IN_UNIT(AVG(Rvir), 'pkpc') FROM {WITH_TIMES} WHERE aexp = 0.5 GROUP BY ID ORDER BY ID",
+        "SELECT IN_UNIT((SELECT Rvir FROM scaled.halos WHERE snapnum = 1 AND ID = h.ID), 'pkpc') "
+        "FROM scaled.halos h WHERE snapnum = 2 ORDER BY ID",
         "SELECT IN_UNIT(a.Rvir + b.Rvir, 'pkpc') / 2 FROM scaled.halos a JOIN scaled.halos b USING (snapnum, ID) "
         "WHERE IN_UNIT(sim_distance(a.X, a.Y, a.Z, b.X, b.Y, b.Z), 'pkpc') < 1 AND snapnum = 1 ORDER BY ID",
     ],
