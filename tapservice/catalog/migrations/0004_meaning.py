@@ -213,7 +213,7 @@ def describe_table(table: Spec, is_excerpt: bool) -> None:
 def correct_box(simulation: Spec, tables: list[Spec]) -> None:
     """Tables that were loaded again with another box used to leave the simulation with the first one."""
     placed = [table for table in tables if table["box_size"] and role(table, "x")]
-    if simulation["region"] or any(role(table, "x")["unit"] != simulation["length_unit"] for table in placed):
+    if simulation.get("region") or any(role(table, "x")["unit"] != simulation["length_unit"] for table in placed):
         return
     sides = sorted({table["box_size"] for table in placed})
     is_described = any(noted(table, "publication") for table in placed)
@@ -253,11 +253,11 @@ def add_times(simulation: Spec, table: Spec, connection: Any) -> None:
 def describe(apps: Any, schema_editor: Any) -> None:
     tables = apps.get_model("catalog", "TableRecord").objects
     for parent in apps.get_model("catalog", "SimulationRecord").objects.iterator():
-        records = list(tables.filter(simulation=parent))
+        records, is_excerpt = list(tables.filter(simulation=parent)), bool(parent.spec.get("region"))
         for record in records:
             describe_columns(record.spec)
-            describe_table(record.spec, is_excerpt=bool(parent.spec["region"]))
-            if parent.spec["region"] and parent.spec["box_size"]:
+            describe_table(record.spec, is_excerpt)
+            if is_excerpt and parent.spec["box_size"]:
                 record.spec["completeness"] = once_cut(record.spec, region_share(parent.spec))
             add_times(parent.spec, record.spec, schema_editor.connection)
         tables.bulk_update(records, ["spec"])
