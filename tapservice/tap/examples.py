@@ -36,7 +36,7 @@ def examples(request: HttpRequest, caller: Caller) -> HttpResponse:
 
 def _continuations(request: HttpRequest, pages: Paginator) -> Iterator[Element]:
     yield element("p", f"These are for the first {pages.per_page} of {pages.count:,} simulations. The others':")
-    for page in map(pages.page, pages.page_range[1:]):
+    for page in map(pages.page, pages.page_range[1:]):  # with no `resource`, by the first erratum of DALI 1.1
         link = {"property": "continuation", "href": f"{tap_url(request)}/examples?page={page.number}"}
         yield element("p", element("a", link, f"{page[0]} to {page[-1]}"))
 

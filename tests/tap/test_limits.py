@@ -201,11 +201,11 @@ SIZES = {
     "packed VOTable": (upload(lambda n: gzip.compress(votable("x" * n))), 499_000, (90_000_000,), UNPACKED),
     "packed FITS": (upload(packed_fits), UNPACKED_BYTES, (90_000_000,), UNPACKED),
     "packed ECSV": (upload(packed_ecsv), UNPACKED_BYTES, (60_000_000,), UNPACKED),
-    "Parquet numbers": (upload(lambda n: parquet(np.zeros(n // 8))), 490_000, (100_000_000,), UNPACKED),
+    "Parquet numbers": (upload(lambda n: parquet(np.zeros(n // 8))), 490_000, (510_000, 2_000_000), UNPACKED),
     "Parquet rows": (many_rows(booleans), 250_000, (290_000, 3_000_000), STORED),
     "VOTable rows": (many_rows(bits), 250_000, (290_000, 360_000), STORED),
     "rows of all uploads": (many_rows(lambda n: gzip.compress(b"x\n" + b"1\n" * n), 5), 250_000, (400_000,), STORED),
-    "Parquet text": (upload(repeated_text), UNPACKED_BYTES, (10**11,), UNPACKED),
+    "Parquet text": (upload(repeated_text), UNPACKED_BYTES, (10**7, 10**10), UNPACKED),
     "declared array": (upload(declared_array), UNPACKED_BYTES, (10**7, 7 * 10**9), UNPACKED),
     "XML entities": (upload(lambda n: votable(f"&e{n};", LAUGHS) if n else votable()), 0, (1, 10), "XML entities"),
     "XML nesting": (upload(nested_elements), 100, (101, 70_000), "over 100 deep"),
@@ -246,7 +246,7 @@ NEW_ID, NEW_NAME = "'id', md5(n::text)", "'id', -n, 'name', 'copy' || n"
 COUNTS = {
     "tables": (
         lambda client, n: client.put(f"{client.tap}/tables/mydb.t{n}", DEFINITION),
-        ("catalog_tablerecord", "owner_id IS NOT NULL", NEW_NAME),
+        ("catalog_tablerecord", "owner_id IS NOT NULL", f"{NEW_NAME}, 'identity', -n"),
         500,
         "500 tables",
     ),

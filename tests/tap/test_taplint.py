@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from tapservice.catalog import registry
+from tapservice.catalog.changes import announce_everything
 from tapservice.catalog.models import TableRecord
 
 EXPLAINED = {"W-CAP-CULF", "W-EXA-EXVL"}  # in docs/clients.md
@@ -14,7 +14,7 @@ def only_demo(demo):
     """Hide the other tests' tables, some of which are malformed on purpose."""
     others = list(TableRecord.objects.filter(owner=None).exclude(simulation__name=demo))
     TableRecord.objects.filter(pk__in=[each.pk for each in others]).update(access="nobody", public_on=None)
-    registry.simulation_record(demo).save()  # so that the service reads the catalogue again
+    announce_everything()
     yield
     for each in others:
         each.save()

@@ -1,6 +1,7 @@
 """The first page, and the pages of simulations and tables."""
 
 import itertools
+import re
 from urllib.parse import parse_qs, urlsplit
 
 import pytest
@@ -106,7 +107,8 @@ def test_a_hidden_table_is_on_no_page_and_in_no_suggestion(service):
     publish("partly.open", {"a": [1]})
     publish("partly.embargoed", {"undisclosed": [1]}, access="registered")
     session = requests.Session()
-    replies = [session.get(service.url + path) for path in ("/?search=undis", "/sim/partly", "/query/vocabulary")]
+    paths = "/?search=partly", "/sim/partly", "/query/vocabulary?schema=partly", "/query/vocabulary"
+    replies = [session.get(service.url + path) for path in paths]
     token = {"X-CSRFToken": session.cookies["cosmotap_csrf"]}
     replies.append(
         session.post(f"{service.url}/query/check", json={"query": "SELECT * FROM partly.embargod"}, headers=token)
@@ -116,6 +118,7 @@ def test_a_hidden_table_is_on_no_page_and_in_no_suggestion(service):
         assert "partly" in reply.text
         assert "embargoed" not in reply.text
         assert "undisclosed" not in reply.text
+    assert not re.search("embargoed|undisclosed", session.get(f"{service.url}/?search=undis").text)
     assert session.get(f"{service.url}/sim/partly/embargoed").status_code == 404
 
 
