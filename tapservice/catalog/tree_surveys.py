@@ -58,11 +58,12 @@ def surveyed(connection: Connection, table: Table) -> Table:
     totals = [
         "coalesce(max(greatest({main_leaf}, {node}) - {node}), 0)",
         f"count(*) FILTER (WHERE {{root}} = {own_id}) > count(*) FILTER (WHERE {{root}} = {{node}})",
+        "bool_and(({node} <= least({main_leaf}, {last_progenitor})) IS TRUE) IS TRUE",
         *(f"bool_and({theirs.sql_name} IS NOT DISTINCT FROM {ours.sql_name})" for theirs, ours in pairs),
     ]
     with connection.cursor() as cursor:
         cursor.execute(f"SELECT {', '.join(totals).format(**names)} FROM {table.relation}")
-        [(longest_branch, root_is_source_id, *are_equal)] = cursor.fetchall()
+        [(longest_branch, root_is_source_id, ends_follow, *are_equal)] = cursor.fetchall()
         cursor.execute(_CROWDING.format(relation=table.relation, **names))
         [(crowding,)] = cursor.fetchall()
         shares_root = shares_leaf = is_linked = True
@@ -70,7 +71,9 @@ def surveyed(connection: Connection, table: Table) -> Table:
             cursor.execute(_NESTING.format(relation=table.relation, **names))
             shares_root, shares_leaf, is_linked = map(bool, cursor.fetchall()[0])
     copies = tuple((theirs.name, ours.name) for (theirs, ours), equal in zip(pairs, are_equal, strict=True) if equal)
-    survey = TreeSurvey(shares_root, shares_leaf, is_linked, longest_branch, crowding, root_is_source_id, copies)
+    survey = TreeSurvey(
+        shares_root, shares_leaf, is_linked, longest_branch, crowding, root_is_source_id, copies, ends_follow
+    )
     return replace(table, tree=replace(tree, survey=survey))
 
 

@@ -17,6 +17,7 @@ class TreeSurvey:
     crowding: float = 0  # the size of the tree that the average row lies in
     root_is_source_id: bool = False  # as in CosmoSim's Rockstar tables, where it is a rockstarId
     copies: tuple[tuple[str, str], ...] = ()  # a column of the source, and the tree column that always equals it
+    ends_follow: bool = False  # neither range ends before the row's own id
 
 
 @dataclass(frozen=True)

@@ -108,10 +108,20 @@ def ranges_in(conditions: list[Expr]) -> Iterator[Range]:
             _, lows, highs = ends.setdefault(subject.key, (subject, [], []))
             (lows if operator == ">" else highs).append(value)
     for point, lows, highs in ends.values():
+        if lows and not highs:
+            highs = [high for other, _, limits in ends.values() if _ends_range_of(other, point) for high in limits]
         for low, high in product(lows[:_MOST_ENDS], highs[:_MOST_ENDS]):
             found = Range(point, low, high, conditions)
             if found.end_sources and not found.end_sources & found.point_sources and not is_volatile(point, low, high):
                 yield found
+
+
+def _ends_range_of(end: Expr, point: Expr) -> bool:
+    """Then an upper limit on the end holds for the point, as in `p.lastProgId <= h.lastProgId`."""
+    node, last = stored(point), stored(end)
+    if not (node and last and node.is_node and node.chain == last.chain):
+        return False
+    return last.survey.ends_follow and last.name in (last.tree.main_leaf, last.tree.last_progenitor)
 
 
 def _is_integer(expr: Expr) -> bool:

@@ -34,7 +34,10 @@ FILTERS = [
 def random_query(chance):
     def within(one, other):
         point, host = chance.sample([one, other], 2)
-        return f"{point}.treeNodeId BETWEEN {host}.treeNodeId AND {host}.{chance.choice(['mainLeafId', 'lastProgId'])}"
+        end = chance.choice(["mainLeafId", "lastProgId"])
+        if chance.random() < 0.2:
+            return f"{point}.treeNodeId >= {host}.treeNodeId AND {point}.{end} <= {host}.{end}"
+        return f"{point}.treeNodeId BETWEEN {host}.treeNodeId AND {host}.{end}"
 
     def some_filters(names):
         return [chance.choice(FILTERS).replace("{a}", chance.choice(names)) for _ in range(chance.choice([0, 1, 1, 2]))]

@@ -43,6 +43,11 @@ def test_progenitors_cost_no_more_than_the_table(table, within, text):
         f"SELECT 1 FROM woods.own h JOIN woods.own p ON p.haloId BETWEEN h.haloId AND h.lastProgenitorId WHERE {TIMES}",
         f"SELECT 1 FROM woods.trees h, woods.trees p WHERE h.treeNodeId < p.treeNodeId AND {TIMES} "
         "AND h.lastProgId >= p.treeNodeId",
+        *(
+            f"SELECT 1 FROM woods.{table} h JOIN woods.{table} p ON p.treeNodeId >= h.treeNodeId "
+            f"AND p.lastProgId <= h.lastProgId WHERE {TIMES}"
+            for table in ("trees", "giant", "own")
+        ),
         f"SELECT 1 FROM woods.giant h JOIN woods.giant p ON {SUBTREE} AND p.treeRootId = h.treeRootId WHERE {TIMES}",
         "SELECT 1 FROM woods.trees h JOIN woods.trees p ON p.descendantId BETWEEN h.treeNodeId AND h.mainLeafId "
         "WHERE h.snapnum = 39",
