@@ -156,6 +156,7 @@ class _Settler:
         items = select.from_items
         if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, parts_of(item)))]:
             items[: ends[-1]] = [reduce(_crossed, items[: ends[-1]])]
+        self._warn_of_brackets(select)
         while join := next((each for each in reversed(select.joins()) if _needs_enclosing(each, select)), None):
             self.tie_to_rows(self._enclose(join, select))
         for join in select.joins():
@@ -163,6 +164,13 @@ class _Settler:
             if _is_drawn_lateral(join.right):
                 self._run_for_each(_sources_in(join.right)[0].query, _sources_in(join.left))
         select.where[:] = [_tied(condition, select.sources()) for condition in select.where]
+
+    def _warn_of_brackets(self, select: Select) -> None:
+        for inner in (join.right for join in select.joins() if isinstance(join.right, Join)):
+            for source in filter(_is_drawn_lateral, _sources_in(inner)):
+                advice = "Join it to those tables directly, without brackets."
+                problem = "This LATERAL subquery may draw once for all rows of the tables before its own join."
+                self._context.warn(f"{problem} {advice}", source.span)
 
     def _run_for_each(self, lateral: Query | None, sources: list[Source]) -> None:
         """Whole rows have no statistics, so the planner will not keep the result for one to serve another."""

@@ -35,6 +35,7 @@ def join_large_sets(select: Select, context: Context) -> None:
                     conditions[conditions.index(condition)] = build.call("any", test.meta, "({0} IN {1})", test.args)
     results = select.results()
     inputs = results if is_row_by_row(select) else [each for each in calls_in(*results) if isinstance(each, Aggregate)]
+    large = [test for test in large if _cannot_fail(test.args[0])]
     nested = [call for call in calls_in(*select.where, *select.group_by, *inputs) if call in large]
     changes: dict[Expr, Expr] = {call: _Set(call, select, context).joined() for call in nested}
     select.substitute(changes.get)
@@ -48,6 +49,11 @@ def _is_large(test: Call, select: Select) -> bool:
         return False
     # It goes by its own estimate, which may be anything up to this.
     return estimates.most_rows(values.query) > (_MANY_TEXTS if value.type == DataType.TEXT else _MANY_NUMBERS)
+
+
+def _cannot_fail(value: Expr) -> bool:
+    """A join computes the value for every row, also where a CASE or an OR would have kept it from dividing by zero."""
+    return all(call.name in ("+", "-", "*", "convert") for call in calls_in(value))
 
 
 class _Set:

@@ -151,3 +151,14 @@ def test_a_function_that_would_draw_twice_says_so(dice, value, is_repeated):
     warnings = compile_query(f"SELECT {value} FROM dice.hosts", catalog_for(OPERATOR)).warnings
 
     assert any("drawn anew" in each.message for each in warnings) == is_repeated
+
+
+@pytest.mark.parametrize(
+    ("joined", "is_doubted"), [("CROSS JOIN ({})", True), ("CROSS JOIN {}", False), (", {}", False)]
+)
+def test_a_lateral_subquery_in_brackets_says_that_it_may_draw_once(dice, joined, is_doubted):
+    rest = joined.format(f"LATERAL (SELECT RAND() AS u) r JOIN {THREE} ON c.id > u - 2")
+
+    warnings = compile_query(f"SELECT u FROM {H} {rest}", catalog_for(OPERATOR)).warnings
+
+    assert any("without brackets" in each.message for each in warnings) == is_doubted

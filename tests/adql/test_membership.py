@@ -54,3 +54,11 @@ def test_nulls_keep_their_rule(sets, query, monkeypatch, name):
         assert column(f"SELECT SUM({test}) FROM sets.few GROUP BY v") == [*truths.values()], test
         joined = column(f"SELECT n FROM sets.few LEFT JOIN sets.side ON n = 0 AND {test}")
         assert joined == [0 if truths[value] else None for value in VALUES], test
+
+
+@pytest.mark.parametrize("guarded", ["CASE WHEN v <> 1 THEN {} END", "(v <> 1 AND {})"])
+def test_a_guard_still_prevents_a_division_by_zero(sets, query, monkeypatch, guarded):
+    monkeypatch.setattr("tapservice.adql.membership._MANY_NUMBERS", 0)
+    value = guarded.format("(2 / (v - 1) IN (SELECT n FROM sets.side))")
+
+    assert query(f"SELECT {value} FROM sets.few WHERE v > 0 ORDER BY v")[0].to_pylist()[1:] == [True, True]

@@ -329,6 +329,7 @@ def test_positions_that_share_no_box_are_refused(compiled, text, words):
         ("sim_in_shell(X, Y, Z, 0, 0, 0, 40, 70)", "misses rows"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) BETWEEN 100 AND 150)", "holds nothing"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) / 0.7 BETWEEN 150 AND 200)", "side 142.857"),
+        ("sim_offset(Z + (Z - 50) * VZ / 1e4, 0)", "cannot tell whether"),
         ("sim_distance(ix, iy, iz, 0, 0, 0)", "cannot tell whether ix is scaled"),
         ("(sim_distance(X, Y, Z, 0, 0, 0) > 90)", "holds nothing"),
     ],

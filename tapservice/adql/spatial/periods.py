@@ -227,4 +227,8 @@ def _sum(left: Period, right: Period) -> Period:
     # A mean of positions, with equal weights or with weights that add up to 1.
     if left.agrees_with(right) or (math.isclose(total, left.table.box_size or 0) and not left.factors | right.factors):
         return replace(left, side=total, multiple=round(left.multiple * abs(total / left.side), 12))
-    return replace(left, factors={}, doubt=Doubt.UNKNOWN if left.factors and right.factors else Doubt.MIXED)
+    # A shift along the line of sight, x + (x - 50) * v / r, has one position twice.
+    is_shift = left.axis and right.axis and left.axis.key == right.axis.key and (left.factors or right.factors)
+    return replace(
+        left, factors={}, doubt=Doubt.UNKNOWN if is_shift or (left.factors and right.factors) else Doubt.MIXED
+    )
