@@ -41,6 +41,11 @@ def is_wget(request: HttpRequest) -> bool:
     return request.headers.get("User-Agent", "").startswith("Wget/")
 
 
+def _needs_length(request: HttpRequest) -> bool:
+    """Neither HTTP/1.0 nor wget, inside a chunk, can otherwise tell a broken connection from the end."""
+    return request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or is_wget(request)
+
+
 def refuse_resuming(request: HttpRequest) -> None:
     """Call this before making a reply that may differ each time.
 
@@ -68,10 +73,8 @@ def send_result(
         start.append(chunk)
         size += len(chunk)
     chunks = chain(start, chunks)
-    # Neither HTTP/1.0 nor wget, inside a chunk, can tell a broken connection from the end, and CSV cannot say that it
-    # was cut. Headers can do both.
-    needs_length = request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or is_wget(request)
-    if needs_length or (may_overflow and not format.marks_overflow):
+    # CSV cannot say that it was cut, but a header can.
+    if _needs_length(request) or (may_overflow and not format.marks_overflow):
         response = _send_assembled(request, chunks, resources)
     else:
         response = _stream(request, chunks, resources, None, compress=not (packed or format.compressed))
@@ -160,8 +163,7 @@ def _stream(
     request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack, size: int | None, *, compress: bool
 ) -> StreamingHttpResponse:
     headers = {"Vary": "Accept-Encoding", "X-Accel-Buffering": "no"}
-    can_chunk = request.META.get("SERVER_PROTOCOL") != "HTTP/1.0"
-    if compress and can_chunk and _ACCEPTS_GZIP.search(request.headers.get("Accept-Encoding", "")):
+    if compress and not _needs_length(request) and _ACCEPTS_GZIP.search(request.headers.get("Accept-Encoding", "")):
         chunks, headers["Content-Encoding"] = gzip_chunks(chunks), "gzip"
     elif size is not None:
         headers["Content-Length"] = str(size)

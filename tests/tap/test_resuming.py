@@ -93,6 +93,15 @@ def test_wget_resumes_a_stored_result_but_not_one_that_is_being_converted(servic
     assert run("wget", "-c", "-O", file, service.url + path).returncode != 0
 
 
+def test_wget_that_accepts_gzip_notices_that_a_stored_result_broke_off(service, client, file):
+    path = f"{client.run(SHUFFLED, FORMAT='csv')}/results/result".removeprefix(service.url)
+
+    with breaking_once(service, "closing") as proxy:
+        assert run("wget", "--compression=gzip", "-O", file, proxy + path).returncode == 0
+
+    assert ids_in(file) == IDS
+
+
 @pytest.mark.parametrize(
     "command",
     [
