@@ -88,6 +88,14 @@ def test_a_text_file_of_many_columns_is_within_the_limit_of_memory(client):
     assert rows_of(send(client, "\n".join(lines).encode())) == [(400,)]
 
 
+def test_a_parquet_file_of_many_distinct_texts_is_within_the_limit_of_memory(client):
+    content = swelling.parquet([f"{n:0400}" for n in range(1_000_000)])
+
+    assert rows_of(send(client, content, "SELECT COUNT(*), MAX(x) FROM TAP_UPLOAD.u")) == [
+        (1_000_000, f"{999_999:0400}")
+    ]
+
+
 def test_jobs_and_mydb_have_the_same_limits(service, client):
     ada, rows, cell = new_person(service).client, swelling.parquet_rows(70), CELLS["TABLEDATA"](12_000_000)
     ada.put(f"{ada.tap}/tables/mydb.t", DEFINITION)

@@ -23,6 +23,7 @@ from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
 
 _MOST_ROWS = 1 << 16
+_LARGEST_DICTIONARY = 1 << 25
 
 
 def open_table(path: Path, part: str | None, room: Room) -> Found:
@@ -46,7 +47,7 @@ def open_table(path: Path, part: str | None, room: Room) -> Found:
         raise room.too_long("a row")
     size = sum(group.total_byte_size for group in groups)
     step = max(1, min(_MOST_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
-    texts = [column.name for column in columns if column.type is DataType.TEXT]
+    texts = _repetitive({column.name for column in columns if column.type is DataType.TEXT}, groups)
     notes = [CUT_SHORT] if pairs.get("overflow") == b"true" else []
     params = known_params((key, value.decode(errors="replace")) for key, value in pairs.items()) | header.params
     return Found(
@@ -61,8 +62,15 @@ def _with(column: Column, metadata: dict[str, Any]) -> Column:
     return replace(column, **texts)
 
 
+def _repetitive(texts: set[str], groups: list[pq.RowGroupMetaData]) -> list[str]:
+    """Leave out columns with many distinct texts, whose dictionary would grow to a row group and be copied often."""
+    chunks = (group.column(index) for group in groups for index in range(group.num_columns)) if texts else ()
+    varied = {each.path_in_schema for each in chunks if each.total_uncompressed_size > _LARGEST_DICTIONARY}
+    return sorted(texts - varied)
+
+
 def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]]:
-    # Text stays in dictionaries at first, since one long text in every row could fill the memory.
+    # These texts stay in dictionaries at first, since one long text in every row could fill the memory.
     with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True, pre_buffer=False) as file:
         count = 0
         # Older versions of Arrow fail on a file without row groups.
