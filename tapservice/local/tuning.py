@@ -26,6 +26,8 @@ def postgres_settings() -> dict[str, str | int]:
         "max_parallel_workers": max(cores, 2),
         "max_parallel_workers_per_gather": min(max(cores // 2, 2), 8),
         "max_parallel_maintenance_workers": min(max(cores // 2, 1), 8),
+        # Workers must start, and map every page that they read, so a short query is quicker without them.
+        "parallel_setup_cost": 5000,
         "random_page_cost": "1.1",
         "jit": "off",
         # A table loaded in the transaction that made it is then synced once, and not written to the log as well.
