@@ -113,3 +113,24 @@ def test_a_backup_of_an_older_version_restores_through_the_migrations(saved, tmp
     assert "Saved 2 users, 3 jobs" in printed
     assert sql(older, "SELECT count(*), count(share_key) FROM jobs_job") == [(3, 0)]
     servers.release(Config(home=older))
+
+
+def test_what_was_dropped_while_restricted_is_restricted_when_it_is_loaded_into_a_restored_home(tmp_path):
+    old, new, rows, file = (tmp_path / name for name in ("old", "new", "rows.csv", "backup.zip"))
+    rows.write_text("a\n1\n")
+    try:
+        run_cosmotap("ingest", "run.open", rows, home=old)
+        for table, dropped in ("run.priv", "run.priv"), ("hidden.t", "hidden"):
+            run_cosmotap("ingest", table, rows, "--access", "survey", home=old)
+            run_cosmotap("drop", dropped, home=old)
+        run_cosmotap("backup", file, home=old)
+        run_cosmotap("restore", file, home=new)
+        for table in ("run.priv", "hidden.t"):
+            run_cosmotap("ingest", table, rows, home=new)
+
+        access = dict(sql(new, "SELECT name, access FROM catalog_tablerecord"))
+    finally:
+        for home in (old, new):
+            servers.release(Config(home=home))
+
+    assert access == {"open": "public", "priv": "survey", "t": "survey"}
