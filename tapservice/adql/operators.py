@@ -4,7 +4,6 @@ import math
 import operator
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
 
 from tapservice.adql import build, coercion, limits, registry, units
 from tapservice.adql.context import Context, Span
@@ -12,13 +11,15 @@ from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, unconverted, walk
 from tapservice.metadata import DataType
 
-_COMPARISONS: dict[str, Callable[[Any, Any], bool]] = {
+COMPARISONS: dict[str, Callable[..., bool]] = {
     "=": operator.eq,
     "<>": operator.ne,
     "<": operator.lt,
     "<=": operator.le,
     ">": operator.gt,
     ">=": operator.ge,
+    "between": lambda value, low, high: low <= value <= high,
+    "in": lambda value, *choices: value in choices,
 }
 
 
@@ -121,7 +122,7 @@ def negative(operand: Expr, span: Span, context: Context) -> Expr:
 
 
 def compare(sign: str, left: Expr, right: Expr, span: Span, context: Context) -> Expr:
-    holds = _COMPARISONS[sign]
+    holds = COMPARISONS[sign]
     for flag, other, order in ((left, right, 1), (right, left, -1)):
         if isinstance(flag, Call) and flag.name == "indicator" and isinstance(other, Literal):
             if not isinstance(other.value, int | float):

@@ -4,13 +4,13 @@ Through a partitioned table, postgres_fdw sends a shard no limit, and only aggre
 """
 
 import math
-import operator
-from collections.abc import Callable, Hashable
+from collections.abc import Hashable
 from dataclasses import replace
 
 from tapservice.adql import build
 from tapservice.adql.context import Context
 from tapservice.adql.emitter import output_name
+from tapservice.adql.operators import COMPARISONS
 from tapservice.adql.spatial.lineage import is_volatile
 from tapservice.adql.spatial.ordering import JoinOrder
 from tapservice.adql.tree import (
@@ -27,15 +27,6 @@ from tapservice.adql.tree import (
     walk,
 )
 
-_TESTS: dict[str, Callable[..., bool]] = {
-    "=": operator.eq,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "between": lambda value, low, high: low <= value <= high,
-    "in": lambda value, *choices: value in choices,
-}
 # How the results of the snapshots make that of the whole.
 _COMBINED = {
     "count": "COALESCE(sum({0}), 0)::bigint",
@@ -58,11 +49,11 @@ def use_shards(select: Select, context: Context) -> None:
 
 def _admits(condition: Expr, snapshot: ColumnRef, number: int) -> bool:
     """Say whether rows of this snapshot might meet the condition."""
-    if not (isinstance(condition, Call) and condition.name in _TESTS):
+    if not (isinstance(condition, Call) and condition.name in COMPARISONS):
         return True
     values = [number if unconverted(arg).key == snapshot.key else build.constant(arg) for arg in condition.args]
     is_plain = all(value is not None and math.isfinite(value) for value in values)  # NaN compares otherwise in SQL
-    return not is_plain or _TESTS[condition.name](*values)
+    return not is_plain or COMPARISONS[condition.name](*values)
 
 
 def _can_aggregate_by_snapshot(select: Select, source: Source, snapshot: ColumnRef) -> bool:

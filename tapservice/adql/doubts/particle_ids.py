@@ -5,8 +5,7 @@ shows that it wants other snapshots too. To tell, the whole query is unfolded in
 """
 
 import itertools
-import operator
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from tapservice.adql import build, names
 from tapservice.adql.context import Context, Span
 from tapservice.adql.doubts.snapshots import clocks, lists_snapshots
 from tapservice.adql.emitter import output_name
+from tapservice.adql.operators import COMPARISONS
 from tapservice.adql.tree import (
     Call,
     ColumnRef,
@@ -32,16 +32,6 @@ from tapservice.adql.tree import (
 from tapservice.metadata import Column, Table
 
 _MOST_SELECTS = 200  # WITH queries that use each other could double them at each step
-_COMPARISONS: dict[str, Callable[..., bool]] = {
-    "=": operator.eq,
-    "<>": operator.ne,
-    "<": operator.lt,
-    "<=": operator.le,
-    ">": operator.gt,
-    ">=": operator.ge,
-    "between": lambda value, low, high: low <= value <= high,
-    "in": lambda value, *choices: value in choices,
-}
 
 
 @dataclass(eq=False)
@@ -165,7 +155,7 @@ class _Unfolded:
             for use in timed:
                 use.narrowed |= is_scalar
                 use.follows |= not is_listed
-        elif condition.name in _COMPARISONS and len(timed) > 1:
+        elif condition.name in COMPARISONS and len(timed) > 1:
             self.shifts.append(timed)
             for use in timed:
                 use.chosen = True
@@ -184,9 +174,9 @@ class _Unfolded:
         """Return whether the rows of one snapshot meet a condition, or None if that depends on more."""
         if not isinstance(condition, Call):
             return None
-        if condition.name in _COMPARISONS:
+        if condition.name in COMPARISONS:
             values = [self._value(arg, scope, use, snapnum) for arg in condition.args]
-            return None if None in values else _COMPARISONS[condition.name](*values)
+            return None if None in values else COMPARISONS[condition.name](*values)
         if condition.name not in ("and", "or", "not"):
             return None
         verdicts = {self._verdict(arg, scope, use, snapnum) for arg in condition.args}
