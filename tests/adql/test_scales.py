@@ -420,9 +420,9 @@ def test_a_catalogue_in_redshift_space_keeps_its_box_and_its_h_in_mydb(halos, se
     np.testing.assert_allclose(radius, halos["Rvir"][chosen] / HUBBLE, rtol=1e-6)
 
 
-@pytest.mark.parametrize("volume", ["sim_volume('corner')", "1e6", "POWER(100, 3)"])
+@pytest.mark.parametrize("volume", ["sim_volume('nook')", "1e6", "POWER(100, 3)"])
 def test_a_density_of_a_table_that_fills_a_corner_of_its_box_says_so(corner, cosmotap, volume):
-    assert "too low" in cosmotap("query", f"SELECT COUNT(*) / {volume} FROM corner.halos").stderr
+    assert "too low" in cosmotap("query", f"SELECT COUNT(*) / {volume} FROM nook.halos").stderr
 
 
 @pytest.fixture(scope="module")
@@ -430,4 +430,4 @@ def corner(cosmotap, tmp_path_factory):
     file, rng = tmp_path_factory.mktemp("corner") / "halos.csv", np.random.default_rng(2)
     rows = np.column_stack([np.arange(3000), rng.uniform(0, 25, (3000, 3)), 10 ** rng.uniform(11, 14, 3000)])
     np.savetxt(file, rows, "%.9g", ",", header="id,x,y,z,Mvir", comments="")
-    cosmotap("ingest", "corner.halos", file, "--box-size", BOX)
+    cosmotap("ingest", "nook.halos", file, "--box-size", BOX)

@@ -78,13 +78,13 @@ def test_snapshots_that_a_later_load_gives_only_scale_factors_are_drawn_at_their
 
 def test_a_column_of_scale_factors_gives_recipes_and_halo_pages_their_redshifts(database, tmp_path, drawing, words):
     times = {"snapnum": np.arange(COUNT) % 2, "scale": 0.5 + np.arange(COUNT) % 2 / 2}
-    load("scaled.halos", tmp_path, more=times)
+    load("aexps.halos", tmp_path, more=times)
 
-    assert [each["name"] for each in drawing("mass-function?sim=scaled&redshifts=0,1")["curves"]] == [
+    assert [each["name"] for each in drawing("mass-function?sim=aexps&redshifts=0,1")["curves"]] == [
         "halos, z = 0",
         "halos, z = 1",
     ]
-    assert "Halo 4 z = 1" in words("/sim/scaled/halos/4")
+    assert "Halo 4 z = 1" in words("/sim/aexps/halos/4")
 
 
 @pytest.fixture(scope="module")
