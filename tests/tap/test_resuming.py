@@ -5,10 +5,13 @@ import socket
 import socketserver
 import subprocess
 import threading
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from urllib.parse import urlencode
 
 import pytest
+import requests
+
+from tests.running import Service, wait_until
 
 ROWS = 40_000
 # Every line is as long as any other, so that two runs join up without a seam.
@@ -127,3 +130,20 @@ def test_a_client_that_can_start_again_is_sent_the_whole_reply(service, client, 
     reply = client.get(service.url + AFRESH["sync"], headers=headers)
 
     assert (reply.status_code, sorted(map(int, reply.text.split()[1:]))) == (200, IDS)
+
+
+def test_one_caller_can_keep_only_twenty_large_replies_waiting_on_the_disk(client):
+    def fetch(rows):
+        query = f"SELECT '{'x' * 10_000}' AS padding FROM basic.million WHERE id < {rows}"
+        parameters = SYNC | {"QUERY": query}
+        reply = requests.get(f"{alone.tap}/sync", parameters, headers={"User-Agent": "Wget/1.21"}, stream=True)
+        return unread.enter_context(reply)
+
+    with Service("--role", "web", web_processes=1) as alone, ExitStack() as unread:
+        replies = [fetch(2500) for _ in range(21)]
+
+        assert [each.status_code for each in replies] == [200] * 20 + [429]
+        assert "20 large downloads" in replies[-1].text
+        assert fetch(10).ok
+        assert len(replies[0].content) == int(replies[0].headers["Content-Length"])
+        wait_until(lambda: fetch(2500).ok)
