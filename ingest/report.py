@@ -54,7 +54,7 @@ class Report:
             **summary(table),
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
-            "Shards": ", ".join(sorted({leaf.shard for leaf in table.remote_leaves})),
+            "Shards": ", ".join(sorted(table.shards)),
             "Box": _box(table),
             "Trees": self._trees(),
             "Estimate": self._estimate() if self.dry_run else "",

@@ -32,8 +32,6 @@ INSTALLED_APPS = [
     "django.contrib.staticfiles",
     "tapservice",
     "tapservice.catalog",
-    "tapservice.store",
-    "tapservice.engine",
     "tapservice.accounts",
     "tapservice.jobs",
     "tapservice.web",
@@ -95,7 +93,7 @@ if _config.results_are_in_s3:
     STORAGES["results"] = {"BACKEND": "tapservice.jobs.s3.BucketStorage"}
 
 # The backend finds the server, and starts it if need be, when the first query is made.
-DATABASES = {"default": {"ENGINE": "tapservice.catalog.backend", "NAME": "cosmotap"}}
+DATABASES = {"default": {"ENGINE": "tapservice.db.backend", "NAME": "cosmotap"}}
 
 TEMPLATES = [
     {

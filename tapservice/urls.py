@@ -2,7 +2,7 @@ from django.contrib import admin
 from django.urls import include, path
 from django.views.generic import RedirectView
 
-from tapservice.monitoring import views as monitoring
+from tapservice.web import monitoring as monitoring
 
 admin.autodiscover()  # here and not at start-up, which every command would pay for
 

@@ -23,7 +23,7 @@ SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "samples"
 
 def pytest_unconfigure():
     from tapservice.config import get_config
-    from tapservice.local.servers import release
+    from tapservice.embedded.servers import release
 
     release(get_config())
     shutil.rmtree(HOME, ignore_errors=True)
@@ -52,7 +52,7 @@ def stilts():
 
 @pytest.fixture(scope="session")
 def database():
-    from tapservice.catalog.setup import prepare
+    from tapservice.management.setup import prepare
 
     prepare()
 

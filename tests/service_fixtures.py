@@ -41,7 +41,7 @@ def client(service, basic):
 @pytest.fixture
 def running_queries(database):
     """Return a function that counts the users' queries that PostgreSQL is at work on."""
-    from tapservice.catalog.database import connect
+    from tapservice.db.connections import connect
 
     with closing(connect()) as connection, connection.cursor() as cursor:
         connection.autocommit = True

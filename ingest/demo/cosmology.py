@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from tapservice.space.cosmology import Cosmology
+from tapservice.science.cosmology import Cosmology
 
 HUBBLE = 0.7
 OMEGA_MATTER = 0.27

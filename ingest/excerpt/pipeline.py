@@ -19,7 +19,7 @@ from tapservice.catalog.regions import is_placed
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store.layout import is_number
-from tapservice.store.session import Session, explained_failures
+from tapservice.store.postgres.session import Session, explained_failures
 from tapservice.units import as_typed
 
 

@@ -7,11 +7,11 @@ import pyarrow as pa
 
 from ingest.excerpt.planning import Cut, Link
 from tapservice.adql import compile_query
-from tapservice.catalog.copy_out import stream_batches
 from tapservice.catalog.listing import listed_name
 from tapservice.catalog.regions import is_placed, region_test
-from tapservice.metadata import Catalog, Column, DataType, Simulation, Table
-from tapservice.store.session import Session, listed
+from tapservice.db.copy_out import stream_batches
+from tapservice.metadata import Catalog, Column, DataType, PostgresStorage, Simulation, Table
+from tapservice.store.postgres.session import Session, listed
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Selection:
     def add(self, cut: Cut) -> Counts:
         table = cut.table
         columns = _sql_names(table, [each.name for each in table.columns])
-        kept = self._kept[table.name] = self._temporary(f"SELECT {columns} FROM {table.relation} AS t LIMIT 0")
+        kept = self._kept[table.name] = self._temporary(f"SELECT {columns} FROM {table.postgres.relation} AS t LIMIT 0")
         inside = self._insert(kept, self._by_position(table, inside=True)) if is_placed(table) else 0
         earlier: list[str] = []
 
@@ -51,9 +51,9 @@ class Selection:
             test = f"EXISTS (SELECT FROM {self._temporary(keys)} AS k WHERE ({theirs}) = ({own}))"
             conditions = " AND ".join([test, *(f"NOT {each}" for each in earlier)])
             earlier.append(test)
-            rows = f"SELECT {columns} FROM {table.relation} AS t WHERE {conditions}"
+            rows = f"SELECT {columns} FROM {table.postgres.relation} AS t WHERE {conditions}"
             if is_placed(table):
-                rows = self._by_position(replace(table, relation=f"({rows})"), inside=False)
+                rows = self._by_position(replace(table, storage=PostgresStorage(f"({rows})")), inside=False)
             return self._insert(kept, rows)
 
         linked = sum(
@@ -72,7 +72,7 @@ class Selection:
         own, theirs = _sql_names(table, link.columns, "t."), _sql_names(link.other, link.other_columns, "k.")
         in_whole, in_excerpt = (
             f"EXISTS (SELECT FROM {relation} AS k WHERE ({theirs}) = ({own}))"
-            for relation in (link.other.relation, self._kept[link.other.name])
+            for relation in (link.other.postgres.relation, self._kept[link.other.name])
         )
         return self._count(f"SELECT count(*) FROM {self._kept[table.name]} AS t WHERE NOT {in_excerpt} AND {in_whole}")
 

@@ -61,7 +61,7 @@ def plan_load(
     """Plan a table, or rows to add to `old`. The plan can be carried out once, while `scratch` lasts."""
     if old:
         options = appending.inherit(options, old)
-    on_shards = bool(options.shards or (old and old.remote_leaves))
+    on_shards = bool(options.shards or (old and old.shards))
     is_whole = options.keep is None
     if is_whole and not options.sample:  # parsing text takes long, and disk of its own
         width, length = rough_shape(paths, options.format, options.text)

@@ -22,7 +22,7 @@ from ingest.trees.numbering import LINKS
 from tapservice.errors import InputError
 from tapservice.metadata import Column
 from tapservice.store.keys import KEPT_SUFFIX
-from tapservice.store.layout import free_name
+from tapservice.utils.names import unique_name
 
 # MultiDark counts the snapshots of its trees apart from the simulation's, so this is no key to `redshifts`.
 TREE_SNAPNUM = "treesnapnum"
@@ -62,7 +62,7 @@ def names_set_aside(source: Source, wanted: list[str]) -> dict[str, str]:
     """Return NAME_orig for each column of the source that has one of the `wanted` names in some letter case."""
     taken = {each.name.lower() for each in source.columns}
     clashes = [each.name for each in source.columns if each.name.lower() in map(str.lower, wanted)]
-    return {name: free_name(name + KEPT_SUFFIX, taken) for name in clashes}
+    return {name: unique_name(name + KEPT_SUFFIX, taken) for name in clashes}
 
 
 def with_column(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:

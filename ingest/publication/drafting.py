@@ -21,8 +21,8 @@ from ingest.readers.runs import merged_run
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
-from tapservice.store.layout import free_name
 from tapservice.units import as_typed
+from tapservice.utils.names import unique_name
 
 _NUMBER = re.compile(r"(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
 _TEXT_FORMATS = ("csv", "whitespace")
@@ -80,7 +80,7 @@ def draft_description(folder: Path) -> tuple[str, list[str]]:
         parts: list[str | None] = [*dict.fromkeys(part for each in group for part in each.parts)]
         for part in parts if len(parts) > 1 else [None]:
             stem = part or _stem(group[0].path)
-            name = free_name(_identifier(_USUAL_TABLES.get(stem, stem), "data"), taken)
+            name = unique_name(_identifier(_USUAL_TABLES.get(stem, stem), "data"), taken)
             taken.add(name.lower())
             lines += _table_lines(name, [pattern] if general else list(map(glob.escape, names)), part, group)
     return "\n".join(lines), warnings

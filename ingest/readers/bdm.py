@@ -13,7 +13,7 @@ from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import TextTable
 from tapservice.metadata import MassDefinition, NoHost, Simulation, TableKind
-from tapservice.space.cosmology import virial_overdensity
+from tapservice.science.cosmology import virial_overdensity
 
 # The file's own labels do not split into its columns.
 NAMES = (

@@ -9,14 +9,14 @@ from django.core.signals import request_finished
 from django.dispatch import receiver
 from django.http import HttpRequest
 
-from tapservice.accounts import tallies
+from tapservice.accounts import rate_limits
 from tapservice.accounts.credentials import Credentials, client_credentials, page_credentials
 from tapservice.accounts.limits import Limits, limits_for
 from tapservice.catalog.access import ANONYMOUS, Viewer
-from tapservice.catalog.places import claimant
 from tapservice.catalog.visible import catalog_for, current_version
 from tapservice.errors import ForbiddenError, SignInError, TooManyError
 from tapservice.metadata import Catalog
+from tapservice.utils.semaphore import current_caller
 
 
 @dataclass(frozen=True)
@@ -67,10 +67,13 @@ def viewer_for(user: User | None) -> Viewer:
 
 def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
     viewer = viewer_for(credentials.user)
-    key = tallies.address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
-    claimant.set(key)
+    key = rate_limits.address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
+    current_caller.set(key)
     limits = limits_for(viewer, version := current_version())
-    if limits.requests_per_minute and (count := tallies.add(f"requests {key}", 60)).events > limits.requests_per_minute:
+    if (
+        limits.requests_per_minute
+        and (count := rate_limits.add(f"requests {key}", 60)).events > limits.requests_per_minute
+    ):
         wait = math.ceil(count.until_reset)
         raise TooManyError(f"You may send {limits.requests_per_minute} requests a minute. Try again in {wait} s.", wait)
     return Caller(viewer, limits, key, credentials.may_write, version)
@@ -78,4 +81,4 @@ def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
 
 @receiver(request_finished)
 def _forget_caller(**_: Any) -> None:
-    claimant.set("")
+    current_caller.set("")

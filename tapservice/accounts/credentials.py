@@ -9,7 +9,7 @@ from django.contrib.auth.models import User
 from django.http import HttpRequest, HttpResponse
 from django.middleware.csrf import CsrfViewMiddleware
 
-from tapservice.accounts import tallies, tokens
+from tapservice.accounts import rate_limits, tokens
 from tapservice.accounts.passwords import user_with_password
 from tapservice.errors import ForbiddenError, SignInError
 
@@ -61,7 +61,7 @@ def _from_header(request: HttpRequest) -> Credentials:
                 raise ForbiddenError("A page on another site must sign in with a token: Authorization: Bearer TOKEN.")
             is_browser = request.headers.get("User-Agent", "").startswith("Mozilla/")
             may_write = not (is_browser and request.method in SAFE_METHODS)
-            user = _basic_user(value, tallies.address_key(request))
+            user = _basic_user(value, rate_limits.address_key(request))
         case _:
             raise SignInError("Sign in with Basic (a name, and a password or token), Bearer TOKEN or Token TOKEN.")
     if user is None:

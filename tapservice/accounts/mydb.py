@@ -14,13 +14,13 @@ from django.db.models import QuerySet, Sum
 from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
-from tapservice.catalog import past
+from tapservice.catalog import access_history
 from tapservice.catalog.access import PRIVATE, Grant
 from tapservice.catalog.models import TableRecord, to_json
-from tapservice.catalog.places import Places
 from tapservice.errors import CosmotapError, LimitError, NotFoundError
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.store.removal import retire
+from tapservice.utils.semaphore import FairSemaphore
 
 if TYPE_CHECKING:
     from tapservice.formats.rows import Rows
@@ -32,7 +32,7 @@ Watch = Callable[[], None]
 
 MAX_TABLES = 500
 # Each writer has a database connection of its own, and memory to sort in.
-_writers = Places("writes to mydb", 8, reserve=2, wait_seconds=10)
+_writers = FairSemaphore("writes to mydb", 8, reserve=2, wait_seconds=10)
 
 
 class NameTakenError(CosmotapError):
@@ -136,7 +136,7 @@ def share(caller: Caller, name: str, group: str) -> None:
 def drop(caller: Caller, name: str) -> None:
     with _locked(caller):
         if (record := find(caller, name)).group_id:  # otherwise, others' results from it are closed for good
-            past.remember(record)
+            access_history.remember(record)
         record.delete()  # housekeeping's sweep takes its rows
 
 
@@ -165,7 +165,7 @@ def _staging(caller: Caller, watch: Watch, turn: str = "") -> Iterator[tuple["st
     user_id = caller.writer_id()
     connection.close()  # back to the pool for as long as the wait and the load take
     try:
-        with _writers.place(), store.Staging(watch=watch) as staging:
+        with _writers.held(), store.Staging(watch=watch) as staging:
             if turn:
                 staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
             room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
@@ -200,9 +200,9 @@ def _enter(
         if confirm:
             confirm(table)
         staging.secure(table)
-        if old is not None and old.relation != table.relation:
+        if old is not None and old.relation != table.postgres.relation:
             retire(old.relation)
-        record.spec, record.relation, record.size_bytes = spec, table.relation, size
+        record.spec, record.relation, record.size_bytes = spec, table.postgres.relation, size
         record.save()
 
 

@@ -13,9 +13,9 @@ from django.db import connection
 from django.http import HttpRequest
 from django.utils.crypto import salted_hmac
 
-from tapservice.accounts import tallies
-from tapservice.catalog.places import Places
+from tapservice.accounts import rate_limits
 from tapservice.errors import TooManyError, UnavailableError
+from tapservice.utils.semaphore import FairSemaphore
 
 FAILURES_LAST_SECONDS = 3600
 LONGEST_PAUSE_SECONDS = 900
@@ -24,7 +24,7 @@ MAX_REMEMBERED = 10_000
 
 # Hashing takes a core for a third of a second. Taking turns also keeps parallel guesses from outrunning their count.
 _hashing = threading.Lock()
-_queue = Places("sign-ins", 32, reserve=8, advice="Try again in a few seconds, or use an API token.")
+_queue = FairSemaphore("sign-ins", 32, reserve=8, advice="Try again in a few seconds, or use an API token.")
 _remembered: dict[str, float] = {}
 
 
@@ -42,7 +42,7 @@ def user_with_password(name: str, password: str, address: str) -> User | None:
     if user and _is_remembered(user, password):
         return user
     connection.close()  # back to the pool while we wait
-    with _queue.place(), _hashing:
+    with _queue.held(), _hashing:
         _refuse_if_slowed(free_failures)
         if user is None:
             make_password(password)  # so that an unknown name takes as long
@@ -50,10 +50,10 @@ def user_with_password(name: str, password: str, address: str) -> User | None:
             if len(_remembered) >= MAX_REMEMBERED:
                 _remembered.clear()
             _remembered[_proof(user, password)] = time.monotonic() + REMEMBERED_SECONDS
-            tallies.forget(next(iter(free_failures)))
+            rate_limits.forget(next(iter(free_failures)))
             return user
         for key in free_failures:
-            tallies.add(key, FAILURES_LAST_SECONDS)
+            rate_limits.add(key, FAILURES_LAST_SECONDS)
     return None
 
 
@@ -68,7 +68,7 @@ def _is_remembered(user: User, password: str) -> bool:
 
 def _refuse_if_slowed(free_failures: dict[str, int]) -> None:
     for key, free in free_failures.items():
-        count = tallies.read(key)
+        count = rate_limits.read(key)
         if count.events >= free:
             pause = min(5 * 2 ** min(count.events - free, 10), LONGEST_PAUSE_SECONDS)
             if (wait := math.ceil(pause - count.since_latest)) > 0:
@@ -84,6 +84,6 @@ class Backend(ModelBackend):
         if username is None or password is None:
             return None
         try:
-            return user_with_password(username, password, tallies.address_key(request) if request else "")
+            return user_with_password(username, password, rate_limits.address_key(request) if request else "")
         except UnavailableError as error:
             raise ValidationError(str(error)) from None

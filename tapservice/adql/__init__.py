@@ -1,12 +1,16 @@
 """The ADQL compiler: text -> syntax tree -> bound tree -> passes -> PostgreSQL."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
 from itertools import product
 
 from tapservice.adql import completeness, doubts, emitter, functions, limits, registry, tree  # noqa: F401
-from tapservice.adql.binder.script import Variable, bind_script
+from tapservice.adql.binder.script import BoundScript, Variable, bind_script
 from tapservice.adql.binning import expect_few_bins
 from tapservice.adql.context import Context, QueryWarning
+from tapservice.adql.dialects import Dialect
+from tapservice.adql.dialects.postgres import POSTGRES
 from tapservice.adql.draws import settle_draws
 from tapservice.adql.forests.planning import use_trees
 from tapservice.adql.forests.roots import match_roots
@@ -17,7 +21,7 @@ from tapservice.adql.shards import use_shards
 from tapservice.adql.spatial.planning import use_keys
 from tapservice.adql.syntax.parser import parse
 from tapservice.errors import QueryError
-from tapservice.metadata import Catalog
+from tapservice.metadata import Catalog, Table
 
 __all__ = ["LANGUAGES", "SUPPORT_SQL", "CompiledQuery", "QueryWarning", "Variable", "compile_query"]
 
@@ -25,6 +29,19 @@ LANGUAGES = ("ADQL", "ADQL-2.0", "ADQL-2.1", "PostgreSQL")
 SUPPORT_SQL = "\n".join(registry.SUPPORT)
 # Those that change the shape of a query come before those that choose how a table is read.
 registry.REWRITES += [match_roots, join_large_sets, use_keys, use_trees, use_shards, expect_few_bins]
+
+
+@dataclass(frozen=True)
+class BoundQuery:
+    """A query that has passed every check, before an engine is chosen. Translating uses its tree up."""
+
+    script: BoundScript
+    layout: Table
+    context: Context
+
+    @property
+    def tables(self) -> tuple[Table, ...]:
+        return self.script.tables
 
 
 def compile_query(
@@ -35,7 +52,19 @@ def compile_query(
     max_rows: int | None = None,
     variables: Mapping[str, str] | None = None,
 ) -> CompiledQuery:
-    """Translate a query on the tables of `catalog`, or raise QueryError. `variables` overrides DECLARE and SET."""
+    """Bind a query and translate it for PostgreSQL."""
+    return translate(bind_query(text, catalog, language=language, max_rows=max_rows, variables=variables), POSTGRES)
+
+
+def bind_query(
+    text: str,
+    catalog: Catalog,
+    *,
+    language: str = "ADQL",
+    max_rows: int | None = None,
+    variables: Mapping[str, str] | None = None,
+) -> BoundQuery:
+    """Resolve a query's names in `catalog` and check it, or raise QueryError. `variables` overrides DECLARE and SET."""
     known = next((each for each in LANGUAGES if each.lower() == language.lower()), None)
     if known is None:
         raise QueryError(f"Unknown query language {language[:40]!r}. Use one of {', '.join(LANGUAGES)}.")
@@ -43,35 +72,46 @@ def compile_query(
         raise QueryError(
             f"The query has {len(text):,} characters, and the limit is {limits.MAX_LENGTH:,}. " + limits.UPLOAD_INSTEAD
         )
-    try:
-        return _compile(Context(text, catalog, known.partition("-")[0]), max_rows, variables or {})
-    except RecursionError:
-        raise QueryError(limits.TOO_DEEP) from None
+    context = Context(text, catalog, known.partition("-")[0])
+    with _within_depth():
+        script = bind_script(parse(context), context, variables or {})
+        query = script.query
+        layout = layout_of(query, result_columns(query.outputs), script.tables, context)
+        if max_rows is not None:
+            query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
+        doubts.check_particle_ids(query, script.tables, context)
+        for check, select in product(registry.CHECKS, tree.selects_in(query)):
+            check(select, context)
+    return BoundQuery(script, layout, context)
 
 
-def _compile(context: Context, max_rows: int | None, overrides: Mapping[str, str]) -> CompiledQuery:
-    script = bind_script(parse(context), context, overrides)
-    query = script.query
-    layout = layout_of(query, result_columns(query.outputs), script.tables, context)
-    if max_rows is not None:
-        query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
-    doubts.check_particle_ids(query, script.tables, context)
-    selects = tree.selects_in(query)
-    for check, select in product(registry.CHECKS, selects):
-        check(select, context)
-    if settle_draws(query, selects, context):
+def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
+    """Apply a dialect's rewrites in their order, and emit its SQL."""
+    script, query, context = bound.script, bound.script.query, bound.context
+    with _within_depth():
         selects = tree.selects_in(query)
-    for rewrite, select in product(registry.REWRITES, selects):
-        rewrite(select, context)
+        if settle_draws(query, selects, context):
+            selects = tree.selects_in(query)
+        for rewrite, select in product(registry.REWRITES, selects):
+            rewrite(select, context)
+        sql = emitter.emit(query)
     return CompiledQuery(
-        sql=emitter.emit(query),
-        columns=layout.columns,
+        sql=sql,
+        columns=bound.layout.columns,
         origins=tuple(output.origin for output in query.outputs),
         tables=script.tables,
         warnings=tuple(context.warnings),
         into=script.into,
-        roles=dict(layout.roles),
-        box_size=layout.box_size,
+        roles=dict(bound.layout.roles),
+        box_size=bound.layout.box_size,
         variables=script.variables,
-        layout=layout,
+        layout=bound.layout,
     )
+
+
+@contextmanager
+def _within_depth() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise QueryError(limits.TOO_DEEP) from None

@@ -7,7 +7,9 @@ sharing the work. It has no statistics on a UNION ALL, where it expects 200 grou
 from dataclasses import replace
 
 from tapservice.adql.context import Context
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.tree import Select, Source, calls_in
+from tapservice.metadata import PostgresStorage
 
 _BINNING = {"floor", "ceiling", "round", "truncate", "sim_bin"}
 # PostgreSQL gives a smaller table no workers anyway.
@@ -16,9 +18,7 @@ LEAST_ROWS = 100_000
 
 def expect_few_bins(select: Select, context: Context) -> None:
     match select.from_items:
-        case [Source(table=table, replacement=None, probe=[], repeat=None) as source] if (
-            table and not table.remote_leaves
-        ):
+        case [Source(table=table, replacement=None, probe=[], repeat=None) as source] if table and not table.shards:
             if table.row_count >= LEAST_ROWS and any(call.name in _BINNING for call in calls_in(*select.group_by)):
-                rows = f"SELECT * FROM {table.relation} AS binned"
-                source.table = replace(table, relation=f"({rows} UNION ALL {rows} WHERE false)")
+                rows = f"SELECT * FROM {table_sql(table)} AS binned"
+                source.table = replace(table, storage=PostgresStorage(f"({rows} UNION ALL {rows} WHERE false)"))

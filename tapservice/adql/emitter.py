@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from tapservice.adql import limits
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.tree import (
     REPEATED,
     Call,
@@ -112,7 +113,7 @@ class Emitter:
         if item.replacement:
             relation = self.expression(item.replacement)
         elif item.table:
-            relation = item.table.relation
+            relation = table_sql(item.table)
         elif item.common:
             relation = item.common.alias
         else:

@@ -37,12 +37,12 @@ _COMBINED = {
 
 def use_shards(select: Select, context: Context) -> None:
     for source in select.sources():
-        if not (table := source.table) or not table.remote_leaves or table.is_view or source.replacement:
+        if not (table := source.table) or not table.shards or table.is_view or source.replacement:
             continue
         snapshot, conditions = source.column(table.roles["snapshot"]), JoinOrder(select).conditions_on(source)
         wanted = [each for each in table.snapshots if all(_admits(test, snapshot, each) for test in conditions)]
-        if (relation := table.relation_with(wanted)) != table.relation:
-            source.table = replace(table, relation=relation)
+        if (relation := table.postgres.relation_with(wanted)) != table.postgres.relation:
+            source.table = replace(table, storage=replace(table.postgres, relation=relation))
         elif select.from_items == [source] and _can_aggregate_by_snapshot(select, source, snapshot):
             _aggregate_by_snapshot(select, source, snapshot)
 

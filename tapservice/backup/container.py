@@ -17,9 +17,9 @@ from typing import IO, Any
 from pydantic import BaseModel, ValidationError
 
 from tapservice import __version__, progress
-from tapservice.catalog.setup import is_newer
 from tapservice.errors import InputError, LimitError, is_disk_full
 from tapservice.metadata import Table
+from tapservice.versions import is_newer
 
 FORMAT = 1
 MANIFEST = "manifest.json"

@@ -74,7 +74,7 @@ def _require_empty_home() -> None:
 
 def _stage(reader: Reader, data: DataTable, staging: store.Staging) -> Table:
     table = data.table
-    shards = tuple(get_config().shards) if table.remote_leaves else ()
+    shards = tuple(get_config().shards) if table.shards else ()
     store.check_space(table, table.row_count, on_shards=bool(shards))
     with reader.open(data.member) as file:
         # Sorting by snapshot moves no row within one, and lets the store partition the table again.
@@ -94,7 +94,9 @@ def _enter(reader: Reader, tables: dict[int, Table], staging: store.Staging) -> 
     records = service.load_tables(reader).get_model("catalog", "TableRecord").objects
     for record, table in tables.items():
         staging.secure(table)
-        records.filter(pk=record).update(spec=to_json(table), relation=table.relation, size_bytes=staging.size(table))
+        records.filter(pk=record).update(
+            spec=to_json(table), relation=table.postgres.relation, size_bytes=staging.size(table)
+        )
     service.migrate_onwards()
     state.catalog_version += 1
     state.save()

@@ -102,14 +102,14 @@ def _held(record: TableRecord) -> DataTable:
     table = record.table()
     try:
         # Not its partitions: that would leave a transaction idle on each shard, for as long as the backup takes.
-        service.run(f"LOCK TABLE ONLY {table.relation} IN ACCESS SHARE MODE")
+        service.run(f"LOCK TABLE ONLY {table.postgres.relation} IN ACCESS SHARE MODE")
     except ProgrammingError as error:
         if not isinstance(error.__cause__, UndefinedTable):
             raise
         raise _DroppedError(
             f"No backup was made: the rows of {table.qualified_name} are gone. Load it again, or drop it."
         ) from None
-    [(kind,)] = service.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.relation)
+    [(kind,)] = service.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.postgres.relation)
     return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=kind == "p")
 
 

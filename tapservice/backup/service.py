@@ -16,8 +16,8 @@ from psycopg2 import sql
 
 from tapservice.accounts.models import Allowance
 from tapservice.backup.container import CHUNK_BYTES, Reader, ServiceTable, Writer
-from tapservice.catalog.database import SERVICE_SCHEMA
 from tapservice.catalog.models import ServiceState, SimulationRecord
+from tapservice.db.connections import SERVICE_SCHEMA
 from tapservice.jobs.models import Job
 
 # These belong to one home: its query login, the sessions that its secret key has signed, and its record of migrations.

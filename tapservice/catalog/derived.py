@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tapservice.metadata import Column, DataType, Simulation, Snapshot, Table
+from tapservice.metadata import Column, DataType, InlineRows, RowBlock, Simulation, Snapshot, SnapshotView, Table
 
 REDSHIFTS = "redshifts"
 
@@ -17,12 +17,11 @@ def derived_tables(simulation: Simulation, stored: Sequence[Table]) -> list[Tabl
 
 
 def _snapshot_view(table: Table, snapnum: int) -> Table:
-    snapshot = table.column(table.roles["snapshot"])
     return replace(
         table,
         name=f"{table.name}{snapnum}",
         description=f"Snapshot {snapnum} of {table.name}. {table.description}".strip(),
-        relation=f"(SELECT * FROM {table.relation_with([snapnum])} AS whole WHERE {snapshot.sql_name} = {snapnum})",
+        storage=SnapshotView(table.postgres, snapnum),
         row_count=table.row_count // len(table.snapshots),
         snapshots=(snapnum,),
         snapshot_views=False,
@@ -41,8 +40,7 @@ def _redshifts(simulation: Simulation, sources: list[Table]) -> Table:
         Column("aexp", DataType.REAL, ucd="arith.factor", description="Scale factor", time="aexp", sql_name="c1"),
         Column("zred", DataType.REAL, ucd="src.redshift", description="Redshift", time="zred", sql_name="c2"),
     )
-    # Unlike JSON, VALUES tells the planner how few rows there are, which matters in joins with large tables.
-    rows = ", ".join(f"({each.snapnum}::{number_type}, {_real(each.aexp)}, {_real(each.zred)})" for each in snapshots)
+    rows = tuple((each.snapnum, each.aexp, each.zred) for each in snapshots)
     nature = "Synthetic data. " if simulation.synthetic else ""
     return Table(
         simulation.name,
@@ -52,12 +50,8 @@ def _redshifts(simulation: Simulation, sources: list[Table]) -> Table:
         roles={"snapshot": "snapnum"},
         primary_key=("snapnum",),
         identities=tuple(identity for table in sources for identity in table.identities),
-        relation=f"(SELECT * FROM (VALUES {rows}) AS snapshots (c0, c1, c2))",
+        storage=InlineRows((RowBlock(rows),)),
         row_count=len(snapshots),
         snapshots=tuple(snapshot.snapnum for snapshot in snapshots),
         is_view=True,
     )
-
-
-def _real(value: float | None) -> str:
-    return "NULL::real" if value is None else f"'{float(value)!r}'::real"

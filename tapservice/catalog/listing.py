@@ -11,9 +11,9 @@ from typing import Any
 from weakref import WeakValueDictionary
 
 from tapservice.adql.names import as_listed
-from tapservice.catalog.keeping import kept
 from tapservice.formats.markup import votable_type
 from tapservice.metadata import TAP_SCHEMA, USER_SCHEMA, Catalog, Column, ForeignKey, Schema, Simulation, Table
+from tapservice.utils.caching import cached_on_instance
 
 _SERVICE_SCHEMAS = {TAP_SCHEMA: "The description of this service's tables.", USER_SCHEMA: "Your own tables."}
 
@@ -67,7 +67,7 @@ def listed_name(table: Table) -> str:
     return f"{as_listed(table.schema)}.{as_listed(table.name)}"
 
 
-@kept
+@cached_on_instance
 def listed_schema(schema: Schema) -> ListedSchema:
     simulation = schema.simulation or Simulation(schema.name, description=_SERVICE_SCHEMAS.get(schema.name, ""))
     description = simulation.description or simulation.title

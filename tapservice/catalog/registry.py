@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 
-from tapservice.catalog import granting, past
+from tapservice.catalog import access_history, granting
 from tapservice.catalog.access import Grant, utc_today
 from tapservice.catalog.groups import grant_named, notes_on_new_groups
 from tapservice.catalog.models import (
@@ -68,14 +68,14 @@ def save_table(
             kept.delete()
     elif replaces:
         _withhold(parent, _hidden_snapshots([record]))
-        past.remember(record, successor := new_identity())
+        access_history.remember(record, successor := new_identity())
         record.identity = successor
     if grant:
         record.set_grant(grant)
     if size_bytes is not None:
         record.size_bytes = size_bytes
     table = replace(table, schema=parent.name, identities=())
-    record.name, record.relation, record.spec = table.name, table.relation, to_json(table)
+    record.name, record.relation, record.spec = table.name, table.postgres.relation, to_json(table)
     record.save()
     return replace(table, identities=(record.identity,))
 
@@ -87,7 +87,7 @@ def remove(simulation: str, table: str | None = None) -> list[Table]:
     records = parent.tables.all() if table is None else parent.tables.filter(name__iexact=table)
     removed = [record.table() for record in records]
     for record in records:
-        past.remember(record)
+        access_history.remember(record)
         _keep_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
     _withhold(parent, _hidden_snapshots(records))
     records.delete()

@@ -1,17 +1,17 @@
 """TAP_SCHEMA, made from the catalogue that one caller sees, so that it can show nothing else.
 
-Its rows are written into the SQL as JSON. Each simulation's part of that text is made once, and so is each column's.
+Its rows are inline. Those of each simulation are made once, and so are those of each list of columns.
 """
 
-import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
 
-from tapservice.catalog.keeping import kept
 from tapservice.catalog.listing import ColumnList, ListedColumn, ListedSchema, listed_schema
-from tapservice.metadata import TAP_SCHEMA, Column, DataType, ForeignKey, Schema, Table
+from tapservice.metadata import TAP_SCHEMA, Column, DataType, ForeignKey, InlineRows, RowBlock, Schema, Table
+from tapservice.metadata.storage import Row
+from tapservice.utils.caching import cached_on_instance
 
 
 def _text(name: str, description: str) -> Column:
@@ -130,7 +130,7 @@ def _definitions(in_ascii: frozenset[str]) -> Schema:
     return Schema(TAP_SCHEMA, tuple(replace(table, columns=columns(table)) for table in _DEFINITIONS))
 
 
-@kept
+@cached_on_instance
 def _beyond_ascii(schema: ListedSchema) -> frozenset[str]:
     columns = [listed.column for table in schema.tables for listed in table.column_list.columns]
     texts = {
@@ -142,51 +142,23 @@ def _beyond_ascii(schema: ListedSchema) -> frozenset[str]:
 
 
 def _plain_table(table: Table, schemas: list[ListedSchema]) -> Table:
-    rows = [row for schema in schemas for row in _rows(schema)[table.name]]
-    values = ["n" if column.name.endswith("_index") else f"r->>{n}" for n, column in enumerate(table.columns)]
-    return _filled(table, values, _numbered(rows), len(rows))
+    blocks = tuple(_rows(schema)[table.name] for schema in schemas)
+    return _filled(table, InlineRows(blocks, numbered=table.columns[-1].name.endswith("_index")))
 
 
 def _columns_table(table: Table, schemas: list[ListedSchema]) -> Table:
-    """Each table names a list, and each list its columns, so the SQL holds what is equal only once."""
-    lists: dict[ColumnList, int] = {}
-    columns: dict[ListedColumn, int] = {}
     owners = [each for schema in schemas for each in schema.tables]
-    names = [name for schema in schemas for name in _rows(schema)["names"]]
-    list_numbers = [lists.setdefault(each.column_list, len(lists)) for each in owners]
-    members = [[columns.setdefault(column, len(columns)) for column in each.columns] for each in lists]
-    # A condition on the table's name is then tested before any of its columns is looked at.
-    source = (
-        f"(SELECT r#>>'{{}}' AS name, ('{_json(list_numbers)}'::jsonb->n)::int AS list FROM {_numbered(names)}) AS t, "
-        f"jsonb_array_elements('{_json(members)}'::jsonb->list) WITH ORDINALITY AS m (number, place), "
-        f"LATERAL (SELECT {_array(map(_column_row, columns))}->number::int AS r OFFSET 0) AS c"
-    )
-    values = ["name", *(f"r->>{n}" for n in range(len(table.columns) - 2)), "place - 1"]
-    return _filled(table, values, source, sum(len(each.column_list.columns) for each in owners))
+    blocks = tuple(_column_rows(each.column_list) for each in owners)
+    return _filled(table, InlineRows(blocks, keys=tuple(each.name for each in owners), numbered=True))
 
 
-def _filled(table: Table, values: list[str], source: str, row_count: int) -> Table:
-    outputs = (f"({value})::{c.sql_type} AS {c.sql_name}" for value, c in zip(values, table.columns, strict=True))
-    return replace(table, relation=f"(SELECT {', '.join(outputs)} FROM {source})", row_count=row_count)
+def _filled(table: Table, rows: InlineRows) -> Table:
+    return replace(table, storage=rows, row_count=sum(len(block.rows) for block in rows.blocks))
 
 
-def _numbered(rows: list[str]) -> str:
-    """Give each row as `r`, and its number as `n`. The series tells the planner how many there are."""
-    return f"(SELECT n, {_array(rows)}->n AS r FROM generate_series(0, {len(rows) - 1}) AS n OFFSET 0) AS numbered"
-
-
-def _array(items: Iterable[str]) -> str:
-    return f"'[{','.join(items)}]'::jsonb"
-
-
-def _json(value: Any) -> str:
-    # Pure ASCII, in which only the quote is special: queries run with standard_conforming_strings.
-    return json.dumps(value, separators=(",", ":")).replace("'", "''")
-
-
-@kept
-def _rows(schema: ListedSchema) -> dict[str, list[str]]:
-    """Return the schema's part of each table but `columns`, without the indexes, and the names of its tables."""
+@cached_on_instance
+def _rows(schema: ListedSchema) -> dict[str, RowBlock]:
+    """Return the schema's part of each table but `columns`, without the indexes."""
     keys = [key for table in schema.tables for key in table.keys]
     rows: dict[str, list[Any]] = {
         "schemas": [(schema.name, None, schema.description or None)],
@@ -196,16 +168,20 @@ def _rows(schema: ListedSchema) -> dict[str, list[str]]:
         ],
         "keys": [(key.id, key.from_table, key.target_table, key.description or None, None) for key in keys],
         "key_columns": [(key.id, *pair) for key in keys for pair in key.columns],
-        "names": [table.name for table in schema.tables],
     }
-    return {name: list(map(_json, values)) for name, values in rows.items()}
+    return {name: RowBlock(tuple(values)) for name, values in rows.items()}
 
 
-@kept
-def _column_row(listed: ListedColumn) -> str:
+@cached_on_instance
+def _column_rows(columns: ColumnList) -> RowBlock:
+    return RowBlock(tuple(map(_column_row, columns.columns)))
+
+
+@cached_on_instance
+def _column_row(listed: ListedColumn) -> Row:
     """Give a row of `columns` without the first value and the last, which depend on the table."""
     column = listed.column
-    row = (
+    return (
         listed.name,
         listed.datatype,
         listed.arraysize or None,
@@ -219,4 +195,3 @@ def _column_row(listed: ListedColumn) -> str:
         int(column.principal),
         int(listed.is_standard),
     )
-    return _json(row)

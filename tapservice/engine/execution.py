@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from tapservice.adql import CompiledQuery, compile_query
 from tapservice.adql.variables import with_values
-from tapservice.catalog.copy_out import CopyStream
-from tapservice.engine.connections import PRIMARY, Server, Slot
-from tapservice.engine.failures import translate
+from tapservice.db.copy_out import CopyStream
 from tapservice.engine.params import simulation_params
-from tapservice.engine.replicas import replica_for
+from tapservice.engine.postgres.connections import PRIMARY, Server, Slot
+from tapservice.engine.postgres.errors import translate
+from tapservice.engine.postgres.replicas import replica_for
 from tapservice.errors import LimitError, UnavailableError
 from tapservice.formats.rows import Result
 from tapservice.metadata import Catalog, Param, Table
@@ -27,7 +27,7 @@ LONGEST_TIMEOUT_MS = 2**31 - 1
 
 
 @dataclass(frozen=True)
-class Plan:
+class QueryPlan:
     """A query that is ready to run."""
 
     text: str  # with the values that its variables were given
@@ -52,7 +52,7 @@ class TimeLimit:
 
 @dataclass
 class LiveResult(Result):
-    plan: Plan | None = None
+    plan: QueryPlan | None = None
     row_count: int = 0  # so far
     is_whole: bool = False  # every row has arrived, so reading `batches` cannot fail
 
@@ -64,18 +64,18 @@ def plan_query(
     language: str = "ADQL",
     max_rows: int | None = None,
     variables: Mapping[str, str] | None = None,
-) -> Plan:
+) -> QueryPlan:
     # One more row than wanted tells whether the limit cut anything.
     fetched = max_rows and max_rows + 1
     compiled = compile_query(text, catalog, language=language, max_rows=fetched, variables=variables)
     params = simulation_params(compiled, catalog)
     if language.lower() == "postgresql":  # LOG means something else there, so the text alone does not tell the rows
         params += (Param("query_language", "PostgreSQL", ucd="meta.note", description="The LANG of the query"),)
-    return Plan(with_values(text, variables or {}, compiled.variables), compiled, params, max_rows)
+    return QueryPlan(with_values(text, variables or {}, compiled.variables), compiled, params, max_rows)
 
 
 @contextmanager
-def execute(plan: Plan, limit: TimeLimit, watch: Callable[[], None] = lambda: None) -> Iterator[LiveResult]:
+def execute(plan: QueryPlan, limit: TimeLimit, watch: Callable[[], None] = lambda: None) -> Iterator[LiveResult]:
     """Yield the result once its first batch is in, so that most failures come before anything is sent.
 
     `watch` is called several times a second while rows are awaited; if it raises, the query is cancelled.
@@ -125,7 +125,13 @@ def run_query(
 
 class _Run:
     def __init__(
-        self, plan: Plan, limit: TimeLimit, started: float, watch: Callable[[], None], slot: Slot, result: LiveResult
+        self,
+        plan: QueryPlan,
+        limit: TimeLimit,
+        started: float,
+        watch: Callable[[], None],
+        slot: Slot,
+        result: LiveResult,
     ) -> None:
         self._plan, self._limit, self._caller_watch, self._slot, self._result = plan, limit, watch, slot, result
         self._started = time.monotonic()

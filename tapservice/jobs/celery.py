@@ -5,7 +5,7 @@ import os
 from celery import Celery
 
 from tapservice.config import get_config
-from tapservice.local.servers import redis_address
+from tapservice.embedded.servers import redis_address
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "tapservice.settings")
 os.environ.setdefault("CELERY_SKIP_CHECKS", "1")

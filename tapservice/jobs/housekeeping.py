@@ -12,8 +12,7 @@ from django.db import connection
 from django.db.models import Q
 from django.db.models.functions import Now
 
-from tapservice.accounts import tallies
-from tapservice.catalog.tree_surveys import survey_earlier_tables
+from tapservice.accounts import rate_limits
 from tapservice.config import get_config
 from tapservice.jobs import files
 from tapservice.jobs.lifecycle import delete_job
@@ -22,6 +21,7 @@ from tapservice.jobs.phases import change_phase
 from tapservice.jobs.results import remove_result, remove_uploads
 from tapservice.jobs.scheduling import any_job_can_start, call_workers
 from tapservice.monitoring import counters, logs
+from tapservice.store.postgres.tree_statistics import survey_earlier_tables
 
 logger = logging.getLogger(__name__)
 
@@ -38,7 +38,7 @@ def keep_house(stop: threading.Event) -> None:
         destroy_expired_jobs: 5,
         sweep: 60,
         remove_stray_files: 600,
-        tallies.forget_expired: 600,
+        rate_limits.forget_expired: 600,
         SessionStore.clear_expired: 3600,
     }
     due = dict.fromkeys(periods, 0.0)

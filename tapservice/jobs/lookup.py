@@ -5,7 +5,7 @@ from django.utils import timezone
 
 from tapservice.accounts.callers import caller_for
 from tapservice.catalog.access import Viewer
-from tapservice.catalog.past import may_read
+from tapservice.catalog.access_history import may_read
 from tapservice.errors import ForbiddenError, NotFoundError
 from tapservice.jobs.models import Job, is_id
 from tapservice.jobs.results import StoredResult, stored_result

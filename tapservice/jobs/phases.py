@@ -12,10 +12,10 @@ import psycopg2
 from django.db import connection
 from django.db.models import Q
 
-from tapservice.catalog.database import connect
-from tapservice.catalog.places import Places
+from tapservice.db.connections import connect
 from tapservice.errors import UnavailableError
 from tapservice.jobs.models import Job, Phase
+from tapservice.utils.semaphore import FairSemaphore
 
 logger = logging.getLogger(__name__)
 
@@ -24,7 +24,7 @@ CHANNEL = "cosmotap_jobs"
 RECHECK_SECONDS = 5.0
 WATCH_SECONDS = 0.5
 # Of a web process's 256 threads; the rest stay free for other requests.
-_places = Places("waits for jobs", 216, reserve=16, advice="Ask again in a few seconds, or without WAIT.")
+_places = FairSemaphore("waits for jobs", 216, reserve=16, advice="Ask again in a few seconds, or without WAIT.")
 
 
 def change_phase(job: Job, condition: Q, phase: Phase, **fields: Any) -> bool:
@@ -46,7 +46,7 @@ def wait_for_change(job_id: str, phase: str, seconds: float, watch: Callable[[],
     `watch` is called meanwhile, and may raise to end the wait.
     """
     deadline = time.monotonic() + seconds
-    with _places.place(), _listener.subscribe(job_id) as changed:
+    with _places.held(), _listener.subscribe(job_id) as changed:
         while True:
             changed.clear()
             current = Job.objects.filter(pk=job_id).values_list("phase", flat=True).first()

@@ -13,8 +13,8 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.visible import catalog_for
 from tapservice.config import get_config
-from tapservice.engine.execution import LiveResult, Plan, TimeLimit, execute, plan_query
-from tapservice.engine.failures import StaleCatalogError
+from tapservice.engine.execution import LiveResult, QueryPlan, TimeLimit, execute, plan_query
+from tapservice.engine.postgres.errors import StaleCatalogError
 from tapservice.errors import LimitError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.request import QueryRequest
@@ -74,14 +74,14 @@ def open_result(
         return stack.enter_context(run(plan))
 
     @contextmanager
-    def run(plan: Plan) -> Iterator[LiveResult]:
+    def run(plan: QueryPlan) -> Iterator[LiveResult]:
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting
         with execute(plan, limit, watch) as result:
             check_uploads()
             result.warnings += tuple(notes)
             yield result
 
-    def save(plan: Plan, name: str) -> LiveResult:
+    def save(plan: QueryPlan, name: str) -> LiveResult:
         def describe(table: Table) -> Saved:
             return Saved(table.qualified_name, table.row_count, rows.warnings)
 

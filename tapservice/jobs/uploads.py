@@ -17,9 +17,7 @@ from django.db import connection
 from django.http import HttpRequest
 
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.places import Places
 from tapservice.config import get_config
-from tapservice.engine.fetching import fetch
 from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError
 from tapservice.formats.room import Room, named
 from tapservice.formats.rows import Rows
@@ -30,8 +28,10 @@ from tapservice.jobs.reading.messages import READING_PARAMETERS, Contents, Order
 from tapservice.jobs.reading.parent import read_file
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
+from tapservice.jobs.upload_urls import fetch
 from tapservice.jobs.watching import Watch, hang_up_watch, with_deadline
 from tapservice.metadata import UPLOAD_SCHEMA, Table
+from tapservice.utils.semaphore import FairSemaphore
 
 if TYPE_CHECKING:
     from _typeshed import SupportsRead
@@ -42,7 +42,7 @@ _Source = tuple[Contents, Iterable[pa.RecordBatch]]
 LONGEST_ROW_BYTES = 10_000_000
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
 # Each holds a connection and a process of its own.
-_places = Places("uploads", 8, reserve=2, wait_seconds=10)
+_places = FairSemaphore("uploads", 8, reserve=2, wait_seconds=10)
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: 0)  # only glibc has it, and needs it
 
 
@@ -116,7 +116,7 @@ def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
 @contextmanager
 def _place() -> Iterator[None]:
     connection.close()  # back to the pool: a place, or an upload's URL, may be long in coming
-    with _places.place():
+    with _places.held():
         try:
             yield
         finally:

@@ -18,7 +18,7 @@ from tapservice.accounts.callers import caller_for
 from tapservice.catalog.models import adapter, to_json
 from tapservice.config import get_config
 from tapservice.engine.execution import TimeLimit
-from tapservice.engine.failures import service_trouble
+from tapservice.engine.postgres.errors import service_trouble
 from tapservice.errors import CosmotapError, ExhaustedError, UnavailableError
 from tapservice.formats.markup import writable
 from tapservice.jobs import files

@@ -8,6 +8,7 @@ from tapservice.metadata.columns import Column, DataType, Distribution
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
 from tapservice.metadata.params import Param
 from tapservice.metadata.simulations import Example, Simulation, Snapshot
+from tapservice.metadata.storage import InlineRows, Partition, PostgresStorage, RowBlock, SnapshotView, Storage
 from tapservice.metadata.tables import (
     CELL_COLUMNS,
     KEY_BITS,
@@ -17,10 +18,11 @@ from tapservice.metadata.tables import (
     UPLOAD_SCHEMA,
     USER_SCHEMA,
     ForeignKey,
-    Leaf,
     Table,
 )
 from tapservice.metadata.trees import Tree
+
+Leaf = Partition  # its former name
 
 __all__ = [
     "CELL_COLUMNS",
@@ -37,13 +39,19 @@ __all__ = [
     "Distribution",
     "Example",
     "ForeignKey",
+    "InlineRows",
     "Leaf",
     "MassDefinition",
     "NoHost",
     "Param",
+    "Partition",
+    "PostgresStorage",
+    "RowBlock",
     "Schema",
     "Simulation",
     "Snapshot",
+    "SnapshotView",
+    "Storage",
     "Table",
     "TableKind",
     "Tree",

@@ -1,11 +1,13 @@
 """A table: its columns, roles and keys, and where it is stored."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
 from tapservice.metadata.columns import Column
+from tapservice.metadata.legacy import accepts_relation
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
+from tapservice.metadata.storage import PostgresStorage, SnapshotView, Storage
 from tapservice.metadata.trees import Tree
 
 ROLES = ("id", "descendant", "host", "mass", "snapshot", "x", "y", "z", "ra", "dec")
@@ -27,16 +29,7 @@ class ForeignKey:
     description: str = ""
 
 
-@dataclass(frozen=True)
-class Leaf:
-    """A PostgreSQL table that holds rows: all of a table's, or as a partition those of some snapshots."""
-
-    relation: str
-    row_count: int
-    snapshots: tuple[int, ...] = ()
-    shard: str = ""  # the server that has the rows, if it is not the primary
-
-
+@accepts_relation
 @dataclass(frozen=True)
 class Table:
     """A table as users see it. Every field that names a column uses the published name."""
@@ -66,13 +59,12 @@ class Table:
     provenance: Mapping[str, str] = field(default_factory=dict)  # a loader's own notes; never shown to users
     # The rest is set once the table is stored.
     identities: tuple[int, ...] = ()  # of the catalogue's records whose access governs it; they are never reused
-    relation: str = ""  # SQL that can follow FROM: a table's name, or a subquery in brackets
+    storage: Storage | None = None
     version: int = 0
     row_count: int = 0
     snapshots: tuple[int, ...] = ()  # every value of the snapshot role, ascending
     sky_key: str = ""  # SQL name of the hidden, indexed column with the key of each (ra, dec) as a unit vector
     is_view: bool = False
-    remote_leaves: tuple[Leaf, ...] = ()  # those of its partitions that lie on shards
 
     @property
     def qualified_name(self) -> str:
@@ -85,9 +77,18 @@ class Table:
     def role(self, role: str) -> Column | None:
         return self.column(self.roles[role]) if role in self.roles else None
 
-    def relation_with(self, snapshots: Collection[int]) -> str:
-        """Return a relation that has all rows of these snapshots: a shard's if one does, since it can then do more."""
-        return next((each.relation for each in self.remote_leaves if {*snapshots} <= {*each.snapshots}), self.relation)
+    @property
+    def postgres(self) -> PostgresStorage:
+        """The storage of a table that is known to be in PostgreSQL."""
+        assert isinstance(self.storage, PostgresStorage), f"{self.qualified_name} is no table of PostgreSQL's"
+        return self.storage
+
+    @property
+    def shards(self) -> tuple[str, ...]:
+        """The names of the other servers that hold some of its rows."""
+        storage = self.storage.base if isinstance(self.storage, SnapshotView) else self.storage
+        partitions = storage.remote_partitions if isinstance(storage, PostgresStorage) else ()
+        return tuple(dict.fromkeys(each.shard for each in partitions))
 
     @cached_property
     def _columns_by_name(self) -> dict[str, Column]:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
-class TreeSurvey:
+class TreeStatistics:
     """What holds for every stored row. Ids that come from a source may have gaps and odd roots, so none is assumed.
 
     A row's ranges run from its own id to that of its main leaf, and to that of its last progenitor.
@@ -32,7 +32,7 @@ class Tree:
     next_progenitor: str = "nextProgId"
     main_leaf: str = "mainLeafId"
     last_progenitor: str = "lastProgId"
-    survey: TreeSurvey | None = None  # set once the table is stored
+    survey: TreeStatistics | None = None  # set once the table is stored
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from tapservice.config import get_config
-from tapservice.local.servers import redis_address
+from tapservice.embedded.servers import redis_address
 
 if TYPE_CHECKING:
     from redis import Redis

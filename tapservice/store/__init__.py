@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from tapservice.store.draft import BudgetError as BudgetError
     from tapservice.store.draft import Draft as Draft
     from tapservice.store.draft import DuplicateKeyError as DuplicateKeyError
+    from tapservice.store.postgres.shards import check_shards as check_shards
     from tapservice.store.reading import read_rows as read_rows
     from tapservice.store.removal import drop as drop
     from tapservice.store.removal import sweep as sweep
-    from tapservice.store.shards import check_shards as check_shards
     from tapservice.store.simulations import merge_simulation as merge_simulation
     from tapservice.store.staging import Staging as Staging
 
@@ -23,7 +23,7 @@ _MODULES = {
     "draft": ("BudgetError", "Draft", "DuplicateKeyError"),
     "reading": ("read_rows",),
     "removal": ("drop", "sweep"),
-    "shards": ("check_shards",),
+    "postgres.shards": ("check_shards",),
     "simulations": ("merge_simulation",),
     "staging": ("Staging",),
 }

@@ -12,9 +12,9 @@ from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Table
 from tapservice.store import layout
 from tapservice.store.draft import Draft
-from tapservice.store.intake import Intake
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 from tapservice.store.reading import read_rows
+from tapservice.store.sorted_input import SortedInput
 
 _INTEGERS = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT)
 _REMEDY = "Load the files as another table, or replace this one."
@@ -59,7 +59,7 @@ def conform(draft: Draft, old: Table) -> Draft:
     return replace(draft, table=table, rows=_converted(draft.rows, columns.items(), old))
 
 
-def can_attach(old: Table, intake: Intake) -> bool:
+def can_attach(old: Table, intake: SortedInput) -> bool:
     """Whether the rows are whole new snapshots, in the shape of the old table."""
 
     def shape(table: Table) -> tuple:
@@ -69,7 +69,7 @@ def can_attach(old: Table, intake: Intake) -> bool:
     return intake.lies_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)
 
 
-def attached(old: Table, intake: Intake) -> Table:
+def attached(old: Table, intake: SortedInput) -> Table:
     """Describe the old table with new partitions. Its distributions have yet to count their rows."""
     new = intake.table
     columns = []
@@ -83,7 +83,7 @@ def attached(old: Table, intake: Intake) -> Table:
     return replace(new, columns=tuple(columns), row_count=old.row_count + new.row_count, snapshots=snapshots)
 
 
-def combined(old: Table, intake: Intake, order: tuple[str, ...] | None) -> Draft:
+def combined(old: Table, intake: SortedInput, order: tuple[str, ...] | None) -> Draft:
     """Return a draft of the old rows followed by the new. Keys are left out, to be computed from what is stored."""
     new = intake.table
     by_name = {each.name: each for each in (*old.columns, *new.columns)}

@@ -9,9 +9,9 @@ from psycopg2.errors import InsufficientPrivilege
 
 from tapservice.config import get_config
 from tapservice.errors import LimitError
-from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Leaf, Table
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, Partition, Table
 from tapservice.store import layout
-from tapservice.store.session import Session, by_shard
+from tapservice.store.postgres.session import Session, by_shard
 
 _ROW_HEADER_BYTES = 28  # with its pointer in the page
 _ENTRY_HEADER_BYTES = 12  # likewise, in an index
@@ -41,14 +41,14 @@ def stored_bytes(table: Table) -> int:
         return size_of(session, session.leaves(table))
 
 
-def size_of(session: Session, leaves: Sequence[Leaf]) -> int:
+def size_of(session: Session, leaves: Sequence[Partition]) -> int:
     sql = "SELECT sum(pg_total_relation_size(name)) FROM unnest(%s::regclass[]) AS name"
     return sum(int(session.on(shard).value(sql, names)) for shard, names in by_shard(leaves).items())
 
 
 def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> None:
     """Refuse a load that the disk cannot hold, with the files of its sort. A remote database's disk is unknown."""
-    from tapservice.store.sorting import copies_on_disk  # with Arrow, which `cosmotap tables` can do without
+    from tapservice.sorting import copies_on_disk  # with Arrow, which `cosmotap tables` can do without
 
     config = get_config()
     needed = estimate_bytes(table, row_count)

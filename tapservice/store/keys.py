@@ -10,7 +10,8 @@ import pyarrow as pa
 from tapservice.errors import InputError
 from tapservice.metadata import CELL_COLUMNS, KEY_BITS, KEY_COLUMN, Column, DataType, Table
 from tapservice.space import curves, sky
-from tapservice.store.layout import free_name, is_number
+from tapservice.store.layout import is_number
+from tapservice.utils.names import unique_name
 
 COMPUTED = (*CELL_COLUMNS, KEY_COLUMN)
 KEPT_SUFFIX = "_orig"
@@ -32,7 +33,7 @@ class CellColumns:
         self.kept_names: dict[str, str] = {}  # a namesake's name in case it differs
         for each in self._namesakes:
             if each.name in given:
-                self.kept_names[each.name] = free_name(each.name + KEPT_SUFFIX, taken)
+                self.kept_names[each.name] = unique_name(each.name + KEPT_SUFFIX, taken)
                 taken.add(self.kept_names[each.name].lower())
         self._differences = dict.fromkeys(self.kept_names, 0)
         if table.curve:

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 from tapservice.errors import InputError
 from tapservice.metadata import KEY_COLUMN, Column, DataType, Table
+from tapservice.utils.names import unique_name
 
 # Users never see this column, and no file or query can give its name to another.
 SKY_KEY = Column("\0sky key", DataType.BIGINT, sql_name="sky_key")
@@ -44,19 +45,10 @@ def with_sql_names(table: Table) -> Table:
     columns = []
     for column in table.columns:
         stem = "c_" + re.sub(r"[^a-z0-9]+", "_", column.name.lower())[:50]
-        name = free_name(stem, taken)
+        name = unique_name(stem, taken)
         taken.add(name)
         columns.append(replace(column, sql_name=name))
     return replace(table, columns=tuple(columns), sky_key=SKY_KEY.sql_name if has_sky(table) else "")
-
-
-def free_name(stem: str, taken: set[str]) -> str:
-    """Return `stem`, numbered if need be so that its lower case is not among `taken`."""
-    name, number = stem, 1
-    while name.lower() in taken:
-        number += 1
-        name = f"{stem}_{number}"
-    return name
 
 
 def physical_columns(table: Table) -> list[Column]:

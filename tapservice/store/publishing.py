@@ -11,11 +11,11 @@ from psycopg2 import errors
 from tapservice.catalog import granting, registry
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError, UnavailableError
-from tapservice.metadata import Leaf, Simulation, Snapshot, Table
+from tapservice.metadata import Partition, Simulation, Snapshot, Table
 from tapservice.store import boxes
+from tapservice.store.postgres.writing import attach_sql
 from tapservice.store.removal import retire
 from tapservice.store.simulations import contradictions, merge_simulation, snapshot_shift, without_another_run
-from tapservice.store.writing import attach_sql
 
 LOCK_SECONDS = 2
 PATIENCE_SECONDS = 600
@@ -30,14 +30,14 @@ class Staged:
     table: Table
     size_bytes: int
     base: Table | None = None  # the published table that it extends or revises
-    partitions: Sequence[Leaf] = ()  # to be attached to that table
+    partitions: Sequence[Partition] = ()  # to be attached to that table
 
     def secure(self) -> None:
         """Join the ORM's transaction: attach the new partitions, and keep sweeps away until it ends."""
         with connection.cursor() as cursor:
-            cursor.execute(f"LOCK TABLE ONLY {self.table.relation} IN ACCESS SHARE MODE")
+            cursor.execute(f"LOCK TABLE ONLY {self.table.postgres.relation} IN ACCESS SHARE MODE")
             for leaf in self.partitions:
-                cursor.execute(attach_sql(leaf, self.table.relation))
+                cursor.execute(attach_sql(leaf, self.table.postgres.relation))
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,8 @@ class Publication:
             each.secure()
             table = registry.save_table(each.table, grant=grant, size_bytes=each.size_bytes, replaces=not each.base)
             published.append(table)
-        kept = {table.relation for table in (*published, *others)}
-        replaced = [table.relation for table in current.values() if table.relation not in kept]
+        kept = {table.postgres.relation for table in (*published, *others)}
+        replaced = [table.postgres.relation for table in current.values() if table.postgres.relation not in kept]
         for relation in replaced:
             retire(relation)
         return tuple(published), replaced, notes + access_notes

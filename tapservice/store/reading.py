@@ -7,10 +7,11 @@ from itertools import groupby
 import pyarrow as pa
 from psycopg2.errors import UndefinedTable
 
-from tapservice.catalog.copy_out import stream_batches
+from tapservice.adql.dialects.postgres.storage import table_sql
+from tapservice.db.copy_out import stream_batches
 from tapservice.formats.rows import Rows
 from tapservice.metadata import Table
-from tapservice.store.session import Session, listed, lost_on_shard
+from tapservice.store.postgres.session import Session, listed, lost_on_shard
 
 
 def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
@@ -39,10 +40,14 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> Rows:
 
 def _parts(table: Table) -> Iterator[tuple[str, str]]:
     """Yield a server and a relation for each run of snapshots. Shards are read directly, which keeps their order."""
-    if not table.remote_leaves or table.relation.startswith("("):  # a subquery, which only the primary can run
-        yield "", table.relation
+    if not table.shards or table.is_view:  # only the primary can run a view's subquery
+        yield "", table_sql(table)
         return
     snapshot = table.column(table.roles["snapshot"]).sql_name
-    places = {number: (leaf.shard, leaf.relation) for leaf in table.remote_leaves for number in leaf.snapshots}
-    for (shard, relation), numbers in groupby(table.snapshots, lambda number: places.get(number, ("", table.relation))):
+    places = {
+        number: (leaf.shard, leaf.relation) for leaf in table.postgres.remote_partitions for number in leaf.snapshots
+    }
+    for (shard, relation), numbers in groupby(
+        table.snapshots, lambda number: places.get(number, ("", table.postgres.relation))
+    ):
         yield shard, f"(SELECT * FROM {relation} AS whole WHERE {snapshot} IN ({listed(list(numbers))}))"

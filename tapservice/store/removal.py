@@ -9,13 +9,13 @@ from django.db import transaction
 from psycopg2 import errors
 
 from tapservice.catalog import registry
-from tapservice.catalog.database import DATA_SCHEMA
 from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.db.connections import DATA_SCHEMA
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
-from tapservice.store import shards
 from tapservice.store.boxes import settle_dispute
-from tapservice.store.session import Session, load_of, lock_key
+from tapservice.store.postgres import shards
+from tapservice.store.postgres.session import Session, load_of, lock_key
 
 # A query may have read the catalogue, and still be fetching its uploads when its table is replaced.
 GRACE_SECONDS = 120
@@ -84,8 +84,8 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         removed = tuple(registry.remove(simulation, table))
         settle_dispute(simulation)
     with closing(Session()) as session:
-        drop_unused(session, [each.relation for each in removed])
-        if any(each.remote_leaves for each in removed):
+        drop_unused(session, [each.postgres.relation for each in removed])
+        if any(each.shards for each in removed):
             shards.sweep(session)
     return removed
 

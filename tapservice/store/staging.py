@@ -13,15 +13,16 @@ import psycopg2
 from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
-from tapservice.catalog.tree_surveys import surveyed
 from tapservice.errors import CosmotapError, InputError, UnavailableError
-from tapservice.metadata import Leaf, Simulation, Table
-from tapservice.store import appending, disk, indexing, layout, removal, shards, writing
+from tapservice.metadata import Partition, PostgresStorage, Simulation, Table
+from tapservice.store import appending, disk, layout, removal
 from tapservice.store.draft import BudgetError, Draft
-from tapservice.store.intake import Intake
+from tapservice.store.postgres import indexing, shards, writing
+from tapservice.store.postgres.session import Session, explained_failures, listed, load_of, lock_key, relation_name
+from tapservice.store.postgres.tree_statistics import surveyed
 from tapservice.store.publishing import Publication, Staged
 from tapservice.store.redshifts import snapshots_in
-from tapservice.store.session import Session, explained_failures, listed, load_of, lock_key, relation_name
+from tapservice.store.sorted_input import SortedInput
 
 # Statistics of a whole partitioned table take a sample of every partition, so they wait until it has grown this much.
 _GROWTH_BETWEEN_ANALYSES = 1.25
@@ -77,11 +78,11 @@ class Staging:
         old = to or self.reserve(draft.table.schema, draft.table.name)
         if old is None:
             return self.load(draft, max_bytes=max_bytes)
-        places = draft.shards or tuple(dict.fromkeys(leaf.shard for leaf in old.remote_leaves))
+        places = draft.shards or old.shards
         self._enrol(old, places)
         with closing(self._read(appending.conform(draft, old), max_bytes)) as intake, explained_failures(old):
             partitions = self._session.leaves(old)
-            if partitions[0].relation != old.relation and appending.can_attach(old, intake):
+            if partitions[0].relation != old.postgres.relation and appending.can_attach(old, intake):
                 return self._add_partitions(intake, old, partitions, max_bytes, places)
             with closing(self._read(appending.combined(old, intake, draft.order), max_bytes)) as whole:
                 return self._store(whole, max_bytes, places, base=old)
@@ -117,11 +118,11 @@ class Staging:
 
     def size(self, table: Table) -> int:
         """Return the bytes on disk of a table staged here, with its indexes."""
-        return self._staged[table.relation, table.version].size_bytes
+        return self._staged[table.postgres.relation, table.version].size_bytes
 
     def secure(self, table: Table) -> None:
         """Call this in the transaction that enters a staged table in the catalogue by another way than `publish`."""
-        self._staged[table.relation, table.version].secure()
+        self._staged[table.postgres.relation, table.version].secure()
 
     def publish(
         self,
@@ -157,7 +158,7 @@ class Staging:
 
     def _as_described(self, table: Table, schema: str) -> Staged:
         """The caller may have renamed the table, or described it further, since it was staged."""
-        return replace(self._staged[table.relation, table.version], table=replace(table, schema=schema))
+        return replace(self._staged[table.postgres.relation, table.version], table=replace(table, schema=schema))
 
     def _enrol(self, table: Table, places: Sequence[str]) -> None:
         shards.check_shards(table, places)
@@ -166,15 +167,17 @@ class Staging:
             self._has_used_shards = True
             shards.enrol(self._session, name)
 
-    def _read(self, draft: Draft, max_bytes: int | None) -> Intake:
+    def _read(self, draft: Draft, max_bytes: int | None) -> SortedInput:
         if self._temporary and draft.order is None:
             draft = replace(draft, order=())
-        intake = Intake(draft, summarise=not self._temporary, max_bytes=max_bytes, watch=self._watch)
+        intake = SortedInput(draft, summarise=not self._temporary, max_bytes=max_bytes, watch=self._watch)
         self.notes += intake.notes
         return intake
 
-    def _store(self, intake: Intake, max_bytes: int | None, places: Sequence[str], base: Table | None = None) -> Table:
-        table = replace(intake.table, relation=self._new_relation(), version=_version_after(base))
+    def _store(
+        self, intake: SortedInput, max_bytes: int | None, places: Sequence[str], base: Table | None = None
+    ) -> Table:
+        table = replace(intake.table, storage=PostgresStorage(self._new_relation()), version=_version_after(base))
         if places and not intake.lies_by_snapshot:
             raise InputError(
                 f"Shards hold whole snapshots, but {table.qualified_name} is empty, or has rows with no "
@@ -182,33 +185,37 @@ class Staging:
             )
         is_large = not self._temporary and table.row_count >= layout.PARTITION_FROM_ROWS
         partitioned = (is_large or places) and intake.lies_by_snapshot
-        leaves = [Leaf(table.relation, table.row_count)]
+        leaves = [Partition(table.postgres.relation, table.row_count)]
         if partitioned:
-            leaves = shards.place(writing.plan_partitions(intake, table.relation), places)
+            leaves = shards.place(writing.plan_partitions(intake, table.postgres.relation), places)
         names = [leaf.relation for leaf in leaves]
         with explained_failures(table):
             table = self._write(intake, table, leaves)
             if partitioned:
                 indexing.check_across_partitions(self._session, table, names)
                 writing.create_parent(self._session, table, leaves)
-            self._session.run(f"ANALYZE {table.relation}")
+            self._session.run(f"ANALYZE {table.postgres.relation}")
             table = surveyed(self._session.connection, table)
         return self._stage(Staged(table, disk.size_of(self._session, leaves), base), max_bytes)
 
     def _add_partitions(
-        self, intake: Intake, old: Table, partitions: list[Leaf], max_bytes: int | None, places: Sequence[str]
+        self, intake: SortedInput, old: Table, partitions: list[Partition], max_bytes: int | None, places: Sequence[str]
     ) -> Table:
-        table = replace(appending.attached(old, intake), version=_version_after(old), remote_leaves=old.remote_leaves)
-        leaves = shards.place(writing.plan_partitions(intake, self._new_relation()), places, old.remote_leaves)
+        table = replace(appending.attached(old, intake), version=_version_after(old), storage=old.storage)
+        leaves = shards.place(
+            writing.plan_partitions(intake, self._new_relation()), places, old.postgres.remote_partitions
+        )
         names = [leaf.relation for leaf in leaves]
         table = self._write(intake, table, leaves)
         indexing.check_across_partitions(self._session, table, names, [leaf.relation for leaf in partitions])
         self._session.run(f"ANALYZE {listed(names)}")
         return self._stage(Staged(table, disk.size_of(self._session, partitions + leaves), old, leaves), max_bytes)
 
-    def _write(self, intake: Intake, table: Table, leaves: list[Leaf]) -> Table:
+    def _write(self, intake: SortedInput, table: Table, leaves: list[Partition]) -> Table:
         if remote := tuple(leaf for leaf in leaves if leaf.shard):
-            table = replace(table, remote_leaves=table.remote_leaves + remote)
+            table = replace(
+                table, storage=replace(table.postgres, remote_partitions=table.postgres.remote_partitions + remote)
+            )
         else:
             disk.check_database_space(self._session, table, intake.estimated_bytes(table))
         return writing.write_leaves(self._session, intake, table, leaves, logged=not self._temporary)
@@ -220,13 +227,15 @@ class Staging:
     def _stage(self, staged: Staged, max_bytes: int | None) -> Table:
         if max_bytes is not None and staged.size_bytes > max_bytes:
             raise BudgetError(staged.table, max_bytes)
-        self._staged[staged.table.relation, staged.table.version] = staged
+        self._staged[staged.table.postgres.relation, staged.table.version] = staged
         return staged.table
 
     def _refresh_statistics(self, table: Table) -> None:
-        analysed_rows = self._session.value("SELECT reltuples FROM pg_class WHERE oid = %s::regclass", table.relation)
+        analysed_rows = self._session.value(
+            "SELECT reltuples FROM pg_class WHERE oid = %s::regclass", table.postgres.relation
+        )
         if table.row_count > analysed_rows * _GROWTH_BETWEEN_ANALYSES:
-            self._session.run(f"ANALYZE (SKIP_LOCKED) {table.relation}")
+            self._session.run(f"ANALYZE (SKIP_LOCKED) {table.postgres.relation}")
 
 
 def _version_after(table: Table | None) -> int:

@@ -16,12 +16,12 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from gunicorn.http.errors import ParseException
 
-from tapservice.accounts.tallies import key_of_address
-from tapservice.catalog.places import Places, claimant
+from tapservice.accounts.rate_limits import key_of_address
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, UnavailableError
-from tapservice.local.web import THREADS
+from tapservice.server.gunicorn_adapter import THREADS
 from tapservice.tap.parameters import upload_too_large
+from tapservice.utils.semaphore import FairSemaphore, current_caller
 
 logger = logging.getLogger(__name__)
 
@@ -31,7 +31,7 @@ READ_BYTES = 1 << 16
 _TAP_PATHS = ("/tap/", "/MyDB")
 _BOUNDARY = re.compile(r""";\s*boundary=("[^"\\]*"|[^;"]*)""", re.IGNORECASE)
 # A slow sender or a stalled download holds a thread, and may hold nothing else.
-_threads = Places("requests", THREADS, reserve=THREADS // 16)
+_threads = FairSemaphore("requests", THREADS, reserve=THREADS // 16)
 
 
 def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
@@ -40,7 +40,7 @@ def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_resp
         boundary = _BOUNDARY.search(content_type)
         environ["CONTENT_TYPE"] = content_type.partition(";")[0] + (boundary[0] if boundary else "")
     with ExitStack() as held:
-        claimant.set(address := key_of_address(environ.get("REMOTE_ADDR", "")))  # until its account is known
+        current_caller.set(address := key_of_address(environ.get("REMOTE_ADDR", "")))  # until its account is known
         try:
             _threads.acquire(address)
             held.callback(_threads.release, address)

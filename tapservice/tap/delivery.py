@@ -13,13 +13,13 @@ from typing import IO
 from django.db import connection
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
 
-from tapservice.catalog.places import Places
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import Format
 from tapservice.jobs.watching import hang_up_watch
+from tapservice.utils.semaphore import FairSemaphore
 
 logger = logging.getLogger(__name__)
 
@@ -29,7 +29,7 @@ CHUNK_BYTES = 1 << 20
 SMALL_BYTES = 1 << 16
 LARGE_BYTES = 1 << 24
 # Each lies on the disk for as long as its client takes, and has given up its query's place by then.
-_large_replies = Places("large downloads of known length", 24, reserve=4)
+_large_replies = FairSemaphore("large downloads of known length", 24, reserve=4)
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
 
@@ -95,7 +95,7 @@ def _send_assembled(request: HttpRequest, chunks: Iterable[bytes], resources: Ex
                     "Fetch it as a VOTable, with curl or pyvo."
                 )
             if spool.tell() <= LARGE_BYTES < spool.tell() + len(chunk):
-                kept.enter_context(_large_replies.place())
+                kept.enter_context(_large_replies.held())
             spool.write(chunk)
         resources.close()  # the query need not wait for its download
         size = spool.tell()

@@ -19,7 +19,7 @@ from django.views.decorators.csrf import csrf_exempt
 
 from tapservice.accounts.callers import Caller, client_of
 from tapservice.config import MAX_FORM_BYTES
-from tapservice.engine.failures import service_trouble
+from tapservice.engine.postgres.errors import service_trouble
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error

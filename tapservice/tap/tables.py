@@ -5,7 +5,6 @@ from collections.abc import Collection
 from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.keeping import kept
 from tapservice.catalog.listing import ColumnList, ListedColumn, ListedKey, ListedSchema, ListedTable, listed_schema
 from tapservice.errors import NotFoundError
 from tapservice.metadata import Catalog, Table
@@ -13,6 +12,7 @@ from tapservice.tap import user_tables
 from tapservice.tap.endpoints import endpoint
 from tapservice.tap.parameters import read_parameters
 from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, around, element, optional, xml_response, xml_stream
+from tapservice.utils.caching import cached_on_instance
 
 _NAMESPACES = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSITables/v1.0", **VODATASERVICE, **XSI}
 _TAPPLUS = {"xmlns:esatapplus": "http://esa.int/xml/EsaTapPlus"}
@@ -58,7 +58,7 @@ def _listed(catalog: Catalog, tables: list[Table]) -> dict[ListedSchema, list[Li
     return {schema: [each for each in schema.tables if each.table.qualified_name in names] for schema in schemas}
 
 
-@kept
+@cached_on_instance
 def _whole_schema(schema: ListedSchema, brief: bool, for_tapplus: bool) -> list[bytes]:
     return _schema(schema, schema.tables, brief, for_tapplus)
 
@@ -82,12 +82,12 @@ def _head(listed: ListedTable) -> Content:
     )
 
 
-@kept
+@cached_on_instance
 def _columns(column_list: ColumnList, for_tapplus: bool) -> bytes:
     return "".join(_column(each, for_tapplus) for each in column_list.columns).encode()
 
 
-@kept
+@cached_on_instance
 def _column(listed: ListedColumn, for_tapplus: bool) -> Element:
     column = listed.column
     details = {"xsi:type": "vs:VOTableType", "arraysize": listed.arraysize, "extendedType": column.xtype}

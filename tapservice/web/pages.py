@@ -12,7 +12,7 @@ from django.shortcuts import render
 from django.urls import reverse
 
 from tapservice.accounts.callers import caller_of
-from tapservice.catalog.database import is_outage
+from tapservice.db.connections import is_outage
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.metadata import Catalog, Simulation, Table
 

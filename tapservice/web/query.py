@@ -24,7 +24,17 @@ from tapservice.formats.stated import known_params, with_exponents
 from tapservice.formats.writers import find_format
 from tapservice.jobs.boxes import layout_of
 from tapservice.links import tap_url
-from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, Catalog, Column, DataType, Example, Schema, Table
+from tapservice.metadata import (
+    TAP_SCHEMA,
+    UPLOAD_SCHEMA,
+    Catalog,
+    Column,
+    DataType,
+    Example,
+    PostgresStorage,
+    Schema,
+    Table,
+)
 from tapservice.web.halo_links import result_links
 from tapservice.web.middleware import SAMP_HUB
 from tapservice.web.pages import page
@@ -63,7 +73,7 @@ class _Draft(BaseModel):
             stated = known_params(self.upload_params.get(name, {}).items())
             columns = with_exponents([each.column(n) for n, each in enumerate(given)], stated)
             layout = layout_of(columns, stated, {}, lambda note: None)
-            yield replace(layout, schema=UPLOAD_SCHEMA, name=name, columns=columns, relation="upload")
+            yield replace(layout, schema=UPLOAD_SCHEMA, name=name, columns=columns, storage=PostgresStorage("upload"))
 
 
 @page()

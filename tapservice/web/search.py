@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 
-from tapservice.catalog.keeping import kept
 from tapservice.catalog.listing import ColumnList, listed_schema
 from tapservice.metadata import TAP_SCHEMA, Catalog, Column, Schema, Simulation, Table
+from tapservice.utils.caching import cached_on_instance
 from tapservice.web.simulations import shown_tables
 
 _ColumnKey = tuple[str, str, str]
@@ -62,7 +62,7 @@ def search(catalog: Catalog, text: str) -> list[Match]:
     return sorted((match for schema in schemas for match in matches_in(schema)), key=lambda match: match.rank)
 
 
-@kept
+@cached_on_instance
 def _searched(schema: Schema) -> list[tuple[Table, str, ColumnList]]:
     columns = {each.table.name: each.column_list for each in listed_schema(schema).tables}
     shown = shown_tables(Catalog(tables=schema.tables), schema.name)

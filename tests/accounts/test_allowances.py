@@ -7,8 +7,8 @@ from tapservice.accounts.limits import limits_for
 from tapservice.accounts.models import Allowance, SavedQuery
 from tapservice.accounts.users import group_named
 from tapservice.catalog import registry
-from tapservice.catalog.database import connect
 from tapservice.config import get_config
+from tapservice.db.connections import connect
 from tapservice.jobs import quota
 from tapservice.metadata import Simulation, Snapshot
 from tests.client import error_of, rows_of

@@ -8,7 +8,7 @@ from django.apps import apps
 from django.contrib.auth.models import Group
 from django.db import connection
 
-from tapservice.catalog import granting, past, registry
+from tapservice.catalog import access_history, granting, registry
 from tapservice.catalog.access import ANONYMOUS
 from tapservice.catalog.models import TableRecord
 from tapservice.jobs.models import Job
@@ -29,9 +29,9 @@ def test_the_embargo_of_a_dropped_table_never_ends_for_its_results(database, mon
     command("access", "waiting", "waiters", "--public-on", FUTURE)
     command("drop", "waiting.dropped")
 
-    monkeypatch.setattr(past, "utc_today", lambda: date.fromisoformat(FUTURE))
+    monkeypatch.setattr(access_history, "utc_today", lambda: date.fromisoformat(FUTURE))
 
-    assert [past.may_read(ANONYMOUS, each.identities) for each in (kept, dropped)] == [True, False]
+    assert [access_history.may_read(ANONYMOUS, each.identities) for each in (kept, dropped)] == [True, False]
 
 
 def test_a_publication_that_drops_all_other_tables_takes_their_restriction(database):

@@ -5,7 +5,7 @@ from contextlib import closing
 from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
-from tapservice.engine.connections import connect_reader
+from tapservice.engine.postgres.connections import connect_reader
 
 
 def rows_handled(adql, work_mem="64MB"):

@@ -11,7 +11,7 @@ from tapservice.adql import compile_query, features
 from tapservice.adql.context import Context
 from tapservice.adql.syntax.lexer import tokenize
 from tapservice.adql.syntax.parser import parse
-from tapservice.catalog.database import connect
+from tapservice.db.connections import connect
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog, Column, Table
 from tests.adql.test_dialects import ACCEPTED, NAMED

@@ -7,7 +7,7 @@ import pytest
 from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
-from tapservice.engine.connections import connect_reader
+from tapservice.engine.postgres.connections import connect_reader
 from tests.publishing import publish
 
 

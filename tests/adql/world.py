@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from tapservice.adql import compile_query
-from tapservice.catalog.database import connect
+from tapservice.db.connections import connect
 from tapservice.engine.execution import run_query
 from tapservice.errors import QueryError
 from tapservice.formats.rows import arrow_schema

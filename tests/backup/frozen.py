@@ -11,7 +11,7 @@ from pathlib import Path
 import psycopg2
 
 from tapservice.config import Config
-from tapservice.local import binaries, servers
+from tapservice.embedded import binaries, servers
 from tests.backup.household import Account, Holdings, postgres_version
 
 HOMES = Path(__file__).resolve().parent / "homes"

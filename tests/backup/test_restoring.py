@@ -8,7 +8,7 @@ import pytest
 
 from tapservice.backup.restoring import check
 from tapservice.config import Config
-from tapservice.local import binaries, servers
+from tapservice.embedded import binaries, servers
 from tests.backup import busy_backup
 from tests.backup.household import COLUMNS, first_on_path, postgres_version, signed_in
 from tests.client import Client, error_of, rows_of

@@ -1,8 +1,8 @@
 import pytest
 
 from tapservice import __version__
-from tapservice.catalog.setup import prepare
 from tapservice.errors import CosmotapError
+from tapservice.management.setup import prepare
 from tests.backup.frozen import HOMES, expected_of, thawed
 from tests.running import Service
 from tests.store.support import sql

@@ -24,9 +24,9 @@ def measured(*command, **settings):
 
 
 def compare(folder, count, with_peer):
-    from tapservice.catalog.setup import prepare
     from tapservice.config import Config, get_config
-    from tapservice.local import binaries, servers
+    from tapservice.embedded import binaries, servers
+    from tapservice.management.setup import prepare
     from tests.backup.household import postgres_version
     from tests.store.support import publish
 

@@ -94,7 +94,9 @@ class Visitor:
 
 def web_process(service):
     family = psutil.Process(service.process.pid).children(recursive=True)
-    [worker] = [each for each in family if "tapservice.local.web" in each.cmdline() and not each.children()]
+    [worker] = [
+        each for each in family if "tapservice.server.gunicorn_adapter" in each.cmdline() and not each.children()
+    ]
     return worker
 
 

@@ -45,8 +45,8 @@ def best_seconds(work: Callable[[], object], repeats: int) -> float:
 def main() -> None:
     os.environ["DJANGO_SETTINGS_MODULE"] = "tapservice.settings"
     django.setup()
-    from tapservice.catalog.database import connect
-    from tapservice.catalog.setup import prepare
+    from tapservice.db.connections import connect
+    from tapservice.management.setup import prepare
 
     prepare()
     with closing(connect()) as connection, connection.cursor() as cursor:

@@ -22,7 +22,7 @@ import pyarrow.csv
 import pyarrow.parquet
 
 from tapservice.config import Config
-from tapservice.local.servers import database_url, release
+from tapservice.embedded.servers import database_url, release
 from tests.running import COMMAND, environment, run_cosmotap
 
 BOX = 500

@@ -8,12 +8,12 @@ from contextlib import closing
 
 import psycopg2
 
-from tapservice.catalog.copy_out import stream_batches
 from tapservice.config import get_config
+from tapservice.db.copy_out import stream_batches
+from tapservice.embedded.servers import database_url
 from tapservice.formats import pgcopy
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import find_format
-from tapservice.local.servers import database_url
 from tapservice.metadata import Column, DataType
 
 NAMES = ("votable", "fits", "parquet", "hdf5", "votable/td", "csv", "json")

@@ -19,7 +19,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from tapservice.config import Config
-from tapservice.local.servers import database_address
+from tapservice.embedded.servers import database_address
 from tests.running import Service, run_cosmotap
 
 DEPTH = 10
@@ -74,7 +74,7 @@ def stored(cursor, name):
     """Return a table's relation, and its columns' names in PostgreSQL."""
     cursor.execute("SELECT spec FROM cosmotap_service.catalog_tablerecord WHERE spec->>'schema' = %s", [name])
     [(spec,)] = cursor.fetchall()
-    return spec["relation"], {column["name"]: column["sql_name"] for column in spec["columns"]}
+    return spec["storage"]["relation"], {column["name"]: column["sql_name"] for column in spec["columns"]}
 
 
 def compare_download(web, url, cursor):
@@ -128,7 +128,7 @@ def compare_subtrees(cursor, name, trees, nodes):
 def peak_megabytes(service, web, query):
     """Return the most memory that the service's largest web process holds during a download."""
     family = psutil.Process(service.process.pid).children(recursive=True)
-    processes = [each for each in family if "tapservice.local.web" in each.cmdline()]
+    processes = [each for each in family if "tapservice.server.gunicorn_adapter" in each.cmdline()]
     download, peak = threading.Thread(target=fetch, args=(web, query)), 0
     download.start()
     while download.is_alive():

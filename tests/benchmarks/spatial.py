@@ -40,7 +40,7 @@ def batch(first_id, position):
 
 
 def load(count, centres):
-    from tapservice.catalog.setup import prepare
+    from tapservice.management.setup import prepare
     from tapservice.metadata import Column, DataType, Simulation, Table
     from tapservice.store import Draft, Staging
 
@@ -105,7 +105,7 @@ def main():
         os.environ.update(COSMOTAP_HOME=home, DJANGO_SETTINGS_MODULE="tapservice.settings")
         django.setup()
         from tapservice.config import get_config
-        from tapservice.local.servers import release
+        from tapservice.embedded.servers import release
 
         try:
             load(options.particles, centres)

@@ -55,8 +55,8 @@ def stopwatch(times):
 def beside_the_floor(count):
     """The floor is given rows that are already keyed, sorted and encoded, and runs its statements in turn."""
     from tapservice import store
-    from tapservice.catalog.database import connect
-    from tapservice.store.indexing import index_statements
+    from tapservice.db.connections import connect
+    from tapservice.store.postgres.indexing import index_statements
 
     batches = list(halo_batches(count, 4))
     ours, floor = [], []
@@ -78,7 +78,7 @@ def beside_the_floor(count):
 
 
 def look_up_ms(table):
-    from tapservice.catalog.database import connect
+    from tapservice.db.connections import connect
 
     times = []
     with closing(connect()) as connection, connection.cursor() as cursor:
@@ -123,9 +123,9 @@ def main():
     home = tempfile.mkdtemp(prefix="cosmotap-benchmark-")
     os.environ.update(COSMOTAP_HOME=home, DJANGO_SETTINGS_MODULE="tapservice.settings")
     django.setup()
-    from tapservice.catalog.setup import prepare
     from tapservice.config import get_config
-    from tapservice.local.servers import release
+    from tapservice.embedded.servers import release
+    from tapservice.management.setup import prepare
 
     try:
         prepare()

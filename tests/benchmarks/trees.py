@@ -157,7 +157,7 @@ def timed(cursor, sql, patience, repeats):
 
 
 def measure(repeats):
-    from tapservice.engine.connections import connect_reader
+    from tapservice.engine.postgres.connections import connect_reader
 
     print(f"{'':40}{'seconds':>8}{'by hand':>9} {'form':11}{'ratio':>6}{'a tenth':>9}{'growth':>7}")
     with closing(connect_reader()) as connection, connection.cursor() as cursor:
@@ -185,9 +185,9 @@ def main():
     with tempfile.TemporaryDirectory(prefix="cosmotap-bench-") as home:
         os.environ.update(COSMOTAP_HOME=home, DJANGO_SETTINGS_MODULE="tapservice.settings")
         django.setup()
-        from tapservice.catalog.setup import prepare
         from tapservice.config import get_config
-        from tapservice.local.servers import release
+        from tapservice.embedded.servers import release
+        from tapservice.management.setup import prepare
 
         try:
             prepare()

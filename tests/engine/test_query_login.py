@@ -6,11 +6,11 @@ import pytest
 from psycopg2.extensions import make_dsn
 
 from tapservice.catalog import registry
-from tapservice.catalog.database import connect, is_outage, open_connection
 from tapservice.config import get_config
-from tapservice.engine.connections import connect_reader
+from tapservice.db.connections import connect, is_outage, open_connection
+from tapservice.embedded.servers import database_url
+from tapservice.engine.postgres.connections import connect_reader
 from tapservice.errors import LimitError
-from tapservice.local.servers import database_url
 from tests.service_fixtures import ENDLESS
 
 

@@ -4,8 +4,8 @@ from contextlib import closing, contextmanager
 
 import pytest
 
-from tapservice.catalog.database import connect
 from tapservice.config import get_config
+from tapservice.db.connections import connect
 from tests.client import Client, error_of
 from tests.publishing import publish
 

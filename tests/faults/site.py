@@ -6,16 +6,16 @@ import psutil
 import psycopg2
 
 from tapservice.config import Config
-from tapservice.local.servers import database_address
+from tapservice.embedded.servers import database_address
 from tests.client import Client
-from tests.local.watching import alive, keeper
 from tests.running import Service, free_port, run_cosmotap, wait_until
+from tests.server.watching import alive, keeper
 
 ROWS = 1000
 COUNT = "SELECT COUNT(*) FROM small.t"
 ENDLESS = "SELECT MAX(a.id + b.id + c.id + d.id) FROM small.t AS a, small.t AS b, small.t AS c, small.t AS d"
 HUGE = "SELECT a.id FROM small.t AS a, small.t AS b, small.t AS c"
-_ROLES = {"worker": "worker", "web": "tapservice.local.web", "housekeeping": "housekeeping"}
+_ROLES = {"worker": "worker", "web": "tapservice.server.gunicorn_adapter", "housekeeping": "housekeeping"}
 
 
 class Site:

@@ -13,8 +13,8 @@ import requests
 
 from tests.client import Client, rows_of
 from tests.faults.site import ROWS
-from tests.local.watching import alive
 from tests.running import COMMAND, environment, wait_until
+from tests.server.watching import alive
 
 VICTIMS = ("worker", "web", "housekeeping", "redis", "postgres", "backend", "ingest", "supervisor")
 CHURN_ROWS = 100_000

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from tapservice.config import Config
-from tapservice.local import servers
+from tapservice.embedded import servers
 from tests.faults.disks import fill, small_disk
 from tests.running import run_cosmotap
 

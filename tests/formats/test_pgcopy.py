@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from tapservice.catalog.database import connect
+from tapservice.db.connections import connect
 from tapservice.errors import InputError
 from tapservice.formats import pgcopy
 from tapservice.metadata import Column, DataType

@@ -18,8 +18,8 @@ from tapservice.config import get_config
 from tapservice.errors import InputError, LimitError
 from tapservice.metadata import Snapshot
 from tapservice.store import sweep
+from tapservice.store.postgres.session import Session
 from tapservice.store.removal import all_relations
-from tapservice.store.session import Session
 from tests.ingest.loading import (
     new_simulation,
     published,

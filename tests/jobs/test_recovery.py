@@ -4,8 +4,8 @@ import pytest
 from celery import Celery
 
 from tapservice.config import Config
+from tapservice.embedded.servers import redis_address
 from tapservice.jobs.scheduling import TASK
-from tapservice.local.servers import redis_address
 from tests.client import infos, rows_of
 from tests.faults.site import COUNT, ENDLESS, ROWS, Site
 from tests.running import wait_until

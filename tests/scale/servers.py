@@ -10,8 +10,8 @@ from contextlib import closing, suppress
 
 import psycopg2
 
-from tapservice.local import binaries
-from tapservice.local.processes import dying_with_parent
+from tapservice.embedded import binaries
+from tapservice.utils.processes import dying_with_parent
 from tests.running import free_port, wait_until
 
 _NOBODY = pwd.getpwnam("nobody")

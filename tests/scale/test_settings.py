@@ -6,9 +6,9 @@ import requests
 
 from tapservice.config import Config, read_config
 from tapservice.errors import CosmotapError, InputError
-from tapservice.metadata import Leaf, Table, Tree
+from tapservice.metadata import Partition, Table, Tree
 from tapservice.monitoring import logs
-from tapservice.store import shards
+from tapservice.store.postgres import shards
 
 URL = "postgresql://owner:hunter2@127.0.0.1:1,127.0.0.1:2/sims?sslmode=require"
 
@@ -72,8 +72,8 @@ def test_a_table_that_cannot_lie_on_shards_is_refused(configure, monkeypatch, fi
 
 
 def test_new_snapshots_go_to_the_shards_with_the_fewest_rows():
-    earlier = [Leaf("old", 90, (0,), "a")]
-    leaves = [Leaf("small", 20, (1,)), Leaf("large", 100, (2,)), Leaf("medium", 50, (3,))]
+    earlier = [Partition("old", 90, (0,), "a")]
+    leaves = [Partition("small", 20, (1,)), Partition("large", 100, (2,)), Partition("medium", 50, (3,))]
 
     assert [leaf.shard for leaf in shards.place(leaves, ["a", "b"], earlier)] == ["b", "b", "a"]
 

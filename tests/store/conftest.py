@@ -2,7 +2,7 @@ import pytest
 
 from tapservice import store
 from tapservice.config import get_config
-from tapservice.store import intake, layout
+from tapservice.store import layout, sorted_input
 from tests.store.support import new_name
 
 
@@ -27,6 +27,6 @@ def partition_early(monkeypatch):
 def set_memory(monkeypatch):
     def change(megabytes):
         config = get_config().model_copy(update={"memory_mb": megabytes})
-        monkeypatch.setattr(intake, "get_config", lambda: config)
+        monkeypatch.setattr(sorted_input, "get_config", lambda: config)
 
     return change

@@ -8,7 +8,8 @@ import django
 if __name__ == "__main__":
     django.setup()
     from tapservice.catalog import registry
-    from tapservice.store import layout, session
+    from tapservice.store import layout
+    from tapservice.store.postgres import session
     from tests.store.support import halo_draft, halos, publish
 
     simulation, mode, trigger = sys.argv[1:]

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tapservice import store
 from tapservice.catalog import registry
-from tapservice.catalog.database import DATA_SCHEMA, connect
+from tapservice.db.connections import DATA_SCHEMA, connect
 from tapservice.formats.rows import ARROW_TYPES, arrow_schema
 from tapservice.metadata import Column, Simulation, Table
 

@@ -11,7 +11,7 @@ from django.db import transaction
 
 from tapservice import store
 from tapservice.catalog import registry
-from tapservice.catalog.database import connect
+from tapservice.db.connections import connect
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import ForeignKey, Simulation, Snapshot
 from tapservice.store import publishing

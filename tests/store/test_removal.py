@@ -11,8 +11,8 @@ from django.core.management import CommandError, call_command
 
 from tapservice import store
 from tapservice.catalog import registry
-from tapservice.catalog.database import DATA_SCHEMA
-from tapservice.store.session import Session
+from tapservice.db.connections import DATA_SCHEMA
+from tapservice.store.postgres.session import Session
 from tests.running import wait_until
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, publish, relations, sql
 

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tapservice.store.sorting import Sorter
+from tapservice.sorting import Sorter
 
 KEYS = {
     "random": lambda rng, n: rng.integers(-(2**63), 2**63 - 1, n),
@@ -62,7 +62,7 @@ def test_a_spill_that_does_not_fit_on_the_disk_is_explained(tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (10_000, 10_000))
 
     script = (
-        "import pathlib, pyarrow; from tapservice.store.sorting import Sorter;"
+        "import pathlib, pyarrow; from tapservice.sorting import Sorter;"
         f"Sorter(['a'], 100_000, pathlib.Path({str(tmp_path)!r})).add(pyarrow.record_batch({{'a': range(9999)}}))"
     )
     done = subprocess.run([sys.executable, "-Bc", script], preexec_fn=limit_files, capture_output=True, text=True)

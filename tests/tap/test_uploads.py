@@ -171,7 +171,7 @@ def test_a_job_ends_although_its_upload_is_described_in_characters_that_cannot_b
 def test_a_query_is_refused_if_the_database_may_have_emptied_its_upload(client):
     """A crash empties unlogged tables. All that the service sees of one is the end of the upload's session."""
     from tapservice.catalog.registry import get_table
-    from tapservice.store.session import Session, load_of, lock_key
+    from tapservice.store.postgres.session import Session, load_of, lock_key
 
     with closing(Session()) as session, ThreadPoolExecutor() as pool:
         with session.transaction():

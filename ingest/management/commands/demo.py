@@ -7,10 +7,10 @@ from urllib.parse import urlencode
 from django.db import connections
 
 from ingest.demo import NAME, ensure_demo
-from tapservice.catalog.command import ServiceCommand
 from tapservice.config import get_config
-from tapservice.local.supervisor import check_port, serve
+from tapservice.management.base import ServiceCommand
 from tapservice.management.commands.serve import add_address_arguments
+from tapservice.server.supervisor import check_port, serve
 
 FIRST_QUERY = f"SELECT TOP 5 fofId, x, y, z, mass FROM {NAME}.FOF WHERE snapnum = 85 ORDER BY mass DESC"
 

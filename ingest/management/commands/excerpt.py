@@ -1,7 +1,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from tapservice.catalog.command import ServiceCommand
+from tapservice.management.base import ServiceCommand
 
 
 class Command(ServiceCommand):

@@ -3,8 +3,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from tapservice.catalog.command import ServiceCommand
 from tapservice.errors import InputError
+from tapservice.management.base import ServiceCommand
 from tapservice.metadata import ROLES, TableKind
 
 

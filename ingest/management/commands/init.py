@@ -2,7 +2,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from tapservice.catalog.command import ServiceCommand
+from tapservice.management.base import ServiceCommand
 
 
 class Command(ServiceCommand):

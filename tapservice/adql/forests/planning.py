@@ -243,7 +243,7 @@ def _is_indexed_id(points: Stored, found: Range) -> bool:
         return True
     is_link = bool(points.table.tree) and points.name == points.tree.descendant
     is_id = is_link or points.name == points.table.roles.get("id") or not points.table.primary_key
-    is_plain = is_id and not points.table.remote_leaves and _leads_an_index(points.table, points.name)
+    is_plain = is_id and not points.table.shards and _leads_an_index(points.table, points.name)
     return is_plain and not estimates.are_matched(found.sources, found.conditions)
 
 

@@ -12,7 +12,7 @@ from tapservice.adql.spatial.lineage import is_volatile, sources_of
 from tapservice.adql.spatial.searches import limits_in
 from tapservice.adql.tree import Call, Expr, Literal, Source, columns_in
 from tapservice.metadata import Table
-from tapservice.metadata.trees import Tree, TreeSurvey
+from tapservice.metadata.trees import Tree, TreeStatistics
 
 _MOST_ENDS = 3  # on each side of one value
 
@@ -33,8 +33,8 @@ class Stored(NamedTuple):
         return self.table.tree or Tree()
 
     @property
-    def survey(self) -> TreeSurvey:
-        return self.tree.survey or TreeSurvey()
+    def survey(self) -> TreeStatistics:
+        return self.tree.survey or TreeStatistics()
 
     @property
     def is_node(self) -> bool:

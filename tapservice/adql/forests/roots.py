@@ -49,7 +49,7 @@ def _matched(call: Call, table: Table, is_of_rows: bool, context: Context) -> Ex
     named = {
         n: origin.table for n, origin in enumerate(map(_origin, args)) if origin and origin.column.name == tree.root
     }
-    roots = [n for n, other in named.items() if other.relation == table.relation]
+    roots = [n for n, other in named.items() if other.storage == table.storage]
     if any(other.schema in (USER_SCHEMA, UPLOAD_SCHEMA) for other in named.values()):
         advice = f"If this one is copied from there, compare it with {own_id}."
         context.warn(f"In {table.qualified_name}, {tree.root} is the root's {own_id}. {advice}", call.span)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from tapservice.adql import build, operators
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.forests.ranges import Range, Stored, ranges_in
 from tapservice.adql.spatial import estimates
 from tapservice.adql.spatial.chains import Chain, expose, is_cheap_to_repeat, is_transparent, subqueries_of
@@ -72,7 +73,7 @@ def walk_in_parallel(found: Range, points: Stored) -> None:
     names = {each.sql_name: each.indexed and each.name != points.name for each in table.columns}
     names |= {table.sky_key: True} if table.sky_key else {}
     values = ", ".join(f"COALESCE({name}) AS {name}" if is_hidden else name for name, is_hidden in names.items())
-    rows = f"SELECT {values}, {{0}} AS low, {{1}} AS high FROM {table.relation} AS nodes"
+    rows = f"SELECT {values}, {{0}} AS low, {{1}} AS high FROM {table_sql(table)} AS nodes"
     sql = f"LATERAL (SELECT * FROM ({rows} UNION ALL {rows} WHERE false) AS {source.alias} WHERE {{2}})"
     truths = estimates.corrections(key, table.row_count, _ROWS_PER_SHARED_WALK)
     within = build.connect("and", [_between(key, found.low, found.high), *truths])
@@ -90,7 +91,7 @@ def look_back(found: Range, host: Stored) -> None:
 def climb(found: Range, host: Stored) -> None:
     """Follow the links from each point to its root."""
     node, descendant = (host.chain[-1].column(name) for name in (host.tree.node, host.tree.descendant))
-    sql = _ANCESTORS.format(node=node.sql_name, next=descendant.sql_name, table=host.table.relation)
+    sql = _ANCESTORS.format(node=node.sql_name, next=descendant.sql_name, table=table_sql(host.table))
     ancestors = build.call("ancestors", build.BIGINT, sql, [found.point], detail=host.table)
     _probe(host.chain, [build.call("in array", build.BOOLEAN, "({0} = ANY ({1}))", [node, ancestors])])
 

@@ -42,7 +42,7 @@ def _guarded(sql: str, value: Expr) -> str:
     """Leave out the guard for a column that holds only positive values: it adds a third to a mass function's time."""
     if (origin := unconverted(value).origin) and _is_positive(origin):
         return sql.replace(_POSITIVE, "{0}").replace(_NOT_NEGATIVE, "{0}")
-    if any(each.origin and each.origin.table.remote_leaves for each in walk(value)):
+    if any(each.origin and each.origin.table.shards for each in walk(value)):
         return sql.replace(_POSITIVE, f"{_IF_POSITIVE}({{0}})").replace(_NOT_NEGATIVE, f"{_IF_NOT_NEGATIVE}({{0}})")
     return sql
 

@@ -9,6 +9,7 @@ import math
 from collections.abc import Sequence
 
 from tapservice.adql import build, limits
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.emitter import Emitter
 from tapservice.adql.spatial import estimates
 from tapservice.adql.spatial.chains import is_cheap_to_repeat, is_row_by_row, subqueries_of
@@ -68,7 +69,7 @@ def _is_better_looked_up(search: Search, select: Select) -> bool:
     conditions = select.conditions() + target.inner_conditions
     if not shape or search.keyless or len(select.sources()) > 1:
         return False
-    if target.table.remote_leaves:
+    if target.table.shards:
         return False  # each range would be a round trip to a shard
     stops_early = select.limit is not None and is_row_by_row(select) and not select.order_by
     many_snapshots = target.snapshot and len(target.table.snapshots) > _FEW_SNAPSHOTS
@@ -125,7 +126,7 @@ def _relation(chain: Sequence[Source]) -> str:
     """
     source, *inner = chain
     if source.table:
-        return source.table.relation
+        return table_sql(source.table)
     assert source.query
     kept = inner[0].replacement
     inner[0].replacement = build.call("relation", build.BOOLEAN, _escaped(_relation(inner)), [])

@@ -237,11 +237,13 @@ def add_times(simulation: Spec, table: Spec, connection: Any) -> None:
     number, column = role(table, "snapshot"), next((each for each in table["columns"] if each.get("time")), None)
     if not (column and number) or bare(number["name"]) == "treesnapnum" or timed >= set(table["snapshots"]):
         return
-    if table["row_count"] > MOST_ROWS_READ or table["remote_leaves"]:
+    # A restore enters its tables in today's form before it migrates.
+    storage = table.get("storage") or {"relation": table["relation"], "remote_partitions": table["remote_leaves"]}
+    if table["row_count"] > MOST_ROWS_READ or storage["remote_partitions"]:
         return
     with connection.cursor() as cursor:
         ends = f"min({column['sql_name']})::text, max({column['sql_name']})::text"
-        cursor.execute(f"SELECT {number['sql_name']}, {ends} FROM {table['relation']} GROUP BY 1")
+        cursor.execute(f"SELECT {number['sql_name']}, {ends} FROM {storage['relation']} GROUP BY 1")
         rows = [row for row in cursor.fetchall() if None not in row]
     if all(low == high and math.isfinite(float(low)) for _, low, high in rows):  # in a light cone they differ
         for snapnum, value, _ in rows:

@@ -5,7 +5,7 @@ import importlib
 import pyarrow as pa
 
 from tapservice.jobs.reading.child import answer
-from tapservice.local.forks import serve
+from tapservice.utils.forkserver import serve
 
 MOST_THREADS = 4
 

@@ -14,7 +14,7 @@ from tapservice.formats.readers import read_table, recognise
 from tapservice.formats.room import check_descriptions, named
 from tapservice.formats.text import TextOptions
 from tapservice.jobs.reading.messages import READING_PARAMETERS, Contents, Order
-from tapservice.local.forks import limit_memory
+from tapservice.utils.forkserver import limit_memory
 
 _MOST_NOTES, _LONGEST_MESSAGE = 100, 2000
 _TEXT_MEMORY_MB = 128

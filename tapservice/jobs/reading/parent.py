@@ -10,7 +10,7 @@ import pyarrow as pa
 from tapservice.errors import UnavailableError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.reading.messages import Contents, Order
-from tapservice.local.forks import Forker
+from tapservice.utils.forkserver import Forker
 
 WATCH_SECONDS = 0.1
 # Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as spent. So would

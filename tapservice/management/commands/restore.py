@@ -2,8 +2,8 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from tapservice.catalog.command import ServiceCommand
-from tapservice.catalog.setup import prepare
+from tapservice.management.base import ServiceCommand
+from tapservice.management.setup import prepare
 
 
 class Command(ServiceCommand):

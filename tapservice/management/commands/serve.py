@@ -3,11 +3,11 @@ from typing import Any
 
 from django.db import connections
 
-from tapservice.catalog.command import ServiceCommand
 from tapservice.config import get_config
 from tapservice.jobs.files import check_storage
-from tapservice.local.roles import ROLES
-from tapservice.local.supervisor import DEFAULT_HOST, DEFAULT_PORT, serve
+from tapservice.management.base import ServiceCommand
+from tapservice.server.roles import ROLES
+from tapservice.server.supervisor import DEFAULT_HOST, DEFAULT_PORT, serve
 
 
 def add_address_arguments(parser: ArgumentParser) -> None:

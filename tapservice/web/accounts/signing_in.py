@@ -17,7 +17,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect, render
 from django.urls import reverse_lazy
 
-from tapservice.accounts import tallies
+from tapservice.accounts import rate_limits
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.users import check_new_name, save_new_user, valid
 from tapservice.config import get_config
@@ -129,6 +129,6 @@ class ResetPassword(SuccessMessageMixin, auth_views.PasswordResetConfirmView):
 
 
 def _count_attempt(request: HttpRequest, what: str) -> None:
-    count = tallies.add(f"{what} {tallies.address_key(request)}", 3600)
+    count = rate_limits.add(f"{what} {rate_limits.address_key(request)}", 3600)
     if count.events > ATTEMPTS_PER_HOUR:
         raise TooManyError(f"Too many {what} came from your address. Try again in an hour.", int(count.until_reset))

@@ -4,10 +4,10 @@ from contextlib import closing
 
 import psycopg2
 
-from tapservice.catalog.database import DATA_SCHEMA, SERVICE_SCHEMA
 from tapservice.catalog.models import TableRecord
 from tapservice.config import Config
-from tapservice.local import servers
+from tapservice.db.connections import DATA_SCHEMA, SERVICE_SCHEMA
+from tapservice.embedded import servers
 from tests.backup.frozen import thawed
 from tests.release.archive import FROZEN
 from tests.running import Service, run_cosmotap, wait_until

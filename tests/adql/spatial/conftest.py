@@ -26,7 +26,7 @@ def cube(database):
 
 @pytest.fixture(scope="session")
 def cursor(database):
-    from tapservice.catalog.database import connect
+    from tapservice.db.connections import connect
 
     with closing(connect()) as connection:
         connection.autocommit = True

@@ -14,7 +14,7 @@ from ingest.pipeline import ingest
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.metadata import Catalog, MassDefinition
-from tapservice.space.cosmology import Cosmology
+from tapservice.science.cosmology import Cosmology
 from tapservice.web.explore.haloes import Haloes
 from tapservice.web.explore.recipes.abundances import MassFunction, VelocityFunction
 from tapservice.web.explore.recipes.clustering import Correlation

@@ -10,11 +10,11 @@ from typing import Any, ClassVar
 from django import forms
 from django.http import QueryDict
 
-from tapservice.catalog.keeping import kept
 from tapservice.catalog.regions import counts_are_whole
 from tapservice.metadata import Catalog, Table
 from tapservice.metadata.catalogs import Schema
 from tapservice.metadata.wording import frame_in_words
+from tapservice.utils.caching import cached_on_instance
 from tapservice.web.explore.caveats import caveat_on, warnings_about
 from tapservice.web.explore.haloes import (
     COMOVING,
@@ -258,7 +258,7 @@ class Recipe(forms.Form):
         return haloes.distinct(alias)
 
 
-@kept
+@cached_on_instance
 def _suited(schema: Schema, recipe: type[Recipe]) -> list[Table]:
     if not schema.simulation:
         return []

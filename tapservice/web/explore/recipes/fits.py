@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from tapservice.metadata import MassDefinition
 from tapservice.metadata.wording import mass_in_words
-from tapservice.space.cosmology import CRITICAL_DENSITY, Cosmology, virial_overdensity
+from tapservice.science.cosmology import CRITICAL_DENSITY, Cosmology, virial_overdensity
 from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes
 from tapservice.web.explore.recipes.base import side_of
 

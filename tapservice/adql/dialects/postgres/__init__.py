@@ -1,0 +1,5 @@
+"""The PostgreSQL dialect."""
+
+from tapservice.adql.dialects import Dialect
+
+POSTGRES = Dialect("postgres")

@@ -1,0 +1,1 @@
+"""PostgreSQL connections, pools, COPY and logins."""

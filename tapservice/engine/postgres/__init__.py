@@ -1,0 +1,1 @@
+"""Runs queries on PostgreSQL, on the primary or on a replica."""

@@ -1,0 +1,98 @@
+"""Failures in the user's words. PostgreSQL's own messages may quote our SQL, so few are passed on."""
+
+import logging
+
+import psycopg2
+from psycopg2 import errorcodes as codes
+
+from tapservice.adql import CompiledQuery
+from tapservice.config import get_config
+from tapservice.db.connections import DATA_SCHEMA, is_from_shard, is_outage, is_server_fault, sqlstate
+from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError, is_disk_full
+
+logger = logging.getLogger(__name__)
+
+_QUERY_FAULTS = {
+    codes.DIVISION_BY_ZERO: "Division by zero. Write a / NULLIF(b, 0) to get NULL where b is 0.",
+    codes.NUMERIC_VALUE_OUT_OF_RANGE: (
+        "A value is out of range: too large, or too close to 0, for its type. Integers compute in 64 bits and floats "
+        "in double precision: rescale the value, take logarithms, or CAST integers to DOUBLE PRECISION."
+    ),
+    codes.CARDINALITY_VIOLATION: (
+        "A subquery that stands for one value gave several rows. Use IN, an aggregate, or TOP 1 with ORDER BY."
+    ),
+    codes.GROUPING_ERROR: "Every selected column must be in GROUP BY or inside an aggregate such as MAX.",
+    codes.FEATURE_NOT_SUPPORTED: "The database cannot run this form of query. A FULL JOIN, for one, needs an equality.",
+}
+# Their messages quote only the user's own values, or come from our own functions.
+_QUOTABLE = (codes.CLASS_DATA_EXCEPTION, codes.RAISE_EXCEPTION)
+_SERVER_TROUBLE = (
+    codes.CLASS_CONNECTION_EXCEPTION,
+    codes.CLASS_OPERATOR_INTERVENTION,
+    codes.CLASS_TRANSACTION_ROLLBACK,
+)
+
+
+class StaleCatalogError(UnavailableError):
+    """A table went between compiling and running; compiling again will tell what became of it."""
+
+    retry_after = 1
+
+
+def service_trouble(error: BaseException) -> UnavailableError | None:
+    """Explain a failure that is the fault of neither the user nor our code."""
+    # A full disk counts among the outages too, so it comes first.
+    if is_disk_full(error) or sqlstate(error) == codes.DISK_FULL:
+        logger.warning("A disk is full: %r", error)
+        return ExhaustedError("The service has no disk space left. Tell its operator.")
+    if is_outage(error):
+        logger.warning("The database failed: %r", error)
+        if is_server_fault(error):
+            return _server_fault(sqlstate(error))
+        return UnavailableError("The database cannot be reached. Try again in a few seconds.")
+    return None
+
+
+def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
+    code = error.pgcode or codes.CONNECTION_FAILURE
+    if code in _QUERY_FAULTS:
+        return QueryError(_QUERY_FAULTS[code])
+    if code.startswith(_QUOTABLE):
+        message = error.diag.message_primary or "a value is not valid"
+        return QueryError(f"{message[0].upper()}{message[1:].rstrip('.')}.")
+    # An unknown alias has the same code, and the message is in the server's language.
+    lacks_table = code == codes.UNDEFINED_TABLE and f"{DATA_SCHEMA}." in (error.diag.message_primary or "")
+    if lacks_table and not is_from_shard(error):
+        return StaleCatalogError("A table was replaced or removed as the query began. Run it again.")
+    if code == codes.CONFIGURATION_LIMIT_EXCEEDED:
+        return LimitError(
+            f"The query needs more than the {get_config().query_temp_mb} MB of temporary space that one query may use "
+            "(the setting query_temp_mb). Sort or join fewer rows."
+        )
+    if code.startswith(codes.CLASS_PROGRAM_LIMIT_EXCEEDED):
+        return LimitError("The query is too large or too deeply nested for the database. Split it into simpler ones.")
+    logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), query.sql[:2000])
+    if lacks_table:
+        return UnavailableError("A server has lost part of a table, so there is no answer. Tell the operator.")
+    if code == codes.QUERY_CANCELED:
+        return QueryError("The operator cancelled the query.")
+    if code == codes.TOO_MANY_CONNECTIONS:
+        return UnavailableError("The database has no connection to spare. Try again in a few seconds.")
+    if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
+        return ExhaustedError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
+    if code.startswith(_SERVER_TROUBLE):
+        if sharded := [table.qualified_name for table in query.tables if table.shards]:
+            return UnavailableError(
+                f"A server that holds part of {sharded[0]} cannot be reached, so there is no answer. Try again later."
+            )
+        return UnavailableError("The connection to the database was lost before the query ended. Run it again.")
+    if code.startswith(codes.CLASS_SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION) and code != codes.INSUFFICIENT_PRIVILEGE:
+        return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")
+    return _server_fault(code)
+
+
+def _server_fault(code: str) -> UnavailableError:
+    return UnavailableError(
+        f"The database server failed (SQLSTATE {code}). The fault is the server's, and not in your request. "
+        "Tell the operator, whose log has the details."
+    )

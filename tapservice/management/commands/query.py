@@ -1,0 +1,69 @@
+import math
+import sys
+from argparse import ArgumentParser
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import IO, Any
+
+from tapservice.errors import CosmotapError, QueryError
+from tapservice.management.base import ServiceCommand
+
+
+class Command(ServiceCommand):
+    help = "Run a query as the operator, and write its result to standard output."
+
+    def add_arguments(self, parser: ArgumentParser) -> None:
+        parser.add_argument("adql", help="the query, or - to read it from standard input")
+        parser.add_argument("--format", help="csv, votable, fits and so on (default: by the file's ending, else csv)")
+        parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write to this file")
+        parser.add_argument("--lang", default="ADQL", choices=("ADQL", "PostgreSQL"))
+        parser.add_argument("--maxrec", type=int, metavar="N", help="give at most N rows")
+
+    def run(self, **options: Any) -> None:
+        from tapservice.catalog.access import OPERATOR
+        from tapservice.catalog.visible import catalog_for
+        from tapservice.config import get_config
+        from tapservice.engine.execution import TimeLimit, execute, plan_query
+        from tapservice.formats.writers import FORMATS, find_format
+
+        output: Path | None = options["output"]
+        by_ending = (
+            each.name for each in FORMATS for ending in (each.extension, each.name, *each.aliases)
+            if output and output.name.lower().endswith(f".{ending}")
+        )  # fmt: skip
+        format = find_format(options["format"] or next(by_ending, "csv"))
+        max_rows = (get_config().max_rows or None) if options["maxrec"] is None else options["maxrec"]
+        if max_rows is not None and max_rows < 0:
+            raise CosmotapError("--maxrec must be 0 or more.")
+        text = sys.stdin.read() if options["adql"] == "-" else options["adql"]
+        plan = plan_query(text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows)
+        if plan.compiled.into:
+            raise QueryError("INTO saves to a user's own tables, and the operator has none. Use -o FILE.")
+        for warning in plan.compiled.warnings:
+            self.stderr.write(f"Warning: {warning.message}")
+        with _opened(output) as target, execute(plan, TimeLimit(math.inf)) as result:
+            target.writelines(format.write(result))
+        if result.overflowed:
+            self.stderr.write(f"Warning: the result was cut at the limit of {max_rows} rows (OVERFLOW).")
+
+
+@contextmanager
+def _opened(path: Path | None) -> Iterator[IO[bytes]]:
+    """Open the output. A file gets its name only once it is whole."""
+    if path is None:
+        yield sys.stdout.buffer
+        sys.stdout.buffer.flush()
+    elif path.exists() and not path.is_file():
+        with path.open("wb") as device:
+            yield device
+    else:
+        partial = path.resolve().with_name(f".{path.name}.partial")
+        try:
+            with partial.open("wb") as file:
+                yield file
+            partial.replace(path.resolve())
+        except OSError as error:
+            raise CosmotapError(f"{path} cannot be written: {error.strerror}.") from None
+        finally:
+            partial.unlink(missing_ok=True)

@@ -1,0 +1,42 @@
+from collections import defaultdict
+from typing import Any
+
+from django.db.models import F
+
+from tapservice.catalog.access import PUBLIC, REGISTERED, Grant, utc_today
+from tapservice.catalog.derived import derived_tables
+from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.management.base import ServiceCommand
+from tapservice.metadata import Table
+from tapservice.store.disk import in_words
+
+
+class Command(ServiceCommand):
+    help = "List the published tables, with their rows, size on disk and access."
+
+    def run(self, **options: Any) -> None:
+        # A suite has thousands of tables, and their columns are nearly all of what is stored of them.
+        brief = {"rows": F("spec__row_count"), "snapshots": F("spec__snapshots")}
+        records = TableRecord.objects.filter(owner=None).defer("spec").annotate(**brief)
+        stored: defaultdict[int | None, list[Any]] = defaultdict(list)
+        for record in records.order_by("pk"):
+            stored[record.simulation_id].append(record)
+        lines = []
+        for parent in SimulationRecord.objects.order_by("name"):
+            tables = [Table(parent.name, each.name, (), snapshots=each.snapshots or ()) for each in stored[parent.pk]]
+            for each in stored[parent.pk]:
+                access = _in_brief(each.grant())
+                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", in_words(each.size_bytes), access))
+            for view in derived_tables(parent.simulation(), tables):
+                lines.append((view.qualified_name, f"{view.row_count:,}", "view", "as its simulation's tables"))
+        if not lines:
+            self.stderr.write("No table is published. Load one with `cosmotap ingest`.", str)
+            return
+        self.write_table(("Table", "Rows", "Size", "Access"), lines, right=(1, 2))
+
+
+def _in_brief(grant: Grant) -> str:
+    if grant.is_public(utc_today()):
+        return PUBLIC if grant.access == PUBLIC else f"public since {grant.public_on}"
+    who = grant.access if grant.group_id or grant.access == REGISTERED else "nobody"
+    return who + (f", public from {grant.public_on}" if grant.public_on else "")

@@ -1,0 +1,1 @@
+"""Computes cosmological quantities from plain values and arrays, without Django or a database."""

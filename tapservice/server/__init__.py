@@ -1,0 +1,1 @@
+"""Runs the service's processes: gunicorn, the workers and their supervisor."""

@@ -1,0 +1,1 @@
+"""Stores tables in PostgreSQL, on the primary and on shards."""

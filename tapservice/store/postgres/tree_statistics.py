@@ -1,0 +1,112 @@
+"""Finds what holds for all rows of a table of trees, so that the compiler may rely on it."""
+
+import json
+import logging
+from contextlib import closing
+from dataclasses import replace
+
+import psycopg2
+from django.db import transaction
+from psycopg2.extensions import connection as Connection
+
+from tapservice import progress
+from tapservice.catalog import registry
+from tapservice.catalog.models import TableRecord, to_json
+from tapservice.db.connections import connect
+from tapservice.metadata import Column, Table
+from tapservice.metadata.trees import Tree, TreeStatistics
+
+logger = logging.getLogger(__name__)
+
+# `reach` is where the ranges of all earlier rows end. Were an id repeated or missing, a row's neighbour proved nothing.
+# The links are whole if each row within a range lies within its descendant's, and beyond that of its elder sibling.
+_NESTING = """
+    WITH nodes AS NOT MATERIALIZED (
+        SELECT {node} AS node, {root} AS root, {descendant} AS descendant, {main_leaf} AS leaf,
+            greatest({node}, {main_leaf}, {last_progenitor}) AS last
+        FROM {relation}
+    ), neighbours AS (
+        SELECT *, lag(root) OVER by_id AS root_before, lag(leaf) OVER by_id AS leaf_before,
+            node IS NULL OR node IS NOT DISTINCT FROM lag(node) OVER by_id AS is_odd,
+            max(last) OVER (by_id ROWS BETWEEN UNBOUNDED PRECEDING AND 1 PRECEDING) AS reach
+        FROM nodes WINDOW by_id AS (ORDER BY node)
+    ), siblings AS (
+        SELECT *, lag(last) OVER (PARTITION BY descendant ORDER BY node) AS elder_last FROM neighbours
+    )
+    SELECT
+        NOT bool_or(is_odd OR (n.node <= reach) IS TRUE AND (n.root = root_before) IS NOT TRUE),
+        NOT bool_or(is_odd OR (n.node <= leaf_before) IS TRUE AND (n.leaf = leaf_before) IS NOT TRUE),
+        NOT bool_or(is_odd OR (n.node <= reach) IS TRUE
+            AND (d.node < n.node AND n.last <= d.last AND (n.node <= elder_last) IS NOT TRUE) IS NOT TRUE)
+    FROM siblings AS n LEFT JOIN nodes AS d ON d.node = n.descendant AND d.node < n.node
+"""
+_CROWDING = """
+    SELECT coalesce(sum(size ^ 2) / sum(size), 0)
+    FROM (SELECT count(*)::float8 AS size FROM {relation} GROUP BY {root}) AS trees
+"""
+
+
+def surveyed(connection: Connection, table: Table) -> Table:
+    """Return a stored table with the survey of its trees, if it has any."""
+    tree = table.tree
+    integers = {each.name: each for each in table.columns if each.type.is_integer and not each.arraysize}
+    if not tree or not integers.keys() >= set(tree.columns):
+        return table
+    names = {link: integers[name].sql_name for link, name in vars(tree).items() if name in tree.columns}
+    own_id = integers.get(table.roles.get("id", ""), integers[tree.node]).sql_name
+    pairs = _possible_copies(tree, integers)
+    totals = [
+        "coalesce(max(greatest({main_leaf}, {node}) - {node}), 0)",
+        f"count(*) FILTER (WHERE {{root}} = {own_id}) > count(*) FILTER (WHERE {{root}} = {{node}})",
+        "bool_and(({node} <= least({main_leaf}, {last_progenitor})) IS TRUE) IS TRUE",
+        *(f"bool_and({theirs.sql_name} IS NOT DISTINCT FROM {ours.sql_name})" for theirs, ours in pairs),
+    ]
+    with connection.cursor() as cursor:
+        cursor.execute(f"SELECT {', '.join(totals).format(**names)} FROM {table.postgres.relation}")
+        [(longest_branch, root_is_source_id, ends_follow, *are_equal)] = cursor.fetchall()
+        cursor.execute(_CROWDING.format(relation=table.postgres.relation, **names))
+        [(crowding,)] = cursor.fetchall()
+        shares_root = shares_leaf = is_linked = True
+        if not _was_numbered_here(table):
+            cursor.execute(_NESTING.format(relation=table.postgres.relation, **names))
+            shares_root, shares_leaf, is_linked = map(bool, cursor.fetchall()[0])
+    copies = tuple((theirs.name, ours.name) for (theirs, ours), equal in zip(pairs, are_equal, strict=True) if equal)
+    survey = TreeStatistics(
+        shares_root, shares_leaf, is_linked, longest_branch, crowding, root_is_source_id, copies, ends_follow
+    )
+    return replace(table, tree=replace(tree, survey=survey))
+
+
+def survey_earlier_tables() -> None:
+    """Survey the trees that a release without surveys has stored. One that cannot be read waits for the next call."""
+    trees = TableRecord.objects.filter(spec__tree__has_key="node")
+    for record in trees.exclude(pk__in=trees.filter(spec__tree__survey__has_key="crowding")):
+        try:
+            with closing(connect()) as connection, progress.step(f"Surveying the trees of {record}"):
+                tree = surveyed(connection, record.table()).tree
+        except psycopg2.Error as error:  # neither a damaged table nor a shard that is down may keep the home shut
+            logger.warning(
+                "%s cannot be read, so joins along its trees may be slow. The next `serve` tries again. %s",
+                record,
+                str(error).partition("\n")[0],
+            )
+            continue
+        with transaction.atomic():
+            registry.lock()
+            if TableRecord.objects.filter(pk=record.pk, spec=record.spec).exists():  # no load has changed it since
+                record.spec["tree"] = to_json(tree)
+                record.save(update_fields=["spec"])
+
+
+def _was_numbered_here(table: Table) -> bool:
+    """Such ids nest by construction, and checking them would add a tenth to the time of a load."""
+    return json.loads(table.provenance.get("trees", "{}")).get("kept") is False
+
+
+def _possible_copies(tree: Tree, integers: dict[str, Column]) -> list[tuple[Column, Column]]:
+    return [
+        (theirs, ours)
+        for theirs in integers.values()
+        for ours in [integers[name] for name in (tree.node, tree.descendant, tree.main_leaf, tree.last_progenitor)]
+        if theirs.name not in tree.columns and ours.distribution and theirs.distribution == ours.distribution
+    ]

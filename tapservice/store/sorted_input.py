@@ -1,0 +1,152 @@
+"""The first pass over a draft's rows: check them, add the keys, note what they hold, and sort them."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import chain
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice import progress
+from tapservice.config import get_config
+from tapservice.errors import InputError
+from tapservice.formats.rows import arrow_type
+from tapservice.metadata import Column, DataType, Table
+from tapservice.sorting import Sorter
+from tapservice.store import layout
+from tapservice.store.disk import estimate_bytes
+from tapservice.store.distributions import Extent
+from tapservice.store.draft import BudgetError, Draft
+from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
+
+# A load with a budget is a user's, and runs beside others in a process that serves requests.
+USERS_SORTING_MB, USERS_WAITING_MB = 192, 48
+
+
+class SortedInput:
+    """Reads a draft to its end. `table` then describes the rows, and `batches()` yields them in order, once."""
+
+    def __init__(self, draft: Draft, *, summarise: bool, max_bytes: int | None, watch: Callable[[], None]) -> None:
+        self.extents: dict[str, Extent] = {}
+        self.snapshot_rows: Counter[int] = Counter()
+        self._draft = draft
+        self._summarise = summarise
+        self._watch = watch
+        self._row_count = self._varying_bytes = 0
+        self._not_ascii: set[str] = set()
+
+        rows = iter(draft.rows)
+        first = next(rows, None)
+        given = first.schema.names if first is not None else []
+        self._cells = CellColumns(draft.table, given)
+        self._given = [
+            each
+            for each in draft.table.columns
+            if each.name in given or not (draft.table.curve and each.name.lower() in COMPUTED)
+        ]
+        planned = self._cells.table()
+        self.order = layout.natural_order(planned) if draft.order is None else draft.order
+        layout.check_definition(planned, self.order)
+
+        config = get_config()
+        memory_mb = config.memory_mb
+        if max_bytes is not None:
+            memory_mb = min(memory_mb, USERS_SORTING_MB if self.order else USERS_WAITING_MB)
+        self._sorter = Sorter(self.order, memory_mb * 2**20, config.folder("spill"))
+        batches = rows if first is None else chain([first], rows)
+        del first
+        try:
+            with progress.step(f"Reading {planned.qualified_name}", draft.table.row_count or None) as advance:
+                for batch in batches:
+                    watch()
+                    self._take(batch)
+                    advance(batch.num_rows)
+                    if max_bytes is not None and self.estimated_bytes(planned) > max_bytes:
+                        raise BudgetError(planned, max_bytes)
+            self.table = self._described()
+            layout.check_definition(self.table)
+        except BaseException:
+            self.close()
+            raise
+        self.notes = self._cells.notes(self._row_count)
+
+    def estimated_bytes(self, table: Table) -> int:
+        return estimate_bytes(table, self._row_count, self._varying_bytes)
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        for batch in self._sorter.batches():
+            self._watch()
+            yield batch
+
+    def close(self) -> None:
+        self._sorter.close()
+
+    @property
+    def lies_by_snapshot(self) -> bool:
+        """Whether every row has a snapshot, and each snapshot's rows are consecutive."""
+        numbered = 0 < self._row_count == self.snapshot_rows.total()
+        return numbered and self.order[:1] == (self._described().roles["snapshot"],)
+
+    def _take(self, batch: pa.RecordBatch) -> None:
+        table = self._draft.table
+
+        def place(row: int) -> str:
+            return self._draft.place(self._row_count + row)
+
+        source = {each.name: self._cleaned(each, batch.column(each.name), place) for each in self._given}
+        arrays = {self._cells.kept_names.get(name, name): array for name, array in source.items()}
+        arrays |= self._cells.compute(source)
+        for name in table.primary_key:
+            if (array := (arrays | source)[name]).null_count:
+                raise InputError(
+                    f"{place(pc.index(array.is_null(), True).as_py())}: {name} is empty, but it is part of the "
+                    "primary key. Give every row a value, or choose another column as the id."
+                )
+        if "snapshot" in table.roles:
+            counts = source[table.roles["snapshot"]].drop_null().value_counts()
+            self.snapshot_rows.update(dict(zip(*(each.to_pylist() for each in counts.flatten()), strict=True)))
+        if self._summarise:
+            for name, array in arrays.items():
+                if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
+                    self.extents.setdefault(name, Extent()).add(array)
+        if layout.has_sky(table):
+            arrays[layout.SKY_KEY.name] = sky_keys(table, source, place)
+        self._sorter.add(pa.record_batch(arrays))
+        self._row_count += batch.num_rows
+
+    def _cleaned(self, column: Column, array: pa.Array, place: Callable[[int], str]) -> pa.Array:
+        if array.type != (wanted := arrow_type(column)):
+            array = array.cast(wanted)
+        if not layout.fixed_width(column):
+            self._varying_bytes += array.nbytes
+        if column.type is DataType.TEXT:
+            self._check_text(column, array, place)
+        elif column.type.is_float and not column.arraysize and pc.any(is_nan := pc.is_nan(array)).as_py():
+            return pc.if_else(is_nan, pa.scalar(None, array.type), array)
+        return array
+
+    def _check_text(self, column: Column, array: pa.Array, place: Callable[[int], str]) -> None:
+        texts = array.flatten() if column.arraysize else array
+        if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
+            self._not_ascii.add(column.name)
+        data = texts.buffers()[2]
+        if data is None or np.frombuffer(data, np.uint8).all():
+            return
+        if (found := pc.index(pc.match_substring(texts, "\0"), True).as_py()) >= 0:
+            row = pc.list_parent_indices(array)[found].as_py() if column.arraysize else found
+            raise InputError(f"{place(row)}: {column.name} holds a NUL character, which cannot be stored. Remove it.")
+
+    def _described(self) -> Table:
+        table = self._cells.table()
+        not_ascii = {self._cells.kept_names.get(name, name) for name in self._not_ascii}
+        columns = tuple(
+            replace(each, ascii=each.type is DataType.TEXT and each.name not in not_ascii, distribution=None)
+            for each in table.columns
+        )
+        snapshots = tuple(sorted(self.snapshot_rows))
+        table = replace(
+            table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False, storage=None
+        )
+        return layout.with_index_flags(layout.with_sql_names(table))

@@ -1,0 +1,1 @@
+"""Plumbing that knows nothing of simulations: semaphores, threads, processes and temporary files."""
