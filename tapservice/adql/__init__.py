@@ -1,34 +1,27 @@
-"""The ADQL compiler: text -> syntax tree -> bound tree -> passes -> PostgreSQL."""
+"""Compiles ADQL: parses the text, binds it into a tree, and has a dialect rewrite that tree and emit its SQL."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from itertools import product
 
-from tapservice.adql import completeness, doubts, emitter, functions, limits, registry, tree  # noqa: F401
+from tapservice.adql import functions, limits, tree  # noqa: F401 - importing registers the functions
 from tapservice.adql.binder.script import BoundScript, Variable, bind_script
-from tapservice.adql.binning import expect_few_bins
+from tapservice.adql.binder.tree_roots import match_roots
 from tapservice.adql.context import Context, QueryWarning
 from tapservice.adql.dialects import Dialect
 from tapservice.adql.dialects.postgres import POSTGRES
-from tapservice.adql.draws import settle_draws
-from tapservice.adql.forests.planning import use_trees
-from tapservice.adql.forests.roots import match_roots
-from tapservice.adql.layout import layout_of
-from tapservice.adql.membership import join_large_sets
 from tapservice.adql.result import CompiledQuery, result_columns
-from tapservice.adql.shards import use_shards
-from tapservice.adql.spatial.planning import use_keys
+from tapservice.adql.result_layout import layout_of
 from tapservice.adql.syntax.parser import parse
+from tapservice.adql.warnings import CHECKS, check_particle_ids
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog, Table
 
 __all__ = ["LANGUAGES", "SUPPORT_SQL", "CompiledQuery", "QueryWarning", "Variable", "compile_query"]
 
 LANGUAGES = ("ADQL", "ADQL-2.0", "ADQL-2.1", "PostgreSQL")
-SUPPORT_SQL = "\n".join(registry.SUPPORT)
-# Those that change the shape of a query come before those that choose how a table is read.
-registry.REWRITES += [match_roots, join_large_sets, use_keys, use_trees, use_shards, expect_few_bins]
+SUPPORT_SQL = POSTGRES.helpers
 
 
 @dataclass(frozen=True)
@@ -79,8 +72,8 @@ def bind_query(
         layout = layout_of(query, result_columns(query.outputs), script.tables, context)
         if max_rows is not None:
             query.limit = min(max_rows, limits.MAX_ROWS if query.limit is None else query.limit)
-        doubts.check_particle_ids(query, script.tables, context)
-        for check, select in product(registry.CHECKS, tree.selects_in(query)):
+        check_particle_ids(query, script.tables, context)
+        for check, select in product((*CHECKS, match_roots), tree.selects_in(query)):
             check(select, context)
     return BoundQuery(script, layout, context)
 
@@ -89,12 +82,11 @@ def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
     """Apply a dialect's rewrites in their order, and emit its SQL."""
     script, query, context = bound.script, bound.script.query, bound.context
     with _within_depth():
-        selects = tree.selects_in(query)
-        if settle_draws(query, selects, context):
-            selects = tree.selects_in(query)
-        for rewrite, select in product(registry.REWRITES, selects):
+        for rewrite_query in dialect.query_rewrites:
+            rewrite_query(query, context)
+        for rewrite, select in product(dialect.select_rewrites, tree.selects_in(query)):
             rewrite(select, context)
-        sql = emitter.emit(query)
+        sql = dialect.emitter().emit(query)
     return CompiledQuery(
         sql=sql,
         columns=bound.layout.columns,

@@ -1,17 +1,18 @@
-"""Constructors of bound expressions. They fold constants, so that passes see values where there are any."""
+"""Builds bound expressions, folding constants so that passes see values where there are any."""
 
 import math
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 from tapservice.adql.context import NOWHERE, Span
-from tapservice.adql.tree import Call, Expr, Literal, Value
+from tapservice.adql.tree import Call, Expr, Literal, Value, is_call
 from tapservice.metadata import Column, DataType
 
 INTEGER_LIMITS = {DataType.SMALLINT: 2**15, DataType.INTEGER: 2**31, DataType.BIGINT: 2**63}
+POSITIVE_BASE = "positive base"  # an option of "power", which then needs no check of its domain
 
 
 @lru_cache(maxsize=1024)
@@ -70,16 +71,12 @@ def constant(expr: Expr) -> int | float | None:
 def call(
     name: str,
     meta: Column,
-    sql: str,
     args: Iterable[Expr],
     span: Span = NOWHERE,
     fold: Callable[..., Any] | None = None,
-    detail: object = None,
+    options: Hashable = None,
 ) -> Expr:
-    """Make a call, or its value by `fold` if every argument is a constant.
-
-    `sql` must be safe beside any operator: a function call, or in brackets. Each argument's SQL is so too.
-    """
+    """Make a call, or its value by `fold` if every argument is a constant."""
     args = tuple(args)
     values = [arg.value for arg in args if isinstance(arg, Literal) and arg.value is not None]
     if fold and len(values) == len(args):
@@ -91,12 +88,12 @@ def call(
                 return Literal(meta, value, span=span)
         except (ArithmeticError, ValueError):
             pass  # The database gives NULL or reports the fault, and only if this branch is ever reached.
-    return Call(meta, name, args, sql, detail, span=span)
+    return Call(meta, name, args, options, span=span)
 
 
-def slots(count: int, separator: str = ", ", start: int = 0) -> str:
-    """Return "{0}, {1}, ..." for a call's SQL."""
-    return separator.join([f"{{{index}}}" for index in range(start, start + count)])
+def predicate(name: str, *args: Expr, span: Span = NOWHERE, options: Hashable = None) -> Call:
+    """Make a call that is true or false."""
+    return Call(BOOLEAN, name, args, options, span=span)
 
 
 def convert(expr: Expr, type: DataType) -> Expr:
@@ -110,25 +107,23 @@ def convert(expr: Expr, type: DataType) -> Expr:
     if value is not None:
         held = as_real(value) if type == DataType.REAL else float(value) if type.is_float else int(value)
         return Literal(meta, held, span=expr.span)
-    return Call(meta, "convert", (expr,), f"{{0}}::{type}", span=expr.span)
+    return Call(meta, "convert", (expr,), span=expr.span)
 
 
-def steps(name: str, meta: Column, value: Expr, table: Iterable[tuple[float, float]]) -> Expr:
+def steps(meta: Column, value: Expr, table: Iterable[tuple[float, float]]) -> Expr:
     """Look a double up in a table of ascending starts and their results: it takes that of the last that it reaches."""
-    starts, results = (",".join(map(str, each)) for each in zip(*table, strict=True))
-    sql = f"(('{{{{{results}}}}}'::{meta.type}[])[width_bucket({{0}}, '{{{{{starts}}}}}'::float8[])])"
-    return call(name, meta, sql, [value], value.span)
+    return call("steps", meta, [value], value.span, options=tuple(table))
 
 
 def indicator(condition: Expr) -> Expr:
     """Turn a condition into 1 or 0. Comparing that with a constant gives the condition back, or its negation."""
-    return call("indicator", INTEGER, "{0}::integer", [condition], condition.span, int)
+    return call("indicator", INTEGER, [condition], condition.span, int)
 
 
 def negation(condition: Expr, span: Span = NOWHERE) -> Expr:
-    if isinstance(condition, Call) and condition.name == "not":
+    if is_call(condition, "not"):
         return condition.args[0]
-    return call("not", BOOLEAN, "(NOT {0})", [condition], span, lambda value: not value)
+    return call("not", BOOLEAN, [condition], span, lambda value: not value)
 
 
 def operands_of(name: str, expr: Expr) -> list[Expr]:
@@ -136,9 +131,9 @@ def operands_of(name: str, expr: Expr) -> list[Expr]:
     return list(expr.args) if isinstance(expr, Call) and expr.name == name else [expr]
 
 
-def connect(name: str, conditions: Iterable[Expr], span: Span = NOWHERE) -> Expr:
+def and_or(name: str, conditions: Iterable[Expr], span: Span = NOWHERE) -> Expr:
     """Join one or more conditions by "and" or "or"."""
     args = [operand for condition in conditions for operand in operands_of(name, condition)]
     if len(args) == 1:
         return args[0]
-    return Call(BOOLEAN, name, tuple(args), f"({slots(len(args), f' {name.upper()} ')})", span=span)
+    return predicate(name, *args, span=span)

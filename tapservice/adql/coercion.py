@@ -1,4 +1,4 @@
-"""The type rules: what each place accepts, and how values of different types meet."""
+"""Applies the type rules: what each operand may be, and the common type of different values."""
 
 import math
 import re
@@ -6,9 +6,10 @@ from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from tapservice.adql import build, frames, units
+from tapservice.adql import build, units
+from tapservice.adql.analysis import frames
 from tapservice.adql.context import Context, Span
-from tapservice.adql.tree import Call, Expr, Literal
+from tapservice.adql.tree import Call, Expr, Literal, is_call
 from tapservice.metadata import Column, DataType
 
 NUMBER, TEXT, CONDITION = "a number", "text", "true or false"
@@ -35,7 +36,7 @@ def parse_number(text: str) -> int | float | None:
     return int(text) if text.lstrip("+-").isdigit() and len(text) < 30 else float(text)
 
 
-def number(expr: Expr, user: str, context: Context) -> Expr:
+def number(expr: Expr, subject: str, context: Context) -> Expr:
     if family(expr.meta) == NUMBER:
         return expr
     if build.is_null(expr):
@@ -45,34 +46,36 @@ def number(expr: Expr, user: str, context: Context) -> Expr:
         CONDITION: " Write CASE WHEN ... THEN 1 ELSE 0 END.",
         "an array": " Pick an element with [1], [2] and so on.",
     }.get(family(expr.meta), "")
-    raise context.error(f"{user} needs a number, but {described(expr, context)}.{remedy}", expr.span)
+    raise context.error(f"{subject} needs a number, but {described(expr, context)}.{remedy}", expr.span)
 
 
-def integer(expr: Expr, user: str, context: Context) -> Expr:
-    expr = _as_met_by(number(expr, user, context), build.BIGINT)
+def integer(expr: Expr, subject: str, context: Context) -> Expr:
+    expr = _typed_like(number(expr, subject, context), build.BIGINT)
     if not expr.type.is_integer:
         words = context.quote(expr.span)
-        raise context.error(f"{user} needs an integer, which {words} is not. Write CAST({words} AS BIGINT).", expr.span)
+        raise context.error(
+            f"{subject} needs an integer, which {words} is not. Write CAST({words} AS BIGINT).", expr.span
+        )
     return expr
 
 
-def text(expr: Expr, user: str, context: Context) -> Expr:
+def text(expr: Expr, subject: str, context: Context) -> Expr:
     if build.is_null(expr):
         return build.literal(None, expr.span)
     if family(expr.meta) != TEXT:
         remedy = "Convert it with CAST(... AS VARCHAR)."
-        raise context.error(f"{user} needs text, but {described(expr, context)}. {remedy}", expr.span)
+        raise context.error(f"{subject} needs text, but {described(expr, context)}. {remedy}", expr.span)
     return expr
 
 
-def condition(expr: Expr, user: str, context: Context) -> Expr:
-    if isinstance(expr, Call) and expr.name == "indicator":
+def condition(expr: Expr, subject: str, context: Context) -> Expr:
+    if is_call(expr, "indicator"):
         return expr.args[0]
     if build.is_null(expr):
         return Literal(build.BOOLEAN, None, span=expr.span)
     if family(expr.meta) != CONDITION:
         remedy = "Compare it with something, by =, <, >, BETWEEN, IN, LIKE or IS NULL."
-        raise context.error(f"{user} needs a condition, but {described(expr, context)}. {remedy}", expr.span)
+        raise context.error(f"{subject} needs a condition, but {described(expr, context)}. {remedy}", expr.span)
     return expr
 
 
@@ -87,11 +90,10 @@ def timestamp(expr: Expr, context: Context) -> Expr:
             message = f"{context.quote(expr.span)} is no timestamp. Write it like '2021-01-14T11:25:00'."
             raise context.error(message, expr.span) from None
         return Literal(meta, moment.isoformat(timespec="microseconds").rstrip("0").rstrip("."), span=expr.span)
-    spelt = """to_char({0}::timestamptz AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US')"""
-    return build.call("timestamp", meta, f"rtrim(rtrim({spelt}, '0'), '.')", [expr], expr.span)
+    return build.call("timestamp", meta, [expr], expr.span)
 
 
-def _as_met_by(expr: Expr, other: Column) -> Expr:
+def _typed_like(expr: Expr, other: Column) -> Expr:
     """Give a constant the type of what it is compared with, which keeps an index on that in use."""
     if not isinstance(expr, Literal):
         return expr
@@ -114,11 +116,11 @@ def _as_met_by(expr: Expr, other: Column) -> Expr:
 def comparable(left: Expr, right: Expr, context: Context) -> tuple[Expr, Expr]:
     """Return two values ready for comparison. A column is converted only where no index could serve anyway."""
     if isinstance(right, Literal) and not build.is_null(left) and not _is_string(left):
-        right = _as_met_by(right, left.meta)
+        right = _typed_like(right, left.meta)
     elif build.is_null(right):
         right = Literal(left.meta, None, span=right.span)
     else:
-        left = _as_met_by(left, right.meta)
+        left = _typed_like(left, right.meta)
     if family(left.meta) != family(right.meta):
         remedy = " Put text in single quotes, or use CAST." if TEXT in (family(left.meta), family(right.meta)) else ""
         message = f"These cannot be compared: {described(left, context)} and {described(right, context)}.{remedy}"
@@ -145,14 +147,14 @@ def _real_keeps_digits(expr: Expr) -> bool:
     return expr.type == DataType.REAL or (rounded is not None and float(f"{rounded:.6g}") == value)
 
 
-def warn_of_mixed_units(exprs: Sequence[Expr], user: str, context: Context, span: Span | None = None) -> None:
+def warn_of_mixed_units(exprs: Sequence[Expr], subject: str, context: Context, span: Span | None = None) -> None:
     first = next((each.unit for each in exprs if each.unit), "")
     if other := next((each for each in exprs if units.differ(first, each.unit)), None):
-        found = f"{user} mixes {first} with {other.unit}"
+        found = f"{subject} mixes {first} with {other.unit}"
         context.warn(f"{found}, and no unit is converted unasked. Use IN_UNIT on one side.", span or other.span)
 
 
-def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
+def common_meta(exprs: Sequence[Expr], subject: str, context: Context) -> Column:
     """Describe a value that may be any of these, keeping only what holds for all."""
     present = [expr for expr in exprs if not build.is_null(expr)] or [exprs[0]]
     first = present[0]
@@ -160,8 +162,8 @@ def common_meta(exprs: Sequence[Expr], user: str, context: Context) -> Column:
         mixed_arrays = first.meta.arraysize and family(build.typed(expr.type)) != family(build.typed(first.type))
         if family(expr.meta) != family(first.meta) or mixed_arrays:
             found = f"{described(first, context)} and {described(expr, context)}"
-            raise context.error(f"{user} needs values of one type, but {found}. Convert one with CAST.", expr.span)
-    warn_of_mixed_units(present, user, context)
+            raise context.error(f"{subject} needs values of one type, but {found}. Convert one with CAST.", expr.span)
+    warn_of_mixed_units(present, subject, context)
     frames.warn_of_mixed_frames(present, context)
     types = {expr.type for expr in present}
     if len(types) == 1:
@@ -194,5 +196,5 @@ def conform(expr: Expr, meta: Column) -> Expr:
     if build.is_null(expr):
         return Literal(meta, None, span=expr.span)
     if meta.arraysize and expr.type != meta.type:
-        return Call(replace(expr.meta, type=meta.type), "convert", (expr,), f"{{0}}::{meta.sql_type}", span=expr.span)
+        return Call(replace(expr.meta, type=meta.type), "convert", (expr,), span=expr.span)
     return build.convert(expr, meta.type)

@@ -1,4 +1,4 @@
-"""What every stage of one compilation shares: the text, the catalogue, and the warnings so far."""
+"""Holds what every stage of one compilation shares: the text, the catalogue, and the warnings so far."""
 
 from dataclasses import dataclass, field
 
@@ -11,7 +11,7 @@ NOWHERE: Span = (0, 0)
 
 @dataclass(frozen=True)
 class QueryWarning:
-    """A reason to doubt that a query means what its author thinks."""
+    """A sign that a query may not mean what its author thinks."""
 
     message: str
     line: int
@@ -29,14 +29,15 @@ class Context:
     language: str = "ADQL"
     warnings: list[QueryWarning] = field(default_factory=list)
     aliases: int = 0
-    volumes: dict[str, Span] = field(
-        default_factory=dict
-    )  # where sim_volume names each simulation, as a constant cannot
+    # Where sim_volume names each simulation. Its result is a constant, which cannot say so itself.
+    volumes: dict[str, Span] = field(default_factory=dict)
 
-    def place(self, span: Span) -> tuple[int, int, int]:
+    def position(self, span: Span) -> tuple[int, int, int]:
         """Return the line, column and length of a span."""
         start, end = span
         return self.text.count("\n", 0, start) + 1, start - self.text.rfind("\n", 0, start), max(1, end - start)
+
+    place = position
 
     def quote(self, span: Span) -> str:
         """Return the user's own words, on one short line."""
@@ -44,15 +45,15 @@ class Context:
         return words if len(words) <= 80 else words[:77] + "..."
 
     def located(self, message: str, span: Span) -> str:
-        line, column, _ = self.place(span)
+        line, column, _ = self.position(span)
         return f"Line {line}, column {column}: {message}"
 
     def error(self, message: str, span: Span) -> QueryError:
-        return QueryError(self.located(message, span), *self.place(span))
+        return QueryError(self.located(message, span), *self.position(span))
 
     def warn(self, message: str, span: Span) -> None:
         if len(self.warnings) < 20 and all(message != each.message for each in self.warnings):
-            self.warnings.append(QueryWarning(message, *self.place(span)))
+            self.warnings.append(QueryWarning(message, *self.position(span)))
 
     def new_alias(self) -> str:
         """Return a table alias for the SQL that is unique in this query."""

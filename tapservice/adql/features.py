@@ -1,4 +1,4 @@
-"""What the language offers, for TAP's capabilities and for the editor."""
+"""Lists the keywords and functions, for TAP's capabilities and for the editor."""
 
 import itertools
 from typing import NamedTuple
@@ -8,23 +8,8 @@ from tapservice.adql.registry import FUNCTIONS, Feature, Function
 KEYWORDS = (
     *("SELECT", "DISTINCT", "TOP", "AS", "INTO", "FROM", "WHERE", "GROUP BY", "HAVING", "ORDER BY", "ASC", "DESC"),
     *("LIMIT", "OFFSET", "JOIN", "INNER", "LEFT", "RIGHT", "FULL", "OUTER", "CROSS", "NATURAL", "ON", "USING"),
-    *(
-        "WITH",
-        "UNION",
-        "INTERSECT",
-        "EXCEPT",
-        "ALL",
-        "AND",
-        "OR",
-        "NOT",
-        "IN",
-        "BETWEEN",
-        "LIKE",
-        "ILIKE",
-        "IS",
-        "NULL",
-    ),
-    *("EXISTS", "CASE", "WHEN", "THEN", "ELSE", "END", "CAST", "OVER", "PARTITION BY", "DECLARE", "SET"),
+    *("WITH", "UNION", "INTERSECT", "EXCEPT", "ALL", "AND", "OR", "NOT", "IN", "BETWEEN", "LIKE", "ILIKE", "IS"),
+    *("NULL", "EXISTS", "CASE", "WHEN", "THEN", "ELSE", "END", "CAST", "OVER", "PARTITION BY", "DECLARE", "SET"),
 )
 _SYNTAX = {
     Feature.STRING: {"ILIKE": "LIKE in any letter case."},

@@ -1,4 +1,4 @@
-"""Bounds on a query's size. Each is far above real use, and keeps one query from exhausting a worker."""
+"""Sets the limits on a query's size. Each is far above real use, and keeps one query from exhausting a worker."""
 
 MAX_LENGTH = 1_000_000  # characters; 20,000 ids of 18 digits take 400,000
 MAX_TOKENS = 100_000  # names, values and signs; compiling is outside the time limit, and this many take 1 to 2 s
@@ -9,7 +9,7 @@ MAX_ROWS = 2**62  # a greater LIMIT or OFFSET means the same, and would overflow
 MAX_TABLES = 100  # in one FROM, or defined by one WITH
 MAX_TABLE_USES = 2500  # in the whole query
 MAX_SQL_LENGTH = 16_000_000
-MAX_VARIABLE_SQL_LENGTH = 50_000  # for a variable that is no constant, and so is written out at each use
+MAX_VARIABLE_SIZE = 20_000  # parts of a variable that is no constant, and so is written out at each use
 
 UPLOAD_INSTEAD = "Upload a long list of values as a table, and join it."
 TOO_COMPLEX = "The query is too complex. Compute the parts that it repeats once, in a subquery."

@@ -1,4 +1,4 @@
-"""How names are written in queries."""
+"""Quotes names as queries need them, and suggests the nearest to a misspelt one."""
 
 import difflib
 import re

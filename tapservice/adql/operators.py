@@ -1,14 +1,15 @@
-"""Arithmetic and comparison. Floats compute in double precision and integers in bigint."""
+"""Binds arithmetic and comparison. Floats compute in double precision and integers in bigint."""
 
 import math
 import operator
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 
-from tapservice.adql import build, coercion, limits, registry, units
+from tapservice.adql import build, coercion, limits, units
+from tapservice.adql.analysis.dependencies import is_random
+from tapservice.adql.analysis.scale_factor import power_of_a
 from tapservice.adql.context import Context, Span
-from tapservice.adql.scale_factor import power_of_a
-from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, unconverted, walk
+from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, is_call, unconverted
 from tapservice.metadata import DataType
 
 COMPARISONS: dict[str, Callable[..., bool]] = {
@@ -21,23 +22,6 @@ COMPARISONS: dict[str, Callable[..., bool]] = {
     "between": lambda value, low, high: low <= value <= high,
     "in": lambda value, *choices: value in choices,
 }
-
-
-def helper(name: str, parameters: str, body: str, returns: str = "float8") -> str:
-    """Register an SQL function and return its name.
-
-    A formula that needs an argument twice goes here. PostgreSQL inlines it where the argument is cheap, and otherwise
-    computes the argument once, so that nesting does not double the work at each level.
-    """
-    registry.support(
-        f"CREATE OR REPLACE FUNCTION cosmotap.{name}({parameters}) RETURNS {returns} "
-        f"LANGUAGE sql IMMUTABLE PARALLEL SAFE AS $$ SELECT {body} $$"
-    )
-    return f"cosmotap.{name}"
-
-
-_REMAINDER = helper("remainder", "x float8, y float8", "sign(x) * abs(x - y * trunc(x / y))")
-_IN_RANGE = helper("in_range", "x float8, low float8, high float8", "x >= low AND x <= high", "boolean")
 
 
 def _quotient(dividend: int, divisor: int) -> int:
@@ -89,9 +73,8 @@ def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context)
         return build.convert(arithmetic(sign, left, build.literal(modulus), span, context), DataType.DOUBLE)
     type = DataType.BIGINT if exact else DataType.DOUBLE
     args = build.convert(left, type), build.convert(right, type)
-    sql = f"{_REMAINDER}({{0}}, {{1}})" if sign == "%" and not exact else f"({{0}} {sign} {{1}})"
     fold = (_ON_INTEGERS if exact else _ON_FLOATS)[sign]
-    result = build.call(sign, build.typed(type, _unit_of(sign, left, right)), sql, args, span, fold)
+    result = build.call(sign, build.typed(type, _unit_of(sign, left, right)), args, span, fold)
     dividend, divisor = build.constant(left), build.constant(right)
     if sign == "/" and exact and dividend is not None and divisor and dividend % divisor:
         warn_of_integer_division(span, context)
@@ -118,13 +101,13 @@ def negative(operand: Expr, span: Span, context: Context) -> Expr:
         result = build.literal(-value, span)
         return replace(result, meta=build.typed(result.type, operand.unit))
     operand = build.convert(operand, DataType.BIGINT) if operand.type.is_integer else operand
-    return build.call("negate", build.typed(operand.type, operand.unit), "(- {0})", [operand], span, operator.neg)
+    return build.call("negate", build.typed(operand.type, operand.unit), [operand], span, operator.neg)
 
 
 def compare(sign: str, left: Expr, right: Expr, span: Span, context: Context) -> Expr:
     holds = COMPARISONS[sign]
     for flag, other, order in ((left, right, 1), (right, left, -1)):
-        if isinstance(flag, Call) and flag.name == "indicator" and isinstance(other, Literal):
+        if is_call(flag, "indicator") and isinstance(other, Literal):
             if not isinstance(other.value, int | float):
                 break
             if_false, if_true = (holds(*(value, other.value)[::order]) for value in (0, 1))
@@ -136,7 +119,7 @@ def compare(sign: str, left: Expr, right: Expr, span: Span, context: Context) ->
         left, right = _whole_bound(left, right, sign in (">", "<=")), _whole_bound(right, left, sign in ("<", ">="))
     left, right = coercion.comparable(left, right, context)
     fold = holds if left.type != DataType.TEXT else None
-    return build.call(sign, build.BOOLEAN, f"({{0}} {sign} {{1}})", [left, right], span, fold)
+    return build.call(sign, build.BOOLEAN, [left, right], span, fold)
 
 
 def _whole_bound(bound: Expr, value: Expr, upwards: bool) -> Expr:
@@ -147,29 +130,23 @@ def _whole_bound(bound: Expr, value: Expr, upwards: bool) -> Expr:
     return build.literal(math.ceil(number) if upwards else math.floor(number), bound.span)
 
 
-def is_random(expr: Expr) -> bool:
-    return any(isinstance(each, Call) and each.name == "rand" for each in walk(expr))
-
-
 def between(value: Expr, low: Expr, high: Expr, span: Span, context: Context) -> Expr:
     low, high = _whole_bound(low, value, True), _whole_bound(high, value, False)
     (first, low), (second, high) = coercion.comparable(value, low, context), coercion.comparable(value, high, context)
     if coercion.family(value.meta) == coercion.NUMBER and is_random(value):
         args = [build.convert(each, DataType.DOUBLE) for each in (value, low, high)]
-        return build.call("in_range", build.BOOLEAN, f"{_IN_RANGE}({{0}}, {{1}}, {{2}})", args, span)
+        return build.predicate("between_once", *args, span=span)  # two comparisons would each draw anew
     if first is not second and first.key != second.key:
         ends = [compare(">=", first, low, span, context), compare("<=", second, high, span, context)]
-        return build.connect("and", ends, span)
-    return build.call("between", build.BOOLEAN, "({0} >= {1} AND {0} <= {2})", [first, low, high], span)
+        return build.and_or("and", ends, span)
+    return build.predicate("between", first, low, high, span=span)
 
 
 def in_list(value: Expr, items: list[Expr], span: Span, context: Context) -> Expr:
     """Constants of one type share a list, so that one float cannot make a list of ids inexact."""
     if is_random(value):  # each comparison would draw anew
         meta = coercion.common_meta([value, *items], "IN", context)
-        args = [coercion.conform(each, meta) for each in (value, *items)]
-        sql = f"({{0}} = ANY (ARRAY[{build.slots(len(items), start=1)}]))"
-        return build.call("in array", build.BOOLEAN, sql, args, span)
+        return build.predicate("in_once", *(coercion.conform(each, meta) for each in (value, *items)), span=span)
     lists: dict[bool, list[Expr]] = {}
     others = []
     for item in items:
@@ -177,28 +154,24 @@ def in_list(value: Expr, items: list[Expr], span: Span, context: Context) -> Exp
         if isinstance(right, Literal) and not isinstance(left, Literal) and unconverted(left) is unconverted(value):
             lists.setdefault(right.type.is_float, [left]).append(right)
         else:
-            others.append(build.call("=", build.BOOLEAN, "({0} = {1})", [left, right], span))
-    return build.connect("or", [_membership(args, span) for args in lists.values()] + others, span)
-
-
-def _membership(args: list[Expr], span: Span) -> Expr:
-    return build.call("in", build.BOOLEAN, f"({{0}} IN ({build.slots(len(args) - 1, start=1)}))", args, span)
+            others.append(build.predicate("=", left, right, span=span))
+    return build.and_or("or", [build.predicate("in", *args, span=span) for args in lists.values()] + others, span)
 
 
 def any_of(conditions: list[Expr], span: Span) -> Expr:
-    """Join by OR. `id = 1 OR id = 2 ...` becomes one list, which PostgreSQL plans once and not term by term."""
+    """Join by OR. `id = 1 OR id = 2 ...` becomes one list, which an engine plans once and not term by term."""
     groups: dict[Hashable, list[Expr]] = {}
-    for each in build.operands_of("or", build.connect("or", conditions)):
-        args = each.children if isinstance(each, Call) and each.name in ("=", "in") else ()
+    for each in build.operands_of("or", build.and_or("or", conditions)):
+        args = each.children if is_call(each, "=", "in") else ()
         listed = args and isinstance(unconverted(args[0]), ColumnRef) and isinstance(args[1], Literal)
         groups.setdefault((args[0].key, args[1].type.is_float) if listed else each, []).append(each)
     alternatives = [
-        _membership([first.children[0], *(value for each in (first, *more) for value in each.children[1:])], span)
+        build.predicate("in", *first.children, *(value for each in more for value in each.children[1:]), span=span)
         if more and key is not first
         else first
         for key, (first, *more) in groups.items()
     ]
-    return build.connect("or", alternatives, span)
+    return build.and_or("or", alternatives, span)
 
 
 def concatenate(parts: list[Expr], span: Span, context: Context) -> Expr:
@@ -209,19 +182,11 @@ def concatenate(parts: list[Expr], span: Span, context: Context) -> Expr:
     if sum(len(str(each.value)) for each in texts if isinstance(each, Literal)) > limits.MAX_LENGTH:
         raise context.error(f"This text would be longer than the limit of {limits.MAX_LENGTH:,} characters.", span)
     meta = build.typed(DataType.TEXT, ascii=all(each.meta.ascii for each in texts))
-    return build.call("||", meta, _balanced_concatenation(0, len(texts)), texts, span, lambda *each: "".join(each))
+    return build.call("||", meta, texts, span, lambda *each: "".join(each))
 
 
-def _balanced_concatenation(start: int, stop: int) -> str:
-    """PostgreSQL recurses along a chain of operators, and a long one would exhaust its stack."""
-    middle = (start + stop) // 2
-    if middle == start:
-        return f"{{{start}}}"
-    return f"({_balanced_concatenation(start, middle)} || {_balanced_concatenation(middle, stop)})"
-
-
-def as_text(expr: Expr, user: str, context: Context) -> Expr:
+def as_text(expr: Expr, subject: str, context: Context) -> Expr:
     if expr.meta.arraysize or expr.type == DataType.TEXT:
-        return coercion.text(expr, user, context)
+        return coercion.text(expr, subject, context)
     fold = str if expr.type.is_integer else None
-    return build.call("cast", build.typed(DataType.TEXT, ascii=True), "{0}::text", [expr], expr.span, fold)
+    return build.call("cast", build.typed(DataType.TEXT, ascii=True), [expr], expr.span, fold)

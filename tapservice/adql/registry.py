@@ -1,9 +1,9 @@
-"""Where functions, passes and their helpers in the database register themselves.
+"""Registers ADQL's functions, and gives each the means to check its arguments and build its call.
 
-A new function is one decorated Python function in any module that `tapservice.adql` imports.
+A function is one decorated Python function in `functions/` that builds a call, and a spelling in each dialect.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from functools import cached_property
@@ -11,7 +11,7 @@ from typing import Any
 
 from tapservice.adql import build, coercion
 from tapservice.adql.context import Context, Span
-from tapservice.adql.tree import Aggregate, Expr, Literal, Select, Windowed
+from tapservice.adql.tree import Aggregate, Clauses, Expr, Literal, Window, Windowed
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, DataType
 
@@ -31,16 +31,10 @@ class Feature(StrEnum):
     OFFSET = "adql-offset"
 
 
-class Kind(StrEnum):
+class FunctionKind(StrEnum):
     SCALAR = "scalar"
     AGGREGATE = "aggregate"  # may take DISTINCT, FILTER and OVER
     WINDOW = "window"  # needs OVER
-
-
-@dataclass(frozen=True)
-class Window:
-    sql: str  # what follows OVER, with {} for each of `keys`
-    keys: tuple[Expr, ...]
 
 
 @dataclass
@@ -54,6 +48,7 @@ class Invocation:
     distinct: bool = False
     filter: Expr | None = None
     window: Window | None = None
+    window_keys: Sequence[Expr] = ()
 
     def error(self, message: str, at: Expr | None = None) -> QueryError:
         return self.context.error(message, at.span if at else self.span)
@@ -82,34 +77,19 @@ class Invocation:
         return arg.value
 
     def result(
-        self,
-        meta: Column,
-        sql: str,
-        args: Sequence[Expr],
-        fold: Callable[..., Any] | None = None,
-        detail: object = None,
+        self, meta: Column, args: Sequence[Expr], fold: Callable[..., Any] | None = None, options: Hashable = None
     ) -> Expr:
         """Make the call under this function's name; see `build.call`."""
-        return build.call(self.name, meta, sql, args, self.span, fold, detail)
+        return build.call(self.name, meta, args, self.span, fold, options)
 
-    def aggregate(self, meta: Column, function: str, args: Sequence[Expr], within_group: Expr | None = None) -> Expr:
-        """Call an aggregate or window function of PostgreSQL's with the user's DISTINCT, FILTER and OVER."""
-        operands = list(args)
-        inside = build.slots(len(args)) or ("*" if function == "count" else "")
-        sql = f"{function}({'DISTINCT ' * self.distinct}{inside})"
-        for clause, expr in (("WITHIN GROUP (ORDER BY", within_group), ("FILTER (WHERE", self.filter)):
-            if expr:
-                sql += f" {clause} {{{len(operands)}}})"
-                operands.append(expr)
-        if not self.window:
-            return Aggregate(meta, self.name, tuple(operands), sql, span=self.span)
-        keys = [f"{{{len(operands) + index}}}" for index in range(len(self.window.keys))]
-        sql = f"({sql} OVER ({self.window.sql.format(*keys)}))"
-        return Windowed(meta, self.name, (*operands, *self.window.keys), sql, span=self.span)
+    def aggregate(self, meta: Column, args: Sequence[Expr], within_group: Expr | None = None, name: str = "") -> Expr:
+        """Make an aggregate or window function, under this one's name, with the user's DISTINCT, FILTER and OVER."""
+        clauses = Clauses(len(args), self.distinct, bool(within_group), bool(self.filter), self.window)
+        operands = (*args, *filter(None, (within_group, self.filter)), *self.window_keys)
+        return (Windowed if self.window else Aggregate)(meta, name or self.name, operands, clauses, span=self.span)
 
 
 Binding = Callable[[Invocation], Expr]
-Pass = Callable[[Select, Context], None]
 
 
 @dataclass(frozen=True)
@@ -118,7 +98,7 @@ class Function:
     forms: tuple[str, ...]
     description: str
     feature: Feature
-    kind: Kind
+    kind: FunctionKind
     aliases: tuple[str, ...]
     bind: Binding
 
@@ -132,16 +112,13 @@ class Function:
 
 
 FUNCTIONS: dict[str, Function] = {}  # by name and alias, in lower case
-CHECKS: list[Pass] = []
-REWRITES: list[Pass] = []  # each changes a SELECT in place, after all checks; `tapservice.adql` gives their order
-SUPPORT: list[str] = []
 
 
 def function(
     *forms: str,
     description: str,
     feature: Feature = Feature.UDF,
-    kind: Kind = Kind.SCALAR,
+    kind: FunctionKind = FunctionKind.SCALAR,
     aliases: tuple[str, ...] = (),
 ) -> Callable[[Binding], Binding]:
     """Register a function, with one form such as `f(x DOUBLE, sim VARCHAR) -> INTEGER` for each number of arguments.
@@ -155,14 +132,3 @@ def function(
         return bind
 
     return register
-
-
-def check(run: Pass) -> Pass:
-    """Register a pass that reads each SELECT as the user wrote it, to warn or to refuse."""
-    CHECKS.append(run)
-    return run
-
-
-def support(sql: str) -> None:
-    """Register one idempotent statement that makes a helper in the schema `cosmotap`."""
-    SUPPORT.append(sql.strip().rstrip(";") + ";")

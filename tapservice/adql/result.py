@@ -1,4 +1,4 @@
-"""What a compiled query tells its caller about the result."""
+"""Describes a compiled query and the columns of its result."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,7 @@ from tapservice.adql.binder.script import Variable
 from tapservice.adql.context import QueryWarning
 from tapservice.adql.tree import Origin, Output
 from tapservice.metadata import Column, Table
+from tapservice.utils.names import unique_name
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,7 @@ def result_columns(outputs: list[Output]) -> tuple[Column, ...]:
     folded = {name.lower() for name in exact}
     for index, output in enumerate(outputs):
         if index not in names:
-            name, number = output.name, 1
-            while name.lower() in folded:
-                number += 1
-                name = f"{output.name}_{number}"
-            names[index] = name
-            folded.add(name.lower())
+            names[index] = unique_name(output.name, folded)
+            folded.add(names[index].lower())
     described = [(names[index], output.meta.unstored) for index, output in enumerate(outputs)]
     return tuple([each if each.name == name else replace(each, name=name) for name, each in described])

@@ -1,7 +1,7 @@
-"""The bound tree: a query whose names are resolved and whose values have types and units.
+"""Defines the bound tree: a query whose names are resolved and whose values have types and units. It holds no SQL.
 
-The binder makes it, passes change its queries in place, and the emitter writes it as SQL. Expressions may be
-shared, so a pass replaces them and never changes them.
+The binder makes it, a dialect's rewrites change its queries in place, and that dialect's emitter writes it as SQL.
+Expressions may be shared, so a rewrite replaces them and never changes them.
 """
 
 from __future__ import annotations
@@ -9,18 +9,26 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeGuard
 
 from tapservice.adql.context import NOWHERE, Span
 from tapservice.metadata import Column, DataType, Table
 
 Value = bool | int | float | str | None
-REPEATED = "repeated"
+# These differ only in how they were written, so GROUP BY takes one for the other.
+_SYNONYMS = {"cast": "convert", "in_unit": "*", "median": "percentile_cont", "percentile": "percentile_cont"}
 
 
 class Origin(NamedTuple):
     table: Table
     column: Column
+
+    @property
+    def extent(self) -> tuple[float, float] | None:
+        """The least and the greatest value, if they are known. A distribution does not count infinities."""
+        values = self.column.distribution
+        is_whole = values and values.nulls + sum(values.counts) == self.table.row_count
+        return (values.minimum, values.maximum) if values and is_whole else None
 
 
 @dataclass(eq=False)
@@ -49,7 +57,7 @@ class Expr:
 
     @property
     def key(self) -> Hashable:
-        """Equal for two expressions that give the same SQL."""
+        """Equal for two expressions that compute the same thing in the same way."""
         return id(self)
 
     def at(self, span: Span) -> Expr:
@@ -72,8 +80,8 @@ class Literal(Expr):
 class ColumnRef(Expr):
     """A column of a table or subquery in FROM."""
 
-    source: Source
-    sql_name: str
+    source: TableRef
+    sql_name: str  # a stored column's, or the `output_name` of a subquery's
     copies: Origin | None = None
     definition: Expr | None = None  # what the subquery selects under this name
 
@@ -92,17 +100,17 @@ class ColumnRef(Expr):
 
 @dataclass(eq=False)
 class Call(Expr):
-    """An operator or function. `sql` spells it for PostgreSQL, with {0}, {1}... for the arguments.
+    """An operation, its arguments and its options. Each dialect has a table that spells the operations.
 
-    `name` is what passes look for: a function's name in lower case, or one of and, or (both with any number of
-    arguments), not, =, <>, <, <=, >, >=, between, in, +, -, *, /, negate, convert (a change of type that keeps the
-    value) and indicator (a condition as 1 or 0).
+    `name` is a function's name in lower case, or an operator such as +, <=, between, in or "is null". "and" and "or"
+    take any number of arguments. "convert" changes a type and keeps the value, and "indicator" makes a condition 1
+    or 0.
     """
 
     name: str
     args: tuple[Expr, ...]
-    sql: str
-    detail: object = None  # whatever the function wants to tell a pass
+    options: Any = None  # hashable constants that complete the operation, such as a box's side
+    annotation: object = None  # a note for a later pass, which changes no value
 
     @property
     def children(self) -> tuple[Expr, ...]:
@@ -111,7 +119,50 @@ class Call(Expr):
     @cached_property
     def key(self) -> Hashable:
         # A frozenset remembers its hash, where a tuple would hash the whole subtree again at each level.
-        return frozenset([(self.sql, *[arg.key for arg in self.args])])
+        return frozenset([(_SYNONYMS.get(self.name, self.name), self.type, self.options, *[a.key for a in self.args])])
+
+
+class Quantifier(NamedTuple):
+    """The options of "any", which compares a value with the rows of a subquery."""
+
+    comparison: str
+    of_all: bool  # it must hold for all rows, and not just for one
+
+
+EQUALS_ANY, EQUALS_NONE = Quantifier("=", False), Quantifier("<>", True)
+
+
+class SortOrder(NamedTuple):
+    descending: bool = False
+    nulls_first: bool = False
+    has_nulls: bool = True  # False if the key is known to have none
+
+
+class FrameBound(NamedTuple):
+    side: str  # "preceding" or "following", or empty for the current row
+    offset: float | None = None  # None if it is unbounded
+
+
+class Frame(NamedTuple):
+    counts_rows: bool  # else its offsets are distances in the sort key
+    start: FrameBound
+    end: FrameBound
+
+
+class Window(NamedTuple):
+    partition_keys: int  # how many of its keys partition the rows; the rest sort them
+    orders: tuple[SortOrder, ...]
+    frame: Frame | None
+
+
+class Clauses(NamedTuple):
+    """The options of an aggregate or window function, whose `args` also hold the values of its clauses."""
+
+    arguments: int  # how many are the function's own. The others follow in the order below.
+    distinct: bool = False
+    within_group: bool = False
+    filter: bool = False
+    window: Window | None = None
 
 
 @dataclass(eq=False)
@@ -139,15 +190,20 @@ class Subquery(Expr):
         return id(self.query)
 
 
-class Repeat(NamedTuple):
-    """Each row that meets the conditions appears once for each element of the array, in the column REPEATED."""
+@dataclass
+class AccessPath:
+    """How a dialect has chosen to read a table, and the conditions that it tests there. Dialects define the kinds."""
 
-    array: Expr
-    conditions: Sequence[Expr] = ()
+    conditions: Sequence[Expr]
+
+    @property
+    def inputs(self) -> Sequence[Expr]:
+        """The values that must be at hand before the table is read."""
+        return self.conditions
 
 
 @dataclass(eq=False)
-class Source:
+class TableRef:
     """A table, subquery or WITH query in FROM: exactly one of `table` and `query` is set."""
 
     alias: str  # ours, for the SQL
@@ -157,10 +213,7 @@ class Source:
     query: Query | None = None
     common: CommonTable | None = None  # set if `query` is defined by WITH, and so perhaps shared
     lateral: bool = False  # `query` may refer to the sources before it
-    replacement: Expr | None = None  # SQL that a pass puts in the table's place, with the same column names
-    # Conditions by which its rows are looked up anew for each row of the sources before it, whatever a planner expects.
-    probe: list[Expr] = field(default_factory=list)
-    repeat: Repeat | None = None
+    access: AccessPath | None = None
 
     def column(self, name: str) -> ColumnRef:
         """Refer to a column of `table` by its published name."""
@@ -174,8 +227,8 @@ class Join:
     """USING and NATURAL have become conditions, and a cross join is an inner one with none."""
 
     kind: str  # INNER, LEFT, RIGHT or FULL
-    left: Source | Join
-    right: Source | Join
+    left: TableRef | Join
+    right: TableRef | Join
     on: list[Expr]  # conjuncts
 
 
@@ -191,7 +244,7 @@ class Output:
 @dataclass(eq=False)
 class Ordering:
     by: Expr | int  # an int is an index into the outputs
-    direction: str  # as SQL: "", "DESC", "DESC NULLS LAST"...
+    order: SortOrder
 
 
 @dataclass(eq=False)
@@ -212,14 +265,18 @@ class Query:
 
 @dataclass(eq=False, kw_only=True)
 class Select(Query):
-    from_items: list[Source | Join] = field(default_factory=list)  # as separated by commas
+    from_items: list[TableRef | Join] = field(default_factory=list)  # as separated by commas
     where: list[Expr] = field(default_factory=list)  # conjuncts
     group_by: list[Expr] = field(default_factory=list)
     having: list[Expr] = field(default_factory=list)
     distinct: bool = False
 
-    def sources(self) -> list[Source]:
-        return [each for item in self.from_items for each in parts_of(item) if isinstance(each, Source)]
+    def sources(self) -> list[TableRef]:
+        return [each for item in self.from_items for each in parts_of(item) if isinstance(each, TableRef)]
+
+    def conjunctions(self) -> list[list[Expr]]:
+        """Return the lists that hold the conjuncts of WHERE and of each ON."""
+        return [self.where, *(join.on for join in self.joins())]
 
     def joins(self) -> list[Join]:
         return [each for item in self.from_items for each in parts_of(item) if isinstance(each, Join)]
@@ -227,6 +284,9 @@ class Select(Query):
     def conditions(self) -> list[Expr]:
         """Return the conjuncts of WHERE and of every ON."""
         return self.where + [condition for join in self.joins() for condition in join.on]
+
+    def sort_keys(self) -> list[Expr]:
+        return [self.outputs[each.by].expr if isinstance(each.by, int) else each.by for each in self.order_by]
 
     def results(self) -> list[Expr]:
         """Return the expressions that are computed after grouping."""
@@ -252,7 +312,7 @@ class Select(Query):
             output.expr = changed(output.expr)
         for ordering in self.order_by:
             ordering.by = changed(ordering.by) if isinstance(ordering.by, Expr) else ordering.by
-        for exprs in (self.where, self.group_by, self.having, *(join.on for join in self.joins())):
+        for exprs in (self.group_by, self.having, *self.conjunctions()):
             exprs[:] = map(changed, exprs)
 
 
@@ -260,11 +320,17 @@ class Select(Query):
 class SetOperation(Query):
     """Its outputs have the expressions of the first operand."""
 
-    operator: str  # as SQL: "UNION", "EXCEPT ALL"...
+    operator: str  # UNION, INTERSECT or EXCEPT
+    keeps_duplicates: bool
     operands: list[Query]
 
 
-def parts_of(item: Source | Join) -> Iterator[Source | Join]:
+def output_name(index: int) -> str:
+    """Name an output of a subquery, so that no name of the user's reaches the SQL."""
+    return f"c{index + 1}"
+
+
+def parts_of(item: TableRef | Join) -> Iterator[TableRef | Join]:
     """Yield the sources and joins of a FROM item from left to right, each join after its sides."""
     if isinstance(item, Join):
         yield from parts_of(item.left)
@@ -272,11 +338,11 @@ def parts_of(item: Source | Join) -> Iterator[Source | Join]:
     yield item
 
 
-def exchanged(item: Source | Join, old: Source | Join, new: Source) -> Source | Join:
+def with_part_replaced(item: TableRef | Join, old: TableRef | Join, new: TableRef) -> TableRef | Join:
     """Return a FROM item with a source in the place of one of its parts. Only the joins above that are new."""
-    if isinstance(item, Source) or item is old or old not in parts_of(item):
+    if isinstance(item, TableRef) or item is old or old not in parts_of(item):
         return new if item is old else item
-    return replace(item, left=exchanged(item.left, old, new), right=exchanged(item.right, old, new))
+    return replace(item, left=with_part_replaced(item.left, old, new), right=with_part_replaced(item.right, old, new))
 
 
 def walk(*roots: Expr) -> Iterator[Expr]:
@@ -330,6 +396,10 @@ def columns_in(*roots: Expr) -> Iterator[ColumnRef]:
             for inner in walk(*(each for select in selects for each in select.expressions())):
                 if isinstance(inner, ColumnRef) and inner.source not in own:
                     yield inner
+
+
+def is_call(expr: object, *names: str) -> TypeGuard[Call]:
+    return isinstance(expr, Call) and expr.name in names
 
 
 def unconverted(expr: Expr) -> Expr:

@@ -1,4 +1,4 @@
-"""The algebra of VOUnits. An empty string is a unit that is absent or not certain.
+"""Multiplies, compares and converts VOUnits. An empty string is a unit that is absent or not certain.
 
 Only a conversion needs astropy, which is slow to import.
 """

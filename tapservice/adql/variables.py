@@ -1,4 +1,4 @@
-"""New values of variables, written into a query's text so that the text alone gives the same rows."""
+"""Writes new values of variables into a query's text, so that the text alone gives the same rows."""
 
 from collections.abc import Iterable, Mapping
 

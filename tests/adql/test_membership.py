@@ -37,7 +37,7 @@ def is_in(value, members):
 
 @pytest.mark.parametrize("name", SETS)
 def test_nulls_keep_their_rule(sets, query, monkeypatch, name):
-    monkeypatch.setattr("tapservice.adql.membership._MANY_NUMBERS", 0)
+    monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.large_subqueries._MANY_NUMBERS", 0)
     subqueries = [f"SELECT {top} m FROM sets.members WHERE name = '{name}'" for top in ("", "TOP 9")]
     tests = {"v IN": True, "v * 1.0 = ANY": True, "v NOT IN": False, "v <> ALL": False, "NOT v <> ALL": True}
     for subquery, (words, sense) in itertools.product(subqueries, tests.items()):
@@ -58,7 +58,7 @@ def test_nulls_keep_their_rule(sets, query, monkeypatch, name):
 
 @pytest.mark.parametrize("guarded", ["CASE WHEN v <> 1 THEN {} END", "(v <> 1 AND {})"])
 def test_a_guard_still_prevents_a_division_by_zero(sets, query, monkeypatch, guarded):
-    monkeypatch.setattr("tapservice.adql.membership._MANY_NUMBERS", 0)
+    monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.large_subqueries._MANY_NUMBERS", 0)
     value = guarded.format("(2 / (v - 1) IN (SELECT n FROM sets.side))")
 
     assert query(f"SELECT {value} FROM sets.few WHERE v > 0 ORDER BY v")[0].to_pylist()[1:] == [True, True]

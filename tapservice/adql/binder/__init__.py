@@ -1,1 +1,1 @@
-"""From the syntax tree to the bound tree: names are resolved, and values get their types and units."""
+"""Turns the syntax tree into the bound tree: resolves names, and gives values their types and units."""

@@ -6,9 +6,9 @@ from tapservice.adql import build, coercion, names
 from tapservice.adql.binder.grouping import refuse_aggregates
 from tapservice.adql.binder.scope import Scope
 from tapservice.adql.context import Context
-from tapservice.adql.registry import FUNCTIONS, Function, Invocation, Kind, Window
+from tapservice.adql.registry import FUNCTIONS, Function, FunctionKind, Invocation
 from tapservice.adql.syntax import nodes
-from tapservice.adql.tree import ColumnRef, Expr, Windowed, columns_in, walk
+from tapservice.adql.tree import ColumnRef, Expr, Frame, FrameBound, SortOrder, Window, Windowed, columns_in, walk
 
 Bind = Callable[[nodes.Node, Scope], Expr]
 
@@ -70,8 +70,8 @@ def bind_call(node: nodes.FunctionCall, scope: Scope, bind: Bind) -> Expr:
     if node.filter:
         call.filter = coercion.condition(bind(node.filter, scope), "FILTER", context)
     if node.over:
-        call.window = _window(node.over, scope, bind)
-    if function.kind != Kind.SCALAR:
+        call.window, call.window_keys = _window(node.over, scope, bind)
+    if function.kind != FunctionKind.SCALAR:
         _check_nesting(call, scope)
     return function.bind(call)
 
@@ -95,11 +95,11 @@ def _check_form(node: nodes.FunctionCall, function: Function, call: Invocation) 
     elif not function.takes(count):
         forms = names.listing([form.partition(" ->")[0] for form in function.forms])
         raise call.error(f"{name} does not take {count} argument{'s' * (count != 1)}. Write {forms}.")
-    if function.kind != Kind.AGGREGATE and (node.quantifier or node.filter):
+    if function.kind != FunctionKind.AGGREGATE and (node.quantifier or node.filter):
         raise call.error(f"{name} is no aggregate, so it takes no {node.quantifier or 'FILTER'}.")
-    if function.kind == Kind.SCALAR and node.over:
+    if function.kind == FunctionKind.SCALAR and node.over:
         raise call.error(f"{name} is neither an aggregate nor a window function, so it takes no OVER.")
-    if function.kind == Kind.WINDOW and not node.over:
+    if function.kind == FunctionKind.WINDOW and not node.over:
         raise call.error(f"{name} needs a window, as in {name}(...) OVER (ORDER BY ...).")
     if node.over and node.quantifier == "DISTINCT":
         raise call.error("DISTINCT cannot be used with OVER. Use GROUP BY in a subquery.")
@@ -108,7 +108,7 @@ def _check_form(node: nodes.FunctionCall, function: Function, call: Invocation) 
 def _check_nesting(call: Invocation, scope: Scope) -> None:
     inputs = [*call.args, *([call.filter] if call.filter else [])]
     if call.window:
-        if any(isinstance(each, Windowed) for each in walk(*inputs, *call.window.keys)):
+        if any(isinstance(each, Windowed) for each in walk(*inputs, *call.window_keys)):
             raise call.error("A window function cannot be used within another. Compute the inner one in a subquery.")
         if call.filter:
             refuse_aggregates([call.filter], "FILTER", call.context)
@@ -121,21 +121,22 @@ def _check_nesting(call: Invocation, scope: Scope) -> None:
         raise call.error(f"{call.context.quote(call.span)} uses only columns of an outer query. Aggregate them there.")
 
 
-def _window(node: nodes.Over, scope: Scope, bind: Bind) -> Window:
-    keys = [bind(each, scope) for each in node.partition_by] + [bind(each.by, scope) for each in node.order_by]
-    parts = []
-    if node.partition_by:
-        parts.append("PARTITION BY " + ", ".join(["{}"] * len(node.partition_by)))
-    if node.order_by:
-        parts.append("ORDER BY " + ", ".join(f"{{}} {each.full_direction()}" for each in node.order_by))
-    if node.frame:
-        parts.append(_frame(node.frame, keys[len(node.partition_by) :], scope.context))
-    return Window(" ".join(parts), tuple(keys))
+def sort_order(node: nodes.Ordering, has_nulls: bool = True) -> SortOrder:
+    """NULLs come last unless the query says otherwise, so that TOP n ... DESC gives the largest values."""
+    return SortOrder("DESC" in node.direction, "FIRST" in node.direction, has_nulls)
 
 
-def _frame(frame: nodes.Frame, ordering: list[Expr], context: Context) -> str:
+def _window(node: nodes.Over, scope: Scope, bind: Bind) -> tuple[Window, list[Expr]]:
+    partition = [bind(each, scope) for each in node.partition_by]
+    ordering = [bind(each.by, scope) for each in node.order_by]
+    frame = _frame(node.frame, ordering, scope.context) if node.frame else None
+    return Window(len(partition), tuple(map(sort_order, node.order_by)), frame), partition + ordering
+
+
+def _frame(frame: nodes.Frame, ordering: list[Expr], context: Context) -> Frame:
     bounds, ranks = [], []
     for bound in (frame.start, frame.end):
+        value = None
         amount, side = bound.split()
         ranks.append({"PRECEDING": -1, "ROW": 0, "FOLLOWING": 1}[side] * (2 if amount == "UNBOUNDED" else 1))
         if amount not in ("UNBOUNDED", "CURRENT"):
@@ -146,8 +147,7 @@ def _frame(frame: nodes.Frame, ordering: list[Expr], context: Context) -> str:
             fractions = frame.unit == "RANGE" and ordering[0].type.is_float
             if value is None or not (fractions or (isinstance(value, int) and build.fits(value, build.BIGINT.type))):
                 raise context.error(f"This window needs a whole number in place of {amount}.", frame.span)
-            amount = repr(value)
-        bounds.append(f"{amount} {side}")
+        bounds.append(FrameBound("" if side == "ROW" else side.lower(), value))
     if ranks[0] > ranks[1] or ranks[0] == 2 or ranks[1] == -2:
         raise context.error("This window ends before it starts. Put the earlier bound first.", frame.span)
-    return f"{frame.unit} BETWEEN {bounds[0]} AND {bounds[1]}"
+    return Frame(frame.unit == "ROWS", *bounds)

@@ -1,11 +1,11 @@
-"""CAST and `::`, with the type names of ADQL, T-SQL, MySQL and PostgreSQL."""
+"""Binds CAST and `::`, with the type names of ADQL, T-SQL, MySQL and PostgreSQL."""
 
 from dataclasses import replace
 
 from tapservice.adql import build, coercion, operators, registry
 from tapservice.adql.context import Context, Span
 from tapservice.adql.syntax.nodes import TypeName
-from tapservice.adql.tree import Call, Expr, Literal
+from tapservice.adql.tree import Expr, Literal, is_call
 from tapservice.metadata import Column, DataType
 
 _SCALARS = {
@@ -18,22 +18,6 @@ _SCALARS = {
     **dict.fromkeys(("BOOLEAN", "BOOL", "BIT"), DataType.BOOLEAN),
 }
 _GEOMETRIES = {"POINT": "2", "CIRCLE": "3", "POLYGON": "*"}
-
-registry.support(
-    """
-    CREATE OR REPLACE FUNCTION cosmotap.read_geometry(spelt text, kind text) RETURNS float8[]
-    LANGUAGE plpgsql IMMUTABLE STRICT PARALLEL SAFE AS $$
-    DECLARE
-        numbers float8[] := regexp_split_to_array(btrim(spelt), '[[:space:]]+')::float8[];
-        n integer := cardinality(numbers);
-    BEGIN
-        IF NOT (CASE kind WHEN 'POINT' THEN n = 2 WHEN 'CIRCLE' THEN n = 3 ELSE n >= 6 AND n % 2 = 0 END) THEN
-            RAISE EXCEPTION '% has the wrong number of values for a %', quote_literal(left(spelt, 80)), kind;
-        END IF;
-        RETURN numbers;
-    END $$
-    """
-)
 
 
 def scalar_type(target: TypeName, context: Context) -> DataType:
@@ -65,11 +49,10 @@ def cast(expr: Expr, target: TypeName, span: Span, context: Context) -> Expr:
 def _text(expr: Expr, length: int | None, context: Context) -> Expr:
     if expr.meta.arraysize:
         meta = build.typed(DataType.TEXT, ascii=expr.type != DataType.TEXT)
-        expr = build.call("cast", meta, "array_to_string({0}, ' ')", [expr], expr.span)
+        expr = build.call("cast", meta, [expr], expr.span)
     text = operators.as_text(expr, "CAST", context)
     meta = build.typed(DataType.TEXT, ascii=text.meta.ascii)
-    sql = "{0}::text" if length is None else f"left({{0}}, {length})"
-    return build.call("cast", meta, sql, [text], fold=lambda value: value[:length])
+    return build.call("cast", meta, [text], fold=lambda value: value[:length], options=length)
 
 
 def _scalar(expr: Expr, type: DataType, span: Span, context: Context) -> Expr:
@@ -80,18 +63,14 @@ def _scalar(expr: Expr, type: DataType, span: Span, context: Context) -> Expr:
         return Literal(meta, None if expr.value is None else _constant(expr, type, span, context))
     if expr.type == type:
         return expr
-    if type == DataType.BOOLEAN and expr.type != DataType.TEXT:
-        return build.call("cast", meta, "({0} <> 0)", [expr])
     if expr.type.is_float and type.is_integer and not _is_whole(expr):
         _warn_of_rounding(span, context)
-    if expr.type == DataType.BOOLEAN:
-        return build.call("cast", meta, f"{{0}}::integer::{type}", [expr])
     widens = type == DataType.DOUBLE or (type == DataType.BIGINT and expr.type.is_integer)
-    return build.call("convert" if widens and expr.type != DataType.TEXT else "cast", meta, f"{{0}}::{type}", [expr])
+    return build.call("convert" if widens and coercion.family(expr.meta) == coercion.NUMBER else "cast", meta, [expr])
 
 
 def _is_whole(expr: Expr) -> bool:
-    return isinstance(expr, Call) and expr.name in ("floor", "ceiling", "round", "truncate", "sign")
+    return is_call(expr, "floor", "ceiling", "round", "truncate", "sign")
 
 
 def _warn_of_rounding(span: Span, context: Context) -> None:
@@ -123,7 +102,7 @@ def _geometry(expr: Expr, name: str, span: Span, context: Context) -> Expr:
         return coercion.conform(expr, meta)
     expr = coercion.text(expr, f"CAST to {name}", context)
     if not isinstance(expr, Literal):
-        return build.call("cast", meta, f"cosmotap.read_geometry({{0}}, '{name}')", [expr])
+        return build.call("cast", meta, [expr], options=meta.xtype)
     numbers = [coercion.parse_number(word) for word in str(expr.value).split()]
     right_count = (
         len(numbers) >= 6 and len(numbers) % 2 == 0 if name == "POLYGON" else str(len(numbers)) == meta.arraysize

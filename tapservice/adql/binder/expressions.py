@@ -6,12 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 from tapservice.adql import build, coercion, names, operators
+from tapservice.adql.analysis.dependencies import is_random
 from tapservice.adql.binder import calls, casts
 from tapservice.adql.binder.scope import Scope
 from tapservice.adql.context import Context, Span
 from tapservice.adql.functions.conditional import choice
 from tapservice.adql.syntax import nodes
-from tapservice.adql.tree import ColumnRef, Expr, Literal, Subquery
+from tapservice.adql.tree import ColumnRef, Expr, Literal, Quantifier, Subquery
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, DataType
 
@@ -23,15 +24,15 @@ def bind(node: nodes.Node, scope: Scope) -> Expr:
     try:
         expr = _BINDERS[type(node)](node, scope)
     except QueryError:
-        if not binder.is_tolerant:
+        if not binder.skips_errors:
             raise
         expr = build.literal(None, node.span)
     binder.depth = depth
     return expr
 
 
-def bind_condition(node: nodes.Node, scope: Scope, user: str) -> Expr:
-    return coercion.condition(bind(node, scope), user, scope.context)
+def bind_condition(node: nodes.Node, scope: Scope, subject: str) -> Expr:
+    return coercion.condition(bind(node, scope), subject, scope.context)
 
 
 def _number(node: nodes.Number, scope: Scope) -> Expr:
@@ -62,7 +63,7 @@ def _operate(sign: str, operands: list[Expr], span: Span, context: Context) -> E
     match sign, operands:
         case "AND" | "OR", _:
             conditions = [coercion.condition(each, sign, context) for each in operands]
-            return operators.any_of(conditions, span) if sign == "OR" else build.connect("and", conditions, span)
+            return operators.any_of(conditions, span) if sign == "OR" else build.and_or("and", conditions, span)
         case "=" | "<>" | "<" | "<=" | ">" | ">=", [left, right]:
             return operators.compare(sign, left, right, span, context)
         case "+" | "-" | "*" | "/" | "%", [left, right]:
@@ -84,21 +85,20 @@ def _operate(sign: str, operands: list[Expr], span: Span, context: Context) -> E
         case "&" | "|", _:
             args = [build.convert(coercion.integer(each, sign, context), DataType.BIGINT) for each in operands]
             fold = operator.and_ if sign == "&" else operator.or_
-            return build.call(sign, build.BIGINT, f"({{0}} {sign} {{1}})", args, span, fold)
+            return build.call(sign, build.BIGINT, args, span, fold)
         case "[]", [array, index]:
             return _element(array, index, span, context)
         case "ROW", _:
             raise context.error("Compare values one by one: a = x AND b = y, within EXISTS for a subquery.", span)
         case _, [left, right]:
-            args = list(coercion.comparable(left, right, context))
-            return build.call(sign.lower(), build.BOOLEAN, f"({{0}} {sign} {{1}})", args, span)
+            return build.predicate(sign.lower(), *coercion.comparable(left, right, context), span=span)
     args = operands if sign.endswith("NULL") else [coercion.condition(operands[0], sign, context)]
-    return build.call(sign.lower(), build.BOOLEAN, f"({{0}} {sign})", args, span)
+    return build.predicate(sign.lower(), *args, span=span)
 
 
 def _like(sign: str, operands: list[Expr], span: Span, context: Context) -> Expr:
     value, pattern, *rest = (coercion.text(each, sign, context) for each in operands)
-    # ADQL has no escape character unless one is given, while PostgreSQL's is the backslash.
+    # ADQL has no escape character unless one is given, while an engine may have a default.
     escape = rest[0] if rest else build.literal("")
     if not (isinstance(escape, Literal) and isinstance(escape.value, str) and len(escape.value) <= 1):
         raise context.error("ESCAPE needs one character in single quotes.", escape.span)
@@ -109,7 +109,7 @@ def _like(sign: str, operands: list[Expr], span: Span, context: Context) -> Expr
         context.warn("A backslash in a pattern stands for itself. To make it an escape, add ESCAPE '\\'.", pattern.span)
     if re.search(r"\[\^?\w-\w.*\]", text[:200]):
         context.warn("Square brackets in a pattern stand for themselves. Only % and _ are wildcards.", pattern.span)
-    return build.call(sign.lower(), build.BOOLEAN, f"({{0}} {sign} {{1}} ESCAPE {{2}})", [value, pattern, escape], span)
+    return build.predicate(sign.lower(), value, pattern, escape, span=span)
 
 
 def _element(array: Expr, index: Expr, span: Span, context: Context) -> Expr:
@@ -119,7 +119,7 @@ def _element(array: Expr, index: Expr, span: Span, context: Context) -> Expr:
     index = coercion.integer(index, "An array's index", context)
     if (position := build.constant(index)) is not None and not 0 < position < 2**31:
         raise context.error("The elements of an array count from 1.", index.span)
-    return build.call("element", Column("", array.type, array.unit), "(({0})[{1}])", [array, index], span)
+    return build.call("element", Column("", array.type, array.unit), [array, index], span)
 
 
 def _query_use(node: nodes.QueryUse, scope: Scope) -> Expr:
@@ -128,7 +128,7 @@ def _query_use(node: nodes.QueryUse, scope: Scope) -> Expr:
     query = scope.binder.bind_query(node.query, scope)
     subquery = Subquery(query.outputs[0].meta, query, span=node.query.span)
     if node.test == "EXISTS":
-        return build.call("exists", build.BOOLEAN, "(EXISTS {0})", [subquery], node.span)
+        return build.predicate("exists", subquery, span=node.span)
     if len(query.outputs) > 1:
         raise context.error(f"This subquery must select one column, not {len(query.outputs)}.", node.query.span)
     if operand is None:
@@ -141,8 +141,8 @@ def _query_use(node: nodes.QueryUse, scope: Scope) -> Expr:
     if left.meta.arraysize and operand.type != subquery.type:
         raise context.error("Only arrays of one type can be compared with a subquery.", node.span)
     args = [operand if left.meta.xtype == "timestamp" else left, subquery]
-    sign = node.test.removeprefix("NOT ")
-    test = build.call("any", build.BOOLEAN, f"({{0}} {sign} {{1}})", args, node.span, detail=sign)
+    sign, quantifier = ("=", "ANY") if node.test.endswith("IN") else node.test.split()
+    test = build.predicate("any", *args, span=node.span, options=Quantifier(sign, quantifier == "ALL"))
     return build.negation(test, node.span) if node.test == "NOT IN" else test
 
 
@@ -153,7 +153,7 @@ def _case(node: nodes.Case, scope: Scope) -> Expr:
     tests = parts[::2]
     if node.operand:
         operand = bind(node.operand, scope)
-        if operators.is_random(operand):
+        if is_random(operand):
             raise context.error(
                 "Select a random value in a subquery first, so that each WHEN sees the same.", node.span
             )

@@ -1,23 +1,23 @@
-"""The rules of GROUP BY and aggregates, checked here so that the messages are in the user's words."""
+"""Checks the rules of GROUP BY and aggregates, so that errors use the query's own names."""
 
 from collections.abc import Hashable, Iterator
 
 from tapservice.adql.context import Context
-from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Select, Subquery, Windowed, calls_in, columns_in
+from tapservice.adql.tree import Aggregate, ColumnRef, Expr, Select, Subquery, Windowed, calls_in, columns_in, is_call
 
 
-def refuse_aggregates(exprs: list[Expr], place: str, context: Context, windows_only: bool = False) -> None:
+def refuse_aggregates(exprs: list[Expr], clause: str, context: Context, windows_only: bool = False) -> None:
     for expr in calls_in(*exprs):
         if isinstance(expr, Windowed) or (isinstance(expr, Aggregate) and not windows_only):
             advice = "Compute it in a subquery, and use its name outside."
-            if place == "WHERE" and isinstance(expr, Aggregate):
+            if clause == "WHERE" and isinstance(expr, Aggregate):
                 advice = "To filter groups use HAVING; to compare rows with it, use a subquery: (SELECT ... FROM ...)."
-            raise context.error(f"{context.quote(expr.span)} cannot be used in {place}. {advice}", expr.span)
+            raise context.error(f"{context.quote(expr.span)} cannot be used in {clause}. {advice}", expr.span)
 
 
 def grouping_key(expr: Expr) -> Expr:
     """Group by a predicate's condition rather than by its 1 or 0, so that either can be selected."""
-    return expr.args[0] if isinstance(expr, Call) and expr.name == "indicator" else expr
+    return expr.args[0] if is_call(expr, "indicator") else expr
 
 
 def check_grouping(select: Select, context: Context) -> None:

@@ -4,12 +4,13 @@ import re
 from dataclasses import replace
 
 from tapservice.adql import build, coercion, limits, tree
+from tapservice.adql.analysis.snapshot_times import resolve_scale_factors
 from tapservice.adql.binder import grouping
+from tapservice.adql.binder.calls import sort_order
 from tapservice.adql.binder.expressions import bind, bind_condition
-from tapservice.adql.binder.scope import Named, Scope, matching
+from tapservice.adql.binder.scope import NamedValue, Scope, matching
 from tapservice.adql.binder.sources import bind_from, columns_of, rename_outputs
 from tapservice.adql.context import Context
-from tapservice.adql.epochs import settle_scale_factors
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
 
@@ -28,7 +29,7 @@ def bind_query(node: nodes.Query | nodes.Select | nodes.SetOperation, outer: Sco
             _combine(node.body, scope) if isinstance(node.body, nodes.SetOperation) else bind_query(node.body, scope)
         )
         if isinstance(node.body, nodes.Query) and (node.order_by or node.limit or node.offset or node.common_tables):
-            query = _select_all(query, scope.context)
+            query = select_all(query, scope.context)
         query.order_by += [_order_of_outputs(each, query, scope) for each in node.order_by]
     query.common_tables += [common for _, common in scope.common_tables]
     if node.limit and query.limit is not None:
@@ -74,7 +75,7 @@ def _select(node: nodes.Select, order_by: list[nodes.Ordering], outer: Scope) ->
     if node.where:
         select.where = build.operands_of("and", bind_condition(node.where, scope, "WHERE"))
         grouping.refuse_aggregates(select.where, "WHERE", context)
-    scope.aliases = [Named(output.name, output.expr) for output in select.outputs if output.named]
+    scope.aliases = [NamedValue(output.name, output.expr) for output in select.outputs if output.named]
     select.group_by = [grouping.grouping_key(_group(each, select, scope)) for each in node.group_by]
     grouping.refuse_aggregates(select.group_by, "GROUP BY", context)
     if node.having:
@@ -84,7 +85,7 @@ def _select(node: nodes.Select, order_by: list[nodes.Ordering], outer: Scope) ->
     if node.top:
         select.limit = _row_count(node.top, "TOP", scope)
     if not binder.problems:
-        settle_scale_factors(select, context.catalog)
+        resolve_scale_factors(select, context.catalog)
         grouping.check_grouping(select, context)
     return select
 
@@ -97,7 +98,7 @@ def _star(node: nodes.Star, scope: Scope) -> list[tree.Output]:
     if not scope.ranges:
         raise scope.context.error("SELECT * needs a table: add FROM SIM.TABLE.", node.span)
     found = scope.range(node.table.parts) if node.table else scope
-    columns = found.columns if found and found.columns else [Named("", build.literal(None))]
+    columns = found.columns if found and found.columns else [NamedValue("", build.literal(None))]
     return [_output(name, expr.at(node.span)) for name, expr in columns]
 
 
@@ -113,15 +114,15 @@ def _item(node: nodes.Item, select: tree.Select, scope: Scope) -> tree.Output:
     if node.alias:
         if not node.alias.text:
             raise scope.context.error("A column's name cannot be empty.", node.alias.span)
-        _doubt_alias(node.expr, node.alias, scope)
+        _warn_of_missing_comma(node.expr, node.alias, scope)
         return _output(node.alias.text, expr)
     if isinstance(node.expr, nodes.Path):
         published = isinstance(expr, tree.ColumnRef)
         return _output(expr.meta.name if published else node.expr.parts[-1].text, expr)
-    return _output(_made_up_name(node.expr, expr) or f"expr_{len(select.outputs) + 1}", expr, named=False)
+    return _output(_default_name(node.expr, expr) or f"expr_{len(select.outputs) + 1}", expr, named=False)
 
 
-def _doubt_alias(value: nodes.Node, alias: Token, scope: Scope) -> None:
+def _warn_of_missing_comma(value: nodes.Node, alias: Token, scope: Scope) -> None:
     """`SELECT x y, z` gives x under the name y."""
     if not isinstance(value, nodes.Path) or alias.matches(value.parts[-1].text):
         return
@@ -131,7 +132,7 @@ def _doubt_alias(value: nodes.Node, alias: Token, scope: Scope) -> None:
         scope.context.warn(f"{message} If that is meant, write AS.", alias.span)
 
 
-def _made_up_name(node: nodes.Node, expr: tree.Expr) -> str:
+def _default_name(node: nodes.Node, expr: tree.Expr) -> str:
     """Name AVG(mass) avg_mass, and the like: always a regular identifier that is not reserved."""
     if isinstance(node, nodes.Variable):
         words = ["var", node.token.text[1:]]
@@ -192,7 +193,7 @@ def _order(node: nodes.Ordering, select: tree.Select, scope: Scope) -> tree.Orde
     if index is None and select.distinct:
         advice = f"Select {scope.context.quote(node.by.span)} too."
         raise scope.context.error(f"With DISTINCT, ORDER BY can use only what is selected. {advice}", node.by.span)
-    return tree.Ordering(expr if index is None else index, node.full_direction(_may_be_null(expr, select)))
+    return tree.Ordering(expr if index is None else index, sort_order(node, _may_be_null(expr, select)))
 
 
 def _may_be_null(expr: tree.Expr | None, query: tree.Query | None) -> bool:
@@ -226,12 +227,12 @@ def _order_of_outputs(node: nodes.Ordering, query: tree.Query, scope: Scope) -> 
         known = ", ".join(output.name for output in query.outputs[:20])
         message = f"This ORDER BY sorts a combined result, so it takes a position or one of its names: {known}."
         raise scope.context.error(message, node.by.span)
-    return tree.Ordering(index, node.full_direction())
+    return tree.Ordering(index, sort_order(node))
 
 
-def _select_all(query: tree.Query, context: Context) -> tree.Select:
+def select_all(query: tree.Query, context: Context) -> tree.Select:
     """Wrap a query in SELECT *, so that it can take a second ORDER BY or LIMIT."""
-    source = tree.Source(context.new_alias(), "", query.span, query=query)
+    source = tree.TableRef(context.new_alias(), "", query.span, query=query)
     outputs = [replace(each, expr=column) for each, column in zip(query.outputs, columns_of(source), strict=True)]
     return tree.Select(outputs=outputs, from_items=[source], span=query.span)
 
@@ -252,7 +253,10 @@ def _combine(node: nodes.SetOperation, scope: Scope) -> tree.SetOperation:
         _common_output(list(column), node.operator, context)
         for column in zip(*(operand.outputs for operand in operands), strict=False)
     ]
-    return tree.SetOperation(operator=node.operator, operands=operands, outputs=outputs, span=node.span)
+    operator, _, keeps = node.operator.partition(" ")
+    return tree.SetOperation(
+        operator=operator, keeps_duplicates=bool(keeps), operands=operands, outputs=outputs, span=node.span
+    )
 
 
 def _common_output(column: list[tree.Output], operator: str, context: Context) -> tree.Output:

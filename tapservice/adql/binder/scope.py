@@ -1,4 +1,4 @@
-"""Which names are visible where, and what to say about those that are not."""
+"""Tracks which names are visible where, and reports those that are not."""
 
 from __future__ import annotations
 
@@ -24,22 +24,22 @@ _NOT_COLUMNS = {
 }
 
 
-class Named(NamedTuple):
+class NamedValue(NamedTuple):
     name: str
     expr: tree.Expr
 
 
 @dataclass
-class Range:
+class VisibleTable:
     """A table or subquery as the rest of the query sees it."""
 
     name: str
-    columns: list[Named]
+    columns: list[NamedValue]
     table: Table | None = None
     aliased: bool = False
     opaque: bool = False  # it rests on a table that was not found, so it may have any column
 
-    def answers_to(self, qualifier: list[Token]) -> bool:
+    def is_named(self, qualifier: list[Token]) -> bool:
         *schema, name = without_default_schema(qualifier)
         if not schema or self.opaque:
             return name.matches(self.name)
@@ -79,10 +79,10 @@ class Binder:
     def report(self) -> QueryError:
         problems = sorted(self.problems.items(), key=lambda problem: problem[1])
         message = "\n".join(self.context.located(*problem) for problem in problems)
-        return self.error_type(message, *self.context.place(problems[0][1]))
+        return self.error_type(message, *self.context.position(problems[0][1]))
 
     @property
-    def is_tolerant(self) -> bool:
+    def skips_errors(self) -> bool:
         """After an unknown name, other faults may only follow from it."""
         return 0 < self.unknowns < _MAX_UNKNOWNS and self.depth <= limits.MAX_DEPTH
 
@@ -97,9 +97,9 @@ class Scope:
     binder: Binder
     outer: Scope | None = None
     common_tables: list[tuple[Token, tree.CommonTable]] = field(default_factory=list)
-    ranges: list[Range] = field(default_factory=list)
-    columns: list[Named] = field(default_factory=list)  # as * lists them, with those of USING merged
-    aliases: list[Named] = field(default_factory=list)  # of the select list, in the clauses that may use them
+    ranges: list[VisibleTable] = field(default_factory=list)
+    columns: list[NamedValue] = field(default_factory=list)  # as * lists them, with those of USING merged
+    aliases: list[NamedValue] = field(default_factory=list)  # of the select list, in the clauses that may use them
     hidden_aliases: list[Token] = field(default_factory=list)  # in the clauses that may not
 
     @property
@@ -126,18 +126,18 @@ class Scope:
                 return build.literal(None, path.span)
         return self._missing(name, [each for scope in self.chain() for each in scope.ranges], path.span)
 
-    def pick(self, name: Token, columns: list[Named], span: Span) -> tree.Expr | None:
+    def pick(self, name: Token, columns: list[NamedValue], span: Span) -> tree.Expr | None:
         """Return the one column of this name, or None if there is none."""
         found = matching(name, columns)
         if len(found) > 1 and len({each.expr.key for each in found}) > 1:
             return self.binder.unknown(self._ambiguity(name, found), span)
         return found[0].expr.at(span) if found else None
 
-    def range(self, qualifier: list[Token]) -> Range | None:
+    def range(self, qualifier: list[Token]) -> VisibleTable | None:
         span = qualifier[0].span[0], qualifier[-1].span[1]
         words = self.context.quote(span)
         for scope in self.chain():
-            found = [each for each in scope.ranges if each.answers_to(qualifier)]
+            found = [each for each in scope.ranges if each.is_named(qualifier)]
             if len(found) > 1:
                 self.binder.unknown(f"More than one table in FROM is called {words}. Give each an alias.", span)
                 return None
@@ -150,7 +150,7 @@ class Scope:
         self.binder.unknown(f"{words} is not a table or alias in FROM.{names.suggestion(close) or known}", span)
         return None
 
-    def _ambiguity(self, name: Token, found: list[Named]) -> str:
+    def _ambiguity(self, name: Token, found: list[NamedValue]) -> str:
         spellings = []
         for each in found:
             prefix = f"{each.expr.source.label}." if isinstance(each.expr, tree.ColumnRef) else ""
@@ -161,13 +161,13 @@ class Scope:
             remedy = "Give the columns or tables of this name different names, with AS."
         return f"The column {name.text} is ambiguous. {remedy}"
 
-    def _missing(self, name: Token, ranges: list[Range], span: Span) -> tree.Expr:
+    def _missing(self, name: Token, ranges: list[VisibleTable], span: Span) -> tree.Expr:
         candidates = {each.name for found in ranges for each in found.columns + self.aliases}
         close = [names.as_listed(each) for each in names.nearest(name.text, sorted(candidates))]
-        places = dict.fromkeys(
+        owners = dict.fromkeys(
             each.table.qualified_name if each.table else each.name or "the subquery" for each in ranges
         )
-        where = f" in {names.listing(places)}" if places else ", since the query has no FROM"
+        where = f" in {names.listing(owners)}" if owners else ", since the query has no FROM"
         if any(name.matches(alias.text) for alias in self.hidden_aliases):
             advice = " A name from the select list works only in GROUP BY, HAVING and ORDER BY."
             advice += " Repeat its expression here, or select it in a subquery."
@@ -180,7 +180,7 @@ class Scope:
         return self.binder.unknown(f"There is no column {self.context.quote(name.span)}{where}.{advice}", span)
 
 
-def matching(name: Token, columns: list[Named]) -> list[Named]:
+def matching(name: Token, columns: list[NamedValue]) -> list[NamedValue]:
     if name.exact:
         return [each for each in columns if each.name == name.text]
     folded = name.text.lower()

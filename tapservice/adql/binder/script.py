@@ -3,14 +3,14 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from tapservice.adql import build, coercion, limits, names, operators, tree
+from tapservice.adql import build, coercion, limits, names, tree
+from tapservice.adql.analysis.dependencies import is_random
 from tapservice.adql.binder import casts
 from tapservice.adql.binder.expressions import bind
 from tapservice.adql.binder.grouping import refuse_aggregates
 from tapservice.adql.binder.queries import bind_query
 from tapservice.adql.binder.scope import Binder, Scope
 from tapservice.adql.context import Context, Span
-from tapservice.adql.emitter import Emitter
 from tapservice.adql.syntax import nodes
 from tapservice.errors import QueryError
 from tapservice.metadata import USER_SCHEMA, DataType, Table
@@ -85,7 +85,7 @@ def _assign(assignments: list[nodes.Assignment], binder: Binder, overrides: Mapp
             is_text = types.get(name, value and value.type) == DataType.TEXT
             value = _read(given[name], is_text, each.variable.span, context)
         if value:
-            held = build.literal(None) if binder.problems else _held(value, types.get(name), each, context)
+            held = build.literal(None) if binder.problems else _variable_value(value, types.get(name), each, context)
             binder.variables[name] = held
     if unused := sorted(given.keys() - spellings.keys()):
         raise QueryError(f"A value was given for {names.listing(unused, 'and')}, which the query does not declare.")
@@ -111,19 +111,30 @@ def _read(text: str, is_text: bool, span: Span, context: Context) -> tree.Expr:
     return build.literal(value, span)
 
 
-def _held(value: tree.Expr, type: DataType | None, node: nodes.Assignment, context: Context) -> tree.Expr:
+def _variable_value(value: tree.Expr, type: DataType | None, node: nodes.Assignment, context: Context) -> tree.Expr:
     """Return what stands for the variable wherever it is used."""
     name = node.variable.text
     if not isinstance(value, tree.Literal):
         refuse_aggregates([value], "a variable", context)
-        if operators.is_random(value):
+        if is_random(value):
             raise context.error(
                 f"{name} would take a new random value at each use. Use RAND() in the query.", node.span
             )
-        Emitter(limits.MAX_VARIABLE_SQL_LENGTH).expression(value)  # refuses a value that doubles with each SET
+        if _written_size(value, {}) > limits.MAX_VARIABLE_SIZE:  # it may double with each SET
+            raise QueryError(limits.TOO_COMPLEX)
     if type is None:
         return value
     number = build.constant(value)
     if type.is_integer and number is not None and number != int(number):
         raise context.error(f"{name} is an integer, which {number} is not. Declare it as FLOAT.", node.span)
     return casts.cast(value, nodes.TypeName(node.span, type.upper()), node.span, context).at(node.span)
+
+
+def _written_size(expr: tree.Expr, known: dict[tree.Expr, int]) -> int:
+    """Count the values and operations in an expression, and the letters of its texts, each time that they occur."""
+    if expr not in known:
+        selects = tree.selects_in(expr.query) if isinstance(expr, tree.Subquery) else []
+        parts = [*expr.children, *(each for select in selects for each in select.expressions())]
+        text = expr.value if isinstance(expr, tree.Literal) and isinstance(expr.value, str) else ""
+        known[expr] = 1 + len(text) // 3 + sum(_written_size(each, known) for each in parts)
+    return known[expr]

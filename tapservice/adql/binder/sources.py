@@ -4,24 +4,25 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from tapservice.adql import build, coercion, limits, names, operators, tree
+from tapservice.adql.analysis.dependencies import is_random
 from tapservice.adql.binder.expressions import bind_condition
 from tapservice.adql.binder.grouping import refuse_aggregates
-from tapservice.adql.binder.scope import Named, Range, Scope, matching, without_default_schema
+from tapservice.adql.binder.scope import NamedValue, Scope, VisibleTable, matching, without_default_schema
 from tapservice.adql.context import Context, Span
-from tapservice.adql.emitter import output_name
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
+from tapservice.adql.tree import output_name
 from tapservice.errors import UnknownTableError
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 
-class Bound(NamedTuple):
-    item: tree.Source | tree.Join
-    ranges: list[Range]
-    columns: list[Named]
+class BoundItem(NamedTuple):
+    item: tree.TableRef | tree.Join
+    ranges: list[VisibleTable]
+    columns: list[NamedValue]
 
 
-def bind_from(items: list[nodes.Node], outer: Scope) -> tuple[list[tree.Source | tree.Join], Scope]:
+def bind_from(items: list[nodes.Node], outer: Scope) -> tuple[list[tree.TableRef | tree.Join], Scope]:
     """Return the items of a FROM, and the scope that they make."""
     scope = Scope(outer.binder, outer)
     bound = []
@@ -33,7 +34,7 @@ def bind_from(items: list[nodes.Node], outer: Scope) -> tuple[list[tree.Source |
     return [each.item for each in bound], scope
 
 
-def _item(node: nodes.Node, outer: Scope, lateral: Scope) -> Bound:
+def _item(node: nodes.Node, outer: Scope, lateral: Scope) -> BoundItem:
     """`lateral` also holds the tables to the left, which only a LATERAL subquery sees."""
     if outer.context.aliases >= limits.MAX_TABLE_USES:
         raise outer.context.error(f"A query can use tables at most {limits.MAX_TABLE_USES} times.", node.span)
@@ -45,7 +46,9 @@ def _item(node: nodes.Node, outer: Scope, lateral: Scope) -> Bound:
     query = outer.binder.bind_query(node.query, lateral if node.lateral else outer)
     rename_outputs(query, node.column_names, outer.context)
     label = node.alias.text if node.alias else ""
-    return _derived(tree.Source(outer.context.new_alias(), label, node.span, query=query, lateral=node.lateral), outer)
+    return _derived(
+        tree.TableRef(outer.context.new_alias(), label, node.span, query=query, lateral=node.lateral), outer
+    )
 
 
 def rename_outputs(query: tree.Query, column_names: list[Token] | None, context: Context) -> None:
@@ -56,7 +59,7 @@ def rename_outputs(query: tree.Query, column_names: list[Token] | None, context:
         output.name, output.named = name.text, True
 
 
-def columns_of(source: tree.Source) -> list[tree.ColumnRef]:
+def columns_of(source: tree.TableRef) -> list[tree.ColumnRef]:
     """Refer to each column of a subquery."""
     assert source.query is not None
     plain = isinstance(source.query, tree.Select)
@@ -68,14 +71,14 @@ def columns_of(source: tree.Source) -> list[tree.ColumnRef]:
     ]
 
 
-def _derived(source: tree.Source, scope: Scope) -> Bound:
-    columns = [Named(column.meta.name, column) for column in columns_of(source)]
-    return Bound(source, [Range(source.label, columns, opaque=scope.binder.lost_table)], columns)
+def _derived(source: tree.TableRef, scope: Scope) -> BoundItem:
+    columns = [NamedValue(column.meta.name, column) for column in columns_of(source)]
+    return BoundItem(source, [VisibleTable(source.label, columns, opaque=scope.binder.lost_table)], columns)
 
 
-def _named_table(node: nodes.TableName, scope: Scope) -> Bound:
+def _named_table(node: nodes.TableName, scope: Scope) -> BoundItem:
     parts = without_default_schema(node.path.parts)
-    source = tree.Source(scope.context.new_alias(), (node.alias or parts[-1]).text, node.span)
+    source = tree.TableRef(scope.context.new_alias(), (node.alias or parts[-1]).text, node.span)
     common_tables = [each for level in scope.chain() for each in reversed(level.common_tables)]
     for name, common in common_tables:
         if len(parts) == 1 and parts[0].matches(name.text):
@@ -88,15 +91,15 @@ def _named_table(node: nodes.TableName, scope: Scope) -> Bound:
         if not tables:
             scope.binder.error_type = UnknownTableError
         scope.binder.unknown(message, node.path.span)
-        return Bound(source, [Range(source.label, [], opaque=True)], [])
+        return BoundItem(source, [VisibleTable(source.label, [], opaque=True)], [])
     table = source.table = tables[0]
     scope.binder.tables[table.qualified_name] = table
     columns = [
-        Named(each.name, tree.ColumnRef(each, source, each.sql_name, tree.Origin(table, each)))
+        NamedValue(each.name, tree.ColumnRef(each, source, each.sql_name, tree.Origin(table, each)))
         for each in table.columns
     ]
-    return Bound(
-        source, [Range(node.alias.text if node.alias else table.name, columns, table, bool(node.alias))], columns
+    return BoundItem(
+        source, [VisibleTable(node.alias.text if node.alias else table.name, columns, table, bool(node.alias))], columns
     )
 
 
@@ -133,7 +136,7 @@ def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str]
     return f"There is no table {words}.{advice}"
 
 
-def _join(node: nodes.Join, outer: Scope, lateral: Scope) -> Bound:
+def _join(node: nodes.Join, outer: Scope, lateral: Scope) -> BoundItem:
     binder, context = outer.binder, outer.context
     kind = node.kind.removesuffix(" OUTER") or "INNER"
     binder.descend(2, node.span)
@@ -152,19 +155,19 @@ def _join(node: nodes.Join, outer: Scope, lateral: Scope) -> Bound:
             raise context.error(f"FULL JOIN needs an equality between its two sides. {advice}", node.on.span)
     elif node.natural or node.using:
         shared = node.using or _shared_names(left, right, node.span, context)
-        return Bound(join, scope.ranges, _merge(shared, join, left, right, scope))
-    return Bound(join, scope.ranges, scope.columns)
+        return BoundItem(join, scope.ranges, _merge(shared, join, left, right, scope))
+    return BoundItem(join, scope.ranges, scope.columns)
 
 
 def _equates_sides(condition: tree.Expr, join: tree.Join) -> bool:
-    if not (isinstance(condition, tree.Call) and condition.name == "=") or operators.is_random(condition):
+    if not (tree.is_call(condition, "=")) or is_random(condition):
         return False
     first, second = ({column.source for column in tree.columns_in(arg)} for arg in condition.args)
     left, right = set(tree.parts_of(join.left)), set(tree.parts_of(join.right))
     return bool(first and second) and ((first <= left and second <= right) or (first <= right and second <= left))
 
 
-def _shared_names(left: Bound, right: Bound, span: Span, context: Context) -> list[Token]:
+def _shared_names(left: BoundItem, right: BoundItem, span: Span, context: Context) -> list[Token]:
     on_right = {each.name.lower() for each in right.columns}
     shared = {each.name.lower(): each.name for each in left.columns if each.name.lower() in on_right}
     if not shared:
@@ -172,7 +175,7 @@ def _shared_names(left: Bound, right: Bound, span: Span, context: Context) -> li
     return [Token("NAME", name, span) for name in shared.values()]
 
 
-def _merge(shared: list[Token], join: tree.Join, left: Bound, right: Bound, scope: Scope) -> list[Named]:
+def _merge(shared: list[Token], join: tree.Join, left: BoundItem, right: BoundItem, scope: Scope) -> list[NamedValue]:
     """Add the conditions of USING or NATURAL, and return the join's columns, with each shared one once and first."""
     context = scope.context
     merged, used = [], set()
@@ -190,8 +193,8 @@ def _merge(shared: list[Token], join: tree.Join, left: Bound, right: Bound, scop
         value = pair[join.kind == "RIGHT"]
         if join.kind == "FULL":
             meta = coercion.common_meta(pair, "USING", context)
-            value = build.call("coalesce", meta, "COALESCE({0}, {1})", [coercion.conform(each, meta) for each in pair])
+            value = build.call("coalesce", meta, [coercion.conform(each, meta) for each in pair])
         originals = matching(name, scope.columns)
-        merged.append(Named(originals[0].name, value))
+        merged.append(NamedValue(originals[0].name, value))
         used.update(originals)
     return merged + [each for each in scope.columns if each not in used]

@@ -1,3 +1,5 @@
-"""The functions that are not about space. Importing a module registers its functions."""
+"""Binds ADQL's functions. Importing a module here registers those that it defines."""
 
-from tapservice.adql.functions import aggregates, conditional, conversion, mathematics, simulation, strings, windows  # noqa: F401
+# ruff: noqa: F401
+from tapservice.adql.functions import aggregates, conditional, conversion, mathematics, simulation, strings, windows
+from tapservice.adql.spatial import geometry, periodic

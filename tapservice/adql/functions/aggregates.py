@@ -1,9 +1,9 @@
-"""Aggregates. Sums of floats run in double precision, and none comes back as PostgreSQL's `numeric`."""
+"""Binds aggregates. Sums of floats run in double precision, and none comes back in an engine's wider type."""
 
 from dataclasses import replace
 
 from tapservice.adql import build, coercion, operators, units
-from tapservice.adql.registry import Feature, Invocation, Kind, function
+from tapservice.adql.registry import Feature, FunctionKind, Invocation, function
 from tapservice.adql.tree import Expr
 from tapservice.metadata import Column, DataType
 
@@ -27,81 +27,96 @@ def _summand(call: Invocation) -> Expr:
     "COUNT(value DOUBLE) -> BIGINT",
     description="The number of values that are not NULL; COUNT(*) counts rows.",
     feature=Feature.CORE,
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
     aliases=("COUNT_BIG",),
 )
 def count(call: Invocation) -> Expr:
-    return call.aggregate(Column("", DataType.BIGINT, ucd="meta.number"), "count", call.args)
+    return call.aggregate(Column("", DataType.BIGINT, ucd="meta.number"), call.args)
 
 
-@function("SUM(value DOUBLE) -> DOUBLE", description="The sum.", feature=Feature.CORE, kind=Kind.AGGREGATE)
+@function("SUM(value DOUBLE) -> DOUBLE", description="The sum.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE)
 def total(call: Invocation) -> Expr:
     value = _summand(call)
     if value.type.is_float:
-        return call.aggregate(_statistic(value, DataType.DOUBLE), "sum", [build.convert(value, DataType.DOUBLE)])
+        return call.aggregate(_statistic(value, DataType.DOUBLE), [build.convert(value, DataType.DOUBLE)])
     meta = _statistic(value, DataType.BIGINT)
-    return build.call("convert", meta, "{0}::bigint", [call.aggregate(meta, "sum", [value])], call.span)
+    return build.call("convert", meta, [call.aggregate(meta, [value])], call.span)
 
 
-@function("AVG(value DOUBLE) -> DOUBLE", description="The mean.", feature=Feature.CORE, kind=Kind.AGGREGATE)
+@function("AVG(value DOUBLE) -> DOUBLE", description="The mean.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE)
 def mean(call: Invocation) -> Expr:
     value = _summand(call)
     meta = _statistic(value, DataType.DOUBLE, "stat.mean")
-    return build.call("convert", meta, "{0}::float8", [call.aggregate(meta, "avg", [value])], call.span)
+    return build.call("convert", meta, [call.aggregate(meta, [value])], call.span)
 
 
-@function("MIN(value DOUBLE) -> DOUBLE", description="The smallest value.", feature=Feature.CORE, kind=Kind.AGGREGATE)
-@function("MAX(value DOUBLE) -> DOUBLE", description="The largest value.", feature=Feature.CORE, kind=Kind.AGGREGATE)
+@function(
+    "MIN(value DOUBLE) -> DOUBLE", description="The smallest value.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE
+)
+@function(
+    "MAX(value DOUBLE) -> DOUBLE", description="The largest value.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE
+)
 def extreme(call: Invocation) -> Expr:
     value = call.args[0]
     if value.meta.arraysize:
         raise call.error(f"{call.name.upper()} needs a single value, but {coercion.described(value, call.context)}.")
     meta = replace(_statistic(value, value.type, f"stat.{call.name}"), xtype=value.meta.xtype, ascii=value.meta.ascii)
-    name = {"min": "bool_and", "max": "bool_or"}[call.name] if value.type == DataType.BOOLEAN else call.name
-    return call.aggregate(meta, name, [value])
+    return call.aggregate(meta, [value])
 
 
-def _spread(name: str, sql_name: str, description: str, *aliases: str) -> None:
-    @function(f"{name}(value DOUBLE) -> DOUBLE", description=description, kind=Kind.AGGREGATE, aliases=aliases)
+def _register_dispersion(name: str, description: str, *aliases: str) -> None:
+    @function(f"{name}(value DOUBLE) -> DOUBLE", description=description, kind=FunctionKind.AGGREGATE, aliases=aliases)
     def bind(call: Invocation) -> Expr:
         value = call.double(0)
-        if sql_name.startswith("var"):
+        if name.startswith("VAR"):
             meta = _statistic(value, DataType.DOUBLE, "stat.variance", units.power(value.unit, 2))
         else:
             meta = _statistic(value, DataType.DOUBLE, "stat.stdev")
-        return call.aggregate(meta, sql_name, [value])
+        return call.aggregate(meta, [value])
 
 
-_spread("STDDEV", "stddev_samp", "The standard deviation of a sample, with n - 1.", "STDDEV_SAMP", "STDEV")
-_spread("STDDEV_POP", "stddev_pop", "The standard deviation of a population, with n.", "STDEVP")
-_spread("VARIANCE", "var_samp", "The variance of a sample, with n - 1.", "VAR_SAMP", "VAR")
-_spread("VAR_POP", "var_pop", "The variance of a population, with n.", "VARP")
+_register_dispersion("STDDEV", "The standard deviation of a sample, with n - 1.", "STDDEV_SAMP", "STDEV")
+_register_dispersion("STDDEV_POP", "The standard deviation of a population, with n.", "STDEVP")
+_register_dispersion("VARIANCE", "The variance of a sample, with n - 1.", "VAR_SAMP", "VAR")
+_register_dispersion("VAR_POP", "The variance of a population, with n.", "VARP")
 
 
-@function("CORR(y DOUBLE, x DOUBLE) -> DOUBLE", description="Pearson's correlation coefficient.", kind=Kind.AGGREGATE)
-@function("COVAR_SAMP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a sample.", kind=Kind.AGGREGATE)
-@function("COVAR_POP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a population.", kind=Kind.AGGREGATE)
-@function("REGR_SLOPE(y DOUBLE, x DOUBLE) -> DOUBLE", description="The least-squares slope.", kind=Kind.AGGREGATE)
-@function("REGR_INTERCEPT(y DOUBLE, x DOUBLE) -> DOUBLE", description="The fitted y at x = 0.", kind=Kind.AGGREGATE)
+@function(
+    "CORR(y DOUBLE, x DOUBLE) -> DOUBLE", description="Pearson's correlation coefficient.", kind=FunctionKind.AGGREGATE
+)
+@function(
+    "COVAR_SAMP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a sample.", kind=FunctionKind.AGGREGATE
+)
+@function(
+    "COVAR_POP(y DOUBLE, x DOUBLE) -> DOUBLE",
+    description="The covariance of a population.",
+    kind=FunctionKind.AGGREGATE,
+)
+@function(
+    "REGR_SLOPE(y DOUBLE, x DOUBLE) -> DOUBLE", description="The least-squares slope.", kind=FunctionKind.AGGREGATE
+)
+@function(
+    "REGR_INTERCEPT(y DOUBLE, x DOUBLE) -> DOUBLE", description="The fitted y at x = 0.", kind=FunctionKind.AGGREGATE
+)
 def of_pairs(call: Invocation) -> Expr:
-    return call.aggregate(build.DOUBLE, call.name, call.doubles())
+    return call.aggregate(build.DOUBLE, call.doubles())
 
 
-@function("MEDIAN(value DOUBLE) -> DOUBLE", description="The median.", kind=Kind.AGGREGATE)
+@function("MEDIAN(value DOUBLE) -> DOUBLE", description="The median.", kind=FunctionKind.AGGREGATE)
 @function(
     "PERCENTILE(value DOUBLE, q DOUBLE) -> DOUBLE",
     description="The quantile q, from 0 to 1, interpolated between the two nearest values.",
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
 )
 @function(
     "PERCENTILE_CONT(q DOUBLE) -> DOUBLE",
     description="PERCENTILE as standard SQL spells it, followed by WITHIN GROUP (ORDER BY value).",
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
 )
 @function(
     "PERCENTILE_DISC(q DOUBLE) -> DOUBLE",
     description="The first value at or beyond the quantile q, followed by WITHIN GROUP (ORDER BY value).",
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
 )
 def percentile(call: Invocation) -> Expr:
     if call.window or call.distinct:
@@ -110,17 +125,16 @@ def percentile(call: Invocation) -> Expr:
     q = build.constant(fraction)
     if q is None or not 0 <= q <= 1:
         raise call.error("The quantile must be a constant from 0 to 1, such as 0.84 for the 84th percentile.", fraction)
-    exact = call.name == "percentile_disc"
-    value = call.number(0) if exact else call.double(0)
+    value = call.number(0) if call.name == "percentile_disc" else call.double(0)
     meta = _statistic(value, value.type, "stat.median" if q == 0.5 else "")
-    return call.aggregate(meta, "percentile_disc" if exact else "percentile_cont", [fraction], within_group=value)
+    return call.aggregate(meta, [fraction], within_group=value)
 
 
 @function(
     "STRING_AGG(value VARCHAR, separator VARCHAR) -> VARCHAR",
     description="The values joined into one text, in no particular order.",
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
 )
 def string_agg(call: Invocation) -> Expr:
     args = [operators.as_text(call.args[0], "STRING_AGG", call.context), call.text(1)]
-    return call.aggregate(build.typed(DataType.TEXT, ascii=all(arg.meta.ascii for arg in args)), "string_agg", args)
+    return call.aggregate(build.typed(DataType.TEXT, ascii=all(arg.meta.ascii for arg in args)), args)

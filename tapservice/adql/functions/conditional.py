@@ -1,4 +1,4 @@
-"""Functions that choose among their arguments."""
+"""Binds the functions that choose among their arguments."""
 
 from collections.abc import Callable
 
@@ -10,16 +10,15 @@ from tapservice.adql.tree import Expr, Literal
 _FOLDS: dict[str, Callable[..., float]] = {"coalesce": lambda first, *_: first, "greatest": max, "least": min}
 
 
-def choice(tests: list[Expr], values: list[Expr], user: str, span: Span, context: Context) -> Expr:
+def choice(tests: list[Expr], values: list[Expr], subject: str, span: Span, context: Context) -> Expr:
     """Make a CASE. The last of `values` is for when no test holds."""
-    tests = [coercion.condition(test, user, context) for test in tests]
-    meta = coercion.common_meta(values, user, context)
+    tests = [coercion.condition(test, subject, context) for test in tests]
+    meta = coercion.common_meta(values, subject, context)
     values = [coercion.conform(value, meta) for value in values]
     if all(isinstance(test, Literal) for test in tests) and all(isinstance(value, Literal) for value in values):
         chosen = next((i for i, test in enumerate(tests) if isinstance(test, Literal) and test.value), -1)
         return values[chosen]
-    branches = " ".join(f"WHEN {{{index}}} THEN {{{len(tests) + index}}}" for index in range(len(tests)))
-    return build.call("case", meta, f"(CASE {branches} ELSE {{{2 * len(tests)}}} END)", tests + values, span)
+    return build.call("case", meta, tests + values, span)
 
 
 @function(
@@ -42,7 +41,7 @@ def one_of(call: Invocation) -> Expr:
     meta = coercion.common_meta(call.args, call.name.upper(), call.context)
     args = [coercion.conform(arg, meta) for arg in call.args]
     fold = _FOLDS[call.name] if coercion.family(meta) == coercion.NUMBER else None
-    return call.result(meta, f"{call.name.upper()}({build.slots(len(args))})", args, fold)
+    return call.result(meta, args, fold)
 
 
 @function(
@@ -53,11 +52,11 @@ def one_of(call: Invocation) -> Expr:
 @function("IFNULL(value DOUBLE, fallback DOUBLE) -> DOUBLE", description="COALESCE of two values.", aliases=("NVL",))
 def isnull(call: Invocation) -> Expr:
     if len(call.args) == 1:
-        return build.indicator(call.result(build.BOOLEAN, "({0} IS NULL)", call.args))
+        return build.indicator(build.predicate("is null", *call.args, span=call.span))
     return one_of(Invocation("coalesce", call.args, call.span, call.context))
 
 
 @function("NULLIF(value DOUBLE, other DOUBLE) -> DOUBLE", description="NULL where the two are equal, else the first.")
 def nullif(call: Invocation) -> Expr:
     value, other = coercion.comparable(call.args[0], call.args[1], call.context)
-    return call.result(coercion.common_meta([value], "NULLIF", call.context), "NULLIF({0}, {1})", [value, other])
+    return call.result(coercion.common_meta([value], "NULLIF", call.context), [value, other])

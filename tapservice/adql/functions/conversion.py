@@ -1,15 +1,15 @@
-"""IN_UNIT: between units, with or without h, and between comoving and physical values."""
+"""Binds IN_UNIT, which converts between units, with or without h, and between comoving and physical values."""
 
 import math
 import operator
 import re
 
 from tapservice.adql import build, units
-from tapservice.adql.definitions import contributions
-from tapservice.adql.epochs import Epochs, unsettled
-from tapservice.adql.measures import Measure, Measures, hubble_of
+from tapservice.adql.analysis.definitions import contributions
+from tapservice.adql.analysis.measures import Measure, Measures, hubble_of
+from tapservice.adql.analysis.scale_factor import power_of_a
+from tapservice.adql.analysis.snapshot_times import SnapshotTimes, pending_scale_factor
 from tapservice.adql.registry import Feature, Invocation, function
-from tapservice.adql.scale_factor import power_of_a
 from tapservice.adql.tree import Aggregate, Expr, walk
 from tapservice.metadata import Catalog, Column, DataType, Table
 from tapservice.units import a_exponent_of, as_typed
@@ -42,23 +42,23 @@ def in_unit(call: Invocation) -> Expr:
     if wanted is not None and exponent is None:
         _warn_of_unknown_frame(call, value, measure, wanted, target)
     elif wanted is not None and exponent is not None and wanted != exponent:
-        aexp = Epochs(call.context.catalog, measures).scale_factor(measure)
+        aexp = SnapshotTimes(call.context.catalog, measures).scale_factor(measure)
         if aexp is None:
             refusal = _without_a_time(words, measure, exponent - wanted, target, call.context.catalog)
-            aexp = unsettled(measure, call.error(refusal, value))
+            aexp = pending_scale_factor(measure, call.error(refusal, value))
         elif build.constant(aexp) is None:
             inside = f"Convert inside the aggregate, as in AVG(IN_UNIT(..., '{written}'))."
             is_total = any(isinstance(each, Aggregate) for each in walk(value))
             several = call.error(f"The rows of {words} may be of several snapshots. {inside}", value)
-            aexp = unsettled(measure, several if is_total else aexp)
+            aexp = pending_scale_factor(measure, several if is_total else aexp)
         args = [aexp, build.literal(exponent - wanted)]
-        power = build.call("power", build.DOUBLE, "power({0}, {1})", args, call.span, math.pow)
-        value = build.call("*", value.meta, "({0} * {1})", [value, power], value.span)
+        power = build.call("power", build.DOUBLE, args, call.span, math.pow, build.POSITIVE_BASE)
+        value = build.call("*", value.meta, [value, power], value.span)
         description = f"{words}, made {'comoving' if wanted else 'physical'}"
     meta = Column(
         "", DataType.DOUBLE, target, value.meta.ucd, description, a_exponent=exponent if wanted is None else wanted
     )
-    return call.result(meta, "({0} * {1})", [value, build.literal(factor)], operator.mul)
+    return call.result(meta, [value, build.literal(factor)], operator.mul)
 
 
 def _may_convert(measure: Measure, hubble: float | None) -> bool:

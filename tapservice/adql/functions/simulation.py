@@ -1,20 +1,12 @@
-"""Functions that know about simulations, bins and samples."""
+"""Binds the functions on simulations, bins and samples."""
 
 import itertools
 import math
 
 from tapservice.adql import build, names, units
-from tapservice.adql.operators import helper
 from tapservice.adql.registry import Invocation, function
 from tapservice.adql.tree import Expr, Literal
 from tapservice.metadata import Column, DataType, Simulation
-
-# The real 0.7 lies just below 0.7, yet equals it in a condition, and so must fall in the bin that starts there.
-_OFF_THE_EDGE = helper(
-    "off_the_edge",
-    "v real, width float8",
-    "CASE WHEN v = (round(v / width) * width)::real THEN v + width / 2 ELSE v END",
-)
 
 
 def _simulation(call: Invocation) -> Simulation:
@@ -41,9 +33,7 @@ def sim_snapnum(call: Invocation) -> Expr:
         return Literal(meta, snapnum, span=call.span)
     # The buckets begin half way between neighbouring redshifts.
     edges = [-math.inf, *((low + high) / 2 for (low, _), (high, _) in itertools.pairwise(snapshots))]
-    return build.steps(call.name, meta, redshift, zip(edges, (each for _, each in snapshots), strict=True)).at(
-        call.span
-    )
+    return build.steps(meta, redshift, zip(edges, (each for _, each in snapshots), strict=True)).at(call.span)
 
 
 @function("sim_volume(sim VARCHAR) -> DOUBLE", description="The volume of the simulation's box.")
@@ -75,14 +65,13 @@ def sim_bin(call: Invocation) -> Expr:
         raise call.error("The width of a bin must be above 0.", width)
     meta = Column("", DataType.DOUBLE, value.unit, value.meta.ucd)
     if call.args[0].type == DataType.REAL and size and build.as_real(size) != size:
-        value = call.result(build.DOUBLE, f"{_OFF_THE_EDGE}({{0}}, {{1}})", [call.args[0], width])
+        # The real 0.7 lies just below 0.7, yet equals it in a condition, and so must fall in the bin that starts there.
+        value = build.call("off_the_edge", build.DOUBLE, [call.args[0], width], call.span)
     if size is not None and size < 1 and (per_unit := round(1 / size, 9)).is_integer() and 1 / per_unit == size:
         # 0.1 is not exact but 10 is: this way 0.3 starts its bin, and the centre prints as 0.35.
         args = [value, build.literal(per_unit)]
-        return call.result(meta, "((floor({0} * {1}) + 0.5) / {1})", args, lambda v, n: (math.floor(v * n) + 0.5) / n)
-    return call.result(
-        meta, "((floor({0} / {1}) + 0.5) * {1})", [value, width], lambda v, w: (math.floor(v / w) + 0.5) * w
-    )
+        return build.call("bin_by_inverse", meta, args, call.span, lambda v, n: (math.floor(v * n) + 0.5) / n)
+    return call.result(meta, [value, width], lambda v, w: (math.floor(v / w) + 0.5) * w)
 
 
 @function(
@@ -93,6 +82,4 @@ def sim_sample(call: Invocation) -> Expr:
     identifier, fraction = build.convert(call.integer(0), DataType.BIGINT), call.double(1)
     if not 0 <= (build.constant(fraction) or 0) <= 1:
         raise call.error("The fraction must be from 0 to 1, such as 0.01 for one per cent.", fraction)
-    # PostgreSQL's hash partitions rest on this function, so it is the same in every version.
-    sql = f"((hashint8extended({{0}}, 0) & {2**53 - 1})::float8 < {{1}} * {2**53})"
-    return build.indicator(call.result(build.BOOLEAN, sql, [identifier, fraction]))
+    return build.indicator(call.result(build.BOOLEAN, [identifier, fraction]))

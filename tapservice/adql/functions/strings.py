@@ -1,4 +1,4 @@
-"""Functions on text."""
+"""Binds the functions on text."""
 
 from tapservice.adql import build, operators
 from tapservice.adql.registry import Feature, Invocation, function
@@ -6,9 +6,9 @@ from tapservice.adql.tree import Expr
 from tapservice.metadata import DataType
 
 
-def _text_result(call: Invocation, sql: str, args: list[Expr]) -> Expr:
+def _text_result(call: Invocation, args: list[Expr]) -> Expr:
     ascii = all(arg.meta.ascii for arg in args if arg.type == DataType.TEXT)
-    return call.result(build.typed(DataType.TEXT, ascii=ascii), sql, args)
+    return call.result(build.typed(DataType.TEXT, ascii=ascii), args)
 
 
 @function("LOWER(text VARCHAR) -> VARCHAR", description="In lower case.", feature=Feature.STRING, aliases=("LCASE",))
@@ -19,7 +19,7 @@ def _text_result(call: Invocation, sql: str, args: list[Expr]) -> Expr:
 @function("REPLACE(text VARCHAR, old VARCHAR, new VARCHAR) -> VARCHAR", description="With each `old` made `new`.")
 def of_text(call: Invocation) -> Expr:
     args = [call.text(index) for index in range(len(call.args))]
-    return _text_result(call, f"{call.name}({build.slots(len(args))})", args)
+    return _text_result(call, args)
 
 
 @function(
@@ -35,8 +35,7 @@ def part_of_text(call: Invocation) -> Expr:
     for number in numbers:
         if not 0 <= (build.constant(number) or 0) < 2**31:
             raise call.error("Dialects disagree on negative positions. To count from the end, use RIGHT.", number)
-    slots = "".join(f", {{{index + 1}}}::integer" for index in range(len(numbers)))
-    return _text_result(call, f"{call.name}({{0}}{slots})", [call.text(0), *numbers])
+    return _text_result(call, [call.text(0), *numbers])
 
 
 @function(
@@ -51,10 +50,10 @@ def part_of_text(call: Invocation) -> Expr:
 )
 def measure_text(call: Invocation) -> Expr:
     args = [call.text(index) for index in range(len(call.args))]
-    return call.result(build.INTEGER, f"{call.name}({build.slots(len(args))})", args)
+    return call.result(build.INTEGER, args)
 
 
 @function("CONCAT(a VARCHAR, b VARCHAR, ...) -> VARCHAR", description="The arguments as one text, leaving out NULLs.")
 def concat(call: Invocation) -> Expr:
     args = [operators.as_text(arg, "CONCAT", call.context) for arg in call.args]
-    return _text_result(call, f"array_to_string(ARRAY[{build.slots(len(args))}], '')", args)
+    return _text_result(call, args)

@@ -1,12 +1,12 @@
-"""The box in which a periodic function works, which all its coordinates must share."""
+"""Finds the periodic box that all coordinates of a function's call must share."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from tapservice.adql.definitions import contributions
+from tapservice.adql.analysis.definitions import contributions
 from tapservice.adql.registry import Invocation
 from tapservice.adql.spatial.lengths import require_unit
-from tapservice.adql.spatial.periods import Doubt, Period, periods_of, unit_of_positions
+from tapservice.adql.spatial.periods import Period, Uncertainty, periods_of, unit_of_positions
 from tapservice.adql.tree import Expr
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA
 
@@ -23,42 +23,44 @@ def box_of(call: Invocation, coordinates: Sequence[Expr], lengths: Sequence[Expr
             f"comes from a table with a periodic box. Use {_PDIST}, which is given the side."
             + _how_to_give_one(coordinates)
         )
-    found.sort(key=lambda each: (bool(each[1].doubt), each[1].is_offset, not each[1].unit, each[1].multiple != 1))
+    found.sort(key=lambda each: (bool(each[1].uncertainty), each[1].is_offset, not each[1].unit, each[1].multiple != 1))
     first, box = found[0]
-    if box.doubt is Doubt.OUT_OF_REACH:
+    if box.uncertainty is Uncertainty.OUT_OF_REACH:
         raise call.error(_problem(call, first, box, "", box), first)
-    if box.doubt:
+    if box.uncertainty:
         box = Period(box.table, float(box.table.box_size or 0), unit_of_positions(box.table))
     for length in (*coordinates, *lengths):
         require_unit(length, box.unit, call.context, box.multiple)
     tested = periods[: 3 if len(periods) > 2 else 1]
     as_stored = all(each and each.is_as_stored for each in tested)
-    doubts = []
+    problems = []
     for expr, period in found:
         if not (problem := _problem(call, expr, period, _described(call, first, box), box)):
             continue
         # A centre or a corner is any number that the user likes, so beside stored positions the answer is defined.
         # So it is for small offsets that each have a factor, as the axes of an ellipsoid do.
-        may_be_right = period.doubt in (Doubt.UNKNOWN, Doubt.WEIGHTED) or (period.is_offset and not period.doubt)
+        may_be_right = period.uncertainty in (Uncertainty.UNKNOWN, Uncertainty.WEIGHTED) or (
+            period.is_offset and not period.uncertainty
+        )
         if not may_be_right and (period.is_as_stored or not as_stored):
             raise call.error(problem, expr)
-        doubts.append((problem, expr.span))
-    for problem, span in doubts[:1]:
+        problems.append((problem, expr.span))
+    for problem, span in problems[:1]:
         call.context.warn(problem, span)
     return replace(box, side=abs(box.side))
 
 
 def _problem(call: Invocation, expr: Expr, period: Period, box_words: str, box: Period) -> str:
     words, name_it = call.context.quote(expr.span), f"use {_PDIST} to name the side"
-    if period.doubt is Doubt.OUT_OF_REACH:
+    if period.uncertainty is Uncertainty.OUT_OF_REACH:
         return (
             f"{words} is a scaled position, so its box is scaled too, by a factor that is not at hand here. Give "
             f"{call.name} the stored positions and scale the result. Or select that factor too, which for IN_UNIT is "
             "the snapshot."
         )
-    if period.doubt is Doubt.MIXED:
+    if period.uncertainty is Uncertainty.MIXED:
         return f"{call.name} cannot mix boxes, and {words} is of positions in two. Scale them alike, or {name_it}."
-    if period.doubt:
+    if period.uncertainty:
         taken = f"takes its box to have the side {abs(box.side):g}"
         return f"{call.name} cannot tell whether {words} is scaled, and {taken}. If it has another, {name_it}."
     if period.is_offset > box.is_offset or period.agrees_with(box):

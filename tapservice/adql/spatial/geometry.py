@@ -1,15 +1,14 @@
-"""ADQL's functions for the sky. As values, points, circles and polygons are DALI's arrays of degrees."""
+"""Binds ADQL's functions for the sky. As values, points, circles and polygons are DALI's arrays of degrees."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 from tapservice.adql import build, coercion, registry
 from tapservice.adql.registry import Feature, Invocation
-from tapservice.adql.spatial import forms
-from tapservice.adql.spatial.forms import Separation, Test
-from tapservice.adql.spatial.helpers import invoke
+from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.lengths import require_unit
-from tapservice.adql.tree import Call, Expr, Literal, walk
+from tapservice.adql.spatial.shape_kinds import Separation, ShapeTest
+from tapservice.adql.tree import Call, Expr, Literal, is_call, walk
 from tapservice.metadata import Column, DataType
 
 _SIZES = {"point": "2", "circle": "3", "polygon": "*"}
@@ -51,11 +50,11 @@ def _geometry(call: Invocation, expr: Expr, *kinds: str) -> _Geometry:
 
 def _elements(call: Invocation, array: Expr, count: int) -> list[Expr]:
     # Each element repeats the SQL of the whole array, so nesting multiplies it.
-    depths = [each.detail for each in walk(array) if isinstance(each, Call) and each.name == "element"]
+    depths = [each.annotation for each in walk(array) if is_call(each, "coordinate")]
     depth = 1 + max((each for each in depths if isinstance(each, int)), default=0)
     if depth > _DEEPEST:
         raise call.error("These geometries are nested too deeply. Compute the inner one in a subquery.", array)
-    return [build.call("element", _ANGLE, f"({{0}})[{n + 1}]", [array], detail=depth) for n in range(count)]
+    return [Call(_ANGLE, "coordinate", (array,), n + 1, annotation=depth) for n in range(count)]
 
 
 def _numbers(call: Invocation) -> list[Expr]:
@@ -93,7 +92,7 @@ def _check_latitudes(call: Invocation, latitudes: Sequence[Expr]) -> None:
 
 def _construct(call: Invocation, kind: str, numbers: Sequence[Expr]) -> Expr:
     _check_latitudes(call, numbers[1::2])
-    return build.call(kind, _meta(kind), f"cosmotap.geometry(ARRAY[{build.slots(len(numbers))}])", numbers, call.span)
+    return build.call(kind, _meta(kind), numbers, call.span)
 
 
 def _exactly(call: Invocation, count: int, spelling: str) -> list[Expr]:
@@ -154,57 +153,22 @@ def box(call: Invocation) -> Expr:
     for side in numbers[2:]:
         if not 0 <= (build.constant(side) or 0) < 180:
             raise call.error("A side of a BOX is from 0 to under 180 degrees. Use BETWEEN for a wider strip.", side)
-    return call.result(_meta("polygon"), invoke("sky_box", 4), numbers)
+    return call.result(_meta("polygon"), numbers)
 
 
-def _distance(start: int, end: int) -> str:
-    """Return the template of the distance between the points at two places among a call's arguments."""
-    return f"cosmotap.sky_distance({build.slots(2, start=start)}, {build.slots(2, start=end)})"
+def _relate(call: Invocation, name: str, first: _Geometry, second: _Geometry) -> Expr:
+    """The arguments are those of the two geometries in turn: ra, dec and any radius, or a polygon's array.
 
-
-_IN_POLYGON = "cosmotap.in_polygon({0}, {1}, {3})"
-_TO_EDGE = "cosmotap.edge_distance({0}, {1}, {3})"
-# The arguments are those of the two geometries in turn: ra, dec and any radius, or a polygon's array.
-_CONTAINED = {
-    ("point", "point"): f"({_distance(0, 2)} = 0)",
-    ("circle", "point"): f"({_distance(0, 3)} + {{2}} = 0)",
-    ("circle", "circle"): f"({_distance(0, 3)} + {{2}} <= {{5}} OR {{5}} >= 180)",
-    ("circle", "polygon"): f"({_TO_EDGE} >= {{2}} AND {_IN_POLYGON})",
-    ("polygon", "point"): "(cosmotap.edge_distance({1} + 180, -{2}, {0}) = 180)",
-    # What a circle leaves out is a circle round its antipode.
-    ("polygon", "circle"): "({3} >= 180 OR cosmotap.edge_distance({1} + 180, -{2}, {0}) >= 180 - {3} "
-    "AND NOT cosmotap.in_polygon({1} + 180, -{2}, {0}))",
-    ("polygon", "polygon"): invoke("polygon_within", 2),
-}
-_INTERSECTING = {
-    ("circle", "circle"): f"({_distance(0, 3)} <= {{2}} + {{5}})",
-    ("circle", "polygon"): f"({_TO_EDGE} <= {{2}} OR {_IN_POLYGON})",
-    ("polygon", "polygon"): invoke("polygons_meet", 2),
-}
-
-
-def _relate(call: Invocation, relations: dict[tuple[str, str], str], first: _Geometry, second: _Geometry) -> Expr:
-    if (first.kind, second.kind) == ("point", "circle"):
-        sql, args = f"({_distance(0, 2)} <= {{4}})", first.numbers + second.numbers
-        return build.indicator(call.result(build.BOOLEAN, sql, args, detail=Test(forms.CIRCLE)))
-    if (first.kind, second.kind) == ("point", "polygon"):
-        return build.indicator(_in_polygon(call, first.numbers, second))
-
+    The options are their kinds. A point in a region whose numbers are at hand is a shape's test, which keys can serve.
+    """
     args = [arg for each in (first, second) for arg in ([each.array] if each.kind == "polygon" else each.numbers)]
-    sql = f"(CASE WHEN num_nulls({build.slots(len(args))}) = 0 THEN {relations[first.kind, second.kind]} END)"
-    return build.indicator(call.result(build.BOOLEAN, sql, args))
-
-
-def _in_polygon(call: Invocation, position: list[Expr], region: _Geometry) -> Expr:
-    if isinstance(region.array, Call) and region.array.name == "box":
-        form, parameters, shape = forms.SKY_BOX, list(region.array.args), "cosmotap.sky_box({2}, {3}, {4}, {5})"
-    elif region.numbers:
-        form, parameters = forms.POLYGON, region.numbers
-        shape = f"cosmotap.geometry(ARRAY[{build.slots(len(parameters), start=2)}])"
-    else:
-        return call.result(build.BOOLEAN, invoke("in_polygon", 3), [*position, region.array])
-    sql = f"cosmotap.in_polygon({{0}}, {{1}}, {shape})"
-    return call.result(build.BOOLEAN, sql, position + parameters, detail=Test(form))
+    options: Hashable = first.kind, second.kind
+    if options == ("point", "circle"):
+        options = ShapeTest(shape_kinds.CIRCLE)
+    elif options == ("point", "polygon") and is_call(second.array, "box", "polygon"):
+        args = [*first.numbers, *second.array.args]
+        options = ShapeTest(shape_kinds.SKY_BOX if second.array.name == "box" else shape_kinds.POLYGON)
+    return build.indicator(build.predicate(name, *args, span=call.span, options=options))
 
 
 @registry.function(
@@ -216,7 +180,7 @@ def contains(call: Invocation) -> Expr:
     inner, outer = (_geometry(call, arg) for arg in call.args)
     if outer.kind == "point" != inner.kind:
         call.context.warn(f"A {inner.kind} does not fit in a point. CONTAINS takes the point first.", call.span)
-    return _relate(call, _CONTAINED, inner, outer)
+    return _relate(call, "contains", inner, outer)
 
 
 @registry.function(
@@ -226,7 +190,7 @@ def contains(call: Invocation) -> Expr:
 )
 def intersects(call: Invocation) -> Expr:
     first, second = sorted((_geometry(call, arg) for arg in call.args), key=lambda each: [*_SIZES].index(each.kind))
-    return _relate(call, _CONTAINED if first.kind == "point" else _INTERSECTING, first, second)
+    return _relate(call, "contains" if first.kind == "point" else "intersects", first, second)
 
 
 @registry.function(
@@ -244,17 +208,14 @@ def distance(call: Invocation) -> Expr:
             require_unit(number, "deg", call.context)
         _check_latitudes(call, numbers[1::2])
     meta = Column("", DataType.DOUBLE, "deg", "pos.angDistance")
-    return call.result(meta, _distance(0, 2), numbers, detail=Separation(forms.CIRCLE))
+    return call.result(meta, numbers, options=Separation(shape_kinds.CIRCLE))
 
 
 @registry.function("COORD1(position POINT) -> DOUBLE", description="The RA of a point.", feature=Feature.GEOMETRY)
-def coord1(call: Invocation) -> Expr:
-    return call.result(_ANGLE, "({0})[1]", [_geometry(call, call.args[0], "point").array])
-
-
 @registry.function("COORD2(position POINT) -> DOUBLE", description="The Dec of a point.", feature=Feature.GEOMETRY)
-def coord2(call: Invocation) -> Expr:
-    return call.result(_ANGLE, "({0})[2]", [_geometry(call, call.args[0], "point").array])
+def coordinate(call: Invocation) -> Expr:
+    point = _geometry(call, call.args[0], "point").array
+    return build.call("coordinate", _ANGLE, [point], call.span, options=int(call.name[-1]))
 
 
 @registry.function(
@@ -264,13 +225,8 @@ def coord2(call: Invocation) -> Expr:
 )
 def area(call: Invocation) -> Expr:
     region = _geometry(call, call.args[0])
-    steradians = {
-        "point": "0 * ({0})[1]",
-        "circle": "4 * pi() * sind(CASE WHEN ({0})[3] > 180 THEN 180 ELSE ({0})[3] END / 2) ^ 2",
-        "polygon": "abs(cosmotap.signed_area({0}))",
-    }[region.kind]
     meta = Column("", DataType.DOUBLE, "deg**2", "phys.angArea")
-    return call.result(meta, f"degrees(degrees({steradians}))", [region.array])
+    return call.result(meta, [region.array], options=region.kind)
 
 
 @registry.function(
@@ -280,6 +236,4 @@ def area(call: Invocation) -> Expr:
 )
 def centroid(call: Invocation) -> Expr:
     region = _geometry(call, call.args[0])
-    return call.result(
-        _meta("point"), invoke("centroid", 1) if region.kind == "polygon" else "({0})[1:2]", [region.array]
-    )
+    return call.result(_meta("point"), [region.array], options=region.kind)

@@ -1,14 +1,15 @@
-"""Warn where a query reaches beyond half the box, and takes the nearest image of a row for all of them."""
+"""Warns where a query reaches beyond half the box, yet sees only the nearest periodic image of each row."""
 
 import math
 from collections.abc import Iterator
 
-from tapservice.adql import build, registry
+from tapservice.adql import build
+from tapservice.adql.analysis.comparisons import comparisons_in
+from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.context import Context
-from tapservice.adql.definitions import definitions
-from tapservice.adql.spatial import forms
-from tapservice.adql.spatial.forms import Separation, Test
-from tapservice.adql.spatial.searches import limits_in, unscaled
+from tapservice.adql.spatial import shape_kinds
+from tapservice.adql.spatial.searches import unscaled
+from tapservice.adql.spatial.shape_kinds import Separation, ShapeTest
 from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
 
 _REPLICAS = (
@@ -17,13 +18,12 @@ _REPLICAS = (
 )
 
 
-@registry.check
 def beyond_half_the_box(select: Select, context: Context) -> None:
     calls = calls_in(*select.expressions())
     for call in calls:
-        if isinstance(test := call.detail, Test) and test.form is forms.SHELL and test.box_size:
+        if isinstance(test := call.options, ShapeTest) and test.shape is shape_kinds.SHELL and test.box_size:
             _warn_of_reach(call, test.box_size, call.args[7], call.args[6], context)
-        limits = [(side, each) for each in limits_in(call) if (side := _side_of_distance(each.subject))]
+        limits = [(side, each) for each in comparisons_in(call) if (side := _side_of_distance(each.subject))]
         if limits:
             side, first = limits[0]
             _warn_of_reach(call, side, limits[-1][1].value, first.value if first.operator != "<" else None, context)
@@ -33,7 +33,7 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
     if not (distances := [each for each in calls if _measures_to_nearest(each)]):
         return
     for call in calls_in(*select.conditions(), *_inner_conditions(select)):
-        if isinstance(test := call.detail, Test) and test.form is forms.CONE:
+        if isinstance(test := call.options, ShapeTest) and test.shape is shape_kinds.CONE:
             side = test.box_size or math.inf
             if _greatest(call.args[10]) > side / 2:
                 context.warn(
@@ -45,7 +45,7 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
 
 def _shells_in(conditions: list[Expr]) -> Iterator[tuple[float, Expr, Expr]]:
     """Yield the box, the distance and the outer radius of each shell that is spelt as two comparisons."""
-    limits = [each for test in conditions if getattr(test, "name", "") != "between" for each in limits_in(test)]
+    limits = [each for test in conditions if getattr(test, "name", "") != "between" for each in comparisons_in(test)]
     from_below = {each.subject.key for each in limits if each.operator == ">"}
     for subject, operator, value in limits:
         if operator == "<" and subject.key in from_below and (side := _side_of_distance(subject)):
@@ -63,8 +63,8 @@ def _inner_conditions(select: Select) -> list[Expr]:
 
 
 def _measures_to_nearest(call: Call) -> bool:
-    detail = call.detail
-    return (isinstance(detail, Separation) and bool(detail.box_size)) or call.name == "sim_in_shell"
+    options = call.options
+    return (isinstance(options, Separation) and bool(options.box_size)) or call.name == "sim_in_shell"
 
 
 def _side_of_distance(expr: Expr) -> float | None:
@@ -73,8 +73,8 @@ def _side_of_distance(expr: Expr) -> float | None:
     distance, factor = unscaled(expr)
     if distance is not expr:
         return (side := _side_of_distance(distance)) and side * factor
-    detail = expr.detail if isinstance(expr, Call) else None
-    return detail.box_size if isinstance(detail, Separation) and detail.within is forms.SPHERE else None
+    options = expr.options if isinstance(expr, Call) else None
+    return options.box_size if isinstance(options, Separation) and options.within is shape_kinds.SPHERE else None
 
 
 def _greatest(radius: Expr) -> float:

@@ -1,4 +1,4 @@
-"""Refuse a length or an angle in another unit than the positions: the functions convert none.
+"""Refuses a length or an angle in another unit than the positions, since the functions convert none.
 
 Rockstar's Rvir is in kpc/h and its positions are in Mpc/h, so a sphere of `2 * Rvir` is a thousand times too wide.
 """
@@ -6,18 +6,18 @@ Rockstar's Rvir is in kpc/h and its positions are in Mpc/h, so a sphere of `2 * 
 import math
 from typing import NamedTuple
 
-from tapservice.adql import build, frames, registry, units
+from tapservice.adql import build, units
+from tapservice.adql.analysis.comparisons import comparisons_in
+from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.context import Context
-from tapservice.adql.definitions import definitions
-from tapservice.adql.spatial.forms import Separation
-from tapservice.adql.spatial.searches import limits_in
-from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
+from tapservice.adql.spatial.shape_kinds import Separation
+from tapservice.adql.tree import Call, Expr, Select, calls_in, is_call, unconverted
 from tapservice.units import as_typed
 
 # These give a value of the same size as their arguments.
 _KEEP_SCALE = {"convert", "+", "-", "negate", "abs", "case", "coalesce", "nullif", "greatest", "least"}
 _KEEP_SCALE |= {"min", "max", "avg", "median", "percentile", "round", "floor", "ceiling", "cast"}
-_SIDE_BY_SIDE = ("+", "-", "<", "<=", ">", ">=", "between")
+_COMBINING = ("+", "-", "<", "<=", ">", ">=", "between")
 _MOST_TERMS = 100  # subqueries that build on each other could double them at each step
 
 
@@ -25,9 +25,6 @@ class _Term(NamedTuple):
     quantity: Expr  # has a unit
     scale: float = 1.0  # the constant that it is multiplied by
     varies: bool = False  # it has other factors too
-
-
-registry.check(frames.check_frames)
 
 
 def require_unit(expr: Expr, unit: str, context: Context, multiple: float = 1.0) -> None:
@@ -42,11 +39,10 @@ def require_unit(expr: Expr, unit: str, context: Context, multiple: float = 1.0)
             raise context.error(f"{found}, and no unit is converted unasked. {remedy}", quantity.span)
 
 
-@registry.check
 def check_distances(select: Select, context: Context) -> None:
     """Apply the same rule to what a distance is compared with, and point out a ratio such as r / Rvir."""
     for expr in calls_in(*select.expressions()):
-        for subject, _, limit in limits_in(expr):
+        for subject, _, limit in comparisons_in(expr):
             unit, multiple = _scale_of_distance(subject)
             require_unit(limit, unit, context, multiple)
         unit, multiple = _scale_of_distance(expr.args[0]) if expr.name == "/" else ("", 1)
@@ -59,14 +55,13 @@ def check_distances(select: Select, context: Context) -> None:
                     context.warn(f"{found}. For a pure ratio: {remedy}", expr.span)
 
 
-@registry.check
 def check_multiples(select: Select, context: Context) -> None:
     """Point out x + 2 * Rvir and the like, where the factor has hidden a unit without converting it."""
     for expr in calls_in(*select.expressions()):
-        if expr.name not in _SIDE_BY_SIDE:
+        if expr.name not in _COMBINING:
             continue
         unit = next((arg.unit for arg in expr.args if arg.unit), "")
-        multiples = [arg for arg in expr.args if isinstance(arg, Call) and arg.name in ("*", "/") and not arg.unit]
+        multiples = [arg for arg in expr.args if is_call(arg, "*", "/") and not arg.unit]
         for term in (term for each in multiples if unit for term in _terms(each, {})):
             if remedy := _remedy(term, unit, context):
                 found = f"{context.quote(expr.span)} mixes {unit} with {term.quantity.unit}"
@@ -77,17 +72,17 @@ def _scale_of_distance(expr: Expr) -> tuple[str, float]:
     inner = unconverted(expr)
     while sources := definitions(inner):
         inner = unconverted(sources[0])
-    if isinstance(inner, Call) and inner.name == "abs":
+    if is_call(inner, "abs"):
         return _scale_of_distance(inner.args[0])
-    if isinstance(inner, Call) and isinstance(apart := inner.detail, Separation):
+    if isinstance(inner, Call) and isinstance(apart := inner.options, Separation):
         return apart.unit or inner.unit, apart.multiple
-    return inner.unit if isinstance(inner, Call) and inner.name in ("sim_distance", "sim_offset") else "", 1.0
+    return inner.unit if is_call(inner, "sim_distance", "sim_offset") else "", 1.0
 
 
 def _terms(expr: Expr, known: dict[Expr, list[_Term]]) -> list[_Term]:
     """Return the values with a unit that are added, scaled or chosen among to make this one."""
     if expr not in known:
-        if isinstance(expr, Call) and expr.name in ("*", "/"):
+        if is_call(expr, "*", "/"):
             found = _terms_of_product(expr, known)
         elif isinstance(expr, Call) and expr.name in _KEEP_SCALE:
             found = [term for arg in expr.args for term in _terms(arg, known)]
@@ -105,7 +100,7 @@ def _terms_of_product(product: Call, known: dict[Expr, list[_Term]]) -> list[_Te
     pending: list[tuple[Expr, int]] = [(product, 1)]
     for factor, power in pending:
         factor = unconverted(factor)
-        if isinstance(factor, Call) and factor.name in ("*", "/") and len(pending) < _MOST_TERMS:
+        if is_call(factor, "*", "/") and len(pending) < _MOST_TERMS:
             pending += [(factor.args[0], power), (factor.args[1], power if factor.name == "*" else -power)]
         elif value := build.constant(factor):
             scale = scale * abs(value) if power > 0 else scale / abs(value)

@@ -1,38 +1,34 @@
-"""The functions for positions in a periodic box."""
+"""Binds the functions for positions in a periodic box."""
 
 import math
 from collections.abc import Sequence
 
 from tapservice.adql import build, registry
-from tapservice.adql.measures import Mean
-from tapservice.adql.registry import Invocation, Kind
-from tapservice.adql.scale_factor import power_of_a
-from tapservice.adql.spatial import forms
+from tapservice.adql.analysis.measures import Mean
+from tapservice.adql.analysis.scale_factor import power_of_a
+from tapservice.adql.registry import FunctionKind, Invocation
+from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.boxes import box_of
-from tapservice.adql.spatial.forms import Form, Separation, Test
-from tapservice.adql.spatial.helpers import invoke
-from tapservice.adql.spatial.keys_sql import first_state
 from tapservice.adql.spatial.lengths import require_unit
 from tapservice.adql.spatial.periods import Period, periods_of
-from tapservice.adql.tree import Expr
+from tapservice.adql.spatial.shape_kinds import Separation, ShapeKind, ShapeTest
+from tapservice.adql.tree import Call, Expr
 from tapservice.metadata import KEY_BITS, Column, DataType
 from tapservice.space import curves
 
 
-def _form(name: str, parameters: str, returns: str = "INTEGER") -> str:
+def _signature(name: str, parameters: str, returns: str = "INTEGER") -> str:
     return f"{name}({', '.join(f'{each} DOUBLE' for each in parameters.split())}) -> {returns}"
 
 
-def _in_box(helper: str, args: list[Expr], box: Period, *constants: float) -> tuple[str, list[Expr]]:
-    """Return the SQL and arguments of a helper that takes the side of the box after its arguments."""
-    if box.constant:
-        return invoke(helper, len(args), box.constant, *constants), args
-    return invoke(helper, len(args) + 1, *constants), [*args, box.expression()]
+def _with_side(args: list[Expr], box: Period) -> list[Expr]:
+    """A side that varies is the last argument, and a constant one is among the options."""
+    return args if box.constant else [*args, box.expression()]
 
 
-def _test(call: Invocation, form: Form, args: list[Expr], box: Period) -> Expr:
-    detail = Test(form, box.constant) if box.constant else None
-    return build.indicator(call.result(build.BOOLEAN, *_in_box(f"in_{form.name}", args, box), detail=detail))
+def _test(call: Invocation, shape: ShapeKind, args: list[Expr], box: Period) -> Expr:
+    options = ShapeTest(shape, box.constant) if box.constant else None
+    return build.indicator(call.result(build.BOOLEAN, _with_side(args, box), options=options))
 
 
 def _warn_if_below(call: Invocation, value: Expr, floor: Expr | None, reason: str) -> None:
@@ -47,27 +43,27 @@ def _refuse_no_direction(call: Invocation, tip: Sequence[Expr], base: Sequence[E
 
 
 @registry.function(
-    _form("sim_in_sphere", "x y z cx cy cz r"),
+    _signature("sim_in_sphere", "x y z cx cy cz r"),
     description="1 if (x, y, z) lies within r of (cx, cy, cz) in the periodic box, else 0.",
 )
 def sim_in_sphere(call: Invocation) -> Expr:
     args = call.doubles()
     _warn_if_below(call, args[6], None, "its radius is negative")
-    return _test(call, forms.SPHERE, args, box_of(call, args[:6], args[6:]))
+    return _test(call, shape_kinds.SPHERE, args, box_of(call, args[:6], args[6:]))
 
 
 @registry.function(
-    _form("sim_in_shell", "x y z cx cy cz r1 r2"),
+    _signature("sim_in_shell", "x y z cx cy cz r1 r2"),
     description="1 if the shortest periodic distance of (x, y, z) from (cx, cy, cz) is from r1 to r2, else 0.",
 )
 def sim_in_shell(call: Invocation) -> Expr:
     args = call.doubles()
     _warn_if_below(call, args[7], args[6], "its outer radius, which comes last, is less than its inner one")
-    return _test(call, forms.SHELL, args, box_of(call, args[:6], args[6:]))
+    return _test(call, shape_kinds.SHELL, args, box_of(call, args[:6], args[6:]))
 
 
 @registry.function(
-    _form("sim_in_box", "x y z x0 y0 z0 x1 y1 z1"),
+    _signature("sim_in_box", "x y z x0 y0 z0 x1 y1 z1"),
     description="1 if a periodic image of (x, y, z) has x0 <= x < x1, and likewise for y and z, else 0. "
     "The corners may lie outside the simulation's box.",
 )
@@ -77,11 +73,11 @@ def sim_in_box(call: Invocation) -> Expr:
     for axis, low, high in zip("xyz", args[3:6], args[6:], strict=True):
         advice = f"The order is x0, y0, z0, x1, y1, z1; to reach across a face, add {box.side:g} to {axis}1"
         _warn_if_below(call, high, low, f"{axis}1 is less than {axis}0. {advice}")
-    return _test(call, forms.BOX, args, box)
+    return _test(call, shape_kinds.BOX, args, box)
 
 
 @registry.function(
-    _form("sim_in_cylinder", "x y z ax ay az bx by bz r"),
+    _signature("sim_in_cylinder", "x y z ax ay az bx by bz r"),
     description="1 if a periodic image of (x, y, z) lies within r of the axis from a to b and between its ends, "
     "else 0.",
 )
@@ -89,11 +85,11 @@ def sim_in_cylinder(call: Invocation) -> Expr:
     args = call.doubles()
     _refuse_no_direction(call, args[6:9], args[3:6], "The two ends of this cylinder are the same point. Move one.")
     _warn_if_below(call, args[9], None, "its radius is negative")
-    return _test(call, forms.CYLINDER, args, box_of(call, args[:9], args[9:]))
+    return _test(call, shape_kinds.CYLINDER, args, box_of(call, args[:9], args[9:]))
 
 
 @registry.function(
-    _form("sim_in_cone", "x y z ax ay az dx dy dz degrees depth"),
+    _signature("sim_in_cone", "x y z ax ay az dx dy dz degrees depth"),
     description="1 if a periodic image of (x, y, z) lies within `depth` of the apex a, and within a half-angle of "
     "`degrees` from the direction d, else 0.",
 )
@@ -104,7 +100,7 @@ def sim_in_cone(call: Invocation) -> Expr:
     _warn_if_below(call, args[9], None, "its angle is negative")
     _warn_if_below(call, args[10], None, "its depth is negative")
     require_unit(args[9], "deg", call.context)
-    return _test(call, forms.CONE, args, box_of(call, args[:6], args[10:]))
+    return _test(call, shape_kinds.CONE, args, box_of(call, args[:6], args[10:]))
 
 
 def _length(box: Period, ucd: str) -> Column:
@@ -112,33 +108,33 @@ def _length(box: Period, ucd: str) -> Column:
     return Column("", DataType.DOUBLE, box.unit if keeps_unit else "", ucd)
 
 
-def _separation(call: Invocation, helper: str, within: Form, ucd: str) -> Expr:
+def _separation(call: Invocation, within: ShapeKind, ucd: str) -> Expr:
     box = box_of(call, args := call.doubles())
-    detail = Separation(within, box.constant, box.unit, box.multiple) if box.constant else None
-    return call.result(_length(box, ucd), *_in_box(helper, args, box), detail=detail)
+    options = Separation(within, box.constant, box.unit, box.multiple) if box.constant else None
+    return call.result(_length(box, ucd), _with_side(args, box), options=options)
 
 
 @registry.function(
-    _form("sim_distance", "x y z x2 y2 z2", "DOUBLE"),
+    _signature("sim_distance", "x y z x2 y2 z2", "DOUBLE"),
     description="The shortest distance between two positions in the periodic box.",
 )
 def sim_distance(call: Invocation) -> Expr:
-    return _separation(call, "box_distance", forms.SPHERE, "pos.distance")
+    return _separation(call, shape_kinds.SPHERE, "pos.distance")
 
 
 @registry.function(
-    _form("sim_offset", "x cx", "DOUBLE"),
+    _signature("sim_offset", "x cx", "DOUBLE"),
     description="x - cx by the shortest way round the periodic box: from -L/2 to L/2.",
 )
 def sim_offset(call: Invocation) -> Expr:
-    return _separation(call, "box_offset", forms.BOX, "pos.cartesian;arith.diff")
+    return _separation(call, shape_kinds.BOX, "pos.cartesian;arith.diff")
 
 
 @registry.function(
-    _form("sim_mean", "x", "DOUBLE"),
+    _signature("sim_mean", "x", "DOUBLE"),
     description="The mean of a coordinate in the periodic box, in [0, L). It is the plain mean of a group that spans "
     "less than half the box, wherever that lies, and the circular mean of a wider one.",
-    kind=Kind.AGGREGATE,
+    kind=FunctionKind.AGGREGATE,
 )
 def sim_mean(call: Invocation) -> Expr:
     if call.distinct:
@@ -146,34 +142,29 @@ def sim_mean(call: Invocation) -> Expr:
     box = box_of(call, args := call.doubles())
     meta, side = _length(box, "pos.cartesian;stat.mean"), box.constant or 1.0
     if not box.constant:  # work in fractions of the box
-        args = [build.call("/", build.DOUBLE, "({0} / {1})", [args[0], box.expression()])]
+        args = [build.call("/", build.DOUBLE, [args[0], box.expression()])]
 
-    def over(aggregate: str, sql: str) -> Expr:
-        return call.aggregate(build.DOUBLE, aggregate, [build.call("term", build.DOUBLE, sql, args)])
+    def over(aggregate: str, value: Expr) -> Expr:
+        return call.aggregate(build.DOUBLE, [value], name=aggregate)
 
     # A narrow group is whole in at least one of two views of the box: cut at its face, or cut through its middle.
-    views = invoke("box_wrap", 1, side), invoke("box_offset", 1, 0, side)
+    views = [build.call(name, build.DOUBLE, args, options=side) for name in ("wrap_from_zero", "wrap_round_zero")]
+    angle = build.call("*", build.DOUBLE, [*args, build.literal(math.tau / side)])
     parts = [over(aggregate, view) for view in views for aggregate in ("max", "min", "avg")]
-    parts += [over("avg", f"{wave}({{0}} * {math.tau / side!r})") for wave in ("sin", "cos")]
-    half = repr(side / 2)
-    sql = (
-        f"cosmotap.box_wrap(CASE WHEN {{0}} - {{1}} < {half} THEN {{2}} WHEN {{3}} - {{4}} < {half} THEN {{5}} "
-        f"ELSE atan2({{6}}, {{7}}) * {side / math.tau!r} END, {side!r})"
-    )
+    parts += [over("avg", build.call(wave, build.DOUBLE, [angle])) for wave in ("sin", "cos")]
     if not box.constant:
-        sql = f"({sql} * {{{len(parts)}}})"
-        parts.append(call.aggregate(build.DOUBLE, "avg", [box.expression()]))
-    return call.result(meta, sql, parts, detail=Mean(call.double(0)))
+        parts.append(over("avg", box.expression()))
+    return Call(meta, call.name, tuple(parts), side, Mean(call.double(0)), span=call.span)
 
 
 @registry.function(
-    _form("sim_phkey", "x y z"),
+    _signature("sim_phkey", "x y z"),
     description="The Peano-Hilbert key of a position, on the grid and curve of its table's column phkey.",
 )
 def sim_phkey(call: Invocation) -> Expr:
     box = box_of(call, args := call.doubles())
-    sql, args = _in_box("position_key", args, box, KEY_BITS, first_state(box.table.curve or curves.DEFAULT_CURVE))
-    return call.result(build.INTEGER, f"{sql}::integer", args)
+    options = box.constant, box.table.curve or curves.DEFAULT_CURVE, KEY_BITS
+    return call.result(build.INTEGER, _with_side(args, box), options=options)
 
 
 def _given_side(call: Invocation, side: Expr) -> Expr:
@@ -183,7 +174,7 @@ def _given_side(call: Invocation, side: Expr) -> Expr:
 
 
 @registry.function(
-    _form("pdist", "L x y z x2 y2 z2", "DOUBLE"),
+    _signature("pdist", "L x y z x2 y2 z2", "DOUBLE"),
     description="The shortest distance between two positions in a periodic box of side L, as on CosmoSim.",
 )
 def pdist(call: Invocation) -> Expr:
@@ -192,16 +183,14 @@ def pdist(call: Invocation) -> Expr:
     unit = next((arg.unit for arg in args if arg.unit), "")
     for arg in args:
         require_unit(arg, unit, call.context)
-    boxes = [each for each in periods_of(args, call.context.text) if each and not each.doubt] if value else []
+    boxes = [each for each in periods_of(args, call.context.text) if each and not each.uncertainty] if value else []
     if value and boxes and not any(math.isclose(each.constant or 0, value, rel_tol=1e-3) for each in boxes):
         box = boxes[0]
-        place = f"the box of {box.table.qualified_name}" + ", scaled as the positions are," * (box.multiple != 1)
+        subject = f"the box of {box.table.qualified_name}" + ", scaled as the positions are," * (box.multiple != 1)
         found = f"has the side {box.constant:g}, not {value:g}" if box.constant else "is scaled by a factor that varies"
-        call.context.warn(f"pdist wraps at the wrong place: {place} {found}. sim_distance knows the side.", side.span)
-    detail = Separation(forms.SPHERE, value) if value else None
-    return call.result(
-        Column("", DataType.DOUBLE, unit, "pos.distance"), invoke("box_distance", 7), [*args, side], detail=detail
-    )
+        call.context.warn(f"pdist wraps at the wrong place: {subject} {found}. sim_distance knows the side.", side.span)
+    options = Separation(shape_kinds.SPHERE, value) if value else None
+    return call.result(Column("", DataType.DOUBLE, unit, "pos.distance"), [*args, side], options=options)
 
 
 @registry.function(
@@ -216,4 +205,4 @@ def hilbert_key(call: Invocation) -> Expr:
     if build.constant(call.number(2)) != 3:
         raise call.error("hilbertKey works in 3 dimensions. Write hilbertKey(bits, L, 3, x, y, z).", call.args[2])
     args = [*call.doubles()[3:], _given_side(call, call.double(1))]
-    return call.result(build.BIGINT, invoke("position_key", 4, bits, first_state("libhilbert")), args)
+    return call.result(build.BIGINT, args, options=(None, "libhilbert", bits))

@@ -1,4 +1,4 @@
-"""The period of a coordinate: the side of its table's box, scaled as the coordinate is."""
+"""Finds the period of a coordinate: the side of its table's box, scaled as the coordinate is."""
 
 import math
 from collections.abc import Hashable, Sequence
@@ -7,18 +7,18 @@ from enum import Enum, auto
 from typing import TypeGuard
 
 from tapservice.adql import build, units
-from tapservice.adql.definitions import bottom_up, contributions, definitions, exported
-from tapservice.adql.measures import operands
-from tapservice.adql.scale_factor import power_of_a
-from tapservice.adql.spatial.lineage import is_volatile, sources_of
+from tapservice.adql.analysis.definitions import bottom_up, contributions, definitions, exported
+from tapservice.adql.analysis.dependencies import is_volatile, sources_of
+from tapservice.adql.analysis.measures import operands
+from tapservice.adql.analysis.scale_factor import power_of_a
 from tapservice.adql.tree import (
     Aggregate,
     Call,
     ColumnRef,
     Expr,
     Literal,
-    Source,
     Subquery,
+    TableRef,
     Windowed,
     unconverted,
     walk,
@@ -28,7 +28,7 @@ from tapservice.metadata import CELL_COLUMNS, DataType, Table
 _ROUNDING = 5e-3  # of a typed h, between a table in Mpc and one in Mpc/h
 
 
-class Doubt(Enum):
+class Uncertainty(Enum):
     UNKNOWN = auto()  # it is no multiple of a position
     WEIGHTED = auto()  # a sum, which is yet to be divided by its weights
     MIXED = auto()  # of positions with different periods
@@ -45,7 +45,7 @@ class Period:
     multiple: float = 1.0
     factors: dict[Hashable, tuple[Expr, int]] = field(default_factory=dict)  # by key, with their powers
     is_offset: bool = False  # a difference of positions
-    doubt: Doubt | None = None
+    uncertainty: Uncertainty | None = None
     axis: ColumnRef | None = None  # the stored position that it is made from
 
     @property
@@ -54,13 +54,13 @@ class Period:
 
     @property
     def is_as_stored(self) -> bool:
-        return self.constant == self.table.box_size and not self.doubt
+        return self.constant == self.table.box_size and not self.uncertainty
 
     def expression(self) -> Expr:
         side: Expr = build.literal(abs(self.side))
         for factor, power in self.factors.values():
             for sign in ("*" if power > 0 else "/") * abs(power):
-                side = build.call(sign, build.DOUBLE, f"({{0}} {sign} abs({{1}}))", [side, factor])
+                side = build.call(sign, build.DOUBLE, [side, build.call("abs", build.DOUBLE, [factor])])
         return side
 
     def agrees_with(self, other: "Period") -> bool:
@@ -72,10 +72,10 @@ class Period:
     def times(self, factor: Expr, power: int, text: str) -> "Period":
         if value := build.constant(factor):
             return replace(self, side=self.side * value**power, multiple=self.multiple * abs(value) ** power)
-        if self.doubt is Doubt.WEIGHTED and power < 0 and power_of_a(factor) is None:
-            return replace(self, doubt=None)
+        if self.uncertainty is Uncertainty.WEIGHTED and power < 0 and power_of_a(factor) is None:
+            return replace(self, uncertainty=None)
         if build.constant(factor) == 0 or is_volatile(factor):
-            return replace(self, doubt=Doubt.UNKNOWN)
+            return replace(self, uncertainty=Uncertainty.UNKNOWN)
         key, factor = _identity(factor, text), build.convert(factor, DataType.DOUBLE)
         factors = {**self.factors, key: (factor, self.factors.get(key, (factor, 0))[1] + power)}
         return replace(self, factors={key: each for key, each in factors.items() if each[1]})
@@ -87,7 +87,7 @@ def _identity(factor: Expr, text: str) -> Hashable:
     if isinstance(factor, Subquery):
         return "".join(text[slice(*factor.query.span)].lower().split())
     if isinstance(factor, Call) and any(isinstance(each, Subquery) for each in walk(factor)):
-        return factor.sql, *(_identity(each, text) for each in factor.args)
+        return factor.name, factor.options, *(_identity(each, text) for each in factor.args)
     return factor.key
 
 
@@ -106,7 +106,7 @@ def periods_of(coordinates: Sequence[Expr], text: str) -> list[Period | None]:
         first = _of_table(stored[0])
         is_cell = stored[0].meta.name in CELL_COLUMNS and stored[0] in map(unconverted, coordinates)
         unsure = is_cell or (stored[0].type.is_float and not stored[0].unit)
-        found[0] = replace(first, doubt=Doubt.UNKNOWN) if unsure else first
+        found[0] = replace(first, uncertainty=Uncertainty.UNKNOWN) if unsure else first
     return found
 
 
@@ -149,10 +149,10 @@ class _Tracer:
         for factor, power in period.factors.values():
             found = _from_outside(factor, expr.source if isinstance(expr, ColumnRef) else None)
             if found is None:
-                return replace(outside, doubt=Doubt.OUT_OF_REACH)
+                return replace(outside, uncertainty=Uncertainty.OUT_OF_REACH)
             for _ in range(abs(power)):
                 outside = outside.times(found.at(factor.span), 1 if power > 0 else -1, self._text)
-        return replace(outside, doubt=period.doubt)
+        return replace(outside, uncertainty=period.uncertainty)
 
     def _of_call(self, call: Call) -> Period | None:
         if call.name in ("*", "/", "in_unit"):
@@ -161,7 +161,7 @@ class _Tracer:
             return None
         if not operands(call):
             found = next(filter(None, map(self.of, call.args)), None)
-            return replace(found, doubt=Doubt.UNKNOWN) if found and not found.is_offset else None
+            return replace(found, uncertainty=Uncertainty.UNKNOWN) if found and not found.is_offset else None
         periods = [self.of(each) for each in operands(call)]
         if call.name in ("-", "negate") and periods[-1]:
             periods[-1] = replace(periods[-1], side=-periods[-1].side)
@@ -175,9 +175,13 @@ class _Tracer:
             return replace(period, is_offset=True)
         times = {key: each for key, each in period.factors.items() if power_of_a(each[0]) is not None}
         if call.name == "sum" or (call.name == "avg" and len(times) < len(period.factors)):
-            period = replace(period, factors=times, doubt=period.doubt or Doubt.WEIGHTED)
+            period = replace(period, factors=times, uncertainty=period.uncertainty or Uncertainty.WEIGHTED)
         # A window reads other rows, whose factors may not be this one's.
-        return replace(period, doubt=Doubt.OUT_OF_REACH) if period.factors and isinstance(call, Windowed) else period
+        return (
+            replace(period, uncertainty=Uncertainty.OUT_OF_REACH)
+            if period.factors and isinstance(call, Windowed)
+            else period
+        )
 
     def _of_product(self, call: Call) -> Period | None:
         left, right = map(self.of, call.args)
@@ -187,7 +191,7 @@ class _Tracer:
         if right and not left and call.name == "*":
             return right.times(call.args[0], 1, self._text)
         found = next((each for each in (left, right) if each and not each.is_offset), None)
-        return found and replace(found, doubt=Doubt.UNKNOWN)
+        return found and replace(found, uncertainty=Uncertainty.UNKNOWN)
 
 
 def _counts_boxes(period: Period, rounding: Call) -> bool:
@@ -196,7 +200,7 @@ def _counts_boxes(period: Period, rounding: Call) -> bool:
     return is_whole and math.isclose(period.constant or 0, 1, rel_tol=_ROUNDING)
 
 
-def _from_outside(factor: Expr, source: Source | None) -> Expr | None:
+def _from_outside(factor: Expr, source: TableRef | None) -> Expr | None:
     """Spell a subquery's factor for the query round it, from the columns that it selects."""
     if source and (column := exported(source, factor)):
         return column
@@ -210,17 +214,17 @@ def _from_outside(factor: Expr, source: Source | None) -> Expr | None:
 
 def _one_of(periods: Sequence[Period | None]) -> Period | None:
     """Return the period of a value that may be any of several."""
-    found = sorted(filter(None, periods), key=lambda each: (each.doubt is None, each.is_offset))
-    if not found or found[0].doubt or all(found[0].agrees_with(each) for each in found):
+    found = sorted(filter(None, periods), key=lambda each: (each.uncertainty is None, each.is_offset))
+    if not found or found[0].uncertainty or all(found[0].agrees_with(each) for each in found):
         return found[0] if found else None
-    return replace(found[0], doubt=Doubt.MIXED)
+    return replace(found[0], uncertainty=Uncertainty.MIXED)
 
 
 def _sum(left: Period, right: Period) -> Period:
     if left.is_offset or right.is_offset:
         return right if left.is_offset and not right.is_offset else left
-    if left.doubt or right.doubt:
-        return left if left.doubt else right
+    if left.uncertainty or right.uncertainty:
+        return left if left.uncertainty else right
     total = left.side + right.side
     if left.agrees_with(right) and left.side * right.side < 0:
         return replace(left, is_offset=True)
@@ -230,5 +234,7 @@ def _sum(left: Period, right: Period) -> Period:
     # A shift along the line of sight, x + (x - 50) * v / r, has one position twice.
     is_shift = left.axis and right.axis and left.axis.key == right.axis.key and (left.factors or right.factors)
     return replace(
-        left, factors={}, doubt=Doubt.UNKNOWN if is_shift or (left.factors and right.factors) else Doubt.MIXED
+        left,
+        factors={},
+        uncertainty=Uncertainty.UNKNOWN if is_shift or (left.factors and right.factors) else Uncertainty.MIXED,
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from tapservice.adql.spatial.keys_sql import first_state
+from tapservice.adql.dialects.postgres.helpers.keys import first_state
 from tapservice.space import curves
 from tests.space.test_ranges import covered
 

@@ -5,7 +5,8 @@ import random
 import numpy as np
 import pytest
 
-from tapservice.adql import compile_query, registry
+from tapservice.adql import compile_query
+from tapservice.adql.dialects.postgres import POSTGRES
 from tests.adql.spatial.universe import BOX, publish, xyz
 
 SOURCES = [
@@ -81,7 +82,7 @@ def test_the_rewrites_never_change_a_result(catalog, cursor, monkeypatch):
     rng = random.Random(1)
     queries = [random_query(rng) for _ in range(400)]
     with_keys = [compile_query(text, catalog).sql for text in queries]
-    monkeypatch.setattr(registry, "REWRITES", [])
+    monkeypatch.setattr(POSTGRES, "select_rewrites", [])
     telling = by_cells = 0
 
     for text, rewritten in zip(queries, with_keys, strict=True):

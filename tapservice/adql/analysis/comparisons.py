@@ -1,0 +1,28 @@
+"""Reads comparisons and BETWEEN as limits on a value, whichever way round they are written."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from tapservice.adql.tree import Call, Expr, unconverted
+
+_MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
+
+
+class Comparison(NamedTuple):
+    """A value that a condition keeps `subject` on one side of, or equal to."""
+
+    subject: Expr
+    operator: str  # "<", ">" or "="; whether the limit itself is allowed makes no difference here
+    value: Expr
+
+
+def comparisons_in(condition: Expr) -> Iterator[Comparison]:
+    if not isinstance(condition, Call):
+        return
+    if condition.name == "between":
+        subject, low, high = condition.args
+        yield from (Comparison(unconverted(subject), ">", low), Comparison(unconverted(subject), "<", high))
+    elif condition.name in _MIRRORED:
+        left, right = condition.args
+        yield Comparison(unconverted(left), condition.name[0], right)
+        yield Comparison(unconverted(right), _MIRRORED[condition.name][0], left)

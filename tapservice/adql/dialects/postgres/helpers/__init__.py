@@ -1,0 +1,1 @@
+"""Defines the functions in the schema `cosmotap` that the emitted SQL calls."""

@@ -1,0 +1,193 @@
+"""Defines the helpers for spherical geometry. Angles are in degrees, and a polygon is ra, dec, ra, dec...
+
+A polygon's inside is the smaller of the two parts into which it cuts the sky, and includes its edges.
+"""
+
+from tapservice.adql.dialects.postgres.helpers.definitions import Helpers, dot, doubles, each_axis
+from tapservice.space.sky import SKY_CENTRE
+
+HELPERS = Helpers()
+_ON_EDGE = 1e-15  # radians: what rounding can do to a point that lies on an edge
+
+
+def _component(axis: str, ra: str, dec: str) -> str:
+    return f"sind({dec})" if axis == "z" else f"cosd({dec}) * {'cosd' if axis == 'x' else 'sind'}({ra})"
+
+
+def _assign(vector: str, ra: str, dec: str) -> str:
+    """Return statements that put a unit vector in three variables. A vector is a template such as `a@`."""
+    return "".join(f"{vector.replace('@', axis)} := {_component(axis, ra, dec)};" for axis in "xyz")
+
+
+def _assign_cross(vector: str, left: str, right: str) -> str:
+    return "".join(
+        f"{vector.replace('@', c)} := {left.replace('@', a)} * {right.replace('@', b)} "
+        f"- {left.replace('@', b)} * {right.replace('@', a)};"
+        for a, b, c in ("yzx", "zxy", "xyz")
+    )
+
+
+def _each_edge(
+    statements: str, polygon: str = "polygon", start: str = "a@", end: str = "e@", normal: str = "n@"
+) -> str:
+    """Return a loop over the edges that have a length. An edge's normal is as long as the sine of that length."""
+    return f"""
+        {_assign(end, f"{polygon}[cardinality({polygon}) - 1]", f"{polygon}[cardinality({polygon})]")}
+        FOR i IN 1 .. cardinality({polygon}) - 1 BY 2 LOOP
+            {each_axis(f"{start} := {end};")}
+            {_assign(end, f"{polygon}[i]", f"{polygon}[i + 1]")}
+            {_assign_cross(normal, start, f"({end} - {start})")}
+            CONTINUE WHEN {dot(normal, normal)} = 0;
+            {statements}
+        END LOOP;"""
+
+
+def _define(name: str, parameters: str, returns: str, vectors: str, body: str) -> None:
+    variables = "".join(each_axis(f"{vector}@ float8 := 0;") for vector in vectors)
+    HELPERS.plpgsql(name, parameters, returns, f"DECLARE {variables} total float8 := 0; part float8; BEGIN {body} END")
+
+
+# The haversine of the angle and that of its supplement: one of the two is always precise.
+_SHARED = "cos(radians(dec1)) * cos(radians(dec2))"
+HELPERS.sql(
+    "sky_distance",
+    doubles("ra1 dec1 ra2 dec2"),
+    f"""2 * degrees(atan2(
+        sqrt(abs(sin(radians(dec1 - dec2) / 2) ^ 2 + {_SHARED} * sin(radians(ra1 - ra2) / 2) ^ 2)),
+        sqrt(abs(sin(radians(dec1 + dec2) / 2) ^ 2 + {_SHARED} * cos(radians(ra1 - ra2) / 2) ^ 2))))""",
+)
+HELPERS.sql(
+    "geometry", "numbers float8[]", "CASE WHEN array_position(numbers, NULL) IS NULL THEN numbers END", "float8[]"
+)
+
+_CENTRE = [f"{SKY_CENTRE} + {_component(axis, 'ra', 'de')}" for axis in "xyz"]
+for _name, _sizes, _radius in (
+    ("circle", "r", "least(r, 180)"),
+    ("sky_box", "width height", "atand(sqrt(tand(width / 2) ^ 2 + tand(height / 2) ^ 2))"),
+):
+    _corners = [f"{middle} {sign} 2 * sind({_radius} / 2)" for sign in "-+" for middle in _CENTRE]
+    HELPERS.cover(_name, f"ra de {_sizes}", ", ".join(_corners))
+
+# The triangles from the antipode of p to each edge add up to the area of the side that does not hold p.
+_ADD_TRIANGLE = f"total := total + 2 * atan2({dot('(p@ - a@)', 'n@')}, {dot('(a@ - p@)', '(e@ - p@)')});"
+_POINT_AND_POLYGON = f"{doubles('ra de')}, polygon float8[]"
+_define(
+    "in_polygon",
+    _POINT_AND_POLYGON,
+    "boolean",
+    "paen",
+    _assign("p@", "ra", "de")
+    + _each_edge(f"""
+        IF {dot("(a@ - p@)", "(e@ - p@)")} <= 0 AND abs{dot("(p@ - a@)", "n@")} <= {_ON_EDGE} * sqrt{dot("n@", "n@")}
+            THEN RETURN true;
+        END IF;
+        {_ADD_TRIANGLE}""")
+    + "RETURN abs(total) > 2 * pi();",
+)
+
+# In steradians, positive if the smaller side lies to the left as seen from outside the sphere.
+_define(
+    "signed_area",
+    "polygon float8[]",
+    "float8",
+    "paen",
+    _assign("p@", "polygon[1] + 180", "-polygon[2]")
+    + _each_edge(f"total := total - 2 * atan2({dot('(p@ + a@)', 'n@')}, {dot('(a@ - p@)', '(e@ - p@)')});")
+    + "RETURN total - 4 * pi() * round(total / (4 * pi()));",
+)
+
+_define(
+    "centroid",
+    "polygon float8[]",
+    "float8[]",
+    "paen",
+    _each_edge(f"""
+        part := sqrt{dot("n@", "n@")};
+        part := atan2(part, {dot("a@", "e@")}) / part;
+        {each_axis("p@ := p@ + n@ * part;")}""")
+    + """
+    part := sign(cosmotap.signed_area(polygon));
+    IF part = 0 THEN RETURN NULL; END IF;
+    RETURN ARRAY[cosmotap.box_wrap(atan2d(part * py, part * px), 360), atan2d(part * pz, sqrt(px * px + py * py))];""",
+)
+
+# To the nearest vertex, or to the foot of the perpendicular on an edge if that lies between the edge's ends.
+_define(
+    "edge_distance",
+    _POINT_AND_POLYGON,
+    "float8",
+    "paenm",
+    _assign("p@", "ra", "de")
+    + "total := cosmotap.sky_distance(ra, de, polygon[1], polygon[2]);"
+    + _each_edge(f"""
+        total := least(total, cosmotap.sky_distance(ra, de, polygon[i], polygon[i + 1]));
+        {_assign_cross("m@", "n@", "p@")}
+        IF {dot("m@", "a@")} <= 0 AND {dot("m@", "e@")} >= 0 THEN
+            total := least(total, atan2d(abs{dot("n@", "p@")}, sqrt{dot("m@", "m@")}));
+        END IF;""")
+    + "RETURN total;",
+)
+
+
+def _side(normal: str, point: str, start: str) -> str:
+    """Return 1 or -1 for the side of an edge on which a point lies, and 0 if rounding could have put it there."""
+    height = dot(normal, f"({point} - {start})")
+    return f"(sign{height} * (abs{height} > {_ON_EDGE} * sqrt{dot(normal, normal)})::integer)"
+
+
+# Each edge has the other's ends on opposite sides, in the order that puts the crossing on this side of the sky.
+_CROSSING = (
+    f"abs({_side('n@', 'c@', 'a@')} - {_side('n@', 'd@', 'a@')} "
+    f"+ {_side('m@', 'e@', 'c@')} - {_side('m@', 'a@', 'c@')}) = 4"
+)
+_TWO_POLYGONS = "polygon float8[], other float8[]"
+_define(
+    "edges_cross",
+    _TWO_POLYGONS,
+    "boolean",
+    "aencdm",
+    _each_edge(_each_edge(f"IF {_CROSSING} THEN RETURN true; END IF;", "other", "c@", "d@", "m@")) + "RETURN false;",
+)
+
+HELPERS.sql(
+    "vertices_inside",
+    _TWO_POLYGONS,
+    "sum(cosmotap.in_polygon(polygon[i], polygon[i + 1], other)::integer) "
+    "FROM generate_series(1, cardinality(polygon) - 1, 2) AS i",
+    "bigint",
+)
+HELPERS.sql(
+    "polygon_within",
+    _TWO_POLYGONS,
+    "2 * cosmotap.vertices_inside(polygon, other) = cardinality(polygon) AND NOT cosmotap.edges_cross(polygon, other)",
+    "boolean",
+)
+HELPERS.sql(
+    "polygons_meet",
+    _TWO_POLYGONS,
+    "cosmotap.edges_cross(polygon, other) "
+    "OR cosmotap.vertices_inside(polygon, other) + cosmotap.vertices_inside(other, polygon) > 0",
+    "boolean",
+)
+
+# The sides are great circles, so in the tangent plane at the centre they are straight lines.
+HELPERS.plpgsql(
+    "sky_box",
+    doubles("ra de width height"),
+    "float8[]",
+    """
+    DECLARE
+        corners float8[]; east float8; north float8; outward float8;
+    BEGIN
+        IF NOT (width >= 0 AND width < 180 AND height >= 0 AND height < 180) THEN RETURN NULL; END IF;
+        FOR corner IN 0 .. 3 LOOP
+            east := tand(width / 2) * CASE WHEN corner < 2 THEN -1 ELSE 1 END;
+            north := tand(height / 2) * CASE WHEN corner IN (0, 3) THEN -1 ELSE 1 END;
+            outward := cosd(de) - north * sind(de);
+            corners := corners || ARRAY[
+                cosmotap.box_wrap(ra + atan2d(east, outward), 360),
+                atan2d(sind(de) + north * cosd(de), sqrt(east * east + outward * outward))];
+        END LOOP;
+        RETURN corners;
+    END""",
+)

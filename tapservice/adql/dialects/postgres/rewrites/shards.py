@@ -1,0 +1,113 @@
+"""Pushes limits and aggregates down to the shards.
+
+Through a partitioned table, postgres_fdw sends a shard no limit, and only aggregates that are grouped by the snapshot.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from dataclasses import replace
+
+from tapservice.adql import build
+from tapservice.adql.analysis.dependencies import is_volatile
+from tapservice.adql.analysis.join_order import JoinOrder
+from tapservice.adql.context import Context
+from tapservice.adql.dialects.postgres.access_paths import KeyLookup, ParallelProbe
+from tapservice.adql.operators import COMPARISONS
+from tapservice.adql.tree import (
+    Aggregate,
+    Call,
+    Clauses,
+    ColumnRef,
+    Expr,
+    Output,
+    Select,
+    Subquery,
+    TableRef,
+    columns_in,
+    output_name,
+    unconverted,
+    walk,
+)
+from tapservice.metadata import DataType
+
+_COMBINABLE = ("count", "sum", "avg", "min", "max")
+
+
+def push_down_to_shards(select: Select, context: Context) -> None:
+    for source in select.sources():
+        is_looked_up = isinstance(source.access, KeyLookup | ParallelProbe)
+        if not (table := source.table) or not table.shards or table.is_view or is_looked_up:
+            continue
+        snapshot, conditions = source.column(table.roles["snapshot"]), JoinOrder(select).conditions_on(source)
+        wanted = [each for each in table.snapshots if all(_admits(test, snapshot, each) for test in conditions)]
+        if (relation := table.postgres.relation_with(wanted)) != table.postgres.relation:
+            source.table = replace(table, storage=replace(table.postgres, relation=relation))
+        elif select.from_items == [source] and _can_aggregate_by_snapshot(select, source, snapshot):
+            _aggregate_by_snapshot(select, source, snapshot)
+
+
+def _admits(condition: Expr, snapshot: ColumnRef, number: int) -> bool:
+    """Say whether rows of this snapshot might meet the condition."""
+    if not (isinstance(condition, Call) and condition.name in COMPARISONS):
+        return True
+    values = [number if unconverted(arg).key == snapshot.key else build.constant(arg) for arg in condition.args]
+    is_plain = all(value is not None and math.isfinite(value) for value in values)  # NaN compares otherwise in SQL
+    return not is_plain or COMPARISONS[condition.name](*values)
+
+
+def _can_aggregate_by_snapshot(select: Select, source: TableRef, snapshot: ColumnRef) -> bool:
+    computed = [*select.results(), *select.group_by]
+    aggregates = [each for each in walk(*computed) if isinstance(each, Aggregate)]
+    return (
+        bool(aggregates or select.group_by)
+        and all(each.name in _COMBINABLE and not each.options.distinct for each in aggregates)
+        and all(key.key != snapshot.key for key in select.group_by)
+        and all(column.source is source for column in columns_in(*computed))
+        and not any(isinstance(each, Subquery) for each in walk(*computed))
+        and not is_volatile(*computed)
+    )
+
+
+def _aggregate_by_snapshot(select: Select, source: TableRef, snapshot: ColumnRef) -> None:
+    """Aggregate each snapshot in a subquery, and then the subquery."""
+    inner = Select(from_items=[source], where=select.where, group_by=[*select.group_by, snapshot])
+    parts = TableRef(f"{source.alias}_parts", source.label, source.span, query=inner)
+    keys = {key.key for key in select.group_by}
+    columns: dict[Hashable, Expr] = {}
+
+    def column_of(expr: Expr) -> Expr:
+        if expr.key not in columns:
+            columns[expr.key] = ColumnRef(expr.meta, parts, output_name(len(inner.outputs)))
+            inner.outputs.append(Output("", expr, expr.meta, None))
+        return columns[expr.key]
+
+    def from_parts(expr: Expr) -> Expr:
+        if expr.key in keys:
+            return column_of(expr)
+        if isinstance(expr, Aggregate):
+            return _combined(expr, column_of)
+        return replace(expr, args=tuple(map(from_parts, expr.args))) if isinstance(expr, Call) else expr
+
+    select.outputs = [replace(output, expr=from_parts(output.expr)) for output in select.outputs]
+    select.order_by = [
+        replace(each, by=from_parts(each.by)) if isinstance(each.by, Expr) else each for each in select.order_by
+    ]
+    select.having, select.group_by = list(map(from_parts, select.having)), list(map(from_parts, select.group_by))
+    select.from_items, select.where = [parts], []
+
+
+def _combined(aggregate: Aggregate, column_of: Callable[[Expr], Expr]) -> Expr:
+    """Make an aggregate of the whole from those of the snapshots."""
+
+    def of_parts(name: str, part: Aggregate) -> Expr:
+        return Aggregate(aggregate.meta, name, (column_of(part),), Clauses(1), span=aggregate.span)
+
+    if aggregate.name == "count":
+        total = build.call("coalesce", build.BIGINT, [of_parts("sum", aggregate), build.literal(0)])
+        return build.call("convert", aggregate.meta, [total])
+    if aggregate.name != "avg":
+        return of_parts(aggregate.name, aggregate)
+    value, *rest = aggregate.args
+    summand = build.convert(value, DataType.DOUBLE) if value.type.is_float else value
+    parts = replace(aggregate, name="sum", args=(summand, *rest)), replace(aggregate, name="count")
+    return build.call("/", aggregate.meta, [of_parts("sum", part) for part in parts])
