@@ -1,4 +1,4 @@
-"""Reading units as files and users spell them, and writing them as VOUnits."""
+"""Parses units as files and users write them, and formats them as VOUnits."""
 
 import math
 import re
@@ -38,7 +38,7 @@ _POWER = re.compile(rf"{_RAISED}({_EXPONENT})|(?:{_RAISED})?\(({_EXPONENT}|[-+]?
 _OPERATOR = re.compile(r"\s*([/*.)]?)")
 _FRAME = re.compile(r"\b(?:(?P<comoving>co-?moving)|physical|proper)\b,?", re.IGNORECASE)
 _PARSECS = re.compile(r"(?<![A-Za-z])(?:(?P<frame>[cp])[kmg]|[kmg]?)pc(?![A-Za-z])", re.IGNORECASE)
-_LONGEST = 100
+_MAX_LENGTH = 100
 
 Powers = dict[str | float, Fraction]  # of named units and of numbers
 
@@ -51,7 +51,7 @@ def to_vounit(text: str) -> str | None:
     text = _FRAME.sub("", text).strip().translate(_SIGNS)
     if text.lower() in _DIMENSIONLESS:
         return ""
-    if len(text) <= _LONGEST and (logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text)):
+    if len(text) <= _MAX_LENGTH and (logarithm := re.fullmatch(r"(?:log|log10|dex)\((.+)\)", text)):
         inner = to_vounit(logarithm[1])
         return f"log({inner})" if inner and not inner[0].isdigit() else None
     if (powers := powers_of(text)) is None:
@@ -63,16 +63,16 @@ def to_vounit(text: str) -> str | None:
 
 
 def a_exponent_of(text: str) -> float | None:
-    """Return the power of the scale factor that makes a value in this unit physical, if the spelling says.
+    """Return the power of the scale factor that makes a value in this unit physical, if the text says.
 
     It is 0 for `pkpc` and `proper kpc`, 1 for `ckpc/h` and `comoving kpc`, -3 for `Msun/cMpc^3`, and None for `kpc`.
     """
     word = _FRAME.search(text)
-    stated = "" if not word else "c" if word["comoving"] else "p"
-    frames = [(each["frame"] or stated).lower() for each in _PARSECS.finditer(text)] or [stated]
+    default = "" if not word else "c" if word["comoving"] else "p"
+    frames = [(each["frame"] or default).lower() for each in _PARSECS.finditer(text)] or [default]
     if not all(frames):
         return None
-    marked = _PARSECS.sub(lambda each: "pc" if (each["frame"] or stated).lower() == "c" else "m", text)
+    marked = _PARSECS.sub(lambda each: "pc" if (each["frame"] or default).lower() == "c" else "m", text)
     if (powers := powers_of(_FRAME.sub("", marked).strip().translate(_SIGNS))) is None:
         return None
     return float(powers.get("pc", 0)) if "pc" in powers or "c" not in frames else None
@@ -80,7 +80,7 @@ def a_exponent_of(text: str) -> float | None:
 
 def powers_of(text: str) -> Powers | None:
     """Read a product of powers of known units, in which `h` is the hour. Anything else gives None."""
-    if len(text) > _LONGEST:
+    if len(text) > _MAX_LENGTH:
         return None
     try:
         powers, end = _product(text, 0)
@@ -129,7 +129,7 @@ def _factor(text: str, position: int) -> tuple[Powers, int]:
 
 
 def spell(powers: Powers) -> str | None:
-    """Write a VOUnit, or return None for a scale that none can have."""
+    """Format powers as a VOUnit. Return None if a VOUnit cannot express their scale."""
     try:
         scale = math.prod(base ** float(power) for base, power in powers.items() if isinstance(base, float))
     except ArithmeticError:
@@ -150,5 +150,5 @@ def _raised(name: str, power: Fraction) -> str:
 
 
 def as_typed(unit: str) -> str:
-    """Spell a unit of length or mass as people write it, `Mpc/h`, which `to_vounit` reads back."""
+    """Format a unit of length or mass as people write it, `Mpc/h`, which `to_vounit` reads back."""
     return unit.replace(LITTLE_H, "h")

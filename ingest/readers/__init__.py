@@ -1,4 +1,4 @@
-"""Simulation files to a `Source`. A format is one module here, or an entry point of the group `cosmotap.readers`."""
+"""Reads simulation files as a `Source`. A format is a module here, or an entry point in `cosmotap.readers`."""
 
 import importlib
 import pkgutil

@@ -1,4 +1,4 @@
-"""The Amiga Halo Finder: `*.AHF_halos` and `*.AHF_profiles`, and MergerTree's `*_mtree` and `*_mtree_idx`."""
+"""Reads the Amiga Halo Finder's `*.AHF_halos` and `*.AHF_profiles`, and MergerTree's `*_mtree` and `*_mtree_idx`."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -96,7 +96,7 @@ class AhfProfiles(Ahf):
     kind = TableKind.PROFILES
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
-        """The rows do not name their haloes. They follow the order of the `_halos` file, each from the centre out."""
+        """Add each row's halo. Profiles have no ids, but follow the order of `_halos`, each from the centre out."""
         sizes, ranks = [np.zeros(0, int)], [np.zeros(0, int)]
         for starts, rows in zip(_profile_starts(table, len(headers)), table.file_rows, strict=True):
             sizes.append(np.diff(starts, append=rows))
@@ -160,7 +160,7 @@ class AhfProgenitors(Ahf):
             for lines in source.batches():
                 numbers = np.arange(start, start + lines.num_rows)
                 halos = heads[np.searchsorted(heads, numbers, side="right") - 1]
-                # Place 0 stands for the halo's line that an earlier batch ended in.
+                # Index 0 is the line of the last halo of the previous batch.
                 own = pa.concat_batches([latest or lines.slice(0, 1), lines]).take(np.maximum(halos - start + 1, 0))
                 progenitors = [pc.if_else(halos == numbers, None, column) for column in lines.columns[:3]]
                 rows = pa.record_batch([*own.columns, *progenitors], schema=arrow_schema(columns))

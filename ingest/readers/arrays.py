@@ -1,4 +1,4 @@
-"""Sources whose files hold typed arrays, read a slice of rows at a time."""
+"""Builds a `Source` from files that hold typed arrays, reading a slice of rows at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,8 +24,8 @@ _NUMPY_TYPES: dict[DataType, np.dtype] = {
 
 
 @dataclass(frozen=True)
-class Field:
-    """One value, or `width` values, for each row."""
+class ArrayField:
+    """An array with `width` values for each row. It becomes that many columns."""
 
     name: str
     dtype: np.dtype
@@ -40,15 +40,17 @@ class Field:
 
 
 @dataclass(frozen=True)
-class Contents:
-    """The part of a table that one file holds."""
+class FileArrays:
+    """The arrays that one file contributes to a table."""
 
     rows: int
-    fields: Sequence[Field]
+    fields: Sequence[ArrayField]
     slices: Callable[[int], Iterator[Slice]]  # given how many rows a slice should have
     notes: Sequence[str] = ()
 
-    def plus(self, fields: Sequence[Field], compute: Callable[[int, Slice], Sequence[np.ndarray]]) -> "Contents":
+    def with_computed(
+        self, fields: Sequence[ArrayField], compute: Callable[[int, Slice], Sequence[np.ndarray]]
+    ) -> "FileArrays":
         """Add fields that are computed from each slice and the number of its first row."""
 
         def slices(step: int) -> Iterator[Slice]:
@@ -62,7 +64,7 @@ class Contents:
 
 
 def array_source(
-    headers: Sequence[Header], files: Sequence[Contents], request: Request, describe: Callable[[Column], Column]
+    headers: Sequence[Header], files: Sequence[FileArrays], request: Request, describe: Callable[[Column], Column]
 ) -> Source:
     """Join the files' contents, with each array split into columns. A file without rows need not have any fields."""
     filled = [(header, file) for header, file in zip(headers, files, strict=True) if file.rows]
@@ -98,16 +100,16 @@ def array_source(
     return with_snapnum(source, headers, rows)
 
 
-def _common_fields(files: Sequence[tuple[Header, Contents]]) -> list[Field]:
-    first, contents = files[0]
-    fields = {field.name: field for field in contents.fields}
+def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayField]:
+    first, arrays = files[0]
+    fields = {field.name: field for field in arrays.fields}
     for header, file in files[1:]:
         shapes = ({(field.name, field.width, field.unit) for field in each} for each in (fields.values(), file.fields))
         if differing := set.symmetric_difference(*shapes):
             raise differing_files(first, header, min(differing)[0])
         for field in file.fields:
             fields[field.name] = replace(
-                field, dtype=np.promote_types(*(_held_as(each) for each in (field, fields[field.name])))
+                field, dtype=np.promote_types(*(_stored_dtype(each) for each in (field, fields[field.name])))
             )
     return list(fields.values())
 
@@ -123,21 +125,22 @@ def _column_type(dtype: np.dtype) -> DataType:
     if dtype.kind == "f":
         return DataType.REAL if dtype.itemsize <= 4 else DataType.DOUBLE
     return next(
-        (kind for kind, held in _NUMPY_TYPES.items() if held.kind != "f" and np.can_cast(dtype, held)), DataType.BIGINT
+        (kind for kind, stored in _NUMPY_TYPES.items() if stored.kind != "f" and np.can_cast(dtype, stored)),
+        DataType.BIGINT,
     )
 
 
-def _held_as(field: Field) -> np.dtype:
+def _stored_dtype(field: ArrayField) -> np.dtype:
     return _NUMPY_TYPES[_column_type(field.dtype)]
 
 
-def _split(values: np.ndarray, field: Field, header: Header) -> list[pa.Array]:
+def _split(values: np.ndarray, field: ArrayField, header: Header) -> list[pa.Array]:
     with np.errstate(invalid="ignore"):
-        held = values.reshape(len(values), field.width).T.astype(_held_as(field), order="C")
+        stored = values.reshape(len(values), field.width).T.astype(_stored_dtype(field), order="C")
     # Codes written in C store -1, for none, in unsigned ids too.
-    if values.dtype.kind == "u" and (held < -1).any():
+    if values.dtype.kind == "u" and (stored < -1).any():
         raise InputError(
             f"{header.path}: {field.name} holds {values.max()}, and the largest integer that can be stored is "
             f"{2**63 - 1}. The file may be damaged; if not, rewrite it without that dataset."
         )
-    return [pa.array(column, from_pandas=True) for column in held]
+    return [pa.array(column, from_pandas=True) for column in stored]

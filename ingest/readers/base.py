@@ -1,4 +1,4 @@
-"""What every format provides, and the registry in which formats enter themselves."""
+"""Defines the interface that every format's reader implements, and the registry of readers."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
@@ -18,7 +18,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class InputFile:
-    """A file whose format is being found out. Each view of it is read once, for all the readers."""
+    """A file whose format is being detected. All readers share its first bytes, its lines and its HDF5 handle."""
 
     def __init__(self, path: Path, options: TextOptions, cleanup: ExitStack) -> None:
         self.path = path
@@ -76,7 +76,7 @@ class Header:
     zred: float | None = None
     chunk: int | None = None  # its number among the files of its snapshot, from 0
     chunk_count: int | None = None
-    detail: Any = None  # whatever the reader wants back in `read`
+    detail: Any = None  # anything that the reader needs again in `read`
 
 
 @dataclass(frozen=True)
@@ -99,7 +99,7 @@ class Reader(ABC):
 
     @abstractmethod
     def recognises(self, file: InputFile) -> bool:
-        """Judge by content, and generously: a damaged file should be claimed here and refused by `header` or `read`."""
+        """Decide by content, leniently: a damaged file should be accepted here and refused by `header` or `read`."""
 
     @abstractmethod
     def header(self, file: InputFile) -> Header: ...
@@ -124,7 +124,7 @@ def damaged(path: Path | str, format: str, cause: str) -> InputError:
 
 @contextmanager
 def reported_as_damaged(path: Path | str, format: str) -> Iterator[None]:
-    """Turn what a library raises on meeting damage, which may be almost anything, into a message about the file."""
+    """Report any exception from a library as damage to the file, for which libraries raise almost anything."""
     try:
         yield
     except CosmotapError:

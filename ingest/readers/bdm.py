@@ -1,4 +1,4 @@
-"""The Catshort files of the Bound Density Maximum halo finder."""
+"""Reads the Catshort files of the Bound Density Maximum halo finder."""
 
 import math
 import re
@@ -61,14 +61,14 @@ class Catshort(TextReader):
 
 
 def _mass_definition(header: Header) -> MassDefinition:
-    """The header gives the overdensity over the mean density of its own time, whichever definition led to it."""
-    stated = re.search(r"Overdensity limit\s*=\s*([0-9]+\.?[0-9]*)", "\n".join(header.detail.file.head()))
+    """Infer the definition from the header, which gives any overdensity relative to the mean density at that time."""
+    limit = re.search(r"Overdensity limit\s*=\s*([0-9]+\.?[0-9]*)", "\n".join(header.detail.file.head()))
     matter = header.run.omega_matter
-    if not (stated and matter and header.aexp and 0 < matter <= 1 and header.aexp > 0):
+    if not (limit and matter and header.aexp and 0 < matter <= 1 and header.aexp > 0):
         return PERHAPS_VIRIAL
-    share = matter / (matter + (1 - matter) * header.aexp**3)
-    over_critical = float(stated[1]) * share
+    omega = matter / (matter + (1 - matter) * header.aexp**3)
+    over_critical = float(limit[1]) * omega
     if math.isclose(over_critical, 200, rel_tol=5e-3):
         return MassDefinition("critical", 200)
-    is_virial = math.isclose(over_critical, virial_overdensity(share), rel_tol=0.02)
-    return VIRIAL if is_virial else MassDefinition("mean", float(stated[1]))
+    is_virial = math.isclose(over_critical, virial_overdensity(omega), rel_tol=0.02)
+    return VIRIAL if is_virial else MassDefinition("mean", float(limit[1]))

@@ -1,4 +1,4 @@
-"""consistent-trees: `tree_*.dat`, tree by tree, and `hlist_*.list`, one snapshot each."""
+"""Reads the files of consistent-trees: `tree_*.dat`, tree by tree, and `hlist_*.list`, one snapshot each."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ingest.holdings import Holding
 from ingest.readers.base import Header, InputFile, damaged, register
-from ingest.readers.glossary import MPC, Glossary, identifier, present
+from ingest.readers.glossary import MPC, Glossary, find_columns, identifier
 from ingest.readers.masses import PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.readers.sources import SNAPNUM, with_column
@@ -21,7 +21,7 @@ from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Column, NoHost, Simulation, TableKind
 
 NAMES_LINE = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
-_ANY_LINE = rf"{NAMES_LINE}|#Desc_Scale: "  # a file whose names are damaged is still known
+_ANY_LINE = rf"{NAMES_LINE}|#Desc_Scale: "  # a file whose names are damaged is still recognised
 TREE_MARKER = "#tree"
 
 
@@ -58,8 +58,8 @@ class ConsistentTrees(TextReader):
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
         # A line about several columns, such as "X/Y/Z: ...", says less about each than the glossary does.
         lines = (re.fullmatch(r"#(\S+): (.+)", line.strip()) for line in layout.file.head()[: layout.first_line])
-        stated = {identifier(line[1]).lower(): " ".join(line[2].split()) for line in lines if line}
-        described = [replace(each, description=stated.get(identifier(each.name).lower(), "")) for each in columns]
+        texts = {identifier(line[1]).lower(): " ".join(line[2].split()) for line in lines if line}
+        described = [replace(each, description=texts.get(identifier(each.name).lower(), "")) for each in columns]
         return super().describe(described, layout)
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
@@ -69,7 +69,7 @@ class ConsistentTrees(TextReader):
         else:
             source, scales = _with_ranked_scales(source, table, scale)
         snapshots = tuple(snapshot_at(snapnum, aexp) for snapnum, aexp in scales.items())
-        links = Links(main_flag=present(source.columns, {"flag": "mmp"}).get("flag"))
+        links = Links(main_flag=find_columns(source.columns, {"flag": "mmp"}).get("flag"))
         return replace(source, links=links, run=Simulation("", snapshots=snapshots))
 
 
@@ -79,7 +79,7 @@ class TreeFile(ConsistentTrees):
     description = "Merger trees made by consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, _ANY_LINE) is not None and _holds_trees(file)
+        return line_index(file, _ANY_LINE) is not None and _is_tree_file(file)
 
     def header(self, file: InputFile) -> Header:
         header = super().header(file)
@@ -110,19 +110,19 @@ class HaloList(ConsistentTrees):
     description = "Haloes with their histories, from consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, _ANY_LINE) is not None and not _holds_trees(file)
+        return line_index(file, _ANY_LINE) is not None and not _is_tree_file(file)
 
 
 def _sub_boxes(headers: Sequence[Header]) -> Iterator[Holding]:
-    """The box is cut into n**3 parts, and `tree_I_J_K.dat` has the trees whose roots lie in one."""
+    """Yield each file's sub-box. The box is cut into n**3, and `tree_I_J_K.dat` has the trees with roots in one."""
     for header in headers:
-        place = name_numbers(header.path, r"^tree_(?P<i>[0-9]+)_(?P<j>[0-9]+)_(?P<k>[0-9]+)\.dat")
-        if place and (side := max(place.values()) + 1) <= 32:
-            yield Holding(None, 1 << (place["i"] * 32 + place["j"]) * 32 + place["k"], side**3)
+        cell = name_numbers(header.path, r"^tree_(?P<i>[0-9]+)_(?P<j>[0-9]+)_(?P<k>[0-9]+)\.dat")
+        if cell and (side := max(cell.values()) + 1) <= 32:
+            yield Holding(None, 1 << (cell["i"] * 32 + cell["j"]) * 32 + cell["k"], side**3)
 
 
-def _holds_trees(file: InputFile) -> bool:
-    """Tree files have a count and markers. Only hlists number every name, which tells them apart when cut short."""
+def _is_tree_file(file: InputFile) -> bool:
+    """Tell a tree file, with its count and markers, from an hlist, which alone numbers every column name."""
     index = line_index(file, NAMES_LINE) or 0
     body = [line for line in file.lines[index:] if line.strip() and (line[0] != "#" or line.startswith(TREE_MARKER))]
     if not body:
@@ -139,14 +139,14 @@ def _declared_trees(lines: Sequence[str], number: int, label: str) -> int:
 
 def _check_last_trees(table: TextTable, headers: Sequence[Header]) -> None:
     """Refuse a file that ends inside its last tree. In either order of rows, a whole one ends with a leaf."""
-    column = present(table.columns, {"count": "num_prog"}).get("count")
+    column = find_columns(table.columns, {"count": "num_prog"}).get("count")
     if not column:
         return
     last = {file: batch[column][-1].as_py() for file, batch in table.by_file([column])}
     for file, progenitors in last.items():
         if progenitors:
-            place = table.locate(sum(table.file_rows[: file + 1]) - 1)
-            raise InputError(f"{place}: the file ends before this halo's progenitors, so it is cut off. {COPY_AGAIN}")
+            line = table.locate(sum(table.file_rows[: file + 1]) - 1)
+            raise InputError(f"{line}: the file ends before this halo's progenitors, so it is cut off. {COPY_AGAIN}")
 
 
 def _scales_by_snapshot(table: TextTable, scale: str, snapshot: str, headers: Sequence[Header]) -> dict[int, float]:

@@ -1,4 +1,4 @@
-"""Text in no particular format: CSV and its kin, or columns separated by spaces."""
+"""Reads text in no particular format: CSV and similar files, or columns separated by spaces."""
 
 from collections.abc import Sequence
 from dataclasses import replace

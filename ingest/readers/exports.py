@@ -1,4 +1,4 @@
-"""CSV exported from the CosmoSim database, and from the Millennium one and the MultiDark of its time."""
+"""Reads CSV exported from the CosmoSim database, and from the Millennium and early MultiDark databases."""
 
 import re
 from collections.abc import Sequence
@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from ingest.readers.base import Header, InputFile, damaged, register
-from ingest.readers.glossary import Glossary, present
+from ingest.readers.glossary import Glossary, find_columns
 from ingest.readers.masses import BOUND, FOF, PERHAPS_VIRIAL, mass_of_multidark
 from ingest.readers.text import TextReader, is_plain_text, line_index, plain_layout
 from ingest.source import Links, Source
@@ -54,7 +54,7 @@ def _bare(name: str) -> str:
 
 
 def _glossary(layout: Layout) -> Glossary:
-    """The tables give one name different units: BDM's Rvir is in Mpc/h, Rockstar's in kpc/h."""
+    """Choose the glossary by table, since units differ: BDM's Rvir is in Mpc/h, Rockstar's in kpc/h."""
     names = {_bare(name).lower() for name in layout.names}
     if "rockstarid" in names or any("__rockstar__" in name.lower() for name in layout.names):
         return Glossary("cosmosim_rockstar", "consistent_trees", "rockstar", "databases")
@@ -75,7 +75,7 @@ class DatabaseExport(TextReader):
         columns = [replace(column, name=_bare(column.name)) for column in source.columns]
 
         def find(candidates: dict[str, str]) -> dict[str, str]:
-            return {key: names[name] for key, name in present(columns, candidates).items()}
+            return {key: names[name] for key, name in find_columns(columns, candidates).items()}
 
         # A table's own id comes before those that it refers to.
         own_id = next((column.name for column in columns if column.name.lower() in _IDS.split()), "")

@@ -1,4 +1,4 @@
-"""Gadget-4's merger trees, `trees.hdf5`. A tree may run on from one chunk into the next."""
+"""Reads Gadget-4's merger trees, `trees.hdf5`. A tree may continue from one chunk into the next."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -18,10 +18,10 @@ from ingest.readers.gadget_family import (
     POSITION_ROLES,
     describer,
     links_as_ids,
-    stated_run,
+    read_run,
 )
-from ingest.readers.glossary import present
-from ingest.readers.hdf5 import attributes, dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.glossary import find_columns
+from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.source import Source
 from tapservice.metadata import TableKind
@@ -35,27 +35,27 @@ class Gadget4Trees(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "TreeHalos") or holds(file, "TreeTable", "Header")
+        return has_paths(file, "TreeHalos") or has_paths(file, "TreeTable", "Header")
 
     def header(self, file: InputFile) -> Header:
-        root = root_of(file, self.name)
-        stated = attributes(root)
-        run, units = stated_run(stated)
-        if "TreeTimes/Time" in root and stated_number(stated, "ComovingIntegrationOn", default=1):
+        root = hdf5_root(file, self.name)
+        attrs = attributes(root)
+        run, units = read_run(attrs)
+        if "TreeTimes/Time" in root and attr_number(attrs, "ComovingIntegrationOn", default=1):
             times = zip(root["TreeTimes/Time"][()].tolist(), root["TreeTimes/Redshift"][()].tolist(), strict=True)
             run = replace(run, snapshots=tuple(snapshot_at(n, *time) for n, time in enumerate(times) if time[0] > 0))
-        files = int(stated_number(stated, "NumFiles"))
+        files = int(attr_number(attrs, "NumFiles"))
         chunk = name_numbers(file.path, CHUNK_NAME).get("chunk") if files > 1 else None
-        detail = (units, int(stated["Nhalos_ThisFile"]), int(stated["Nhalos_Total"]))
+        detail = (units, int(attrs["Nhalos_ThisFile"]), int(attrs["Nhalos_Total"]))
         return Header(file.path, self.name, run, chunk=chunk, chunk_count=files, detail=detail)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
         for header in headers:
-            with opened(header) as root:
+            with open_hdf5(header) as root:
                 rows = header.detail[1]
-                contents = dataset_contents(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
-            files.append(contents.plus(ID_FIELDS, partial(_ids, header)))
+                arrays = dataset_arrays(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
+            files.append(arrays.with_computed(ID_FIELDS, partial(_ids, header)))
         units, _, total = headers[0].detail
         source = array_source(headers, files, request, describer(units, is_gadget4=True))
         notes = source.notes
@@ -63,7 +63,7 @@ class Gadget4Trees(Reader):
             notes += (f"{headers[0].path} counts {total:,} haloes in all, but these files hold {source.row_count:,}.",)
         return replace(
             source,
-            roles=present(source.columns, {**ID_ROLES, "mass": "SubhaloMass", **POSITION_ROLES}),
+            roles=find_columns(source.columns, {**ID_ROLES, "mass": "SubhaloMass", **POSITION_ROLES}),
             links=ID_LINKS,
             description="Merger trees of subhaloes, made by Gadget-4",
             notes=notes,

@@ -1,4 +1,4 @@
-"""What the catalogues and trees of Gadget, Arepo and their tools share: names, units and the header."""
+"""Holds the names, units and header that the catalogues and trees of Gadget, Arepo and their tools share."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import Field, Slice
+from ingest.readers.arrays import ArrayField, Slice
 from ingest.readers.base import Header, damaged
 from ingest.readers.glossary import KPC, Glossary
-from ingest.readers.hdf5 import stated_number, stated_units
+from ingest.readers.hdf5 import attr_number, attr_units
 from ingest.readers.masses import BOUND
 from ingest.readers.snapshots.units import Units
 from ingest.source import Links
@@ -24,27 +24,27 @@ MASSES = {
 }
 
 # For trees whose links count rows within one tree: ids that are distinct over all trees, and the links as such ids.
-ID_FIELDS = [Field(name, np.dtype(np.int64)) for name in ("haloId", "descendantHaloId", "mainProgenitorHaloId")]
+ID_FIELDS = [ArrayField(name, np.dtype(np.int64)) for name in ("haloId", "descendantHaloId", "mainProgenitorHaloId")]
 ID_ROLES = {"id": "haloId", "descendant": "descendantHaloId", "snapshot": "SnapNum"}
 ID_LINKS = Links(main_progenitor="mainProgenitorHaloId")
 
 
-def stated_run(stated: Mapping[str, Any]) -> tuple[Simulation, Units]:
-    hubble, units = stated_units(stated)
+def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:
+    hubble, units = attr_units(attrs)
     run = Simulation(
         "",
-        box_size=stated_number(stated, "BoxSize") or None,
+        box_size=attr_number(attrs, "BoxSize") or None,
         length_unit=units.length_text,
         hubble=hubble or None,
-        omega_matter=stated_number(stated, "Omega0", "Omega_m") or None,
-        omega_lambda=stated_number(stated, "OmegaLambda", "Omega_lambda") or None,
-        omega_baryon=stated_number(stated, "OmegaBaryon", "Omega_b") or None,
+        omega_matter=attr_number(attrs, "Omega0", "Omega_m") or None,
+        omega_lambda=attr_number(attrs, "OmegaLambda", "Omega_lambda") or None,
+        omega_baryon=attr_number(attrs, "OmegaBaryon", "Omega_b") or None,
     )
     return run, units
 
 
 def describer(units: Units, is_gadget4: bool = False) -> Callable[[Column], Column]:
-    """Describe columns in a file's own units. Those of other dimensions get a unit only where it is Illustris'."""
+    """Return a function that describes columns in a file's units. Compound units with h need Illustris' base units."""
     own = {KPC: units.length_text, Units().mass_text: units.mass_text, "km/s": units.velocity_text}
     is_usual = all(usual == unit for usual, unit in own.items())
 
@@ -63,7 +63,7 @@ def describer(units: Units, is_gadget4: bool = False) -> Callable[[Column], Colu
 def links_as_ids(
     header: Header, values: Slice, links: tuple[str, str], first_ids: np.ndarray, sizes: np.ndarray | int
 ) -> list[np.ndarray]:
-    """Turn links that count from each row's tree's first row, whose id is in `first_ids`, into ids."""
+    """Convert links that are row numbers within a tree to ids. `first_ids` has the first id of each row's tree."""
     ids = []
     for name in links:
         link = values[name].astype(np.int64)

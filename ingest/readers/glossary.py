@@ -1,4 +1,4 @@
-"""What known columns mean, and how a source's names become identifiers.
+"""Describes known columns from the glossaries, and turns a source's column names into identifiers.
 
 A glossary is a file in `glossaries/`, with lines of `names | least type | unit | UCD | description`. Names are
 identifiers in any case. A `*` stands for an axis (x, y, z, or 0, 1, 2 in a name), and `h` in a unit for 'littleh'.
@@ -25,7 +25,7 @@ _TYPES = {"": None, "short": DataType.SMALLINT, "int": DataType.INTEGER, "id": D
 
 
 @dataclass(frozen=True)
-class Meaning:
+class GlossaryEntry:
     least_type: DataType | None = None
     unit: str = ""
     ucd: str = ""
@@ -34,7 +34,7 @@ class Meaning:
 
 
 @cache
-def entries(glossary: str) -> dict[str, Meaning]:
+def entries(glossary: str) -> dict[str, GlossaryEntry]:
     found = {}
     for line in (FOLDER / f"{glossary}.txt").read_text(encoding="utf-8").splitlines():
         if not line or line.startswith("#"):
@@ -46,17 +46,17 @@ def entries(glossary: str) -> dict[str, Meaning]:
             for letter, axis in zip("xyz012", "xyzxyz", strict=True) if "*" in name else [("", "*")]:
                 if not letter.isdigit() or name.endswith("_*"):
                     words = ucd.replace("*", axis), description.replace("*", axis)
-                    found[name.replace("*", letter)] = Meaning(_TYPES[kind], unit, *words, a_exponent)
+                    found[name.replace("*", letter)] = GlossaryEntry(_TYPES[kind], unit, *words, a_exponent)
     return found
 
 
 class Glossary:
-    """Some glossaries, asked in order and followed by that of the names that all formats share."""
+    """Looks a column up in the named glossaries in order, and then in the one that all formats share."""
 
     def __init__(self, *names: str) -> None:
         self._names = (*names, "common")
 
-    def meaning(self, name: str) -> Meaning:
+    def entry(self, name: str) -> GlossaryEntry:
         key = identifier(name).lower()
         array, _, index = key.rpartition("_")
         for glossary in map(entries, self._names):
@@ -64,25 +64,25 @@ class Glossary:
                 return glossary[key]
             if index.isdigit() and array in glossary:
                 return replace(glossary[array], description=f"{glossary[array].description} [{index}]")
-        return Meaning()
+        return GlossaryEntry()
 
     def least_type(self, name: str) -> DataType | None:
-        return self.meaning(name).least_type or usual_type(name)
+        return self.entry(name).least_type or usual_type(name)
 
     def describe(self, column: Column, name: str = "") -> Column:
         """Fill in what the file does not say about a column, which may be known under another name."""
-        meaning = self.meaning(name or column.name)
+        entry = self.entry(name or column.name)
         return replace(
             column,
-            unit=column.unit or meaning.unit,
-            ucd=column.ucd or meaning.ucd,
-            description=column.description or meaning.description,
-            a_exponent=meaning.a_exponent if column.a_exponent is None else column.a_exponent,
+            unit=column.unit or entry.unit,
+            ucd=column.ucd or entry.ucd,
+            description=column.description or entry.description,
+            a_exponent=entry.a_exponent if column.a_exponent is None else column.a_exponent,
         )
 
 
 def plain_type(heading: str) -> DataType | None:
-    """Return the least type of a column in a table of no particular format."""
+    """Return the narrowest type of a column in a table of no particular format."""
     return Glossary().least_type(split_heading(heading)[0])
 
 
@@ -91,13 +91,15 @@ def describe_plain(columns: Sequence[Column]) -> list[Column]:
     bare = with_heading_units(columns)
     axes = {"x", "y", "z"}
     # Without the other two, z is as likely a redshift as a coordinate.
-    doubtful = set() if axes <= {column.name.lower() for column in bare} else axes
+    ambiguous = set() if axes <= {column.name.lower() for column in bare} else axes
     described = (
-        column if column.name.lower() in doubtful or column.type is DataType.TEXT else Glossary().describe(column)
+        column if column.name.lower() in ambiguous or column.type is DataType.TEXT else Glossary().describe(column)
         for column in bare
     )
     return [
-        column if column.name == given.name else replace(column, description=_called(replace(column, name=given.name)))
+        column
+        if column.name == given.name
+        else replace(column, description=_with_source_name(replace(column, name=given.name)))
         for column, given in zip(described, columns, strict=True)
     ]
 
@@ -119,22 +121,22 @@ def _in_ascii(character: str) -> str:
 
 def with_identifiers(columns: Sequence[Column]) -> tuple[Column, ...]:
     """Give the columns distinct identifiers, and record in its description what a renamed one was called."""
-    names = [identifier(column.name) or f"col{place}" for place, column in enumerate(columns, 1)]
+    names = [identifier(column.name) or f"col{number}" for number, column in enumerate(columns, 1)]
     names = distinct_names([f"col_{name}" if name[0].isdigit() else name for name in names])
     return tuple(
-        column if name == column.name else replace(column, name=name, description=_called(column))
+        column if name == column.name else replace(column, name=name, description=_with_source_name(column))
         for name, column in zip(names, columns, strict=True)
     )
 
 
-def _called(column: Column) -> str:
+def _with_source_name(column: Column) -> str:
     return (
         f"{column.description} ({column.name} in the source)" if column.description else f"{column.name} in the source"
     )
 
 
-def present(columns: Sequence[Column], candidates: Mapping[str, str]) -> dict[str, str]:
-    """For each key, find the column with the first of its space-separated names, in any case, that there is."""
+def find_columns(columns: Sequence[Column], candidates: Mapping[str, str]) -> dict[str, str]:
+    """Map each key to the first of its space-separated names that a column has, in any case. Omit keys with none."""
     names = {column.name.lower(): column.name for column in reversed(columns)} | {c.name: c.name for c in columns}
     found = {
         key: next(filter(None, (names.get(name) or names.get(name.lower()) for name in wanted.split())), "")

@@ -1,4 +1,4 @@
-"""What the readers of HDF5 files share: attributes, units, and datasets as the contents of a table."""
+"""Reads attributes, units and datasets for the readers of HDF5 formats."""
 
 import math
 from collections import ChainMap
@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import Contents, Field, Slice
+from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, InputFile, damaged, reported_as_damaged
 from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
 from tapservice.errors import InputError
@@ -19,20 +19,20 @@ _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 
 
 @contextmanager
-def opened(header: Header) -> Iterator[Any]:
+def open_hdf5(header: Header) -> Iterator[Any]:
     import h5py
 
     with reported_as_damaged(header.path, header.format), h5py.File(header.path, "r") as file:
         yield file
 
 
-def root_of(file: InputFile, format: str) -> Any:
+def hdf5_root(file: InputFile, format: str) -> Any:
     if file.hdf5 is None:
         raise InputError(f"{file.path} is not an HDF5 file, as {format} is. Check --format, or copy the file again.")
     return file.hdf5
 
 
-def holds(file: InputFile, *names: str) -> bool:
+def has_paths(file: InputFile, *names: str) -> bool:
     return file.hdf5 is not None and all(name in file.hdf5 for name in names)
 
 
@@ -41,39 +41,37 @@ def attributes(root: Any) -> Mapping[str, Any]:
     return ChainMap(*(root[name].attrs for name in _METADATA_GROUPS if name in root))
 
 
-def stated_number(stated: Mapping[str, Any], *names: str, default: float = 0.0) -> float:
+def attr_number(attrs: Mapping[str, Any], *names: str, default: float = 0.0) -> float:
     """Return the first of these attributes that exists. SWIFT writes its numbers as arrays of one."""
-    return next((float(np.ravel(stated[name])[0]) for name in names if name in stated), default)
+    return next((float(np.ravel(attrs[name])[0]) for name in names if name in attrs), default)
 
 
-def stated_text(stated: Mapping[str, Any], name: str) -> str:
-    text = stated.get(name, "")
+def attr_text(attrs: Mapping[str, Any], name: str) -> str:
+    text = attrs.get(name, "")
     return (text.decode(errors="replace") if isinstance(text, bytes) else str(text)).replace("\0", "")
 
 
-def stated_a_exponent(stated: Mapping[str, Any]) -> float | None:
+def attr_a_exponent(attrs: Mapping[str, Any]) -> float | None:
     """Return the power of the scale factor that a dataset of SWIFT, SOAP, Arepo or Gadget-4 declares."""
-    if stated_number(stated, "Value stored as physical"):
+    if attr_number(attrs, "Value stored as physical"):
         return 0
-    power = stated_number(stated, "a-scale exponent", "a_scaling", default=math.nan)
+    power = attr_number(attrs, "a-scale exponent", "a_scaling", default=math.nan)
     return power if math.isfinite(power) else None
 
 
-def stated_units(stated: Mapping[str, Any]) -> tuple[float, Units]:
+def attr_units(attrs: Mapping[str, Any]) -> tuple[float, Units]:
     """Return h and the units."""
-    if length := stated_number(stated, _SWIFT_LENGTH):
+    if length := attr_number(attrs, _SWIFT_LENGTH):
         # SWIFT has no h in its units, and stores peculiar velocities as they are.
-        mass = stated_number(stated, "Unit mass in cgs (U_M)")
-        sizes = _in_our_units(length, mass, length / stated_number(stated, "Unit time in cgs (U_t)"))
-        return stated_number(stated, "h"), Units(*sizes, per_h=False, velocity_exponent=0)
-    hubble = stated_number(stated, "HubbleParam")
-    if not (length := stated_number(stated, "UnitLength_in_cm")):
+        mass = attr_number(attrs, "Unit mass in cgs (U_M)")
+        sizes = _in_our_units(length, mass, length / attr_number(attrs, "Unit time in cgs (U_t)"))
+        return attr_number(attrs, "h"), Units(*sizes, per_h=False, velocity_exponent=0)
+    hubble = attr_number(attrs, "HubbleParam")
+    if not (length := attr_number(attrs, "UnitLength_in_cm")):
         return hubble, Units()
-    sizes = _in_our_units(
-        length, *(stated_number(stated, name) for name in ("UnitMass_in_g", "UnitVelocity_in_cm_per_s"))
-    )
+    sizes = _in_our_units(length, *(attr_number(attrs, name) for name in ("UnitMass_in_g", "UnitVelocity_in_cm_per_s")))
     # Gadget-4 can do without h: HubbleParam is then 1, and Hubble is H0 in the file's units.
-    share = stated_number(stated, "Hubble") * sizes[2] / sizes[0] / 100
+    share = attr_number(attrs, "Hubble") * sizes[2] / sizes[0] / 100
     if hubble == 1 and share and not math.isclose(share, 1, rel_tol=1e-3):
         return share, Units(*sizes, per_h=False)
     return hubble, Units(*sizes)
@@ -84,7 +82,7 @@ def _in_our_units(length: float, mass: float, velocity: float) -> tuple[float, f
 
 
 def check_sources(path: Path, dataset: Any) -> None:
-    """A virtual dataset presents several files as one. HDF5 would silently read zeros in place of a missing one."""
+    """Check that all the files behind a virtual dataset exist. HDF5 would silently read zeros for a missing one."""
     for source in dataset.virtual_sources() if dataset.is_virtual else ():
         if source.file_name != "." and not (path.parent / source.file_name).exists():
             raise InputError(f"{path} takes data from {source.file_name}, which is missing. Copy it there.")
@@ -95,7 +93,7 @@ def datasets_in(group: Any) -> dict[str, Any]:
     return {name: item for name in group if hasattr(item := group[name], "dtype")}
 
 
-def dataset_contents(header: Header, datasets: Mapping[str, Any], rows: int) -> Contents:
+def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> FileArrays:
     """Make a field, under the given name, of each dataset. All must have `rows` rows."""
     fields, notes = [], []
     for name, dataset in datasets.items():
@@ -107,14 +105,14 @@ def dataset_contents(header: Header, datasets: Mapping[str, Any], rows: int) -> 
             notes.append(f"The dataset {dataset.name} is left out, as it does not hold numbers.")
             continue
         check_sources(header.path, dataset)
-        description = stated_text(dataset.attrs, "Description")
-        fields.append(Field(name, dataset.dtype, math.prod(dataset.shape[1:]), description=description))
-    places = {field.name: datasets[field.name].name for field in fields}
+        description = attr_text(dataset.attrs, "Description")
+        fields.append(ArrayField(name, dataset.dtype, math.prod(dataset.shape[1:]), description=description))
+    paths = {field.name: datasets[field.name].name for field in fields}
 
     def slices(step: int) -> Iterator[Slice]:
-        with opened(header) as root:
-            found = {name: root[place] for name, place in places.items()}
+        with open_hdf5(header) as root:
+            found = {name: root[path] for name, path in paths.items()}
             for start in range(0, rows, step):
                 yield {name: dataset[start : start + step] for name, dataset in found.items()}
 
-    return Contents(rows, fields, slices, notes)
+    return FileArrays(rows, fields, slices, notes)

@@ -1,4 +1,4 @@
-"""Units that a plain table gives beside its column names, as in `x [Mpc/h]` or `vmax (km/s)`."""
+"""Parses the units that a plain table gives beside its column names, as in `x [Mpc/h]` or `vmax (km/s)`."""
 
 import re
 from collections import Counter
@@ -51,5 +51,5 @@ def _a_exponent(heading: str, unit: str) -> float | None:
 
 
 def quoted_headings(line: str) -> str:
-    """Keep each name with its unit in a line that is to be split at spaces."""
+    """Quote each name together with its unit, so that they stay one field when the line is split at spaces."""
     return _SPACED.sub(lambda found: found[0] if split_heading(found[0])[0] == found[0] else f'"{found[0]}"', line)

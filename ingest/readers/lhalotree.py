@@ -1,4 +1,4 @@
-"""LHaloTree's merger trees: the binary files of Millennium and SAGE, and the HDF5 files of Illustris and TNG."""
+"""Reads LHaloTree's merger trees: the binary files of Millennium and SAGE, and the HDF5 files of Illustris and TNG."""
 
 import math
 import re
@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import Contents, Field, Slice, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
 from ingest.readers.gadget_family import (
     CHUNK_NAME,
@@ -20,8 +20,8 @@ from ingest.readers.gadget_family import (
     POSITION_ROLES,
     links_as_ids,
 )
-from ingest.readers.glossary import Glossary, present
-from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.source import Source
 from tapservice.errors import InputError
@@ -68,13 +68,13 @@ class LHaloTreeBinary(Reader):
         return Header(file.path, self.name, chunk=chunk, detail=(order, trees, halos))
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        files = [self._contents(header, number) for header, number in zip(headers, _file_numbers(headers), strict=True)]
+        files = [self._arrays(header, number) for header, number in zip(headers, _file_numbers(headers), strict=True)]
         source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe)
         # Subhaloes have no Mvir, so the particle count is the one mass that every row has.
         roles = {**ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
         return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION, masses=MASSES)
 
-    def _contents(self, header: Header, number: int) -> Contents:
+    def _arrays(self, header: Header, number: int) -> FileArrays:
         order, trees, halos = header.detail
         record = RECORD.newbyteorder(order)
         names = RECORD.names or ()
@@ -87,10 +87,10 @@ class LHaloTreeBinary(Reader):
                     records = np.frombuffer(file.read(count * record.itemsize), record, count)
                     yield {name: records[name] for name in names}
 
-        fields = [Field(name, RECORD[name].base, math.prod(RECORD[name].shape)) for name in names]
+        fields = [ArrayField(name, RECORD[name].base, math.prod(RECORD[name].shape)) for name in names]
         with reported_as_damaged(header.path, self.name):
             sizes = np.fromfile(header.path, f"{order}i4", trees, offset=8)
-        return _with_ids(Contents(halos, fields, slices), header, number, sizes)
+        return _with_ids(FileArrays(halos, fields, slices), header, number, sizes)
 
 
 def _byte_order(file: InputFile) -> str | None:
@@ -115,34 +115,34 @@ class LHaloTreeHdf5(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "Header/TreeNHalos") or holds(file, "Descendant", "FirstProgenitor", "SubhaloNumber")
+        return has_paths(file, "Header/TreeNHalos") or has_paths(file, "Descendant", "FirstProgenitor", "SubhaloNumber")
 
     def header(self, file: InputFile) -> Header:
-        root = root_of(file, self.name)
+        root = hdf5_root(file, self.name)
         if "Header" not in root:
             return Header(file.path, self.name)
-        stated = root["Header"].attrs
+        attrs = root["Header"].attrs
         redshifts = root["Header/Redshifts"][()].tolist() if "Header/Redshifts" in root else []
         run = Simulation(
             "",
-            particle_mass=stated_number(stated, "ParticleMass") * 1e10 or None,
+            particle_mass=attr_number(attrs, "ParticleMass") * 1e10 or None,
             snapshots=tuple(snapshot_at(snapnum, zred=zred) for snapnum, zred in enumerate(redshifts)),
         )
         chunk = name_numbers(file.path, CHUNK_NAME).get("chunk")
         return Header(
-            file.path, self.name, run, chunk=chunk, chunk_count=int(stated_number(stated, "NumberOfOutputFiles"))
+            file.path, self.name, run, chunk=chunk, chunk_count=int(attr_number(attrs, "NumberOfOutputFiles"))
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
         for header, number in zip(headers, _file_numbers(headers), strict=True):
-            with opened(header) as root:
+            with open_hdf5(header) as root:
                 if "Header" in root:
                     files.append(_tree_groups(header, root, number))
                 else:
-                    files.append(dataset_contents(header, datasets_in(root), len(root["Descendant"])))
+                    files.append(dataset_arrays(header, datasets_in(root), len(root["Descendant"])))
         source = array_source(headers, files, request, GLOSSARY.describe)
-        roles = present(source.columns, {**ID_ROLES, "mass": "SubhaloMass SubhaloLen", **POSITION_ROLES})
+        roles = find_columns(source.columns, {**ID_ROLES, "mass": "SubhaloMass SubhaloLen", **POSITION_ROLES})
         source = replace(source, roles=roles, description=DESCRIPTION, masses=MASSES)
         if "id" in roles:
             return replace(source, links=ID_LINKS)
@@ -150,17 +150,17 @@ class LHaloTreeHdf5(Reader):
         return replace(source, links=None, notes=(*source.notes, note), fragment="its files hold single branches")
 
 
-def _tree_groups(header: Header, root: Any, number: int) -> Contents:
+def _tree_groups(header: Header, root: Any, number: int) -> FileArrays:
     sizes = root["Header/TreeNHalos"][()].astype(np.int64)
     found = sum(bool(re.fullmatch(r"Tree\d+", name)) for name in root)
     if found != len(sizes):
         raise damaged(header.path, header.format, f"it declares {len(sizes):,} trees but holds {found:,}")
-    first = dataset_contents(header, datasets_in(root["Tree0"]) if found else {}, int(sizes[:1].sum()))
+    first = dataset_arrays(header, datasets_in(root["Tree0"]) if found else {}, int(sizes[:1].sum()))
 
     def slices(step: int) -> Iterator[Slice]:
         gathered: list[Slice] = []
         rows = 0
-        with opened(header) as root:
+        with open_hdf5(header) as root:
             for tree, size in enumerate(sizes):
                 group = root[f"Tree{tree}"]
                 datasets = {field.name: group[field.name] for field in first.fields}
@@ -189,7 +189,7 @@ def _file_numbers(headers: Sequence[Header]) -> Sequence[int]:
     return list(chunks) if len(chunks) == len(headers) else range(len(headers))
 
 
-def _with_ids(contents: Contents, header: Header, number: int, sizes: np.ndarray) -> Contents:
+def _with_ids(arrays: FileArrays, header: Header, number: int, sizes: np.ndarray) -> FileArrays:
     ends = np.cumsum(sizes, dtype=np.int64)
 
     def ids(start: int, values: Slice) -> list[np.ndarray]:
@@ -199,4 +199,4 @@ def _with_ids(contents: Contents, header: Header, number: int, sizes: np.ndarray
         links = links_as_ids(header, values, ("Descendant", "FirstProgenitor"), first_ids, sizes[trees])
         return [number * IDS_PER_FILE + rows, *links]
 
-    return contents.plus(ID_FIELDS, ids)
+    return arrays.with_computed(ID_FIELDS, ids)

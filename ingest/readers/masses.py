@@ -1,4 +1,4 @@
-"""Definitions of a halo's mass, and those that names and descriptions spell out."""
+"""Infers the definition of a halo's mass from a column's name or description."""
 
 import re
 

@@ -1,4 +1,4 @@
-"""Finding each file's format, and opening files as one source."""
+"""Detects each file's format, and opens several files as one source."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -105,25 +105,25 @@ def open_source(
 
 
 def rough_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:
-    """Guess low how many columns and rows text files hold, from their sizes and some lines. Other files give 0, 0."""
+    """Estimate text files' columns and rows, erring low, from their sizes and some lines. Other files give 0, 0."""
     files = _in_natural_order(paths)
     sizes = {path: path.stat().st_size for path in files if path.is_file()}
     layout = read_header(max(files, key=lambda path: sizes.get(path, 0)), format=format, options=options).detail
     if not isinstance(layout, Layout) or not (lines := layout.file.head()[layout.first_line - 1 :]):
         return 0, 0
     # Files with the largest one's suffix are taken to be packed as it is.
-    growth = _growth(layout.file)
-    text_bytes = sum(size * (growth if path.suffix == layout.file.path.suffix else 1) for path, size in sizes.items())
+    ratio = _compression_ratio(layout.file)
+    text_bytes = sum(size * (ratio if path.suffix == layout.file.path.suffix else 1) for path, size in sizes.items())
     # Ids grow longer further down.
     return len(layout.names), int(text_bytes / (1.2 * max(map(len, lines)) + 2))
 
 
-def _growth(file: TextFile) -> float:
-    """Guess low how many bytes of text a stored byte gives. The start of a file often packs better than the rest."""
+def _compression_ratio(file: TextFile) -> float:
+    """Estimate the compression ratio, erring low: the start of a file often compresses better than the rest."""
     stored: list[float] = []
     with closing(file.chunks(_SAMPLE_BYTES, stored.append)) as chunks:
-        growth = len(next(chunks, b"")) / max(sum(stored), 1)
-    return min(growth, max(0.7 * growth, 1))
+        ratio = len(next(chunks, b"")) / max(sum(stored), 1)
+    return min(ratio, max(0.7 * ratio, 1))
 
 
 def _in_natural_order(paths: Sequence[Path]) -> list[Path]:

@@ -1,4 +1,4 @@
-"""Rockstar's text catalogues: `out_N.list`, with links to the next snapshot, and the chunks `halos_N.M.ascii`."""
+"""Reads Rockstar's text catalogues: `out_N.list`, with links to the next snapshot, and the chunks `halos_N.M.ascii`."""
 
 import re
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class Rockstar(TextReader):
         run = Simulation(
             "",
             box_size=self.stated(file, "^#Box size:"),
-            length_unit=_stated_length(file.lines, r"#Box size: \S+") or MPC,
+            length_unit=_length_unit(file.lines, r"#Box size: \S+") or MPC,
             hubble=self.stated(file, r"^#Om = .*\bh ="),
             omega_matter=self.stated(file, "^#Om ="),
             omega_lambda=self.stated(file, "^#Om = .*Ol ="),
@@ -55,7 +55,7 @@ class Rockstar(TextReader):
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
         head = layout.file.head()
-        units = {usual: _stated_length(head, f"#Units: {words} in") or usual for words, usual in _LENGTHS.items()}
+        units = {usual: _length_unit(head, f"#Units: {words} in") or usual for words, usual in _LENGTHS.items()}
         return [replace(each, unit=units.get(each.unit, each.unit)) for each in super().describe(columns, layout)]
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
@@ -83,6 +83,6 @@ class RockstarAscii(Rockstar):
     file_name = r"halos_(?:[^.]*?(?P<snapnum>[0-9]+)|[^.]*)\.(?P<chunk>[0-9]+)\."
 
 
-def _stated_length(lines: Sequence[str], start: str) -> str:
+def _length_unit(lines: Sequence[str], start: str) -> str:
     found = (re.match(rf"{start} ([kM]pc) ?/ ?h\b", line) for line in lines)
     return next((f"{unit[1]}/'littleh'" for unit in found if unit), "")

@@ -1,4 +1,4 @@
-"""What the headers of several files say together: one run or not, which snapshots, and what is missing."""
+"""Compares the headers of several files: checks that they are of one run, numbers snapshots and notes gaps."""
 
 import math
 import re
@@ -26,11 +26,11 @@ _CONSTANTS = {
 _IN_MPC = {"Mpc/'littleh'": 1.0, "kpc/'littleh'": 1e-3}
 _TOLERANCE = 1e-4  # headers print five or six digits
 LARGEST_SNAPNUM = 2**15 - 1
-_MOST_CHUNKS = 2**16  # a larger number in a name is a date or an id
+_MAX_CHUNKS = 2**16  # a larger number in a name is a date or an id
 
 
 def run_conflict(one: Simulation, other: Simulation) -> str:
-    """Say how two headers show different runs, as "box size 100 and 250"; nothing if they may be of one."""
+    """Describe how two runs differ, as "box size 100 and 250". Return "" if they may be the same run."""
     for constant, words in _CONSTANTS.items():
         a, b = getattr(one, constant), getattr(other, constant)
         if a is None or b is None:
@@ -68,7 +68,7 @@ def snapnum_in_name(path: Path) -> int:
         if found := re.search(r"(?i)snap[a-z]*[_-]?([0-9]+)", name):
             return int(found[1])
     stem = re.sub(r"(?:\.[A-Za-z]\w{0,6})+$", "", path.name)
-    # A number that stands apart comes before one inside a word, as in MDPL2_085.
+    # A separate number is preferred to one inside a word, as in MDPL2_085.
     numbers = [each for each in re.split(r"[\s_-]", stem) if each.isdecimal()] or re.findall(r"[0-9][0-9.]*", stem)
     if len(numbers) != 1 or not numbers[0].isdecimal():
         raise InputError(
@@ -79,7 +79,7 @@ def snapnum_in_name(path: Path) -> int:
 
 
 def snapshot_at(snapnum: int, aexp: float | None = None, zred: float | None = None) -> Snapshot:
-    """Complete a snapshot's time from either measure of it."""
+    """Return a snapshot, given its scale factor or its redshift."""
     if zred is not None and abs(zred) < 1e-9:  # a run ends within rounding of today, and users ask for `zred = 0`
         aexp, zred = 1.0, 0.0
     return Snapshot(snapnum, aexp, zred)
@@ -133,8 +133,8 @@ def merged_run(run: Simulation, headers: Sequence[Header]) -> Simulation:
     """Fill what `run` leaves unset from the headers."""
     snapshots = {snapshot.snapnum: snapshot for snapshot in run.snapshots}
     for header in headers:
-        stated = {name: getattr(header.run, name) for name in _CONSTANTS if getattr(run, name) is None}
-        run = replace(run, **stated, length_unit=run.length_unit or header.run.length_unit)
+        missing = {name: getattr(header.run, name) for name in _CONSTANTS if getattr(run, name) is None}
+        run = replace(run, **missing, length_unit=run.length_unit or header.run.length_unit)
         for snapshot in header.run.snapshots:
             snapshots.setdefault(snapshot.snapnum, snapshot)
         if header.snapnum is not None:
@@ -146,7 +146,7 @@ def chunks_held(headers: Sequence[Header]) -> list[Holding]:
     return [
         Holding(each.snapnum, 1 << each.chunk, max(each.chunk + 1, each.chunk_count or 0))
         for each in headers
-        if each.chunk is not None and 0 <= each.chunk < _MOST_CHUNKS
+        if each.chunk is not None and 0 <= each.chunk < _MAX_CHUNKS
     ]
 
 

@@ -1,4 +1,4 @@
-"""The catalogues of SOAP, which measures haloes in SWIFT's snapshots.
+"""Reads the catalogues of SOAP, which measures haloes in SWIFT's snapshots.
 
 A file has more columns than a table can hold, so each kind of aperture is a part, with the haloes' ids and centres.
 """
@@ -9,20 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import Contents, Field, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.dimensions import composed_unit
-from ingest.readers.gadget_family import stated_run
-from ingest.readers.glossary import Glossary, present
+from ingest.readers.gadget_family import read_run
+from ingest.readers.glossary import Glossary, find_columns
 from ingest.readers.hdf5 import (
+    attr_a_exponent,
+    attr_number,
     attributes,
-    dataset_contents,
+    dataset_arrays,
     datasets_in,
-    holds,
-    opened,
-    root_of,
-    stated_a_exponent,
-    stated_number,
+    has_paths,
+    hdf5_root,
+    open_hdf5,
 )
 from ingest.readers.masses import BOUND, mass_in_name
 from ingest.readers.runs import name_numbers
@@ -47,32 +47,32 @@ class Soap(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "InputHalos")
+        return has_paths(file, "InputHalos")
 
     def header(self, file: InputFile) -> Header:
-        root = root_of(file, self.name)
-        stated = attributes(root)
-        run, _ = stated_run(stated)
+        root = hdf5_root(file, self.name)
+        attrs = attributes(root)
+        run, _ = read_run(attrs)
         named = name_numbers(file.path, r"_(?P<snapnum>[0-9]+)\.").get("snapnum")
         return Header(
             file.path,
             self.name,
             run,
             tuple(path for name in _APERTURES if name in root for path in _groups(root[name])) or ("InputHalos",),
-            snapnum=int(stated_number(stated, "snapshot_nr")) if "snapshot_nr" in stated else named,
-            aexp=stated_number(stated, "Scale-factor") or None,
-            zred=stated_number(stated, "Redshift"),
+            snapnum=int(attr_number(attrs, "snapshot_nr")) if "snapshot_nr" in attrs else named,
+            aexp=attr_number(attrs, "Scale-factor") or None,
+            zred=attr_number(attrs, "Redshift"),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        files = [_contents(header, request.part or "") for header in headers]
+        files = [_arrays(header, request.part or "") for header in headers]
         source = array_source(headers, files, request, Glossary("soap").describe)
         part = request.part or ""
         # SO/5xR_500_crit is a multiple of that sphere's radius.
         mass = BOUND if part == "BoundSubhalo" else None if "xR" in part else mass_in_name(part)
         return replace(
             source,
-            roles={**source.roles, **present(source.columns, _ROLES)},
+            roles={**source.roles, **find_columns(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description=f"Haloes measured by SOAP: {request.part}",
             masses={"TotalMass": mass} if mass else {},
@@ -88,28 +88,28 @@ def _groups(group: Any) -> list[str]:
     ]
 
 
-def _contents(header: Header, part: str) -> Contents:
-    with opened(header) as root:
+def _arrays(header: Header, part: str) -> FileArrays:
+    with open_hdf5(header) as root:
         datasets: dict[str, Any] = {}
         for path in (*_groups(root["InputHalos"]), *(["SOAP"] if "SOAP" in root else []), part):
             prefix = "" if path in ("InputHalos", part) else path.rpartition("/")[2] + "_"
             datasets |= {prefix + name: dataset for name, dataset in datasets_in(root[path]).items()}
-        contents = dataset_contents(header, datasets, len(root[_CENTRE]))
-        fields = [_with_unit(field, datasets[field.name].attrs) for field in contents.fields]
+        arrays = dataset_arrays(header, datasets, len(root[_CENTRE]))
+        fields = [_with_unit(field, datasets[field.name].attrs) for field in arrays.fields]
     # SOAP's links are numbers of rows.
-    index = Field("SOAPIndex", np.dtype(np.int64))
-    return replace(contents, fields=fields).plus(
+    index = ArrayField("SOAPIndex", np.dtype(np.int64))
+    return replace(arrays, fields=fields).with_computed(
         [index], lambda start, rows: [start + np.arange(len(rows["HaloCentre"]))]
     )
 
 
-def _with_unit(field: Field, stated: Mapping[str, Any]) -> Field:
-    length, mass, time, heat, current = (stated_number(stated, f"U_{base} exponent") for base in "LMtTI")
-    in_cgs = stated_number(stated, "Conversion factor to CGS (not including cosmological corrections)")
+def _with_unit(field: ArrayField, attrs: Mapping[str, Any]) -> ArrayField:
+    length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
+    in_cgs = attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
     # Times are expressed by a length and a velocity, which gives km/s where it is due.
     size = in_cgs / (MPC_IN_CM ** (length + time) * SOLAR_MASS_IN_G**mass * 1e5**-time)
-    others = f"K**({heat:g})*littleh**({stated_number(stated, 'h-scale exponent'):g})"
+    others = f"K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
     unit = "" if current else composed_unit(size, length + time, mass, -time, others)
-    power = stated_a_exponent(stated)
+    power = attr_a_exponent(attrs)
     comoving = f" Comoving: multiply by a**{power:g} for the physical value." if power else ""
     return replace(field, unit=unit, description=f"{field.description}{comoving}".strip(), a_exponent=power)

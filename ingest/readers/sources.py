@@ -1,4 +1,4 @@
-"""Steps that many readers share in making a `Source`."""
+"""Adds columns and row locations to a `Source`, as many readers need to."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
@@ -31,7 +31,7 @@ def with_column(source: Source, column: Column, values: Callable[[int, pa.Record
 
 
 def group_of_rows(sizes: Sequence[int] | np.ndarray) -> Callable[[int, pa.RecordBatch], np.ndarray]:
-    """For rows that lie in consecutive groups, such as files, return what gives each row of a batch its group."""
+    """Return a function that gives the group of each row in a batch, for consecutive groups such as files."""
     ends = np.cumsum(sizes)
     return lambda row, batch: np.searchsorted(ends, np.arange(row, row + batch.num_rows), side="right")
 

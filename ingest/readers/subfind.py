@@ -1,4 +1,4 @@
-"""Subfind's catalogues of groups and subhaloes, as Arepo (Illustris, TNG) and Gadget-4 write them in HDF5."""
+"""Reads Subfind's catalogues of groups and subhaloes, as Arepo (Illustris, TNG) and Gadget-4 write them in HDF5."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from ingest.holdings import Holding, holdings_of
-from ingest.readers.arrays import Contents, Field, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
-from ingest.readers.gadget_family import CHUNK_NAME, MASSES, describer, stated_run
-from ingest.readers.glossary import present
-from ingest.readers.hdf5 import attributes, dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.gadget_family import CHUNK_NAME, MASSES, describer, read_run
+from ingest.readers.glossary import find_columns
+from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
 from tapservice.metadata import MassDefinition, TableKind
@@ -28,23 +28,23 @@ class Subfind(Reader):
     counts = {"Subhalo": "Nsubgroups", "Group": "Ngroups"}  # how the header's attributes begin, for each part
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "Header") and f"{self.counts['Subhalo']}_ThisFile" in file.hdf5["Header"].attrs
+        return has_paths(file, "Header") and f"{self.counts['Subhalo']}_ThisFile" in file.hdf5["Header"].attrs
 
     def header(self, file: InputFile) -> Header:
-        stated = attributes(root_of(file, self.name))
-        run, units = stated_run(stated)
-        files = int(stated_number(stated, "NumFiles"))
+        attrs = attributes(hdf5_root(file, self.name))
+        run, units = read_run(attrs)
+        files = int(attr_number(attrs, "NumFiles"))
         # A run without Subfind has only groups.
-        parts = sorted(self.counts, key=lambda part: not stated[f"{self.counts[part]}_Total"])
-        cosmological = stated_number(stated, "ComovingIntegrationOn", default=1)
+        parts = sorted(self.counts, key=lambda part: not attrs[f"{self.counts[part]}_Total"])
+        cosmological = attr_number(attrs, "ComovingIntegrationOn", default=1)
         return Header(
             file.path,
             self.name,
             run,
             tuple(parts),
             snapnum=name_numbers(file.path, r"_(?P<snapnum>[0-9]+)\.").get("snapnum"),
-            aexp=float(stated["Time"]) if cosmological else None,
-            zred=float(stated["Redshift"]) if cosmological else None,
+            aexp=float(attrs["Time"]) if cosmological else None,
+            zred=float(attrs["Redshift"]) if cosmological else None,
             chunk=name_numbers(file.path, CHUNK_NAME).get("chunk") if files > 1 else None,
             chunk_count=files,
             detail=units,
@@ -52,7 +52,7 @@ class Subfind(Reader):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         part = request.part or ""
-        files, totals = zip(*(self._contents(header, part) for header in headers), strict=True)
+        files, totals = zip(*(self._arrays(header, part) for header in headers), strict=True)
         rows: Counter[int | None] = Counter()
         chunks: Counter[int | None] = Counter()
         firsts = {header.snapnum: header.chunk or 0 for header in reversed(headers)}
@@ -87,7 +87,7 @@ class Subfind(Reader):
         wanted = {"id": _ID_NAMES[part], "mass": f"{part}Mass", **{x: f"{part}Pos_{n}" for n, x in enumerate("xyz")}}
         return replace(
             source,
-            roles={**source.roles, **present(source.columns, wanted)},
+            roles={**source.roles, **find_columns(source.columns, wanted)},
             links=Links(ids_restart=True),
             description="Subhaloes found by Subfind" if part == "Subhalo" else "Friends-of-friends groups",
             notes=(*source.notes, *notes),
@@ -95,18 +95,18 @@ class Subfind(Reader):
             holdings=holdings,
         )
 
-    def _contents(self, header: Header, part: str) -> tuple[Contents, int]:
+    def _arrays(self, header: Header, part: str) -> tuple[FileArrays, int]:
         """Return a part of a chunk, and the number of rows in all chunks."""
-        with opened(header) as root:
+        with open_hdf5(header) as root:
             rows, total = (int(root["Header"].attrs[f"{self.counts[part]}_{of}"]) for of in ("ThisFile", "Total"))
-            contents = dataset_contents(header, datasets_in(root[part]) if part in root else {}, rows)
-        if contents.fields:
-            return contents, total
+            arrays = dataset_arrays(header, datasets_in(root[part]) if part in root else {}, rows)
+        if arrays.fields:
+            return arrays, total
         if rows:
             raise damaged(header.path, self.name, f"its header counts {rows} rows in /{part}, which has no datasets")
         always = _ALWAYS | ({"Vmax": ("f4", 1)} if part == "Subhalo" else {})
-        fields = [Field(part + name, np.dtype(kind), width) for name, (kind, width) in always.items()]
-        return replace(contents, fields=fields), total
+        fields = [ArrayField(part + name, np.dtype(kind), width) for name, (kind, width) in always.items()]
+        return replace(arrays, fields=fields), total
 
 
 @register
@@ -120,15 +120,15 @@ class Gadget4Groups(Subfind):
 
 
 def _masses(header: Header) -> dict[str, MassDefinition]:
-    """The linking length is among the options that the code was built with, if it is not the usual one."""
-    with opened(header) as root:
+    """Return the mass definitions. A linking length other than the default is among the code's build options."""
+    with open_hdf5(header) as root:
         length = root["Config"].attrs.get("FOF_LINKLENGTH") if "Config" in root else None
     if not isinstance(length, float) or not 0 < length <= 1:
         return MASSES
     return {name: MassDefinition("fof", float(length)) if each.kind == "fof" else each for name, each in MASSES.items()}
 
 
-def _with_ids(contents: Contents, name: str, first: int) -> Contents:
-    some = contents.fields[0].name
-    field = Field(name, np.dtype(np.int64))
-    return contents.plus([field], lambda start, values: [first + start + np.arange(len(values[some]))])
+def _with_ids(arrays: FileArrays, name: str, first: int) -> FileArrays:
+    some = arrays.fields[0].name
+    field = ArrayField(name, np.dtype(np.int64))
+    return arrays.with_computed([field], lambda start, values: [first + start + np.arange(len(values[some]))])

@@ -1,4 +1,4 @@
-"""SubLink's merger trees, as Illustris and TNG publish them: whole files, single trees and single branches."""
+"""Reads SubLink's merger trees, as Illustris and TNG publish them: whole files, single trees and single branches."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,8 +7,8 @@ from typing import Any
 from ingest.readers.arrays import array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.gadget_family import CHUNK_NAME, GLOSSARY, MASSES, POSITION_ROLES
-from ingest.readers.glossary import present
-from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of
+from ingest.readers.glossary import find_columns
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
 from tapservice.metadata import TableKind, Tree
@@ -31,25 +31,25 @@ class SubLink(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "SubhaloID", "DescendantID", "SnapNum")
+        return has_paths(file, "SubhaloID", "DescendantID", "SnapNum")
 
     def header(self, file: InputFile) -> Header:
-        rows = len(root_of(file, self.name)["SubhaloID"])
+        rows = len(hdf5_root(file, self.name)["SubhaloID"])
         return Header(file.path, self.name, chunk=name_numbers(file.path, CHUNK_NAME).get("chunk"), detail=rows)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files, is_one_tree = [], []
         for header in headers:
-            with opened(header) as root:
-                files.append(dataset_contents(header, datasets_in(root), header.detail))
+            with open_hdf5(header) as root:
+                files.append(dataset_arrays(header, datasets_in(root), header.detail))
                 roots = root.get("RootDescendantID")
                 is_one_tree.append(roots is not None and header.detail > 0 and bool(roots[0] == roots[-1]))
         source = array_source(headers, files, request, GLOSSARY.describe)
-        own: dict[str, Any] = dict.fromkeys(_TREE, "") | present(source.columns, _TREE)
+        own: dict[str, Any] = dict.fromkeys(_TREE, "") | find_columns(source.columns, _TREE)
         tree = Tree(**own)
         return replace(
             source,
-            roles=present(source.columns, _ROLES | POSITION_ROLES),
+            roles=find_columns(source.columns, _ROLES | POSITION_ROLES),
             links=Links(main_progenitor=tree.first_progenitor or None, depth_first=tree),
             description="Merger trees of subhaloes, made by SubLink",
             masses=MASSES,

@@ -1,4 +1,4 @@
-"""Any table in a general container: FITS, VOTable, ECSV, Parquet or HDF5."""
+"""Reads any table in a general format: FITS, VOTable, ECSV, Parquet or HDF5."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ from tapservice.units import to_vounit
 _BY_SIZE = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT, DataType.REAL, DataType.DOUBLE)
 
 
-class Container(Reader):
+class GeneralTable(Reader):
     generic = True
     lists_parts = False
 
@@ -41,7 +41,7 @@ class Container(Reader):
                 read_table(header.path, label=str(header.path), format=self.name, part=request.part, spool=spool)
             )
             request.cleanup.callback(tables[-1].close)
-        shared = [_whole_if_meant(column, tables) for column in _shared_columns(headers, tables)]
+        shared = [_restore_integers(column, tables) for column in _shared_columns(headers, tables)]
         widths = [_width(column, tables) for column in shared]
         scalars = [
             replace(column, name=f"{column.name}_{index}", arraysize="", xtype="") if column.arraysize else column
@@ -65,7 +65,7 @@ class Container(Reader):
 
 
 for _name in ("fits", "votable", "ecsv", "parquet", "hdf5"):
-    register(type(_name, (Container,), {"name": _name}))
+    register(type(_name, (GeneralTable,), {"name": _name}))
 
 
 def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[Column]:
@@ -84,10 +84,10 @@ def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[C
     return list(columns.values())
 
 
-def _whole_if_meant(column: Column, tables: Sequence[Rows]) -> Column:
+def _restore_integers(column: Column, tables: Sequence[Rows]) -> Column:
     """Restore ids and counts that were saved as floats, as pandas saves them if one is missing."""
-    meant = plain_type(column.name)
-    if column.arraysize or not (column.type.is_float and meant and meant.is_integer):
+    expected = plain_type(column.name)
+    if column.arraysize or not (column.type.is_float and expected and expected.is_integer):
         return column
     for batch in (batch for table in tables for batch in table.batches):
         values = batch[column.name].drop_null().to_numpy()

@@ -1,4 +1,4 @@
-"""The base of the formats that are text."""
+"""Provides the base class and helpers for readers of text formats."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,7 +8,7 @@ from typing import Any
 import pyarrow as pa
 
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged
-from ingest.readers.glossary import Glossary, present, with_identifiers
+from ingest.readers.glossary import Glossary, find_columns, with_identifiers
 from ingest.readers.headings import with_heading_units
 from ingest.readers.sources import with_snapnum
 from ingest.source import Source
@@ -16,7 +16,7 @@ from tapservice.formats.readers import recognise
 from tapservice.formats.text import WHITESPACE, Layout, TextOptions, TextTable, find_layout, read_layouts
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.layout import looks_like_row, skipped_note
-from tapservice.formats.text.spelling import is_number
+from tapservice.formats.text.patterns import is_number
 from tapservice.formats.text.table import LeastType, distinct_names
 from tapservice.metadata import Column, DataType, MassDefinition, NoHost
 
@@ -28,7 +28,7 @@ class TextReader(Reader):
     roles: Mapping[str, str] = {}  # role -> the names that its column may have, separated by spaces
     description = ""
     masses: Mapping[str, MassDefinition] = {}  # by column, where its name does not tell
-    no_host: NoHost | None = None  # None leaves it to the rows
+    no_host: NoHost | None = None  # None means that it is inferred from the rows
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         table = read_layouts(
@@ -51,7 +51,7 @@ class TextReader(Reader):
             batches,
             table.row_count,
             table.locate,
-            present(columns, self.roles),
+            find_columns(columns, self.roles),
             description=self.description,
             notes=tuple(table.notes),
             masses=self.masses,
@@ -71,7 +71,7 @@ class TextReader(Reader):
         return source
 
     def find_line(self, file: InputFile, pattern: str) -> int:
-        """Return the index of the first line that starts so, which a file of this format must have."""
+        """Return the index of the first line that matches `pattern` at its start. A file without one is damaged."""
         index = line_index(file, pattern)
         if index is None:
             raise damaged(file.path, self.name, "its header is missing or cut off, unless it has another format")
@@ -100,12 +100,12 @@ def _with_own_names(options: TextOptions, layout: Layout) -> TextOptions:
 
 
 def line_index(file: InputFile, pattern: str) -> int | None:
-    """Find the first line that starts so. A batch system may have written its own lines above the header."""
+    """Find the first line that matches at its start. A batch system may have written its own lines above the header."""
     return next((index for index, line in enumerate(file.lines) if re.match(pattern, line, re.IGNORECASE)), None)
 
 
 def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line: int = 0) -> Layout:
-    """Lay out a program's columns of numbers, whose header starts at `file.lines[index]`."""
+    """Return the layout of a program's columns of numbers, whose header starts at `file.lines[index]`."""
     if not first_line:
         below = ((n, line) for n, line in enumerate(file.lines[index + 1 :], index + 2) if line.strip())
         rows = (n for n, line in below if line[0] != "#" or looks_like_row(line, WHITESPACE, len(names)))
@@ -118,7 +118,7 @@ def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line
 
 
 def plain_layout(file: InputFile, **known: Any) -> Layout:
-    """Lay out delimited text. `known` are the `TextOptions` that the format settles."""
+    """Return the layout of delimited text. `known` are the `TextOptions` that the format fixes."""
     return find_layout(file.text, file.lines or file.text.head(), replace(file.options, **known))
 
 

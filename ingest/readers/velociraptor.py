@@ -1,4 +1,4 @@
-"""VELOCIraptor's `*.properties` files in HDF5."""
+"""Reads VELOCIraptor's `*.properties` files in HDF5."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from ingest.holdings import Holding
-from ingest.readers.arrays import Contents, Field, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.dimensions import composed_unit
-from ingest.readers.glossary import Glossary, present
-from ingest.readers.hdf5 import dataset_contents, datasets_in, holds, opened, root_of, stated_number
+from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.masses import BOUND, PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
@@ -28,21 +28,21 @@ class Velociraptor(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return holds(file, "Num_of_groups") and "Length_unit_to_kpc" in file.hdf5.attrs
+        return has_paths(file, "Num_of_groups") and "Length_unit_to_kpc" in file.hdf5.attrs
 
     def header(self, file: InputFile) -> Header:
-        root = root_of(file, self.name)
+        root = hdf5_root(file, self.name)
         counts = {name: int(np.ravel(root[name])[0]) for name in _COUNTS}
         cosmology = root["SimulationInfo"].attrs if "SimulationInfo" in root else {}
-        aexp = stated_number(root.attrs, "Time") if stated_number(root.attrs, "Cosmological_Sim", default=1) else None
+        aexp = attr_number(root.attrs, "Time") if attr_number(root.attrs, "Cosmological_Sim", default=1) else None
         run = Simulation(
             "",
-            box_size=float(f"{stated_number(root.attrs, 'Period') / _expansion(root):.7g}") or None,
+            box_size=float(f"{attr_number(root.attrs, 'Period') / _expansion(root):.7g}") or None,
             length_unit=_unit(root, 1, 0, 0),
-            hubble=stated_number(cosmology, "h_val") or None,
-            omega_matter=stated_number(cosmology, "Omega_m") or None,
-            omega_lambda=stated_number(cosmology, "Omega_Lambda") or None,
-            omega_baryon=stated_number(cosmology, "Omega_b") or None,
+            hubble=attr_number(cosmology, "h_val") or None,
+            omega_matter=attr_number(cosmology, "Omega_m") or None,
+            omega_lambda=attr_number(cosmology, "Omega_Lambda") or None,
+            omega_baryon=attr_number(cosmology, "Omega_b") or None,
         )
         return Header(
             file.path,
@@ -56,10 +56,10 @@ class Velociraptor(Reader):
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        source = array_source(headers, list(map(_contents, headers)), request, Glossary("velociraptor").describe)
+        source = array_source(headers, list(map(_arrays, headers)), request, Glossary("velociraptor").describe)
         return replace(
             source,
-            roles={**source.roles, **present(source.columns, _ROLES)},
+            roles={**source.roles, **find_columns(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description="Haloes found by VELOCIraptor",
             # Whether a halo keeps its unbound particles is among the options of the run.
@@ -71,43 +71,43 @@ class Velociraptor(Reader):
 
 def _is_comoving(root: Any) -> bool:
     """The file is in comoving units with h, or else in physical ones without."""
-    return bool(stated_number(root.attrs, "Comoving_or_Physical"))
+    return bool(attr_number(root.attrs, "Comoving_or_Physical"))
 
 
 def _expansion(root: Any) -> float:
-    """Return the file's lengths over comoving ones."""
-    if _is_comoving(root) or not stated_number(root.attrs, "Cosmological_Sim", default=1):
+    """Return the ratio of the file's lengths to comoving lengths."""
+    if _is_comoving(root) or not attr_number(root.attrs, "Cosmological_Sim", default=1):
         return 1.0
-    return stated_number(root.attrs, "Time")
+    return attr_number(root.attrs, "Time")
 
 
 def _unit(root: Any, length: float, mass: float, velocity: float) -> str:
     size = (
-        (stated_number(root.attrs, "Length_unit_to_kpc") / 1000) ** length
-        * stated_number(root.attrs, "Mass_unit_to_solarmass") ** mass
-        * stated_number(root.attrs, "Velocity_to_kms", "Velocity_unit_to_kms", default=1) ** velocity
+        (attr_number(root.attrs, "Length_unit_to_kpc") / 1000) ** length
+        * attr_number(root.attrs, "Mass_unit_to_solarmass") ** mass
+        * attr_number(root.attrs, "Velocity_to_kms", "Velocity_unit_to_kms", default=1) ** velocity
     )
     return composed_unit(size, length, mass, velocity, f"littleh**({-length - mass:g})" if _is_comoving(root) else "")
 
 
-def _contents(header: Header) -> Contents:
-    with opened(header) as root:
+def _arrays(header: Header) -> FileArrays:
+    with open_hdf5(header) as root:
         datasets = {name: dataset for name, dataset in datasets_in(root).items() if name not in _COUNTS}
-        contents = dataset_contents(header, datasets, header.detail[0])
+        arrays = dataset_arrays(header, datasets, header.detail[0])
         fields = []
-        for field in contents.fields:
-            stated = datasets[field.name].attrs
-            powers = [stated_number(stated, f"Dimension_{name}") for name in ("Length", "Mass", "Velocity")]
-            unit = "" if stated_number(stated, "Dimension_Time") else _unit(root, *powers)
+        for field in arrays.fields:
+            attrs = datasets[field.name].attrs
+            powers = [attr_number(attrs, f"Dimension_{name}") for name in ("Length", "Mass", "Velocity")]
+            unit = "" if attr_number(attrs, "Dimension_Time") else _unit(root, *powers)
             if field.name in _CENTRE:
                 unit, powers = header.run.length_unit, [1, 0, 0]
-            # A comoving file has each length over the scale factor, also that in an angular momentum.
+            # A comoving file divides every length by the scale factor, also the one in an angular momentum.
             a_exponent = powers[0] * _is_comoving(root) if unit else None
             fields.append(replace(field, unit=unit, a_exponent=a_exponent))
-        contents = replace(contents, fields=fields)
+        arrays = replace(arrays, fields=fields)
         if _is_comoving(root):
-            return contents
+            return arrays
         expansion = _expansion(root)
     # Physical positions lie in a box that grows, and a table has one box.
-    comoving = [Field(axis, np.dtype(float), unit=header.run.length_unit, a_exponent=1) for axis in "xyz"]
-    return contents.plus(comoving, lambda _, values: [values[name] / expansion for name in _CENTRE])
+    comoving = [ArrayField(axis, np.dtype(float), unit=header.run.length_unit, a_exponent=1) for axis in "xyz"]
+    return arrays.with_computed(comoving, lambda _, values: [values[name] / expansion for name in _CENTRE])

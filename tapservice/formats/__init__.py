@@ -1,1 +1,1 @@
-"""Arrow batches to and from files and PostgreSQL's binary COPY."""
+"""Converts Arrow batches to and from files and PostgreSQL's binary COPY."""

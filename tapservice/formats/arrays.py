@@ -1,4 +1,4 @@
-"""Columns whose cells are arrays."""
+"""Handles columns whose cells are arrays."""
 
 import math
 
@@ -50,7 +50,7 @@ def number_values(kind: DataType, elements: pa.Array, null: int = 0) -> np.ndarr
 
 
 def logical_bytes(elements: pa.Array, null: bytes) -> np.ndarray:
-    """Spell booleans T and F, as VOTable and FITS do."""
+    """Encode booleans as the letters T and F, as VOTable and FITS do."""
     letters = np.where(packing.to_numpy(elements, False), ord("T"), ord("F")).astype(np.uint8)
     letters[packing.null_mask(elements)] = ord(null)
     return letters

@@ -1,4 +1,4 @@
-"""The YAML header in which astropy keeps units and descriptions: in ECSV, and inside Parquet and HDF5 files."""
+"""Reads and writes the YAML header with astropy's units and descriptions, in ECSV, Parquet and HDF5 files."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -17,8 +17,8 @@ from tapservice.metadata import Column, DataType
 
 PARQUET_KEY = "table_meta_yaml"
 HDF5_SUFFIX = ".__table_column_meta__"
-MOST_CHARACTERS = 4_000_000
-_MOST_VALUES = 100_000  # 1,600 columns with masks take half as many
+MAX_CHARACTERS = 4_000_000
+_MAX_VALUES = 100_000  # 1,600 columns with masks take half as many
 _TOO_LARGE = "its YAML header is too large. Save it with less metadata."
 _SERIALISED = "__serialized_columns__"
 _IVOA_FIELDS = ("ucd", "utype", "xtype")
@@ -33,10 +33,10 @@ class _Dumper(yaml.SafeDumper):
 
 
 class _Loader(yaml.SafeLoader):
-    """Counts an alias as all that it stands for, since a few lines of them can stand for billions of values."""
+    """Limits the number of values, with aliases expanded: a few lines of aliases can expand to billions of values."""
 
     def __init__(self, text: str) -> None:
-        if len(text) > MOST_CHARACTERS:
+        if len(text) > MAX_CHARACTERS:
             raise InputError(_TOO_LARGE)
         super().__init__(text)
         self._count = 0
@@ -47,7 +47,7 @@ class _Loader(yaml.SafeLoader):
         node = super().compose_node(parent, index)
         self._count += self._sizes.get(node, 1)
         self._sizes.setdefault(node, self._count - before)
-        if self._count > _MOST_VALUES:
+        if self._count > _MAX_VALUES:
             raise InputError(_TOO_LARGE)
         return node
 
@@ -103,8 +103,8 @@ def _entry(column: Column, ecsv: bool) -> dict[str, Any]:
     return {key: value for key, value in entry.items() if value}
 
 
-class Header:
-    """A header that has been read. Tagged objects become plain mappings: nothing is ever constructed."""
+class YamlHeader:
+    """A parsed header. Tagged objects become plain mappings: no Python object is ever constructed."""
 
     def __init__(self, lines: Sequence[str] = ()) -> None:
         content = yaml.load("\n".join(lines), _Loader) or {}
@@ -123,7 +123,7 @@ class Header:
     def describe(self, column: Column) -> Column:
         entry = self._by_name.get(column.name, {})
         meta = dict(entry.get("meta") or {})
-        found = {field: meta.get(field) for field in _IVOA_FIELDS}
-        found |= {field: entry.get(field) for field in ("unit", "description")}
-        texts: dict[str, Any] = {field: text for field, text in found.items() if text and isinstance(text, str)}
+        values = {field: meta.get(field) for field in _IVOA_FIELDS}
+        values |= {field: entry.get(field) for field in ("unit", "description")}
+        texts: dict[str, Any] = {field: text for field, text in values.items() if text and isinstance(text, str)}
         return replace(column, **texts)

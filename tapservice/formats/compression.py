@@ -1,4 +1,4 @@
-"""Compressing a download as it streams."""
+"""Compresses a download as it streams."""
 
 from collections.abc import Generator, Iterable, Iterator
 

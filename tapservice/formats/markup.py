@@ -1,4 +1,4 @@
-"""Text and types as VOTable and the other IVOA documents need them."""
+"""Escapes text and names types for VOTable and the other IVOA documents."""
 
 import re
 
@@ -31,7 +31,7 @@ def xml_text(text: str) -> str:
 
 
 def xml_attribute(text: str) -> str:
-    """Escape a value that stands between double quotes."""
+    """Escape an attribute's value, for use between double quotes."""
     return writable(text).translate(_IN_ATTRIBUTE)
 
 

@@ -1,4 +1,4 @@
-"""Turning columns into packed rows of bytes, and back, without a Python loop over rows."""
+"""Packs columns into rows of bytes, and unpacks them, without a Python loop over rows."""
 
 from collections.abc import Sequence
 from functools import lru_cache
@@ -34,7 +34,7 @@ class RowPacker:
         self._parts: list[pa.Array] = []
 
     def fixed(self, values: Any, dtype: np.dtype) -> None:
-        """Add a field of one width: a constant, a value for each row, or (in two dimensions) several for each."""
+        """Add a fixed-width field: a constant, a value for each row, or (in two dimensions) several for each."""
         self._run.append((values, dtype))
 
     def varying(self, cells: pa.Array) -> None:
@@ -50,7 +50,7 @@ class RowPacker:
 
     def packed(self) -> memoryview:
         """Return all rows, end to end."""
-        return contents(self.rows()) if self._parts else self._pack_run().reshape(-1).data
+        return cell_bytes(self.rows()) if self._parts else self._pack_run().reshape(-1).data
 
     def _close_run(self) -> None:
         if self._run:
@@ -97,7 +97,7 @@ def offsets_of(cells: pa.Array) -> np.ndarray:
     return np.frombuffer(cells.buffers()[1], dtype, len(cells) + 1, cells.offset * dtype.itemsize)
 
 
-def contents(cells: pa.Array) -> memoryview:
+def cell_bytes(cells: pa.Array) -> memoryview:
     """Return the bytes of all text or binary cells, without a copy."""
     offsets = offsets_of(cells)
     return memoryview(cells.buffers()[2] or b"").cast("B")[offsets[0] : offsets[-1]]
@@ -105,16 +105,16 @@ def contents(cells: pa.Array) -> memoryview:
 
 def concatenate_runs(cells: pa.Array, counts: np.ndarray) -> pa.Array:
     """Merge consecutive cells, `counts` at a time."""
-    return cells_between(cells.buffers()[2] or b"", offsets_of(cells)[bounds(counts)])
+    return cells_between(cells.buffers()[2] or b"", offsets_of(cells)[offsets_from(counts)])
 
 
-def bounds(counts: np.ndarray) -> np.ndarray:
+def offsets_from(counts: np.ndarray) -> np.ndarray:
     return np.concatenate(([0], np.cumsum(counts, dtype=np.int64)))
 
 
 def ranks(counts: np.ndarray) -> np.ndarray:
     """Number the members of consecutive groups: counts 2, 3 give 0, 1, 0, 1, 2."""
-    edges = bounds(counts)
+    edges = offsets_from(counts)
     return np.arange(edges[-1]) - np.repeat(edges[:-1], counts)
 
 
@@ -140,7 +140,7 @@ def from_numpy(values: np.ndarray, kind: DataType, missing: np.ndarray | None = 
 
 
 def make_lists(elements: pa.Array, counts: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
-    buffers = [_validity(missing), pa.py_buffer(bounds(counts).astype(np.int32))]
+    buffers = [_validity(missing), pa.py_buffer(offsets_from(counts).astype(np.int32))]
     return pa.Array.from_buffers(pa.list_(elements.type), len(counts), buffers, children=[elements])
 
 

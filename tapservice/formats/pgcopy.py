@@ -1,4 +1,4 @@
-"""PostgreSQL's binary COPY format. A row is a count of fields, then each field's size (-1 for NULL) and bytes."""
+"""Encodes and decodes PostgreSQL's binary COPY. A row is a field count, then each size (-1 for NULL) and value."""
 
 from collections.abc import Iterator, Sequence
 
@@ -44,7 +44,7 @@ def encode(rows: Rows) -> Iterator[bytes]:
 
 def _pack_scalars(packer: RowPacker, column: Column, array: pa.Array) -> None:
     if column.type is DataType.TEXT:
-        if b"\0" in bytes(packing.contents(array)) and pc.any(pc.match_substring(array, "\0")).as_py():
+        if b"\0" in bytes(packing.cell_bytes(array)) and pc.any(pc.match_substring(array, "\0")).as_py():
             raise InputError(f"The column {column.name} holds a NUL character, which cannot be stored. Remove it.")
         packer.fixed(packing.to_numpy(pc.binary_length(array), -1), INT32)
         packer.varying(array)
@@ -87,7 +87,7 @@ def decode(columns: Sequence[Column], messages: list[bytes]) -> pa.RecordBatch:
 
 
 def _unpack_full_rows(columns: Sequence[Column], data: bytes, count: int) -> list[pa.Array]:
-    """Decode numbers without NULLs, which lie at regular steps. Return nothing for other rows."""
+    """Decode rows of numbers without NULLs, which all have the same width. Return an empty list for other rows."""
     if not count or any(column.arraysize or column.type is DataType.TEXT for column in columns):
         return []
     width = 2 + sum(4 + BIG_ENDIAN[column.type].itemsize for column in columns)
@@ -102,7 +102,7 @@ def _unpack_full_rows(columns: Sequence[Column], data: bytes, count: int) -> lis
 
 
 def _unpack_any_rows(columns: Sequence[Column], data: bytes, messages: list[bytes]) -> list[pa.Array]:
-    edges = packing.bounds(np.fromiter(map(len, messages), np.int64, len(messages)))
+    edges = packing.offsets_from(np.fromiter(map(len, messages), np.int64, len(messages)))
     data += bytes(_ARRAY_HEADER_BYTES)  # so that reading the value of a final NULL stays within bounds
     arrays, positions = [], edges[:-1] + 2
     for column in columns:
@@ -131,9 +131,9 @@ def _unpack_arrays(kind: DataType, data: bytes, starts: np.ndarray, sizes: np.nd
     counts = np.where(filled, packing.gather(data, starts + 12, INT32), 0)
     step = 0 if kind is DataType.TEXT else 4 + BIG_ENDIAN[kind].itemsize
     positions = np.repeat(starts + _ARRAY_HEADER_BYTES, counts) + packing.ranks(counts) * step
-    # Where NULLs or text make the steps uneven, each element gives the place of the next.
+    # Where NULLs or text make the steps uneven, each element's size gives the offset of the next.
     uneven = filled & (sizes != _ARRAY_HEADER_BYTES + counts * step)
-    edges = packing.bounds(counts)
+    edges = packing.offsets_from(counts)
     current, last = edges[:-1][uneven], edges[1:][uneven] - 1
     while (unfinished := current < last).any():
         current, last = current[unfinished], last[unfinished]

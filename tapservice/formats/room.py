@@ -1,4 +1,4 @@
-"""What a user's table may take up once it is stored, which a small file's size says nothing of."""
+"""Limits the stored size of a user's table, which can be far larger than the file that it came from."""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -14,26 +14,26 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
 from tapservice.metadata import Column, DataType
 
-ROW_OVERHEAD_BYTES = 32  # the database's, about
-MOST_COLUMN_CHARACTERS = 10_000
+ROW_OVERHEAD_BYTES = 32  # roughly what the database adds to each row
+MAX_COLUMN_CHARACTERS = 10_000
 _VALUE_BYTES = 8
 _PIECE_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
 class Room:
-    """Its messages follow a file's name."""
+    """Limits on the size of a table and of a row. The error messages are meant to follow a file's name."""
 
     stored_bytes: float = math.inf
     row_bytes: float = math.inf
-    taken_bytes: int = 0  # of `stored_bytes`, by other tables
+    taken_bytes: int = 0  # the part of `stored_bytes` that other tables already use
 
     @property
     def free_bytes(self) -> float:
         return self.stored_bytes - self.taken_bytes
 
     def check(self, rows: int, value_bytes: int = 0) -> None:
-        """Refuse a table that has at least so many rows, with at least so many bytes in their values."""
+        """Raise LimitError if this many rows, with this many bytes in their values, would not fit."""
         if rows * ROW_OVERHEAD_BYTES + value_bytes > self.free_bytes:
             raise self.overfull(rows)
 
@@ -44,9 +44,9 @@ class Room:
             f"stored. A row takes about {ROW_OVERHEAD_BYTES} bytes more than its values. Send fewer rows or columns."
         )
 
-    def too_long(self, place: str) -> LimitError:
+    def row_too_long(self, location: str) -> LimitError:
         return LimitError(
-            f"{place} passes the limit of {self.row_bytes / 1e6:g} MB for a cell, and for the cells of one row "
+            f"{location} passes the limit of {self.row_bytes / 1e6:g} MB for a cell, and for the cells of one row "
             "together. Shorten its texts or arrays, or leave them out."
         )
 
@@ -54,14 +54,14 @@ class Room:
         """Check the size of each row, and cut the batch into pieces of a few MB."""
         sizes = np.zeros(batch.num_rows, np.int64)
         for column, array in zip(columns, batch.columns, strict=True):
-            if column.arraysize:  # in most results, a NULL takes the room of a whole array
+            if column.arraysize:  # in most results, a NULL takes as much space as a whole array
                 sizes += _VALUE_BYTES * np.maximum(packing.list_lengths(array), fixed_count(column), dtype=np.int64)
             elif column.type is DataType.TEXT:
                 sizes += packing.to_numpy(pc.binary_length(array), 0)
         if sizes.max(initial=0) > self.row_bytes:
-            raise self.too_long(f"row {rows_before + sizes.argmax() + 1}")
-        places = np.cumsum(sizes + _VALUE_BYTES * len(columns)) // _PIECE_BYTES
-        starts = np.flatnonzero(np.diff(places, prepend=-1)).tolist()
+            raise self.row_too_long(f"row {rows_before + sizes.argmax() + 1}")
+        piece_numbers = np.cumsum(sizes + _VALUE_BYTES * len(columns)) // _PIECE_BYTES
+        starts = np.flatnonzero(np.diff(piece_numbers, prepend=-1)).tolist()
         for start, end in zip(starts, [*starts[1:], len(sizes)], strict=False):
             yield batch.slice(start, end - start)
 
@@ -71,7 +71,7 @@ UNLIMITED = Room()
 
 @contextmanager
 def named(label: str) -> Iterator[None]:
-    """Put a file's name before the message of a refusal."""
+    """Prefix the message of any CosmotapError with a file's name."""
     try:
         yield
     except CosmotapError as error:
@@ -79,11 +79,11 @@ def named(label: str) -> Iterator[None]:
 
 
 def check_descriptions(columns: Sequence[Column]) -> None:
-    """Unlike the rows, these are held whole by the process that serves the request."""
+    """Limit each column's metadata, which, unlike the rows, the process that serves the request holds in memory."""
     for number, each in enumerate(columns, 1):
         texts = each.name, each.unit, each.ucd, each.description, each.utype, each.xtype, each.arraysize
-        if sum(map(len, texts)) > MOST_COLUMN_CHARACTERS:
+        if sum(map(len, texts)) > MAX_COLUMN_CHARACTERS:
             raise LimitError(
-                f"the name, unit and description of column {number} pass the limit of {MOST_COLUMN_CHARACTERS:,} "
+                f"the name, unit and description of column {number} pass the limit of {MAX_COLUMN_CHARACTERS:,} "
                 "characters. Shorten them."
             )

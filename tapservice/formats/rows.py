@@ -1,4 +1,4 @@
-"""Rows in transit: Arrow record batches with the metadata of their columns."""
+"""Defines rows in transit: Arrow record batches with the metadata of their columns."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tapservice.metadata import Column, DataType, Param
 
-LONGEST_KEPT = 1000  # characters; a cache of users' longer names and descriptions could swell the process
+MAX_CACHED_CHARS = 1000  # caching users' longer names and descriptions could use too much memory
 ARROW_TYPES = {
     DataType.BOOLEAN: pa.bool_(),
     DataType.SMALLINT: pa.int16(),
@@ -26,7 +26,10 @@ def arrow_type(column: Column) -> pa.DataType:
 
 def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
     return pa.schema(
-        [(_kept_field if len(c.name) < LONGEST_KEPT else _field)(c.name, c.type, bool(c.arraysize)) for c in columns]
+        [
+            (_cached_field if len(c.name) < MAX_CACHED_CHARS else _field)(c.name, c.type, bool(c.arraysize))
+            for c in columns
+        ]
     )
 
 
@@ -34,12 +37,12 @@ def _field(name: str, kind: DataType, is_array: bool) -> pa.Field:
     return pa.field(name, pa.list_(ARROW_TYPES[kind]) if is_array else ARROW_TYPES[kind])
 
 
-_kept_field = lru_cache(maxsize=4096)(_field)
+_cached_field = lru_cache(maxsize=4096)(_field)
 
 
 @dataclass
 class Rows:
-    """Every batch has `arrow_schema(columns)`. Unless their maker says otherwise, they can be read only once."""
+    """Every batch has `arrow_schema(columns)`. The batches can be read only once, unless their producer allows more."""
 
     columns: tuple[Column, ...]
     batches: Iterable[pa.RecordBatch]
@@ -52,4 +55,4 @@ class Result(Rows):
     query: str = ""
     params: tuple[Param, ...] = ()
     warnings: tuple[str, ...] = ()
-    overflowed: bool = False  # a row limit cut the result; known only once `batches` is used up
+    overflowed: bool = False  # a row limit cut the result; known only once `batches` is exhausted

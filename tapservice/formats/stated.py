@@ -1,4 +1,4 @@
-"""The parameters in which a result states what no format has a field for, so that it is kept when read again."""
+"""Stores in a result's parameters the metadata that no format has a field for, and reads it back from files."""
 
 import json
 from collections.abc import Iterable, Sequence
@@ -11,13 +11,13 @@ from tapservice.errors import InputError
 from tapservice.metadata import Column, Param, Table
 
 _BOX, _EXPONENTS = "periodic_box", "a_exponents"
-# The only ones that readers keep. `box_size` is a simulation's, or a file's own.
-NAMES = (_BOX, _EXPONENTS, "box_size", "h", "query")
+# Readers keep only these parameters. `box_size` is that of a simulation, or one that a file declares.
+PARAM_NAMES = (_BOX, _EXPONENTS, "box_size", "h", "query")
 _POWERS = TypeAdapter(dict[str, FiniteFloat])
 
 
-class Box(BaseModel):
-    """That of a result's own columns, which a query may have scaled."""
+class PeriodicBox(BaseModel):
+    """The periodic box in the units of a result's own columns, which a query may have scaled."""
 
     size: FiniteFloat = Field(gt=0)
     unit: str
@@ -37,9 +37,9 @@ def meaning_params(columns: Sequence[Column], layout: Table) -> tuple[Param, ...
 
 
 def known_params(pairs: Iterable[tuple[Any, Any]], unit: str = "") -> dict[str, Param]:
-    """Pick from a file's keywords those of NAMES, in any letter case."""
+    """Return those of a file's keywords that are in PARAM_NAMES, in any letter case."""
     named = ((str(name).lower(), value) for name, value in pairs)
-    return {name: _param(name, value, unit) for name, value in named if name in NAMES}
+    return {name: _param(name, value, unit) for name, value in named if name in PARAM_NAMES}
 
 
 def _param(name: str, value: Any, unit: str) -> Param:
@@ -48,8 +48,8 @@ def _param(name: str, value: Any, unit: str) -> Param:
     return Param(name, str(value), unit)
 
 
-def stated_box(params: dict[str, Param]) -> Box | None:
-    return _parsed(params, _BOX, Box.model_validate_json)
+def stated_box(params: dict[str, Param]) -> PeriodicBox | None:
+    return _parsed(params, _BOX, PeriodicBox.model_validate_json)
 
 
 def with_exponents(columns: Sequence[Column], params: dict[str, Param]) -> tuple[Column, ...]:

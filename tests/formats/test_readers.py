@@ -19,7 +19,7 @@ from tapservice import metadata
 from tapservice.errors import InputError, LimitError
 from tapservice.formats.readers import read_table, votable
 from tapservice.formats.rows import Result
-from tapservice.formats.stated import Box, meaning_params, stated_box
+from tapservice.formats.stated import PeriodicBox, meaning_params, stated_box
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
 from tests.formats.tables import ARRAYS, SCALARS, collect, random_table, written
@@ -384,4 +384,4 @@ def test_a_result_keeps_its_box_and_its_powers_of_the_scale_factor(read, format)
 
     kept = {column.name: column.a_exponent for column in back.columns if column.name in powers}
     assert kept == {name: power for name, power in powers.items() if format != "fits" or name.isascii()}
-    assert stated_box(back.params) == Box(size=62.5, unit="Mpc", positions=("x", "y's", 'ζ "z"'))
+    assert stated_box(back.params) == PeriodicBox(size=62.5, unit="Mpc", positions=("x", "y's", 'ζ "z"'))

@@ -1,1 +1,1 @@
-"""Particle snapshots of Gadget, Arepo and SWIFT."""
+"""Reads the particle snapshots of Gadget, Arepo and SWIFT."""

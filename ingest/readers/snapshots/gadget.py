@@ -1,4 +1,4 @@
-"""Gadget's binary snapshots: Fortran records in either byte order, which in format 2 each follow a label."""
+"""Reads Gadget's binary snapshots: Fortran records in either byte order, which in format 2 each follow a label."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -10,15 +10,23 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
-from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, Field, ParticleFile, SnapshotReader
+from ingest.readers.snapshots.particles import (
+    IDS,
+    MASSES,
+    POSITIONS,
+    VELOCITIES,
+    ParticleField,
+    ParticleFile,
+    SnapshotReader,
+)
 
 _FORMAT = "gadget"
 _HEADER_BYTES, _LABEL_BYTES = 256, 8
 # The bytes after these can be junk, so the totals' high words are not read.
 _HEADER = "6I 6d d d 8x 6I 4x i 4d"
-_MEANINGS = {"POS": POSITIONS, "VEL": VELOCITIES, "ID": IDS, "MASS": MASSES}
+_QUANTITIES = {"POS": POSITIONS, "VEL": VELOCITIES, "ID": IDS, "MASS": MASSES}
 _GAS, _EVERY_TYPE = (0,), range(6)
-# The types that a block covers. Any other block is taken for the gas's, if its size fits.
+# The types that a block covers. Any other block is assumed to be for gas, if its size fits.
 _TYPES = {"AGE": (4,), "Z": (0, 4), "BHMA": (5,), "BHMD": (5,)} | dict.fromkeys(
     ("POS", "VEL", "ID", "POT", "ACCE", "TSTP"), _EVERY_TYPE
 )
@@ -48,8 +56,8 @@ class GadgetBinary(SnapshotReader):
         counts, masses, (aexp, zred), totals = values[:6], values[6:12], values[12:14], values[14:20]
         file_count, box_size, omega_matter, omega_lambda, hubble = values[20:]
 
-        weighed = [kind for kind in _EVERY_TYPE if counts[kind] and not masses[kind]]
-        required = ["POS", "VEL", "ID", *["MASS"] * bool(weighed)] if any(counts) else []
+        with_masses = [kind for kind in _EVERY_TYPE if counts[kind] and not masses[kind]]
+        required = ["POS", "VEL", "ID", *["MASS"] * bool(with_masses)] if any(counts) else []
         if labelled:
             labels = [_read(file.path, np.dtype("S4"), each.start, 0, 1)[0] for each in records[2::2]]
             blocks = dict(zip((label.decode("ascii").strip() for label in labels), records[3::2], strict=True))
@@ -60,10 +68,10 @@ class GadgetBinary(SnapshotReader):
         if missing := [label for label in required if label not in blocks]:
             raise damaged(file.path, _FORMAT, f"it has no {missing[0]} block, so it is cut short")
 
-        fields: dict[int, list[Field]] = {kind: [] for kind in _EVERY_TYPE if counts[kind]}
+        fields: dict[int, list[ParticleField]] = {kind: [] for kind in _EVERY_TYPE if counts[kind]}
         left_out = []
         for label, record in blocks.items():
-            types = [kind for kind in (weighed if label == "MASS" else _TYPES.get(label, _GAS)) if counts[kind]]
+            types = [kind for kind in (with_masses if label == "MASS" else _TYPES.get(label, _GAS)) if counts[kind]]
             if found := _fields(file.path, order, label, record, [counts[kind] for kind in types]):
                 for kind, field in zip(types, found, strict=True):
                     fields[kind].append(field)
@@ -111,9 +119,9 @@ def _records(file: InputFile, order: str) -> Iterator[_Record]:
             yield record
 
 
-def _fields(path: Path, order: str, label: str, record: _Record, counts: Sequence[int]) -> list[Field]:
+def _fields(path: Path, order: str, label: str, record: _Record, counts: Sequence[int]) -> list[ParticleField]:
     """Return a block's field for each type that it covers, or nothing if its size does not fit their counts."""
-    widths = (3,) if label in ("POS", "VEL") else (1,) if label in _MEANINGS else (1, 3)
+    widths = (3,) if label in ("POS", "VEL") else (1,) if label in _QUANTITIES else (1, 3)
     shapes = [(width, size) for width in widths for size in (4, 8) if sum(counts) * width * size == record.size]
     if not shapes or not label.isidentifier():
         return []
@@ -121,7 +129,10 @@ def _fields(path: Path, order: str, label: str, record: _Record, counts: Sequenc
     dtype = np.dtype(f"{order}{'u' if label == 'ID' else 'f'}{size}")
     row = np.dtype((dtype, (width,) if width > 1 else ()))
     starts = [record.start + sum(counts[:index]) * row.itemsize for index in range(len(counts))]
-    return [Field(label, dtype, width, partial(_read, path, row, start), _MEANINGS.get(label, "")) for start in starts]
+    return [
+        ParticleField(label, dtype, width, partial(_read, path, row, start), _QUANTITIES.get(label, ""))
+        for start in starts
+    ]
 
 
 def _read(path: Path, row: np.dtype, offset: int, start: int, stop: int) -> NDArray:

@@ -1,4 +1,4 @@
-"""The HDF5 snapshots of Gadget, Arepo and SWIFT. They differ in where they keep their units and cosmology."""
+"""Reads the HDF5 snapshots of Gadget, Arepo and SWIFT, which differ in where they keep units and cosmology."""
 
 import math
 from functools import partial
@@ -10,20 +10,28 @@ from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
 from ingest.readers.hdf5 import (
+    attr_a_exponent,
+    attr_number,
+    attr_text,
+    attr_units,
     attributes,
     check_sources,
     datasets_in,
-    holds,
-    stated_a_exponent,
-    stated_number,
-    stated_text,
-    stated_units,
+    has_paths,
 )
-from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, Field, ParticleFile, SnapshotReader
+from ingest.readers.snapshots.particles import (
+    IDS,
+    MASSES,
+    POSITIONS,
+    VELOCITIES,
+    ParticleField,
+    ParticleFile,
+    SnapshotReader,
+)
 from tapservice.errors import InputError
 
 _FORMAT = "gadget-hdf5"
-_MEANINGS = {
+_QUANTITIES = {
     "Coordinates": POSITIONS,
     "Velocities": VELOCITIES,
     "Velocity": VELOCITIES,
@@ -39,39 +47,37 @@ class GadgetHdf5(SnapshotReader):
     name = _FORMAT
 
     def recognises(self, file: InputFile) -> bool:
-        header = file.hdf5["Header"].attrs if holds(file, "Header") else {}
+        header = file.hdf5["Header"].attrs if has_paths(file, "Header") else {}
         # SOAP's catalogues have a snapshot's header too.
         return "NumPart_ThisFile" in header and "NumSubhalos_ThisFile" not in header
 
     def open(self, file: InputFile) -> ParticleFile:
         if not self.recognises(file):
             raise damaged(file.path, _FORMAT, "it is not HDF5, or has no Header with NumPart_ThisFile")
-        stated = attributes(file.hdf5)
-        counts = _by_type(stated["NumPart_ThisFile"], int)
-        sides = np.ravel(stated.get("BoxSize", 0.0))
+        attrs = attributes(file.hdf5)
+        counts = _by_type(attrs["NumPart_ThisFile"], int)
+        sides = np.ravel(attrs.get("BoxSize", 0.0))
         if not np.allclose(sides, sides[0], rtol=1e-9, atol=0, equal_nan=True):
             raise InputError(f"{file.path} has a box with the sides {sides.tolist()}. Only cubes can be loaded.")
         fields, left_out = {}, []
         for kind in np.flatnonzero(counts).tolist():
             fields[kind], others = _fields(file, f"PartType{kind}", counts[kind])
             left_out += others
-        hubble, units = stated_units(stated)
-        omega_baryon = stated_number(stated, "OmegaBaryon", "Omega_b")
-        cosmological = stated_number(stated, "Cosmological run", "ComovingIntegrationOn", default=1)
+        hubble, units = attr_units(attrs)
+        omega_baryon = attr_number(attrs, "OmegaBaryon", "Omega_b")
+        cosmological = attr_number(attrs, "Cosmological run", "ComovingIntegrationOn", default=1)
         return ParticleFile(
             counts,
-            _by_type(
-                stated.get("NumPart_Total", counts), lambda total: int(total) % 2**32 if total < 0 else int(total)
-            ),
-            _by_type(stated.get("MassTable", []), float),
+            _by_type(attrs.get("NumPart_Total", counts), lambda total: int(total) % 2**32 if total < 0 else int(total)),
+            _by_type(attrs.get("MassTable", []), float),
             fields,
-            int(stated_number(stated, "NumFilesPerSnapshot")),
-            stated_number(stated, "Scale-factor", "Time") if cosmological else 0,
-            stated_number(stated, "Redshift"),
+            int(attr_number(attrs, "NumFilesPerSnapshot")),
+            attr_number(attrs, "Scale-factor", "Time") if cosmological else 0,
+            attr_number(attrs, "Redshift"),
             float(sides[0]),
             hubble,
-            stated_number(stated, "Omega0", "Omega_m") or stated_number(stated, "Omega_cdm") + omega_baryon,
-            stated_number(stated, "OmegaLambda", "Omega_lambda"),
+            attr_number(attrs, "Omega0", "Omega_m") or attr_number(attrs, "Omega_cdm") + omega_baryon,
+            attr_number(attrs, "OmegaLambda", "Omega_lambda"),
             omega_baryon,
             units,
             left_out,
@@ -83,19 +89,21 @@ def _by_type(values: Any, convert: Any) -> list:
     return listed + [convert(0)] * (_TYPE_COUNT - len(listed))
 
 
-def _fields(file: InputFile, group: str, count: int) -> tuple[list[Field], list[str]]:
+def _fields(file: InputFile, group: str, count: int) -> tuple[list[ParticleField], list[str]]:
     """Return the group's datasets that have numbers for each particle, and the names of the others."""
     if group not in file.hdf5:
         raise damaged(file.path, _FORMAT, f"its header counts {count} particles in {group}, but it has no such group")
     fields, left_out = [], []
     for name, dataset in datasets_in(file.hdf5[group]).items():
-        shape, meaning = dataset.shape or (), _MEANINGS.get(name, "")
+        shape, quantity = dataset.shape or (), _QUANTITIES.get(name, "")
         if shape[:1] == (count,) and len(shape) <= 2 and dataset.dtype.kind in "iuf" and name.isidentifier():
             check_sources(file.path, dataset)
             read = partial(_read, file.path, dataset.name)
-            description, a_exponent = stated_text(dataset.attrs, "Description"), stated_a_exponent(dataset.attrs)
-            fields.append(Field(name, dataset.dtype, math.prod(shape[1:]), read, meaning, description, a_exponent))
-        elif meaning:
+            description, a_exponent = attr_text(dataset.attrs, "Description"), attr_a_exponent(dataset.attrs)
+            fields.append(
+                ParticleField(name, dataset.dtype, math.prod(shape[1:]), read, quantity, description, a_exponent)
+            )
+        elif quantity:
             raise damaged(file.path, _FORMAT, f"{group}/{name} has the shape {shape}, but there are {count} particles")
         else:
             left_out.append(f"{group}/{name}")

@@ -1,4 +1,4 @@
-"""What the snapshot formats have in common: files of particles by type, and their rows as a table."""
+"""Turns the particles of one type into a table, for all the snapshot formats."""
 
 import math
 import re
@@ -30,26 +30,26 @@ _SNAPSHOT_NUMBERS = re.compile(r"snap[a-z]*[_-]?([0-9]+)", re.IGNORECASE), re.co
 
 
 @dataclass(frozen=True)
-class Field:
+class ParticleField:
     """One quantity of one type of particle in one file."""
 
     name: str
     dtype: np.dtype
     width: int  # values for each particle
     read: Callable[[int, int], NDArray]  # the particles from one index up to another
-    meaning: str = ""  # POSITIONS, VELOCITIES, IDS, MASSES or nothing
+    quantity: str = ""  # POSITIONS, VELOCITIES, IDS, MASSES or nothing
     description: str = ""
     a_exponent: float | None = None  # if the file states it
 
 
 @dataclass(frozen=True)
 class ParticleFile:
-    """Sequences are by type of particle. Numbers are in `units`, and 0 where the file gives none."""
+    """One file's header and fields. Sequences are indexed by particle type. Numbers are in `units`, or 0 if absent."""
 
     counts: Sequence[int]
     totals: Sequence[int]  # over the snapshot's files; only the low 32 bits can be trusted
     masses: Sequence[float]
-    fields: Mapping[int, Sequence[Field]]  # of the types that the file holds
+    fields: Mapping[int, Sequence[ParticleField]]  # of the types that the file holds
     file_count: int
     aexp: float
     zred: float
@@ -61,8 +61,8 @@ class ParticleFile:
     units: Units = field(default_factory=Units)
     left_out: Sequence[str] = ()  # the file's data that no field holds
 
-    def find(self, particle_type: int, meaning: str) -> Field | None:
-        return next((each for each in self.fields.get(particle_type, ()) if each.meaning == meaning), None)
+    def find(self, particle_type: int, quantity: str) -> ParticleField | None:
+        return next((each for each in self.fields.get(particle_type, ()) if each.quantity == quantity), None)
 
     @property
     def is_cosmological(self) -> bool:
@@ -70,7 +70,7 @@ class ParticleFile:
 
 
 def chunk_path(path: Path, chunk: int) -> Path:
-    """Return the name of a file of the snapshot that `path` is a file or the common stem of."""
+    """Return the path of one of a snapshot's chunks. `path` is another of its chunks, or their common stem."""
     base, _, suffix = _split_name(path)
     return path.with_name(f"{base}.{chunk}{suffix}")
 
@@ -152,7 +152,7 @@ def _holding(header: Header, kind: int) -> Holding:
     return Holding(header.snapnum, rows=content.counts[kind], total=content.totals[kind] if is_counted else None)
 
 
-def read_field(header: Header, field: Field, start: int, stop: int) -> NDArray:
+def read_field(header: Header, field: ParticleField, start: int, stop: int) -> NDArray:
     """Return values in this machine's byte order, with unsigned integers as int64."""
     with reported_as_damaged(header.path, header.format):
         values = field.read(start, stop)
@@ -183,30 +183,32 @@ def _layout(content: ParticleFile, kind: int) -> list[Column]:
 
 
 def _roles(content: ParticleFile, kind: int) -> dict[str, str]:
-    """Not every type has them: Arepo's tracers lie wherever their parents do."""
+    """Return the id and position columns, if this type has them: Arepo's tracers have no positions of their own."""
     roles = {"id": ids.name} if (ids := content.find(kind, IDS)) else {}
     if (positions := content.find(kind, POSITIONS)) and positions.width == 3:
         roles |= {axis: f"{positions.name}_{index}" for index, axis in enumerate("xyz")}
     return roles
 
 
-def _columns(field: Field, units: Units) -> list[Column]:
+def _columns(field: ParticleField, units: Units) -> list[Column]:
     velocity = "Peculiar velocity" + (f" divided by a^{units.velocity_exponent:g}" if units.velocity_exponent else "")
     unit, ucd, description = {
         POSITIONS: (units.length_text, "", "Comoving position"),
         VELOCITIES: (units.velocity_text, "phys.veloc;", velocity),
         IDS: ("", "meta.id;meta.main", "Id of the particle"),
         MASSES: (units.mass_text, "phys.mass", "Mass of the particle"),
-    }.get(field.meaning, ("", "", f"{field.description or field.name} (in the simulation's own units)"))
+    }.get(field.quantity, ("", "", f"{field.description or field.name} (in the simulation's own units)"))
     if field.dtype.kind == "f":
         data_type = DataType.REAL if field.dtype.itemsize <= 4 else DataType.DOUBLE
     else:
         data_type = DataType.INTEGER if np.can_cast(field.dtype, np.int32) else DataType.BIGINT
-    a_exponent = {POSITIONS: 1, VELOCITIES: units.velocity_exponent, MASSES: 0}.get(field.meaning, field.a_exponent)
-    column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.meaning), a_exponent=a_exponent)
+    a_exponent = {POSITIONS: 1, VELOCITIES: units.velocity_exponent, MASSES: 0}.get(field.quantity, field.a_exponent)
+    column = Column(
+        field.name, data_type, unit, ucd, description, principal=bool(field.quantity), a_exponent=a_exponent
+    )
     if field.width == 1:
         return [column]
-    if field.meaning in (POSITIONS, VELOCITIES) and field.width == 3:
+    if field.quantity in (POSITIONS, VELOCITIES) and field.width == 3:
         return [
             replace(column, name=f"{field.name}_{i}", ucd=f"{ucd}pos.cartesian.{x}", description=f"{description}, {x}")
             for i, x in enumerate("xyz")

@@ -1,4 +1,4 @@
-"""The units of a snapshot's positions, masses and velocities."""
+"""Represents and formats the units of positions, masses and velocities in a simulation's files."""
 
 import math
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ def density_parameter(mass: float, box_size: float) -> float:
 
 
 def length_by_density(mass: float, box_size: float) -> float | None:
-    """Return kpc/h or Mpc/h, in Mpc/h, if the box has a cosmic density in that unit. They differ by 10^9 in that."""
+    """Return kpc/h or Mpc/h (0.001 or 1), whichever gives the box a cosmic density. The densities differ by 10^9."""
     low, high = _PLAUSIBLE_OMEGA
     return next((unit for unit in (1e-3, 1.0) if low < density_parameter(mass, box_size * unit) < high), None)
 

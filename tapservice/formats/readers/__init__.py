@@ -1,4 +1,4 @@
-"""Reading a table from a file of any general format, recognised by its content."""
+"""Reads a table from a file of any general format, which it recognises by content."""
 
 import gzip
 import importlib
@@ -18,7 +18,7 @@ from tapservice.formats.text.spool import Spool
 
 _HEAD_BYTES = 4096
 _GZIP = b"\x1f\x8b"
-# Each name is also a module here, with a function `open_table(path, part, room) -> Found`, or `open_stream`.
+# Each name is also a module here, with a function `open_table(path, part, room) -> RawTable`, or `open_stream`.
 _SIGNATURES = {
     "votable": rb"\s*<(\?|!--|!DOCTYPE|(\w+:)?VOTABLE|html)",
     "fits": rb"SIMPLE  =",
@@ -61,12 +61,12 @@ def read_table(
     with ExitStack() as resources, blamed_on(label, path):
         check_size(path.stat().st_size, max_bytes)
         if format == "votable":  # a stream, so a fault in a packed one is found before the rest is unpacked
-            plain, found = path, reader.open_stream(partial(_chunks, path, max_bytes), part, room)
+            plain, raw = path, reader.open_stream(partial(_chunks, path, max_bytes), part, room)
         else:
             plain = _unpack(path, max_bytes, resources) if _is_gzip(path) else path
-            found = reader.open_table(plain, part, room)
-        check_size(found.least_bytes, max_bytes)
-        return FileTable(found, format, label, plain, max_bytes, room, resources.pop_all(), spool)
+            raw = reader.open_table(plain, part, room)
+        check_size(raw.least_bytes, max_bytes)
+        return FileTable(raw, format, label, plain, max_bytes, room, resources.pop_all(), spool)
 
 
 def recognise(path: Path, label: str) -> str:

@@ -1,4 +1,4 @@
-"""ECSV: delimited text whose YAML header declares each column's type."""
+"""Reads ECSV: delimited text whose YAML header declares each column's type."""
 
 import csv
 import itertools
@@ -14,30 +14,30 @@ import numpy as np
 import pyarrow as pa
 
 from tapservice.errors import InputError
-from tapservice.formats.astropy_header import MOST_CHARACTERS, Header
+from tapservice.formats.astropy_header import MAX_CHARACTERS, YamlHeader
 from tapservice.formats.readers import values
-from tapservice.formats.readers.table import Found
+from tapservice.formats.readers.table import RawTable
 from tapservice.formats.room import Room
 from tapservice.formats.rows import arrow_type
-from tapservice.formats.text.files import LONGEST_LINE
+from tapservice.formats.text.files import MAX_LINE_BYTES
 from tapservice.metadata import Column, DataType
 
 _CELLS_AT_ONCE = 200_000
-csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE))
+csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
-def open_table(path: Path, part: str | None, room: Room) -> Found:
+def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
     with path.open(encoding="utf-8-sig") as file:
         comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
         stripped = (line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##"))
-        lines = list(itertools.islice(stripped, MOST_CHARACTERS + 3))  # enough for Header to refuse
+        lines = list(itertools.islice(stripped, MAX_CHARACTERS + 3))  # enough to exceed the header's size limit
     if not lines or not lines[0].startswith("%ECSV"):
         raise InputError("it does not begin with '# %ECSV', so it is not ECSV.")
-    header = Header(lines[1:])
+    header = YamlHeader(lines[1:])
     columns = [header.describe(_column(entry)) for entry in header.entries]
-    return Found(
+    return RawTable(
         columns,
-        lambda: _batches(path, columns, header.delimiter, room),
+        lambda: _batches(path, columns, header.delimiter, limits),
         parsed=True,
         masks=header.masks,
         params=header.params,
@@ -54,17 +54,17 @@ def _column(entry: dict[str, Any]) -> Column:
     return values.numpy_column(name, np.dtype("U" if entry["datatype"] == "string" else entry["datatype"]))
 
 
-def _records(path: Path, delimiter: str, width: int, room: Room) -> Iterator[list[str]]:
+def _records(path: Path, delimiter: str, width: int, limits: Room) -> Iterator[list[str]]:
     number = 0
 
     def data_lines() -> Iterator[str]:
         nonlocal number
         quoted = False
         with path.open(encoding="utf-8-sig", newline="") as file:
-            while line := file.readline(int(min(room.row_bytes + 1, sys.maxsize))):
+            while line := file.readline(int(min(limits.row_bytes + 1, sys.maxsize))):
                 number += 1
-                if len(line) > room.row_bytes:
-                    raise room.too_long(f"line {number}")
+                if len(line) > limits.row_bytes:
+                    raise limits.row_too_long(f"line {number}")
                 if not line.endswith(("\n", "\r")):
                     raise ValueError(f"its last line, {number}, has no end")
                 if quoted or (line.strip() and not line.lstrip().startswith("#")):
@@ -77,8 +77,8 @@ def _records(path: Path, delimiter: str, width: int, room: Room) -> Iterator[lis
         yield record
 
 
-def _batches(path: Path, columns: list[Column], delimiter: str, room: Room) -> Iterator[list[pa.Array]]:
-    records = _records(path, delimiter, len(columns), room)
+def _batches(path: Path, columns: list[Column], delimiter: str, limits: Room) -> Iterator[list[pa.Array]]:
+    records = _records(path, delimiter, len(columns), limits)
     if next(records, None) is None:
         raise ValueError("the line of column names is missing")
     count = 0
@@ -93,4 +93,4 @@ def _cells(column: Column, cells: tuple[str, ...], rows: range) -> pa.Array:
         lists = [np.array(json.loads(cell), object).ravel().tolist() if cell else None for cell in cells]
         return pa.array(lists, arrow_type(column))
     text = pa.array(cells, pa.string())
-    return values.without(text, "") if column.type is DataType.TEXT else values.parse(column, text, rows)
+    return values.null_if(text, "") if column.type is DataType.TEXT else values.parse(column, text, rows)

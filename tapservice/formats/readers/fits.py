@@ -1,4 +1,4 @@
-"""FITS binary and ASCII tables. astropy reads the headers; the rows are read here, a batch at a time."""
+"""Reads FITS binary and ASCII tables. astropy reads the headers; the rows are read here, a batch at a time."""
 
 import math
 import re
@@ -18,9 +18,9 @@ from tapservice.errors import InputError
 from tapservice.formats import astropy_header, packing
 from tapservice.formats.arrays import arraysize_of
 from tapservice.formats.readers import values
-from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found, pick_part
+from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
 from tapservice.formats.room import Room
-from tapservice.formats.stated import NAMES, known_params
+from tapservice.formats.stated import PARAM_NAMES, known_params
 from tapservice.formats.writers.fits import BLOCK, ESCAPED_KEYWORD
 from tapservice.metadata import Column, DataType
 
@@ -33,15 +33,15 @@ _ASTROPY_COMMENTS = re.compile(r"(?s)--BEGIN-ASTROPY-SERIALIZED-COLUMNS--\n(.*)-
 
 
 @dataclass
-class _Unit:
-    """A header, and where its data lie."""
+class _Hdu:
+    """A header and data unit: the header, and the offset and size of its data."""
 
     header: Any
     start: int
     size: int
 
 
-class _Field(ABC):
+class _TableField(ABC):
     """A column of either kind of table."""
 
     column: Column
@@ -64,16 +64,16 @@ class _Field(ABC):
 
     @abstractmethod
     def read(self, cells: np.ndarray, heap: np.ndarray, first_row: int) -> pa.Array:
-        """Decode a matrix that has the column's bytes of one row in each line."""
+        """Decode the column from a matrix of bytes that has one line for each row."""
 
     def _text(self, cells: pa.Array) -> pa.Array:
-        text = values.without(pc.ascii_rtrim(values.decode_text(cells), " "), "")
+        text = values.null_if(pc.ascii_rtrim(values.decode_text(cells), " "), "")
         if self._card(ESCAPED_KEYWORD, False):
             return pa.array([each and each.encode().decode("unicode_escape") for each in text.to_pylist()], pa.string())
         return text
 
 
-class _BinaryField(_Field):
+class _BinaryField(_TableField):
     def __init__(self, header: Any, number: int) -> None:
         super().__init__(header, number)
         form = re.match(r"(\d*)([PQ]?)([LXABIJKED])", self._form)
@@ -105,7 +105,7 @@ class _BinaryField(_Field):
                 raise ValueError(f"the arrays of the column {self._name} do not fit in the heap")
             stored = np.asarray(heap[np.repeat(starts, sizes) + packing.ranks(sizes)])
         if self._code == "A":
-            return self._text(packing.cells_between(stored.reshape(-1), packing.bounds(counts)))
+            return self._text(packing.cells_between(stored.reshape(-1), packing.offsets_from(counts)))
         if self._code == "L":
             elements = values.logical_values(stored, self._name)
         elif self._code == "X":
@@ -114,7 +114,7 @@ class _BinaryField(_Field):
             stored = stored.reshape(-1).view(self._dtype)
             physical = self._physical(stored)
             elements = values.flat_array(physical, self._missing(stored, physical))
-        return values.in_rows(elements, self.column, counts)
+        return values.group_cells(elements, self.column, counts)
 
     def _missing(self, stored: np.ndarray, physical: np.ndarray) -> np.ndarray | None:
         if not isinstance(self._null, int) or self._code not in "BIJK":
@@ -137,7 +137,7 @@ class _BinaryField(_Field):
         return stored.astype(np.float64) * self._scale + self._zero
 
 
-class _AsciiField(_Field):
+class _AsciiField(_TableField):
     def __init__(self, header: Any, number: int) -> None:
         super().__init__(header, number)
         form = re.fullmatch(r"([AIFED])(\d+)(?:\.(\d+))?", self._form)
@@ -163,21 +163,21 @@ class _AsciiField(_Field):
         return pc.add(pc.multiply(numbers, float(self._scale)), float(self._zero)) if self._scaled else numbers
 
 
-def open_table(path: Path, part: str | None, room: Room) -> Found:
+def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):
-        tables = [unit for unit in _units(path) if _is_table(unit.header)]
-        unit = tables[pick_part([str(each.header.get("EXTNAME", "")) for each in tables], part, notes)]
-        header = unit.header
+        tables = [hdu for hdu in _hdus(path) if _is_table(hdu.header)]
+        hdu = tables[pick_part([str(each.header.get("EXTNAME", "")) for each in tables], part, notes)]
+        header = hdu.header
         if header.get("ZTABLE"):
             raise InputError("its table is tile-compressed. Unpack it with funpack.")
-        room.check(header["NAXIS2"])
-        if header["NAXIS1"] > room.row_bytes:
-            raise room.too_long("row 1")
+        limits.check(header["NAXIS2"])
+        if header["NAXIS1"] > limits.row_bytes:
+            raise limits.row_too_long("row 1")
         numbers = range(1, min(header["TFIELDS"], len(header)) + 1)
         is_ascii = header["XTENSION"] == "TABLE"
         fields = [(_AsciiField if is_ascii else _BinaryField)(header, number) for number in numbers]
-        edges = packing.bounds(np.array([field.width for field in fields], np.int64)).tolist()
+        edges = packing.offsets_from(np.array([field.width for field in fields], np.int64)).tolist()
         starts = [header[f"TBCOL{number}"] - 1 for number in numbers] if is_ascii else edges[:-1]
         fit = all(0 <= start <= header["NAXIS1"] - field.width for start, field in zip(starts, fields, strict=True))
         if not fit or not (is_ascii or edges[-1] == header["NAXIS1"]) or (fields and not header["NAXIS1"]):
@@ -185,17 +185,17 @@ def open_table(path: Path, part: str | None, room: Room) -> Found:
         extra = _astropy_header(header)
         columns = [extra.describe(field.described()) for field in fields]
         if header.get("OVERFLOW") is True:
-            notes.append(CUT_SHORT)
+            notes.append(OVERFLOW_WARNING)
         names = {key: key.removeprefix("PARAM ").lower() for key in header}
-        params = known_params((name, header[key]) for key, name in names.items() if name in NAMES)
-    return Found(columns, lambda: _batches(path, unit, fields, starts), masks=extra.masks, notes=notes, params=params)
+        params = known_params((name, header[key]) for key, name in names.items() if name in PARAM_NAMES)
+    return RawTable(columns, lambda: _batches(path, hdu, fields, starts), masks=extra.masks, notes=notes, params=params)
 
 
 def _is_table(header: Any) -> bool:
     return header.get("XTENSION") in ("BINTABLE", "A3DTABLE", "TABLE") and not header.get("ZIMAGE")
 
 
-def _units(path: Path) -> Iterator[_Unit]:
+def _hdus(path: Path) -> Iterator[_Hdu]:
     length, position = path.stat().st_size, 0
     with path.open("rb") as file:
         while (first_word := file.read(8)) and (not position or b"XTENSION".startswith(first_word)):
@@ -203,29 +203,29 @@ def _units(path: Path) -> Iterator[_Unit]:
             header = fits.Header.fromfile(file)
             axes = [header[f"NAXIS{number + 1}"] for number in range(header["NAXIS"])]
             count = header.get("GCOUNT", 1) * (header.get("PCOUNT", 0) + math.prod(axes)) if axes else 0
-            unit = _Unit(header, file.tell(), abs(header["BITPIX"]) // 8 * count)
-            if min(axes, default=0) < 0 or not 0 <= unit.size <= length - unit.start:
-                raise ValueError(f"a header announces {unit.size} bytes of data, and {length - unit.start} follow")
-            position = file.seek(unit.start + unit.size + -unit.size % BLOCK)
-            yield unit
+            hdu = _Hdu(header, file.tell(), abs(header["BITPIX"]) // 8 * count)
+            if min(axes, default=0) < 0 or not 0 <= hdu.size <= length - hdu.start:
+                raise ValueError(f"a header announces {hdu.size} bytes of data, and {length - hdu.start} follow")
+            position = file.seek(hdu.start + hdu.size + -hdu.size % BLOCK)
+            yield hdu
         if first_word.strip(b"\0 "):
             raise ValueError(f"what follows byte {position} is not a FITS extension")
 
 
-def _astropy_header(header: Any) -> astropy_header.Header:
+def _astropy_header(header: Any) -> astropy_header.YamlHeader:
     found = _ASTROPY_COMMENTS.search("\n".join(header.get("COMMENT", ())))
-    return astropy_header.Header(found[1].replace("\\\n", "").split("\n") if found else ())
+    return astropy_header.YamlHeader(found[1].replace("\\\n", "").split("\n") if found else ())
 
 
-def _batches(path: Path, unit: _Unit, fields: Sequence[_Field], starts: list[int]) -> Iterator[list[pa.Array]]:
-    width, count = unit.header["NAXIS1"], unit.header["NAXIS2"]
-    heap_start = unit.header.get("THEAP", width * count)
+def _batches(path: Path, hdu: _Hdu, fields: Sequence[_TableField], starts: list[int]) -> Iterator[list[pa.Array]]:
+    width, count = hdu.header["NAXIS1"], hdu.header["NAXIS2"]
+    heap_start = hdu.header.get("THEAP", width * count)
     heap = np.zeros(0, np.uint8)
-    if heap_start < unit.size:
-        heap = np.memmap(path, np.uint8, "r", unit.start + heap_start, (unit.size - heap_start,))
+    if heap_start < hdu.size:
+        heap = np.memmap(path, np.uint8, "r", hdu.start + heap_start, (hdu.size - heap_start,))
     step = max(BATCH_BYTES // (width + len(heap) // max(count, 1)), 1)
     with path.open("rb") as file:
-        file.seek(unit.start)
+        file.seek(hdu.start)
         for first in range(0, count, step):
             shape = (min(step, count - first), width)
             rows = np.frombuffer(file.read(math.prod(shape)), np.uint8).reshape(shape)

@@ -1,4 +1,4 @@
-"""HDF5 tables: a compound dataset, or a group of datasets of one length. Nothing outside the file is opened."""
+"""Reads HDF5 tables: a compound dataset, or a group of equally long datasets. It opens no other file."""
 
 import math
 from collections import Counter, defaultdict
@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from tapservice.errors import InputError
 from tapservice.formats import packing
-from tapservice.formats.astropy_header import HDF5_SUFFIX, Header
+from tapservice.formats.astropy_header import HDF5_SUFFIX, YamlHeader
 from tapservice.formats.readers import values
-from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found, pick_part
+from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
 from tapservice.formats.room import Room
 from tapservice.metadata import Column, DataType
 
 
-def open_table(path: Path, part: str | None, room: Room) -> Found:
+def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
     notes: list[str] = []
     with h5py.File(path, "r", locking=False) as file:
         everything = _datasets(file)
@@ -29,7 +29,7 @@ def open_table(path: Path, part: str | None, room: Room) -> Found:
             raise InputError(f"it holds several tables: {', '.join(tables)}. Pick one with --part.")
         name = list(tables)[pick_part(list(tables), part, notes)]
         count = Counter(len(dataset) for dataset in tables[name]).most_common(1)[0][0]
-        room.check(count)
+        limits.check(count)
         datasets = [dataset for dataset in tables[name] if len(dataset) == count]
         if others := [dataset.name for dataset in tables[name] if len(dataset) != count]:
             notes.append(f"These datasets were left out, since they do not have {count} rows: {', '.join(others)}.")
@@ -39,14 +39,14 @@ def open_table(path: Path, part: str | None, room: Room) -> Found:
                 raise InputError(f"{dataset.name} is stored in other files, which are never opened. Use h5repack.")
         if described is not None and described.nbytes > path.stat().st_size:
             raise ValueError("the description of its columns is larger than the file")
-        header = Header(() if described is None else [line.decode() for line in described[()]])
+        header = YamlHeader(() if described is None else [line.decode() for line in described[()]])
         columns = [header.describe(column) for dataset in datasets for column in _columns(dataset)]
         if np.any(datasets[0].attrs.get("overflow")):
-            notes.append(CUT_SHORT)
+            notes.append(OVERFLOW_WARNING)
         row_bytes = sum(dataset.dtype.itemsize * math.prod(dataset.shape[1:]) for dataset in datasets)
         names = [dataset.name for dataset in datasets]
     step = max(1, BATCH_BYTES // max(row_bytes, 1))
-    return Found(
+    return RawTable(
         columns,
         lambda: _batches(path, names, columns, range(0, count, step)),
         masks=header.masks,
@@ -116,5 +116,5 @@ def _array(column: Column, stored: np.ndarray) -> pa.Array:
         )
     if stored.dtype == object:
         counts = np.fromiter(map(len, stored), np.int64, len(stored))
-        return values.in_rows(values.flat_array(np.concatenate(list(stored))), column, counts)
-    return values.in_rows(values.flat_array(stored), column)
+        return values.group_cells(values.flat_array(np.concatenate(list(stored))), column, counts)
+    return values.group_cells(values.flat_array(stored), column)

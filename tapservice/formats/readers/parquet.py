@@ -1,4 +1,4 @@
-"""Parquet, with the metadata of astropy, of VOParquet or of Arrow's fields."""
+"""Reads Parquet, with the metadata of astropy, of VOParquet or of Arrow's fields."""
 
 import re
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 
 from tapservice.errors import InputError
 from tapservice.formats import astropy_header
-from tapservice.formats.readers.table import BATCH_BYTES, CUT_SHORT, Found
+from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
 from tapservice.formats.room import Room
@@ -22,48 +22,48 @@ from tapservice.formats.stated import known_params
 from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
 
-_MOST_ROWS = 1 << 16
+_MAX_ROWS = 1 << 16
 _LARGEST_DICTIONARY = 1 << 25
 
 
-def open_table(path: Path, part: str | None, room: Room) -> Found:
+def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
     with pq.ParquetFile(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
-    room.check(metadata.num_rows)
+    limits.check(metadata.num_rows)
     pairs = {key.decode(errors="replace"): value for key, value in (metadata.metadata or {}).items()}
-    header = astropy_header.Header(pairs.get(astropy_header.PARQUET_KEY, b"").decode().split("\n"))
+    header = astropy_header.YamlHeader(pairs.get(astropy_header.PARQUET_KEY, b"").decode().split("\n"))
     columns = [header.describe(arrow_column(field.name, field.type)) for field in schema]
     # VOParquet says that the data must be read even if their description cannot be.
     with suppress(InputError, ExpatError, ValueError):
         declared = declared_columns(pairs.get(VOPARQUET_KEY, b""))
-        columns = [_with(column, vars(each)) for column, each in zip(columns, declared, strict=True)]
+        columns = [_with_metadata(column, vars(each)) for column, each in zip(columns, declared, strict=True)]
     for index, field in enumerate(schema):
         own = {
             key.decode(errors="replace"): text.decode(errors="replace") for key, text in (field.metadata or {}).items()
         }
-        columns[index] = _with(columns[index], own)
+        columns[index] = _with_metadata(columns[index], own)
     groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
-    if any(0 < 2 * room.row_bytes * group.num_rows < group.total_byte_size for group in groups):  # 2 for its framing
-        raise room.too_long("a row")
+    if any(0 < 2 * limits.row_bytes * group.num_rows < group.total_byte_size for group in groups):  # 2 for its framing
+        raise limits.row_too_long("a row")
     size = sum(group.total_byte_size for group in groups)
-    step = max(1, min(_MOST_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
-    texts = _repetitive({column.name for column in columns if column.type is DataType.TEXT}, groups)
-    notes = [CUT_SHORT] if pairs.get("overflow") == b"true" else []
+    step = max(1, min(_MAX_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
+    texts = _dictionary_columns({column.name for column in columns if column.type is DataType.TEXT}, groups)
+    notes = [OVERFLOW_WARNING] if pairs.get("overflow") == b"true" else []
     params = known_params((key, value.decode(errors="replace")) for key, value in pairs.items()) | header.params
-    return Found(
+    return RawTable(
         columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes, params=params
     )
 
 
-def _with(column: Column, metadata: dict[str, Any]) -> Column:
+def _with_metadata(column: Column, metadata: dict[str, Any]) -> Column:
     texts = {key: metadata[key] for key in FIELD_KEYS if metadata.get(key)}
     if not column.arraysize or not re.fullmatch(r"\*|[1-9]\d*(x[1-9]\d*)*", texts.get("arraysize", "")):
         texts.pop("arraysize", None)
     return replace(column, **texts)
 
 
-def _repetitive(texts: set[str], groups: list[pq.RowGroupMetaData]) -> list[str]:
-    """Leave out columns with many distinct texts, whose dictionary would grow to a row group and be copied often."""
+def _dictionary_columns(texts: set[str], groups: list[pq.RowGroupMetaData]) -> list[str]:
+    """Choose the text columns to read as dictionaries. A large dictionary would be copied for every batch."""
     chunks = (group.column(index) for group in groups for index in range(group.num_columns)) if texts else ()
     varied = {each.path_in_schema for each in chunks if each.total_uncompressed_size > _LARGEST_DICTIONARY}
     return sorted(texts - varied)

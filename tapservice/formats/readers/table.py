@@ -1,4 +1,4 @@
-"""What all readers share: from a file's own columns to checked rows of our types."""
+"""Checks the table that a format's reader returns, and converts its columns to our types."""
 
 import errno
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -14,7 +14,7 @@ from tapservice.errors import CosmotapError, InputError, LimitError, is_disk_ful
 from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
 from tapservice.formats.markup import REPLACEMENT
-from tapservice.formats.readers.values import UNDECLARED_SIZE, conform, masked
+from tapservice.formats.readers.values import UNDECLARED_SIZE, apply_mask, cast_to_column
 from tapservice.formats.room import Room
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.stated import with_exponents
@@ -25,26 +25,26 @@ from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
 
 BATCH_BYTES = 1 << 23
-CUT_SHORT = "It is a query's result that a row limit cut short."
+OVERFLOW_WARNING = "It is a query's result that a row limit cut short."
 _SPOOL_MEMORY_BYTES = 1 << 25
 
 
 @dataclass
-class Found:
-    """A table as its format's reader sees it. The readers' messages leave out the file's name."""
+class RawTable:
+    """A table as its format's reader returns it, before any check. The readers' messages omit the file's name."""
 
     columns: Sequence[Column]
-    batches: Callable[[], Iterator[list[pa.Array]]]  # of any Arrow type that `conform` takes
+    batches: Callable[[], Iterator[list[pa.Array]]]  # of any Arrow type that `cast_to_column` takes
     parsed: bool = False  # costly to read, so `batches` is called once and the rows are kept
     masks: Mapping[str, str] = field(default_factory=dict)  # column -> the column that marks its NULLs
     least_bytes: int = 0  # the size once unpacked, as far as the file declares it
     notes: list[str] = field(default_factory=list)  # complete once the batches are read
-    params: dict[str, Param] = field(default_factory=dict)  # those of `stated.NAMES`; likewise
+    params: dict[str, Param] = field(default_factory=dict)  # those in PARAM_NAMES; also complete only then
 
 
 @contextmanager
 def blamed_on(label: str, path: Path) -> Iterator[None]:
-    """Put the file's name to every failure. Libraries raise almost anything at a damaged file."""
+    """Turn every failure into a message that names the file. Libraries raise almost anything for a damaged file."""
     try:
         yield
     except CosmotapError as error:
@@ -89,37 +89,37 @@ class FileTable(Rows):
 
     def __init__(
         self,
-        found: Found,
+        raw: RawTable,
         format: str,
         label: str,
         path: Path,
         max_bytes: int | None,
-        room: Room,
+        limits: Room,
         resources: ExitStack,
         spool: Spool | None,
     ) -> None:
         self.format = format
         self.row_count = 0
-        self.params = found.params
-        self._found, self._label, self._path, self._resources = found, label, path, resources
-        places = {column.name: place for place, column in enumerate(found.columns)}
-        self._masks = {places[name]: places[mask] for name, mask in found.masks.items() if {name, mask} <= set(places)}
-        self._places = [place for place in range(len(found.columns)) if place not in self._masks.values()]
+        self.params = raw.params
+        self._raw, self._label, self._path, self._resources = raw, label, path, resources
+        indices = {column.name: index for index, column in enumerate(raw.columns)}
+        self._masks = {indices[name]: indices[mask] for name, mask in raw.masks.items() if {name, mask} <= set(indices)}
+        self._indices = [index for index in range(len(raw.columns)) if index not in self._masks.values()]
         if spool is None:
             spool = resources.enter_context(closing(Spool(_SPOOL_MEMORY_BYTES, None)))
         self._spool, first = spool, len(spool)
-        super().__init__(_named([found.columns[place] for place in self._places]), self)
+        super().__init__(_with_valid_names([raw.columns[index] for index in self._indices]), self)
         try:
-            self._survey(max_bytes, room)
+            self._scan(max_bytes, limits)
         except BaseException:
             self.close()
             raise
         self._spooled = range(first, len(spool))
-        self.notes = [f"{label}: {note}" for note in found.notes]
+        self.notes = [f"{label}: {note}" for note in raw.notes]
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         with blamed_on(self._label, self._path):
-            yield from map(self._spool.__getitem__, self._spooled) if self._found.parsed else self._read()
+            yield from map(self._spool.__getitem__, self._spooled) if self._raw.parsed else self._read()
 
     def locate(self, row: int) -> str:
         return f"{self._label}, row {row + 1}"
@@ -129,18 +129,20 @@ class FileTable(Rows):
 
     def _read(self) -> Iterator[pa.RecordBatch]:
         schema = arrow_schema(self.columns)
-        for stored in self._found.batches():
+        for stored in self._raw.batches():
             arrays = []
-            for column, place in zip(self.columns, self._places, strict=True):
-                array = stored[place]
+            for column, index in zip(self.columns, self._indices, strict=True):
+                array = stored[index]
                 arrays.append(
-                    conform(column, masked(array, stored[self._masks[place]]) if place in self._masks else array)
+                    cast_to_column(
+                        column, apply_mask(array, stored[self._masks[index]]) if index in self._masks else array
+                    )
                 )
             if len(arrays[0]):
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-    def _survey(self, max_bytes: int | None, room: Room) -> None:
-        """Read everything once: to find faults now, and to learn what only the values can tell."""
+    def _scan(self, max_bytes: int | None, limits: Room) -> None:
+        """Read everything once, to find errors early and to learn which text is ASCII and how long arrays are."""
         if not self.columns:
             raise InputError("its table has no columns.")
         only_ascii = [column.type is DataType.TEXT for column in self.columns]
@@ -148,25 +150,25 @@ class FileTable(Rows):
         size = 0
         for batch in self._read():
             self.row_count += batch.num_rows
-            size += batch.nbytes + sum(map(_hidden_bytes, self.columns, batch.columns))
+            size += batch.nbytes + sum(map(_null_array_bytes, self.columns, batch.columns))
             check_size(size, max_bytes)
-            room.check(self.row_count, size)
+            limits.check(self.row_count, size)
             for index, (column, array) in enumerate(zip(self.columns, batch.columns, strict=True)):
                 if only_ascii[index]:
                     only_ascii[index] = not pc.string_is_ascii(array).false_count
                 elif column.arraysize == UNDECLARED_SIZE:
                     lengths[index].update(np.unique(packing.list_lengths(array.drop_null()))[:2].tolist())
-            if self._found.parsed:
+            if self._raw.parsed:
                 self._spool.append(batch)
         self.columns = with_exponents(list(map(_completed, self.columns, only_ascii, lengths)), self.params)
 
 
-def _hidden_bytes(column: Column, array: pa.Array) -> int:
-    """A NULL in place of an array takes no room here, but its full size in most results."""
+def _null_array_bytes(column: Column, array: pa.Array) -> int:
+    """Count the bytes of NULL arrays, which take no space in Arrow but their full size in most result formats."""
     return array.null_count * fixed_count(column) * packing.NATIVE[column.type].itemsize if column.arraysize else 0
 
 
-def _named(columns: list[Column]) -> tuple[Column, ...]:
+def _with_valid_names(columns: list[Column]) -> tuple[Column, ...]:
     written = [column.name.replace("\0", REPLACEMENT) for column in columns]  # the catalogue cannot hold a NUL
     names = distinct_names([name or f"col{number}" for number, name in enumerate(written, 1)])
     return tuple(replace(column, name=name) for column, name in zip(columns, names, strict=True))

@@ -1,4 +1,4 @@
-"""A file's values as our few types, with nothing lost."""
+"""Converts a file's values to our few types, without loss."""
 
 import numpy as np
 import pyarrow as pa
@@ -71,7 +71,7 @@ def flat_array(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Arra
     return pa.array(native, mask=None if missing is None else missing.reshape(-1))
 
 
-def in_rows(elements: pa.Array, column: Column, counts: np.ndarray | None = None) -> pa.Array:
+def group_cells(elements: pa.Array, column: Column, counts: np.ndarray | None = None) -> pa.Array:
     """Group flat values into the column's cells."""
     if not column.arraysize:
         return elements
@@ -92,7 +92,7 @@ def logical_values(letters: np.ndarray, name: str) -> pa.Array:
 def decode_text(cells: pa.Array) -> pa.Array:
     """Read bytes up to their first zero: as UTF-8 if they are that, else as Latin-1."""
     cells = cells.cast(pa.large_binary())
-    if b"\0" in bytes(packing.contents(cells)):
+    if b"\0" in bytes(packing.cell_bytes(cells)):
         cells = pc.replace_substring_regex(cells, r"(?s)\x00.*", "")
     try:
         return cells.cast(pa.string())
@@ -107,8 +107,8 @@ def _decode(cell: bytes) -> str:
         return cell.decode("latin-1")
 
 
-def without(array: pa.Array, null: object) -> pa.Array:
-    """Make NULL of the value that stands for it."""
+def null_if(array: pa.Array, null: object) -> pa.Array:
+    """Replace the value `null` with NULL."""
     return pc.if_else(pc.equal(array, null), pa.scalar(None, array.type), array)
 
 
@@ -150,20 +150,20 @@ def _parse_words(kind: DataType, words: pa.Array) -> pa.Array:
     return values
 
 
-def masked(array: pa.Array, mask: pa.Array) -> pa.Array:
+def apply_mask(array: pa.Array, mask: pa.Array) -> pa.Array:
     """Apply one of astropy's mask columns, which marks whole cells or each of their elements."""
     if _is_list(mask.type):
-        return packing.make_lists(masked(array.flatten(), mask.flatten()), packing.list_lengths(array))
+        return packing.make_lists(apply_mask(array.flatten(), mask.flatten()), packing.list_lengths(array))
     return packing.with_nulls(array, packing.to_numpy(mask, False))
 
 
-def conform(column: Column, array: pa.Array) -> pa.Array:
+def cast_to_column(column: Column, array: pa.Array) -> pa.Array:
     """Cast to the column's Arrow type, with NULL for NaN."""
     if not column.arraysize:
         return _conform_scalars(column, array)
     counts, elements = packing.list_lengths(array), array.flatten()
     while _is_list(elements.type):
-        counts = np.diff(packing.bounds(packing.list_lengths(elements))[packing.bounds(counts)])
+        counts = np.diff(packing.offsets_from(packing.list_lengths(elements))[packing.offsets_from(counts)])
         elements = elements.flatten()
     missing = packing.null_mask(array)
     if not is_variable(column) and (wrong := counts[~missing] != fixed_count(column)).any():

@@ -1,4 +1,4 @@
-"""VOTable, read as a stream. astropy's reader holds the whole table, and takes a cut STREAM for a whole one."""
+"""Reads VOTable as a stream. astropy's reader holds the whole table, and does not notice a truncated STREAM."""
 
 import itertools
 import re
@@ -9,24 +9,24 @@ import pyarrow as pa
 import pybase64
 
 from tapservice.errors import InputError
-from tapservice.formats.readers.table import CUT_SHORT, Found, is_part, pick_part
-from tapservice.formats.readers.votable_cells import Field, decode_rows
+from tapservice.formats.readers.table import OVERFLOW_WARNING, RawTable, is_part, pick_part
+from tapservice.formats.readers.votable_cells import VOTableField, decode_rows
 from tapservice.formats.room import UNLIMITED, Room
 from tapservice.formats.stated import known_params
-from tapservice.formats.text.layout import MOST_COLUMNS
+from tapservice.formats.text.layout import MAX_COLUMNS
 from tapservice.metadata import Column, Param
 
 _CHUNK_BYTES = 1 << 21
-_DEEPEST = 100  # each open element takes some 150 bytes, and may be written in three
+_MAX_DEPTH = 100  # each open element takes some 150 bytes, and may be written in three
 _INLINE = "Save the table with its rows inside, as TABLEDATA or BINARY2."
 
 
-def open_stream(chunks_of: Callable[[int], Iterable[bytes]], part: str | None, room: Room) -> Found:
-    document = _Document(part, room)
+def open_stream(chunks_of: Callable[[int], Iterable[bytes]], part: str | None, limits: Room) -> RawTable:
+    document = _Document(part, limits)
     batches = document.read(chunks_of(_CHUNK_BYTES))
     first = list(itertools.islice(batches, 1))  # all FIELDs precede it
     columns = [field.column for field in document.fields]
-    return Found(
+    return RawTable(
         columns, lambda: itertools.chain(first, batches), parsed=True, notes=document.notes, params=document.params
     )
 
@@ -39,11 +39,11 @@ def declared_columns(text: bytes) -> list[Column]:
 
 
 class _Document:
-    def __init__(self, part: str | None, room: Room) -> None:
-        self.fields: list[Field] = []
+    def __init__(self, part: str | None, limits: Room) -> None:
+        self.fields: list[VOTableField] = []
         self.notes: list[str] = []
         self.params: dict[str, Param] = {}
-        self._part, self._room = part, room
+        self._part, self._limits = part, limits
         self._tables: list[str] = []
         self._open: list[str] = []  # the elements that the parser is inside, down to TABLEDATA
         self._chosen = self._in_chosen = self._failed = False
@@ -52,8 +52,8 @@ class _Document:
         self._text: list[str] = []
         self._cells: list[str] = []
         self._whole_cells = 0  # those in rows that have ended
-        self._begun_in_row = 0  # elements among the rows, less those of the rows that have ended
-        self._flagged = False
+        self._begun_in_row = 0  # elements opened inside TABLEDATA, not counting those of finished rows
+        self._has_null_flags = False
         self._base64 = b""
         self._binary = bytearray()
         self._enough_bytes = 1
@@ -73,8 +73,8 @@ class _Document:
                 yield self._tabledata_batch()
             if len(self._binary) >= (self._enough_bytes if chunk else 1):
                 yield self._binary_batch()
-            if self._unfinished_bytes() > self._room.row_bytes:
-                raise self._room.too_long(f"line {self._parser.CurrentLineNumber}")
+            if self._unfinished_bytes() > self._limits.row_bytes:
+                raise self._limits.row_too_long(f"line {self._parser.CurrentLineNumber}")
         pick_part(self._tables, self._part, self.notes)
         if self._binary or self._base64:
             raise ValueError(f"its STREAM ends inside row {self._count + 1}")
@@ -82,7 +82,7 @@ class _Document:
             raise ValueError(f"it declares {self._declared_rows} rows but has {self._count}")
 
     def _unfinished_bytes(self) -> int:
-        """Count what is certainly of one row, or of one text outside the rows."""
+        """Count the buffered bytes that certainly belong to one row, or to one text outside the rows."""
         return sum(map(len, self._text)) + sum(map(len, self._cells)) + self._enough_bytes // 2
 
     def _check_doctype(self, _name: str, _system: str | None, _public: str | None, has_declarations: bool) -> None:
@@ -94,16 +94,16 @@ class _Document:
         parent = self._open[-1] if self._open else ""
         self._open.append(name)
         self._text.clear()
-        if len(self._open) > _DEEPEST:
-            raise InputError(f"line {self._parser.CurrentLineNumber} nests elements over {_DEEPEST} deep. Mend it.")
+        if len(self._open) > _MAX_DEPTH:
+            raise InputError(f"line {self._parser.CurrentLineNumber} nests elements over {_MAX_DEPTH} deep. Mend it.")
         if not parent and name != "VOTABLE":
             raise InputError(f"it is an XML document of the kind <{name}>, not a VOTable.")
         if name == "INFO" and attributes.get("name") == "QUERY_STATUS":
             self._failed = attributes.get("value") == "ERROR"
             if attributes.get("value") == "OVERFLOW":
-                self.notes.append(CUT_SHORT)
+                self.notes.append(OVERFLOW_WARNING)
         elif name in ("PARAM", "INFO"):
-            # The table's own, and those of what holds it
+            # Keep those of the chosen table, and of the elements that enclose it.
             if self._in_chosen or not (self._chosen or "TABLE" in self._open):
                 pair = attributes.get("name", ""), attributes.get("value", "")
                 self.params |= known_params([pair], attributes.get("unit", ""))
@@ -119,9 +119,9 @@ class _Document:
 
     def _start_in_table(self, name: str, parent: str, attributes: dict[str, str]) -> None:
         if name == "FIELD":
-            if len(self.fields) == MOST_COLUMNS:
-                raise InputError(f"it has more than {MOST_COLUMNS:,} FIELDs. Leave out some columns.")
-            self.fields.append(Field.declared(attributes))
+            if len(self.fields) == MAX_COLUMNS:
+                raise InputError(f"it has more than {MAX_COLUMNS:,} FIELDs. Leave out some columns.")
+            self.fields.append(VOTableField.declared(attributes))
         elif name == "VALUES" and parent == "FIELD":
             self.fields[-1].null = attributes.get("null")
         elif name == "DATA" and not self.fields:
@@ -133,7 +133,7 @@ class _Document:
                 raise InputError(f"its STREAM points to another file, which is never opened. {_INLINE}")
             if parent not in ("BINARY", "BINARY2") or attributes.get("encoding", "base64") != "base64":
                 raise InputError(f"its rows are {parent} with the encoding {attributes.get('encoding')}. {_INLINE}")
-            self._flagged = parent == "BINARY2"
+            self._has_null_flags = parent == "BINARY2"
         elif parent in ("DATA", "BINARY", "BINARY2", "STREAM") and name not in ("BINARY", "BINARY2", "FITS", "INFO"):
             raise ValueError(f"<{name}> stands inside <{parent}>")
 
@@ -153,7 +153,7 @@ class _Document:
     def _start_cell(self, _tag: str, attributes: dict[str, str]) -> None:
         self._text.clear()
         self._begun_in_row += 1
-        if self._begun_in_row > MOST_COLUMNS + _DEEPEST:
+        if self._begun_in_row > MAX_COLUMNS + _MAX_DEPTH:
             raise InputError(f"the row on line {self._parser.CurrentLineNumber} has too many elements. Mend the row.")
         if attributes and attributes.get("encoding", "none") != "none":
             raise InputError(f"a TD has an encoding of its own. {_INLINE}")
@@ -196,7 +196,7 @@ class _Document:
         self._text.clear()
 
     def _binary_batch(self) -> list[pa.Array]:
-        arrays, used = decode_rows(self.fields, bytes(self._binary), self._flagged)
+        arrays, used = decode_rows(self.fields, bytes(self._binary), self._has_null_flags)
         del self._binary[:used]
         self._enough_bytes = 2 * len(self._binary) + 1  # a very long row is not tried again at every chunk
         self._count += len(arrays[0])

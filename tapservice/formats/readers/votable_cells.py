@@ -1,4 +1,4 @@
-"""A VOTable's FIELDs, and their values in TABLEDATA, BINARY and BINARY2."""
+"""Reads a VOTable's FIELDs, and decodes their values from TABLEDATA, BINARY and BINARY2."""
 
 import math
 import re
@@ -32,14 +32,14 @@ _read_count = struct.Struct(">I").unpack_from
 
 
 @dataclass
-class Field:
+class VOTableField:
     column: Column
     datatype: str
     count: int | None  # of primitives in a cell, or None if each cell gives its own
     null: str | None = None
 
     @classmethod
-    def declared(cls, attributes: Mapping[str, str]) -> "Field":
+    def declared(cls, attributes: Mapping[str, str]) -> "VOTableField":
         name = attributes.get("name") or attributes.get("ID", "")
         datatype, size = attributes.get("datatype", ""), attributes.get("arraysize", "").strip() or "1"
         if datatype not in _STORED:
@@ -68,14 +68,14 @@ class Field:
     def from_text(self, cells: list[str], first_row: int) -> pa.Array:
         text = pa.array(cells, pa.string())
         if self.column.type is DataType.TEXT:
-            return self._without_nulls(values.without(text, ""))
+            return self._without_nulls(values.null_if(text, ""))
         rows = np.arange(first_row, first_row + len(cells))
         if not self.column.arraysize:
             return self._without_nulls(values.parse(self.column, text, rows))
         if self.datatype == "bit":
             text = pc.replace_substring_regex(text, r"\S", r"\0 ")
         text = pc.ascii_trim_whitespace(pc.replace_substring(text, ",", " "))
-        words = pc.ascii_split_whitespace(values.without(text, ""))
+        words = pc.ascii_split_whitespace(values.null_if(text, ""))
         counts = packing.list_lengths(words)
         elements = self._without_nulls(values.parse(self.column, words.flatten(), np.repeat(rows, counts)))
         return packing.make_lists(elements, counts, packing.null_mask(words))
@@ -86,32 +86,32 @@ class Field:
         if self.datatype == "unicodeChar":
             texts = (cell.decode("utf-16-be").partition("\0")[0] for cell in cells.to_pylist())
             return self._without_nulls(pa.array(texts, pa.string()))
-        stored = np.frombuffer(packing.contents(cells), self.dtype)
+        stored = np.frombuffer(packing.cell_bytes(cells), self.dtype)
         if self.datatype == "boolean":
             elements = values.logical_values(stored, self.column.name)
         elif self.datatype == "bit" and self.column.arraysize:
-            places = np.repeat(8 * packing.offsets_of(cells)[:-1], counts) + packing.ranks(counts)
-            elements = values.flat_array(np.unpackbits(stored)[places] != 0)
+            bit_offsets = np.repeat(8 * packing.offsets_of(cells)[:-1], counts) + packing.ranks(counts)
+            elements = values.flat_array(np.unpackbits(stored)[bit_offsets] != 0)
         else:
             # Writers disagree on which bit of its byte a lone `bit` is.
             elements = values.flat_array(stored != 0 if self.datatype == "bit" else stored)
-        return values.in_rows(self._without_nulls(elements), self.column, counts)
+        return values.group_cells(self._without_nulls(elements), self.column, counts)
 
     def _without_nulls(self, elements: pa.Array) -> pa.Array:
         if self.null is None or self.column.type is DataType.BOOLEAN:
             return elements
         if self.column.type is DataType.TEXT:
-            return values.without(elements, self.null)
+            return values.null_if(elements, self.null)
         try:
             null = values.parse(self.column, pa.array([self.null]), range(1))[0]
         except InputError:
             return elements  # no cell can hold it
-        return values.without(elements, null) if null.is_valid else elements
+        return values.null_if(elements, null) if null.is_valid else elements
 
 
-def decode_rows(fields: Sequence[Field], data: bytes, flagged: bool) -> tuple[list[pa.Array], int]:
-    """Decode the whole rows at the start of `data`, and return them with their size. BINARY2 is `flagged`."""
-    flag_bytes = (len(fields) + 7) // 8 if flagged else 0
+def decode_rows(fields: Sequence[VOTableField], data: bytes, has_null_flags: bool) -> tuple[list[pa.Array], int]:
+    """Decode the whole rows at the start of `data`, and return them with their size. BINARY2 has NULL flags."""
+    flag_bytes = (len(fields) + 7) // 8 if has_null_flags else 0
     edges = _row_edges(fields, data, flag_bytes)
     starts = edges[:-1]
     positions = starts + flag_bytes
@@ -125,16 +125,16 @@ def decode_rows(fields: Sequence[Field], data: bytes, flagged: bool) -> tuple[li
         sizes = (counts * field.bits + 7) // 8
         array = field.from_bytes(packing.cells_at(data, positions, sizes), counts)
         positions += sizes
-        if flagged:
+        if has_null_flags:
             flags = packing.gather(data, starts + index // 8, packing.BYTE)
             array = packing.with_nulls(array, flags & (0x80 >> index % 8) != 0)
         elif field.column.type is DataType.TEXT:
-            array = values.without(array, "")
+            array = values.null_if(array, "")
         arrays.append(array)
     return arrays, int(edges[-1])
 
 
-def _row_edges(fields: Sequence[Field], data: bytes, flag_bytes: int) -> np.ndarray:
+def _row_edges(fields: Sequence[VOTableField], data: bytes, flag_bytes: int) -> np.ndarray:
     steps, fixed = [], flag_bytes
     for field in fields:
         if field.count is None:

@@ -1,7 +1,7 @@
-"""Tables written as text: one engine for every text format and for uploads.
+"""Reads tables written as text, for every text format and for uploads.
 
 `files` turns a path into UTF-8, `layout` finds the names and separators, `records` cuts a block into rows, `values`
-types them, and `table` runs that on all cores and keeps the result in a `spool`.
+types them, and `table` runs that on all cores and keeps the result in a spill file.
 """
 
 from tapservice.formats.text.files import TextFile

@@ -1,4 +1,4 @@
-"""A text file as UTF-8 with Unix line ends, however it was compressed and encoded."""
+"""Reads a text file as UTF-8 with Unix line ends, however it was compressed and encoded."""
 
 import bz2
 import codecs
@@ -18,7 +18,7 @@ from tapservice.errors import InputError, LimitError
 
 HEAD_BYTES = 1 << 17
 HEAD_LINES = 300
-LONGEST_LINE = 1 << 22
+MAX_LINE_BYTES = 1 << 22
 COPY_AGAIN = "Copy or write the file again."
 
 _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
@@ -53,7 +53,7 @@ class TextFile:
             for chunk in chunks:
                 lines += as_utf8(chunk).decode().removesuffix("\n").split("\n")
                 size += len(chunk)
-                if len(lines) >= HEAD_LINES or size > LONGEST_LINE:
+                if len(lines) >= HEAD_LINES or size > MAX_LINE_BYTES:
                     break
         return lines
 
@@ -70,8 +70,8 @@ class TextFile:
                 yield b"".join((rest, memoryview(piece)[:end]))
                 rest = b""
             rest += piece[end:]
-            if len(rest) > LONGEST_LINE:
-                raise InputError(f"{self.label} has a line of over {LONGEST_LINE >> 20} MB, so it is no text table.")
+            if len(rest) > MAX_LINE_BYTES:
+                raise InputError(f"{self.label} has a line of over {MAX_LINE_BYTES >> 20} MB, so it is no text table.")
         # Old Windows programs end a file with Ctrl-Z.
         if rest := rest.removesuffix(b"\x1a"):
             yield _unix_line_ends(rest)

@@ -1,4 +1,4 @@
-"""Where a text file's names and rows are, and what separates them."""
+"""Finds a text file's column names, first row, delimiter and decimal sign."""
 
 import csv
 import re
@@ -10,10 +10,10 @@ from itertools import islice
 from tapservice.errors import InputError
 from tapservice.formats.text.files import HEAD_LINES, TextFile
 from tapservice.formats.text.options import DELIMITERS, WHITESPACE, TextOptions
-from tapservice.formats.text.spelling import grouped_pattern, is_number, is_word, number_pattern
+from tapservice.formats.text.patterns import grouped_pattern, is_number, is_word, number_pattern
 from tapservice.units import to_vounit
 
-MOST_COLUMNS = 10_000
+MAX_COLUMNS = 10_000
 _Lines = dict[int, list[str]]  # the fields of lines, by line number
 
 
@@ -25,10 +25,10 @@ class Layout:
     delimiter: str = WHITESPACE
     decimal: str = "."
     padded: bool = False  # spaces around a value are not part of it
-    units: tuple[str, ...] = ()  # from a line below the names, as they are spelt there
+    units: tuple[str, ...] = ()  # from a line below the names, as written there
     machine_written: bool = False  # by a program that ends every line, so a last line without an end is suspect
     only_numbers: bool = False
-    marker: str = ""  # how those lines among the rows begin that belong to the format; they are counted
+    marker: str = ""  # the prefix of the format's own lines among the rows, such as "#tree"; they are counted
     notes: tuple[str, ...] = ()
 
 
@@ -44,7 +44,7 @@ def split_fields(line: str, delimiter: str) -> list[str]:
 
 
 def looks_like_row(comment: str, delimiter: str, width: int) -> bool:
-    """Tell whether a line that begins with "#" holds a row, by damage or as text, and so must not be skipped."""
+    """Tell whether a line that begins with "#" is a row (damaged, or with such a text), and must not be skipped."""
     fields = split_fields(comment, delimiter)
     if not len(fields) >= width > 1:
         return False
@@ -65,8 +65,8 @@ def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> La
         raise InputError(f"{file.label} is not text. If it is an archive or a workbook, unpack it or save it as CSV.")
     lines = {number: line for number, line in enumerate(head, 1) if line.strip(" \t,;|")}
     delimiter = options.separator
-    if stated := re.fullmatch(r'"?sep=([,;|\t])"?', lines.get(1, "")):  # Excel's way to name the delimiter
-        delimiter = delimiter or stated[1]
+    if declared := re.fullmatch(r'"?sep=([,;|\t])"?', lines.get(1, "")):  # Excel's way to name the delimiter
+        delimiter = delimiter or declared[1]
         del lines[1]
     if not lines:
         raise InputError(f"{file.label} is empty. A table needs at least a line of column names.")
@@ -81,11 +81,11 @@ def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> La
     names = (rows | comments)[header] if header else []
     rows = {n: fields for n, fields in rows.items() if n > header}
     width = max(len(_trimmed(names)), min(len(names), _usual_width(rows))) if header else _usual_width(rows)
-    if width > MOST_COLUMNS:
-        raise InputError(f"{file.label} has {width:,} columns, and the limit is {MOST_COLUMNS:,}. Check its line ends.")
+    if width > MAX_COLUMNS:
+        raise InputError(f"{file.label} has {width:,} columns, and the limit is {MAX_COLUMNS:,}. Check its line ends.")
     if not width:
         raise InputError(f"{file.label} has neither column names nor rows.")
-    names = [name or f"col{place}" for place, name in enumerate((names or [""] * width)[:width], 1)]
+    names = [name or f"col{index}" for index, name in enumerate((names or [""] * width)[:width], 1)]
     if header:
         notes = skipped_note(file, [line for n, line in lines.items() if n < header])
     else:
@@ -97,15 +97,15 @@ def find_layout(file: TextFile, head: Sequence[str], options: TextOptions) -> La
 
 
 def _below_names(rows: _Lines, header: int) -> tuple[int, tuple[str, ...]]:
-    """Return the line after any units and rule that follow the names, as in VizieR's tables, and the units."""
+    """Skip the units and the line of dashes that may follow the names, as in VizieR. Return the next line and units."""
     last = header
     units: tuple[str, ...] = ()
     sample = list(rows.values())[2:10] or list(rows.values())[1:]
-    numeric = {place for fields in sample for place, field in enumerate(fields) if is_number(field)}
+    numeric = {index for fields in sample for index, field in enumerate(fields) if is_number(field)}
     for number, fields in islice(rows.items(), 2):
         bare = [re.sub(r"^\[(.*)\]$|^\((.*)\)$", r"\1\2", field) for field in fields]
         found = [None if is_number(field) else to_vounit(field) for field in bare]
-        if None not in found and any(unit for place, unit in enumerate(found) if place in numeric):
+        if None not in found and any(unit for index, unit in enumerate(found) if index in numeric):
             units = tuple(bare)
         elif not (all(re.fullmatch(r"-+|=+", field) for field in fields) and max(map(len, fields), default=0) > 2):
             break
@@ -125,7 +125,7 @@ def _trimmed(fields: list[str]) -> list[str]:
 
 
 def _usual_width(rows: _Lines) -> int:
-    """Count the fields of a usual row, without those at its end that no row fills."""
+    """Count the fields of a typical row, leaving out trailing fields that are empty in every row."""
     if not rows:
         return 0
     counts = Counter(len(fields) for fields in rows.values())
@@ -134,7 +134,7 @@ def _usual_width(rows: _Lines) -> int:
 
 
 def _find_delimiter(lines: list[str]) -> str:
-    """Choose the sign that cuts the most lines into equally many fields, and then gives the most numbers."""
+    """Choose the delimiter that splits the most lines into equally many fields, and gives the most numbers."""
     scores: dict[str, tuple[float, float]] = {}
     for delimiter in DELIMITERS.values():
         rows = [split_fields(line, delimiter) for line in lines]
@@ -155,7 +155,7 @@ def _find_delimiter(lines: list[str]) -> str:
 
 
 def _find_header(rows: _Lines, comments: _Lines) -> int:
-    """Return the number of the line of names, or 0."""
+    """Return the number of the line with the column names, or 0."""
     width = _usual_width(rows)
     above: _Lines = {}
     for number, fields in rows.items():
@@ -184,7 +184,7 @@ def _find_header(rows: _Lines, comments: _Lines) -> int:
 
 
 def _is_title(number: int, rows: _Lines) -> bool:
-    """Tell whether a line of words stands above better names, which stand above numbers."""
+    """Tell whether a line of words is a title: the next line has better names, and numbers follow that."""
     below = [fields for n, fields in rows.items() if n > number][:2]
     if len(below) < 2 or all(map(is_word, _trimmed(below[1]))) or not _could_name(_trimmed(below[0]), 0):
         return False
@@ -197,15 +197,15 @@ def _could_name(names: list[str], width: int) -> bool:
 
 
 def _has_words_over_numbers(first: list[str], rows: list[list[str]]) -> bool:
-    """Tell a header with numbers among its names from a first row with text among its values."""
+    """Distinguish a header with numbers among its names from a first row with text among its values."""
     if not rows:
         return False
-    numeric = [place for place, column in enumerate(zip(first, *rows, strict=False)) if all(map(is_number, column[1:]))]
-    return bool(numeric) and 2 * sum(is_word(first[place]) for place in numeric) >= len(numeric)
+    numeric = [index for index, column in enumerate(zip(first, *rows, strict=False)) if all(map(is_number, column[1:]))]
+    return bool(numeric) and 2 * sum(is_word(first[index]) for index in numeric) >= len(numeric)
 
 
 def _find_decimal(file: TextFile, rows: _Lines, delimiter: str) -> str:
-    """Take the decimal sign from numbers that allow only one reading. Those that allow two are refused later."""
+    """Infer the decimal sign from numbers that are unambiguous. Ambiguous numbers are refused later."""
     if delimiter == "," and not any("," in field for fields in rows.values() for field in fields):
         return "."
     clear: Counter[str] = Counter()

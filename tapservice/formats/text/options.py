@@ -1,4 +1,4 @@
-"""What a user can say about a text file that the file leaves open."""
+"""Defines the options with which a user settles what is ambiguous in a text file."""
 
 import codecs
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ DELIMITERS = {"tab": "\t", "semicolon": ";", "bar": "|", "comma": ",", "space": 
 
 @dataclass(frozen=True)
 class TextOptions:
-    """Each field is also a flag (`--header-line`), under which messages name it. Unset, the file decides."""
+    """Each field is also a flag (`--header-line`), which messages refer to. Unset fields are inferred from the file."""
 
     delimiter: str = ""  # one character, or a key of DELIMITERS
     decimal: str = ""  # "." or ","; once it is given, the other sign may group thousands

@@ -1,4 +1,4 @@
-"""From a file to blocks of lines, and from a block to the records that Arrow's parser can take."""
+"""Splits a file into blocks of lines, and a block into records that Arrow's parser accepts."""
 
 import re
 from collections.abc import Callable, Iterator
@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from tapservice.formats.text.files import COPY_AGAIN, LONGEST_LINE, as_utf8
+from tapservice.formats.text.files import COPY_AGAIN, MAX_LINE_BYTES, as_utf8
 from tapservice.formats.text.layout import Layout, looks_like_row, split_fields
 from tapservice.formats.text.options import WHITESPACE
-from tapservice.formats.text.spelling import is_number
+from tapservice.formats.text.patterns import is_number
 
 NEWLINE, SPACE, TAB, HASH, QUOTE = b'\n \t#"'
 
@@ -37,7 +37,7 @@ def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> 
         if data:
             yield Block(layout, line, data)
             line += int(np.count_nonzero(np.frombuffer(data, np.uint8) == NEWLINE))
-        if len(held) > LONGEST_LINE:
+        if len(held) > MAX_LINE_BYTES:
             break
     if held:
         raise layout.file.error(
@@ -46,7 +46,7 @@ def read_blocks(layout: Layout, size: int, advance: Callable[[float], None]) -> 
 
 
 def _with_last_line_joined(chunks: Iterator[bytes]) -> Iterator[bytes]:
-    """Keep a last line without a line end with those above it, by which it is judged."""
+    """Join an unterminated last line to the chunk before it, since `check_last_value` compares it with those rows."""
     previous = b""
     for chunk in chunks:
         if chunk.endswith(b"\n"):
@@ -59,7 +59,7 @@ def _with_last_line_joined(chunks: Iterator[bytes]) -> Iterator[bytes]:
 
 @cache
 def _quoted_values(delimiter: str) -> re.Pattern[bytes]:
-    """Match each quoted value, with its closing mark as group 1, and each comment, where marks mean nothing."""
+    """Match each quoted value, with its closing quote as group 1, and each comment, in which quotes mean nothing."""
     before = re.escape(delimiter.encode()) + (b"\t" if delimiter == WHITESPACE else b"")
     return re.compile(rb'(?<![^\n%s])"(?:[^"]++|"")*+("?)|(?<![^\n])#[^\n]*' % before)
 
@@ -87,13 +87,13 @@ def _end_of_whole_records(data: bytes, layout: Layout) -> int:
 
 
 def _without_padding(data: bytes, delimiter: str) -> bytes:
-    """Arrow takes a quotation mark for one only straight after a delimiter."""
+    """Remove the spaces around quoted values: Arrow recognises a quote only directly after a delimiter."""
     sign = re.escape(delimiter.encode())
     return re.sub(rb'(?<![^\n%s]) *+("(?:[^"]++|"")*+") *' % sign, rb"\1", data)
 
 
 class Records:
-    """The rows of a block. Whatever is no row is overwritten with line ends, which the parser skips."""
+    """The rows of a block. Everything else in it is overwritten with line ends, which the parser skips."""
 
     def __init__(self, block: Block) -> None:
         self.layout = layout = block.layout
@@ -109,7 +109,7 @@ class Records:
         self.has_hexadecimal = (b"x" in data and b"0x" in data) or (b"X" in data and b"0X" in data)
         self.text = np.frombuffer(data if self.has_line_end else data + b"\n", np.uint8)
         if layout.delimiter == WHITESPACE:
-            self._squeeze(quoted=not layout.only_numbers and b'"' in data)
+            self._collapse_spaces(quoted=not layout.only_numbers and b'"' in data)
 
         ends = np.flatnonzero(self.text == NEWLINE)
         ends_record = np.ones(len(ends), bool)
@@ -121,24 +121,24 @@ class Records:
         self.lines = block.first_line + np.append(0, np.flatnonzero(ends_record)[:-1] + 1)
         self.markers = 0
         self.skipped: dict[str, list[int]] = {"comment": [], "empty": []}
-        self._drop_other_lines()
+        self._drop_non_rows()
 
     def fields(self, row: int) -> list[str]:
         return split_fields(self._line(row), self.layout.delimiter)
 
-    def even_out(self) -> bool:
+    def trim_trailing_delimiters(self) -> bool:
         """Remove delimiters that trail a row's last value, and tell whether there were any. Refuse ragged rows."""
         width = len(self.layout.names)
         delimiter = self.layout.delimiter
         is_delimiter = self.text == ord(delimiter)
         is_delimiter &= ~self._inside_quotes()
-        places = np.flatnonzero(is_delimiter)
-        first = np.searchsorted(places, self.starts)
-        counts = np.searchsorted(places, self.ends) - first + 1
+        offsets = np.flatnonzero(is_delimiter)
+        first = np.searchsorted(offsets, self.starts)
+        counts = np.searchsorted(offsets, self.ends) - first + 1
         is_ragged = counts != width
-        # The usual case, for all rows at once: nothing stands between the surplus delimiters.
+        # The usual case, for all rows at once: there is nothing between the surplus delimiters.
         long = np.flatnonzero(counts > width)
-        cuts = places[first[long] + width - 1]
+        cuts = offsets[first[long] + width - 1]
         only_delimiters = self.ends[long] - cuts == counts[long] - width
         long, cuts = long[only_delimiters], cuts[only_delimiters]
         surplus_counts = counts[long] - width
@@ -148,7 +148,7 @@ class Records:
         self.ends[long], is_ragged[long] = cuts, False
         for row in np.flatnonzero(is_ragged):
             if counts[row] > width:
-                surplus = slice(places[first[row] + width - 1], self.ends[row])
+                surplus = slice(offsets[first[row] + width - 1], self.ends[row])
                 if not self.text[surplus].tobytes().strip(delimiter.encode() + b' "'):
                     self._erase(surplus)
                     self.ends[row] = surplus.start
@@ -166,10 +166,10 @@ class Records:
     def _line(self, row: int) -> str:
         return self.text[self.starts[row] : self.ends[row]].tobytes().decode()
 
-    def _erase(self, places: slice | np.ndarray) -> None:
+    def _erase(self, offsets: slice | np.ndarray) -> None:
         if not self.text.flags.writeable:
             self.text = self.text.copy()
-        self.text[places] = NEWLINE
+        self.text[offsets] = NEWLINE
 
     def _inside_quotes(self) -> np.ndarray:
         inside = np.zeros(len(self.text), bool)
@@ -178,7 +178,7 @@ class Records:
                 inside[slice(*value.span())] = value[1] is not None
         return inside
 
-    def _squeeze(self, quoted: bool) -> None:
+    def _collapse_spaces(self, quoted: bool) -> None:
         """Leave one space between values, none at the end of a line and at most one at its start."""
         text = self.text
         blank = (text == SPACE) | (text == TAB)
@@ -189,7 +189,7 @@ class Records:
         blank[:-1] &= blank[1:] | (text[1:] == NEWLINE)
         self.text = text[~blank] if blank.any() else text
 
-    def _drop_other_lines(self) -> None:
+    def _drop_non_rows(self) -> None:
         delimiter = self.layout.delimiter
         if delimiter == WHITESPACE:
             indented = self.text[self.starts] == SPACE
@@ -198,8 +198,8 @@ class Records:
         is_row = self.starts < self.ends
         first, last = self.text[self.starts], self.text[self.ends - 1]
         padding = [SPACE, TAB, QUOTE, ord(delimiter)]
-        doubtful = (first == HASH) | (np.isin(first, padding) & np.isin(last, padding))
-        for row in np.flatnonzero(is_row & doubtful).tolist():
+        suspect = (first == HASH) | (np.isin(first, padding) & np.isin(last, padding))
+        for row in np.flatnonzero(is_row & suspect).tolist():
             if not self._holds_values(self._line(row), int(self.lines[row])):
                 self._erase(slice(self.starts[row], self.ends[row]))
                 is_row[row] = False
@@ -223,7 +223,7 @@ class Records:
         return False
 
     def check_last_value(self) -> str:
-        """Judge a last line that has no line end by the rows above. Return a note if it may be cut, else nothing."""
+        """Compare an unterminated last line with the rows above. Return a note if it may be truncated, else ""."""
         if self.last_is_whole:
             return ""
         rows = range(max(0, len(self.starts) - 200), len(self.starts))
@@ -235,14 +235,14 @@ class Records:
             return ""
         if not fixed and earlier and (last == "-1" or len(last) >= max(map(len, earlier))):
             return ""
-        doubt = f"the last line has no line end, and its last value, {last!r}, may be cut short."
-        # In a few rows typed by hand, equally many decimals are chance.
+        warning = f"the last line has no line end, and its last value, {last!r}, may be cut short."
+        # In a few rows typed by hand, equal numbers of decimals may be a coincidence.
         if self.layout.machine_written or (fixed and len(earlier) >= 20):
             remedy = f"{COPY_AGAIN} If the value is whole, add a line end."
-            raise self.layout.file.error(self.lines[-1], f"{doubt} {remedy}")
-        return f"{self.layout.file.label}: {doubt}" if earlier else ""
+            raise self.layout.file.error(self.lines[-1], f"{warning} {remedy}")
+        return f"{self.layout.file.label}: {warning}" if earlier else ""
 
 
 def _shape(number: str) -> str:
-    """Return what a format such as %.4e fixes: all from the decimal sign on, with any digit as 0."""
+    """Return the part that a format such as %.4e keeps constant: from the decimal sign on, with every digit as 0."""
     return re.sub(r"\d", "0", number.lstrip("+-0123456789")).replace("-", "+")

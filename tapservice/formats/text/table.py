@@ -1,4 +1,4 @@
-"""Text files as one table: parsed once on all cores, spooled, and served with the types that all rows call for."""
+"""Reads text files as one table: parses them once on all cores, then gives each column a type that fits all rows."""
 
 import os
 import re
@@ -22,10 +22,10 @@ from tapservice.formats.stated import known_params
 from tapservice.formats.text.files import COPY_AGAIN, TextFile
 from tapservice.formats.text.layout import Layout, find_layout
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
+from tapservice.formats.text.patterns import is_number
 from tapservice.formats.text.records import Block, Records, read_blocks
-from tapservice.formats.text.spelling import is_number
 from tapservice.formats.text.spool import Spool
-from tapservice.formats.text.values import ColumnParser, Findings, parse_records, usual_type
+from tapservice.formats.text.values import ColumnParser, ColumnStats, parse_records, usual_type
 from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
 
@@ -48,7 +48,7 @@ def read_delimited(
     max_bytes: int | None = None,
     room: Room = UNLIMITED,
 ) -> "TextTable":
-    """Read files of delimited or whitespace-separated text. Any fault in them is raised here, not by the batches.
+    """Read files of delimited or whitespace-separated text. Errors in them are raised here, not by the batches.
 
     `label` stands for the path in messages. `max_bytes` limits each file's size once unpacked, and `room` the table's.
     """
@@ -74,7 +74,7 @@ def read_layouts(
     spill_folder: Path | None = None,
     room: Room = UNLIMITED,
 ) -> "TextTable":
-    """Read files whose layout is known. A column has at least `least_type(name)`, and more if its values need it."""
+    """Read files whose layout is known. A column has the type `least_type(name)`, or a wider one if its values need."""
     _check_same_names(layouts)
     names = distinct_names(layouts[0].names)
     as_text = {name.lower() for name in options.text_columns}
@@ -86,11 +86,11 @@ def read_layouts(
     while True:
         parsers = [ColumnParser(name, kind, options) for name, kind in zip(names, least, strict=True)]
         table = TextTable(layouts, parsers, (memory_mb or get_config().memory_mb) << 20, spill_folder, room)
-        # Rare: a column began with numbers and proved to be text. Their spelling is only in the file.
+        # Rare: a column began with numbers and proved to be text. Only the file has their original text.
         if not (late := table.late_text_columns()):
             return table
         table.close()
-        least = [DataType.TEXT if place in late else kind for place, kind in enumerate(least)]
+        least = [DataType.TEXT if index in late else kind for index, kind in enumerate(least)]
 
 
 def distinct_names(names: Sequence[str]) -> list[str]:
@@ -109,7 +109,7 @@ def distinct_names(names: Sequence[str]) -> list[str]:
 
 
 def _units(layout: Layout) -> list[tuple[str, float | None]]:
-    return [(to_vounit(spelt) or "", a_exponent_of(spelt)) for spelt in layout.units]
+    return [(to_vounit(text) or "", a_exponent_of(text)) for text in layout.units]
 
 
 def _check_same_names(layouts: Sequence[Layout]) -> None:
@@ -118,34 +118,34 @@ def _check_same_names(layouts: Sequence[Layout]) -> None:
         if _units(layout) != _units(first):
             raise InputError(f"{layout.file.label} and {first.file.label} state different units. Load them apart.")
         pairs = zip((*first.names, "nothing"), (*layout.names, "nothing"), strict=False)
-        for place, (expected, found) in enumerate(pairs, 1):
+        for index, (expected, found) in enumerate(pairs, 1):
             if expected.lower() != found.lower():
                 raise InputError(
-                    f"{layout.file.label} has {found} as column {place}, where {first.file.label} has {expected}. "
+                    f"{layout.file.label} has {found} as column {index}, where {first.file.label} has {expected}. "
                     "The files of one table need the same columns; load these as separate tables."
                 )
 
 
 @dataclass
-class _Parsed:
+class _ParsedBlock:
     layout: Layout
     batch: pa.RecordBatch | None  # the columns, then each row's line number
-    findings: list[Findings]
+    stats: list[ColumnStats]
     markers: int
     skipped: dict[str, list[int]]
     notes: list[str]
 
 
-def _parse(block: Block, parsers: Sequence[ColumnParser]) -> _Parsed:
+def _parse(block: Block, parsers: Sequence[ColumnParser]) -> _ParsedBlock:
     records = Records(block)
-    parsed = _Parsed(block.layout, None, [], records.markers, records.skipped, [])
+    parsed = _ParsedBlock(block.layout, None, [], records.markers, records.skipped, [])
     if len(records.lines):
         columns = parse_records(records, parsers)
         arrays = [*(array for array, _ in columns), pa.array(records.lines)]
         parsed.batch = pa.record_batch(arrays, names=[""] * len(arrays))
-        parsed.findings = [found for _, found in columns]
-        if doubt := records.check_last_value():
-            parsed.notes.append(doubt)
+        parsed.stats = [stats for _, stats in columns]
+        if note := records.check_last_value():
+            parsed.notes.append(note)
     if records.recoded:
         parsed.notes.append(f"{block.layout.file.label} is not UTF-8, and was read as Windows-1252. See --encoding.")
     return parsed
@@ -172,9 +172,9 @@ class TextTable(Rows):
         self._spool = Spool(memory_bytes // 4, spill_folder)
         self._first_rows: list[int] = []  # of each spooled batch
         self._files: list[int] = []
-        self._held_numbers: set[int] = set()
+        self._parsed_as_numbers: set[int] = set()
         try:
-            self._gather(self._parse_all(memory_bytes // 2), room)
+            self._collect(self._parse_all(memory_bytes // 2), room)
             self._refuse_stray_words()
             pa.default_memory_pool().release_unused()
         except BaseException:
@@ -183,11 +183,11 @@ class TextTable(Rows):
         self.notes += [
             f"{parser.name} is kept as text, since its integers do not fit 64 bits."
             for parser in parsers
-            if parser.findings.too_long
+            if parser.stats.too_long
         ]
         columns = []
         for parser, (unit, a_exponent) in zip(parsers, chain(_units(layouts[0]), repeat(("", None))), strict=False):
-            only_ascii = parser.final_type is DataType.TEXT and parser.findings.only_ascii
+            only_ascii = parser.final_type is DataType.TEXT and parser.stats.only_ascii
             columns.append(Column(parser.name, parser.final_type, unit, ascii=only_ascii, a_exponent=a_exponent))
         super().__init__(tuple(columns), self)
 
@@ -196,11 +196,11 @@ class TextTable(Rows):
 
     def by_file(self, names: Sequence[str] | None = None) -> Iterator[tuple[int, pa.RecordBatch]]:
         """Yield each batch, or some of its columns, with the index of its file."""
-        places = {column.name: place for place, column in enumerate(self.columns)}
-        schema = arrow_schema([self.columns[places[name]] for name in names or places])
+        indices = {column.name: index for index, column in enumerate(self.columns)}
+        schema = arrow_schema([self.columns[indices[name]] for name in names or indices])
         for index, file in enumerate(self._files):
             batch = self._spool[index]
-            arrays = [_finish(batch.column(places[field.name]), field.type) for field in schema]
+            arrays = [_cast_final(batch.column(indices[field.name]), field.type) for field in schema]
             yield file, pa.record_batch(arrays, schema=schema)
 
     def locate(self, row: int) -> str:
@@ -212,14 +212,14 @@ class TextTable(Rows):
         self._spool.close()
 
     def late_text_columns(self) -> set[int]:
-        return {place for place in self._held_numbers if self.columns[place].type is DataType.TEXT}
+        return {index for index in self._parsed_as_numbers if self.columns[index].type is DataType.TEXT}
 
-    def _parse_all(self, memory_bytes: int) -> Iterator[tuple[int, _Parsed]]:
+    def _parse_all(self, memory_bytes: int) -> Iterator[tuple[int, _ParsedBlock]]:
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
         threads = max(1, min(cores, memory_bytes // (COPIES_OF_A_BLOCK * SMALLEST_BLOCK)))
         size = min(LARGEST_BLOCK, memory_bytes // (COPIES_OF_A_BLOCK * threads))
         total = sum(layout.file.path.stat().st_size for layout in self._layouts)
-        waiting: deque[tuple[int, Future[_Parsed]]] = deque()
+        waiting: deque[tuple[int, Future[_ParsedBlock]]] = deque()
         with ThreadPoolExecutor(threads) as pool, progress.step("Reading", total) as advance:
             for file, layout in enumerate(self._layouts):
                 for block in read_blocks(layout, size, advance):
@@ -230,7 +230,7 @@ class TextTable(Rows):
             for index, future in waiting:
                 yield index, future.result()
 
-    def _gather(self, blocks: Iterator[tuple[int, _Parsed]], room: Room) -> None:
+    def _collect(self, blocks: Iterator[tuple[int, _ParsedBlock]], limits: Room) -> None:
         skipped: dict[str, tuple[int, str]] = {}
         value_bytes = 0
         for file, parsed in blocks:
@@ -238,33 +238,33 @@ class TextTable(Rows):
             self.notes += [note for note in parsed.notes if note not in self.notes]
             for kind, lines in parsed.skipped.items():
                 if lines:
-                    count, place = skipped.get(kind, (0, f"{parsed.layout.file.label}, line {lines[0]}"))
-                    skipped[kind] = (count + len(lines), place)
+                    count, location = skipped.get(kind, (0, f"{parsed.layout.file.label}, line {lines[0]}"))
+                    skipped[kind] = (count + len(lines), location)
             if parsed.batch is None:
                 continue
-            for column, (parser, found) in enumerate(zip(self._parsers, parsed.findings, strict=True)):
-                parser.findings.add(found)
-                if not pa.types.is_string(parsed.batch.column(column).type) and found.numbers:
-                    self._held_numbers.add(column)
+            for column, (parser, stats) in enumerate(zip(self._parsers, parsed.stats, strict=True)):
+                parser.stats.add(stats)
+                if not pa.types.is_string(parsed.batch.column(column).type) and stats.numbers:
+                    self._parsed_as_numbers.add(column)
             if parsed.layout.only_numbers:
                 self._refuse_stray_words()
             value_bytes += sum(array.nbytes for array in parsed.batch.columns[:-1])
             with named(parsed.layout.file.label):
-                room.check(self.row_count + parsed.batch.num_rows, value_bytes)
+                limits.check(self.row_count + parsed.batch.num_rows, value_bytes)
             self._spool.append(parsed.batch)
             self._first_rows.append(self.row_count)
             self._files.append(file)
             self.row_count += parsed.batch.num_rows
             self.file_rows[file] += parsed.batch.num_rows
-        self.notes += [f"Skipped {n:,} {_SKIPPED[kind]}, first at {place}." for kind, (n, place) in skipped.items()]
+        self.notes += [f"Skipped {n:,} {_SKIPPED[kind]}, first at {line}." for kind, (n, line) in skipped.items()]
 
     def _refuse_stray_words(self) -> None:
         only_numbers = self._layouts[0].only_numbers
         for parser in self._parsers:
-            found = parser.findings
-            if found.first_word is None or not (only_numbers or found.numbers >= found.words):
+            stats = parser.stats
+            if stats.first_word is None or not (only_numbers or stats.numbers >= stats.words):
                 continue
-            place, word = found.first_word
+            location, word = stats.first_word
             if is_number(word):
                 remedy = "Name the decimal sign with --decimal ',' or --decimal '.'; the other may then mark thousands."
             elif only_numbers:
@@ -274,10 +274,10 @@ class TextTable(Rows):
                     "Mend the value. If it stands for no value, name it with --null-values; "
                     "if the column is text, name that with --text-columns."
                 )
-            raise InputError(f"{place}: column {parser.name} holds numbers, but {word[:60]!r} is not one. {remedy}")
+            raise InputError(f"{location}: column {parser.name} holds numbers, but {word[:60]!r} is not one. {remedy}")
 
 
-def _finish(values: pa.Array, to: pa.DataType) -> pa.Array:
+def _cast_final(values: pa.Array, to: pa.DataType) -> pa.Array:
     if values.null_count == len(values):
         return pa.nulls(len(values), to)
     if pa.types.is_boolean(to):

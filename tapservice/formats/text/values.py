@@ -1,4 +1,4 @@
-"""From records to typed values, and what those show about each column's final type."""
+"""Parses records into typed values, and collects the statistics that decide each column's final type."""
 
 import re
 from collections.abc import Sequence
@@ -11,8 +11,7 @@ from pyarrow import csv
 
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.options import TextOptions
-from tapservice.formats.text.records import Records
-from tapservice.formats.text.spelling import (
+from tapservice.formats.text.patterns import (
     ANY_NUMBER,
     INTEGER,
     NULLS,
@@ -20,6 +19,7 @@ from tapservice.formats.text.spelling import (
     grouped_pattern,
     number_pattern,
 )
+from tapservice.formats.text.records import Records
 from tapservice.metadata import DataType
 
 _ID_NAME = re.compile(r"id$", re.IGNORECASE)
@@ -31,7 +31,7 @@ _POWERS_OF_TEN = np.array([float(f"1e{-exponent}") for exponent in range(-64, 64
 
 
 def usual_type(name: str) -> DataType | None:
-    """Return the least type that a name calls for: ids outgrow 32 bits, and masses are floats however written."""
+    """Return the narrowest type for a name: ids outgrow 32 bits, and masses are floats however they are written."""
     if _ID_NAME.search(name):
         return DataType.BIGINT
     if _SKY_NAME.fullmatch(name):
@@ -40,7 +40,7 @@ def usual_type(name: str) -> DataType | None:
 
 
 def fits_real(values: np.ndarray) -> bool:
-    """Tell whether each double, held as a float32 and printed with as many digits as it has, comes back."""
+    """Tell whether each double survives being stored as a float32 and printed with its original number of digits."""
     with np.errstate(all="ignore"):
         error = np.abs(values.astype(np.float32) - values)
         inexact = error > 0  # false for NaN and infinity
@@ -49,20 +49,20 @@ def fits_real(values: np.ndarray) -> bool:
         # The finest decimal place that survives so large an error must be no finer than the value's last digit.
         # A tie may have been printed either way, so the double's own rounding must not tip it.
         sizes = np.abs(values)
-        place = np.ceil(np.log10(2 * error - sizes * 2.2205e-16))
-        if len(place) and not (place.min() >= -64 and place.max() < 64):
+        exponent = np.ceil(np.log10(2 * error - sizes * 2.2205e-16))
+        if len(exponent) and not (exponent.min() >= -64 and exponent.max() < 64):
             return False
-        digits = sizes * _POWERS_OF_TEN.take(place.astype(np.intp) + 64)
+        digits = sizes * _POWERS_OF_TEN.take(exponent.astype(np.intp) + 64)
         return bool(digits.max(initial=0) < 1e15 and (np.abs(digits - np.rint(digits)) <= digits * 5e-16).all())
 
 
 @dataclass
-class Findings:
-    """What some rows show about one column."""
+class ColumnStats:
+    """Statistics of one column's values, over one block or over all blocks so far."""
 
     numbers: int = 0
     words: int = 0
-    first_word: tuple[str, str] | None = None  # its place, and itself
+    first_word: tuple[str, str] | None = None  # its file and line, and the word
     largest: float = 0
     floats: bool = False  # some number was not written as an integer
     fractions: bool = False  # some number is no exact integer
@@ -71,7 +71,7 @@ class Findings:
     only_booleans: bool = True
     only_ascii: bool = True
 
-    def add(self, other: "Findings") -> None:
+    def add(self, other: "ColumnStats") -> None:
         self.numbers += other.numbers
         self.words += other.words
         self.first_word = self.first_word or other.first_word
@@ -85,14 +85,14 @@ class Findings:
 
 
 class ColumnParser:
-    """Types one column, block by block. Threads share `route`, which changes only how fast a block is read."""
+    """Parses one column, block by block. Threads share `parse_as`, which affects only how fast a block is read."""
 
     def __init__(self, name: str, least: DataType | None, options: TextOptions) -> None:
         self.name = name
         self.least = least
         self.options = options
-        self.findings = Findings()
-        self.route = pa.string() if least is DataType.TEXT else pa.float64() if self._wants_float else pa.int64()
+        self.stats = ColumnStats()
+        self.parse_as = pa.string() if least is DataType.TEXT else pa.float64() if self._wants_float else pa.int64()
 
     @property
     def _wants_float(self) -> bool:
@@ -104,52 +104,52 @@ class ColumnParser:
 
     @property
     def final_type(self) -> DataType:
-        found = self.findings
-        if self.least is DataType.TEXT or found.too_long:
+        stats = self.stats
+        if self.least is DataType.TEXT or stats.too_long:
             return DataType.TEXT
-        if found.words:
-            return DataType.BOOLEAN if found.only_booleans and not found.numbers else DataType.TEXT
-        if self._wants_float or (found.fractions if self._wants_integer else found.floats):
-            return DataType.DOUBLE if found.needs_double or self.least is DataType.DOUBLE else DataType.REAL
-        if self.least is None and not found.numbers:
+        if stats.words:
+            return DataType.BOOLEAN if stats.only_booleans and not stats.numbers else DataType.TEXT
+        if self._wants_float or (stats.fractions if self._wants_integer else stats.floats):
+            return DataType.DOUBLE if stats.needs_double or self.least is DataType.DOUBLE else DataType.REAL
+        if self.least is None and not stats.numbers:
             return DataType.DOUBLE
         least = _INTEGER_BITS[self.least or DataType.INTEGER]
-        fitting = (kind for kind, bits in _INTEGER_BITS.items() if bits >= least and found.largest < 2**bits)
+        fitting = (kind for kind, bits in _INTEGER_BITS.items() if bits >= least and stats.largest < 2**bits)
         return next(fitting, DataType.BIGINT)
 
-    def parse(self, values: pa.Array, records: Records) -> tuple[pa.Array, Findings]:
-        found = Findings()
+    def parse(self, values: pa.Array, records: Records) -> tuple[pa.Array, ColumnStats]:
+        stats = ColumnStats()
         if pa.types.is_string(values.type):
-            values = self._from_text(values, records, found)
+            values = self._from_text(values, records, stats)
         if pa.types.is_string(values.type):
-            found.only_ascii = pc.all(pc.string_is_ascii(values), min_count=0).as_py()
-            return values, found
+            stats.only_ascii = pc.all(pc.string_is_ascii(values), min_count=0).as_py()
+            return values, stats
         numbers = values.drop_null().to_numpy()
         if pa.types.is_floating(values.type):
             if np.isnan(numbers).any():
                 return self.parse(pc.if_else(pc.is_nan(values), None, values), records)
-            found.floats = len(numbers) > 0
+            stats.floats = len(numbers) > 0
             if self._wants_integer:
-                found.fractions = not ((numbers == np.rint(numbers)) & (np.abs(numbers) < 2**53)).all()
+                stats.fractions = not ((numbers == np.rint(numbers)) & (np.abs(numbers) < 2**53)).all()
         if len(numbers):
-            found.numbers = len(numbers)
-            found.largest = max(-float(numbers.min()), float(numbers.max()))
-            if not self.findings.needs_double and (found.floats or found.largest > 2**24):
-                found.needs_double = not fits_real(numbers.astype(np.float64, copy=False))
-        return values, found
+            stats.numbers = len(numbers)
+            stats.largest = max(-float(numbers.min()), float(numbers.max()))
+            if not self.stats.needs_double and (stats.floats or stats.largest > 2**24):
+                stats.needs_double = not fits_real(numbers.astype(np.float64, copy=False))
+        return values, stats
 
-    def _from_text(self, text: pa.Array, records: Records, found: Findings) -> pa.Array:
+    def _from_text(self, text: pa.Array, records: Records, stats: ColumnStats) -> pa.Array:
         """Return numbers if every value is one, else the text."""
         trimmed = pc.utf8_trim_whitespace(text)
         text = trimmed if records.layout.padded else text
         if self.least is DataType.TEXT:
-            return self._without(NULLS, text, trimmed)
-        plain = self._without(NUMERIC_NULLS, trimmed, trimmed)
+            return self._null_if_in(NULLS, text, trimmed)
+        plain = self._null_if_in(NUMERIC_NULLS, trimmed, trimmed)
         decimal = records.layout.decimal
         if not records.has_hexadecimal and (numbers := self._cast_plain(plain, decimal)) is not None:
             return numbers
 
-        self.route = pa.string()
+        self.parse_as = pa.string()
         plain = pc.replace_substring(plain, "−", "-")
         if self.options.decimal:
             ungrouped = pc.replace_substring_regex(plain, f"[^0-9{decimal}+-]", "")
@@ -161,21 +161,21 @@ class ColumnParser:
             is_word = pc.and_not(is_word, is_clear)
         if pc.any(is_word).as_py():
             row = pc.index(is_word, True).as_py()
-            found.first_word = (f"{records.layout.file.label}, line {records.lines[row]}", trimmed[row].as_py())
-            # Numbers in another spelling count as numbers too, so that a column of them is not taken for text.
-            found.numbers = pc.sum(_matches(plain, rf"{ANY_NUMBER}|\([0-9.,]+\)|[0-9.,]+-")).as_py()
-            found.words = pc.sum(is_word).as_py()
-            found.only_booleans = pc.all(_matches(plain, "(?i:true|false)")).as_py()
-            return self._without(NULLS, text, trimmed)
+            stats.first_word = (f"{records.layout.file.label}, line {records.lines[row]}", trimmed[row].as_py())
+            # Numbers in another notation count as numbers too, so that a column of them is not taken for text.
+            stats.numbers = pc.sum(_matches(plain, rf"{ANY_NUMBER}|\([0-9.,]+\)|[0-9.,]+-")).as_py()
+            stats.words = pc.sum(is_word).as_py()
+            stats.only_booleans = pc.all(_matches(plain, "(?i:true|false)")).as_py()
+            return self._null_if_in(NULLS, text, trimmed)
         numbers = self._cast_unusual(pc.utf8_ltrim(pc.replace_substring(plain, decimal, "."), "+"))
-        found.too_long = numbers is None
-        return self._without(NULLS, text, trimmed) if numbers is None else numbers
+        stats.too_long = numbers is None
+        return self._null_if_in(NULLS, text, trimmed) if numbers is None else numbers
 
-    def _without(self, nulls: Sequence[str], text: pa.Array, trimmed: pa.Array) -> pa.Array:
+    def _null_if_in(self, nulls: Sequence[str], text: pa.Array, trimmed: pa.Array) -> pa.Array:
         return pc.if_else(pc.is_in(trimmed, pa.array([*nulls, *self.options.null_values])), None, text)
 
     def _cast_plain(self, text: pa.Array, decimal: str) -> pa.Array | None:
-        """Cast numbers that Arrow's parser reads as they are, and leave later blocks to it."""
+        """Cast numbers that Arrow's parser can read as they are, and let it parse later blocks directly."""
         if decimal == ",":
             if pc.any(pc.match_substring(text, ".")).as_py():
                 return None
@@ -186,12 +186,12 @@ class ColumnParser:
             self._wants_float or not (self._wants_integer or pc.all(_matches(text, INTEGER)).as_py())
         ):
             numbers = _cast(text, pa.float64())
-        if numbers is not None and numbers.null_count < len(numbers) and self.route != pa.float64():
-            self.route = numbers.type
+        if numbers is not None and numbers.null_count < len(numbers) and self.parse_as != pa.float64():
+            self.parse_as = numbers.type
         return numbers
 
     def _cast_unusual(self, text: pa.Array) -> pa.Array | None:
-        """Cast valid numbers in any spelling. Return None for integers that would lose digits."""
+        """Cast valid numbers in any notation. Return None for integers that would lose digits."""
         if self._wants_integer:
             text = pc.replace_substring_regex(text, r"^(-?\d+)\.0*$", r"\1")
         if not self._wants_float and pc.all(_matches(text, INTEGER), min_count=0).as_py():
@@ -206,14 +206,14 @@ class ColumnParser:
         return floats
 
 
-def parse_records(records: Records, parsers: Sequence[ColumnParser]) -> list[tuple[pa.Array, Findings]]:
+def parse_records(records: Records, parsers: Sequence[ColumnParser]) -> list[tuple[pa.Array, ColumnStats]]:
     as_text = [pa.string()] * len(parsers)
     # Arrow would read 0x10 as 16.
-    routes = as_text if records.has_hexadecimal else [parser.route for parser in parsers]
+    types = as_text if records.has_hexadecimal else [parser.parse_as for parser in parsers]
     options = parsers[0].options
-    table = _read(records, routes, options)
-    if table is None and records.even_out():
-        table = _read(records, routes, options)
+    table = _read(records, types, options)
+    if table is None and records.trim_trailing_delimiters():
+        table = _read(records, types, options)
     if table is None:
         table = _read(records, as_text, options)
     if table is None or table.num_rows != len(records.lines):
@@ -227,7 +227,7 @@ def parse_records(records: Records, parsers: Sequence[ColumnParser]) -> list[tup
 
 def _read(records: Records, types: Sequence[pa.DataType], options: TextOptions) -> pa.Table | None:
     layout = records.layout
-    names = [str(place) for place in range(len(types))]
+    names = [str(index) for index in range(len(types))]
     try:
         return csv.read_csv(
             pa.BufferReader(pa.py_buffer(records.text)),

@@ -1,4 +1,4 @@
-"""The formats in which a result can be had."""
+"""Lists the formats in which a result can be written."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Format:
     name: str
     title: str
     extension: str
-    media_types: tuple[str, ...]  # that it answers to, its own first
+    media_types: tuple[str, ...]  # that select this format, the preferred one first
     write: Callable[[Result], Iterator[bytes]]
     aliases: tuple[str, ...] = ()  # besides `name`
     ivo_id: str = ""

@@ -1,4 +1,4 @@
-"""What the text formats share: values spelt out, a column at a time."""
+"""Formats values as text, a column at a time, for all the text formats."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _PRINTED_WITHOUT_EXPONENT = 1e10
 
 
 @dataclass(frozen=True)
-class Spelling:
+class TextStyle:
     true: str = "true"
     false: str = "false"
     nan: str = "NaN"
@@ -30,7 +30,7 @@ class Spelling:
     brackets: bool = False  # write arrays as JSON does, not with spaces
 
 
-def batches_of(rows: Rows) -> Iterator[pa.RecordBatch]:
+def small_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
     """Yield batches that are neither empty nor so large that a copy of them would matter."""
     step = 1 + _VALUES_AT_ONCE // (
         len(rows.columns) + sum(fixed_count(each) for each in rows.columns if each.arraysize)
@@ -46,13 +46,13 @@ def public_message(error: Exception) -> str:
     return "The service failed while it was sending the result, which is incomplete. Try again, or tell its operator."
 
 
-def spell(column: Column, array: pa.Array, spelling: Spelling) -> pa.Array:
-    """Return the values as text. NULLs stay, and floats take the fewest digits that give them back."""
+def to_text(column: Column, array: pa.Array, style: TextStyle) -> pa.Array:
+    """Return the values as text. NULLs stay NULL, and floats get the fewest digits that read back exactly."""
     if not column.arraysize:
-        return _spell_scalars(column.type, array, spelling)
-    cells = _spell_scalars(column.type, array.flatten(), spelling).fill_null(spelling.null_element)
+        return _scalars_to_text(column.type, array, style)
+    cells = _scalars_to_text(column.type, array.flatten(), style).fill_null(style.null_element)
     counts, missing = packing.list_lengths(array), packing.null_mask(array)
-    if not spelling.brackets:
+    if not style.brackets:
         return pc.binary_join(packing.make_lists(cells, counts, missing), " ")
     for size in () if is_variable(column) else reversed(cell_shape(column)[1:]):
         cells = _bracket(packing.make_lists(cells, np.full(len(cells) // size, size)))
@@ -64,33 +64,33 @@ def _bracket(lists: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise("[", pc.binary_join(lists, ","), "]", "")
 
 
-def _spell_scalars(kind: DataType, array: pa.Array, spelling: Spelling) -> pa.Array:
+def _scalars_to_text(kind: DataType, array: pa.Array, style: TextStyle) -> pa.Array:
     if kind is DataType.BOOLEAN:
-        return pc.if_else(array, spelling.true, spelling.false)
+        return pc.if_else(array, style.true, style.false)
     text = array.cast(pa.string())
     if not kind.is_float:
         return text
     values = packing.to_numpy(array, 0.5)
     if not np.isfinite(values).all():
-        text = pc.if_else(np.isnan(values), spelling.nan, text)
-        text = pc.if_else(values == np.inf, spelling.infinity, text)
-        text = pc.if_else(values == -np.inf, spelling.minus_infinity, text)
-    if spelling.decimal_point:
+        text = pc.if_else(np.isnan(values), style.nan, text)
+        text = pc.if_else(values == np.inf, style.infinity, text)
+        text = pc.if_else(values == -np.inf, style.minus_infinity, text)
+    if style.decimal_point:
         with np.errstate(invalid="ignore"):
             whole = (values == np.trunc(values)) & (np.abs(values) < _PRINTED_WITHOUT_EXPONENT)
         if whole.any():
-            text = rewrite(text, whole, lambda cells: pc.binary_join_element_wise(cells, ".0", ""))
+            text = change_where(text, whole, lambda cells: pc.binary_join_element_wise(cells, ".0", ""))
     return text
 
 
-def rewrite(text: pa.Array, chosen: pa.Array | np.ndarray, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
-    """Change some cells, at little cost if they are few."""
+def change_where(text: pa.Array, chosen: pa.Array | np.ndarray, change: Callable[[pa.Array], pa.Array]) -> pa.Array:
+    """Apply `change` to the chosen cells, which costs little if they are few."""
     mask = pa.array(chosen) if isinstance(chosen, np.ndarray) else chosen.fill_null(False)
     return pc.replace_with_mask(text, mask, change(text.filter(mask))) if mask.true_count else text
 
 
-def lines(cells: Sequence[pa.Array], before: str, between: str, after: str) -> bytes:
+def join_rows(cells: Sequence[pa.Array], before: str, between: str, after: str) -> bytes:
     """Join the cells of each row, and then the rows. A NULL is empty."""
     rows = packing.join_text(cells, between)
     joined = pc.binary_join(packing.make_lists(rows, np.array([len(rows)])), after + before)
-    return b"".join((before.encode(), packing.contents(joined), after.encode()))
+    return b"".join((before.encode(), packing.cell_bytes(joined), after.encode()))

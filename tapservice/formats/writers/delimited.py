@@ -1,4 +1,4 @@
-"""CSV and its relatives. A NULL is an empty field, and an empty text is a pair of quotes."""
+"""Writes CSV and similar formats. A NULL is an empty field, and an empty text is a pair of quotes."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -8,14 +8,22 @@ import pyarrow.compute as pc
 
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.cells import OVERFLOW_NOTE, Spelling, batches_of, lines, public_message, rewrite, spell
+from tapservice.formats.writers.cells import (
+    OVERFLOW_NOTE,
+    TextStyle,
+    change_where,
+    join_rows,
+    public_message,
+    small_batches,
+    to_text,
+)
 from tapservice.metadata import Column, DataType
 
 _THREADS_FROM_ROWS = 2000
-_PLAIN = Spelling()
-_ECSV = Spelling("True", "False", "nan", "inf", "-inf")
-_ECSV_ARRAYS = Spelling(infinity="Infinity", minus_infinity="-Infinity", null_element="null", brackets=True)
-_SPREADSHEET = Spelling(minus_infinity="'-Inf")
+_PLAIN = TextStyle()
+_ECSV = TextStyle("True", "False", "nan", "inf", "-inf")
+_ECSV_ARRAYS = TextStyle(infinity="Infinity", minus_infinity="-Infinity", null_element="null", brackets=True)
+_SPREADSHEET = TextStyle(minus_infinity="'-Inf")
 # Where the comma is the decimal sign, spreadsheets also start a cell after a semicolon.
 _FORMULA_START = r'(^|[;\t\r\n])([\s\p{Z}"]*[-=+@＝＋－＠])'
 _JDBC_TYPES = {
@@ -60,7 +68,7 @@ def write_millennium(result: Result) -> Iterator[bytes]:
         comments.append(f"COLUMN {number} name={column.name} JDBC_TYPE={code} JDBC_TYPENAME={name}")
     yield _comments(*comments)
     try:
-        yield from _table(result, scalars=Spelling(true="1", false="0"))
+        yield from _table(result, scalars=TextStyle(true="1", false="0"))
     except Exception as error:
         yield millennium_error(public_message(error))
         raise
@@ -72,7 +80,7 @@ def millennium_error(message: str, query: str = "") -> bytes:
 
 
 def _echo(query: str) -> list[str]:
-    """Give the query on one line, as those databases do, unless a comment in it would then swallow the rest."""
+    """Repeat the query on one line, as those databases do, unless a comment in it would then hide the rest."""
     first, *others = query.splitlines() if "--" in query or "#" in query else [query]
     return [f"SQL= {first}", *(f" {line}" for line in others)]
 
@@ -84,29 +92,29 @@ def _comments(*texts: str) -> bytes:
 def _table(
     result: Result,
     delimiter: str = ",",
-    scalars: Spelling = _PLAIN,
-    arrays: Spelling = _PLAIN,
+    scalars: TextStyle = _PLAIN,
+    arrays: TextStyle = _PLAIN,
     protect: Callable[[pa.Array], pa.Array] = lambda text: text,
 ) -> Iterator[bytes]:
     names = _quote(protect(pa.array([column.name for column in result.columns], pa.string())), delimiter)
     yield (delimiter.join(names.to_pylist()) + "\n").encode()
 
     def as_cells(column: Column, array: pa.Array) -> pa.Array:
-        text = spell(column, array, arrays if column.arraysize else scalars)
+        text = to_text(column, array, arrays if column.arraysize else scalars)
         return _quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text
 
     # Printing floats is most of the work, and Arrow does it without the GIL. No thread starts for a small result.
     with ThreadPoolExecutor(2) as pool:
-        for batch in batches_of(result):
+        for batch in small_batches(result):
             apply = pool.map if batch.num_rows >= _THREADS_FROM_ROWS else map
             cells = list(apply(as_cells, result.columns, batch.columns))
             if len(cells) == 1:
                 cells = [cells[0].fill_null('""')]  # readers skip a blank line, and would lose the row
-            yield lines(cells, "", delimiter, "\n")
+            yield join_rows(cells, "", delimiter, "\n")
 
 
 def _quote(text: pa.Array, delimiter: str) -> pa.Array:
-    return rewrite(
+    return change_where(
         text,
         pc.match_substring_regex(text, f'["\r\n{delimiter}]|^[#\\s]|\\s$|^$'),
         lambda cells: pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""),

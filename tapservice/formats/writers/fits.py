@@ -1,4 +1,4 @@
-"""A FITS binary table. FITS holds printable ASCII only, so other characters are written as Python escapes them."""
+"""Writes a FITS binary table. FITS holds only printable ASCII, so other characters get Python's escapes."""
 
 import re
 from collections.abc import Iterator
@@ -13,15 +13,15 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of, fixed_count, is_variable, logical_bytes, number_values
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.cells import OVERFLOW_NOTE, rewrite
+from tapservice.formats.writers.cells import OVERFLOW_NOTE, change_where
 from tapservice.formats.writers.spool import Spool, padded, temporary_file, unused_name
 from tapservice.metadata import Column, DataType
 
 BLOCK = 2880
 CARD = 80
 ESCAPED_KEYWORD = "TESCP"
-_MOST_COLUMNS = 999
-_LONGEST_NAME = 68
+_MAX_COLUMNS = 999
+_MAX_NAME_LENGTH = 68
 _DESCRIPTOR = np.dtype(">i8")
 _UNPRINTABLE = "[^ -~]"
 _CODES = {
@@ -38,7 +38,7 @@ Card = tuple[str, bool | int | float | str]
 
 
 @dataclass
-class _Field:
+class _OutputField:
     column: Column
     stored: DataType
     repeat: int  # characters or values in a cell; at most, in an array of varying length
@@ -67,18 +67,18 @@ class _Field:
             packer.fixed(self.values(array).reshape(len(array), -1), self.dtype)
             return
         counts = packing.list_lengths(array)
-        positions = self.heap_position + packing.bounds(counts) * self.dtype.itemsize
+        positions = self.heap_position + packing.offsets_from(counts) * self.dtype.itemsize
         self.heap_position = int(positions[-1])
         packer.fixed(counts, _DESCRIPTOR)
         packer.fixed(positions[:-1], _DESCRIPTOR)
 
 
 def write(result: Result) -> Iterator[bytes]:
-    if len(result.columns) > _MOST_COLUMNS:
-        raise LimitError(f"A FITS table holds at most {_MOST_COLUMNS} columns. Select fewer, or ask for VOTable.")
+    if len(result.columns) > _MAX_COLUMNS:
+        raise LimitError(f"A FITS table holds at most {_MAX_COLUMNS} columns. Select fewer, or ask for VOTable.")
     with temporary_file() as file:
         spool = Spool(result, file)
-        fields = [_plan(column, index, spool) for index, column in enumerate(result.columns)]
+        fields = [_output_field(column, index, spool) for index, column in enumerate(result.columns)]
         in_heap = {index: field for index, field in enumerate(fields) if is_variable(field.column)}
         heap_bytes = 0
         for index, field in in_heap.items():
@@ -98,8 +98,8 @@ def write(result: Result) -> Iterator[bytes]:
         yield bytes(-(width * spool.count + heap_bytes) % BLOCK)
 
 
-def _plan(column: Column, index: int, spool: Spool) -> _Field:
-    field = _Field(column, column.type, spool.longest[index] if is_variable(column) else 1)
+def _output_field(column: Column, index: int, spool: Spool) -> _OutputField:
+    field = _OutputField(column, column.type, spool.longest[index] if is_variable(column) else 1)
     if column.type is DataType.TEXT:
         field.escaped = any(
             pc.match_substring_regex(batch.column(index), _UNPRINTABLE).true_count for batch in spool.batches()
@@ -135,14 +135,14 @@ def _escape(text: str) -> str:
 
 
 def _escape_cells(text: pa.Array) -> pa.Array:
-    return rewrite(
+    return change_where(
         text,
         pc.match_substring_regex(text, _UNPRINTABLE + r"|\\"),
         lambda cells: pa.array(map(_escape, cells.to_pylist()), pa.string()),
     )
 
 
-def _table_cards(result: Result, fields: list[_Field], width: int, count: int, heap_bytes: int) -> Iterator[Card]:
+def _table_cards(result: Result, fields: list[_OutputField], width: int, count: int, heap_bytes: int) -> Iterator[Card]:
     yield "XTENSION", "BINTABLE"
     yield from [("BITPIX", 8), ("NAXIS", 2), ("NAXIS1", width), ("NAXIS2", count)]
     yield from [("PCOUNT", heap_bytes), ("GCOUNT", 1), ("TFIELDS", len(fields))]
@@ -161,11 +161,11 @@ def _table_cards(result: Result, fields: list[_Field], width: int, count: int, h
         yield "COMMENT", OVERFLOW_NOTE
 
 
-def _column_cards(field: _Field, taken: set[str]) -> list[Card]:
+def _column_cards(field: _OutputField, taken: set[str]) -> list[Card]:
     column, code = field.column, _CODES[field.stored]
     name, description = column.name, column.description
-    if _printable(name).strip() != name or len(name.replace("'", "''")) > _LONGEST_NAME:
-        name = unused_name(re.sub(r"\W", "_", name, flags=re.ASCII)[: _LONGEST_NAME - 4], taken)
+    if _printable(name).strip() != name or len(name.replace("'", "''")) > _MAX_NAME_LENGTH:
+        name = unused_name(re.sub(r"\W", "_", name, flags=re.ASCII)[: _MAX_NAME_LENGTH - 4], taken)
         description = f"{description} (named {column.name} in the query)".lstrip()
     has_axes = "x" in column.arraysize and not is_variable(column)
     return [

@@ -1,4 +1,4 @@
-"""HDF5 as astropy lays it out: one compound dataset, `result`, beside a dataset that describes its columns."""
+"""Writes HDF5 as astropy does: one compound dataset, `result`, and a dataset that describes its columns."""
 
 import json
 from collections.abc import Iterator
@@ -73,7 +73,9 @@ def _records(columns: tuple[Column, ...], batch: pa.RecordBatch, record: np.dtyp
         elif is_variable(column):
             if elements.null_count and not column.type.is_float:
                 raise LimitError(f"HDF5 cannot mark a NULL inside the arrays of {column.name}. Ask for Parquet.")
-            cells = np.split(number_values(column.type, elements), packing.bounds(packing.list_lengths(array))[1:-1])
+            cells = np.split(
+                number_values(column.type, elements), packing.offsets_from(packing.list_lengths(array))[1:-1]
+            )
             target[:] = np.fromiter(cells, object, len(cells))
         else:
             target[:] = number_values(column.type, elements).reshape(target.shape)

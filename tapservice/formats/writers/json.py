@@ -1,4 +1,4 @@
-"""JSON in the layout of ESA's archives, which astroquery's TapPlus reads: `metadata`, then `data` as rows."""
+"""Writes JSON in the layout of ESA's archives, which astroquery's TapPlus reads: `metadata`, then `data` as rows."""
 
 import json
 from collections.abc import Iterator
@@ -9,11 +9,11 @@ import pyarrow.compute as pc
 
 from tapservice.formats.markup import votable_type
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.cells import Spelling, batches_of, lines, rewrite, spell
+from tapservice.formats.writers.cells import TextStyle, change_where, join_rows, small_batches, to_text
 from tapservice.metadata import Column, DataType
 
 # JSON has no word for infinity, but parsers round these numbers to it.
-_SPELLING = Spelling(nan="null", infinity="1e999", minus_infinity="-1e999", null_element="null", brackets=True)
+_STYLE = TextStyle(nan="null", infinity="1e999", minus_infinity="-1e999", null_element="null", brackets=True)
 
 
 def write(result: Result) -> Iterator[bytes]:
@@ -24,9 +24,9 @@ def write(result: Result) -> Iterator[bytes]:
         "metadata": [_describe(column) for column in result.columns],
     }
     yield (json.dumps(head).removesuffix("}") + ',\n"data": [').encode()
-    for number, batch in enumerate(batches_of(result)):
+    for number, batch in enumerate(small_batches(result)):
         cells = [_cells(*pair).fill_null("null") for pair in zip(result.columns, batch.columns, strict=True)]
-        rows = lines(cells, ",\n[", ",", "]")
+        rows = join_rows(cells, ",\n[", ",", "]")
         yield rows if number else rows.removeprefix(b",")
     yield f'\n],\n"overflow": {json.dumps(result.overflowed)}}}\n'.encode()
 
@@ -40,8 +40,8 @@ def _describe(column: Column) -> dict[str, str | None]:
 
 def _cells(column: Column, array: pa.Array) -> pa.Array:
     if column.type is not DataType.TEXT:
-        return spell(column, array, _SPELLING)
-    escaped = rewrite(array, pc.match_substring_regex(array, r'["\\\x00-\x1f]'), _escape)
+        return to_text(column, array, _STYLE)
+    escaped = change_where(array, pc.match_substring_regex(array, r'["\\\x00-\x1f]'), _escape)
     return pc.binary_join_element_wise('"', escaped, '"', "")
 
 

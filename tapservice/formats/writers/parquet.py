@@ -1,4 +1,4 @@
-"""Parquet, described three ways: in Arrow's field metadata, for astropy, and by the IVOA's VOParquet convention."""
+"""Writes Parquet with three kinds of metadata: Arrow's for fields, astropy's, and the IVOA's VOParquet."""
 
 import io
 from collections.abc import Iterator

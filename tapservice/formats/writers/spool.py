@@ -13,7 +13,7 @@ from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of
 from tapservice.formats.rows import Rows, arrow_schema
-from tapservice.formats.writers.cells import batches_of
+from tapservice.formats.writers.cells import small_batches
 from tapservice.metadata import DataType
 
 CHUNK_BYTES = 1 << 21
@@ -40,7 +40,7 @@ class Spool:
         self.longest = [0] * len(rows.columns)  # in bytes of text, or in elements
         self.elements = [0] * len(rows.columns)  # in all arrays together
         with pa.ipc.new_stream(file, arrow_schema(rows.columns)) as writer:
-            for batch in batches_of(rows):
+            for batch in small_batches(rows):
                 writer.write_batch(batch)
                 self.count += batch.num_rows
                 for index, (column, array) in enumerate(zip(rows.columns, batch.columns, strict=True)):
@@ -64,7 +64,9 @@ def padded(text: pa.Array, width: int) -> np.ndarray:
     """Return a row of `width` bytes for each text, filled up with zeros."""
     text = text.fill_null("")
     matrix = np.zeros((len(text), width), np.uint8)
-    matrix[np.arange(width) < np.diff(packing.offsets_of(text))[:, None]] = np.frombuffer(packing.contents(text), "u1")
+    matrix[np.arange(width) < np.diff(packing.offsets_of(text))[:, None]] = np.frombuffer(
+        packing.cell_bytes(text), "u1"
+    )
     return matrix
 
 

@@ -1,4 +1,4 @@
-"""VOTable 1.4, as TAP and DALI lay out a result."""
+"""Writes VOTable 1.4, as TAP and DALI lay out a result."""
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
@@ -13,8 +13,8 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of, is_variable, logical_bytes, number_values
 from tapservice.formats.markup import NOT_XML, REPLACEMENT, TEXT_ESCAPES, votable_type, xml_attribute, xml_text
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, INT32, RowPacker
-from tapservice.formats.rows import LONGEST_KEPT, Result
-from tapservice.formats.writers.cells import Spelling, batches_of, lines, public_message, rewrite, spell
+from tapservice.formats.rows import MAX_CACHED_CHARS, Result
+from tapservice.formats.writers.cells import TextStyle, change_where, join_rows, public_message, small_batches, to_text
 from tapservice.metadata import Column, DataType, Param
 
 _START = (
@@ -27,8 +27,8 @@ _DATA_TAGS = {
     "BINARY2": ('<DATA><BINARY2><STREAM encoding="base64">\n', "</STREAM></BINARY2></DATA>\n"),
     "TABLEDATA": ("<DATA><TABLEDATA>\n", "</TABLEDATA></DATA>\n"),
 }
-_NUMBERS = Spelling(infinity="+Inf", decimal_point=False)
-_BOOLEANS = Spelling(true="T", false="F", null_element="?")
+_NUMBERS = TextStyle(infinity="+Inf", decimal_point=False)
+_BOOLEANS = TextStyle(true="T", false="F", null_element="?")
 
 
 def write(result: Result, serialization: str) -> Iterator[bytes]:
@@ -58,7 +58,7 @@ def _head(result: Result) -> str:
     parts += map(_param, result.params)
     for each in result.columns:
         texts = (each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
-        parts.append((_kept_element if sum(map(len, texts)) < LONGEST_KEPT else _element)("FIELD", *texts))
+        parts.append((_cached_element if sum(map(len, texts)) < MAX_CACHED_CHARS else _element)("FIELD", *texts))
     return "".join(parts)
 
 
@@ -102,11 +102,11 @@ def _element(
     return f"<{start}><DESCRIPTION>{xml_text(description)}</DESCRIPTION></{tag}>\n" if description else f"<{start}/>\n"
 
 
-_kept_element = lru_cache(maxsize=4096)(_element)
+_cached_element = lru_cache(maxsize=4096)(_element)
 
 
 def _refuse_null_integers(column: Column, array: pa.Array) -> None:
-    """Only a value declared in advance could stand for them, and a later row might hold that value."""
+    """Refuse NULLs in integer arrays: a value must be declared for them in advance, and a later row might hold it."""
     if column.arraysize and column.type.is_integer and array.flatten().null_count:
         raise CosmotapError(
             f"An array in the column {column.name} holds a NULL, which VOTable cannot mark among integers. "
@@ -115,16 +115,16 @@ def _refuse_null_integers(column: Column, array: pa.Array) -> None:
 
 
 def _tabledata_rows(result: Result) -> Iterator[bytes]:
-    for batch in batches_of(result):
+    for batch in small_batches(result):
         cells = [_tabledata_cells(*pair) for pair in zip(result.columns, batch.columns, strict=True)]
-        yield lines(cells, "<TR><TD>", "</TD><TD>", "</TD></TR>\n")
+        yield join_rows(cells, "<TR><TD>", "</TD><TD>", "</TD></TR>\n")
 
 
 def _tabledata_cells(column: Column, array: pa.Array) -> pa.Array:
     if column.type is DataType.TEXT:
-        return rewrite(array, pc.match_substring_regex(array, f"{NOT_XML}|[{''.join(TEXT_ESCAPES)}]"), _escape)
+        return change_where(array, pc.match_substring_regex(array, f"{NOT_XML}|[{''.join(TEXT_ESCAPES)}]"), _escape)
     _refuse_null_integers(column, array)
-    return spell(column, array, _BOOLEANS if column.type is DataType.BOOLEAN else _NUMBERS)
+    return to_text(column, array, _BOOLEANS if column.type is DataType.BOOLEAN else _NUMBERS)
 
 
 def _escape(text: pa.Array) -> pa.Array:
@@ -137,7 +137,7 @@ def _base64_rows(result: Result) -> Iterator[bytes]:
     # Clients stop at the first padding, so only multiples of three bytes are encoded until the end.
     carried = b""
     try:
-        for batch in batches_of(result):
+        for batch in small_batches(result):
             data = carried + _binary2_rows(result.columns, batch)
             whole = len(data) - len(data) % 3
             carried = data[whole:]
@@ -175,7 +175,7 @@ def _pack_numbers(packer: RowPacker, column: Column, array: pa.Array) -> None:
     if is_variable(column):
         counts = packing.list_lengths(array)
         packer.fixed(counts, INT32)
-        packer.varying(packing.cells_between(values.astype(dtype), packing.bounds(counts) * dtype.itemsize))
+        packer.varying(packing.cells_between(values.astype(dtype), packing.offsets_from(counts) * dtype.itemsize))
     else:
         packer.fixed(values.reshape(len(array), -1) if column.arraysize else values, dtype)
 
@@ -187,9 +187,9 @@ def _pack_text(packer: RowPacker, column: Column, array: pa.Array) -> None:
         packer.fixed(np.diff(edges), INT32)
         packer.varying(text)
         return
-    utf8 = packing.contents(text)
+    utf8 = packing.cell_bytes(text)
     codes = np.frombuffer(utf8, BYTE)
     # In UTF-16 each character is one unit, or two if UTF-8 needs four bytes for it.
-    units = packing.bounds(((codes & 0xC0) != 0x80).view(BYTE) + (codes >= 0xF0))[edges - edges[0]]
+    units = packing.offsets_from(((codes & 0xC0) != 0x80).view(BYTE) + (codes >= 0xF0))[edges - edges[0]]
     packer.fixed(np.diff(units), INT32)
     packer.varying(packing.cells_between(str(utf8, "utf-8").encode("utf-16-be"), 2 * units))

@@ -1,4 +1,4 @@
-"""How numbers and missing values are written. The patterns suit both Python's and Arrow's regular expressions."""
+"""Defines patterns for numbers and missing values, valid in both Python's and Arrow's regular expressions."""
 
 import re
 
@@ -29,7 +29,7 @@ _any_number = re.compile(ANY_NUMBER)
 
 
 def is_number(text: str) -> bool:
-    """Tell whether this is a number in any country's spelling."""
+    """Tell whether this is a number in any country's notation."""
     return len(text) < 400 and bool(_any_number.fullmatch(text.replace("−", "-")))
 
 
