@@ -13,9 +13,9 @@ from functools import cache
 from pathlib import Path
 
 from ingest.readers.headings import split_heading, with_heading_units
-from tapservice.formats.text.table import distinct_names
 from tapservice.formats.text.values import usual_type
 from tapservice.metadata import Column, DataType
+from tapservice.utils.names import distinct_names
 
 FOLDER = Path(__file__).parent / "glossaries"
 MPC = "Mpc/'littleh'"

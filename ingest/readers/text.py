@@ -17,8 +17,9 @@ from tapservice.formats.text import WHITESPACE, Layout, TextOptions, TextTable, 
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.layout import looks_like_row, skipped_note
 from tapservice.formats.text.patterns import is_number
-from tapservice.formats.text.table import LeastType, distinct_names
+from tapservice.formats.text.table import LeastType
 from tapservice.metadata import Column, DataType, MassDefinition, NoHost
+from tapservice.utils.names import distinct_names
 
 
 class TextReader(Reader):

@@ -20,9 +20,9 @@ from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.stated import with_exponents
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.spool import Spool
-from tapservice.formats.text.table import distinct_names
 from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
+from tapservice.utils.names import distinct_names
 
 BATCH_BYTES = 1 << 23
 OVERFLOW_WARNING = "It is a query's result that a row limit cut short."

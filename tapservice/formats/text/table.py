@@ -3,7 +3,7 @@
 import os
 import re
 from bisect import bisect_right
-from collections import Counter, deque
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -28,6 +28,7 @@ from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.values import ColumnParser, ColumnStats, parse_records, usual_type
 from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
+from tapservice.utils.names import distinct_names
 
 LARGEST_BLOCK = 4 << 20
 SMALLEST_BLOCK = 256 << 10
@@ -91,21 +92,6 @@ def read_layouts(
             return table
         table.close()
         least = [DataType.TEXT if index in late else kind for index, kind in enumerate(least)]
-
-
-def distinct_names(names: Sequence[str]) -> list[str]:
-    """Number the names that occur more than once: `id`, `id` become `id_1`, `id_2`."""
-    counts, taken = Counter(names), set(names)
-    numbers: Counter[str] = Counter()
-    result = []
-    for name in names:
-        distinct = name
-        while counts[name] > 1 and distinct in taken:
-            numbers[name] += 1
-            distinct = f"{name}_{numbers[name]}"
-        taken.add(distinct)
-        result.append(distinct)
-    return result
 
 
 def _units(layout: Layout) -> list[tuple[str, float | None]]:

@@ -14,8 +14,9 @@ from tapservice.formats.arrays import elements_of, fixed_count, is_variable, log
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
 from tapservice.formats.rows import Result
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, change_where
-from tapservice.formats.writers.spool import Spool, padded, temporary_file, unused_name
+from tapservice.formats.writers.spool import Spool, padded, temporary_file
 from tapservice.metadata import Column, DataType
+from tapservice.utils.names import unique_name
 
 BLOCK = 2880
 CARD = 80
@@ -165,7 +166,8 @@ def _column_cards(field: _OutputField, taken: set[str]) -> list[Card]:
     column, code = field.column, _CODES[field.stored]
     name, description = column.name, column.description
     if _printable(name).strip() != name or len(name.replace("'", "''")) > _MAX_NAME_LENGTH:
-        name = unused_name(re.sub(r"\W", "_", name, flags=re.ASCII)[: _MAX_NAME_LENGTH - 4], taken)
+        name = unique_name(re.sub(r"\W", "_", name, flags=re.ASCII)[: _MAX_NAME_LENGTH - 4], taken, ignore_case=False)
+        taken.add(name)
         description = f"{description} (named {column.name} in the query)".lstrip()
     has_axes = "x" in column.arraysize and not is_variable(column)
     return [

@@ -12,8 +12,9 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import cell_shape, elements_of, is_variable, number_values
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.spool import CHUNK_BYTES, Spool, padded, temporary_file, unused_name
+from tapservice.formats.writers.spool import CHUNK_BYTES, Spool, padded, temporary_file
 from tapservice.metadata import Column, DataType
+from tapservice.utils.names import unique_name
 
 _DATASET = "result"
 
@@ -42,7 +43,7 @@ def _build(file: IO[bytes], result: Result, spool: Spool) -> None:
             dtype = h5py.vlen_dtype(packing.NATIVE[column.type]) if is_variable(column) else packing.NATIVE[column.type]
         fields.append((column.name, dtype, shape))
         if spool.null_cells[index] if is_variable(column) else spool.null_values[index] and not column.type.is_float:
-            masks[column.name] = unused_name(f"{column.name}.mask", taken)
+            masks[column.name] = unique_name(f"{column.name}.mask", taken, ignore_case=False)
             fields.append((masks[column.name], np.dtype(bool), shape))
     record = np.dtype(fields)
     with h5py.File(file, "w", libver=("v108", "v110")) as root:

@@ -68,13 +68,3 @@ def padded(text: pa.Array, width: int) -> np.ndarray:
         packing.cell_bytes(text), "u1"
     )
     return matrix
-
-
-def unused_name(wanted: str, taken: set[str]) -> str:
-    """Return `wanted`, numbered if need be, and add it to `taken`."""
-    name, number = wanted, 1
-    while name in taken:
-        number += 1
-        name = f"{wanted}_{number}"
-    taken.add(name)
-    return name
