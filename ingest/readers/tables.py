@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -16,9 +15,10 @@ from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.readers import read_table, recognise
 from tapservice.formats.rows import Rows, arrow_schema
-from tapservice.formats.text.spool import Spool
+from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
 from tapservice.metadata import Column, DataType
 from tapservice.units import to_vounit
+from tapservice.utils.spill import SpillFile
 
 _BY_SIZE = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT, DataType.REAL, DataType.DOUBLE)
 
@@ -35,10 +35,11 @@ class GeneralTable(Reader):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         tables = []
-        spool = request.cleanup.enter_context(closing(Spool((request.memory_mb << 20) // 4, request.spill_folder)))
+        spill = SpillFile(NO_ROOM_FOR_ROWS, request.spill_folder, (request.memory_mb << 20) // 4)
+        request.cleanup.callback(spill.close)
         for header in headers:
             tables.append(
-                read_table(header.path, label=str(header.path), format=self.name, part=request.part, spool=spool)
+                read_table(header.path, label=str(header.path), format=self.name, part=request.part, spill=spill)
             )
             request.cleanup.callback(tables[-1].close)
         shared = [_restore_integers(column, tables) for column in _shared_columns(headers, tables)]

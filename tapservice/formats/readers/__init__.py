@@ -14,7 +14,7 @@ from tapservice.errors import InputError
 from tapservice.formats.readers.table import FileTable, blamed_on, check_size
 from tapservice.formats.room import UNLIMITED, Room
 from tapservice.formats.text import TextOptions, TextTable, read_delimited
-from tapservice.formats.text.spool import Spool
+from tapservice.utils.spill import SpillFile
 
 _HEAD_BYTES = 4096
 _GZIP = b"\x1f\x8b"
@@ -40,13 +40,13 @@ def read_table(
     room: Room = UNLIMITED,
     options: TextOptions | None = None,
     memory_mb: int | None = None,
-    spool: Spool | None = None,
+    spill: SpillFile | None = None,
 ) -> FileTable | TextTable:
     """Read and check the whole file. The rows can then be read again and again, until they are closed.
 
     `label` stands for the path in messages. `part` picks one of several tables, by name or by number from 1.
     `max_bytes` limits the size once unpacked, and `room` the size once stored. `options` and `memory_mb` are for
-    text. VOTable and ECSV files that share a `spool` share its memory.
+    text. VOTable and ECSV files that share a `spill` file share its memory.
     """
     format = format.lower() if format else recognise(path, label)
     if format not in TABLE_FORMATS:
@@ -66,7 +66,7 @@ def read_table(
             plain = _unpack(path, max_bytes, resources) if _is_gzip(path) else path
             raw = reader.open_table(plain, part, room)
         check_size(raw.least_bytes, max_bytes)
-        return FileTable(raw, format, label, plain, max_bytes, room, resources.pop_all(), spool)
+        return FileTable(raw, format, label, plain, max_bytes, room, resources.pop_all(), spill)
 
 
 def recognise(path: Path, label: str) -> str:

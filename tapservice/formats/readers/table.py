@@ -19,14 +19,15 @@ from tapservice.formats.room import Room
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.stated import with_exponents
 from tapservice.formats.text.files import COPY_AGAIN
-from tapservice.formats.text.spool import Spool
+from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
 from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
 from tapservice.utils.names import distinct_names
+from tapservice.utils.spill import SpillFile
 
 BATCH_BYTES = 1 << 23
 OVERFLOW_WARNING = "It is a query's result that a row limit cut short."
-_SPOOL_MEMORY_BYTES = 1 << 25
+_SPILL_MEMORY_BYTES = 1 << 25
 
 
 @dataclass
@@ -96,7 +97,7 @@ class FileTable(Rows):
         max_bytes: int | None,
         limits: Room,
         resources: ExitStack,
-        spool: Spool | None,
+        spill: SpillFile | None,
     ) -> None:
         self.format = format
         self.row_count = 0
@@ -105,21 +106,21 @@ class FileTable(Rows):
         indices = {column.name: index for index, column in enumerate(raw.columns)}
         self._masks = {indices[name]: indices[mask] for name, mask in raw.masks.items() if {name, mask} <= set(indices)}
         self._indices = [index for index in range(len(raw.columns)) if index not in self._masks.values()]
-        if spool is None:
-            spool = resources.enter_context(closing(Spool(_SPOOL_MEMORY_BYTES, None)))
-        self._spool, first = spool, len(spool)
+        if spill is None:
+            spill = resources.enter_context(closing(SpillFile(NO_ROOM_FOR_ROWS, None, _SPILL_MEMORY_BYTES)))
+        self._spill, first = spill, len(spill)
         super().__init__(_with_valid_names([raw.columns[index] for index in self._indices]), self)
         try:
             self._scan(max_bytes, limits)
         except BaseException:
             self.close()
             raise
-        self._spooled = range(first, len(spool))
+        self._spilled = range(first, len(spill))
         self.notes = [f"{label}: {note}" for note in raw.notes]
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         with blamed_on(self._label, self._path):
-            yield from map(self._spool.__getitem__, self._spooled) if self._raw.parsed else self._read()
+            yield from map(self._spill.__getitem__, self._spilled) if self._raw.parsed else self._read()
 
     def locate(self, row: int) -> str:
         return f"{self._label}, row {row + 1}"
@@ -159,7 +160,7 @@ class FileTable(Rows):
                 elif column.arraysize == UNDECLARED_SIZE:
                     lengths[index].update(np.unique(packing.list_lengths(array.drop_null()))[:2].tolist())
             if self._raw.parsed:
-                self._spool.append(batch)
+                self._spill.append(batch)
         self.columns = with_exponents(list(map(_completed, self.columns, only_ascii, lengths)), self.params)
 
 

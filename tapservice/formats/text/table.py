@@ -24,15 +24,16 @@ from tapservice.formats.text.layout import Layout, find_layout
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.formats.text.patterns import is_number
 from tapservice.formats.text.records import Block, Records, read_blocks
-from tapservice.formats.text.spool import Spool
 from tapservice.formats.text.values import ColumnParser, ColumnStats, parse_records, usual_type
 from tapservice.metadata import Column, DataType, Param
 from tapservice.units import a_exponent_of, to_vounit
 from tapservice.utils.names import distinct_names
+from tapservice.utils.spill import SpillFile
 
 LARGEST_BLOCK = 4 << 20
 SMALLEST_BLOCK = 256 << 10
 COPIES_OF_A_BLOCK = 20  # that a thread may hold at once: bytes, masks, Arrow's offsets, values, and one waiting
+NO_ROOM_FOR_ROWS = "Parsed rows cannot be kept in {folder}: {reason}. Make room there."
 _SKIPPED = {"comment": "comment(s) among the rows", "empty": "line(s) of nothing but delimiters"}
 _SETTING = re.compile(r"#+\s*(\w+)\s*[=:](.*)")
 
@@ -155,8 +156,8 @@ class TextTable(Rows):
         self.params: dict[str, Param] = {}  # from comments above the table
         self._layouts = layouts
         self._parsers = parsers
-        self._spool = Spool(memory_bytes // 4, spill_folder)
-        self._first_rows: list[int] = []  # of each spooled batch
+        self._spill = SpillFile(NO_ROOM_FOR_ROWS, spill_folder, memory_bytes // 4)
+        self._first_rows: list[int] = []  # of each batch in the spill file
         self._files: list[int] = []
         self._parsed_as_numbers: set[int] = set()
         try:
@@ -185,17 +186,17 @@ class TextTable(Rows):
         indices = {column.name: index for index, column in enumerate(self.columns)}
         schema = arrow_schema([self.columns[indices[name]] for name in names or indices])
         for index, file in enumerate(self._files):
-            batch = self._spool[index]
+            batch = self._spill[index]
             arrays = [_cast_final(batch.column(indices[field.name]), field.type) for field in schema]
             yield file, pa.record_batch(arrays, schema=schema)
 
     def locate(self, row: int) -> str:
         index = bisect_right(self._first_rows, row) - 1
-        line = self._spool[index].column(len(self.columns))[row - self._first_rows[index]].as_py()
+        line = self._spill[index].column(len(self.columns))[row - self._first_rows[index]].as_py()
         return f"{self._layouts[self._files[index]].file.label}, line {line}"
 
     def close(self) -> None:
-        self._spool.close()
+        self._spill.close()
 
     def late_text_columns(self) -> set[int]:
         return {index for index in self._parsed_as_numbers if self.columns[index].type is DataType.TEXT}
@@ -237,7 +238,7 @@ class TextTable(Rows):
             value_bytes += sum(array.nbytes for array in parsed.batch.columns[:-1])
             with named(parsed.layout.file.label):
                 limits.check(self.row_count + parsed.batch.num_rows, value_bytes)
-            self._spool.append(parsed.batch)
+            self._spill.append(parsed.batch)
             self._first_rows.append(self.row_count)
             self._files.append(file)
             self.row_count += parsed.batch.num_rows

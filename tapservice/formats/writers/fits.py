@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +14,8 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of, fixed_count, is_variable, logical_bytes, number_values
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
 from tapservice.formats.rows import Result
+from tapservice.formats.writers.buffering import BufferedRows, padded
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, change_where
-from tapservice.formats.writers.spool import Spool, padded, temporary_file
 from tapservice.metadata import Column, DataType
 from tapservice.utils.names import unique_name
 
@@ -77,51 +78,50 @@ class _OutputField:
 def write(result: Result) -> Iterator[bytes]:
     if len(result.columns) > _MAX_COLUMNS:
         raise LimitError(f"A FITS table holds at most {_MAX_COLUMNS} columns. Select fewer, or ask for VOTable.")
-    with temporary_file() as file:
-        spool = Spool(result, file)
-        fields = [_output_field(column, index, spool) for index, column in enumerate(result.columns)]
+    with closing(BufferedRows(result)) as rows:
+        fields = [_output_field(column, index, rows) for index, column in enumerate(result.columns)]
         in_heap = {index: field for index, field in enumerate(fields) if is_variable(field.column)}
         heap_bytes = 0
         for index, field in in_heap.items():
             field.heap_position = heap_bytes
-            heap_bytes += spool.elements[index] * field.dtype.itemsize
+            heap_bytes += rows.elements[index] * field.dtype.itemsize
         width = sum(field.width for field in fields)
         primary = _header([("SIMPLE", True), ("BITPIX", 8), ("NAXIS", 0), ("EXTEND", True)])
-        yield primary + _header(_table_cards(result, fields, width, spool.count, heap_bytes))
-        for batch in spool.batches(width):
+        yield primary + _header(_table_cards(result, fields, width, rows.count, heap_bytes))
+        for batch in rows.batches(width):
             packer = RowPacker(batch.num_rows)
             for field, array in zip(fields, batch.columns, strict=True):
                 field.pack(packer, array)
             yield bytes(packer.packed())
         for index, field in in_heap.items():
-            for batch in spool.batches():
+            for batch in rows.batches():
                 yield field.values(batch.column(index)).astype(field.dtype).tobytes()
-        yield bytes(-(width * spool.count + heap_bytes) % BLOCK)
+        yield bytes(-(width * rows.count + heap_bytes) % BLOCK)
 
 
-def _output_field(column: Column, index: int, spool: Spool) -> _OutputField:
-    field = _OutputField(column, column.type, spool.longest[index] if is_variable(column) else 1)
+def _output_field(column: Column, index: int, rows: BufferedRows) -> _OutputField:
+    field = _OutputField(column, column.type, rows.longest[index] if is_variable(column) else 1)
     if column.type is DataType.TEXT:
         field.escaped = any(
-            pc.match_substring_regex(batch.column(index), _UNPRINTABLE).true_count for batch in spool.batches()
+            pc.match_substring_regex(batch.column(index), _UNPRINTABLE).true_count for batch in rows.batches()
         )
-        lengths = (pc.max(pc.binary_length(_escape_cells(batch.column(index)))).as_py() for batch in spool.batches())
-        field.repeat = max(length or 1 for length in (lengths if field.escaped else [spool.longest[index]]))
+        lengths = (pc.max(pc.binary_length(_escape_cells(batch.column(index)))).as_py() for batch in rows.batches())
+        field.repeat = max(length or 1 for length in (lengths if field.escaped else [rows.longest[index]]))
     elif not is_variable(column):
         field.repeat = fixed_count(column)
-    if column.type.is_integer and spool.null_values[index]:
-        field.null = _unused_integer(column, index, spool)
+    if column.type.is_integer and rows.null_values[index]:
+        field.null = _unused_integer(column, index, rows)
         if field.null is None:
             field.stored, field.null = DataType.BIGINT, np.iinfo(np.int64).min
     return field
 
 
-def _unused_integer(column: Column, index: int, spool: Spool) -> int | None:
+def _unused_integer(column: Column, index: int, rows: BufferedRows) -> int | None:
     """Return the lowest negative value of the column's type that no row holds."""
     window = 1 << 15
     for low in range(np.iinfo(packing.NATIVE[column.type]).min, 0, window):
         used = np.zeros(window, bool)
-        for batch in spool.batches():
+        for batch in rows.batches():
             values = packing.to_numpy(elements_of(column, batch.column(index)), 0).astype(np.int64)
             used[values[(values >= low) & (values < low + window)] - low] = True
         if not used.all():

@@ -1,18 +1,20 @@
 """Writes HDF5 as astropy does: one compound dataset, `result`, and a dataset that describes its columns."""
 
 import json
+import tempfile
 from collections.abc import Iterator
+from contextlib import closing
 from typing import IO
 
 import numpy as np
 import pyarrow as pa
 
-from tapservice.errors import LimitError
+from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import cell_shape, elements_of, is_variable, number_values
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.spool import CHUNK_BYTES, Spool, padded, temporary_file
+from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, BufferedRows, padded
 from tapservice.metadata import Column, DataType
 from tapservice.utils.names import unique_name
 
@@ -20,15 +22,15 @@ _DATASET = "result"
 
 
 def write(result: Result) -> Iterator[bytes]:
-    with temporary_file() as file:
-        with temporary_file() as rows:
-            _build(file, result, Spool(result, rows))
+    with when_disk_is_full(LimitError(NO_ROOM)), tempfile.SpooledTemporaryFile(CHUNK_BYTES) as file:
+        with closing(BufferedRows(result)) as rows:
+            _build(file, result, rows)
         file.seek(0)
         while chunk := file.read(CHUNK_BYTES):
             yield chunk
 
 
-def _build(file: IO[bytes], result: Result, spool: Spool) -> None:
+def _build(file: IO[bytes], result: Result, rows: BufferedRows) -> None:
     import h5py
 
     from tapservice.formats import astropy_header
@@ -38,23 +40,23 @@ def _build(file: IO[bytes], result: Result, spool: Spool) -> None:
     for index, column in enumerate(result.columns):
         shape = () if is_variable(column) else cell_shape(column)
         if column.type is DataType.TEXT:
-            dtype = h5py.string_dtype("utf-8", max(spool.longest[index], 1))
+            dtype = h5py.string_dtype("utf-8", max(rows.longest[index], 1))
         else:
             dtype = h5py.vlen_dtype(packing.NATIVE[column.type]) if is_variable(column) else packing.NATIVE[column.type]
         fields.append((column.name, dtype, shape))
-        if spool.null_cells[index] if is_variable(column) else spool.null_values[index] and not column.type.is_float:
+        if rows.null_cells[index] if is_variable(column) else rows.null_values[index] and not column.type.is_float:
             masks[column.name] = unique_name(f"{column.name}.mask", taken, ignore_case=False)
             fields.append((masks[column.name], np.dtype(bool), shape))
     record = np.dtype(fields)
     with h5py.File(file, "w", libver=("v108", "v110")) as root:
         try:
-            dataset = root.create_dataset(_DATASET, (spool.count,), record)
+            dataset = root.create_dataset(_DATASET, (rows.count,), record)
         except (ValueError, OSError):
             raise LimitError(
                 "These columns are too many for one HDF5 table. Select fewer, or ask for Parquet."
             ) from None
         start = 0
-        for batch in spool.batches(record.itemsize):
+        for batch in rows.batches(record.itemsize):
             dataset[start : start + batch.num_rows] = _records(result.columns, batch, record, masks)
             start += batch.num_rows
         dataset.attrs.update({param.name: param.value for param in result.params})
@@ -74,9 +76,8 @@ def _records(columns: tuple[Column, ...], batch: pa.RecordBatch, record: np.dtyp
         elif is_variable(column):
             if elements.null_count and not column.type.is_float:
                 raise LimitError(f"HDF5 cannot mark a NULL inside the arrays of {column.name}. Ask for Parquet.")
-            cells = np.split(
-                number_values(column.type, elements), packing.offsets_from(packing.list_lengths(array))[1:-1]
-            )
+            ends = np.cumsum(packing.list_lengths(array))
+            cells = np.split(number_values(column.type, elements), ends[:-1])
             target[:] = np.fromiter(cells, object, len(cells))
         else:
             target[:] = number_values(column.type, elements).reshape(target.shape)
