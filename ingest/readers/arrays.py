@@ -7,20 +7,18 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.readers.base import Header, Request, reported_as_damaged
-from ingest.readers.glossary import with_identifiers
+from ingest.readers.glossary import find_columns, with_identifiers
 from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Source
 from tapservice.errors import InputError
-from tapservice.formats.rows import ARROW_TYPES, arrow_schema
+from tapservice.formats.packing import NATIVE
+from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Column, DataType
 
 LARGEST_BATCH = 16 << 20
 Slice = Mapping[str, np.ndarray]
-_NUMPY_TYPES: dict[DataType, np.dtype] = {
-    kind: pa.array([], arrow).to_numpy(zero_copy_only=False).dtype
-    for kind, arrow in ARROW_TYPES.items()
-    if kind != DataType.TEXT
-}
+Describe = Callable[[Column], Column]
+Compute = Callable[[int, Slice], Sequence[np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -34,9 +32,10 @@ class ArrayField:
     description: str = ""
     a_exponent: float | None = None
 
-    @property
-    def column_names(self) -> list[str]:
-        return [self.name] if self.width == 1 else [f"{self.name}_{index}" for index in range(self.width)]
+    def columns(self) -> list[Column]:
+        kind = _column_type(self.dtype)
+        column = Column(self.name, kind, self.unit, description=self.description, a_exponent=self.a_exponent)
+        return [column] if self.width == 1 else [replace(column, name=f"{self.name}_{n}") for n in range(self.width)]
 
 
 @dataclass(frozen=True)
@@ -48,9 +47,7 @@ class FileArrays:
     slices: Callable[[int], Iterator[Slice]]  # given how many rows a slice should have
     notes: Sequence[str] = ()
 
-    def with_computed(
-        self, fields: Sequence[ArrayField], compute: Callable[[int, Slice], Sequence[np.ndarray]]
-    ) -> "FileArrays":
+    def with_computed(self, fields: Sequence[ArrayField], compute: Compute) -> "FileArrays":
         """Add fields that are computed from each slice and the number of its first row."""
 
         def slices(step: int) -> Iterator[Slice]:
@@ -62,28 +59,18 @@ class FileArrays:
 
         return replace(self, fields=[*self.fields, *fields], slices=slices)
 
+    def with_row_numbers(self, name: str, first: int = 0) -> "FileArrays":
+        field, other = ArrayField(name, np.dtype(np.int64)), self.fields[0].name
+        return self.with_computed([field], lambda start, values: [first + start + np.arange(len(values[other]))])
+
 
 def array_source(
-    headers: Sequence[Header], files: Sequence[FileArrays], request: Request, describe: Callable[[Column], Column]
+    headers: Sequence[Header], files: Sequence[FileArrays], request: Request, describe: Describe, roles: dict[str, str]
 ) -> Source:
-    """Join the files' contents, with each array split into columns. A file without rows need not have any fields."""
+    """Join the files' arrays, each split into columns, and find the `roles`. A file without rows needs no fields."""
     filled = [(header, file) for header, file in zip(headers, files, strict=True) if file.rows]
     fields = _common_fields(filled) if filled else max((file.fields for file in files), key=len)
-    columns = with_identifiers(
-        [
-            describe(
-                Column(
-                    name,
-                    _column_type(field.dtype),
-                    field.unit,
-                    description=field.description,
-                    a_exponent=field.a_exponent,
-                )
-            )
-            for field in fields
-            for name in field.column_names
-        ]
-    )
+    columns = with_identifiers([describe(column) for field in fields for column in field.columns()])
     schema = arrow_schema(columns)
     step = max(1, min(LARGEST_BATCH, (request.memory_mb << 20) // 16) // (8 * max(len(columns), 1)))
 
@@ -97,7 +84,8 @@ def array_source(
     rows = [file.rows for file in files]
     notes = tuple(dict.fromkeys(note for file in files for note in file.notes))
     source = Source(headers[0].format, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
-    return with_snapnum(source, headers, rows)
+    source = with_snapnum(source, headers, rows)
+    return replace(source, roles={**source.roles, **find_columns(source.columns, roles)})
 
 
 def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayField]:
@@ -108,9 +96,8 @@ def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayFiel
         if differing := set.symmetric_difference(*shapes):
             raise differing_files(first, header, min(differing)[0])
         for field in file.fields:
-            fields[field.name] = replace(
-                field, dtype=np.promote_types(*(_stored_dtype(each) for each in (field, fields[field.name])))
-            )
+            dtype = np.promote_types(_stored_dtype(field), _stored_dtype(fields[field.name]))
+            fields[field.name] = replace(field, dtype=dtype)
     return list(fields.values())
 
 
@@ -124,14 +111,12 @@ def differing_files(one: Header, other: Header, name: str) -> InputError:
 def _column_type(dtype: np.dtype) -> DataType:
     if dtype.kind == "f":
         return DataType.REAL if dtype.itemsize <= 4 else DataType.DOUBLE
-    return next(
-        (kind for kind, stored in _NUMPY_TYPES.items() if stored.kind != "f" and np.can_cast(dtype, stored)),
-        DataType.BIGINT,
-    )
+    fitting = (kind for kind, stored in NATIVE.items() if not kind.is_float and np.can_cast(dtype, stored))
+    return next(fitting, DataType.BIGINT)
 
 
 def _stored_dtype(field: ArrayField) -> np.dtype:
-    return _NUMPY_TYPES[_column_type(field.dtype)]
+    return NATIVE[_column_type(field.dtype)]
 
 
 def _split(values: np.ndarray, field: ArrayField, header: Header) -> list[pa.Array]:

@@ -7,26 +7,16 @@ from functools import partial
 import numpy as np
 
 from ingest.holdings import Holding
+from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.gadget_family import (
-    CHUNK_NAME,
-    ID_FIELDS,
-    ID_LINKS,
-    ID_ROLES,
-    MASSES,
-    POSITION_ROLES,
-    describer,
-    links_as_ids,
-    read_run,
-)
-from ingest.readers.glossary import find_columns
 from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
-from ingest.readers.runs import name_numbers, snapshot_at
+from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.metadata import TableKind
 
 IDS_PER_TREE = 10**9
+_ROLES = {**gadget.ID_ROLES, "mass": "SubhaloMass", **gadget.POSITION_ROLES}
 
 
 @register
@@ -40,12 +30,12 @@ class Gadget4Trees(Reader):
     def header(self, file: InputFile) -> Header:
         root = hdf5_root(file, self.name)
         attrs = attributes(root)
-        run, units = read_run(attrs)
+        run, units = gadget.read_run(attrs)
         if "TreeTimes/Time" in root and attr_number(attrs, "ComovingIntegrationOn", default=1):
             times = zip(root["TreeTimes/Time"][()].tolist(), root["TreeTimes/Redshift"][()].tolist(), strict=True)
             run = replace(run, snapshots=tuple(snapshot_at(n, *time) for n, time in enumerate(times) if time[0] > 0))
         files = int(attr_number(attrs, "NumFiles"))
-        chunk = name_numbers(file.path, CHUNK_NAME).get("chunk") if files > 1 else None
+        chunk = gadget.chunk_of(file) if files > 1 else None
         detail = (units, int(attrs["Nhalos_ThisFile"]), int(attrs["Nhalos_Total"]))
         return Header(file.path, self.name, run, chunk=chunk, chunk_count=files, detail=detail)
 
@@ -55,24 +45,23 @@ class Gadget4Trees(Reader):
             with open_hdf5(header) as root:
                 rows = header.detail[1]
                 arrays = dataset_arrays(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
-            files.append(arrays.with_computed(ID_FIELDS, partial(_ids, header)))
+            files.append(arrays.with_computed(gadget.ID_FIELDS, partial(_ids, header)))
         units, _, total = headers[0].detail
-        source = array_source(headers, files, request, describer(units, is_gadget4=True))
+        source = array_source(headers, files, request, gadget.describer(units, is_gadget4=True), _ROLES)
         notes = source.notes
         if source.row_count != total:
             notes += (f"{headers[0].path} counts {total:,} haloes in all, but these files hold {source.row_count:,}.",)
         return replace(
             source,
-            roles=find_columns(source.columns, {**ID_ROLES, "mass": "SubhaloMass", **POSITION_ROLES}),
-            links=ID_LINKS,
+            links=gadget.ID_LINKS,
             description="Merger trees of subhaloes, made by Gadget-4",
             notes=notes,
-            masses=MASSES,
+            masses=gadget.MASSES,
             holdings=(Holding(None, rows=source.row_count, total=total),),
         )
 
 
 def _ids(header: Header, start: int, values: Slice) -> list[np.ndarray]:
     first_ids = values["TreeID"].astype(np.int64) * IDS_PER_TREE
-    links = links_as_ids(header, values, ("TreeDescendant", "TreeMainProgenitor"), first_ids, IDS_PER_TREE)
+    links = gadget.links_as_ids(header, values, ("TreeDescendant", "TreeMainProgenitor"), first_ids, IDS_PER_TREE)
     return [first_ids + values["TreeIndex"], *links]

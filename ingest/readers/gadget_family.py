@@ -1,23 +1,23 @@
 """Holds the names, units and header that the catalogues and trees of Gadget, Arepo and their tools share."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import ArrayField, Slice
-from ingest.readers.base import Header, damaged
+from ingest.readers.arrays import ArrayField, Describe, Slice
+from ingest.readers.base import Header, InputFile, damaged
 from ingest.readers.glossary import KPC, Glossary
 from ingest.readers.hdf5 import attr_number, attr_units
 from ingest.readers.masses import BOUND
+from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import Units
 from ingest.source import Links
 from tapservice.metadata import Column, MassDefinition, Simulation
 
 GLOSSARY = Glossary("subfind")  # in the units of Illustris
 POSITION_ROLES = {"x": "SubhaloPos_0", "y": "SubhaloPos_1", "z": "SubhaloPos_2"}
-CHUNK_NAME = r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$"
 MASSES = {
     **dict.fromkeys(("SubhaloMass", "SubhaloLen", "Mass", "Len", "NumParticles"), BOUND),
     **dict.fromkeys(("GroupMass", "GroupLen"), MassDefinition("fof", 0.2, assumed=True)),
@@ -27,6 +27,10 @@ MASSES = {
 ID_FIELDS = [ArrayField(name, np.dtype(np.int64)) for name in ("haloId", "descendantHaloId", "mainProgenitorHaloId")]
 ID_ROLES = {"id": "haloId", "descendant": "descendantHaloId", "snapshot": "SnapNum"}
 ID_LINKS = Links(main_progenitor="mainProgenitorHaloId")
+
+
+def chunk_of(file: InputFile) -> int | None:
+    return name_numbers(file.path, r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$").get("chunk")
 
 
 def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:
@@ -43,7 +47,7 @@ def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:
     return run, units
 
 
-def describer(units: Units, is_gadget4: bool = False) -> Callable[[Column], Column]:
+def describer(units: Units, is_gadget4: bool = False) -> Describe:
     """Return a function that describes columns in a file's units. Compound units with h need Illustris' base units."""
     own = {KPC: units.length_text, Units().mass_text: units.mass_text, "km/s": units.velocity_text}
     is_usual = all(usual == unit for usual, unit in own.items())

@@ -8,21 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
-from ingest.readers.gadget_family import (
-    CHUNK_NAME,
-    GLOSSARY,
-    ID_FIELDS,
-    ID_LINKS,
-    ID_ROLES,
-    MASSES,
-    POSITION_ROLES,
-    links_as_ids,
-)
-from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
-from ingest.readers.runs import name_numbers, snapshot_at
+from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.text.files import COPY_AGAIN
@@ -64,15 +55,14 @@ class LHaloTreeBinary(Reader):
                 f"{RECORD.itemsize} bytes need {expected:,}. It is cut off or damaged, or a variant with other "
                 f"records, which must be converted to HDF5 or CSV first. {COPY_AGAIN}"
             )
-        chunk = name_numbers(file.path, CHUNK_NAME).get("chunk")
-        return Header(file.path, self.name, chunk=chunk, detail=(order, trees, halos))
+        return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=(order, trees, halos))
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = [self._arrays(header, number) for header, number in zip(headers, _file_numbers(headers), strict=True)]
-        source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe)
         # Subhaloes have no Mvir, so the particle count is the one mass that every row has.
-        roles = {**ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
-        return replace(source, roles=roles, links=ID_LINKS, description=DESCRIPTION, masses=MASSES)
+        roles = {**gadget.ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
+        source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe, roles)
+        return replace(source, links=gadget.ID_LINKS, description=DESCRIPTION, masses=gadget.MASSES)
 
     def _arrays(self, header: Header, number: int) -> FileArrays:
         order, trees, halos = header.detail
@@ -128,10 +118,8 @@ class LHaloTreeHdf5(Reader):
             particle_mass=attr_number(attrs, "ParticleMass") * 1e10 or None,
             snapshots=tuple(snapshot_at(snapnum, zred=zred) for snapnum, zred in enumerate(redshifts)),
         )
-        chunk = name_numbers(file.path, CHUNK_NAME).get("chunk")
-        return Header(
-            file.path, self.name, run, chunk=chunk, chunk_count=int(attr_number(attrs, "NumberOfOutputFiles"))
-        )
+        files = int(attr_number(attrs, "NumberOfOutputFiles"))
+        return Header(file.path, self.name, run, chunk=gadget.chunk_of(file), chunk_count=files)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
@@ -141,11 +129,11 @@ class LHaloTreeHdf5(Reader):
                     files.append(_tree_groups(header, root, number))
                 else:
                     files.append(dataset_arrays(header, datasets_in(root), len(root["Descendant"])))
-        source = array_source(headers, files, request, GLOSSARY.describe)
-        roles = find_columns(source.columns, {**ID_ROLES, "mass": "SubhaloMass SubhaloLen", **POSITION_ROLES})
-        source = replace(source, roles=roles, description=DESCRIPTION, masses=MASSES)
-        if "id" in roles:
-            return replace(source, links=ID_LINKS)
+        roles = {**gadget.ID_ROLES, "mass": "SubhaloMass SubhaloLen", **gadget.POSITION_ROLES}
+        source = array_source(headers, files, request, gadget.GLOSSARY.describe, roles)
+        source = replace(source, description=DESCRIPTION, masses=gadget.MASSES)
+        if "id" in source.roles:
+            return replace(source, links=gadget.ID_LINKS)
         note = "The links count rows of the whole tree, which is not in the file, so no tree is made."
         return replace(source, links=None, notes=(*source.notes, note), fragment="its files hold single branches")
 
@@ -196,7 +184,7 @@ def _with_ids(arrays: FileArrays, header: Header, number: int, sizes: np.ndarray
         rows = np.arange(start, start + len(values["Descendant"]))
         trees = np.searchsorted(ends, rows, side="right")
         first_ids = number * IDS_PER_FILE + ends[trees] - sizes[trees]
-        links = links_as_ids(header, values, ("Descendant", "FirstProgenitor"), first_ids, sizes[trees])
+        links = gadget.links_as_ids(header, values, ("Descendant", "FirstProgenitor"), first_ids, sizes[trees])
         return [number * IDS_PER_FILE + rows, *links]
 
-    return arrays.with_computed(ID_FIELDS, ids)
+    return arrays.with_computed(gadget.ID_FIELDS, ids)

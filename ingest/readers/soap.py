@@ -7,13 +7,10 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.dimensions import composed_unit
 from ingest.readers.gadget_family import read_run
-from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import (
     attr_a_exponent,
     attr_number,
@@ -26,7 +23,7 @@ from ingest.readers.hdf5 import (
 )
 from ingest.readers.masses import BOUND, mass_in_name
 from ingest.readers.runs import name_numbers
-from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G
+from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
 from ingest.source import Links, Source
 from tapservice.metadata import NoHost, TableKind
 
@@ -65,14 +62,13 @@ class Soap(Reader):
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        files = [_arrays(header, request.part or "") for header in headers]
-        source = array_source(headers, files, request, Glossary("soap").describe)
         part = request.part or ""
+        files = [_arrays(header, part) for header in headers]
+        source = array_source(headers, files, request, Glossary("soap").describe, _ROLES)
         # SO/5xR_500_crit is a multiple of that sphere's radius.
         mass = BOUND if part == "BoundSubhalo" else None if "xR" in part else mass_in_name(part)
         return replace(
             source,
-            roles={**source.roles, **find_columns(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description=f"Haloes measured by SOAP: {request.part}",
             masses={"TotalMass": mass} if mass else {},
@@ -96,11 +92,7 @@ def _arrays(header: Header, part: str) -> FileArrays:
             datasets |= {prefix + name: dataset for name, dataset in datasets_in(root[path]).items()}
         arrays = dataset_arrays(header, datasets, len(root[_CENTRE]))
         fields = [_with_unit(field, datasets[field.name].attrs) for field in arrays.fields]
-    # SOAP's links are numbers of rows.
-    index = ArrayField("SOAPIndex", np.dtype(np.int64))
-    return replace(arrays, fields=fields).with_computed(
-        [index], lambda start, rows: [start + np.arange(len(rows["HaloCentre"]))]
-    )
+    return replace(arrays, fields=fields).with_row_numbers("SOAPIndex")  # SOAP's links are row numbers
 
 
 def _with_unit(field: ArrayField, attrs: Mapping[str, Any]) -> ArrayField:

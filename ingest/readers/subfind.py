@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ingest.holdings import Holding, holdings_of
+from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
-from ingest.readers.gadget_family import CHUNK_NAME, MASSES, describer, read_run
-from ingest.readers.glossary import find_columns
 from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
@@ -32,7 +31,7 @@ class Subfind(Reader):
 
     def header(self, file: InputFile) -> Header:
         attrs = attributes(hdf5_root(file, self.name))
-        run, units = read_run(attrs)
+        run, units = gadget.read_run(attrs)
         files = int(attr_number(attrs, "NumFiles"))
         # A run without Subfind has only groups.
         parts = sorted(self.counts, key=lambda part: not attrs[f"{self.counts[part]}_Total"])
@@ -45,7 +44,7 @@ class Subfind(Reader):
             snapnum=name_numbers(file.path, r"_(?P<snapnum>[0-9]+)\.").get("snapnum"),
             aexp=float(attrs["Time"]) if cosmological else None,
             zred=float(attrs["Redshift"]) if cosmological else None,
-            chunk=name_numbers(file.path, CHUNK_NAME).get("chunk") if files > 1 else None,
+            chunk=gadget.chunk_of(file) if files > 1 else None,
             chunk_count=files,
             detail=units,
         )
@@ -63,7 +62,7 @@ class Subfind(Reader):
         for header, file in zip(headers, files, strict=True):
             # A row's id is its number over all chunks, which is known only if none before it is missing.
             if header.chunk_count == 1 or header.chunk == chunks[header.snapnum]:
-                numbered.append(_with_ids(file, _ID_NAMES[part], rows[header.snapnum]))
+                numbered.append(file.with_row_numbers(_ID_NAMES[part], rows[header.snapnum]))
             rows[header.snapnum] += file.rows
             chunks[header.snapnum] += 1
         holdings = tuple(
@@ -83,11 +82,11 @@ class Subfind(Reader):
         elif takes_ids:
             notes.append(f"There is no {_ID_NAMES[part]}, which counts rows over all chunks: some are missing.")
 
-        source = array_source(headers, files, request, describer(headers[0].detail, isinstance(self, Gadget4Groups)))
-        wanted = {"id": _ID_NAMES[part], "mass": f"{part}Mass", **{x: f"{part}Pos_{n}" for n, x in enumerate("xyz")}}
+        describe = gadget.describer(headers[0].detail, isinstance(self, Gadget4Groups))
+        roles = {"id": _ID_NAMES[part], "mass": f"{part}Mass", **{x: f"{part}Pos_{n}" for n, x in enumerate("xyz")}}
+        source = array_source(headers, files, request, describe, roles)
         return replace(
             source,
-            roles={**source.roles, **find_columns(source.columns, wanted)},
             links=Links(ids_restart=True),
             description="Subhaloes found by Subfind" if part == "Subhalo" else "Friends-of-friends groups",
             notes=(*source.notes, *notes),
@@ -124,11 +123,8 @@ def _masses(header: Header) -> dict[str, MassDefinition]:
     with open_hdf5(header) as root:
         length = root["Config"].attrs.get("FOF_LINKLENGTH") if "Config" in root else None
     if not isinstance(length, float) or not 0 < length <= 1:
-        return MASSES
-    return {name: MassDefinition("fof", float(length)) if each.kind == "fof" else each for name, each in MASSES.items()}
-
-
-def _with_ids(arrays: FileArrays, name: str, first: int) -> FileArrays:
-    some = arrays.fields[0].name
-    field = ArrayField(name, np.dtype(np.int64))
-    return arrays.with_computed([field], lambda start, values: [first + start + np.arange(len(values[some]))])
+        return gadget.MASSES
+    return {
+        name: MassDefinition("fof", float(length)) if each.kind == "fof" else each
+        for name, each in gadget.MASSES.items()
+    }

@@ -4,12 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.gadget_family import CHUNK_NAME, GLOSSARY, MASSES, POSITION_ROLES
 from ingest.readers.glossary import find_columns
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
-from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
 from tapservice.metadata import TableKind, Tree
 
@@ -35,7 +34,7 @@ class SubLink(Reader):
 
     def header(self, file: InputFile) -> Header:
         rows = len(hdf5_root(file, self.name)["SubhaloID"])
-        return Header(file.path, self.name, chunk=name_numbers(file.path, CHUNK_NAME).get("chunk"), detail=rows)
+        return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=rows)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files, is_one_tree = [], []
@@ -44,14 +43,13 @@ class SubLink(Reader):
                 files.append(dataset_arrays(header, datasets_in(root), header.detail))
                 roots = root.get("RootDescendantID")
                 is_one_tree.append(roots is not None and header.detail > 0 and bool(roots[0] == roots[-1]))
-        source = array_source(headers, files, request, GLOSSARY.describe)
+        source = array_source(headers, files, request, gadget.GLOSSARY.describe, _ROLES | gadget.POSITION_ROLES)
         own: dict[str, Any] = dict.fromkeys(_TREE, "") | find_columns(source.columns, _TREE)
         tree = Tree(**own)
         return replace(
             source,
-            roles=find_columns(source.columns, _ROLES | POSITION_ROLES),
             links=Links(main_progenitor=tree.first_progenitor or None, depth_first=tree),
             description="Merger trees of subhaloes, made by SubLink",
-            masses=MASSES,
+            masses=gadget.MASSES,
             fragment="its files hold single trees or branches" * all(is_one_tree),
         )

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Sequence
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,7 @@ from ingest.readers.glossary import describe_plain, plain_type, with_identifiers
 from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Source
 from tapservice.errors import InputError
+from tapservice.formats.arrays import fixed_count, is_variable
 from tapservice.formats.readers import read_table, recognise
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
@@ -38,10 +40,8 @@ class GeneralTable(Reader):
         spill = SpillFile(NO_ROOM_FOR_ROWS, request.spill_folder, (request.memory_mb << 20) // 4)
         request.cleanup.callback(spill.close)
         for header in headers:
-            tables.append(
-                read_table(header.path, label=str(header.path), format=self.name, part=request.part, spill=spill)
-            )
-            request.cleanup.callback(tables[-1].close)
+            table = read_table(header.path, label=str(header.path), format=self.name, part=request.part, spill=spill)
+            tables.append(request.cleanup.enter_context(closing(table)))
         shared = [_restore_integers(column, tables) for column in _shared_columns(headers, tables)]
         widths = [_width(column, tables) for column in shared]
         scalars = [
@@ -126,10 +126,8 @@ def _with_valid_unit(column: Column) -> Column:
 
 def _width(column: Column, tables: Sequence[Rows]) -> int:
     """Count the columns that an array becomes. Where lengths vary, the shorter ones end in NULLs."""
-    if not column.arraysize:
-        return 1
-    if not column.arraysize.endswith("*"):
-        return int(np.prod([int(size) for size in column.arraysize.split("x")]))
+    if not is_variable(column):
+        return fixed_count(column)
     lengths = (batch[column.name].value_lengths().fill_null(0) for table in tables for batch in table.batches)
     width = max((int(np.max(each, initial=1)) for each in lengths), default=1)
     if width > 1000:

@@ -9,11 +9,11 @@ import numpy as np
 from ingest.holdings import Holding
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.dimensions import composed_unit
-from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
 from ingest.readers.masses import BOUND, PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers
+from ingest.readers.snapshots.units import composed_unit
 from ingest.source import Links, Source
 from tapservice.metadata import NoHost, Simulation, TableKind
 
@@ -56,10 +56,9 @@ class Velociraptor(Reader):
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        source = array_source(headers, list(map(_arrays, headers)), request, Glossary("velociraptor").describe)
+        source = array_source(headers, list(map(_arrays, headers)), request, Glossary("velociraptor").describe, _ROLES)
         return replace(
             source,
-            roles={**source.roles, **find_columns(source.columns, _ROLES)},
             links=Links(ids_restart=True),
             description="Haloes found by VELOCIraptor",
             # Whether a halo keeps its unbound particles is among the options of the run.

@@ -25,12 +25,8 @@ def arrow_type(column: Column) -> pa.DataType:
 
 
 def arrow_schema(columns: Sequence[Column]) -> pa.Schema:
-    return pa.schema(
-        [
-            (_cached_field if len(c.name) < MAX_CACHED_CHARS else _field)(c.name, c.type, bool(c.arraysize))
-            for c in columns
-        ]
-    )
+    fields = ((column.name, column.type, bool(column.arraysize)) for column in columns)
+    return pa.schema([(_cached_field if len(each[0]) < MAX_CACHED_CHARS else _field)(*each) for each in fields])
 
 
 def _field(name: str, kind: DataType, is_array: bool) -> pa.Field:

@@ -10,15 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
-from ingest.readers.snapshots.particles import (
-    IDS,
-    MASSES,
-    POSITIONS,
-    VELOCITIES,
-    ParticleField,
-    ParticleFile,
-    SnapshotReader,
-)
+from ingest.readers.snapshots import particles
+from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, ParticleField, ParticleFile
 
 _FORMAT = "gadget"
 _HEADER_BYTES, _LABEL_BYTES = 256, 8
@@ -39,7 +32,7 @@ class _Record:
 
 
 @register
-class GadgetBinary(SnapshotReader):
+class GadgetBinary(particles.SnapshotReader):
     name = _FORMAT
 
     def recognises(self, file: InputFile) -> bool:
@@ -129,10 +122,8 @@ def _fields(path: Path, order: str, label: str, record: _Record, counts: Sequenc
     dtype = np.dtype(f"{order}{'u' if label == 'ID' else 'f'}{size}")
     row = np.dtype((dtype, (width,) if width > 1 else ()))
     starts = [record.start + sum(counts[:index]) * row.itemsize for index in range(len(counts))]
-    return [
-        ParticleField(label, dtype, width, partial(_read, path, row, start), _QUANTITIES.get(label, ""))
-        for start in starts
-    ]
+    quantity = _QUANTITIES.get(label, "")
+    return [ParticleField(label, dtype, width, read=partial(_read, path, row, at), quantity=quantity) for at in starts]
 
 
 def _read(path: Path, row: np.dtype, offset: int, start: int, stop: int) -> NDArray:

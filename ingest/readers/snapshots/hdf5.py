@@ -1,6 +1,7 @@
 """Reads the HDF5 snapshots of Gadget, Arepo and SWIFT, which differ in where they keep units and cosmology."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -19,15 +20,8 @@ from ingest.readers.hdf5 import (
     datasets_in,
     has_paths,
 )
-from ingest.readers.snapshots.particles import (
-    IDS,
-    MASSES,
-    POSITIONS,
-    VELOCITIES,
-    ParticleField,
-    ParticleFile,
-    SnapshotReader,
-)
+from ingest.readers.snapshots import particles
+from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, ParticleField, ParticleFile
 from tapservice.errors import InputError
 
 _FORMAT = "gadget-hdf5"
@@ -43,7 +37,7 @@ _TYPE_COUNT = 7  # SWIFT's; Gadget has six, and Gadget-4 as many as it was built
 
 
 @register
-class GadgetHdf5(SnapshotReader):
+class GadgetHdf5(particles.SnapshotReader):
     name = _FORMAT
 
     def recognises(self, file: InputFile) -> bool:
@@ -99,10 +93,9 @@ def _fields(file: InputFile, group: str, count: int) -> tuple[list[ParticleField
         if shape[:1] == (count,) and len(shape) <= 2 and dataset.dtype.kind in "iuf" and name.isidentifier():
             check_sources(file.path, dataset)
             read = partial(_read, file.path, dataset.name)
+            field = ParticleField(name, dataset.dtype, math.prod(shape[1:]), read=read, quantity=quantity)
             description, a_exponent = attr_text(dataset.attrs, "Description"), attr_a_exponent(dataset.attrs)
-            fields.append(
-                ParticleField(name, dataset.dtype, math.prod(shape[1:]), read, quantity, description, a_exponent)
-            )
+            fields.append(replace(field, description=description, a_exponent=a_exponent))
         elif quantity:
             raise damaged(file.path, _FORMAT, f"{group}/{name} has the shape {shape}, but there are {count} particles")
         else:

@@ -12,6 +12,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from ingest.holdings import Holding
+from ingest.readers.arrays import ArrayField
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
 from ingest.readers.snapshots.units import Units, length_by_density
 from ingest.readers.sources import row_locator, with_snapnum
@@ -29,17 +30,12 @@ _CHUNK_NAME = re.compile(r"(?P<base>.*?)(?:\.(?P<chunk>[0-9]+))?(?P<suffix>\.(?:
 _SNAPSHOT_NUMBERS = re.compile(r"snap[a-z]*[_-]?([0-9]+)", re.IGNORECASE), re.compile(r"_([0-9]+)$")
 
 
-@dataclass(frozen=True)
-class ParticleField:
+@dataclass(frozen=True, kw_only=True)
+class ParticleField(ArrayField):
     """One quantity of one type of particle in one file."""
 
-    name: str
-    dtype: np.dtype
-    width: int  # values for each particle
     read: Callable[[int, int], NDArray]  # the particles from one index up to another
     quantity: str = ""  # POSITIONS, VELOCITIES, IDS, MASSES or nothing
-    description: str = ""
-    a_exponent: float | None = None  # if the file states it
 
 
 @dataclass(frozen=True)
@@ -202,10 +198,8 @@ def _columns(field: ParticleField, units: Units) -> list[Column]:
         data_type = DataType.REAL if field.dtype.itemsize <= 4 else DataType.DOUBLE
     else:
         data_type = DataType.INTEGER if np.can_cast(field.dtype, np.int32) else DataType.BIGINT
-    a_exponent = {POSITIONS: 1, VELOCITIES: units.velocity_exponent, MASSES: 0}.get(field.quantity, field.a_exponent)
-    column = Column(
-        field.name, data_type, unit, ucd, description, principal=bool(field.quantity), a_exponent=a_exponent
-    )
+    power = {POSITIONS: 1, VELOCITIES: units.velocity_exponent, MASSES: 0}.get(field.quantity, field.a_exponent)
+    column = Column(field.name, data_type, unit, ucd, description, principal=bool(field.quantity), a_exponent=power)
     if field.width == 1:
         return [column]
     if field.quantity in (POSITIONS, VELOCITIES) and field.width == 3:
@@ -221,10 +215,5 @@ def _batches(header: Header, kind: int, columns: Sequence[Column]) -> Iterator[p
     for start in range(0, content.counts[kind], _BATCH_ROWS):
         count = min(_BATCH_ROWS, content.counts[kind] - start)
         fields = [read_field(header, each, start, start + count).reshape(count, -1) for each in content.fields[kind]]
-        arrays = [values for each in fields for values in each.T]
-        yield pa.record_batch(
-            {
-                column.name: pa.array(values, from_pandas=True).cast(arrow_type(column))
-                for column, values in zip(columns, arrays, strict=True)
-            }
-        )
+        arrays = (pa.array(values, from_pandas=True) for each in fields for values in each.T)
+        yield pa.record_batch({c.name: array.cast(arrow_type(c)) for c, array in zip(columns, arrays, strict=True)})

@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass
 
+from tapservice.science.cosmology import GRAVITY
+from tapservice.units import to_vounit
+
 MPC_IN_CM = 3.0856775814913673e24
 SOLAR_MASS_IN_G = 1.98841e33
-GRAVITY = 4.300917e-9  # Mpc (km/s)^2 / solMass
 CRITICAL_DENSITY = 3e4 / (8 * math.pi * GRAVITY)  # today's, in (solMass/h) / (Mpc/h)^3
 
 _PLAUSIBLE_OMEGA = 0.01, 3
-_LENGTH_NAMES = {1e-6: "pc", 1e-3: "kpc", 1.0: "Mpc"}
+_LENGTH_NAMES = {1.0: "Mpc", 1e-3: "kpc", 1e-6: "pc"}
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,17 @@ def rounded_unit(size: float) -> float:
     """Return the power of ten that is meant, if one is: codes differ in the last digits of the parsec and the Sun."""
     power = float(f"1e{round(math.log10(size))}")
     return power if math.isclose(size, power, rel_tol=1e-3) else size
+
+
+def composed_unit(size: float, length: float, mass: float, velocity: float, others: str = "") -> str:
+    """Format `size` Mpc^length solMass^mass (km/s)^velocity, times `others`. Return "" if no VOUnit can."""
+    if not 0 < size < math.inf:
+        return ""
+    size = float(f"{rounded_unit(size):.6g}")
+    mpc = next((mpc for mpc in _LENGTH_NAMES if length and math.isclose(size, mpc**length)), 1.0)
+    name, size = _LENGTH_NAMES[mpc], rounded_unit(size / mpc**length)
+    powers = f"solMass**({mass:g})*{name}**({length:g})*km**({velocity:g})*s**({-velocity:g})"
+    return to_vounit(f"{size:g}*{powers}{others and '*'}{others}") or ""
 
 
 def density_parameter(mass: float, box_size: float) -> float:

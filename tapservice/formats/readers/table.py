@@ -131,14 +131,8 @@ class FileTable(Rows):
     def _read(self) -> Iterator[pa.RecordBatch]:
         schema = arrow_schema(self.columns)
         for stored in self._raw.batches():
-            arrays = []
-            for column, index in zip(self.columns, self._indices, strict=True):
-                array = stored[index]
-                arrays.append(
-                    cast_to_column(
-                        column, apply_mask(array, stored[self._masks[index]]) if index in self._masks else array
-                    )
-                )
+            masked = {index: apply_mask(stored[index], stored[mask]) for index, mask in self._masks.items()}
+            arrays = list(map(cast_to_column, self.columns, (masked.get(n, stored[n]) for n in self._indices)))
             if len(arrays[0]):
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 

@@ -40,6 +40,7 @@ class Format:
 
 
 _binary2 = partial(votable.write, serialization="BINARY2")
+_tsv = partial(delimited.write, delimiter="\t")
 
 FORMATS = (
     Format("votable", "VOTable", "vot", (_VOTABLE, "text/xml", "application/xml"), _binary2, ("vot", "xml")),
@@ -69,8 +70,8 @@ FORMATS = (
         lambda result: gzip_chunks(_binary2(result)),
         compressed=True,
     ),
-    Format("csv", "CSV", "csv", ("text/csv;header=present", "text/csv"), delimited.write_csv, marks_overflow=False),
-    Format("tsv", "TSV", "tsv", ("text/tab-separated-values",), delimited.write_tsv, marks_overflow=False),
+    Format("csv", "CSV", "csv", ("text/csv;header=present", "text/csv"), delimited.write, marks_overflow=False),
+    Format("tsv", "TSV", "tsv", ("text/tab-separated-values",), _tsv, marks_overflow=False),
     Format("ecsv", "ECSV", "ecsv", ("text/x-ecsv", "text/ecsv"), delimited.write_ecsv, marks_overflow=False),
     Format("fits", "FITS", "fits", ("application/fits",), fits.write),
     Format(

@@ -8,15 +8,8 @@ import pyarrow.compute as pc
 
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.cells import (
-    OVERFLOW_NOTE,
-    TextStyle,
-    change_where,
-    join_rows,
-    public_message,
-    small_batches,
-    to_text,
-)
+from tapservice.formats.writers import cells
+from tapservice.formats.writers.cells import OVERFLOW_NOTE, TextStyle
 from tapservice.metadata import Column, DataType
 
 _THREADS_FROM_ROWS = 2000
@@ -37,18 +30,10 @@ _JDBC_TYPES = {
 }
 
 
-def write_csv(result: Result) -> Iterator[bytes]:
-    return _table(result)
-
-
-def write_tsv(result: Result) -> Iterator[bytes]:
-    return _table(result, delimiter="\t")
-
-
 def write_spreadsheet(result: Result) -> Iterator[bytes]:
     """Write CSV in which no cell can be a formula."""
     yield "\ufeff".encode()  # without it, Excel does not read UTF-8
-    yield from _table(
+    yield from write(
         result, scalars=_SPREADSHEET, protect=lambda text: pc.replace_substring_regex(text, _FORMULA_START, r"\1'\2")
     )
 
@@ -57,7 +42,7 @@ def write_ecsv(result: Result) -> Iterator[bytes]:
     from tapservice.formats.astropy_header import write_header
 
     yield "".join(f"# {line}\n" for line in ["%ECSV 1.0", "---", *write_header(result, ecsv=True)]).encode()
-    yield from _table(result, scalars=_ECSV, arrays=_ECSV_ARRAYS)
+    yield from write(result, scalars=_ECSV, arrays=_ECSV_ARRAYS)
 
 
 def write_millennium(result: Result) -> Iterator[bytes]:
@@ -68,9 +53,9 @@ def write_millennium(result: Result) -> Iterator[bytes]:
         comments.append(f"COLUMN {number} name={column.name} JDBC_TYPE={code} JDBC_TYPENAME={name}")
     yield _comments(*comments)
     try:
-        yield from _table(result, scalars=TextStyle(true="1", false="0"))
+        yield from write(result, scalars=TextStyle(true="1", false="0"))
     except Exception as error:
-        yield millennium_error(public_message(error))
+        yield millennium_error(cells.public_message(error))
         raise
     yield _comments(f"OVERFLOW {OVERFLOW_NOTE}", "OK") if result.overflowed else _comments("OK")
 
@@ -89,7 +74,7 @@ def _comments(*texts: str) -> bytes:
     return "".join(f"#{' '.join(writable(text).splitlines())}\n" for text in texts).encode()
 
 
-def _table(
+def write(
     result: Result,
     delimiter: str = ",",
     scalars: TextStyle = _PLAIN,
@@ -100,22 +85,22 @@ def _table(
     yield (delimiter.join(names.to_pylist()) + "\n").encode()
 
     def as_cells(column: Column, array: pa.Array) -> pa.Array:
-        text = to_text(column, array, arrays if column.arraysize else scalars)
+        text = cells.to_text(column, array, arrays if column.arraysize else scalars)
         return _quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text
 
     # Printing floats is most of the work, and Arrow does it without the GIL. No thread starts for a small result.
     with ThreadPoolExecutor(2) as pool:
-        for batch in small_batches(result):
+        for batch in cells.small_batches(result):
             apply = pool.map if batch.num_rows >= _THREADS_FROM_ROWS else map
-            cells = list(apply(as_cells, result.columns, batch.columns))
-            if len(cells) == 1:
-                cells = [cells[0].fill_null('""')]  # readers skip a blank line, and would lose the row
-            yield join_rows(cells, "", delimiter, "\n")
+            texts = list(apply(as_cells, result.columns, batch.columns))
+            if len(texts) == 1:
+                texts = [texts[0].fill_null('""')]  # readers skip a blank line, and would lose the row
+            yield cells.join_rows(texts, "", delimiter, "\n")
 
 
 def _quote(text: pa.Array, delimiter: str) -> pa.Array:
-    return change_where(
+    return cells.change_where(
         text,
         pc.match_substring_regex(text, f'["\r\n{delimiter}]|^[#\\s]|\\s$|^$'),
-        lambda cells: pc.binary_join_element_wise('"', pc.replace_substring(cells, '"', '""'), '"', ""),
+        lambda texts: pc.binary_join_element_wise('"', pc.replace_substring(texts, '"', '""'), '"', ""),
     )
