@@ -1,6 +1,7 @@
 """Buffers a whole result, for formats that must know all rows before they can write the first."""
 
 from collections.abc import Iterator
+from contextlib import closing, contextmanager
 
 import numpy as np
 import pyarrow as pa
@@ -17,18 +18,18 @@ CHUNK_BYTES = 1 << 21
 NO_ROOM = "The service has no room to put this file together. Ask for fewer rows, or for VOTable or Parquet."
 
 
-class BufferedRows(SpillFile):
+class BufferedRows:
     """Keeps all rows, noting for each column whether it has NULLs and how long its longest cell is."""
 
-    def __init__(self, rows: Rows) -> None:
-        super().__init__(NO_ROOM, memory_bytes=CHUNK_BYTES)
+    def __init__(self, rows: Rows, spill: SpillFile) -> None:
+        self._spill = spill
         self.count = 0
         self.null_cells = [False] * len(rows.columns)
         self.null_values = [False] * len(rows.columns)  # counting those inside arrays, but not arrays of no size
         self.longest = [0] * len(rows.columns)  # in bytes of text, or in elements
         self.elements = [0] * len(rows.columns)  # in all arrays together
         for batch in small_batches(rows):
-            self.append(batch)
+            spill.append(batch)
             self.count += batch.num_rows
             for index, (column, array) in enumerate(zip(rows.columns, batch.columns, strict=True)):
                 self.null_cells[index] |= array.null_count > 0
@@ -41,9 +42,15 @@ class BufferedRows(SpillFile):
     def batches(self, row_bytes: int = 1) -> Iterator[pa.RecordBatch]:
         """Read the rows again, few enough at a time even if one long text has made them all wide."""
         step = max(CHUNK_BYTES // row_bytes, 1)
-        for batch in self:
+        for batch in self._spill:
             for start in range(0, batch.num_rows, step):
                 yield batch.slice(start, step)
+
+
+@contextmanager
+def buffered(rows: Rows) -> Iterator[BufferedRows]:
+    with closing(SpillFile(NO_ROOM, memory_bytes=CHUNK_BYTES)) as spill:
+        yield BufferedRows(rows, spill)
 
 
 def padded(text: pa.Array, width: int) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +13,7 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of, fixed_count, is_variable, logical_bytes, number_values
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, RowPacker
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.buffering import BufferedRows, padded
+from tapservice.formats.writers.buffering import BufferedRows, buffered, padded
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, change_where
 from tapservice.metadata import Column, DataType
 from tapservice.utils.names import unique_name
@@ -78,7 +77,7 @@ class _OutputField:
 def write(result: Result) -> Iterator[bytes]:
     if len(result.columns) > _MAX_COLUMNS:
         raise LimitError(f"A FITS table holds at most {_MAX_COLUMNS} columns. Select fewer, or ask for VOTable.")
-    with closing(BufferedRows(result)) as rows:
+    with buffered(result) as rows:
         fields = [_output_field(column, index, rows) for index, column in enumerate(result.columns)]
         in_heap = {index: field for index, field in enumerate(fields) if is_variable(field.column)}
         heap_bytes = 0

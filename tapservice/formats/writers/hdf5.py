@@ -3,7 +3,6 @@
 import json
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing
 from typing import IO
 
 import numpy as np
@@ -14,7 +13,7 @@ from tapservice.formats import packing
 from tapservice.formats.arrays import cell_shape, elements_of, is_variable, number_values
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, BufferedRows, padded
+from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, BufferedRows, buffered, padded
 from tapservice.metadata import Column, DataType
 from tapservice.utils.names import unique_name
 
@@ -23,7 +22,7 @@ _DATASET = "result"
 
 def write(result: Result) -> Iterator[bytes]:
     with when_disk_is_full(LimitError(NO_ROOM)), tempfile.SpooledTemporaryFile(CHUNK_BYTES) as file:
-        with closing(BufferedRows(result)) as rows:
+        with buffered(result) as rows:
             _build(file, result, rows)
         file.seek(0)
         while chunk := file.read(CHUNK_BYTES):
