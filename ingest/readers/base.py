@@ -1,5 +1,6 @@
 """Defines the interface that every format's reader implements, and the registry of readers."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
@@ -10,11 +11,10 @@ from typing import Any, TypeVar
 
 from ingest.source import Source
 from tapservice.errors import CosmotapError, InputError
+from tapservice.formats.sniffing import SIGNATURES, START_BYTES, compression_of, encoding_of
 from tapservice.formats.text import TextFile, TextOptions
-from tapservice.formats.text.files import COPY_AGAIN, compression_of
+from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Simulation, Table, TableKind
-
-HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 class InputFile:
@@ -35,7 +35,7 @@ class InputFile:
             if not path.is_file():
                 raise InputError(f"{path} is a pipe or a device, and cannot be read twice. Save it as a file first.")
             with path.open("rb") as file:
-                self.start = file.read(4096)
+                self.start = file.read(START_BYTES)
         except OSError as error:
             raise InputError(f"{path} cannot be read: {error.strerror}. Check the name.") from None
 
@@ -47,7 +47,7 @@ class InputFile:
         try:
             lines = self.text.head()
         except InputError:
-            if compression_of(self.start) or self.start.startswith((b"\xff\xfe", b"\xfe\xff")):
+            if compression_of(self.start) or encoding_of(self.start) in ("utf-16", "utf-32"):  # those with a mark
                 raise
             return []
         return [] if lines and lines[0].count("\0") > 1 else lines
@@ -55,7 +55,7 @@ class InputFile:
     @cached_property
     def hdf5(self) -> Any:
         """The open `h5py.File`, or None if the file is not HDF5."""
-        if not any(self.start.startswith(HDF5_SIGNATURE, offset) for offset in (0, 512, 1024, 2048)):
+        if not re.match(SIGNATURES["hdf5"], self.start):
             return None
         import h5py
 

@@ -10,7 +10,7 @@ from ingest.holdings import Holding
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
+from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.metadata import TableKind
@@ -28,7 +28,7 @@ class Gadget4Trees(Reader):
         return has_paths(file, "TreeHalos") or has_paths(file, "TreeTable", "Header")
 
     def header(self, file: InputFile) -> Header:
-        root = hdf5_root(file, self.name)
+        root = root_group(file, self.name)
         attrs = attributes(root)
         run, units = gadget.read_run(attrs)
         if "TreeTimes/Time" in root and attr_number(attrs, "ComovingIntegrationOn", default=1):
@@ -42,7 +42,7 @@ class Gadget4Trees(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
         for header in headers:
-            with open_hdf5(header) as root:
+            with open_file(header) as root:
                 rows = header.detail[1]
                 arrays = dataset_arrays(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
             files.append(arrays.with_computed(gadget.ID_FIELDS, partial(_ids, header)))

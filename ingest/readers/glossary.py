@@ -130,9 +130,8 @@ def with_identifiers(columns: Sequence[Column]) -> tuple[Column, ...]:
 
 
 def _with_source_name(column: Column) -> str:
-    return (
-        f"{column.description} ({column.name} in the source)" if column.description else f"{column.name} in the source"
-    )
+    origin = f"{column.name} in the source"
+    return f"{column.description} ({origin})" if column.description else origin
 
 
 def find_columns(columns: Sequence[Column], candidates: Mapping[str, str]) -> dict[str, str]:

@@ -19,14 +19,14 @@ _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 
 
 @contextmanager
-def open_hdf5(header: Header) -> Iterator[Any]:
+def open_file(header: Header) -> Iterator[Any]:
     import h5py
 
     with reported_as_damaged(header.path, header.format), h5py.File(header.path, "r") as file:
         yield file
 
 
-def hdf5_root(file: InputFile, format: str) -> Any:
+def root_group(file: InputFile, format: str) -> Any:
     if file.hdf5 is None:
         raise InputError(f"{file.path} is not an HDF5 file, as {format} is. Check --format, or copy the file again.")
     return file.hdf5
@@ -110,7 +110,7 @@ def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> Fi
     paths = {field.name: datasets[field.name].name for field in fields}
 
     def slices(step: int) -> Iterator[Slice]:
-        with open_hdf5(header) as root:
+        with open_file(header) as root:
             found = {name: root[path] for name, path in paths.items()}
             for start in range(0, rows, step):
                 yield {name: dataset[start : start + step] for name, dataset in found.items()}

@@ -12,7 +12,7 @@ from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
 from ingest.readers.glossary import Glossary
-from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
+from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.errors import InputError
@@ -108,7 +108,7 @@ class LHaloTreeHdf5(Reader):
         return has_paths(file, "Header/TreeNHalos") or has_paths(file, "Descendant", "FirstProgenitor", "SubhaloNumber")
 
     def header(self, file: InputFile) -> Header:
-        root = hdf5_root(file, self.name)
+        root = root_group(file, self.name)
         if "Header" not in root:
             return Header(file.path, self.name)
         attrs = root["Header"].attrs
@@ -124,7 +124,7 @@ class LHaloTreeHdf5(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
         for header, number in zip(headers, _file_numbers(headers), strict=True):
-            with open_hdf5(header) as root:
+            with open_file(header) as root:
                 if "Header" in root:
                     files.append(_tree_groups(header, root, number))
                 else:
@@ -148,7 +148,7 @@ def _tree_groups(header: Header, root: Any, number: int) -> FileArrays:
     def slices(step: int) -> Iterator[Slice]:
         gathered: list[Slice] = []
         rows = 0
-        with open_hdf5(header) as root:
+        with open_file(header) as root:
             for tree, size in enumerate(sizes):
                 group = root[f"Tree{tree}"]
                 datasets = {field.name: group[field.name] for field in first.fields}

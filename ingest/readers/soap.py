@@ -7,20 +7,11 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+from ingest.readers import hdf5
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.gadget_family import read_run
 from ingest.readers.glossary import Glossary
-from ingest.readers.hdf5 import (
-    attr_a_exponent,
-    attr_number,
-    attributes,
-    dataset_arrays,
-    datasets_in,
-    has_paths,
-    hdf5_root,
-    open_hdf5,
-)
 from ingest.readers.masses import BOUND, mass_in_name
 from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
@@ -44,11 +35,11 @@ class Soap(Reader):
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:
-        return has_paths(file, "InputHalos")
+        return hdf5.has_paths(file, "InputHalos")
 
     def header(self, file: InputFile) -> Header:
-        root = hdf5_root(file, self.name)
-        attrs = attributes(root)
+        root = hdf5.root_group(file, self.name)
+        attrs = hdf5.attributes(root)
         run, _ = read_run(attrs)
         named = name_numbers(file.path, r"_(?P<snapnum>[0-9]+)\.").get("snapnum")
         return Header(
@@ -56,9 +47,9 @@ class Soap(Reader):
             self.name,
             run,
             tuple(path for name in _APERTURES if name in root for path in _groups(root[name])) or ("InputHalos",),
-            snapnum=int(attr_number(attrs, "snapshot_nr")) if "snapshot_nr" in attrs else named,
-            aexp=attr_number(attrs, "Scale-factor") or None,
-            zred=attr_number(attrs, "Redshift"),
+            snapnum=int(hdf5.attr_number(attrs, "snapshot_nr")) if "snapshot_nr" in attrs else named,
+            aexp=hdf5.attr_number(attrs, "Scale-factor") or None,
+            zred=hdf5.attr_number(attrs, "Redshift"),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
@@ -78,30 +69,30 @@ class Soap(Reader):
 
 def _groups(group: Any) -> list[str]:
     """List this group and those below it that hold datasets."""
-    own = datasets_in(group)
+    own = hdf5.datasets_in(group)
     return [group.name.strip("/")] * bool(own) + [
         path for name in group if name not in own for path in _groups(group[name])
     ]
 
 
 def _arrays(header: Header, part: str) -> FileArrays:
-    with open_hdf5(header) as root:
+    with hdf5.open_file(header) as root:
         datasets: dict[str, Any] = {}
         for path in (*_groups(root["InputHalos"]), *(["SOAP"] if "SOAP" in root else []), part):
             prefix = "" if path in ("InputHalos", part) else path.rpartition("/")[2] + "_"
-            datasets |= {prefix + name: dataset for name, dataset in datasets_in(root[path]).items()}
-        arrays = dataset_arrays(header, datasets, len(root[_CENTRE]))
+            datasets |= {prefix + name: dataset for name, dataset in hdf5.datasets_in(root[path]).items()}
+        arrays = hdf5.dataset_arrays(header, datasets, len(root[_CENTRE]))
         fields = [_with_unit(field, datasets[field.name].attrs) for field in arrays.fields]
     return replace(arrays, fields=fields).with_row_numbers("SOAPIndex")  # SOAP's links are row numbers
 
 
 def _with_unit(field: ArrayField, attrs: Mapping[str, Any]) -> ArrayField:
-    length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
-    in_cgs = attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
+    length, mass, time, heat, current = (hdf5.attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
+    in_cgs = hdf5.attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
     # Times are expressed by a length and a velocity, which gives km/s where it is due.
     size = in_cgs / (MPC_IN_CM ** (length + time) * SOLAR_MASS_IN_G**mass * 1e5**-time)
-    others = f"K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
+    others = f"K**({heat:g})*littleh**({hdf5.attr_number(attrs, 'h-scale exponent'):g})"
     unit = "" if current else composed_unit(size, length + time, mass, -time, others)
-    power = attr_a_exponent(attrs)
+    power = hdf5.attr_a_exponent(attrs)
     comoving = f" Comoving: multiply by a**{power:g} for the physical value." if power else ""
     return replace(field, unit=unit, description=f"{field.description}{comoving}".strip(), a_exponent=power)

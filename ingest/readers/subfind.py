@@ -10,7 +10,7 @@ from ingest.holdings import Holding, holdings_of
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
-from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
+from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
 from tapservice.metadata import MassDefinition, TableKind
@@ -30,7 +30,7 @@ class Subfind(Reader):
         return has_paths(file, "Header") and f"{self.counts['Subhalo']}_ThisFile" in file.hdf5["Header"].attrs
 
     def header(self, file: InputFile) -> Header:
-        attrs = attributes(hdf5_root(file, self.name))
+        attrs = attributes(root_group(file, self.name))
         run, units = gadget.read_run(attrs)
         files = int(attr_number(attrs, "NumFiles"))
         # A run without Subfind has only groups.
@@ -96,7 +96,7 @@ class Subfind(Reader):
 
     def _arrays(self, header: Header, part: str) -> tuple[FileArrays, int]:
         """Return a part of a chunk, and the number of rows in all chunks."""
-        with open_hdf5(header) as root:
+        with open_file(header) as root:
             rows, total = (int(root["Header"].attrs[f"{self.counts[part]}_{of}"]) for of in ("ThisFile", "Total"))
             arrays = dataset_arrays(header, datasets_in(root[part]) if part in root else {}, rows)
         if arrays.fields:
@@ -120,7 +120,7 @@ class Gadget4Groups(Subfind):
 
 def _masses(header: Header) -> dict[str, MassDefinition]:
     """Return the mass definitions. A linking length other than the default is among the code's build options."""
-    with open_hdf5(header) as root:
+    with open_file(header) as root:
         length = root["Config"].attrs.get("FOF_LINKLENGTH") if "Config" in root else None
     if not isinstance(length, float) or not 0 < length <= 1:
         return gadget.MASSES

@@ -8,7 +8,7 @@ from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.glossary import find_columns
-from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.source import Links, Source
 from tapservice.metadata import TableKind, Tree
 
@@ -33,13 +33,13 @@ class SubLink(Reader):
         return has_paths(file, "SubhaloID", "DescendantID", "SnapNum")
 
     def header(self, file: InputFile) -> Header:
-        rows = len(hdf5_root(file, self.name)["SubhaloID"])
+        rows = len(root_group(file, self.name)["SubhaloID"])
         return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=rows)
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files, is_one_tree = [], []
         for header in headers:
-            with open_hdf5(header) as root:
+            with open_file(header) as root:
                 files.append(dataset_arrays(header, datasets_in(root), header.detail))
                 roots = root.get("RootDescendantID")
                 is_one_tree.append(roots is not None and header.detail > 0 and bool(roots[0] == roots[-1]))

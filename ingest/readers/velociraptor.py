@@ -10,7 +10,7 @@ from ingest.holdings import Holding
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.glossary import Glossary
-from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, hdf5_root, open_hdf5
+from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.masses import BOUND, PERHAPS_VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import composed_unit
@@ -31,7 +31,7 @@ class Velociraptor(Reader):
         return has_paths(file, "Num_of_groups") and "Length_unit_to_kpc" in file.hdf5.attrs
 
     def header(self, file: InputFile) -> Header:
-        root = hdf5_root(file, self.name)
+        root = root_group(file, self.name)
         counts = {name: int(np.ravel(root[name])[0]) for name in _COUNTS}
         cosmology = root["SimulationInfo"].attrs if "SimulationInfo" in root else {}
         aexp = attr_number(root.attrs, "Time") if attr_number(root.attrs, "Cosmological_Sim", default=1) else None
@@ -90,7 +90,7 @@ def _unit(root: Any, length: float, mass: float, velocity: float) -> str:
 
 
 def _arrays(header: Header) -> FileArrays:
-    with open_hdf5(header) as root:
+    with open_file(header) as root:
         datasets = {name: dataset for name, dataset in datasets_in(root).items() if name not in _COUNTS}
         arrays = dataset_arrays(header, datasets, header.detail[0])
         fields = []

@@ -1,6 +1,5 @@
 """Packs columns into rows of bytes, and unpacks them, without a Python loop over rows."""
 
-from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -151,11 +150,6 @@ def with_nulls(array: pa.Array, missing: np.ndarray) -> pa.Array:
 def gather(data: Any, positions: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Read a value at each byte position, aligned or not."""
     return np.ndarray((max(len(data) - dtype.itemsize + 1, 0),), dtype, data, strides=(1,))[positions]
-
-
-def join_text(parts: Sequence[pa.Array | str], separator: str = "") -> pa.Array:
-    """Join the parts of each row; a null is empty."""
-    return pc.binary_join_element_wise(*parts, separator, null_handling="replace")
 
 
 def _validity(missing: np.ndarray | None) -> pa.Buffer | None:

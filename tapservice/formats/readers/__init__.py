@@ -1,33 +1,22 @@
 """Reads a table from a file of any general format, which it recognises by content."""
 
-import gzip
 import importlib
-import re
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack
 from functools import partial
-from io import BufferedIOBase
 from pathlib import Path
 
 from tapservice.errors import InputError
 from tapservice.formats.readers.table import FileTable, blamed_on, check_size
 from tapservice.formats.room import UNLIMITED, Room
+from tapservice.formats.sniffing import SIGNATURES, START_BYTES, compression_of, format_of, unpacked
 from tapservice.formats.text import TextOptions, TextTable, read_delimited
 from tapservice.utils.spill import SpillFile
 
-_HEAD_BYTES = 4096
-_GZIP = b"\x1f\x8b"
-# Each name is also a module here, with a function `open_table(path, part, room) -> RawTable`, or `open_stream`.
-_SIGNATURES = {
-    "votable": rb"\s*<(\?|!--|!DOCTYPE|(\w+:)?VOTABLE|html)",
-    "fits": rb"SIMPLE  =",
-    "parquet": rb"PAR1[^\w,;\t\r\n ]",
-    "ecsv": rb"\s*#\s*%ECSV",
-    "hdf5": rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF",
-}
 _TEXT_FORMATS = ("text", "csv", "tsv")
-TABLE_FORMATS = (*_SIGNATURES, *_TEXT_FORMATS)
+# Each signature's name is also a module here, with `open_table(path, part, limits) -> RawTable` or `open_stream`.
+TABLE_FORMATS = (*SIGNATURES, *_TEXT_FORMATS)
 
 
 def read_table(
@@ -60,10 +49,10 @@ def read_table(
     reader = importlib.import_module(f"{__name__}.{format}")
     with ExitStack() as resources, blamed_on(label, path):
         check_size(path.stat().st_size, max_bytes)
-        if format == "votable":  # a stream, so a fault in a packed one is found before the rest is unpacked
+        if format == "votable":  # a stream, so damage is found before the rest is decompressed
             plain, raw = path, reader.open_stream(partial(_chunks, path, max_bytes), part, room)
         else:
-            plain = _unpack(path, max_bytes, resources) if _is_gzip(path) else path
+            plain = _uncompressed(path, max_bytes, resources)
             raw = reader.open_table(plain, part, room)
         check_size(raw.least_bytes, max_bytes)
         return FileTable(raw, format, label, plain, max_bytes, room, resources.pop_all(), spill)
@@ -71,32 +60,23 @@ def read_table(
 
 def recognise(path: Path, label: str) -> str:
     """Return the file's format, one of TABLE_FORMATS. Whatever has no signature counts as "text"."""
-    with blamed_on(label, path), _open(path) as file:
-        head = file.read(_HEAD_BYTES)
-    if head.startswith((b"\xff\xfe", b"\xfe\xff")):
-        head = head.decode("utf-16", "replace").encode()
-    head = head.removeprefix(b"\xef\xbb\xbf")
-    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head)), "text")
-
-
-def _is_gzip(path: Path) -> bool:
-    with path.open("rb") as file:
-        return file.read(2) == _GZIP
-
-
-def _open(path: Path) -> BufferedIOBase:
-    return gzip.open(path) if _is_gzip(path) else path.open("rb")
+    with blamed_on(label, path), path.open("rb") as file:
+        return format_of(unpacked(file).read(START_BYTES))
 
 
 def _chunks(path: Path, max_bytes: int | None, size: int = 1 << 20) -> Iterator[bytes]:
-    with _open(path) as file:
-        while chunk := file.read(size):
-            check_size(file.tell(), max_bytes)
+    total = 0
+    with path.open("rb") as file, unpacked(file) as stream:
+        while chunk := stream.read(size):
+            check_size(total := total + len(chunk), max_bytes)
             yield chunk
 
 
-def _unpack(path: Path, max_bytes: int | None, resources: ExitStack) -> Path:
-    """The copy has no name of its own, so that it goes even if this process is killed."""
+def _uncompressed(path: Path, max_bytes: int | None, resources: ExitStack) -> Path:
+    """Return the path of the file or of an uncompressed copy, which has no name, so that it goes with the process."""
+    with path.open("rb") as file:
+        if not compression_of(file.read(START_BYTES)):
+            return path
     plain = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     plain.writelines(_chunks(path, max_bytes))
     plain.flush()

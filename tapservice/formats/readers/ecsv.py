@@ -8,7 +8,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from tapservice.formats.readers import values
 from tapservice.formats.readers.table import RawTable
 from tapservice.formats.room import Room
 from tapservice.formats.rows import arrow_type
+from tapservice.formats.sniffing import START_BYTES, encoding_of
 from tapservice.formats.text.files import MAX_LINE_BYTES
 from tapservice.metadata import Column, DataType
 
@@ -27,7 +28,7 @@ csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
 def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
-    with path.open(encoding="utf-8-sig") as file:
+    with _open(path) as file:
         comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
         stripped = (line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##"))
         lines = list(itertools.islice(stripped, MAX_CHARACTERS + 3))  # enough to exceed the header's size limit
@@ -42,6 +43,11 @@ def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
         masks=header.masks,
         params=header.params,
     )
+
+
+def _open(path: Path) -> TextIO:
+    with path.open("rb") as file:
+        return path.open(encoding=encoding_of(file.read(START_BYTES)), newline="")
 
 
 def _column(entry: dict[str, Any]) -> Column:
@@ -60,7 +66,7 @@ def _records(path: Path, delimiter: str, width: int, limits: Room) -> Iterator[l
     def data_lines() -> Iterator[str]:
         nonlocal number
         quoted = False
-        with path.open(encoding="utf-8-sig", newline="") as file:
+        with _open(path) as file:
             while line := file.readline(int(min(limits.row_bytes + 1, sys.maxsize))):
                 number += 1
                 if len(line) > limits.row_bytes:

@@ -101,6 +101,7 @@ def decode_text(cells: pa.Array) -> pa.Array:
 
 
 def _decode(cell: bytes) -> str:
+    """Cells are decoded one by one: a fixed width may have cut a character in one, and the others must not suffer."""
     try:
         return cell.decode()
     except UnicodeDecodeError:

@@ -1,38 +1,22 @@
 """Reads a text file as UTF-8 with Unix line ends, however it was compressed and encoded."""
 
-import bz2
 import codecs
-import gzip
 import lzma
-import re
 import zlib
 from collections.abc import Callable, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
 
 from tapservice.errors import InputError, LimitError
+from tapservice.formats.sniffing import as_utf8, compression_of, encoding_of, unpacked
 
 HEAD_BYTES = 1 << 17
 HEAD_LINES = 300
 MAX_LINE_BYTES = 1 << 22
 COPY_AGAIN = "Copy or write the file again."
-
-_COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
-    "gzip": (rb"\x1f\x8b", gzip.open),
-    "bzip2": (rb"BZh[1-9]", bz2.open),
-    "xz": (rb"\xfd7zXZ", lzma.open),
-    "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", lambda file: pa.CompressedInputStream(file, "zstd")),
-}
-_ENCODINGS = {
-    rb"\xff\xfe\0\0|\0\0\xfe\xff": "utf-32",
-    rb"\xff\xfe|\xfe\xff": "utf-16",
-    rb"(?:[\t-~]\0){4}": "utf-16-le",
-    rb"(?:\0[\t-~]){4}": "utf-16-be",
-}
 
 
 @dataclass(frozen=True)
@@ -81,7 +65,7 @@ class TextFile:
         try:
             with self.path.open("rb") as raw:
                 compression = compression_of(raw.peek(8))
-                stream = _COMPRESSIONS[compression][1](raw) if compression else raw
+                stream = unpacked(raw)
                 while piece := stream.read(size):
                     total += len(piece)
                     if self.max_bytes is not None and total > self.max_bytes:
@@ -99,8 +83,8 @@ class TextFile:
 
     def _decoded(self, pieces: Iterator[bytes]) -> Iterator[bytes]:
         first = next(pieces, b"")
-        encoding = self.encoding or next((name for mark, name in _ENCODINGS.items() if re.match(mark, first)), "")
-        if not encoding:
+        encoding = self.encoding or encoding_of(first)
+        if encoding == "utf-8-sig" and not self.encoding:  # the threads that parse its blocks call `as_utf8`
             yield first.removeprefix(codecs.BOM_UTF8)
             yield from pieces
             return
@@ -115,20 +99,6 @@ class TextFile:
                 f"{self.label} is not valid {encoding} text ({getattr(error, 'reason', error)}). It may be cut off "
                 "or damaged; if it has another encoding, name that with --encoding."
             ) from None
-
-
-def compression_of(start: bytes) -> str:
-    return next((name for name, (magic, _) in _COMPRESSIONS.items() if re.match(magic, start)), "")
-
-
-def as_utf8(data: bytes) -> bytes:
-    """Return the same object if it is UTF-8. Anything else is taken for what Western spreadsheets save."""
-    try:
-        if not data.isascii():
-            data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", "replace").encode()
-    return data
 
 
 def _unix_line_ends(data: bytes) -> bytes:

@@ -7,7 +7,8 @@ from functools import cache
 
 import numpy as np
 
-from tapservice.formats.text.files import COPY_AGAIN, MAX_LINE_BYTES, as_utf8
+from tapservice.formats.sniffing import as_utf8
+from tapservice.formats.text.files import COPY_AGAIN, MAX_LINE_BYTES
 from tapservice.formats.text.layout import Layout, looks_like_row, split_fields
 from tapservice.formats.text.options import WHITESPACE
 from tapservice.formats.text.patterns import is_number

@@ -32,9 +32,8 @@ class TextStyle:
 
 def small_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
     """Yield batches that are neither empty nor so large that a copy of them would matter."""
-    step = 1 + _VALUES_AT_ONCE // (
-        len(rows.columns) + sum(fixed_count(each) for each in rows.columns if each.arraysize)
-    )
+    row_values = len(rows.columns) + sum(fixed_count(each) for each in rows.columns if each.arraysize)
+    step = 1 + _VALUES_AT_ONCE // row_values
     for batch in rows.batches:
         for start in range(0, batch.num_rows, step):
             yield batch.slice(start, step)
@@ -91,6 +90,6 @@ def change_where(text: pa.Array, chosen: pa.Array | np.ndarray, change: Callable
 
 def join_rows(cells: Sequence[pa.Array], before: str, between: str, after: str) -> bytes:
     """Join the cells of each row, and then the rows. A NULL is empty."""
-    rows = packing.join_text(cells, between)
+    rows = pc.binary_join_element_wise(*cells, between, null_handling="replace")
     joined = pc.binary_join(packing.make_lists(rows, np.array([len(rows)])), after + before)
     return b"".join((before.encode(), packing.cell_bytes(joined), after.encode()))
