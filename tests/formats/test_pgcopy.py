@@ -19,7 +19,7 @@ def cursor(database):
 
 
 def load(cursor, columns, table):
-    definitions = ", ".join(f"c{number} {column.sql_type}" for number, column in enumerate(columns))
+    definitions = ", ".join(f"c{n} {column.type}{'[]' if column.arraysize else ''}" for n, column in enumerate(columns))
     cursor.execute(f"CREATE TEMPORARY TABLE copied ({definitions})")
     stream = io.BytesIO(b"".join(pgcopy.encode(result_of(columns, table))))
     cursor.copy_expert("COPY copied FROM STDIN (FORMAT binary)", stream)

@@ -139,7 +139,7 @@ def test_the_option_overrides_what_the_bytes_suggest(read, name, encoding):
         (table_of(["é"] * 50).encode("utf-16-le")[:-1], "", "not valid utf-16-le text.*cut off|no known format"),
         (table_of(["é"] * 50).encode("utf-32")[:-1], "", "not valid utf-32 text.*cut off"),
         (table_of(["é"] * 50 + ["\ud800"]).encode("utf-16", "surrogatepass"), "", "not valid utf-16 text.*damaged"),
-        (b"a,b\n1,2\n\0\0\0\0,4\n", "", "line 3: there are zero bytes"),
+        (b"a,b\n1,2\n\0\0\0,4\n", "", "line 3: there are zero bytes"),
         (b"a,b\n" + b"1,2\n" * 30 + bytes(999), "", "line 32: there are zero bytes"),
     ],
     ids=["wrong option", "cut UTF-16", "cut UTF-16 LE", "cut UTF-32", "lone surrogate", "zeros", "many zeros"],
