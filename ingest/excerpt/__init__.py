@@ -1,1 +1,1 @@
-"""One region of a simulation, published under a new name."""
+"""Publishes one region of a simulation under a new name."""

@@ -1,15 +1,15 @@
-"""From a published simulation to its published excerpt."""
+"""Selects an excerpt's rows from a published simulation, stores them and publishes them."""
 
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 from django.db import transaction
 
 from ingest.excerpt import wording
-from ingest.excerpt.planning import Cut, links_from, plan_cuts
-from ingest.excerpt.selection import Counts, Selection
+from ingest.excerpt.planning import TablePlan, matches_from, plan_tables
 from ingest.loader.appending import of_the_rows
 from ingest.options import checked_name
 from tapservice import progress, store
@@ -18,24 +18,27 @@ from tapservice.catalog.models import TableRecord
 from tapservice.catalog.regions import is_placed
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
+from tapservice.store import Staging
 from tapservice.store.layout import is_number
-from tapservice.store.postgres.session import Session, explained_failures
+from tapservice.store.protocol import KeyMatch, RowSelection
 from tapservice.units import as_typed
 
 
 @dataclass(frozen=True)
-class Part:
-    """What became of one table."""
-
-    cut: Cut
+class ExcerptTable:
+    cut: TablePlan
     table: Table
-    counts: Counts
+    rows_in_region: int
+
+    @property
+    def counts(self) -> SimpleNamespace:
+        return SimpleNamespace(inside=self.rows_in_region)
 
 
 @dataclass(frozen=True)
 class Excerpt:
     simulation: Simulation
-    parts: list[Part]
+    parts: list[ExcerptTable]
     notes: list[str]
 
 
@@ -44,22 +47,21 @@ def make_excerpt(
 ) -> Excerpt:
     """Publish a region as `name`. Without `access`, each table is as restricted as the one it is cut from."""
     _check_free(checked_name(name, "simulation"))
-    simulation, tables = _whole(source, corners)
-    cuts = plan_cuts(tables, [_table_named(each, tables) for each in whole])
+    simulation, tables = _read_source(source, corners)
+    plans = plan_tables(tables, [_table_named(each, tables) for each in whole])
     store.sweep()
-    with store.Staging() as staging, closing(Session()) as session:
+    with Staging() as staging, closing(store.open_selection(simulation, tables)) as selection:
         for table_name in sorted(table.name.lower() for table in tables):
             staging.reserve(name, table_name)
-        selection = Selection(session, simulation)
         parts = []
-        for cut in cuts:
-            with progress.step(f"Cutting {cut.table.qualified_name}"), explained_failures(cut.table):
-                parts.append(_store(cut, name, simulation, selection, staging))
-        if not any(part.counts.inside for part in parts):
+        for plan in plans:
+            with progress.step(f"Cutting {plan.table.qualified_name}"):
+                parts.append(_copy(plan, name, simulation, selection, staging))
+        if not any(part.rows_in_region for part in parts):
             raise InputError(
-                f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_scale(simulation)}"
+                f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_unit_hint(simulation)}"
             )
-        notes = list(_loose_ends(cuts, selection))
+        notes = list(_dangling_key_notes(plans, selection))
         parts.sort(key=lambda part: tables.index(part.cut.table))
         excerpt = Excerpt(wording.described(simulation, name, tables), parts, notes)
         notes += _publish(excerpt, simulation.name, staging, access)
@@ -71,7 +73,7 @@ def _check_free(name: str) -> None:
         raise InputError(f"{record.name} exists already. Choose another name, or first run `cosmotap drop {name}`.")
 
 
-def _whole(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]]:
+def _read_source(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]]:
     """Return the simulation, with the region to be cut, and its tables."""
     if not (simulation := registry.get_simulation(name)):
         raise InputError(f"{name} is not published. `cosmotap tables` lists what is.")
@@ -93,12 +95,12 @@ def _whole(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]
             )
     if min(high - low for low, high in zip(corners[:3], corners[3:], strict=True)) > 2 * (simulation.box_size or 0):
         raise InputError(
-            f"That region is far larger than all of {simulation.name}, so no excerpt was made. {_scale(simulation)}"
+            f"That region is far larger than all of {simulation.name}, so no excerpt was made. {_unit_hint(simulation)}"
         )
     return replace(simulation, region=tuple(map(float, corners))), tables
 
 
-def _scale(simulation: Simulation) -> str:
+def _unit_hint(simulation: Simulation) -> str:
     side = f"{simulation.box_size:g} {as_typed(simulation.length_unit)}".rstrip()
     return f"The corners are in the unit of its box, whose side is {side}."
 
@@ -110,45 +112,49 @@ def _table_named(name: str, tables: Sequence[Table]) -> str:
     raise InputError(f"--whole: there is no table {name}. The tables are {', '.join(each.name for each in tables)}.")
 
 
-def _store(cut: Cut, name: str, whole: Simulation, selection: Selection, staging: store.Staging) -> Part:
-    source = cut.table
-    description = f"{source.description} In this excerpt: {wording.contents(cut)}.".lstrip()
+def _copy(plan: TablePlan, name: str, whole: Simulation, selection: RowSelection, staging: Staging) -> ExcerptTable:
+    source = plan.table
+    description = f"{source.description} In this excerpt: {wording.contents(plan)}.".lstrip()
     table = replace(source, schema=name, description=description, provenance=of_the_rows(source))
-    table = replace(table, completeness=wording.completeness(cut, whole))
-    counts = selection.add(cut)
-    if cut.whole:
+    table = replace(table, completeness=wording.completeness(plan, whole))
+    row_count = inside = selection.add_region(source) if is_placed(source) else 0
+    for columns in dict.fromkeys(match.columns for match in plan.matches):
+        row_count += selection.add_matches(source, [match for match in plan.matches if match.columns == columns])
+    if tree := source.tree:
+        row_count += selection.add_matches(source, [KeyMatch((tree.root,), source, (tree.root,))])
+    if plan.whole:
         draft = store.Draft(table, store.read_rows(source).batches, order=None if is_placed(table) else ())
     else:
-        draft = store.Draft(replace(table, row_count=sum(astuple(counts))), selection.batches(source), _order(cut))
+        draft = store.Draft(replace(table, row_count=row_count), selection.batches(source), _order(plan))
     # A view such as particles85 must exist even if none of its rows is kept.
-    return Part(cut, replace(staging.load(draft), snapshots=source.snapshots), counts)
+    return ExcerptTable(plan, replace(staging.load(draft), snapshots=source.snapshots), inside)
 
 
-def _order(cut: Cut) -> tuple[str, ...] | None:
+def _order(plan: TablePlan) -> tuple[str, ...] | None:
     """Keep together the rows of one halo, in a table that has no order of its own."""
-    table = cut.table
-    if table.curve or table.tree or table.sky_key or not cut.links:
+    table = plan.table
+    if table.curve or table.tree or table.sky_key or not plan.matches:
         return None
     snapshot = [table.roles["snapshot"]] if "snapshot" in table.roles else []
-    names = dict.fromkeys([*snapshot, *cut.links[0].columns, *table.primary_key])
+    names = dict.fromkeys([*snapshot, *plan.matches[0].columns, *table.primary_key])
     return tuple(name for name in names if is_number(table.column(name)))
 
 
-def _loose_ends(cuts: Sequence[Cut], selection: Selection) -> Iterator[str]:
-    """Tell of the joins that find fewer rows in the excerpt than in the whole."""
-    tables = [cut.table for cut in cuts if not cut.whole]
+def _dangling_key_notes(plans: Sequence[TablePlan], selection: RowSelection) -> Iterator[str]:
+    """Describe the joins that find fewer rows in the excerpt than in the whole."""
+    tables = [plan.table for plan in plans if not plan.whole]
     for table in tables:
-        for link in links_from(table, tables):
-            if link.other is table and table.tree and link.other_columns == (table.tree.node,):
+        for match in matches_from(table, tables):
+            if match.other is table and table.tree and match.other_columns == (table.tree.node,):
                 continue  # trees are whole
-            if count := selection.leading_out(table, link):
+            if count := selection.count_dangling(table, match):
                 yield (
-                    f"In {count:,} row(s) of {table.name}, {link.columns[-1]} names a row of {link.other.name} "
+                    f"In {count:,} row(s) of {table.name}, {match.columns[-1]} names a row of {match.other.name} "
                     "that is not in the excerpt."
                 )
 
 
-def _publish(excerpt: Excerpt, source: str, staging: store.Staging, access: str | None) -> list[str]:
+def _publish(excerpt: Excerpt, source: str, staging: Staging, access: str | None) -> list[str]:
     """Return notes on its access."""
     name = excerpt.simulation.name
     with transaction.atomic():

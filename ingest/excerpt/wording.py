@@ -1,10 +1,10 @@
-"""What an excerpt says of itself. It never adds the name of the whole, which may be hidden from its readers."""
+"""Writes an excerpt's descriptions. They never add the source's name, which may be hidden from its readers."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ingest.excerpt.planning import Cut
+from ingest.excerpt.planning import TablePlan
 from tapservice.catalog.regions import is_placed, region_volume
 from tapservice.metadata import Completeness, Example, Simulation, Table
 from tapservice.units import as_typed
@@ -18,9 +18,9 @@ def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulati
     low, high = whole.region[:3], whole.region[3:]
     bounds = ", ".join(f"{a:.12g} ≤ {axis} < {b:.12g}" for axis, a, b in zip("xyz", low, high, strict=True))
     notice = (
-        f"An excerpt of a larger simulation: the region {bounds}{unit}, which is {_share(whole)} of the periodic box. "
-        "Trees and member particles reach beyond it. The box size and sim_volume are those of the whole, so for a "
-        f"number density count with sim_in_box, and divide by the region's volume, {region_volume(whole):.12g}"
+        f"An excerpt of a larger simulation: the region {bounds}{unit}, which is {_percent(whole)} of the periodic "
+        "box. Trees and member particles reach beyond it. The box size and sim_volume are those of the whole, so "
+        f"for a number density count with sim_in_box, and divide by the region's volume, {region_volume(whole):.12g}"
         f"{f' ({unit[1:]})³' if unit else ''}."
     )
     return replace(
@@ -29,22 +29,22 @@ def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulati
         title=f"Excerpt of {whole.title}" if whole.title else "",
         description=f"{notice}\n\nOf the whole: {whole.description}" if whole.description else notice,
         doi="",  # it names the whole; the citation stays
-        examples=tuple(_carried_over(each, whole, name, tables) for each in whole.examples),
+        examples=tuple(_adapted_example(each, whole, name, tables) for each in whole.examples),
     )
 
 
-def completeness(cut: Cut, whole: Simulation) -> Completeness:
+def completeness(plan: TablePlan, whole: Simulation) -> Completeness:
     """Say how complete a table is once cut. It is a "region" only if it lacks nothing within that region."""
-    before = cut.table.completeness
-    if cut.whole:
+    before = plan.table.completeness
+    if plan.whole:
         return before
-    if cut.is_withheld:
+    if plan.is_withheld:
         return Completeness("fragment", 0.0, "this excerpt has none of its rows")
     if _fraction(whole) >= 1:
         return before
     if before.is_whole:
-        return Completeness("region", _fraction(whole), f"it is an excerpt of {_share(whole)} of the volume")
-    reason = f"{before.reason or 'rows were missing'}, before an excerpt of {_share(whole)} of the volume was cut"
+        return Completeness("region", _fraction(whole), f"it is an excerpt of {_percent(whole)} of the volume")
+    reason = f"{before.reason or 'rows were missing'}, before an excerpt of {_percent(whole)} of the volume was cut"
     return replace(before, reason=reason) if before.kind == "sample" else Completeness("fragment", None, reason)
 
 
@@ -52,11 +52,11 @@ def _fraction(simulation: Simulation) -> float:
     return region_volume(simulation) / (simulation.box_size or 1) ** 3
 
 
-def _share(simulation: Simulation) -> str:
+def _percent(simulation: Simulation) -> str:
     return f"{100 * _fraction(simulation):.3g}%"
 
 
-def _carried_over(example: Example, whole: Simulation, name: str, tables: Sequence[Table]) -> Example:
+def _adapted_example(example: Example, whole: Simulation, name: str, tables: Sequence[Table]) -> Example:
     old = re.escape(whole.name)
     known = "|".join(re.escape(each) for each in ("redshifts", *(table.name for table in tables)))
     as_schema = rf"""(?<![\w.]){old}(?=["`]?\s*\.\.?\s*["`]?(?:{known})\d*\b)"""
@@ -64,23 +64,23 @@ def _carried_over(example: Example, whole: Simulation, name: str, tables: Sequen
     description = re.sub(rf"\b{old}\b", name, example.description)
     # A volume may be written as any number, so it cannot be put right.
     if _NORMALISED.search(query):
-        caution = f"This excerpt holds {_share(whole)} of the box: a density over the whole box comes out too low."
+        caution = f"This excerpt holds {_percent(whole)} of the box: a density over the whole box comes out too low."
         query, description = f"-- {caution}\n{query}", f"{description} {caution}".lstrip()
     return replace(example, query=query, description=description)
 
 
-def contents(cut: Cut) -> str:
+def contents(plan: TablePlan) -> str:
     """Say which rows a table has in the excerpt."""
-    if cut.whole:
+    if plan.whole:
         return "all rows"
-    if cut.is_withheld:
+    if plan.is_withheld:
         return "no rows, as it has neither positions in the box nor a link to any"
-    parts = ["the rows in the region"] if is_placed(cut.table) else []
-    if others := list(dict.fromkeys(link.other.name for link in cut.links)):
+    parts = ["the rows in the region"] if is_placed(plan.table) else []
+    if others := list(dict.fromkeys(match.other.name for match in plan.matches)):
         names = " or ".join(others) if len(others) < 3 else f"{len(others)} other tables"
         parts.append(f"{'those' if parts else 'the rows'} linked to {names}")
-        if any(link.columns == (cut.table.source_id,) for link in cut.links):
+        if any(match.columns == (plan.table.source_id,) for match in plan.matches):
             parts.append("the same particles in all other snapshots")
-    if cut.table.tree:
+    if plan.table.tree:
         parts.append("the rest of their trees")
     return ", and ".join(parts)

@@ -1,4 +1,4 @@
-"""Users' own tables. Every change is staged first, and entered in one transaction that checks the quota."""
+"""Manages users' own tables. Every change is staged first, and saved in one transaction that checks the quota."""
 
 import json
 import re
@@ -19,13 +19,12 @@ from tapservice.catalog.access import PRIVATE, Grant
 from tapservice.catalog.models import TableRecord, to_json
 from tapservice.errors import CosmotapError, LimitError, NotFoundError
 from tapservice.metadata import USER_SCHEMA, Table
-from tapservice.store.removal import retire
 from tapservice.utils.semaphore import FairSemaphore
 
 if TYPE_CHECKING:
     from tapservice.formats.rows import Rows
 
-# Called in the transaction that enters a table. What it writes commits with the table, and if it raises, neither does.
+# Called in the transaction that saves a table. What it writes commits with the table, and if it raises, neither does.
 Confirm = Callable[[Table], None]
 # Called now and then during a write, which it stops by raising.
 Watch = Callable[[], None]
@@ -48,14 +47,14 @@ def used_bytes(user_id: int | None) -> int:
 
 
 def find(caller: Caller, name: str) -> TableRecord:
-    if record := records_of(caller.viewer.user_id).filter(name__iexact=_bare(name)).first():
+    if record := records_of(caller.viewer.user_id).filter(name__iexact=_bare_name(name)).first():
         return record
-    raise NotFoundError(f"You have no table {USER_SCHEMA}.{_bare(name)}.")
+    raise NotFoundError(f"You have no table {USER_SCHEMA}.{_bare_name(name)}.")
 
 
 def check_free(caller: Caller, name: str) -> str:
     """Return the name without its schema, if the caller can make a table of that name."""
-    records, name = records_of(caller.writer_id()), _bare(name)
+    records, name = records_of(caller.writer_id()), _bare_name(name)
     if records.filter(name__iexact=name).exists():
         raise NameTakenError(
             f"{USER_SCHEMA}.{name} exists already, and was left as it is. Drop it, or choose another name."
@@ -76,25 +75,25 @@ def create(
 ) -> Table:
     """Store rows as a new table, with the roles, box and description of `layout`."""
     table = layout or Table("", "", ())
-    table = replace(table, schema=USER_SCHEMA, name=check_free(caller, name), columns=rows.columns)
-    with _staging(caller, watch) as (staging, room):
+    table = replace(table, schema=USER_SCHEMA, name=check_free(caller, name), columns=rows.columns, storage=None)
+    with _staging(caller, watch) as (staging, free_bytes):
         draft = store.Draft(table, rows.batches, order=None if table.curve else ())
-        stored = staging.load(draft, max_bytes=room)
-        _enter(caller, staging, stored, None, confirm)
+        stored = staging.load(draft, max_bytes=free_bytes)
+        _save_record(caller, staging, stored, None, confirm)
     return stored
 
 
 def append(caller: Caller, name: str, rows: "Rows", *, watch: Watch = lambda: None) -> Table:
-    with _changing(caller, name, watch) as (staging, record, room):
+    with _changing(caller, name, watch) as (staging, record, free_bytes):
         old = record.table()
         draft = store.Draft(replace(old, columns=rows.columns), rows.batches, order=None if old.curve else ())
-        stored = staging.append(draft, to=old, max_bytes=room + record.size_bytes)
-        _enter(caller, staging, stored, record, None)
+        stored = staging.append(draft, to=old, max_bytes=free_bytes + record.size_bytes)
+        _save_record(caller, staging, stored, record, None)
     return stored
 
 
 def add_index(caller: Caller, name: str, column_name: str, *, unique: bool, confirm: Confirm) -> None:
-    with _changing(caller, name) as (staging, record, room):
+    with _changing(caller, name) as (staging, record, free_bytes):
         old = record.table()
         names = [column.name for column in old.columns]
         wanted = column_name.strip('"')
@@ -109,14 +108,14 @@ def add_index(caller: Caller, name: str, column_name: str, *, unique: bool, conf
         indexed = replace(old, primary_key=found) if unique else replace(old, indexes=indexes)
         # Copied rather than indexed in place, so that running out of quota leaves the table as it was.
         draft = store.Draft(indexed, store.read_rows(old).batches, order=None if old.curve else ())
-        _enter(caller, staging, staging.load(draft, max_bytes=room + record.size_bytes), record, confirm)
+        _save_record(caller, staging, staging.load(draft, max_bytes=free_bytes + record.size_bytes), record, confirm)
 
 
 def rename(caller: Caller, name: str, new_name: str) -> None:
     with _locked(caller):
         record = find(caller, name)
-        same = _bare(new_name).lower() == record.name.lower()
-        record.name = _bare(new_name) if same else check_free(caller, new_name)
+        same = _bare_name(new_name).lower() == record.name.lower()
+        record.name = _bare_name(new_name) if same else check_free(caller, new_name)
         record.spec = to_json(replace(record.table(), name=record.name, identities=()))
         record.save()
 
@@ -140,7 +139,7 @@ def drop(caller: Caller, name: str) -> None:
         record.delete()  # housekeeping's sweep takes its rows
 
 
-def _bare(name: str) -> str:
+def _bare_name(name: str) -> str:
     name = name.strip().replace('"', "")
     schema, dot, rest = name.partition(".")
     bare = rest if dot and schema.lower() == USER_SCHEMA else name
@@ -160,17 +159,17 @@ def _locked(caller: Caller) -> Iterator[None]:
 
 
 @contextmanager
-def _staging(caller: Caller, watch: Watch, turn: str = "") -> Iterator[tuple["store.Staging", int]]:
-    """Yield a staging and the bytes that are free. Writers with the same `turn` go one after the other."""
+def _staging(caller: Caller, watch: Watch, lock_name: str = "") -> Iterator[tuple["store.Staging", int]]:
+    """Yield a staging and the bytes that are free. Writers with the same `lock_name` take turns."""
     user_id = caller.writer_id()
     connection.close()  # back to the pool for as long as the wait and the load take
     try:
         with _writers.held(), store.Staging(watch=watch) as staging:
-            if turn:
-                staging.reserve(f"{USER_SCHEMA}:{user_id}", turn)
-            room = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
+            if lock_name:
+                staging.reserve(f"{USER_SCHEMA}:{user_id}", lock_name)
+            free_bytes = int(caller.limits.mydb_mb * 1e6) - used_bytes(user_id)
             connection.close()
-            yield staging, room
+            yield staging, free_bytes
     except store.BudgetError:
         raise _over_quota(caller) from None
 
@@ -179,13 +178,13 @@ def _staging(caller: Caller, watch: Watch, turn: str = "") -> Iterator[tuple["st
 def _changing(
     caller: Caller, name: str, watch: Watch = lambda: None
 ) -> Iterator[tuple["store.Staging", TableRecord, int]]:
-    with _staging(caller, watch, turn=_bare(name).lower()) as (staging, room):
+    with _staging(caller, watch, lock_name=_bare_name(name).lower()) as (staging, free_bytes):
         record = find(caller, name)
         connection.close()
-        yield staging, record, room
+        yield staging, record, free_bytes
 
 
-def _enter(
+def _save_record(
     caller: Caller, staging: "store.Staging", table: Table, old: TableRecord | None, confirm: Confirm | None
 ) -> None:
     with _locked(caller):
@@ -199,10 +198,7 @@ def _enter(
             raise _over_quota(caller)
         if confirm:
             confirm(table)
-        staging.secure(table)
-        if old is not None and old.relation != table.postgres.relation:
-            retire(old.relation)
-        record.spec, record.relation, record.size_bytes = spec, table.postgres.relation, size
+        record.spec, record.relation, record.size_bytes = spec, staging.prepare_commit(table, old), size
         record.save()
 
 

@@ -1,1 +1,1 @@
-"""Saving a whole home in one file, and loading that into an empty home."""
+"""Saves a whole home in one file, and restores that into an empty home."""

@@ -1,4 +1,4 @@
-"""The backup file: a ZIP archive, whose manifest says what each member is and gives its SHA-256."""
+"""Writes and reads the backup file: a ZIP archive, whose manifest describes each member and gives its SHA-256."""
 
 import hashlib
 import io
@@ -8,7 +8,7 @@ import os
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -17,7 +17,7 @@ from typing import IO, Any
 from pydantic import BaseModel, ValidationError
 
 from tapservice import __version__, progress
-from tapservice.errors import InputError, LimitError, is_disk_full
+from tapservice.errors import InputError, LimitError, when_disk_is_full
 from tapservice.metadata import Table
 from tapservice.versions import is_newer
 
@@ -28,7 +28,7 @@ RESULTS = "results/"
 CHUNK_BYTES = 2**20
 
 # All that zipfile may raise when the bytes are not what it wrote.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, ValueError, RuntimeError, OSError)
+_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
 class ServiceTable(BaseModel):
@@ -69,7 +69,7 @@ class Manifest(BaseModel):
         return [f"The backup lacks the files of {self.jobs_without_files:,} job(s)."] if self.jobs_without_files else []
 
 
-class _Hashing(io.RawIOBase):
+class _HashingFile(io.RawIOBase):
     def __init__(self, file: IO[bytes]) -> None:
         self._file = file
         self.digest = hashlib.sha256()
@@ -82,7 +82,7 @@ class _Hashing(io.RawIOBase):
         return self._file.write(data)
 
 
-class Writer:
+class BackupWriter:
     def __init__(self, archive: zipfile.ZipFile) -> None:
         self._archive = archive
         self._checksums: dict[str, str] = {}
@@ -91,7 +91,7 @@ class Writer:
     def member(self, name: str, *, compress: bool = True) -> Iterator[IO[bytes]]:
         entry = name if compress else zipfile.ZipInfo(name)
         with self._archive.open(entry, "w", force_zip64=True) as file:
-            hashing = _Hashing(file)
+            hashing = _HashingFile(file)
             with io.BufferedWriter(hashing, CHUNK_BYTES) as buffered:
                 yield buffered
         self._checksums[name] = hashing.digest.hexdigest()
@@ -102,7 +102,7 @@ class Writer:
 
 
 @contextmanager
-def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
+def writing(path: Path, *, replace: bool) -> Iterator[BackupWriter]:
     """Write a file that only its owner can read, and that gets its name once the block has succeeded."""
     taken = InputError(f"{path} exists already, and was left as it is. Choose another name, or add --replace.")
     if path.exists() and not path.is_file():
@@ -110,24 +110,21 @@ def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
     if path.exists() and not replace:
         raise taken
     try:
-        descriptor, draft = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".partial")
+        descriptor, partial = tempfile.mkstemp(dir=path.parent, prefix=f"{path.name}.", suffix=".partial")
     except OSError as error:
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another folder.") from None
+    no_room = LimitError(f"There is no room for {path}, so no backup was made. Choose another disk.")
     try:
-        with os.fdopen(descriptor, "wb") as file:
+        with when_disk_is_full(no_room), os.fdopen(descriptor, "wb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                yield Writer(archive)
+                yield BackupWriter(archive)
             file.flush()
             os.fsync(descriptor)
-        if path.exists() and not replace:
-            raise taken
-        Path(draft).replace(path)
-    except OSError as error:
-        if not is_disk_full(error):
-            raise
-        raise LimitError(f"There is no room for {path}, so no backup was made. Choose another disk.") from None
+            if path.exists() and not replace:
+                raise taken
+            Path(partial).replace(path)
     finally:
-        Path(draft).unlink(missing_ok=True)
+        Path(partial).unlink(missing_ok=True)
     folder = os.open(path.parent, os.O_RDONLY)
     try:
         os.fsync(folder)
@@ -135,7 +132,7 @@ def writing(path: Path, *, replace: bool) -> Iterator[Writer]:
         os.close(folder)
 
 
-class Reader:
+class BackupReader:
     def __init__(self, path: Path, archive: zipfile.ZipFile) -> None:
         self.path = path
         self._archive = archive
@@ -161,22 +158,17 @@ class Reader:
         """Read every member, and compare it with its checksum."""
         with progress.step("Checking", sum(each.file_size for each in self._archive.infolist())) as advance:
             for name, expected in self.manifest.checksums.items():
-                with _reported_as_damaged(self.path, f"{name} cannot be read"):
-                    found = self._checksum(name, advance)
-                if found != expected:
+                digest = hashlib.sha256()
+                with _reported_as_damaged(self.path, f"{name} cannot be read"), self.open(name) as file:
+                    while chunk := file.read(CHUNK_BYTES):
+                        digest.update(chunk)
+                        advance(len(chunk))
+                if digest.hexdigest() != expected:
                     raise _damaged(self.path, f"{name} does not match its checksum")
-
-    def _checksum(self, name: str, advance: Callable[[float], None]) -> str:
-        digest = hashlib.sha256()
-        with self.open(name) as file:
-            while chunk := file.read(CHUNK_BYTES):
-                digest.update(chunk)
-                advance(len(chunk))
-        return digest.hexdigest()
 
 
 @contextmanager
-def reading(path: Path) -> Iterator[Reader]:
+def reading(path: Path) -> Iterator[BackupReader]:
     try:
         file = path.open("rb")
     except OSError as error:
@@ -184,7 +176,7 @@ def reading(path: Path) -> Iterator[Reader]:
     with file:
         with _reported_as_damaged(path, "it is cut off, or is not a file that `cosmotap backup` wrote"):
             archive = zipfile.ZipFile(file)
-        yield Reader(path, archive)
+        yield BackupReader(path, archive)
 
 
 def _damaged(path: Path, cause: str) -> InputError:
@@ -195,5 +187,5 @@ def _damaged(path: Path, cause: str) -> InputError:
 def _reported_as_damaged(path: Path, cause: str) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE:
+    except _ZIP_ERRORS:
         raise _damaged(path, cause) from None

@@ -1,4 +1,4 @@
-"""Loading a backup into an empty home. Rows and files are staged out of sight, and one transaction shows them."""
+"""Loads a backup into an empty home. Rows and files are staged first, and one transaction publishes them."""
 
 import re
 import shutil
@@ -11,8 +11,8 @@ import pyarrow as pa
 from django.db import transaction
 
 from tapservice import progress, store
-from tapservice.backup import service
-from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, DataTable, Manifest, Reader, reading
+from tapservice.backup import service_tables
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupReader, DataTable, Manifest, reading
 from tapservice.backup.settings import restore_settings
 from tapservice.catalog.models import ServiceState, to_json
 from tapservice.config import get_config
@@ -24,7 +24,7 @@ _JOB_FILE = re.compile(r"[0-9a-f]{32}/\w[\w.-]*")
 
 
 def check(path: Path) -> Manifest:
-    """See that a file is whole, and that this version can restore it."""
+    """Check that a file is complete, and that this version can restore it."""
     with reading(path) as reader:
         _check(reader)
         return reader.manifest
@@ -40,20 +40,19 @@ def restore(path: Path) -> tuple[Manifest, list[str]]:
         with store.Staging() as staging:
             tables = {each.record: _stage(reader, each, staging) for each in reader.manifest.data}
             with transaction.atomic():
-                # With the locks, the housekeeping of a running service cannot take the files for strays.
-                service.lock_tables()
+                # With the locks, the housekeeping of a running service cannot delete the files as strays.
+                service_tables.lock_tables()
                 _require_empty_home()
                 with _job_files(reader):
-                    _enter(reader, tables, staging)
-        notes = []
-        if SETTINGS in reader.manifest.checksums:
-            with reader.open(SETTINGS) as file:
-                notes = restore_settings(file.read(), get_config().home)
-        return reader.manifest, notes
+                    _restore_catalogue(reader, tables, staging)
+        if SETTINGS not in reader.manifest.checksums:
+            return reader.manifest, []
+        with reader.open(SETTINGS) as file:
+            return reader.manifest, restore_settings(file.read(), get_config().home)
 
 
-def _check(reader: Reader) -> None:
-    if not service.knows_migrations(reader.manifest.migrations):
+def _check(reader: BackupReader) -> None:
+    if not service_tables.knows_migrations(reader.manifest.migrations):
         raise reader.too_new(f"{reader.manifest.version}, with migrations that are unknown here")
     for name in _job_file_names(reader):
         if not _JOB_FILE.fullmatch(name):
@@ -62,7 +61,7 @@ def _check(reader: Reader) -> None:
 
 
 def _require_empty_home() -> None:
-    if found := service.kinds_held():
+    if found := service_tables.existing_content():
         config = get_config()
         remedy = (
             "an empty database in COSMOTAP_DATABASE_URL" if config.database_url else "a new folder in COSMOTAP_HOME"
@@ -72,7 +71,7 @@ def _require_empty_home() -> None:
         )
 
 
-def _stage(reader: Reader, data: DataTable, staging: store.Staging) -> Table:
+def _stage(reader: BackupReader, data: DataTable, staging: store.Staging) -> Table:
     table = data.table
     shards = tuple(get_config().shards) if table.shards else ()
     store.check_space(table, table.row_count, on_shards=bool(shards))
@@ -89,25 +88,23 @@ def _stage(reader: Reader, data: DataTable, staging: store.Staging) -> Table:
     return replace(stored, snapshots=table.snapshots)
 
 
-def _enter(reader: Reader, tables: dict[int, Table], staging: store.Staging) -> None:
+def _restore_catalogue(reader: BackupReader, tables: dict[int, Table], staging: store.Staging) -> None:
     state = ServiceState.objects.get()
-    records = service.load_tables(reader).get_model("catalog", "TableRecord").objects
+    records = service_tables.load_tables(reader).get_model("catalog", "TableRecord").objects
     for record, table in tables.items():
-        staging.secure(table)
-        records.filter(pk=record).update(
-            spec=to_json(table), relation=table.postgres.relation, size_bytes=staging.size(table)
-        )
-    service.migrate_onwards()
+        location = staging.prepare_commit(table)
+        records.filter(pk=record).update(spec=to_json(table), relation=location, size_bytes=staging.size(table))
+    service_tables.migrate_to_latest()
     state.catalog_version += 1
     state.save()
 
 
-def _job_file_names(reader: Reader) -> list[str]:
+def _job_file_names(reader: BackupReader) -> list[str]:
     return [name.removeprefix(RESULTS) for name in reader.manifest.checksums if name.startswith(RESULTS)]
 
 
 @contextmanager
-def _job_files(reader: Reader) -> Iterator[None]:
+def _job_files(reader: BackupReader) -> Iterator[None]:
     """Store the jobs' files, and remove them again if the block fails."""
     names, folders = _job_file_names(reader), set()
     try:

@@ -1,4 +1,4 @@
-"""Saving a home as it is at one moment, while the service runs and loads go on."""
+"""Saves a home as it is at one moment, while the service runs and loads go on."""
 
 import shutil
 from contextlib import suppress
@@ -7,13 +7,12 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 from django.contrib.auth.models import User
-from django.db import ProgrammingError, connection, transaction
+from django.db import connection, transaction
 from django.utils import timezone
-from psycopg2.errors import UndefinedTable
 
 from tapservice import progress, store
-from tapservice.backup import service
-from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, DataTable, Manifest, Writer, writing
+from tapservice.backup import service_tables
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupWriter, DataTable, Manifest, writing
 from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, NotFoundError
@@ -22,59 +21,57 @@ from tapservice.jobs import files
 from tapservice.jobs.models import ACTIVE, Job
 from tapservice.metadata import Table
 
-RETRIES = 5
-
-
-class _DroppedError(CosmotapError):
-    """A table went between the reading of the catalogue and its lock."""
+ATTEMPTS = 6
 
 
 def back_up(path: Path, *, replace: bool = False) -> Manifest:
-    if not service.kinds_held():  # a slip in a nightly job must not replace a good backup
+    if not service_tables.existing_content():  # a mistake in a nightly job must not replace a good backup
         raise CosmotapError(f"The home {get_config().home} is empty, so no backup was made. Check COSMOTAP_HOME.")
     files.check_storage()
     with writing(path, replace=replace) as writer:
         manifest, lost = _save_with_retries(writer)
-        missing = _still_owed_files(lost)
+        missing = _unexpectedly_missing(lost)
         if missing and path.exists():
             raise CosmotapError(
-                f"{path} was kept as it is, since a new backup would lack {_files_of(missing)} "
+                f"{path} was kept as it is, since a new backup would lack {_describe_missing(missing)} "
                 "To save all else, name a new file."
             )
     if missing:
-        raise CosmotapError(f"{path} has everything but {_files_of(missing)}")
+        raise CosmotapError(f"{path} has everything but {_describe_missing(missing)}")
     return manifest
 
 
-def _still_owed_files(lost: dict[str, str]) -> list[str]:
-    """A job gives up files only as it ends or is deleted. If it has done neither, they were not where we looked."""
+def _unexpectedly_missing(lost: dict[str, str]) -> list[str]:
+    """A job loses its files only as it ends or is deleted. If it has done neither, they were not where we looked."""
     now = dict(Job.objects.filter(pk__in=lost).values_list("id", "phase"))
     return [job for job, phase in lost.items() if now.get(job) == phase]
 
 
-def _files_of(jobs: list[str]) -> str:
+def _describe_missing(jobs: list[str]) -> str:
     return (
         f"the files of {len(jobs):,} job(s), such as {jobs[0]}, which are not in {get_config().results_place}. "
         "See that results_url is set as the service has it, and run this again."
     )
 
 
-def _save_with_retries(writer: Writer) -> tuple[Manifest, dict[str, str]]:
-    for _ in range(RETRIES):
-        with suppress(_DroppedError):
+def _save_with_retries(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
+    """A table may be dropped after the catalogue is read, and before it is pinned."""
+    for _ in range(ATTEMPTS):
+        try:
             return _save(writer)
-    return _save(writer)
+        except store.MissingRowsError as error:
+            reason = str(error)
+    raise CosmotapError(f"No backup was made: {reason}. Load it again, or drop it.")
 
 
 @transaction.atomic
-def _save(writer: Writer) -> tuple[Manifest, dict[str, str]]:
-    service.run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
-    service.run("SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0")
-    data = [_held(record) for record in TableRecord.objects.order_by("pk")]
+def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
+    service_tables.begin_snapshot()
+    data = [_pinned(record) for record in TableRecord.objects.order_by("pk")]
     manifest = Manifest(
         created=timezone.now(),
         postgres=connection.connection.server_version // 10_000,
-        migrations=service.applied_migrations(),
+        migrations=service_tables.applied_migrations(),
         data=data,
         counts={
             "user": User.objects.count(),
@@ -86,7 +83,7 @@ def _save(writer: Writer) -> tuple[Manifest, dict[str, str]]:
     # Nothing keeps a job's files from being deleted, so they go first.
     lost = _save_job_files(writer)
     manifest.jobs_without_files = len(lost)
-    manifest.service = list(service.save_tables(writer))
+    manifest.service = list(service_tables.save_tables(writer))
     with suppress(FileNotFoundError):
         settings = (get_config().home / SETTINGS).read_bytes()
         with writer.member(SETTINGS) as file:
@@ -97,23 +94,12 @@ def _save(writer: Writer) -> tuple[Manifest, dict[str, str]]:
     return manifest, lost
 
 
-def _held(record: TableRecord) -> DataTable:
-    """Lock the table as a query would, so that it outlasts being dropped or replaced."""
-    table = record.table()
-    try:
-        # Not its partitions: that would leave a transaction idle on each shard, for as long as the backup takes.
-        service.run(f"LOCK TABLE ONLY {table.postgres.relation} IN ACCESS SHARE MODE")
-    except ProgrammingError as error:
-        if not isinstance(error.__cause__, UndefinedTable):
-            raise
-        raise _DroppedError(
-            f"No backup was made: the rows of {table.qualified_name} are gone. Load it again, or drop it."
-        ) from None
-    [(kind,)] = service.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.postgres.relation)
-    return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=kind == "p")
+def _pinned(record: TableRecord) -> DataTable:
+    partitioned = store.store_for(table := record.table()).pin(table)
+    return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=partitioned)
 
 
-def _save_job_files(writer: Writer) -> dict[str, str]:
+def _save_job_files(writer: BackupWriter) -> dict[str, str]:
     """Return the phase of each job that lacks a file."""
     lost = {}
     jobs = Job.objects.values_list("id", "phase", "parts", "result__file", "result__arrow_file")
@@ -131,7 +117,7 @@ def _save_job_files(writer: Writer) -> dict[str, str]:
     return lost
 
 
-def _save_rows(writer: Writer, data: DataTable) -> None:
+def _save_rows(writer: BackupWriter, data: DataTable) -> None:
     table, row_count = data.table, 0
     options = pa.ipc.IpcWriteOptions(compression="zstd")
     with (

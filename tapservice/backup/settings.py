@@ -1,4 +1,4 @@
-"""Restoring cosmotap.toml, without pointing the new home at the servers of the old one."""
+"""Restores cosmotap.toml, without pointing the new home at the servers of the old one."""
 
 import json
 import os
@@ -9,13 +9,13 @@ from pathlib import Path
 from tapservice.backup.container import SETTINGS
 from tapservice.config import Config
 
-SET_ASIDE = "cosmotap.saved.toml"
+SAVED_SETTINGS = "cosmotap.saved.toml"
 _NAMES_A_SERVER = re.compile(r"(?!public_url|mail_url)(.*_urls?$|s3_)")
 
 
 def restore_settings(saved: bytes, home: Path) -> list[str]:
     """Give a home without settings the saved ones, and return notes on what was not taken over."""
-    own, aside = home / SETTINGS, home / SET_ASIDE
+    own, aside = home / SETTINGS, home / SAVED_SETTINGS
     if own.exists():
         if own.read_bytes() == saved:
             return []

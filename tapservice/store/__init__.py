@@ -1,36 +1,34 @@
-"""The way in: Arrow batches become a sorted, indexed, published table."""
+"""Turns Arrow batches into sorted, indexed, published tables, and reads and removes them."""
 
+# ruff: noqa: F401
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from tapservice.store.disk import check_space as check_space
-    from tapservice.store.disk import estimate_bytes as estimate_bytes
-    from tapservice.store.disk import stored_bytes as stored_bytes
-    from tapservice.store.draft import BudgetError as BudgetError
-    from tapservice.store.draft import Draft as Draft
-    from tapservice.store.draft import DuplicateKeyError as DuplicateKeyError
-    from tapservice.store.postgres.shards import check_shards as check_shards
-    from tapservice.store.reading import read_rows as read_rows
-    from tapservice.store.removal import drop as drop
-    from tapservice.store.removal import sweep as sweep
-    from tapservice.store.simulations import merge_simulation as merge_simulation
-    from tapservice.store.staging import Staging as Staging
+    from tapservice.store.disk import check_space
+    from tapservice.store.draft import BudgetError, Draft, DuplicateKeyError, MissingRowsError
+    from tapservice.store.postgres.shards import check_shards, shard_is_up
+    from tapservice.store.postgres.tree_statistics import survey_earlier_tables
+    from tapservice.store.removal import drop, sweep
+    from tapservice.store.simulations import merge_simulation
+    from tapservice.store.staging import Staging
+    from tapservice.store.stores import estimate_bytes, open_selection, read_rows, store_for, stored_bytes
 
-# Django imports this package before any model can be used, and for every command, so its parts load on demand.
+# Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
 _MODULES = {
-    "disk": ("check_space", "estimate_bytes", "stored_bytes"),
-    "draft": ("BudgetError", "Draft", "DuplicateKeyError"),
-    "reading": ("read_rows",),
-    "removal": ("drop", "sweep"),
-    "postgres.shards": ("check_shards",),
-    "simulations": ("merge_simulation",),
-    "staging": ("Staging",),
+    "disk": "check_space",
+    "draft": "BudgetError Draft DuplicateKeyError MissingRowsError",
+    "postgres.shards": "check_shards shard_is_up",
+    "postgres.tree_statistics": "survey_earlier_tables",
+    "removal": "drop sweep",
+    "simulations": "merge_simulation",
+    "staging": "Staging",
+    "stores": "estimate_bytes open_selection read_rows store_for stored_bytes",
 }
 
 
 def __getattr__(name: str) -> Any:
     for module, names in _MODULES.items():
-        if name in names:
+        if name in names.split():
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

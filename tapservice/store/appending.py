@@ -1,6 +1,6 @@
-"""Making new rows agree with those of a stored table, so that both can be one."""
+"""Makes new rows agree with a stored table's, so that they can be appended to it."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 from math import isclose
@@ -13,8 +13,8 @@ from tapservice.metadata import Column, DataType, Table
 from tapservice.store import layout
 from tapservice.store.draft import Draft
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
-from tapservice.store.reading import read_rows
 from tapservice.store.sorted_input import SortedInput
+from tapservice.store.stores import read_rows
 
 _INTEGERS = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT)
 _REMEDY = "Load the files as another table, or replace this one."
@@ -59,23 +59,23 @@ def conform(draft: Draft, old: Table) -> Draft:
     return replace(draft, table=table, rows=_converted(draft.rows, columns.items(), old))
 
 
-def can_attach(old: Table, intake: SortedInput) -> bool:
+def adds_whole_snapshots(old: Table, rows: SortedInput) -> bool:
     """Whether the rows are whole new snapshots, in the shape of the old table."""
 
     def shape(table: Table) -> tuple:
         return {each.name: each.sql_type for each in table.columns}, table.primary_key, table.indexes
 
-    new = intake.table
-    return intake.lies_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)
+    new = rows.table
+    return rows.is_grouped_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)
 
 
-def attached(old: Table, intake: SortedInput) -> Table:
-    """Describe the old table with new partitions. Its distributions have yet to count their rows."""
-    new = intake.table
+def extended(old: Table, rows: SortedInput) -> Table:
+    """Describe the old table with the new snapshots. Its distributions have yet to count their rows."""
+    new = rows.table
     columns = []
     for each in old.columns:
         column = new.column(each.name)
-        if (extent := intake.extents.get(each.name)) and not each.distribution:
+        if (extent := rows.extents.get(each.name)) and not each.distribution:
             extent.nulls += old.row_count
         plain = each.ascii and column.ascii
         columns.append(replace(column, sql_name=each.sql_name, ascii=plain, distribution=each.distribution))
@@ -83,9 +83,9 @@ def attached(old: Table, intake: SortedInput) -> Table:
     return replace(new, columns=tuple(columns), row_count=old.row_count + new.row_count, snapshots=snapshots)
 
 
-def combined(old: Table, intake: SortedInput, order: tuple[str, ...] | None) -> Draft:
+def combined(old: Table, rows: SortedInput, draft: Draft) -> Draft:
     """Return a draft of the old rows followed by the new. Keys are left out, to be computed from what is stored."""
-    new = intake.table
+    new = rows.table
     by_name = {each.name: each for each in (*old.columns, *new.columns)}
     columns = [each for each in by_name.values() if not (old.curve and each.name in COMPUTED)]
 
@@ -94,8 +94,9 @@ def combined(old: Table, intake: SortedInput, order: tuple[str, ...] | None) -> 
         present = {each.name for each in table.columns}
         return [(each.name if each.name in present else _key_of(old, each.name), each) for each in columns]
 
-    rows = chain(_converted(read_rows(old).batches, sources(old), old), _converted(intake.batches(), sources(new), old))
-    return Draft(replace(new, columns=tuple(by_name.values()), row_count=old.row_count + new.row_count), rows, order)
+    both = chain(_converted(read_rows(old).batches, sources(old), old), _converted(rows.batches(), sources(new), old))
+    table = replace(new, columns=tuple(by_name.values()), row_count=old.row_count + new.row_count)
+    return Draft(table, both, draft.order, shards=draft.shards)
 
 
 def _key_of(table: Table, name: str) -> str:
@@ -110,7 +111,7 @@ def _common_column(table: Table, old: Column, new: Column) -> Column:
             f"{table.qualified_name} has {old.name} in {old.unit}, but the new rows have it in {new.unit}. {_REMEDY}"
         )
     if bool(old.arraysize) != bool(new.arraysize):
-        raise InputError(_clash(table, old.name, old.sql_type, new.sql_type))
+        raise _mismatch(table, old.name, old.sql_type, new.sql_type)
     return replace(
         old,
         type=common_type(old.type, new.type),
@@ -142,8 +143,8 @@ def common_type(old: DataType, new: DataType) -> DataType:
     return old
 
 
-def _clash(table: Table, name: str, old: object, new: object) -> str:
-    return f"{table.qualified_name} holds {old} in {name}, but the new rows hold {new}. {_REMEDY}"
+def _mismatch(table: Table, name: str, old: object, new: object) -> InputError:
+    return InputError(f"{table.qualified_name} holds {old} in {name}, but the new rows hold {new}. {_REMEDY}")
 
 
 def _converted(
@@ -151,10 +152,9 @@ def _converted(
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         present = set(batch.schema.names)
-        arrays: Mapping[str, pa.Array] = {
-            column.name: _checked(batch.column(name), column, table) for name, column in sources if name in present
-        }
-        yield pa.record_batch(arrays)
+        yield pa.record_batch(
+            {column.name: _checked(batch.column(name), column, table) for name, column in sources if name in present}
+        )
 
 
 def _checked(array: pa.Array, column: Column, table: Table) -> pa.Array:
@@ -166,7 +166,7 @@ def _checked(array: pa.Array, column: Column, table: Table) -> pa.Array:
     given = array.type.value_type if column.arraysize else array.type
     numbers = layout.is_number(replace(column, arraysize=""))
     if not (numbers and (pa.types.is_integer(given) or pa.types.is_floating(given))):
-        raise InputError(_clash(table, column.name, column.type, "text" if pa.types.is_string(given) else given))
+        raise _mismatch(table, column.name, column.type, "text" if pa.types.is_string(given) else given)
     try:
         return widened(array, wanted)
     except pa.ArrowInvalid:

@@ -1,4 +1,4 @@
-"""Keeping a simulation's box that of its tables, also while a wrong one is corrected table by table."""
+"""Keeps a simulation's box size that of its tables, also while a wrong one is corrected table by table."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,17 +7,18 @@ from math import isclose
 
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
+from tapservice.catalog.regions import is_placed
 from tapservice.metadata import Simulation, Table
 from tapservice.store.simulations import same_box
 from tapservice.units import as_typed
 
-_FAR_OFF = 100  # as a box is whose side was given in another unit
+_OTHER_UNIT_RATIO = 100  # a side that is off by this factor was probably given in another unit
 
 
 def corrects_box(before: Sequence[Table], after: Sequence[Table], replaces: bool) -> bool:
     """Whether a table gets another box. Where none has positions, any that `replaces` another may bring one."""
-    boxes = {table.name.lower(): _box(table) for table in before if _is_placed(table)}
-    placed = [table for table in after if _is_placed(table)]
+    boxes = {table.name.lower(): _box(table) for table in before if is_placed(table)}
+    placed = [table for table in after if is_placed(table)]
     return any(not _is_equal(boxes.get(each.name.lower(), _box(each)), _box(each)) for each in placed) or (
         replaces and not placed
     )
@@ -32,13 +33,13 @@ def with_settled_box(
     simulation: Simulation, known: Simulation | None, tables: Sequence[Table], *, corrected: bool, stated: bool
 ) -> Simulation:
     """Give the simulation the box that its tables agree on, or else none. Its own stays if it is `stated` and fits."""
-    placed = [table for table in tables if _is_placed(table)]
+    placed = [table for table in tables if is_placed(table)]
     simulation = replace(simulation, box_dispute="")
     if known is None or not placed:
         return simulation
     in_doubt = corrected or bool(known.box_dispute) or not _is_equal(known, simulation)
     for one, other in permutations(placed, 2):
-        if _are_at_odds(one, other, simulation.hubble, in_doubt):
+        if _disagree(one, other, simulation.hubble, in_doubt):
             return replace(simulation, box_size=None, length_unit="", box_dispute=_dispute(simulation.name, placed))
     boxes = [_box(table, simulation.hubble) for table in placed]
     if stated and simulation.box_size and all(same_box(simulation, box) for box in boxes):
@@ -54,7 +55,7 @@ def with_settled_box(
 
 
 def save_with_settled_box(simulation: Simulation, *, stated: bool = False) -> list[str]:
-    """Save a simulation whose tables are in place, and return notes. Call this with the catalogue locked."""
+    """Save a simulation whose tables are published, and return notes. Call this with the catalogue locked."""
     known = registry.get_simulation(simulation.name)
     tables = [each.table() for each in TableRecord.objects.filter(simulation__name__iexact=simulation.name)]
     simulation = with_settled_box(simulation, known, tables, corrected=False, stated=stated)
@@ -80,10 +81,6 @@ def box_notes(known: Simulation | None, simulation: Simulation) -> list[str]:
     return []
 
 
-def _is_placed(table: Table) -> bool:
-    return bool(table.box_size) and all(axis in table.roles for axis in "xyz")
-
-
 def _box(table: Table, hubble: float | None = None) -> Simulation:
     return Simulation("", box_size=table.box_size, length_unit=table.column(table.roles["x"]).unit, hubble=hubble)
 
@@ -95,17 +92,17 @@ def _is_equal(one: Simulation, other: Simulation) -> bool:
     return not (one.box_size and other.box_size) or isclose(one.box_size, other.box_size, rel_tol=1e-5)
 
 
-def _are_at_odds(one: Table, other: Table, hubble: float | None, in_doubt: bool) -> bool:
+def _disagree(one: Table, other: Table, hubble: float | None, in_doubt: bool) -> bool:
     """Sides that differ may be one in two units, unless the positions show otherwise."""
     boxes, side, other_side = (_box(one, hubble), _box(other, hubble)), one.box_size or 0, other.box_size or 0
     if _is_equal(*boxes):
         return False
     if in_doubt:
-        return not same_box(*boxes) or isclose(side, other_side, rel_tol=0.1) or not _reaches_across(one, side)
-    return max(side / other_side, other_side / side) > _FAR_OFF and _reaches_across(one, other_side)
+        return not same_box(*boxes) or isclose(side, other_side, rel_tol=0.1) or not _spans(one, side)
+    return max(side / other_side, other_side / side) > _OTHER_UNIT_RATIO and _spans(one, other_side)
 
 
-def _reaches_across(table: Table, side: float) -> bool:
+def _spans(table: Table, side: float) -> bool:
     spreads = [table.column(table.roles[axis]).distribution for axis in "xyz"]
     return 0.8 < max((each.maximum - each.minimum for each in spreads if each), default=0) / side < 1.2
 

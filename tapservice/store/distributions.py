@@ -1,4 +1,4 @@
-"""Exact histograms of numeric columns, found while the rows pass.
+"""Computes exact histograms of numeric columns while the rows are loaded.
 
 The rows pass twice, into the sort and out of it: once for the range, once for the counts. A bin's width is a power of
 two and its edges are multiples of that, so an earlier histogram's bins fall whole into those of a wider range.
@@ -6,13 +6,15 @@ two and its edges are multiples of that, so an earlier histogram's bins fall who
 
 import math
 import sys
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
-from tapservice.metadata import Distribution
+from tapservice.metadata import Distribution, Table
 
-_MOST_BINS = 64
+_MAX_BINS = 64
 _LARGEST = sys.float_info.max
 
 
@@ -69,7 +71,7 @@ class Histogram:
         points = np.concatenate([points, centres])
         low, high = float(points.min()), float(points.max())
         # Edges must stay distinct as doubles, and a constant column needs a bin too.
-        width = max(high / _MOST_BINS - low / _MOST_BINS, narrowest, max(-low, high) * 2**-40, sys.float_info.min)
+        width = max(high / _MAX_BINS - low / _MAX_BINS, narrowest, max(-low, high) * 2**-40, sys.float_info.min)
         self._width = 2.0 ** math.ceil(math.log2(width))
         self._first = math.floor(low / self._width)
         self._counts = np.zeros(math.floor(high / self._width) - self._first + 1, dtype=np.int64)
@@ -101,3 +103,24 @@ class Histogram:
         count = len(earlier.counts)
         width = 2.0 ** round(math.log2(high / count - low / count))
         return width, (round(low / width) + 0.5 + np.arange(count)) * width
+
+
+class TableHistograms:
+    """Adds a load's rows to the distributions of a table's columns, on their way into a store."""
+
+    def __init__(self, table: Table, extents: Mapping[str, Extent]) -> None:
+        self._histograms = {
+            each.name: Histogram(extent, each.distribution)
+            for each in table.columns
+            if (extent := extents.get(each.name)) and (extent.count or each.distribution)
+        }
+
+    def counting(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+        for batch in batches:
+            for name, histogram in self._histograms.items():
+                histogram.add(batch.column(name))
+            yield batch
+
+    def applied_to(self, table: Table) -> Table:
+        found = {name: histogram.distribution() for name, histogram in self._histograms.items()}
+        return replace(table, columns=tuple(replace(each, distribution=found.get(each.name)) for each in table.columns))

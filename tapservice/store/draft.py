@@ -1,10 +1,10 @@
-"""What a caller hands to the store, and the failures that it may want to explain further."""
+"""Defines the store's input, and the errors that a caller may want to explain further."""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-from tapservice.errors import InputError, LimitError
+from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Table
 
 if TYPE_CHECKING:
@@ -21,11 +21,13 @@ class Draft:
     table: Table
     rows: Iterable["pa.RecordBatch"]
     order: tuple[str, ...] | None = None  # numeric columns to sort by; () keeps the input's order; None: by the roles
-    locate: Callable[[int], str] | None = None  # the place of a row, counted from 0, for messages
-    shards: tuple[str, ...] = ()  # the servers to share its snapshots among, by their names in `shard_urls`
+    locate: Callable[[int], str] | None = None  # says where a row, counted from 0, is in the source
+    shards: tuple[str, ...] = ()  # the servers to divide its snapshots among, by their names in `shard_urls`
 
-    def place(self, row: int) -> str:
+    def describe_row(self, row: int) -> str:
         return self.locate(row) if self.locate else f"{self.table.qualified_name}, row {row + 1}"
+
+    place = describe_row  # its former name
 
 
 class DuplicateKeyError(InputError):
@@ -39,6 +41,10 @@ class DuplicateKeyError(InputError):
             f"{table.qualified_name} would have more than one row with {values}, but that is its primary key. "
             "Check that no rows are loaded twice, or choose another column as the id."
         )
+
+
+class MissingRowsError(CosmotapError):
+    """The catalogue named a table whose rows are gone, as when it was dropped a moment later."""
 
 
 class BudgetError(LimitError):

@@ -1,4 +1,4 @@
-"""The columns that the store computes from positions: grid cells, their Peano-Hilbert key, and the sky key."""
+"""Computes columns from positions: grid cells, their Peano-Hilbert key, and the sky key."""
 
 import math
 from collections.abc import Callable, Collection, Mapping
@@ -26,12 +26,12 @@ class CellColumns:
     """Computes a table's cells and key, and finds out whether the source's columns of those names are the same."""
 
     def __init__(self, table: Table, given: Collection[str]) -> None:
-        """`given` names the columns that the batches hold. A computed column that they lack only marks a place."""
+        """`given` names the columns that the batches hold. A computed column that they lack only sets the order."""
         self._source = table
-        self._namesakes = [each for each in table.columns if table.curve and each.name.lower() in COMPUTED]
+        self._same_named = [each for each in table.columns if table.curve and each.name.lower() in COMPUTED]
         taken = {each.name.lower() for each in table.columns}
-        self.kept_names: dict[str, str] = {}  # a namesake's name in case it differs
-        for each in self._namesakes:
+        self.kept_names: dict[str, str] = {}  # a source column's new name, in case its values differ
+        for each in self._same_named:
             if each.name in given:
                 self.kept_names[each.name] = unique_name(each.name + KEPT_SUFFIX, taken)
                 taken.add(self.kept_names[each.name].lower())
@@ -59,7 +59,7 @@ class CellColumns:
         return computed
 
     def table(self) -> Table:
-        """Return the table with its computed columns, and with those namesakes that have differed so far."""
+        """Return the table with its computed columns, and the source's of those names that have differed so far."""
         source = self._source
         if not source.curve:
             return source
@@ -69,11 +69,11 @@ class CellColumns:
         for each in source.columns:
             if each.name in kept:
                 columns.append(replace(each, name=kept[each.name]))
-            elif each not in self._namesakes:
+            elif each not in self._same_named:
                 columns.append(each)
             elif each.name.lower() in pending:
                 columns.append(pending.pop(each.name.lower()))
-        computed = {each.name: each.name.lower() for each in self._namesakes}
+        computed = {each.name: each.name.lower() for each in self._same_named}
         names = computed | kept
 
         def renamed(old: tuple[str, ...], new: Mapping[str, str] = names) -> tuple[str, ...]:
@@ -127,12 +127,12 @@ def _describe(curve: str) -> dict[str, Column]:
     return {column.name: column for column in columns}
 
 
-def sky_keys(table: Table, arrays: Mapping[str, pa.Array], place: Callable[[int], str]) -> pa.Array:
+def sky_keys(table: Table, arrays: Mapping[str, pa.Array], locate: Callable[[int], str]) -> pa.Array:
     ra, dec = (as_doubles(arrays[table.roles[role]]) for role in ("ra", "dec"))
     if (outside := np.flatnonzero(np.abs(dec) > 90)).size:
         row = int(outside[0])
         raise InputError(
-            f"{place(row)}: {table.roles['dec']} is {dec[row]:g}, but a declination lies between -90 and 90 degrees. "
+            f"{locate(row)}: {table.roles['dec']} is {dec[row]:g}, but a declination lies between -90 and 90 degrees. "
             "Check its unit, and that the two coordinates are not swapped."
         )
     keys = sky.sky_keys(ra, dec)

@@ -1,20 +1,18 @@
-"""How a table lies in PostgreSQL: the names and order of its columns, its indexes and its partitions."""
+"""Decides a table's SQL names, row order and indexes, in any store, and checks its definition."""
 
 import re
-from collections.abc import Mapping
 from dataclasses import replace
 
 from tapservice.errors import InputError
 from tapservice.metadata import KEY_COLUMN, Column, DataType, Table
+from tapservice.store.protocol import Store
 from tapservice.utils.names import unique_name
 
 # Users never see this column, and no file or query can give its name to another.
 SKY_KEY = Column("\0sky key", DataType.BIGINT, sql_name="sky_key")
-MAX_COLUMNS = 1600  # PostgreSQL's limit
 # Rebuilding a smaller table takes seconds, so it gains nothing from partitions.
 PARTITION_FROM_ROWS = 2_000_000
-# Planning a look-up by id costs time for each partition, so the snapshots of one load share at most this many.
-MAX_PARTITIONS = 16
+GUESSED_BYTES = 24  # of a text or an array that has not been read yet
 
 _WIDTHS = {
     DataType.BOOLEAN: 1,
@@ -51,15 +49,6 @@ def with_sql_names(table: Table) -> Table:
     return replace(table, columns=tuple(columns), sky_key=SKY_KEY.sql_name if has_sky(table) else "")
 
 
-def physical_columns(table: Table) -> list[Column]:
-    """Return what is stored, in order. PostgreSQL unpacks a row only as far as the last column that a query uses,
-    so those with a role and the key come first. Among the rest, putting the widest first avoids padding.
-    """
-    columns = [*table.columns, SKY_KEY] if has_sky(table) else table.columns
-    busy = {*table.roles.values(), *table.primary_key, KEY_COLUMN}
-    return sorted(columns, key=lambda each: (not (each.name in busy and fixed_width(each)), -fixed_width(each)))
-
-
 def _spatial_order(table: Table) -> tuple[str, ...]:
     snapshot = (table.roles["snapshot"],) if "snapshot" in table.roles else ()
     return (*snapshot, KEY_COLUMN) if table.curve else snapshot
@@ -73,7 +62,7 @@ def natural_order(table: Table) -> tuple[str, ...]:
 
 
 def planned_indexes(table: Table) -> list[tuple[str, ...]]:
-    """Return the columns of each index, the primary key's first. One that merely begins another is left out."""
+    """Return the columns of each index, the primary key's first. One that is a prefix of another is left out."""
     wanted = [table.primary_key, *table.indexes]
     if table.tree:
         wanted.append((table.tree.node,))
@@ -94,18 +83,7 @@ def with_index_flags(table: Table) -> Table:
     return replace(table, columns=tuple(replace(each, indexed=each.name in indexed) for each in table.columns))
 
 
-def group_snapshots(counts: Mapping[int, int]) -> list[tuple[int, ...]]:
-    """Given the rows in each snapshot, share the snapshots among partitions, consecutive ones together."""
-    total = sum(counts.values())
-    groups: dict[int, list[int]] = {}
-    before = 0
-    for snapshot in sorted(counts):
-        groups.setdefault((before + counts[snapshot] // 2) * MAX_PARTITIONS // total, []).append(snapshot)
-        before += counts[snapshot]
-    return [tuple(group) for group in groups.values()]
-
-
-def check_definition(table: Table, order: tuple[str, ...] = ()) -> None:
+def check_definition(table: Table, store: Store, order: tuple[str, ...] = ()) -> None:
     """Refuse a table that cannot be stored as it is described."""
     title = table.qualified_name
     columns = {column.name: column for column in table.columns}
@@ -114,8 +92,7 @@ def check_definition(table: Table, order: tuple[str, ...] = ()) -> None:
     if len(columns) < len(table.columns):
         repeated = next(each.name for each in table.columns if columns[each.name] is not each)
         raise InputError(f"{title} has more than one column called {repeated}. Rename one of them.")
-    if (count := len(physical_columns(table))) > MAX_COLUMNS:
-        raise InputError(f"{title} has {count} columns, but PostgreSQL stores at most {MAX_COLUMNS}. Leave some out.")
+    store.check_table(table)
 
     uses = [("primary key", name) for name in table.primary_key]
     uses += [("index", name) for index in table.indexes for name in index]

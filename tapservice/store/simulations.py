@@ -1,4 +1,4 @@
-"""Adding what new files say about a simulation to what is known of it."""
+"""Merges what new files say about a simulation into its stored description."""
 
 import re
 from bisect import bisect
@@ -9,7 +9,7 @@ from typing import Any
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 
-_MEASURES = {
+_PARAMETERS = {
     "hubble": "h",
     "omega_matter": "Omega_matter",
     "omega_lambda": "Omega_Lambda",
@@ -26,7 +26,7 @@ _LENGTH = re.compile(r"(?P<name>[kMG]?pc)(?P<per_h>/'littleh'|\.'littleh'\*\*-1)
 
 
 def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: bool = False) -> Simulation:
-    """Fill in what was unknown, and take over new words. Other numbers are an error, unless they may `overrule`."""
+    """Fill in unknown values, and adopt new texts. Numbers that differ are an error, unless `overrule` is set."""
     if known is None:
         return new
     if not overrule and (found := contradictions(known, new)):
@@ -50,7 +50,7 @@ def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: boo
     changes["name"] = known.name
     if not overrule:
         changes = {
-            name: value for name, value in changes.items() if name not in _MEASURES or getattr(known, name) is None
+            name: value for name, value in changes.items() if name not in _PARAMETERS or getattr(known, name) is None
         }
     if new.box_size is not None and (overrule or known.box_size is None):
         changes["length_unit"] = new.length_unit or (known.length_unit if new.box_size == known.box_size else "")
@@ -66,7 +66,7 @@ def without_another_run(known: Simulation, new: Simulation) -> Simulation:
     """Forget the known cosmology and times if the new ones contradict them, so that two runs are not mixed."""
     if not contradictions(replace(known, box_size=None), new):
         return replace(known, snapshots=()) if snapshot_shift(known, new) else known
-    unknown: dict[str, Any] = dict.fromkeys(_MEASURES)
+    unknown: dict[str, Any] = dict.fromkeys(_PARAMETERS)
     return replace(known, snapshots=(), **unknown)
 
 
@@ -75,7 +75,7 @@ def contradictions(known: Simulation, new: Simulation) -> list[str]:
     if not same_box(known, new):
         was, now = (f"{each.box_size:g} {each.length_unit}".strip() for each in (known, new))
         found.append(f"the box is {now}, not {was}")
-    for name, words in _MEASURES.items():
+    for name, words in _PARAMETERS.items():
         old, value = getattr(known, name), getattr(new, name)
         if old is not None and value is not None and not isclose(old, value, rel_tol=_TOLERANCE):
             found.append(f"{words} is {value:g}, not {old:g}")

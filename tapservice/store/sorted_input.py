@@ -1,7 +1,7 @@
-"""The first pass over a draft's rows: check them, add the keys, note what they hold, and sort them."""
+"""Reads a draft's rows: checks them, adds the keys, notes their ranges, and sorts them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from itertools import chain
 
@@ -16,24 +16,25 @@ from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Table
 from tapservice.sorting import Sorter
 from tapservice.store import layout
-from tapservice.store.disk import estimate_bytes
 from tapservice.store.distributions import Extent
 from tapservice.store.draft import BudgetError, Draft
 from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
+from tapservice.store.protocol import Store
 
 # A load with a budget is a user's, and runs beside others in a process that serves requests.
-USERS_SORTING_MB, USERS_WAITING_MB = 192, 48
+USER_SORT_MB, USER_BUFFER_MB = 192, 48
 
 
 class SortedInput:
     """Reads a draft to its end. `table` then describes the rows, and `batches()` yields them in order, once."""
 
-    def __init__(self, draft: Draft, *, summarise: bool, max_bytes: int | None, watch: Callable[[], None]) -> None:
+    def __init__(
+        self, draft: Draft, store: Store, summarise: bool, max_bytes: int | None, watch: Callable[[], None]
+    ) -> None:
         self.extents: dict[str, Extent] = {}
         self.snapshot_rows: Counter[int] = Counter()
-        self._draft = draft
-        self._summarise = summarise
-        self._watch = watch
+        self._draft, self._store = draft, store
+        self._summarise, self._watch = summarise, watch
         self._row_count = self._varying_bytes = 0
         self._not_ascii: set[str] = set()
 
@@ -48,12 +49,12 @@ class SortedInput:
         ]
         planned = self._cells.table()
         self.order = layout.natural_order(planned) if draft.order is None else draft.order
-        layout.check_definition(planned, self.order)
+        layout.check_definition(planned, store, self.order)
 
         config = get_config()
         memory_mb = config.memory_mb
         if max_bytes is not None:
-            memory_mb = min(memory_mb, USERS_SORTING_MB if self.order else USERS_WAITING_MB)
+            memory_mb = min(memory_mb, USER_SORT_MB if self.order else USER_BUFFER_MB)
         self._sorter = Sorter(self.order, memory_mb * 2**20, config.folder("spill"))
         batches = rows if first is None else chain([first], rows)
         del first
@@ -61,19 +62,19 @@ class SortedInput:
             with progress.step(f"Reading {planned.qualified_name}", draft.table.row_count or None) as advance:
                 for batch in batches:
                     watch()
-                    self._take(batch)
+                    self._add(batch)
                     advance(batch.num_rows)
                     if max_bytes is not None and self.estimated_bytes(planned) > max_bytes:
                         raise BudgetError(planned, max_bytes)
             self.table = self._described()
-            layout.check_definition(self.table)
+            layout.check_definition(self.table, store)
         except BaseException:
             self.close()
             raise
         self.notes = self._cells.notes(self._row_count)
 
     def estimated_bytes(self, table: Table) -> int:
-        return estimate_bytes(table, self._row_count, self._varying_bytes)
+        return self._store.estimate_bytes(table, self._row_count, self._varying_bytes)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         for batch in self._sorter.batches():
@@ -84,24 +85,24 @@ class SortedInput:
         self._sorter.close()
 
     @property
-    def lies_by_snapshot(self) -> bool:
+    def is_grouped_by_snapshot(self) -> bool:
         """Whether every row has a snapshot, and each snapshot's rows are consecutive."""
         numbered = 0 < self._row_count == self.snapshot_rows.total()
         return numbered and self.order[:1] == (self._described().roles["snapshot"],)
 
-    def _take(self, batch: pa.RecordBatch) -> None:
+    def _add(self, batch: pa.RecordBatch) -> None:
         table = self._draft.table
 
-        def place(row: int) -> str:
-            return self._draft.place(self._row_count + row)
+        def locate(row: int) -> str:
+            return self._draft.describe_row(self._row_count + row)
 
-        source = {each.name: self._cleaned(each, batch.column(each.name), place) for each in self._given}
+        source = {each.name: self._cleaned(each, batch.column(each.name), locate) for each in self._given}
         arrays = {self._cells.kept_names.get(name, name): array for name, array in source.items()}
         arrays |= self._cells.compute(source)
         for name in table.primary_key:
             if (array := (arrays | source)[name]).null_count:
                 raise InputError(
-                    f"{place(pc.index(array.is_null(), True).as_py())}: {name} is empty, but it is part of the "
+                    f"{locate(pc.index(array.is_null(), True).as_py())}: {name} is empty, but it is part of the "
                     "primary key. Give every row a value, or choose another column as the id."
                 )
         if "snapshot" in table.roles:
@@ -112,22 +113,22 @@ class SortedInput:
                 if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
                     self.extents.setdefault(name, Extent()).add(array)
         if layout.has_sky(table):
-            arrays[layout.SKY_KEY.name] = sky_keys(table, source, place)
+            arrays[layout.SKY_KEY.name] = sky_keys(table, source, locate)
         self._sorter.add(pa.record_batch(arrays))
         self._row_count += batch.num_rows
 
-    def _cleaned(self, column: Column, array: pa.Array, place: Callable[[int], str]) -> pa.Array:
+    def _cleaned(self, column: Column, array: pa.Array, locate: Callable[[int], str]) -> pa.Array:
         if array.type != (wanted := arrow_type(column)):
             array = array.cast(wanted)
         if not layout.fixed_width(column):
             self._varying_bytes += array.nbytes
         if column.type is DataType.TEXT:
-            self._check_text(column, array, place)
+            self._check_text(column, array, locate)
         elif column.type.is_float and not column.arraysize and pc.any(is_nan := pc.is_nan(array)).as_py():
             return pc.if_else(is_nan, pa.scalar(None, array.type), array)
         return array
 
-    def _check_text(self, column: Column, array: pa.Array, place: Callable[[int], str]) -> None:
+    def _check_text(self, column: Column, array: pa.Array, locate: Callable[[int], str]) -> None:
         texts = array.flatten() if column.arraysize else array
         if not pc.all(pc.string_is_ascii(texts), min_count=0).as_py():
             self._not_ascii.add(column.name)
@@ -136,7 +137,7 @@ class SortedInput:
             return
         if (found := pc.index(pc.match_substring(texts, "\0"), True).as_py()) >= 0:
             row = pc.list_parent_indices(array)[found].as_py() if column.arraysize else found
-            raise InputError(f"{place(row)}: {column.name} holds a NUL character, which cannot be stored. Remove it.")
+            raise InputError(f"{locate(row)}: {column.name} holds a NUL character, which cannot be stored. Remove it.")
 
     def _described(self) -> Table:
         table = self._cells.table()
@@ -146,7 +147,25 @@ class SortedInput:
             for each in table.columns
         )
         snapshots = tuple(sorted(self.snapshot_rows))
-        table = replace(
-            table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False, storage=None
-        )
+        table = replace(table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False)
         return layout.with_index_flags(layout.with_sql_names(table))
+
+
+class BatchSplitter:
+    """Cuts one stream of batches into consecutive parts."""
+
+    def __init__(self, batches: Iterable[pa.RecordBatch]) -> None:
+        self._batches = iter(batches)
+        self._rest: pa.RecordBatch | None = None
+
+    def take(self, count: int) -> Iterator[pa.RecordBatch]:
+        while count:
+            batch = self._rest if self._rest else next(self._batches)
+            part, self._rest = batch.slice(0, count), batch.slice(min(count, batch.num_rows))
+            count -= part.num_rows
+            yield part
+
+    def close(self) -> None:
+        """Let the stream end, which frees its memory and its files."""
+        if self._rest or next(self._batches, None):
+            raise RuntimeError("The sort gave more rows than it was given.")

@@ -1,128 +1,93 @@
-"""Tables on their way in. They vanish unless they are published."""
+"""Loads tables unseen by queries, and then publishes or discards them."""
 
-import secrets
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
-from functools import cached_property
 
-import django.db
-import psycopg2
-
-from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
-from tapservice.errors import CosmotapError, InputError, UnavailableError
-from tapservice.metadata import Partition, PostgresStorage, Simulation, Table
-from tapservice.store import appending, disk, layout, removal
+from tapservice.catalog.models import TableRecord
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation, Storage, Table
+from tapservice.store import appending, disk, layout
 from tapservice.store.draft import BudgetError, Draft
-from tapservice.store.postgres import indexing, shards, writing
-from tapservice.store.postgres.session import Session, explained_failures, listed, load_of, lock_key, relation_name
-from tapservice.store.postgres.tree_statistics import surveyed
-from tapservice.store.publishing import Publication, Staged
+from tapservice.store.protocol import StagedTable, Store, TableWriter
+from tapservice.store.publishing import Publication
 from tapservice.store.redshifts import snapshots_in
 from tapservice.store.sorted_input import SortedInput
-
-# Statistics of a whole partitioned table take a sample of every partition, so they wait until it has grown this much.
-_GROWTH_BETWEEN_ANALYSES = 1.25
+from tapservice.store.stores import PRIMARY, store_for
 
 
 class Staging:
-    """Loads tables out of sight, and publishes them together. Use one for each thread.
+    """Loads tables, and publishes them together. The rest are deleted when the block ends. Use one for each thread.
 
-    A `temporary` one is for tables that live as long as the block: it skips the log and the distributions, and keeps
-    the input's order. `watch` is called between batches, and may raise to stop a load.
+    A `temporary` one is for tables that live as long as the block: it skips the write-ahead log and the distributions,
+    and keeps the input's order. `watch` is called between batches, and may raise to stop a load.
     """
 
     def __init__(self, *, temporary: bool = False, watch: Callable[[], None] = lambda: None) -> None:
-        self.notes: list[str] = []  # what was odd, for the operator
+        self.notes: list[str] = []  # warnings for the operator
         self._temporary, self._watch = temporary, watch
-        self._id = secrets.token_hex(8)
-        self._relations: list[str] = []
-        self._staged: dict[tuple[str, int], Staged] = {}
-        self._replaced: list[str] = []
-        self._has_used_shards = False
+        self._staged: dict[tuple[Storage | None, int], StagedTable] = {}
+        self._stack = ExitStack()
+        self._primary = self._stack.enter_context(closing(PRIMARY.open_writer(temporary=temporary)))
+        self._writers: dict[Store, TableWriter] = {PRIMARY: self._primary}
 
     def __enter__(self) -> "Staging":
         return self
 
     def __exit__(self, *failure: object) -> None:
-        if "_session" not in vars(self):
-            return
-        # Whatever cannot be dropped now is left to a sweep.
-        with closing(self._session) as session, suppress(psycopg2.Error, django.db.Error, UnavailableError):
-            if not self._temporary:
-                own = [name for name in removal.all_relations(session) if load_of(name) == self._id]
-                removal.drop_unused(session, own + self._replaced)
-                if self._has_used_shards or self._replaced:
-                    shards.sweep(session)
-            elif self._relations:
-                session.run(f"SET lock_timeout = '1s'; DROP TABLE IF EXISTS {listed(self._relations)}")
-            session.run("SELECT pg_advisory_unlock_all()")  # closing frees them too, but a moment later
-
-    @cached_property
-    def _session(self) -> Session:
-        session = Session()
-        session.run("SELECT pg_advisory_lock(%s)", lock_key(self._id))
-        return session
+        self._stack.close()
 
     def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
         """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
-        self._enrol(draft.table, draft.shards)
-        with closing(self._read(draft, max_bytes)) as intake:
-            return self._store(intake, max_bytes, draft.shards)
+        self._writer(draft.table).prepare(draft.table, draft.shards)
+        return self._write(draft, max_bytes)
 
     def append(self, draft: Draft, *, to: Table | None = None, max_bytes: int | None = None) -> Table:
         """Store the draft's rows after those of `to`, by default the table that is published under the draft's name."""
         old = to or self.reserve(draft.table.schema, draft.table.name)
         if old is None:
             return self.load(draft, max_bytes=max_bytes)
-        places = draft.shards or old.shards
-        self._enrol(old, places)
-        with closing(self._read(appending.conform(draft, old), max_bytes)) as intake, explained_failures(old):
-            partitions = self._session.leaves(old)
-            if partitions[0].relation != old.postgres.relation and appending.can_attach(old, intake):
-                return self._add_partitions(intake, old, partitions, max_bytes, places)
-            with closing(self._read(appending.combined(old, intake, draft.order), max_bytes)) as whole:
-                return self._store(whole, max_bytes, places, base=old)
+        writer, draft = self._writer(old), replace(draft, shards=draft.shards or old.shards)
+        writer.prepare(old, draft.shards)
+        with self._read(appending.conform(draft, old), max_bytes) as rows:
+            if not (writer.can_extend(old) and appending.adds_whole_snapshots(old, rows)):
+                return self._write(appending.combined(old, rows, draft), max_bytes, base=old)
+            table = replace(appending.extended(old, rows), version=_next_version(old))
+            return self._stage(writer.extend(table, rows, draft.shards), old, max_bytes)
 
     def revise(self, table: Table) -> Table:
-        """Take a published table with other descriptions, units, UCDs, foreign keys or indexes. Its rows stay."""
+        """Stage a published table with other descriptions, units, UCDs, foreign keys or indexes. Its rows stay."""
         self.reserve(table.schema, table.name)
-        layout.check_definition(table)
-        with explained_failures(table):
-            leaves = self._session.leaves(table)
-            with indexing.naming_duplicates(self._session, table, leaves):
-                indexing.rebuild(self._session, table, leaves)
-        revised = replace(layout.with_index_flags(table), version=_version_after(table))
-        return self._stage(Staged(revised, disk.size_of(self._session, leaves), base=table), None)
+        layout.check_definition(table, store_for(table))
+        revised = replace(layout.with_index_flags(table), version=_next_version(table))
+        return self._stage(self._writer(table).reindex(revised), table, None)
 
     def reserve(self, simulation: str, name: str) -> Table | None:
         """Wait for other loads of this table, keep them waiting until the block ends, and return what is published."""
-        key = lock_key(simulation, name)
-        if not self._session.value("SELECT pg_try_advisory_lock(%s)", key):
-            try:
-                with progress.step(f"Waiting for another load of {simulation}.{name}"):
-                    self._session.wait_for_lock(key)
-            except psycopg2.errors.DeadlockDetected:
-                raise CosmotapError(
-                    f"Another load holds {simulation}.{name}, and waits for a table of this one. Let it finish, and "
-                    "run this again."
-                ) from None
+        self._primary.lock_name(simulation, name)
         return registry.get_table(simulation, name)
 
     def check_intact(self) -> None:
-        """Raise if the server has restarted since the first load. A crash empties temporary tables without a word."""
-        self._session.run("SELECT")
+        """Raise if the server has restarted since the first load. A crash silently empties temporary tables."""
+        for writer in self._writers.values():
+            writer.check_intact()
 
     def size(self, table: Table) -> int:
         """Return the bytes on disk of a table staged here, with its indexes."""
-        return self._staged[table.postgres.relation, table.version].size_bytes
+        return self._staged[table.storage, table.version].size_bytes
 
-    def secure(self, table: Table) -> None:
-        """Call this in the transaction that enters a staged table in the catalogue by another way than `publish`."""
-        self._staged[table.postgres.relation, table.version].secure()
+    def prepare_commit(self, table: Table, replaces: TableRecord | None = None) -> str:
+        """Call this in a transaction that saves a table's record without `publish`. Return the record's `relation`."""
+        staged = self._staged[table.storage, table.version]
+        staged.prepare_commit()
+        if replaces and replaces.relation != staged.location:
+            self._writer(old := replaces.table()).retire(old)
+        return staged.location
+
+    secure = prepare_commit  # its former name
 
     def publish(
         self,
@@ -134,9 +99,9 @@ class Staging:
         overrule: bool = False,
         drop_others: bool = False,
     ) -> tuple[Table, ...]:
-        """Show the tables, and what `simulation` adds to the known one, all at once or not at all.
+        """Publish the tables, and what `simulation` adds to the stored description, all at once or not at all.
 
-        `overrule` lets it contradict the known one, and `drop_others` removes that one's other tables.
+        `overrule` lets it contradict that description, and `drop_others` removes the simulation's other tables.
         """
         if self._temporary:
             raise ValueError("A temporary table cannot be published.")
@@ -147,97 +112,43 @@ class Staging:
             self.reserve(simulation.name, name)
         staged = [self._as_described(table, simulation.name) for table in tables]
         times = next((snapshots_in(table) for table in tables if table.name.lower() == REDSHIFTS), ())
-        publication = Publication(simulation, staged, times, replace, access, overrule, drop_others)
-        published, replaced, notes = publication.commit()
-        self._replaced += replaced
+        publication = Publication(simulation, staged, times, replace, access, overrule, drop_others, self._writer)
+        published, notes = publication.commit()
         self.notes += notes
-        for each in staged:
-            if each.partitions:
-                self._refresh_statistics(each.table)
         return published
 
-    def _as_described(self, table: Table, schema: str) -> Staged:
+    def _as_described(self, table: Table, schema: str) -> StagedTable:
         """The caller may have renamed the table, or described it further, since it was staged."""
-        return replace(self._staged[table.postgres.relation, table.version], table=replace(table, schema=schema))
+        return replace(self._staged[table.storage, table.version], table=replace(table, schema=schema))
 
-    def _enrol(self, table: Table, places: Sequence[str]) -> None:
-        shards.check_shards(table, places)
-        for name in places:
-            shards.check_fitness(self._session, name, table)
-            self._has_used_shards = True
-            shards.enrol(self._session, name)
+    def _writer(self, table: Table) -> TableWriter:
+        if (store := store_for(table)) not in self._writers:
+            self._writers[store] = self._stack.enter_context(closing(store.open_writer(temporary=self._temporary)))
+        return self._writers[store]
 
-    def _read(self, draft: Draft, max_bytes: int | None) -> SortedInput:
+    @contextmanager
+    def _read(self, draft: Draft, max_bytes: int | None) -> Iterator[SortedInput]:
         if self._temporary and draft.order is None:
             draft = replace(draft, order=())
-        intake = SortedInput(draft, summarise=not self._temporary, max_bytes=max_bytes, watch=self._watch)
-        self.notes += intake.notes
-        return intake
+        store, summarise = store_for(draft.table), not self._temporary
+        with closing(SortedInput(draft, store, summarise, max_bytes, self._watch)) as rows:
+            self.notes += rows.notes
+            if not draft.shards:
+                disk.require_space(rows.table, self._writer(rows.table).data_folder(), rows.estimated_bytes(rows.table))
+            yield rows
 
-    def _store(
-        self, intake: SortedInput, max_bytes: int | None, places: Sequence[str], base: Table | None = None
-    ) -> Table:
-        table = replace(intake.table, storage=PostgresStorage(self._new_relation()), version=_version_after(base))
-        if places and not intake.lies_by_snapshot:
-            raise InputError(
-                f"Shards hold whole snapshots, but {table.qualified_name} is empty, or has rows with no "
-                f"{table.roles['snapshot']}. Give every row one, or load the table without shards."
-            )
-        is_large = not self._temporary and table.row_count >= layout.PARTITION_FROM_ROWS
-        partitioned = (is_large or places) and intake.lies_by_snapshot
-        leaves = [Partition(table.postgres.relation, table.row_count)]
-        if partitioned:
-            leaves = shards.place(writing.plan_partitions(intake, table.postgres.relation), places)
-        names = [leaf.relation for leaf in leaves]
-        with explained_failures(table):
-            table = self._write(intake, table, leaves)
-            if partitioned:
-                indexing.check_across_partitions(self._session, table, names)
-                writing.create_parent(self._session, table, leaves)
-            self._session.run(f"ANALYZE {table.postgres.relation}")
-            table = surveyed(self._session.connection, table)
-        return self._stage(Staged(table, disk.size_of(self._session, leaves), base), max_bytes)
+    def _write(self, draft: Draft, max_bytes: int | None, base: Table | None = None) -> Table:
+        with self._read(draft, max_bytes) as rows:
+            table = replace(rows.table, version=_next_version(base))
+            return self._stage(self._writer(table).write(table, rows, draft.shards), base, max_bytes)
 
-    def _add_partitions(
-        self, intake: SortedInput, old: Table, partitions: list[Partition], max_bytes: int | None, places: Sequence[str]
-    ) -> Table:
-        table = replace(appending.attached(old, intake), version=_version_after(old), storage=old.storage)
-        leaves = shards.place(
-            writing.plan_partitions(intake, self._new_relation()), places, old.postgres.remote_partitions
-        )
-        names = [leaf.relation for leaf in leaves]
-        table = self._write(intake, table, leaves)
-        indexing.check_across_partitions(self._session, table, names, [leaf.relation for leaf in partitions])
-        self._session.run(f"ANALYZE {listed(names)}")
-        return self._stage(Staged(table, disk.size_of(self._session, partitions + leaves), old, leaves), max_bytes)
-
-    def _write(self, intake: SortedInput, table: Table, leaves: list[Partition]) -> Table:
-        if remote := tuple(leaf for leaf in leaves if leaf.shard):
-            table = replace(
-                table, storage=replace(table.postgres, remote_partitions=table.postgres.remote_partitions + remote)
-            )
-        else:
-            disk.check_database_space(self._session, table, intake.estimated_bytes(table))
-        return writing.write_leaves(self._session, intake, table, leaves, logged=not self._temporary)
-
-    def _new_relation(self) -> str:
-        self._relations.append(relation_name(self._id, len(self._relations)))
-        return self._relations[-1]
-
-    def _stage(self, staged: Staged, max_bytes: int | None) -> Table:
+    def _stage(self, staged: StagedTable, base: Table | None, max_bytes: int | None) -> Table:
         if max_bytes is not None and staged.size_bytes > max_bytes:
             raise BudgetError(staged.table, max_bytes)
-        self._staged[staged.table.postgres.relation, staged.table.version] = staged
+        self._staged[staged.table.storage, staged.table.version] = replace(staged, base=base)
         return staged.table
 
-    def _refresh_statistics(self, table: Table) -> None:
-        analysed_rows = self._session.value(
-            "SELECT reltuples FROM pg_class WHERE oid = %s::regclass", table.postgres.relation
-        )
-        if table.row_count > analysed_rows * _GROWTH_BETWEEN_ANALYSES:
-            self._session.run(f"ANALYZE (SKIP_LOCKED) {table.postgres.relation}")
 
-
-def _version_after(table: Table | None) -> int:
+def _next_version(table: Table | None) -> int:
     """Versions follow the clock, so that a table that is dropped and loaded again does not repeat one."""
     return max(time.time_ns() // 1000, table.version + 1 if table else 0)

@@ -96,7 +96,7 @@ def test_publishing_waits_for_a_lock_but_not_for_ever(sim, monkeypatch):
     with closing(connect()) as blocker:
         blocker.cursor().execute(f"LOCK TABLE {old.relation} IN SHARE MODE")
         with monkeypatch.context() as impatient:
-            impatient.setattr(publishing, "PATIENCE_SECONDS", 0)
+            impatient.setattr(publishing, "MAX_WAIT_SECONDS", 0)
             with pytest.raises(UnavailableError, match="Nothing was published"):
                 publish(draft_of({"a": [2]}, sim), replace=True)
         assert published(sim)["a"].to_pylist() == [1]

@@ -1,4 +1,4 @@
-"""Indexes, and the uniqueness of the primary key."""
+"""Builds indexes, and checks that the primary key is unique."""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
@@ -8,81 +8,76 @@ from psycopg2.errors import LockNotAvailable, UniqueViolation
 from tapservice.metadata import Partition, Table
 from tapservice.store import layout
 from tapservice.store.draft import DuplicateKeyError
-from tapservice.store.postgres.session import Session, Workers, by_shard, listed, lock_key, unqualified
+from tapservice.store.postgres.session import Session, StatementPool, by_shard, comma_list, lock_key, unqualified
 
 
 def _sql_names(table: Table, names: Sequence[str]) -> list[str]:
     return [table.sky_key if name == layout.SKY_KEY.name else table.column(name).sql_name for name in names]
 
 
-def index_statements(table: Table, leaf: str) -> dict[str, str]:
-    """Return, by the index's name, the SQL that builds each of the table's indexes on one leaf if it is missing."""
+def index_statements(table: Table, partition: str) -> dict[str, str]:
+    """Return, by name, the SQL that builds each of the table's indexes on one partition if it is missing."""
     statements = {}
     for index in layout.planned_indexes(table):
         kind = "UNIQUE INDEX" if index == table.primary_key else "INDEX"
-        columns = listed(_sql_names(table, index))
-        name = f"{unqualified(leaf)}_i{lock_key(kind, columns) % 16**10:010x}"
+        columns = comma_list(_sql_names(table, index))
+        name = f"{unqualified(partition)}_i{lock_key(kind, columns) % 16**10:010x}"
         # The rows never change, so the pages can be full.
-        statements[name] = f"CREATE {kind} IF NOT EXISTS {name} ON {leaf} ({columns}) WITH (fillfactor = 100)"
+        statements[name] = f"CREATE {kind} IF NOT EXISTS {name} ON {partition} ({columns}) WITH (fillfactor = 100)"
     return statements
 
 
-def rebuild(session: Session, table: Table, leaves: Sequence[Partition]) -> None:
-    """Give the leaves the table's indexes. Others are dropped, unless a query is reading the table."""
-    for shard, names in by_shard(leaves).items():
-        _rebuild_on(session.on(shard), shard, table, names)
-
-
-def _rebuild_on(session: Session, shard: str, table: Table, leaves: list[str]) -> None:
-    wanted = {name: sql for leaf in leaves for name, sql in index_statements(table, leaf).items()}
-    sql = "SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = ANY(%s::regclass[])"
-    present = {unqualified(index): index for (index,) in session.run(sql, leaves)}
-    with Workers() as workers:
-        for build in [workers.submit(sql, shard) for name, sql in wanted.items() if name not in present]:
-            build.result()
-    for name in present.keys() - wanted.keys():
-        with suppress(LockNotAvailable), session.transaction():
-            session.run(f"SET LOCAL lock_timeout = '50ms'; DROP INDEX {present[name]}")
+def rebuild(session: Session, table: Table, partitions: Sequence[Partition]) -> None:
+    """Give the partitions the table's indexes. Others are dropped, unless a query is reading the table."""
+    listing = "SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = ANY(%s::regclass[])"
+    for shard, names in by_shard(partitions).items():
+        wanted = {index: sql for name in names for index, sql in index_statements(table, name).items()}
+        present = {unqualified(index): index for (index,) in session.on(shard).run(listing, names)}
+        with StatementPool() as pool:
+            for build in [pool.submit(sql, shard) for index, sql in wanted.items() if index not in present]:
+                build.result()
+        for index in present.keys() - wanted.keys():
+            with suppress(LockNotAvailable):
+                session.on(shard).run(f"SET LOCAL lock_timeout = '50ms'; DROP INDEX {present[index]}")
 
 
 @contextmanager
-def naming_duplicates(session: Session, table: Table, leaves: Sequence[Partition]) -> Iterator[None]:
+def reporting_duplicates(session: Session, table: Table, partitions: Sequence[Partition]) -> Iterator[None]:
     """Turn the failure of a unique index into an error that gives the repeated key."""
     try:
         yield
     except UniqueViolation as error:
-        for leaf in leaves:
-            if unqualified(leaf.relation) == error.diag.table_name:
-                _refuse_duplicate(session.on(leaf.shard), table, [leaf.relation])
+        for partition in partitions:
+            if unqualified(partition.relation) == error.diag.table_name:
+                _refuse_duplicate(session.on(partition.shard), table, [partition.relation])
         raise
 
 
-def check_across_partitions(session: Session, table: Table, new: list[str], old: Sequence[str] = ()) -> None:
-    """See that no key of the `new` leaves is in another leaf. Each leaf's own index has checked it within."""
+def check_across_partitions(
+    session: Session, table: Table, new: Sequence[Partition], old: Sequence[Partition] = ()
+) -> None:
+    """Check that no key of the `new` partitions is in another one. Within each, its own index has done so."""
     if not table.primary_key or table.roles["snapshot"] in table.primary_key:
         return
-    first = table.column(table.primary_key[0])
-    if not layout.is_number(first):
-        return _refuse_duplicate(session, table, [*old, *new])
+    names = [each.relation for each in (*old, *new)]
+    if not layout.is_number(key := table.column(table.primary_key[0])):
+        return _refuse_duplicate(session, table, names)
     # Ids usually rise with the snapshot, and then the ends of the indexes settle it.
-    ranges = {
-        leaf: session.run(f"SELECT min({first.sql_name}), max({first.sql_name}) FROM {leaf}")[0]
-        for leaf in (*old, *new)
-    }
+    ranges = {name: session.run(f"SELECT min({key.sql_name}), max({key.sql_name}) FROM {name}")[0] for name in names}
     overlapping = {
-        leaf
-        for one in new
+        name
+        for one in names[len(old) :]
         for other, (low, high) in ranges.items()
         if one != other and low <= ranges[one][1] and ranges[one][0] <= high
-        for leaf in (one, other)
+        for name in (one, other)
     }
     if overlapping:
         _refuse_duplicate(session, table, sorted(overlapping))
 
 
-def _refuse_duplicate(session: Session, table: Table, leaves: Sequence[str]) -> None:
-    key = listed(_sql_names(table, table.primary_key))
-    rows = " UNION ALL ".join(f"SELECT {key} FROM {leaf}" for leaf in leaves)
-    sql = f"SELECT {key} FROM ({rows}) AS leaves GROUP BY {key} HAVING count(*) > 1 ORDER BY {key} LIMIT 1"
+def _refuse_duplicate(session: Session, table: Table, partitions: Sequence[str]) -> None:
+    key = comma_list(_sql_names(table, table.primary_key))
+    rows = " UNION ALL ".join(f"SELECT {key} FROM {partition}" for partition in partitions)
+    sql = f"SELECT {key} FROM ({rows}) AS partitions GROUP BY {key} HAVING count(*) > 1 ORDER BY {key} LIMIT 1"
     if found := session.run(sql):
         raise DuplicateKeyError(table, found[0]) from None

@@ -1,8 +1,8 @@
-"""The store's connections to PostgreSQL, and the names and locks that tie a relation to the load that makes it."""
+"""Connects the store to PostgreSQL, and names the relations and locks of each load."""
 
 import hashlib
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from typing import Any
@@ -16,7 +16,7 @@ from tapservice.db.connections import DATA_SCHEMA, DatabaseUnreachableError, con
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Partition, Table
 
-_MOST_WORKERS = 8
+_MAX_CONNECTIONS = 8
 
 
 class Session:
@@ -58,18 +58,22 @@ class Session:
         self.run("COMMIT")
 
     def wait_for_lock(self, key: int) -> None:
-        """Take an advisory lock. It waits in short spells, since Ctrl-C cannot break into a statement."""
+        """Take an advisory lock. It waits a short while at a time, since Ctrl-C cannot interrupt a statement."""
         while True:
             with suppress(errors.LockNotAvailable), self.transaction():
                 self.run("SET LOCAL lock_timeout = '1500ms'; SELECT pg_advisory_lock(%s)", key)
                 return
 
-    def leaves(self, table: Table) -> list[Partition]:
+    def partitions(self, table: Table) -> list[Partition]:
         """Return what holds a table's rows: its partitions, or else itself. Only remote ones come with their counts."""
-        remote = {leaf.relation: leaf for leaf in table.postgres.remote_partitions}
+        remote = {each.relation: each for each in table.postgres.remote_partitions}
         sql = "SELECT inhrelid::regclass::text FROM pg_inherits WHERE inhparent = %s::regclass ORDER BY inhrelid"
         names = [name for (name,) in self.run(sql, table.postgres.relation)] or [table.postgres.relation]
         return [remote.get(name) or Partition(name, 0) for name in names]
+
+    def size_of(self, partitions: Sequence[Partition]) -> int:
+        sql = "SELECT sum(pg_total_relation_size(name)) FROM unnest(%s::regclass[]) AS name"
+        return sum(int(self.on(shard).value(sql, names)) for shard, names in by_shard(partitions).items())
 
     def close(self) -> None:
         for session in (*self._shards.values(), self):
@@ -87,19 +91,19 @@ def _connect_shard(name: str) -> Connection:
         ) from None
 
 
-class Workers:
+class StatementPool:
     """Runs statements side by side, each on a connection of its own. Leaving the block cancels those unfinished."""
 
     def __init__(self) -> None:
         cores = len(os.sched_getaffinity(0))
-        self._count = min(max(cores, 2), _MOST_WORKERS)
-        # A table has about four indexes. PostgreSQL's helpers cost time unless cores are left for them.
-        self._helpers = max(cores // 4 - 1, 0)
+        self._count = min(max(cores, 2), _MAX_CONNECTIONS)
+        # A table has about four indexes. PostgreSQL's parallel workers cost time unless cores are left for them.
+        self._parallel_workers = max(cores // 4 - 1, 0)
         self._pool = ThreadPoolExecutor(self._count)
         self._futures: list[Future[None]] = []
         self._busy: set[Session] = set()
 
-    def __enter__(self) -> "Workers":
+    def __enter__(self) -> "StatementPool":
         return self
 
     def __exit__(self, *failure: object) -> None:
@@ -120,7 +124,7 @@ class Workers:
             self._busy.add(session)
             try:
                 session.run(f"SET maintenance_work_mem = '{max(get_config().memory_mb // (2 * self._count), 4)}MB'")
-                session.run(f"SET max_parallel_maintenance_workers = {self._helpers}")
+                session.run(f"SET max_parallel_maintenance_workers = {self._parallel_workers}")
                 session.run(sql)
             finally:
                 self._busy.remove(session)
@@ -145,27 +149,19 @@ def unqualified(relation: str) -> str:
     return relation.removeprefix(f"{DATA_SCHEMA}.")
 
 
-def by_shard(leaves: Sequence[Partition]) -> dict[str, list[str]]:
-    """Return the leaves' names by where they lie. The primary's are under the empty name."""
-    places = dict.fromkeys(leaf.shard for leaf in leaves)
-    return {shard: [leaf.relation for leaf in leaves if leaf.shard == shard] for shard in places}
+def by_shard(partitions: Sequence[Partition]) -> dict[str, list[str]]:
+    """Return the partitions' names by shard. The primary's are under the empty name."""
+    shards = dict.fromkeys(each.shard for each in partitions)
+    return {shard: [each.relation for each in partitions if each.shard == shard] for shard in shards}
 
 
-def listed(values: Sequence[object]) -> str:
+def comma_list(values: Iterable[object]) -> str:
     return ", ".join(map(str, values))
 
 
-def lost_on_shard(table: Table, error: psycopg2.Error) -> CosmotapError:
-    places = [leaf.shard for leaf in table.postgres.remote_partitions if f'"{leaf.relation}"' in str(error)]
-    return CosmotapError(
-        f"{f'The shard {places[0]}' if places else 'A shard'} no longer has its rows of {table.qualified_name}. "
-        "Check shard_urls, or load the table again with --replace, or drop it."
-    )
-
-
 @contextmanager
-def explained_failures(table: Table) -> Iterator[None]:
-    """Put into the user's words those of PostgreSQL's refusals that the data or the disk can cause."""
+def translate_errors(table: Table, *, on_shard: bool = False) -> Iterator[None]:
+    """Turn those errors of PostgreSQL's that the data or the disk can cause into messages for the user."""
     title = table.qualified_name
     try:
         yield
@@ -182,8 +178,12 @@ def explained_failures(table: Table) -> Iterator[None]:
     except errors.TooManyColumns as error:
         raise InputError(f"{title} cannot be stored: PostgreSQL {error.diag.message_primary}.") from None
     except errors.UndefinedTable as error:
-        if is_from_shard(error):
-            raise lost_on_shard(table, error) from None
-        raise InputError(f"{title} was dropped while it was being worked on. Run this again.") from None
+        if not (on_shard or is_from_shard(error)):
+            raise InputError(f"{title} was dropped while it was being worked on. Run this again.") from None
+        named = [each.shard for each in table.postgres.remote_partitions if f'"{each.relation}"' in str(error)]
+        raise CosmotapError(
+            f"{f'The shard {named[0]}' if named else 'A shard'} no longer has its rows of {title}. "
+            "Check shard_urls, or load the table again with --replace, or drop it."
+        ) from None
     except errors.CharacterNotInRepertoire:
         raise InputError(f"{title} holds text that is not valid UTF-8. Convert it, and load it again.") from None

@@ -1,7 +1,7 @@
-"""Whole snapshots on other PostgreSQL servers.
+"""Keeps whole snapshots on other PostgreSQL servers.
 
-A leaf is loaded straight into its shard. The primary has a foreign table of the same name, through postgres_fdw, as a
-partition. Whatever a shard holds without such a foreign table is left over, and is swept.
+A partition is loaded straight into its shard. The primary attaches a foreign table of the same name, through
+postgres_fdw. Whatever a shard holds without such a foreign table is left over, and is swept.
 """
 
 import hashlib
@@ -20,7 +20,7 @@ from tapservice.config import get_config
 from tapservice.db.connections import DATA_SCHEMA, check_server
 from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import DataType, Partition, Table
-from tapservice.store.postgres.session import Session, listed, load_of, lock_key
+from tapservice.store.postgres.session import Session, comma_list, load_of, lock_key
 
 logger = logging.getLogger(__name__)
 
@@ -53,7 +53,7 @@ def check_shards(table: Table, names: Sequence[str]) -> None:
     """Refuse, before any row is read, a table that cannot lie on these shards."""
     known = get_config().shards
     if unknown := [name for name in names if name not in known]:
-        choice = f"It has {listed(list(known))}." if known else "Give it as NAME=URL."
+        choice = f"It has {comma_list(known)}." if known else "Give it as NAME=URL."
         raise InputError(f"There is no shard {unknown[0]!r} in the setting shard_urls. {choice}")
     if names and "snapshot" not in table.roles:
         raise InputError(
@@ -67,8 +67,8 @@ def check_shards(table: Table, names: Sequence[str]) -> None:
         )
 
 
-def check_fitness(session: Session, name: str, table: Table) -> None:
-    """Refuse a shard whose answers could differ from the primary's. postgres_fdw takes the same collation on trust."""
+def check_compatible(session: Session, name: str, table: Table) -> None:
+    """Refuse a shard whose answers could differ from the primary's. postgres_fdw assumes the same collation."""
     check_server(session.on(name).connection, f"The database of the shard {name}")
     text = [column.name for column in table.columns if column.type is DataType.TEXT]
     if text and session.on(name).run(_TEXT_PROBE) != session.run(_TEXT_PROBE):
@@ -79,27 +79,28 @@ def check_fitness(session: Session, name: str, table: Table) -> None:
         )
 
 
-def place(leaves: Sequence[Partition], names: Sequence[str], earlier: Sequence[Partition] = ()) -> list[Partition]:
-    """Give each leaf to the shard that has the fewest of the table's rows."""
+def place(new: Sequence[Partition], names: Sequence[str], earlier: Sequence[Partition] = ()) -> list[Partition]:
+    """Give each partition to the shard that has the fewest of the table's rows."""
     rows: Counter[str] = Counter()
-    for leaf in earlier:
-        rows[leaf.shard] += leaf.row_count
+    for partition in earlier:
+        rows[partition.shard] += partition.row_count
     chosen = {}
-    for leaf in sorted(leaves, key=lambda each: -each.row_count):
-        chosen[leaf] = min(names, key=rows.__getitem__, default="")
-        rows[chosen[leaf]] += leaf.row_count
-    return [replace(leaf, shard=chosen[leaf]) for leaf in leaves]
+    for partition in sorted(new, key=lambda each: -each.row_count):
+        chosen[partition] = min(names, key=rows.__getitem__, default="")
+        rows[chosen[partition]] += partition.row_count
+    return [replace(each, shard=chosen[each]) for each in new]
 
 
 def server_name(shard: str) -> str:
     return f"cosmotap_{shard}"
 
 
-def enrol(session: Session, name: str) -> None:
-    """Make a shard ready for leaves, and known to the primary."""
+def register(session: Session, name: str) -> None:
+    """Make a shard ready for partitions, and known to the primary."""
     with session.transaction():
         session.run("SELECT pg_advisory_xact_lock(%s)", lock_key("shard", name, "enrolment"))
-        login = _set_up_shard(session.on(name), name, _secret(session, name))
+        login = f"{session.on(name).connection.info.dbname[:50]}_shard_reader", _secret(session, name)
+        _set_up_shard(session.on(name), name, *login)
         try:
             _set_up_server(session, name, login)
         except (errors.InsufficientPrivilege, errors.FeatureNotSupported, errors.UndefinedFile) as error:
@@ -111,28 +112,27 @@ def enrol(session: Session, name: str) -> None:
 
 
 def _secret(session: Session, name: str) -> str:
-    """Return what only this service knows of this shard."""
+    """Return a secret that is particular to this service and this shard."""
     password = session.value(f"SELECT reader_password FROM {ServiceState._meta.db_table}")
     return hashlib.sha256(f"{name} {password}".encode()).hexdigest()
 
 
-def _mark(name: str, secret: str) -> str:
+def _ownership_comment(name: str, secret: str) -> str:
     return f"shard {name} of the service {hashlib.sha256(secret.encode()).hexdigest()[:16]}"
 
 
-def _marks_on(shard: Session) -> list[str | None]:
+def _schema_comments(shard: Session) -> list[str | None]:
     sql = "SELECT obj_description(oid, 'pg_namespace') FROM pg_namespace WHERE nspname = %s"
-    return [mark for (mark,) in shard.run(sql, DATA_SCHEMA)]
+    return [comment for (comment,) in shard.run(sql, DATA_SCHEMA)]
 
 
-def _set_up_shard(shard: Session, name: str, secret: str) -> tuple[str, str]:
-    """Return the login, good only for reading, by which the primary reaches the shard."""
-    user = f"{shard.connection.info.dbname[:50]}_shard_reader"
-    if (marks := _marks_on(shard)) == [_mark(name, secret)]:
-        return user, secret
-    if marks:
+def _set_up_shard(shard: Session, name: str, user: str, secret: str) -> None:
+    """Create the schema, and the read-only login by which the primary reaches the shard."""
+    if (comments := _schema_comments(shard)) == [_ownership_comment(name, secret)]:
+        return
+    if comments:
         raise CosmotapError(
-            f"The database of the shard {name} is in use, as {marks[0] or 'the primary of a service'}. Each shard "
+            f"The database of the shard {name} is in use, as {comments[0] or 'the primary of a service'}. Each shard "
             "needs a database of its own, and keeps its name. Correct shard_urls."
         )
     reader = quote_ident(user, shard.connection).replace("%", "%%")
@@ -142,7 +142,7 @@ def _set_up_shard(shard: Session, name: str, secret: str) -> tuple[str, str]:
             f"CREATE SCHEMA {DATA_SCHEMA}; COMMENT ON SCHEMA {DATA_SCHEMA} IS %s; "
             f"{verb} ROLE {reader} LOGIN PASSWORD %s; GRANT USAGE ON SCHEMA {DATA_SCHEMA} TO {reader}; "
             f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {reader}",
-            _mark(name, secret),
+            _ownership_comment(name, secret),
             secret,
         )
     except errors.InsufficientPrivilege as error:
@@ -150,7 +150,6 @@ def _set_up_shard(shard: Session, name: str, secret: str) -> tuple[str, str]:
             f"The shard {name} cannot be set up: {error.diag.message_primary}. Its login must own the database and "
             "have CREATEROLE."
         ) from None
-    return user, secret
 
 
 def _set_up_server(session: Session, name: str, login: tuple[str, str]) -> None:
@@ -168,20 +167,20 @@ def _set_up_server(session: Session, name: str, login: tuple[str, str]) -> None:
     if present != wanted:
         changes = [f"{'SET' if key in present else 'ADD'} {key} %s" for key in wanted]
         changes += [f"DROP {key}" for key in present if key not in wanted]
-        session.run(f"ALTER SERVER {server} OPTIONS ({listed(changes)})", *wanted.values())
+        session.run(f"ALTER SERVER {server} OPTIONS ({comma_list(changes)})", *wanted.values())
 
 
-def check_reach(session: Session, leaves: Sequence[Partition]) -> None:
-    """See that the primary can read from each shard as a user's query will."""
-    for leaf in {leaf.shard: leaf for leaf in leaves if leaf.shard}.values():
+def check_readable(session: Session, remote: Sequence[Partition]) -> None:
+    """Check that the primary can read from each shard as a user's query will."""
+    for partition in {each.shard: each for each in remote}.values():
         try:
-            session.run(f"SELECT FROM {leaf.relation} LIMIT 1")
+            session.run(f"SELECT FROM {partition.relation} LIMIT 1")
         except psycopg2.Error as error:
             if session.connection.closed:
                 raise
             raise CosmotapError(
-                f"The database cannot read from the shard {leaf.shard}: {error.diag.message_detail or error} The URL "
-                "in shard_urls must work from the database's machine too, and the shard must ask for passwords."
+                f"The database cannot read from the shard {partition.shard}: {error.diag.message_detail or error} "
+                "The URL in shard_urls must work from the database's machine too, and the shard must ask for passwords."
             ) from None
 
 
@@ -190,8 +189,8 @@ def sweep(session: Session) -> list[str]:
     dropped = []
     for name in get_config().shards:
         try:
-            if _marks_on(session.on(name)) == [_mark(name, _secret(session, name))]:
-                enrol(session, name)  # its address may have changed
+            if _schema_comments(session.on(name)) == [_ownership_comment(name, _secret(session, name))]:
+                register(session, name)  # its address may have changed
                 dropped += _drop_leftovers(session, session.on(name))
         except (CosmotapError, psycopg2.Error) as error:
             logger.warning("The shard %s was not swept: %r", name, str(error))
@@ -204,7 +203,7 @@ def _drop_leftovers(session: Session, shard: Session) -> list[str]:
     unknown = "SELECT name FROM unnest(%s::text[]) AS name WHERE to_regclass(name) IS NULL"
     dropped = []
     for (relation,) in session.run(unknown, held):
-        # Once its load has ended, a leaf that has no foreign table will never have one.
+        # Once its load has ended, a partition that has no foreign table will never have one.
         has_ended = session.value("SELECT pg_try_advisory_xact_lock(%s)", lock_key(load_of(relation)))
         if has_ended and session.run(unknown, [relation]):
             with suppress(errors.LockNotAvailable):
@@ -213,7 +212,10 @@ def _drop_leftovers(session: Session, shard: Session) -> list[str]:
     return dropped
 
 
-def is_up(name: str) -> bool:
+def shard_is_up(name: str) -> bool:
     with suppress(CosmotapError, psycopg2.Error), closing(Session(name)):
         return True
     return False
+
+
+is_up = shard_is_up

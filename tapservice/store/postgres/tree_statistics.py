@@ -7,18 +7,17 @@ from dataclasses import replace
 
 import psycopg2
 from django.db import transaction
-from psycopg2.extensions import connection as Connection
 
 from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord, to_json
-from tapservice.db.connections import connect
 from tapservice.metadata import Column, Table
 from tapservice.metadata.trees import Tree, TreeStatistics
+from tapservice.store.postgres.session import Session
 
 logger = logging.getLogger(__name__)
 
-# `reach` is where the ranges of all earlier rows end. Were an id repeated or missing, a row's neighbour proved nothing.
+# `reach` is where the ranges of all earlier rows end. If an id is repeated or NULL, neighbours prove nothing.
 # The links are whole if each row within a range lies within its descendant's, and beyond that of its elder sibling.
 _NESTING = """
     WITH nodes AS NOT MATERIALIZED (
@@ -46,8 +45,8 @@ _CROWDING = """
 """
 
 
-def surveyed(connection: Connection, table: Table) -> Table:
-    """Return a stored table with the survey of its trees, if it has any."""
+def with_tree_statistics(session: Session, table: Table) -> Table:
+    """Return a stored table with the statistics of its trees, if it has any."""
     tree = table.tree
     integers = {each.name: each for each in table.columns if each.type.is_integer and not each.arraysize}
     if not tree or not integers.keys() >= set(tree.columns):
@@ -61,30 +60,29 @@ def surveyed(connection: Connection, table: Table) -> Table:
         "bool_and(({node} <= least({main_leaf}, {last_progenitor})) IS TRUE) IS TRUE",
         *(f"bool_and({theirs.sql_name} IS NOT DISTINCT FROM {ours.sql_name})" for theirs, ours in pairs),
     ]
-    with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {', '.join(totals).format(**names)} FROM {table.postgres.relation}")
-        [(longest_branch, root_is_source_id, ends_follow, *are_equal)] = cursor.fetchall()
-        cursor.execute(_CROWDING.format(relation=table.postgres.relation, **names))
-        [(crowding,)] = cursor.fetchall()
-        shares_root = shares_leaf = is_linked = True
-        if not _was_numbered_here(table):
-            cursor.execute(_NESTING.format(relation=table.postgres.relation, **names))
-            shares_root, shares_leaf, is_linked = map(bool, cursor.fetchall()[0])
+    names["relation"] = table.postgres.relation
+    [(longest_branch, root_is_source_id, ends_follow, *are_equal)] = session.run(
+        f"SELECT {', '.join(totals)} FROM {{relation}}".format(**names)
+    )
+    crowding = session.value(_CROWDING.format(**names))
+    shares_root = shares_leaf = is_linked = True
+    if not _was_numbered_here(table):
+        shares_root, shares_leaf, is_linked = map(bool, session.run(_NESTING.format(**names))[0])
     copies = tuple((theirs.name, ours.name) for (theirs, ours), equal in zip(pairs, are_equal, strict=True) if equal)
-    survey = TreeStatistics(
+    statistics = TreeStatistics(
         shares_root, shares_leaf, is_linked, longest_branch, crowding, root_is_source_id, copies, ends_follow
     )
-    return replace(table, tree=replace(tree, survey=survey))
+    return replace(table, tree=replace(tree, survey=statistics))
 
 
 def survey_earlier_tables() -> None:
-    """Survey the trees that a release without surveys has stored. One that cannot be read waits for the next call."""
+    """Add the statistics that an earlier release did not store. A table that cannot be read waits for the next call."""
     trees = TableRecord.objects.filter(spec__tree__has_key="node")
     for record in trees.exclude(pk__in=trees.filter(spec__tree__survey__has_key="crowding")):
         try:
-            with closing(connect()) as connection, progress.step(f"Surveying the trees of {record}"):
-                tree = surveyed(connection, record.table()).tree
-        except psycopg2.Error as error:  # neither a damaged table nor a shard that is down may keep the home shut
+            with closing(Session()) as session, progress.step(f"Surveying the trees of {record}"):
+                tree = with_tree_statistics(session, record.table()).tree
+        except psycopg2.Error as error:  # a damaged table, or a shard that is down, must not block start-up
             logger.warning(
                 "%s cannot be read, so joins along its trees may be slow. The next `serve` tries again. %s",
                 record,

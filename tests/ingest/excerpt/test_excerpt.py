@@ -206,7 +206,7 @@ def test_nothing_is_published_if_a_table_changes_meanwhile(whole, monkeypatch):
             staging.publish(Simulation(whole), [staging.revise(registry.get_table(whole, "power"))])
         return []
 
-    monkeypatch.setattr(pipeline, "_loose_ends", revise_a_table)
+    monkeypatch.setattr(pipeline, "_dangling_key_notes", revise_a_table)
     with pytest.raises(InputError, match="power changed meanwhile"):
         make_excerpt(whole, "refused", CORNERS)
     assert registry.get_simulation("refused") is None

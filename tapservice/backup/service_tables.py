@@ -1,7 +1,6 @@
-"""Django's tables, saved and loaded as they are. The migrations that made them are their only description."""
+"""Saves and loads Django's tables as they are. The migrations that made them are their only description."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from django.contrib.auth.models import Group, User
 from django.contrib.contenttypes.models import ContentType
@@ -12,22 +11,16 @@ from django.db.migrations.executor import MigrationExecutor
 from django.db.migrations.loader import MigrationLoader
 from django.db.migrations.recorder import MigrationRecorder
 from django.db.migrations.state import StateApps
-from psycopg2 import sql
 
 from tapservice.accounts.models import Allowance
-from tapservice.backup.container import CHUNK_BYTES, Reader, ServiceTable, Writer
+from tapservice.backup.container import BackupReader, BackupWriter, ServiceTable
 from tapservice.catalog.models import ServiceState, SimulationRecord
 from tapservice.db.connections import SERVICE_SCHEMA
+from tapservice.db.orm import copy, run
 from tapservice.jobs.models import Job
 
 # These belong to one home: its query login, the sessions that its secret key has signed, and its record of migrations.
 _NOT_SAVED = {model._meta.db_table for model in (ServiceState, Session, MigrationRecorder.Migration)}
-
-
-def run(statement: str, *values: Any) -> list[tuple]:
-    with connection.cursor() as cursor:
-        cursor.execute(statement, values or None)
-        return cursor.fetchall() if cursor.description else []
 
 
 def _table_names() -> list[str]:
@@ -39,9 +32,10 @@ def _all_tables() -> str:
     return ", ".join(map(connection.ops.quote_name, _table_names()))
 
 
-def _copy(table: ServiceTable, direction: str) -> sql.Composable:
-    columns = sql.SQL(", ").join(map(sql.Identifier, table.columns))
-    return sql.SQL(f"COPY {{}} ({{}}) {direction}").format(sql.Identifier(SERVICE_SCHEMA, table.name), columns)
+def begin_snapshot() -> None:
+    """Make the transaction that has just begun see one moment, and let it last as long as it needs."""
+    run("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY")
+    run("SET LOCAL statement_timeout = 0; SET LOCAL idle_in_transaction_session_timeout = 0")
 
 
 def applied_migrations() -> list[tuple[str, str]]:
@@ -52,7 +46,7 @@ def knows_migrations(names: list[tuple[str, str]]) -> bool:
     return set(names) <= set(MigrationLoader(None).disk_migrations)
 
 
-def save_tables(writer: Writer) -> Iterator[ServiceTable]:
+def save_tables(writer: BackupWriter) -> Iterator[ServiceTable]:
     # The server's defaults might print values in a way that another reads differently.
     run("SET LOCAL DateStyle = 'ISO'; SET LOCAL IntervalStyle = 'postgres'; SET LOCAL extra_float_digits = 3")
     for name in sorted(set(_table_names()) - _NOT_SAVED):
@@ -67,12 +61,12 @@ def save_tables(writer: Writer) -> Iterator[ServiceTable]:
             columns=[column for column, _ in found],
             sequences={column: last for column, last in found if last is not None},
         )
-        with writer.member(table.member) as file, connection.connection.cursor() as cursor:
-            cursor.copy_expert(_copy(table, "TO STDOUT"), file)
+        with writer.member(table.member) as file:
+            copy(table.name, table.columns, "TO STDOUT", file)
         yield table
 
 
-def kinds_held() -> list[str]:
+def existing_content() -> list[str]:
     """Name what a home has that a new one lacks."""
     kinds = {"simulations": SimulationRecord, "users": User, "groups": Group, "limits": Allowance, "jobs": Job}
     return [name for name, model in kinds.items() if model._default_manager.exists()]
@@ -82,8 +76,8 @@ def lock_tables() -> None:
     run(f"LOCK TABLE {_all_tables()}")
 
 
-def load_tables(reader: Reader) -> StateApps:
-    """Put the saved tables in the place of this home's, in the shape they had, and return the models of that shape."""
+def load_tables(reader: BackupReader) -> StateApps:
+    """Replace this home's tables with the saved ones, in the shape they had, and return the models of that shape."""
     run(f"DROP TABLE {_all_tables()} CASCADE")
     executor = MigrationExecutor(connection)
     plan = executor.migration_plan(executor.loader.graph.leaf_nodes())
@@ -92,14 +86,14 @@ def load_tables(reader: Reader) -> StateApps:
     )
     for table in reader.manifest.service:
         run(f"DELETE FROM {connection.ops.quote_name(table.name)}")  # a migration may have put rows there
-        with reader.open(table.member) as file, connection.connection.cursor() as cursor:
-            cursor.copy_expert(_copy(table, "FROM STDIN"), file, CHUNK_BYTES)
+        with reader.open(table.member) as file:
+            copy(table.name, table.columns, "FROM STDIN", file)
         for column, last in table.sequences.items():
             run("SELECT setval(pg_get_serial_sequence(%s, %s), %s)", table.name, column, last)
     return state.apps
 
 
-def migrate_onwards() -> None:
+def migrate_to_latest() -> None:
     connection.check_constraints()  # a table cannot be altered while checks of its rows are pending
     ContentType.objects.clear_cache()
     call_command("migrate", verbosity=0, interactive=False, skip_checks=True)
