@@ -1,1 +1,1 @@
-"""The commands that load data."""
+"""Reads, analyses and publishes simulation data, for the commands that load it."""

@@ -1,4 +1,4 @@
-"""How much of each snapshot some files hold, by their own account. Later files add to it."""
+"""Counts how much of each snapshot a set of files holds, according to their headers. Appended files add to it."""
 
 import json
 from collections.abc import Iterable
@@ -11,20 +11,20 @@ _KEY = "holdings"  # in a table's provenance
 
 @dataclass(frozen=True)
 class Holding:
-    snapnum: int | None  # None for files that run across the snapshots, as those of trees do
-    chunks: int = 0  # a bit for each chunk that is there
-    chunk_count: int = 0  # the least that there must be
+    snapnum: int | None  # None for files that span all snapshots, as tree files do
+    chunks: int = 0  # a bit mask of the chunk files that are present
+    chunk_count: int = 0  # a lower bound on the number of chunk files
     rows: int = 0
     total: int | None = None  # the rows of all chunks, if a header counts them
 
     @property
-    def is_short(self) -> bool:
-        """Chunks that are missing may have been empty, so the count of rows comes first."""
+    def is_incomplete(self) -> bool:
+        """A missing chunk may have been empty, so the row count decides where it is known."""
         return self.chunks.bit_count() < self.chunk_count if self.total is None else self.rows < self.total
 
 
 def joined(holdings: Iterable[Holding]) -> tuple[Holding, ...]:
-    """Return one holding for each snapshot."""
+    """Add up the counts of each snapshot."""
     found: dict[int | None, Holding] = {}
     for each in holdings:
         known = found.get(each.snapnum, Holding(each.snapnum))
@@ -38,8 +38,8 @@ def joined(holdings: Iterable[Holding]) -> tuple[Holding, ...]:
     return tuple(found.values())
 
 
-def as_provenance(holdings: Iterable[Holding]) -> dict[str, str]:
-    return {_KEY: json.dumps([[h.snapnum, f"{h.chunks:x}", h.chunk_count, h.rows, h.total] for h in holdings])}
+def as_provenance(holdings: Iterable[Holding]) -> dict[str, list[list[int | str | None]]]:
+    return {_KEY: [[h.snapnum, f"{h.chunks:x}", h.chunk_count, h.rows, h.total] for h in holdings]}
 
 
 def holdings_of(table: Table | None) -> tuple[Holding, ...]:

@@ -1,11 +1,11 @@
-"""What an operator may say about a load, on the command line or in a description."""
+"""Defines and checks the options of a load, which come from the command line or a TOML description."""
 
 import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from ingest import statements
+from ingest import meaning_options
 from tapservice.errors import InputError
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation
@@ -27,7 +27,7 @@ class Options:
     snapnum: int | None = None
     snapnum_from_names: bool = False
     strip_prefixes: bool = False
-    roles: Mapping[str, str] = field(default_factory=dict)  # an empty name takes a role away
+    roles: Mapping[str, str] = field(default_factory=dict)  # an empty name means that no column has the role
     times: Mapping[str, str] = field(default_factory=dict)  # one of TIMES -> column, likewise
     ids_restart: bool = False
     across_gaps: bool = False
@@ -37,7 +37,7 @@ class Options:
     replace: bool = False
     access: str | None = None
     shards: tuple[str, ...] = ()
-    kind: str | None = None  # this and the next three are spelt as in `statements`
+    kind: str | None = None  # `meaning_options` parses this and the next three
     mass_definition: str | None = None
     no_host: str | None = None
     completeness: str | None = None
@@ -71,14 +71,14 @@ class Options:
             raise InputError(f"{min(both)} is in --comoving and in --physical. Leave it out of one.")
         for key, text in self.stated.items():
             try:
-                statements.parse(key, text)
+                meaning_options.parse(key, text)
             except InputError as error:
                 raise InputError(f"--{key.replace('_', '-')}: {error}") from None
 
     @property
     def stated(self) -> dict[str, str]:
-        """What the operator says that the table means."""
-        return {key: text for key in statements.KEYS if (text := getattr(self, key)) is not None}
+        """The options that say what the table means, where they were given."""
+        return {key: text for key in meaning_options.KEYS if (text := getattr(self, key)) is not None}
 
 
 def checked_name(name: str, kind: str) -> str:

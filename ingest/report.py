@@ -1,19 +1,16 @@
-"""What a load did, or would do, in words."""
+"""Formats the report of what a load did, or would do in a dry run."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Self
 
-from ingest.loader.meaning import summary
-from ingest.loader.oddities import row_count
-from ingest.loader.planning import Plan
+from ingest.loader.meaning import describe_meaning
+from ingest.loader.warnings import rows_in_words
 from ingest.trees.forest import Census
-from tapservice.catalog import granting, registry
+from tapservice.catalog import registry
 from tapservice.catalog.access import PRIVATE, Grant, utc_today
 from tapservice.metadata import ROLES, Table
 from tapservice.store import estimate_bytes
 from tapservice.store.disk import in_words
-from tapservice.store.keys import CellColumns
 from tapservice.store.layout import planned_indexes
 from tapservice.units import as_typed
 
@@ -34,24 +31,12 @@ class Report:
     appends: bool
     dry_run: bool = False
 
-    @classmethod
-    def of_table(cls, table: Table, plan: Plan, notes: Sequence[str], seconds: float) -> Self:
-        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), audience(table), seconds, plan.appends)
-
-    @classmethod
-    def of_plan(cls, plan: Plan, access: str | None, seconds: float) -> Self:
-        table = CellColumns(plan.draft.table, ()).table()
-        with granting.rehearsal():
-            [grant], notes = granting.on_loading(table.schema, [table.name], access)
-        who = grant.in_words(utc_today())
-        return cls(table, plan.new_rows, plan.trees, (*plan.notes, *notes), who, seconds, plan.appends, dry_run=True)
-
     def __str__(self) -> str:
         table = self.table
         facts = {
             "Format": table.source_format,
             "Roles": ", ".join(f"{role}={table.roles[role]}" for role in ROLES if role in table.roles) or _NO_ROLES,
-            **summary(table),
+            **describe_meaning(table),
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
             "Shards": ", ".join(sorted(table.shards)),
@@ -66,7 +51,7 @@ class Report:
 
     def _headline(self) -> str:
         table = self.table
-        size = row_count(table.row_count)
+        size = rows_in_words(table.row_count)
         if self.dry_run:
             change = "gain" if self.appends else "be loaded with"
             return f"Dry run: {table.qualified_name} would {change} {size}. Nothing was changed."

@@ -1,4 +1,4 @@
-"""What a reader hands to the loader."""
+"""Defines `Source`, the rows and metadata that a reader gives to the loader."""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,7 +16,7 @@ class Links:
     ids_restart: bool = False  # ids are unique only within a snapshot, and a descendant is in the next one
     main_flag: str | None = None  # non-zero on a main progenitor
     main_progenitor: str | None = None  # the id of this row's main progenitor
-    # For a source whose own ids are depth-first ranks: its columns for those of ours, with "" where it has none.
+    # For a source whose own ids are depth-first ranks: its names for our tree columns, with "" where it has none.
     # `node` differs from the id role in CosmoSim's Rockstar exports, where `root` and `descendant` hold ids.
     depth_first: Tree | None = None
 
@@ -33,15 +33,15 @@ class Source:
     columns: tuple[Column, ...]
     batches: Callable[[], Iterator[pa.RecordBatch]]  # may be called again, and gives the same rows in the same order
     row_count: int
-    locate: Callable[[int], str]  # the place of a row, counted from 0, for messages: "out_9.list, line 17"
-    roles: Mapping[str, str] = field(default_factory=dict)  # those that the format fixes
+    locate: Callable[[int], str]  # says where a row, counted from 0, is in the files: "out_9.list, line 17"
+    roles: Mapping[str, str] = field(default_factory=dict)  # the roles that the format defines
     links: Links | None = field(default_factory=Links)  # None where the links cannot make a tree
     run: Simulation = field(default_factory=lambda: Simulation(""))  # box (in the positions' unit), cosmology, times
     description: str = ""
-    notes: tuple[str, ...] = ()  # what was odd, for the summary
-    # What the format or the files fix. The loader settles the rest from names and rows.
+    notes: tuple[str, ...] = ()  # warnings for the load's report
+    # What the format or the files define. The loader infers the rest from names and rows.
     kind: TableKind | None = None
     masses: Mapping[str, MassDefinition] = field(default_factory=dict)  # by column, where its name does not tell
     no_host: NoHost | None = None  # of the column that `roles` names
-    holdings: tuple[Holding, ...] = ()  # the counts of rows; those of chunks come from the headers
+    holdings: tuple[Holding, ...] = ()  # row counts; the counts of chunk files come from the headers
     fragment: str = ""  # why rows are known to be missing, if no count shows it; to follow a colon

@@ -1,1 +1,1 @@
-"""The steps between a source and the store: roles, checks, links and the definition of the table."""
+"""Turns a reader's `Source` into a table for the store: assigns roles, validates rows and follows links."""

@@ -1,7 +1,6 @@
-"""Adding rows to a published table: what they inherit from it, and reading it back to number its trees afresh."""
+"""Prepares rows to be appended to a published table, and reads that table back to renumber its trees."""
 
 import hashlib
-import json
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -10,6 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from ingest.loader.provenance import recorded
 from ingest.options import Options
 from ingest.source import Source
 from tapservice.errors import InputError
@@ -19,70 +19,50 @@ from tapservice.store import read_rows
 from tapservice.store.appending import common_a_exponent, common_type, widened
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 
-_INHERITED = (
-    "roles",
-    "times",
-    "comoving",
-    "physical",
-    "ids_restart",
-    "across_gaps",
-    "sample",
-    "rename",
-    "expressions",
-    "keep",
-    "units",
-    "snapnum_from_names",
-    "strip_prefixes",
-)
-_MARKED_BYTES = 2**22
-_START_AFRESH = "Load the files as a table of their own, or all of them afresh with --replace."
-
-
-def recorded(table: Table | None, key: str) -> dict[str, Any]:
-    """Return what an earlier load noted about the table under this key."""
-    return dict(json.loads(table.provenance.get(key, "{}"))) if table else {}
-
-
-def record(table: Table, **notes: dict[str, Any]) -> Table:
-    return replace(table, provenance={**table.provenance, **{key: json.dumps(each) for key, each in notes.items()}})
+# Appended rows inherit these options. The new load may add to those of the first two groups, and replace the others.
+_MAPPINGS = ("roles", "times", "expressions")
+_LISTS = ("comoving", "physical")
+_OTHERS = ("ids_restart", "across_gaps", "sample", "rename", "keep", "units", "snapnum_from_names", "strip_prefixes")
+_FINGERPRINT_BYTES = 2**22
+_RELOAD_ADVICE = "Load the files as a table of their own, or all of them afresh with --replace."
 
 
 def of_the_rows(table: Table) -> dict[str, str]:
-    """Return the notes that hold for any part of a table too: its sample, how it was read, and its trees' ranks."""
+    """Return the provenance that also applies to a subset of the rows: load options, text options and tree ids."""
     return {key: note for key, note in table.provenance.items() if key in ("options", "text", "trees")}
 
 
-def heritage(options: Options) -> dict[str, Any]:
-    """Return the options that later rows must be loaded with too."""
-    return {name: value for name in _INHERITED if (value := getattr(options, name))}
+def options_to_inherit(source: Source, options: Options) -> dict[str, dict[str, Any]]:
+    """Return the provenance from which later loads take their options."""
+    # Later files are read with these, so that a name such as 007 stays text and null values stay NULL.
+    text_columns = [each.name for each in source.columns if each.type is DataType.TEXT]
+    text = {"text_columns": text_columns, "null_values": options.text.null_values}
+    return {"options": _inheritable(options), "text": text}
 
 
-def text_heritage(source: Source, options: Options) -> dict[str, Any]:
-    """Return how later files must be read, lest a name such as 007 become a number, or a stand-in for none a value."""
-    return {
-        "text_columns": [each.name for each in source.columns if each.type is DataType.TEXT],
-        "null_values": options.text.null_values,
-    }
+def _inheritable(options: Options) -> dict[str, Any]:
+    return {name: value for name in (*_MAPPINGS, *_LISTS, *_OTHERS) if (value := getattr(options, name))}
 
 
-def loaded_files(paths: Sequence[Path], options: Options, old: Table | None) -> dict[str, Any]:
-    """Return marks of all the files of a table that has no key, and so no other way to tell that rows come twice."""
+def file_fingerprints(paths: Sequence[Path], options: Options, old: Table | None) -> dict[str, Any]:
+    """Return fingerprints of a table's files, and refuse a repeated file. Without a key, nothing else shows one."""
     earlier = recorded(old, "loaded")
-    marks = {}
+    fingerprints = {}
     for path in map(Path, paths):
         with path.open("rb") as file:
             identity = ascii((path.name, path.stat().st_size, options.part, options.snapnum)).encode()
-            mark = hashlib.sha256(identity + file.read(_MARKED_BYTES)).hexdigest()[:16]
-        if old and mark in earlier:
+            fingerprint = hashlib.sha256(identity + file.read(_FINGERPRINT_BYTES)).hexdigest()[:16]
+        if old and fingerprint in earlier:
             raise InputError(
                 f"{path} is in {old.qualified_name} already, so its rows would be there twice. Leave it out, "
                 "or load all the files afresh with --replace."
             )
-        marks[mark] = True
-    return earlier | marks
+        fingerprints[fingerprint] = True
+    return earlier | fingerprints
 
 
-def inherit(options: Options, old: Table) -> Options:
+def inherit_options(options: Options, old: Table) -> Options:
+    """Add the options that `old` was loaded with, and refuse those that contradict them."""
     earlier = recorded(old, "options")
     if options.snapnum is not None:
         earlier.pop("snapnum_from_names", None)
@@ -94,15 +74,15 @@ def inherit(options: Options, old: Table) -> Options:
                 f"{value or 'none'}. Leave it out, or load all the files afresh with --replace."
             )
     periodic = old.curve is not None or "x" not in old.roles
-    given = heritage(options)
-    joined = {name: earlier.get(name, {}) | given.get(name, {}) for name in ("roles", "times", "expressions")}
-    joined |= {name: (*earlier.get(name, ()), *given.get(name, ())) for name in ("comoving", "physical")}
+    given = _inheritable(options)
+    merged = {name: earlier.get(name, {}) | given.get(name, {}) for name in _MAPPINGS}
+    merged |= {name: (*earlier.get(name, ()), *given.get(name, ())) for name in _LISTS}
     reading: dict[str, Any] = {
         name: tuple(dict.fromkeys((*each, *getattr(options.text, name))))
         for name, each in recorded(old, "text").items()
     }
     text = replace(options.text, **reading)
-    return replace(options, **(earlier | given | joined | fixed), periodic=periodic, text=text)
+    return replace(options, **(earlier | given | merged | fixed), periodic=periodic, text=text)
 
 
 def check_roles(source: Source, old: Table) -> None:
@@ -117,13 +97,13 @@ def check_roles(source: Source, old: Table) -> None:
             )
 
 
-def after_published(old: Table, source: Source) -> Source:
+def with_published_rows(old: Table, source: Source) -> Source:
     """Return the published rows, as their source gave them, followed by the new ones."""
     originals = _original_columns(old, source)
     columns = []
     for was, new in zip(originals, source.columns, strict=True):
         if was.unit and new.unit and was.unit != new.unit:
-            raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_START_AFRESH}")
+            raise InputError(f"{old.qualified_name} has {was.name} in {was.unit}, not {new.unit}. {_RELOAD_ADVICE}")
         a_exponent = common_a_exponent(old, was, new)
         columns.append(replace(was, name=new.name, type=common_type(was.type, new.type), a_exponent=a_exponent))
 
@@ -132,7 +112,7 @@ def after_published(old: Table, source: Source) -> Source:
             try:
                 arrays = [widened(array, arrow_type(each)) for array, each in zip(batch.columns, columns, strict=True)]
             except pa.ArrowInvalid as error:
-                raise InputError(f"No type holds the old and the new values: {error}. {_START_AFRESH}") from None
+                raise InputError(f"No type holds the old and the new values: {error}. {_RELOAD_ADVICE}") from None
             yield pa.record_batch(arrays, names=[each.name for each in columns])
 
     def locate(row: int) -> str:
@@ -155,9 +135,9 @@ def _original_columns(old: Table, source: Source) -> list[Column]:
         if name.lower() in cells and (name + KEPT_SUFFIX).lower() in published:
             name += KEPT_SUFFIX
         if not (original := published.get(name) or published.get(name.lower())):
-            raise InputError(f"{old.qualified_name} has no column {name}, which the new rows have. {_START_AFRESH}")
+            raise InputError(f"{old.qualified_name} has no column {name}, which the new rows have. {_RELOAD_ADVICE}")
         originals.append(original)
     supplied = {*cells, *trees.get("added", ()), *(each.name for each in originals)}
     if lacking := [each.name for each in old.columns if each.name not in supplied]:
-        raise InputError(f"The new rows lack columns of {old.qualified_name}: {', '.join(lacking)}. {_START_AFRESH}")
+        raise InputError(f"The new rows lack columns of {old.qualified_name}: {', '.join(lacking)}. {_RELOAD_ADVICE}")
     return originals

@@ -1,4 +1,4 @@
-"""The side of the periodic box, which is never guessed."""
+"""Finds the size of the periodic box in the options, the files or the catalogue. It is never guessed."""
 
 from ingest.options import Options
 from ingest.source import Source

@@ -1,4 +1,4 @@
-"""Whether a table holds all of its box, by the files' own counts and by where its rows lie."""
+"""Detects whether a table is incomplete, from the counts in its files' headers and from where its rows lie."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -6,14 +6,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from ingest.holdings import Holding, as_provenance, holdings_of, joined
-from ingest.loader.appending import record, recorded
+from ingest.loader.provenance import recorded, with_provenance
 from ingest.source import Source
 from tapservice.metadata import Completeness, Table
 
 _SLABS = 256
-# Haloes cluster, so it takes about this many to tell as much as one point that falls at random.
+# Haloes cluster, so about this many count as one independent, random point.
 _ROWS_PER_POINT = 4
-_CHANCE = 1e-6
+_SIGNIFICANCE = 1e-6
 _MOST_OF_THE_BOX = 0.9
 
 
@@ -30,8 +30,8 @@ class Occupancy:
                 slabs[(values[np.isfinite(values)] / box_size % 1 * _SLABS).astype(int) % _SLABS] = True
 
     def region(self, fullest: int, total: int) -> Completeness:
-        """Tell of a region if a whole table, with so many rows in a snapshot, would hardly leave such gaps."""
-        # A few haloes that stay together through many snapshots count singly.
+        """Report a region if a complete table, with `fullest` rows in a snapshot, would hardly leave such gaps."""
+        # A few haloes that stay together through many snapshots count as one point each.
         points = max(fullest / _ROWS_PER_POINT, min(fullest, total / 50, _ROWS_PER_POINT))
         share = chance = 1.0
         if points < 2 or not self.slabs.any(axis=1).all():
@@ -42,7 +42,7 @@ class Occupancy:
             share *= 1 - widest / _SLABS
             # A lattice, or a few clumps, leave several wide gaps. Only one that stands out is evidence.
             chance *= min(1, points * (1 - (widest - second) / _SLABS) ** (points - 1))
-        if chance > _CHANCE or share > _MOST_OF_THE_BOX:
+        if chance > _SIGNIFICANCE or share > _MOST_OF_THE_BOX:
             return Completeness()
         return Completeness("region", share, f"its rows lie within {percent(share)} of the box's volume")
 
@@ -52,11 +52,11 @@ def percent(fraction: float) -> str:
 
 
 def with_completeness(table: Table, source: Source, occupancy: Occupancy, rows: int, old: Table | None) -> Table:
-    """Judge the files and those of `old`. `rows` are those of the fullest new snapshot."""
+    """Set the completeness of the new files together with `old`. `rows` counts the largest new snapshot."""
     earlier, held = recorded(old, "completeness"), holdings_of(old)
     new, total = source.holdings, table.row_count + (old.row_count if old else 0)
     if old:
-        # What a snapshot lacks cannot be told if there is no account of its earlier files.
+        # Without the counts of a snapshot's earlier files, we cannot tell what it lacks.
         unknown = {None, *old.snapshots} - {each.snapnum for each in held}
         new = tuple(each for each in new if each.snapnum not in unknown)
         snapshots = max(len({*old.snapshots, *table.snapshots}), 1)
@@ -65,10 +65,10 @@ def with_completeness(table: Table, source: Source, occupancy: Occupancy, rows: 
     holdings = joined((*held, *new))
     fragment = source.fragment or earlier.get("fragment", "")
     region = occupancy.region(rows, total)
-    found = _shortfall(holdings) or (Completeness("fragment", None, fragment) if fragment else region)
+    found = _missing_rows(holdings) or (Completeness("fragment", None, fragment) if fragment else region)
     slabs = "" if region.is_whole else np.packbits(occupancy.slabs).tobytes().hex()
-    table = record(table, completeness={"fragment": fragment, "slabs": slabs, "rows": rows})
-    return replace(table, completeness=found, provenance={**table.provenance, **as_provenance(holdings)})
+    noted = {"fragment": fragment, "slabs": slabs, "rows": rows}
+    return with_provenance(replace(table, completeness=found), completeness=noted, **as_provenance(holdings))
 
 
 def _add_published(occupancy: Occupancy, old: Table, slabs: str) -> None:
@@ -81,8 +81,8 @@ def _add_published(occupancy: Occupancy, old: Table, slabs: str) -> None:
         occupancy.add(np.array(spans), old.box_size)
 
 
-def _shortfall(holdings: tuple[Holding, ...]) -> Completeness | None:
-    if not (short := [each for each in holdings if each.is_short]):
+def _missing_rows(holdings: tuple[Holding, ...]) -> Completeness | None:
+    if not (short := [each for each in holdings if each.is_incomplete]):
         return None
     first = short[0]
     of = "" if first.snapnum is None else f" of snapshot {first.snapnum}"

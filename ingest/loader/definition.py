@@ -1,4 +1,4 @@
-"""The table that a source becomes: its keys, indexes, foreign keys and tree columns."""
+"""Defines the table for a source: its primary key, indexes, foreign keys and tree columns."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -7,7 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from ingest.loader.links import ids_restart
-from ingest.loader.reshape import names_set_aside
+from ingest.loader.transforms import renames_for_clashes
 from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
 from ingest.trees.forest import Forest
@@ -76,7 +76,7 @@ def define_table(schema: str, name: str, source: Source, snapshot_count: int) ->
 
 
 class TreeColumns:
-    """Which tree columns a source has already, which it gains, and which of its own must make way for them."""
+    """The tree columns that a source has already, those that it gains, and its columns whose names clash with them."""
 
     def __init__(self, source: Source, own: Tree | None) -> None:
         ours = Tree()
@@ -86,7 +86,7 @@ class TreeColumns:
         }
         self.tree = replace(ours, **present)
         self.added = {link: getattr(ours, link) for link in LINKS if link not in present}
-        self.set_aside = names_set_aside(source, list(self.added.values()))
+        self.set_aside = renames_for_clashes(source, list(self.added.values()))
         # In CosmoSim's Rockstar exports the root is named by its id, and not by its rank.
         self._root_is_id = own is not None and bool(own.root) and "descendant" not in repeated
 
@@ -128,7 +128,7 @@ class TreeColumns:
             )
 
 
-def keeping(table: Table, names: set[str]) -> Table:
+def select_columns(table: Table, names: set[str]) -> Table:
     """Leave out the columns that are not named, unless they have a role or hold tree ids."""
     kept = {*names, *table.roles.values(), *(getattr(table.tree, link) for link in LINKS if table.tree)}
     return replace(table, columns=tuple(each for each in table.columns if each.name in kept))

@@ -1,6 +1,7 @@
-"""Arithmetic on columns, for those that a description adds. The text is parsed and walked, never run."""
+"""Evaluates the arithmetic of a description's computed columns. The text is parsed and walked, never run."""
 
 import ast
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -48,12 +49,21 @@ _FLOATING: dict[type | str, Callable[..., Any]] = {
 _BINARY_FUNCTIONS = ("min", "max", "atan2")
 _FUNCTIONS = [name for name in (*_EXACT, *_FLOATING) if isinstance(name, str)]
 _ALLOWED = f"Use columns, numbers, + - * / // % ** and the functions {', '.join(_FUNCTIONS)}."
+_ANY_POWER = math.inf  # a bare number takes the power of whatever it is added to
 
 
 @dataclass(frozen=True)
 class Expression:
     type: DataType
     _compute: Callable[[pa.RecordBatch], Any]
+    power: float | None  # of the scale factor, as `Column.a_exponent`, or _ANY_POWER
+    column: Column | None = None  # set if the expression is only this column
+    number: float | None = None  # set if it is a plain number, such as 2, -1 or 1/3
+    rescales: str = ""  # the column that it gives in another unit, as `Mvir / 0.7` does
+
+    @property
+    def a_exponent(self) -> float | None:
+        return self.power if self.power is not None and math.isfinite(self.power) else None
 
     def evaluate(self, batch: pa.RecordBatch) -> pa.Array:
         """Return NULL where the result is no finite number. Integers that overflow raise `pa.ArrowInvalid`."""
@@ -75,7 +85,7 @@ def _bind(node: ast.expr, columns: dict[str, Column]) -> Expression:
         case ast.Constant(value=int() | float() as value) if not isinstance(value, bool):
             kind = DataType.BIGINT if isinstance(value, int) and value < 2**63 else DataType.DOUBLE
             scalar = pa.scalar(value if kind.is_integer else float(value), ARROW_TYPES[kind])
-            return Expression(kind, lambda batch: scalar)
+            return Expression(kind, lambda batch: scalar, _ANY_POWER, number=value)
         case ast.Name(id=name) | ast.Constant(value=str() as name):  # quotes are for names such as "lambda"
             return _column(name, columns)
         case ast.UnaryOp(op=sign, operand=operand) if type(sign) in _EXACT:
@@ -97,13 +107,47 @@ def _column(name: str, columns: dict[str, Column]) -> Expression:
     if column.type is DataType.TEXT:
         raise InputError(f"{name} holds text, but expressions compute with numbers.")
     kind = DataType.DOUBLE if column.type.is_float else DataType.BIGINT
-    return Expression(kind, lambda batch: batch.column(column.name).cast(ARROW_TYPES[kind]))
+    power = -1 if column.time == "aexp" else column.a_exponent  # a comoving length times aexp is physical
+    return Expression(
+        kind, lambda batch: batch.column(column.name).cast(ARROW_TYPES[kind]), power, column, rescales=column.name
+    )
 
 
 def _apply(operation: type | str, operands: list[Expression]) -> Expression:
     exact = operation in _EXACT and all(each.type.is_integer for each in operands)
     kind = DataType.BIGINT if exact else DataType.DOUBLE
     function = (_EXACT | _FLOATING)[operation]
-    return Expression(
-        kind, lambda batch: function(*(each._compute(batch).cast(ARROW_TYPES[kind], safe=False) for each in operands))
-    )
+
+    def compute(batch: pa.RecordBatch) -> Any:
+        return function(*(each._compute(batch).cast(ARROW_TYPES[kind], safe=False) for each in operands))
+
+    left, right = operands[0], operands[-1]
+    number, rescales = None, ""
+    if operation is ast.USub and left.number:
+        number = -left.number
+    elif operation is ast.Div and left.number and right.number:
+        number = left.number / right.number
+    elif operation in (ast.Mult, ast.Div) and right.number is not None:
+        rescales = left.rescales
+    elif operation is ast.Mult and left.number is not None:
+        rescales = right.rescales
+    return Expression(kind, compute, _power(operation, left, right), number=number, rescales=rescales)
+
+
+def _power(operation: type | str, left: Expression, right: Expression) -> float | None:
+    """Return the result's power of the scale factor. A unary operation has its operand on both sides."""
+    pairs = (left, right), (right, left)
+    if operation is ast.Add and any(a.number == 1 and b.column and b.column.time == "zred" for a, b in pairs):
+        return 1  # 1 + z is 1 / aexp
+    if left.power is None or right.power is None:
+        return None
+    if right.power == _ANY_POWER and (operation in (ast.Mult, ast.Div) or left.power == _ANY_POWER):
+        return left.power
+    if operation in (ast.Mult, ast.Div):
+        return (0 if left.power == _ANY_POWER else left.power) + right.power * (1 if operation is ast.Mult else -1)
+    if exponent := 0.5 if operation == "sqrt" else operation is ast.Pow and right.number:
+        return left.power * exponent + 0.0  # the sum turns -0.0 into 0.0
+    power, *others = {left.power, right.power} - {_ANY_POWER}
+    # No power of the scale factor turns the logarithm of a comoving length into that of a physical one.
+    is_linear = operation in _EXACT and operation is not ast.FloorDiv
+    return power if not others and (is_linear or power == 0) else None

@@ -1,6 +1,6 @@
-"""What a table means: as the operator says, else as its format says, else as its names and rows suggest.
+"""Decides what a table means: from the options, else from its format, else from its names and rows.
 
-What the files showed is recorded beside what was stated, so that a statement can be changed without a new load.
+What was detected is recorded beside what the operator stated, so that the latter can change without a new load.
 """
 
 import re
@@ -9,9 +9,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ingest import statements
-from ingest.loader.appending import record, recorded
+from ingest import meaning_options
 from ingest.loader.completeness import percent
+from ingest.loader.provenance import recorded, with_provenance
 from ingest.loader.roles import find_column
 from ingest.options import Options
 from ingest.readers.masses import PERHAPS_VIRIAL, mass_in_words, mass_of, mass_of_multidark
@@ -25,7 +25,7 @@ _OBJECTS = (TableKind.HALOES, TableKind.GALAXIES)
 
 
 @dataclass(frozen=True)
-class _Found:
+class _Detected:
     kind: TableKind | None  # None for a table in no particular format
     mass_definition: MassDefinition | None
     no_host: NoHost
@@ -35,47 +35,47 @@ class _Found:
 def with_meaning(
     table: Table, source: Source, host_marks: set[str], stated: Mapping[str, str], old: Table | None
 ) -> Table:
-    """Settle the meaning of a new table, or of `old` with new rows. `table` has the completeness of its files."""
+    """Set the meaning of a new table, or of `old` with new rows. `table` has the completeness of its files."""
     mass = source.masses.get(source.roles.get("mass", ""))
     no_host = source.no_host or _host_rule(host_marks)
-    found = _Found(source.kind, mass, no_host, table.completeness)
+    found = _Detected(source.kind, mass, no_host, table.completeness)
     if old:
-        earlier = _found(old)
+        earlier = _detected(old)
         spread = column.distribution if (column := old.role("host")) else None
         zero = earlier.no_host.zero or (no_host.zero and not (spread and spread.minimum < 0))
         no_host = NoHost(no_host.negative, zero, no_host.own_id or earlier.no_host.own_id)
         found = replace(earlier, no_host=no_host, completeness=found.completeness)
-    return _settled(table, found, recorded(old, "stated") | dict(stated))
+    return _with_overrides(table, found, recorded(old, "stated") | dict(stated))
 
 
-def restated(table: Table, stated: Mapping[str, str] | None = None) -> Table:
-    """Settle the meaning again, after the table's words have changed or with other statements."""
-    return _settled(table, _found(table), recorded(table, "stated") if stated is None else dict(stated))
+def refresh_meaning(table: Table, stated: Mapping[str, str] | None = None) -> Table:
+    """Set the meaning again, after the table's descriptions have changed or with other `stated` options."""
+    return _with_overrides(table, _detected(table), recorded(table, "stated") if stated is None else dict(stated))
 
 
-def _found(table: Table) -> _Found:
+def _detected(table: Table) -> _Detected:
     if found := recorded(table, "found"):
-        return _Found(**vars(adapter(_Found).validate_python(found)))
+        return adapter(_Detected).validate_python(found)
     completeness = Completeness() if table.completeness.kind == "sample" else table.completeness
-    return _Found(table.kind, table.mass_definition, table.no_host, completeness)
+    return _Detected(table.kind, table.mass_definition, table.no_host, completeness)
 
 
-def _settled(table: Table, found: _Found, stated: dict[str, str]) -> Table:
-    said: dict[str, Any] = {key: statements.parse(key, stated[key]) for key in statements.KEYS if key in stated}
-    said |= {
-        key: stated[key] and find_column(stated[key], table.columns, key).name for key in COLUMN_KEYS if key in stated
-    }
-    kind = said.get("kind") or found.kind or _kind(table)
+def _with_overrides(table: Table, found: _Detected, stated: dict[str, str]) -> Table:
+    overrides: dict[str, Any] = {key: meaning_options.parse(key, stated[key]) for key in stated.keys() - COLUMN_KEYS}
+    for key in COLUMN_KEYS:
+        if key in stated:
+            overrides[key] = stated[key] and find_column(stated[key], table.columns, key).name
+    kind = overrides.get("kind") or found.kind or _kind(table)
     fields = {
         "kind": kind,
         "mass_definition": _mass_definition(table, found, kind),
         "no_host": found.no_host,
         "completeness": found.completeness,
         **(_radii(table) if kind in _OBJECTS else dict.fromkeys(COLUMN_KEYS, "")),
-        **said,
+        **overrides,
     }
     fields["completeness"] = _sampled(fields["completeness"], recorded(table, "options").get("sample", 1))
-    return replace(record(table, found=to_json(found), stated=stated), **fields)
+    return replace(with_provenance(table, found=to_json(found), stated=stated), **fields)
 
 
 def _kind(table: Table) -> TableKind:
@@ -95,19 +95,19 @@ def _kind(table: Table) -> TableKind:
     return TableKind.HALOES if "x" in roles and re.search(r"halo|group|fof", words) else TableKind.OTHER
 
 
-def _mass_definition(table: Table, found: _Found, kind: TableKind) -> MassDefinition | None:
+def _mass_definition(table: Table, found: _Detected, kind: TableKind) -> MassDefinition | None:
     if (column := table.role("mass")) is None or kind not in _OBJECTS:
         return None
     known = found.mass_definition or mass_of(column)
     # Plain tables call all kinds of masses Mvir.
-    is_open = known is None or known.assumed or (known.kind == "virial" and found.kind is None)
-    worded = mass_in_words(f"{column.description} {table.description}")
-    if worded and worded.kind == "fof":
-        # Finders of spheres link particles too, so a linking length alone does not make the masses those of groups.
+    is_uncertain = known is None or known.assumed or (known.kind == "virial" and found.kind is None)
+    described = mass_in_words(f"{column.description} {table.description}")
+    if described and described.kind == "fof":
+        # Spherical-overdensity finders link particles too, so a linking length alone does not imply FOF masses.
         is_group = known.kind == "fof" and (known.assumed or not known.value) if known else _is_of_groups(table)
-        worded, is_open = (worded, True) if is_group else (None, is_open)
-    if is_open and (told := worded or mass_of_multidark(table.name)):
-        return told
+        described, is_uncertain = (described, True) if is_group else (None, is_uncertain)
+    if is_uncertain and (inferred := described or mass_of_multidark(table.name)):
+        return inferred
     if known is None and _is_of_groups(table):
         return MassDefinition("fof", assumed=True)
     return known or (PERHAPS_VIRIAL if kind is TableKind.HALOES and column.ucd != "meta.number" else None)
@@ -118,7 +118,7 @@ def _is_of_groups(table: Table) -> bool:
 
 
 def _host_rule(marks: set[str]) -> NoHost:
-    """0 names a host only where some halo has that id, and distinct ones are marked in another way."""
+    """0 means no host, unless negative values do, or a halo has the id 0 and NULL or its own id marks no host."""
     names_a_halo = "negative" in marks or ("id zero" in marks and bool(marks & {"null", "own id"}))
     return NoHost(zero="zero" in marks and not names_a_halo, own_id="own id" in marks)
 
@@ -140,35 +140,30 @@ def _sampled(files: Completeness, fraction: float) -> Completeness:
     return Completeness(files.kind, share, f"{files.reason}, and a random {percent(fraction)} of those were kept")
 
 
-def summary(table: Table) -> dict[str, str]:
+def describe_meaning(table: Table) -> dict[str, str]:
     """Return the lines of a load's summary that say what the table means, by their labels."""
-    is_guess = _found(table).kind is None and "kind" not in recorded(table, "stated")
-    mass, whole = table.mass_definition, table.completeness
+    is_guess = _detected(table).kind is None and "kind" not in recorded(table, "stated")
+    mass, whole, host = table.mass_definition, table.completeness, table.roles.get("host")
     assumption = ", by assumption; see --mass-definition" if mass and mass.assumed else ""
     return {
         "Times": ", ".join(f"{each.time}={each.name}" for each in table.columns if each.time),
         "Kind": table.kind + ", to judge by its names; see --kind" * is_guess,
         "Mass": f"of {wording.mass_in_words(mass)}{assumption}" if mass else "",
-        "No host": f"where {host} is {wording.no_host_in_words(table.no_host)}"
-        if (host := table.roles.get("host"))
-        else "",
+        "No host": f"where {host} is {wording.no_host_in_words(table.no_host)}" if host else "",
         "Not whole": "" if whole.is_whole else f"a {whole.kind}: {whole.reason}; see --completeness",
     }
 
 
-def lapsed_statements(old: Table, options: Options) -> list[str]:
-    """Return a note on what was stated of a table, and is not stated again by the load that replaces it."""
+def dropped_option_warnings(old: Table, options: Options) -> list[str]:
+    """Warn of options that the old table was loaded with, and that the load which replaces it leaves out."""
     stated, earlier = recorded(old, "stated"), recorded(old, "options")
-    lapsed = [(key, stated[key]) for key in statements.KEYS if key in stated and key not in options.stated]
-    lapsed += [
+    dropped = [(key, stated[key]) for key in meaning_options.KEYS if key in stated and key not in options.stated]
+    dropped += [
         ("column", f"{time}={name}") for time, name in earlier.get("times", {}).items() if time not in options.times
     ]
     again = {name.lower() for name in (*options.comoving, *options.physical)}
     for key in "comoving", "physical":
-        lapsed += [(key, name) for name in earlier.get(key, ()) if name.lower() not in again]
-    flags = shlex.join(word for key, text in lapsed for word in (f"--{key.replace('_', '-')}", text))
-    return (
-        [f"The old table had {flags}, and this one does not. If that still holds, replace it again and say so."]
-        if flags
-        else []
-    )
+        dropped += [(key, name) for name in earlier.get(key, ()) if name.lower() not in again]
+    flags = shlex.join(word for key, text in dropped for word in (f"--{key.replace('_', '-')}", text))
+    warning = f"The old table had {flags}, and this one does not. If that still holds, replace it again and say so."
+    return [warning] if flags else []

@@ -1,4 +1,4 @@
-"""Which column is the id, the mass and so on: as the operator says, else as the format says, else by usual names."""
+"""Finds the columns with the id, mass, time and so on: from the options, else the format, else by usual names."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -8,6 +8,7 @@ from ingest.source import Links, Source
 from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
 from tapservice.metadata import ROLES, Column, DataType, Tree
+from tapservice.store.layout import is_number
 
 # Names are compared in lower case and without underscores. The earlier name wins, except among ids.
 _USUAL = {
@@ -29,17 +30,20 @@ _USUAL_TREE = {
     "next_progenitor": "nextprogid nextprogenitorid",
     "root": "treerootid rootdescendantid",
 }
+_USUAL_TIMES: dict[Any, str] = {"aexp": "aexp scale scalefactor expansionfactor", "zred": "zred redshift"}
+# Anywhere but in the table of redshifts, these are as likely an axis and a coordinate.
+_SHORT_TIMES = {"aexp": "a", "zred": "z"}
 _INTEGER_ROLES = ("id", "descendant", "host", "snapshot")
 
 
-def find_column(name: str, columns: Sequence[Column], place: str) -> Column:
-    """Return the column of this name in any letter case. `place` is where the operator wrote the name."""
+def find_column(name: str, columns: Sequence[Column], option: str) -> Column:
+    """Return the column of this name in any letter case. `option` tells an error where the name was given."""
     for column in sorted(columns, key=lambda each: each.name != name):
         if column.name.lower() == name.lower():
             return column
     names = [each.name for each in columns]
     raise InputError(
-        f"{place}: there is no column {name}.{suggestion(nearest(name, names))} The columns are {', '.join(names)}."
+        f"{option}: there is no column {name}.{suggestion(nearest(name, names))} The columns are {', '.join(names)}."
     )
 
 
@@ -50,7 +54,7 @@ def usual_column(columns: Sequence[Column], names: str, *, integer: bool = False
 
 
 def with_roles(source: Source, chosen: Mapping[str, str], ids_restart: bool = False) -> Source:
-    """Settle the roles. In `chosen`, an empty name says that no column has the role."""
+    """Assign the roles. In `chosen`, an empty name says that no column has the role."""
     explicit = {role: _checked(role, name, source.columns) for role, name in chosen.items()}
     stated = {**source.roles, **explicit}
     free = [each for each in source.columns if each.name not in stated.values()]
@@ -70,12 +74,35 @@ def with_roles(source: Source, chosen: Mapping[str, str], ids_restart: bool = Fa
         roles.pop("descendant", None)
     if links is not None:
         if any(source.roles.get(role, roles.get(role)) != roles.get(role) for role in ("id", "descendant")):
-            links = Links(ids_restart=links.ids_restart)  # the format's other links speak of other ids
+            links = Links(ids_restart=links.ids_restart)  # the format's other links refer to the ids that were replaced
         elif "descendant" in roles and "descendant" not in source.roles:
             links = _usual_links(source.columns, roles, links)
         links = replace(links, ids_restart=links.ids_restart or ids_restart)
     no_host = source.no_host if roles.get("host") == source.roles.get("host") else None
     return replace(source, roles={role: roles[role] for role in ROLES if role in roles}, links=links, no_host=no_host)
+
+
+def with_times(source: Source, chosen: Mapping[str, str], short_names: bool = False) -> Source:
+    """Mark the columns with the scale factor and the redshift. In `chosen`, an empty name says that there is none."""
+    columns = source.columns
+    for time, names in _USUAL_TIMES.items():
+        if time in chosen:
+            name = chosen[time] and find_column(chosen[time], columns, f"The time {time}").name
+        elif any(each.time == time for each in columns):
+            continue
+        else:
+            # CosmoSim puts the database and the table before each name.
+            bare = {each.name.rpartition("__")[2]: each for each in reversed(columns) if not each.unit}
+            wanted = f"{names} {_SHORT_TIMES[time] * short_names}"
+            usual = usual_column([replace(each, name=short) for short, each in bare.items()], wanted)
+            name = bare[usual].name if usual else ""
+        columns = tuple(
+            replace(each, time=time * (each.name == name)) if each.name == name or each.time == time else each
+            for each in columns
+        )
+    if odd := next((each for each in columns if each.time and not is_number(each)), None):
+        raise InputError(f"The time {odd.time} needs numbers, but {odd.name} holds {odd.type}. Choose another column.")
+    return replace(source, columns=columns)
 
 
 def _folded(name: str) -> str:
@@ -123,7 +150,7 @@ def _in_one_unit(position: Mapping[str, str], columns: Sequence[Column]) -> bool
 
 
 def _usual_links(columns: Sequence[Column], roles: Mapping[str, str], links: Links) -> Links:
-    """Read the links of a plain table, such as an export from another database, from its names."""
+    """Infer the tree links of a plain table, such as an export from another database, from its column names."""
     own: dict[str, Any] = {link: usual_column(columns, names, integer=True) for link, names in _USUAL_TREE.items()}
     ranks_own_ids = own["last_progenitor"] and not usual_column(columns, "treenodeid")
     return replace(

@@ -1,1 +1,1 @@
-"""A whole simulation in one TOML file: drafting it, reading it and publishing it."""
+"""Drafts, reads and publishes the TOML file that describes a whole simulation."""

@@ -1,4 +1,4 @@
-"""Who sees the tables of a description."""
+"""Applies a description's `access` and `public_on` keys to the simulation and its tables."""
 
 from ingest.publication.description import Description, TableSection
 from tapservice.catalog import granting, registry
@@ -7,7 +7,7 @@ from tapservice.catalog.groups import grant_named, notes_on_new_groups
 
 
 def access_on_loading(description: Description, table: str) -> str | None:
-    """Return None where a published table is as described already, so that loading leaves its date alone too."""
+    """Return the access to load a table with, or None if it has that already, so that its release date is kept."""
     stated, record = _stated(description, table), registry.table_record(description.name, table)
     if stated.access and record:
         with granting.rehearsal():
@@ -17,7 +17,7 @@ def access_on_loading(description: Description, table: str) -> str | None:
 
 
 def set_described_access(description: Description) -> list[str]:
-    """Bring what is published into line, and return notes on each change. Call this in a transaction."""
+    """Set the access as described, and return notes on each change. Call this in a transaction."""
     registry.lock()
     if (parent := registry.simulation_record(description.name)) is None:
         return []

@@ -1,14 +1,14 @@
-"""The part of a description that needs no new load: words, units, UCDs, meanings, foreign keys and indexes."""
+"""Applies the keys of a description that need no new load: texts, units, UCDs, meaning, foreign keys and indexes."""
 
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-from ingest.loader.appending import record, recorded
-from ingest.loader.meaning import restated
+from ingest.loader.expressions import parse_expression
+from ingest.loader.meaning import refresh_meaning
+from ingest.loader.provenance import recorded, with_provenance
 from ingest.loader.roles import find_column
-from ingest.loader.scaling import a_exponent_in
 from ingest.publication.description import ForeignKeySection, TableSection
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import InputError
@@ -17,35 +17,35 @@ from tapservice.store.keys import COMPUTED, CellColumns
 
 
 def annotated(table: Table, section: TableSection, tables: Mapping[str, Table]) -> Table:
-    """Apply a section in place of any earlier one. `tables` are those that foreign keys may name."""
-    table = _plain(table)
+    """Undo any earlier section and apply this one. `tables` are those that foreign keys may name."""
+    table = _without_annotations(table)
     columns = {each.name: each for each in table.columns}
-    overruled: dict[str, dict[str, Any]] = {}
-    # Computed columns come last, as they take after the others.
+    overridden: dict[str, dict[str, Any]] = {}
+    # Computed columns come last, as their a_exponent depends on the others.
     for name, stated in sorted(section.columns.items(), key=lambda item: item[1].expression is not None):
         if table.curve and name.lower() in COMPUTED:
             raise InputError(f"columns.{name}: the service computes and describes this column. Leave it out.")
         column = find_column(name, table.columns, f"columns.{name}")
         changes = stated.values_for(type(column))
         if stated.expression is not None and stated.a_exponent is None:
-            with suppress(KeyError):  # a column of the expression is not kept, so what was found at the load stays
-                changes["a_exponent"] = a_exponent_in(stated.expression, list(columns.values()))
-        overruled[column.name] = {key: getattr(column, key) for key in changes}
+            with suppress(InputError):  # a column of the expression was not kept, so the exponent from the load stays
+                changes["a_exponent"] = parse_expression(stated.expression, list(columns.values())).a_exponent
+        overridden[column.name] = {key: getattr(column, key) for key in changes}
         columns[column.name] = replace(column, **changes)
     indexes = [each for names in section.indexes if (each := _columns(table, names, "indexes")) not in table.indexes]
     keys = [_foreign_key(table, each, tables) for each in section.foreign_keys]
-    undo = {"description": table.description, "columns": overruled, "indexes": indexes, "foreign_keys": len(keys)}
+    undo = {"description": table.description, "columns": overridden, "indexes": indexes, "foreign_keys": len(keys)}
     table = replace(
-        record(table, undo=undo),
+        with_provenance(table, undo=undo),
         description=table.description if section.description is None else section.description,
         columns=tuple(columns.values()),
         indexes=(*table.indexes, *indexes),
         foreign_keys=(*keys, *table.foreign_keys),
     )
-    return restated(table, section.stated())
+    return refresh_meaning(table, section.stated())
 
 
-def _plain(table: Table) -> Table:
+def _without_annotations(table: Table) -> Table:
     """Return the table as its files alone describe it."""
     if not (undo := recorded(table, "undo")):
         return table
@@ -66,10 +66,8 @@ def _columns(table: Table, names: list[str], key: str) -> tuple[str, ...]:
 def _foreign_key(table: Table, section: ForeignKeySection, tables: Mapping[str, Table]) -> ForeignKey:
     columns = _columns(table, section.columns, "foreign_keys")
     if target := tables.get(section.table.lower()):
-        name, targets = (
-            target.name,
-            _columns(target, section.target_columns or [], "foreign_keys") or target.primary_key,
-        )
+        name = target.name
+        targets = _columns(target, section.target_columns or [], "foreign_keys") or target.primary_key
     elif section.table.lower() == REDSHIFTS and section.target_columns in (None, ["snapnum"]):
         name, targets = REDSHIFTS, ("snapnum",)
     else:

@@ -1,4 +1,4 @@
-"""The keys of a simulation's description."""
+"""Defines and validates the keys of a simulation's TOML description."""
 
 import glob
 import os
@@ -12,7 +12,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
-from ingest import statements
+from ingest import meaning_options
 from ingest.loader.meaning import COLUMN_KEYS
 from ingest.options import TIMES, Options, checked_name
 from ingest.readers import READERS, TextOptions
@@ -22,7 +22,7 @@ from tapservice.metadata import ROLES, Simulation, Snapshot
 from tapservice.space.curves import CURVES
 from tapservice.units import a_exponent_of, to_vounit
 
-MEANING_KEYS = (*statements.KEYS, *COLUMN_KEYS)
+MEANING_KEYS = (*meaning_options.KEYS, *COLUMN_KEYS)
 
 
 def _choose(value: str, choices: Collection[str], what: str) -> str:
@@ -47,12 +47,12 @@ def _name_of(kind: str) -> AfterValidator:
     return _checked_by(lambda name: checked_name(name, kind))
 
 
-def _statement(key: str) -> AfterValidator:
-    return _checked_by(lambda text: statements.parse(key, text))
+def _meaning_option(key: str) -> AfterValidator:
+    return _checked_by(lambda text: meaning_options.parse(key, text))
 
 
 def _as_text(value: Any) -> Any:
-    """Let marks be written as 0, or as ["zero", "self"]."""
+    """Let no_host be written as 0, or as ["zero", "self"]."""
     return ",".join(map(str, value)) if isinstance(value, list) else str(value) if isinstance(value, int) else value
 
 
@@ -107,7 +107,7 @@ class ColumnSection(Section):
     @model_validator(mode="before")
     @classmethod
     def _with_a_exponent_of_unit(cls, given: Any) -> Any:
-        """A VOUnit has no place for the p of pkpc."""
+        """A VOUnit cannot express the p (physical) of pkpc, so it becomes the a_exponent."""
         unit = given.get("unit") if isinstance(given, dict) else None
         if not isinstance(unit, str) or (power := a_exponent_of(unit)) is None:
             return given
@@ -138,10 +138,10 @@ class TableSection(Section):
     strip_prefixes: bool = False
     roles: dict[Annotated[str, AfterValidator(lambda name: _choose(name, ROLES, "role"))], str] = {}
     times: dict[Annotated[str, AfterValidator(lambda name: _choose(name, TIMES, "time"))], str] = {}
-    kind: Annotated[str, _statement("kind")] | None = None
-    mass_definition: Annotated[str, _statement("mass_definition")] | None = None
-    no_host: Annotated[str, BeforeValidator(_as_text), _statement("no_host")] | None = None
-    completeness: Annotated[str, _statement("completeness")] | None = None
+    kind: Annotated[str, _meaning_option("kind")] | None = None
+    mass_definition: Annotated[str, _meaning_option("mass_definition")] | None = None
+    no_host: Annotated[str, BeforeValidator(_as_text), _meaning_option("no_host")] | None = None
+    completeness: Annotated[str, _meaning_option("completeness")] | None = None
     radius: str | None = None
     scale_radius: str | None = None
     ids_restart: bool = False
@@ -162,17 +162,17 @@ class TableSection(Section):
     null_values: Names = []
 
     def stated(self) -> dict[str, str]:
-        """Return what it says that the table means."""
+        """Return the keys that say what the table means, where they were given."""
         return {key: text for key in MEANING_KEYS if (text := getattr(self, key)) is not None}
 
     def options(self) -> Options:
-        """Return what decides the rows. The other keys can change without a new load."""
+        """Return the options that affect the rows. The other keys can change without a new load."""
         settings = {name: value for name, value in self.values_for(Options).items() if name != "access"}
         expressions = {name: each.expression for name, each in self.columns.items() if each.expression is not None}
         return Options(**settings, text=TextOptions(**self.values_for(TextOptions)), expressions=expressions)
 
 
-class Cosmology(Section):
+class CosmologySection(Section):
     hubble: Annotated[Positive, AfterValidator(_little_h)] | None = None
     omega_matter: Positive | None = None
     omega_lambda: float | None = None
@@ -208,7 +208,7 @@ class Description(Section):
     box_size: Positive | None = None
     length_unit: Unit = ""
     particle_mass: Positive | None = None
-    cosmology: Cosmology = Cosmology()
+    cosmology: CosmologySection = CosmologySection()
     snapshots: list[SnapshotSection] = []
     tables: Annotated[dict[Annotated[str, _name_of("table")], TableSection], Field(min_length=1)]
 
@@ -246,17 +246,17 @@ def _explain(path: Path, problem: Any) -> str:
     key = "".join(
         f"[{each + 1}]" if isinstance(each, int) else f".{each}" for each in problem["loc"] if each != "[key]"
     )
-    place = f"{path}, {key[1:]}" if key else str(path)
+    location = f"{path}, {key[1:]}" if key else str(path)
     if problem["type"] == "value_error":
-        return f"{place}: {problem['ctx']['error']}"
+        return f"{location}: {problem['ctx']['error']}"
     if problem["type"] == "missing":
-        return f"{place}: this key is needed. Add it."
+        return f"{location}: this key is needed. Add it."
     if problem["type"] == "dict_type":
-        return f"{place}: this holds names with their values, as in [{key[1:]}.NAME] or {{ NAME = ... }}."
-    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
+        return f"{location}: this holds names with their values, as in [{key[1:]}.NAME] or {{ NAME = ... }}."
+    return f"{location}: {problem['msg']}, but it is {problem['input']!r}."
 
 
-def matching(folder: Path, pattern: str) -> list[str]:
+def matching_files(folder: Path, pattern: str) -> list[str]:
     """Return the files that a pattern names, spelt from `folder` unless the pattern is absolute."""
     pattern = os.path.expanduser(pattern)  # noqa: PTH111 (Path raises on an unknown user)
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 (Path.glob refuses absolute patterns)

@@ -1,4 +1,4 @@
-"""A description drafted from the files in a folder."""
+"""Drafts a TOML description from the files in a folder."""
 
 import glob
 import json
@@ -8,14 +8,13 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from ingest import statements
+from ingest import meaning_options
 from ingest.loader.definition import define_table
 from ingest.loader.meaning import with_meaning
-from ingest.loader.reshape import unprefixed_names, with_masses
-from ingest.loader.roles import with_roles
-from ingest.loader.times import with_times
+from ingest.loader.roles import with_roles, with_times
+from ingest.loader.transforms import unprefixed_names, with_masses
 from ingest.options import LONGEST_NAME, checked_name
-from ingest.publication.description import Cosmology, matching
+from ingest.publication.description import CosmologySection, matching_files
 from ingest.readers import READERS, Header, open_source, read_header, run_conflict
 from ingest.readers.runs import merged_run
 from ingest.source import Source
@@ -39,13 +38,7 @@ _USUAL_TABLES = {
     "Group": "groups",
     "Subhalo": "subhalos",
 }
-_WORDS = {
-    "description": "",
-    "authors": [],
-    "licence": "CC-BY-4.0",
-    "citation": "",
-    "doi": "",
-}
+_EXAMPLE_VALUES = {"description": "", "authors": [], "licence": "CC-BY-4.0", "citation": "", "doi": ""}
 # A file up to this size is read, to show its columns.
 _PREVIEW_BYTES = 30 * 2**20
 _NOT_STATED = "not in the files"
@@ -59,7 +52,7 @@ def draft_description(folder: Path) -> tuple[str, list[str]]:
     headers, unread = _read_headers(folder)
     if not headers:
         raise InputError(f"No file in {folder} is in a known format: {', '.join(sorted(READERS))}.")
-    own, warnings = _one_run(headers)
+    own, warnings = _largest_run(headers)
     groups: defaultdict[tuple[str, str], list[Header]] = defaultdict(list)
     for header in own:
         groups[_pattern(header.path.relative_to(folder)), header.format].append(header)
@@ -67,28 +60,26 @@ def draft_description(folder: Path) -> tuple[str, list[str]]:
         if error and any(pattern == _pattern(path.relative_to(folder)) for pattern, _ in groups):
             raise error  # leaving it out would make a table with rows missing
     if unread:
-        warnings.append(f"Left out, as no table was recognised in them: {_some(list(unread))}.")
+        warnings.append(f"Left out, as no table was recognised in them: {_file_names(list(unread))}.")
 
-    lines = [f"# {line}" for each in warnings for line in _wrapped(each)]
-    lines += _simulation_lines(folder, own)
+    lines = [*_comments(*warnings), *_simulation_lines(folder, own)]
     taken: set[str] = set()
     for (pattern, _), group in groups.items():
         names = [str(each.path.relative_to(folder)) for each in group]
-        general = (len(group) > 1 or not READERS[group[0].format].generic) and matching(folder, pattern) == sorted(
-            names
-        )
+        is_series = len(group) > 1 or not READERS[group[0].format].generic
+        use_pattern = is_series and matching_files(folder, pattern) == sorted(names)
         parts: list[str | None] = [*dict.fromkeys(part for each in group for part in each.parts)]
         for part in parts if len(parts) > 1 else [None]:
             stem = part or _stem(group[0].path)
             name = unique_name(_identifier(_USUAL_TABLES.get(stem, stem), "data"), taken)
             taken.add(name.lower())
-            lines += _table_lines(name, [pattern] if general else list(map(glob.escape, names)), part, group)
+            lines += _table_lines(name, [pattern] if use_pattern else list(map(glob.escape, names)), part, group)
     return "\n".join(lines), warnings
 
 
 def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | None]]:
     headers, unread = [], dict[Path, InputError | None]()
-    for path in (folder / name for name in matching(folder, "**") if not name.endswith(".toml")):
+    for path in (folder / name for name in matching_files(folder, "**") if not name.endswith(".toml")):
         try:
             header = read_header(path)
         except InputError as error:
@@ -96,9 +87,8 @@ def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | N
             continue
         # Almost any text passes for a table of one column.
         suffixes = {each.lower() for each in path.suffixes}
-        if header.format in _TEXT_FORMATS and (
-            not suffixes & _TEXT_SUFFIXES or path.name.lower().startswith(_NOT_DATA)
-        ):
+        is_data = suffixes & _TEXT_SUFFIXES and not path.name.lower().startswith(_NOT_DATA)
+        if header.format in _TEXT_FORMATS and not is_data:
             unread[path] = None
         else:
             headers.append(header)
@@ -108,10 +98,10 @@ def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | N
     return [each for each in headers if each.path not in unread], unread
 
 
-def _one_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
-    """Return the files of the run that has the most with those that state no run, and a warning for each other run."""
+def _largest_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
+    """Return the files of the run with the most files and those of no known run, and a warning for each other run."""
     runs: list[tuple[Simulation, list[Header]]] = []
-    silent = [each for each in headers if each.run == Simulation("")]
+    unknown = [each for each in headers if each.run == Simulation("")]
     for header in (each for each in headers if each.run != Simulation("")):
         index = next((index for index, (run, _) in enumerate(runs) if not run_conflict(run, header.run)), len(runs))
         if index == len(runs):
@@ -120,9 +110,9 @@ def _one_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
         files.append(header)
         runs[index] = merged_run(run, [Header(header.path, header.format, header.run)]), files
     (run, own), *others = sorted(runs, key=lambda each: -len(each[1])) or [(Simulation(""), [])]
-    return sorted([*own, *silent], key=lambda each: each.path), [
+    return sorted([*own, *unknown], key=lambda each: each.path), [
         f"Left out, as they are from a different run ({run_conflict(other, run)}): "
-        f"{_some([each.path for each in files])}. Give that run a folder and a description of its own."
+        f"{_file_names([each.path for each in files])}. Give that run a folder and a description of its own."
         for other, files in others
     ]
 
@@ -136,29 +126,26 @@ def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
         name += "_run"
     lines = [
         f"# Lines that end in '{_NOT_STATED}' are for you to fill in. Then run `cosmotap publish` on this file.",
-        _stated("name", name),
+        _toml_line("name", name),
         f'title = ""  # {_NOT_STATED}',
-        *(_stated(key, None, example) for key, example in _WORDS.items()),
+        *(_toml_line(key, None, example) for key, example in _EXAMPLE_VALUES.items()),
         '# access = "public"  # or "registered", or the name of a group',
-        _stated("folder", str(folder)),
+        _toml_line("folder", str(folder)),
         "",
-        _stated("box_size", run.box_size),
-        _stated("length_unit", as_typed(run.length_unit) or None, "Mpc/h"),
-        _stated("particle_mass", run.particle_mass),
+        _toml_line("box_size", run.box_size),
+        _toml_line("length_unit", as_typed(run.length_unit) or None, "Mpc/h"),
+        _toml_line("particle_mass", run.particle_mass),
     ]
     if timed := [each for each in run.snapshots if each.aexp]:
-        lines += [
-            "snapshots = [",
-            *(f"    {{ snapnum = {each.snapnum}, aexp = {each.aexp!r} }}," for each in timed),
-            "]",
-        ]
-    return [*lines, "", "[cosmology]", *(_stated(key, getattr(run, key)) for key in Cosmology.model_fields)]
+        entries = [f"    {{ snapnum = {each.snapnum}, aexp = {each.aexp!r} }}," for each in timed]
+        lines += ["snapshots = [", *entries, "]"]
+    return [*lines, "", "[cosmology]", *(_toml_line(key, getattr(run, key)) for key in CosmologySection.model_fields)]
 
 
 def _table_lines(name: str, files: list[str], part: str | None, group: list[Header]) -> list[str]:
     count = f"{len(group)} file{'s' * (len(group) > 1)}"
-    lines = ["", f"[tables.{name}]", f"{_stated('files', files)}  # {count}, {group[0].format}"]
-    lines += [_stated("part", part)] if part else []
+    lines = ["", f"[tables.{name}]", f"{_toml_line('files', files)}  # {count}, {group[0].format}"]
+    lines += [_toml_line("part", part)] if part else []
     lines.append('# description = ""')
     small = [each.path for each in group if each.path.stat().st_size <= _PREVIEW_BYTES]
     if not small:
@@ -167,35 +154,31 @@ def _table_lines(name: str, files: list[str], part: str | None, group: list[Head
         with open_source([max(small, key=lambda path: path.stat().st_size)], part=part) as opened:
             source = with_roles(with_times(with_masses(opened), {}), {})
     except InputError as error:
-        return [*lines, *(f"# {line}" for line in _wrapped(f"This will not load as it is: {error}"))]
-    lines.append(f"# roles = {{ {', '.join(_stated(role, column) for role, column in source.roles.items())} }}")
+        return [*lines, *_comments(f"This will not load as it is: {error}")]
+    lines.append(f"# roles = {{ {', '.join(_toml_line(role, column) for role, column in source.roles.items())} }}")
     lines += _meaning_lines(name, source)
     if "x" in source.roles and not source.run.box_size:
-        lines.append(f"{_stated('box_size', None)}; needed here or above, unless periodic = false")
+        lines.append(f"{_toml_line('box_size', None)}; needed here or above, unless periodic = false")
     if len(group) > 1 and READERS[source.format].generic and "snapshot" not in source.roles:
         lines.append("# snapnum_from_names = true  # if the files' numbers are those of snapshots")
     if unprefixed_names(source):
         lines.append("# strip_prefixes = true  # for the names that queries on CosmoSim use")
-    # What a general file leaves out, such as its other tables, shows only when it is read.
-    remarks = [*source.notes] if READERS[source.format].generic else []
-    remarks.append(f"Columns: {', '.join(each.name for each in source.columns)}")
-    return [*lines, *(f"# {line}" for remark in remarks for line in _wrapped(remark))]
+    # What the reader of a generic format leaves out, such as its other tables, shows only when it is read.
+    notes = source.notes if READERS[source.format].generic else ()
+    return [*lines, *_comments(*notes, f"Columns: {', '.join(each.name for each in source.columns)}")]
 
 
 def _meaning_lines(name: str, source: Source) -> list[str]:
-    """Show what the load would find. It is left as comments, since one file may not speak for all."""
+    """Show what the load would find. It is left as comments, since one file may differ from the others."""
     table = with_meaning(define_table("", name, source, 0), source, set(), {}, None)
-    lines = [f"# {_stated('kind', table.kind)}" + f"  # a guess; {_NOT_STATED}" * (source.kind is None)]
+    lines = [f"# {_toml_line('kind', table.kind)}" + f"  # a guess; {_NOT_STATED}" * (source.kind is None)]
     if mass := table.mass_definition:
-        lines.append(
-            f"# {_stated('mass_definition', statements.spell_mass(mass))}" + f"  # {_NOT_STATED}" * mass.assumed
-        )
+        remark = f"  # {_NOT_STATED}" * mass.assumed
+        lines.append(f"# {_toml_line('mass_definition', meaning_options.format_mass_definition(mass))}{remark}")
     if "host" in source.roles:
-        marks = statements.spell_no_host(table.no_host)
-        lines.append(
-            f"# {_stated('no_host', marks)}" + "  # or zero, self or null; else the rows decide" * (not source.no_host)
-        )
-    if times := [_stated(each.time, each.name) for each in source.columns if each.time]:
+        remark = "  # or zero, self or null; else the rows decide" * (not source.no_host)
+        lines.append(f"# {_toml_line('no_host', meaning_options.format_no_host(table.no_host))}{remark}")
+    if times := [_toml_line(each.time, each.name) for each in source.columns if each.time]:
         lines.append(f"# times = {{ {', '.join(times)} }}")
     lines.append('# completeness = "whole"  # or "fragment", "region" or "sample:0.01"; else the files and rows decide')
     if table.radius and table.column(table.radius).a_exponent is None:
@@ -203,7 +186,7 @@ def _meaning_lines(name: str, source: Source) -> list[str]:
     return lines
 
 
-def _stated(key: str, value: Any, example: Any = 0.0) -> str:
+def _toml_line(key: str, value: Any, example: Any = 0.0) -> str:
     if value is None:
         return f"# {key} = {json.dumps(example)}  # {_NOT_STATED}"
     return f"{key} = {json.dumps(value, ensure_ascii=False)}"  # TOML spells these values as JSON does
@@ -224,9 +207,10 @@ def _identifier(text: str, prefix: str) -> str:
     return (name if name[:1].isalpha() else f"{prefix}_{name}".strip("_"))[: LONGEST_NAME - 4]
 
 
-def _some(paths: list[Path]) -> str:
+def _file_names(paths: list[Path]) -> str:
     return ", ".join(each.name for each in paths[:20]) + (f" and {len(paths) - 20} more" if len(paths) > 20 else "")
 
 
-def _wrapped(text: str) -> list[str]:
-    return textwrap.wrap("".join(each if each.isprintable() else " " for each in text), 116, break_on_hyphens=False)
+def _comments(*texts: str) -> list[str]:
+    printable = ("".join(each if each.isprintable() else " " for each in text) for text in texts)
+    return [f"# {line}" for text in printable for line in textwrap.wrap(text, 116, break_on_hyphens=False)]

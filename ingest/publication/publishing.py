@@ -1,4 +1,4 @@
-"""Bringing a published simulation into line with its description.
+"""Updates a published simulation to match its TOML description.
 
 Every file that is to be loaded is checked before anything changes. Each table is then published in a transaction of
 its own, with a note of its files, so a run that is cut short keeps its finished tables and the next does the rest.
@@ -14,14 +14,13 @@ from pathlib import Path
 
 from django.db import transaction
 
-from ingest.loader.appending import record, recorded
 from ingest.loader.box import stated_box
-from ingest.loader.planning import Plan, plan_load
-from ingest.pipeline import carry_out
+from ingest.loader.planning import LoadPlan, plan_load
+from ingest.loader.provenance import recorded, with_provenance
+from ingest.pipeline import execute_plan
 from ingest.publication.access import access_on_loading, set_described_access
 from ingest.publication.annotation import annotated
-from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching, read_description
-from ingest.report import Report
+from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching_files, read_description
 from ingest.spill import Scratch
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR
@@ -33,20 +32,20 @@ from tapservice.store import Staging, merge_simulation, sweep
 from tapservice.store.boxes import open_to_box, save_with_settled_box
 from tapservice.store.simulations import contradictions, snapshot_shift
 
-_WORDS = ("title", "description", "authors", "licence", "citation", "doi")
-# Keys that say nothing of the rows. The files and the expressions are compared on their own.
-_NOT_OF_ROWS = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys", *MEANING_KEYS}
+_TEXT_FIELDS = ("title", "description", "authors", "licence", "citation", "doi")
+# A table's recipe is the keys that affect its rows. The files and the expressions are compared separately.
+_NOT_IN_RECIPE = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys", *MEANING_KEYS}
 
 
 @dataclass
-class _Task:
-    """What is to be done about one table."""
+class _TableChange:
+    """The change to one table: rows to load (`plan`), new metadata for its old rows (`revision`), both or neither."""
 
     name: str
     section: TableSection
     old: Table | None
     run: Simulation  # what all of its files say
-    plan: Plan | None = None
+    plan: LoadPlan | None = None
     revision: Table | None = None
 
     @property
@@ -57,7 +56,7 @@ class _Task:
 
 
 def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> Iterator[str]:
-    """Do what the description asks, and yield an account of each table as it is finished."""
+    """Publish the description, and yield a report on each table as it is finished."""
     description = read_description(path)
     name = description.name
     if not dry_run:
@@ -67,35 +66,34 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
             for table in sorted(description.tables, key=str.lower):
                 staging.reserve(name, table)
         stored = {each.name.lower(): each for each in catalog_for(OPERATOR).tables_of(name) if not each.is_view}
-        tasks, seconds = [], {}
+        changes, seconds = [], {}
         for table in description.tables:
             started = time.monotonic()
-            with _naming(path, table):
-                tasks.append(_plan(scratch, path, description, table, stored.pop(table.lower(), None), overwrite))
+            with _errors_in_section(path, table):
+                changes.append(_plan(scratch, path, description, table, stored.pop(table.lower(), None), overwrite))
             seconds[table] = time.monotonic() - started
-        tables = stored | {task.name.lower(): task.table for task in tasks}
-        for task in tasks:
-            with _naming(path, task.name):
-                _annotate(task, tables)
-        simulation, notes = _simulation(path, description, tasks, has_others=bool(stored))
+        tables = stored | {change.name.lower(): change.table for change in changes}
+        for change in changes:
+            with _errors_in_section(path, change.name):
+                _annotate(change, tables)
+        simulation, notes = _simulation(path, description, changes, has_others=bool(stored))
 
         # Tables that state no access go first, or they would take that of a restricted one loaded just before them.
-        for task in sorted(tasks, key=lambda task: bool(task.section.access or description.access)):
-            access = access_on_loading(description, task.name)
-            if task.revision and not dry_run:
-                staging.publish(simulation, [staging.revise(task.revision)], overrule=True)
-            if task.plan and dry_run:
-                yield str(Report.of_plan(task.plan, access, seconds[task.name]))
-            elif task.plan:
-                yield str(carry_out(staging, task.plan, access, time.monotonic() - seconds[task.name], simulation))
+        for change in sorted(changes, key=lambda change: bool(change.section.access or description.access)):
+            access = access_on_loading(description, change.name)
+            if change.revision and not dry_run:
+                staging.publish(simulation, [staging.revise(change.revision)], overrule=True)
+            if change.plan:
+                started = time.monotonic() - seconds[change.name]
+                yield str(execute_plan(staging, change.plan, access, started, dry_run, simulation))
             else:
-                described = f" Its description {'would be' if dry_run else 'is'} renewed." if task.revision else ""
-                yield f"{task.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
+                described = f" Its description {'would be' if dry_run else 'is'} renewed." if change.revision else ""
+                yield f"{change.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
         if dry_run:
             with granting.rehearsal():
                 notes += [f"(Dry run) {note}" for note in set_described_access(description)]
         else:
-            notes += _conclude(description, simulation)
+            notes += _save_simulation_and_access(description, simulation)
     notes += [
         f"{each.qualified_name} is not in {path}, and stays. `cosmotap drop` removes it." for each in stored.values()
     ]
@@ -103,14 +101,14 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
 
 
 @contextmanager
-def _naming(path: Path, table: str) -> Iterator[None]:
+def _errors_in_section(path: Path, table: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{path}, tables.{table}: {error}{_as_keys(str(error))}") from None
+        raise InputError(f"{path}, tables.{table}: {error}{_keys_for_options(str(error))}") from None
 
 
-def _as_keys(message: str) -> str:
+def _keys_for_options(message: str) -> str:
     """Say which keys stand for the options of `ingest` that a message advises."""
     keys = {
         option: 'roles = { ROLE = "NAME" }' if option == "column" else option.replace("-", "_")
@@ -122,22 +120,22 @@ def _as_keys(message: str) -> str:
 
 def _plan(
     scratch: Scratch, path: Path, description: Description, name: str, old: Table | None, overwrite: bool
-) -> _Task:
+) -> _TableChange:
     section, stated = description.tables[name], description.simulation()
     folder = path.parent / Path(description.folder).expanduser()
     files = _fingerprints(folder, section.files)
     options = section.options()
-    recipe = section.model_dump(mode="json", exclude=_NOT_OF_ROWS, exclude_defaults=True)
+    recipe = section.model_dump(mode="json", exclude=_NOT_IN_RECIPE, exclude_defaults=True)
     recipe["expressions"] = list(map(list, options.expressions.items()))
     units = {column: each.unit for column, each in section.columns.items() if each.unit}
     options = replace(options, simulation=stated, units=units)
 
-    def planned(names: list[str], extended: Table | None, run: Simulation | None) -> _Task:
+    def planned(names: list[str], extended: Table | None, run: Simulation | None) -> _TableChange:
         chosen = replace(options, renumber=False) if extended else options
         plan = plan_load(scratch, description.name, name, [folder / each for each in names], chosen, extended)
         run = merge_simulation(run, plan.run)
-        table = record(plan.draft.table, publication={"files": files, "recipe": recipe, "run": to_json(run)})
-        return _Task(name, section, old, run, replace(plan, draft=replace(plan.draft, table=table)))
+        table = with_provenance(plan.draft.table, publication={"files": files, "recipe": recipe, "run": to_json(run)})
+        return _TableChange(name, section, old, run, replace(plan, draft=replace(plan.draft, table=table)))
 
     earlier = recorded(old, "publication")
     if old and not earlier and not overwrite:
@@ -149,24 +147,24 @@ def _plan(
         return planned(list(files), None, None)
     run = adapter(Simulation).validate_python(earlier["run"])
     if earlier["files"] == files:
-        return _Task(name, section, old, run)
+        return _TableChange(name, section, old, run)
     if earlier["files"].items() <= files.items():
-        # New rows may link to published ones, or be counted along with them. A whole load settles either.
+        # New rows may link to published ones, or be counted along with them. A full load handles both.
         with suppress(InputError):
-            task = planned([each for each in files if each not in earlier["files"]], old, run)
-            if task.plan and _stand_alone(task.plan, old):
-                return task
-    task = planned(list(files), None, None)
-    if task.plan and old.tree and not (task.plan.trees and task.plan.trees.kept):
+            change = planned([each for each in files if each not in earlier["files"]], old, run)
+            if change.plan and _can_append(change.plan, old):
+                return change
+    change = planned(list(files), None, None)
+    if change.plan and old.tree and not (change.plan.trees and change.plan.trees.kept):
         note = "The files have changed, so the trees were numbered afresh and their ids may differ from before."
-        task.plan = replace(task.plan, notes=(*task.plan.notes, note))
-    return task
+        change.plan = replace(change.plan, notes=(*change.plan.notes, note))
+    return change
 
 
 def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
     files: dict[str, str] = {}
     for pattern in patterns:
-        if not (names := matching(folder, pattern)):
+        if not (names := matching_files(folder, pattern)):
             raise InputError(
                 f"files: nothing in {folder.absolute()} matches {pattern}. Mend the pattern or the folder."
             )
@@ -176,7 +174,7 @@ def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
     return files
 
 
-def _stand_alone(plan: Plan, old: Table) -> bool:
+def _can_append(plan: LoadPlan, old: Table) -> bool:
     """Whether new rows are whole snapshots or have ids of their own, unlike further chunks of a snapshot."""
     return len(old.primary_key) == 1 or {each.snapnum for each in plan.run.snapshots}.isdisjoint(old.snapshots)
 
@@ -187,19 +185,19 @@ def _box_changed(old: Table, section: TableSection, stated: Simulation) -> bool:
     return stated_box(stated, old.column(old.roles["x"]).unit) not in (None, old.box_size)
 
 
-def _annotate(task: _Task, tables: dict[str, Table]) -> None:
-    if task.old and (task.plan is None or task.plan.appends):
-        revision = annotated(task.old, task.section, tables)
-        task.revision = revision if revision != task.old else None
-    if plan := task.plan:
-        task.plan = replace(plan, draft=replace(plan.draft, table=annotated(task.table, task.section, tables)))
+def _annotate(change: _TableChange, tables: dict[str, Table]) -> None:
+    if change.old and (change.plan is None or change.plan.appends):
+        revision = annotated(change.old, change.section, tables)
+        change.revision = revision if revision != change.old else None
+    if plan := change.plan:
+        change.plan = replace(plan, draft=replace(plan.draft, table=annotated(change.table, change.section, tables)))
 
 
 def _simulation(
-    path: Path, description: Description, tasks: list[_Task], has_others: bool
+    path: Path, description: Description, changes: list[_TableChange], has_others: bool
 ) -> tuple[Simulation, list[str]]:
-    """Join what the files say, and let the description have the last word."""
-    for one, other in combinations(tasks, 2):
+    """Merge what the files say about the simulation. The description overrides them."""
+    for one, other in combinations(changes, 2):
         if found := contradictions(one.run, other.run):
             raise InputError(
                 f"{path}: the files of tables.{other.name} ({', '.join(other.section.files)}) seem to be of another "
@@ -207,12 +205,12 @@ def _simulation(
                 f"{_remedy(one, other)}"
             )
     stated, simulation = description.simulation(), Simulation(description.name)
-    for task in tasks:
-        simulation = merge_simulation(simulation, task.run)
-        box = Simulation("", box_size=task.run.box_size, length_unit=task.run.length_unit, hubble=task.run.hubble)
-        if found := contradictions(replace(stated, hubble=task.run.hubble or stated.hubble), box):
+    for change in changes:
+        simulation = merge_simulation(simulation, change.run)
+        box = Simulation("", box_size=change.run.box_size, length_unit=change.run.length_unit, hubble=change.run.hubble)
+        if found := contradictions(replace(stated, hubble=change.run.hubble or stated.hubble), box):
             raise InputError(
-                f"{path}, box_size: in tables.{task.name}, {found[0]}. Correct box_size or, if the files are wrong, "
+                f"{path}, box_size: in tables.{change.name}, {found[0]}. Correct box_size or, if the files are wrong, "
                 "repeat it in that table."
             )
     notes = [f"In {path}, {each} as the files say." for each in contradictions(simulation, stated)]
@@ -220,14 +218,15 @@ def _simulation(
     if known := registry.get_simulation(description.name):
         simulation = replace(simulation, name=known.name)
         if has_others:
-            if any(task.old and task.old.box_size != task.table.box_size for task in tasks):
+            if any(change.old and change.old.box_size != change.table.box_size for change in changes):
                 known = open_to_box(known, simulation)
-            unsaid = merge_simulation(known, stated, overrule=True)
-            simulation = replace(merge_simulation(unsaid, simulation), **{key: getattr(stated, key) for key in _WORDS})
+            updated = merge_simulation(known, stated, overrule=True)
+            texts = {key: getattr(stated, key) for key in _TEXT_FIELDS}
+            simulation = replace(merge_simulation(updated, simulation), **texts)
     return simulation, notes
 
 
-def _remedy(one: _Task, other: _Task) -> str:
+def _remedy(one: _TableChange, other: _TableChange) -> str:
     if shift := snapshot_shift(one.run, other.run):
         return (
             f"But their times agree once the snapshot numbers of tables.{other.name} change by {shift:+}: "
@@ -236,8 +235,8 @@ def _remedy(one: _Task, other: _Task) -> str:
     return "Describe each run in a file of its own."
 
 
-def _conclude(description: Description, simulation: Simulation) -> list[str]:
-    """Save the simulation as described, even where words were taken out, and set who sees what."""
+def _save_simulation_and_access(description: Description, simulation: Simulation) -> list[str]:
+    """Save the simulation as described, even where a text was removed, and set its access."""
     with transaction.atomic():
         registry.lock()
         return save_with_settled_box(simulation, stated=True) + set_described_access(description)

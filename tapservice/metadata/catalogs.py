@@ -1,4 +1,4 @@
-"""The simulations and tables that one caller may see."""
+"""Defines `Catalog`, the simulations and tables that one caller may see."""
 
 from collections.abc import Iterable
 from copy import copy

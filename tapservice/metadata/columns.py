@@ -1,4 +1,4 @@
-"""A column: its type, unit and values."""
+"""Defines a column: its type, its unit and the distribution of its values."""
 
 from dataclasses import dataclass, replace
 from enum import StrEnum
@@ -65,5 +65,5 @@ class Column:
 
     @cached_property
     def unstored(self) -> "Column":
-        """The column as a result has it."""
+        """The column without the fields that describe how it is stored, as it appears in a result."""
         return replace(self, sql_name="", indexed=False, distribution=None)

@@ -1,4 +1,4 @@
-"""What a table's rows mean. A reader or the TOML file says it once, and nothing guesses it afterwards."""
+"""Defines what a table's rows mean. A reader or the TOML file sets this once, and nothing guesses it afterwards."""
 
 from dataclasses import dataclass
 from enum import StrEnum
@@ -20,7 +20,7 @@ class MassDefinition:
 
     kind: Literal["virial", "critical", "mean", "fof", "bound"]  # "bound": all that is bound to a subhalo
     value: float | None = None  # the overdensity for "critical" and "mean", and the linking length for "fof"
-    assumed: bool = False  # it is the usual one, and nothing states it
+    assumed: bool = False  # nothing states the definition, so the usual one is assumed
 
 
 @dataclass(frozen=True)

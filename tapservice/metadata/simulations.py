@@ -1,11 +1,11 @@
-"""A simulation: its box, cosmology and snapshots."""
+"""Defines a simulation: its box, cosmology, snapshots and example queries."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """One that has either of `aexp` and `zred` has both."""
+    """An output time. If only one of `aexp` and `zred` is given, the other is computed."""
 
     snapnum: int
     aexp: float | None = None

@@ -1,11 +1,11 @@
-"""The depth-first ids of a table of trees."""
+"""Defines the columns with a tree table's depth-first ids, and the statistics that the compiler relies on."""
 
 from dataclasses import dataclass
 
 
 @dataclass(frozen=True)
 class TreeStatistics:
-    """What holds for every stored row. Ids that come from a source may have gaps and odd roots, so none is assumed.
+    """Properties that hold for every stored row. A source's own ids may have gaps and odd roots, so each is checked.
 
     A row's ranges run from its own id to that of its main leaf, and to that of its last progenitor.
     """

@@ -1,16 +1,16 @@
-"""What data mean, in words for users."""
+"""Describes a table's completeness, mass definition and units in sentences for users."""
 
 from tapservice.metadata.columns import Column
 from tapservice.metadata.meaning import MassDefinition, NoHost
 from tapservice.metadata.tables import Table
 
-_SHORTFALLS = {"sample": "is a random sample", "fragment": "is a fragment", "region": "covers only part of its box"}
+_INCOMPLETE = {"sample": "is a random sample", "fragment": "is a fragment", "region": "covers only part of its box"}
 
 
 def shortfall_in_brief(table: Table) -> str:
     """Return a short sentence on how a table is incomplete, or "" if it is whole."""
     kind = table.completeness.kind
-    return f"{table.qualified_name} {_SHORTFALLS[kind]}." if kind in _SHORTFALLS else ""
+    return f"{table.qualified_name} {_INCOMPLETE[kind]}." if kind in _INCOMPLETE else ""
 
 
 def shortfall(table: Table) -> str:

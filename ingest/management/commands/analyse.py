@@ -1,3 +1,5 @@
+"""Implements `cosmotap analyse`, which finds haloes and trees in particle snapshots."""
+
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any

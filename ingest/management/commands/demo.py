@@ -1,3 +1,5 @@
+"""Implements `cosmotap demo`, which builds and serves a synthetic simulation."""
+
 import sys
 from argparse import ArgumentParser
 from functools import partial

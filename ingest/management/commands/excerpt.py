@@ -1,3 +1,5 @@
+"""Implements `cosmotap excerpt`, which publishes one region of a simulation."""
+
 from argparse import ArgumentParser
 from typing import Any
 

@@ -1,3 +1,5 @@
+"""Implements `cosmotap ingest`, which loads files as one table."""
+
 from argparse import ArgumentParser
 from dataclasses import fields
 from pathlib import Path
@@ -13,6 +15,7 @@ class Command(ServiceCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         add = parser.add_argument
+        name_list: dict[str, Any] = {"metavar": "A,B", "type": _split, "action": "extend", "default": []}
         add("name", metavar="SIM.TABLE")
         add("files", metavar="FILE", nargs="+", type=Path)
         add("--box-size", metavar="L", type=float, help="side of the periodic box, in the unit of the positions")
@@ -31,7 +34,7 @@ class Command(ServiceCommand):
         )
         add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
         add("--access", metavar="A", help="public, registered or a group")
-        add("--shards", metavar="A,B", type=_listed, default=(), help="share the snapshots among these of shard_urls")
+        add("--shards", metavar="A,B", type=_split, default=(), help="share the snapshots among these of shard_urls")
         add("--append", action="store_true", help="add the rows to the table")
         add("--replace", action="store_true", help="overwrite the table")
         add("--renumber", action="store_true", help="number the trees afresh, whatever ids they have")
@@ -44,22 +47,15 @@ class Command(ServiceCommand):
         add("--mass-definition", metavar="D", help="virial, 200c, 200m, fof:0.2, bound or unknown")
         add("--no-host", metavar="MARKS", help="what the host of a distinct halo is: negative, zero, self or null")
         add("--completeness", metavar="C", help="whole, fragment, region, or with a fraction as in sample:0.01")
-        add("--comoving", metavar="A,B", type=_listed, action="extend", default=[], help="lengths that are comoving")
-        add("--physical", metavar="A,B", type=_listed, action="extend", default=[], help="columns that are physical")
+        add("--comoving", **name_list, help="lengths that are comoving")
+        add("--physical", **name_list, help="columns that are physical")
         add = parser.add_argument_group("text files, where they leave it open").add_argument
         add("--delimiter", default="", help="one sign, or tab, space, comma, semicolon or bar")
         add("--decimal", default="", help="the decimal sign: . or ,")
         add("--encoding", default="", help="such as utf-16 or latin-1")
         add("--header-line", metavar="N", type=int, help="the line with the names; 0 if there is none")
-        add("--text-columns", metavar="A,B", type=_listed, action="extend", default=[], help="columns to keep as text")
-        add(
-            "--null-values",
-            metavar="A,B",
-            type=_listed,
-            action="extend",
-            default=[],
-            help="further spellings of no value",
-        )
+        add("--text-columns", **name_list, help="columns to keep as text")
+        add("--null-values", **name_list, help="further spellings of no value")
 
     def run(self, **options: Any) -> None:
         from ingest.options import TIMES, Options
@@ -67,9 +63,9 @@ class Command(ServiceCommand):
         from tapservice.formats.text import TextOptions
 
         options |= {name: tuple(options[name]) for name in ("text_columns", "null_values", "comoving", "physical")}
-        named = dict(map(_role, options["column"]))
+        named = dict(map(_role_and_column, options["column"]))
 
-        def among(kind: type) -> dict[str, Any]:
+        def fields_of(kind: type) -> dict[str, Any]:
             return {each.name: options[each.name] for each in fields(kind) if each.name in options}
 
         report = ingest(
@@ -78,17 +74,17 @@ class Command(ServiceCommand):
             dry_run=options["dry_run"],
             roles={role: name for role, name in named.items() if role not in TIMES},
             times={time: name for time, name in named.items() if time in TIMES},
-            text=TextOptions(**among(TextOptions)),
-            **among(Options),
+            text=TextOptions(**fields_of(TextOptions)),
+            **fields_of(Options),
         )
         self.stdout.write(str(report))
 
 
-def _listed(text: str) -> tuple[str, ...]:
+def _split(text: str) -> tuple[str, ...]:
     return tuple(each.strip() for each in text.split(","))
 
 
-def _role(text: str) -> tuple[str, str]:
+def _role_and_column(text: str) -> tuple[str, str]:
     role, equals, name = text.partition("=")
     if not equals:
         raise InputError(f"--column takes ROLE=NAME, such as mass=Mvir, but it is {text!r}.")

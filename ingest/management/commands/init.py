@@ -1,3 +1,5 @@
+"""Implements `cosmotap init`, which drafts a TOML description of a folder."""
+
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any

@@ -1,3 +1,5 @@
+"""Implements `cosmotap publish`, which loads a simulation from its TOML description."""
+
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
@@ -16,6 +18,6 @@ class Command(ServiceCommand):
     def run(self, **options: Any) -> None:
         from ingest.publication.publishing import publish
 
-        for account in publish(options["description"], overwrite=options["replace"], dry_run=options["dry_run"]):
-            self.stdout.write(account)
+        for report in publish(options["description"], overwrite=options["replace"], dry_run=options["dry_run"]):
+            self.stdout.write(report)
             self.stdout.flush()

@@ -41,3 +41,33 @@ def test_an_integer_that_overflows_is_an_error():
 def test_anything_but_arithmetic_on_numeric_columns_is_refused(text):
     with pytest.raises(InputError):
         parse_expression(text, COLUMNS)
+
+
+SCALED = [
+    Column("r", DataType.REAL, a_exponent=1),
+    Column("m", DataType.REAL, a_exponent=0),
+    Column("a", DataType.REAL, time="aexp"),
+    Column("z", DataType.REAL, time="zred"),
+]
+
+
+@pytest.mark.parametrize(
+    ("text", "a_exponent", "rescales"),
+    [
+        ("1000 * r / 0.7", 1, "r"),
+        ("r * a", 0, ""),
+        ("r / (1 + z)", 0, ""),
+        ("m / r ** 3", -3, ""),
+        ("2 / r", -1, ""),
+        ("sqrt(r) ** -(1/2)", -0.25, ""),
+        ("max(r, 0) + 1", 1, ""),
+        ("r + m", None, ""),
+        ("log10(m)", 0, ""),
+        ("log10(r)", None, ""),
+        ("2 * 3", None, ""),
+    ],
+)
+def test_an_expression_knows_its_power_of_the_scale_factor_and_the_column_that_it_rescales(text, a_exponent, rescales):
+    expression = parse_expression(text, SCALED)
+
+    assert (expression.a_exponent, expression.rescales) == (a_exponent, rescales)

@@ -11,7 +11,7 @@ from astropy.io import fits
 from ingest.pipeline import ingest
 from ingest.publication.description import (
     ColumnSection,
-    Cosmology,
+    CosmologySection,
     Description,
     ForeignKeySection,
     SnapshotSection,
@@ -313,7 +313,7 @@ def test_the_manual_s_description_loads_and_its_tree_queries_run(samples, folder
 
 
 @pytest.mark.parametrize(
-    "section", [Description, Cosmology, SnapshotSection, TableSection, ColumnSection, ForeignKeySection]
+    "section", [Description, CosmologySection, SnapshotSection, TableSection, ColumnSection, ForeignKeySection]
 )
 def test_every_key_is_in_the_manual(section):
     quoted = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / "publishing.md").read_text()))

@@ -1,12 +1,12 @@
-"""What is odd about a load without being wrong."""
+"""Warns of things in a load that are suspicious but are not errors."""
 
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from ingest.loader.links import ids_restart
-from ingest.loader.reshape import unprefixed_names
-from ingest.loader.survey import Survey
+from ingest.loader.transforms import unprefixed_names
+from ingest.loader.validation import RowStatistics
 from ingest.options import Options
 from ingest.readers import READERS
 from ingest.readers.runs import gaps
@@ -14,12 +14,12 @@ from ingest.source import Source
 from ingest.trees.forest import Census
 
 
-def row_count(count: int) -> str:
+def rows_in_words(count: int) -> str:
     return f"{count:,} row{'s' * (count != 1)}"
 
 
-def naming_notes(source: Source, paths: Sequence[Path], options: Options) -> list[str]:
-    """Point out what the names of files and columns suggest, and no option has settled."""
+def naming_warnings(source: Source, paths: Sequence[Path], options: Options) -> list[str]:
+    """Suggest options that the names of the files and columns call for."""
     notes = []
     is_series = len({re.sub(r"[0-9]+", "0", str(path)) for path in paths}) < len(paths)
     if is_series and READERS[source.format].generic and "snapshot" not in {**source.roles, **options.roles}:
@@ -41,43 +41,43 @@ def naming_notes(source: Source, paths: Sequence[Path], options: Options) -> lis
     return notes
 
 
-def oddities(
-    source: Source, found: Survey, snapshots: set[int], box_size: float | None, trees: Census | None
+def data_warnings(
+    source: Source, stats: RowStatistics, snapshots: set[int], box_size: float | None, trees: Census | None
 ) -> list[str]:
     notes, roles = [], source.roles
     numbers = snapshots | {each.snapnum for each in source.run.snapshots}
     if numbers and (absent := gaps(numbers, min(numbers), max(numbers))):
         if not any("gap among the snapshots" in note for note in source.notes):
             notes.append(f"There is a gap among the snapshots: no rows in {absent}.")
-        if trees and ids_restart(source) and not found.across_gaps:
+        if trees and ids_restart(source) and not stats.across_gaps:
             notes.append(
                 "Descendants are not followed across a gap, where the same id is another halo. "
                 "If the files are consecutive outputs after all, add --across-gaps."
             )
-    if trees and (count := found.links.descendants_missing):
+    if trees and (count := stats.links.descendants_missing):
         outcome = "" if trees.kept else " Such a row is a root."
-        if beyond := found.links.descendants_beyond:
+        if beyond := stats.links.descendants_beyond:
             outcome += f" For {'all' if beyond == count else f'{beyond:,}'} of them it is after the last snapshot."
-        notes.append(f"The descendant ({roles['descendant']}) of {row_count(count)} is missing.{outcome}")
+        notes.append(f"The descendant ({roles['descendant']}) of {rows_in_words(count)} is missing.{outcome}")
     if trees and "snapshot" not in roles:
         notes.append(
             "No column gives the snapshot, so descendants were looked for among all rows. "
             "If the rows are of one snapshot, give its number with --snapnum."
         )
     if trees and (count := trees.backward_links):
-        notes.append(f"The descendant of {row_count(count)} is in no later snapshot.")
-    if count := found.links.hosts_missing:
-        notes.append(f"The host ({roles['host']}) of {row_count(count)} is missing.")
+        notes.append(f"The descendant of {rows_in_words(count)} is in no later snapshot.")
+    if count := stats.links.hosts_missing:
+        notes.append(f"The host ({roles['host']}) of {rows_in_words(count)} is missing.")
     if box_size and source.run.box_size not in (None, box_size):
         notes.append(f"The files give the box size as {source.run.box_size:g}; {box_size:g} is used, as stated.")
     check = "Check that the box size is in the unit of the positions."
-    if box_size and found.outside_box:
+    if box_size and stats.outside_box:
         notes.append(
-            f"The position of {row_count(found.outside_box)} is far outside the box of {box_size:g}, "
-            f"up to {found.farthest:g}. {check}"
+            f"The position of {rows_in_words(stats.outside_box)} is far outside the box of {box_size:g}, "
+            f"up to {stats.farthest:g}. {check}"
         )
-    elif box_size and source.row_count >= 20 and found.farthest <= box_size / 500:
-        notes.append(f"No coordinate exceeds {found.farthest:g}, in a box of {box_size:g}. {check}")
+    elif box_size and source.row_count >= 20 and stats.farthest <= box_size / 500:
+        notes.append(f"No coordinate exceeds {stats.farthest:g}, in a box of {box_size:g}. {check}")
     if not source.row_count:
         notes.append("The files hold no rows.")
     return notes

@@ -1,4 +1,4 @@
-"""The pass that checks a source's rows before anything is stored."""
+"""Validates a source's rows in one pass before anything is stored, and collects statistics on them."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ _LOWEST, _HIGHEST = -0.55, 1.1
 
 
 @dataclass
-class Survey:
+class RowStatistics:
     across_gaps: bool
     links: Resolved = field(default_factory=lambda: Resolved(np.empty(0, np.int32)))
     snapshot_rows: Counter[int] = field(default_factory=Counter)
@@ -30,7 +30,7 @@ class Survey:
     outside_box: int = 0
     farthest: float = 0.0  # the largest coordinate, without its sign
     occupancy: Occupancy = field(default_factory=Occupancy)
-    host_marks: set[str] = field(default_factory=set)  # the kinds of value that may stand for no host
+    host_marks: set[str] = field(default_factory=set)  # the kinds of value seen that may mean no host
 
     @property
     def snapshots(self) -> set[int]:
@@ -45,11 +45,11 @@ class Survey:
         ]
 
 
-def survey(
+def validate_rows(
     scratch: Scratch, source: Source, box_size: float | None, published: Table | None, across_gaps: bool
-) -> Survey:
-    """Check the ids, also against those of `published`, follow the links, and note what is odd."""
-    found = Survey(across_gaps)
+) -> RowStatistics:
+    """Check the ids, also against those of `published`, follow the links, and collect statistics."""
+    stats = RowStatistics(across_gaps)
     join = LinkJoin(scratch, source, published.row_count if published else 0) if "id" in source.roles else None
     with step("Checking rows", source.row_count) as advance:
         for rows, batch in numbered(source.batches()):
@@ -57,30 +57,30 @@ def survey(
             if join:
                 join.add(rows, batch)
             if "snapshot" in source.roles:
-                _note_snapshots(found, source, batch)
+                _add_snapshots(stats, source, batch)
             if "host" in source.roles and source.no_host is None:
-                _note_hosts(found, source, batch)
+                _add_hosts(stats, source, batch)
             if box_size:
-                _note_positions(found, source, batch, box_size)
+                _add_positions(stats, source, batch, box_size)
             advance(len(rows))
     if join is None:
-        return found
+        return stats
     old = set(published.snapshots) if published else set()
-    if published and (not ids_restart(source) or "descendant" in source.roles or old & found.snapshots):
+    if published and (not ids_restart(source) or "descendant" in source.roles or old & stats.snapshots):
         roles = [role for role in ("id", "descendant", "host", "snapshot") if role in source.roles]
         names = {published.roles[role]: source.roles[role] for role in roles}
         for batch in read_rows(published, list(names)).batches:
             join.add(np.full(batch.num_rows, PUBLISHED), batch.rename_columns(list(names.values())))
-    numbers = np.array(sorted({*old, *found.snapshots, *(each.snapnum for each in source.run.snapshots)}), np.int64)
+    numbers = np.array(sorted({*old, *stats.snapshots, *(each.snapnum for each in source.run.snapshots)}), np.int64)
 
     def following(snapshots: np.ndarray) -> np.ndarray:
         later = np.append(numbers, numbers[-1] + 1)
         return later[np.searchsorted(numbers, snapshots, side="right")] if across_gaps else snapshots + 1
 
     with step("Following links"):
-        found.links = join.resolve(following)
+        stats.links = join.resolve(following)
     release_memory()
-    return found
+    return stats
 
 
 def _require_keys(source: Source, rows: np.ndarray, batch: pa.RecordBatch) -> None:
@@ -93,22 +93,22 @@ def _require_keys(source: Source, rows: np.ndarray, batch: pa.RecordBatch) -> No
             )
 
 
-def _note_snapshots(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
+def _add_snapshots(stats: RowStatistics, source: Source, batch: pa.RecordBatch) -> None:
     snapshots = batch.column(source.roles["snapshot"])
-    found.snapshot_rows.update({each["values"]: each["counts"] for each in pc.value_counts(snapshots).to_pylist()})
+    stats.snapshot_rows.update({each["values"]: each["counts"] for each in pc.value_counts(snapshots).to_pylist()})
     for column in source.columns:
         if time := column.time:
             rows = pa.table({"snapshot": integers(batch, source.roles["snapshot"]), "time": batch[column.name]})
             extremes = rows.drop_null().group_by("snapshot", use_threads=False).aggregate([("time", "min_max")])
-            # As text, a real has its printed digits and no more.
+            # Going through text keeps a float32 from gaining spurious digits as a double.
             values = [each.cast(pa.string()).to_pylist() for each in extremes.column("time_min_max").flatten()]
             for snapshot, low, high in zip(extremes.column("snapshot").to_pylist(), *values, strict=True):
-                seen = found.times.setdefault(time, {}).setdefault(snapshot, set())
+                seen = stats.times.setdefault(time, {}).setdefault(snapshot, set())
                 if len(seen) < 2:
                     seen.update((float(low), float(high)))
 
 
-def _note_hosts(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
+def _add_hosts(stats: RowStatistics, source: Source, batch: pa.RecordBatch) -> None:
     column = batch.column(source.roles["host"])
     hosts = integers(batch, source.roles["host"])
     ids = integers(batch, source.roles["id"]) if "id" in source.roles else np.full(len(hosts), -1)
@@ -119,11 +119,11 @@ def _note_hosts(found: Survey, source: Source, batch: pa.RecordBatch) -> None:
         "own id": ((hosts == ids) & (hosts > 0)).any(),
         "id zero": (ids == 0).any(),
     }
-    found.host_marks.update(mark for mark, occurs in seen.items() if occurs)
+    stats.host_marks.update(mark for mark, occurs in seen.items() if occurs)
 
 
-def _note_positions(found: Survey, source: Source, batch: pa.RecordBatch, box_size: float) -> None:
+def _add_positions(stats: RowStatistics, source: Source, batch: pa.RecordBatch, box_size: float) -> None:
     positions = np.stack([floats(batch, source.roles[axis]) for axis in "xyz"])
-    found.outside_box += int(((positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)).any(axis=0).sum())
-    found.occupancy.add(positions, box_size)
-    found.farthest = float(np.nanmax(np.abs(positions), initial=found.farthest))
+    stats.outside_box += int(((positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)).any(axis=0).sum())
+    stats.occupancy.add(positions, box_size)
+    stats.farthest = float(np.nanmax(np.abs(positions), initial=stats.farthest))

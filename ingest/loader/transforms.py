@@ -1,4 +1,4 @@
-"""Changes to a source's columns and rows. Each returns a new source that computes them as it is read."""
+"""Transforms a source's columns and rows. Each function returns a new source that computes them as it is read."""
 
 import re
 from collections import Counter
@@ -13,7 +13,6 @@ import pyarrow.compute as pc
 from ingest.batches import integers, numbered
 from ingest.loader.expressions import parse_expression
 from ingest.loader.roles import find_column
-from ingest.loader.scaling import a_exponent_in, scaled_column
 from ingest.readers.masses import mass_of
 from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
@@ -24,7 +23,7 @@ from tapservice.metadata import Column
 from tapservice.store.keys import KEPT_SUFFIX
 from tapservice.utils.names import unique_name
 
-# MultiDark counts the snapshots of its trees apart from the simulation's, so this is no key to `redshifts`.
+# MultiDark numbers the snapshots of its trees separately, so this column is no foreign key to `redshifts`.
 TREE_SNAPNUM = "treesnapnum"
 
 
@@ -58,7 +57,7 @@ def unprefixed_names(source: Source) -> dict[str, str]:
     return {was: name for was, name in bare.items() if name != was and counts[name.lower()] == 1}
 
 
-def names_set_aside(source: Source, wanted: list[str]) -> dict[str, str]:
+def renames_for_clashes(source: Source, wanted: list[str]) -> dict[str, str]:
     """Return NAME_orig for each column of the source that has one of the `wanted` names in some letter case."""
     taken = {each.name.lower() for each in source.columns}
     clashes = [each.name for each in source.columns if each.name.lower() in map(str.lower, wanted)]
@@ -91,21 +90,21 @@ def with_expression(source: Source, name: str, text: str) -> Source:
             ) from None
 
     description = f"{SNAPNUM.description}: {text}" if name == SNAPNUM.name else text
-    column = Column(name, expression.type, description=description, a_exponent=a_exponent_in(text, source.columns))
-    if mass := source.masses.get(scaled_column(text, source.columns)):
+    column = Column(name, expression.type, description=description, a_exponent=expression.a_exponent)
+    if mass := source.masses.get(expression.rescales):
         source = replace(source, masses={**source.masses, name: mass})
     return with_column(source, column, compute)
 
 
 def with_masses(source: Source) -> Source:
-    """Note what each column would measure as a mass, while it has the name that its files give it."""
+    """Record the mass definition that each column's name implies, before columns are renamed."""
     fixed = {name.lower(): each for name, each in source.masses.items()}
     masses = {each.name: fixed.get(each.name.lower()) or mass_of(each) for each in source.columns}
     return replace(source, masses={name: each for name, each in masses.items() if each})
 
 
-def with_a_exponents(source: Source, powers: Mapping[str, float], place: str) -> Source:
-    stated = {find_column(name, source.columns, place).name: power for name, power in powers.items()}
+def with_a_exponents(source: Source, powers: Mapping[str, float], option: str) -> Source:
+    stated = {find_column(name, source.columns, option).name: power for name, power in powers.items()}
     columns = (replace(each, a_exponent=stated[each.name]) if each.name in stated else each for each in source.columns)
     return replace(source, columns=tuple(columns))
 
@@ -134,7 +133,7 @@ def with_snapnum(source: Source, number: int | None) -> Source:
 
 
 def _with_snapshot_role(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:
-    source = with_column(renamed(source, names_set_aside(source, [column.name])), column, compute)
+    source = with_column(renamed(source, renames_for_clashes(source, [column.name])), column, compute)
     return replace(source, roles={**source.roles, "snapshot": column.name})
 
 

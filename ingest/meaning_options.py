@@ -1,4 +1,4 @@
-"""How an operator spells what a table means, in options and in a description."""
+"""Parses and formats the options that say what a table means: kind, mass_definition, no_host and completeness."""
 
 import re
 from collections.abc import Callable, Mapping
@@ -79,11 +79,11 @@ def parse(key: str, text: str) -> Any:
     return _PARSERS[key](text.strip().lower())
 
 
-def spell_mass(mass: MassDefinition) -> str:
+def format_mass_definition(mass: MassDefinition) -> str:
     if mass.kind in ("critical", "mean"):
         return f"{mass.value:g}{mass.kind[0]}"
     return f"{mass.kind}:{mass.value:g}" if mass.value else mass.kind
 
 
-def spell_no_host(rule: NoHost) -> str:
+def format_no_host(rule: NoHost) -> str:
     return ",".join(word for word in ("negative", "zero", "self") if getattr(rule, _NO_HOST[word])) or "null"
