@@ -1,7 +1,8 @@
-"""cosmotap beside DaCHS, on a million synthetic haloes. It needs root, Debian 12 and the folder ../shared/peer."""
+"""Compares cosmotap with DaCHS on a million synthetic haloes. It installs DaCHS, so it needs root and Debian 12."""
 
 import json
 import os
+import platform
 import re
 import subprocess
 import sys
@@ -12,7 +13,7 @@ from pathlib import Path
 from tests.client import Client
 from tests.running import Service, free_port, run_cosmotap
 
-PEER = Path(__file__).resolve().parents[3] / "shared" / "peer"
+SCRIPTS = Path(__file__).resolve().parent / "scripts"
 # For each workload, the figure compared and how many times better ours should be.
 TARGETS = {
     "lookup": ("median_ms", 30),
@@ -35,8 +36,8 @@ def output_of(*command):
 
 def measure(folder):
     halos, home, port = folder / "halos.csv", folder / "home", free_port()
-    output_of(sys.executable, PEER / "make_halos.py", 1_000_000, halos)
-    report = output_of(PEER / "dachs.sh", "up", halos, port)
+    output_of(sys.executable, SCRIPTS / "make_halos.py", 1_000_000, halos)
+    report = output_of(SCRIPTS / "dachs.sh", "up", halos, port)
     try:
         with Service(home=home) as service:
             Client(service.tap).run("SELECT 1")  # so that no worker is still starting during the ingest
@@ -44,16 +45,17 @@ def measure(folder):
             run_cosmotap("ingest", "bench.halos", halos, "--box-size", 1000, home=home)
             ingests = time.perf_counter() - start, float(re.search(r"([\d.]+) s\b", report)[1])
             urls = service.tap, f"http://127.0.0.1:{port}/tap"
-            services = json.loads(output_of(sys.executable, PEER / "compare.py", *urls, "--json"))["services"]
+            services = json.loads(output_of(sys.executable, SCRIPTS / "compare.py", *urls, "--json"))["services"]
     finally:
-        output_of(PEER / "dachs.sh", "down")
+        output_of(SCRIPTS / "dachs.sh", "down")
     return [
         each["workloads"] | {"ingest": {"seconds": seconds}} for each, seconds in zip(services, ingests, strict=True)
     ]
 
 
 def main():
-    if not PEER.is_dir() or os.geteuid() != 0:
+    system = platform.freedesktop_os_release()
+    if (system["ID"], system.get("VERSION_ID")) != ("debian", "12") or os.geteuid() != 0:
         print(f"Not run. {__doc__}")
         return
     with tempfile.TemporaryDirectory() as folder:
