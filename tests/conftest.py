@@ -1,4 +1,4 @@
-"""Fixtures for real components. Each test process has a temporary home of its own."""
+"""Provides real components as fixtures. Each test process has a temporary home of its own."""
 
 import os
 import shutil
@@ -18,7 +18,9 @@ os.environ.update(COSMOTAP_HOME=str(HOME), DJANGO_SETTINGS_MODULE="tapservice.se
 django.setup()
 
 pytest_plugins = ["tests.service_fixtures"]
-SAMPLES = Path(__file__).resolve().parents[2] / "shared" / "samples"
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+SAMPLES = SHARED / "samples"
+NO_SAMPLES = "the sample files are not in ../shared/samples"
 
 
 def pytest_unconfigure():
@@ -29,19 +31,33 @@ def pytest_unconfigure():
     shutil.rmtree(HOME, ignore_errors=True)
 
 
+def _require_samples():
+    if not SAMPLES.is_dir():
+        pytest.skip(NO_SAMPLES)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """Skip before other fixtures start servers, and before pytest reports an empty list of samples as the reason."""
+    if "samples" in item.fixturenames:
+        _require_samples()
+
+
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
+    """Turn a skip in CI into a failure, unless it is for the samples and the clone has no ../shared at all."""
     report = yield
     if report.skipped and os.environ.get("CI") and not hasattr(report, "wasxfail"):
-        report.outcome = "failed"
-        report.longrepr = f"No test may skip in CI: {report.longrepr}"
+        *_, reason = report.longrepr
+        if SHARED.is_dir() or not reason.endswith(NO_SAMPLES):
+            report.outcome = "failed"
+            report.longrepr = f"This test may not skip in CI. {reason}"
     return report
 
 
 @pytest.fixture(scope="session")
 def samples():
-    if not SAMPLES.is_dir():
-        pytest.skip("the sample files are not in ../shared/samples")
+    _require_samples()
     return SAMPLES
 
 
