@@ -1,1 +1,1 @@
-"""The browser pages."""
+"""Serves the pages for browsers."""

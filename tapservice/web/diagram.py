@@ -1,4 +1,4 @@
-"""A diagram of tables and their keys, laid out in layers so that every arrow points left."""
+"""Lays out a diagram of tables and their foreign keys, in layers so that every arrow points left."""
 
 import re
 from collections.abc import Sequence
@@ -15,12 +15,12 @@ SWEEPS = 4
 
 
 @dataclass(eq=False)
-class Box:
-    """Tables that differ only by a number in their names. One with no tables keeps a lane free for an arrow."""
+class TableBox:
+    """One box, for tables that differ only by a number in their names. An empty one reserves room for an arrow."""
 
     tables: list[Table] = field(default_factory=list)
     keys: list[str] = field(default_factory=list)
-    neighbours: list["Box"] = field(default_factory=list)
+    neighbours: list["TableBox"] = field(default_factory=list)
     layer: int = 0
     x: float = 0
     y: float = 0
@@ -44,32 +44,32 @@ class Box:
 
 @dataclass(frozen=True)
 class Diagram:
-    boxes: list[Box]
+    boxes: list[TableBox]
     arrows: list[str]  # SVG paths
     width: float
     height: float
 
 
-_Link = tuple[Box, str, Box]
+_Link = tuple[TableBox, str, TableBox]
 
 
 def diagram_of(catalog: Catalog, tables: Sequence[Table]) -> Diagram | None:
-    """Return None if no key joins two of the tables. Those to `redshifts` do not count: nearly all have one."""
-    boxes, links = _families(catalog, [table for table in tables if table.name != REDSHIFTS])
+    """Return None if no foreign key joins two tables. Keys to `redshifts` are left out, as most tables have one."""
+    boxes, links = _boxes_and_links(catalog, [table for table in tables if table.name != REDSHIFTS])
     if not links:
         return None
-    seen: set[Box] = set()
+    seen: set[TableBox] = set()
     for box in boxes:
-        _settle(box, links, seen)
+        _assign_layer(box, links, seen)
     routes = []
     for source, key, target in links:
-        lanes = [Box(layer=layer) for layer in range(source.layer - 1, target.layer, -1)]
+        lanes = [TableBox(layer=layer) for layer in range(source.layer - 1, target.layer, -1)]
         boxes += lanes
         routes.append((key, [source, *lanes, target]))
         for right, left in pairwise(routes[-1][1]):
             right.neighbours.append(left)
             left.neighbours.append(right)
-    _place([[box for box in boxes if box.layer == layer] for layer in sorted({box.layer for box in boxes})])
+    _lay_out([[box for box in boxes if box.layer == layer] for layer in sorted({box.layer for box in boxes})])
     return Diagram(
         [box for box in boxes if box.tables],
         [_arrow(key, route) for key, route in routes],
@@ -78,12 +78,12 @@ def diagram_of(catalog: Catalog, tables: Sequence[Table]) -> Diagram | None:
     )
 
 
-def _families(catalog: Catalog, tables: Sequence[Table]) -> tuple[list[Box], list[_Link]]:
-    families: dict[tuple[str, ...], Box] = {}
+def _boxes_and_links(catalog: Catalog, tables: Sequence[Table]) -> tuple[list[TableBox], list[_Link]]:
+    groups: dict[tuple[str, ...], TableBox] = {}
     for table in tables:
-        likeness = (re.sub(r"\d+", "", table.name), *(column.name for column in table.columns))
-        families.setdefault(likeness, Box(keys=list(table.primary_key))).tables.append(table)
-    box_of = {table.name: box for box in families.values() for table in box.tables}
+        signature = (re.sub(r"\d+", "", table.name), *(column.name for column in table.columns))
+        groups.setdefault(signature, TableBox(keys=list(table.primary_key))).tables.append(table)
+    box_of = {table.name: box for box in groups.values() for table in box.tables}
     links: dict[_Link, None] = {}
     for table in tables:
         for key in table.foreign_keys:
@@ -91,18 +91,19 @@ def _families(catalog: Catalog, tables: Sequence[Table]) -> tuple[list[Box], lis
             if target and box_of.get(target.name, source) is not source:
                 source.keys += [name for name in key.columns if name not in source.keys]
                 links[source, key.columns[-1], box_of[target.name]] = None
-    return list(families.values()), list(links)
+    return list(groups.values()), list(links)
 
 
-def _settle(box: Box, links: list[_Link], seen: set[Box]) -> int:
+def _assign_layer(box: TableBox, links: list[_Link], seen: set[TableBox]) -> int:
     """Put a box one layer beyond all that it refers to. In a cycle, one arrow has to point back."""
     if box not in seen:
         seen.add(box)
-        box.layer = max((1 + _settle(target, links, seen) for source, _, target in links if source is box), default=0)
+        targets = [target for source, _, target in links if source is box]
+        box.layer = max((1 + _assign_layer(target, links, seen) for target in targets), default=0)
     return box.layer
 
 
-def _place(layers: list[list[Box]]) -> None:
+def _lay_out(layers: list[list[TableBox]]) -> None:
     """Stack each layer in the order of its boxes' neighbours, which undoes most crossings."""
     tallest = max(sum(box.height + GAP_Y for box in layer) for layer in layers)
     for sweep in range(SWEEPS):
@@ -116,7 +117,7 @@ def _place(layers: list[list[Box]]) -> None:
                 y += box.height + GAP_Y + spare
 
 
-def _arrow(key: str, route: list[Box]) -> str:
+def _arrow(key: str, route: list[TableBox]) -> str:
     source, *lanes, target = route
     x, y = source.x, source.y + source.lines[source.keys.index(key)][2] - 4
     path = f"M{x} {y}"

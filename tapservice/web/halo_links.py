@@ -1,6 +1,9 @@
-"""Which rows have a page of their own, and which columns lead to one."""
+"""Decides which rows have a halo page, builds its URL, and finds the result columns that link to one."""
 
 from dataclasses import dataclass
+from typing import Any
+
+from django.urls import reverse
 
 from tapservice.adql import CompiledQuery
 from tapservice.catalog.listing import key_target
@@ -31,10 +34,10 @@ def halo_key(table: Table) -> HaloKey | None:
 
 
 def result_links(compiled: CompiledQuery, catalog: Catalog) -> dict[str, dict[str, str | None]]:
-    """For each result column that holds haloes' ids: their table, and the column with their snapshot if need be."""
+    """Map each result column of halo ids to the haloes' table and, if it is needed, the column of their snapshot."""
     links = {}
     for column, origin in zip(compiled.columns, compiled.origins, strict=True):
-        target = origin and _target(catalog, origin[0], origin[1].name)
+        target = origin and _linked_table(catalog, origin[0], origin[1].name)
         if not (target and catalog.simulation(target.schema) and (key := halo_key(target))):
             continue
         # Only the roles say that an id and a snapshot come from the same row, and not from two sides of a join.
@@ -45,7 +48,7 @@ def result_links(compiled: CompiledQuery, catalog: Catalog) -> dict[str, dict[st
     return links
 
 
-def _target(catalog: Catalog, table: Table, name: str) -> Table | None:
+def _linked_table(catalog: Catalog, table: Table, name: str) -> Table | None:
     key = halo_key(table)
     if key and (name == key.id or (name == table.roles.get("host") and key.id == table.roles.get("id"))):
         return table
@@ -54,3 +57,18 @@ def _target(catalog: Catalog, table: Table, name: str) -> Table | None:
         if target and halo_key(target) == HaloKey(foreign_key.target_columns[0]):
             return target
     return None
+
+
+def halo_url(table: Table, row: dict[str, Any]) -> str:
+    """Return the page of a row that has the table's key columns, or "" if it has none."""
+    if not (key := halo_key(table)):
+        return ""
+    path = reverse("web:halo", args=(table.schema, table.name, row[key.id]))
+    return f"{path}?snapnum={row[key.snapshot]}" if key.snapshot else path
+
+
+def identity_columns(table: Table) -> list[str]:
+    """Return the columns that `halo_url` and a halo's tooltip need. The first identifies the halo."""
+    key = halo_key(table)
+    names = [key and key.id, *(table.roles.get(role) for role in ("id", "snapshot", "mass"))]
+    return list(dict.fromkeys(name for name in names if name))

@@ -1,4 +1,4 @@
-"""The list of a visitor's jobs."""
+"""Serves the list of a visitor's jobs, and reruns, aborts or deletes them."""
 
 from dataclasses import dataclass
 
@@ -19,7 +19,7 @@ from tapservice.links import absolute_url
 from tapservice.web.pages import page
 
 JOBS_PER_PAGE = 25
-_TONES = {Phase.COMPLETED: "success", Phase.ERROR: "error", Phase.EXECUTING: "info", Phase.QUEUED: "info"}
+_BADGE_CLASSES = {Phase.COMPLETED: "success", Phase.ERROR: "error", Phase.EXECUTING: "info", Phase.QUEUED: "info"}
 
 
 @dataclass(frozen=True)
@@ -29,8 +29,8 @@ class JobRow:
     result_url: str
 
     @property
-    def tone(self) -> str:
-        return _TONES.get(Phase(self.job.phase), "")
+    def badge_class(self) -> str:
+        return _BADGE_CLASSES.get(Phase(self.job.phase), "")
 
     @property
     def is_active(self) -> bool:
@@ -67,14 +67,14 @@ def change_job(request: HttpRequest, caller: Caller, job_id: str) -> HttpRespons
         case "delete":
             lifecycle.delete_job(job)
         case "rerun":
-            again = _run_again(job, caller, visitor_of(request) or new_visitor())
+            again = _rerun(job, caller, visitor_of(request) or new_visitor())
             remember_visitor(request, response, again.visitor)
         case _:
             raise CosmotapError("A job can be rerun, aborted or deleted.")
     return response
 
 
-def _run_again(job: Job, caller: Caller, visitor: str) -> Job:
+def _rerun(job: Job, caller: Caller, visitor: str) -> Job:
     if "param:" in job.parameters.get("upload", "").lower():
         raise CosmotapError("The job's uploaded file was not kept. Open the job, attach the file again, and run it.")
     again = lifecycle.create_job(caller, visitor, job.parameters, {}, Kind(job.kind))

@@ -1,4 +1,4 @@
-"""The manual, from the Markdown files in docs/."""
+"""Serves the manual, rendered from the Markdown files in docs/."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -21,8 +21,9 @@ from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
 from tapservice.web.pages import page, query_url
 
-# In the order of reading. The other pages are listed apart, because these link to them.
-USERS_PAGES = ("browser", "plots", "clients", "tables", "queries", "spatial", "results", "accounts", "multidark")
+DOCS = Path(settings.RESOURCE_ROOT) / "docs"
+# In reading order. The operators' chapters are served too, in a list of their own, because these link to them.
+USER_CHAPTERS = ("browser", "plots", "clients", "tables", "queries", "spatial", "results", "accounts", "multidark")
 
 
 @dataclass(frozen=True)
@@ -33,19 +34,19 @@ class Chapter:
 
 
 @dataclass
-class Rendered:
+class RenderedPage:
     html: str = ""
     headings: list[tuple[str, str]] = field(default_factory=list)  # anchor and text
 
 
 @page()
-def manual(request: HttpRequest, caller: Caller, name: str = USERS_PAGES[0]) -> HttpResponse:
+def manual(request: HttpRequest, caller: Caller, name: str = USER_CHAPTERS[0]) -> HttpResponse:
     known = chapters()
     if name not in known:
         raise Http404(f"The manual has no page {name[:100]}.")
     groups = {
-        "Using the service": [known[each] for each in USERS_PAGES if each in known],
-        "Running your own": [chapter for chapter in known.values() if chapter.name not in USERS_PAGES],
+        "Using the service": [known[each] for each in USER_CHAPTERS if each in known],
+        "Running your own": [chapter for chapter in known.values() if chapter.name not in USER_CHAPTERS],
     }
     rendered = render_markdown(known[name].file.read_text(encoding="utf-8"), caller.catalog())
     return render(request, "web/manual.html", {"chapter": known[name], "groups": groups, "rendered": rendered})
@@ -53,7 +54,7 @@ def manual(request: HttpRequest, caller: Caller, name: str = USERS_PAGES[0]) -> 
 
 @page()
 def image(request: HttpRequest, caller: Caller, name: str) -> FileResponse:
-    for file in (_folder() / "images").glob("*.png"):
+    for file in (DOCS / "images").glob("*.png"):
         if file.name == name:
             return FileResponse(file.open("rb"))
     raise Http404("The manual has no such picture.")
@@ -63,32 +64,28 @@ def image(request: HttpRequest, caller: Caller, name: str) -> FileResponse:
 def chapters() -> dict[str, Chapter]:
     return {
         file.stem: Chapter(file.stem, file.read_text(encoding="utf-8").partition("\n")[0].lstrip("# "), file)
-        for file in sorted(_folder().glob("*.md"))
+        for file in sorted(DOCS.glob("*.md"))
     }
 
 
-def render_markdown(text: str, catalog: Catalog) -> Rendered:
+def render_markdown(text: str, catalog: Catalog) -> RenderedPage:
     from_markdown = MarkdownIt("commonmark", {"html": False}).enable("table")
     from_markdown.add_render_rule("fence", _code_block)
     from_markdown.add_render_rule("table_open", lambda *_: '<div class="scroller" tabindex="0"><table>')
     from_markdown.add_render_rule("table_close", lambda *_: "</table></div>")
-    tokens, rendered = from_markdown.parse(text), Rendered()
+    tokens, rendered = from_markdown.parse(text), RenderedPage()
     for index, token in enumerate(tokens):
         if token.type == "heading_open":
             words = "".join(child.content for child in tokens[index + 1].children or ())
             token.attrs["id"] = anchor = re.sub(r"[^\w\- ]", "", words.lower()).replace(" ", "-")  # as on GitHub
             if token.tag == "h2":
                 rendered.headings.append((anchor, words))
-        elif token.attrs.pop("style", None) == "text-align:right":  # the pages' policy forbids inline styles
+        elif token.attrs.pop("style", None) == "text-align:right":  # the Content Security Policy forbids inline styles
             token.attrs["class"] = "number"
         elif token.children:
             token.children = list(_relinked(token.children))
     rendered.html = from_markdown.renderer.render(tokens, from_markdown.options, {"catalog": catalog})
     return rendered
-
-
-def _folder() -> Path:
-    return Path(settings.RESOURCE_ROOT) / "docs"
 
 
 def _relinked(tokens: Sequence[Token]) -> Iterator[Token]:
@@ -119,7 +116,7 @@ def _code_block(renderer: Any, tokens: Sequence[Token], index: int, options: Any
 
 
 def _can_run(query: str, catalog: Catalog) -> bool:
-    """The examples name the demonstration's tables, which a service need not have."""
+    """Tell whether an example compiles. Most use the demo's tables, which a service need not have."""
     try:
         compile_query(query, catalog)
     except QueryError:

@@ -1,4 +1,4 @@
-"""Headers that every page carries."""
+"""Adds the security and caching headers to every page."""
 
 import secrets
 from collections.abc import Callable
@@ -17,7 +17,7 @@ _HEADERS = {
 
 
 def style_nonce(request: HttpRequest) -> str:
-    """Return the token that lets the editor add its style sheet to this page."""
+    """Return the Content Security Policy's nonce, which lets the editor add its style sheet to this page."""
     return str(request.META.setdefault("cosmotap.style_nonce", secrets.token_urlsafe(16)))
 
 

@@ -1,4 +1,4 @@
-"""What all pages share: the caller, finding what they may see, and failures shown as pages."""
+"""Provides what all views share: the `page` decorator, look-ups that raise 404, and error pages."""
 
 import logging
 from collections.abc import Callable
@@ -18,14 +18,14 @@ from tapservice.metadata import Catalog, Simulation, Table
 
 logger = logging.getLogger(__name__)
 
-# Proxies refuse longer addresses, so more than this goes after a #, which is never sent.
-LONGEST_SEARCH = 3500
+# Proxies refuse longer URLs, so a longer query string goes in the fragment, which browsers never send.
+MAX_QUERY_STRING = 3500
 
 View = Callable[..., HttpResponseBase]
 
 
 def page(*methods: str) -> Callable[[View], View]:
-    """Make a route of `view(request, caller, ...)`, by default for GET."""
+    """Decorate `view(request, caller, ...)`, showing its errors as pages. By default it answers GET and HEAD."""
     allowed = methods or ("GET", "HEAD")
 
     def decorate(view: View) -> View:
@@ -36,31 +36,32 @@ def page(*methods: str) -> Callable[[View], View]:
             try:
                 return view(request, caller_of(request), **arguments)
             except Http404 as error:
-                return failure(request, 404, str(error))
+                return error_page(request, 404, str(error))
             except CosmotapError as error:
-                return _refusal(request, error)
+                return _error_response(request, error)
             except Exception as error:
                 if not is_outage(error):
                     raise
                 logger.warning("The database failed: %r", error)
-                return _refusal(request, UnavailableError("The database cannot be reached. Try again in a moment."))
+                outage = UnavailableError("The database cannot be reached. Try again in a moment.")
+                return _error_response(request, outage)
 
         return serve
 
     return decorate
 
 
-def failure(request: HttpRequest, status: int, message: str) -> HttpResponse:
-    if not request.accepts("text/html"):  # a page's script is asking
+def error_page(request: HttpRequest, status: int, message: str) -> HttpResponse:
+    if not request.accepts("text/html"):  # the request comes from a page's script
         return HttpResponse(message, content_type="text/plain;charset=utf-8", status=status)
     heading = "That did not work" if status == 400 else HTTPStatus(status).phrase.capitalize()
-    # After a fault of the service, the account's links might need the very database that failed.
+    # After a server error, the account's links might need the very database that failed.
     context = {"heading": heading, "message": message, "without_account": status >= 500}
     return render(request, "web/failure.html", context, status=status)
 
 
-def _refusal(request: HttpRequest, error: CosmotapError) -> HttpResponse:
-    response = failure(request, error.http_status, str(error))
+def _error_response(request: HttpRequest, error: CosmotapError) -> HttpResponse:
+    response = error_page(request, error.http_status, str(error))
     if isinstance(error, UnavailableError):
         response["Retry-After"] = error.retry_after
     return response
@@ -79,27 +80,16 @@ def find_table(catalog: Catalog, schema: str, name: str) -> Table:
 
 
 def query_url(query: str, **settings: str) -> str:
-    search = urlencode({"q": query, **settings})
-    return f"{reverse('web:query')}{'#' if len(search) > LONGEST_SEARCH else '?'}{search}"
+    encoded = urlencode({"q": query, **settings})
+    return f"{reverse('web:query')}{'#' if len(encoded) > MAX_QUERY_STRING else '?'}{encoded}"
 
 
-def bad_request(request: HttpRequest, exception: Exception) -> HttpResponse:
-    return failure(request, 400, "The request cannot be read. It may be too large.")
+def _error_view(status: int, message: str) -> View:
+    return lambda request, *_, **__: error_page(request, status, message)
 
 
-def forbidden(request: HttpRequest, exception: Exception) -> HttpResponse:
-    return failure(request, 403, "Your account may not do this.")
-
-
-def stale_form(request: HttpRequest, reason: str = "") -> HttpResponse:
-    return failure(
-        request, 403, "The form is out of date, or came from another site. Go back, reload, and send it again."
-    )
-
-
-def not_found(request: HttpRequest, exception: Exception) -> HttpResponse:
-    return failure(request, 404, "There is no page at this address.")
-
-
-def server_error(request: HttpRequest) -> HttpResponse:
-    return failure(request, 500, "The service failed. Its log has the details: tell its operator the time.")
+bad_request = _error_view(400, "The request cannot be read. It may be too large.")
+forbidden = _error_view(403, "Your account may not do this.")
+stale_form = _error_view(403, "The form is out of date, or came from another site. Go back, reload, and send it again.")
+not_found = _error_view(404, "There is no page at this address.")
+server_error = _error_view(500, "The service failed. Its log has the details: tell its operator the time.")

@@ -1,4 +1,4 @@
-"""The query page, and what its editor asks while the user types."""
+"""Serves the query page, and the completion lists and checks that its editor requests."""
 
 import re
 from collections.abc import Iterator
@@ -39,12 +39,12 @@ from tapservice.web.halo_links import result_links
 from tapservice.web.middleware import SAMP_HUB
 from tapservice.web.pages import page
 
-SIMULATIONS_AT_ONCE = 20
+SIMULATIONS_PER_REQUEST = 20
 DOWNLOADS = ("votable", "votable/td", "fits", "csv", "csv-spreadsheet", "tsv", "ecsv", "parquet", "hdf5", "json")
 _TYPES = {votable_type(Column("", kind))[0]: kind for kind in DataType}
-# One error may name several places, each on a line of its own.
-_FURTHER_PLACE = re.compile(r"\n(?=Line \d+, column \d+: )")
-_PLACE = re.compile(r"Line (\d+), column (\d+): ")
+# One error may name several locations, each on a line of its own.
+_NEXT_LOCATION = re.compile(r"\n(?=Line \d+, column \d+: )")
+_LOCATION = re.compile(r"Line (\d+), column (\d+): ")
 
 
 class _UploadedColumn(BaseModel):
@@ -91,16 +91,17 @@ def query(request: HttpRequest, caller: Caller) -> HttpResponse:
 @gzip_page
 @page()
 def vocabulary(request: HttpRequest, caller: Caller) -> JsonResponse:
-    """Give the words of the first simulations and the names of the others, or with `schema` the words of those."""
+    """List the first simulations' tables and the others' names, for completion. `schema` asks for given ones."""
     catalog = caller.catalog()
     if names := request.GET.getlist("schema"):
-        return JsonResponse(_words(catalog, list(filter(None, map(catalog.schema, names[:SIMULATIONS_AT_ONCE])))))
+        schemas = filter(None, map(catalog.schema, names[:SIMULATIONS_PER_REQUEST]))
+        return JsonResponse(_schema_vocabulary(catalog, list(schemas)))
     simulations = catalog.simulation_names()
-    skipped = {*simulations[SIMULATIONS_AT_ONCE:], TAP_SCHEMA}
+    skipped = {*simulations[SIMULATIONS_PER_REQUEST:], TAP_SCHEMA}
     first = filter(None, (catalog.schema(name) for name in catalog.schema_names() if name not in skipped))
-    words = _words(catalog, [*first, EMPTY_TAP_SCHEMA])
+    words = _schema_vocabulary(catalog, [*first, EMPTY_TAP_SCHEMA])
     words["schemas"] += [
-        {"name": as_listed(name), "tables": [], "isPending": True} for name in simulations[SIMULATIONS_AT_ONCE:]
+        {"name": as_listed(name), "tables": [], "isPending": True} for name in simulations[SIMULATIONS_PER_REQUEST:]
     ]
     words["examples"] += _examples("This service", service_examples())
     functions = [
@@ -109,7 +110,7 @@ def vocabulary(request: HttpRequest, caller: Caller) -> JsonResponse:
     return JsonResponse({**words, "functions": functions, "keywords": features.KEYWORDS})
 
 
-def _words(catalog: Catalog, schemas: list[Schema]) -> dict[str, list[dict[str, Any]]]:
+def _schema_vocabulary(catalog: Catalog, schemas: list[Schema]) -> dict[str, list[dict[str, Any]]]:
     entries = [
         {
             "name": as_listed(schema.name),
@@ -147,7 +148,7 @@ def table_summary(table: Table) -> dict[str, Any]:
 
 @page("POST")
 def check(request: HttpRequest, caller: Caller) -> JsonResponse:
-    """Compile a query without running it. A faulty query is a normal answer."""
+    """Compile a query without running it. An error in the query is reported with status 200."""
     try:
         draft = _Draft.model_validate_json(request.body)
     except ValidationError:
@@ -159,20 +160,20 @@ def check(request: HttpRequest, caller: Caller) -> JsonResponse:
     except QueryError as error:
         return JsonResponse({"problems": _errors(error), "compiled": None})
     problems = [_problem("warning", w.message, w.line, w.column, w.length) for w in compiled.warnings]
-    facts = {"into": compiled.into, "variables": variables, "links": result_links(compiled, catalog)}
-    return JsonResponse({"problems": problems, "compiled": facts})
+    summary = {"into": compiled.into, "variables": variables, "links": result_links(compiled, catalog)}
+    return JsonResponse({"problems": problems, "compiled": summary})
 
 
 def _errors(error: QueryError) -> list[dict[str, Any]]:
-    first, *others = _FURTHER_PLACE.split(str(error))
+    first, *others = _NEXT_LOCATION.split(str(error))
     problems = [_problem("error", first, error.line, error.column, error.length)]
     for message in others:
-        if place := _PLACE.match(message):
-            problems.append(_problem("error", message, int(place[1]), int(place[2]), None))
+        if location := _LOCATION.match(message):
+            problems.append(_problem("error", message, int(location[1]), int(location[2]), None))
     return problems
 
 
 def _problem(severity: str, message: str, line: int | None, column: int | None, length: int | None) -> dict[str, Any]:
-    place = _PLACE.match(message)
-    message = message[place.end() :] if place else message
+    location = _LOCATION.match(message)
+    message = message[location.end() :] if location else message
     return {"severity": severity, "message": message, "line": line, "column": column, "length": length}

@@ -1,4 +1,4 @@
-"""The pages of a simulation and of a table. They show what was noted at load time, and read no rows."""
+"""Serves the pages of a simulation and of a table, from stored metadata alone. They read no rows."""
 
 from dataclasses import dataclass
 
@@ -18,7 +18,7 @@ from tapservice.web.pages import find_simulation, find_table, page
 from tapservice.web.query import table_summary
 
 HISTOGRAM_WIDTH, HISTOGRAM_HEIGHT = 120, 24
-_LISTED_SHORTFALLS = 3
+_MAX_NOTES = 3
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,7 @@ class ColumnRow:
 
 
 def shown_tables(catalog: Catalog, schema: str) -> list[Table]:
-    """Leave out the views of single snapshots, of which there may be hundreds."""
+    """Return a schema's tables without the views of single snapshots, of which there may be hundreds."""
     return [table for table in catalog.tables_of(schema) if not table.is_view or table.name == REDSHIFTS]
 
 
@@ -65,7 +65,7 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
         "catalog": catalog,
         "simulation": found,
         "tables": tables,
-        "shortfalls": _shortfalls(tables),
+        "warnings": _incompleteness_notes(tables),
         "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
         "diagram": diagram_of(catalog, tables),
         "examples": examples_for(catalog, found),
@@ -96,10 +96,10 @@ def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
     return render(request, "web/table.html", context)
 
 
-def _shortfalls(tables: list[Table]) -> list[str]:
-    """An excerpt may have dozens of incomplete tables, and the list of tables marks them all."""
+def _incompleteness_notes(tables: list[Table]) -> list[str]:
+    """Say which tables are incomplete. Many, as in an excerpt, are only counted: the list of tables marks each."""
     found = list(filter(None, map(shortfall, tables)))
-    if len(found) <= _LISTED_SHORTFALLS:
+    if len(found) <= _MAX_NOTES:
         return found
     return [f"{len(found)} of the {len(tables)} tables are incomplete. The list of tables says how."]
 

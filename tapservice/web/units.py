@@ -1,6 +1,9 @@
-"""VOUnits as they are printed in papers. frontend/src/shared/units.ts does the same for results."""
+"""Prints VOUnits and axis labels as papers do. frontend/src/shared/units.ts does the same for results."""
 
 import re
+
+from tapservice.metadata import Column
+from tapservice.metadata.wording import frame_in_words
 
 _SYMBOLS = {"'littleh'": "h", "solMass": "M☉", "solLum": "L☉", "solRad": "R☉", "Angstrom": "Å"}
 _SUPERSCRIPTS = str.maketrans("-0123456789./", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹˙ᐟ", "+()")
@@ -24,3 +27,11 @@ def pretty_unit(unit: str) -> str:
     if scale:
         factors.insert(0, ("10", str(int(scale[1]))))
     return " ".join(_SYMBOLS.get(name, name) + ("" if p == "1" else p.translate(_SUPERSCRIPTS)) for name, p in factors)
+
+
+def labelled(name: str, unit: str) -> str:
+    return f"{name} [{pretty_unit(unit)}]" if unit else name
+
+
+def axis_label(column: Column, frame: str = "") -> str:
+    return ", ".join(filter(None, (labelled(column.name, column.unit), frame or frame_in_words(column))))

@@ -16,7 +16,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.metadata import Catalog, Column, DataType, ForeignKey, Simulation, Table
 from tapservice.web.diagram import diagram_of
 from tapservice.web.halo_links import result_links
-from tapservice.web.home import Card, starters, starting_table
+from tapservice.web.home import SimulationCard, starting_table, suggestions
 from tapservice.web.simulations import shown_tables
 from tests.publishing import publish
 from tests.web.browsing import MARKUP, assert_shows, grid_rows
@@ -49,7 +49,7 @@ def test_other_formats_get_the_same_pages_from_their_roles(request, page, tap, s
     expect(page.locator("#tables tr", has_text=name).first).to_contain_text(f"{count:,}")
     expect(page.locator(".facts").first).to_contain_text("100 h⁻¹ Mpc")
 
-    _, heaviest, _ = starters(catalog, catalog.table(sample, name))
+    _, heaviest, _ = suggestions(catalog, catalog.table(sample, name))
     page.goto(heaviest.url)
 
     node = grid_rows(page)[0][0]
@@ -62,8 +62,8 @@ def test_the_first_page_starts_with_haloes_although_profiles_have_masses_too(dem
     catalog = catalog_for(ANONYMOUS)
     tables = [catalog.table("miniMDR1", name) for name in ("BDMVprof", "BDMV")]
 
-    first = starting_table(catalog, [Card(catalog.simulation("miniMDR1"), tables)])
-    recipe, _, growth = starters(catalog, first)
+    first = starting_table(catalog, [SimulationCard(catalog.simulation("miniMDR1"), tables)])
+    recipe, _, growth = suggestions(catalog, first)
 
     assert recipe.url == "/recipes/mass-function?table=miniMDR1.BDMV"
     history = query(parse_qs(urlsplit(growth.url).query)["q"][0])

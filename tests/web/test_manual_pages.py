@@ -7,7 +7,7 @@ from urllib.parse import unquote, urlsplit
 import requests
 
 from tapservice.metadata import Catalog
-from tapservice.web.manual import USERS_PAGES, chapters, render_markdown
+from tapservice.web.manual import USER_CHAPTERS, chapters, render_markdown
 from tests.web.browsing import assert_shows, editor_text
 
 
@@ -27,7 +27,7 @@ def test_every_link_and_picture_in_the_manual_leads_somewhere(service):
         for url in map(html.unescape, re.findall(r'(?:href|src)="((?:/docs/|#)[^"]*)"', text))
     }
 
-    assert set(USERS_PAGES) <= set(chapters())
+    assert set(USER_CHAPTERS) <= set(chapters())
     assert len(targets) > len(pages)
     for path, anchor in targets:
         assert path in pages or requests.get(service.url + path).ok, path

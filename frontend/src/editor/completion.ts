@@ -1,26 +1,26 @@
-/** Offering the names that fit where the cursor is. The query is unfinished, so this reads it loosely. */
+/** Completes names at the cursor. The query is unfinished, so this parses it only loosely. */
 
 import { type Completion, type CompletionSource, snippetCompletion, startCompletion } from "@codemirror/autocomplete";
 import { syntaxTree } from "@codemirror/language";
 import { prettyUnit } from "../shared/units";
-import { bare, type FunctionEntry, named, shortForm, type TableEntry, type Vocabulary } from "./vocabulary";
+import { type FunctionEntry, findByName, type TableEntry, unquoted, type Vocabulary, withoutTypes } from "./vocabulary";
 
 const NAME = String.raw`(?:"[^"\n]+"|[A-Za-z_]\w*)`;
 const ALIAS = String.raw`(?:\s+(?:AS\s+)?(?!(?:FROM|JOIN)\b)(${NAME}))?`;
-const SOURCE = new RegExp(String.raw`(?:\bFROM|\bJOIN|,)\s*(?:(${NAME})\.\.?)?(${NAME})${ALIAS}`, "gi");
+const FROM_ITEM = new RegExp(String.raw`(?:\bFROM|\bJOIN|,)\s*(?:(${NAME})\.\.?)?(${NAME})${ALIAS}`, "gi");
 const QUALIFIED = new RegExp(String.raw`(?:${NAME}\.\.?){0,2}\w*$`);
 const CLAUSE = /\b(SELECT|FROM|JOIN|ON|USING|WHERE|BY|HAVING)\b/gi;
-const LONGEST_TEXT = 100_000;
+const MAX_TEXT_LENGTH = 100_000;
 
-interface Source {
+interface FromItem {
   table: TableEntry;
   alias: string;
 }
 
-function sourcesIn(text: string, { schemas }: Vocabulary): Source[] {
-  return [...text.matchAll(SOURCE)].flatMap(([, schema, name, alias = name]) => {
-    const tables = schema ? (named(schemas, schema)?.tables ?? []) : schemas.flatMap((each) => each.tables);
-    const table = named(tables, name);
+function sourcesIn(text: string, { schemas }: Vocabulary): FromItem[] {
+  return [...text.matchAll(FROM_ITEM)].flatMap(([, schema, name, alias = name]) => {
+    const tables = schema ? (findByName(schemas, schema)?.tables ?? []) : schemas.flatMap((each) => each.tables);
+    const table = findByName(tables, name);
     return table ? [{ table, alias }] : [];
   });
 }
@@ -28,7 +28,7 @@ function sourcesIn(text: string, { schemas }: Vocabulary): Source[] {
 function columnOptions(tables: TableEntry[]): Completion[] {
   const columns = new Map(tables.flatMap((table) => table.columns).map((column) => [column.name, column]));
   return [...columns.values()].map(({ name, unit, description, isPrincipal }) => ({
-    label: bare(name),
+    label: unquoted(name),
     apply: name,
     type: "column",
     detail: prettyUnit(unit),
@@ -42,26 +42,23 @@ function tableOptions(tables: TableEntry[], prefix: string): Completion[] {
 }
 
 function functionOption({ name, forms, description }: FunctionEntry): Completion {
-  const form = shortForm(forms[0]);
+  const form = withoutTypes(forms[0]);
   const parameters = form.slice(form.indexOf("(")).replace(", ...", "");
   const template = name + parameters.replace(/[^(), ]+/g, (parameter) => `#{${parameter}}`);
   return snippetCompletion(template, { label: name, type: "function", detail: parameters, info: description });
 }
 
-function afterDot(qualifiers: string[], sources: Source[], { schemas }: Vocabulary): Completion[] {
+function afterDot(qualifiers: string[], sources: FromItem[], { schemas }: Vocabulary): Completion[] {
   const [last, schema] = [qualifiers.at(-1) ?? "", qualifiers.at(-2)];
   const aliased = sources.map(({ table, alias }) => ({ name: alias, table }));
+  const inScope = sources.map((source) => source.table);
   const table = schema
-    ? named(named(schemas, schema)?.tables ?? [], last)
-    : (named(aliased, last)?.table ??
-      named(
-        sources.map((source) => source.table),
-        last,
-      ));
+    ? findByName(findByName(schemas, schema)?.tables ?? [], last)
+    : (findByName(aliased, last)?.table ?? findByName(inScope, last));
   if (table) return columnOptions([table]);
-  const tables = named(schemas, last)?.tables;
+  const tables = findByName(schemas, last)?.tables;
   // Any other name is that of a subquery, whose columns are most likely those of its tables.
-  return tables ? tableOptions(tables, "") : columnOptions(sources.map((source) => source.table));
+  return tables ? tableOptions(tables, "") : columnOptions(inScope);
 }
 
 export function completions(vocabulary: Vocabulary): CompletionSource {
@@ -85,12 +82,13 @@ export function completions(vocabulary: Vocabulary): CompletionSource {
     const { state, pos } = context;
     const typed = context.matchBefore(QUALIFIED)?.text ?? "";
     const word = typed.match(/\w*$/)?.[0] ?? "";
-    const text = state.sliceDoc(0, LONGEST_TEXT);
+    const text = state.sliceDoc(0, MAX_TEXT_LENGTH);
     const before = text.slice(Math.max(0, pos - 2000), pos - typed.length);
-    const isInert = ["string", "comment"].includes(syntaxTree(state).resolveInner(pos, -1).name);
+    const isStringOrComment = ["string", "comment"].includes(syntaxTree(state).resolveInner(pos, -1).name);
     const wantsTable =
       /\b(FROM|JOIN)\s+$/i.test(before) || (/,\s*$/.test(before) && /FROM/i.test(before.match(CLAUSE)?.at(-1) ?? ""));
-    if (isInert || pos > LONGEST_TEXT || /^\d/.test(typed) || /(\bAS\s+|[\d@"]\.?)$/i.test(before)) return null;
+    if (isStringOrComment || pos > MAX_TEXT_LENGTH || /^\d/.test(typed) || /(\bAS\s+|[\d@"]\.?)$/i.test(before))
+      return null;
     if (!typed && !context.explicit && !wantsTable) return null;
 
     const sources = sourcesIn(text, vocabulary);

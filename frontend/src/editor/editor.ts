@@ -1,4 +1,4 @@
-/** The text editor, with the list of problems under it. */
+/** Wraps the CodeMirror editor, and lists the query's problems under it. */
 
 import {
   acceptCompletion,
@@ -41,7 +41,7 @@ function typeOverSelection(event: InputEvent, view: EditorView): boolean {
 
 export class Editor {
   private readonly view: EditorView;
-  private readonly words = new Compartment();
+  private readonly language = new Compartment();
 
   constructor(
     parent: HTMLElement,
@@ -67,7 +67,7 @@ export class Editor {
       closeBrackets(),
       highlightSelectionMatches({ minSelectionLength: 2 }),
       placeholder("SELECT TOP 10 * FROM …"),
-      this.words.of([]),
+      this.language.of([]),
       Prec.highest(keymap.of(["Mod-Enter", "Ctrl-Enter"].map((key) => ({ key, run })))),
       keymap.of([
         { key: "Tab", run: acceptCompletion },
@@ -88,10 +88,10 @@ export class Editor {
   set text(text: string) {
     const changes = this.view.state.changes({ from: 0, to: this.view.state.doc.length, insert: text });
     this.view.dispatch({ changes, selection: { anchor: changes.newLength }, annotations: isolateHistory.of("full") });
-    this.mark([]);
+    this.showProblems([]);
   }
 
-  /** The word at the cursor is unfinished, and names are on offer. */
+  /** Whether the completion list is open. */
   get isCompleting(): boolean {
     return completionStatus(this.view.state) === "active";
   }
@@ -108,26 +108,26 @@ export class Editor {
     this.view.focus();
   }
 
-  /** Offer names again if they were missing when the dot was typed. */
-  offerAfterDot(): void {
+  /** Open the completion list, for names that had not been loaded when the dot was typed. */
+  completeAfterDot(): void {
     const { head } = this.view.state.selection.main;
     if (this.view.hasFocus && /\.\w*$/.test(this.view.state.sliceDoc(Math.max(0, head - 100), head)))
       startCompletion(this.view);
   }
 
-  learn(vocabulary: Vocabulary): void {
+  setVocabulary(vocabulary: Vocabulary): void {
     const offers = autocompletion({ override: [completions(vocabulary)], icons: false });
-    this.view.dispatch({ effects: this.words.reconfigure([adql(vocabulary.keywords), offers]) });
+    this.view.dispatch({ effects: this.language.reconfigure([adql(vocabulary.keywords), offers]) });
   }
 
-  mark(problems: Problem[]): void {
+  showProblems(problems: Problem[]): void {
     const { state } = this.view;
     const diagnostics = problems.map((problem) => diagnosticOf(state, problem));
     this.view.dispatch(setDiagnostics(state, diagnostics));
-    fill(this.problemList, ...diagnostics.map((diagnostic) => this.listed(diagnostic)));
+    fill(this.problemList, ...diagnostics.map((diagnostic) => this.listItem(diagnostic)));
   }
 
-  private listed(diagnostic: Diagnostic): HTMLElement {
+  private listItem(diagnostic: Diagnostic): HTMLElement {
     const { view } = this;
     // The text may have moved since it was marked.
     const atMark = (act: (from: number, to: number) => void) => () =>
@@ -141,7 +141,7 @@ export class Editor {
     );
     const line = h(
       "button",
-      { class: "place", onclick: show },
+      { class: "location", onclick: show },
       `Line ${view.state.doc.lineAt(diagnostic.from).number}`,
     );
     return h("div", { class: `note ${diagnostic.severity}` }, line, h("span", {}, diagnostic.message), ...fixes);

@@ -1,4 +1,4 @@
-/** Colouring ADQL. The service's compiler is the judge of the syntax. */
+/** Highlights ADQL. It checks no syntax, which is left to the service's compiler. */
 
 import { HighlightStyle, StreamLanguage, syntaxHighlighting } from "@codemirror/language";
 import type { Extension } from "@codemirror/state";

@@ -1,4 +1,4 @@
-/** The compiler's errors and warnings, as marks in the text. */
+/** Turns the compiler's errors and warnings into marks in the text, with quick fixes. */
 
 import type { Diagnostic } from "@codemirror/lint";
 import type { EditorState } from "@codemirror/state";
@@ -18,7 +18,7 @@ function suggestions(message: string): string[] {
 }
 
 /** A suggestion replaces as many parts of a dotted name as it has itself. */
-function mended(written: string, suggestion: string): string {
+function withSuggestion(written: string, suggestion: string): string {
   const kept = written.split(".").slice(0, -suggestion.split(".").length).filter(Boolean);
   return [...kept, suggestion].join(".");
 }
@@ -39,7 +39,9 @@ export function diagnosticOf(state: EditorState, { severity, message, line, colu
     actions: (isName ? suggestions(message) : []).map((name) => ({
       name: `Use ${name}`,
       apply(view, start, end) {
-        view.dispatch({ changes: { from: start, to: end, insert: mended(view.state.sliceDoc(start, end), name) } });
+        view.dispatch({
+          changes: { from: start, to: end, insert: withSuggestion(view.state.sliceDoc(start, end), name) },
+        });
         view.focus();
       },
     })),

@@ -1,4 +1,4 @@
-/** The words that a query can use. Names are spelt as a query needs them, with any quotes. */
+/** Describes the names that a query can use. They are spelt as a query needs them, with any quotes. */
 
 export interface ColumnEntry {
   name: string;
@@ -19,7 +19,7 @@ export interface SchemaEntry {
   name: string;
   isSynthetic?: boolean;
   tables: TableEntry[];
-  /** Of a service with many simulations, most are known by name alone until they are wanted. */
+  /** Of a service with many simulations, most have only a name until their tables are fetched. */
   isPending?: boolean;
 }
 
@@ -43,15 +43,15 @@ export interface Vocabulary {
   examples: Example[];
 }
 
-export function bare(name: string): string {
+export function unquoted(name: string): string {
   return name.startsWith('"') ? name.slice(1, -1).replaceAll('""', '"') : name;
 }
 
-export function named<T extends { name: string }>(entries: T[], name: string): T | undefined {
-  return entries.find((entry) => bare(entry.name).toLowerCase() === bare(name).toLowerCase());
+export function findByName<T extends { name: string }>(entries: T[], name: string): T | undefined {
+  return entries.find((entry) => unquoted(entry.name).toLowerCase() === unquoted(name).toLowerCase());
 }
 
 /** `f(x DOUBLE, y DOUBLE) -> DOUBLE` without its types: `f(x, y)`. */
-export function shortForm(form: string): string {
+export function withoutTypes(form: string): string {
   return form.replace(/ ->.*/, "").replace(/ [A-Z][A-Z ]*(?=[,)])/g, "");
 }

@@ -1,4 +1,4 @@
-/** A result as a table. Only the rows in view exist, so a million scroll as smoothly as ten. */
+/** Shows a result as a table. Only the rows in view exist, so a million scroll as smoothly as ten. */
 
 import { fill, h } from "../shared/dom";
 import { grouped } from "../shared/numbers";
@@ -11,10 +11,10 @@ import { sortedRows } from "./sorting";
 const ROW_PX = 28;
 const HEAD_PX = 48;
 /** Browsers make no element much taller. Beyond this, a pixel of scrolling passes more than a pixel of rows. */
-const TALLEST_PX = 12_000_000;
+const MAX_HEIGHT_PX = 12_000_000;
 /** Sorting more would hold up the page; ORDER BY does it better. */
 const MAX_SORTED_ROWS = 200_000;
-const LONGEST_CELL = 80;
+const MAX_CELL_LENGTH = 80;
 
 export class Grid {
   readonly element: HTMLElement;
@@ -26,7 +26,7 @@ export class Grid {
   private first = 0;
   private shown = "";
   /** Where the keyboard last put the scroll bar, whose pixels may be too coarse to tell the row. */
-  private placedAt = 0;
+  private keyboardScrollTop = 0;
 
   constructor(
     private readonly result: Result,
@@ -36,7 +36,7 @@ export class Grid {
     const corner = h("th", { class: "row-number" }, h("span", { class: "unseen" }, "Row"));
     const head = h("thead", {}, h("tr", { "aria-rowindex": 1 }, corner, ...this.headings));
     const extent = h("div", {}, h("table", { "aria-rowcount": result.rowCount + 1 }, head, this.body));
-    extent.style.height = `${HEAD_PX + Math.min(result.rowCount * ROW_PX, TALLEST_PX)}px`;
+    extent.style.height = `${HEAD_PX + Math.min(result.rowCount * ROW_PX, MAX_HEIGHT_PX)}px`;
     this.element = h("div", { class: "grid scroller", tabindex: 0, role: "region", "aria-label": "Rows" }, extent);
     this.element.addEventListener("scroll", () => this.scrolled());
     this.element.addEventListener("keydown", (event) => this.pressed(event));
@@ -52,7 +52,7 @@ export class Grid {
     return Math.max(1, Math.floor((this.element.clientHeight - HEAD_PX) / ROW_PX));
   }
 
-  private get lastFirst(): number {
+  private get maxFirstRow(): number {
     return Math.max(0, this.result.rowCount - this.rowsInView);
   }
 
@@ -79,9 +79,9 @@ export class Grid {
   }
 
   private scrolled(): void {
-    if (this.element.scrollTop === this.placedAt) return;
-    this.placedAt = -1;
-    this.first = Math.round((this.element.scrollTop / this.scrollRange) * this.lastFirst);
+    if (this.element.scrollTop === this.keyboardScrollTop) return;
+    this.keyboardScrollTop = -1;
+    this.first = Math.round((this.element.scrollTop / this.scrollRange) * this.maxFirstRow);
     this.draw();
   }
 
@@ -96,14 +96,14 @@ export class Grid {
   }
 
   private goTo(row: number): void {
-    this.first = Math.max(0, Math.min(row, this.lastFirst));
-    this.element.scrollTop = (this.first / Math.max(1, this.lastFirst)) * this.scrollRange;
-    this.placedAt = this.element.scrollTop;
+    this.first = Math.max(0, Math.min(row, this.maxFirstRow));
+    this.element.scrollTop = (this.first / Math.max(1, this.maxFirstRow)) * this.scrollRange;
+    this.keyboardScrollTop = this.element.scrollTop;
     this.draw();
   }
 
   private draw(): void {
-    const first = Math.max(0, Math.min(this.first, this.lastFirst));
+    const first = Math.max(0, Math.min(this.first, this.maxFirstRow));
     const count = Math.min(this.rowsInView + 1, this.result.rowCount - first);
     if (!this.element.clientHeight || this.shown === `${first} ${count}`) return;
     this.shown = `${first} ${count}`;
@@ -134,8 +134,8 @@ export class Grid {
     const cells = this.result.columns.map((column, index) => {
       const text = column.text(row);
       const href = this.linkers[index]?.(row);
-      const isLong = text !== null && text.length > LONGEST_CELL;
-      const content = text === null ? h("i", {}, "NULL") : isLong ? `${text.slice(0, LONGEST_CELL)}…` : text;
+      const isLong = text !== null && text.length > MAX_CELL_LENGTH;
+      const content = text === null ? h("i", {}, "NULL") : isLong ? `${text.slice(0, MAX_CELL_LENGTH)}…` : text;
       const attributes = { class: column.numbers ? "number" : undefined, title: isLong && text };
       return h("td", attributes, href ? h("a", { href }, content) : content);
     });

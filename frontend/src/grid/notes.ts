@@ -1,9 +1,10 @@
+/** Words the note on a result that is empty or truncated. */
+
 import { note } from "../shared/dom";
 import { counted } from "../shared/numbers";
 import type { Result } from "../tap/result";
 
-/** Say so if a result is empty, or is not all there. */
-export function extentNote({ cutBy, rowCount }: Result): HTMLElement | null {
+export function rowCountNote({ cutBy, rowCount }: Result): HTMLElement | null {
   const rows = counted(rowCount, "row");
   if (cutBy === "service") {
     return note(

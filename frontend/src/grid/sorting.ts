@@ -1,3 +1,5 @@
+/** Sorts a result's rows in the browser. */
+
 import type { Column } from "../tap/result";
 
 /** Return the rows in the order of a column, with NULLs last either way, as ORDER BY has them. */

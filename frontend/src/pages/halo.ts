@@ -1,4 +1,4 @@
-/** A halo's page: the figures that came with it, and then its projections. */
+/** Draws the figures of a halo's page, and then fetches and draws its projections. */
 
 import { Chart } from "../plots/chart";
 import { type Figure, parseFigures } from "../plots/figure";

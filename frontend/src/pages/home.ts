@@ -1,7 +1,7 @@
-/** The search answers while the visitor types. */
+/** Updates the home page's search results while the visitor types. */
 
 import { find } from "../shared/dom";
-import { freshPart } from "../shared/refresh";
+import { fetchElement } from "../shared/refresh";
 import { keepInUrl } from "../shared/site";
 
 const PAUSE_MS = 180;
@@ -13,7 +13,7 @@ async function search(words: string): Promise<void> {
   latest.abort();
   latest = new AbortController();
   keepInUrl({ search: words });
-  const matches = await freshPart(location.href, "#matches", latest.signal);
+  const matches = await fetchElement(location.href, "#matches", latest.signal);
   if (matches) find("#matches").replaceChildren(...matches.childNodes);
 }
 

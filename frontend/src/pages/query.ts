@@ -1,3 +1,5 @@
+/** Starts the query page, and connects its buttons and keys to the workbench. */
+
 import { asParameters } from "../query/inputs";
 import { type Setup, Workbench } from "../query/workbench";
 import { find, h, pageData } from "../shared/dom";
@@ -24,10 +26,10 @@ addEventListener("keydown", (event) => {
 });
 addEventListener("popstate", () => workbench.followUrl());
 addEventListener("pagehide", () => workbench.leave());
-// An anchor would take the place of a long query in the address.
-find(".to-aids").addEventListener("click", (event) => {
+// An anchor would replace a long query in the URL's fragment.
+find(".to-sidebar").addEventListener("click", (event) => {
   event.preventDefault();
-  find("#aids").scrollIntoView();
+  find("#sidebar").scrollIntoView();
 });
 
 workbench.start();

@@ -1,8 +1,8 @@
-/** A recipe: runs each curve's query, and draws the curves as they arrive. */
+/** Runs the query of each of a recipe's curves, and draws the curves as they arrive. */
 
 import { Chart } from "../plots/chart";
 import { type Figure, parseFigures, type Series } from "../plots/figure";
-import { caveatOf } from "../plots/result-figure";
+import { footnoteOf } from "../plots/result-figure";
 import { fill, find, h, note } from "../shared/dom";
 import { roundedText } from "../shared/numbers";
 import { urlSettings } from "../shared/site";
@@ -11,7 +11,7 @@ import { isCancellation, messageOf } from "../tap/requests";
 import { numbersOf, type Result } from "../tap/result";
 import { type Progress, runQuery } from "../tap/run";
 
-/** See Curve in tapservice/web/explore/recipes/base.py. */
+/** See Curve in tapservice/web/explore/recipes/plots.py. */
 interface Curve {
   name: string;
   query: string;
@@ -21,7 +21,7 @@ interface Curve {
   band: string[];
 }
 
-const { curves, ...plan } = parseFigures<Figure & { curves: Curve[] }>(find("#drawing").textContent);
+const { curves, ...plot } = parseFigures<Figure & { curves: Curve[] }>(find("#recipe-plot").textContent);
 const progress = find("#progress");
 const host = find("#figure");
 const stopping = new AbortController();
@@ -32,7 +32,7 @@ function seriesOf(curve: Curve, colour: number, result: Result): Series {
   if (curve.error) {
     const errors = numbersOf(result, curve.error);
     const [low, high] = [-1, 1].map((sign) => y.map((value, row) => value + sign * errors[row]));
-    return { mark: plan.y.log ? "points" : "line", dotted: true, name: curve.name, colour, x, y, low, high };
+    return { mark: plot.y.log ? "points" : "line", dotted: true, name: curve.name, colour, x, y, low, high };
   }
   const [low, high] = curve.band.map((name) => numbersOf(result, name));
   return { mark: "line", name: curve.name, colour, x, y, low, high, spread: "band" };
@@ -92,9 +92,11 @@ async function draw(): Promise<void> {
     }
     fill(progress);
     const queries = curves.map(({ query }) => query);
-    // The plan's caveat has what the results' constants would say.
-    const caveat = [plan.caveat, caveatOf(results.map((each) => ({ ...each, params: {} })))].filter(Boolean).join(" ");
-    const figure = { ...plan, series: [...drawn, ...plan.series], notes, caveat, queries };
+    // The plot's footnote has what the results' constants would say.
+    const footnote = [plot.footnote, footnoteOf(results.map((each) => ({ ...each, params: {} })))]
+      .filter(Boolean)
+      .join(" ");
+    const figure = { ...plot, series: [...drawn, ...plot.series], notes, footnote, queries };
     if (chart) chart.show(figure);
     else chart = new Chart(host, figure, { zoom: urlSettings().zoom, onZoom: keepZoom });
   }

@@ -1,4 +1,4 @@
-/** What every page has: copy buttons, menus that close, and forms that ask first. */
+/** Adds what every page has: copy buttons, menus that close, and forms that ask for confirmation. */
 
 import { find } from "../shared/dom";
 import { copy } from "../shared/feedback";

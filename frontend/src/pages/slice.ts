@@ -1,4 +1,4 @@
-/** The slice on a simulation's page. Each view that comes to rest is drawn afresh by the service. */
+/** Shows the slice on a simulation's page, and has the service redraw it after each zoom or move. */
 
 import { Chart } from "../plots/chart";
 import { fetchFigures, type PackedFigure, unpacked } from "../plots/maps";
@@ -13,20 +13,20 @@ const problem = h("div");
 let chart: Chart | undefined;
 let loading = new AbortController();
 
-const share = (value: number) => String(Math.min(1, Math.max(0, value)));
+const fraction = (value: number) => String(Math.min(1, Math.max(0, value)));
 
 async function load(): Promise<void> {
   loading.abort();
   loading = new AbortController();
   const { zoom = "", slab } = urlSettings();
   const [magnification, x, y] = zoom.split(",").map(Number);
-  const window = new URLSearchParams(Number.isFinite(Number(slab)) ? { z: share(Number(slab)) } : {});
+  const viewport = new URLSearchParams(Number.isFinite(Number(slab)) ? { z: fraction(Number(slab)) } : {});
   if (magnification > 1 && magnification <= 1000 && Number.isFinite(x + y)) {
-    for (const [name, value] of Object.entries({ x, y, width: 1 / magnification })) window.set(name, share(value));
+    for (const [name, value] of Object.entries({ x, y, width: 1 / magnification })) viewport.set(name, fraction(value));
   }
   section.ariaBusy = "true";
   try {
-    const url = `${section.dataset.source}?${window}`;
+    const url = `${section.dataset.source}?${viewport}`;
     const answer = await fetchFigures<PackedFigure & { firstZ: number }>(url, loading.signal);
     if (!slab) slider.value = String(answer.firstZ);
     if (chart) chart.show(unpacked(answer));

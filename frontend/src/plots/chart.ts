@@ -1,4 +1,4 @@
-/** A figure on the page, which can be zoomed, pointed at and saved with mouse, fingers or keyboard. */
+/** Shows a figure that can be zoomed, inspected and saved with mouse, touch or keyboard. */
 
 import { select } from "d3-selection";
 import { type ZoomTransform, zoom, zoomIdentity, zoomTransform } from "d3-zoom";
@@ -7,18 +7,18 @@ import { counted } from "../shared/numbers";
 import { themeOf } from "./colours";
 import { paintCanvas, saveMenu } from "./exporting";
 import type { Figure, Range } from "./figure";
-import { type Placed, place, type View } from "./placing";
-import { nthTarget, type Target, targetAt } from "./pointing";
-import { compose, MOST_POINTS, type Scene } from "./scene";
+import { nthTarget, type Target, targetAt } from "./hit-testing";
+import { compose, MAX_POINTS, type Scene } from "./scene";
+import { type PlotData, transformFigure, type View } from "./transform";
 
 const KEYS = "Arrow keys move, plus and minus zoom, 0 resets, N and P step through the points, and Enter opens one.";
 const ARROWS: Record<string, Range> = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };
-const REST_MS = 200;
+const DEBOUNCE_MS = 200;
 
 export interface ChartOptions {
-  /** As `onZoom` gave it. */
+  /** The initial zoom, in the form that `onZoom` reports. */
   zoom?: string;
-  /** Called once the view has come to rest. `zoom` is empty for the whole figure. */
+  /** Called once zooming has paused. `zoom` is empty for the whole figure. */
   onZoom?(zoom: string, view: View): void;
   /** There is nothing to see beyond the axes' ranges. */
   bounded?: boolean;
@@ -35,21 +35,21 @@ export class Chart {
   private readonly zooming = zoom<HTMLDivElement, unknown>();
   private readonly resizing = new ResizeObserver(() => this.stage.clientWidth !== this.scene?.width && this.redraw());
   private readonly listening = new AbortController();
-  private placed: Placed;
+  private data: PlotData;
   private scene?: Scene;
-  /** The magnification, and the middle of the view as shares of the whole: these outlast a change of size. */
+  /** The magnification, and the middle of the view as fractions of the whole: these survive a resize. */
   private focus = [1, 0.5, 0.5];
   private target?: Target;
   private step = -1;
   private frameRequest = 0;
-  private restTimer = 0;
+  private debounceTimer = 0;
 
   constructor(
     private readonly host: HTMLElement,
     figure: Figure,
     private readonly options: ChartOptions = {},
   ) {
-    this.placed = place(figure);
+    this.data = transformFigure(figure);
     const asked = (options.zoom ?? "").split(",").map(Number);
     if (asked.length === 3 && asked.every(Number.isFinite) && asked[0] >= 0.25 && asked[0] <= 1e6) this.focus = asked;
     host.classList.add("chart");
@@ -62,12 +62,12 @@ export class Chart {
     const [magnification, ...middles] = this.focus;
     const part = ([from, to]: Range, middle: number) =>
       [-0.5, 0.5].map((side) => from + (to - from) * (middle + side / magnification)) as Range;
-    return { x: part(this.placed.whole.x, middles[0]), y: part(this.placed.whole.y, middles[1]) };
+    return { x: part(this.data.whole.x, middles[0]), y: part(this.data.whole.y, middles[1]) };
   }
 
   /** Show another figure at the same zoom. */
   show(figure: Figure): void {
-    this.placed = place(figure);
+    this.data = transformFigure(figure);
     this.redraw();
   }
 
@@ -75,7 +75,7 @@ export class Chart {
     this.resizing.disconnect();
     this.listening.abort();
     cancelAnimationFrame(this.frameRequest);
-    clearTimeout(this.restTimer);
+    clearTimeout(this.debounceTimer);
   }
 
   private tools(): HTMLElement {
@@ -96,7 +96,7 @@ export class Chart {
     this.zooming
       .scaleExtent([this.options.bounded ? 1 : 0.25, this.options.bounded ? 256 : 1e6])
       .clickDistance(4)
-      // The wheel and a single finger belong to the page, until the plot has been chosen.
+      // The wheel and a single finger scroll the page, unless the plot has the focus.
       .filter((event) => {
         const isChosen = document.activeElement === surface;
         if (event.type === "wheel") return event.ctrlKey || isChosen;
@@ -112,7 +112,7 @@ export class Chart {
     surface.addEventListener("pointerleave", (event) => event.pointerType === "mouse" && this.point());
     surface.addEventListener("blur", () => this.point());
     surface.addEventListener("click", (event) => {
-      // A finger cannot hover, so its first tap only tells what is there.
+      // A finger cannot hover, so its first tap only shows the tooltip.
       const before = this.target?.link;
       pointAt(event);
       const link = this.target?.link;
@@ -158,9 +158,12 @@ export class Chart {
     this.step = -1;
     this.point();
     this.redraw();
-    clearTimeout(this.restTimer);
+    clearTimeout(this.debounceTimer);
     const brief = String(focus.map((part) => Number(part.toFixed(Math.ceil(4 + Math.log10(k))))));
-    this.restTimer = setTimeout(() => this.options.onZoom?.(brief === "1,0.5,0.5" ? "" : brief, this.view), REST_MS);
+    this.debounceTimer = setTimeout(
+      () => this.options.onZoom?.(brief === "1,0.5,0.5" ? "" : brief, this.view),
+      DEBOUNCE_MS,
+    );
   }
 
   private redraw(): void {
@@ -169,9 +172,9 @@ export class Chart {
   }
 
   private draw(): void {
-    const scene = compose(this.placed, this.view, this.stage.clientWidth || 600);
+    const scene = compose(this.data, this.view, this.stage.clientWidth || 600);
     const { frame, density } = scene;
-    const { figure, notes } = this.placed;
+    const { figure, notes } = this.data;
     this.scene = scene;
     paintCanvas(this.canvas, scene, themeOf(this.host), devicePixelRatio);
     for (const [side, pixels] of Object.entries(frame)) this.surface.style.setProperty(side, `${pixels}px`);
@@ -187,7 +190,7 @@ export class Chart {
       this.zooming.transform(this.selection, wanted);
     }
     const inView = density?.counts.reduce((sum, count) => sum + count);
-    const crowding = `Zoom in to ${counted(MOST_POINTS, "row")} or fewer to see each one.`;
+    const crowding = `Zoom in to ${counted(MAX_POINTS, "row")} or fewer to see each one.`;
     const said = inView ? [`A density map of ${counted(inView, "row")}. ${crowding}`, ...notes] : notes;
     fill(this.notes, ...said.map((text) => h("p", {}, text)));
   }

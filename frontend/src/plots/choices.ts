@@ -1,12 +1,12 @@
-/** What to plot of a result: the visitor's choices, and sensible ones for the rest. */
+/** Decides what to plot of a result, from the visitor's settings and defaults that suit the data. */
 
-import type { PlotSettings } from "../query/plotting";
+import type { PlotSettings } from "../query/plot-interface";
 import type { Column, Result } from "../tap/result";
 import { extent } from "./figure";
 
 export const KINDS = { scatter: "Scatter", line: "Lines", histogram: "Histogram" };
 export const NONE = "-";
-const MOST_BINS = 500;
+const MAX_BINS = 500;
 const SAMPLE_ROWS = 5000;
 
 export type Numeric = Column & { numbers: Float64Array };
@@ -31,7 +31,7 @@ export function numericColumns(result: Result): Numeric[] {
 export function choose(result: Result, settings: PlotSettings): Choices {
   const numeric = numericColumns(result);
   const named = <T extends Column>(columns: T[], key: string) => columns.find(({ name }) => name === settings[key]);
-  const usual = usualPlot(numeric, result.rowCount);
+  const usual = defaultPlot(numeric, result.rowCount);
   const plot = Object.hasOwn(KINDS, settings.plot ?? "") ? (settings.plot as Choices["plot"]) : usual.plot;
   const x = named(numeric, "x") ?? usual.x;
   const y = named(numeric, "y") ?? (usual.y === x ? usual.x : usual.y);
@@ -47,11 +47,11 @@ export function choose(result: Result, settings: PlotSettings): Choices {
     logx,
     logy: flag("logy", plot === "histogram" ? logx : suitsLog(y)),
     median: flag("median", false),
-    bins: Math.round(Math.max(1, Math.min(MOST_BINS, bins))),
+    bins: Math.round(Math.max(1, Math.min(MAX_BINS, bins))),
   };
 }
 
-function usualPlot(numeric: Numeric[], rowCount: number): Pick<Choices, "plot" | "x" | "y"> {
+function defaultPlot(numeric: Numeric[], rowCount: number): Pick<Choices, "plot" | "x" | "y"> {
   const varying = numeric.filter((column) => new Set(sampleOf(column.numbers)).size > 1);
   const measures = varying.filter((column) => !isLabel(column));
   const candidates = [measures, varying, numeric].find((columns) => columns.length) as Numeric[];

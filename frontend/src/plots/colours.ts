@@ -1,5 +1,7 @@
+/** Defines the plots' palettes and colour maps, for light and dark pages and for print. */
+
 import { interpolateMagma, interpolateViridis } from "d3-scale-chromatic";
-import type { Grid, Range, Series } from "./figure";
+import type { Range, Raster, Series } from "./figure";
 
 export interface Theme {
   paper: string;
@@ -32,15 +34,15 @@ export function colourOf({ colour = 0 }: Series, theme: Theme): string {
 export type Ramp = "viridis" | "magma";
 export const RAMPS = { viridis: interpolateViridis, magma: interpolateMagma };
 
-export function gridPixels(grid: Pick<Grid, "columns" | "rows" | "values">, [low, high]: Range, ramp: Ramp) {
+export function rasterPixels(raster: Pick<Raster, "columns" | "rows" | "values">, [low, high]: Range, ramp: Ramp) {
   const levels = Array.from({ length: 256 }, (_, level) => [...channels(RAMPS[ramp](level / 255)), 255]);
-  const pixels = new ImageData(grid.columns, grid.rows);
-  grid.values.forEach((value, cell) => {
+  const pixels = new ImageData(raster.columns, raster.rows);
+  raster.values.forEach((value, cell) => {
     const colour = levels[Math.round(255 * Math.min(1, Math.max(0, (value - low) / (high - low))))];
-    const line = grid.rows - 1 - Math.floor(cell / grid.columns);
-    if (colour) pixels.data.set(colour, 4 * (line * grid.columns + (cell % grid.columns)));
+    const line = raster.rows - 1 - Math.floor(cell / raster.columns);
+    if (colour) pixels.data.set(colour, 4 * (line * raster.columns + (cell % raster.columns)));
   });
-  const canvas = Object.assign(document.createElement("canvas"), { width: grid.columns, height: grid.rows });
+  const canvas = Object.assign(document.createElement("canvas"), { width: raster.columns, height: raster.rows });
   canvas.getContext("2d")?.putImageData(pixels, 0, 0);
   return canvas;
 }

@@ -1,7 +1,7 @@
-/** Maps that the service has drawn up; see tapservice/web/explore/maps.py. */
+/** Fetches and unpacks the density maps that tapservice/web/explore/maps.py makes. */
 
 import { Unreachable } from "../tap/requests";
-import { along, type Figure, parseFigures, type Range } from "./figure";
+import { coordinates, type Figure, parseFigures, type Range } from "./figure";
 
 /** `levels` has a byte for each cell of a square, from the least to the greatest shade. */
 export type PackedFigure = Figure & { packed?: { levels: string; x: Range; y: Range } };
@@ -14,7 +14,7 @@ export async function fetchFigures<T>(url: string, signal?: AbortSignal): Promis
 
 export function unpacked({ packed, ...figure }: PackedFigure): Figure {
   if (!packed) return figure;
-  const [low, high] = along(figure.shade, figure.shade?.range ?? []);
+  const [low, high] = coordinates(figure.shade, figure.shade?.range ?? []);
   const values = Float32Array.from(atob(packed.levels), (byte) => low + ((high - low) * byte.charCodeAt(0)) / 255);
   const side = Math.sqrt(values.length);
   return { ...figure, image: { columns: side, rows: side, values, x: packed.x, y: packed.y } };

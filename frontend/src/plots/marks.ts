@@ -1,14 +1,14 @@
-/** Drawing the series of a scene. */
+/** Draws the series of a scene: points, lines, bands, histograms and circles. */
 
 import { colourOf, RAMPS, type Theme } from "./colours";
 import { at, type Series } from "./figure";
 import type { Painter, Pen } from "./painters";
-import type { PlacedSeries } from "./placing";
 import { isInFrame, type Scene } from "./scene";
+import type { SeriesData } from "./transform";
 
 export const BAND_OPACITY = 0.18;
 export const ON_IMAGE = "#8fe3ff";
-const SMALLEST_CIRCLE = 2.5;
+const MIN_CIRCLE_RADIUS = 2.5;
 
 export function linePen(series: Series, theme: Theme): Pen {
   const width = series.dashed || series.colour === "faint" ? 1.3 : 2;
@@ -22,10 +22,10 @@ export function pointStyle(count: number): { radius: number; opacity: number } {
 }
 
 export function circleRadius(scene: Scene, series: Series, row: number): number {
-  return Math.max(SMALLEST_CIRCLE, Math.abs(scene.x(at(series.radii, row) || 0) - scene.x(0)));
+  return Math.max(MIN_CIRCLE_RADIUS, Math.abs(scene.x(at(series.radii, row) || 0) - scene.x(0)));
 }
 
-export function rowsInView(scene: Scene, { x, y }: PlacedSeries): number[] {
+export function rowsInView(scene: Scene, { x, y }: SeriesData): number[] {
   const rows = [];
   for (let row = 0; row < y.length; row++) {
     if (isInFrame(scene, scene.x(x[row] as number), scene.y(y[row] as number), 6)) rows.push(row);
@@ -33,7 +33,7 @@ export function rowsInView(scene: Scene, { x, y }: PlacedSeries): number[] {
   return rows;
 }
 
-export function drawSeries(scene: Scene, series: PlacedSeries, painter: Painter, theme: Theme): void {
+export function drawSeries(scene: Scene, series: SeriesData, painter: Painter, theme: Theme): void {
   const { source, x, y, low, high } = series;
   const colour = colourOf(source, theme);
   const floor = scene.frame.top + scene.frame.height + 10;
@@ -50,22 +50,22 @@ export function drawSeries(scene: Scene, series: PlacedSeries, painter: Painter,
     return;
   }
   if (source.mark === "circles") {
-    const stroke = scene.placed.figure.image ? ON_IMAGE : colour;
+    const stroke = scene.data.figure.image ? ON_IMAGE : colour;
     y.forEach((up, row) => {
       const pen = source.colour === "ink" ? { width: 1.5, dash: [5, 4] } : { width: 1, opacity: 0.9 };
       const circle = [scene.x(at(x, row)), scene.y(up), circleRadius(scene, source, row)] as const;
       // A dark edge keeps it in sight on the brightest parts of a map.
-      if (scene.placed.figure.image) painter.circle(...circle, { stroke: "#000000", width: 2.5, opacity: 0.25 });
+      if (scene.data.figure.image) painter.circle(...circle, { stroke: "#000000", width: 2.5, opacity: 0.25 });
       painter.circle(...circle, { stroke, ...pen });
     });
     return;
   }
   const rows = rowsInView(scene, series);
-  const joined = source.mark === "line" || source.spread === "band" ? stretches(series) : [];
+  const joined = source.mark === "line" || source.spread === "band" ? segments(series) : [];
   if (source.spread === "band") {
-    for (const stretch of joined.map((each) => each.filter((row) => !Number.isNaN(at(high, row))))) {
-      const upper = stretch.map((row) => point(at(x, row), at(high, row)));
-      const lower = stretch.map((row) => point(at(x, row), at(low, row))).reverse();
+    for (const segment of joined.map((each) => each.filter((row) => !Number.isNaN(at(high, row))))) {
+      const upper = segment.map((row) => point(at(x, row), at(high, row)));
+      const lower = segment.map((row) => point(at(x, row), at(low, row))).reverse();
       if (upper.length) painter.path(`M${[...upper, ...lower].join("L")}Z`, { fill: colour, opacity: BAND_OPACITY });
     }
   } else if (high) {
@@ -74,18 +74,18 @@ export function drawSeries(scene: Scene, series: PlacedSeries, painter: Painter,
     painter.path(bars.join(""), { stroke: colour, width: 1.2, opacity: pointStyle(rows.length).opacity });
   }
   if (source.mark === "line") {
-    const outline = joined.map((stretch) => `M${stretch.map((row) => point(at(x, row), at(y, row))).join("L")}`);
+    const outline = joined.map((segment) => `M${segment.map((row) => point(at(x, row), at(y, row))).join("L")}`);
     painter.path(outline.join(""), linePen(source, theme));
   }
   // A line cannot show a point that has no neighbour.
-  const lonely = joined.filter((stretch) => stretch.length === 1).flat();
+  const lonely = joined.filter((segment) => segment.length === 1).flat();
   drawPoints(scene, series, source.mark === "points" || source.dotted ? rows : lonely, painter, theme);
 }
 
-function drawPoints(scene: Scene, series: PlacedSeries, rows: number[], painter: Painter, theme: Theme): void {
+function drawPoints(scene: Scene, series: SeriesData, rows: number[], painter: Painter, theme: Theme): void {
   const { source, x, y, shade } = series;
   const { radius, opacity } = pointStyle(rows.length);
-  const [faintest, strongest] = scene.placed.shades;
+  const [faintest, strongest] = scene.data.shades;
   for (const row of rows) {
     const level = (at(shade, row) - faintest) / (strongest - faintest);
     const shaded = Number.isNaN(level) ? theme.faint : RAMPS.viridis(level);
@@ -98,11 +98,11 @@ function drawPoints(scene: Scene, series: PlacedSeries, rows: number[], painter:
 }
 
 /** Return each run of consecutive rows that can be drawn. */
-function stretches({ x, y }: PlacedSeries): number[][] {
+function segments({ x, y }: SeriesData): number[][] {
   const found: number[][] = [[]];
   y.forEach((up, row) => {
     if (Number.isNaN(up + at(x, row))) found.push([]);
     else found.at(-1)?.push(row);
   });
-  return found.filter((stretch) => stretch.length);
+  return found.filter((segment) => segment.length);
 }

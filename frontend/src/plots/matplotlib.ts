@@ -1,14 +1,14 @@
-/** A Python script that draws a scene again. It holds the numbers in view, so it needs no connection. */
+/** Writes a Python script that redraws a scene. It holds the numbers in view, so it needs no connection. */
 
 import { colourOf, PRINT } from "./colours";
-import { type Axis, along, at, type Numbers, type Range, valueAt } from "./figure";
+import { type Axis, at, coordinates, type NumberArray, type Range, valueAt } from "./figure";
 import { BAND_OPACITY, circleRadius, ON_IMAGE, pointStyle, rowsInView } from "./marks";
-import type { PlacedSeries } from "./placing";
 import type { Scene } from "./scene";
 import { runs } from "./text";
+import type { SeriesData } from "./transform";
 
 export function matplotlibScript(scene: Scene, name: string): string {
-  const { figure, series } = scene.placed;
+  const { figure, series } = scene.data;
   const lines = [
     '"""Draws one figure from the numbers below. Edit it as you like; it needs numpy and matplotlib."""',
     "",
@@ -33,8 +33,8 @@ export function matplotlibScript(scene: Scene, name: string): string {
     'ax.tick_params(which="both", top=True, right=True)',
     ...(figure.aspect === 1 ? ["ax.set_box_aspect(1)"] : []),
     ...(figure.series.some((each) => each.name) ? ["ax.legend(frameon=False, fontsize=9)"] : []),
-    ...(figure.caveat
-      ? [`fig.supxlabel(${quoted(figure.caveat)}, x=0.01, ha="left", fontsize="small", wrap=True)`]
+    ...(figure.footnote
+      ? [`fig.supxlabel(${quoted(figure.footnote)}, x=0.01, ha="left", fontsize="small", wrap=True)`]
       : []),
     `fig.savefig(${quoted(`${name}.pdf`)})`,
     "plt.show()",
@@ -45,27 +45,27 @@ export function matplotlibScript(scene: Scene, name: string): string {
 function colourScale(scene: Scene): string[] {
   if (!scene.bar) return [];
   const { axis, range, ramp } = scene.bar;
-  const { figure } = scene.placed;
+  const { figure } = scene.data;
   const lines = [
     `colours = {"norm": ${axis.log ? "LogNorm" : "Normalize"}(${limits(axis, range)}), "cmap": "${ramp}"}`,
     `fig.colorbar(plt.cm.ScalarMappable(**colours), ax=ax, label=${typeset(axis.label)})`,
   ];
-  const grid = scene.density ?? figure.image;
-  if (!grid) return lines;
+  const raster = scene.density ?? figure.image;
+  if (!raster) return lines;
   const edges = (name: "x" | "y", cells: number) =>
-    `np.${figure[name].log ? "geomspace" : "linspace"}(${limits(figure[name], grid[name])}, ${cells + 1})`;
-  const values = Array.from(grid.values, (place) => Number(valueAt(axis, place).toPrecision(6)));
+    `np.${figure[name].log ? "geomspace" : "linspace"}(${limits(figure[name], raster[name])}, ${cells + 1})`;
+  const values = Array.from(raster.values, (coord) => Number(valueAt(axis, coord).toPrecision(6)));
   return [
     ...lines,
-    `cells = ${array(values)}.reshape(${grid.rows}, ${grid.columns})`,
-    `ax.pcolormesh(${edges("x", grid.columns)}, ${edges("y", grid.rows)}, cells, rasterized=True, **colours)`,
+    `cells = ${array(values)}.reshape(${raster.rows}, ${raster.columns})`,
+    `ax.pcolormesh(${edges("x", raster.columns)}, ${edges("y", raster.rows)}, cells, rasterized=True, **colours)`,
   ];
 }
 
-function seriesLines(scene: Scene, placed: PlacedSeries): string[] {
-  const { source } = placed;
-  const rows = source.mark === "points" ? rowsInView(scene, placed) : undefined;
-  const kept = (values: Numbers) => rows?.map((row) => at(values, row)) ?? Array.from(values);
+function seriesLines(scene: Scene, series: SeriesData): string[] {
+  const { source } = series;
+  const rows = source.mark === "points" ? rowsInView(scene, series) : undefined;
+  const kept = (values: NumberArray) => rows?.map((row) => at(values, row)) ?? Array.from(values);
   const lines = (["x", "y", "low", "high", "shade"] as const).flatMap((key) => {
     const values = source[key];
     return values ? [`${key} = ${array(kept(values))}`] : [];
@@ -85,7 +85,7 @@ function seriesLines(scene: Scene, placed: PlacedSeries): string[] {
   } else if (source.mark === "circles") {
     const perPixel = Math.abs(scene.view.x[1] - scene.view.x[0]) / scene.frame.width;
     const radii = Array.from(source.y, (_, row) => circleRadius(scene, source, row) * perPixel);
-    const pen = scene.placed.figure.image ? `color="${ON_IMAGE}"` : colour;
+    const pen = scene.data.figure.image ? `color="${ON_IMAGE}"` : colour;
     lines.push(
       `for *centre, radius in zip(x, y, ${array(radii)}):`,
       `    ax.add_patch(plt.Circle(centre, radius, fill=False, ${pen}, lw=0.6))`,
@@ -105,12 +105,12 @@ function axisLines(name: string, axis: Axis, view: Range): string[] {
   return [`ax.set(${scale}, ${name}lim=(${limits(axis, view)}), ${ticks})`];
 }
 
-function limits(axis: Axis, places: Range): string {
-  return places.map((place) => valueAt(axis, place)).join(", ");
+function limits(axis: Axis, coords: Range): string {
+  return coords.map((coord) => valueAt(axis, coord)).join(", ");
 }
 
-function array(values: Numbers): string {
-  const cells = Array.from(along(undefined, values), (value, index) => {
+function array(values: NumberArray): string {
+  const cells = Array.from(coordinates(undefined, values), (value, index) => {
     return `${index % 8 ? " " : "\n    "}${Number.isNaN(value) ? "nan" : value},`;
   });
   return `np.array([${cells.join("")}\n])`;

@@ -1,21 +1,21 @@
-/** Drawing a scene: maps, series, axes, colour bar and legend. */
+/** Draws a whole scene: maps, series, axes, colour bar and legend. */
 
-import { colourOf, gridPixels, type Theme } from "./colours";
-import { at, type Grid } from "./figure";
+import { colourOf, rasterPixels, type Theme } from "./colours";
+import { at, type Raster } from "./figure";
 import { BAND_OPACITY, drawSeries, linePen } from "./marks";
-import { type Box, type Painter, textWidth } from "./painters";
+import { type Painter, type Rect, textWidth } from "./painters";
 import type { Scene } from "./scene";
 import { ticksOf } from "./ticks";
 
-const rectangle = (box: Box) => `M${box.left} ${box.top}h${box.width}v${box.height}h${-box.width}Z`;
-const gridImages = new WeakMap<Grid, HTMLCanvasElement>();
+const rectangle = (box: Rect) => `M${box.left} ${box.top}h${box.width}v${box.height}h${-box.width}Z`;
+const rasterImages = new WeakMap<Raster, HTMLCanvasElement>();
 
 export function paint(scene: Scene, painter: Painter, theme: Theme): void {
-  const { figure, series } = scene.placed;
+  const { figure, series } = scene.data;
   painter.path(rectangle({ left: 0, top: 0, width: scene.width, height: scene.height }), { fill: theme.paper });
   painter.clipped(scene.frame, () => {
     if (figure.image) painter.path(rectangle(scene.frame), { fill: "#000004" });
-    drawGrid(scene, painter);
+    drawRaster(scene, painter);
     drawRules(scene, painter, theme);
     for (const each of series) {
       if (each !== scene.density?.series) drawSeries(scene, each, painter, theme);
@@ -26,18 +26,18 @@ export function paint(scene: Scene, painter: Painter, theme: Theme): void {
   drawLegend(scene, painter, theme);
 }
 
-function drawGrid(scene: Scene, painter: Painter): void {
-  const grid = scene.density ?? scene.placed.figure.image;
-  if (!grid || !scene.bar) return;
-  const pixels = gridImages.get(grid) ?? gridPixels(grid, scene.bar.range, scene.bar.ramp);
-  gridImages.set(grid, pixels);
-  const [left, top] = [scene.x(grid.x[0]), scene.y(grid.y[1])];
-  const box = { left, top, width: scene.x(grid.x[1]) - left, height: scene.y(grid.y[0]) - top };
+function drawRaster(scene: Scene, painter: Painter): void {
+  const raster = scene.density ?? scene.data.figure.image;
+  if (!raster || !scene.bar) return;
+  const pixels = rasterImages.get(raster) ?? rasterPixels(raster, scene.bar.range, scene.bar.ramp);
+  rasterImages.set(raster, pixels);
+  const [left, top] = [scene.x(raster.x[0]), scene.y(raster.y[1])];
+  const box = { left, top, width: scene.x(raster.x[1]) - left, height: scene.y(raster.y[0]) - top };
   painter.image(pixels, box, !scene.density);
 }
 
 function drawRules(scene: Scene, painter: Painter, theme: Theme): void {
-  const { figure } = scene.placed;
+  const { figure } = scene.data;
   const { top, height } = scene.frame;
   for (const rule of figure.rules ?? []) {
     const x = scene.x(figure.x.log ? Math.log10(rule.x) : rule.x);
@@ -47,33 +47,33 @@ function drawRules(scene: Scene, painter: Painter, theme: Theme): void {
 }
 
 function drawAxes(scene: Scene, painter: Painter, theme: Theme): void {
-  const { frame, fontSize: size, placed } = scene;
+  const { frame, fontSize: size, data } = scene;
   const [right, bottom] = [frame.left + frame.width, frame.top + frame.height];
-  const lettering = { size, colour: theme.ink, anchor: 0.5 };
+  const style = { size, colour: theme.ink, anchor: 0.5 };
   let outline = "";
   let taken = -Infinity;
-  for (const { place, label } of scene.ticks.x) {
-    const [x, length] = [Math.round(scene.x(place)) + 0.5, label ? 7 : 3.5];
+  for (const { coord, label } of scene.ticks.x) {
+    const [x, length] = [Math.round(scene.x(coord)) + 0.5, label ? 7 : 3.5];
     outline += `M${x} ${bottom}v${-length}M${x} ${frame.top}v${length}`;
     const half = textWidth(label ?? "", size) / 2;
     if (!label || Math.abs(x - taken) < 2 * half + 4 || x + half > scene.width) continue;
-    painter.text(label, x, bottom + size, lettering);
+    painter.text(label, x, bottom + size, style);
     taken = x;
   }
-  for (const { place, label } of scene.ticks.y) {
-    const [y, length] = [Math.round(scene.y(place)) + 0.5, label ? 7 : 3.5];
+  for (const { coord, label } of scene.ticks.y) {
+    const [y, length] = [Math.round(scene.y(coord)) + 0.5, label ? 7 : 3.5];
     outline += `M${frame.left} ${y}h${length}M${right} ${y}h${-length}`;
-    if (label) painter.text(label, frame.left - 6, y, { ...lettering, anchor: 1 });
+    if (label) painter.text(label, frame.left - 6, y, { ...style, anchor: 1 });
   }
-  painter.path(outline, { stroke: placed.figure.image ? "#c8c8c8" : theme.ink });
+  painter.path(outline, { stroke: data.figure.image ? "#c8c8c8" : theme.ink });
   painter.path(rectangle({ ...frame, left: frame.left + 0.5, top: frame.top + 0.5 }), { stroke: theme.ink });
   const fitted = (label: string, room: number) => Math.min(size + 1, (size * room) / textWidth(label, size));
-  const { x, y } = placed.figure;
+  const { x, y } = data.figure;
   if (!x.bare) {
-    const across = { ...lettering, size: fitted(x.label, frame.width) };
+    const across = { ...style, size: fitted(x.label, frame.width) };
     painter.text(x.label, frame.left + frame.width / 2, bottom + 2.6 * size, across);
   }
-  const upwards = { ...lettering, size: fitted(y.label, frame.height), upwards: true };
+  const upwards = { ...style, size: fitted(y.label, frame.height), upwards: true };
   painter.text(y.label, 0.8 * size, frame.top + frame.height / 2, upwards);
 }
 
@@ -82,27 +82,27 @@ function drawBar(scene: Scene, painter: Painter, theme: Theme): void {
   if (!scene.bar) return;
   const { axis, range, ramp } = scene.bar;
   const { frame, fontSize } = scene;
-  const above = Boolean(scene.placed.figure.image);
+  const above = Boolean(scene.data.figure.image);
   const box = above
     ? { ...frame, top: frame.top - 16, height: 9 }
     : { ...frame, left: frame.left + frame.width + 10, width: 11 };
   const values = Float32Array.from({ length: 256 }, (_, level) => level);
-  painter.image(gridPixels({ columns: above ? 256 : 1, rows: above ? 1 : 256, values }, [0, 255], ramp), box, true);
-  const lettering = { size: fontSize - 1, colour: theme.ink };
-  for (const { place, label } of ticksOf(axis, range, 4)) {
-    const share = (place - range[0]) / (range[1] - range[0]);
-    const [x, y] = [box.left + share * box.width, box.top + (1 - share) * box.height];
+  painter.image(rasterPixels({ columns: above ? 256 : 1, rows: above ? 1 : 256, values }, [0, 255], ramp), box, true);
+  const style = { size: fontSize - 1, colour: theme.ink };
+  for (const { coord, label } of ticksOf(axis, range, 4)) {
+    const fraction = (coord - range[0]) / (range[1] - range[0]);
+    const [x, y] = [box.left + fraction * box.width, box.top + (1 - fraction) * box.height];
     const length = label ? 4 : 2;
     painter.path(above ? `M${x} ${box.top}v${-length}` : `M${box.left + box.width} ${y}h${length}`, {
       stroke: theme.ink,
     });
-    if (label && above) painter.text(label, x, box.top - 11, { ...lettering, anchor: 0.5 });
-    else if (label) painter.text(label, box.left + box.width + 6, y, lettering);
+    if (label && above) painter.text(label, x, box.top - 11, { ...style, anchor: 0.5 });
+    else if (label) painter.text(label, box.left + box.width + 6, y, style);
   }
-  if (above) painter.text(axis.label, box.left + box.width / 2, 0.6 * fontSize, { ...lettering, anchor: 0.5 });
+  if (above) painter.text(axis.label, box.left + box.width / 2, 0.6 * fontSize, { ...style, anchor: 0.5 });
   else
     painter.text(axis.label, scene.width - 0.7 * fontSize, box.top + box.height / 2, {
-      ...lettering,
+      ...style,
       anchor: 0.5,
       upwards: true,
     });
@@ -110,8 +110,8 @@ function drawBar(scene: Scene, painter: Painter, theme: Theme): void {
 
 function drawLegend(scene: Scene, painter: Painter, theme: Theme): void {
   if (!scene.legend) return;
-  const { fontSize: size, lineHeight, width, height, place } = scene.legend;
-  const box = place ? { ...place, width, height } : emptiestCorner(scene, width, height);
+  const { fontSize: size, lineHeight, width, height, position } = scene.legend;
+  const box = position ? { ...position, width, height } : emptiestCorner(scene, width, height);
   painter.path(rectangle(box), { fill: theme.paper, opacity: 0.8 });
   scene.legend.series.forEach((series, index) => {
     const [x, y] = [box.left + 6, box.top + 4 + (index + 0.5) * lineHeight];
@@ -125,7 +125,7 @@ function drawLegend(scene: Scene, painter: Painter, theme: Theme): void {
   });
 }
 
-function emptiestCorner(scene: Scene, width: number, height: number): Box {
+function emptiestCorner(scene: Scene, width: number, height: number): Rect {
   const { frame } = scene;
   const lefts = [frame.left + frame.width - width - 10, frame.left + 10];
   const corners = [frame.top + 10, frame.top + frame.height - height - 10].flatMap((top) =>
@@ -133,7 +133,7 @@ function emptiestCorner(scene: Scene, width: number, height: number): Box {
   );
   const hidden = corners.map((box) => {
     let count = 0;
-    for (const { x, y, source } of scene.placed.series) {
+    for (const { x, y, source } of scene.data.series) {
       for (let row = 0; row < y.length; row += Math.ceil(y.length / 500)) {
         const [across, down] = [scene.x(at(x, row)) - box.left, scene.y(at(y, row)) - box.top];
         const isCovered = down < height && (down > 0 || source.mark === "steps");
@@ -142,5 +142,5 @@ function emptiestCorner(scene: Scene, width: number, height: number): Box {
     }
     return count;
   });
-  return corners[hidden.indexOf(Math.min(...hidden))] as Box;
+  return corners[hidden.indexOf(Math.min(...hidden))] as Rect;
 }

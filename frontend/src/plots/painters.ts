@@ -1,9 +1,9 @@
-/** One set of drawing operations for the screen, PNG and SVG, so that all three show the same. */
+/** Implements one set of drawing operations for canvas and SVG, so that screen, PNG and SVG show the same. */
 
 import { svg } from "../shared/dom";
-import { type Run, runs } from "./text";
+import { runs, type TextRun } from "./text";
 
-export interface Box {
+export interface Rect {
   left: number;
   top: number;
   width: number;
@@ -18,10 +18,10 @@ export interface Pen {
   opacity?: number;
 }
 
-export interface Lettering {
+export interface TextStyle {
   size: number;
   colour: string;
-  /** The share of the text's width that lies before the given point. */
+  /** The fraction of the text's width that lies before the given point. */
   anchor?: number;
   upwards?: boolean;
 }
@@ -31,18 +31,18 @@ export interface Painter {
   path(outline: string, pen: Pen): void;
   circle(x: number, y: number, radius: number, pen: Pen): void;
   /** `y` is the middle of the capitals. */
-  text(text: string, x: number, y: number, lettering: Lettering): void;
-  image(pixels: HTMLCanvasElement, box: Box, smooth: boolean): void;
-  clipped(box: Box, draw: () => void): void;
+  text(text: string, x: number, y: number, style: TextStyle): void;
+  image(pixels: HTMLCanvasElement, box: Rect, smooth: boolean): void;
+  clipped(box: Rect, draw: () => void): void;
 }
 
 const FONT = 'Helvetica, Arial, "Liberation Sans", sans-serif';
 const ruler = document.createElement("canvas").getContext("2d") as CanvasRenderingContext2D;
 
-const sizeOf = (run: Run, size: number) => (run.level ? 0.72 * size : size);
-const baseline = (run: Run, size: number) => size * (0.35 + { 1: -0.38, 0: 0, [-1]: 0.2 }[run.level]);
+const sizeOf = (run: TextRun, size: number) => (run.level ? 0.72 * size : size);
+const baseline = (run: TextRun, size: number) => size * (0.35 + { 1: -0.38, 0: 0, [-1]: 0.2 }[run.level]);
 
-function runWidth(run: Run, size: number): number {
+function runWidth(run: TextRun, size: number): number {
   ruler.font = `${sizeOf(run, size)}px ${FONT}`;
   return ruler.measureText(run.text).width;
 }
@@ -104,7 +104,7 @@ export function svgPainter(root: Element): Painter {
   let parent = root;
   let clips = 0;
   const add = (...parts: Parameters<typeof svg>) => parent.appendChild(svg(...parts));
-  const placed = (box: Box) => ({ x: box.left, y: box.top, width: box.width, height: box.height });
+  const boxAttributes = (box: Rect) => ({ x: box.left, y: box.top, width: box.width, height: box.height });
   const styled = (pen: Pen) => ({
     fill: pen.fill ?? "none",
     stroke: pen.stroke,
@@ -129,13 +129,13 @@ export function svgPainter(root: Element): Painter {
     },
     image(pixels, box, smooth) {
       const rendering = smooth ? undefined : "optimizeSpeed";
-      const image = add("image", { ...placed(box), preserveAspectRatio: "none", "image-rendering": rendering });
+      const image = add("image", { ...boxAttributes(box), preserveAspectRatio: "none", "image-rendering": rendering });
       // Inkscape and Illustrator read only the older form of a link.
       image.setAttributeNS("http://www.w3.org/1999/xlink", "xlink:href", pixels.toDataURL());
     },
     clipped(box, draw) {
       const id = `clip${clips++}`;
-      add("clipPath", { id }, svg("rect", placed(box)));
+      add("clipPath", { id }, svg("rect", boxAttributes(box)));
       parent = add("g", { "clip-path": `url(#${id})` });
       draw();
       parent = root;

@@ -1,13 +1,13 @@
-/** The plot of a query's result, with its controls. */
+/** Shows the plot of a query's result, with its controls. */
 
-import type { MountPlot } from "../query/plotting";
+import type { MountPlot } from "../query/plot-interface";
 import { fill, find, h, note } from "../shared/dom";
 import type { Column } from "../tap/result";
 import { Chart } from "./chart";
 import { type Choices, choose, KINDS, NONE, numericColumns } from "./choices";
 import { resultFigure } from "./result-figure";
 
-/** What is chosen afresh from the data when a control changes. */
+/** The settings that return to their defaults when a control changes. */
 const DEPENDENTS: Record<string, string[]> = {
   plot: ["logy", "bins", "zoom"],
   x: ["logx", "zoom"],
@@ -22,7 +22,7 @@ export const mountPlot: MountPlot = (element, { result, settings: given, onSetti
     fill(element, note("plain", "This result has no column of numbers, so there is nothing to plot."));
     return () => {};
   }
-  // Choices that were made for columns which this result lacks say nothing about it.
+  // Ignore settings that were made for columns which this result lacks.
   const fits = [given.x, given.y].every((name) => !name || numeric.some((column) => column.name === name));
   const settings = fits ? { ...given } : {};
   const controls = controlsFor(

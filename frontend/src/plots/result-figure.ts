@@ -1,4 +1,4 @@
-/** From a result and the choices made for it to a figure. */
+/** Builds a figure from a query's result and the choices made for it. */
 
 import { counted } from "../shared/numbers";
 import { prettyUnit } from "../shared/units";
@@ -6,13 +6,13 @@ import type { Column, Result } from "../tap/result";
 import { type Choices, type Numeric, suitsLog } from "./choices";
 import { PRINT } from "./colours";
 import type { Axis, Figure, Series } from "./figure";
-import { leftOut } from "./placing";
-import { MOST_POINTS } from "./scene";
+import { MAX_POINTS } from "./scene";
 import { binsFor, histogram, runningMedian } from "./statistics";
+import { omissionNotes } from "./transform";
 
-const MOST_LINES = 500;
+const MAX_LINES = 500;
 
-/** The rows that share a colour; all of them if `rows` is absent. */
+/** The rows that fraction a colour; all of them if `rows` is absent. */
 interface Group {
   name?: string;
   rows?: number[];
@@ -27,22 +27,22 @@ export function resultFigure(result: Result, choices: Choices, linkOf: (row: num
     choices.plot === "histogram" ? histogramFigure(result, choices) : pointsFigure(result, choices, linkOf);
   return {
     ...figure,
-    notes: [...notes, ...shortfalls([result]), ...(figure.notes ?? [])],
-    caveat: caveatOf([result]),
+    notes: [...notes, ...incompleteness([result]), ...(figure.notes ?? [])],
+    footnote: footnoteOf([result]),
     queries: [result.query],
   };
 }
 
-export function caveatOf(results: Result[]): string {
+export function footnoteOf(results: Result[]): string {
   const isSynthetic = results.some(({ params }) => Object.values(params).includes("synthetic"));
   const isCut = results.some(({ cutBy }) => cutBy);
-  return [isSynthetic && "Synthetic data.", isCut && "Incomplete: the result was cut.", ...shortfalls(results)]
+  return [isSynthetic && "Synthetic data.", isCut && "Incomplete: the result was cut.", ...incompleteness(results)]
     .filter(Boolean)
     .join(" ");
 }
 
-/** What the results say of tables that are samples or fragments. */
-function shortfalls(results: Result[]): string[] {
+/** The results' notes on tables that are samples or fragments. */
+function incompleteness(results: Result[]): string[] {
   const params = results.flatMap(({ params }) => Object.entries(params));
   return [...new Set(params.filter(([name]) => name.startsWith("incomplete_")).map(([, value]) => value))];
 }
@@ -83,7 +83,7 @@ function histogramFigure(result: Result, { x, colour, logx, logy, bins }: Choice
   const counts = series.flatMap(({ y }) => Array.from(y));
   const tallest = Math.max(1, ...counts);
   const missing = x.numbers.reduce((sum, value) => sum + Number(!Number.isFinite(value)), 0);
-  const notes = leftOut(
+  const notes = omissionNotes(
     missing,
     counts.reduce((rest, count) => rest - count, result.rowCount - missing),
   );
@@ -95,9 +95,9 @@ function histogramFigure(result: Result, { x, colour, logx, logy, bins }: Choice
 function pointsFigure(result: Result, choices: Choices, linkOf: (row: number) => string | null): Figure {
   const { x, y, colour, error } = choices;
   const figure = { title: `${y.name} against ${x.name}`, x: axisOf(x, choices.logx), y: axisOf(y, choices.logy) };
-  const isCrowded = result.rowCount > MOST_POINTS;
+  const isCrowded = result.rowCount > MAX_POINTS;
   const isLine = choices.plot === "line" && !isCrowded;
-  const most = isLine ? MOST_LINES : PRINT.palette.length;
+  const most = isLine ? MAX_LINES : PRINT.palette.length;
   const groups = colour && !isCrowded ? groupsBy(colour, result.rowCount, most) : undefined;
   const shade = !groups && !isLine && colour?.numbers ? (colour as Numeric) : undefined;
   const hasLegend = (groups?.length ?? 0) <= PRINT.palette.length;

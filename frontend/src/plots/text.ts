@@ -1,17 +1,17 @@
-/** Numbers and labels. Raised and lowered text is written with Unicode's characters for it. */
+/** Formats numbers and labels for plots. Superscripts and subscripts are written as Unicode characters. */
 
 import { superscript } from "../shared/units";
 
 const SHIFTED = /([⁰¹²³⁴-⁹⁺⁻]+)|([₀-₉ₐ-ₜᵢᵣᵤᵥ☉]+)|[^⁰¹²³⁴-⁹⁺⁻₀-₉ₐ-ₜᵢᵣᵤᵥ☉]+/gu;
 
-export interface Run {
+export interface TextRun {
   text: string;
   /** 1 is raised and -1 lowered. */
   level: -1 | 0 | 1;
 }
 
 /** Split text for typesetting, since few fonts have all the shifted characters in one design. */
-export function runs(text: string): Run[] {
+export function runs(text: string): TextRun[] {
   return [...text.matchAll(SHIFTED)].map(([part, raised, lowered]) =>
     raised || lowered
       ? { text: part.normalize("NFKC").replace("☉", "⊙"), level: raised ? 1 : -1 }

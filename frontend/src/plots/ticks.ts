@@ -1,20 +1,22 @@
+/** Chooses the ticks and their labels for linear and log axes. */
+
 import { range, tickStep, ticks } from "d3-array";
 import type { Axis, Range } from "./figure";
 import { numberText, powerOfTen } from "./text";
 
-/** A mark at a place along an axis. Minor ones have no label. */
+/** A tick at a coordinate on an axis. Minor ticks have no label. */
 export interface Tick {
-  place: number;
+  coord: number;
   label?: string;
 }
 
-/** Return the marks for a range of places, with about `count` labels. */
+/** Return the ticks for a range of coordinates, with about `count` labels. */
 export function ticksOf(axis: Axis, view: Range, count: number): Tick[] {
   if (axis.bare) return [];
   const [low, high] = [Math.min(...view), Math.max(...view)];
   if (!axis.log) return linear(low, high, count);
   if (high - low > 0.85) return logarithmic(low, high, count);
-  return linear(10 ** low, 10 ** high, count).map((tick) => ({ ...tick, place: Math.log10(tick.place) }));
+  return linear(10 ** low, 10 ** high, count).map((tick) => ({ ...tick, coord: Math.log10(tick.coord) }));
 }
 
 function linear(low: number, high: number, wanted: number): Tick[] {
@@ -29,8 +31,8 @@ function linear(low: number, high: number, wanted: number): Tick[] {
   const first = Math.ceil(low / minorStep);
   const minor = range(Math.min(200, Math.floor(high / minorStep) - first + 1));
   return [
-    ...minor.map((index) => ({ place: (first + index) * minorStep })),
-    ...ticks(low, high, count).map((place) => ({ place, label: label(place, step) })),
+    ...minor.map((index) => ({ coord: (first + index) * minorStep })),
+    ...ticks(low, high, count).map((coord) => ({ coord, label: label(coord, step) })),
   ];
 }
 
@@ -42,11 +44,11 @@ function logarithmic(low: number, high: number, count: number): Tick[] {
   const marks: Tick[] = [];
   for (const exponent of range(Math.floor(low), Math.ceil(high) + 1)) {
     for (const digit of span > 10 ? [1] : range(1, 10)) {
-      const place = exponent + Math.log10(digit);
-      if (place < low || place > high) continue;
+      const coord = exponent + Math.log10(digit);
+      if (coord < low || coord > high) continue;
       const power = `${digit > 1 ? `${digit}×` : ""}${powerOfTen(exponent)}`;
       const label = plain ? numberText(digit * 10 ** exponent, 1) : power;
-      marks.push(labelled.includes(digit) && exponent % every === 0 ? { place, label } : { place });
+      marks.push(labelled.includes(digit) && exponent % every === 0 ? { coord, label } : { coord });
     }
   }
   return marks;

@@ -1,26 +1,26 @@
-/** Taking a result elsewhere: downloads, code, TOPCAT and mydb. */
+/** Exports a result as a download, as code, to TOPCAT or to mydb. */
 
 import { find, note } from "../shared/dom";
 import { copy, save, toast } from "../shared/feedback";
 import { counted } from "../shared/numbers";
 import { findJob, type Job, resultUrl } from "../tap/jobs";
 import { Unreachable } from "../tap/requests";
-import { runAsJob, type Watching } from "../tap/run";
-import type { Activity } from "./activity";
+import { type RunControl, runAsJob } from "../tap/run";
 import { Samp } from "./samp";
-import { type Asked, asPython, asShell, type Service } from "./snippets";
+import { asPython, asShell, type QueryRequest, type Service } from "./snippets";
+import type { StatusBar } from "./status-bar";
 
-export interface Exported extends Asked {
+export interface ExportableQuery extends QueryRequest {
   job?: Job;
   isSlow: boolean;
 }
 
 export class Exports {
-  private current: Exported | null = null;
+  private current: ExportableQuery | null = null;
 
   constructor(
     service: Service & { sampHub: string },
-    private readonly activity: Activity,
+    private readonly statusBar: StatusBar,
   ) {
     const samp = new Samp(service.sampHub);
     for (const button of document.querySelectorAll<HTMLElement>("[data-format]")) {
@@ -36,25 +36,25 @@ export class Exports {
     if (toMydb)
       this.withJob(toMydb, "Storing the result", (job) => location.assign(`${toMydb.dataset.url}?job=${job.id}`));
     this.onClick(find("#copy-link"), () => copy(location.href));
-    this.onClick(find("#copy-python"), (asked) => copy(asPython(asked, service, asked.isSlow)));
-    this.onClick(find("#copy-shell"), (asked) => copy(asShell(asked, service)));
+    this.onClick(find("#copy-python"), (submitted) => copy(asPython(submitted, service, submitted.isSlow)));
+    this.onClick(find("#copy-shell"), (submitted) => copy(asShell(submitted, service)));
   }
 
-  offer(exported: Exported | null): void {
+  offer(exported: ExportableQuery | null): void {
     this.current = exported;
     find(".exports").hidden = !exported;
     find("#copy-shell").textContent = exported?.uploads.size ? "As curl" : "As wget";
   }
 
-  private onClick(button: HTMLElement, act: (exported: Exported) => unknown): void {
+  private onClick(button: HTMLElement, act: (exported: ExportableQuery) => unknown): void {
     button.addEventListener("click", () => this.current && act(this.current));
   }
 
-  /** A job has no row limit of the page's, more time, an address for other programs, and tells if it was cut. */
+  /** Export through a job: it is free of the page's row limit, has more time and a URL, and reports truncation. */
   private withJob(button: HTMLElement, label: string, act: (job: Job) => unknown): void {
     this.onClick(button, (exported) =>
-      this.activity.run(async (watching) => {
-        const job = await jobOf(exported, watching);
+      this.statusBar.run(async (control) => {
+        const job = await jobOf(exported, control);
         if (job.isCut && !document.querySelector("#file-is-cut")) {
           const warning = note(
             "warning",
@@ -68,13 +68,13 @@ export class Exports {
   }
 }
 
-async function jobOf(exported: Exported, watching: Watching): Promise<Job> {
+async function jobOf(exported: ExportableQuery, control: RunControl): Promise<Job> {
   const { query, parameters, uploads, job } = exported;
   const kept =
     job &&
     (await findJob(job.id).catch((error) => {
       if (error instanceof Unreachable) throw error;
     }));
-  exported.job = kept ?? (await runAsJob(query, { parameters, uploads, ...watching }));
+  exported.job = kept ?? (await runAsJob(query, { parameters, uploads, ...control }));
   return exported.job;
 }

@@ -1,4 +1,4 @@
-/** What goes with the query's text: its language, new values for its variables, and uploaded files. */
+/** Holds what is sent with the query's text: its language, values for its variables, and uploaded files. */
 
 import { fill, find, h } from "../shared/dom";
 import type { Draft } from "../tap/checking";
@@ -9,7 +9,7 @@ export function asParameters(variables: Record<string, string>): Record<string, 
   return Object.fromEntries(Object.entries(variables).map(([name, value]) => [`@${name}`, value]));
 }
 
-/** Variables as settings of a link. An empty setting counts for nothing, so `blank` names those that are empty text. */
+/** Variables as settings of a link. Empty settings are dropped, so `blank` lists the variables set to "". */
 export function asSettings(variables: Record<string, string>): Record<string, string> {
   const blank = Object.keys(variables).filter((name) => !variables[name]);
   const filled = Object.fromEntries(Object.entries(variables).filter(([, value]) => value));
@@ -42,7 +42,7 @@ export class Inputs {
     return Object.fromEntries(entries.filter(([name]) => name[0] !== "@"));
   }
 
-  /** An override of a variable is always in view, since the text no longer tells the whole query. */
+  /** Always show the overrides of variables, since the text alone does not give the whole query. */
   draw(): void {
     const chip = (name: string, remove: () => void, ...content: (Node | string)[]) => {
       const onclick = () => {

@@ -1,4 +1,4 @@
-/** Sending a table to TOPCAT and its kind, by the Web Profile of SAMP 1.3. */
+/** Sends a table to TOPCAT or another SAMP client, by the Web Profile of SAMP 1.3. */
 
 import { parseXml } from "../tap/votable";
 
@@ -32,14 +32,7 @@ export class Samp {
   }
 
   async connect(): Promise<void> {
-    if (
-      this.key &&
-      (await this.describe().then(
-        () => true,
-        () => false,
-      ))
-    )
-      return;
+    if (this.key && (await this.describe().catch(() => null))) return;
     this.key = member(await this.call("register", { "samp.name": "cosmotap" }), "samp.private-key");
     await this.describe();
   }

@@ -1,6 +1,6 @@
-/** The query as code for other tools. Whatever it holds stays text there. */
+/** Writes the query as Python or shell code, quoted so that nothing in it can run as code. */
 
-export interface Asked {
+export interface QueryRequest {
   query: string;
   /** LANG, and the values of variables. */
   parameters: Record<string, string>;
@@ -21,7 +21,7 @@ function shellWord(text: string): string {
   return `'${text.replaceAll("'", `'\\''`)}'`;
 }
 
-export function asPython({ query, parameters, uploads }: Asked, service: Service, isSlow: boolean): string {
+export function asPython({ query, parameters, uploads }: QueryRequest, service: Service, isSlow: boolean): string {
   const { LANG, ...variables } = parameters;
   const files = Object.fromEntries([...uploads].map(([name, file]) => [name, file.name]));
   const options = [
@@ -42,7 +42,7 @@ export function asPython({ query, parameters, uploads }: Asked, service: Service
 }
 
 /** wget cannot send files, so a query with uploads is written for curl. */
-export function asShell({ query, parameters, uploads }: Asked, service: Service): string {
+export function asShell({ query, parameters, uploads }: QueryRequest, service: Service): string {
   const fields = Object.entries({ ...parameters, FORMAT: "csv", QUERY: query });
   // Only what would change the meaning is escaped, so the query can still be read and edited.
   const escaped = (text: string) => text.replace(/[%&+]|[^\P{C}\n]/gu, encodeURIComponent);

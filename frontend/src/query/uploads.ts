@@ -1,24 +1,24 @@
-/** The files that go with the query, as tables of TAP_UPLOAD. */
+/** Holds the files that are sent with the query, as tables of TAP_UPLOAD. */
 
 import type { SchemaEntry } from "../editor/vocabulary";
 import type { Field } from "../tap/result";
-import { runAtOnce } from "../tap/run";
+import { runSync } from "../tap/run";
 
 const SCHEMA = "TAP_UPLOAD";
 
 export class Uploads {
   readonly files = new Map<string, File>();
   private readonly fields = new Map<string, Field[]>();
-  /** What each file states, such as its box. */
+  /** Each file's PARAMs, such as its box size. */
   private readonly stated = new Map<string, Record<string, string>>();
 
-  /** Have the service read the file, which finds its faults and its columns. Return the table's full name. */
+  /** Have the service read the file, to find its errors and its columns. Return the table's full name. */
   async add(file: File): Promise<string> {
     const stem = file.name.replace(/\..*/, "").replace(/\W+/g, "_").slice(0, 60);
     const name = /^[A-Za-z]/.test(stem) ? stem : `t${stem}`;
     // A copy, because the browser refuses to send a file that has changed on disk since it was chosen.
     const copy = new File([await file.arrayBuffer()], file.name);
-    const { columns, params } = await runAtOnce(`SELECT TOP 0 * FROM ${SCHEMA}."${name}"`, {
+    const { columns, params } = await runSync(`SELECT TOP 0 * FROM ${SCHEMA}."${name}"`, {
       uploads: new Map([[name, copy]]),
     });
     for (const other of this.files.keys()) if (other.toLowerCase() === name.toLowerCase()) this.remove(other);

@@ -1,4 +1,4 @@
-/** Making and finding elements. Strings always become text, never markup. */
+/** Creates and finds elements. Strings always become text, never markup. */
 
 export type Child = Node | string | false | null | undefined;
 export type Attributes = Record<string, string | number | boolean | undefined | ((event: Event) => void)>;

@@ -1,4 +1,4 @@
-/** Handing things to the visitor, and saying so. */
+/** Copies text, saves files and shows brief confirmations. */
 
 import { h } from "./dom";
 

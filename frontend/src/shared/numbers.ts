@@ -1,4 +1,4 @@
-/** Numbers as text. */
+/** Formats numbers, counts and durations. */
 
 /** The shortest decimal that reads back as the same number, with an exponent where zeros would have to be counted. */
 export function exactText(value: number, singlePrecision: boolean): string {

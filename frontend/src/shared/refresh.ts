@@ -1,5 +1,7 @@
-/** Fetch a page of the server's again, and return one part of it; null if that fails. */
-export async function freshPart(url: string, selector: string, signal?: AbortSignal): Promise<Element | null> {
+/** Fetches a page again, to refresh one element of it. */
+
+/** Return null if the request fails, or the page has no such element. */
+export async function fetchElement(url: string, selector: string, signal?: AbortSignal): Promise<Element | null> {
   try {
     const response = await fetch(url, { signal });
     return new DOMParser().parseFromString(await response.text(), "text/html").querySelector(selector);

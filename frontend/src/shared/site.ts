@@ -1,9 +1,9 @@
-/** Addresses on this service, which may lie under a path prefix, and the settings kept in the page's own. */
+/** Builds URLs of this service, which may lie under a path prefix, and keeps settings in the page's URL. */
 
 const { root = "/", tap = "/tap", csrf = "" } = document.body.dataset;
 
-/** Proxies refuse longer addresses, so more than this goes after a #, which is never sent. */
-const LONGEST_SEARCH = 3500;
+/** Proxies refuse longer URLs, so a longer query string goes in the fragment, which browsers never send. */
+const MAX_QUERY_STRING = 3500;
 
 export const csrfHeader = { "X-CSRFToken": csrf };
 
@@ -18,7 +18,7 @@ export function tapUrl(path: string): string {
 /** Empty settings are left out. */
 function suffix(settings: Record<string, string>): string {
   const search = String(new URLSearchParams(Object.entries(settings).filter(([, value]) => value)));
-  return search && (search.length > LONGEST_SEARCH ? "#" : "?") + search;
+  return search && (search.length > MAX_QUERY_STRING ? "#" : "?") + search;
 }
 
 export function queryUrl(adql: string, settings: Record<string, string> = {}): string {

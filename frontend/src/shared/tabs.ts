@@ -1,4 +1,4 @@
-/** Tabs that follow the ARIA pattern: arrows move between them. */
+/** Implements tabs that follow the ARIA pattern, in which the arrow keys move between them. */
 
 import { find } from "./dom";
 

@@ -1,4 +1,4 @@
-/** VOUnits as they are printed in papers. tapservice/web/units.py does the same for the templates. */
+/** Prints VOUnits as papers do. tapservice/web/units.py does the same for the templates. */
 
 const SYMBOLS = new Map(Object.entries({ "'littleh'": "h", solMass: "M☉", solLum: "L☉", solRad: "R☉", Angstrom: "Å" }));
 const SCALE = /^(?:10\*\*\(?|1e)([+-]?\d+)\)?/;

@@ -1,12 +1,12 @@
-/** The form that writes a table's query, and keeps its settings in the URL. */
+/** Shows the form that selects a table's rows, and gives its settings for the URL. */
 
-import { bare, type ColumnEntry, type TableEntry } from "../editor/vocabulary";
+import { type ColumnEntry, type TableEntry, unquoted } from "../editor/vocabulary";
 import { fill, h } from "../shared/dom";
 import { grouped, roundedText } from "../shared/numbers";
 import { prettyUnit } from "../shared/units";
 import { type Filter, isComplete, NULL_TESTS, type Selection, testsFor } from "./selection";
 
-export interface Subject {
+export interface TableInfo {
   table: TableEntry;
   snapshotColumn: string | null;
   /** The latest first. */
@@ -39,7 +39,7 @@ class FilterRow {
     onRemove: () => void,
   ) {
     this.column = menu(
-      columns.map(({ name }) => [name, bare(name)]),
+      columns.map(({ name }) => [name, unquoted(name)]),
       column,
       "Column",
     );
@@ -65,14 +65,9 @@ class FilterRow {
 
   private fit(test: string | undefined): void {
     const { column } = this.filter;
-    fill(
-      this.test,
-      ...menu(
-        testsFor(column).map((each) => [each]),
-        test,
-      ).options,
-    );
-    this.test.value = testsFor(column).find((each) => each === test) ?? testsFor(column)[0];
+    const tests = testsFor(column);
+    fill(this.test, ...tests.map((value) => h("option", { value }, value)));
+    this.test.value = tests.find((each) => each === test) ?? tests[0];
     this.value.hidden = NULL_TESTS.includes(this.test.value);
     this.unit.textContent = prettyUnit(column.unit);
   }
@@ -85,11 +80,11 @@ export class SelectionForm {
   private readonly menus: Record<"snapshot" | "order" | "direction" | "columns" | "limit", HTMLSelectElement>;
 
   constructor(
-    private readonly subject: Subject,
+    private readonly info: TableInfo,
     settings: Record<string, string>,
     private readonly onChange: () => void,
   ) {
-    const { table, snapshots } = subject;
+    const { table, snapshots } = info;
     const times = snapshots.map(({ snapnum, zred }) => [
       `${snapnum}`,
       zred === null ? `${snapnum}` : `${snapnum}  (z = ${roundedText(zred, 3)})`,
@@ -97,7 +92,7 @@ export class SelectionForm {
     const hasMain = table.columns.some((each) => each.isPrincipal) && table.columns.some((each) => !each.isPrincipal);
     this.menus = {
       snapshot: menu([...times, [ALL, "All"]], settings.snapshot),
-      order: menu([["", "Nothing"], ...table.columns.map(({ name }) => [name, bare(name)])], settings.order),
+      order: menu([["", "Nothing"], ...table.columns.map(({ name }) => [name, unquoted(name)])], settings.order),
       direction: menu(
         [
           ["desc", "Largest first"],
@@ -132,7 +127,7 @@ export class SelectionForm {
     return {
       snapshot: snapshot.value === ALL ? "" : snapshot.value,
       filters: this.rows.map((row) => row.filter),
-      order: this.subject.table.columns[order.selectedIndex - 1],
+      order: this.info.table.columns[order.selectedIndex - 1],
       isAscending: direction.value === "asc",
       allColumns: columns.value === ALL,
       limit: limit.value === ALL ? "" : limit.value,
@@ -151,7 +146,7 @@ export class SelectionForm {
   }
 
   private add(start: string[]): FilterRow {
-    const row = new FilterRow(this.subject.table.columns, start, () => {
+    const row = new FilterRow(this.info.table.columns, start, () => {
       this.rows = this.rows.filter((other) => other !== row);
       row.element.remove();
       this.onChange();

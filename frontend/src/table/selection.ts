@@ -1,4 +1,4 @@
-/** A choice of rows from one table, and the ADQL that says it. */
+/** Writes the ADQL for a selection of rows from one table. */
 
 import type { ColumnEntry, TableEntry } from "../editor/vocabulary";
 
@@ -18,7 +18,7 @@ export interface Selection {
 }
 
 /** A value that does not suit its column. */
-export class Unsuitable extends Error {}
+export class InvalidFilter extends Error {}
 
 export const NULL_TESTS = ["is NULL", "is not NULL"];
 const SIGNS: Record<string, string> = { "≥": ">=", "≤": "<=", "≠": "<>", ">": ">", "<": "<", "=": "=" };
@@ -43,7 +43,7 @@ function condition({ column: { name, type }, test, value }: Filter): string {
   if (type === "text") return `${name} ${SIGNS[test]} ${quoted(value)}`;
   const [pattern, wanted] =
     type === "boolean" ? [/^(true|false)$/i, "true or false"] : [NUMBER, "a number, such as 2.5 or 1e12"];
-  if (!pattern.test(value.trim())) throw new Unsuitable(`The filter on ${name} needs ${wanted}.`);
+  if (!pattern.test(value.trim())) throw new InvalidFilter(`The filter on ${name} needs ${wanted}.`);
   return `${name} ${SIGNS[test]} ${value.trim()}`;
 }
 

@@ -1,4 +1,4 @@
-/** The base64 stream of a BINARY2 table, decoded piece by piece. */
+/** Decodes the base64 stream of a BINARY2 table, piece by piece. */
 
 import { type CellReader, cellReader } from "./cells";
 import type { Column, Field } from "./result";

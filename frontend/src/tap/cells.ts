@@ -1,4 +1,4 @@
-/** Reading the cells of VOTable's BINARY2 into columns. */
+/** Reads the cells of VOTable's BINARY2 into columns. */
 
 import { exactText } from "../shared/numbers";
 import { type Column, type Field, QueryFailure } from "./result";
@@ -18,9 +18,9 @@ interface Scalar {
   get(view: DataView, at: number): number;
 }
 
-const TRUTHS: Record<number, number> = { 84: 1, 70: 0 }; // "T" and "F"
+const BOOLEANS: Record<number, number> = { 84: 1, 70: 0 }; // "T" and "F"
 const SCALARS: Record<string, Scalar> = {
-  boolean: { size: 1, kind: "boolean", get: (view, at) => TRUTHS[view.getUint8(at)] ?? Number.NaN },
+  boolean: { size: 1, kind: "boolean", get: (view, at) => BOOLEANS[view.getUint8(at)] ?? Number.NaN },
   short: { size: 2, kind: "integer", get: (view, at) => view.getInt16(at) },
   int: { size: 4, kind: "integer", get: (view, at) => view.getInt32(at) },
   long: { size: 8, kind: "integer", get: (view, at) => view.getInt32(at) * 2 ** 32 + view.getUint32(at + 4) },
@@ -28,12 +28,12 @@ const SCALARS: Record<string, Scalar> = {
   double: { size: 8, kind: "float", get: (view, at) => view.getFloat64(at) },
 };
 
-function spell(value: number, { kind, size }: Scalar): string | null {
+function scalarText(value: number, { kind, size }: Scalar): string | null {
   if (Number.isNaN(value)) return null;
   return kind === "float" ? exactText(value, size === 4) : String(kind === "boolean" ? value === 1 : value);
 }
 
-class Numbers implements CellReader {
+class NumberReader implements CellReader {
   readonly isCounted = false;
   readonly size: number;
   private values = new Float64Array(0);
@@ -71,13 +71,13 @@ class Numbers implements CellReader {
   finish(rows: number): Column {
     const { exact, scalar } = this;
     const numbers = this.values.subarray(0, rows);
-    const text = (row: number) => (exact?.[row] ? String(exact[row]) : spell(numbers[row], scalar));
+    const text = (row: number) => (exact?.[row] ? String(exact[row]) : scalarText(numbers[row], scalar));
     return { ...this.field, kind: scalar.kind, numbers, text };
   }
 }
 
 /** Text and arrays, which are only ever shown. */
-function texts(
+function textReader(
   field: Field,
   kind: Column["kind"],
   size: number,
@@ -101,17 +101,17 @@ export function cellReader(field: Field): CellReader {
   if (field.datatype === "char" || field.datatype === "unicodeChar") {
     const size = field.datatype === "char" ? 1 : 2;
     const decoder = new TextDecoder(size === 1 ? "utf-8" : "utf-16be", { ignoreBOM: true });
-    return texts(field, "text", size, (view, at, count) =>
+    return textReader(field, "text", size, (view, at, count) =>
       decoder.decode(new Uint8Array(view.buffer, at, count * size)),
     );
   }
   const scalar = SCALARS[field.datatype];
   if (!scalar)
     throw new QueryFailure(`The column ${field.name} has the type ${field.datatype}, which cannot be shown.`);
-  if (!field.arraysize) return new Numbers(field, scalar);
+  if (!field.arraysize) return new NumberReader(field, scalar);
   const element = (view: DataView, at: number) =>
-    field.datatype === "long" ? view.getBigInt64(at) : (spell(scalar.get(view, at), scalar) ?? "NULL");
-  return texts(field, "array", scalar.size, (view, at, count) =>
+    field.datatype === "long" ? view.getBigInt64(at) : (scalarText(scalar.get(view, at), scalar) ?? "NULL");
+  return textReader(field, "array", scalar.size, (view, at, count) =>
     Array.from({ length: count }, (_, index) => element(view, at + index * scalar.size)).join(" "),
   );
 }

@@ -1,4 +1,4 @@
-/** What the service makes of a query without running it. */
+/** Has the service compile a query without running it, to learn its problems and which columns link to haloes. */
 
 import { haloUrl } from "../shared/site";
 import { request } from "./requests";
@@ -24,7 +24,7 @@ export interface Problem {
 /** The result's columns that hold haloes' ids, by name. */
 export type Links = Record<string, { simulation: string; table: string; snapshot: string | null }>;
 
-export interface Verdict {
+export interface CheckResult {
   problems: Problem[];
   /** Null if there is an error. `variables` are those of the draft that the query declares. */
   compiled: { into: string | null; variables: Record<string, string>; links: Links } | null;
@@ -32,7 +32,7 @@ export interface Verdict {
 
 export type Linker = (row: number) => string | null;
 
-export async function check(url: string, draft: Draft, signal?: AbortSignal): Promise<Verdict> {
+export async function check(url: string, draft: Draft, signal?: AbortSignal): Promise<CheckResult> {
   return (await request(url, JSON.stringify(draft), signal)).json();
 }
 

@@ -1,4 +1,4 @@
-/** Asynchronous queries, by the UWS protocol. */
+/** Starts, polls and aborts asynchronous queries, by the UWS protocol. */
 
 import { tapUrl } from "../shared/site";
 import { request, Unreachable } from "./requests";
@@ -11,7 +11,7 @@ export interface Job {
   id: string;
   phase: string;
   query: string;
-  /** All that it was given, by lower-case name. */
+  /** Its parameters, by lower-case name. */
   parameters: Record<string, string>;
   error: string;
   rowCount: number;
@@ -24,7 +24,7 @@ export function resultUrl(job: Job, format: string): string {
   return tapUrl(`async/${job.id}/results/result?${new URLSearchParams({ RESPONSEFORMAT: format })}`);
 }
 
-async function jobIn(response: Response): Promise<Job> {
+async function parseJob(response: Response): Promise<Job> {
   const job = parseXml(await response.text().catch(() => ""));
   if (!job) throw new Unreachable("The service's reply was cut short. Try again.");
   const text = (selector: string) => job.querySelector(selector)?.textContent ?? "";
@@ -45,18 +45,18 @@ async function jobIn(response: Response): Promise<Job> {
 
 export async function startJob(parameters: FormData | URLSearchParams): Promise<Job> {
   parameters.set("PHASE", "RUN");
-  return jobIn(await request(tapUrl("async"), parameters));
+  return parseJob(await request(tapUrl("async"), parameters));
 }
 
 export async function findJob(id: string, signal?: AbortSignal, search = ""): Promise<Job> {
-  return jobIn(await request(tapUrl(`async/${encodeURIComponent(id)}${search}`), undefined, signal));
+  return parseJob(await request(tapUrl(`async/${encodeURIComponent(id)}${search}`), undefined, signal));
 }
 
 export async function abortJob(job: Job): Promise<void> {
   await request(tapUrl(`async/${job.id}/phase`), new URLSearchParams({ PHASE: "ABORT" }));
 }
 
-/** Wait for a job to complete, also through a lost connection, in which `onChange` is given null. */
+/** Wait for a job to complete, retrying if the connection is lost. `onChange` gets null meanwhile. */
 export async function completed(start: Job, onChange: (job: Job | null) => void, signal?: AbortSignal): Promise<Job> {
   let job = start;
   onChange(job);

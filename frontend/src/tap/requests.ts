@@ -1,4 +1,4 @@
-/** Requests to this service, which fail with words for the visitor. */
+/** Sends requests to this service, and turns failures into messages for the visitor. */
 
 import { csrfHeader } from "../shared/site";
 import { QueryFailure } from "./result";

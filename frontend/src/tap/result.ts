@@ -1,4 +1,4 @@
-/** A query's result, by column. */
+/** Describes a query's result, which is held by column. */
 
 export interface Field {
   name: string;
@@ -22,7 +22,7 @@ export interface Result {
   query: string;
   columns: Column[];
   rowCount: number;
-  /** The constants that travel with it, such as `h` and `box_size`. */
+  /** The VOTable's PARAMs, such as `h` and `box_size`. */
   params: Record<string, string>;
   warnings: string[];
   /** Rows are missing: the service cut the result at its limit, or the page stopped reading at its own. */

@@ -1,4 +1,4 @@
-/** Reading the service's VOTables as they arrive, in slices that leave the page responsive. */
+/** Parses the service's VOTables as they arrive, in slices that leave the page responsive. */
 
 import { RowDecoder } from "./binary2";
 import { type Field, QueryFailure, type Result } from "./result";
@@ -10,9 +10,9 @@ const BUSY_MS = 25;
 /** What a page holds at most: 8 bytes a cell, and some more for each row of a plot. */
 const MAX_CELLS = 25_000_000;
 const MAX_ROWS = 2_000_000;
-const BROKEN_OFF = "The connection broke before the whole result had arrived. Run the query again.";
+const TRUNCATED_REPLY = "The connection broke before the whole result had arrived. Run the query again.";
 
-export class BrokenOff extends QueryFailure {}
+export class TruncatedReply extends QueryFailure {}
 
 export function parseXml(text: string): Document | null {
   const parsed = new DOMParser().parseFromString(text, "application/xml");
@@ -37,7 +37,7 @@ function fieldOf(element: Element): Field {
 }
 
 /** Unlike a timer, a message is not slowed down in a background tab. */
-function letThePageWork(): Promise<void> {
+function yieldToEventLoop(): Promise<void> {
   return new Promise((resolve) => {
     const { port1, port2 } = new MessageChannel();
     port1.onmessage = () => resolve(port1.close());
@@ -45,7 +45,7 @@ function letThePageWork(): Promise<void> {
   });
 }
 
-/** Yield a reply in small pieces. If it breaks off, the pieces just end: the document's own end is the test. */
+/** Yield a reply in small pieces. If it breaks off they just end; the parser notices the missing end tag. */
 async function* slices(response: Response, signal?: AbortSignal): AsyncGenerator<Uint8Array> {
   const reader = response.body?.getReader();
   let rested = performance.now();
@@ -57,7 +57,7 @@ async function* slices(response: Response, signal?: AbortSignal): AsyncGenerator
       for (let at = 0; at < chunk.length; at += SLICE_BYTES) {
         yield chunk.subarray(at, at + SLICE_BYTES);
         if (performance.now() - rested > BUSY_MS) {
-          await letThePageWork();
+          await yieldToEventLoop();
           rested = performance.now();
         }
       }
@@ -67,7 +67,7 @@ async function* slices(response: Response, signal?: AbortSignal): AsyncGenerator
   }
 }
 
-class Parser {
+class VotableParser {
   rows: RowDecoder | null = null;
   private head = "";
   private tail = "";
@@ -89,7 +89,7 @@ class Parser {
     const votable = rows?.isFull ? this.headAlone() : isEnded ? parseXml(this.head + this.tail) : null;
     const error = errorIn(votable);
     if (error) throw new QueryFailure(error);
-    if (!votable || !rows || (rows.endsInMidRow && !rows.isFull)) throw new BrokenOff(BROKEN_OFF);
+    if (!votable || !rows || (rows.endsInMidRow && !rows.isFull)) throw new TruncatedReply(TRUNCATED_REPLY);
     const all = (selector: string) => [...votable.querySelectorAll(selector)];
     return {
       query,
@@ -125,7 +125,7 @@ export async function readVotable(
   onRows: (count: number) => void,
   signal?: AbortSignal,
 ): Promise<Result> {
-  const parser = new Parser();
+  const parser = new VotableParser();
   for await (const bytes of slices(response, signal)) {
     parser.add(bytes);
     if (parser.rows?.isFull) break;

@@ -1,1 +1,1 @@
-"""The pages of accounts, saved queries and users' own tables."""
+"""Serves the pages of accounts, saved queries and users' own tables."""

@@ -1,4 +1,4 @@
-"""A user's own page: limits and their use, tokens and saved queries."""
+"""Serves a user's account page: limits and usage, tokens and saved queries."""
 
 from django.contrib import messages
 from django.contrib.auth.models import User
@@ -13,7 +13,7 @@ from tapservice.accounts.tokens import new_token
 from tapservice.errors import LimitError
 from tapservice.jobs import quota
 from tapservice.links import tap_url
-from tapservice.web.accounts.signing_in import account_page
+from tapservice.web.accounts.authentication import account_page
 
 MAX_TOKENS = 100
 

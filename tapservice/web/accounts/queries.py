@@ -1,4 +1,4 @@
-"""Saving a query, and running it again with new values."""
+"""Serves the pages that save a query, edit it and run it again with new values."""
 
 import re
 from contextlib import suppress
@@ -16,7 +16,7 @@ from tapservice.adql import Variable, compile_query
 from tapservice.adql.variables import declared_among, overrides_in, with_values
 from tapservice.errors import LimitError, QueryError
 from tapservice.links import absolute_url
-from tapservice.web.accounts.signing_in import FORM, account_page
+from tapservice.web.accounts.authentication import FORM_TEMPLATE, account_page
 from tapservice.web.templatetags.pages import number
 
 MAX_QUERIES = 500
@@ -49,7 +49,7 @@ def new_query(request: HttpRequest, caller: Caller) -> HttpResponse:
     context = {"form": form, "heading": "Save a query", "action": "Save"}
     if request.POST.get("language") == "PostgreSQL" and re.search(r"\blog\s*\(", draft.query, re.IGNORECASE):
         context["warning"] = "A saved query runs as ADQL, where LOG is the natural logarithm. Write LOG10 for base 10."
-    return render(request, FORM, context)
+    return render(request, FORM_TEMPLATE, context)
 
 
 @account_page("GET", "POST")
@@ -64,20 +64,20 @@ def saved_query(request: HttpRequest, caller: Caller, name: str) -> HttpResponse
         return redirect("accounts:query", form.save().name)
     variables: tuple[Variable, ...] = ()
     try:
-        variables, fault = tuple(compile_query(saved.query, caller.catalog()).variables), ""
+        variables, problem = tuple(compile_query(saved.query, caller.catalog()).variables), ""
     except QueryError as error:
-        fault = str(error)
-    # They are only shown: to send them would freeze a variable that is computed from another.
+        problem = str(error)
+    # The defaults are only placeholders: submitting them would freeze a variable that is computed from another.
     defaults = [(variable.name, _default(variable)) for variable in variables]
     url = f"{absolute_url(request, 'tap:sync')}?{urlencode({'SAVED': saved.name, 'FORMAT': 'csv'})}"
-    context = {"saved": saved, "form": form, "defaults": defaults, "fault": fault, "url": url}
+    context = {"saved": saved, "form": form, "defaults": defaults, "problem": problem, "url": url}
     return render(request, "accounts/query.html", context)
 
 
 def _with_values(text: str, overrides: dict[str, str], caller: Caller) -> str:
-    """Make the values that are in force in the editor the query's own."""
+    """Write the editor's current values of the variables into the query's text."""
     variables: tuple[Variable, ...] = ()
-    with suppress(QueryError):  # a faulty query may be saved too, and so may one that needs an upload
+    with suppress(QueryError):  # an invalid query may be saved too, and so may one that needs an upload
         if overrides := declared_among(text, overrides):
             variables = compile_query(text, caller.catalog(), variables=overrides).variables
     return with_values(text, overrides, variables)

@@ -1,4 +1,4 @@
-"""The link that opens one result to others."""
+"""Serves the page that creates or withdraws a public link to a job's result."""
 
 from django.http import HttpRequest, HttpResponse
 from django.shortcuts import redirect, render
@@ -8,7 +8,7 @@ from tapservice.errors import ForbiddenError
 from tapservice.jobs import lifecycle
 from tapservice.jobs.lookup import find_job, result_of
 from tapservice.links import absolute_url
-from tapservice.web.accounts.signing_in import account_page
+from tapservice.web.accounts.authentication import account_page
 
 
 @account_page("GET", "POST")
@@ -18,7 +18,7 @@ def share(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponse:
     try:
         result_of(job)
     except ForbiddenError as error:
-        # The link would open again with the access, so it can still be withdrawn.
+        # The link would work again if access were restored, so its owner can still withdraw it.
         if not job.share_key or (request.method == "POST" and "withdraw" not in request.POST):
             raise
         closed = str(error)

@@ -1,4 +1,4 @@
-"""The page /mydb."""
+"""Serves /mydb, where users upload, rename, share and drop their own tables."""
 
 from django import forms
 from django.contrib import messages
@@ -17,7 +17,7 @@ from tapservice.jobs.reading.messages import READING_PARAMETERS
 from tapservice.jobs.results import read_result
 from tapservice.jobs.uploads import read_upload, saving_watch, spooled
 from tapservice.metadata import USER_SCHEMA, Table
-from tapservice.web.accounts.signing_in import account_page
+from tapservice.web.accounts.authentication import account_page
 
 
 class FileForm(forms.Form):
@@ -34,13 +34,13 @@ class FileForm(forms.Form):
 
 @account_page("GET", "POST")
 def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
-    fault = None
+    problem = None
     if request.method == "POST":
         try:
-            messages.success(request, _change(request, caller))
+            messages.success(request, _apply_action(request, caller))
             return redirect("accounts:mydb")
         except CosmotapError as error:
-            fault = error
+            problem = error
     own = [
         {
             "table": table,
@@ -53,7 +53,7 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
     ]
     shared = [table for table in user_tables(caller.viewer) if table.schema.startswith(f"{USER_SCHEMA}_")]
     context = {
-        "fault": fault,
+        "problem": problem,
         "own": own,
         "shared": [{"table": table, "listed": listed_name(table)} for table in shared],
         "groups": sorted(caller.viewer.groups),
@@ -64,10 +64,10 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         "file_form": FileForm(),
         "reading_parameters": READING_PARAMETERS,
     }
-    return render(request, "accounts/mydb.html", context, status=fault.http_status if fault else 200)
+    return render(request, "accounts/mydb.html", context, status=problem.http_status if problem else 200)
 
 
-def _change(request: HttpRequest, caller: Caller) -> str:
+def _apply_action(request: HttpRequest, caller: Caller) -> str:
     name = request.POST.get("name", "")
     match request.POST.get("do"):
         case "drop":
@@ -80,11 +80,9 @@ def _change(request: HttpRequest, caller: Caller) -> str:
             mydb.share(caller, name, group := request.POST.get("group", ""))
             return f"The group {group} can now read {name}." if group else f"Only you can now read {name}."
         case "job":
-            return _saved(_from_job(request, caller, name))
-    return _saved(_from_file(request, caller))
-
-
-def _saved(table: Table) -> str:
+            table = _from_job(request, caller, name)
+        case _:
+            table = _from_file(request, caller)
     return f"Saved {table.qualified_name}. Rows: {table.row_count:,}."
 
 

@@ -1,1 +1,1 @@
-"""Pages that draw a simulation: recipes, haloes and the slice through the box."""
+"""Serves the pages that plot a simulation: recipes, halo pages and the slice through the box."""

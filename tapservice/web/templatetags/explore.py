@@ -1,12 +1,13 @@
-"""What a simulation's tables mean, and allow to be drawn: {% load explore %}."""
+"""Defines filters that describe tables and list the figures that they allow: {% load explore %}."""
 
 from django import template
 
 from tapservice.metadata import Catalog, Simulation, Table
 from tapservice.metadata.wording import frame_in_words, mass_in_words, no_host_in_words, shortfall
-from tapservice.web.explore.haloes import halo_tables
-from tapservice.web.explore.recipes.views import RECIPES, facts
+from tapservice.web.explore.recipes.base import Recipe
+from tapservice.web.explore.recipes.views import RECIPES
 from tapservice.web.explore.slices import Slicer
+from tapservice.web.explore.tables import halo_tables
 
 _BADGES = {"sample": "sample", "fragment": "fragment", "region": "part of the box"}
 
@@ -15,6 +16,7 @@ register.filter("frame", frame_in_words)
 register.filter("mass_definition", mass_in_words)
 register.filter("no_host", no_host_in_words)
 register.filter("shortfall", shortfall)
+register.filter("slicer", Slicer.of)
 
 
 @register.filter
@@ -24,16 +26,11 @@ def badge(table: Table) -> str:
 
 
 @register.filter
-def shortfalls(tables: list[Table]) -> list[str]:
+def badges(tables: list[Table]) -> list[str]:
     return list(dict.fromkeys(filter(None, map(badge, tables))))
 
 
 @register.filter
-def slicer(catalog: Catalog, simulation: Simulation) -> Slicer | None:
-    return Slicer.of(catalog, simulation)
-
-
-@register.filter
-def recipes(catalog: Catalog, simulation: Simulation) -> list[dict[str, str]]:
+def recipes(catalog: Catalog, simulation: Simulation) -> list[type[Recipe]]:
     tables = halo_tables(catalog, simulation)
-    return [facts(recipe) for recipe in RECIPES if any(map(recipe.suits, tables))]
+    return [recipe for recipe in RECIPES if any(map(recipe.supports, tables))]

@@ -1,4 +1,4 @@
-"""Tags and filters for the pages: {% load pages %}."""
+"""Defines the tags and filters of all pages: {% load pages %}."""
 
 from django import template
 from django.template import Context
@@ -35,8 +35,8 @@ def scientific(value: float) -> str:
 
 
 @register.filter
-def meaning(table: Table) -> str:
-    """Return a table's description for a page that already bears the mark of synthetic data."""
+def plain_description(table: Table) -> str:
+    """Return a table's description without its note of synthetic data, for pages that show a badge instead."""
     return table.description.replace("Synthetic data. ", "")
 
 

@@ -15,11 +15,11 @@ from ingest.pipeline import ingest
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.web.explore import maps
+from tapservice.web.explore.density import smoothed_density
 from tapservice.web.explore.halo import trees
-from tapservice.web.explore.halo.kin import find_halo
-from tapservice.web.explore.haloes import Haloes
-from tapservice.web.explore.pictures import smoothed_density
+from tapservice.web.explore.halo.counterparts import find_halo
 from tapservice.web.explore.slices import Slicer
+from tapservice.web.explore.tables import ScienceTable
 from tests.web.browsing import PHONE, Visitor, accessibility_faults, scrolls_sideways
 from tests.web.explore.figures import axes_of, column, first_tip
 
@@ -159,19 +159,22 @@ def test_a_cached_map_is_neither_stale_nor_shown_once_its_table_is_hidden(servic
 
 
 def test_too_many_particles_give_way_to_haloes_until_one_zooms_in(demo, monkeypatch):
-    monkeypatch.setattr(maps, "MOST_PARTICLES", 20_000)
+    monkeypatch.setattr(maps, "MAX_PARTICLES", 20_000)
     catalog = catalog_for(OPERATOR)
     slicer = Slicer.of(catalog, catalog.simulation(demo))
 
-    assert slicer.picture(slicer.region(z=0.123))[0] == "Haloes"
-    assert slicer.picture(slicer.region(z=0.123, width=0.2))[0] == "Particles"
+    assert slicer.image(slicer.region(z=0.123))[0] == "Haloes"
+    assert slicer.image(slicer.region(z=0.123, width=0.2))[0] == "Particles"
 
 
 def test_a_large_table_gives_the_same_largest_haloes_through_its_index_on_mass(demo, monkeypatch):
     catalog = catalog_for(OPERATOR)
-    groups, region = Haloes(catalog, catalog.table(demo, "FOF")), maps.Region(85, (0.9, 0.5, 0.1), (0.8, 1, 0.5))
+    groups, region = (
+        ScienceTable(catalog, catalog.table(demo, "FOF")),
+        maps.MapRegion(85, (0.9, 0.5, 0.1), (0.8, 1, 0.5)),
+    )
     by_keys = maps.largest_haloes(groups, region, 100)
-    monkeypatch.setattr(maps, "MOST_HALOES_READ", 40)
+    monkeypatch.setattr(maps, "MAX_HALOES_READ", 40)
 
     by_mass = maps.largest_haloes(groups, region, 100)
 
@@ -187,12 +190,12 @@ def test_smoothing_keeps_the_number_of_points(periodic):
 
 
 def test_a_large_tree_keeps_its_main_branch_and_says_what_is_left_out(ctrees, query, monkeypatch):
-    monkeypatch.setattr(trees, "MOST_NODES", 60)
+    monkeypatch.setattr(trees, "MAX_NODES", 60)
     root = query("SELECT TOP 1 * FROM ctrees.trees ORDER BY lastProgId - treeNodeId DESC").to_pylist()[0]
     catalog = catalog_for(OPERATOR)
     halo = find_halo(catalog, catalog.table(ctrees, "trees"), str(root["id"]), "")
 
-    view = trees.TreeView(halo, halo.table.tree)
+    view = trees.TreePlot(halo, halo.table.tree)
 
     assert len(view.nodes[0].branch()) == 48
     assert 60 <= len(view.nodes) < 155
@@ -201,10 +204,10 @@ def test_a_large_tree_keeps_its_main_branch_and_says_what_is_left_out(ctrees, qu
 
 @pytest.mark.parametrize("seed", range(20))
 def test_no_lines_of_a_tree_cross_and_no_nodes_coincide(seed):
-    random, nodes = np.random.default_rng(seed), [trees.Node({}, 0)]
+    random, nodes = np.random.default_rng(seed), [trees.DrawnNode({}, 0)]
     for node in nodes:
         count = random.choice(4, p=[0.15, 0.5, 0.25, 0.1]) if node.step else 3
-        node.progenitors = [trees.Node({}, node.step + 1, node) for _ in range(count if node.step < 8 else 0)]
+        node.progenitors = [trees.DrawnNode({}, node.step + 1, node) for _ in range(count if node.step < 8 else 0)]
         nodes += node.progenitors
 
     trees.assign_lanes(nodes[0])

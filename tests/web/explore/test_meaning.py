@@ -42,18 +42,18 @@ def words(get):
 
 
 @pytest.fixture
-def drawing(get):
+def recipe_plot(get):
     return lambda path: json.loads(
-        re.search(r'<script id="drawing"[^>]*>(.*?)</script>', get(f"/recipes/{path}").text)[1]
+        re.search(r'<script id="recipe-plot"[^>]*>(.*?)</script>', get(f"/recipes/{path}").text)[1]
     )
 
 
 @pytest.fixture
-def curve(drawing, query):
+def curve(recipe_plot, query):
     """Return the numbers of a curve. A recipe's query must be right enough to draw no warning."""
 
     def run(path, index=0):
-        adql = drawing(path)["curves"][index]["query"]
+        adql = recipe_plot(path)["curves"][index]["query"]
         assert compile_query(adql, catalog_for(OPERATOR)).warnings == ()
         return query(adql).to_pydict()
 
@@ -67,20 +67,20 @@ def load(name, folder, reach=100, more=None, **options):
     return ingest(name, [write_csv(folder / "haloes.csv", columns)], box_size=100, **options).table
 
 
-def test_snapshots_that_a_later_load_gives_only_scale_factors_are_drawn_at_their_redshifts(samples, drawing, words):
+def test_snapshots_that_a_later_load_gives_only_scale_factors_are_drawn_at_their_redshifts(samples, recipe_plot, words):
     ingest("later.halos", sorted((samples / "rockstar").glob("out_*.list")))
     ingest("later.trees", [samples / "consistent-trees/tree_0_0_0.dat"])
 
-    [today] = drawing("mass-function?table=later.trees&redshifts=0")["curves"]
+    [today] = recipe_plot("mass-function?table=later.trees&redshifts=0")["curves"]
 
     assert today["name"] == "trees, z = 0"
 
 
-def test_a_column_of_scale_factors_gives_recipes_and_halo_pages_their_redshifts(database, tmp_path, drawing, words):
+def test_a_column_of_scale_factors_gives_recipes_and_halo_pages_their_redshifts(database, tmp_path, recipe_plot, words):
     times = {"snapnum": np.arange(COUNT) % 2, "scale": 0.5 + np.arange(COUNT) % 2 / 2}
     load("aexps.halos", tmp_path, more=times)
 
-    assert [each["name"] for each in drawing("mass-function?sim=aexps&redshifts=0,1")["curves"]] == [
+    assert [each["name"] for each in recipe_plot("mass-function?sim=aexps&redshifts=0,1")["curves"]] == [
         "halos, z = 0",
         "halos, z = 1",
     ]
@@ -110,7 +110,7 @@ def incomplete(database, samples, tmp_path_factory):
         ("thinned_cut", "is a random sample", "before an excerpt of 50% of the volume was cut"),
     ],
 )
-def test_an_incomplete_table_says_so_on_its_pages_and_figures(get, words, drawing, simulation, brief, reason):
+def test_an_incomplete_table_says_so_on_its_pages_and_figures(get, words, recipe_plot, simulation, brief, reason):
     said = f"{simulation}.halos {brief}"
     box = get(f"/maps/{simulation}/slice").json()
     haloes = [] if simulation == "chunk" else box["series"][0]["links"][:1]  # a fragment of Subfind's has no ids
@@ -121,8 +121,8 @@ def test_an_incomplete_table_says_so_on_its_pages_and_figures(get, words, drawin
         assert re.search(f"{said}: .*{reason}", words(path)), path
     assert re.search(f"{said}: .*{reason}", box["notes"][0])
     projections = [figure for halo in haloes for figure in get(f"{halo}/projections").json()]
-    for figure in box, *projections, *map(drawing, recipes):
-        assert said in figure["caveat"]
+    for figure in box, *projections, *map(recipe_plot, recipes):
+        assert said in figure["footnote"]
 
 
 @pytest.mark.usefixtures("incomplete")
@@ -183,14 +183,14 @@ def test_physical_positions_are_counted_in_their_comoving_volume(database, tmp_p
     assert found["n"]
 
 
-def test_a_box_in_dispute_is_told_on_pages_and_figures_and_stops_an_excerpt(database, tmp_path, words, drawing):
+def test_a_box_in_dispute_is_told_on_pages_and_figures_and_stops_an_excerpt(database, tmp_path, words, recipe_plot):
     load("disputed.halos", tmp_path)
     load("disputed.groups", tmp_path)
     ingest("disputed.halos", [tmp_path / "haloes.csv"], box_size=101, replace=True)
 
     for path in "/sim/disputed", "/sim/disputed/halos", "/sim/disputed/halos/1", "/recipes/mass-function?sim=disputed":
         assert "disagree" in words(path), path
-    assert "The box of disputed is in doubt." in drawing("mass-function?sim=disputed")["caveat"]
+    assert "The box of disputed is in doubt." in recipe_plot("mass-function?sim=disputed")["footnote"]
     with pytest.raises(InputError, match="disagree"):
         make_excerpt("disputed", "disputed_cut", (0, 0, 0, 50, 50, 50))
 
@@ -265,7 +265,7 @@ def test_recipes_give_physical_answers_whatever_powers_of_the_scale_factor_the_c
     assert sum(counts) > 30
     assert_allclose(concentrations["concentration"], [5])
     assert_allclose(flow["radius"], [0.55])
-    assert_allclose(flow["velocity"], [np.mean(-90 / np.sqrt(4.301e-6 * physical["m"] / physical["r"]))])
+    assert_allclose(flow["velocity"], [np.mean(-90 / np.sqrt(4.300917e-6 * physical["m"] / physical["r"]))])
     assert_allclose(density["density"], [64])
     assert f"{physical['v'][7]:.4g}" in words(f"/sim/{simulation}/particleClumps/7").partition("Surroundings")[0]
 
@@ -282,8 +282,8 @@ def test_a_halos_own_profile_has_physical_velocities(get, simulation):
 
 
 @pytest.mark.usefixtures("incomplete")
-def test_bound_masses_get_the_fit_for_virial_ones_as_a_guide(drawing, words):
-    assert any("Tinker" in each.get("name", "") for each in drawing("mass-function?sim=chunk")["series"])
+def test_bound_masses_get_the_fit_for_virial_ones_as_a_guide(recipe_plot, words):
+    assert any("Tinker" in each.get("name", "") for each in recipe_plot("mass-function?sim=chunk")["series"])
     assert "only a guide, as SubhaloMass is that of bound particles" in words("/recipes/mass-function?sim=chunk")
 
 

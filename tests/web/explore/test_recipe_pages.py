@@ -9,9 +9,9 @@ from playwright.sync_api import expect
 
 from tapservice.catalog.access import ANONYMOUS
 from tapservice.catalog.visible import catalog_for
-from tapservice.web.explore.haloes import Haloes
 from tapservice.web.explore.recipes.abundances import MassFunction
 from tapservice.web.explore.recipes.views import RECIPES
+from tapservice.web.explore.tables import ScienceTable
 from tests.web.browsing import PHONE, Visitor, accessibility_faults, scrolls_sideways
 from tests.web.explore.figures import axes_of, column, drawn
 
@@ -77,10 +77,10 @@ def test_bad_choices_are_marked_and_an_empty_bin_is_named(page):
 )
 def test_a_large_table_is_read_only_once_the_form_has_been_sent(rows, choices, runs):
     catalog = catalog_for(ANONYMOUS)
-    haloes = Haloes(catalog, replace(catalog.table("miniMDR1", "BDMV"), row_count=rows))
+    haloes = ScienceTable(catalog, replace(catalog.table("miniMDR1", "BDMV"), row_count=rows))
     form = MassFunction([haloes], QueryDict(choices))
 
-    context = {"form": form, "drawing": asdict(form.drawing())}
+    context = {"form": form, "plot": asdict(form.plot())}
     text = render_to_string("web/recipe.html", context, RequestFactory().get("/"))
 
     assert ("js/recipe" in text, "Draw the figure" in text) == (runs, not runs)
@@ -110,9 +110,9 @@ def test_the_recipes_suit_a_dark_phone(browser, service):
 def test_of_very_many_tables_the_form_lists_the_chosen_one_and_says_that_it_leaves_some_out():
     catalog = catalog_for(ANONYMOUS)
     tables = [replace(catalog.table("miniMDR1", "BDMV"), name=f"run{number}") for number in range(300)]
-    form = MassFunction([Haloes(catalog, each) for each in tables], QueryDict("table=miniMDR1.run299"))
+    form = MassFunction([ScienceTable(catalog, each) for each in tables], QueryDict("table=miniMDR1.run299"))
 
-    context = {"form": form, "drawing": asdict(form.drawing())}
+    context = {"form": form, "plot": asdict(form.plot())}
     text = render_to_string("web/recipe.html", context, RequestFactory().get("/"))
 
     assert text.count('type="checkbox"') == 200

@@ -15,13 +15,13 @@ from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.metadata import Catalog, MassDefinition
 from tapservice.science.cosmology import Cosmology
-from tapservice.web.explore.haloes import Haloes
 from tapservice.web.explore.recipes.abundances import MassFunction, VelocityFunction
 from tapservice.web.explore.recipes.clustering import Correlation
-from tapservice.web.explore.recipes.fits import Fit, fit_for
+from tapservice.web.explore.recipes.halo_structure import Concentrations, DensityProfiles, VelocityProfiles
 from tapservice.web.explore.recipes.histories import AccretionHistories
-from tapservice.web.explore.recipes.interiors import Concentrations, DensityProfiles, VelocityProfiles
+from tapservice.web.explore.recipes.mass_function_models import MassFunctionModel, model_for
 from tapservice.web.explore.recipes.views import RECIPES
+from tapservice.web.explore.tables import ScienceTable
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def arrays(query):
 def curve(arrays):
     def run(recipe, catalog=None, **choices):
         offered = recipe.tables_for(catalog or catalog_for(OPERATOR))
-        return arrays(recipe(offered, QueryDict(urlencode(choices))).drawing().curves[0].query)
+        return arrays(recipe(offered, QueryDict(urlencode(choices))).plot().curves[0].query)
 
     return run
 
@@ -187,7 +187,7 @@ def test_every_recipe_that_a_sample_is_offered_gives_a_curve_by_default(rockstar
     ],
 )
 def test_the_fits_agree_with_colossus(definition, zred, expected):
-    fit = Fit(Cosmology(0.7, 0.27, 0.73, 0.0469, 0.82, 0.95), definition)
+    fit = MassFunctionModel(Cosmology(0.7, 0.27, 0.73, 0.0469, 0.82, 0.95), definition)
 
     assert_allclose(fit.per_dex(np.array([1e12, 1e13, 1e14, 1e15]), zred), expected, rtol=0.025)
 
@@ -204,7 +204,7 @@ def test_the_fits_agree_with_colossus(definition, zred, expected):
 def test_the_fit_follows_the_tables_definition_of_mass(demo, table, definition, words):
     catalog = catalog_for(OPERATOR)
 
-    fit, notes = fit_for(Haloes(catalog, catalog.table(demo, table)))
+    fit, notes = model_for(ScienceTable(catalog, catalog.table(demo, table)))
 
     assert fit.definition == definition
     assert len(notes) == 1
@@ -214,8 +214,8 @@ def test_the_fit_follows_the_tables_definition_of_mass(demo, table, definition, 
 def test_a_redshift_that_cannot_be_honoured_is_not_passed_over_in_silence(demo):
     catalog = catalog_for(OPERATOR)
     timeless = replace(catalog.simulation("miniMDR1"), snapshots=())
-    haloes = Haloes(Catalog((timeless,), catalog.tables_of("miniMDR1")), catalog.table("miniMDR1", "FOF"))
+    haloes = ScienceTable(Catalog((timeless,), catalog.tables_of("miniMDR1")), catalog.table("miniMDR1", "FOF"))
 
-    asked, unasked = (MassFunction([haloes], QueryDict(choice)).drawing() for choice in ("redshifts=2", ""))
+    asked, unasked = (MassFunction([haloes], QueryDict(choice)).plot() for choice in ("redshifts=2", ""))
 
     assert set(asked.notes) - set(unasked.notes) == {"miniMDR1.FOF states no redshifts, so its latest rows are drawn."}

@@ -1,1 +1,1 @@
-"""The page of one halo."""
+"""Builds the page of one halo."""

@@ -1,47 +1,48 @@
-"""A halo's tree, drawn with its main branch straight, and its history along that branch."""
+"""Plots a halo's tree with a straight main branch, and its mass history along that branch."""
 
 import math
 from dataclasses import dataclass, field
 
 from tapservice.adql.names import as_listed
 from tapservice.metadata import Tree
-from tapservice.web.explore.caveats import caveat_on
-from tapservice.web.explore.halo.kin import Halo
-from tapservice.web.explore.haloes import labelled
-from tapservice.web.explore.maps import caption, heaviest_first
-from tapservice.web.explore.reading import Figure, Row, halo_url, naming_columns, read_rows
+from tapservice.web.explore.data_warnings import footnote_for
+from tapservice.web.explore.halo.counterparts import HaloRow
+from tapservice.web.explore.maps import tooltip
+from tapservice.web.explore.queries import Figure, Row, query_rows
+from tapservice.web.halo_links import halo_url, identity_columns
+from tapservice.web.units import labelled
 
-MOST_NODES = 1500
-MOST_READ = 30_000
-MOST_SCANNED = 1_000_000
+MAX_NODES = 1500
+MAX_READ = 30_000
+MAX_SCANNED = 1_000_000
 
 
 @dataclass
-class Node:
+class DrawnNode:
     row: Row
     step: int  # back in time, or down the hierarchy
-    descendant: "Node | None" = None
+    descendant: "DrawnNode | None" = None
     lane: int = 0
-    progenitors: list["Node"] = field(default_factory=list)
+    progenitors: list["DrawnNode"] = field(default_factory=list)
 
-    def branch(self) -> list["Node"]:
+    def branch(self) -> list["DrawnNode"]:
         nodes = [self]
         while nodes[-1].progenitors:
             nodes.append(nodes[-1].progenitors[0])
         return nodes
 
 
-def assign_lanes(root: Node) -> None:
-    """Put each branch just outside those that it must pass, on the emptier side, so that no lines cross."""
+def assign_lanes(root: DrawnNode) -> None:
+    """Give each branch a lane just outside the branches that it passes, on the emptier side, so no lines cross."""
     outermost: dict[int, dict[int, int]] = {1: {}, -1: {}}
 
-    def side_branches(head: Node) -> list[Node]:
+    def side_branches(head: DrawnNode) -> list[DrawnNode]:
         return [other for node in head.branch() for other in reversed(node.progenitors[1:])]
 
-    def lanes_taken(side: int, head: Node) -> int:
+    def lanes_taken(side: int, head: DrawnNode) -> int:
         return max(outermost[side].get(step, 0) for step in steps_of(head))
 
-    def steps_of(head: Node) -> range:
+    def steps_of(head: DrawnNode) -> range:
         return range((head.descendant or head).step + 1, max(head.branch()[-1].step, head.step) + 1)
 
     for top in reversed(side_branches(root)):
@@ -56,8 +57,8 @@ def assign_lanes(root: Node) -> None:
             waiting += side_branches(head)
 
 
-class TreeView:
-    def __init__(self, halo: Halo, tree: Tree) -> None:
+class TreePlot:
+    def __init__(self, halo: HaloRow, tree: Tree) -> None:
         self.halo, self.tree, self.source = halo, tree, halo.source
         self.is_merger = tree.kind == "merger"
         self.size = (halo.row[tree.last_progenitor] or halo.id) - halo.id + 1
@@ -65,43 +66,43 @@ class TreeView:
         assign_lanes(self.nodes[0])
 
     def query(self, end: str, top: str = "", order: str = "") -> str:
-        names = dict.fromkeys([*naming_columns(self.halo.table), self.tree.descendant])
+        names = dict.fromkeys([*identity_columns(self.halo.table), self.tree.descendant])
         node, last = as_listed(self.tree.node), self.halo.row[end] or self.halo.id
         return (
             f"SELECT {top}{', '.join(map(as_listed, names))}\nFROM {self.source.name}\n"
             f"WHERE {node} BETWEEN {self.halo.id} AND {last}\n{order.strip() or f'ORDER BY {node}'}"
         )
 
-    def _chosen_rows(self) -> dict[int, Row]:
-        """Return the main branch and the most massive of the rest, each with the descendants that join it on."""
-        catalog, tree, top = self.source.catalog, self.tree, f"TOP {MOST_READ} "
-        chosen = {row[tree.node]: row for row in (self.halo.row, *read_rows(catalog, self.query(tree.main_leaf, top)))}
-        if self.size > MOST_SCANNED:
+    def _drawn_rows(self) -> dict[int, Row]:
+        """Return the main branch and the most massive of the rest, each with its descendants down to the root."""
+        catalog, tree, top = self.source.catalog, self.tree, f"TOP {MAX_READ} "
+        chosen = {row[tree.node]: row for row in (self.halo.row, *query_rows(catalog, self.query(tree.main_leaf, top)))}
+        if self.size > MAX_SCANNED:
             return chosen
-        rows = read_rows(catalog, self.query(tree.last_progenitor, top, heaviest_first(self.source)))
+        rows = query_rows(catalog, self.query(tree.last_progenitor, top, self.source.order_by_mass))
         waiting = {row[tree.node]: row for row in rows}
         for id in list(waiting):
             path = {}
             while id in waiting and id not in chosen:
                 path[id] = row = waiting.pop(id)
                 id = row[tree.descendant]
-            if id in chosen and len(chosen) < MOST_NODES:
+            if id in chosen and len(chosen) < MAX_NODES:
                 chosen |= path
         return chosen
 
-    def _nodes(self) -> list[Node]:
-        nodes: dict[int, Node] = {}
-        for id, row in sorted(self._chosen_rows().items()):
+    def _nodes(self) -> list[DrawnNode]:
+        nodes: dict[int, DrawnNode] = {}
+        for id, row in sorted(self._drawn_rows().items()):
             descendant = nodes.get(row[self.tree.descendant])
             if descendant or not nodes:
                 snapshot = row.get(self.halo.table.roles.get("snapshot", "")) if self.is_merger else None
                 depth = descendant.step + 1 if descendant else 0
-                nodes[id] = node = Node(row, depth if snapshot is None else -snapshot, descendant)
+                nodes[id] = node = DrawnNode(row, depth if snapshot is None else -snapshot, descendant)
                 if descendant:
                     descendant.progenitors.append(node)
         return list(nodes.values())
 
-    def _times(self, nodes: list[Node]) -> tuple[str, list[float]]:
+    def _times(self, nodes: list[DrawnNode]) -> tuple[str, list[float]]:
         redshifts = self.source.redshifts
         if not self.is_merger or not self.halo.table.snapshots:
             return "Level", [node.step for node in nodes]
@@ -109,10 +110,10 @@ class TreeView:
             return "Redshift", [redshifts[-node.step] for node in nodes]
         return "Snapshot", [-node.step for node in nodes]
 
-    def _pointers(self, nodes: list[Node]) -> Figure:
+    def _links_and_tips(self, nodes: list[DrawnNode]) -> Figure:
         return {
             "links": [halo_url(self.halo.table, node.row) for node in nodes],
-            "tips": [caption(self.source, node.row) for node in nodes],
+            "tips": [tooltip(self.source, node.row) for node in nodes],
         }
 
     def figure(self) -> Figure:
@@ -129,7 +130,7 @@ class TreeView:
         height = {id(node): time for node, time in zip(nodes, times, strict=True)}
         main = nodes[0].branch()
 
-        def edges(members: list[Node], colour: str) -> Figure:
+        def edges(members: list[DrawnNode], colour: str) -> Figure:
             ends = [end for node in members if node.descendant for end in (node, node.descendant, None)]
             x, y = [end and end.lane for end in ends], [end and height[id(end)] for end in ends]
             return {"mark": "line", "x": x, "y": y, "colour": colour, "backdrop": True}
@@ -140,7 +141,7 @@ class TreeView:
         sizes = [math.cbrt(max(0, each or 0)) for each in masses]
         largest = min(11, max(5, 170 / len(main)))
         radii = [2 + (largest - 2) * size / (max(sizes) or 1) for size in sizes]
-        points = {"mark": "points", "x": lanes, "y": times, "radii": radii, **self._pointers(nodes)}
+        points = {"mark": "points", "x": lanes, "y": times, "radii": radii, **self._links_and_tips(nodes)}
         figure = {
             "title": f"Tree of {self.halo.table.name} {self.halo.id}",
             "x": {"label": "Branch", "bare": True, "range": [-reach, reach]},
@@ -149,7 +150,7 @@ class TreeView:
             "series": [edges(nodes, "faint"), edges(main, "ink"), points],
             "notes": [self._summary()],
             "queries": [self.query(self.tree.last_progenitor)],
-            "caveat": caveat_on([self.source]),
+            "footnote": footnote_for([self.source]),
         }
         if mass:
             points["shade"] = masses
@@ -159,9 +160,8 @@ class TreeView:
     def _summary(self) -> str:
         drawn = f"{len(self.nodes):,} node{'s' * (len(self.nodes) > 1)}"
         if len(self.nodes) < self.size:
-            drawn += (
-                f" are drawn, of the {self.size:,} that its ids span: the main branch, and the largest joined to it"
-            )
+            drawn += f" are drawn, of the {self.size:,} that its ids span"
+            drawn += ": the main branch, and the largest joined to it"
         return f"{drawn}. The straight line is the main branch; choose a node to open it."
 
     def history(self) -> Figure | None:
@@ -175,7 +175,7 @@ class TreeView:
             "x": {"label": label},
             "y": {"label": labelled(mass.name, mass.unit), "log": True},
             "aspect": 0.82,
-            "series": [{"mark": "line", "dotted": True, "x": times, "y": masses, **self._pointers(main)}],
+            "series": [{"mark": "line", "dotted": True, "x": times, "y": masses, **self._links_and_tips(main)}],
             "queries": [self.query(self.tree.main_leaf)],
-            "caveat": caveat_on([self.source]),
+            "footnote": footnote_for([self.source]),
         }

@@ -1,3 +1,5 @@
+"""Serves a halo's page and its projections."""
+
 from typing import Any
 from urllib.parse import urlencode
 
@@ -8,12 +10,12 @@ from django.urls import reverse
 from tapservice.accounts.callers import Caller
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
-from tapservice.web.explore.caveats import warnings_about
-from tapservice.web.explore.halo.kin import Halo, find_halo, kin_of, relatives
-from tapservice.web.explore.halo.parts import profile_figures, subhaloes_of
-from tapservice.web.explore.halo.surroundings import Surroundings, members_query
-from tapservice.web.explore.halo.trees import TreeView
-from tapservice.web.explore.haloes import column_with
+from tapservice.web.explore.data_warnings import warnings_about
+from tapservice.web.explore.halo.counterparts import HaloRow, counterparts_of, find_halo, relatives
+from tapservice.web.explore.halo.cutouts import HaloCube, members_query
+from tapservice.web.explore.halo.profiles import profile_figures
+from tapservice.web.explore.halo.subhaloes import subhaloes_of
+from tapservice.web.explore.halo.trees import TreePlot
 from tapservice.web.pages import find_table, page
 from tapservice.web.templatetags.pages import number
 
@@ -25,36 +27,36 @@ _HEADLINE_UCDS = (
 )
 
 
-def _halo(request: HttpRequest, caller: Caller, simulation: str, table: str, id: str) -> Halo:
+def _requested_halo(request: HttpRequest, caller: Caller, simulation: str, table: str, id: str) -> HaloRow:
     catalog = caller.catalog()
     return find_halo(catalog, find_table(catalog, simulation, table), id, request.GET.get("snapnum", ""))
 
 
 @page()
 def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpResponse:
-    halo = _halo(request, caller, **names)
-    table, kin = halo.table, kin_of(halo)
+    halo = _requested_halo(request, caller, **names)
+    table, counterparts = halo.table, counterparts_of(halo)
     context: dict[str, Any] = {
         "halo": halo,
-        "epoch": halo.source.epoch(halo.snapnum),
+        "epoch": halo.source.epoch_label(halo.snapnum),
         "headlines": _headlines(halo),
-        "properties": [(column, _exact(column, halo.row[column.name])) for column in table.columns],
+        "properties": [(column, _full_precision(column, halo.row[column.name])) for column in table.columns],
         "relatives": relatives(halo),
-        "kin": kin[1:],
-        "subhaloes": next(filter(None, map(subhaloes_of, kin)), None),
+        "counterparts": counterparts[1:],
+        "subhaloes": next(filter(None, map(subhaloes_of, counterparts)), None),
     }
     figures = profile_figures(halo)
-    sources = [each.source for each in kin]
+    sources = [each.source for each in counterparts]
     sources += [halo.source.profiles.shells] if halo.source.profiles else []
-    trees = [(each, each.table.tree) for each in kin if each.table.tree]
+    trees = [(each, each.table.tree) for each in counterparts if each.table.tree]
     if chosen := next(((each, tree) for each, tree in trees if each is halo or tree.kind == "merger"), None):
-        view = TreeView(*chosen)
+        view = TreePlot(*chosen)
         context["tree"] = {"halo": view.halo, "is_merger": view.is_merger, "figure": view.figure()}
         figures = ({"Mass history": history} if (history := view.history()) else {}) | figures
     if halo.position:
-        cube = Surroundings(halo, halo.position)
-        cutouts = cube.cutouts()
-        if cube.particles and (members := members_query(kin, cube.particles)):
+        cube = HaloCube(halo, halo.position)
+        cutouts = cube.queries()
+        if cube.particles and (members := members_query(counterparts, cube.particles)):
             cutouts["Its own particles"] = members
         sources += filter(None, [cube.particles])
         context["cube"] = cube
@@ -66,29 +68,29 @@ def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpRespons
 
 @page()
 def projections(request: HttpRequest, caller: Caller, **names: str) -> HttpResponse:
-    halo = _halo(request, caller, **names)
+    halo = _requested_halo(request, caller, **names)
     if not halo.position:
         raise Http404("This halo has no position in a periodic box.")
-    return JsonResponse(Surroundings(halo, halo.position).projections(), safe=False)
+    return JsonResponse(HaloCube(halo, halo.position).projections(), safe=False)
 
 
-def _headlines(halo: Halo) -> list[tuple[Column, str, tuple[str, str, str]]]:
-    """Return the main properties, each with how it depends on the scale factor, and its value split at the exponent."""
+def _headlines(halo: HaloRow) -> list[tuple[Column, str, tuple[str, str, str]]]:
+    """Return the main properties: each one's column, the label of its frame, and its value split at the exponent."""
     table, radius = halo.table, halo.source.radius
     # No count of a halo's subhaloes, progenitors or shells exceeds that of its particles.
     counts = [each for each in table.columns if each.ucd == "meta.number" and isinstance(halo.row[each.name], int)]
     counts.sort(key=lambda each: -halo.row[each.name])
     columns = [table.role("mass"), radius.column if radius else None, *counts[:1]]
-    columns += [column_with(table, *ucds) for ucds in _HEADLINE_UCDS]
+    columns += [halo.source.column_with(*ucds) for ucds in _HEADLINE_UCDS]
     headlines = []
     for column in dict.fromkeys(filter(None, columns)):
         if isinstance(value := halo.row[column.name], int | float):
-            scale, frame = halo.as_shown(column)
+            scale, frame = halo.display_scale(column)
             headlines.append((column, frame, number(value * scale).partition("e")))
     return headlines
 
 
-def _exact(column: Column, value: object) -> str:
+def _full_precision(column: Column, value: object) -> str:
     if not isinstance(value, float):
         return "NULL" if value is None else str(value)
     return number(value, 7 if column.type is DataType.REAL else 15)

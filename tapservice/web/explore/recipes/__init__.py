@@ -1,1 +1,1 @@
-"""Short forms that write the ADQL of a standard figure."""
+"""Provides recipes: short forms that write the ADQL of a standard figure."""

@@ -1,4 +1,4 @@
-"""How many haloes there are, by mass and by circular velocity."""
+"""Defines the recipes for the halo mass function and the velocity function."""
 
 import math
 
@@ -6,69 +6,73 @@ import numpy as np
 from django import forms
 
 from tapservice.catalog.regions import in_region, region_volume, volume_sql
-from tapservice.web.explore.haloes import MEGAPARSEC, PHYSICAL, Haloes, Quantity, column_with, labelled, literal, where
-from tapservice.web.explore.recipes import base
-from tapservice.web.explore.recipes.base import Curve, Drawing, Recipe
-from tapservice.web.explore.recipes.fits import Fit, fit_for
+from tapservice.web.explore.recipes import fields
+from tapservice.web.explore.recipes.base import Recipe
+from tapservice.web.explore.recipes.mass_function_models import MassFunctionModel, model_for
+from tapservice.web.explore.recipes.plots import Curve, Plot
+from tapservice.web.explore.tables import MEGAPARSEC, PHYSICAL, RESOLVED_PARTICLES, Quantity, ScienceTable, literal
+from tapservice.web.units import labelled
 
-_FEWEST_PARTICLES = 20
+_MIN_PARTICLES = 20
 _PEAK_VELOCITY = "phys.veloc.rotat;stat.max"
+_MODEL_LINE = {"mark": "line", "dashed": True, "backdrop": True}
 
 
 class Abundance(Recipe):
     if_incomplete = "are too low, as the rows that it has are divided by the full volume"
 
-    redshifts = base.redshifts_field()
-    width = base.width_field(0.2)
-    hosts = base.hosts_field()
+    redshifts = fields.REDSHIFTS
+    width = fields.bin_width(0.2)
+    hosts = fields.HOSTS
 
     @classmethod
-    def suits(cls, haloes: Haloes) -> bool:
-        return super().suits(haloes) and base.side_of(haloes)[0] > 0
+    def supports(cls, haloes: ScienceTable) -> bool:
+        return super().supports(haloes) and haloes.box_side > 0
 
-    def start(self, symbol: str, unit: str) -> Drawing:
-        length = base.side_of(self.chosen[0])[1]
+    def empty_plot(self, symbol: str, unit: str) -> Plot:
+        length = self.tables[0].box_unit
         per_volume = "h³ Mpc⁻³" if length == MEGAPARSEC else f"({length})⁻³" if length else ""
         y = labelled(f"dn / d log₁₀ {symbol}", per_volume)
-        drawing = Drawing({"label": labelled(symbol, unit), "log": True}, {"label": y, "log": True})
-        drawing.note("Error bars are Poisson's, without cosmic variance.")
-        if any(each.table.completeness.is_whole for each in self.chosen):
-            drawing.note("A table that is not known to be incomplete is taken to hold all haloes of its volume.")
-        return drawing
+        plot = Plot({"label": labelled(symbol, unit), "log": True}, {"label": y, "log": True})
+        plot.note("Error bars are Poisson's, without cosmic variance.")
+        if any(each.table.completeness.is_whole for each in self.tables):
+            plot.note("A table that is not known to be incomplete is taken to hold all haloes of its volume.")
+        return plot
 
-    def effect_of_gaps(self, haloes: Haloes) -> str:
-        if haloes.sampled_share < 1:
+    def incompleteness_effect(self, haloes: ScienceTable) -> str:
+        if haloes.sampled_fraction < 1:
             return "are scaled up to make up for the sampling"
-        return self.if_incomplete if haloes.table.completeness.kind == "sample" else super().effect_of_gaps(haloes)
+        is_sample = haloes.table.completeness.kind == "sample"
+        return self.if_incomplete if is_sample else super().incompleteness_effect(haloes)
 
     def curve(
-        self, drawing: Drawing, haloes: Haloes, snapnum: int | None, value: Quantity, name: str, least: float
+        self, plot: Plot, haloes: ScienceTable, snapnum: int | None, value: Quantity, name: str, least: float
     ) -> Curve:
-        """Count from the first edge above `least`, as a bin that the catalogue's limit cuts would be too low."""
-        width, side = self.cleaned_data["width"], drawing.side(haloes, snapnum)
+        """Count from the first edge above `least`, since a bin cut by the catalogue's limit would be too low."""
+        width, side = self.cleaned_data["width"], plot.comoving_side(haloes, snapnum)
         first_edge = 10 ** (width * math.ceil(math.log10(least) / width - 1e-9))
-        volume, hosts = _volume(haloes, side), self.host_test(haloes, drawing)
-        inside = in_region(haloes.simulation, haloes.table)
+        volume, inside = _volume(haloes, side), in_region(haloes.simulation, haloes.table)
+        clause = self.where_clause(plot, haloes, snapnum, *inside, value.compared(">=", first_edge))
         query = (
             f"SELECT POWER(10, bin) AS {name},\n"
             f"  COUNT(*) / {width} / {volume} AS phi,\n"
             f"  SQRT(COUNT(*)) / {width} / {volume} AS phi_error,\n"
             f"  COUNT(*) AS n\n"
             f"FROM (SELECT sim_bin(LOG10({value.sql()}), {width}) AS bin FROM {haloes.name}\n"
-            f" {where(haloes.at(snapnum), hosts, *inside, value.compared('>=', first_edge))}) AS haloes\n"
+            f" {clause}) AS haloes\n"
             f"GROUP BY bin ORDER BY bin"
         )
-        return Curve(self.named(haloes, haloes.epoch(snapnum)), query, name, "phi", error="phi_error")
+        return Curve(self.curve_name(haloes, snapnum), query, name, "phi", error="phi_error")
 
 
-def _volume(haloes: Haloes, side: float) -> str:
-    """Return what counts are divided by, given the comoving side of the box."""
-    simulation, share = haloes.simulation, haloes.sampled_share
+def _volume(haloes: ScienceTable, side: float) -> str:
+    """Return the effective volume in ADQL, given the comoving side of the box."""
+    simulation, fraction = haloes.simulation, haloes.sampled_fraction
     box = simulation.box_size
-    if box and math.isclose(side, box) and share == 1:
+    if box and math.isclose(side, box) and fraction == 1:
         return volume_sql(simulation)
     volume = literal(region_volume(simulation) * (side / box) ** 3) if box and simulation.region else ""
-    return (volume or f"POWER({literal(side)}, 3)") + (f" / {literal(share)}" if share < 1 else "")
+    return (volume or f"POWER({literal(side)}, 3)") + (f" / {literal(fraction)}" if fraction < 1 else "")
 
 
 class MassFunction(Abundance):
@@ -79,39 +83,35 @@ class MassFunction(Abundance):
 
     fit = forms.ChoiceField(label="Published fit", choices={"show": "Show", "hide": "Hide"}, initial="show")
 
-    def draw(self) -> Drawing:
-        drawing, fit_names = self.start(self.mass_symbol, self.chosen[0].mass.unit), {}
-        for colour, (haloes, snapnum) in enumerate(self.epochs(drawing, 1, 2)):
-            resolved = base.resolved_mass(haloes) or 0
-            least = max(haloes.mass.span[0], resolved * _FEWEST_PARTICLES / base.RESOLVED_PARTICLES)
-            drawing.curves.append(self.curve(drawing, haloes, snapnum, haloes.mass, "mass", least))
-            drawing.mark_resolution(haloes)
-            if fit := self._fit(haloes, snapnum, drawing):
-                masses = np.geomspace(least / 2, 3 * haloes.mass.span[1], 60)
-                counts = fit.per_dex(masses, haloes.redshifts[snapnum or 0])
-                drawing.series.append(_fit_line(x=masses.tolist(), y=counts.tolist(), colour=colour))
-                fit_names[fit.name] = _fit_line(x=[], y=[], colour="ink", name=fit.name)
-        drawing.series += fit_names.values()
-        drawing.note("Catalogues miss many haloes of fewer than about 100 particles, so the low end may fall short.")
-        return drawing
+    def build_plot(self) -> Plot:
+        plot, legend = self.empty_plot(self.mass_symbol, self.tables[0].mass.unit), {}
+        for colour, (haloes, snapnum) in enumerate(self.snapshots(plot, 1, 2)):
+            resolved = haloes.resolved_mass or 0
+            least = max(haloes.mass.extent[0], resolved * _MIN_PARTICLES / RESOLVED_PARTICLES)
+            plot.curves.append(self.curve(plot, haloes, snapnum, haloes.mass, "mass", least))
+            plot.mark_resolution(haloes)
+            if model := self._model(haloes, snapnum, plot):
+                masses = np.geomspace(least / 2, 3 * haloes.mass.extent[1], 60)
+                counts = model.per_dex(masses, haloes.redshifts[snapnum or 0])
+                plot.series.append(_MODEL_LINE | {"x": masses.tolist(), "y": counts.tolist(), "colour": colour})
+                legend[model.name] = _MODEL_LINE | {"x": [], "y": [], "colour": "ink", "name": model.name}
+        plot.series += legend.values()
+        plot.note("Catalogues miss many haloes of fewer than about 100 particles, so the low end may fall short.")
+        return plot
 
-    def _fit(self, haloes: Haloes, snapnum: int | None, drawing: Drawing) -> Fit | None:
+    def _model(self, haloes: ScienceTable, snapnum: int | None, plot: Plot) -> MassFunctionModel | None:
         if self.cleaned_data["fit"] == "hide":
             return None
-        fit, notes = fit_for(haloes)
-        if fit and snapnum not in haloes.redshifts:
+        model, notes = model_for(haloes)
+        if model and snapnum not in haloes.redshifts:
             return None
-        if fit and self.cleaned_data["hosts"] == "all":
+        if model and self.cleaned_data["hosts"] == "all":
             notes.append("The fit counts distinct haloes only.")
-        if fit and fit.definition.kind != "fof" and haloes.redshifts[snapnum or 0] > 2.5:
-            notes.append(f"{fit.name} is extrapolated beyond z = 2.5.")
+        if model and model.definition.kind != "fof" and haloes.redshifts[snapnum or 0] > 2.5:
+            notes.append(f"{model.name} is extrapolated beyond z = 2.5.")
         for text in notes:
-            drawing.note(text)
-        return fit
-
-
-def _fit_line(**parts: object) -> dict[str, object]:
-    return {"mark": "line", "dashed": True, "backdrop": True, **parts}
+            plot.note(text)
+        return model
 
 
 class VelocityFunction(Abundance):
@@ -120,17 +120,17 @@ class VelocityFunction(Abundance):
     summary = "How many haloes there are of each peak circular velocity."
     needs = "peak circular velocities and the size of its box"
 
-    width = base.width_field(0.1)
+    width = fields.bin_width(0.1)
 
     @classmethod
-    def suits(cls, haloes: Haloes) -> bool:
-        return super().suits(haloes) and column_with(haloes.table, _PEAK_VELOCITY) is not None
+    def supports(cls, haloes: ScienceTable) -> bool:
+        return super().supports(haloes) and haloes.column_with(_PEAK_VELOCITY) is not None
 
-    def draw(self) -> Drawing:
-        velocities = {h.name: h.quantity(c, "km/s") for h in self.chosen if (c := column_with(h.table, _PEAK_VELOCITY))}
-        drawing = self.start("Vₘₐₓ", velocities[self.chosen[0].name].unit)
-        for haloes, snapnum in self.epochs(drawing, 1):
-            value = drawing.reframed(haloes, velocities[haloes.name], PHYSICAL, snapnum)
-            drawing.curves.append(self.curve(drawing, haloes, snapnum, value, "velocity", value.span[0]))
-        drawing.note("The turn at low velocities comes from the catalogue's lowest mass, and is not physical.")
-        return drawing
+    def build_plot(self) -> Plot:
+        velocities = {h.name: h.quantity(c, "km/s") for h in self.tables if (c := h.column_with(_PEAK_VELOCITY))}
+        plot = self.empty_plot("Vₘₐₓ", velocities[self.tables[0].name].unit)
+        for haloes, snapnum in self.snapshots(plot, 1):
+            value = plot.to_frame(haloes, velocities[haloes.name], PHYSICAL, snapnum)
+            plot.curves.append(self.curve(plot, haloes, snapnum, value, "velocity", value.extent[0]))
+        plot.note("The turn at low velocities comes from the catalogue's lowest mass, and is not physical.")
+        return plot

@@ -1,3 +1,5 @@
+"""Lists the recipes, and serves their pages."""
+
 from dataclasses import asdict
 
 from django.http import Http404, HttpRequest, HttpResponse
@@ -7,8 +9,8 @@ from tapservice.accounts.callers import Caller
 from tapservice.web.explore.recipes.abundances import MassFunction, VelocityFunction
 from tapservice.web.explore.recipes.base import Recipe
 from tapservice.web.explore.recipes.clustering import Correlation
+from tapservice.web.explore.recipes.halo_structure import Concentrations, DensityProfiles, VelocityProfiles
 from tapservice.web.explore.recipes.histories import AccretionHistories
-from tapservice.web.explore.recipes.interiors import Concentrations, DensityProfiles, VelocityProfiles
 from tapservice.web.pages import find_simulation, page
 
 RECIPES: tuple[type[Recipe], ...] = (
@@ -22,18 +24,10 @@ RECIPES: tuple[type[Recipe], ...] = (
 )
 
 
-def facts(recipe: type[Recipe]) -> dict[str, str]:
-    """A template would call the class itself."""
-    return {name: getattr(recipe, name) for name in ("slug", "title", "summary", "needs")}
-
-
 @page()
 def recipe_list(request: HttpRequest, caller: Caller) -> HttpResponse:
     catalog = caller.catalog()
-    listed = [
-        (facts(recipe), list(dict.fromkeys(each.table.schema for each in recipe.tables_for(catalog))))
-        for recipe in RECIPES
-    ]
+    listed = [(each, list(dict.fromkeys(t.table.schema for t in each.tables_for(catalog)))) for each in RECIPES]
     return render(request, "web/recipes.html", {"all_recipes": listed})
 
 
@@ -43,13 +37,13 @@ def recipe_page(request: HttpRequest, caller: Caller, slug: str) -> HttpResponse
         raise Http404("There is no such recipe.")
     catalog = caller.catalog()
     offered = recipe.tables_for(catalog)
-    context: dict[str, object] = {"recipe": facts(recipe), "all_recipes": list(map(facts, RECIPES))}
+    context: dict[str, object] = {"recipe": recipe, "all_recipes": RECIPES}
     if name := request.GET.get("sim"):
         simulation = find_simulation(catalog, name)
-        context["unsuited"] = all(each.table.schema != simulation.name for each in offered) and simulation.name
+        context["unsupported"] = all(each.table.schema != simulation.name for each in offered) and simulation.name
     if offered:
         form = context["form"] = recipe(offered, request.GET)
-        if drawing := form.drawing():
-            context["drawing"] = asdict(drawing) | {"title": recipe.title}
-            context["simulation"] = form.chosen[0].table.schema
+        if plot := form.plot():
+            context["plot"] = asdict(plot) | {"title": recipe.title}
+            context["simulation"] = form.tables[0].table.schema
     return render(request, "web/recipe.html", context)

@@ -1,10 +1,10 @@
-/** The one thing that the page is waiting for, with its elapsed time and a button to cancel it. */
+/** Runs the page's current task, and shows its progress, its elapsed time and a button to cancel it. */
 
 import { fill, h, note } from "../shared/dom";
 import { counted, duration } from "../shared/numbers";
 import { siteUrl } from "../shared/site";
 import { isCancellation, messageOf } from "../tap/requests";
-import { type Progress, SUPERSEDED, type Watching } from "../tap/run";
+import { type Progress, type RunControl, SUPERSEDED } from "../tap/run";
 
 const TICK_MS = 200;
 
@@ -14,7 +14,7 @@ function words({ stage, job, rowCount }: Progress): string {
   return stage === "queued" ? "Queued as a job" : job ? "Running as a job" : "Running";
 }
 
-export class Activity {
+export class StatusBar {
   private current: AbortController | null = null;
 
   constructor(private readonly element: HTMLElement) {}
@@ -23,21 +23,16 @@ export class Activity {
     return this.current !== null;
   }
 
-  /** Do some work in place of any earlier one. A failure is shown. */
-  async run(work: (watching: Required<Watching>) => Promise<void>, label = ""): Promise<void> {
+  /** Run a task, cancelling any earlier one, and show its error if it fails. */
+  async run(work: (control: Required<RunControl>) => Promise<void>, label = ""): Promise<void> {
     this.current?.abort(SUPERSEDED);
     const controller = new AbortController();
     this.current = controller;
     let progress: Progress = { stage: "running", rowCount: 0 };
     const [started, text, clock] = [performance.now(), h("span"), h("span", { class: "muted number" })];
     const cancel = h("button", { class: "small", onclick: () => controller.abort() }, "Cancel");
-    const hint = h(
-      "span",
-      { class: "muted", hidden: true },
-      "You may close the page: it stays under ",
-      h("a", { href: siteUrl("jobs") }, "Jobs"),
-      ".",
-    );
+    const jobsLink = h("a", { href: siteUrl("jobs") }, "Jobs");
+    const hint = h("span", { class: "muted", hidden: true }, "You may close the page: it stays under ", jobsLink, ".");
     const bar = h("div", { class: "row waiting" }, h("span", { class: "spinner" }), text, clock, cancel, hint);
     const timer = setInterval(() => {
       if (this.current !== controller) return;

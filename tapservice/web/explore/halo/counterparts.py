@@ -1,4 +1,4 @@
-"""Finding a halo, and its rows in the simulation's other tables."""
+"""Finds a halo's row, its relatives, and its counterparts in the simulation's other tables."""
 
 import re
 from dataclasses import dataclass
@@ -10,17 +10,16 @@ from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, Table
 from tapservice.metadata.wording import frame_in_words
-from tapservice.web.explore.haloes import PHYSICAL, Haloes, Quantity, halo_tables, literal, where
-from tapservice.web.explore.maps import heaviest_first
-from tapservice.web.explore.reading import Row, halo_url, naming_columns, read_rows
-from tapservice.web.halo_links import halo_key
+from tapservice.web.explore.queries import Row, query_rows
+from tapservice.web.explore.tables import PHYSICAL, Quantity, ScienceTable, halo_tables, literal, where
+from tapservice.web.halo_links import halo_key, halo_url, identity_columns
 
 
 @dataclass(frozen=True)
-class Halo:
-    source: Haloes
+class HaloRow:
+    source: ScienceTable
     row: Row
-    by_position: bool = False  # it stands for a halo of another finder, which lies at the same place
+    by_position: bool = False  # True if it was matched to another finder's halo by position, and not by a key
 
     @property
     def table(self) -> Table:
@@ -28,7 +27,7 @@ class Halo:
 
     @property
     def id(self) -> int:
-        return int(self.row[naming_columns(self.table)[0]])
+        return int(self.row[identity_columns(self.table)[0]])
 
     @property
     def url(self) -> str:
@@ -36,8 +35,7 @@ class Halo:
 
     @property
     def snapnum(self) -> int | None:
-        snapnum: int | None = self.value("snapshot")
-        return snapnum
+        return self.row.get(self.table.roles.get("snapshot", ""))
 
     @property
     def position(self) -> tuple[float, ...] | None:
@@ -46,21 +44,21 @@ class Halo:
 
     @property
     def radius(self) -> float:
-        """As a distance between positions; 0 if unknown."""
+        """The radius in the unit and frame of the positions, or 0 if it is unknown."""
         radius = self.source.drawn_radius(self.snapnum)
         return max(0.0, (self.row[radius.column.name] or 0) * radius.scale) if radius else 0.0
 
-    def as_shown(self, column: Column) -> tuple[float, str]:
-        """Return the factor for its values, and words for the result. Velocities are only quoted as physical ones."""
+    def display_scale(self, column: Column) -> tuple[float, str]:
+        """Return the factor by which a column is shown, and a label for its frame. Velocities are made physical."""
         is_scaled = column.ucd.startswith("phys.veloc") and column.a_exponent
-        physical = self.source.reframed(Quantity(column, 1, ""), PHYSICAL, self.snapnum) if is_scaled else None
+        physical = self.source.to_frame(Quantity(column, 1, ""), PHYSICAL, self.snapnum) if is_scaled else None
         return (physical.scale, "made physical") if physical else (1, frame_in_words(column))
 
     def value(self, role: str) -> Any:
         return self.row.get(self.table.roles.get(role, ""))
 
     def matching(self, theirs: tuple[str, ...], ours: tuple[str, ...], alias: str = "") -> list[str]:
-        """Return the conditions that another table's columns equal this halo's. Only whole numbers are keys here."""
+        """Return the conditions that another table's columns equal this halo's. Only integers can match."""
         values = [value if isinstance(value := self.row[name], int) else None for name in ours]
         return [
             "1 = 0" if value is None else f"{alias}{as_listed(name)} = {value}"
@@ -68,73 +66,71 @@ class Halo:
         ]
 
 
-def first(source: Haloes, *conditions: str, order: str = "") -> Halo | None:
-    rows = read_rows(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
-    return Halo(source, rows[0]) if rows else None
+def _first_row(source: ScienceTable, *conditions: str, order: str = "") -> HaloRow | None:
+    rows = query_rows(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
+    return HaloRow(source, rows[0]) if rows else None
 
 
-def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> Halo:
+def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> HaloRow:
     """Find a row by the table's key, or else by the id that its finder gave it."""
     if not (key := halo_key(table)):
         raise Http404(f"The rows of {table.qualified_name} have no pages of their own.")
-    source, halo = Haloes(catalog, table), None
+    source, halo = ScienceTable(catalog, table), None
     if all(re.fullmatch(r"-?[0-9]{1,19}", text) and abs(int(text)) < 2**63 for text in (id, snapnum or "0")):
-        epoch = source.at(int(snapnum) if snapnum else source.last_snapshot)
+        epoch = source.at_snapshot(int(snapnum) if snapnum else source.last_snapshot)
         own_id = table.roles.get("id", key.id)
         restarts = len(table.primary_key) > 1
         if not (snapnum and restarts):
-            halo = first(source, f"{as_listed(key.id)} = {id}", epoch if key.snapshot else "")
+            halo = _first_row(source, f"{as_listed(key.id)} = {id}", epoch if key.snapshot else "")
         if not halo and own_id in table.primary_key:
-            halo = first(source, f"{as_listed(own_id)} = {id}", epoch if restarts else "")
+            halo = _first_row(source, f"{as_listed(own_id)} = {id}", epoch if restarts else "")
     if not halo:
-        place = f" in snapshot {snapnum[:20]}" if snapnum else ""
-        raise Http404(f"{table.qualified_name} has no row with {key.id} {id[:40]}{place}.")
+        detail = f" in snapshot {snapnum[:20]}" if snapnum else ""
+        raise Http404(f"{table.qualified_name} has no row with {key.id} {id[:40]}{detail}.")
     return halo
 
 
-def kin_of(halo: Halo) -> list[Halo]:
+def counterparts_of(halo: HaloRow) -> list[HaloRow]:
     """Return the halo, then the same object in each table that a chain of keys leads to."""
-    tables = {
-        each.name: each for each in halo_tables(halo.source.catalog, halo.source.simulation) if halo_key(each.table)
-    }
-    tables.pop(halo.source.name, None)
-    kin = [halo]
-    for known in kin:
+    candidates = halo_tables(halo.source.catalog, halo.source.simulation)
+    tables = {each.name: each for each in candidates if halo_key(each.table) and each.name != halo.source.name}
+    found = [halo]
+    for known in found:
         for name, other in list(tables.items()):
-            if conditions := _link(known, other):
+            if conditions := _join_conditions(known, other):
                 del tables[name]
-                kin += filter(None, [first(other, *conditions)])
-    if not halo.table.tree and not any(each.table.tree and each.table.tree.kind == "merger" for each in kin):
-        kin += _tree_node_at(halo, list(tables.values()))
-    return kin
+                found += filter(None, [_first_row(other, *conditions)])
+    if not halo.table.tree and not any(each.table.tree and each.table.tree.kind == "merger" for each in found):
+        found += _tree_node_at(halo, list(tables.values()))
+    return found
 
 
-def _link(known: Halo, other: Haloes) -> list[str]:
+def _join_conditions(known: HaloRow, other: ScienceTable) -> list[str]:
     catalog = other.catalog
     for key in known.table.foreign_keys:
         if key_target(catalog, known.table, key) is other.table and known.table.tree:
             return known.matching(key.target_columns, key.columns)
     for key in other.table.foreign_keys:
-        # Only a tree's node is the halo itself. Other rows that name it may be its galaxies or subhaloes.
+        # Only a tree's node is the halo itself. Other rows that refer to it may be its galaxies or subhaloes.
         is_node = other.table.tree and key_target(catalog, other.table, key) is known.table
         if is_node and other.can_search(key.columns[-1]):
             return known.matching(key.columns, key.target_columns)
-    return _undeclared_link(known, other)
+    return _join_without_key(known, other)
 
 
-def _undeclared_link(known: Halo, other: Haloes) -> list[str]:
-    """A hierarchy's nodes come from several catalogues, so no key can name one. They repeat its id and position."""
+def _join_without_key(known: HaloRow, other: ScienceTable) -> list[str]:
+    """Match by id and position. A hierarchy's nodes come from several catalogues, so they have no foreign key."""
     if bool(known.table.tree) == bool(other.table.tree) or not (known.position and other.table.curve):
         return []
     nodes, catalogue = (known.table, other.table) if known.table.tree else (other.table, known.table)
     name = catalogue.roles.get("id", "")
     if name == nodes.roles.get("id") or all(each.name != name for each in nodes.columns) or not other.can_search(name):
         return []
-    place = [f"{other.role(axis)} = {value!r}" for axis, value in zip("xyz", known.position, strict=True)]
-    return [*known.matching((name,), (name,)), *place]
+    same_position = [f"{other.role(axis)} = {value!r}" for axis, value in zip("xyz", known.position, strict=True)]
+    return [*known.matching((name,), (name,)), *same_position]
 
 
-def _tree_node_at(halo: Halo, tables: list[Haloes]) -> list[Halo]:
+def _tree_node_at(halo: HaloRow, tables: list[ScienceTable]) -> list[HaloRow]:
     """Return the node of a merger tree that lies at a distinct halo's centre, and has about its mass."""
     mass = (halo.value("mass") or 0) * halo.source.mass.scale
     if not (halo.position and halo.radius and mass > 0) or host_id(halo) is not None:
@@ -146,25 +142,25 @@ def _tree_node_at(halo: Halo, tables: list[Haloes]) -> list[Halo]:
             sphere = ", ".join(map(literal, (*halo.position, halo.radius / 2)))
             near = f"sim_in_sphere({other.position()}, {sphere}) = 1"
             similar = other.mass.compared(">", mass / 2), other.mass.compared("<", mass * 2)
-            if node := first(other, other.at(halo.snapnum), near, *similar, order=heaviest_first(other)):
-                return [Halo(other, node.row, by_position=True)]
+            if node := _first_row(other, other.at_snapshot(halo.snapnum), near, *similar, order=other.order_by_mass):
+                return [HaloRow(other, node.row, by_position=True)]
     return []
 
 
-def host_id(halo: Halo) -> int | None:
+def host_id(halo: HaloRow) -> int | None:
     host, rule = halo.value("host"), halo.table.no_host
     if host is None or host == halo.value("id") or (rule.negative and host < 0) or (rule.zero and host == 0):
         return None
     return int(host)
 
 
-def relatives(halo: Halo) -> dict[str, Halo]:
-    """Return those of the halo's host, descendant and main progenitor that the table holds."""
+def relatives(halo: HaloRow) -> dict[str, HaloRow]:
+    """Return the halo's host, main progenitor and descendant by their labels, as far as its table has them."""
     source, tree, found = halo.source, halo.table.tree, {}
     if (host := host_id(halo)) is not None and source.can_search(halo.table.roles["id"]):
-        found["Host"] = first(source, f"{source.role('id')} = {host}", source.at(halo.snapnum))
+        found["Host"] = _first_row(source, f"{source.role('id')} = {host}", source.at_snapshot(halo.snapnum))
     if tree and tree.kind == "merger":
         for label, link in {"Main progenitor": tree.first_progenitor, "Descendant": tree.descendant}.items():
             if halo.row.get(link) not in (None, -1, halo.id):
-                found[label] = first(source, *halo.matching((tree.node,), (link,)))
+                found[label] = _first_row(source, *halo.matching((tree.node,), (link,)))
     return {label: relative for label, relative in found.items() if relative}

@@ -1,15 +1,15 @@
-/** The result, as a table or as a plot. */
+/** Shows the result in two tabs, as a table and as a plot. */
 
 import { Grid } from "../grid/grid";
-import { extentNote } from "../grid/notes";
+import { rowCountNote } from "../grid/notes";
 import { fill, find, note } from "../shared/dom";
 import { counted, duration } from "../shared/numbers";
 import { tabs } from "../shared/tabs";
 import { type Linker, type Links, linkers } from "../tap/checking";
 import type { Result } from "../tap/result";
-import type { PlotSettings } from "./plotting";
+import type { PlotSettings } from "./plot-interface";
 
-export class Views {
+export class ResultTabs {
   private view = "table";
   private plotSettings: PlotSettings = {};
   private shown: { result: Result; linkOf: Linker; grid: Grid; unmount?: () => void } | null = null;
@@ -57,7 +57,7 @@ export class Views {
       isSynthetic && "synthetic data",
     ];
     fill(find("#summary"), facts.filter(Boolean).join(" · "));
-    fill(find("#notes"), ...notes, extentNote(result));
+    fill(find("#notes"), ...notes, rowCountNote(result));
     fill(find("#table"), grid.element);
     find("#result").hidden = false;
     void this.plot();

@@ -1,6 +1,5 @@
-"""Points to a smooth picture of their density."""
+"""Turns points into a smoothed image of their density."""
 
-import base64
 import struct
 import zlib
 from dataclasses import dataclass
@@ -9,23 +8,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 _NEIGHBOURS = 12
-_LEAST_CONTRAST, _GREATEST_CONTRAST = 30, 1e4
+_MIN_CONTRAST, _MAX_CONTRAST = 30, 1e4
 # Colours of the magma scale, which the pages use for the same maps.
-_RAMP = np.frombuffer(bytes.fromhex("000004 1c1044 4f127b 812581 b5367a e55064 fb8761 fec287 fcfdbf"), np.uint8)
+_COLOUR_MAP = np.frombuffer(bytes.fromhex("000004 1c1044 4f127b 812581 b5367a e55064 fb8761 fec287 fcfdbf"), np.uint8)
 
 
 @dataclass(frozen=True)
-class Picture:
+class DensityImage:
     levels: NDArray[np.uint8]  # rows from the bottom; even steps in the logarithm from `low` to `high`
     low: float
     high: float
 
-    @property
-    def base64(self) -> str:
-        return base64.b64encode(self.levels.tobytes()).decode()
-
     def png(self) -> bytes:
-        stops = _RAMP.reshape(-1, 3)
+        stops = _COLOUR_MAP.reshape(-1, 3)
         palette = np.stack([np.interp(range(256), np.linspace(0, 255, len(stops)), part) for part in stops.T], axis=1)
         chunks = {
             b"IHDR": struct.pack(">IIBBBBB", *self.levels.shape[::-1], 8, 3, 0, 0, 0),
@@ -40,25 +35,25 @@ class Picture:
 
 
 def smoothed_density(across: NDArray, up: NDArray, width: float, cells: int, periodic: bool) -> NDArray:
-    """Return points per unit area in a square about 0. Each is spread over the distance to its nearest few."""
+    """Return points per unit area in a square about 0. Each is smoothed over the distance to its neighbours."""
     from scipy import ndimage
 
     mode = "wrap" if periodic else "reflect"
-    waiting = counts = np.histogram2d(up, across, cells, [(-width / 2, width / 2)] * 2)[0]
+    unsmoothed = counts = np.histogram2d(up, across, cells, [(-width / 2, width / 2)] * 2)[0]
     density = np.zeros_like(counts)
     *narrower, widest = np.geomspace(0.7, cells / 20, 9)
     for sigma in narrower:
         side = 2 * round(sigma) + 1
         is_crowded = ndimage.uniform_filter(counts, side, mode=mode) * side**2 > _NEIGHBOURS + 0.5
-        density += ndimage.gaussian_filter(waiting * is_crowded, sigma, mode=mode)
-        waiting = waiting * ~is_crowded
-    return np.asarray(density + ndimage.gaussian_filter(waiting, widest, mode=mode)) * (cells / width) ** 2
+        density += ndimage.gaussian_filter(unsmoothed * is_crowded, sigma, mode=mode)
+        unsmoothed = unsmoothed * ~is_crowded
+    return np.asarray(density + ndimage.gaussian_filter(unsmoothed, widest, mode=mode)) * (cells / width) ** 2
 
 
-def pictures_of(densities: list[NDArray], black_share: float = 0.05) -> list[Picture]:
-    """Put maps on one colour scale, below which lies a share of the cells. At least one map must have a point."""
+def images_of(densities: list[NDArray], black_fraction: float = 0.05) -> list[DensityImage]:
+    """Put maps on one colour scale, with `black_fraction` of the cells below it. They must not all be empty."""
     values = np.concatenate([density[density > 0] for density in densities])
-    low = float(max(np.quantile(values, black_share), values.max() / _GREATEST_CONTRAST))
-    high = float(max(values.max(), low * _LEAST_CONTRAST))
+    low = float(max(np.quantile(values, black_fraction), values.max() / _MAX_CONTRAST))
+    high = float(max(values.max(), low * _MIN_CONTRAST))
     steps = [255 * np.log(np.maximum(density, low) / low) / np.log(high / low) for density in densities]
-    return [Picture(each.round().astype(np.uint8), low, high) for each in steps]
+    return [DensityImage(each.round().astype(np.uint8), low, high) for each in steps]

@@ -1,4 +1,4 @@
-/** What the query page expects of the plot panel. */
+/** Declares the plot panel's interface, so that the query page can load the panel on demand. */
 
 import type { Result } from "../tap/result";
 

@@ -1,13 +1,13 @@
-/** What lies under the pointer, and words for it. */
+/** Finds the point or cell under the pointer, and writes its tooltip. */
 
 import { counted } from "../shared/numbers";
 import { at, valueAt } from "./figure";
 import { circleRadius, rowsInView } from "./marks";
-import type { PlacedSeries } from "./placing";
 import { isInFrame, type Scene } from "./scene";
 import { numberText } from "./text";
+import type { SeriesData } from "./transform";
 
-const REACH = 14;
+const HIT_RADIUS = 14;
 
 export interface Target {
   x: number;
@@ -19,17 +19,17 @@ export interface Target {
 
 export function targetAt(scene: Scene, x: number, y: number): Target | undefined {
   if (!isInFrame(scene, x, y)) return undefined;
-  let [best, found]: [number, [PlacedSeries, number]?] = [REACH ** 2];
-  for (const series of pointable(scene)) {
+  let [best, found]: [number, [SeriesData, number]?] = [HIT_RADIUS ** 2];
+  for (const series of hoverable(scene)) {
     const { mark } = series.source;
     for (let row = 0; row < series.y.length; row++) {
       const across = scene.x(middle(series, row)) - x;
       const down = scene.y(series.y[row] as number) - y;
       let distance = across * across + down * down;
       if (mark === "steps" && Math.abs(across) <= Math.abs(scene.x(at(series.x, row)) - x - across)) {
-        distance = Math.min(Math.abs(down) / 10, REACH ** 2 - 1);
+        distance = Math.min(Math.abs(down) / 10, HIT_RADIUS ** 2 - 1);
       } else if (mark === "circles" && distance < circleRadius(scene, series.source, row) ** 2) {
-        distance = Math.min(distance, REACH ** 2 - 1);
+        distance = Math.min(distance, HIT_RADIUS ** 2 - 1);
       }
       if (distance < best) [best, found] = [distance, [series, row]];
     }
@@ -37,24 +37,24 @@ export function targetAt(scene: Scene, x: number, y: number): Target | undefined
   return found ? describe(scene, ...found) : cellAt(scene, x, y);
 }
 
-/** Return the target with this number among those in view, counting round and round. */
+/** Return the target with this number among those in view, wrapping around at the ends. */
 export function nthTarget(scene: Scene, number: number): Target | undefined {
-  const all = pointable(scene).flatMap((series) => rowsInView(scene, series).map((row) => ({ series, row })));
+  const all = hoverable(scene).flatMap((series) => rowsInView(scene, series).map((row) => ({ series, row })));
   const chosen = all.at(number % all.length);
   return chosen && describe(scene, chosen.series, chosen.row);
 }
 
-function pointable(scene: Scene): PlacedSeries[] {
-  return scene.placed.series.filter((series) => !series.source.backdrop && series !== scene.density?.series);
+function hoverable(scene: Scene): SeriesData[] {
+  return scene.data.series.filter((series) => !series.source.backdrop && series !== scene.density?.series);
 }
 
-function middle({ source, x }: PlacedSeries, row: number): number {
+function middle({ source, x }: SeriesData, row: number): number {
   return source.mark === "steps" ? (at(x, row) + at(x, row + 1)) / 2 : (x[row] as number);
 }
 
-function describe(scene: Scene, series: PlacedSeries, row: number): Target {
+function describe(scene: Scene, series: SeriesData, row: number): Target {
   const { source } = series;
-  const { figure } = scene.placed;
+  const { figure } = scene.data;
   const value = (values?: ArrayLike<number>, index = row) => numberText(at(values, index));
   const lines = [
     source.name,
@@ -70,13 +70,13 @@ function describe(scene: Scene, series: PlacedSeries, row: number): Target {
   };
 }
 
-function cellAt({ density, frame, placed }: Scene, x: number, y: number): Target | undefined {
+function cellAt({ density, frame, data }: Scene, x: number, y: number): Target | undefined {
   if (!density) return undefined;
   const [across, up] = [(x - frame.left) / frame.width, 1 - (y - frame.top) / frame.height];
   const cell = Math.floor(up * density.rows) * density.columns + Math.floor(across * density.columns);
-  const near = (axis: "x" | "y", share: number) => {
+  const near = (axis: "x" | "y", fraction: number) => {
     const [from, to] = density[axis];
-    return `${placed.figure[axis].label}: ${numberText(valueAt(placed.figure[axis], from + share * (to - from)))}`;
+    return `${data.figure[axis].label}: ${numberText(valueAt(data.figure[axis], from + fraction * (to - from)))}`;
   };
   const text = [`${counted(density.counts[cell] ?? 0, "row")} in this cell`, near("x", across), near("y", up)];
   return { x, y, radius: 4, text: text.join("\n") };

@@ -1,4 +1,4 @@
-"""Published fits to the halo mass function, for a simulation's cosmology and a table's definition of mass."""
+"""Computes published models of the halo mass function, for a run's cosmology and a table's mass definition."""
 
 import math
 from dataclasses import dataclass
@@ -9,8 +9,7 @@ from numpy.typing import NDArray
 from tapservice.metadata import MassDefinition
 from tapservice.metadata.wording import mass_in_words
 from tapservice.science.cosmology import CRITICAL_DENSITY, Cosmology, virial_overdensity
-from tapservice.web.explore.haloes import MEGAPARSEC, SOLAR_MASS, Haloes
-from tapservice.web.explore.recipes.base import side_of
+from tapservice.web.explore.tables import ScienceTable
 
 # Table 2 of Tinker et al. (2008, ApJ 688, 709): the overdensity over the mean, then A, a, b and c.
 _TINKER = np.array(
@@ -27,11 +26,11 @@ _TINKER = np.array(
     ]
 )
 _PLANCK = {"sigma8": ("σ₈", 0.81), "spectral_index": ("nₛ", 0.965), "omega_baryon": ("Ωb", 0.049)}
-_WATSONS_LENGTH = 0.2
+_WATSON_LINKING = 0.2
 
 
 @dataclass(frozen=True)
-class Fit:
+class MassFunctionModel:
     cosmology: Cosmology
     definition: MassDefinition
 
@@ -43,26 +42,26 @@ class Fit:
         """Return haloes per comoving (Mpc/h)^3 and dex, at masses in solMass/h."""
         below, sigma, above = self.cosmology.sigma(np.outer([0.99, 1, 1 / 0.99], masses))
         slope = np.log(below / above) / (-2 * math.log10(0.99))
-        share = self._multiplicity(sigma * self.cosmology.growth(1 / (1 + zred)), zred)
-        return np.asarray(share * self.cosmology.omega_matter * CRITICAL_DENSITY / masses * slope)
+        f_sigma = self._multiplicity(sigma * self.cosmology.growth(1 / (1 + zred)), zred)
+        return np.asarray(f_sigma * self.cosmology.omega_matter * CRITICAL_DENSITY / masses * slope)
 
-    def _over_mean(self, aexp: float) -> float:
-        share, size = self.cosmology.matter_share(aexp), self.definition.value or 0
-        return {"mean": size, "critical": size / share}.get(self.definition.kind, virial_overdensity(share) / share)
+    def _mean_overdensity(self, aexp: float) -> float:
+        omega, size = self.cosmology.matter_share(aexp), self.definition.value or 0
+        return {"mean": size, "critical": size / omega}.get(self.definition.kind, virial_overdensity(omega) / omega)
 
     def _multiplicity(self, sigma: NDArray, zred: float) -> NDArray:
         if self.definition.kind == "fof":
             height, a, b, c = 0.282, 2.163, 1.406, 1.210  # Watson et al. (2013, MNRAS 433, 1230), equation 12
         else:
-            delta = max(200, self._over_mean(1 / (1 + zred)))
+            delta = max(200, self._mean_overdensity(1 / (1 + zred)))
             height, a, b, c = (float(np.interp(math.log(delta), np.log(_TINKER[:, 0]), row)) for row in _TINKER.T[1:])
             alpha = 10 ** -((0.75 / math.log10(delta / 75)) ** 1.2)
             height, a, b = height * (1 + zred) ** -0.14, a * (1 + zred) ** -0.06, b * (1 + zred) ** -alpha
         return np.asarray(height * ((b / sigma) ** a + 1) * np.exp(-c / sigma**2))
 
 
-def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
-    """Return the fit if one can be made, and what the reader must know of it."""
+def model_for(haloes: ScienceTable) -> tuple[MassFunctionModel | None, list[str]]:
+    """Return the model that suits a table, if any, and notes on what it assumes or why there is none."""
     simulation, definition, name = haloes.simulation, haloes.table.mass_definition, haloes.table.qualified_name
     needed = {"h": simulation.hubble, "Ωₘ": simulation.omega_matter, "redshifts": haloes.redshifts}
     if not (simulation.hubble and simulation.omega_matter and haloes.redshifts):
@@ -70,35 +69,33 @@ def fit_for(haloes: Haloes) -> tuple[Fit | None, list[str]]:
         return None, [f"{simulation.name} does not state {lacking}, so it has no fit."]
     if not definition or (definition.kind in ("critical", "mean") and not definition.value):
         return None, [f"{name} does not state how its masses are defined, so it has no fit."]
-    if (haloes.mass.unit, side_of(haloes)[1]) != (SOLAR_MASS, MEGAPARSEC):
+    if not haloes.has_standard_units:
         return None, [f"The units of {name} are not known, so it has no fit."]
     stated = {key: value for key in _PLANCK if (value := getattr(simulation, key)) is not None}
     assumed = {name: value for name, (_, value) in _PLANCK.items() if name not in stated}
     dark_energy = 1 - simulation.omega_matter if simulation.omega_lambda is None else simulation.omega_lambda
     cosmology = Cosmology(simulation.hubble, simulation.omega_matter, dark_energy, **stated, **assumed)
-    words = _subject(definition, haloes.mass.column.name)
-    fit = Fit(cosmology, definition)
-    notes = [f"The fit for {name} is that of {fit.name}, for {words}."]
+    words = _definition_note(definition, haloes.mass.column.name)
+    model = MassFunctionModel(cosmology, definition)
+    notes = [f"The fit for {name} is that of {model.name}, for {words}."]
     if assumed:
         values = ", ".join(f"{_PLANCK[name][0]} = {value}" for name, value in assumed.items())
         notes.append(f"{simulation.name} does not state all its parameters. Its fit assumes Planck's {values}.")
     if simulation.omega_lambda is None:
         notes.append(f"The fit assumes that {simulation.name} is flat.")
-    return fit, notes
+    return model, notes
 
 
-def _subject(definition: MassDefinition, mass: str) -> str:
-    """Say what the fit is for, and how the table differs from that."""
+def _definition_note(definition: MassDefinition, mass: str) -> str:
+    """Describe the model's definition of mass, and how the table's differs from it."""
     if definition.kind == "bound":
         return f"{mass_in_words(MassDefinition('virial'))}. It is only a guide, as {mass} is that of bound particles"
     if definition.kind != "fof":
-        doubt = f". That {mass} has this definition is an assumption" if definition.assumed else ""
-        return mass_in_words(definition) + doubt
-    words, length = mass_in_words(MassDefinition("fof", _WATSONS_LENGTH)), definition.value
-    if not length or length == _WATSONS_LENGTH:
+        remark = f". That {mass} has this definition is an assumption" if definition.assumed else ""
+        return mass_in_words(definition) + remark
+    words, length = mass_in_words(MassDefinition("fof", _WATSON_LINKING)), definition.value
+    if not length or length == _WATSON_LINKING:
         return words + (", which this table is assumed to have" if definition.assumed or not length else "")
-    stated, effect = (
-        "is assumed to be" if definition.assumed else "is",
-        "lower" if length < _WATSONS_LENGTH else "higher",
-    )
+    stated = "is assumed to be" if definition.assumed else "is"
+    effect = "lower" if length < _WATSON_LINKING else "higher"
     return f"{words}. This table's {stated} {length:g}, so its masses are {effect}"

@@ -1,4 +1,4 @@
-"""Registering, signing in and resetting a password, on Django's own views."""
+"""Registers users, signs them in and resets passwords, with Django's own views."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -24,12 +24,12 @@ from tapservice.config import get_config
 from tapservice.errors import ForbiddenError, TooManyError
 from tapservice.web.pages import View, page
 
-FORM = "accounts/form.html"
+FORM_TEMPLATE = "accounts/form.html"
 ATTEMPTS_PER_HOUR = 30
 
 
 def account_page(*methods: str) -> Callable[[View], View]:
-    """Make a page that sends a visitor to sign in first."""
+    """Decorate a view like `page`, and redirect anonymous visitors to the sign-in page."""
 
     def decorate(view: View) -> View:
         @page(*methods)
@@ -91,18 +91,18 @@ def register(request: HttpRequest, caller: Caller) -> HttpResponse:
         messages.success(request, f"Your account is made. You can sign in once the operator has approved it. {remedy}")
         return redirect("accounts:sign-in")
     lede = "The operator approves each new account." if mode == "approval" else ""
-    return render(request, FORM, {"form": form, "heading": "Register", "lede": lede, "action": "Register"})
+    return render(request, FORM_TEMPLATE, {"form": form, "heading": "Register", "lede": lede, "action": "Register"})
 
 
 class ChangePassword(SuccessMessageMixin, auth_views.PasswordChangeView):
-    template_name = FORM
+    template_name = FORM_TEMPLATE
     extra_context = {"heading": "Change your password", "action": "Change it"}
     success_url = reverse_lazy("accounts:account")
     success_message = "Your password is changed."
 
 
 class _AskForReset(SuccessMessageMixin, auth_views.PasswordResetView):
-    template_name = FORM
+    template_name = FORM_TEMPLATE
     email_template_name = "accounts/reset_mail.txt"
     subject_template_name = "accounts/reset_subject.txt"
     extra_context = {"heading": "Reset your password", "action": "Send me a link"}
@@ -122,7 +122,7 @@ def ask_for_reset(request: HttpRequest, caller: Caller) -> HttpResponseBase:
 
 
 class ResetPassword(SuccessMessageMixin, auth_views.PasswordResetConfirmView):
-    template_name = FORM
+    template_name = FORM_TEMPLATE
     extra_context = {"heading": "Choose a new password", "action": "Set it"}
     success_url = reverse_lazy("accounts:sign-in")
     success_message = "Your password is set. Sign in with it."

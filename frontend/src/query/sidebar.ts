@@ -1,20 +1,20 @@
-/** The panel beside the editor: tables, examples, functions and history, with one filter for all. */
+/** Shows the panel beside the editor: tables, examples, functions and history, with one filter for all. */
 
 import {
-  bare,
   type Example,
   type SchemaEntry,
-  shortForm,
   type TableEntry,
+  unquoted,
   type Vocabulary,
+  withoutTypes,
 } from "../editor/vocabulary";
 import { type Child, fill, find, h } from "../shared/dom";
 import { counted } from "../shared/numbers";
 import { tabs } from "../shared/tabs";
 import { prettyUnit } from "../shared/units";
-import type { Memory } from "./memory";
+import type { QueryStorage } from "./storage";
 
-export interface AidActions {
+export interface SidebarActions {
   insert(name: string): void;
   insertTable(name: string): void;
   open(query: string, andRun: boolean, settings?: Record<string, string>): void;
@@ -23,7 +23,7 @@ export interface AidActions {
 }
 
 const MAX_OPENED_TABLES = 30;
-const FETCHED_FOR_A_WORD = 3;
+const SCHEMAS_PER_WORD = 3;
 
 /** A branch of the tree, whose content is made when it is first opened. */
 function branch(label: Child[], isOpen: boolean, content: () => Child[]): HTMLElement {
@@ -37,29 +37,29 @@ function entry(onclick: () => void, title: Child, detail: string): HTMLElement {
   return h("button", { class: "entry", onclick }, title, h("small", {}, detail));
 }
 
-export class Aids {
+export class Sidebar {
   private vocabulary: Vocabulary = { schemas: [], functions: [], keywords: [], examples: [] };
   private openSchema: SchemaEntry | undefined;
   private panel = "schema";
-  private readonly sieve = find<HTMLInputElement>("#sieve");
+  private readonly filter = find<HTMLInputElement>("#sidebar-filter");
 
   constructor(
-    private readonly memory: Memory,
-    private readonly actions: AidActions,
+    private readonly storage: QueryStorage,
+    private readonly actions: SidebarActions,
   ) {
-    tabs(find("#aids .tabs"), (panel) => {
+    tabs(find("#sidebar .tabs"), (panel) => {
       this.panel = panel;
-      this.sieve.value = "";
+      this.filter.value = "";
       this.draw();
     });
-    this.sieve.addEventListener("input", () => {
+    this.filter.addEventListener("input", () => {
       this.draw();
-      void this.fetchSifted();
+      void this.fetchFiltered();
     });
   }
 
   /** The tree opens at the schema that `query` names, or else at the first. */
-  learn(vocabulary: Vocabulary, query: string): void {
+  setVocabulary(vocabulary: Vocabulary, query: string): void {
     const { schemas } = vocabulary;
     this.vocabulary = vocabulary;
     this.openSchema = schemas.find(({ name }) => query.toLowerCase().includes(`${name.toLowerCase()}.`)) ?? schemas[0];
@@ -83,13 +83,13 @@ export class Aids {
   }
 
   /** Fetch the simulations whose names come nearest to the filter's words. */
-  private async fetchSifted(): Promise<void> {
-    const wanted = (this.sieve.value.toLowerCase().match(/\S+/g) ?? [])
+  private async fetchFiltered(): Promise<void> {
+    const wanted = (this.filter.value.toLowerCase().match(/\S+/g) ?? [])
       .flatMap((word) =>
         this.vocabulary.schemas
           .filter(({ name }) => name.toLowerCase().includes(word))
           .sort((a, b) => a.name.length - b.name.length)
-          .slice(0, FETCHED_FOR_A_WORD),
+          .slice(0, SCHEMAS_PER_WORD),
       )
       .filter(({ isPending }) => isPending);
     if (!wanted.length) return;
@@ -99,7 +99,7 @@ export class Aids {
 
   private matches(...texts: string[]): boolean {
     const all = texts.join(" ").toLowerCase();
-    return this.sieve.value
+    return this.filter.value
       .toLowerCase()
       .split(/\s+/)
       .every((word) => all.includes(word));
@@ -113,12 +113,12 @@ export class Aids {
       history: () => this.history(),
     };
     const items = lists[this.panel]();
-    const nothing = this.sieve.value
+    const nothing = this.filter.value
       ? "Nothing matches."
       : "Queries that you run are listed here, in this browser alone.";
     const pending = this.vocabulary.schemas.filter(({ isPending }) => isPending).length;
     const isPartial =
-      pending > 0 && (this.panel === "examples" || (this.panel === "schema" && this.sieve.value !== ""));
+      pending > 0 && (this.panel === "examples" || (this.panel === "schema" && this.filter.value !== ""));
     const advice = `This leaves out what is in ${counted(pending, "more simulation")}. Type the name of one to add it.`;
     fill(
       find(`#${this.panel}`),
@@ -136,13 +136,13 @@ export class Aids {
       placeholder.replaceWith(filled);
       filled.querySelector("summary")?.focus();
     };
-    const placeholder = h("details", { ontoggle }, h("summary", {}, bare(schema.name)));
+    const placeholder = h("details", { ontoggle }, h("summary", {}, unquoted(schema.name)));
     return placeholder;
   }
 
   private schema(schema: SchemaEntry, isOpen = schema === this.openSchema): HTMLElement[] {
     if (schema.isPending) return this.matches(schema.name) ? [this.pendingSchema(schema)] : [];
-    const isSifted = this.sieve.value.trim() !== "";
+    const isFiltered = this.filter.value.trim() !== "";
     const tables = schema.tables.flatMap((table) => {
       const isNamed = this.matches(schema.name, table.name);
       const columns = table.columns.filter((each) =>
@@ -150,17 +150,17 @@ export class Aids {
       );
       return columns.length ? [{ table: { ...table, columns }, isNamed }] : [];
     });
-    const label = [bare(schema.name), schema.isSynthetic && h("span", { class: "badge warning" }, "synthetic")];
+    const label = [unquoted(schema.name), schema.isSynthetic && h("span", { class: "badge warning" }, "synthetic")];
     const content = () =>
       tables.map(({ table, isNamed }, index) =>
         this.table(schema, table, tables.length === 1 || (!isNamed && index < MAX_OPENED_TABLES)),
       );
-    return tables.length ? [branch(label, isOpen || isSifted, content)] : [];
+    return tables.length ? [branch(label, isOpen || isFiltered, content)] : [];
   }
 
   private table(schema: SchemaEntry, table: TableEntry, isOpen: boolean): HTMLElement {
     const use = () => this.actions.insertTable(`${schema.name}.${table.name}`);
-    return branch([bare(table.name)], isOpen, () => [
+    return branch([unquoted(table.name)], isOpen, () => [
       table.description && h("p", { class: "muted" }, table.description),
       h(
         "p",
@@ -172,7 +172,7 @@ export class Aids {
         h(
           "button",
           { class: "column", title: `${description} (${type})`.trim(), onclick: () => this.actions.insert(name) },
-          h("code", {}, bare(name)),
+          h("code", {}, unquoted(name)),
           h("small", {}, prettyUnit(unit)),
         ),
       ),
@@ -196,15 +196,15 @@ export class Aids {
       .sort((a, b) => isOurs(b.name) - isOurs(a.name))
       .map(({ forms, description }) =>
         entry(
-          () => this.actions.insert(shortForm(forms[0])),
-          h("code", {}, forms.map(shortForm).join("\n")),
+          () => this.actions.insert(withoutTypes(forms[0])),
+          h("code", {}, forms.map(withoutTypes).join("\n")),
           description,
         ),
       );
   }
 
   private history(): HTMLElement[] {
-    const items = this.memory.entries
+    const items = this.storage.entries
       .filter(({ query }) => this.matches(query))
       .map(({ query, time, outcome, language = "", variables = {} }) => {
         const when = new Date(time).toLocaleString(undefined, { dateStyle: "medium", timeStyle: "short" });
@@ -215,7 +215,7 @@ export class Aids {
         );
       });
     const forget = () => {
-      if (confirm("Forget all past queries?")) this.memory.forget();
+      if (confirm("Forget all past queries?")) this.storage.forget();
       this.draw();
     };
     return items.length

@@ -1,11 +1,11 @@
-/** The editor's text and the past queries, kept in this browser for each account. */
+/** Keeps the editor's text and the past queries in the browser's storage, for each account. */
 
 import { siteUrl } from "../shared/site";
 
 const MAX_ENTRIES = 100;
 const MAX_CHARACTERS = 1_000_000;
 
-export interface Entry {
+export interface HistoryEntry {
   query: string;
   time: number;
   outcome: string;
@@ -15,28 +15,28 @@ export interface Entry {
 }
 
 /** `base` is the query that the address held while `text` was being written. */
-interface Unsent {
+interface SavedText {
   text: string;
   base: string;
 }
 
-type Place = "localStorage" | "sessionStorage";
+type StorageArea = "localStorage" | "sessionStorage";
 
-export class Memory {
+export class QueryStorage {
   constructor(private readonly user: string) {}
 
   /** This tab's text, or else that of the tab last typed in. */
-  get unsent(): Unsent | null {
-    return this.read<Unsent>("sessionStorage", "text") ?? this.read<Unsent>("localStorage", "text");
+  get savedText(): SavedText | null {
+    return this.read<SavedText>("sessionStorage", "text") ?? this.read<SavedText>("localStorage", "text");
   }
 
-  set unsent(unsent: Unsent | null) {
-    this.write("sessionStorage", "text", unsent);
-    this.write("localStorage", "text", unsent);
+  set savedText(savedText: SavedText | null) {
+    this.write("sessionStorage", "text", savedText);
+    this.write("localStorage", "text", savedText);
   }
 
-  get entries(): Entry[] {
-    return this.read<Entry[]>("localStorage", "history") ?? [];
+  get entries(): HistoryEntry[] {
+    return this.read<HistoryEntry[]>("localStorage", "history") ?? [];
   }
 
   record(query: string, outcome: string, language?: string, variables: Record<string, string> = {}): void {
@@ -46,15 +46,12 @@ export class Memory {
       const isSame = entry.query === query && JSON.stringify(entry.variables ?? {}) === JSON.stringify(variables);
       return !isSame && characters < MAX_CHARACTERS;
     });
-    this.write(
-      "localStorage",
-      "history",
-      [{ query, outcome, language, variables, time: Date.now() }, ...older].slice(0, MAX_ENTRIES),
-    );
+    const entry = { query, outcome, language, variables, time: Date.now() };
+    this.write("localStorage", "history", [entry, ...older].slice(0, MAX_ENTRIES));
   }
 
-  /** Keep text that is about to leave the editor. */
-  shelve(text: string): void {
+  /** Add text that is about to leave the editor to the history. */
+  keepInHistory(text: string): void {
     if (text.trim() && this.entries.every((entry) => entry.query !== text)) this.record(text, "not run");
   }
 
@@ -66,17 +63,17 @@ export class Memory {
     return `cosmotap ${siteUrl()} ${this.user} ${name}`;
   }
 
-  private read<T>(place: Place, name: string): T | null {
+  private read<T>(area: StorageArea, name: string): T | null {
     try {
-      return JSON.parse(window[place].getItem(this.key(name)) ?? "null");
+      return JSON.parse(window[area].getItem(this.key(name)) ?? "null");
     } catch {
       return null;
     }
   }
 
-  private write(place: Place, name: string, value: unknown): void {
+  private write(area: StorageArea, name: string, value: unknown): void {
     try {
-      window[place].setItem(this.key(name), JSON.stringify(value));
+      window[area].setItem(this.key(name), JSON.stringify(value));
     } catch {
       // Storage is full or switched off. The editor works without it.
     }

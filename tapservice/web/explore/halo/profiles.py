@@ -1,0 +1,50 @@
+"""Plots a halo's density and velocity profiles."""
+
+from tapservice.adql.names import as_listed
+from tapservice.metadata import Column
+from tapservice.web.explore.data_warnings import footnote_for
+from tapservice.web.explore.halo.counterparts import HaloRow
+from tapservice.web.explore.queries import Figure, query_rows
+from tapservice.web.explore.tables import where
+from tapservice.web.units import axis_label
+
+MAX_SHELLS = 1000
+
+
+def profile_figures(halo: HaloRow) -> dict[str, Figure]:
+    """Return the halo's profiles as figures, by their headings."""
+    profiles = halo.source.profiles
+    if not profiles or not profiles.shells.can_search(profiles.key.columns[-1]):
+        return {}
+    candidates = {
+        "Density profile": profiles.density,
+        "Circular velocity": profiles.shells.column_with("phys.veloc.rotat"),
+        "Radial velocity": profiles.radial_velocity,
+    }
+    drawn = {heading: column for heading, column in candidates.items() if column}
+    radius = profiles.radius
+    # A circular velocity belongs to the shell's outer edge, and the rest to its middle.
+    edge = profiles.shells.column_with("phys.size.radius") or radius
+    names = ", ".join(dict.fromkeys(as_listed(column.name) for column in (radius, edge, *drawn.values())))
+    clause = where(*halo.matching(profiles.key.columns, profiles.key.target_columns)).strip()
+    query = f"SELECT TOP {MAX_SHELLS} {names}\nFROM {profiles.shells.name}\n{clause}\nORDER BY {as_listed(radius.name)}"
+    rows = query_rows(halo.source.catalog, query)
+
+    def figure(heading: str, x: Column, y: Column) -> Figure:
+        scale, frame = halo.display_scale(y)
+        values = {"x": [row[x.name] for row in rows], "y": [row[y.name] and row[y.name] * scale for row in rows]}
+        return {
+            "title": f"{heading} of {halo.table.name} {halo.id}",
+            "x": {"label": axis_label(x), "log": True},
+            "y": {"label": axis_label(y, frame), "log": y is profiles.density},
+            "aspect": 0.9,
+            "series": [{"mark": "line", "dotted": True, **values}],
+            "queries": [query],
+            "footnote": footnote_for([profiles.shells]),
+        }
+
+    return {
+        heading: figure(heading, edge if column.ucd == "phys.veloc.rotat" else radius, column)
+        for heading, column in drawn.items()
+        if rows
+    }
