@@ -8,7 +8,7 @@ BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py)))
 
-.PHONY: demo test test-lowest soak lint lint-frontend bundle benchmark install constraints
+.PHONY: demo test test-lowest soak lint lint-frontend test-frontend bundle benchmark install constraints
 
 demo: install
 	exec $(BIN)/cosmotap demo --port $(PORT)
@@ -37,9 +37,12 @@ lint: $(VENV)/.dev
 	home=$$(mktemp -d) && trap 'rm -r "$$home"' EXIT && COSMOTAP_HOME=$$home $(BIN)/mypy
 	$(BIN)/lint-imports
 
-# These two need Node.js 20 or newer. Users do not: the bundle is committed.
+# These three need Node.js 20 or newer. Users do not: the bundle is committed.
 lint-frontend: frontend/node_modules/.package-lock.json
 	npm --prefix frontend run check
+
+test-frontend: frontend/node_modules/.package-lock.json
+	npm --prefix frontend test
 
 bundle: frontend/node_modules/.package-lock.json
 	npm --prefix frontend run build
