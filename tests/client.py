@@ -1,4 +1,4 @@
-"""A bare TAP client, for tests that look at the protocol itself."""
+"""Provides a bare TAP client, for tests of the protocol itself."""
 
 import io
 from xml.etree import ElementTree

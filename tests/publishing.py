@@ -1,4 +1,4 @@
-"""Small tables for tests of the service."""
+"""Publishes small tables for tests of the service."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""Running the real command and the real service, for tests and benchmarks."""
+"""Runs the real command and the real service, for tests and benchmarks."""
 
 import os
 import socket

@@ -1,4 +1,4 @@
-"""Tables and clients that the tests of TAP, jobs and the engine share."""
+"""Provides the tables and clients that the tests of TAP, jobs and the engine share."""
 
 from contextlib import closing
 

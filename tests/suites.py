@@ -1,4 +1,4 @@
-"""Suites of many synthetic runs, made cheaply: each has its own entries in the catalogue, and all share their rows."""
+"""Makes suites of many synthetic runs cheaply: each has its own catalogue entries, and all share their rows."""
 
 from contextlib import contextmanager
 from copy import deepcopy

@@ -1,4 +1,4 @@
-"""The manual keeps up with the product."""
+"""Checks that the manual covers every command and setting, and that its links and example work."""
 
 import re
 from pathlib import Path

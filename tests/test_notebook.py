@@ -1,4 +1,4 @@
-"""The notebook of the paper's figures and the README's example, run against the real service."""
+"""Runs the notebook of the paper's figures and the README's example against the real service."""
 
 import json
 import warnings

@@ -1,4 +1,4 @@
-"""Backup and restore of synthetic haloes beside pg_dump and pg_restore, and an excerpt, with each one's peak memory."""
+"""Times backup and restore against pg_dump and pg_restore, and an excerpt, with peak memory. Rows are synthetic."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""BDM on synthetic NFW haloes, against the floor of finding every particle's 20 nearest with scipy on all cores.
+"""Times BDM on synthetic NFW haloes, against finding every particle's 20 nearest with scipy on all cores.
 
 One box has many small haloes. The other has as many particles in a single one, which would cost their square if every
 maximum's sphere were grown in full. Both overdensities and all profiles are included; compiling is not.

@@ -1,4 +1,4 @@
-"""The running service with a suite of 1,000 synthetic runs of ten tables, beside the same service with 10 runs."""
+"""Times the running service with 1,000 synthetic runs of ten tables, against the same service with 10 runs."""
 
 import argparse
 import os

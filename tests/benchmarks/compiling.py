@@ -1,4 +1,4 @@
-"""What the compiler costs: its own time, and that of its guarded arithmetic beside plain PostgreSQL.
+"""Times the compiler, and its guarded arithmetic against plain PostgreSQL.
 
 Run `python -m tests.benchmarks.compiling`, with COSMOTAP_HOME set to a scratch folder.
 """

@@ -1,4 +1,4 @@
-"""The time until `cosmotap demo` answers: in an empty home with nothing compiled, and again. `serve` is the floor."""
+"""Times the start of `cosmotap demo`, in an empty home with nothing compiled and again, against `serve`."""
 
 import resource
 import subprocess

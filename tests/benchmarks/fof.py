@@ -1,4 +1,4 @@
-"""Friends-of-friends on a synthetic clustered box, against scipy's k-d tree with connected components.
+"""Times friends-of-friends on a synthetic clustered box, against scipy's k-d tree with connected components.
 
 Ours starts from unsorted particles in a file, and its time includes putting them on disk in curve order. scipy's starts
 with them in memory. Each runs in a process of its own, so that its peak memory is its own.

@@ -1,4 +1,4 @@
-"""Whether `cosmotap ingest` keeps its memory level and its time linear when the rows grow tenfold.
+"""Measures whether `cosmotap ingest` keeps its memory level and its time linear when the rows grow tenfold.
 
 Usage: python -m tests.benchmarks.large_loads [trees] [haloes] [particles] [deep] [--scale 0.1] [--memory-mb 512]
 

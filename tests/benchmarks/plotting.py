@@ -1,4 +1,4 @@
-"""How long the page is busy while it plots and zooms a million rows, beside matplotlib's density map of the same.
+"""Measures how long the page is busy as it plots and zooms a million rows, against matplotlib's density map.
 
 Run `python -m tests.benchmarks.plotting URL`, with `cosmotap demo` serving at that URL.
 """

@@ -1,4 +1,4 @@
-"""Time from PostgreSQL to each result format, beside a bare binary COPY through psql. The table is synthetic."""
+"""Times each result format, against a bare binary COPY through psql. The table is synthetic."""
 
 import argparse
 import shutil

@@ -1,4 +1,4 @@
-"""The running service beside its floors: a bare COPY, a smaller table, a recursive query. All rows are synthetic."""
+"""Times the running service against a bare COPY, a smaller table and a recursive query. Rows are synthetic."""
 
 import argparse
 import http.client

@@ -1,4 +1,4 @@
-"""What shards cost: the same synthetic particles on the primary alone and on two shards, all on this machine."""
+"""Times the same synthetic particles on the primary alone and on two shards, all on one machine."""
 
 import argparse
 import time

@@ -1,4 +1,4 @@
-"""Searches by key on synthetic clustered particles, through a real service: beside a scan, and many beside one."""
+"""Times spatial searches of synthetic particles through a real service: against a scan, and many against one."""
 
 import argparse
 import os

@@ -1,4 +1,4 @@
-"""The store on synthetic haloes: a load beside PostgreSQL's own work, its memory, look-ups, and a small upload."""
+"""Measures the store on synthetic haloes: a load against PostgreSQL's own work, memory, look-ups and an upload."""
 
 import argparse
 import io

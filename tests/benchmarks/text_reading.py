@@ -1,4 +1,4 @@
-"""Reading synthetic haloes as text, beside pyarrow's own CSV reader, and the memory that takes as files grow.
+"""Times reading synthetic haloes as text against pyarrow's CSV reader, and measures memory as files grow.
 
 pyarrow is the floor: it is told the types, checks no digits, keeps no line numbers and holds every row in memory.
 """

@@ -1,4 +1,4 @@
-"""Joins on synthetic merger trees: as users write them, beside the best hand-written form, and on a tenth of the nodes.
+"""Times joins on synthetic merger trees: as users write them, tuned by hand, and on a tenth of the nodes.
 
 Hand-written forms run on PostgreSQL with none of the compiler's rewrites. NOT IN and pairs within the sum of two radii
 are measured in the same way.

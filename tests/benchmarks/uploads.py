@@ -1,4 +1,4 @@
-"""What uploads cost the running service at its default limits: those that it refuses, and ordinary ones."""
+"""Measures what refused and ordinary uploads cost the running service, at its default limits."""
 
 import argparse
 import io

@@ -1,4 +1,4 @@
-"""One visitor's browser, and checks that hold for every page."""
+"""Drives one visitor's browser, and provides the checks that hold for every page."""
 
 import re
 from pathlib import Path

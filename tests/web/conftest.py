@@ -1,4 +1,4 @@
-"""Real Chromium. A test fails on any error in the console, and on any request to another host."""
+"""Starts a real Chromium. A test fails on any error in the console, and on any request to another host."""
 
 import shutil
 

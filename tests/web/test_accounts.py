@@ -1,4 +1,4 @@
-"""An account, from signing in to dropping a table, and the operator's admin."""
+"""Tests an account, from signing in to dropping a table, and the operator's admin."""
 
 import csv
 

@@ -1,4 +1,4 @@
-"""The first page, and the pages of simulations and tables."""
+"""Tests the home page, and the pages of simulations and tables."""
 
 import itertools
 import re

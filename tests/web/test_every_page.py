@@ -1,4 +1,4 @@
-"""What holds for all pages."""
+"""Tests what must hold for all pages."""
 
 from urllib.parse import quote
 

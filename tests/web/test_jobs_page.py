@@ -1,4 +1,4 @@
-"""The list of a visitor's jobs."""
+"""Tests the list of a visitor's jobs."""
 
 import requests
 from playwright.sync_api import expect

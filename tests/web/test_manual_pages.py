@@ -1,4 +1,4 @@
-"""The manual, as the service shows it."""
+"""Tests the manual as the service shows it."""
 
 import html
 import re

@@ -1,4 +1,4 @@
-"""Writing and running queries."""
+"""Tests writing and running queries on the query page."""
 
 import re
 import subprocess

@@ -1,4 +1,4 @@
-"""Showing a result, and taking it elsewhere."""
+"""Tests showing a result and exporting it."""
 
 import io
 import os

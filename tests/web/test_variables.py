@@ -1,4 +1,4 @@
-"""The query page keeps the values of variables with the query."""
+"""Tests that the query page keeps the values of variables with the query."""
 
 import subprocess
 

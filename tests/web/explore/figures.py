@@ -1,4 +1,4 @@
-"""Reading the numbers of a chart, by saving its matplotlib script and running that."""
+"""Reads the numbers of a chart, by saving its matplotlib script and running that."""
 
 import contextlib
 import runpy

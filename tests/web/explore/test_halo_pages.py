@@ -1,3 +1,5 @@
+"""Tests the halo pages and the slice through the box."""
+
 import base64
 import io
 import itertools
@@ -169,10 +171,8 @@ def test_too_many_particles_give_way_to_haloes_until_one_zooms_in(demo, monkeypa
 
 def test_a_large_table_gives_the_same_largest_haloes_through_its_index_on_mass(demo, monkeypatch):
     catalog = catalog_for(OPERATOR)
-    groups, region = (
-        ScienceTable(catalog, catalog.table(demo, "FOF")),
-        maps.MapRegion(85, (0.9, 0.5, 0.1), (0.8, 1, 0.5)),
-    )
+    groups = ScienceTable(catalog, catalog.table(demo, "FOF"))
+    region = maps.MapRegion(85, (0.9, 0.5, 0.1), (0.8, 1, 0.5))
     by_keys = maps.largest_haloes(groups, region, 100)
     monkeypatch.setattr(maps, "MAX_HALOES_READ", 40)
 

@@ -1,4 +1,4 @@
-"""Pages follow what tables say of themselves: their times, their completeness, their kind and their scale factors."""
+"""Tests that pages follow a table's metadata: its times, completeness, kind and scale factors."""
 
 import html
 import json

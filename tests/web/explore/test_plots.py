@@ -1,3 +1,5 @@
+"""Tests the plots of query results."""
+
 import re
 from xml.etree import ElementTree
 

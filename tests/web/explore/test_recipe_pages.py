@@ -1,3 +1,5 @@
+"""Tests the recipes' pages and forms."""
+
 from dataclasses import asdict, replace
 
 import pytest

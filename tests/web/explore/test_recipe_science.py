@@ -1,4 +1,4 @@
-"""The recipes' queries against numpy, and the fits against Colossus."""
+"""Checks the recipes' queries against numpy, and the mass function models against Colossus."""
 
 from dataclasses import replace
 from urllib.parse import urlencode
