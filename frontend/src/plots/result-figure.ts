@@ -12,7 +12,7 @@ import { omissionNotes } from "./transform";
 
 const MAX_LINES = 500;
 
-/** The rows that fraction a colour; all of them if `rows` is absent. */
+/** The rows that share a colour; all of them if `rows` is absent. */
 interface Group {
   name?: string;
   rows?: number[];
