@@ -28,19 +28,19 @@ def test_each_greedy_caller_leaves_connections_for_the_next_until_none_are_left(
         assert taken == [(14, 429), (1, 429), (1, 503), (0, 503)]
 
 
-def test_a_free_place_goes_to_the_waiter_who_holds_fewest():
-    places = FairSemaphore("things", 3, reserve=0, wait_seconds=30)
+def test_a_free_slot_goes_to_the_waiter_who_holds_fewest():
+    slots = FairSemaphore("things", 3, reserve=0, wait_seconds=30)
     for _ in range(3):
-        places.acquire("greedy")
+        slots.acquire("greedy")
     with ThreadPoolExecutor() as pool:
-        first = pool.submit(places.acquire, "greedy")
-        wait_until(lambda: len(places._waiting) == 1)
-        second = pool.submit(places.acquire, "modest")
-        wait_until(lambda: len(places._waiting) == 2)
+        first = pool.submit(slots.acquire, "greedy")
+        wait_until(lambda: len(slots._waiting) == 1)
+        second = pool.submit(slots.acquire, "modest")
+        wait_until(lambda: len(slots._waiting) == 2)
 
-        places.release("greedy")
+        slots.release("greedy")
 
         second.result()
         assert not first.done()
-        places.release("modest")
+        slots.release("modest")
         first.result()

@@ -1,1 +1,1 @@
-"""Who is asking, and what they may use."""
+"""Identifies callers, and manages their accounts, limits and tables."""

@@ -1,4 +1,4 @@
-"""The one behind a request or a job, with their limits."""
+"""Identifies the caller of a request or the owner of a job, with their limits."""
 
 import math
 from dataclasses import dataclass
@@ -23,9 +23,9 @@ from tapservice.utils.semaphore import current_caller
 class Caller:
     viewer: Viewer
     limits: Limits
-    key: str  # what their use is counted under: the account, or else the network address
+    key: str  # identifies them in quotas and rate limits: the account, or else the network address
     may_write: bool = False
-    version: int | None = None  # of the catalogue as their request arrived
+    version: int | None = None  # of the catalogue when their request arrived
 
     def catalog(self) -> Catalog:
         return catalog_for(self.viewer, self.version)
@@ -41,16 +41,16 @@ class Caller:
 
 def caller_of(request: HttpRequest) -> Caller:
     """Return the caller of a page."""
-    return _admitted(request, page_credentials(request))
+    return _admit(request, page_credentials(request))
 
 
 def client_of(request: HttpRequest) -> Caller:
     """Return the caller of a TAP route."""
-    return _admitted(request, client_credentials(request))
+    return _admit(request, client_credentials(request))
 
 
 def caller_for(user_id: int | None, key: str) -> Caller:
-    """Return a job's owner as they stand now, which may differ from when they queued it."""
+    """Return a job's owner with their current groups and limits, which may have changed since the job was queued."""
     user = None if user_id is None else User.objects.filter(pk=user_id, is_active=True).first()
     if user_id is not None and user is None:
         raise ForbiddenError("The account that owns this job is closed.")
@@ -65,7 +65,7 @@ def viewer_for(user: User | None) -> Viewer:
     return Viewer(user.pk, user.username, frozenset(groups.values()), group_ids=frozenset(groups))
 
 
-def _admitted(request: HttpRequest, credentials: Credentials) -> Caller:
+def _admit(request: HttpRequest, credentials: Credentials) -> Caller:
     viewer = viewer_for(credentials.user)
     key = rate_limits.address_key(request) if viewer.user_id is None else f"user:{viewer.user_id}"
     current_caller.set(key)

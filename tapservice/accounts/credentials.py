@@ -1,4 +1,4 @@
-"""Who made a request, and whether another site may have made their browser do it."""
+"""Authenticates a request, and decides whether another site may have made the browser send it."""
 
 import base64
 from dataclasses import dataclass
@@ -24,14 +24,14 @@ class Credentials:
 
 
 def page_credentials(request: HttpRequest) -> Credentials:
-    """For pages, whose forms Django guards against other sites."""
+    """Authenticate a request for a page. Django's CSRF middleware protects its forms."""
     if "HTTP_AUTHORIZATION" in request.META:
         return _from_header(request)
     return Credentials(_session_user(request), may_write=request.method not in SAFE_METHODS)
 
 
 def client_credentials(request: HttpRequest) -> Credentials:
-    """For TAP's routes, which cannot ask clients for a CSRF token. A browser's session counts only if it is meant."""
+    """Authenticate a TAP request. Clients have no CSRF token, so a session counts only on our own site's requests."""
     if "HTTP_AUTHORIZATION" in request.META:
         return _from_header(request)
     if (user := _session_user(request)) is None:
@@ -56,7 +56,7 @@ def _from_header(request: HttpRequest) -> Credentials:
         case "bearer" | "token":
             user = tokens.user_with_token(value.strip())
         case "basic":
-            # A browser remembers these, and sends them whoever asks it to.
+            # A browser remembers Basic credentials, and sends them with requests from any site.
             if _is_from_another_site(request):
                 raise ForbiddenError("A page on another site must sign in with a token: Authorization: Bearer TOKEN.")
             is_browser = request.headers.get("User-Agent", "").startswith("Mozilla/")

@@ -1,4 +1,4 @@
-"""What each caller may use. A person's own limits beat their groups', which beat those of all registered users."""
+"""Works out a caller's limits. A user's own override their groups', which override those of all registered users."""
 
 import math
 from collections.abc import Sequence

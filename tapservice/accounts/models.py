@@ -1,3 +1,5 @@
+"""Defines the models for API tokens, limits, rate counters and saved queries."""
+
 from django.conf import settings
 from django.contrib.auth.models import Group
 from django.db import models
@@ -22,7 +24,7 @@ class ApiToken(models.Model):
 
 
 class Allowance(models.Model):
-    """Limits for some callers. An empty field leaves that limit as it is for a wider class of callers."""
+    """The limits of a scope, a group or a user. An empty field inherits the limit of the wider class of callers."""
 
     class Scope(models.TextChoices):
         ANONYMOUS = "anonymous"
@@ -65,7 +67,7 @@ post_delete.connect(announce_change, Allowance)
 
 
 class Tally(models.Model):
-    """A count of recent events, which all web processes share."""
+    """A rate limit's counter of recent events, which all web processes share."""
 
     key = models.CharField(primary_key=True, max_length=64)
     count = models.IntegerField()

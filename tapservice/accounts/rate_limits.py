@@ -1,6 +1,5 @@
-"""Counting recent events, to limit their rate."""
+"""Counts recent events, to limit their rate. Keys are hashed, since people type passwords into the name field."""
 
-import hashlib
 import ipaddress
 from functools import lru_cache
 from typing import NamedTuple
@@ -10,19 +9,20 @@ from django.db.models.functions import Now
 from django.http import HttpRequest
 
 from tapservice.accounts.models import Tally
+from tapservice.accounts.tokens import digest
 
 _TABLE = Tally._meta.db_table
 _READ = "count, extract(epoch FROM now() - latest)::float8, extract(epoch FROM expires - now())::float8"
 
 
-class Count(NamedTuple):
+class EventCount(NamedTuple):
     events: int = 0
     since_latest: float = 0
     until_reset: float = 0
 
 
 def address_key(request: HttpRequest) -> str:
-    """Return what the events of a client without an account are counted under."""
+    """Return the key under which an anonymous client's events are counted."""
     return key_of_address(request.META.get("REMOTE_ADDR", ""))
 
 
@@ -32,12 +32,12 @@ def key_of_address(text: str) -> str:
         address = ipaddress.ip_address(text)
     except ValueError:
         return "address:unknown"
-    if isinstance(address, ipaddress.IPv6Address):  # one machine commands a whole /64
+    if isinstance(address, ipaddress.IPv6Address):  # one machine can use a whole /64
         return f"address:{address.ipv4_mapped or ipaddress.ip_network((int(address), 64), strict=False)}"
     return f"address:{address}"
 
 
-def add(key: str, seconds: float) -> Count:
+def add(key: str, seconds: float) -> EventCount:
     """Count one more event. A count lasts for `seconds` from its first event."""
     with connection.cursor() as cursor:
         cursor.execute(
@@ -47,25 +47,20 @@ def add(key: str, seconds: float) -> Count:
                 count = CASE WHEN old.expires > now() THEN old.count + 1 ELSE 1 END,
                 expires = CASE WHEN old.expires > now() THEN old.expires ELSE excluded.expires END
             RETURNING {_READ}""",
-            [_digest(key), seconds],
+            [digest(key), seconds],
         )
-        return Count(*cursor.fetchone())
+        return EventCount(*cursor.fetchone())
 
 
-def read(key: str) -> Count:
+def read(key: str) -> EventCount:
     with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {_READ} FROM {_TABLE} WHERE key = %s AND expires > now()", [_digest(key)])
-        return Count(*(cursor.fetchone() or ()))
+        cursor.execute(f"SELECT {_READ} FROM {_TABLE} WHERE key = %s AND expires > now()", [digest(key)])
+        return EventCount(*(cursor.fetchone() or ()))
 
 
 def forget(key: str) -> None:
-    Tally.objects.filter(pk=_digest(key)).delete()
+    Tally.objects.filter(pk=digest(key)).delete()
 
 
 def forget_expired() -> None:
     Tally.objects.filter(expires__lt=Now()).delete()
-
-
-def _digest(key: str) -> str:
-    # People type passwords into the field for their name.
-    return hashlib.sha256(key.encode(errors="replace")).hexdigest()

@@ -1,4 +1,4 @@
-"""Saved queries, which stand in for MultiDark's stored procedures."""
+"""Finds users' saved queries, which stand in for MultiDark's stored procedures."""
 
 from collections.abc import Mapping
 
@@ -16,7 +16,7 @@ def find_saved(caller: Caller, name: str) -> SavedQuery:
 
 
 def with_saved_query(parameters: Mapping[str, str], caller: Caller) -> Mapping[str, str]:
-    """Put the query that the parameter SAVED names in its place."""
+    """Set the parameter QUERY to the saved query that SAVED names."""
     if "saved" not in parameters:
         return parameters
     if "query" in parameters:

@@ -1,4 +1,4 @@
-"""API tokens. They are long and random, so one fast hash keeps them safe in the database."""
+"""Creates and checks API tokens. They are long and random, so one fast hash keeps them safe in the database."""
 
 import hashlib
 import re
@@ -15,7 +15,7 @@ PREFIX = "ct_"
 
 def new_token(user: User, name: str) -> str:
     token = PREFIX + secrets.token_hex(24)
-    ApiToken.objects.create(user=user, name=name, digest=_digest(token))
+    ApiToken.objects.create(user=user, name=name, digest=digest(token))
     return token
 
 
@@ -24,7 +24,7 @@ def is_token(text: str) -> bool:
 
 
 def user_with_token(token: str) -> User | None:
-    found = ApiToken.objects.select_related("user").filter(digest=_digest(token), user__is_active=True).first()
+    found = ApiToken.objects.select_related("user").filter(digest=digest(token), user__is_active=True).first()
     if found is None:
         return None
     now = timezone.now()
@@ -33,5 +33,5 @@ def user_with_token(token: str) -> User | None:
     return found.user
 
 
-def _digest(token: str) -> str:
-    return hashlib.sha256(token.encode(errors="replace")).hexdigest()
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()

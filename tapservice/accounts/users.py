@@ -1,4 +1,4 @@
-"""Making and finding accounts and groups."""
+"""Creates and finds accounts and groups."""
 
 import re
 from collections.abc import Callable
@@ -8,7 +8,7 @@ from django.core.exceptions import ValidationError
 from django.db import connection, transaction
 
 from tapservice.catalog.access import PUBLIC, REGISTERED
-from tapservice.catalog.groups import grant_named
+from tapservice.catalog.granting import grant_named
 from tapservice.errors import CosmotapError
 
 NEW_USER_LOCK = 0x75736572
@@ -33,7 +33,7 @@ def check_new_name(name: str) -> None:
 
 @transaction.atomic
 def save_new_user(user: User) -> None:
-    """Hashing a password leaves time for another to take the name, which the database refuses only in the same case."""
+    """Check the name again: it may have been taken during hashing, and the database's constraint is case-sensitive."""
     with connection.cursor() as cursor:
         cursor.execute("SELECT pg_advisory_xact_lock(%s)", [NEW_USER_LOCK])
     check_new_name(user.username)
@@ -56,6 +56,6 @@ def check_group_name(name: str) -> None:
 
 
 def group_named(name: str) -> Group:
-    """Return the group, made if it is new."""
+    """Return the group, created if it is new."""
     check_group_name(name)
     return Group.objects.get(name=grant_named(name).access)

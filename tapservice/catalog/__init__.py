@@ -1,1 +1,1 @@
-"""Which simulations and tables exist, and who may see them."""
+"""Records which simulations and tables exist, and who may see them."""

@@ -1,4 +1,4 @@
-"""The one rule that decides who sees a table."""
+"""Defines the one rule that decides who sees a table."""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, date, datetime
@@ -14,11 +14,11 @@ def utc_today() -> date:
 
 @dataclass(frozen=True)
 class Grant:
-    """Who may see a table. A group counts by its id alone, so a later group of the same name gains nothing."""
+    """Who may see a table. A group is matched by its id alone, so a later group of the same name gains nothing."""
 
-    access: str  # one of the three words above, or a group's name
+    access: str  # PUBLIC, REGISTERED, PRIVATE, or a group's name
     public_on: date | None = None
-    group_id: int | None = None  # None too once the group is deleted
+    group_id: int | None = None  # also None once the group is deleted
 
     def is_public(self, today: date) -> bool:
         return self._public_from <= today
@@ -27,14 +27,14 @@ class Grant:
         """Whether this admits everyone whom the other does, today and on every later day."""
         return self.is_public(today) or (self._public_from <= other._public_from and self._admits_all_of(other))
 
-    def within(self, other: "Grant", today: date) -> "Grant":
-        """Return this grant, narrowed as far as the other asks. Two groups have nobody in common."""
+    def intersection(self, other: "Grant", today: date) -> "Grant":
+        """Return a grant for those whom both admit. Two different groups are taken to have no member in common."""
         for narrow, wide in (self, other), (other, self):
             if wide.covers(narrow, today):
                 return narrow
         public_on = self.public_on and other.public_on and max(self.public_on, other.public_on)
-        kept = self if other._admits_all_of(self) else other if self._admits_all_of(other) else Grant(PRIVATE)
-        return replace(kept, public_on=public_on)
+        narrower = self if other._admits_all_of(self) else other if self._admits_all_of(other) else Grant(PRIVATE)
+        return replace(narrower, public_on=public_on)
 
     def in_words(self, today: date) -> str:
         if self.access == PUBLIC:

@@ -1,4 +1,4 @@
-"""Access to rows that may since have been dropped or replaced, for the results that were read from them."""
+"""Decides access to stored results, whose source tables may have been dropped or replaced since."""
 
 from collections.abc import Collection
 
@@ -7,7 +7,7 @@ from tapservice.catalog.models import PastTable, TableRecord
 
 
 def remember(record: TableRecord, successor: int | None = None) -> None:
-    """Keep who could see a table as its rows go. An embargo that has not ended by then never does."""
+    """Record who may see a table that is being dropped or replaced. An embargo that is still in force never ends."""
     past = PastTable(identity=record.identity, owner_id=record.owner_id, successor=successor)
     past.set_grant(record.grant())
     if not record.grant().is_public(utc_today()):
@@ -16,16 +16,15 @@ def remember(record: TableRecord, successor: int | None = None) -> None:
 
 
 def may_read(viewer: Viewer, identities: Collection[int]) -> bool:
-    """Whether these tables admit the viewer, and so does each that took the place of one. An unknown one does not."""
+    """Whether the viewer may see these tables, and every table that replaced one of them. Nobody sees unknown ones."""
     today, wanted = utc_today(), set(identities)
     while wanted:
         # In this order, a table that is dropped between the two queries is found twice rather than never.
         present = list(TableRecord.objects.filter(identity__in=wanted).exclude(owner__is_active=False).defer("spec"))
         past = list(PastTable.objects.filter(identity__in=wanted).exclude(owner__is_active=False))
         found: list[TableRecord | PastTable] = [*present, *past]
-        if {each.identity for each in found} != wanted or not all(
-            viewer.may_see(each.grant(), today) for each in found
-        ):
+        may_see_all = all(viewer.may_see(each.grant(), today) for each in found)
+        if {each.identity for each in found} != wanted or not may_see_all:
             return False
         wanted = {each.successor for each in past if each.successor}
     return True

@@ -1,4 +1,4 @@
-"""Example queries for any simulation, made from its tables' roles."""
+"""Writes example queries for any simulation, from its tables' roles."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from tapservice.catalog.regions import counts_are_whole, in_region, volume_sql
 from tapservice.metadata import Catalog, Example, Simulation, Table, TableKind
 from tapservice.metadata.wording import shortfall
 
-_WEIGHED = (TableKind.HALOES, TableKind.GALAXIES)
+_HALO_KINDS = (TableKind.HALOES, TableKind.GALAXIES)
 
 
 def examples_for(catalog: Catalog, simulation: Simulation) -> list[Example]:
@@ -34,19 +34,19 @@ def service_examples() -> list[Example]:
 
 
 def table_examples(catalog: Catalog, table: Table) -> list[Example]:
-    writer = _Writer(table, catalog.simulation(table.schema))
+    writer = _ExampleWriter(table, catalog.simulation(table.schema))
     made = [*writer.by_mass(), *writer.by_position(), *writer.by_tree(), *writer.by_sky()]
     return made or [writer.example("First rows", f"SELECT TOP 100 * FROM {writer.name}", "A look at the columns.")]
 
 
-class _Writer:
+class _ExampleWriter:
     def __init__(self, table: Table, simulation: Simulation | None) -> None:
         self.table = table
         self.simulation = simulation
         self.name = listed_name(table)
         self.roles = {role: as_listed(name) for role, name in table.roles.items()}
         # Particles and profiles have masses too. A user's table states no kind.
-        self.has_haloes = "mass" in self.roles and (not simulation or table.kind in _WEIGHED)
+        self.has_haloes = "mass" in self.roles and (not simulation or table.kind in _HALO_KINDS)
 
     def example(self, title: str, query: str, description: str) -> Example:
         return Example(f"{title} in {self.table.name}", query, description, (self.table.name,))
@@ -57,7 +57,7 @@ class _Writer:
         mass = self.roles["mass"]
         yield self.example(
             "The most massive haloes",
-            f"SELECT TOP 10 {self._shown()} FROM {self.name}{self._where(f'{mass} > 0')}\nORDER BY {mass} DESC",
+            f"SELECT TOP 10 {self._select_list()} FROM {self.name}{self._where(f'{mass} > 0')}\nORDER BY {mass} DESC",
             "Ten rows, by falling mass.",
         )
         density, meaning = "", "Counts"
@@ -84,11 +84,11 @@ class _Writer:
             f"Counts in 64 by 64 cells, through the middle tenth of the box. {shortfall(self.table)}".strip(),
         )
         if self.has_haloes:
-            radius, words = self._reach(side)
+            radius, words = self._search_radius(side)
             near = f"sim_in_sphere({self._position('n.')}, {self._position('h.')}, {radius}) = 1"
             yield self.example(
                 "Neighbours of the most massive halo",
-                f"{self._heaviest()}\nSELECT {self._shown('n.')},\n"
+                f"{self._most_massive_cte()}\nSELECT {self._select_list('n.')},\n"
                 f"  sim_distance({self._position('n.')}, {self._position('h.')}) AS separation\n"
                 f"FROM h JOIN {self.name} AS n ON {near}{self._where(alias='n.')}\nORDER BY separation",
                 f"All within {words}, also across the faces of the box.",
@@ -98,14 +98,14 @@ class _Writer:
         if not (tree := self.table.tree):
             return
         node = as_listed(tree.node)
-        shown = self._shown("p.", tree.descendant, self.table.roles.get("snapshot", tree.node))
+        shown = self._select_list("p.", tree.descendant, self.table.roles.get("snapshot", tree.node))
         spans = [("Whole tree of the most massive halo", tree.last_progenitor, "A subtree is one range of ids.")]
         if tree.kind == "merger":
             spans.insert(0, ("Mass history of the most massive halo", tree.main_leaf, "Its main branch, back in time."))
         for title, end, description in spans:
             yield self.example(
                 title,
-                f"{self._heaviest()}\nSELECT {shown}\n"
+                f"{self._most_massive_cte()}\nSELECT {shown}\n"
                 f"FROM h JOIN {self.name} AS p ON p.{node} BETWEEN h.{node} AND h.{as_listed(end)}\nORDER BY p.{node}",
                 description,
             )
@@ -120,7 +120,7 @@ class _Writer:
                 "All within 0.1 degrees of one row.",
             )
 
-    def _shown(self, alias: str = "", *first: str) -> str:
+    def _select_list(self, alias: str = "", *first: str) -> str:
         by_role = (self.roles[role] for role in ("id", "mass", "x", "y", "z") if role in self.roles)
         node = [self.table.tree.node] if self.table.tree else []
         return ", ".join(alias + name for name in dict.fromkeys([*map(as_listed, (*node, *first)), *by_role]))
@@ -129,18 +129,18 @@ class _Writer:
         return ", ".join(alias + self.roles[axis] for axis in "xyz")
 
     def _where(self, *conditions: str, alias: str = "") -> str:
-        """Write a WHERE clause that keeps to the last snapshot."""
+        """Write a WHERE clause that also selects the last snapshot."""
         if len(self.table.snapshots) > 1:
             conditions = (f"{alias}{self.roles['snapshot']} = {self.table.snapshots[-1]}", *conditions)
         return f"\nWHERE {' AND '.join(conditions)}" if conditions else ""
 
-    def _heaviest(self) -> str:
+    def _most_massive_cte(self) -> str:
         mass = self.roles.get("mass")
         choice = f"{self._where(f'{mass} > 0')} ORDER BY {mass} DESC" if mass else self._where()
         return f"WITH h AS (SELECT TOP 1 * FROM {self.name}{choice})".replace("\n", "\n  ")
 
-    def _reach(self, side: float) -> tuple[str, str]:
-        """Return a radius in the unit of the positions, and words for it."""
+    def _search_radius(self, side: float) -> tuple[str, str]:
+        """Return a radius in the unit of the positions, and its description."""
         x = self.table.column(self.table.roles["x"])
         radius = self.table.column(self.table.radius) if self.table.radius else None
         # A physical radius is no distance among comoving positions.

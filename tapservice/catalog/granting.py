@@ -1,49 +1,75 @@
-"""Deciding and changing who sees published tables. Each function returns notes that name whatever it opens.
+"""Decides and changes who sees published tables. A change returns notes on the tables that it opens.
 
-Call them inside `transaction.atomic()`, after `registry.lock()`.
+Make changes inside `transaction.atomic()`, after `registry.lock()`.
 """
 
+import difflib
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from datetime import date
 from functools import reduce
 
+from django.contrib.auth.models import Group
 from django.db import transaction
 
-from tapservice.catalog.access import PUBLIC, Grant, utc_today
-from tapservice.catalog.groups import grant_named, notes_on_new_groups
-from tapservice.catalog.models import Granted, KeptAccess, SimulationRecord, TableRecord
+from tapservice.catalog.access import PUBLIC, REGISTERED, Grant, utc_today
+from tapservice.catalog.models import AccessFields, KeptAccess, SimulationRecord, TableRecord
+from tapservice.errors import CosmotapError
 
 
-def tables_of(simulation: str) -> list[TableRecord | KeptAccess]:
-    """Return a simulation's tables, and then what is kept of its dropped ones."""
+def grant_named(access: str, public_on: date | None = None) -> Grant:
+    """Return the grant with its stored spelling, creating the group if it is new."""
+    if access.lower() in (PUBLIC, REGISTERED):
+        return Grant(access.lower(), public_on)
+    if not access.strip() or len(access) > 150:
+        raise CosmotapError(f"An access is {PUBLIC}, {REGISTERED} or the name of a group, but it is {access!r}.")
+    group = Group.objects.filter(name__iexact=access).first() or Group.objects.create(name=access)
+    return Grant(group.name, public_on, group.pk)
+
+
+def notes_on_new_groups(*names: str | None, members: str = "no members") -> list[str]:
+    """Warn of groups that do not exist yet, since a new name may be a typo. Call this before they are created."""
+    known = {each.lower(): each for each in (PUBLIC, REGISTERED, *Group.objects.values_list("name", flat=True))}
+    notes = {}
+    for name in names:
+        if name and name.lower() not in known:
+            close = difflib.get_close_matches(name.lower(), known, 1)
+            hint = f" Did you mean {known[close[0]]}?" if close else ""
+            notes[name.lower()] = f"There was no group {name}, so it is made, with {members}.{hint}"
+    return list(notes.values())
+
+
+def access_records(simulation: str) -> list[TableRecord | KeptAccess]:
+    """Return a simulation's tables, and then the retained access of its dropped ones."""
     return [
         *TableRecord.objects.filter(simulation__name__iexact=simulation).order_by("pk"),
         *KeptAccess.objects.filter(simulation__iexact=simulation).exclude(name="").order_by("pk"),
     ]
 
 
-def change(wanted: Iterable[tuple[Granted, Grant]]) -> list[str]:
+def change(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
     """Give each record its grant."""
     changes = [(record, record.grant(), grant) for record, grant in wanted if record.grant() != grant]
     for record, _, grant in changes:
         record.set_grant(grant)
         record.save()
-    return _openings((str(each), old, new) for each, old, new in changes if not isinstance(each, SimulationRecord))
+    tables = (each for each in changes if not isinstance(each[0], SimulationRecord))
+    return _opening_notes((str(record), old, new) for record, old, new in tables)
 
 
 def on_loading(simulation: str, names: Sequence[str], access: str | None) -> tuple[list[Grant], list[str]]:
     """Return the grant of each table that is about to be loaded. Without `access`, none is wider than before."""
-    today, records = utc_today(), tables_of(simulation)
-    own = {each.name.lower(): each for each in records}
+    today, records = utc_today(), access_records(simulation)
+    by_name = {each.name.lower(): each for each in records}
     parent = SimulationRecord.objects.filter(name__iexact=simulation).first()
-    usual = parent.grant() if parent else Grant(PUBLIC)
-    default = _default(parent or KeptAccess.of(simulation), records)
+    inherited = parent.grant() if parent else Grant(PUBLIC)
+    default = _default_grant(parent or KeptAccess.find(simulation), records)
     notes, stated = notes_on_new_groups(access), None if access is None else grant_named(access)
-    grants, changes, held = [], [], []
+    grants, changes, restricted = [], [], []
     for name in names:
-        record = own.get(name.lower())
+        record = by_name.get(name.lower())
         grant = record.grant() if record else default
         if isinstance(record, KeptAccess) and grant.is_public(today):
             grant = default
@@ -51,21 +77,21 @@ def on_loading(simulation: str, names: Sequence[str], access: str | None) -> tup
             # Naming the same access again keeps the day on which an embargo ends, unless that would cancel it.
             same = replace(grant, public_on=None) == stated and not grant.is_public(today)
             grant = grant if same else stated
-        elif not isinstance(record, TableRecord) and not grant.covers(usual, today):
-            held.append(f"{simulation}.{name}")
+        elif not isinstance(record, TableRecord) and not grant.covers(inherited, today):
+            restricted.append(f"{simulation}.{name}")
         if record:
             changes.append((f"{simulation}.{name}", record.grant(), grant))
         grants.append(grant)
-    if held:
+    if restricted:
         notes.append(
-            f"Access to {', '.join(held)} stays restricted, as it is or was in {simulation}. "
-            f"To change that, give --access, or run `cosmotap access {held[0]} A`."
+            f"Access to {', '.join(restricted)} stays restricted, as it is or was in {simulation}. "
+            f"To change that, give --access, or run `cosmotap access {restricted[0]} A`."
         )
-    return grants, notes + _openings(changes)
+    return grants, notes + _opening_notes(changes)
 
 
 def notes_on_date(grant: Grant) -> list[str]:
-    """Warn of a date that looks like an embargo and is none."""
+    """Warn if the grant has a date that looks like an embargo, but the table is public already."""
     if grant.public_on is None or not grant.is_public(utc_today()):
         return []
     if grant.access == PUBLIC:
@@ -75,23 +101,23 @@ def notes_on_date(grant: Grant) -> list[str]:
 
 @contextmanager
 def rehearsal() -> Iterator[None]:
-    """Undo what the block changes, so that a dry run gets the notes of a real one."""
+    """Roll back what the block changes, so that a dry run gets the notes of a real one."""
     with transaction.atomic():
         yield
         transaction.set_rollback(True)
 
 
-def _default(parent: Granted | None, records: Sequence[Granted]) -> Grant:
-    """A new table takes its simulation's access, but does not show a simulation to those who see none of it."""
+def _default_grant(parent: AccessFields | None, records: Sequence[AccessFields]) -> Grant:
+    """A new table gets its simulation's access, narrowed if it would reveal a simulation that is wholly hidden."""
     today, grant = utc_today(), parent.grant() if parent else Grant(PUBLIC)
     others = [each.grant() for each in [each for each in records if isinstance(each, TableRecord)] or records]
     names_a_group = grant.group_id and not grant.is_public(today)
     if names_a_group or any(each.covers(grant, today) for each in others):
         return grant
-    return reduce(lambda one, other: one.within(other, today), others, grant)
+    return reduce(lambda one, other: one.intersection(other, today), others, grant)
 
 
-def _openings(changes: Iterable[tuple[str, Grant, Grant]]) -> list[str]:
+def _opening_notes(changes: Iterable[tuple[str, Grant, Grant]]) -> list[str]:
     today, opened = utc_today(), defaultdict(list)
     for name, old, new in changes:
         if not old.covers(new, today):

@@ -1,7 +1,7 @@
-"""The catalogue in the words of the standards. TAP_SCHEMA and VOSI both show this, so they always agree.
+"""Describes the catalogue in the standards' terms. TAP_SCHEMA and VOSI both show this, so they always agree.
 
-The runs of a suite have the same columns. Equal columns, and equal lists of them, are therefore listed as one object,
-and whatever is made from that is made once.
+The runs of a suite have the same columns. Equal columns, and equal lists of them, are therefore interned as one object,
+so whatever is derived from them is computed once.
 """
 
 from collections.abc import Iterator
@@ -81,10 +81,10 @@ def listed_schema(schema: Schema) -> ListedSchema:
 
 
 def key_target(catalog: Catalog, table: Table, key: ForeignKey) -> Table | None:
-    return _fitting(catalog.table(table.schema, key.target_table), key)
+    return _if_valid(catalog.table(table.schema, key.target_table), key)
 
 
-def _fitting(target: Table | None, key: ForeignKey) -> Table | None:
+def _if_valid(target: Table | None, key: ForeignKey) -> Table | None:
     return target if target and set(key.target_columns) <= {column.name for column in target.columns} else None
 
 
@@ -102,7 +102,9 @@ def _listed_column(column: Column, *flags: bool) -> ListedColumn:
 
 
 def _listed_keys(schema: Schema, table: Table) -> Iterator[ListedKey]:
-    visible = [(key, target) for key in table.foreign_keys if (target := _fitting(schema.table(key.target_table), key))]
+    visible = [
+        (key, target) for key in table.foreign_keys if (target := _if_valid(schema.table(key.target_table), key))
+    ]
     for number, (key, target) in enumerate(visible, start=1):
         pairs = tuple(zip(map(as_listed, key.columns), map(as_listed, key.target_columns), strict=True))
         key_id = f"{table.qualified_name}.{number}"

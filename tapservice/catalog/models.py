@@ -1,4 +1,4 @@
-"""The catalogue's rows. Each holds one value of `tapservice.metadata` as JSON, beside who may see it."""
+"""Defines the catalogue's models. A record holds one value of `tapservice.metadata` as JSON, and who may see it."""
 
 import re
 import secrets
@@ -50,12 +50,12 @@ class ServiceState(models.Model):
 
 
 def new_identity() -> int:
-    """Drawn rather than counted, so that not even a restored backup repeats one."""
+    """Identities are random and not sequential, so that none is reused even after a backup is restored."""
     return secrets.randbits(63)
 
 
-class Granted(models.Model):
-    """The fields of a `Grant`."""
+class AccessFields(models.Model):
+    """Stores a `Grant`."""
 
     access = models.CharField(max_length=150, default=PUBLIC, help_text="public, registered or a group's name")
     group = models.ForeignKey(Group, models.SET_NULL, null=True, blank=True, related_name="+")
@@ -71,18 +71,12 @@ class Granted(models.Model):
         self.access, self.public_on, self.group_id = grant.access, grant.public_on, grant.group_id
 
 
-class Restricted(Granted):
+class SimulationRecord(AccessFields):
+    """A simulation. Its access is the default for new tables."""
+
     name = models.CharField(max_length=128)
     spec = models.JSONField()
-
-    class Meta:
-        abstract = True
-
-
-class SimulationRecord(Restricted):
-    """Its access is the one that new tables take."""
-
-    # Those of restricted tables that are not here any more. Only a visible table that has one shows it.
+    # The snapshots of restricted tables that were dropped or replaced. Each is hidden unless a visible table has it.
     withheld_snapshots = models.JSONField(default=list, editable=False)
 
     class Meta:
@@ -93,16 +87,17 @@ class SimulationRecord(Restricted):
         return self.name
 
     def simulation(self) -> Simulation:
-        simulation: Simulation = adapter(Simulation).validate_python(self.spec)
-        return simulation
+        return adapter(Simulation).validate_python(self.spec)
 
 
-class TableRecord(Restricted):
+class TableRecord(AccessFields):
     """A table of a simulation, or else of a user. A user's table has the access PRIVATE, or a group's name."""
 
+    name = models.CharField(max_length=128)
+    spec = models.JSONField()
     simulation = models.ForeignKey(SimulationRecord, models.CASCADE, null=True, blank=True, related_name="tables")
     owner = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, null=True, blank=True, related_name="tables")
-    # Results hang on this. Renaming and appending keep it, and replacing the rows does not.
+    # Access to stored results is checked against this. Renaming and appending keep it, and replacing the rows does not.
     identity = models.BigIntegerField(default=new_identity, unique=True, editable=False)
     relation = models.TextField()
     size_bytes = models.BigIntegerField(default=0)
@@ -118,11 +113,10 @@ class TableRecord(Restricted):
         return f"{self.spec['schema']}.{self.name}"
 
     def table(self) -> Table:
-        table: Table = adapter(Table).validate_python(self.spec)
-        return replace(table, identities=(self.identity,))
+        return replace(adapter(Table).validate_python(self.spec), identities=(self.identity,))
 
 
-class PastTable(Granted):
+class PastTable(AccessFields):
     """Who could see a table when it was dropped or replaced."""
 
     identity = models.BigIntegerField(primary_key=True)
@@ -130,8 +124,8 @@ class PastTable(Granted):
     successor = models.BigIntegerField(null=True, blank=True, help_text="the identity of the table that took its place")
 
 
-class KeptAccess(Granted):
-    """The access of a dropped table or simulation, which waits for the next one of that name."""
+class KeptAccess(AccessFields):
+    """The access of a dropped table or simulation, retained for the next one of that name."""
 
     simulation = models.CharField(max_length=128)
     name = models.CharField(max_length=128, blank=True, help_text="empty for the simulation itself")
@@ -144,7 +138,7 @@ class KeptAccess(Granted):
         return f"{self.simulation}.{self.name} (if it is loaded again)"
 
     @classmethod
-    def of(cls, simulation: str, name: str = "") -> "KeptAccess | None":
+    def find(cls, simulation: str, name: str = "") -> "KeptAccess | None":
         return cls.objects.filter(simulation__iexact=simulation, name__iexact=name).first()
 
 

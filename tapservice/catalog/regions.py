@@ -1,4 +1,4 @@
-"""The region of an excerpt in ADQL. An excerpt keeps the box of the whole, so its densities need these."""
+"""Writes ADQL for an excerpt's region. An excerpt keeps its source's box, so its densities need the region."""
 
 import math
 
@@ -7,7 +7,7 @@ from tapservice.metadata import Simulation, Table
 
 
 def region_volume(simulation: Simulation) -> float:
-    """Return the volume of an excerpt's region, which covers no point twice however wide it is."""
+    """Return the volume of an excerpt's region. Along an axis, it counts as no wider than the box."""
     low, high = simulation.region[:3], simulation.region[3:]
     return math.prod(min(end - start, simulation.box_size or math.inf) for start, end in zip(low, high, strict=True))
 
@@ -18,7 +18,7 @@ def volume_sql(simulation: Simulation) -> str:
 
 
 def counts_are_whole(simulation: Simulation, table: Table) -> bool:
-    """Whether the table lacks no row of the volume that `volume_sql` gives."""
+    """Whether the table has every row in the box, or in the excerpt's region."""
     return table.completeness.is_whole or (table.completeness.kind == "region" and bool(simulation.region))
 
 

@@ -1,4 +1,4 @@
-"""Reading and changing the catalogue, as the operator. Make changes inside `transaction.atomic()`, after `lock()`."""
+"""Reads and changes the catalogue as the operator. Make changes inside `transaction.atomic()`, after `lock()`."""
 
 from collections.abc import Iterable
 from dataclasses import replace
@@ -6,9 +6,8 @@ from datetime import date
 
 from tapservice.catalog import access_history, granting
 from tapservice.catalog.access import Grant, utc_today
-from tapservice.catalog.groups import grant_named, notes_on_new_groups
 from tapservice.catalog.models import (
-    Granted,
+    AccessFields,
     KeptAccess,
     PastTable,
     ServiceState,
@@ -22,7 +21,7 @@ from tapservice.metadata import Simulation, Table
 
 
 def lock() -> None:
-    """Hold off other writers until this transaction ends. Readers are never held."""
+    """Block other writers until this transaction ends. Readers are never blocked."""
     ServiceState.objects.select_for_update().get()
 
 
@@ -46,9 +45,9 @@ def save_simulation(simulation: Simulation) -> Simulation:
     """Create or overwrite a simulation's description. An existing one keeps its spelling and its access."""
     if (record := simulation_record(simulation.name)) is None:
         record = SimulationRecord(name=simulation.name)
-        if kept := KeptAccess.of(simulation.name):
-            record.set_grant(kept.grant())
-            kept.delete()
+        if retained := KeptAccess.find(simulation.name):
+            record.set_grant(retained.grant())
+            retained.delete()
     simulation = replace(simulation, name=record.name)
     record.spec = to_json(simulation)
     record.save()
@@ -58,16 +57,16 @@ def save_simulation(simulation: Simulation) -> Simulation:
 def save_table(
     table: Table, *, grant: Grant | None = None, size_bytes: int | None = None, replaces: bool = False
 ) -> Table:
-    """Enter a stored table in its simulation. `replaces` says that the rows published under its name are gone."""
+    """Register a stored table in its simulation. `replaces` says that the rows published under its name are gone."""
     parent = SimulationRecord.objects.get(name__iexact=table.schema)
     if (record := table_record(table.schema, table.name)) is None:
         record = TableRecord(simulation=parent)
         grant = grant or granting.on_loading(table.schema, [table.name], None)[0][0]
-        if kept := KeptAccess.of(table.schema, table.name):
-            PastTable.objects.filter(pk=kept.identity or 0).update(successor=record.identity)
-            kept.delete()
+        if retained := KeptAccess.find(table.schema, table.name):
+            PastTable.objects.filter(pk=retained.identity or 0).update(successor=record.identity)
+            retained.delete()
     elif replaces:
-        _withhold(parent, _hidden_snapshots([record]))
+        _withhold_snapshots(parent, _hidden_snapshots([record]))
         access_history.remember(record, successor := new_identity())
         record.identity = successor
     if grant:
@@ -81,25 +80,25 @@ def save_table(
 
 
 def remove(simulation: str, table: str | None = None) -> list[Table]:
-    """Take a table, or a whole simulation, out of the catalogue, and return what is now unreferenced."""
+    """Take a table, or a source_record simulation, out of the catalogue, and return what is now unreferenced."""
     if (parent := simulation_record(simulation)) is None:
         return []
     records = parent.tables.all() if table is None else parent.tables.filter(name__iexact=table)
     removed = [record.table() for record in records]
     for record in records:
         access_history.remember(record)
-        _keep_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
-    _withhold(parent, _hidden_snapshots(records))
+        _retain_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
+    _withhold_snapshots(parent, _hidden_snapshots(records))
     records.delete()
     if table is None:
-        _keep_access(parent, KeptAccess(simulation=parent.name))
+        _retain_access(parent, KeptAccess(simulation=parent.name))
         parent.delete()
     return removed
 
 
-def _keep_access(record: Granted, kept: KeptAccess) -> None:
-    kept.set_grant(record.grant())
-    kept.save()
+def _retain_access(record: AccessFields, retained: KeptAccess) -> None:
+    retained.set_grant(record.grant())
+    retained.save()
 
 
 def _hidden_snapshots(records: Iterable[TableRecord]) -> set[int]:
@@ -107,32 +106,32 @@ def _hidden_snapshots(records: Iterable[TableRecord]) -> set[int]:
     return {number for each in records if not each.grant().is_public(today) for number in each.spec["snapshots"]}
 
 
-def _withhold(parent: SimulationRecord, snapshots: set[int]) -> None:
+def _withhold_snapshots(parent: SimulationRecord, snapshots: set[int]) -> None:
     if not snapshots.issubset(parent.withheld_snapshots):
         parent.withheld_snapshots = sorted(snapshots.union(parent.withheld_snapshots))
         parent.save(update_fields=["withheld_snapshots"])
 
 
 def set_access(simulation: str, table: str | None, access: str, public_on: date | None = None) -> list[str]:
-    """Set who may see one table, or every table of a simulation, future ones included. Return notes on what opens."""
+    """Set who may see one table, or every table of a simulation, future ones included, and note what that opens."""
     record = simulation_record(simulation) if table is None else table_record(simulation, table)
     if record is None:
         name = simulation if table is None else f"{simulation}.{table}"
         raise CosmotapError(f"{name} is not published. `cosmotap tables` lists what is.")
-    notes, grant = notes_on_new_groups(access), grant_named(access, public_on)
-    records: list[Granted] = [record, *(granting.tables_of(simulation) if table is None else ())]
+    notes, grant = granting.notes_on_new_groups(access), granting.grant_named(access, public_on)
+    records: list[AccessFields] = [record, *(granting.access_records(simulation) if table is None else ())]
     return notes + granting.change((each, grant) for each in records)
 
 
 def copy_access(source: str, copy: str) -> None:
     """Restrict a simulation that was just published, and each of its tables, as the source's of that name is."""
     today = utc_today()
-    whole, parent = (SimulationRecord.objects.get(name=name) for name in (source, copy))
-    originals = {each.name: each for each in whole.tables.all()}
-    _withhold(parent, _hidden_snapshots(originals.values()).union(whole.withheld_snapshots))
-    pairs: list[tuple[Granted, Granted]] = [(parent, whole)]
+    source_record, parent = (SimulationRecord.objects.get(name=name) for name in (source, copy))
+    originals = {each.name: each for each in source_record.tables.all()}
+    _withhold_snapshots(parent, _hidden_snapshots(originals.values()).union(source_record.withheld_snapshots))
+    pairs: list[tuple[AccessFields, AccessFields]] = [(parent, source_record)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
-    granting.change((each, original.grant().within(each.grant(), today)) for each, original in pairs)
+    granting.change((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
 
 
 def relations_in_use() -> set[str]:

@@ -1,23 +1,14 @@
-"""The users' tables that one caller may see."""
+"""Finds the users' tables that one caller may see."""
 
 from dataclasses import replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any
 
 from django.db.models import Q
 
 from tapservice.catalog.access import Viewer
 from tapservice.catalog.models import TableRecord
 from tapservice.metadata import USER_SCHEMA, Table
-
-
-class _UserTable(NamedTuple):
-    """Enough of a user's table to tell whether it has changed."""
-
-    pk: int
-    owner: str | None  # None for the viewer's own
-    name: str
-    version: int
 
 
 def user_tables(viewer: Viewer) -> tuple[Table, ...]:
@@ -27,21 +18,17 @@ def user_tables(viewer: Viewer) -> tuple[Table, ...]:
     shared = Q(owner__is_active=True, group__in=viewer.group_ids)
     records = TableRecord.objects.filter(Q(owner_id=viewer.user_id) | shared).order_by("pk")
     listed = records.values_list("pk", "owner_id", "owner__username", "name", "spec__version")
-    return _load(
-        tuple(
-            _UserTable(pk, None if owner_id == viewer.user_id else owner, name, version)
-            for pk, owner_id, owner, name, version in listed
-        )
-    )
+    return _load(tuple((pk, None if user == viewer.user_id else owner, *rest) for pk, user, owner, *rest in listed))
 
 
 @lru_cache(maxsize=32)
-def _load(listed: tuple[_UserTable, ...]) -> tuple[Table, ...]:
-    records = TableRecord.objects.in_bulk([each.pk for each in listed])
-    return tuple(_as_seen(records[each.pk].table(), each.owner) for each in listed if each.pk in records)
+def _load(listed: tuple[tuple[Any, ...], ...]) -> tuple[Table, ...]:
+    """Each entry is a table's id, its owner (None for the viewer), and the name and version that reveal a change."""
+    records = TableRecord.objects.in_bulk([pk for pk, *_ in listed])
+    return tuple(_as_seen(records[pk].table(), owner) for pk, owner, *_ in listed if pk in records)
 
 
 def _as_seen(table: Table, owner: str | None) -> Table:
-    if owner is None:  # nobody can take a user's own table from them, so their results hang on nothing
+    if owner is None:  # a user cannot lose access to their own table, so results from it need no check
         return replace(table, schema=USER_SCHEMA, identities=())
     return replace(table, schema=f"{USER_SCHEMA}_{owner}")

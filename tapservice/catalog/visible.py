@@ -1,11 +1,11 @@
-"""The catalogue as one caller sees it: a view of the process's one copy, which costs next to nothing to make."""
+"""Gives each caller the catalogue that they may see, as a cheap view of the process's cached copy."""
 
 from collections.abc import Mapping
 from functools import cached_property
 
 from tapservice.catalog.access import ANONYMOUS, Grant, Viewer, utc_today
+from tapservice.catalog.cache import SimulationEntry, entries_at
 from tapservice.catalog.changes import current_version
-from tapservice.catalog.published import Entry, entries_at
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA, tap_schema
 from tapservice.catalog.user_tables import user_tables
 from tapservice.metadata import TAP_SCHEMA, Catalog, Schema, Table
@@ -13,16 +13,16 @@ from tapservice.metadata import TAP_SCHEMA, Catalog, Schema, Table
 
 def catalog_for(viewer: Viewer, version: int | None = None) -> Catalog:
     """Return what the viewer may see now. That costs one small query, unless `version` has just been read."""
-    return _Visible(viewer, entries_at(current_version() if version is None else version))
+    return _VisibleCatalog(viewer, entries_at(current_version() if version is None else version))
 
 
-class _Visible(Catalog):
-    def __init__(self, viewer: Viewer, entries: Mapping[str, Entry]) -> None:
+class _VisibleCatalog(Catalog):
+    def __init__(self, viewer: Viewer, entries: Mapping[str, SimulationEntry]) -> None:
         self._viewer, self._entries = viewer, entries
         self._today = utc_today()
-        self._held: dict[frozenset[Grant], frozenset[Grant]] = {}
+        self._admitted: dict[frozenset[Grant], frozenset[Grant]] = {}
         super().__init__(tables=user_tables(viewer))
-        self._of_users = self._given  # TAP_SCHEMA lists these, but no uploads
+        self._user_schemas = self._given  # TAP_SCHEMA lists these, but no uploads
 
     def schema(self, name: str) -> Schema | None:
         key = name.lower()
@@ -32,7 +32,7 @@ class _Visible(Catalog):
         return [*self._names(self._given), TAP_SCHEMA]
 
     def simulation_names(self) -> list[str]:
-        return [entry.name for entry in self._entries.values() if self._held_of(entry.grants)]
+        return [entry.name for entry in self._entries.values() if self._admitting(entry.grants)]
 
     def tables_called(self, name: str) -> list[Table]:
         schemas = self.schemas if EMPTY_TAP_SCHEMA.table(name) else self._schemas(self._given)
@@ -46,26 +46,26 @@ class _Visible(Catalog):
         return tuple(schema for key in keys if (schema := given.get(key) or self._published(key)))
 
     def _published(self, key: str) -> Schema | None:
-        if not ((entry := self._entries.get(key)) and self._held_of(entry.grants)):
+        if not ((entry := self._entries.get(key)) and self._admitting(entry.grants)):
             return None
-        contents = entry.contents()
-        return contents.under(self._held_of(contents.grants))
+        loaded = entry.load()
+        return loaded.schema_for(self._admitting(loaded.grants))
 
-    def _held_of(self, grants: frozenset[Grant]) -> frozenset[Grant]:
-        """Return those of the grants that let this viewer in. Most simulations have the same ones."""
-        if (held := self._held.get(grants)) is None:
-            held = self._held[grants] = frozenset(each for each in grants if self._viewer.may_see(each, self._today))
-        return held
+    def _admitting(self, grants: frozenset[Grant]) -> frozenset[Grant]:
+        """Return those of the grants that admit this viewer. Most simulations have the same ones."""
+        if (own := self._admitted.get(grants)) is None:
+            own = self._admitted[grants] = frozenset(each for each in grants if self._viewer.may_see(each, self._today))
+        return own
 
     @cached_property
     def _tap_schema(self) -> Schema:
-        # A stored listing must close when its owner loses a table that it describes.
-        restricted = [table for schema in self._of_users.values() for table in schema.tables]
+        # A stored listing must be closed when its owner loses access to a table that it describes.
+        restricted = [table for schema in self._user_schemas.values() for table in schema.tables]
         for entry in self._entries.values():
-            if self._held_of(entry.grants):
-                contents = entry.contents()
-                held = self._held_of(contents.grants)
-                restricted += contents.tables_under([each for each in held if not ANONYMOUS.may_see(each, self._today)])
+            if self._admitting(entry.grants):
+                loaded = entry.load()
+                own = self._admitting(loaded.grants)
+                restricted += loaded.tables_for([each for each in own if not ANONYMOUS.may_see(each, self._today)])
         return tap_schema(
-            self._schemas(self._of_users), tuple(each for table in restricted for each in table.identities)
+            self._schemas(self._user_schemas), tuple(each for table in restricted for each in table.identities)
         )

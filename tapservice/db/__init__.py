@@ -1,1 +1,1 @@
-"""PostgreSQL connections, pools, COPY and logins."""
+"""Provides PostgreSQL connections, pools, COPY, notifications and the database's set-up."""

@@ -1,10 +1,10 @@
-"""Streaming the rows of a SELECT out of PostgreSQL as Arrow batches, in bounded memory."""
+"""Streams the rows of a SELECT out of PostgreSQL as Arrow batches, in bounded memory."""
 
 import queue
+import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, suppress
-from functools import partial
 from types import SimpleNamespace
 
 import psycopg2
@@ -13,7 +13,6 @@ from psycopg2.extensions import connection as Connection
 
 from tapservice.formats import pgcopy
 from tapservice.metadata import Column
-from tapservice.utils import threads
 
 # Queueing single rows costs 20 times as much as queueing batches.
 BATCH_BYTES = 1_500_000
@@ -24,7 +23,7 @@ POLL_SECONDS = 0.2
 class CopyStream:
     """Runs a COPY in a thread, two batches ahead of its reader at most.
 
-    `watch` is called every POLL_SECONDS or so, and may raise to end the stream. If the stream is closed before the
+    `on_wait` is called every POLL_SECONDS or so, and may raise to end the stream. If the stream is closed before the
     server has finished, so is the connection: nothing else frees a backend that is blocked on writing.
     """
 
@@ -36,27 +35,29 @@ class CopyStream:
         *,
         preamble: str = "",
         deadline: float = float("inf"),
-        watch: Callable[[], None] = lambda: None,
+        on_wait: Callable[[], None] = lambda: None,
     ) -> None:
         self._connection = connection
         self._columns = columns
         self._deadline = deadline
-        self._watch = watch
-        self._next_watch = time.monotonic() + POLL_SECONDS
+        self._on_wait = on_wait
+        self._next_call = time.monotonic() + POLL_SECONDS
         self._queue: queue.Queue[tuple[list[bytes], bool]] = queue.Queue(maxsize=2)
         self._closing = False
         self._failure: BaseException | None = None
         self._copy_ended = False
         self.finished = False  # the last batch has been handed out
         statement = f"{preamble}COPY ({sql}) TO STDOUT (FORMAT binary)"
-        self._thread_done = threads.run(partial(self._copy, statement))
+        # A daemon, or a stream that waits for a reader that has gone would keep the process from ending.
+        self._thread = threading.Thread(target=self._copy, args=[statement], daemon=True)
+        self._thread.start()
 
     def next_batch(self) -> pa.RecordBatch:
         """Return the next batch, which may be empty if it is the last. Raises TimeoutError past the deadline."""
         while True:
-            if (now := time.monotonic()) >= self._next_watch:
-                self._next_watch = now + POLL_SECONDS
-                self._watch()
+            if (now := time.monotonic()) >= self._next_call:
+                self._next_call = now + POLL_SECONDS
+                self._on_wait()
             try:
                 messages, last = self._queue.get(timeout=0 if self._failure else POLL_SECONDS)
             except queue.Empty:
@@ -72,11 +73,11 @@ class CopyStream:
         if self._copy_ended:
             return
         # A cancel request that arrives before the statement has begun is lost, so repeat it.
-        while not self._thread_done.is_set():
+        while self._thread.is_alive():
             self._cancel()
             with suppress(queue.Empty):
                 self._queue.get_nowait()
-            self._thread_done.wait(POLL_SECONDS)
+            self._thread.join(POLL_SECONDS)
         self._connection.close()
 
     def _cancel(self) -> None:
@@ -92,14 +93,14 @@ class CopyStream:
             messages.append(message)
             size += len(message) + ROW_OVERHEAD_BYTES
             if size >= BATCH_BYTES:
-                self._hand_over(messages, last=False)
+                self._enqueue(messages, last=False)
                 messages, size = [], 0
 
         try:
             with self._connection.cursor() as cursor:
                 cursor.copy_expert(statement, SimpleNamespace(write=write))
             self._copy_ended = True
-            self._hand_over(messages, last=True)
+            self._enqueue(messages, last=True)
         except BaseException as error:
             if not self._copy_ended and not isinstance(error, psycopg2.Error):
                 self._cancel()
@@ -109,7 +110,7 @@ class CopyStream:
             with suppress(queue.Full):
                 self._queue.put_nowait(([], False))  # wakes the reader
 
-    def _hand_over(self, messages: list[bytes], last: bool) -> None:
+    def _enqueue(self, messages: list[bytes], last: bool) -> None:
         while not self._closing:
             with suppress(queue.Full):
                 return self._queue.put((messages, last), timeout=POLL_SECONDS)

@@ -1,11 +1,12 @@
-"""A bounded pool of PostgreSQL connections, shared by a process's threads.
+"""Shares a bounded pool of PostgreSQL connections among a process's threads.
 
 psycopg2's own pool fails at once when it is empty and hands out dead connections after a restart.
 """
 
 import os
 import select
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from psycopg2.extensions import TRANSACTION_STATUS_IDLE
 from psycopg2.extensions import connection as Connection
@@ -24,28 +25,40 @@ class ConnectionPool:
         os.register_at_fork(after_in_child=self._start_empty)
 
     def _start_empty(self) -> None:
-        self._places = FairSemaphore("queries", self._size, reserve=self._size // 8, wait_seconds=self._wait_seconds)
-        self._holders: dict[Connection, str] = {}
+        self._slots = FairSemaphore("queries", self._size, reserve=self._size // 8, wait_seconds=self._wait_seconds)
+        self._callers: dict[Connection, str] = {}
         self._idle: list[Connection] = []
 
+    @property
+    def in_use(self) -> int:
+        return len(self._callers)
+
+    @contextmanager
+    def borrow(self, connect: Callable[[], Connection]) -> Iterator[Connection]:
+        connection = self.acquire(connect)
+        try:
+            yield connection
+        finally:
+            self.release(connection)
+
     def acquire(self, connect: Callable[[], Connection]) -> Connection:
-        self._places.acquire(holder := current_caller.get())
+        self._slots.acquire(caller := current_caller.get())
         try:
             connection = self._take_idle() or connect()
         except BaseException:
-            self._places.release(holder)
+            self._slots.release(caller)
             raise
-        self._holders[connection] = holder
+        self._callers[connection] = caller
         return connection
 
     def release(self, connection: Connection) -> None:
-        holder = self._holders.pop(connection)
+        caller = self._callers.pop(connection)
         reusable = not connection.closed and connection.get_transaction_status() == TRANSACTION_STATUS_IDLE
         if reusable and len(self._idle) < MAX_IDLE:
             self._idle.append(connection)
         else:
             connection.close()
-        self._places.release(holder)
+        self._slots.release(caller)
 
     def _take_idle(self) -> Connection | None:
         while True:
@@ -53,7 +66,7 @@ class ConnectionPool:
                 connection = self._idle.pop()
             except IndexError:
                 return None
-            # A server speaks to an idle client only to say goodbye, so this finds the dead without a round trip.
+            # A server writes to an idle connection only as it closes it, so this finds dead ones with no round trip.
             poller = select.poll()
             poller.register(connection.fileno(), select.POLLIN)
             if not poller.poll(0):

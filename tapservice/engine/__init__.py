@@ -1,1 +1,1 @@
-"""The way out: one query, within given limits, as Arrow batches."""
+"""Chooses an engine for a query, and runs the query on it within limits."""

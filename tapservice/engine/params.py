@@ -1,4 +1,4 @@
-"""What a result says of the simulations that it was read from."""
+"""Builds the PARAMs in which a result describes the simulations that it was read from."""
 
 from tapservice.adql import CompiledQuery
 from tapservice.formats.stated import meaning_params

@@ -1,1 +1,1 @@
-"""Running queries for callers, at once or as UWS jobs."""
+"""Runs queries for callers, synchronously or as UWS jobs."""

@@ -1,3 +1,5 @@
+"""Defines the admin page that lists and aborts jobs."""
+
 from contextlib import suppress
 from typing import Any
 
@@ -5,14 +7,14 @@ from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
-from tapservice.accounts.admin import NoAdding
+from tapservice.accounts.admin import NoAddAdmin
 from tapservice.errors import CosmotapError
 from tapservice.jobs import lifecycle
 from tapservice.jobs.models import ACTIVE, Job
 
 
 @admin.register(Job)
-class JobAdmin(NoAdding):
+class JobAdmin(NoAddAdmin):
     list_display = ("id", "phase", "owner", "caller_key", "created", "started", "size_bytes")
     list_filter = ("phase",)
     readonly_fields = fields = (*list_display, "ended", "query", "error")

@@ -1,4 +1,4 @@
-"""The periodic box and the h of a user's table, as the request or the file states them."""
+"""Reads the periodic box and the h of a user's table from the request or the file."""
 
 import math
 import re
@@ -14,14 +14,14 @@ from tapservice.formats.stated import stated_box
 from tapservice.metadata import Column, Param, Table
 from tapservice.units import as_typed, to_vounit
 
-_LARGEST_H = 2
-_WIDEST_SPAN = 1.1  # of the side; a halo on a face may have been unwrapped
+_MAX_H = 2
+_MAX_SPAN = 1.1  # of the side; a halo on a face may have been unwrapped
 
 
 def layout_of(
     columns: Sequence[Column], stated: dict[str, Param], parameters: Mapping[str, str], note: Callable[[str], None]
 ) -> Table:
-    """The request's word counts over the file's. Messages and notes follow the file's name."""
+    """The request's parameters override the file's. Messages and notes are worded to follow the file's name."""
     hubble = _hubble(stated, parameters)
     layout = Table("", "", (), hubble=hubble)
     own, names = stated.get("box_size"), tuple("xyz")
@@ -49,7 +49,7 @@ def layout_of(
 
 
 def require_box(layouts: Sequence[Table], parameters: Mapping[str, str]) -> None:
-    """Refuse a request whose box was of use to none of its tables."""
+    """Refuse a request whose box applies to none of its tables."""
     if any(layout.box_size for layout in layouts):
         return
     if named := parameters.get("positions", "").strip():
@@ -61,17 +61,17 @@ def require_box(layouts: Sequence[Table], parameters: Mapping[str, str]) -> None
         )
 
 
-def noting_misfit(
+def check_extent(
     batches: Iterable[pa.RecordBatch], layout: Table, note: Callable[[str], None]
 ) -> Iterator[pa.RecordBatch]:
-    """Pass the rows on, and note if they show that the box is wrong."""
+    """Yield the batches unchanged, and call `note` if the positions span more than the box."""
     ends: dict[str, list[float]] = {name: [] for name in layout.roles.values()}
     for batch in batches:
         for name, found in ends.items():
             found += [end for end in pc.min_max(batch.column(name)).as_py().values() if end is not None]
         yield batch
     spans = {name: max(found) - min(found) for name, found in ends.items() if found}
-    if layout.box_size and (wide := [name for name in spans if spans[name] > _WIDEST_SPAN * layout.box_size]):
+    if layout.box_size and (wide := [name for name in spans if spans[name] > _MAX_SPAN * layout.box_size]):
         note(
             f"its {wide[0]} spans {spans[wide[0]]:g}, but its box only {layout.box_size:g}, so positions are wrapped "
             "into the box. Check that both are in the same unit."
@@ -98,11 +98,11 @@ def _side(text: str, unit: str, hubble: float | None) -> float:
 
 def _hubble(stated: dict[str, Param], parameters: Mapping[str, str]) -> float | None:
     if asked := parameters.get("h", "").strip():
-        if not 0 < _number(asked) < _LARGEST_H:
+        if not 0 < _number(asked) < _MAX_H:
             raise InputError(f"h is {asked[:80]!r}. Give H0 / (100 km/s/Mpc), such as 0.7.")
         return _number(asked)
     own = _number(str(stated["h"].value)) if "h" in stated else math.nan
-    return own if 0 < own < _LARGEST_H else None  # a file may mean something else by H
+    return own if 0 < own < _MAX_H else None  # a file may mean something else by H
 
 
 def _number(text: str) -> float:

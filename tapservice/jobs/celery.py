@@ -1,4 +1,4 @@
-"""The Celery application, whose one task runs the next job."""
+"""Configures the Celery application, whose one task runs the next job."""
 
 import os
 

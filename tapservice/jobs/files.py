@@ -1,4 +1,4 @@
-"""A job's files, in the storage that web processes and workers share: one folder for each job."""
+"""Stores jobs' files, in one folder for each job, in the storage that web processes and workers share."""
 
 import os
 import shutil
@@ -58,14 +58,10 @@ def open_file(name: str) -> IO[bytes]:
         raise NotFoundError("The job's files are no longer stored. Run the query again.") from None
 
 
-def remove(name: str) -> None:
-    with suppress(UnavailableError):  # it then goes with its job's folder
-        _storage().delete(name)
-
-
 def remove_all(names: Iterable[str]) -> None:
     for name in names:
-        remove(name)
+        with suppress(UnavailableError):  # the file is then removed with its job's folder
+            _storage().delete(name)
 
 
 def remove_folder(name: str) -> None:

@@ -1,4 +1,4 @@
-"""What keeps jobs moving and the disk clean. Any number of these may run at once."""
+"""Recovers and expires jobs, and removes stray files. Any number of processes may run this at once."""
 
 import logging
 import threading
@@ -19,22 +19,21 @@ from tapservice.jobs.lifecycle import delete_job
 from tapservice.jobs.models import MAX_ATTEMPTS, Job, Phase, is_id
 from tapservice.jobs.phases import change_phase
 from tapservice.jobs.results import remove_result, remove_uploads
-from tapservice.jobs.scheduling import any_job_can_start, call_workers
+from tapservice.jobs.scheduling import wake_workers_if_needed
 from tapservice.monitoring import counters, logs
+from tapservice.store import sweep
 from tapservice.store.postgres.tree_statistics import survey_earlier_tables
 
 logger = logging.getLogger(__name__)
 
-BATCH = 1000
+BATCH_SIZE = 1000
 ABANDONED_UPLOAD_SECONDS = 6 * 3600
 
 
-def keep_house(stop: threading.Event) -> None:
-    from tapservice.store import sweep
-
+def run_housekeeping(stop: threading.Event) -> None:
     periods: dict[Callable[[], object], float] = {
         recover_jobs: 1,
-        call_for_queued_jobs: 1,
+        wake_workers_if_needed: 1,
         destroy_expired_jobs: 5,
         sweep: 60,
         remove_stray_files: 600,
@@ -42,26 +41,26 @@ def keep_house(stop: threading.Event) -> None:
         SessionStore.clear_expired: 3600,
     }
     due = dict.fromkeys(periods, 0.0)
-    threading.Thread(target=_do, args=[survey_earlier_tables], daemon=True).start()  # it may take hours
+    threading.Thread(target=_run_task, args=[survey_earlier_tables], daemon=True).start()  # it may take hours
     while not stop.is_set():
-        for chore, period in periods.items():
-            if time.monotonic() >= due[chore]:
-                due[chore] = time.monotonic() + period
-                _do(chore)
+        for task, period in periods.items():
+            if time.monotonic() >= due[task]:
+                due[task] = time.monotonic() + period
+                _run_task(task)
         stop.wait(1)
 
 
-def _do(chore: Callable[[], object]) -> None:
+def _run_task(task: Callable[[], object]) -> None:
     try:
-        chore()
-    except Exception as error:  # the database may be restarting; the next round will tell
-        logger.warning("%s failed: %r", chore.__name__, error)
+        task()
+    except Exception as error:  # the database may be restarting; the next round tries again
+        logger.warning("%s failed: %r", task.__name__, error)
     finally:
         connection.close()
 
 
 def recover_jobs() -> None:
-    """Run again the jobs whose worker has died, unless they seem to be what kills it."""
+    """Requeue the jobs whose worker has died, and fail those for which that has happened too often."""
     silence = timedelta(seconds=get_config().heartbeat_seconds)
     stale = Q(phase=Phase.EXECUTING, heartbeat__lt=Now() - silence)
     for job in Job.objects.filter(stale):
@@ -83,21 +82,16 @@ def recover_jobs() -> None:
                 remove_uploads(job)
 
 
-def call_for_queued_jobs() -> None:
-    if any_job_can_start():
-        call_workers()
-
-
 def destroy_expired_jobs() -> None:
-    for job in Job.objects.filter(destruction__lte=Now()).only("id")[:BATCH]:
+    for job in Job.objects.filter(destruction__lte=Now()).only("id")[:BATCH_SIZE]:
         delete_job(job)
 
 
 def remove_stray_files() -> None:
     """Remove what a killed process left: folders of deleted jobs, and uploads that were being received."""
     folders = list(filter(is_id, files.job_folders()))
-    for start in range(0, len(folders), BATCH):
-        batch = set(folders[start : start + BATCH])
+    for start in range(0, len(folders), BATCH_SIZE):
+        batch = set(folders[start : start + BATCH_SIZE])
         for name in batch - set(Job.objects.filter(pk__in=batch).values_list("id", flat=True)):
             files.remove_folder(name)
     for file in get_config().folder("uploads").iterdir():

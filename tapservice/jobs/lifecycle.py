@@ -1,4 +1,4 @@
-"""The steps that a client can take with a job. Each is conditional on the phase, so none can undo another."""
+"""Implements a client's actions on a job. Each depends on the job's phase, so none can undo another."""
 
 import os
 import shutil
@@ -15,11 +15,11 @@ from tapservice.errors import ForbiddenError, LimitError
 from tapservice.jobs import files
 from tapservice.jobs.lookup import NoSuchJobError
 from tapservice.jobs.models import ACTIVE, Job, Kind, Phase, new_id
-from tapservice.jobs.phases import announce, change_phase
+from tapservice.jobs.phases import change_phase, job_changes
 from tapservice.jobs.quota import check_parameter_space, check_room_for_job, check_room_in_queue, check_space
 from tapservice.jobs.request import MAX_UPLOADS
 from tapservice.jobs.results import remove_uploads
-from tapservice.jobs.scheduling import call_workers
+from tapservice.jobs.scheduling import wake_workers
 from tapservice.jobs.uploads import Parts
 
 # CosmoSim's names for its short queues. Any other name means the long one.
@@ -41,7 +41,7 @@ def create_job(
         duration=caller.limits.async_seconds,
     )
     # The row comes first: housekeeping removes a folder that has none.
-    job.parameters = _merged(job, parameters, caller)
+    job.parameters = _merge_parameters(job, parameters, caller)
     job.save(force_insert=True)
     if parts:
         try:
@@ -66,10 +66,10 @@ def set_parameters(job: Job, parameters: Mapping[str, str], parts: Parts) -> Non
                 with files.create(stored[part]) as target:
                     shutil.copyfileobj(source, target)
         with transaction.atomic():
-            current = _pending(job, "parameters")
+            current = _lock_pending(job, "parameters")
             if len(current.parts | stored) > MAX_UPLOADS:
                 raise LimitError(f"A job may have at most {MAX_UPLOADS} uploads. Combine some of the tables.")
-            job.parameters, job.parts = _merged(current, parameters, owner), current.parts | stored
+            job.parameters, job.parts = _merge_parameters(current, parameters, owner), current.parts | stored
             job.save(update_fields=["parameters", "parts"])
     except BaseException:
         files.remove_all(stored.values())
@@ -82,7 +82,7 @@ def set_duration(job: Job, seconds: float) -> None:
     """Set the time limit, or the longest allowed where `seconds` is 0 or longer."""
     longest = _owner(job).limits.async_seconds
     with transaction.atomic():
-        _pending(job, "time limit")
+        _lock_pending(job, "time limit")
         job.duration = min(seconds or longest, longest)
         job.save(update_fields=["duration"])
 
@@ -108,7 +108,7 @@ def run_job(job: Job) -> None:
         jobs_at_once=limits.jobs_at_once,
     )
     if queued:
-        call_workers()
+        wake_workers()
     elif job.phase not in ACTIVE:
         raise ForbiddenError(f"The job is {job.phase}, so it cannot run again. Create a new one.")
 
@@ -116,7 +116,7 @@ def run_job(job: Job) -> None:
 def abort_job(job: Job) -> None:
     """Its worker sees the new phase at the next heartbeat, and cancels the query."""
     with transaction.atomic():
-        if (current := _locked(job)).phase in (Phase.COMPLETED, Phase.ERROR):
+        if (current := _lock(job)).phase in (Phase.COMPLETED, Phase.ERROR):
             raise ForbiddenError(f"The job is {current.phase}, so there is nothing to abort.")
         change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
     remove_uploads(current)
@@ -125,7 +125,7 @@ def abort_job(job: Job) -> None:
 def share_result(job: Job) -> str:
     """Return the key that opens the job's result to whoever has it."""
     with transaction.atomic():
-        key = _locked(job).share_key or new_id()
+        key = _lock(job).share_key or new_id()
         Job.objects.filter(pk=job.pk).update(share_key=key)
     return key
 
@@ -136,7 +136,7 @@ def withdraw_share(job: Job) -> None:
 
 def delete_job(job: Job) -> None:
     Job.objects.filter(pk=job.pk).delete()
-    announce(job.pk)
+    job_changes.notify(job.pk)
     files.remove_folder(job.pk)
 
 
@@ -145,23 +145,23 @@ def _retention() -> timedelta:
 
 
 def _owner(job: Job) -> Caller:
-    """A job has its owner's limits, whoever steers it: anyone may steer an anonymous one."""
+    """A job has its owner's limits, whoever acts on it: anyone may act on an anonymous one."""
     return caller_for(job.owner_id, job.caller_key)
 
 
-def _locked(job: Job) -> Job:
+def _lock(job: Job) -> Job:
     if current := Job.objects.select_for_update().filter(pk=job.pk).first():
         return current
     raise NoSuchJobError
 
 
-def _pending(job: Job, what: str) -> Job:
-    if (current := _locked(job)).phase != Phase.PENDING:
+def _lock_pending(job: Job, what: str) -> Job:
+    if (current := _lock(job)).phase != Phase.PENDING:
         raise ForbiddenError(f"The job is {current.phase}: its {what} can be set only while it is PENDING.")
     return current
 
 
-def _merged(job: Job, new: Mapping[str, str], owner: Caller) -> dict[str, str]:
+def _merge_parameters(job: Job, new: Mapping[str, str], owner: Caller) -> dict[str, str]:
     old, merged = job.parameters, {**job.parameters, **new}
     if "upload" in old and "upload" in new and new["upload"] != old["upload"]:
         merged["upload"] = f"{old['upload']};{new['upload']}"

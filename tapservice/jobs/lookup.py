@@ -1,4 +1,4 @@
-"""Finding jobs for a caller."""
+"""Finds jobs and their results, and checks that the caller may see them."""
 
 from django.db.models import QuerySet
 from django.utils import timezone
@@ -18,13 +18,8 @@ class NoSuchJobError(NotFoundError):
 
 def find_job(job_id: str, viewer: Viewer) -> Job:
     """An anonymous job is open to whoever knows its id; any other only to its owner."""
-    if not is_id(job_id):
-        raise NoSuchJobError
-    try:
-        job = Job.objects.get(pk=job_id)
-    except Job.DoesNotExist:
-        raise NoSuchJobError from None
-    if job.destruction <= timezone.now():
+    job = Job.objects.filter(pk=job_id).first() if is_id(job_id) else None
+    if job is None or job.destruction <= timezone.now():
         raise NoSuchJobError
     if job.owner_id not in (None, viewer.user_id) and not viewer.is_operator:
         raise ForbiddenError("This job is another user's. Sign in as its owner.")

@@ -1,4 +1,4 @@
-"""A job's state lives here alone. Redis only tells the workers when to look."""
+"""Defines the job model, which holds all of a job's state. Redis only tells the workers when to look at it."""
 
 import re
 import secrets
@@ -62,7 +62,7 @@ class Job(models.Model):
     heartbeat = models.DateTimeField(null=True, blank=True)
     error = models.TextField(blank=True)
     result = models.JSONField(null=True, blank=True, help_text="a jobs.results.StoredResult")
-    saved = models.JSONField(null=True, blank=True, help_text="a jobs.queries.Saved, once INTO has made its table")
+    saved = models.JSONField(null=True, blank=True, help_text="a jobs.queries.SavedTable, once INTO has made its table")
     size_bytes = models.BigIntegerField(default=0)
 
     class Meta:

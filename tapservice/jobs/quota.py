@@ -1,4 +1,4 @@
-"""How many jobs one caller may have, and the space that they may take."""
+"""Limits the number of a caller's jobs, and the space that they take."""
 
 from django.db.models import BigIntegerField, Count, F, Func, Q, Sum
 
@@ -10,14 +10,14 @@ from tapservice.jobs.models import Job, Phase
 MAX_JOBS = 100_000
 MAX_PENDING = 10_000
 MAX_QUEUED = 1000
-# A growing result claims its space again after each such share of the quota.
-STEP = 0.002
+# A growing result claims its space again each time it grows by this fraction of the quota.
+CLAIM_STEP = 0.002
 # Summing the parameters of all a caller's jobs is slow, so it is done only for a job with more than this.
-FREE_PARAMETER_BYTES = 10_000
+UNCHECKED_PARAMETER_BYTES = 10_000
 
 
 def check_room_for_job(caller: Caller) -> None:
-    """Requests that arrive together may pass these limits by a few."""
+    """Requests that arrive together may exceed these limits by a few."""
     phases = dict(Job.objects.filter(caller_key=caller.key).values_list("phase").annotate(Count("phase")))
     if phases.get(Phase.PENDING, 0) >= MAX_PENDING:
         raise TooManyError(
@@ -37,20 +37,20 @@ def used_bytes(caller_key: str) -> int:
 
 
 def claim_space(job: Job, size: int, caller: Caller, condition: Q) -> None:
-    """Record the job's size, and raise if that passes the quota. Of two that pass it together, the later sees both."""
+    """Record the job's size, then raise if it exceeds the quota. Of two concurrent claims, the later sees both."""
     Job.objects.filter(condition, pk=job.pk).update(size_bytes=size)
     job.size_bytes = size
     check_space(caller, size)
 
 
 def check_space(caller: Caller, claimed: int) -> None:
-    """Raise if the caller's jobs, with the bytes that one has just claimed, pass the quota."""
+    """Raise if the caller's jobs, with the bytes that one has just claimed, exceed the quota."""
     _check(caller, used_bytes(caller.key) - claimed, claimed)
 
 
 def check_parameter_space(caller: Caller, size: int) -> None:
     """Long queries take space too, also in jobs that never run."""
-    if size > FREE_PARAMETER_BYTES:
+    if size > UNCHECKED_PARAMETER_BYTES:
         stored = Func("parameters", function="pg_column_size", output_field=BigIntegerField())
         total = Job.objects.filter(caller_key=caller.key).aggregate(n=Sum(stored + F("size_bytes")))["n"]
         _check(caller, int(total or 0), size)

@@ -1,4 +1,4 @@
-"""What TAP's parameters ask for."""
+"""Parses and checks the parameters of a TAP query."""
 
 import re
 from collections.abc import Mapping
@@ -9,7 +9,7 @@ from tapservice.formats.writers import Format, find_format
 
 LANGUAGES = {"adql": "ADQL", "adql-2.0": "ADQL", "adql-2.1": "ADQL", "postgresql": "PostgreSQL"}
 MAX_UPLOADS = 20
-_LARGEST_MAXREC = 2**62
+_MAXREC_CAP = 2**62
 # A URL may hold a semicolon too, so only one before "name," separates uploads.
 _NEXT_UPLOAD = re.compile(r";(?=[^;,/:=]*,)")
 
@@ -58,7 +58,7 @@ def _max_rows(text: str) -> int | None:
         raise CosmotapError(
             f"MAXREC={text[:80]} is not a number of rows. Give a whole number from 0 up, or leave it out."
         )
-    return min(int(text), _LARGEST_MAXREC)
+    return min(int(text), _MAXREC_CAP)
 
 
 def _uploads(text: str) -> dict[str, str]:

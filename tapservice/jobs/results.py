@@ -1,4 +1,4 @@
-"""Stored results. Each is kept as asked for, so that downloads can resume, and as Arrow, for every other use."""
+"""Stores results twice: in the requested format, so that downloads can resume, and as Arrow for other uses."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,7 +19,7 @@ from tapservice.metadata import Column, Param, Table
 
 @dataclass(frozen=True)
 class StoredResult:
-    """It is kept as JSON, so a new field needs a default."""
+    """It is stored as JSON, so a new field needs a default."""
 
     file: str
     format: str
@@ -42,33 +42,31 @@ def stored_result(job: Job) -> StoredResult | None:
 
 
 def _names(job: Job) -> tuple[str, str]:
-    # A worker that was given up for dead may still be writing, so each attempt has files of its own.
+    # A worker that is presumed dead may still be writing, so each attempt has files of its own.
     return f"{job.id}/result-{job.attempt}", f"{job.id}/rows-{job.attempt}.arrow"
 
 
-def write_result(job: Job, result: LiveResult, format: Format, written: Callable[[int], None]) -> StoredResult:
-    """Store a result. `written` is told the bytes so far, and may raise to stop the write."""
+def write_result(job: Job, result: LiveResult, format: Format, on_progress: Callable[[int], None]) -> StoredResult:
+    """Store a result. `on_progress` is called with the number of bytes so far, and may raise to stop the write."""
     name, arrow_name = _names(job)
     tables = result.plan.compiled.tables if result.plan else ()
-    row_count = size = 0
+    size = 0
     with files.create(name) as file, files.create(arrow_name) as arrow_file:
         sink = pa.PythonFile(arrow_file, mode="w")
         options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
         with pa.ipc.new_stream(sink, arrow_schema(result.columns), options=options) as arrow:
 
-            def keep(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-                nonlocal row_count
+            def tee_to_arrow(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
                 for batch in batches:
                     arrow.write_batch(batch)
-                    row_count += batch.num_rows
-                    written(size + sink.tell())
+                    on_progress(size + sink.tell())
                     yield batch
 
-            result.batches = keep(iter(result.batches))
+            result.batches = tee_to_arrow(iter(result.batches))
             for chunk in format.write(result):
                 file.write(chunk)
                 size += len(chunk)
-                written(size + sink.tell())
+                on_progress(size + sink.tell())
         arrow_bytes = sink.tell()
     return StoredResult(
         file=name,
@@ -77,13 +75,13 @@ def write_result(job: Job, result: LiveResult, format: Format, written: Callable
         size_bytes=size,
         arrow_file=arrow_name,
         arrow_bytes=arrow_bytes,
-        row_count=row_count,
+        row_count=result.row_count,
         overflowed=result.overflowed,
         columns=tuple(replace(column, distribution=None) for column in result.columns),
         query=result.query,
         params=result.params,
         warnings=result.warnings,
-        layout=result.plan.layout if result.plan else None,
+        layout=result.plan.compiled.layout if result.plan else None,
         identities=tuple({identity for table in tables for identity in table.identities}),
     )
 

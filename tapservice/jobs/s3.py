@@ -1,4 +1,4 @@
-"""Results in an S3 bucket: django-storages' backend, made fit for large files and many threads."""
+"""Stores results in an S3 bucket, adapting django-storages' backend to large files and many threads."""
 
 import io
 import logging
@@ -17,6 +17,15 @@ from tapservice.config import get_config
 from tapservice.errors import CosmotapError, UnavailableError
 
 logger = logging.getLogger(__name__)
+
+
+@contextmanager
+def _translate_errors() -> Iterator[None]:
+    try:
+        yield
+    except (Boto3Error, BotoCoreError, ClientError) as error:
+        logger.warning("The bucket of results failed: %r", error)
+        raise UnavailableError("The storage for results cannot be reached. Try again later.") from error
 
 
 class BucketStorage(S3Storage):
@@ -42,7 +51,7 @@ class BucketStorage(S3Storage):
 
     @cached_property
     def connection(self) -> Any:
-        """One for all threads. django-storages would spend a tenth of a second on one for each."""
+        """All threads share one connection. django-storages would spend a tenth of a second on one for each."""
         return super().connection
 
     def check(self) -> None:
@@ -56,24 +65,16 @@ class BucketStorage(S3Storage):
 
     def _open(self, name: str, mode: str = "rb") -> IO[bytes]:
         """django-storages would fetch the whole object before giving its first byte, or any range."""
-        with _explained():
-            return io.BufferedReader(_Download(super()._open(name, mode).obj))
+        with _translate_errors():
+            return io.BufferedReader(_S3Reader(super()._open(name, mode).obj))
 
-    def _save(self, name: str, content: Any) -> str:
-        with _explained():
-            return str(super()._save(name, content))
-
-    def delete(self, name: str) -> None:
-        with _explained():
-            super().delete(name)
-
-    def listdir(self, name: str) -> tuple[list[str], list[str]]:
-        with _explained():
-            return super().listdir(name)
+    _save = _translate_errors()(S3Storage._save)
+    delete = _translate_errors()(S3Storage.delete)
+    listdir = _translate_errors()(S3Storage.listdir)
 
 
-class _Download(io.RawIOBase):
-    """Streams an object from wherever it was last sought."""
+class _S3Reader(io.RawIOBase):
+    """Streams an object from the position of the last seek."""
 
     def __init__(self, stored: Any) -> None:
         self._stored = stored
@@ -90,14 +91,14 @@ class _Download(io.RawIOBase):
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
         position = offset + (0, self._position, self._size)[whence]
         if position != self._position:
-            self._hang_up()
+            self._close_body()
             self._position = position
         return position
 
     def readinto(self, buffer: Any) -> int:
         if self._position >= self._size:
             return 0
-        with _explained():
+        with _translate_errors():
             if self._body is None:
                 self._body = self._stored.get(Range=f"bytes={self._position}-")["Body"]
             data = self._body.read(len(buffer))
@@ -106,19 +107,10 @@ class _Download(io.RawIOBase):
         return len(data)
 
     def close(self) -> None:
-        self._hang_up()
+        self._close_body()
         super().close()
 
-    def _hang_up(self) -> None:
+    def _close_body(self) -> None:
         if self._body is not None:
             self._body.close()
             self._body = None
-
-
-@contextmanager
-def _explained() -> Iterator[None]:
-    try:
-        yield
-    except (Boto3Error, BotoCoreError, ClientError) as error:
-        logger.warning("The bucket of results failed: %r", error)
-        raise UnavailableError("The storage for results cannot be reached. Try again later.") from error

@@ -1,4 +1,4 @@
-"""Which job runs next.
+"""Decides which job runs next.
 
 A message to the workers names no job: it only asks one of them to claim the next from PostgreSQL. So a message that
 is repeated, late or lost does no harm, and the order can be fair rather than first come, first served.
@@ -9,13 +9,13 @@ import logging
 from django.db import connection, transaction
 
 from tapservice.jobs.models import Job
-from tapservice.jobs.phases import announce
+from tapservice.jobs.phases import job_changes
 
 logger = logging.getLogger(__name__)
 
 TASK = "cosmotap.run_next_job"
 CLAIM_LOCK = 0x6A6F6273
-CALL_EXPIRES_SECONDS = 60
+MESSAGE_EXPIRES_SECONDS = 60
 
 _JOBS = Job._meta.db_table
 # The caller with the fewest jobs running goes first. A caller's own long jobs do not hold up their first short one.
@@ -35,28 +35,29 @@ _CLAIM = f"""
 """
 
 
-def claim_next_job(long_too: bool) -> Job | None:
+def claim_next_job(allow_long: bool) -> Job | None:
     with transaction.atomic(), connection.cursor() as cursor:
-        # Claims take turns, or two could together pass a caller's limit.
+        # Claims are serialised, or two could together exceed a caller's limit.
         cursor.execute("SELECT pg_advisory_xact_lock(%s)", [CLAIM_LOCK])
-        for job in Job.objects.raw(_CLAIM, [long_too]):
-            announce(job.pk)
+        for job in Job.objects.raw(_CLAIM, [allow_long]):
+            job_changes.notify(job.pk)
             return job
     return None
 
 
-def any_job_can_start() -> bool:
+def wake_workers_if_needed() -> None:
     with connection.cursor() as cursor:
         cursor.execute(_NEXT, [True])
-        return cursor.fetchone() is not None
+        if cursor.fetchone():
+            wake_workers()
 
 
-def call_workers() -> None:
+def wake_workers() -> None:
     from kombu.exceptions import OperationalError
 
     from tapservice.jobs.celery import app
 
     try:
-        app.send_task(TASK, expires=CALL_EXPIRES_SECONDS, ignore_result=True)
+        app.send_task(TASK, expires=MESSAGE_EXPIRES_SECONDS, ignore_result=True)
     except OperationalError as error:
         logger.warning("Redis cannot be reached, so queued jobs wait for housekeeping's next call: %s", error)

@@ -1,11 +1,10 @@
-"""Fetching a user's upload from a URL, without becoming their way into the operator's network."""
+"""Fetches an upload from a URL, without giving its user a way into the operator's network."""
 
 import http.client
 import ipaddress
 import socket
 import ssl
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import IO
@@ -13,29 +12,23 @@ from urllib.parse import SplitResult, urljoin, urlsplit
 
 from tapservice import __version__
 from tapservice.config import Config
-from tapservice.engine.postgres.errors import service_trouble
+from tapservice.db.errors import explain_outage
 from tapservice.errors import InputError, LimitError
+from tapservice.jobs.watching import with_deadline
 
 MAX_REDIRECTS = 5
-WATCH_SECONDS = 0.1
+CANCEL_CHECK_SECONDS = 0.1
 REDIRECTS = (301, 302, 303, 307, 308)
 _NAT64 = ipaddress.ip_network("64:ff9b::/96")
 
 
-def fetch(url: str, target: IO[bytes], config: Config, watch: Callable[[], None] = lambda: None) -> None:
+def fetch(url: str, target: IO[bytes], config: Config, check_cancelled: Callable[[], None] = lambda: None) -> None:
     """Write what the URL holds to `target`, within the operator's limits on size, time and networks.
 
-    Once `watch` raises, as it must from then on, the fetch ends with that error.
+    Once `check_cancelled` raises, the fetch ends with that error. Every later call of it must raise too.
     """
-    deadline = time.monotonic() + config.upload_seconds
-
-    def check() -> None:
-        watch()
-        if time.monotonic() >= deadline:
-            raise LimitError(
-                f"The upload {url} did not arrive within {config.upload_seconds:g} s. Send the file inline instead."
-            )
-
+    late = f"The upload {url} did not arrive within {config.upload_seconds:g} s. Send the file inline instead."
+    check = with_deadline(check_cancelled, config.upload_seconds, LimitError(late))
     location = url
     try:
         for _ in range(MAX_REDIRECTS + 1):
@@ -48,8 +41,8 @@ def fetch(url: str, target: IO[bytes], config: Config, watch: Callable[[], None]
                 else:
                     raise InputError(f"The upload {url} cannot be fetched: its server answered {response.status}.")
     except (OSError, http.client.HTTPException, ValueError) as error:
-        if trouble := service_trouble(error):
-            raise trouble from error
+        if outage := explain_outage(error):
+            raise outage from error
         check()
         raise InputError(f"The upload {url} cannot be fetched ({error}). Check the URL, or send it inline.") from None
     raise InputError(f"The upload {url} redirects more than {MAX_REDIRECTS} times. Give its final URL.")
@@ -71,7 +64,7 @@ def _request(url: str, config: Config, check: Callable[[], None]) -> Iterator[ht
         raise InputError(f"The upload {url} is neither an http or https URL nor an inline part (param:NAME).")
     with (
         closing(_connect(parts, config, check)) as plain,
-        _guarded(plain, check),
+        _cancellable(plain, check),
         closing(http.client.HTTPConnection(parts.hostname, parts.port)) as connection,
     ):
         secure = parts.scheme == "https"
@@ -100,7 +93,7 @@ def _connect(parts: SplitResult, config: Config, check: Callable[[], None]) -> s
         candidate = socket.socket(family, kind, protocol)
         candidate.settimeout(config.upload_seconds)
         try:
-            with _guarded(candidate, check):
+            with _cancellable(candidate, check):
                 candidate.connect(address)
             return candidate
         except OSError as error:
@@ -110,13 +103,13 @@ def _connect(parts: SplitResult, config: Config, check: Callable[[], None]) -> s
 
 
 @contextmanager
-def _guarded(connection: socket.socket, check: Callable[[], None]) -> Iterator[None]:
-    """Cut the connection once `check` raises. A socket's timeout restarts with each byte, so it stops no trickle."""
+def _cancellable(connection: socket.socket, check: Callable[[], None]) -> Iterator[None]:
+    """Cut the connection once `check` raises. A socket's timeout restarts with each byte, so a trickle evades it."""
     done = threading.Event()
 
     def guard() -> None:
         try:
-            while not done.wait(WATCH_SECONDS):
+            while not done.wait(CANCEL_CHECK_SECONDS):
                 check()
         except Exception:
             with suppress(OSError):

@@ -1,4 +1,4 @@
-"""Tables that users send: those of TAP_UPLOAD, which exist while their query runs, and files for mydb."""
+"""Receives the tables that users send: those of TAP_UPLOAD, which last for one query, and files for mydb."""
 
 import ctypes
 import io
@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
 from urllib.parse import urlsplit
 
 import pyarrow as pa
@@ -22,9 +22,9 @@ from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundErr
 from tapservice.formats.room import Room, named
 from tapservice.formats.rows import Rows
 from tapservice.formats.stated import known_params, meaning_params
-from tapservice.jobs.boxes import layout_of, noting_misfit, require_box
+from tapservice.jobs.boxes import check_extent, layout_of, require_box
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
-from tapservice.jobs.reading.messages import READING_PARAMETERS, Contents, Order
+from tapservice.jobs.reading.messages import READING_PARAMETERS, ParsedHeader, ParseRequest
 from tapservice.jobs.reading.parent import read_file
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
@@ -33,16 +33,13 @@ from tapservice.jobs.watching import Watch, hang_up_watch, with_deadline
 from tapservice.metadata import UPLOAD_SCHEMA, Table
 from tapservice.utils.semaphore import FairSemaphore
 
-if TYPE_CHECKING:
-    from _typeshed import SupportsRead
-
 Parts = Mapping[str, Callable[[], AbstractContextManager[IO[bytes]]]]  # each inline file's name -> how to open it
-_Source = tuple[Contents, Iterable[pa.RecordBatch]]
+_ParsedFile = tuple[ParsedHeader, Iterable[pa.RecordBatch]]
 
-LONGEST_ROW_BYTES = 10_000_000
+MAX_ROW_BYTES = 10_000_000
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
-# Each holds a connection and a process of its own.
-_places = FairSemaphore("uploads", 8, reserve=2, wait_seconds=10)
+# Each upload holds a connection and a process of its own.
+_slots = FairSemaphore("uploads", 8, reserve=2, wait_seconds=10)
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: 0)  # only glibc has it, and needs it
 
 
@@ -50,34 +47,35 @@ _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", lambda keep: 0)  # only
 class Upload(Rows):
     row_count: int
     layout: Table  # its box and h
-    notes: list[str]  # what was odd; complete once the batches are read
+    notes: list[str]  # warnings about the file; complete once the batches are read
 
 
 @contextmanager
 def uploaded_tables(
-    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], watch: Watch
+    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], check_cancelled: Watch
 ) -> Iterator[tuple[tuple[Table, ...], Callable[[], None]]]:
-    """Store the request's uploads, and add what was odd in them to `notes`.
+    """Store the request's uploads, and add warnings about them to `notes`.
 
-    With the tables comes a check, for once their query has begun, that they still have their rows.
+    Also yield a function that checks that the tables still have their rows. Call it once their query has begun.
     """
     if not request.uploads:
         yield (), lambda: None
         return
     from tapservice.store import BudgetError, Draft, Staging
 
-    with _place(), Staging(temporary=True, watch=watch) as staging:
+    with _upload_slot(), Staging(temporary=True, watch=check_cancelled) as staging:
         tables: list[Table] = []
         for name, location in request.uploads.items():
-            watch()
+            check_cancelled()
             label, room = f"the upload {name}", _room(sum(map(staging.size, tables)))
             with ExitStack() as stack:
                 source = _own_result(location, label, caller, room, stack)
                 connection.close()
                 if source is None:
-                    path = stack.enter_context(_received(name, location, parts, watch))
-                    source = stack.enter_context(read_file(_order(path, label, request.parameters, room), watch))
-                upload = _described(source, label, request.parameters)
+                    path = stack.enter_context(_receive(name, location, parts, check_cancelled))
+                    parse_request = _parse_request(path, label, request.parameters, room)
+                    source = stack.enter_context(read_file(parse_request, check_cancelled))
+                upload = _as_upload(source, label, request.parameters)
                 table = replace(upload.layout, schema=UPLOAD_SCHEMA, name=name, columns=upload.columns)
                 try:
                     tables.append(staging.load(Draft(table, upload.batches), max_bytes=int(room.free_bytes)))
@@ -89,24 +87,24 @@ def uploaded_tables(
 
 
 def saving_watch(request: HttpRequest, caller: Caller) -> Watch:
-    """Return the watch for a file on its way into mydb. It has the time of a job."""
+    """Return the cancel check for a file that is being stored in mydb. It has the time limit of a job."""
     seconds = caller.limits.async_seconds
     late = LimitError(f"The file was not stored within the time limit of {seconds:g} s. Send fewer rows at once.")
     return with_deadline(hang_up_watch(request), seconds, late)
 
 
 @contextmanager
-def read_upload(path: Path, label: str, parameters: Mapping[str, str], watch: Watch) -> Iterator[Upload]:
+def read_upload(path: Path, label: str, parameters: Mapping[str, str], check_cancelled: Watch) -> Iterator[Upload]:
     """Read a file for mydb."""
-    with _place(), read_file(_order(path, label, parameters, _room(0)), watch) as source:
-        upload = _described(source, label, parameters)
+    with _upload_slot(), read_file(_parse_request(path, label, parameters, _room(0)), check_cancelled) as source:
+        upload = _as_upload(source, label, parameters)
         require_box([upload.layout], parameters)
         yield upload
 
 
 @contextmanager
-def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
-    """Yield a temporary file that holds what the source gives."""
+def spooled(source: IO[bytes] | HttpRequest) -> Iterator[Path]:
+    """Yield a temporary file with the source's bytes."""
     with tempfile.NamedTemporaryFile(dir=get_config().folder("uploads")) as file:
         shutil.copyfileobj(source, file)
         file.flush()
@@ -114,60 +112,56 @@ def spooled(source: "SupportsRead[bytes]") -> Iterator[Path]:
 
 
 @contextmanager
-def _place() -> Iterator[None]:
-    connection.close()  # back to the pool: a place, or an upload's URL, may be long in coming
-    with _places.held():
+def _upload_slot() -> Iterator[None]:
+    connection.close()  # back to the pool: the wait for a slot, or for an upload's URL, may be long
+    with _slots.held():
         try:
             yield
         finally:
-            # Each of the many threads would keep for itself what it once needed.
+            # Otherwise each of the many threads keeps the most memory that it has ever needed.
             pa.default_memory_pool().release_unused()
             _malloc_trim(0)
 
 
 def _room(taken_bytes: int) -> Room:
-    return Room(get_config().upload_stored_bytes, LONGEST_ROW_BYTES, taken_bytes)
+    return Room(get_config().upload_stored_bytes, MAX_ROW_BYTES, taken_bytes)
 
 
-def _order(path: Path, label: str, parameters: Mapping[str, str], room: Room) -> Order:
+def _parse_request(path: Path, label: str, parameters: Mapping[str, str], room: Room) -> ParseRequest:
     config, given = get_config(), {name: parameters[name] for name in READING_PARAMETERS if name in parameters}
-    return Order(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
+    return ParseRequest(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
 
 
-def _described(source: _Source, label: str, parameters: Mapping[str, str]) -> Upload:
-    contents, batches = source
-    notes = list(contents.notes)
+def _as_upload(source: _ParsedFile, label: str, parameters: Mapping[str, str]) -> Upload:
+    header, batches = source
+    notes = list(header.notes)
 
     def note(text: str) -> None:
         notes.append(f"{label}: {text}")
 
     with named(label):
-        layout = layout_of(contents.columns, contents.params, parameters, note)
-    return Upload(contents.columns, noting_misfit(batches, layout, note), contents.row_count, layout, notes)
+        layout = layout_of(header.columns, header.params, parameters, note)
+    return Upload(header.columns, check_extent(batches, layout, note), header.row_count, layout, notes)
 
 
 @contextmanager
-def _received(name: str, location: str, parts: Parts, watch: Watch) -> Iterator[Path]:
+def _receive(name: str, location: str, parts: Parts, check_cancelled: Watch) -> Iterator[Path]:
     if location.lower().startswith("param:"):
-        with _open_part(name, location.partition(":")[2], parts) as part, spooled(part) as path:
+        if (part := location.partition(":")[2]) not in parts:
+            raise InputError(
+                f"The upload {name} is to be in the part {part[:200]}, but the request has no file of that name. "
+                "Send it as a file in a multipart/form-data POST."
+            )
+        with parts[part]() as source, spooled(source) as path:
             yield path
     else:
         with spooled(io.BytesIO()) as path:
             with path.open("wb") as file:
-                fetch(location, file, get_config(), watch)
+                fetch(location, file, get_config(), check_cancelled)
             yield path
 
 
-def _open_part(name: str, part: str, parts: Parts) -> AbstractContextManager[IO[bytes]]:
-    if part not in parts:
-        raise InputError(
-            f"The upload {name} is to be in the part {part[:200]}, but the request has no file of that name. "
-            "Send it as a file in a multipart/form-data POST."
-        )
-    return parts[part]()
-
-
-def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> _Source | None:
+def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> _ParsedFile | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)
@@ -188,4 +182,4 @@ def _own_result(location: str, label: str, caller: Caller, room: Room, stack: Ex
     stated = known_params([("query", ""), *((each.name, each.value) for each in params)])
     notes = [f"{label} is a result that a row limit cut short."] if stored.overflowed else []
     batches = stack.enter_context(read_result(job, stored)).batches
-    return Contents(stored.columns, stored.row_count, notes, stated), batches
+    return ParsedHeader(stored.columns, stored.row_count, notes, stated), batches

@@ -1,4 +1,4 @@
-"""A cookie that lets a client without an account list its own jobs, and nobody else's."""
+"""Sets and reads a cookie that lets an anonymous client list its own jobs, and nobody else's."""
 
 from django.http import HttpRequest, HttpResponseBase
 

@@ -1,4 +1,4 @@
-"""Watches: functions that long work calls often, and that raise once it should stop."""
+"""Builds cancel checks: functions that long work calls often, and that raise once it should stop."""
 
 import select
 import time
@@ -21,18 +21,18 @@ def hang_up_watch(request: HttpRequest) -> Watch:
     if client := request.META.get("gunicorn.socket"):
         poller.register(client, select.POLLRDHUP)
 
-    def watch() -> None:
+    def check_cancelled() -> None:
         if poller.poll(0):
             raise ClientGoneError("The client hung up.")
 
-    return watch
+    return check_cancelled
 
 
-def with_deadline(watch: Watch, seconds: float, failure: CosmotapError) -> Watch:
+def with_deadline(check_cancelled: Watch, seconds: float, failure: CosmotapError) -> Watch:
     deadline = time.monotonic() + seconds
 
     def timed() -> None:
-        watch()
+        check_cancelled()
         if time.monotonic() >= deadline:
             raise failure
 

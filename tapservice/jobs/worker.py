@@ -1,4 +1,4 @@
-"""Running jobs."""
+"""Runs jobs in a Celery worker."""
 
 import logging
 import threading
@@ -17,19 +17,19 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import caller_for
 from tapservice.catalog.models import adapter, to_json
 from tapservice.config import get_config
+from tapservice.db.errors import explain_outage
 from tapservice.engine.execution import TimeLimit
-from tapservice.engine.postgres.errors import service_trouble
 from tapservice.errors import CosmotapError, ExhaustedError, UnavailableError
 from tapservice.formats.markup import writable
 from tapservice.jobs import files
 from tapservice.jobs.celery import app
 from tapservice.jobs.models import MAX_ATTEMPTS, Job, Kind, Phase
 from tapservice.jobs.phases import change_phase
-from tapservice.jobs.queries import Saved, open_result
-from tapservice.jobs.quota import STEP, claim_space
+from tapservice.jobs.queries import SavedTable, open_result
+from tapservice.jobs.quota import CLAIM_STEP, claim_space
 from tapservice.jobs.request import read_request
 from tapservice.jobs.results import StoredResult, remove_result, remove_uploads, write_result
-from tapservice.jobs.scheduling import TASK, any_job_can_start, call_workers, claim_next_job
+from tapservice.jobs.scheduling import TASK, claim_next_job, wake_workers_if_needed
 from tapservice.monitoring import counters, logs
 
 logger = logging.getLogger(__name__)
@@ -40,36 +40,36 @@ RETRY_SECONDS = 1  # times the number of attempts so far
 _long_slots = threading.Semaphore(max(1, get_config().workers - 1))
 
 
-class _WithdrawnError(Exception):
+class _JobWithdrawnError(Exception):
     """The job was aborted, deleted or given to another worker."""
 
 
 @app.task(name=TASK)
 def run_next_job() -> None:
     try:
-        if _claim_and_run() and any_job_can_start():
-            call_workers()
+        if _claim_and_run():
+            wake_workers_if_needed()
     except Exception as error:
         # Without the database nothing can be recorded. Housekeeping requeues the job once its heartbeat is stale.
-        if not (isinstance(error, UnavailableError) or service_trouble(error)):
+        if not (isinstance(error, UnavailableError) or explain_outage(error)):
             raise
     finally:
         connection.close()
 
 
 def _claim_and_run() -> bool:
-    long_too = _long_slots.acquire(blocking=False)
+    allow_long = _long_slots.acquire(blocking=False)
     try:
-        if (job := claim_next_job(long_too)) is None:
+        if (job := claim_next_job(allow_long)) is None:
             return False
-        if long_too and job.is_short:
-            long_too = False
+        if allow_long and job.is_short:
+            allow_long = False
             _long_slots.release()
         with logs.about_job(job.id):
             _run(job)
         return True
     finally:
-        if long_too:
+        if allow_long:
             _long_slots.release()
 
 
@@ -77,23 +77,23 @@ def _run(job: Job) -> None:
     logger.info("runid=%r started, attempt %d", job.run_id, job.attempt)
     with _heartbeat(job) as withdrawn:
         try:
-            stored = _produce(job, withdrawn)
+            stored = _execute(job, withdrawn)
         except Exception as error:
             connection.close()
             remove_result(job)
-            _fail(job, service_trouble(error) or error)
+            _fail(job, explain_outage(error) or error)
         else:
             if not _finish(job, Phase.COMPLETED, result=stored and to_json(stored)):
                 remove_result(job)
 
 
 def _fail(job: Job, error: Exception) -> None:
-    if isinstance(error, _WithdrawnError):
+    if isinstance(error, _JobWithdrawnError):
         logger.info("withdrawn")
     elif isinstance(error, UnavailableError) and not isinstance(error, ExhaustedError) and job.attempt < MAX_ATTEMPTS:
         logger.warning("will run again after attempt %d: %r", job.attempt, str(error))
         time.sleep(RETRY_SECONDS * job.attempt)
-        change_phase(job, _still_ours(job), Phase.QUEUED, started=None, size_bytes=0)
+        change_phase(job, _same_attempt(job), Phase.QUEUED, started=None, size_bytes=0)
     elif isinstance(error, CosmotapError):
         _finish(job, Phase.ERROR, error=str(error), size_bytes=0)
     else:
@@ -102,21 +102,21 @@ def _fail(job: Job, error: Exception) -> None:
         _finish(job, Phase.ERROR, error=reason, size_bytes=0)
 
 
-def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
-    def watch() -> None:
+def _execute(job: Job, withdrawn: threading.Event) -> StoredResult | None:
+    def check_cancelled() -> None:
         if withdrawn.is_set():
-            raise _WithdrawnError
+            raise _JobWithdrawnError
 
-    def written(size: int) -> None:
-        watch()
-        if size - job.size_bytes > STEP * caller.limits.results_mb * 1e6:
-            claim_space(job, size, caller, _still_ours(job))
+    def on_progress(size: int) -> None:
+        check_cancelled()
+        if size - job.size_bytes > CLAIM_STEP * caller.limits.results_mb * 1e6:
+            claim_space(job, size, caller, _same_attempt(job))
             connection.close()
 
-    def record(saved: Saved | None) -> None:
+    def record(saved: SavedTable | None) -> None:
         """Let a change to mydb commit only while the job is ours, and tell any later attempt of it."""
-        if not Job.objects.filter(_still_ours(job), pk=job.pk).update(saved=saved and to_json(saved)):
-            raise _WithdrawnError
+        if not Job.objects.filter(_same_attempt(job), pk=job.pk).update(saved=saved and to_json(saved)):
+            raise _JobWithdrawnError
 
     caller, parameters = caller_for(job.owner_id, job.caller_key), job.parameters
     if job.kind == Kind.INDEX:
@@ -127,23 +127,20 @@ def _produce(job: Job, withdrawn: threading.Event) -> StoredResult | None:
     parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
     advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
     limit = TimeLimit(min(job.duration, caller.limits.async_seconds), advice)
-    with (
-        nullcontext(adapter(Saved).validate_python(job.saved).as_result(job.query))
-        if job.saved
-        else open_result(request, parts, caller, limit, watch, record)
-    ) as result:
-        stored = write_result(job, result, request.format, written)
-    claim_space(job, stored.size_bytes + stored.arrow_bytes, caller, _still_ours(job))
+    saved = job.saved and nullcontext(adapter(SavedTable).validate_python(job.saved).as_result(job.query))
+    with saved or open_result(request, parts, caller, limit, check_cancelled, record) as result:
+        stored = write_result(job, result, request.format, on_progress)
+    claim_space(job, stored.size_bytes + stored.arrow_bytes, caller, _same_attempt(job))
     return stored
 
 
-def _still_ours(job: Job) -> Q:
+def _same_attempt(job: Job) -> Q:
     return Q(phase=Phase.EXECUTING, attempt=job.attempt)
 
 
 def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
     connection.close()  # it may have died while the query ran
-    finished = change_phase(job, _still_ours(job), phase, ended=Now(), error=writable(error), **fields)
+    finished = change_phase(job, _same_attempt(job), phase, ended=Now(), error=writable(error), **fields)
     logger.info("%s %r", phase if finished else "withdrawn", error)
     if finished:
         counters.count("jobs_finished_total", phase=phase)
@@ -153,13 +150,13 @@ def _finish(job: Job, phase: Phase, error: str = "", **fields: Any) -> bool:
 
 @contextmanager
 def _heartbeat(job: Job) -> Iterator[threading.Event]:
-    """Show that this worker lives, and learn whether the job is still wanted."""
+    """Update the job's heartbeat in a thread. Yield an event that is set once the job is no longer this worker's."""
     done, withdrawn = threading.Event(), threading.Event()
 
     def beat() -> None:
         while not done.wait(HEARTBEAT_SECONDS):
             with suppress(DatabaseError, UnavailableError):
-                if not Job.objects.filter(_still_ours(job), pk=job.pk).update(heartbeat=Now()):
+                if not Job.objects.filter(_same_attempt(job), pk=job.pk).update(heartbeat=Now()):
                     withdrawn.set()
             connection.close()
 

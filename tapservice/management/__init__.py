@@ -1,1 +1,1 @@
-"""The commands of `cosmotap`, apart from those that load data, which are in `ingest`."""
+"""Implements the commands of `cosmotap`, apart from those that load data, which are in `ingest`."""

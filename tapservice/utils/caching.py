@@ -1,4 +1,4 @@
-"""Caches that last exactly as long as the part of the catalogue that they were made from."""
+"""Caches results on the catalogue object that they were computed from, so that they last as long as it does."""
 
 import threading
 from collections.abc import Callable
@@ -9,15 +9,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def cached_on_instance(function: Function) -> Function:
-    """Keep each result on the first argument, such as a `Schema`. One thread makes it while the others wait."""
+    """Cache each result on the first argument, such as a `Schema`. One thread computes it while the others wait."""
 
     @wraps(function)
-    def look_up(owner: Any, *arguments: Any) -> Any:
-        results, key = vars(owner).setdefault("_kept", {}), (function, *arguments)
+    def cached(instance: Any, *arguments: Any) -> Any:
+        results, key = vars(instance).setdefault("_cache", {}), (function, *arguments)
         if key not in results:
-            with vars(owner).setdefault("_keeping", threading.RLock()):
+            with vars(instance).setdefault("_cache_lock", threading.RLock()):
                 if key not in results:
-                    results[key] = function(owner, *arguments)
+                    results[key] = function(instance, *arguments)
         return results[key]
 
-    return cast(Function, look_up)
+    return cast(Function, cached)

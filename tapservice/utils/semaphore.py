@@ -1,4 +1,4 @@
-"""Sharing what a process has few of, so that no caller can shut the others out."""
+"""Provides a semaphore that is fair between callers, so that none can shut the others out."""
 
 import threading
 from collections import Counter
@@ -8,15 +8,15 @@ from contextvars import ContextVar
 
 from tapservice.errors import TooManyError, UnavailableError
 
-# Whose request this thread serves. Workers and commands leave it empty: jobs have had their turn in the queue.
-current_caller = ContextVar("claimant", default="")
+# The key of the caller whom this thread serves. Workers and commands leave it empty: the queue is fair to jobs already.
+current_caller = ContextVar("current_caller", default="")
 
 
 class FairSemaphore:
-    """A semaphore of which each caller leaves as many places free as they hold, up to `reserve`.
+    """Keeps some slots free for other callers: each must leave as many free as they hold, up to `reserve`.
 
-    So one caller can have all but the reserve, the next half of that, and so on. A place that comes free goes to
-    whoever waits and holds the fewest.
+    So one caller can take all but the reserve, the next caller half of the reserve, and so on. A slot that is released
+    goes to the waiting caller who holds the fewest.
     """
 
     def __init__(
@@ -30,42 +30,42 @@ class FairSemaphore:
 
     @contextmanager
     def held(self) -> Iterator[None]:
-        self.acquire(holder := current_caller.get())
+        self.acquire(caller := current_caller.get())
         try:
             yield
         finally:
-            self.release(holder)
+            self.release(caller)
 
-    def acquire(self, holder: str) -> None:
+    def acquire(self, caller: str) -> None:
         with self._lock:
-            if self._has_room_for(holder):
-                return self._give(holder)
-            self._waiting[granted := threading.Event()] = holder
+            if self._may_acquire(caller):
+                return self._assign(caller)
+            self._waiting[granted := threading.Event()] = caller
         granted.wait(self._wait_seconds)
         with self._lock:
             if granted.is_set():
                 return None
             del self._waiting[granted]
             if self._free:
-                message = f"You have {self._held[holder]} {self._what} under way, which is your share. {self._advice}"
+                message = f"You have {self._held[caller]} {self._what} under way, which is your share. {self._advice}"
                 raise TooManyError(message, UnavailableError.retry_after)
         raise UnavailableError(f"The service is busy with {self._what}. {self._advice}")
 
-    def release(self, holder: str) -> None:
+    def release(self, caller: str) -> None:
         with self._lock:
             self._free += 1
-            self._held[holder] -= 1
-            if not self._held[holder]:
-                del self._held[holder]
-            while fit := [each for each in self._waiting.items() if self._has_room_for(each[1])]:
-                granted, next_holder = min(fit, key=lambda each: self._held[each[1]])
+            self._held[caller] -= 1
+            if not self._held[caller]:
+                del self._held[caller]
+            while eligible := [each for each in self._waiting.items() if self._may_acquire(each[1])]:
+                granted, next_caller = min(eligible, key=lambda each: self._held[each[1]])
                 del self._waiting[granted]
-                self._give(next_holder)
+                self._assign(next_caller)
                 granted.set()
 
-    def _has_room_for(self, holder: str) -> bool:
-        return self._free > (min(self._held[holder], self._reserve) if holder else 0)
+    def _may_acquire(self, caller: str) -> bool:
+        return self._free > (min(self._held[caller], self._reserve) if caller else 0)
 
-    def _give(self, holder: str) -> None:
+    def _assign(self, caller: str) -> None:
         self._free -= 1
-        self._held[holder] += 1
+        self._held[caller] += 1

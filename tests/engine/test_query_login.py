@@ -7,7 +7,8 @@ from psycopg2.extensions import make_dsn
 
 from tapservice.catalog import registry
 from tapservice.config import get_config
-from tapservice.db.connections import connect, is_outage, open_connection
+from tapservice.db.connections import connect, open_connection
+from tapservice.db.errors import is_outage
 from tapservice.embedded.servers import database_url
 from tapservice.engine.postgres.connections import connect_reader
 from tapservice.errors import LimitError

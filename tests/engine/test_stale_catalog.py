@@ -7,7 +7,7 @@ def test_a_table_that_goes_as_its_query_begins_asks_for_a_fresh_catalogue(databa
     from tapservice.catalog.access import OPERATOR
     from tapservice.catalog.visible import catalog_for
     from tapservice.engine.execution import run_query
-    from tapservice.engine.postgres.errors import StaleCatalogError
+    from tapservice.engine.executors import StaleCatalogError
     from tapservice.store import drop
 
     publish("fleeting.t", {"id": [1, 2]})

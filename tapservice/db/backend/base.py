@@ -1,5 +1,6 @@
-"""Django's PostgreSQL backend, on a pool: hundreds of web threads share a few connections."""
+"""Puts Django's PostgreSQL backend on a pool, so that hundreds of web threads share a few connections."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import psycopg2.extras
@@ -13,8 +14,7 @@ _pool = ConnectionPool(size=20, wait_seconds=10)
 
 
 def _new_connection() -> Connection:
-    connection = connect()
-    connection.autocommit = True
+    connection = connect(autocommit=True)
     # JSONField decodes the text itself.
     psycopg2.extras.register_default_jsonb(conn_or_curs=connection, loads=lambda text: text)
     return connection
@@ -29,15 +29,10 @@ class DatabaseWrapper(base.DatabaseWrapper):
 
     def value(self, sql: str) -> Any:
         """Return the one value that a query selects, in a fraction of the time that Django takes to connect."""
-        with self.wrap_database_errors:
-            connection = self.connection or _pool.acquire(_new_connection)
-            try:
-                with connection.cursor() as cursor:
-                    cursor.execute(sql)
-                    [(value,)] = cursor.fetchall()
-            finally:
-                if self.connection is None:
-                    _pool.release(connection)
+        borrowed = nullcontext(self.connection) if self.connection else _pool.borrow(_new_connection)
+        with self.wrap_database_errors, borrowed as connection, connection.cursor() as cursor:
+            cursor.execute(sql)
+            [(value,)] = cursor.fetchall()
         return value
 
     def _close(self) -> None:

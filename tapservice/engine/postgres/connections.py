@@ -1,8 +1,7 @@
-"""The connections on which users' queries run: read-only, and under a login that sees only published data."""
+"""Opens the connections for users' queries, which are read-only and use a login that sees only published data."""
 
-from collections.abc import Iterator
-from contextlib import closing, contextmanager
-from functools import cache
+from contextlib import closing
+from functools import cache, partial
 
 from psycopg2.extensions import connection as Connection
 from psycopg2.extensions import parse_dsn
@@ -12,7 +11,7 @@ from tapservice.config import get_config
 from tapservice.db.connections import FUNCTION_SCHEMA, connect, open_connection
 from tapservice.db.pool import ConnectionPool
 from tapservice.embedded.servers import database_url
-from tapservice.utils.semaphore import FairSemaphore, current_caller
+from tapservice.utils.semaphore import FairSemaphore
 
 SESSION_SETTINGS = {
     "default_transaction_read_only": "on",
@@ -24,67 +23,29 @@ SESSION_SETTINGS = {
     "client_connection_check_interval": "1000",  # ends the query of a process that was killed
 }
 WAIT_SECONDS = 5
-_AS_A_JOB = "Try again soon, or run this one as a job."
 
 
-class Slot:
-    """The right to run one query, which counts as short until it says otherwise."""
+class QueryServer:
+    """A server that takes queries, with this process's pool of connections to it."""
 
-    def __init__(self, connection: Connection, long_slots: FairSemaphore) -> None:
-        self.connection = connection
-        self.holder = current_caller.get()
-        self._long_slots = long_slots
-        self.is_long = False
-
-    def become_long(self) -> None:
-        if not self.is_long:
-            self._long_slots.acquire(self.holder)
-            self.is_long = True
-
-
-class Server:
-    """A database that takes queries, with this process's slots on it."""
-
-    kind = "primary"
-
-    def __init__(self) -> None:
+    def __init__(self, kind: str, url: str = "", **options: str) -> None:
+        self.kind = kind
+        self.connect = partial(connect_reader, url, **options)
         size = get_config().query_slots
-        self.slots: set[Slot] = set()  # in use
-        self._pool = ConnectionPool(size, WAIT_SECONDS)
-        # A quarter of the slots stays free of slow queries and long downloads.
-        self._long_slots = FairSemaphore("long queries", size - max(1, size // 4), reserve=size // 8, advice=_AS_A_JOB)
-
-    def connect(self) -> Connection:
-        return connect_reader()
-
-    @contextmanager
-    def slot(self) -> Iterator[Slot]:
-        slot = Slot(self._pool.acquire(self.connect), self._long_slots)
-        self.slots.add(slot)
-        try:
-            yield slot
-        finally:
-            self.slots.remove(slot)
-            self._pool.release(slot.connection)
-            if slot.is_long:
-                self._long_slots.release(slot.holder)
+        self.pool = ConnectionPool(size, WAIT_SECONDS)
+        # A quarter of the connections stays free of slow queries and long downloads.
+        advice = "Try again soon, or run this one as a job."
+        self.long_slots = FairSemaphore("long queries", size - max(1, size // 4), reserve=size // 8, advice=advice)
 
 
-PRIMARY = Server()
-
-
-def connect_reader() -> Connection:
-    config = get_config()
-    if config.reader_url:
-        connection = open_connection(config.reader_url, SESSION_SETTINGS)
-    else:
-        connection = open_connection(database_url(config), SESSION_SETTINGS, **reader_login())
-    connection.autocommit = True
-    return connection
+def connect_reader(url: str = "", **options: str) -> Connection:
+    """Connect under the query login, to the primary unless `url` names another server."""
+    url = url or get_config().reader_url or database_url(get_config())
+    return open_connection(url, SESSION_SETTINGS, autocommit=True, **options, **_reader_login())
 
 
 @cache
-def reader_login() -> dict[str, str]:
+def _reader_login() -> dict[str, str]:
     if url := get_config().reader_url:
         return {key: value for key, value in parse_dsn(url).items() if key in ("user", "password")}
     # Not through the ORM, whose connection this thread would then hold while it streams.
@@ -92,3 +53,6 @@ def reader_login() -> dict[str, str]:
         cursor.execute(f"SELECT reader_name, reader_password FROM {ServiceState._meta.db_table}")
         [(user, password)] = cursor.fetchall()
     return {"user": user, "password": password}
+
+
+PRIMARY = QueryServer("primary")

@@ -1,4 +1,4 @@
-"""Failures in the user's words. PostgreSQL's own messages may quote our SQL, so few are passed on."""
+"""Translates a query's failure for its user. PostgreSQL's messages may quote our SQL, so few are passed on."""
 
 import logging
 
@@ -7,8 +7,11 @@ from psycopg2 import errorcodes as codes
 
 from tapservice.adql import CompiledQuery
 from tapservice.config import get_config
-from tapservice.db.connections import DATA_SCHEMA, is_from_shard, is_outage, is_server_fault, sqlstate
-from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError, is_disk_full
+from tapservice.db.connections import DATA_SCHEMA
+from tapservice.db.errors import explain_outage as service_trouble  # noqa: F401
+from tapservice.db.errors import is_from_shard, server_fault
+from tapservice.engine.executors import StaleCatalogError
+from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError
 
 logger = logging.getLogger(__name__)
 
@@ -26,34 +29,14 @@ _QUERY_FAULTS = {
 }
 # Their messages quote only the user's own values, or come from our own functions.
 _QUOTABLE = (codes.CLASS_DATA_EXCEPTION, codes.RAISE_EXCEPTION)
-_SERVER_TROUBLE = (
+_INTERRUPTIONS = (
     codes.CLASS_CONNECTION_EXCEPTION,
     codes.CLASS_OPERATOR_INTERVENTION,
     codes.CLASS_TRANSACTION_ROLLBACK,
 )
 
 
-class StaleCatalogError(UnavailableError):
-    """A table went between compiling and running; compiling again will tell what became of it."""
-
-    retry_after = 1
-
-
-def service_trouble(error: BaseException) -> UnavailableError | None:
-    """Explain a failure that is the fault of neither the user nor our code."""
-    # A full disk counts among the outages too, so it comes first.
-    if is_disk_full(error) or sqlstate(error) == codes.DISK_FULL:
-        logger.warning("A disk is full: %r", error)
-        return ExhaustedError("The service has no disk space left. Tell its operator.")
-    if is_outage(error):
-        logger.warning("The database failed: %r", error)
-        if is_server_fault(error):
-            return _server_fault(sqlstate(error))
-        return UnavailableError("The database cannot be reached. Try again in a few seconds.")
-    return None
-
-
-def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
+def translate_error(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
     code = error.pgcode or codes.CONNECTION_FAILURE
     if code in _QUERY_FAULTS:
         return QueryError(_QUERY_FAULTS[code])
@@ -80,7 +63,7 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
         return UnavailableError("The database has no connection to spare. Try again in a few seconds.")
     if code.startswith(codes.CLASS_INSUFFICIENT_RESOURCES):
         return ExhaustedError("The database ran out of disk space or memory. Try again later, or with fewer rows.")
-    if code.startswith(_SERVER_TROUBLE):
+    if code.startswith(_INTERRUPTIONS):
         if sharded := [table.qualified_name for table in query.tables if table.shards]:
             return UnavailableError(
                 f"A server that holds part of {sharded[0]} cannot be reached, so there is no answer. Try again later."
@@ -88,11 +71,4 @@ def translate(error: psycopg2.Error, query: CompiledQuery) -> CosmotapError:
         return UnavailableError("The connection to the database was lost before the query ended. Run it again.")
     if code.startswith(codes.CLASS_SYNTAX_ERROR_OR_ACCESS_RULE_VIOLATION) and code != codes.INSUFFICIENT_PRIVILEGE:
         return QueryError(f"The database refused the query (SQLSTATE {code}). Check the types of its expressions.")
-    return _server_fault(code)
-
-
-def _server_fault(code: str) -> UnavailableError:
-    return UnavailableError(
-        f"The database server failed (SQLSTATE {code}). The fault is the server's, and not in your request. "
-        "Tell the operator, whose log has the details."
-    )
+    return server_fault(code)

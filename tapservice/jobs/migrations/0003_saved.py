@@ -9,7 +9,7 @@ class Migration(migrations.Migration):
             model_name="job",
             name="saved",
             field=models.JSONField(
-                blank=True, help_text="a jobs.queries.Saved, once INTO has made its table", null=True
+                blank=True, help_text="a jobs.queries.SavedTable, once INTO has made its table", null=True
             ),
         ),
         migrations.RemoveIndex(model_name="job", name="space_of_caller"),

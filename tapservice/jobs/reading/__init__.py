@@ -1,1 +1,1 @@
-"""Reading a user's file in a process of its own, which has a limit on its memory and can be stopped at any moment."""
+"""Parses a user's file in a separate process, which has a memory limit and can be killed at any moment."""

@@ -1,7 +1,7 @@
-"""What the two sides send each other.
+"""Defines the messages between a web process or worker and the child that parses its file.
 
-The child sends None once it has begun, is sent an `Order`, and answers with `Contents`, the rows as Arrow's bytes, and
-None. An exception may come in place of any answer. All are small, whatever the file holds.
+The child sends None once it has started, and receives a `ParseRequest`. It replies with a `ParsedHeader`, serialised
+Arrow batches, and None. It may send an exception instead of any reply. Each message is small, whatever the file holds.
 """
 
 from collections.abc import Mapping
@@ -12,12 +12,12 @@ from tapservice.errors import LimitError
 from tapservice.formats.room import Room
 from tapservice.metadata import Column, Param
 
-# The flags of `ingest` that settle how a file is read
+# The flags of `ingest` that control how a file is read
 READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
 
 
 @dataclass(frozen=True)
-class Order:
+class ParseRequest:
     path: Path
     label: str
     parameters: Mapping[str, str]
@@ -33,7 +33,7 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Contents:
+class ParsedHeader:
     columns: tuple[Column, ...]
     row_count: int
     notes: list[str]

@@ -1,33 +1,39 @@
-"""The side of the web process or worker."""
+"""Starts a child process for a file, and receives its rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from multiprocessing.connection import Connection
 from typing import Any
 
 import pyarrow as pa
 
 from tapservice.errors import UnavailableError
 from tapservice.formats.rows import arrow_schema
-from tapservice.jobs.reading.messages import Contents, Order
+from tapservice.jobs.reading.messages import ParsedHeader, ParseRequest
+from tapservice.jobs.watching import Watch
 from tapservice.utils.forkserver import Forker
 
-WATCH_SECONDS = 0.1
-# Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as spent. So would
+CANCEL_CHECK_SECONDS = 0.1
+# Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as used. So would
 # the gaps in glibc's heap, about 1 MB for each column of a text file, if it put large blocks there.
-_FRUGAL = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": "131072"}
-_forker = Forker("tapservice.jobs.reading", _FRUGAL)
+_ENVIRON = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": "131072"}
+_forker = Forker("tapservice.jobs.reading", _ENVIRON)
 
 
 @contextmanager
-def read_file(order: Order, watch: Callable[[], None]) -> Iterator[tuple[Contents, Iterator[pa.RecordBatch]]]:
-    """Yield what the file holds, and its rows. Reading those may still raise."""
+def read_file(request: ParseRequest, check_cancelled: Watch) -> Iterator[tuple[ParsedHeader, Iterator[pa.RecordBatch]]]:
+    """Yield the file's header and its rows. Reading the rows may still raise."""
 
-    def answer() -> Any:
+    def receive() -> Any:
+        check_cancelled()
+        while not child.poll(CANCEL_CHECK_SECONDS):
+            check_cancelled()
+        return child.recv()
+
+    def next_reply() -> Any:
         try:
-            message = _receive(child, watch)
+            message = receive()
         except (EOFError, OSError):  # libraries may abort where Python would raise
-            raise order.out_of_memory(", or is damaged") from None
+            raise request.out_of_memory(", or is damaged") from None
         if isinstance(message, Exception):
             raise message
         return message
@@ -35,17 +41,10 @@ def read_file(order: Order, watch: Callable[[], None]) -> Iterator[tuple[Content
     with ExitStack() as stack:
         try:
             child = stack.enter_context(_forker.child())
-            _receive(child, watch)
-            child.send(order)
+            receive()
+            child.send(request)
         except (EOFError, OSError) as error:
             raise UnavailableError("The service cannot start reading uploads now. Try again in a moment.") from error
-        contents: Contents = answer()
-        schema = arrow_schema(contents.columns)
-        yield contents, (pa.ipc.read_record_batch(pa.py_buffer(piece), schema) for piece in iter(answer, None))
-
-
-def _receive(child: Connection, watch: Callable[[], None]) -> Any:
-    watch()
-    while not child.poll(WATCH_SECONDS):
-        watch()
-    return child.recv()
+        header: ParsedHeader = next_reply()
+        schema = arrow_schema(header.columns)
+        yield header, (pa.ipc.read_record_batch(pa.py_buffer(piece), schema) for piece in iter(next_reply, None))

@@ -1,3 +1,5 @@
+"""Sets a user's password from standard input or a prompt."""
+
 import getpass
 import sys
 

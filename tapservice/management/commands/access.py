@@ -1,3 +1,5 @@
+"""Sets who may see a table or a simulation."""
+
 from argparse import ArgumentParser
 from datetime import date
 from typing import Any
@@ -7,8 +9,7 @@ from django.db import transaction
 
 from tapservice.catalog import registry
 from tapservice.catalog.access import utc_today
-from tapservice.catalog.granting import notes_on_date
-from tapservice.catalog.groups import grant_named
+from tapservice.catalog.granting import grant_named, notes_on_date
 from tapservice.management.base import ServiceCommand
 
 
@@ -29,10 +30,9 @@ class Command(ServiceCommand):
         self.stdout.write(f"{options['name']} is visible to {grant.in_words(utc_today())}.")
         if grant.group_id and not grant.is_public(utc_today()):
             self.stdout.write(f"Members of {grant.access}: {User.objects.filter(groups=grant.group_id).count()}.")
-        for note in notes + notes_on_date(grant):
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(notes + notes_on_date(grant))
 
 
 def iso_date(text: str) -> date:
-    """argparse names this function when a value is wrong."""
+    """Parse a date. argparse puts this function's name in its error message."""
     return date.fromisoformat(text)

@@ -1,12 +1,14 @@
+"""Creates an account."""
+
 from argparse import ArgumentParser
 from typing import Any
 
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from tapservice.accounts.openings import noting_openings
+from tapservice.accounts.access_changes import report_access_changes
 from tapservice.accounts.users import check_new_name, group_named, save_new_user
-from tapservice.catalog.groups import notes_on_new_groups
+from tapservice.catalog.granting import notes_on_new_groups
 from tapservice.management.base import ServiceCommand
 from tapservice.management.commands._passwords import set_password
 
@@ -26,10 +28,9 @@ class Command(ServiceCommand):
         user = User(username=name, email=options["email"], is_staff=options["admin"], is_superuser=options["admin"])
         set_password(user, options["password_stdin"])
         notes = notes_on_new_groups(*options["group"], members=f"no member but {name}")
-        with transaction.atomic(), noting_openings(user, notes.append):
+        with transaction.atomic(), report_access_changes(user, notes.append):
             save_new_user(user)
             user.groups.set(map(group_named, options["group"]))
         without = "" if user.has_usable_password() else f" It has no password; `cosmotap token {name}` gives a token."
         self.stdout.write(f"Made the account {name}.{without}")
-        for note in notes:
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(notes)

@@ -1,3 +1,5 @@
+"""Writes a backup file."""
+
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
@@ -19,5 +21,4 @@ class Command(ServiceCommand):
         path = options["file"]
         manifest = back_up(path, replace=options["replace"])
         self.stdout.write(f"Saved {manifest.summary()} in {path} ({in_words(path.stat().st_size)}).")
-        for note in manifest.notes():
-            self.stdout.write(f"Note: {note} They ended or were deleted while it was made.")
+        self.write_notes([f"{note} They ended or were deleted while it was made." for note in manifest.notes()])

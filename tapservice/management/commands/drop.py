@@ -1,3 +1,5 @@
+"""Drops a table or a simulation."""
+
 from typing import Any
 
 from django.core.management.base import CommandParser

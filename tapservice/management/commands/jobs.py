@@ -1,3 +1,5 @@
+"""Lists the active jobs, or aborts one."""
+
 from argparse import ArgumentParser
 from typing import Any
 
@@ -21,14 +23,8 @@ class Command(ServiceCommand):
             self.stdout.write("Aborted.")
             return
         jobs = Job.objects.filter(phase__in=(Phase.QUEUED, Phase.EXECUTING)).select_related("owner").order_by("queued")
-        rows = [
-            (
-                job.id,
-                job.phase,
-                str(job.owner or job.caller_key),
-                f"{job.queued:%F %T}",
-                " ".join(job.query.split())[:60],
-            )
-            for job in jobs
-        ]
+        rows = []
+        for job in jobs:
+            caller, query = str(job.owner or job.caller_key), " ".join(job.query.split())
+            rows.append((job.id, job.phase, caller, f"{job.queued:%F %T}", query[:60]))
         self.write_table(("Job", "Phase", "Caller", "Queued (UTC)", "Query"), rows)

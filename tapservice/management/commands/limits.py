@@ -1,3 +1,5 @@
+"""Lists or sets the limits of users and groups."""
+
 from argparse import ArgumentParser
 from typing import Any
 
@@ -7,7 +9,7 @@ from django.db import transaction
 from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance
 from tapservice.accounts.users import find_user, group_named
-from tapservice.catalog.groups import notes_on_new_groups
+from tapservice.catalog.granting import notes_on_new_groups
 from tapservice.errors import CosmotapError
 from tapservice.management.base import ServiceCommand
 
@@ -27,9 +29,8 @@ class Command(ServiceCommand):
             who = options["who"] or ""
             notes = notes_on_new_groups(who.removeprefix("group:")) if who.startswith("group:") else []
             with transaction.atomic():  # a refusal leaves no new group behind
-                _set(_holder(who), values, options["clear"])
-            for note in notes:
-                self.stdout.write(f"Note: {note}")
+                _set_limits(_parse_who(who), values, options["clear"])
+            self.write_notes(notes)
         rows = [
             (str(each), *("-" if (value := getattr(each, name)) is None else str(value) for name in LIMIT_NAMES))
             for each in Allowance.objects.order_by("pk")
@@ -37,7 +38,7 @@ class Command(ServiceCommand):
         self.write_table(("Who", *LIMIT_NAMES), rows)
 
 
-def _holder(who: str) -> dict[str, Any]:
+def _parse_who(who: str) -> dict[str, Any]:
     match who.partition(":"):
         case ("anonymous" | "registered", "", ""):
             return {"scope": who}
@@ -48,8 +49,8 @@ def _holder(who: str) -> dict[str, Any]:
     raise CosmotapError("Say whose limits to set: anonymous, registered, group:NAME or user:NAME.")
 
 
-def _set(holder: dict[str, Any], values: dict[str, int], clear: bool) -> None:
-    allowance = Allowance.objects.filter(**holder).first() or Allowance(**holder)
+def _set_limits(applies_to: dict[str, Any], values: dict[str, int], clear: bool) -> None:
+    allowance = Allowance.objects.filter(**applies_to).first() or Allowance(**applies_to)
     for name in LIMIT_NAMES:
         setattr(allowance, name, values.get(name, None if clear else getattr(allowance, name)))
     try:

@@ -1,3 +1,5 @@
+"""Runs one query as the operator."""
+
 import math
 import sys
 from argparse import ArgumentParser
@@ -42,15 +44,15 @@ class Command(ServiceCommand):
             raise QueryError("INTO saves to a user's own tables, and the operator has none. Use -o FILE.")
         for warning in plan.compiled.warnings:
             self.stderr.write(f"Warning: {warning.message}")
-        with _opened(output) as target, execute(plan, TimeLimit(math.inf)) as result:
+        with _open_output(output) as target, execute(plan, TimeLimit(math.inf)) as result:
             target.writelines(format.write(result))
         if result.overflowed:
             self.stderr.write(f"Warning: the result was cut at the limit of {max_rows} rows (OVERFLOW).")
 
 
 @contextmanager
-def _opened(path: Path | None) -> Iterator[IO[bytes]]:
-    """Open the output. A file gets its name only once it is whole."""
+def _open_output(path: Path | None) -> Iterator[IO[bytes]]:
+    """Open the output. A regular file is written under a temporary name, and renamed when it is complete."""
     if path is None:
         yield sys.stdout.buffer
         sys.stdout.buffer.flush()

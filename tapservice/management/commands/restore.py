@@ -1,3 +1,5 @@
+"""Restores or checks a backup file."""
+
 from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
@@ -24,5 +26,4 @@ class Command(ServiceCommand):
             prepare()
             outcome, (manifest, notes) = "Restored", restore(path)
         self.stdout.write(f"{outcome} {manifest.summary()}, as of {manifest.created:%Y-%m-%d %H:%M} UTC.")
-        for note in manifest.notes() + notes:
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(manifest.notes() + notes)

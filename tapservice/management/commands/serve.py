@@ -1,3 +1,5 @@
+"""Runs the service in the foreground."""
+
 from argparse import ArgumentParser
 from typing import Any
 

@@ -1,3 +1,5 @@
+"""Lists the published tables."""
+
 from collections import defaultdict
 from typing import Any
 
@@ -15,7 +17,7 @@ class Command(ServiceCommand):
     help = "List the published tables, with their rows, size on disk and access."
 
     def run(self, **options: Any) -> None:
-        # A suite has thousands of tables, and their columns are nearly all of what is stored of them.
+        # A suite has thousands of tables, and columns make up nearly all of a spec, so read only two fields.
         brief = {"rows": F("spec__row_count"), "snapshots": F("spec__snapshots")}
         records = TableRecord.objects.filter(owner=None).defer("spec").annotate(**brief)
         stored: defaultdict[int | None, list[Any]] = defaultdict(list)
@@ -25,7 +27,7 @@ class Command(ServiceCommand):
         for parent in SimulationRecord.objects.order_by("name"):
             tables = [Table(parent.name, each.name, (), snapshots=each.snapshots or ()) for each in stored[parent.pk]]
             for each in stored[parent.pk]:
-                access = _in_brief(each.grant())
+                access = _access_label(each.grant())
                 lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", in_words(each.size_bytes), access))
             for view in derived_tables(parent.simulation(), tables):
                 lines.append((view.qualified_name, f"{view.row_count:,}", "view", "as its simulation's tables"))
@@ -35,7 +37,7 @@ class Command(ServiceCommand):
         self.write_table(("Table", "Rows", "Size", "Access"), lines, right=(1, 2))
 
 
-def _in_brief(grant: Grant) -> str:
+def _access_label(grant: Grant) -> str:
     if grant.is_public(utc_today()):
         return PUBLIC if grant.access == PUBLIC else f"public since {grant.public_on}"
     who = grant.access if grant.group_id or grant.access == REGISTERED else "nobody"

@@ -1,3 +1,5 @@
+"""Creates or revokes a user's API tokens."""
+
 from argparse import ArgumentParser
 from typing import Any
 

@@ -1,12 +1,14 @@
+"""Lists the accounts, or changes one."""
+
 from argparse import ArgumentParser
 from typing import Any
 
 from django.contrib.auth.models import User
 from django.db import transaction
 
-from tapservice.accounts.openings import noting_openings
+from tapservice.accounts.access_changes import report_access_changes
 from tapservice.accounts.users import find_user, group_named
-from tapservice.catalog.groups import notes_on_new_groups
+from tapservice.catalog.granting import notes_on_new_groups
 from tapservice.errors import CosmotapError
 from tapservice.management.base import ServiceCommand
 from tapservice.management.commands._passwords import set_password
@@ -27,8 +29,8 @@ class Command(ServiceCommand):
     def run(self, **options: Any) -> None:
         notes = notes_on_new_groups(*options["join"], members=f"no member but {options['name']}")
         if options["name"]:
-            with noting_openings(user := find_user(options["name"]), notes.append):
-                users = [self._changed(user, options)]
+            with report_access_changes(user := find_user(options["name"]), notes.append):
+                users = [self._update(user, options)]
         elif any(options[key] for key in ("approve", "close", "join", "leave", "password_stdin")):
             raise CosmotapError("Name the user to change.")
         else:
@@ -38,11 +40,10 @@ class Command(ServiceCommand):
             for user in users
         ]
         self.write_table(("User", "State", "Email", "Groups"), rows)
-        for note in notes:
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(notes)
 
     @transaction.atomic
-    def _changed(self, user: User, options: dict[str, Any]) -> User:
+    def _update(self, user: User, options: dict[str, Any]) -> User:
         if options["approve"] or options["close"]:
             user.is_active = options["approve"]
         if options["password_stdin"]:

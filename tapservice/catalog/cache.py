@@ -1,4 +1,4 @@
-"""A process's one copy of the published catalogue.
+"""Caches the published catalogue, once in each process.
 
 It knows each simulation's name and grants from the start. The rest is read when it is first wanted, and is kept until
 that simulation changes.
@@ -8,7 +8,8 @@ import threading
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from django.db import connection
 
@@ -21,8 +22,8 @@ from tapservice.metadata import Schema, Simulation, Table
 _updating = threading.Lock()
 
 
-class Contents:
-    """A simulation and its tables, as one statement saw them: with all of a publication, or none of it."""
+class LoadedSimulation:
+    """A simulation and its tables, read in one statement, so that a publication is seen whole or not at all."""
 
     def __init__(self, parent: SimulationRecord | None, tables: list[tuple[Table, Grant]]) -> None:
         self._simulation = parent.simulation() if parent else None
@@ -31,17 +32,17 @@ class Contents:
         self._schemas: dict[frozenset[Grant], Schema] = {}
         self.grants = frozenset(grant for _, grant in tables)
 
-    def under(self, grants: frozenset[Grant]) -> Schema | None:
-        """Return what those see who hold these of its grants. They all get the same object."""
+    def schema_for(self, grants: frozenset[Grant]) -> Schema | None:
+        """Return the schema that these grants make visible. All viewers with the same grants share one object."""
         if not (grants and self._simulation):
             return None
         return self._schemas.get(grants) or self._schemas.setdefault(grants, self._assemble(self._simulation, grants))
 
-    def tables_under(self, grants: Collection[Grant]) -> list[Table]:
+    def tables_for(self, grants: Collection[Grant]) -> list[Table]:
         return [table for table, grant in self._tables if grant in grants] if grants else []
 
     def _assemble(self, simulation: Simulation, grants: frozenset[Grant]) -> Schema:
-        stored = self.tables_under(grants)
+        stored = self.tables_for(grants)
         # A snapshot that only hidden tables have is hidden with them.
         loaded = {number for table, _ in self._tables for number in table.snapshots}.union(self._withheld)
         hidden = loaded.difference(*(table.snapshots for table in stored))
@@ -51,56 +52,55 @@ class Contents:
         return Schema(shown.name, (*stored, *derived_tables(shown, stored)), shown)
 
 
-class Entry:
-    """One simulation. Its contents may be newer than its `grants`, and so carry their own."""
+class SimulationEntry:
+    """A simulation's name and grants. Its tables are loaded later, so may be newer, and carry their own grants."""
 
     def __init__(self, pk: int, name: str, grants: frozenset[Grant]) -> None:
         self.pk = pk
         self.name = name
         self.grants = grants
-        self._contents: Contents | None = None
+        self._loaded: LoadedSimulation | None = None
         self._reading = threading.Lock()
 
-    def contents(self) -> Contents:
-        if self._contents is None:
-            with _alone(self._reading):
-                self._contents = self._contents or self._read()
-        return self._contents
+    def load(self) -> LoadedSimulation:
+        if self._loaded is None:
+            with _locked(self._reading):
+                self._loaded = self._loaded or self._read()
+        return self._loaded
 
-    def _read(self) -> Contents:
+    def _read(self) -> LoadedSimulation:
         records = list(TableRecord.objects.filter(simulation=self.pk).select_related("simulation").order_by("pk"))
         parent = records[0].simulation if records else None
-        return Contents(parent, [(each.table(), each.grant()) for each in records])
+        return LoadedSimulation(parent, [(each.table(), each.grant()) for each in records])
 
 
-@dataclass(frozen=True)
-class _Index:
+class _CatalogIndex(NamedTuple):
     version: int
-    entries: Mapping[str, Entry]  # by their names in lower case, in the order in which they are listed
+    entries: Mapping[str, SimulationEntry]  # by their names in lower case, in the order in which they are listed
 
 
-_held: _Index | None = None
+_index: _CatalogIndex | None = None
 
 
-def entries_at(version: int) -> Mapping[str, Entry]:
+def entries_at(version: int) -> Mapping[str, SimulationEntry]:
     """Return the simulations as they were at this version, or later."""
-    global _held
+    global _index
     if connection.in_atomic_block:  # what it sees may be old, or be rolled back, so other threads must not get it
         return _updated(None).entries
-    if (index := _held) is None or index.version != version:
-        with _alone(_updating):
-            index = _held = _updated(_held)
+    if (index := _index) is None or index.version != version:
+        with _locked(_updating):
+            index = _index = _updated(_index)
     return index.entries
 
 
-def _updated(old: _Index | None) -> _Index:
+def _updated(old: _CatalogIndex | None) -> _CatalogIndex:
     # The version is read first, so whatever changes meanwhile is read once more the next time.
     version = current_version()
     if old and old.version == version:
         return old
     simulations, tables = SimulationRecord.objects.all(), TableRecord.objects.filter(owner=None)
     entries = []
-    if old and old.version < version:  # it falls if the database is set back
+    if old and old.version < version:  # the version falls if the database is reset to an earlier state
         changed = set(Change.objects.filter(version__gt=old.version).values_list("pk", flat=True))
         if EVERYTHING not in changed:
             entries = [entry for entry in old.entries.values() if entry.pk not in changed]
@@ -108,13 +108,13 @@ def _updated(old: _Index | None) -> _Index:
     grants = defaultdict(set)
     for record in tables.defer("spec", "relation"):
         grants[record.simulation_id].add(record.grant())
-    entries += [Entry(pk, name, frozenset(grants[pk])) for pk, name in simulations.values_list("pk", "name")]
-    return _Index(version, {each.name.lower(): each for each in sorted(entries, key=lambda each: each.name)})
+    entries += [SimulationEntry(pk, name, frozenset(grants[pk])) for pk, name in simulations.values_list("pk", "name")]
+    return _CatalogIndex(version, {each.name.lower(): each for each in sorted(entries, key=lambda each: each.name)})
 
 
 @contextmanager
-def _alone(lock: threading.Lock) -> Iterator[None]:
-    """Hold the lock and a connection. That is taken first, since those who wait for the lock may have all the rest."""
+def _locked(lock: threading.Lock) -> Iterator[None]:
+    """Hold a connection and then the lock. In the other order, the lock's waiters could hold all the connections."""
     is_borrowed = connection.connection is None
     connection.ensure_connection()
     try:

@@ -1,4 +1,4 @@
-"""Naming the tables that a change to an account opens."""
+"""Reports the tables that become readable through a change to an account."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +11,7 @@ from tapservice.catalog.access import PUBLIC, utc_today
 from tapservice.catalog.models import TableRecord
 from tapservice.metadata import USER_SCHEMA
 
-# For each of the sets that `_reach` returns.
+# For each of the sets that `_table_sets` returns.
 _NOTES = (
     "This opens {tables} to {user}.",
     "This opens {tables} to the groups that {user} has shared with.",
@@ -20,13 +20,13 @@ _NOTES = (
 
 
 @contextmanager
-def noting_openings(user: User, note: Callable[[str], object]) -> Iterator[None]:
-    """Tell `note` what the block opens to the user, and what becomes of their shares."""
-    before = _reach(user.pk)
+def report_access_changes(user: User, note: Callable[[str], object]) -> Iterator[None]:
+    """Call `note` about the tables that the block opens to the user, and about its effect on those that they share."""
+    before = _table_sets(user.pk)
     yield
-    for old, new, words in zip(before, _reach(user.pk), _NOTES, strict=True):
+    for old, new, template in zip(before, _table_sets(user.pk), _NOTES, strict=True):
         if new - old:
-            note(words.format(tables=", ".join(sorted(new - old)), user=user.username))
+            note(template.format(tables=", ".join(sorted(new - old)), user=user.username))
 
 
 def table_names(records: QuerySet[TableRecord]) -> set[str]:
@@ -36,8 +36,8 @@ def table_names(records: QuerySet[TableRecord]) -> set[str]:
     }
 
 
-def _reach(user_id: int | None) -> tuple[set[str], set[str], set[str]]:
-    """Return the restricted tables that the stored account reads, those it shares, and those with a group it left."""
+def _table_sets(user_id: int | None) -> tuple[set[str], set[str], set[str]]:
+    """Return the restricted tables that a user may read, those they share, and those shared with a group they left."""
     if (user := User.objects.filter(pk=user_id or 0, is_active=True).first()) is None:
         return set(), set(), set()
     viewer, today = viewer_for(user), utc_today()

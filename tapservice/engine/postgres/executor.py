@@ -1,0 +1,83 @@
+"""Runs a query as a COPY on a replica, or else on the primary."""
+
+import math
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import cache
+
+import psycopg2.errors
+
+from tapservice.adql import BoundQuery, CompiledQuery
+from tapservice.adql.dialects.postgres import POSTGRES
+from tapservice.db.copy_out import CopyStream
+from tapservice.engine.executors import BatchStream, Executor, ServerStatus
+from tapservice.engine.postgres.connections import PRIMARY, QueryServer
+from tapservice.engine.postgres.errors import translate_error
+from tapservice.engine.postgres.replicas import choose_replica, replicas
+from tapservice.errors import UnavailableError
+from tapservice.metadata import InlineRows, PostgresStorage, SnapshotView
+from tapservice.monitoring import counters
+
+SHORT_QUERY_SECONDS = 2.0
+MAX_TIMEOUT_MS = 2**31 - 1
+
+
+class PostgresExecutor(Executor):
+    dialect = POSTGRES
+
+    def can_serve(self, query: BoundQuery) -> bool:
+        storages = [table.storage for table in query.tables]
+        bases = (each.base if isinstance(each, SnapshotView) else each for each in storages)
+        return all(isinstance(each, PostgresStorage | InlineRows) for each in bases)
+
+    def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
+        if replica := choose_replica(query.tables):
+            with closing(_run_on(replica, query, deadline, check_cancelled)) as stream:
+                try:
+                    first = next(stream)
+                except UnavailableError:  # it has died, is busy, or cancelled the query to replay the primary's log
+                    counters.count("replica_retries_total")
+                else:
+                    yield first
+                    yield from stream
+                    return
+        yield from _run_on(PRIMARY, query, deadline, check_cancelled)
+
+    def server_statuses(self) -> list[ServerStatus]:
+        return [ServerStatus(replica.kind, str(replica.number), replica.is_up) for replica in replicas()]
+
+
+def _run_on(
+    server: QueryServer, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]
+) -> BatchStream:
+    """A query that is slow, or has more than one batch, also needs one of the server's slots for long queries."""
+
+    @cache  # so that it takes only one
+    def take_long_slot() -> None:
+        long_slot.enter_context(server.long_slots.held())
+
+    def on_wait() -> None:
+        check_cancelled()
+        if time.monotonic() - started > SHORT_QUERY_SECONDS:
+            take_long_slot()
+
+    counters.count("queries_total", server=server.kind)
+    with ExitStack() as long_slot, server.pool.borrow(server.connect) as connection:
+        started = time.monotonic()
+        left_ms = max((deadline - started) * 1000, 1)
+        preamble = f"SET LOCAL statement_timeout = {0 if left_ms > MAX_TIMEOUT_MS else math.ceil(left_ms)}; "
+        stream = CopyStream(connection, query.sql, query.columns, preamble=preamble, deadline=deadline, on_wait=on_wait)
+        try:
+            batch = stream.next_batch()
+            while not stream.finished:
+                take_long_slot()
+                yield batch, False
+                batch = stream.next_batch()
+        except psycopg2.Error as error:
+            if isinstance(error, psycopg2.errors.QueryCanceled) and time.monotonic() >= deadline:
+                raise TimeoutError from None
+            raise translate_error(error, query) from error
+        finally:
+            stream.close()
+    yield batch, True
