@@ -13,11 +13,7 @@ _HALO_KINDS = (TableKind.HALOES, TableKind.GALAXIES)
 
 def examples_for(catalog: Catalog, simulation: Simulation) -> list[Example]:
     """Return the publisher's examples that the caller can run, or else some for each table."""
-    own = [
-        example
-        for example in simulation.examples
-        if all(catalog.table(simulation.name, name) for name in example.tables)
-    ]
+    own = [each for each in simulation.examples if all(catalog.table(simulation.name, name) for name in each.tables)]
     tables = [table for table in catalog.tables_of(simulation.name) if not table.is_view]
     return own or [example for table in tables for example in table_examples(catalog, table)]
 
@@ -145,12 +141,8 @@ class _ExampleWriter:
         radius = self.table.column(self.table.radius) if self.table.radius else None
         # A physical radius is no distance among comoving positions.
         exponents = (None, 1 if x.a_exponent is None else x.a_exponent)
-        if (
-            radius
-            and x.unit
-            and radius.unit in (x.unit, x.unit.replace("Mpc", "kpc"))
-            and radius.a_exponent in exponents
-        ):
+        units = (x.unit, x.unit.replace("Mpc", "kpc")) if x.unit else ()
+        if radius and radius.unit in units and radius.a_exponent in exponents:
             rescaling = "" if radius.unit == x.unit else " / 1000"
             return f"5 * h.{as_listed(radius.name)}{rescaling}", "five times its radius"
         return f"{side / 20:g}", "a twentieth of the box's side"

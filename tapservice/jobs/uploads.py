@@ -5,7 +5,7 @@ import io
 import re
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,7 +25,7 @@ from tapservice.formats.stated import known_params, meaning_params
 from tapservice.jobs.boxes import check_extent, layout_of, require_box
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
 from tapservice.jobs.reading.messages import READING_PARAMETERS, ParsedHeader, ParseRequest
-from tapservice.jobs.reading.parent import read_file
+from tapservice.jobs.reading.parent import ParsedFile, read_file
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
 from tapservice.jobs.upload_urls import fetch
@@ -34,7 +34,6 @@ from tapservice.metadata import UPLOAD_SCHEMA, Table
 from tapservice.utils.semaphore import FairSemaphore
 
 Parts = Mapping[str, Callable[[], AbstractContextManager[IO[bytes]]]]  # each inline file's name -> how to open it
-_ParsedFile = tuple[ParsedHeader, Iterable[pa.RecordBatch]]
 
 MAX_ROW_BYTES = 10_000_000
 _RESULT_PATH = re.compile(r"/tap/(?:async/(?P<id>[0-9a-f]{32})/results/result|shared/(?P<key>[0-9a-f]{32}))$")
@@ -132,7 +131,7 @@ def _parse_request(path: Path, label: str, parameters: Mapping[str, str], room: 
     return ParseRequest(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
 
 
-def _as_upload(source: _ParsedFile, label: str, parameters: Mapping[str, str]) -> Upload:
+def _as_upload(source: ParsedFile, label: str, parameters: Mapping[str, str]) -> Upload:
     header, batches = source
     notes = list(header.notes)
 
@@ -161,7 +160,7 @@ def _receive(name: str, location: str, parts: Parts, check_cancelled: Watch) -> 
             yield path
 
 
-def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> _ParsedFile | None:
+def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> ParsedFile | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)

@@ -1,6 +1,6 @@
 """Starts a child process for a file, and receives its rows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -12,6 +12,7 @@ from tapservice.jobs.reading.messages import ParsedHeader, ParseRequest
 from tapservice.jobs.watching import Watch
 from tapservice.utils.forkserver import Forker
 
+ParsedFile = tuple[ParsedHeader, Iterable[pa.RecordBatch]]
 CANCEL_CHECK_SECONDS = 0.1
 # Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as used. So would
 # the gaps in glibc's heap, about 1 MB for each column of a text file, if it put large blocks there.
@@ -20,7 +21,7 @@ _forker = Forker("tapservice.jobs.reading", _ENVIRON)
 
 
 @contextmanager
-def read_file(request: ParseRequest, check_cancelled: Watch) -> Iterator[tuple[ParsedHeader, Iterator[pa.RecordBatch]]]:
+def read_file(request: ParseRequest, check_cancelled: Watch) -> Iterator[ParsedFile]:
     """Yield the file's header and its rows. Reading the rows may still raise."""
 
     def receive() -> Any:
