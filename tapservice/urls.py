@@ -1,8 +1,10 @@
+"""Maps all the service's URLs to their views."""
+
 from django.contrib import admin
 from django.urls import include, path
 from django.views.generic import RedirectView
 
-from tapservice.web import monitoring as monitoring
+from tapservice.web import monitoring
 
 admin.autodiscover()  # here and not at start-up, which every command would pay for
 

@@ -1,11 +1,11 @@
-"""The WSGI application: Django, behind what it needs to meet TAP clients and proxies."""
+"""Defines the WSGI application: Django, wrapped in the adjustments that TAP clients and proxies need."""
 
 import gc
 import os
 from collections.abc import Iterable
-from urllib.parse import urlsplit
 from wsgiref.types import StartResponse, WSGIEnvironment
 
+from django.conf import settings
 from django.core.wsgi import get_wsgi_application
 
 from tapservice.config import get_config
@@ -13,13 +13,10 @@ from tapservice.config import get_config
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "tapservice.settings")
 _django = get_wsgi_application()
 _config = get_config()
-_prefix = urlsplit(_config.public_url).path.rstrip("/")
+_prefix = settings.FORCE_SCRIPT_NAME
 _config.folder("uploads")
 
-from tapservice.tap.bodies import with_whole_body  # noqa: E402 (these need Django to be set up)
-from tapservice.tap.shortcut import SyncHandler  # noqa: E402
-
-_sync = SyncHandler()
+from tapservice.tap.request_buffering import call_with_buffered_body  # noqa: E402 (it needs Django to be set up)
 
 
 def _warm_up() -> None:
@@ -31,7 +28,7 @@ def _warm_up() -> None:
 
     resolve("/tap/sync")
     compile_query("SELECT 1", Catalog())
-    # Otherwise the collector runs several times in each request, and now and then walks every imported module.
+    # Otherwise the garbage collector runs several times in each request, and sometimes walks every module.
     gc.freeze()
     gc.set_threshold(20_000)
 
@@ -45,14 +42,14 @@ def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iter
         environ["SCRIPT_NAME"] = _prefix
         if f"{environ['PATH_INFO']}/".startswith(f"{_prefix}/"):
             environ["PATH_INFO"] = environ["PATH_INFO"].removeprefix(_prefix)
-    if environ["PATH_INFO"].startswith("/tap//"):  # pyvo's doing, given a base URL that ends in a slash
+    if environ["PATH_INFO"].startswith("/tap//"):  # pyvo sends this if the base URL ends in a slash
         environ["PATH_INFO"] = "/tap/" + environ["PATH_INFO"].removeprefix("/tap//")
     if _config.proxies and (forwarded := environ.get("HTTP_X_FORWARDED_FOR")):
-        # Each proxy adds the address that it saw. What stands before those is the client's own word.
+        # Each proxy appends the address that it saw. Any earlier entries come from the client, and may be forged.
         environ["REMOTE_ADDR"] = forwarded.split(",")[-_config.proxies :][0].strip()
-    reply = with_whole_body(_sync if _sync.takes(environ) else _django, environ, start_response)
+    reply = call_with_buffered_body(_django, environ, start_response)
     if environ["REQUEST_METHOD"] != "HEAD":
         return reply
-    if close := getattr(reply, "close", None):  # gunicorn would make the whole body, drop it, and warn
+    if close := getattr(reply, "close", None):  # or the server would generate the body, discard it, and warn
         close()
     return []

@@ -1,1 +1,1 @@
-"""The IVOA endpoints."""
+"""Serves the IVOA protocols: TAP, UWS, VOSI and DALI."""

@@ -1,4 +1,4 @@
-"""VOSI capabilities and availability."""
+"""Serves the VOSI capabilities and availability documents."""
 
 import math
 from collections.abc import Iterator
@@ -66,7 +66,7 @@ def _availability(note: str) -> HttpResponse:
     return xml_response(element("vosi:availability", namespace, available, optional("vosi:note", note)))
 
 
-@endpoint("GET", "HEAD", failure=_availability)
+@endpoint("GET", "HEAD", on_error=_availability)
 def availability(request: HttpRequest, caller: Caller) -> HttpResponse:
     try:
         with run_query("SELECT 1", caller.catalog(), seconds=5):

@@ -1,4 +1,4 @@
-"""What all endpoints share: the caller, cross-origin access, and failures in the form that clients can show."""
+"""Defines the decorator of all TAP views, which identifies the caller, sets CORS headers and renders errors."""
 
 import logging
 import re
@@ -18,18 +18,18 @@ from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
 
 from tapservice.accounts.callers import Caller, client_of
-from tapservice.config import MAX_FORM_BYTES
+from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.engine.postgres.errors import service_trouble
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
-from tapservice.tap.delivery import is_wget, refuse_resuming
+from tapservice.tap.downloads import is_wget, refuse_resuming
 from tapservice.tap.parameters import TooLargeError, check_size
 
 logger = logging.getLogger(__name__)
 
 View = Callable[..., HttpResponseBase]
-Failure = Callable[[str], HttpResponse]
+ErrorView = Callable[[str], HttpResponse]
 
 VOTABLE = "application/x-votable+xml"
 CHALLENGE = 'Basic realm="cosmotap", charset="UTF-8"'
@@ -52,7 +52,7 @@ def text_response(text: str) -> HttpResponse:
     return HttpResponse(writable(text), content_type="text/plain;charset=utf-8")
 
 
-def votable_failure(message: str) -> HttpResponse:
+def votable_error_response(message: str) -> HttpResponse:
     return HttpResponse(votable_error(message), content_type=VOTABLE)
 
 
@@ -60,10 +60,10 @@ def see_other(url: str) -> HttpResponse:
     return HttpResponse(status=303, headers={"Location": url}, content_type="text/plain")
 
 
-def endpoint(*methods: str, failure: Failure = text_response, ranges: bool = False) -> Callable[[View], View]:
-    """Make a route of `view(request, caller, ...)`. Outside /sync, pyvo shows a failure only if it is plain text.
+def endpoint(*methods: str, on_error: ErrorView = text_response, resumable: bool = False) -> Callable[[View], View]:
+    """Make a Django view of `view(request, caller, ...)`. Requests to resume a download are refused unless `resumable`.
 
-    Only a view that takes `ranges` is asked for the rest of a download.
+    `on_error` renders an error message. Outside /sync, pyvo shows an error only if it is plain text.
     """
     allowed = ", ".join((*methods, "OPTIONS"))
 
@@ -77,14 +77,14 @@ def endpoint(*methods: str, failure: Failure = text_response, ranges: bool = Fal
                 if request.method == "OPTIONS":
                     response = HttpResponse(status=204, headers={"Access-Control-Allow-Methods": allowed, **_PREFLIGHT})
                 elif request.method in methods:
-                    check_size(request)
-                    if not ranges:
+                    check_size(request, get_config().request_bytes)
+                    if not resumable:
                         refuse_resuming(request)
                     response = view(request, caller := client_of(request), **arguments)
                 else:
                     raise MethodError(f"This resource takes only {allowed}.")
             except Exception as error:
-                response = _failed(_explained(error), failure)
+                response = _error_response(_as_user_error(error), on_error)
                 if _wants_challenge(request, caller, error):
                     response.status_code, response["WWW-Authenticate"] = SignInError.http_status, CHALLENGE
             if caller and caller.viewer.name:
@@ -105,12 +105,12 @@ def endpoint(*methods: str, failure: Failure = text_response, ranges: bool = Fal
 def _wants_challenge(request: HttpRequest, caller: Caller | None, error: Exception) -> bool:
     if isinstance(error, SignInError):
         return "X-CSRFToken" not in request.headers  # on our own pages, the browser would put up its own dialog
-    # wget keeps its password to itself until it is challenged. Tables that do not exist draw the same answer.
+    # wget sends its password only when challenged. Missing tables are challenged too, so that private ones stay hidden.
     is_anonymous = caller is not None and caller.viewer.user_id is None
     return is_wget(request) and is_anonymous and isinstance(error, UnknownTableError | ForbiddenError)
 
 
-def _explained(error: Exception) -> CosmotapError:
+def _as_user_error(error: Exception) -> CosmotapError:
     if isinstance(error, CosmotapError):
         return error
     if isinstance(error, DisallowedHost):
@@ -129,8 +129,8 @@ def _explained(error: Exception) -> CosmotapError:
     return fault
 
 
-def _failed(error: CosmotapError, failure: Failure) -> HttpResponse:
-    response = failure(str(error))
+def _error_response(error: CosmotapError, on_error: ErrorView) -> HttpResponse:
+    response = on_error(str(error))
     response.status_code = error.http_status
     # wget shows the status line and hides the body.
     response.reason_phrase = re.sub(r"[^ -~]", "?", str(error).strip().partition("\n")[0][:200])

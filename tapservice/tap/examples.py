@@ -1,4 +1,4 @@
-"""DALI examples, for the menus of TOPCAT and pyvo."""
+"""Serves example queries in DALI's format, for the menus of TOPCAT and pyvo."""
 
 from collections.abc import Iterator
 
@@ -25,7 +25,7 @@ def examples(request: HttpRequest, caller: Caller) -> HttpResponse:
     shown = pages.get_page(request.GET.get("page"))
     schemas = filter(None, map(catalog.schema, shown))
     content = [_examples(schema, examples_for(catalog, schema.simulation)) for schema in schemas if schema.simulation]
-    # Only the address without a page leads on. So clients that follow the links end, even as simulations go.
+    # Only the URL without a page number links to other pages, so a client cannot loop, even if simulations are dropped.
     if "page" not in request.GET:
         content += [_examples(EMPTY_TAP_SCHEMA, service_examples())]
         content += [_continuations(request, pages)] if shown.has_next() else []

@@ -1,4 +1,4 @@
-"""A request's parameters, by DALI's rules."""
+"""Reads a request's parameters and uploaded files, following DALI's rules."""
 
 import re
 from contextlib import AbstractContextManager, nullcontext
@@ -20,8 +20,8 @@ class TooLargeError(LimitError):
     http_status = 413
 
 
-def check_size(request: HttpRequest) -> None:
-    if int(request.META.get("CONTENT_LENGTH") or 0) > get_config().request_bytes:
+def check_size(request: HttpRequest, max_bytes: int) -> None:
+    if int(request.META.get("CONTENT_LENGTH") or 0) > max_bytes:
         raise upload_too_large()
 
 
@@ -52,10 +52,10 @@ def read_parts(request: HttpRequest) -> Parts:
     sent = {name: files[-1] for name, files in request.FILES.lists()}
     if sum(file.size or 0 for file in sent.values()) > get_config().upload_bytes:
         raise upload_too_large()
-    return {name.replace("\0", ""): partial(_from_start, file) for name, file in sent.items()}
+    return {name.replace("\0", ""): partial(_rewind, file) for name, file in sent.items()}
 
 
-def _from_start(file: UploadedFile) -> AbstractContextManager[IO[bytes]]:
+def _rewind(file: UploadedFile) -> AbstractContextManager[IO[bytes]]:
     """Several uploads may name one part, so it stays open until Django ends the request."""
     return nullcontext(file.open("rb"))
 

@@ -1,4 +1,4 @@
-"""Queries that are answered at once: TAP's /sync, and the wget route of MultiDark and Millennium."""
+"""Answers synchronous queries: TAP's /sync, and /MyDB, the route for wget that MultiDark and Millennium offer."""
 
 import logging
 from collections.abc import Mapping
@@ -14,33 +14,34 @@ from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
 from tapservice.jobs.watching import hang_up_watch
-from tapservice.tap.delivery import label, send_result
-from tapservice.tap.endpoints import endpoint, votable_failure
+from tapservice.tap.downloads import send_result, set_download_headers
+from tapservice.tap.endpoints import endpoint, votable_error_response
 from tapservice.tap.parameters import read_parameters, read_parts
 
 logger = logging.getLogger(__name__)
 
 
-@endpoint("GET", "POST", failure=votable_failure)
+@endpoint("GET", "POST", on_error=votable_error_response)
 def sync(request: HttpRequest, caller: Caller) -> HttpResponseBase:
-    return answer(request, caller, with_saved_query(read_parameters(request), caller))
+    return _run_query(request, caller, with_saved_query(read_parameters(request), caller))
 
 
-def _millennium_failure(message: str) -> HttpResponse:
+def _millennium_error_response(message: str) -> HttpResponse:
     return HttpResponse(millennium_error(message), content_type="text/plain;charset=utf-8")
 
 
-@endpoint("GET", "POST", failure=_millennium_failure)
+@endpoint("GET", "POST", on_error=_millennium_error_response)
 def millennium(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     parameters = read_parameters(request)
     if parameters.get("action", "doQuery").lower() != "doquery" or not parameters.get("sql", "").strip():
         raise CosmotapError("Write /MyDB?action=doQuery&SQL= and then the query.")
     translated = {"lang": "ADQL", **parameters, "query": parameters["sql"], "responseformat": "millennium"}
-    return answer(request, caller, translated)
+    return _run_query(request, caller, translated)
 
 
-def answer(request: HttpRequest, caller: Caller, parameters: Mapping[str, str]) -> HttpResponseBase:
+def _run_query(request: HttpRequest, caller: Caller, parameters: Mapping[str, str]) -> HttpResponseBase:
     query = read_request(parameters)
+    format = query.format
     if "runid" in parameters:
         logger.info("runid=%r sync query", parameters["runid"])
     advice = f"Run it as a job (asynchronously), which may take {caller.limits.async_seconds:g} s."
@@ -48,11 +49,11 @@ def answer(request: HttpRequest, caller: Caller, parameters: Mapping[str, str]) 
     with ExitStack() as resources:
         result = resources.enter_context(open_result(query, read_parts(request), caller, limit, hang_up_watch(request)))
         may_overflow = row_limit(query) is not None and not result.is_whole
-        packed = wants_packed(parameters, query.format)
-        response = send_result(request, result, query.format, resources, may_overflow=may_overflow, packed=packed)
-    return label(response, query.format.content_type(parameters.get("responseformat", "")), query.format, "result")
+        gzip_file = wants_gzip_file(parameters, format)
+        response = send_result(request, result, format, resources, may_overflow=may_overflow, gzip_file=gzip_file)
+    return set_download_headers(response, format.content_type(parameters.get("responseformat", "")), format, "result")
 
 
-def wants_packed(parameters: Mapping[str, str], format: Format) -> bool:
+def wants_gzip_file(parameters: Mapping[str, str], format: Format) -> bool:
     """astroquery's TapPlus reads FITS only from a gzip file."""
     return format.name == "fits" and "tapclient" in parameters

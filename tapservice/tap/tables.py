@@ -1,4 +1,4 @@
-"""VOSI tables. The whole set can be 100 MB, so it is streamed from pieces that are each made once."""
+"""Serves the VOSI tables documents. The whole set can be 100 MB, so it is streamed from cached pieces."""
 
 from collections.abc import Collection
 
@@ -11,7 +11,17 @@ from tapservice.metadata import Catalog, Table
 from tapservice.tap import user_tables
 from tapservice.tap.endpoints import endpoint
 from tapservice.tap.parameters import read_parameters
-from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, around, element, optional, xml_response, xml_stream
+from tapservice.tap.xml import (
+    VODATASERVICE,
+    XSI,
+    Content,
+    Element,
+    element,
+    optional,
+    split_element,
+    xml_response,
+    xml_stream,
+)
 from tapservice.utils.caching import cached_on_instance
 
 _NAMESPACES = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSITables/v1.0", **VODATASERVICE, **XSI}
@@ -29,7 +39,7 @@ def tableset(request: HttpRequest, caller: Caller) -> StreamingHttpResponse:
         schemas = [_schema(schema, tables, brief, for_tapplus) for schema, tables in wanted.items()]
     else:
         schemas = [_whole_schema(listed_schema(schema), brief, for_tapplus) for schema in catalog.schemas]
-    start, end = around("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None)
+    start, end = split_element("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None)
     return xml_stream([[start], *schemas, [end]])
 
 
@@ -42,7 +52,7 @@ def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     catalog = caller.catalog()
     [[listed]] = _listed(catalog, [find_table(catalog, name)]).values()
     columns = (_column(each, False) for each in listed.column_list.columns)
-    return xml_response(element("vosi:table", _NAMESPACES, _head(listed), columns, map(_foreign_key, listed.keys)))
+    return xml_response(element("vosi:table", _NAMESPACES, _header(listed), columns, map(_foreign_key, listed.keys)))
 
 
 def find_table(catalog: Catalog, name: str) -> Table:
@@ -65,16 +75,16 @@ def _whole_schema(schema: ListedSchema, brief: bool, for_tapplus: bool) -> list[
 
 def _schema(schema: ListedSchema, tables: Collection[ListedTable], brief: bool, for_tapplus: bool) -> list[bytes]:
     described = optional("title", schema.title), optional("description", schema.description)
-    start, end = around("schema", element("name", schema.name), described)
+    start, end = split_element("schema", element("name", schema.name), described)
     pieces = [start]
     for listed in tables:
-        head, foot = around("table", _head(listed))
+        head, foot = split_element("table", _header(listed))
         keys = "".join(map(_foreign_key, listed.keys)).encode()
         pieces += [head, foot] if brief else [head, _columns(listed.column_list, for_tapplus), keys, foot]
     return [*pieces, end]
 
 
-def _head(listed: ListedTable) -> Content:
+def _header(listed: ListedTable) -> Content:
     return (
         {"type": "view" if listed.table.is_view else "base_table"},
         element("name", listed.name),

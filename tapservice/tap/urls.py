@@ -1,3 +1,5 @@
+"""Maps the URLs of the TAP service to their views."""
+
 from django.urls import re_path
 
 from tapservice.tap import capabilities, examples, sync, tables, user_tables, uws

@@ -1,4 +1,4 @@
-"""The routes by which pyvo makes, fills, indexes and removes a user's tables, as CADC defined them."""
+"""Creates, fills, indexes and drops a user's tables, through the routes that CADC defined and pyvo uses."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -22,7 +22,7 @@ from tapservice.jobs.uploads import read_upload, saving_watch, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Param
 from tapservice.tap.endpoints import endpoint, see_other, text_response
-from tapservice.tap.parameters import TooLargeError, read_parameters, upload_too_large
+from tapservice.tap.parameters import TooLargeError, check_size, read_parameters
 
 _DELIMITERS = {"text/tab-separated-values": "\t", "text/csv": ","}
 # VODataService's older names, which tables described for other services still use.
@@ -56,19 +56,19 @@ def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     stated: dict[str, Param] = {}
     for each in root.iterfind(".//{*}PARAM"):
         stated |= known_params([(each.get("name"), each.get("value"))], each.get("unit", ""))
-    parameters, notes = _in_url(request), list[str]()
+    parameters, notes = _url_parameters(request), list[str]()
     require_box([layout := layout_of(columns, stated, parameters, notes.append)], parameters)
     description = root.findtext("{*}description") or root.findtext(".//{*}TABLE/{*}DESCRIPTION") or ""
     table = mydb.create(caller, name, Rows(columns, ()), replace(layout, description=description.strip()))
     return text_response("\n".join([f"Made {table.qualified_name}.", *notes, ""]))
 
 
-def _in_url(request: HttpRequest) -> dict[str, str]:
+def _url_parameters(request: HttpRequest) -> dict[str, str]:
     return {key.lower(): value for key, value in request.GET.dict().items()}
 
 
 def _as_votable(table: XmlElement) -> bytes:
-    """Restate a VOSI table, so that one reader knows the types."""
+    """Convert a VOSI table to a VOTable, so that only the VOTable reader has to know the data types."""
     fields = []
     for column in table.iterfind("{*}column"):
         declared = column.find("{*}dataType")
@@ -99,10 +99,9 @@ def remove(caller: Caller, name: str) -> HttpResponse:
 @endpoint("POST")
 def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     caller.writer_id()
-    if int(request.META.get("CONTENT_LENGTH") or 0) > get_config().upload_bytes:
-        raise upload_too_large()
+    check_size(request, get_config().upload_bytes)
     table = mydb.find(caller, name).table()
-    parameters = _in_url(request)
+    parameters = _url_parameters(request)
     if "box_size" in parameters:
         raise CosmotapError("A table's box is given when it is made. Send BOX_SIZE with its definition.")
     declared = {

@@ -1,11 +1,11 @@
-"""TAP's /async: the routes of UWS 1.1."""
+"""Serves asynchronous jobs under /tap/async, following UWS 1.1."""
 
 import hashlib
 import math
 import re
 import time
 from collections.abc import Callable, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from datetime import UTC, datetime
 
 from django.db.models.fields.json import KT
@@ -24,20 +24,20 @@ from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
 from tapservice.jobs.watching import hang_up_watch
 from tapservice.links import absolute_url
 from tapservice.tap import uws_documents as documents
-from tapservice.tap.delivery import label, refuse_resuming, send_file, send_result
-from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_failure
+from tapservice.tap.downloads import refuse_resuming, send_file, send_result, set_download_headers
+from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_error_response
 from tapservice.tap.parameters import all_values, read_parameters, read_parts
-from tapservice.tap.sync import wants_packed
+from tapservice.tap.sync import wants_gzip_file
 from tapservice.tap.xml import element, xml_response
 
 # pyvo gives up on a reply after 60 s.
 LONGEST_WAIT_SECONDS = 50
 # pyvo sleeps a second after any reply that is not final, so a job that has just started gets this long to end.
-LINGER_SECONDS = 0.8
-# The most that a list shows unasked. A client that deletes a job is sent to the list, and must not wait for it.
-LISTED_JOBS = 1000
+EXTRA_WAIT_SECONDS = 0.8
+# Applies without LAST. A client that deletes a job is redirected to the list, which must therefore be quick.
+DEFAULT_LIST_LENGTH = 1000
 UWS_PHASES = (*Phase.values, "UNKNOWN", "HELD", "SUSPENDED", "ARCHIVED")
-_CONTROLS = ("phase", "action", "executionduration", "destruction", "wait", "csrfmiddlewaretoken")
+_JOB_CONTROLS = ("phase", "action", "executionduration", "destruction", "wait", "csrfmiddlewaretoken")
 
 
 @endpoint("GET", "HEAD", "POST")
@@ -47,11 +47,11 @@ def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     parameters, visitor = read_parameters(request), visitor_of(request) or new_visitor()
     job = lifecycle.create_job(caller, visitor, _query_parameters(parameters, caller), read_parts(request))
     try:
-        _control(job, parameters)
+        _apply_controls(job, parameters)
     except CosmotapError:
         lifecycle.delete_job(job)
         raise
-    return remember_visitor(request, _to_job(request, job), job.visitor)
+    return remember_visitor(request, _redirect_to_job(request, job), job.visitor)
 
 
 @endpoint("GET", "HEAD", "POST", "DELETE")
@@ -71,7 +71,7 @@ def job(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
 
 @endpoint("GET", "HEAD", "POST")
 def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) -> HttpResponseBase:
-    """The resources that a client may set: phase, executionduration, destruction and parameters."""
+    """Serve the resources that a client may set: phase, executionduration, destruction and parameters."""
     job = find_job(job_id, caller.viewer)
     if request.method == "POST":
         parameters = read_parameters(request)
@@ -79,8 +79,8 @@ def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) ->
             return _update(request, job, parameters, caller)
         if name not in parameters:
             raise CosmotapError(f"A POST to this resource needs the parameter {name.upper()}.")
-        _control(job, {name: parameters[name]})
-        return _to_job(request, job)
+        _apply_controls(job, {name: parameters[name]})
+        return _redirect_to_job(request, job)
     if name == "parameters":
         return xml_response(element("uws:parameters", documents.NAMESPACES, documents.parameters(job)))
     values = {
@@ -93,22 +93,21 @@ def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) ->
 
 @endpoint("GET", "HEAD")
 def job_fact(request: HttpRequest, caller: Caller, job_id: str, name: str) -> HttpResponseBase:
-    """The resources that a client may only read: quote, owner, results and error."""
+    """Serve the resources that a client may only read: quote, owner, results and error."""
     job = find_job(job_id, caller.viewer)
     if name == "results":
-        return xml_response(
-            element("uws:results", documents.NAMESPACES, documents.results(job, _job_url(request, job)))
-        )
+        results = documents.results(job, _job_url(request, job))
+        return xml_response(element("uws:results", documents.NAMESPACES, results))
     if name == "error":
         if job.phase != Phase.ERROR:
             raise NotFoundError(f"The job has no error: it is {job.phase}.")
-        return votable_failure(job.error)
+        return votable_error_response(job.error)
     return text_response(_owner(job, caller) if name == "owner" else "")
 
 
-@endpoint("GET", "HEAD", ranges=True)
+@endpoint("GET", "HEAD", resumable=True)
 def job_result(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
-    return _deliver(request, find_job(job_id, caller.viewer))
+    return _send_job_result(request, find_job(job_id, caller.viewer))
 
 
 @endpoint("POST", "DELETE")
@@ -121,21 +120,21 @@ def job_share(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponse
     return text_response(absolute_url(request, "tap:shared", lifecycle.share_result(job)))
 
 
-@endpoint("GET", "HEAD", ranges=True)
+@endpoint("GET", "HEAD", resumable=True)
 def shared_result(request: HttpRequest, caller: Caller, share_key: str) -> HttpResponseBase:
-    return _deliver(request, find_shared_job(share_key))
+    return _send_job_result(request, find_shared_job(share_key))
 
 
-def _deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
+def _send_job_result(request: HttpRequest, job: Job) -> HttpResponseBase:
     """Send a job's result as it was stored, or in the format that this request asks for."""
     stored = result_of(job)
     asked = read_parameters(request).get("responseformat")
     format = find_format(asked or stored.format)
-    packed = not asked and wants_packed(job.parameters, format)
-    # The job's id opens more than its result, so it stays out of a reply that may go to a shared link.
-    mark = hashlib.sha256(stored.file.encode()).hexdigest()[:16]
-    if format.name == stored.format and not packed:
-        file, etag = files.open_file(stored.file), f'"{mark}"'
+    gzip_file = not asked and wants_gzip_file(job.parameters, format)
+    # The job's id gives access to the whole job, so it stays out of a response that may go to a shared link.
+    digest = hashlib.sha256(stored.file.encode()).hexdigest()[:16]
+    if format.name == stored.format and not gzip_file:
+        file, etag = files.open_file(stored.file), f'"{digest}"'
         response = send_file(
             request, file, stored.size_bytes, etag, overflowed=stored.overflowed, compress=not format.compressed
         )
@@ -143,9 +142,9 @@ def _deliver(request: HttpRequest, job: Job) -> HttpResponseBase:
         refuse_resuming(request)
         with ExitStack() as resources:
             result = resources.enter_context(read_result(job, stored))
-            response = send_result(request, result, format, resources, may_overflow=False, packed=packed)
+            response = send_result(request, result, format, resources, may_overflow=False, gzip_file=gzip_file)
     content_type = format.content_type(asked or job.parameters.get("responseformat", ""))
-    return label(response, content_type, format, f"result-{mark[:8]}")
+    return set_download_headers(response, content_type, format, f"result-{digest[:8]}")
 
 
 def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
@@ -155,14 +154,14 @@ def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:
             raise CosmotapError(f"PHASE must be one of {', '.join(UWS_PHASES)}.")
         jobs = jobs.filter(phase__in=phases)
     if "after" in parameters:
-        # Times are shown in milliseconds, and a job is not after its own.
-        after = _time("AFTER", parameters["after"])
+        # Times are shown in milliseconds, and AFTER must leave out a job whose shown time equals it.
+        after = _parse_time("AFTER", parameters["after"])
         jobs = jobs.filter(created__gt=after.replace(microsecond=after.microsecond // 1000 * 1000 + 999))
     if "last" in parameters and not re.fullmatch(r"[0-9]{1,15}", parameters["last"]):
         raise CosmotapError("LAST must be a number of jobs.")
-    count = int(parameters.get("last", LISTED_JOBS))
+    count = int(parameters.get("last", DEFAULT_LIST_LENGTH))
     rows = list(jobs.values_list("id", "phase", KT("parameters__runid"), "created")[: count + 1])
-    if len(rows) > count and "last" not in parameters:  # UWS's way to say that a list is not whole
+    if len(rows) > count and "last" not in parameters:  # UWS's way to say that a list is truncated
         query = request.GET.copy()
         query["LAST"] = str(count)
         return see_other(f"{absolute_url(request, 'tap:jobs')}?{query.urlencode()}")
@@ -177,20 +176,20 @@ def _update(request: HttpRequest, job: Job, parameters: Mapping[str, str], calle
     changed, parts = _query_parameters(parameters, caller), read_parts(request)
     if changed or parts:
         lifecycle.set_parameters(job, changed, parts)
-    _control(job, parameters)
-    return _to_job(request, job)
+    _apply_controls(job, parameters)
+    return _redirect_to_job(request, job)
 
 
 def _query_parameters(parameters: Mapping[str, str], caller: Caller) -> dict[str, str]:
-    return {name: value for name, value in with_saved_query(parameters, caller).items() if name not in _CONTROLS}
+    return {name: value for name, value in with_saved_query(parameters, caller).items() if name not in _JOB_CONTROLS}
 
 
-def _control(job: Job, parameters: Mapping[str, str]) -> None:
+def _apply_controls(job: Job, parameters: Mapping[str, str]) -> None:
     if "executionduration" in parameters:
-        seconds = _number("EXECUTIONDURATION", parameters["executionduration"], lambda value: value >= 0)
+        seconds = _parse_seconds("EXECUTIONDURATION", parameters["executionduration"], lambda value: value >= 0)
         lifecycle.set_duration(job, seconds)
     if "destruction" in parameters:
-        lifecycle.set_destruction(job, _time("DESTRUCTION", parameters["destruction"]))
+        lifecycle.set_destruction(job, _parse_time("DESTRUCTION", parameters["destruction"]))
     match parameters.get("phase", "PENDING").upper():
         case "RUN":
             lifecycle.run_job(job)
@@ -204,26 +203,24 @@ def _control(job: Job, parameters: Mapping[str, str]) -> None:
 
 def _wait(job: Job, parameters: Mapping[str, str], watch: Callable[[], None]) -> bool:
     """Block as WAIT asks, and tell whether the job may have changed."""
-    seconds = _number("WAIT", parameters["wait"] or "-1", math.isfinite)
+    seconds = _parse_seconds("WAIT", parameters["wait"] or "-1", math.isfinite)
     seconds = LONGEST_WAIT_SECONDS if seconds < 0 else min(seconds, LONGEST_WAIT_SECONDS)
     if job.phase not in ACTIVE or parameters.get("phase", job.phase).upper() != job.phase:
         return False
     deadline = time.monotonic() + seconds
     if wait_for_change(job.id, job.phase, seconds, watch) == Phase.EXECUTING and "phase" not in parameters:
-        wait_for_change(job.id, Phase.EXECUTING, min(LINGER_SECONDS, deadline - time.monotonic()), watch)
+        wait_for_change(job.id, Phase.EXECUTING, min(EXTRA_WAIT_SECONDS, deadline - time.monotonic()), watch)
     return True
 
 
-def _number(name: str, text: str, is_valid: Callable[[float], bool]) -> float:
-    try:
+def _parse_seconds(name: str, text: str, is_valid: Callable[[float], bool]) -> float:
+    with suppress(ValueError):
         if is_valid(value := float(text)):
             return value
-    except ValueError:
-        pass
     raise CosmotapError(f"{name}={text[:80]} is not a number of seconds.")
 
 
-def _time(name: str, text: str) -> datetime:
+def _parse_time(name: str, text: str) -> datetime:
     try:
         parsed = datetime.fromisoformat(text.strip())
         return parsed.astimezone(UTC) if parsed.tzinfo else parsed.replace(tzinfo=UTC)
@@ -239,5 +236,5 @@ def _job_url(request: HttpRequest, job: Job) -> str:
     return absolute_url(request, "tap:job", job.id)
 
 
-def _to_job(request: HttpRequest, job: Job) -> HttpResponseBase:
+def _redirect_to_job(request: HttpRequest, job: Job) -> HttpResponseBase:
     return see_other(_job_url(request, job))

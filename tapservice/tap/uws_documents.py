@@ -1,4 +1,4 @@
-"""Jobs as UWS 1.1 documents."""
+"""Writes jobs as UWS 1.1 documents."""
 
 import math
 from collections.abc import Iterable
@@ -89,7 +89,7 @@ def _error_summary(job: Job) -> Element | None:
 
 
 def _job_info(job: Job) -> Element | None:
-    """Say what a format such as CSV cannot."""
+    """Report the row count, overflow and warnings, which a format such as CSV cannot carry."""
     if (stored := stored_result(job)) is None:
         return None
     return element(

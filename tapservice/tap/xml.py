@@ -1,4 +1,4 @@
-"""Writing XML in which text always stays text."""
+"""Builds XML documents, and escapes all text that goes into them."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -42,7 +42,7 @@ def optional(tag: str, text: str) -> Element | None:
     return element(tag, text) if text else None
 
 
-def around(tag: str, *contents: Content) -> tuple[bytes, bytes]:
+def split_element(tag: str, *contents: Content) -> tuple[bytes, bytes]:
     """Make an element in two parts, so that more can go before its end tag."""
     end = f"</{tag}>\n"
     return element(tag, *contents).removesuffix(end).encode(), end.encode()
@@ -53,7 +53,7 @@ def xml_response(root: Element, content_type: str = "text/xml") -> HttpResponse:
 
 
 def xml_stream(parts: Sequence[Sequence[bytes]]) -> StreamingHttpResponse:
-    """Send a document without ever holding it whole. The pieces of each part go out together."""
+    """Stream a document without joining it in memory. The pieces of each part are sent as one chunk."""
     parts = [[_DECLARATION.encode()], *parts]
     length = {"Content-Length": str(sum(sum(map(len, pieces)) for pieces in parts))}
     return StreamingHttpResponse(map(b"".join, parts), content_type="text/xml;charset=utf-8", headers=length)

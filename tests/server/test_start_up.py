@@ -2,7 +2,7 @@
 
 import pytest
 
-HEAVY = {"pyarrow", "astropy", "scipy", "numba", "h5py", "celery"}
+HEAVY = {"pyarrow", "astropy", "scipy", "numba", "h5py", "celery", "gunicorn", "prometheus_client"}
 
 
 @pytest.mark.parametrize("command", ["--help", "tables"])

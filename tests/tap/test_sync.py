@@ -42,13 +42,14 @@ def test_get_and_post_with_names_in_any_case_give_the_same_bytes(client):
 
 
 @pytest.mark.parametrize("query", [ALL, "SELECT nothing FROM basic.t"])
-def test_the_way_round_the_middleware_gives_the_same_reply(client, query):
+def test_the_middleware_adds_no_cookie_and_no_header_of_a_page(client, query):
     form = {"LANG": "ADQL", "QUERY": query}
-    direct, through = (client.post(f"{client.tap}/sync", data=form, cookies=jar) for jar in ({}, {"other": "1"}))
+    bare, with_cookie = (client.post(f"{client.tap}/sync", data=form, cookies=jar) for jar in ({}, {"other": "1"}))
 
-    assert (direct.status_code, direct.content) == (through.status_code, through.content)
-    differing = {name for name, _ in direct.headers.items() ^ through.headers.items()}
-    assert differing - {"Date"} == {"Referrer-Policy"}  # which matters only to pages
+    assert (bare.status_code, bare.content) == (with_cookie.status_code, with_cookie.content)
+    assert {name for name, _ in bare.headers.items() ^ with_cookie.headers.items()} <= {"Date"}
+    assert not {"Set-Cookie", "Vary", "X-Frame-Options"} & set(bare.headers)
+    assert bare.headers["Content-Security-Policy"] == "default-src 'none'; frame-ancestors 'none'"
 
 
 def test_pyvo_may_be_given_the_base_url_with_a_final_slash(client):

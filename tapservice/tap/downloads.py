@@ -1,4 +1,4 @@
-"""Sending results, so that one that is cut short never looks whole."""
+"""Sends results over HTTP, in such a way that a truncated download never looks complete."""
 
 import logging
 import re
@@ -6,6 +6,7 @@ import socket
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, suppress
+from dataclasses import dataclass
 from functools import partial
 from itertools import chain
 from typing import IO
@@ -19,6 +20,7 @@ from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import Format
 from tapservice.jobs.watching import hang_up_watch
+from tapservice.server.gunicorn_adapter import client_socket
 from tapservice.utils.semaphore import FairSemaphore
 
 logger = logging.getLogger(__name__)
@@ -28,7 +30,7 @@ CHUNK_BYTES = 1 << 20
 # Below this, a reply goes in one piece and compressing it gains nothing.
 SMALL_BYTES = 1 << 16
 LARGE_BYTES = 1 << 24
-# Each lies on the disk for as long as its client takes, and has given up its query's place by then.
+# Each is kept in a temporary file until its client has read it, and by then has released its query slot.
 _large_replies = FairSemaphore("large downloads of known length", 24, reserve=4)
 _ACCEPTS_GZIP = re.compile(r"\bgzip\b(?!\s*;\s*q=0(\.0*)?\s*(,|$))", re.IGNORECASE)
 
@@ -37,19 +39,30 @@ class NotResumableError(CosmotapError):
     http_status = 409  # wget takes 416 to mean that its file is complete
 
 
+@dataclass
+class ClosingIterable:
+    """A response body whose `close` frees its resources. Unlike a generator's, it does so even if nothing was read."""
+
+    chunks: Iterable[bytes]
+    close: Callable[[], None]
+
+    def __iter__(self) -> Iterator[bytes]:
+        return iter(self.chunks)
+
+
 def is_wget(request: HttpRequest) -> bool:
     return request.headers.get("User-Agent", "").startswith("Wget/")
 
 
 def _needs_length(request: HttpRequest) -> bool:
-    """Neither HTTP/1.0 nor wget, inside a chunk, can otherwise tell a broken connection from the end."""
+    """Without Content-Length, HTTP/1.0 clients take a broken connection for the end. So does wget, within a chunk."""
     return request.META.get("SERVER_PROTOCOL") == "HTTP/1.0" or is_wget(request)
 
 
 def refuse_resuming(request: HttpRequest) -> None:
-    """Call this before making a reply that may differ each time.
+    """Refuse a request to resume a download. Call this before making a response that may differ each time.
 
-    Sent the whole of it instead of the rest, wget skips the bytes that it has and keeps the others. A client that
+    If wget asks for the rest and gets the whole, it skips the bytes that it has and appends the others. A client that
     sends If-Range starts again. To resume a POST, curl sends Content-Range and leaves out a part of the query.
     """
     wants_rest = re.match(r"\s*bytes\s*=\s*0*[1-9]", request.headers.get("Range", ""), re.IGNORECASE)
@@ -61,28 +74,28 @@ def refuse_resuming(request: HttpRequest) -> None:
 
 
 def send_result(
-    request: HttpRequest, result: Result, format: Format, resources: ExitStack, *, may_overflow: bool, packed: bool
+    request: HttpRequest, result: Result, format: Format, resources: ExitStack, *, may_overflow: bool, gzip_file: bool
 ) -> HttpResponseBase:
-    """Write a result out, and close `resources` after it. `packed` asks for a gzip file, not gzip in transit."""
-    chunks = gzip_chunks(format.write(result)) if packed else format.write(result)
+    """Send a result, and then close `resources`. `gzip_file` asks for a .gz file, not a content encoding."""
+    chunks = gzip_chunks(format.write(result)) if gzip_file else format.write(result)
     start: list[bytes] = []
     size = 0
     while size < SMALL_BYTES:
         if (chunk := next(chunks, None)) is None:
-            return _with_status(HttpResponse(b"".join(start)), result.overflowed)
+            return _mark_overflow(HttpResponse(b"".join(start)), result.overflowed)
         start.append(chunk)
         size += len(chunk)
     chunks = chain(start, chunks)
-    # CSV cannot say that it was cut, but a header can.
+    # CSV cannot mark an overflow, so a header must, and that is known only after the last row.
     if _needs_length(request) or (may_overflow and not format.marks_overflow):
-        response = _send_assembled(request, chunks, resources)
+        response = _send_buffered(request, chunks, resources)
     else:
-        response = _stream(request, chunks, resources, None, compress=not (packed or format.compressed))
+        response = _stream(request, chunks, resources, None, compress=not (gzip_file or format.compressed))
     response["Accept-Ranges"] = "none"
-    return _with_status(response, result.overflowed)
+    return _mark_overflow(response, result.overflowed)
 
 
-def _send_assembled(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
+def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
     config, watch = get_config(), hang_up_watch(request)
     connection.close()  # back to the pool for as long as this takes
     with ExitStack() as kept:
@@ -100,7 +113,7 @@ def _send_assembled(request: HttpRequest, chunks: Iterable[bytes], resources: Ex
         resources.close()  # the query need not wait for its download
         size = spool.tell()
         spool.seek(0)
-        return _stream(request, _read(spool, size), kept, size, compress=False)
+        return _stream(request, _chunks(spool, size), kept, size, compress=False)
 
 
 def send_file(
@@ -109,13 +122,13 @@ def send_file(
     """Send a stored file or the range that was asked for, and close it."""
     with ExitStack() as resources:
         resources.enter_context(file)
-        wanted = _range(request, size, etag)
+        wanted = _requested_range(request, size, etag)
         response: HttpResponseBase
         if wanted is None:
-            response = _stream(request, _read(file, size), resources, size, compress=compress and size > SMALL_BYTES)
+            response = _stream(request, _chunks(file, size), resources, size, compress=compress and size > SMALL_BYTES)
         elif wanted:
             file.seek(wanted.start)
-            response = _stream(request, _read(file, len(wanted)), resources, len(wanted), compress=False)
+            response = _stream(request, _chunks(file, len(wanted)), resources, len(wanted), compress=False)
             response.status_code = 206
             response["Content-Range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{size}"
         elif wanted.start > size and is_wget(request):
@@ -124,24 +137,24 @@ def send_file(
             response = HttpResponse(status=416, headers={"Content-Range": f"bytes */{size}"})
     if "Content-Encoding" not in response:
         response["Accept-Ranges"], response["ETag"] = "bytes", etag
-    return _with_status(response, overflowed)
+    return _mark_overflow(response, overflowed)
 
 
-def label(response: HttpResponseBase, content_type: str, format: Format, name: str) -> HttpResponseBase:
+def set_download_headers(response: HttpResponseBase, content_type: str, format: Format, name: str) -> HttpResponseBase:
     is_text = content_type.startswith("text/") and "xml" not in content_type
     response["Content-Type"] = f"{content_type};charset=utf-8" if is_text else content_type
     response["Content-Disposition"] = f'attachment; filename="{name}.{format.extension}"'
     return response
 
 
-def _with_status(response: HttpResponseBase, overflowed: bool) -> HttpResponseBase:
+def _mark_overflow(response: HttpResponseBase, overflowed: bool) -> HttpResponseBase:
     if overflowed:
         response[STATUS_HEADER] = "OVERFLOW"
     return response
 
 
-def _range(request: HttpRequest, size: int, etag: str) -> range | None:
-    """Return the bytes asked for, or None for all. A server may ignore forms that it does not serve."""
+def _requested_range(request: HttpRequest, size: int, etag: str) -> range | None:
+    """Return the bytes asked for, or None for all. HTTP lets a server ignore ranges that it does not support."""
     found = re.fullmatch(r"bytes=([0-9]{0,19})-([0-9]{0,19})", request.headers.get("Range", "").strip())
     if not found or not any(found.groups()) or request.headers.get("If-Range", etag) != etag:
         return None
@@ -151,7 +164,7 @@ def _range(request: HttpRequest, size: int, etag: str) -> range | None:
     return range(int(first), min(int(last) + 1, size) if last else size)
 
 
-def _read(file: IO[bytes], size: int) -> Iterator[bytes]:
+def _chunks(file: IO[bytes], size: int) -> Iterator[bytes]:
     while size:
         if not (chunk := file.read(min(size, CHUNK_BYTES))):
             raise OSError("a stored result is shorter than it was")
@@ -168,25 +181,18 @@ def _stream(
     elif size is not None:
         headers["Content-Length"] = str(size)
     connection.close()  # back to the pool: the client may take its time
-    body = _Body(chunks, request.META.get("gunicorn.socket"), resources.pop_all().close)
+    body = ClosingIterable(_disconnect_on_error(chunks, client_socket(request.META)), resources.pop_all().close)
     return StreamingHttpResponse(body, headers=headers)
 
 
-class _Body:
-    """Chunks that break the connection if they fail. TOPCAT and TapPlus notice nothing less."""
-
-    def __init__(self, chunks: Iterable[bytes], client: socket.socket | None, close: Callable[[], None]) -> None:
-        self._chunks = chunks
-        self._client = client
-        self.close = close
-
-    def __iter__(self) -> Iterator[bytes]:
-        try:
-            yield from self._chunks
-        except Exception as error:
-            if self._client is None:
-                raise
-            report = logger.info if isinstance(error, CosmotapError) else partial(logger.error, exc_info=error)
-            report("A download was broken off: %r", error)
-            with suppress(OSError):
-                self._client.shutdown(socket.SHUT_RDWR)
+def _disconnect_on_error(chunks: Iterable[bytes], client: socket.socket | None) -> Iterator[bytes]:
+    """Break the connection if a chunk cannot be made. It is the only sign of failure that TOPCAT and TapPlus notice."""
+    try:
+        yield from chunks
+    except Exception as error:
+        if client is None:
+            raise
+        report = logger.info if isinstance(error, CosmotapError) else partial(logger.error, exc_info=error)
+        report("A download was broken off: %r", error)
+        with suppress(OSError):
+            client.shutdown(socket.SHUT_RDWR)

@@ -1,40 +1,38 @@
-"""Taking a request in before Django sees it: within its sender's share of the threads, and with its whole body.
+"""Reads a request's whole body before Django sees it, and limits how many threads one client address may use.
 
-Django reads nothing of a chunked body, as TOPCAT sends, and takes one that was cut off for whole. A view that read from
-the socket would also hold a database connection for as long as its client liked.
+Django reads nothing of a chunked body, which TOPCAT sends, and treats a truncated body as complete. A view that read
+from the socket would also hold a database connection for as long as its client liked.
 """
 
 import io
 import logging
 import re
 import tempfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from contextlib import ExitStack
 from http import HTTPStatus
 from typing import IO
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from gunicorn.http.errors import ParseException
-
 from tapservice.accounts.rate_limits import key_of_address
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, UnavailableError
-from tapservice.server.gunicorn_adapter import THREADS
+from tapservice.server.gunicorn_adapter import THREADS, close_after_response, read_body_chunk
+from tapservice.tap.downloads import ClosingIterable
 from tapservice.tap.parameters import upload_too_large
 from tapservice.utils.semaphore import FairSemaphore, current_caller
 
 logger = logging.getLogger(__name__)
 
 MEMORY_BYTES = 1 << 20
-READ_BYTES = 1 << 16
-# These refuse a request that is too large in the form that their clients can show.
+# These routes refuse an oversized request themselves, in a format that their clients can show.
 _TAP_PATHS = ("/tap/", "/MyDB")
 _BOUNDARY = re.compile(r""";\s*boundary=("[^"\\]*"|[^;"]*)""", re.IGNORECASE)
-# A slow sender or a stalled download holds a thread, and may hold nothing else.
+# A slow sender or a stalled download holds a thread, even when it holds no other limited resource.
 _threads = FairSemaphore("requests", THREADS, reserve=THREADS // 16)
 
 
-def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:
+def call_with_buffered_body(app: WSGIApplication, environ: WSGIEnvironment, start: StartResponse) -> Iterable[bytes]:
     if content_type := environ.get("CONTENT_TYPE"):
         # Text is always UTF-8. Django would decode it by any of Python's codecs that a charset names, or fail.
         boundary = _BOUNDARY.search(content_type)
@@ -44,23 +42,14 @@ def with_whole_body(inner: WSGIApplication, environ: WSGIEnvironment, start_resp
         try:
             _threads.acquire(address)
             held.callback(_threads.release, address)
-            if _receive(environ) > get_config().request_bytes and not environ["PATH_INFO"].startswith(_TAP_PATHS):
+            if _buffer_body(environ) > get_config().request_bytes and not environ["PATH_INFO"].startswith(_TAP_PATHS):
                 raise upload_too_large()
         except CosmotapError as error:
-            return _refuse(error, start_response)
-        reply = inner(environ, start_response)
+            return _refuse(error, start)
+        reply = app(environ, start)
         if close := getattr(reply, "close", None):
             held.callback(close)
-        return _Reply(reply, held.pop_all())
-
-
-class _Reply:
-    def __init__(self, chunks: Iterable[bytes], held: ExitStack) -> None:
-        self._chunks = chunks
-        self.close = held.close
-
-    def __iter__(self) -> Iterator[bytes]:
-        return iter(self._chunks)
+        return ClosingIterable(reply, held.pop_all().close)
 
 
 def _refuse(error: CosmotapError, start_response: StartResponse) -> list[bytes]:
@@ -68,14 +57,13 @@ def _refuse(error: CosmotapError, start_response: StartResponse) -> list[bytes]:
     headers = [("Content-Type", "text/plain;charset=utf-8"), ("Content-Length", str(len(message)))]
     if isinstance(error, UnavailableError):
         headers.append(("Retry-After", str(error.retry_after)))
-    if response := getattr(start_response, "__self__", None):
-        response.force_close()  # gunicorn would keep the thread for 5 s, waiting for the rest of the body
+    close_after_response(start_response)
     start_response(f"{status.value} {status.phrase}", headers)
     return [message]
 
 
-def _receive(environ: WSGIEnvironment) -> int:
-    """Put a file in place of the socket, and return the body's length. Reading stops once that passes the limit."""
+def _buffer_body(environ: WSGIEnvironment) -> int:
+    """Replace the input stream with a copy of the body, and return its length. Reading stops past the size limit."""
     config, declared = get_config(), int(environ.get("CONTENT_LENGTH") or 0)
     is_chunked = "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower()
     if not (is_chunked or 0 < declared <= config.request_bytes):
@@ -84,7 +72,7 @@ def _receive(environ: WSGIEnvironment) -> int:
     if is_chunked or declared > MEMORY_BYTES:
         spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES, dir=str(config.folder("uploads")))  # noqa: SIM115
     try:
-        while spool.tell() <= config.request_bytes and (chunk := _read(environ)):
+        while spool.tell() <= config.request_bytes and (chunk := read_body_chunk(environ)):
             spool.write(chunk)
         size = spool.tell()
         spool.seek(0)
@@ -95,10 +83,3 @@ def _receive(environ: WSGIEnvironment) -> int:
         raise CosmotapError(f"The request ended after {size} of its {declared} bytes, so nothing was done.")
     environ["wsgi.input"], environ["CONTENT_LENGTH"] = spool, str(size)
     return size
-
-
-def _read(environ: WSGIEnvironment) -> bytes:
-    try:
-        return environ["wsgi.input"].read(READ_BYTES)
-    except (OSError, ParseException):
-        raise CosmotapError("The body of the request broke off or is malformed, so nothing was done.") from None
