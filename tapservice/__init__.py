@@ -1,3 +1,3 @@
-"""A TAP service for cosmological simulations."""
+"""Serves cosmological simulations through the Virtual Observatory's Table Access Protocol (TAP)."""
 
 __version__ = "0.1.0"

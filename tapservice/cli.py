@@ -1,4 +1,4 @@
-"""The `cosmotap` command."""
+"""Runs the `cosmotap` command."""
 
 import atexit
 import gc
@@ -24,8 +24,6 @@ def main() -> None:
             from django.core.management import execute_from_command_line
 
             execute_from_command_line(["cosmotap", *arguments])
-    except CosmotapError as error:
-        sys.exit(f"cosmotap: {error}")
     except KeyboardInterrupt:
         print("cosmotap: interrupted.", file=sys.stderr)
         sys.exit(130)
@@ -33,7 +31,7 @@ def main() -> None:
         # As after `| head`. Python would complain again when it flushes at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(141)
-    except OSError as error:
+    except (CosmotapError, OSError) as error:
         sys.exit(f"cosmotap: {error}")
 
 

@@ -1,4 +1,4 @@
-"""The operator's settings: `cosmotap.toml` in the home, overridden by `COSMOTAP_<KEY>` variables."""
+"""Reads the operator's settings from `cosmotap.toml` in the home, overridden by `COSMOTAP_<KEY>` variables."""
 
 import difflib
 import os
@@ -17,8 +17,8 @@ from tapservice.errors import CosmotapError
 
 PREFIX = "COSMOTAP_"
 MAX_FORM_BYTES = 8_000_000
-# These keys' values may hold passwords, so a message gives their form and does not repeat them.
-_FORMS = {
+# These keys' values may hold passwords, so an error message describes their format and does not repeat them.
+_SECRET_FORMATS = {
     "replica_urls": "postgresql://USER:PASSWORD@HOST/DATABASE for each replica",
     "shard_urls": "NAME=URL for each shard, with distinct names such as east_2, and postgresql:// URLs",
     "results_url": "a folder, or s3://BUCKET/PREFIX with its keys in s3_access_key and s3_secret_key",
@@ -95,7 +95,7 @@ class Config(BaseModel):
 
     @field_validator("public_url", "mail_url")
     @classmethod
-    def _can_be_split(cls, url: str) -> str:
+    def _has_valid_port(cls, url: str) -> str:
         _ = urlsplit(url).port  # raises ValueError
         return url
 
@@ -122,12 +122,12 @@ class Config(BaseModel):
 
     @property
     def upload_stored_bytes(self) -> int:
-        """What the uploads of one request may take up in the database."""
+        """The space that the uploads of one request may take in the database."""
         return max(10 * self.upload_bytes, 10_000_000)
 
     @property
     def upload_memory_bytes(self) -> int:
-        """What reading one may take. Some writers of Parquet make a whole column one page."""
+        """The memory that reading one upload may take. Some writers of Parquet make a whole column one page."""
         return max(self.upload_unpacked_bytes, 500_000_000)
 
     @property
@@ -155,8 +155,8 @@ def read_config() -> Config:
     try:
         return Config(**{**_read_toml(file), **overrides, "home": home})
     except ValidationError as error:
-        complaints = dict.fromkeys(_explain(each, file, overrides) for each in error.errors())
-        raise CosmotapError("\n".join(complaints)) from None
+        messages = dict.fromkeys(_explain(each, file, overrides) for each in error.errors())
+        raise CosmotapError("\n".join(messages)) from None
 
 
 get_config = cache(read_config)
@@ -199,7 +199,7 @@ def _explain(problem: Any, file: Path, overrides: dict[str, str]) -> str:
         nearest = difflib.get_close_matches(key, Config.model_fields, n=1)
         hint = f"Did you mean {nearest[0]}?" if nearest else f"The keys are {', '.join(Config.model_fields)}."
         return f"{file}: there is no key {key}. {hint}"
-    place = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
-    if key in _FORMS:
-        return f"{place}: give {_FORMS[key]}."
-    return f"{place}: {problem['msg']}, but it is {problem['input']!r}."
+    source = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
+    if key in _SECRET_FORMATS:
+        return f"{source}: give {_SECRET_FORMATS[key]}."
+    return f"{source}: {problem['msg']}, but it is {problem['input']!r}."

@@ -1,4 +1,4 @@
-"""The failures that users are meant to read."""
+"""Defines the errors whose messages are shown to users."""
 
 import errno
 from collections.abc import Iterator
@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 
 class CosmotapError(Exception):
-    """A failure whose message names the cause, the place and the remedy. It is shown without a traceback."""
+    """An error whose message names the cause, the location and the remedy. It is shown without a traceback."""
 
     http_status = 400
 
@@ -75,7 +75,7 @@ def is_disk_full(error: BaseException) -> bool:
 
 @contextmanager
 def when_disk_is_full(failure: CosmotapError) -> Iterator[None]:
-    """Raise `failure` if a write in the block finds no room."""
+    """Raise `failure` if a write in the block runs out of space."""
     try:
         yield
     except OSError as error:

@@ -1,4 +1,4 @@
-"""The URLs that the service hands out."""
+"""Builds the absolute URLs that the service gives to clients."""
 
 from urllib.parse import urlsplit
 

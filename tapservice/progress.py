@@ -1,4 +1,4 @@
-"""Progress of long work, shown on a terminal and nowhere else."""
+"""Shows progress bars for long work, if standard error is a terminal."""
 
 import sys
 from collections.abc import Callable, Iterator

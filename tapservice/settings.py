@@ -1,4 +1,4 @@
-"""Django's settings, derived from the operator's. Loading them starts no server."""
+"""Derives Django's settings from the operator's. Loading them starts no server."""
 
 import os
 from pathlib import Path
@@ -13,7 +13,7 @@ RESOURCE_ROOT = _package / "bundled" if (_package / "bundled").is_dir() else _pa
 
 SECRET_KEY = secret_key(_config)
 DEBUG = False
-# Any name may lead here. URLs that leave a reply, such as those in mail, are built from `public_url`.
+# Any host name is accepted. URLs that are sent elsewhere than in a response, as in mail, are built from `public_url`.
 ALLOWED_HOSTS = ["*"]
 ROOT_URLCONF = "tapservice.urls"
 APPEND_SLASH = False
@@ -113,8 +113,8 @@ TEMPLATES = [
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"chosen": {"()": "tapservice.monitoring.logs.formatter"}},
-    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "chosen"}},
+    "formatters": {"configured": {"()": "tapservice.monitoring.logs.formatter"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "configured"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {
         "django": {"level": "ERROR"},

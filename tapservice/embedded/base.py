@@ -1,4 +1,4 @@
-"""What the embedded servers share: a private socket, a start on demand and a lease."""
+"""Starts an embedded server on demand, on a private socket, and holds a lease that keeps it running."""
 
 import fcntl
 import hashlib
@@ -16,39 +16,37 @@ from pathlib import Path
 
 from tapservice.config import PREFIX, Config
 from tapservice.embedded import disk_reserve
-from tapservice.embedded.server_daemon import Launch, start_keeper
+from tapservice.embedded.server_daemon import ServerCommand, start_daemon
 from tapservice.errors import CosmotapError, UnavailableError, is_disk_full
 from tapservice.utils.processes import try_lock
 
 # Long enough for another process to download the server, or for PostgreSQL to recover from a crash.
-PATIENCE_SECONDS = 600
-SILENT_SECONDS = 10
+TIMEOUT_SECONDS = 600
+NOTICE_AFTER_SECONDS = 10
 POLL_SECONDS = 0.02
-# A socket's path ends at 107 bytes, and libpq and Celery each give other characters a meaning.
-_FIT_FOR_SOCKETS = re.compile(r"[\w./-]{1,80}", re.ASCII)
+# A socket's path is limited to 107 bytes, and other characters have special meanings in libpq's or Celery's URLs.
+_SAFE_SOCKET_FOLDER = re.compile(r"[\w./-]{1,80}", re.ASCII)
 
 
 class EmbeddedServer(ABC):
     name: str
     title: str
-    variable: str
+    variable: str  # the environment variable that names an external server instead
+    url: str
 
     def __init__(self, config: Config) -> None:
         self.config = config
         self._lease: int | None = None
-        self._leasing = threading.Lock()
+        self._lease_lock = threading.Lock()
         self._run = run = config.home.resolve() / "run"
         digest = hashlib.sha256(bytes(run)).hexdigest()[:16]
-        # The sockets always lie in the home, so that they move with it. Only the way to them may be a link.
+        # The sockets are always in the home, so that they move with it. They may be reached through a symbolic link.
         # Not TMPDIR: every process must find the same link, whatever its environment.
         link = Path(f"/tmp/cosmotap-{os.geteuid()}-{digest}/run")
-        self.sockets = run if _FIT_FOR_SOCKETS.fullmatch(str(run)) else link
+        self.sockets = run if _SAFE_SOCKET_FOLDER.fullmatch(str(run)) else link
         self.log = config.home / "logs" / f"{self.name}.log"
-        self._users, self._running, self._hurry = (run / f"{self.name}.{each}" for each in ("users", "lock", "hurry"))
-
-    @property
-    @abstractmethod
-    def url(self) -> str: ...
+        # `server_daemon` describes these files. A daemon of an earlier release may be using them, so their names stay.
+        self._users, self._running, self._stop_now = (run / f"{self.name}.{end}" for end in ("users", "lock", "hurry"))
 
     @property
     def disk(self) -> Path:
@@ -59,17 +57,17 @@ class EmbeddedServer(ABC):
     def is_ready(self) -> bool: ...
 
     @abstractmethod
-    def prepared(self) -> AbstractContextManager[Launch]:
-        """Make all that the server needs, and say how to run it. No other process does so at the same time."""
+    def prepare(self) -> AbstractContextManager[ServerCommand]:
+        """Create the files that the server needs, and yield its command. Only one process does so at a time."""
 
-    def hold(self) -> None:
+    def acquire(self) -> None:
         """Return once the server answers, started if need be. It runs at least until this process ends."""
         try:
             self._take_lease()
             self._wait_until_ready()
         except OSError as error:
             if is_disk_full(error):
-                raise self._no_room() from None
+                raise self._disk_full_error() from None
             raise CosmotapError(
                 f"{self.title} cannot be set up in {self.config.home}: {error}. "
                 f"Run as the user who owns that folder, or set {PREFIX}HOME to another."
@@ -77,31 +75,31 @@ class EmbeddedServer(ABC):
 
     def release(self) -> None:
         """Give up the lease. If it was the last, return only when the server has stopped."""
-        with self._leasing:
+        with self._lease_lock:
             if self._lease is None:
                 return
             if was_last := try_lock(self._lease):
-                self._hurry.touch()
+                self._stop_now.touch()
             # Closing alone would leave the lock with any child that this process has forked.
             fcntl.flock(self._lease, fcntl.LOCK_UN)
             os.close(self._lease)
             self._lease = None
         if was_last:
-            with _opened(self._running) as running:
-                # A newcomer takes the file away.
-                while self._hurry.exists() and not try_lock(running):
+            with open_descriptor(self._running) as running:
+                # A process that takes a new lease removes the file, and so ends this wait.
+                while self._stop_now.exists() and not try_lock(running):
                     time.sleep(POLL_SECONDS)
 
     def _take_lease(self) -> None:
-        with self._leasing:
+        with self._lease_lock:
             if self._lease is None:
                 _make_private(self.config.folder("run"))
-                with _opened(self._users) as lease:
+                with open_descriptor(self._users) as lease:
                     pauses = self._pauses()
                     while not try_lock(lease, fcntl.LOCK_SH):  # a server is stopping
                         next(pauses)
                     self._lease = os.dup(lease)
-                self._hurry.unlink(missing_ok=True)
+                self._stop_now.unlink(missing_ok=True)
         if self.sockets != self._run:
             _make_private(self.sockets.parent)
             with suppress(FileExistsError):
@@ -110,43 +108,41 @@ class EmbeddedServer(ABC):
     def _wait_until_ready(self) -> None:
         pauses, started = self._pauses(), False
         while not self.is_ready():
-            with _opened(self._running) as running:
+            with open_descriptor(self._running) as running:
                 if try_lock(running):
+                    if started and disk_reserve.is_full(self.disk):
+                        raise self._disk_full_error()
                     if started:
-                        raise (
-                            self._no_room()
-                            if disk_reserve.is_full(self.disk)
-                            else self._failure("stopped as it started")
-                        )
+                        raise self._start_error("stopped as it started")
                     self._start(running)
                     started = True
             next(pauses)
 
     def _pauses(self) -> Iterator[None]:
-        """Sleep a little at each step. Say so once the wait is long, and fail once it is too long."""
+        """Sleep briefly at each step. Tell the user once the wait is long, and raise at the timeout."""
         began = time.monotonic()
         is_silent = True
-        while (waited := time.monotonic() - began) < PATIENCE_SECONDS:
-            if is_silent and waited > SILENT_SECONDS:
+        while (waited := time.monotonic() - began) < TIMEOUT_SECONDS:
+            if is_silent and waited > NOTICE_AFTER_SECONDS:
                 print(f"Waiting for the embedded {self.title}. Its log is {self.log}.", file=sys.stderr)
                 is_silent = False
             time.sleep(POLL_SECONDS)
             yield
-        raise self._failure(f"has not answered for {PATIENCE_SECONDS} s; another machine may be using the home")
+        raise self._start_error(f"has not answered for {TIMEOUT_SECONDS} s; another machine may be using the home")
 
     def _start(self, running: int) -> None:
         self.config.folder("logs")
-        with self.prepared() as launch:
-            start_keeper(launch, running=running, users=self._users, hurry=self._hurry, log=self.log)
+        with self.prepare() as command:
+            start_daemon(command, running=running, users=self._users, stop_now=self._stop_now, log=self.log)
 
-    def _no_room(self) -> UnavailableError:
+    def _disk_full_error(self) -> UnavailableError:
         return UnavailableError(
             f"The embedded {self.title} cannot start: the disk that holds {self.disk} is full. To make room, remove a "
             "table with `cosmotap drop`. If that fails too, first move 50 MB of other files off the disk, such as "
             f"those in {self.log.parent}. Remove no file of the database's."
         )
 
-    def _failure(self, what: str) -> UnavailableError:
+    def _start_error(self, what: str) -> UnavailableError:
         last_lines = self.log.read_text(errors="replace").splitlines()[-5:] if self.log.exists() else []
         return UnavailableError(
             "\n  ".join([f"The embedded {self.title} {what}. {self.log} ends:", *last_lines])
@@ -170,13 +166,9 @@ def _make_private(folder: Path) -> None:
         folder.chmod(0o700)
 
 
-def _open(lock_file: Path) -> int:
-    return os.open(lock_file, os.O_RDWR | os.O_CREAT, 0o600)
-
-
 @contextmanager
-def _opened(lock_file: Path) -> Iterator[int]:
-    descriptor = _open(lock_file)
+def open_descriptor(path: Path, flags: int = os.O_RDWR | os.O_CREAT) -> Iterator[int]:
+    descriptor = os.open(path, flags, 0o600)
     try:
         yield descriptor
     finally:

@@ -1,4 +1,4 @@
-"""Where the servers' programs come from: the machine's own, else conda-forge's."""
+"""Finds the programs of PostgreSQL and Redis on this machine, or else downloads them from conda-forge."""
 
 import fcntl
 import os
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tapservice.errors import CosmotapError
-from tapservice.utils.processes import dying_with_parent, python_module
+from tapservice.utils.processes import dying_with_parent, module_command
 
 OLDEST_POSTGRES = 15
 DOWNLOADED_POSTGRES = 18
@@ -20,13 +20,13 @@ DOWNLOAD_SECONDS = 540
 POSTGRES_FOLDERS = ("usr/lib/postgresql/*/bin", "usr/pgsql-*/bin", "usr/local/pgsql/bin")
 
 
-def postgres_folder(version: int | None, account: dict[str, Any]) -> Path:
-    """Return the folder of PostgreSQL programs of that major version, or of any fit one, that `account` can run."""
+def postgres_folder(version: int | None, run_as: dict[str, Any]) -> Path:
+    """Return a folder of PostgreSQL's programs that `run_as` can run, of that major version or any supported one."""
     folders = [Path(found).resolve().parent] if (found := shutil.which("postgres")) else []
     for pattern in POSTGRES_FOLDERS:
         folders += sorted(Path("/").glob(pattern), reverse=True)
     for folder in folders:
-        major = _major_version(folder, account)
+        major = _major_version(folder, run_as)
         if major == version or (version is None and major >= OLDEST_POSTGRES):
             return folder
     return downloaded(f"postgresql={version or DOWNLOADED_POSTGRES}", "COSMOTAP_DATABASE_URL")
@@ -44,9 +44,9 @@ def cache_folder() -> Path:
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache").absolute() / "cosmotap"
 
 
-def _major_version(folder: Path, account: dict[str, Any]) -> int:
+def _major_version(folder: Path, run_as: dict[str, Any]) -> int:
     try:
-        answer = subprocess.run([folder / "initdb", "--version"], cwd="/", capture_output=True, text=True, **account)
+        answer = subprocess.run([folder / "initdb", "--version"], cwd="/", capture_output=True, text=True, **run_as)
     except OSError:
         return 0
     return int(match[1]) if (match := re.search(r"\(PostgreSQL\) (\d+)", answer.stdout)) else 0
@@ -64,13 +64,13 @@ def downloaded(package: str, variable: str) -> Path:
         cache.chmod(0o755)
         with (cache / "lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
-            complaint = "" if complete.exists() else _install(package, complete)
+            problem = "" if complete.exists() else _install(package, complete)
     except (OSError, subprocess.TimeoutExpired) as error:
-        complaint = str(error)
-    # The installer sometimes crashes as it exits, so the file is the verdict and its exit status is not.
+        problem = str(error)
+    # The installer sometimes crashes as it exits, so the file shows success and its exit status does not.
     if not complete.exists():
         raise CosmotapError(
-            f"This machine lacks {prefix.name}, and installing it from conda-forge into {cache} failed: {complaint}\n"
+            f"This machine lacks {prefix.name}, and installing it from conda-forge into {cache} failed: {problem}\n"
             f"Check the network, install it with the system's package manager, or set {variable}."
         )
     return prefix / "bin"
@@ -80,7 +80,7 @@ def _install(package: str, complete: Path) -> str:
     print(f"Downloading {complete.parent.name} from conda-forge, once, into {cache_folder()}", file=sys.stderr)
     shutil.rmtree(complete.parent, ignore_errors=True)
     installer = subprocess.run(
-        python_module("tapservice.embedded.download", package, complete),
+        module_command("tapservice.embedded.download", package, complete),
         capture_output=True,
         text=True,
         timeout=DOWNLOAD_SECONDS,

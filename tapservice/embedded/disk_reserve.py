@@ -1,4 +1,4 @@
-"""Disk space that is set aside, because PostgreSQL needs some to start, and more to drop a table."""
+"""Reserves disk space in two files, because PostgreSQL needs some space to start, and more to drop a table."""
 
 import os
 import shutil
@@ -9,31 +9,31 @@ from pathlib import Path
 from tapservice.errors import is_disk_full
 
 # Two segments of the write-ahead log.
-SHARE_BYTES = 32 * 2**20
-# A service that starts on a full disk soon uses up what it is given, so dropping has a share of its own.
+FILE_BYTES = 32 * 2**20
+# A service that starts on a full disk soon uses up the space that was freed, so dropping has its own file.
 FOR_STARTING, FOR_DROPPING = "reserved-for-starting", "reserved-for-dropping"
 
 
 def is_full(folder: Path) -> bool:
-    return not _has_room(folder, SHARE_BYTES)
+    return not _has_space(folder, FILE_BYTES)
 
 
-def draw_on(folder: Path, share: str) -> None:
-    """Give a share back to the disk, if that is full."""
+def free_if_full(folder: Path, name: str) -> None:
+    """Delete one of the reserve files, if the disk is full."""
     if is_full(folder):
-        (folder / share).unlink(missing_ok=True)
+        (folder / name).unlink(missing_ok=True)
 
 
-def set_aside(folder: Path) -> None:
-    """Take each share that is missing, if the disk can spare it."""
+def allocate(folder: Path) -> None:
+    """Create each reserve file that is missing, if the disk can spare it."""
     for file in (folder / FOR_DROPPING, folder / FOR_STARTING):
-        if not file.exists() and _has_room(folder, 2 * SHARE_BYTES):
-            with suppress(FileExistsError), file.open("xb") as share:
-                os.posix_fallocate(share.fileno(), 0, SHARE_BYTES)
+        if not file.exists() and _has_space(folder, 2 * FILE_BYTES):
+            with suppress(FileExistsError), file.open("xb") as reserve:
+                os.posix_fallocate(reserve.fileno(), 0, FILE_BYTES)
 
 
-def _has_room(folder: Path, size: int) -> bool:
-    # Only the first test heeds the blocks that are kept for root, and only the second a quota.
+def _has_space(folder: Path, size: int) -> bool:
+    # Only the first test allows for the blocks that are kept for root, and only the second for a quota.
     if shutil.disk_usage(folder).free < size:
         return False
     try:

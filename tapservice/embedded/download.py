@@ -1,4 +1,4 @@
-"""A script that installs a conda-forge package: `download PACKAGE PREFIX/FILE` makes FILE when all is in place."""
+"""Installs a conda-forge package. Run as `download PACKAGE PREFIX/FILE`, it creates FILE once it has succeeded."""
 
 import asyncio
 import os
@@ -16,16 +16,12 @@ async def download(package: str, prefix: Path) -> None:
         await install(records, prefix, cache_dir=Path(scratch, "packages"), show_progress=False)
 
 
-def main() -> None:
+if __name__ == "__main__":
     package, complete = sys.argv[1], Path(sys.argv[2])
     try:
         asyncio.run(download(package, complete.parent))
     except Exception as error:  # rattler's errors have no common base
         sys.exit(str(error))
     complete.touch()
-    # rattler's threads can crash or hang an interpreter that shuts down in order.
+    # rattler's threads can crash or hang the interpreter during a normal shutdown.
     os._exit(0)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,13 +1,13 @@
-"""The embedded Redis. It only carries messages, so it keeps nothing on disk."""
+"""Configures the embedded Redis. It only carries messages and metrics, so it keeps nothing on disk."""
 
 import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
+from tapservice.config import Config
 from tapservice.embedded import binaries
 from tapservice.embedded.base import EmbeddedServer, is_listening
-from tapservice.embedded.server_daemon import Launch
+from tapservice.embedded.server_daemon import ServerCommand
 
 
 class Redis(EmbeddedServer):
@@ -15,20 +15,17 @@ class Redis(EmbeddedServer):
     title = "Redis"
     variable = "COSMOTAP_REDIS_URL"
 
-    @property
-    def socket(self) -> Path:
-        return self.sockets / "redis.sock"
-
-    @property
-    def url(self) -> str:
-        return f"redis+socket://{self.socket}"
+    def __init__(self, config: Config) -> None:
+        super().__init__(config)
+        self.socket = self.sockets / "redis.sock"
+        self.url = f"redis+socket://{self.socket}"
 
     def is_ready(self) -> bool:
         return is_listening(self.socket)
 
     @contextmanager
-    def prepared(self) -> Iterator[Launch]:
-        # It removes its socket as it stops. By then a full path might lead into another home.
+    def prepare(self) -> Iterator[ServerCommand]:
+        # Redis removes its socket as it stops. If the home has moved by then, an absolute path may be another home's.
         options = {"port": "0", "dir": self.sockets, "unixsocket": self.socket.name, "unixsocketperm": 700, "save": ""}
         arguments = [word for key, value in options.items() for word in (f"--{key}", str(value))]
-        yield Launch([str(binaries.redis_server()), *arguments], signal.SIGTERM)
+        yield ServerCommand([str(binaries.redis_server()), *arguments], signal.SIGTERM)

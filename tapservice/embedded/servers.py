@@ -1,4 +1,4 @@
-"""The addresses of PostgreSQL and Redis: the operator's servers, else private ones that start on demand."""
+"""Gives the URLs of PostgreSQL and Redis: the operator's servers, or else embedded ones that start on demand."""
 
 import os
 from collections.abc import Iterator
@@ -23,37 +23,37 @@ def redis_address(config: Config) -> str:
 
 
 def database_url(config: Config) -> str:
-    """Return the database's libpq URI. An embedded server then answers, and is held until this process ends."""
+    """Return the database's libpq URI. An embedded server is started, and kept until this process ends."""
     if not config.database_url:
-        _embedded(Postgres, config).hold()
+        _embedded(Postgres, config).acquire()
     return database_address(config)
 
 
 def redis_url(config: Config) -> str:
-    """Return Redis's URL as Celery reads it. An embedded server then answers, and is held until this process ends."""
+    """Return Redis's URL as Celery reads it. An embedded server is started, and kept until this process ends."""
     if not config.redis_url:
-        _embedded(Redis, config).hold()
+        _embedded(Redis, config).acquire()
     return redis_address(config)
 
 
 def release(config: Config) -> None:
-    """Let go of the embedded servers, and stop at once those that nothing else uses."""
+    """Give up the leases on the embedded servers, and stop at once those that nothing else uses."""
     for kind in (Redis, Postgres):
         _embedded(kind, config).release()
 
 
 @contextmanager
 def room_to_drop(config: Config) -> Iterator[None]:
-    """Let the embedded database drop tables though its disk is full, and set space aside again afterwards."""
+    """Let the embedded database drop tables though its disk is full, and reserve space again afterwards."""
     data = Postgres(config).data
     if config.database_url or not os.access(data, os.W_OK):
         yield
         return
-    disk_reserve.draw_on(data, disk_reserve.FOR_DROPPING)
+    disk_reserve.free_if_full(data, disk_reserve.FOR_DROPPING)
     try:
         yield
     finally:
-        disk_reserve.set_aside(data)
+        disk_reserve.allocate(data)
 
 
 @cache

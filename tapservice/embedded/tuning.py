@@ -1,4 +1,4 @@
-"""The embedded PostgreSQL's settings, sized to the machine."""
+"""Chooses the embedded PostgreSQL's settings from the machine's memory and cores."""
 
 import os
 import shutil
@@ -37,7 +37,7 @@ def postgres_settings() -> dict[str, str | int]:
         "timezone": "UTC",
         "log_timezone": "UTC",
         "log_checkpoints": "off",
-        # Users' mistakes are answered to them, and would fill the log.
+        # Errors in users' queries are reported to those users, and would fill the log.
         "log_min_messages": "log",
     }
 

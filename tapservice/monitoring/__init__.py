@@ -1,1 +1,1 @@
-"""What an operator watches: logs, metrics and the health check."""
+"""Writes the logs and collects the metrics that an operator watches."""

@@ -1,4 +1,4 @@
-"""Log lines for people or for programs. Each names the job that its thread is working on."""
+"""Formats log lines as plain text or JSON. Each names the job that its thread is working on."""
 
 import json
 import logging
@@ -23,9 +23,9 @@ def about_job(job_id: str) -> Iterator[None]:
         _job.reset(token)
 
 
-class _Plain(logging.Formatter):
+class _PlainFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
-        """A traceback may quote users' text, which must neither pass for an entry of its own nor steer a terminal."""
+        """Escape and indent, so that users' text in a traceback can neither forge an entry nor control a terminal."""
         return _CONTROL.sub(lambda found: ascii(found[0])[1:-1], super().format(record)).replace("\n", "\n  ")
 
     def formatMessage(self, record: logging.LogRecord) -> str:
@@ -33,7 +33,7 @@ class _Plain(logging.Formatter):
         return f"{self.formatTime(record)} {record.levelname} {record.name} {job}{record.message}"
 
 
-class _Json(logging.Formatter):
+class _JsonFormatter(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = {
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
@@ -48,4 +48,4 @@ class _Json(logging.Formatter):
 
 
 def formatter() -> logging.Formatter:
-    return _Json() if get_config().log_format == "json" else _Plain()
+    return _JsonFormatter() if get_config().log_format == "json" else _PlainFormatter()

@@ -1,4 +1,4 @@
-"""The listening socket. The supervisor owns it, so that clients wait while gunicorn restarts."""
+"""Opens the listening socket. The supervisor owns it, so that clients wait while gunicorn restarts."""
 
 import errno
 import ipaddress

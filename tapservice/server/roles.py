@@ -1,4 +1,4 @@
-"""The service's own processes, each kept running by the supervisor."""
+"""Starts, restarts and stops the process of each role: the web server, the Celery worker and housekeeping."""
 
 import logging
 import os
@@ -10,11 +10,11 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from tapservice.config import PREFIX, Config
-from tapservice.utils.processes import dying_with_parent, python_module
+from tapservice.utils.processes import dying_with_parent, module_command
 
 ROLES = ("web", "worker", "housekeeping")
-# A process that lasts this long has started well.
-SETTLED_SECONDS = 5
+# A process that runs this long counts as successfully started.
+STARTUP_SECONDS = 5
 FIRST_DELAY_SECONDS = 0.25
 LONGEST_DELAY_SECONDS = 30
 
@@ -33,7 +33,7 @@ class BackOff:
         return time.monotonic() >= self._due
 
     def failed(self) -> float:
-        """Put the next attempt off, and return by how many seconds."""
+        """Postpone the next attempt, and return by how many seconds."""
         self._delay = min(max(2 * self._delay, FIRST_DELAY_SECONDS), LONGEST_DELAY_SECONDS)
         self._due = time.monotonic() + self._delay
         return self._delay
@@ -42,8 +42,8 @@ class BackOff:
         self._delay = 0
 
 
-class Role:
-    """One command, started again whenever it ends."""
+class RoleProcess:
+    """The process of one role, which is restarted whenever it exits."""
 
     def __init__(self, name: str, config: Config, listener: socket.socket | None) -> None:
         self.name = name
@@ -62,7 +62,7 @@ class Role:
         every = [self._current, *self._replaced, *self._finishing]
         return [process for process in every if process and process.poll() is None]
 
-    def tend(self) -> None:
+    def poll(self) -> None:
         self._finishing = [process for process in self._finishing if process.poll() is None]
         if self._current is None:
             if self._back_off.is_due:
@@ -72,7 +72,7 @@ class Role:
             self.failures += 1
             how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
             log.warning("The %s process %s. The next starts in %g s.", self.name, how, self._back_off.failed())
-        elif time.monotonic() - self._started > SETTLED_SECONDS:
+        elif time.monotonic() - self._started > STARTUP_SECONDS:
             self._back_off.succeeded()
             for process in self._replaced:
                 process.terminate()
@@ -80,7 +80,7 @@ class Role:
             self._replaced = []
 
     def replace(self, config: Config) -> None:
-        """Start a new process. The old one works on until the new has settled, and then finishes what it has begun."""
+        """Restart gracefully: the old process serves until the new one has started, and then finishes its work."""
         self._command = _command(self.name, config, self._descriptors)
         if self._current:
             self._replaced.append(self._current)
@@ -99,7 +99,7 @@ class Role:
         )
 
 
-def stop(roles: Sequence[Role], grace_seconds: float) -> None:
+def stop(roles: Sequence[RoleProcess], grace_seconds: float) -> None:
     """Ask every process to end, and kill those that have not within the time."""
     processes = [process for role in roles for process in role.processes]
     deadline = time.monotonic() + grace_seconds
@@ -116,23 +116,23 @@ def stop(roles: Sequence[Role], grace_seconds: float) -> None:
 
 
 def _kill_with_children(process: subprocess.Popen[bytes]) -> None:
-    """Return only when all are gone: until then they hold their leases on the embedded servers."""
+    """Kill a process group, and wait for it: until they exit, its members hold leases on the embedded servers."""
     import psutil
 
-    family = psutil.Process(process.pid).children(recursive=True)
+    descendants = psutil.Process(process.pid).children(recursive=True)
     os.killpg(process.pid, signal.SIGKILL)
     process.wait()
-    psutil.wait_procs(family, timeout=1)
+    psutil.wait_procs(descendants, timeout=1)
 
 
 def _command(role: str, config: Config, descriptors: list[int]) -> list[str]:
     if role == "web":
-        return python_module("tapservice.server.gunicorn_adapter", *descriptors)
+        return module_command("tapservice.server.gunicorn_adapter", *descriptors)
     if role == "housekeeping":
-        return python_module("tapservice.cli", "housekeeping")
-    # Workers need not know of each other, and with that chatter they may stop consuming once Redis has restarted.
-    alone = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
+        return module_command("tapservice.cli", "housekeeping")
+    # Workers need not know of each other, and with these features they may stop consuming once Redis has restarted.
+    solo = ["--without-gossip", "--without-mingle", "--without-heartbeat"]
     pool = ["--pool=threads", f"--concurrency={config.workers}"]
-    python, *arguments = python_module("celery", "--app=tapservice.jobs.celery", "--quiet", "worker", *pool, *alone)
+    python, *arguments = module_command("celery", "--app=tapservice.jobs.celery", "--quiet", "worker", *pool, *solo)
     # Celery's warning to root recommends an option that `serve` does not have.
     return [python, "-Wignore:You're running the worker with superuser", *arguments]

@@ -14,7 +14,7 @@ from tapservice.config import Config, read_config
 from tapservice.embedded import servers
 from tapservice.errors import CosmotapError
 from tapservice.server.listener import listen, local_address, local_url
-from tapservice.server.roles import ROLES, BackOff, Role, stop
+from tapservice.server.roles import ROLES, BackOff, RoleProcess, stop
 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8000
@@ -41,54 +41,54 @@ def serve(
     with suppress(KeyboardInterrupt), ExitStack() as cleanup:
         cleanup.callback(servers.release, config)
         listener = cleanup.enter_context(listen(host, port, config.send_seconds)) if "web" in roles else None
-        supervisor = _Supervisor(config, [Role(name, config, listener) for name in dict.fromkeys(roles)])
+        supervisor = _Supervisor(config, [RoleProcess(name, config, listener) for name in dict.fromkeys(roles)])
         cleanup.callback(stop, supervisor.roles, GRACE_SECONDS)
         supervisor.start()
         lines = [f"cosmotap {__version__} runs {', '.join(roles)} on {config.home}"]
         if listener:
-            supervisor.await_answer(local_address(listener))
+            supervisor.wait_until_serving(local_address(listener))
             url = config.public_url.rstrip("/") or local_url(listener)
             lines += [f"  Listening:    {local_url(listener)}"] if config.public_url else []
             lines += [f"  Browser:      {url}/", f"  TAP service:  {url}/tap", *notes(url)]
         print(*lines, "Press Ctrl-C to stop.", sep="\n", flush=True)
         while True:
             time.sleep(POLL_SECONDS)
-            supervisor.tend()
+            supervisor.poll()
 
 
 class _Supervisor:
-    def __init__(self, config: Config, roles: list[Role]) -> None:
+    def __init__(self, config: Config, roles: list[RoleProcess]) -> None:
         self.config = config
         self.roles = roles
-        self._starters = {servers.database_url: BackOff(), servers.redis_url: BackOff()}
+        self._server_back_offs = {servers.database_url: BackOff(), servers.redis_url: BackOff()}
         self._on_terminal = os.isatty(0)
-        self._must_replace = False
+        self._restart_requested = False
 
     def start(self) -> None:
         for number in (signal.SIGINT, signal.SIGTERM):
             signal.signal(number, signal.default_int_handler)
-        signal.signal(signal.SIGHUP, self._hang_up)
-        for start_server in self._starters:
+        signal.signal(signal.SIGHUP, self._on_sighup)
+        for start_server in self._server_back_offs:
             start_server(self.config)
         if self.config.redis_url:
             _check_redis(self.config.redis_url)
-        self.tend()
+        self.poll()
 
-    def tend(self) -> None:
-        for start_server, back_off in self._starters.items():
+    def poll(self) -> None:
+        for start_server, back_off in self._server_back_offs.items():
             if back_off.is_due:
                 try:
                     start_server(self.config)
                     back_off.succeeded()
                 except CosmotapError as error:
                     log.error("%s\nTrying again in %g s.", error, back_off.failed())
-        if self._must_replace:
-            self._must_replace = False
-            self._replace_roles()
+        if self._restart_requested:
+            self._restart_requested = False
+            self._restart_roles()
         for role in self.roles:
-            role.tend()
+            role.poll()
 
-    def _replace_roles(self) -> None:
+    def _restart_roles(self) -> None:
         try:
             config = read_config()
         except CosmotapError as error:
@@ -98,11 +98,11 @@ class _Supervisor:
         for role in self.roles:
             role.replace(config)
 
-    def await_answer(self, address: tuple[str, int]) -> None:
+    def wait_until_serving(self, address: tuple[str, int]) -> None:
         with socket.create_connection(address) as probe:
             probe.sendall(b"GET /tap/availability HTTP/1.0\r\nHost: localhost\r\n\r\n")
             while not select.select([probe], [], [], POLL_SECONDS)[0]:
-                self.tend()
+                self.poll()
                 if failed := [role.name for role in self.roles if role.failures]:
                     raise CosmotapError(f"The {failed[0]} process stopped as it started. Its messages are above.")
             with probe.makefile("rb") as answer:
@@ -110,11 +110,11 @@ class _Supervisor:
         if not status or status.startswith("5"):
             raise CosmotapError(f"The web server answers with {status or 'nothing'}. Its messages are above.")
 
-    def _hang_up(self, *_: object) -> None:
+    def _on_sighup(self, *_: object) -> None:
         # A terminal that closes sends the same signal, and then nobody is left to press Ctrl-C.
         if self._on_terminal and not os.isatty(0):
             raise KeyboardInterrupt
-        self._must_replace = True
+        self._restart_requested = True
 
 
 def _check_redis(url: str) -> None:

@@ -1,8 +1,8 @@
-"""Short-lived processes that start in a few milliseconds, for work that may need any amount of memory or time.
+"""Forks short-lived processes in a few milliseconds, for work that may need any amount of memory or time.
 
-A web process has too many threads to fork, and a new Python takes a second to import Arrow and astropy. So a helper
-imports them once, and forks. multiprocessing's fork server would import our main module again in each child, and is
-reached through a file in /tmp, which may be cleaned away.
+A web process has too many threads to fork, and a new Python takes a second to import Arrow and astropy. So a fork
+server imports them once. The one in multiprocessing would import our main module again in each child, and is reached
+through a file in /tmp, which may be cleaned away.
 """
 
 import fcntl
@@ -20,33 +20,33 @@ from multiprocessing.connection import Connection, Pipe
 
 import psutil
 
-from tapservice.utils.processes import python_module
+from tapservice.utils.processes import module_command
 
 
 class Forker:
-    """Keeps a helper from its first use until this process ends. The helper runs `module`, which calls `serve`."""
+    """Keeps a fork server from its first use until this process ends. It runs `module`, which must call `serve`."""
 
     def __init__(self, module: str, environment: Mapping[str, str]) -> None:
-        self._command, self._environment = python_module(module), environment
+        self._command, self._environment = module_command(module), environment
         self._lock = threading.Lock()
-        self._helper: subprocess.Popen[bytes] | None = None
+        self._server: subprocess.Popen[bytes] | None = None
 
     @contextmanager
     def child(self) -> Iterator[Connection]:
         """Yield the connection to a new process, which the kernel kills when the block or this process ends."""
-        (ours, theirs), (lifeline, held) = Pipe(), Pipe(duplex=False)
-        with ours, held:
-            with theirs, lifeline, self._lock:
-                if self._helper is None or self._helper.poll() is not None:
+        (ours, theirs), (pipe_reader, pipe_writer) = Pipe(), Pipe(duplex=False)
+        with ours, pipe_writer:
+            with theirs, pipe_reader, self._lock:
+                if self._server is None or self._server.poll() is not None:
                     self._start()
-                socket.send_fds(self._requests, [b"."], [theirs.fileno(), lifeline.fileno()])
+                socket.send_fds(self._requests, [b"."], [theirs.fileno(), pipe_reader.fileno()])
             yield ours
 
     def _start(self) -> None:
         self._requests, theirs = socket.socketpair()
         with theirs:
             # In a session of its own, so that it outlasts the signal that lets requests under way finish.
-            self._helper = subprocess.Popen(
+            self._server = subprocess.Popen(
                 self._command, stdin=theirs.fileno(), env={**os.environ, **self._environment}, start_new_session=True
             )
 
@@ -68,11 +68,11 @@ def serve(work: Callable[[Connection], None]) -> None:
                 os.close(each)
 
 
-def _die_when_closed(lifeline: int) -> None:
-    """SIGIO ends a process even inside a library's loop, and unlike a kill by number it cannot hit another."""
-    fcntl.fcntl(lifeline, fcntl.F_SETOWN, os.getpid())
-    fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
-    if select.select([lifeline], [], [], 0)[0]:
+def _die_when_closed(pipe_reader: int) -> None:
+    """Exit by SIGIO when the pipe closes. That works inside a library's loop, and cannot hit a reused process id."""
+    fcntl.fcntl(pipe_reader, fcntl.F_SETOWN, os.getpid())
+    fcntl.fcntl(pipe_reader, fcntl.F_SETFL, os.O_ASYNC)
+    if select.select([pipe_reader], [], [], 0)[0]:
         os._exit(0)
 
 

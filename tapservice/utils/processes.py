@@ -1,4 +1,4 @@
-"""Linux's means of tying processes together, so that none outlives its purpose."""
+"""Wraps Linux's calls for parent-death signals, subreapers and file locks, which keep processes from being orphaned."""
 
 import ctypes
 import fcntl
@@ -13,20 +13,20 @@ _PR_SET_CHILD_SUBREAPER = 36
 _prctl = ctypes.CDLL(None).prctl
 
 
-def dying_with_parent(farewell: int) -> Callable[[], None]:
-    """Return a `preexec_fn` that has the child sent `farewell` when the calling thread ends, even by SIGKILL."""
+def dying_with_parent(signal_number: int) -> Callable[[], None]:
+    """Return a `preexec_fn` that has the kernel signal the child when the calling thread ends, even by SIGKILL."""
     parent = os.getpid()
 
-    def arrange() -> None:
-        _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(farewell))
+    def set_signal() -> None:
+        _prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal_number))
         if os.getppid() != parent:
             os.kill(os.getpid(), signal.SIGKILL)
 
-    return arrange
+    return set_signal
 
 
-def python_module(name: str, *arguments: object) -> list[str]:
-    """Return the command that runs a module in this Python, unswayed by files in the working folder."""
+def module_command(name: str, *arguments: object) -> list[str]:
+    """Return the command that runs a module in this Python, without the working folder on its import path."""
     return [sys.executable, "-P", "-m", name, *map(str, arguments)]
 
 
@@ -36,14 +36,14 @@ def adopt_orphans() -> None:
 
 
 def is_alive(pid: int) -> bool:
-    """Unlike signal 0, this works for another user's process, and is not fooled by a zombie."""
+    """Whether a process is running. Unlike signal 0, this works for another user's, and is false for a zombie."""
     try:
         return bool(Path(f"/proc/{pid}/cmdline").read_bytes())
     except OSError:
         return False
 
 
-def path_of(descriptor: int) -> str:
+def descriptor_path(descriptor: int) -> str:
     return f"/proc/self/fd/{descriptor}"
 
 

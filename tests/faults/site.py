@@ -9,7 +9,7 @@ from tapservice.config import Config
 from tapservice.embedded.servers import database_address
 from tests.client import Client
 from tests.running import Service, free_port, run_cosmotap, wait_until
-from tests.server.watching import alive, keeper
+from tests.server.watching import alive, server_daemon
 
 ROWS = 1000
 COUNT = "SELECT COUNT(*) FROM small.t"
@@ -90,5 +90,5 @@ class Site:
             if kind in _ROLES:
                 family = alive(psutil.Process(self.service.process.pid).children(recursive=True))
                 return [each for each in family if _ROLES[kind] in each.cmdline()]
-            return alive(found.children(recursive=True)) if (found := keeper(self.home, kind)) else []
+            return alive(found.children(recursive=True)) if (found := server_daemon(self.home, kind)) else []
         return []

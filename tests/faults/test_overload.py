@@ -77,14 +77,14 @@ def test_a_classroom_behind_one_address_gets_no_errors(site):
         assert set(map(status_of, pupils)) == {(200, False)}
 
 
-def test_one_callers_waiters_leave_places_for_others_and_free_theirs_when_they_hang_up(site):
+def test_one_callers_waiters_leave_slots_for_others_and_free_theirs_when_they_hang_up(site):
     job = site.client.create(COUNT)
     with ExitStack() as stack:
         waiters = ask_and_stall(site, stack, f"{urlsplit(job).path}?WAIT=-1", 220)
 
         assert [status_of(each) for each in answered(waiters, 20)] == [(429, True)] * 20
         assert site.client.get(f"{job}?WAIT=0", headers=ELSEWHERE).ok
-    wait_until(lambda: site.client.get(f"{job}?WAIT=0").ok, 20, "a place")
+    wait_until(lambda: site.client.get(f"{job}?WAIT=0").ok, 20, "a slot")
 
 
 def test_one_callers_slow_requests_leave_threads_for_others(site):

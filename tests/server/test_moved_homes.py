@@ -11,7 +11,7 @@ import pytest
 from tapservice.config import Config
 from tapservice.embedded import base, servers
 from tests.running import COMMAND, environment, run_cosmotap, wait_until
-from tests.server.watching import alive, family, keeper
+from tests.server.watching import alive, server_daemon, with_descendants
 
 # No socket can have such a path.
 ODD = "Lemaître's runs"
@@ -65,12 +65,12 @@ def test_a_home_that_is_moved_just_after_a_command_serves_the_next(original, fol
 
 
 @pytest.mark.parametrize("name", ["plain", ODD])
-def test_a_home_in_the_place_of_a_moved_one_keeps_its_servers_when_the_old_ones_stop(original, folder, name):
+def test_a_home_at_the_path_of_a_moved_one_keeps_its_servers_when_the_old_ones_stop(original, folder, name):
     home, other = copy(original, folder / name), copy(original, folder / "other")
     old, new = Config(home=home, title="old"), Config(home=home, title="new")
     for start in (servers.database_url, servers.redis_url):
         start(old)
-    processes = family(keeper(home, "postgres"), keeper(home, "redis"))
+    processes = with_descendants(server_daemon(home, "postgres"), server_daemon(home, "redis"))
     home.rename(folder / "aside")
     other.rename(home)
     try:
@@ -103,7 +103,7 @@ def test_a_copy_of_a_running_home_is_a_home_of_its_own_and_warns_once(original, 
 def test_a_second_database_never_starts_in_a_folder_whose_locks_were_removed(original, folder):
     config = Config(home=copy(original, folder / "home"))
     servers.database_url(config)
-    processes = family(keeper(config.home, "postgres"))
+    processes = with_descendants(server_daemon(config.home, "postgres"))
     shutil.rmtree(config.home / "run")
 
     refused = run_cosmotap("tables", home=config.home, check=False)

@@ -11,9 +11,9 @@ import requests
 from tapservice.config import Config
 from tapservice.embedded import servers
 from tests.running import COMMAND, Service, environment, run_cosmotap, wait_until
-from tests.server.watching import alive, ask, family, keeper
+from tests.server.watching import alive, ask, server_daemon, with_descendants
 
-MARKS = {"web": "tapservice.server.gunicorn_adapter", "worker": "worker", "housekeeping": "housekeeping"}
+COMMAND_WORDS = {"web": "tapservice.server.gunicorn_adapter", "worker": "worker", "housekeeping": "housekeeping"}
 QUICK = "SELECT COUNT(*) AS n FROM TAP_SCHEMA.schemas"
 # About 30^7 rows: it runs until it is stopped.
 ENDLESS = "SELECT a.column_name FROM " + ", ".join(f"TAP_SCHEMA.columns AS {alias}" for alias in "abcdefg")
@@ -26,12 +26,14 @@ def started(*arguments, **settings):
 def role(service, name):
     """Return the supervisor's living processes of that role."""
     children = alive(psutil.Process(service.process.pid).children())
-    return [child for child in children if MARKS[name] in child.cmdline()]
+    return [child for child in children if COMMAND_WORDS[name] in child.cmdline()]
 
 
 def everything(service, home):
     wait_until(lambda: "Ctrl-C" in service.log(), what="the banner")
-    return family(psutil.Process(service.process.pid), keeper(home, "postgres"), keeper(home, "redis"))
+    return with_descendants(
+        psutil.Process(service.process.pid), server_daemon(home, "postgres"), server_daemon(home, "redis")
+    )
 
 
 def submit(service, adql):
@@ -86,23 +88,23 @@ class TestWhileRunning:
                 len(answer.content)
 
     def test_every_process_that_dies_is_replaced_and_no_client_is_refused(self, running):
-        victims = family(*(process for name in MARKS for process in role(running, name)))
+        victims = with_descendants(*(process for name in COMMAND_WORDS for process in role(running, name)))
 
-        for name in MARKS:
+        for name in COMMAND_WORDS:
             role(running, name)[0].kill()
         wait_until(lambda: not alive(victims))
 
         assert requests.get(f"{running.tap}/availability", timeout=60).ok
         assert final_phase(submit(running, QUICK)) == "COMPLETED"
         assert "SecurityWarning" not in running.log()
-        assert all(len(role(running, name)) == 1 for name in MARKS)
+        assert all(len(role(running, name)) == 1 for name in COMMAND_WORDS)
 
     @pytest.mark.parametrize("server", ["postgres", "redis"])
     def test_jobs_run_again_after_a_server_is_killed(self, running, module_home, server):
-        before = keeper(module_home, server)
+        before = server_daemon(module_home, server)
 
         before.children()[0].kill()
-        wait_until(lambda: keeper(module_home, server) not in (None, before), what="a new server")
+        wait_until(lambda: server_daemon(module_home, server) not in (None, before), what="a new server")
         wait_until(lambda: requests.get(f"{running.tap}/async", timeout=60).ok)
 
         assert final_phase(submit(running, QUICK)) == "COMPLETED"
@@ -122,7 +124,7 @@ class TestWhileRunning:
 
     def test_sighup_replaces_every_process_and_lets_a_running_job_finish(self, running, settings_file):
         settings_file.write_text("workers = 7")
-        old = {name: role(running, name) for name in MARKS}
+        old = {name: role(running, name) for name in COMMAND_WORDS}
         job = submit(running, f"SELECT MAX(column_name) FROM ({ENDLESS}) AS endless")
         wait_until(lambda: phase(job) == "EXECUTING")
 
@@ -178,7 +180,7 @@ def test_roles_run_apart_on_outside_servers(config, tmp_path):
 
     with started("--role", "web", **outside) as web:
         job = submit(web, QUICK)
-        assert [name for name in MARKS if role(web, name)] == ["web"]
+        assert [name for name in COMMAND_WORDS if role(web, name)] == ["web"]
         assert phase(job) == "QUEUED"
         with subprocess.Popen([*COMMAND, "serve", "--role", "worker"], env=environment(outside)) as worker:
             try:

@@ -16,7 +16,7 @@ from tapservice.embedded import binaries, postgres, servers
 from tapservice.embedded.redis import Redis
 from tapservice.errors import CosmotapError
 from tests.running import environment, wait_until
-from tests.server.watching import alive, ask, family, keeper
+from tests.server.watching import alive, ask, server_daemon, with_descendants
 
 STARTED = "SELECT pg_postmaster_start_time()"
 USER = """
@@ -57,7 +57,7 @@ def test_addresses_and_outside_urls_start_nothing(tmp_path):
 def test_commands_started_together_share_one_server_which_stops_after_the_last_is_killed(config):
     with other_user_of(config.home) as one, other_user_of(config.home) as two, other_user_of(config.home) as three:
         start_times = {user.stdout.readline() for user in (one, two, three)}
-        processes = family(keeper(config.home, "postgres"), keeper(config.home, "redis"))
+        processes = with_descendants(server_daemon(config.home, "postgres"), server_daemon(config.home, "redis"))
         for user in (one, two, three):
             user.kill()
 
@@ -68,7 +68,7 @@ def test_commands_started_together_share_one_server_which_stops_after_the_last_i
 
 def test_a_server_stops_at_its_last_release_and_no_sooner(config):
     url = servers.database_url(config)
-    processes = family(keeper(config.home, "postgres"))
+    processes = with_descendants(server_daemon(config.home, "postgres"))
     with other_user_of(config.home) as user:
         user.stdout.readline()
         servers.release(config)
@@ -93,8 +93,8 @@ def test_only_the_owner_can_reach_the_servers(config):
 
     assert stat.S_IMODE((config.home / "run").stat().st_mode) == 0o700
     assert ask(url, "SHOW listen_addresses") == ("",)
-    assert not keeper(config.home, "redis").children()[0].net_connections("inet")
-    assert keeper(config.home, "postgres").children()[0].uids().effective != 0
+    assert not server_daemon(config.home, "redis").children()[0].net_connections("inet")
+    assert server_daemon(config.home, "postgres").children()[0].uids().effective != 0
 
 
 def test_a_second_login_needs_its_password(config):
@@ -109,7 +109,7 @@ def test_a_second_login_needs_its_password(config):
 def test_a_database_killed_in_mid_query_comes_back_with_what_was_committed(config):
     url = servers.database_url(config)
     ask(url, "CREATE TABLE kept AS SELECT generate_series(1, 1000) AS n")
-    postmaster = keeper(config.home, "postgres").children()[0]
+    postmaster = server_daemon(config.home, "postgres").children()[0]
     with ThreadPoolExecutor() as pool:
         busy = pool.submit(ask, url, "DO 'BEGIN LOOP END LOOP; END'")
         wait_until(lambda: ask(url, "SELECT 1 FROM pg_stat_activity WHERE query LIKE 'DO %'"))
@@ -119,9 +119,9 @@ def test_a_database_killed_in_mid_query_comes_back_with_what_was_committed(confi
     assert ask(servers.database_url(config), "SELECT sum(n) FROM kept") == (500500,)
 
 
-def test_a_killed_keeper_takes_its_server_along_and_is_replaced(config):
+def test_a_killed_daemon_takes_its_server_along_and_is_replaced(config):
     before = ask(servers.database_url(config), STARTED)
-    processes = family(keeper(config.home, "postgres"))
+    processes = with_descendants(server_daemon(config.home, "postgres"))
 
     processes[0].kill()
     wait_until(lambda: not alive(processes))
@@ -130,10 +130,10 @@ def test_a_killed_keeper_takes_its_server_along_and_is_replaced(config):
 
 
 def test_a_database_that_hangs_as_it_stops_is_killed_and_bars_no_later_command(config, monkeypatch):
-    monkeypatch.setattr(postgres, "Launch", partial(postgres.Launch, stop_seconds=1))
+    monkeypatch.setattr(postgres, "ServerCommand", partial(postgres.ServerCommand, stop_seconds=1))
     url = servers.database_url(config)
     ask(url, "CREATE TABLE before_hanging AS SELECT 7 AS n")
-    processes = family(keeper(config.home, "postgres"))
+    processes = with_descendants(server_daemon(config.home, "postgres"))
     next(each for each in alive(processes) if "checkpointer" in each.cmdline()[0]).suspend()
 
     servers.release(config)
@@ -145,7 +145,7 @@ def test_a_database_that_hangs_as_it_stops_is_killed_and_bars_no_later_command(c
 def test_files_left_by_a_power_cut_do_not_bar_the_start(config):
     servers.database_url(config)
     servers.redis_url(config)
-    processes = family(keeper(config.home, "postgres"), keeper(config.home, "redis"))
+    processes = with_descendants(server_daemon(config.home, "postgres"), server_daemon(config.home, "redis"))
     pid_file = config.home / "postgres" / "postmaster.pid"
     _, *rest = pid_file.read_text().splitlines()
     account = {"user": pid_file.stat().st_uid} if os.geteuid() == 0 else {}

@@ -4,14 +4,14 @@ from pathlib import Path
 from zipfile import ZipFile
 
 CHECKOUT = Path(__file__).parents[2]
-PLACES = {"tapservice": "", "ingest": "", "templates": "tapservice/bundled/", "docs": "tapservice/bundled/"}
+PREFIXES = {"tapservice": "", "ingest": "", "templates": "tapservice/bundled/", "docs": "tapservice/bundled/"}
 
 
 def test_the_wheel_holds_every_file_that_the_service_reads(tmp_path):
     build = [sys.executable, "-m", "pip", "wheel", "--quiet", "--no-deps", "--wheel-dir", tmp_path, CHECKOUT]
     needed = {
-        f"{place}{path.relative_to(CHECKOUT)}"
-        for folder, place in PLACES.items()
+        f"{prefix}{path.relative_to(CHECKOUT)}"
+        for folder, prefix in PREFIXES.items()
         for path in (CHECKOUT / folder).rglob("*")
         if path.is_file() and not {"__pycache__", "node_modules"} & set(path.parts)
     }

@@ -1,4 +1,4 @@
-"""Looking at real processes from outside."""
+"""Finds and inspects the service's real processes."""
 
 from contextlib import closing, suppress
 
@@ -13,15 +13,15 @@ def ask(url, sql, **login):
         return cursor.fetchone() if cursor.description else None
 
 
-def keeper(home, server):
-    """Return the process that keeps "postgres" or "redis" running for that home, or None."""
+def server_daemon(home, server):
+    """Return the daemon that keeps "postgres" or "redis" running for that home, or None."""
     for process in psutil.process_iter(["cmdline"]):
         if str(home / "run" / f"{server}.users") in (process.info["cmdline"] or ()):
             return process
     return None
 
 
-def family(*parents):
+def with_descendants(*parents):
     return [member for parent in parents for member in (parent, *parent.children(recursive=True))]
 
 
