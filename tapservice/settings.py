@@ -48,7 +48,7 @@ MIDDLEWARE = [
 ]
 
 if _config.metrics_token:
-    MIDDLEWARE.insert(0, "tapservice.monitoring.middleware.CountRequests")
+    MIDDLEWARE.insert(0, "tapservice.web.monitoring.count_requests")
 
 _public = urlsplit(_config.public_url)
 FORCE_SCRIPT_NAME = _public.path.rstrip("/") or None

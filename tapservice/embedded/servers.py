@@ -4,42 +4,54 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 from tapservice.config import Config
 from tapservice.embedded import disk_reserve
-from tapservice.embedded.base import EmbeddedServer
 from tapservice.embedded.postgres import Postgres
 from tapservice.embedded.redis import Redis
+
+# One object for each home, since it holds this process's lease.
+_postgres, _redis = cache(Postgres), cache(Redis)
 
 
 def database_address(config: Config) -> str:
     """Return the database's libpq URI, and start nothing."""
-    return config.database_url or _embedded(Postgres, config).url
+    return config.database_url or _postgres(config).url
 
 
 def redis_address(config: Config) -> str:
     """Return Redis's URL as Celery reads it, and start nothing."""
-    return config.redis_url or _embedded(Redis, config).url
+    return config.redis_url or _redis(config).url
 
 
 def database_url(config: Config) -> str:
     """Return the database's libpq URI. An embedded server is started, and kept until this process ends."""
     if not config.database_url:
-        _embedded(Postgres, config).acquire()
+        _postgres(config).acquire()
     return database_address(config)
 
 
 def redis_url(config: Config) -> str:
     """Return Redis's URL as Celery reads it. An embedded server is started, and kept until this process ends."""
     if not config.redis_url:
-        _embedded(Redis, config).acquire()
+        _redis(config).acquire()
     return redis_address(config)
+
+
+@cache
+def redis_client(config: Config) -> Any:
+    """Return a redis-py client, and start nothing."""
+    from redis import Redis as Client
+
+    url = redis_address(config).replace("redis+socket://", "unix://").replace("virtual_host=", "db=")
+    return Client.from_url(url, decode_responses=True, socket_connect_timeout=2, socket_timeout=2)
 
 
 def release(config: Config) -> None:
     """Give up the leases on the embedded servers, and stop at once those that nothing else uses."""
-    for kind in (Redis, Postgres):
-        _embedded(kind, config).release()
+    _redis(config).release()
+    _postgres(config).release()
 
 
 @contextmanager
@@ -54,8 +66,3 @@ def room_to_drop(config: Config) -> Iterator[None]:
         yield
     finally:
         disk_reserve.allocate(data)
-
-
-@cache
-def _embedded(kind: type[EmbeddedServer], config: Config) -> EmbeddedServer:
-    return kind(config)

@@ -1,41 +1,40 @@
-"""The routes /health and /metrics."""
+"""Serves /health and /metrics, and counts requests."""
 
-import re
 import secrets
-from collections.abc import Callable, Iterator
+import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from django.db import Error as DatabaseError
 from django.db import connection
 from django.db.models import Count, Min, Sum
-from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, JsonResponse
 from django.utils import timezone
 from django.views.decorators.http import require_safe
 
 from tapservice.catalog.models import TableRecord
 from tapservice.catalog.visible import current_version
 from tapservice.config import get_config
+from tapservice.embedded.servers import redis_client
 from tapservice.engine.postgres.replicas import replicas
 from tapservice.errors import CosmotapError
 from tapservice.jobs.models import Job, Phase
 from tapservice.monitoring import counters
-from tapservice.monitoring.counters import series
 
-METRICS = {
-    "requests_total": ("counter", "Requests, by route and status"),
-    "request_seconds": ("histogram", "Time until a reply began, by route"),
-    "queries_total": ("counter", "Queries begun, on the primary or on a replica"),
-    "query_rows_total": ("counter", "Rows that queries gave"),
-    "replica_retries_total": ("counter", "Queries that failed on a replica and were run again on the primary"),
-    "jobs_finished_total": ("counter", "Jobs that a worker ran to their end, by phase"),
-    "jobs_lost_total": ("counter", "Times that a job lost its worker"),
-    "jobs": ("gauge", "Jobs that exist, by phase"),
-    "oldest_queued_seconds": ("gauge", "The longest that a queued job has waited"),
-    "stored_bytes": ("gauge", "Space taken by published tables, users' tables and results"),
-    "up": ("gauge", "Whether the database and Redis answer"),
-    "replica_up": ("gauge", "Whether a replica answers, by its place in replica_urls"),
-    "shard_up": ("gauge", "Whether a shard answers, by name"),
-}
+Handler = Callable[[HttpRequest], HttpResponseBase]
+
+
+def count_requests(get_response: Handler) -> Handler:
+    def middleware(request: HttpRequest) -> HttpResponseBase:
+        started = time.monotonic()
+        response = get_response(request)
+        # The route's name, since its path may hold a table's name or a job's id.
+        route = request.resolver_match.view_name if request.resolver_match else "other"
+        counters.count("requests_total", route=route, status=response.status_code)
+        counters.observe("request_seconds", time.monotonic() - started, route=route)
+        return response
+
+    return middleware
 
 
 @require_safe
@@ -53,20 +52,12 @@ def metrics(request: HttpRequest) -> HttpResponse:
     if not secrets.compare_digest(request.headers.get("Authorization", "").encode(), f"Bearer {token}".encode()):
         message, challenge = "Send the setting metrics_token as a bearer token.\n", {"WWW-Authenticate": "Bearer"}
         return HttpResponse(message, "text/plain", status=401, headers=challenge)
-    values = counters.totals() | dict(_servers_up())
-    with suppress(DatabaseError, CosmotapError):  # `up` tells
-        values |= _holdings()
-    lines = []
-    for name, (kind, meaning) in METRICS.items():
-        lines += [f"# HELP cosmotap_{name} {meaning}", f"# TYPE cosmotap_{name} {kind}"]
-        own = re.compile(rf"cosmotap_{name}(_bucket|_count|_sum)?\b")
-        lines += [f"{each} {values[each]}" for each in sorted(filter(own.match, values), key=_by_bucket)]
-    return HttpResponse("\n".join([*lines, ""]), "text/plain; version=0.0.4; charset=utf-8")
+    from tapservice.monitoring.metrics import render
 
-
-def _by_bucket(name: str) -> tuple[str, float]:
-    start, _, edge = name.partition('le="')
-    return start, float(edge.removesuffix('"}') or 0)
+    gauges = _server_gauges()
+    with suppress(DatabaseError, CosmotapError):  # the gauge `up` reports this
+        gauges |= _database_gauges()
+    return HttpResponse(render(gauges), "text/plain; version=0.0.4; charset=utf-8")
 
 
 def _parts_up() -> dict[str, bool]:
@@ -81,30 +72,29 @@ def _parts_up() -> dict[str, bool]:
             connection.close()  # back to the pool, before waiting for another server
         return True
 
-    return {"database": answers(current_version), "redis": answers(counters.redis_client().ping)}
+    return {"database": answers(current_version), "redis": answers(redis_client(get_config()).ping)}
 
 
-def _servers_up() -> Iterator[tuple[str, float]]:
+def _server_gauges() -> dict[str, dict[tuple[str, ...], float]]:
     from tapservice.store.postgres import shards
 
-    for part, is_up in _parts_up().items():
-        yield series("up", part=part), int(is_up)
-    for replica in replicas():
-        yield series("replica_up", replica=replica.number), int(replica.is_up)
-    for name in get_config().shards:
-        yield series("shard_up", shard=name), int(shards.is_up(name))
+    return {
+        "up": {(part,): is_up for part, is_up in _parts_up().items()},
+        "replica_up": {(str(replica.number),): replica.is_up for replica in replicas()},
+        "shard_up": {(name,): shards.is_up(name) for name in get_config().shards},
+    }
 
 
-def _holdings() -> dict[str, float]:
+def _database_gauges() -> dict[str, dict[tuple[str, ...], float]]:
     jobs = dict(Job.objects.values_list("phase").annotate(Count("pk")))
     oldest = Job.objects.filter(phase=Phase.QUEUED).aggregate(since=Min("queued"))["since"]
-    stores = {
-        "published": TableRecord.objects.filter(owner=None).aggregate(size=Sum("size_bytes")),
-        "mydb": TableRecord.objects.exclude(owner=None).aggregate(size=Sum("size_bytes")),
-        "results": Job.objects.aggregate(size=Sum("size_bytes")),
+    stored = {
+        "published": TableRecord.objects.filter(owner=None),
+        "mydb": TableRecord.objects.exclude(owner=None),
+        "results": Job.objects.all(),
     }
     return {
-        **{series("jobs", phase=phase): jobs.get(phase, 0) for phase in Phase.values},
-        series("oldest_queued_seconds"): (timezone.now() - oldest).total_seconds() if oldest else 0,
-        **{series("stored_bytes", kind=kind): found["size"] or 0 for kind, found in stores.items()},
+        "jobs": {(phase,): jobs.get(phase, 0) for phase in Phase.values},
+        "oldest_queued_seconds": {(): (timezone.now() - oldest).total_seconds() if oldest else 0},
+        "stored_bytes": {(kind,): rows.aggregate(n=Sum("size_bytes"))["n"] or 0 for kind, rows in stored.items()},
     }

@@ -13,3 +13,12 @@ def test_a_small_command_imports_no_heavy_library(cosmotap, monkeypatch, command
 
     assert "django" in imported
     assert not imported & HEAVY
+
+
+def test_a_query_imports_neither_gunicorn_nor_an_unwanted_metrics_library(cosmotap, monkeypatch):
+    monkeypatch.setenv("PYTHONPROFILEIMPORTTIME", "1")
+
+    imported = {line.rpartition("|")[2].strip() for line in cosmotap("query", "SELECT 1").stderr.splitlines()}
+
+    assert "pyarrow" in imported
+    assert not imported & {"gunicorn", "prometheus_client"}
