@@ -7,8 +7,11 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 
 from django.conf import settings
 from django.core.wsgi import get_wsgi_application
+from django.urls import resolve
 
+from tapservice.adql import compile_query
 from tapservice.config import get_config
+from tapservice.metadata import Catalog
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "tapservice.settings")
 _django = get_wsgi_application()
@@ -18,22 +21,12 @@ _config.folder("uploads")
 
 from tapservice.tap.request_buffering import call_with_buffered_body  # noqa: E402 (it needs Django to be set up)
 
-
-def _warm_up() -> None:
-    """Load the routes and the parser now, not in the first request."""
-    from django.urls import resolve
-
-    from tapservice.adql import compile_query
-    from tapservice.metadata import Catalog
-
-    resolve("/tap/sync")
-    compile_query("SELECT 1", Catalog())
-    # Otherwise the garbage collector runs several times in each request, and sometimes walks every module.
-    gc.freeze()
-    gc.set_threshold(20_000)
-
-
-_warm_up()
+# Load the routes and the parser here, not in the first request.
+resolve("/tap/sync")
+compile_query("SELECT 1", Catalog())
+# Otherwise the garbage collector runs several times in each request, and sometimes walks every imported module.
+gc.freeze()
+gc.set_threshold(20_000)
 
 
 def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:

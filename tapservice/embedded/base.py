@@ -114,7 +114,9 @@ class EmbeddedServer(ABC):
                         raise self._disk_full_error()
                     if started:
                         raise self._start_error("stopped as it started")
-                    self._start(running)
+                    self.config.folder("logs")
+                    with self.prepare() as command:
+                        start_daemon(command, running=running, users=self._users, stop_now=self._stop_now, log=self.log)
                     started = True
             next(pauses)
 
@@ -129,11 +131,6 @@ class EmbeddedServer(ABC):
             time.sleep(POLL_SECONDS)
             yield
         raise self._start_error(f"has not answered for {TIMEOUT_SECONDS} s; another machine may be using the home")
-
-    def _start(self, running: int) -> None:
-        self.config.folder("logs")
-        with self.prepare() as command:
-            start_daemon(command, running=running, users=self._users, stop_now=self._stop_now, log=self.log)
 
     def _disk_full_error(self) -> UnavailableError:
         return UnavailableError(

@@ -80,11 +80,10 @@ def _run_until_idle(command: ServerCommand, running: int, users: int, stop_now: 
 def _stop(server: subprocess.Popen[bytes], command: ServerCommand) -> None:
     """PostgreSQL can hang if it is told to stop while it recovers from a crash. A kill loses no committed data."""
     server.send_signal(command.stop_signal)
-    try:
+    with suppress(subprocess.TimeoutExpired):
         server.wait(command.stop_seconds)
-    except subprocess.TimeoutExpired:
-        server.kill()
-        server.wait()
+    server.kill()  # does nothing once it has exited
+    server.wait()
 
 
 def _kill_orphans() -> None:

@@ -24,9 +24,8 @@ log = logging.getLogger(__name__)
 class BackOff:
     """Spaces out attempts at something that keeps failing."""
 
-    def __init__(self) -> None:
-        self._delay = 0.0
-        self._due = 0.0
+    _delay = 0.0
+    _due = 0.0
 
     @property
     def is_due(self) -> bool:

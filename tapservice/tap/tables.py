@@ -4,24 +4,15 @@ from collections.abc import Collection
 
 from django.http import HttpRequest, HttpResponse, StreamingHttpResponse
 
+from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.listing import ColumnList, ListedColumn, ListedKey, ListedSchema, ListedTable, listed_schema
 from tapservice.errors import NotFoundError
 from tapservice.metadata import Catalog, Table
 from tapservice.tap import user_tables
-from tapservice.tap.endpoints import endpoint
+from tapservice.tap.endpoints import endpoint, text_response
 from tapservice.tap.parameters import read_parameters
-from tapservice.tap.xml import (
-    VODATASERVICE,
-    XSI,
-    Content,
-    Element,
-    element,
-    optional,
-    split_element,
-    xml_response,
-    xml_stream,
-)
+from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, element, halves, optional, xml_response, xml_stream
 from tapservice.utils.caching import cached_on_instance
 
 _NAMESPACES = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSITables/v1.0", **VODATASERVICE, **XSI}
@@ -39,7 +30,7 @@ def tableset(request: HttpRequest, caller: Caller) -> StreamingHttpResponse:
         schemas = [_schema(schema, tables, brief, for_tapplus) for schema, tables in wanted.items()]
     else:
         schemas = [_whole_schema(listed_schema(schema), brief, for_tapplus) for schema in catalog.schemas]
-    start, end = split_element("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None)
+    start, end = halves("vosi:tableset", _NAMESPACES, _TAPPLUS if for_tapplus else None)
     return xml_stream([[start], *schemas, [end]])
 
 
@@ -48,7 +39,8 @@ def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     if request.method == "PUT":
         return user_tables.create(request, caller, name)
     if request.method == "DELETE":
-        return user_tables.remove(caller, name)
+        mydb.drop(caller, name)
+        return text_response("Dropped.\n")
     catalog = caller.catalog()
     [[listed]] = _listed(catalog, [find_table(catalog, name)]).values()
     columns = (_column(each, False) for each in listed.column_list.columns)
@@ -75,10 +67,10 @@ def _whole_schema(schema: ListedSchema, brief: bool, for_tapplus: bool) -> list[
 
 def _schema(schema: ListedSchema, tables: Collection[ListedTable], brief: bool, for_tapplus: bool) -> list[bytes]:
     described = optional("title", schema.title), optional("description", schema.description)
-    start, end = split_element("schema", element("name", schema.name), described)
+    start, end = halves("schema", element("name", schema.name), described)
     pieces = [start]
     for listed in tables:
-        head, foot = split_element("table", _header(listed))
+        head, foot = halves("table", _header(listed))
         keys = "".join(map(_foreign_key, listed.keys)).encode()
         pieces += [head, foot] if brief else [head, _columns(listed.column_list, for_tapplus), keys, foot]
     return [*pieces, end]

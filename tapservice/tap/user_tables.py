@@ -1,4 +1,4 @@
-"""Creates, fills, indexes and drops a user's tables, through the routes that CADC defined and pyvo uses."""
+"""Creates, fills and indexes a user's tables, through the routes that CADC defined and pyvo uses."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -89,11 +89,6 @@ def _as_votable(table: XmlElement) -> bytes:
     if not fields:
         raise InputError("The table's definition has no columns. Send a VOSI table, or a VOTable with FIELDs.")
     return f"<VOTABLE><RESOURCE><TABLE>{''.join(fields)}</TABLE></RESOURCE></VOTABLE>".encode()
-
-
-def remove(caller: Caller, name: str) -> HttpResponse:
-    mydb.drop(caller, name)
-    return text_response("Dropped.\n")
 
 
 @endpoint("POST")

@@ -42,8 +42,8 @@ def optional(tag: str, text: str) -> Element | None:
     return element(tag, text) if text else None
 
 
-def split_element(tag: str, *contents: Content) -> tuple[bytes, bytes]:
-    """Make an element in two parts, so that more can go before its end tag."""
+def halves(tag: str, *contents: Content) -> tuple[bytes, bytes]:
+    """Return an element and its end tag separately, so that more content can be streamed between them."""
     end = f"</{tag}>\n"
     return element(tag, *contents).removesuffix(end).encode(), end.encode()
 

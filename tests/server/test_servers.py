@@ -1,3 +1,4 @@
+import fcntl
 import os
 import shutil
 import stat
@@ -79,6 +80,20 @@ def test_a_server_stops_at_its_last_release_and_no_sooner(config):
 
     assert not (config.home / "postgres" / "postmaster.pid").exists()
     wait_until(lambda: not alive(processes), 3)
+
+
+def test_a_process_of_the_first_release_shares_a_server_through_the_same_lock_files(config):
+    url, run = servers.database_url(config), config.home / "run"
+    processes = with_descendants(server_daemon(config.home, "postgres"))
+    with (run / "postgres.users").open() as lease, (run / "postgres.lock").open() as running:
+        fcntl.flock(lease, fcntl.LOCK_SH)
+        servers.release(config)
+        assert ask(url, "SELECT 1") == (1,)
+        with pytest.raises(BlockingIOError):
+            fcntl.flock(running, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert str(run / "postgres.hurry") in processes[0].cmdline()
+
+    wait_until(lambda: not alive(processes), what="the server to stop")
 
 
 def test_the_database_is_utf8_durable_and_free_of_the_environments_locale(config):
