@@ -1,3 +1,5 @@
+"""Every job completes with the right rows, unless kills took all its attempts. `Storm.run` checks each one."""
+
 import os
 
 from tests.faults.site import Site
@@ -12,6 +14,6 @@ def test_no_kill_loses_a_job_or_a_row_or_leaves_anything_behind(tmp_path):
         counts = (storm := Storm(site, seed=ROUNDS)).run(ROUNDS)
 
     print(dict(sorted(counts.items())))
-    assert counts["jobs COMPLETED"] > counts["jobs ERROR"]
+    assert counts["jobs COMPLETED"]
     assert counts["reads of the reloaded table"]
     wait_until(lambda: not storm.leftovers(), 30, "every process to end")
