@@ -36,7 +36,8 @@ METRICS: dict[str, tuple[Any, list[str], str]] = {
 }
 BUCKETS = ("0.005", "0.02", "0.1", "0.5", "2", "10", "60", "600", "+Inf")
 FLUSH_SECONDS = 1
-_KEY = "cosmotap:metrics"  # a hash, whose fields are series in Prometheus's text format
+# Hashes of series, in Prometheus's text format. The first release wrote the second, and cannot read our spelling.
+_KEY, _EARLIER_KEY = "cosmotap:metrics:2", "cosmotap:metrics"
 
 _pending: dict[str, Any] = {}  # the counters and histograms that this process has used since its last flush
 _lock = threading.Lock()
@@ -58,7 +59,8 @@ def render(gauges: dict[str, dict[tuple[str, ...], float]]) -> bytes:
     values = defaultdict(lambda: defaultdict(float), gauges)
     _flush()
     with suppress(RedisError):
-        for series, total in redis_client(get_config()).hgetall(_KEY).items():
+        client = redis_client(get_config())
+        for series, total in [*client.hgetall(_KEY).items(), *client.hgetall(_EARLIER_KEY).items()]:
             name, key = _parse(series)
             values[name][key] += float(total)
 

@@ -80,7 +80,8 @@ def test_totals_that_the_first_release_left_in_redis_are_continued(site):
         "cosmotap_jobs_lost_total": 2,
         'cosmotap_withdrawn_metric{label="x"}': 1,
     }
-    redis_client(Config(home=site.home)).hset("cosmotap:metrics", mapping=earlier)
+    redis = redis_client(Config(home=site.home))
+    redis.hset("cosmotap:metrics", mapping=earlier)
 
     site.client.get(site.client.tap)
 
@@ -89,6 +90,7 @@ def test_totals_that_the_first_release_left_in_redis_are_continued(site):
     assert value(site, "request_seconds_count", route="tap:base") == 8
     assert value(site, "request_seconds_sum", route="tap:base") > 10.5
     assert value(site, "jobs_lost_total") == 2
+    assert set(redis.hkeys("cosmotap:metrics")) == set(earlier), "that release could not read anything else"
 
 
 def test_the_gauges_are_reported_while_redis_does_not_answer(site):
