@@ -109,7 +109,8 @@ def test_what_swells_only_inside_a_library_is_stopped_and_costs_the_service_no_m
     """A NULL of fixed width takes no room in the file, and its whole width once it is read."""
     content = swelling.parquet(pa.nulls(1, pa.binary(5_000_000)), 300)
     assert rows_of(send(client, "x\n1\n")) == [(1,)]
-    before = {process: process.memory_info().rss for process in family(service) if "web" in process.cmdline()[3]}
+    web = [process for process in family(service) if "tapservice.server.gunicorn_adapter" in process.cmdline()]
+    before = {process: process.memory_info().rss for process in web}
 
     assert "limit of 1,000 MB of memory" in error_of(send(client, content))
 
