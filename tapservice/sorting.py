@@ -1,66 +1,48 @@
-"""A stable sort of any number of rows in bounded memory.
+"""Sorts any number of rows stably, in bounded memory.
 
 Rows that outgrow the memory are written as sorted runs, cut into small blocks. Reading all blocks in the order of
 their first keys merges the runs, one range of keys at a time. The ranges follow the data, so clustered or equal keys
 do no harm.
 """
 
-import os
-import tempfile
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from contextlib import closing
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats.packing import null_mask, to_numpy
+from tapservice.utils.spill import SpillFile
 
 _FAN_IN = 64  # runs that are merged at once; each holds back one block
 _SCRATCH_BYTES = 40  # per row, to find the order
 _BATCH_BYTES = 4 * 2**20
-_POSITION = "\0position"  # of a row in the input; it breaks ties between runs
+_NO_ROOM = (
+    "The disk that holds {folder} has no room for the rows that are being sorted. "
+    "Free some space, or raise COSMOTAP_MEMORY_MB so that they fit in memory."
+)
+
+# A block's first key, and its index in the spill file. Runs are written in input order, so the index breaks ties.
+_Block = tuple[tuple, int]
 
 
-@dataclass(frozen=True)
-class _Block:
-    first_key: tuple
-    offset: int
-    size: int
-
-
-class _SpillFile:
-    """Blocks of rows in a file without a name, which the system removes however the process ends."""
-
-    def __init__(self, folder: Path, schema: pa.Schema, keys: Sequence[str]) -> None:
-        self._folder, self._schema, self._keys = folder, schema, keys
-        self._file = tempfile.TemporaryFile(dir=folder, buffering=0)  # noqa: SIM115
-        self.runs: list[list[_Block]] = []
-
-    def write_run(self, batches: Iterable[pa.RecordBatch]) -> None:
-        self.runs.append([self._write(batch) for batch in batches])
-
-    def _write(self, batch: pa.RecordBatch) -> _Block:
-        data = memoryview(batch.serialize())
-        block = _Block(_key_at(_key_arrays(batch.slice(0, 1), self._keys), 0), self._file.tell(), len(data))
-        no_room = LimitError(
-            f"The disk that holds {self._folder} has no room for the rows that are being sorted. "
-            "Free some space, or raise COSMOTAP_MEMORY_MB so that they fit in memory."
-        )
-        with when_disk_is_full(no_room):
-            while data:
-                data = data[self._file.write(data) :]
-        return block
-
-    def read(self, block: _Block) -> pa.RecordBatch:
-        data = os.pread(self._file.fileno(), block.size, block.offset)
-        return pa.ipc.read_record_batch(pa.py_buffer(data), self._schema)
-
-    def close(self) -> None:
-        self._file.close()
+def stable_order(*keys: np.ndarray) -> np.ndarray:
+    """Return the indices that sort by the first key, then by the next, with equal rows in their present order."""
+    count = len(keys[0])
+    varying = [(key, low, high) for key in reversed(keys) if count and (low := key.min()) != (high := key.max())]
+    packed, bits = np.arange(count), count.bit_length()
+    # Integers that fit in one word with the row's index are sorted up to ten times as fast.
+    for key, low, high in varying:
+        if key.dtype.kind == "f" or bits + (width := (int(high) - int(low)).bit_length()) > 63:
+            return np.lexsort([key for key, _, _ in varying])
+        packed |= np.subtract(key, low, dtype=np.int64) << bits
+        bits += width
+    packed.sort()
+    packed &= (1 << count.bit_length()) - 1
+    return packed
 
 
 def _run_bytes(memory_bytes: int) -> int:
@@ -69,7 +51,7 @@ def _run_bytes(memory_bytes: int) -> int:
 
 
 def copies_on_disk(size: int, memory_bytes: int) -> int:
-    """Return how often a sort of so many bytes has its rows on disk at once: twice while runs are merged into runs."""
+    """Return how many copies of its rows a sort of `size` bytes has on disk: two while runs are merged into runs."""
     runs = size / _run_bytes(memory_bytes)
     return 0 if runs <= 1 else 1 if runs <= _FAN_IN else 2
 
@@ -77,101 +59,101 @@ def copies_on_disk(size: int, memory_bytes: int) -> int:
 class Sorter:
     """Collects batches, then gives their rows back by `keys`, NULLs last. Without keys they keep their order."""
 
-    def __init__(self, keys: Sequence[str], memory_bytes: int, folder: Path) -> None:
-        self._keys = tuple(keys)
-        self._folder = folder
+    def __init__(self, keys: Sequence[str], memory_bytes: int, folder: Path, no_room: str | None = _NO_ROOM) -> None:
+        self._keys, self._folder, self._no_room = tuple(keys), folder, no_room
         self._run_bytes = _run_bytes(memory_bytes)
         self._block_bytes = min(self._run_bytes // (2 * _FAN_IN), _BATCH_BYTES)
         self._held: list[pa.RecordBatch] = []
         self._held_bytes = 0
-        self._spilled_rows = 0
-        self._spill: _SpillFile | None = None
+        self._spill = SpillFile(no_room, folder)
+        self._runs: list[list[_Block]] = []
 
     def add(self, batch: pa.RecordBatch) -> None:
         for part in _slices(batch, self._run_bytes // 4):
             if self._held_bytes >= self._run_bytes:
-                (self._spill_held if self._keys else self._spill_as_they_are)()
+                self._write_run(self._sort_held(self._block_bytes))
             self._held.append(part)
-            self._held_bytes += _weight(part)
+            self._held_bytes += _working_bytes(part)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Yield the rows in order, once."""
         batch_bytes = min(self._run_bytes // 8, _BATCH_BYTES)
         if not self._keys:
-            spilled = (self._spill.read(block) for run in self._spill.runs for block in run) if self._spill else ()
-            for batch in chain(spilled, self._held):
+            for batch in chain(self._spill, self._held):
                 yield from _slices(batch, batch_bytes)
-        elif self._spill:
-            self._spill_held()
-            while len(self._spill.runs) > _FAN_IN:
-                self._merge_level(self._spill)
-            for batch in self._merge(self._spill, self._spill.runs, batch_bytes):
-                yield batch.drop_columns([_POSITION])
+        elif self._runs:
+            self._write_run(self._sort_held(self._block_bytes))
+            while len(self._runs) > _FAN_IN:
+                self._merge_into_longer_runs()
+            yield from self._merge(self._spill, self._runs, batch_bytes)
         elif self._held:
-            rows = _concatenate(self._held)
-            yield from _pieces(rows, _order(_key_arrays(rows, self._keys), rows.num_rows), batch_bytes)
+            yield from self._sort_held(batch_bytes)
         self.close()
 
     def close(self) -> None:
         self._held.clear()
-        if self._spill:
-            self._spill.close()
+        self._spill.close()
 
-    def _spill_as_they_are(self) -> None:
-        self._spill = self._spill or _SpillFile(self._folder, self._held[0].schema, ())
-        self._spill.write_run(self._held)
-        self._held, self._held_bytes = [], 0
+    def _sort_held(self, batch_bytes: int) -> Iterable[pa.RecordBatch]:
+        """Remove the rows that are held in memory, and return them in order."""
+        held, self._held, self._held_bytes = self._held, [], 0
+        if not self._keys:
+            return held
+        rows = _concatenate(held)
+        return _take(rows, stable_order(*_key_arrays(rows, self._keys)), batch_bytes)
 
-    def _spill_held(self) -> None:
-        rows = _concatenate(self._held)
-        order = _order(_key_arrays(rows, self._keys), rows.num_rows)
-        rows = rows.append_column(_POSITION, pa.array(self._spilled_rows + np.arange(rows.num_rows)))
-        self._schema = rows.schema
-        self._spill = self._spill or self._new_spill()
-        self._spill.write_run(_pieces(rows, order, self._block_bytes))
-        self._spilled_rows += rows.num_rows
-        self._held_bytes = 0
+    def _write_run(self, blocks: Iterable[pa.RecordBatch]) -> None:
+        self._runs.append([])
+        for block in blocks:
+            self._runs[-1].append((_first_key(block, self._keys), len(self._spill)))
+            self._spill.append(block)
 
-    def _new_spill(self) -> _SpillFile:
-        return _SpillFile(self._folder, self._schema, (*self._keys, _POSITION))
+    def _merge_into_longer_runs(self) -> None:
+        runs, self._runs = self._runs, []
+        with closing(self._spill) as source:
+            self._spill = SpillFile(self._no_room, self._folder)
+            for start in range(0, len(runs), _FAN_IN):
+                self._write_run(self._merge(source, runs[start : start + _FAN_IN], self._block_bytes))
 
-    def _merge_level(self, source: _SpillFile) -> None:
-        """Make fewer and longer runs."""
-        self._spill = self._new_spill()
-        try:
-            for start in range(0, len(source.runs), _FAN_IN):
-                self._spill.write_run(self._merge(source, source.runs[start : start + _FAN_IN], self._block_bytes))
-        finally:
-            source.close()
-
-    def _merge(self, spill: _SpillFile, runs: list[list[_Block]], piece_bytes: int) -> Iterator[pa.RecordBatch]:
-        blocks = sorted((block for run in runs for block in run), key=lambda block: block.first_key)
-        pool: list[pa.RecordBatch] = []
+    def _merge(self, spill: SpillFile, runs: list[list[_Block]], batch_bytes: int) -> Iterator[pa.RecordBatch]:
+        blocks = sorted(chain.from_iterable(runs))
+        pending: dict[int, pa.RecordBatch] = {}  # rows that are read but not yet yielded, by their block's index
         fresh_bytes = 0
-        for block, following in zip(blocks, [*blocks[1:], None], strict=True):
-            pool.append(spill.read(block))
-            fresh_bytes += _weight(pool[-1])
-            if following is None or fresh_bytes >= self._run_bytes // 2:
-                yield from self._drain(pool, following, piece_bytes)
+        for (_, index), unread in zip(blocks, [*blocks[1:], None], strict=True):
+            pending[index] = spill[index]
+            fresh_bytes += _working_bytes(pending[index])
+            if unread is None or fresh_bytes >= self._run_bytes // 2:
+                yield from self._drain(pending, unread, batch_bytes)
                 fresh_bytes = 0
 
-    def _drain(self, pool: list[pa.RecordBatch], unread: _Block | None, piece_bytes: int) -> Iterator[pa.RecordBatch]:
-        """Take from the pool the rows that come before every unread one."""
-        rows = _concatenate(pool)
-        keys = _key_arrays(rows, (*self._keys, _POSITION))
-        order = _order(keys, rows.num_rows)
-        ready = bisect_left(order, unread.first_key, key=lambda row: _key_at(keys, row)) if unread else len(order)
-        yield from _pieces(rows, order[:ready], piece_bytes)
-        pool.append(rows.take(order[ready:]))
+    def _drain(self, pending: dict[int, pa.RecordBatch], unread: _Block | None, size: int) -> Iterator[pa.RecordBatch]:
+        """Remove and yield the pending rows that come before the first unread block, in batches of `size` bytes."""
+        indices = sorted(pending)
+        block_of = np.repeat(indices, [pending[index].num_rows for index in indices])
+        rows = _concatenate([pending.pop(index) for index in indices])
+        keys = _key_arrays(rows, self._keys)
+        order = stable_order(*keys)
+        ready = bisect_left(order, unread, key=lambda at: (_key_at(keys, at), block_of[at])) if unread else len(order)
+        yield from _take(rows, order[:ready], size)
+        waiting = np.sort(order[ready:])
+        rows = rows.take(waiting)
+        groups = np.unique(block_of[waiting], return_index=True, return_counts=True)
+        for index, start, count in zip(*groups, strict=True):
+            pending[int(index)] = rows.slice(start, count)
 
 
-def _weight(batch: pa.RecordBatch) -> int:
+def _working_bytes(batch: pa.RecordBatch) -> int:
     return batch.nbytes + batch.num_rows * _SCRATCH_BYTES
 
 
 def _slices(batch: pa.RecordBatch, slice_bytes: int) -> Iterator[pa.RecordBatch]:
-    step = max(1, batch.num_rows * slice_bytes // max(_weight(batch), 1))
+    step = max(1, batch.num_rows * slice_bytes // max(_working_bytes(batch), 1))
     return (batch.slice(start, step) for start in range(0, batch.num_rows, step))
+
+
+def _take(rows: pa.RecordBatch, order: np.ndarray, batch_bytes: int) -> Iterator[pa.RecordBatch]:
+    step = max(1, rows.num_rows * batch_bytes // _working_bytes(rows))
+    return (rows.take(order[start : start + step]) for start in range(0, len(order), step))
 
 
 def _concatenate(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
@@ -187,25 +169,11 @@ def _key_arrays(batch: pa.RecordBatch, keys: Sequence[str]) -> list[np.ndarray]:
     return [each for name in keys for each in (null_mask(batch.column(name)), to_numpy(batch.column(name), 0))]
 
 
+def _first_key(batch: pa.RecordBatch, keys: Sequence[str]) -> tuple:
+    """Return what `_key_at` would for the first row, without the cost of making the arrays."""
+    values = (batch.column(name)[0].as_py() for name in keys)
+    return tuple(each for value in values for each in (value is None, value or 0))
+
+
 def _key_at(keys: list[np.ndarray], row: int) -> tuple:
     return tuple(key[row].item() for key in keys)
-
-
-def _order(keys: list[np.ndarray], count: int) -> np.ndarray:
-    """Return the rows' numbers in the stable order of the keys."""
-    keys = [key for key in keys if key.min() != key.max()]
-    packed, bits = np.arange(count), count.bit_length()
-    # Integers that fit in one word with the row's number are sorted several times faster.
-    for key in reversed(keys):
-        if key.dtype.kind == "f" or bits + (width := (int(key.max()) - int(key.min())).bit_length()) > 63:
-            return np.lexsort(keys[::-1])
-        packed |= (key.astype(np.int64) - int(key.min())) << bits
-        bits += width
-    packed.sort()
-    return packed & (1 << count.bit_length()) - 1
-
-
-def _pieces(rows: pa.RecordBatch, order: np.ndarray, piece_bytes: int) -> Iterator[pa.RecordBatch]:
-    step = max(1, rows.num_rows * piece_bytes // _weight(rows))
-    for start in range(0, len(order), step):
-        yield rows.take(order[start : start + step])

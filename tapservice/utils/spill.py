@@ -16,10 +16,10 @@ class SpillFile:
     """A list of Arrow batches, which may differ in schema. The first `memory_bytes` of them stay in memory.
 
     `no_room` is the message of the LimitError for a full disk, and may hold `{folder}`. If it also holds `{reason}`,
-    it is used for every other failure to write as well. Several threads may read at once.
+    it is used for every other failure to write as well. With None, the OSError is left for the caller to explain.
     """
 
-    def __init__(self, no_room: str, folder: Path | None = None, memory_bytes: int = 0) -> None:
+    def __init__(self, no_room: str | None, folder: Path | None = None, memory_bytes: int = 0) -> None:
         self._no_room, self._folder, self._memory_left = no_room, folder, memory_bytes
         self._file: IO[bytes] | None = None
         self._schema = pa.schema([])  # of the last batch written, so that batches with equal schemas share one
@@ -58,7 +58,7 @@ class SpillFile:
                 data = data[self._file.write(data) :]
             return offset
         except OSError as error:
-            if not is_disk_full(error) and "{reason}" not in self._no_room:
+            if not self._no_room or not (is_disk_full(error) or "{reason}" in self._no_room):
                 raise
             folder = self._folder or tempfile.gettempdir()
             raise LimitError(self._no_room.format(folder=folder, reason=error.strerror)) from error
