@@ -1,1 +1,1 @@
-"""Peano-Hilbert keys, periodic shapes and their key ranges. This package needs numpy alone."""
+"""Computes Peano-Hilbert keys, and the ranges of keys that cover a shape. This package needs only numpy."""

@@ -1,7 +1,7 @@
-"""The two Peano-Hilbert curves that cosmological databases use, and the grid that they number.
+"""Computes the keys of grid cells along the two Peano-Hilbert curves that cosmological databases use.
 
-A curve visits the eight octants of a cube in a fixed order, and each octant holds a turned copy of the whole curve.
-The ways in which a copy can be turned are the states of a small machine, whose tables are built once from the rules.
+A curve visits the eight octants of a cube in a fixed order, and each octant holds a rotated or mirrored copy of the
+whole curve. A copy's orientations are the states of a small state machine, whose tables are built once from the rules.
 """
 
 from functools import cache
@@ -22,13 +22,6 @@ _LEVELS_PER_STEP = 4  # the largest table that stays in the processor's cache
 _CHUNK = 32_768  # likewise for the temporary arrays
 
 
-def wrap(values: ArrayLike, box_size: float) -> NDArray[np.floating]:
-    """Return the periodic image of each coordinate in [0, box_size), in the precision that it came in."""
-    wrapped = np.mod(values, float(box_size))
-    # Rounding sends a tiny negative coordinate to exactly box_size.
-    return np.where(wrapped >= box_size, 0, wrapped)
-
-
 def cells(values: ArrayLike, box_size: float, bits: int = 10) -> NDArray[np.int32]:
     """Return the cell of each coordinate on a periodic grid of 2^bits cells a side; 0 where it is not finite."""
     side = 1 << bits
@@ -39,7 +32,7 @@ def cells(values: ArrayLike, box_size: float, bits: int = 10) -> NDArray[np.int3
 
 
 def keys(ix: ArrayLike, iy: ArrayLike, iz: ArrayLike, curve: str, bits: int = 10) -> NDArray[np.int64]:
-    """Return the place of each cell along the curve."""
+    """Return the index of each cell along the curve."""
     x, y, z = np.broadcast_arrays(*(np.asarray(each, dtype=np.int32) for each in (ix, iy, iz)))
     result = np.empty(x.size, dtype=np.int64)
     flat = x.ravel(), y.ravel(), z.ravel()
@@ -93,8 +86,8 @@ def _single_level(curve: str) -> NDArray[np.int32]:
     entries = []
     for state in states:  # grows until no new state turns up
         for corner in np.ndindex(2, 2, 2):
-            digit, turn = rules[tuple(corner[axis] ^ flipped for axis, flipped in state)]
-            x, y, z = ((state[axis][0], state[axis][1] ^ flipped) for axis, flipped in turn)
+            digit, orientation = rules[tuple(corner[axis] ^ flipped for axis, flipped in state)]
+            x, y, z = ((state[axis][0], state[axis][1] ^ flipped) for axis, flipped in orientation)
             if (x, y, z) not in states:
                 states.append((x, y, z))
             entries.append(states.index((x, y, z)) << 3 | digit)

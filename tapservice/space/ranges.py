@@ -1,4 +1,4 @@
-"""The runs of keys in which the points of a shape lie."""
+"""Finds the ranges of keys that hold all points of a shape."""
 
 import math
 
@@ -10,7 +10,7 @@ from tapservice.space.shapes import Box, Shape
 
 KeyRange = tuple[int, int]  # both ends belong to it
 
-# A position on the edge of a cell may be rounded into either neighbour. This share of the scale is far above that.
+# A position on the edge of a cell may be rounded into either neighbour. This relative margin is far above that.
 MARGIN = 1e-11
 _CELLS_PER_RANGE = 64  # finer cells than this would mostly be merged again
 _OCTANTS = np.indices((2, 2, 2)).reshape(3, 1, 8)
@@ -32,7 +32,7 @@ def cover(shape: Shape, box_size: float, curve: str, bits: int = 10, max_ranges:
 
 
 def _cells_touched(shape: Shape, box_size: float, bits: int, budget: int) -> tuple[NDArray, int] | None:
-    """Return cells of the endless grid and their level, as fine as the budget allows; None for a boundless shape."""
+    """Return cells of the infinite grid and their level, as fine as the budget allows; None for an unbounded shape."""
     low, high = shape.bounds()
     margin = MARGIN * (box_size + np.abs([low, high]).max())
     if not margin < box_size:

@@ -1,4 +1,4 @@
-"""Regions of ordinary space, described well enough to say which cells of a grid they may reach.
+"""Describes shapes in three dimensions, well enough to say which cells of a grid they may overlap.
 
 Nothing here is periodic: `ranges.cover` folds the cells into the box, which takes care of every image at once.
 """
@@ -16,10 +16,10 @@ HALF_DIAGONAL = math.sqrt(3)  # of a cube, in units of half its side
 
 class Shape(Protocol):
     def bounds(self) -> tuple[NDArray, NDArray]:
-        """Return the lower and upper corner of a box round the shape."""
+        """Return the lower and upper corner of a box around the shape."""
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
-        """Say which cubes, of side 2 * half round these (3, n) centres, may hold a part of it. Err towards yes."""
+        """Say which cubes, of side 2 * half around these (3, n) centres, may overlap the shape. If unsure, say yes."""
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Shell:
         return np.subtract(self.centre, self.outer), np.add(self.centre, self.outer)
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
-        apart = np.abs(_from(self.centre, centres))
+        apart = np.abs(_offsets(self.centre, centres))
         return (_lengths(np.maximum(apart - half, 0)) <= self.outer) & (_lengths(apart + half) >= self.inner)
 
 
@@ -47,7 +47,7 @@ class Box:
         return np.array(self.low), np.array(self.high)
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
-        return np.logical_and.reduce((_from(self.low, centres) >= -half) & (_from(self.high, centres) <= half))
+        return ((_offsets(self.low, centres) >= -half) & (_offsets(self.high, centres) <= half)).all(axis=0)
 
     def within_one_period(self, box_size: float) -> "Box":
         """Return a box with the same periodic images, and no side longer than the period."""
@@ -67,7 +67,7 @@ class Cylinder:
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
         axis = np.subtract(self.end, self.start)
-        along, across = _along_and_across(_from(self.start, centres), axis)
+        along, across = _along_and_across(_offsets(self.start, centres), axis)
         reach = HALF_DIAGONAL * half
         return (across <= self.radius + reach) & (along >= -reach) & (along <= math.hypot(*axis) + reach)
 
@@ -85,13 +85,13 @@ class Cone:
         return Shell(self.apex, self.depth).bounds()
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
-        along, across = _along_and_across(_from(self.apex, centres), np.array(self.direction))
+        along, across = _along_and_across(_offsets(self.apex, centres), np.array(self.direction))
         distance, beyond = np.hypot(along, across), np.arctan2(across, along) - math.radians(self.degrees)
         reach = HALF_DIAGONAL * half
         return (distance <= self.depth + reach) & (distance * np.sin(np.clip(beyond, 0, math.pi / 2)) <= reach)
 
 
-def _from(origin: Vector, points: NDArray) -> NDArray:
+def _offsets(origin: Vector, points: NDArray) -> NDArray:
     return points - np.array(origin)[:, None]
 
 

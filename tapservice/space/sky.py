@@ -1,6 +1,6 @@
-"""Keys for positions on the sky.
+"""Computes keys for positions on the sky, and shapes that enclose regions of it.
 
-A direction is a unit vector, and so a point in a cube. A cone on the sky is then a sphere round such a point, and the
+A direction is a unit vector, and so a point in a cube. A cone on the sky is then a sphere around such a point, and the
 keys and ranges of the periodic box serve here too, with no special case at the poles or at RA = 0.
 """
 
@@ -16,7 +16,7 @@ from tapservice.space.shapes import Shell
 
 SKY_CURVE = "libhilbert"
 SKY_BITS = 21  # cells of 0.4 arcseconds
-SKY_BOX = 4.0  # twice the sphere's diameter, so that no cone reaches round the cube to the other side of the sky
+SKY_BOX = 4.0  # twice the sphere's diameter, so that no cone wraps around the cube to the other side of the sky
 SKY_CENTRE = 1.5  # of the sphere, on each axis
 NO_KEY = -1
 
@@ -36,7 +36,7 @@ def sky_keys(ra: ArrayLike, dec: ArrayLike) -> NDArray[np.int64]:
     return np.where(np.isfinite(x), curves.keys(ix, iy, iz, SKY_CURVE, SKY_BITS), NO_KEY)
 
 
-_MOST_PLANES = 16
+_MAX_PLANES = 16
 _SKY = Shell((SKY_CENTRE, SKY_CENTRE, SKY_CENTRE), outer=1, inner=1)
 
 
@@ -68,7 +68,7 @@ def round_box(ra: float, dec: float, width: float, height: float) -> Patch:
 
 
 def polygon(coordinates: Sequence[float]) -> Patch:
-    """Return a patch round the smaller side of the polygon with the vertices ra, dec, ra, dec..."""
+    """Return a patch around the smaller side of the polygon with the vertices ra, dec, ra, dec..."""
     vertices = np.stack(unit_vectors(coordinates[0::2], coordinates[1::2]), axis=1)
     middle = vertices.sum(axis=0)
     if (vertices @ middle).min() <= 1e-6:  # it may not fit in a hemisphere, and then its vertices do not bound it
@@ -77,7 +77,7 @@ def polygon(coordinates: Sequence[float]) -> Patch:
 
     # An edge with every vertex on one side of it has the whole polygon there.
     normals = np.cross(vertices, np.roll(vertices, -1, axis=0) - vertices)
-    longest = normals[np.argsort(np.linalg.norm(normals, axis=1))[-_MOST_PLANES:]]
+    longest = normals[np.argsort(np.linalg.norm(normals, axis=1))[-_MAX_PLANES:]]
     normals = np.concatenate([longest, -longest])
     slack = 1e-14 * np.linalg.norm(normals, axis=1, keepdims=True)
     supporting = normals[(normals @ vertices.T >= -slack).all(axis=1)]

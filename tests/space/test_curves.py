@@ -56,13 +56,6 @@ def test_positions_outside_the_box_fall_in_the_cell_of_their_image():
     assert ((cells >= 0) & (cells < 1024)).all()
 
 
-def test_wrapping_never_gives_the_box_side_and_keeps_the_precision():
-    wrapped = curves.wrap(np.array([-1e-6, 100, 101, -1], dtype=np.float32), 100.0)
-
-    assert wrapped.tolist() == [0, 0, 1, 99]
-    assert wrapped.dtype == np.float32
-
-
 def test_sky_keys_tell_apart_directions_an_arcsecond_apart():
     rng = np.random.default_rng(1)
     ra, dec = rng.uniform(0, 360, 1000), rng.uniform(-89, 89, 1000)
