@@ -1,11 +1,10 @@
-"""Scratch space for work that may outgrow the memory. Its files have no names, so even a kill leaves none behind."""
+"""Provides scratch space for a load that outgrows the memory. Its files have no names, so a kill leaves none."""
 
 import ctypes
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
-from typing import IO
+from contextlib import ExitStack, closing, suppress
 
 import numpy as np
 import pyarrow as pa
@@ -13,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from tapservice.config import get_config
 from tapservice.errors import LimitError, when_disk_is_full
+from tapservice.utils.spill import SpillFile
 
 # The share of the working memory that one buffer or array may hold before it goes to disk.
 BUFFER_SHARE = 32
@@ -35,14 +35,14 @@ def records(**fields: np.ndarray) -> np.ndarray:
 
 
 def release_memory() -> None:
-    """Give back what the allocators keep after a step, since the next one may use the other allocator."""
+    """Return freed memory to the system, since the next step may use malloc where this used Arrow, or the reverse."""
     pa.default_memory_pool().release_unused()
     with suppress(AttributeError):  # only glibc has it
         ctypes.CDLL(None).malloc_trim(0)
 
 
 class Scratch(ExitStack):
-    """Hands out files and arrays that last until its block ends."""
+    """Creates temporary files and arrays, which last until its `with` block ends."""
 
     def __init__(self, sources: int = 1) -> None:
         super().__init__()
@@ -56,8 +56,8 @@ class Scratch(ExitStack):
         )
         self.enter_context(when_disk_is_full(full))
 
-    def file(self) -> IO[bytes]:
-        return self.enter_context(tempfile.TemporaryFile(dir=self._folder))
+    def file(self) -> SpillFile:
+        return self.enter_context(closing(SpillFile(None, self._folder)))
 
     def array(self, length: int, dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array. A long one is mapped from a file, so that the system can page it out."""
@@ -73,14 +73,14 @@ class Scratch(ExitStack):
 
 
 class Buckets:
-    """Records dealt into numbered buckets. Each is read back once, whole, in the order that its records came."""
+    """Partitions records into numbered buckets. Each is read back once, whole, in the order of its records' arrival."""
 
     def __init__(self, scratch: Scratch, count: int) -> None:
         self.count = count
-        self._scratch = scratch
+        self._buffer_bytes = scratch.memory // BUFFER_SHARE
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
         self._held_bytes = 0
-        self._file: IO[bytes] | None = None
+        self._file = scratch.file()
         self._dtype: np.dtype | None = None
         self._bounds: list[np.ndarray] = []  # for each flush, where its buckets start and end in the file
 
@@ -88,7 +88,7 @@ class Buckets:
         self._dtype = items.dtype
         self._held.append((items, numbers.astype(np.min_scalar_type(self.count))))
         self._held_bytes += items.nbytes
-        if self.count > 1 and self._held_bytes > self._scratch.memory // BUFFER_SHARE:
+        if self.count > 1 and self._held_bytes > self._buffer_bytes:
             self._flush()
 
     def scatter(self, items: np.ndarray, keys: np.ndarray) -> None:
@@ -103,17 +103,12 @@ class Buckets:
             yield self._take_held()[0]
             return
         self._flush()
-        assert self._file is not None
-        with self._file as file:
-            for number in range(self.count):
-                yield self._read(file, number)
-
-    def _read(self, file: IO[bytes], number: int) -> np.ndarray:
-        pieces = bytearray()
-        for bounds in self._bounds:
-            file.seek(bounds[number])
-            pieces += file.read(bounds[number + 1] - bounds[number])
-        return np.frombuffer(pieces, self._dtype)
+        for number in range(self.count):
+            data = bytearray()
+            for bounds in self._bounds:
+                data += self._file.read(bounds[number], bounds[number + 1] - bounds[number])
+            yield np.frombuffer(data, self._dtype)
+        self._file.close()
 
     def _take_held(self) -> tuple[np.ndarray, np.ndarray]:
         held, self._held, self._held_bytes = self._held, [], 0
@@ -124,7 +119,5 @@ class Buckets:
         if not self._held:
             return
         items, numbers = self._take_held()
-        self._file = self._file or self._scratch.file()
-        ends = np.cumsum(np.bincount(numbers, minlength=self.count)) * items.itemsize
-        self._bounds.append(self._file.tell() + np.concatenate([[0], ends]))
-        self._file.write(items.take(np.argsort(numbers, kind="stable")).view(np.uint8).data)
+        offset = self._file.write(items.take(np.argsort(numbers, kind="stable")).view(np.uint8).data)
+        self._bounds.append(offset + np.cumsum([0, *np.bincount(numbers, minlength=self.count)]) * items.itemsize)

@@ -1,1 +1,1 @@
-"""From particle snapshots to a published database of haloes, trees and particles."""
+"""Turns particle snapshots into published tables of haloes, trees and particles."""

@@ -1,7 +1,7 @@
-"""Telling whether two snapshots are of one run, which headers cannot where runs differ only in their random seed.
+"""Checks that two snapshots are of one run, which headers cannot show if runs differ only in their random seed.
 
-In one run, particles move on the way that they were going. From one run to another they seem to go back: they lose the
-first run's displacement, which points along their velocity.
+Within one run, particles move along their velocities. From one run to another they seem to move against them, because
+they lose the first run's displacement, which points along their velocity.
 """
 
 from pathlib import Path
@@ -14,14 +14,14 @@ from ingest.spill import scramble
 from tapservice.errors import InputError
 
 _TRACERS = 4000
-# Of the mean cosine between velocity and displacement, whose noise is 0.01 with that many tracers.
+# A threshold for the mean cosine between velocity and displacement, whose noise is 0.01 with that many tracers.
 _CLEAR_ALIGNMENT = 0.1
 _FEWEST_TRACERS = 1000
 
 
 def save_tracers(snapshot: OrderedSnapshot, path: Path, memory: int) -> None:
     """Save a sample of the particles, chosen by id so that it is the same in each snapshot."""
-    count, step = snapshot.conditions.count, batch_rows(memory)
+    count, step = snapshot.info.count, batch_rows(memory)
     stride = np.uint64(max(count // _TRACERS, 1))
     rows = np.concatenate(
         [at + np.flatnonzero(scramble(snapshot.ids[at : at + step]) % stride == 0) for at in range(0, count, step)]
@@ -31,7 +31,7 @@ def save_tracers(snapshot: OrderedSnapshot, path: Path, memory: int) -> None:
 
 def check_continuity(earlier: InputSnapshot, later: InputSnapshot, earlier_path: Path, later_path: Path) -> list[str]:
     """Refuse snapshots whose tracers show different runs, and return a note if they leave it in doubt."""
-    box_size = earlier.conditions.box_size
+    box_size = earlier.info.box_size
     with np.load(earlier_path) as before, np.load(later_path) as after:
         _, rows, later_rows = np.intersect1d(before["ids"], after["ids"], return_indices=True)
         tracers, velocities = len(before["ids"]), before["velocities"][rows].astype(float)

@@ -1,44 +1,35 @@
-"""The snapshots to analyse: finding their files, checking that they are of one run, and reading their dark matter."""
+"""Checks that the snapshots to analyse are of one run, and reads their dark matter."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 from pathlib import Path
 
 import numpy as np
 
-from ingest.disk import Columns
-from ingest.finders.schema import LENGTH
-from ingest.finders.snapshot import Conditions
-from ingest.readers import READERS, Header, UnknownFormatError, read_header
+from ingest.analysis.discovery import headers_at, with_all_chunks
+from ingest.batches import Columns
+from ingest.finders.snapshot import SnapshotInfo
+from ingest.finders.units import LENGTH
+from ingest.readers import Header
 from ingest.readers.runs import check_one_run, numbered
-from ingest.readers.snapshots.particles import (
-    DARK_MATTER,
-    IDS,
-    MASSES,
-    POSITIONS,
-    VELOCITIES,
-    ParticleFile,
-    SnapshotReader,
-    chunk_path,
-    read_field,
-)
+from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile, read_field
 from ingest.readers.snapshots.units import density_parameter, length_by_density
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 
-# Dark matter is all of Omega_m, less the baryons and neutrinos.
+# The plausible range of the dark matter's share of Omega_m. The rest is baryons and neutrinos.
 _DARK_SHARE = 0.5, 1.05
 _WHOLE_BOXES = "Only whole periodic boxes with one dark matter mass can be analysed; `cosmotap ingest` loads any."
 
 
 @dataclass(frozen=True)
 class InputSnapshot:
-    """One snapshot's files in order, and the factors that take their numbers to Mpc/h and peculiar km/s."""
+    """One snapshot's files in order, and the factors that convert their values to Mpc/h and peculiar km/s."""
 
     files: tuple[Header, ...]
-    conditions: Conditions
+    info: SnapshotInfo
     length_factor: float
     velocity_factor: float
     stored_mass: float
@@ -47,8 +38,8 @@ class InputSnapshot:
     def name(self) -> str:
         return str(self.files[0].path) + (f" (with its {len(self.files) - 1} other files)" if self.files[1:] else "")
 
-    def batches(self, rows: int) -> Iterator[Columns]:
-        """Yield the dark matter's `ids`, `positions` and `velocities`."""
+    def batches(self, rows: int, advance: Callable[[float], None] = lambda count: None) -> Iterator[Columns]:
+        """Yield the dark matter's `ids`, `positions` and `velocities`, and tell `advance` how many were read."""
         low, high = math.inf, -math.inf
         for header in self.files:
             count = header.detail.counts[DARK_MATTER]
@@ -56,12 +47,13 @@ class InputSnapshot:
                 batch = self._read(header, start, min(start + rows, count))
                 low, high = min(low, batch[POSITIONS].min()), max(high, batch[POSITIONS].max())
                 yield batch
+                advance(len(batch[IDS]))
         # Initial conditions reach a little beyond the faces. A box that the user gave may also be too large.
-        filled = (high - low) / self.conditions.box_size
+        filled = (high - low) / self.info.box_size
         if filled > 1.2 or (filled < 0.8 and not self.files[0].run.box_size):
             raise InputError(
                 f"{self.name} has positions from {low / self.length_factor:g} to {high / self.length_factor:g}, which "
-                f"do not fit a box of side {self.conditions.box_size / self.length_factor:g}. "
+                f"do not fit a box of side {self.info.box_size / self.length_factor:g}. "
                 "The box, and --box-size, must be in the unit of the file's positions."
             )
 
@@ -71,9 +63,9 @@ class InputSnapshot:
             values[meaning] = read_field(header, header.detail.find(DARK_MATTER, meaning), start, stop)
             valid = values[meaning] >= 0 if meaning == IDS else np.isfinite(values[meaning])
             if not valid.all():
-                place = np.argwhere(~valid)[0]
+                index = np.argwhere(~valid)[0]
                 raise InputError(
-                    f"{header.path}: dark matter particle {start + place[0] + 1} has {values[meaning][tuple(place)]} "
+                    f"{header.path}: dark matter particle {start + index[0] + 1} has {values[meaning][tuple(index)]} "
                     f"among its {meaning}. The file is damaged; copy it again."
                 )
         if masses := header.detail.find(DARK_MATTER, MASSES):
@@ -99,8 +91,8 @@ class Inputs:
 
 def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     """Each path is a snapshot's file, any one of its files, their common stem, or a folder of snapshots."""
-    files = {file: header for path in paths for file, header in _headers_at(path).items()}
-    headers = _with_all_chunks([header for header in files.values() if header])
+    files = {file: header for path in paths for file, header in headers_at(path).items()}
+    headers = with_all_chunks([header for header in files.values() if header])
     for header in headers:
         if header.aexp is None:
             raise InputError(
@@ -114,67 +106,20 @@ def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     snapshots = [_snapshot(tuple(chunks), box_size) for _, chunks in groupby(headers, lambda header: header.snapnum)]
     for earlier, later in pairwise(snapshots):
         _check_sequence(earlier, later)
-    first, conditions = headers[0], snapshots[0].conditions
+    first, info = headers[0], snapshots[0].info
     if not first.run.omega_matter:
         notes.append(
-            f"The files state no cosmology. Their masses give Omega_m = {conditions.omega_matter:.4g}, "
+            f"The files state no cosmology. Their masses give Omega_m = {info.omega_matter:.4g}, "
             "and finders that need it take the universe as flat."
         )
     run = replace(
         first.run,
-        box_size=conditions.box_size,
+        box_size=info.box_size,
         length_unit=LENGTH,
-        particle_mass=conditions.particle_mass,
-        snapshots=tuple(
-            Snapshot(each.conditions.snapnum, each.files[0].aexp, each.files[0].zred) for each in snapshots
-        ),
+        particle_mass=info.particle_mass,
+        snapshots=tuple(Snapshot(each.info.snapnum, each.files[0].aexp, each.files[0].zred) for each in snapshots),
     )
-    return Inputs({each.conditions.snapnum: each for each in snapshots}, run, tuple(notes))
-
-
-def _headers_at(path: Path) -> dict[Path, Header | None]:
-    if path.is_dir():
-        files = sorted(each for each in path.rglob("*") if each.is_file() and "snap" in each.name)
-    else:
-        names = path, chunk_path(path, 0), Path(f"{path}.0.hdf5"), Path(f"{path}.hdf5")
-        files = [next((each for each in names if each.exists()), path)]
-    found = {file: _particle_header(file) for file in files}
-    if not any(found.values()):
-        raise InputError(
-            f"{path} {'holds no file named like' if path.is_dir() else 'is not'} a snapshot of Gadget, Arepo or SWIFT. "
-            "Name the snapshots' files; catalogues are loaded with `cosmotap ingest`."
-        )
-    return found
-
-
-def _particle_header(path: Path) -> Header | None:
-    try:
-        header = read_header(path)
-    except UnknownFormatError:
-        return None
-    return header if isinstance(READERS[header.format], SnapshotReader) else None
-
-
-def _with_all_chunks(named: list[Header]) -> list[Header]:
-    headers = {header.path.absolute(): header for header in named}
-    for header in named:
-        if header.chunk_count and header.chunk is None:
-            raise InputError(
-                f"{header.path} is one of {header.chunk_count} files, but its name does not say which. "
-                f"Name them {chunk_path(header.path, 0).name} and so on."
-            )
-    for first, header in {chunk_path(each.path, 0): each for each in named if each.chunk_count}.items():
-        # SWIFT's file that presents all the others as one says nothing new.
-        headers.pop(first.with_name("".join(first.name.rsplit(".0", 1))).absolute(), None)
-        for path in (chunk_path(first, chunk) for chunk in range(header.chunk_count or 0)):
-            if not path.exists():
-                raise InputError(
-                    f"{path} is missing: {header.path} is one of {header.chunk_count} files of a snapshot. "
-                    "Copy it there."
-                )
-            if path.absolute() not in headers:
-                headers[path.absolute()] = read_header(path, format=header.format)
-    return list(headers.values())
+    return Inputs({each.info.snapnum: each for each in snapshots}, run, tuple(notes))
 
 
 def _snapshot(files: tuple[Header, ...], given_box: float | None) -> InputSnapshot:
@@ -201,11 +146,9 @@ def _snapshot(files: tuple[Header, ...], given_box: float | None) -> InputSnapsh
     in_table = float(np.dot(content.masses, content.totals)) * units.mass * h
     omega_matter = content.omega_matter or max(density_parameter(in_table, box_size), omega_dark)
     omega_lambda = content.omega_lambda if content.omega_matter else 1 - omega_matter
-    conditions = Conditions(
-        first.snapnum or 0, content.aexp, box_size, count, particle_mass, omega_matter, omega_lambda
-    )
+    info = SnapshotInfo(first.snapnum or 0, content.aexp, box_size, count, particle_mass, omega_matter, omega_lambda)
     velocity_factor = units.velocity * content.aexp**units.velocity_exponent
-    return InputSnapshot(files, conditions, length * h, velocity_factor, stored_mass)
+    return InputSnapshot(files, info, length * h, velocity_factor, stored_mass)
 
 
 def _count(files: Sequence[Header]) -> int:
@@ -248,7 +191,7 @@ def _stored_box(header: Header, given: float | None) -> float:
 
 
 def _check_sequence(earlier: InputSnapshot, later: InputSnapshot) -> None:
-    one, other = earlier.conditions, later.conditions
+    one, other = earlier.info, later.info
     for words, a, b, tolerance in (
         ("dark matter counts", one.count, other.count, 0),
         ("particle masses", one.particle_mass, other.particle_mass, 1e-4),

@@ -1,4 +1,4 @@
-"""An analysis from end to end: run the finders, load their tables, and publish all of them at once."""
+"""Runs the finders, loads their tables, and publishes all of them at once."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 
-from ingest.analysis.finding import result_folder, run_finders
 from ingest.analysis.inputs import Inputs
-from ingest.analysis.plan import PARTICLES, Plan
-from ingest.analysis.workspace import claimed, snapshot_folders
-from ingest.finders.base import Findings
-from ingest.finders.schema import id_step
+from ingest.analysis.plan import PARTICLES, AnalysisPlan
+from ingest.analysis.runner import result_folder, run_finders
+from ingest.analysis.workspace import locked_folder, snapshot_folders
+from ingest.finders.base import FinderResults
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows
 from ingest.options import checked_name
+from ingest.trees.numbering import id_step
 from tapservice import store
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
@@ -22,11 +22,11 @@ from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.progress import step
 
-_MADE_BY = "finder"  # in a table's provenance
+_MADE_BY = "finder"  # the key in a table's provenance that names its finder
 
 
 @dataclass(frozen=True)
-class Outcome:
+class AnalysisResult:
     tables: tuple[Table, ...]
     notes: tuple[str, ...]
 
@@ -34,35 +34,35 @@ class Outcome:
 def analyse(
     simulation: Simulation,
     inputs: Inputs,
-    plan: Plan,
+    plan: AnalysisPlan,
     *,
     overwrite: bool = False,
     access: str | None = None,
     work: Path | None = None,
-) -> Outcome:
+) -> AnalysisResult:
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
     checked_name(simulation.name, "simulation")
     simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
-    _check_room(simulation, plan, overwrite)  # now, and not only after hours of work
+    _check_conflicts(simulation, plan, overwrite)  # now, and not only after hours of work
     memory = get_config().memory_mb << 20
     store.sweep()
-    with claimed((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
+    with locked_folder((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
         folders = snapshot_folders(workspace, inputs.snapshots.values())
         notes = run_finders(inputs, plan, folders, memory)
         with store.Staging() as staging:
             stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
             for name in sorted(table.name.lower() for table in stored):
                 staging.reserve(simulation.name, name)
-            former, others = _check_room(simulation, plan, overwrite)  # a table may have come meanwhile
+            former, others = _check_conflicts(simulation, plan, overwrite)  # a table may have come meanwhile
             tables = staging.publish(simulation, stored, overwrite, access, drop_others=overwrite and not others)
     if others:
         for name in former - {table.name for table in tables}:
             store.drop(simulation.name, name)
-    return Outcome(tables, (*inputs.notes, *notes, *staging.notes, *_stranded(others, plan)))
+    return AnalysisResult(tables, (*inputs.notes, *notes, *staging.notes, *_missing_particle_notes(others, plan)))
 
 
-def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> tuple[set[str], list[Table]]:
-    """Refuse if what is published stands in the way. Return the names that the plan's finders made, and the rest."""
+def _check_conflicts(simulation: Simulation, plan: AnalysisPlan, overwrite: bool) -> tuple[set[str], list[Table]]:
+    """Refuse to overwrite tables. Return the names of those that the plan's finders made before, and the others."""
     finders = {finder.name for finder in plan}
     tables = [record.table() for record in TableRecord.objects.filter(simulation__name__iexact=simulation.name)]
     former = {table.name for table in tables if table.provenance.get(_MADE_BY) in finders}
@@ -83,8 +83,8 @@ def _check_room(simulation: Simulation, plan: Plan, overwrite: bool) -> tuple[se
     return former, others
 
 
-def _stranded(kept: Sequence[Table], plan: Plan) -> list[str]:
-    """Tell of the members of an earlier analysis's groups, if the new table of particles lacks them."""
+def _missing_particle_notes(kept: Sequence[Table], plan: AnalysisPlan) -> list[str]:
+    """Warn of member tables from an earlier analysis whose snapshots the new table of particles lacks."""
     names = [
         table.name
         for table in kept
@@ -98,20 +98,20 @@ def _stranded(kept: Sequence[Table], plan: Plan) -> list[str]:
 
 
 def _drafts(
-    simulation: Simulation, inputs: Inputs, plan: Plan, folders: Mapping[int, Path], memory: int
+    simulation: Simulation, inputs: Inputs, plan: AnalysisPlan, folders: Mapping[int, Path], memory: int
 ) -> Iterator[store.Draft]:
-    results = {
+    saved = {
         finder: {snapnum: result_folder(folders[snapnum], finder, plan, snapnum) for snapnum in chosen}
         for finder, chosen in plan.items()
     }
-    particles = {snapnum: OrderedSnapshot(folder) for snapnum, folder in results.get(PARTICLES, {}).items()}
+    particles = {snapnum: OrderedSnapshot(folder) for snapnum, folder in saved.get(PARTICLES, {}).items()}
     particle_id_step = _particle_id_step(inputs, particles, memory)
-    box_size = next(iter(inputs.snapshots.values())).conditions.box_size
+    box_size = next(iter(inputs.snapshots.values())).info.box_size
     label = "Synthetic data. " if simulation.synthetic else ""
     with step("Loading tables", len(plan)) as advance:
         for finder in plan:
-            findings = Findings(simulation.name, box_size, results[finder], particles, particle_id_step, memory)
-            for draft in finder.tables(findings):
+            results = FinderResults(simulation.name, box_size, saved[finder], particles, particle_id_step, memory)
+            for draft in finder.tables(results):
                 fields: dict = {"description": label + draft.table.description, "provenance": {_MADE_BY: finder.name}}
                 yield replace(draft, table=replace(draft.table, **fields))
             advance(1)

@@ -1,4 +1,4 @@
-"""The finders, and the snapshots that each is to run on."""
+"""Lists the finders, and chooses the snapshots that each runs on."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -12,11 +12,11 @@ from tapservice.errors import InputError
 PARTICLES = ParticleFinder()
 FINDERS: tuple[Finder, ...] = (PARTICLES, FofFinder(), SuperclusterFinder(), BdmFinder())
 
-Plan = Mapping[Finder, Sequence[int]]
+AnalysisPlan = Mapping[Finder, Sequence[int]]
 
 
-def make_plan(choices: Mapping[str, str], snapnums: Sequence[int]) -> Plan:
-    """`choices` has, by a finder's name, "all", "last", "none" or a list such as "3,5-8". Else its default holds."""
+def make_plan(choices: Mapping[str, str], snapnums: Sequence[int]) -> AnalysisPlan:
+    """`choices` maps finders' names to "all", "last", "none" or a list such as "3,5-8". Others keep their default."""
     plan = {finder: _chosen(finder.name, choices.get(finder.name, finder.default), snapnums) for finder in FINDERS}
     if not any(plan.values()):
         raise InputError("Every finder is set to none, so there is nothing to do. Give one of them a snapshot.")

@@ -1,4 +1,4 @@
-"""The folder where an analysis keeps its finished steps, so that an interrupted run can go on from them."""
+"""Keeps the finished steps of an analysis in a folder, so that an interrupted run can resume."""
 
 import fcntl
 import hashlib
@@ -13,8 +13,8 @@ from tapservice.errors import CosmotapError, LimitError, when_disk_is_full
 
 
 @contextmanager
-def claimed(folder: Path) -> Iterator[Path]:
-    """Hold a folder for this process alone. It is removed if the block succeeds, and kept if not."""
+def locked_folder(folder: Path) -> Iterator[Path]:
+    """Lock a folder for this process. It is removed if the block succeeds, and kept if not."""
     folder.parent.mkdir(parents=True, exist_ok=True)
     with folder.with_name(f"{folder.name}.lock").open("w") as lock:
         try:
@@ -28,12 +28,12 @@ def claimed(folder: Path) -> Iterator[Path]:
         )
         with when_disk_is_full(full):
             yield folder
-        discard(folder)
+        remove_folder(folder)
 
 
 @contextmanager
-def all_or_nothing(folder: Path) -> Iterator[Path]:
-    """Yield an empty folder, which takes this name once the block has succeeded."""
+def atomic_folder(folder: Path) -> Iterator[Path]:
+    """Yield an empty folder, which is renamed to `folder` once the block has succeeded."""
     partial = folder.with_name(f"{folder.name}.partial")
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir(parents=True)
@@ -44,24 +44,25 @@ def all_or_nothing(folder: Path) -> Iterator[Path]:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def discard(folder: Path) -> None:
+def remove_folder(folder: Path) -> None:
     """Remove a folder if it exists. An interruption cannot leave a part of it under its name."""
-    doomed = folder.with_name(f"discarded-{folder.name}")
-    shutil.rmtree(doomed, ignore_errors=True)
+    renamed = folder.with_name(f"discarded-{folder.name}")
+    shutil.rmtree(renamed, ignore_errors=True)
     if folder.exists():
-        shutil.rmtree(folder.rename(doomed))
+        shutil.rmtree(folder.rename(renamed))
 
 
 def snapshot_folders(workspace: Path, snapshots: Iterable[InputSnapshot]) -> dict[int, Path]:
     """Return a folder for each snapshot's steps, and remove those that were made from files that have since changed."""
     folders = {}
     for snapshot in snapshots:
-        files = [
-            (each.path.resolve(), each.path.stat().st_size, each.path.stat().st_mtime_ns) for each in snapshot.files
-        ]
-        digest = hashlib.sha256(repr((__version__, snapshot.conditions, files)).encode()).hexdigest()[:16]
-        snapnum = snapshot.conditions.snapnum
+        paths = [header.path for header in snapshot.files]
+        files = [(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns) for path in paths]
+        # Existing workspaces are named after a text that spells the class this way.
+        state = repr((__version__, snapshot.info, files)).replace("SnapshotInfo", "Conditions", 1)
+        digest = hashlib.sha256(state.encode()).hexdigest()[:16]
+        snapnum = snapshot.info.snapnum
         folders[snapnum] = workspace / f"{snapnum}-{digest}"
         for outdated in set(workspace.glob(f"{snapnum}-*")) - {folders[snapnum]}:
-            discard(outdated)
+            remove_folder(outdated)
     return folders

@@ -1,4 +1,4 @@
-"""The synthetic simulation miniMDR1."""
+"""Builds the synthetic simulation miniMDR1."""
 
 from collections.abc import Callable
 

@@ -1,17 +1,20 @@
-"""The run behind miniMDR1, and its way through `analyse`."""
+"""Defines miniMDR1 and its example queries, simulates it, and analyses its snapshots."""
+
+import re
+import tomllib
+from importlib.resources import files
 
 from ingest.analysis.inputs import open_inputs
 from ingest.analysis.pipeline import analyse
 from ingest.analysis.plan import make_plan
-from ingest.analysis.workspace import all_or_nothing, claimed
-from ingest.demo import NAME, cosmology
-from ingest.demo.examples import EXAMPLES
-from ingest.demo.nbody import Run, simulate
+from ingest.analysis.workspace import atomic_folder, locked_folder
+from ingest.demo import NAME
+from ingest.demo.nbody import COSMOLOGY, NbodySettings, simulate
 from tapservice.config import get_config
-from tapservice.metadata import Simulation
+from tapservice.metadata import Example, Simulation
 
 # Snapshots 40, 43 and so on up to 85, the number that MultiDark's queries use for today.
-RUN = Run(
+RUN = NbodySettings(
     seed=2011,
     side=64,
     box_size=100.0,
@@ -21,6 +24,10 @@ RUN = Run(
     outputs={40 + 3 * index: (5 + index) / 20 for index in range(16)},
 )
 CHOICES = {"particles": "last", "fof": "all", "superclusters": "last", "bdm": "55,64,85"}
+EXAMPLES = tuple(
+    Example(**entry, tables=tuple(dict.fromkeys(re.findall(rf"{NAME}\.(\w+)", entry["query"]))))
+    for entry in tomllib.loads(files(__package__).joinpath("examples.toml").read_text(encoding="utf-8"))["example"]
+)
 
 SIMULATION = Simulation(
     NAME,
@@ -31,17 +38,17 @@ SIMULATION = Simulation(
         "but none of its data, and is too coarse for research."
     ),
     synthetic=True,
-    sigma8=cosmology.SIGMA8,
-    spectral_index=cosmology.SPECTRAL_INDEX,
+    sigma8=COSMOLOGY.sigma8,
+    spectral_index=COSMOLOGY.spectral_index,
     examples=EXAMPLES,
 )
 
 
 def build_demo() -> None:
-    with claimed(get_config().folder("work") / "demo") as workspace:
+    with locked_folder(get_config().folder("work") / "demo") as workspace:
         snapshots = workspace / "snapshots"
         if not snapshots.exists():
-            with all_or_nothing(snapshots) as empty:
+            with atomic_folder(snapshots) as empty:
                 simulate(RUN, empty)
         inputs = open_inputs([snapshots])
         analyse(SIMULATION, inputs, make_plan(CHOICES, list(inputs.snapshots)))

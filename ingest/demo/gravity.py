@@ -1,7 +1,7 @@
-"""Periodic gravity in two parts: a smooth one from a mesh, and the rest summed over close pairs.
+"""Computes periodic gravity by the P3M method: long-range forces on a mesh, and the rest summed over close pairs.
 
-The mesh sees each particle as a cloud of density (1 - r^2 / R^2)^2. Beyond R that pulls like a point, and within R its
-pull is a polynomial in r^2, so the pairs' part needs no table and compiles to vector instructions.
+The mesh sees each particle as a cloud of density (1 - r^2 / R^2)^2. Beyond R it attracts like a point, and within R
+its force is a polynomial in r^2, so the pairs' part needs no table and compiles to vector instructions.
 """
 
 import math
@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import spherical_jn
 
-from ingest.disk import stable_order
 from ingest.finders.compiled import CORES, in_parallel, kernel
+from tapservice.sorting import stable_order
 
 _CLOUD_CELLS = 3.2  # R in mesh cells: a smaller cloud shows the mesh, and a larger one costs pairs
 _TASKS_PER_CORE = 4
 
 
-class Gravity:
-    """Minus the gradient of the potential whose Laplacian is the density contrast."""
+class GravitySolver:
+    """Computes minus the gradient of the potential whose Laplacian is the density contrast."""
 
     def __init__(self, box_size: float, count: int, mesh_side: int, softening: float) -> None:
         self._box_size = box_size
@@ -44,14 +44,14 @@ class Gravity:
         cuts = np.linspace(0, self._chain_side**3, _TASKS_PER_CORE * CORES + 1).astype(int)
         result = np.empty_like(positions)
 
-        def pull(task: int) -> None:
+        def accelerate(task: int) -> None:
             first, last = cuts[task], cuts[task + 1]
             rows = slice(starts[first], starts[last])
             _sum_pairs(positions, starts, first, last, self._chain_side, self._box_size, self._softening, result)
             result[rows] *= self._particle_volume / (4 * math.pi)
-            _add_mesh_pull(positions[rows], scale, potential, result[rows])
+            _add_mesh_force(positions[rows], scale, potential, result[rows])
 
-        in_parallel(pull, range(len(cuts) - 1))
+        in_parallel(accelerate, range(len(cuts) - 1))
         return result
 
     def _chain_cells(self, positions: NDArray) -> NDArray[np.int32]:
@@ -60,7 +60,7 @@ class Gravity:
         return (cells[:, 0] * side + cells[:, 1]) * side + cells[:, 2]
 
     def _green_function(self) -> NDArray:
-        """Return the factor from the transformed counts to the potential, undoing the blur of mesh and differences."""
+        """Return the factor from the transformed counts to the potential, which undoes the mesh's smoothing."""
         cell = self._box_size / self._mesh_side
         full, half = np.fft.fftfreq(self._mesh_side), np.fft.rfftfreq(self._mesh_side)
         axes = np.meshgrid(full, full, half, indexing="ij", sparse=True)
@@ -84,7 +84,7 @@ def _deposit(positions: NDArray, scale: float, counts: NDArray) -> None:
 
 
 @kernel
-def _add_mesh_pull(positions: NDArray, scale: float, potential: NDArray, result: NDArray) -> None:
+def _add_mesh_force(positions: NDArray, scale: float, potential: NDArray, result: NDArray) -> None:
     """Interpolate the four-point differences of the potential, with the weights of `_deposit`."""
     mask = len(potential) - 1
     for particle in range(len(positions)):
@@ -106,7 +106,7 @@ def _add_mesh_pull(positions: NDArray, scale: float, potential: NDArray, result:
 def _sum_pairs(
     positions: NDArray, starts: NDArray, first: int, last: int, side: int, box: float, softening: float, result: NDArray
 ) -> None:
-    """For the particles of some chaining cells, sum what the mesh leaves out of the pull of the 27 cells around."""
+    """For the particles of some chaining cells, sum what the mesh leaves out of the force from the 27 cells around."""
     near = np.empty((3, len(positions)), np.float32)
     xs, ys, zs = near[0], near[1], near[2]
     single = np.float32
@@ -133,9 +133,9 @@ def _sum_pairs(
                 dx, dy, dz = xs[index] - x, ys[index] - y, zs[index] - z
                 squared = dx * dx + dy * dy + dz * dz
                 softened = squared + soft
-                pull = single(1) / (softened * np.sqrt(softened)) - (c0 + squared * (c1 + squared * c2))
-                pull = pull if squared < reach else single(0)
-                along_x += pull * dx
-                along_y += pull * dy
-                along_z += pull * dz
+                force = single(1) / (softened * np.sqrt(softened)) - (c0 + squared * (c1 + squared * c2))
+                force = force if squared < reach else single(0)
+                along_x += force * dx
+                along_y += force * dy
+                along_z += force * dz
             result[particle, 0], result[particle, 1], result[particle, 2] = along_x, along_y, along_z

@@ -1,1 +1,1 @@
-"""Halo finders, and the curve-ordered snapshot on disk that they work on."""
+"""Finds haloes in snapshots that are sorted on disk along a space-filling curve."""

@@ -1,4 +1,4 @@
-"""What a finder is given and what it returns. A new one subclasses Finder and joins `ingest.analysis.plan.FINDERS`."""
+"""Defines the interface of a finder. A new one subclasses Finder and joins `ingest.analysis.plan.FINDERS`."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -10,19 +10,19 @@ from tapservice.store import Draft
 
 
 @dataclass(frozen=True)
-class Task:
-    """One finder's work on one snapshot."""
+class FinderTask:
+    """The arguments of `Finder.find`: one snapshot, and where to save the results."""
 
     snapshot: OrderedSnapshot
     folder: Path  # empty, for the results; it is kept only if `find` returns, and under another name
     memory: int  # bytes, for all threads together
-    is_last: bool  # of the snapshots that this finder runs on
+    is_last: bool  # whether this is the last snapshot that this finder runs on
     advance: Callable[[float], None] = lambda fraction: None  # moves the progress bar; the fractions add up to 1
 
 
 @dataclass(frozen=True)
-class Findings:
-    """One finder's results for a whole simulation."""
+class FinderResults:
+    """The arguments of `Finder.tables`: where one finder's results for a whole simulation are saved."""
 
     simulation: str
     box_size: float
@@ -32,16 +32,19 @@ class Findings:
     memory: int
 
 
+Task, Findings = FinderTask, FinderResults  # the names that finders in other packages import
+
+
 class Finder(ABC):
     name: str  # also its option: `--NAME SNAPSHOTS`
     summary: str  # what it makes, for the command's help
-    table_names: str  # a regular expression for all that it may make, so that a clash shows before the work
+    table_names: str  # a regular expression for the tables that it may make, so that a clash shows before the work
     default: str = "all"  # or "last"
 
     @abstractmethod
-    def find(self, task: Task) -> None:
+    def find(self, task: FinderTask) -> None:
         """Analyse one snapshot, and save the results in `task.folder`. They must not depend on `task.memory`."""
 
     @abstractmethod
-    def tables(self, findings: Findings) -> Iterator[Draft]:
+    def tables(self, results: FinderResults) -> Iterator[Draft]:
         """Yield the tables that the saved results make."""

@@ -1,4 +1,4 @@
-"""Compiled loops, and the threads that run them on every core.
+"""Compiles loops with numba, and runs them in threads on every core.
 
 Kernels are serial and release the GIL, and Python threads share out the work. That compiles several times faster than
 numba's own parallel loops, and needs no OpenMP or TBB.
@@ -16,22 +16,18 @@ import numba
 from tapservice.config import get_config
 
 Item = TypeVar("Item")
-Outcome = TypeVar("Outcome")
+Output = TypeVar("Output")
 
 CORES: int = numba.config.NUMBA_NUM_THREADS
 
 if not numba.config.CACHE_DIR and not os.access(Path(__file__).parent, os.W_OK):
     numba.config.CACHE_DIR = str(get_config().folder("compiled"))
 
-
-def kernel(function: Callable | None = None, **options: Any) -> Any:
-    """Compile a function at its first call, and keep the machine code for later runs. Options are numba's."""
-    if function is None:
-        return partial(kernel, **options)
-    return numba.njit(function, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
+# Compiles a function at its first call, and keeps the machine code for later runs. It takes numba's options too.
+kernel: Any = partial(numba.njit, cache=True, nogil=True, error_model="numpy", no_cfunc_wrapper=True)
 
 
-def in_parallel(work: Callable[[Item], Outcome], items: Iterable[Item]) -> list[Outcome]:
+def in_parallel(work: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
     """Return `work(item)` for each item, in order. At most CORES run at a time."""
     pool = ThreadPoolExecutor(CORES)
     try:

@@ -1,10 +1,10 @@
-"""The particles themselves, exactly as the other finders saw them."""
+"""Publishes the particles, with exactly the values that the other finders used."""
 
 import os
 import shutil
 from collections.abc import Iterator
 
-from ingest.finders.base import Finder, Findings, Task
+from ingest.finders.base import Finder, FinderResults, FinderTask
 from ingest.finders.schema import CELL, SNAPNUM, SOURCE_ID, components, draft, main_id, particle_ids, phase
 from tapservice.metadata import TableKind
 from tapservice.store import Draft
@@ -18,7 +18,7 @@ class ParticleFinder(Finder):
     table_names = "particles"
     default = "last"
 
-    def find(self, task: Task) -> None:
+    def find(self, task: FinderTask) -> None:
         for file in task.snapshot.folder.iterdir():
             try:
                 os.link(file, task.folder / file.name)
@@ -26,26 +26,26 @@ class ParticleFinder(Finder):
                 shutil.copyfile(file, task.folder / file.name)
         task.advance(1)
 
-    def tables(self, findings: Findings) -> Iterator[Draft]:
-        particle_id = main_id("particleId", f"snapnum * {findings.particle_id_step} + sourceId")
+    def tables(self, results: FinderResults) -> Iterator[Draft]:
+        particle_id = main_id("particleId", f"snapnum * {results.particle_id_step} + sourceId")
         yield draft(
-            findings,
+            results,
             "particles",
             "Dark matter particles.",
             (particle_id, SNAPNUM, *phase("Comoving position"), *CELL, SOURCE_ID),
-            _parts(findings),
+            _parts(results),
             kind=TableKind.PARTICLES,
             indexes=((SOURCE_ID.name,),),
             snapshot_views=True,
         )
 
 
-def _parts(findings: Findings) -> Iterator[dict]:
-    for snapnum, snapshot in findings.particles.items():
-        for start in range(0, snapshot.conditions.count, _BATCH_ROWS):
+def _parts(results: FinderResults) -> Iterator[dict]:
+    for snapnum, snapshot in results.particles.items():
+        for start in range(0, snapshot.info.count, _BATCH_ROWS):
             rows = slice(start, start + _BATCH_ROWS)
             yield {
-                **particle_ids(findings, snapnum, snapshot.ids[rows]),
+                **particle_ids(results, snapnum, snapshot.ids[rows]),
                 **components("", snapshot.positions[rows]),
                 **components("v", snapshot.velocities[rows]),
             }

@@ -1,4 +1,4 @@
-"""The columns that MultiDark's tables share, and the way from arrays to a table that can be stored."""
+"""Defines the columns that MultiDark's tables share, and turns arrays into a table that can be stored."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -8,24 +8,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
-from ingest.finders.base import Findings
+from ingest.finders.base import FinderResults
+from ingest.finders.units import A_EXPONENTS, LENGTH, VELOCITY
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, ForeignKey, Table
 from tapservice.space.curves import DEFAULT_CURVE
 from tapservice.store import Draft
 
-LENGTH = "Mpc/'littleh'"
-MASS = "solMass/'littleh'"
-VELOCITY = "km/s"
-SHELL_LENGTH = "kpc/'littleh'"
-DENSITY = "solMass.'littleh'**2/kpc**3"
-ANGULAR_MOMENTUM = "solMass.Mpc.km/(s.'littleh'**2)"
-# In all that the finders publish, lengths are comoving and velocities are physical.
-_A_EXPONENTS = {"": 0, MASS: 0, VELOCITY: 0, LENGTH: 1, SHELL_LENGTH: 1, ANGULAR_MOMENTUM: 1, DENSITY: -3}
-
 
 def real(name: str, unit: str, ucd: str, description: str, principal: bool = False) -> Column:
-    return Column(name, DataType.REAL, unit, ucd, description, principal=principal, a_exponent=_A_EXPONENTS[unit])
+    return Column(name, DataType.REAL, unit, ucd, description, principal=principal, a_exponent=A_EXPONENTS[unit])
 
 
 def vector(prefix: str, unit: str, ucd: str, description: str, principal: bool = False) -> tuple[Column, ...]:
@@ -54,7 +46,7 @@ def key(column: str, table: str, target: str | None = None) -> ForeignKey:
 
 
 def phase(position: str) -> tuple[Column, ...]:
-    """Return x to vz, where `position` says what the position is that of."""
+    """Return the phase-space columns x to vz. `position` is the description of x, y and z."""
     return vector("", LENGTH, "", position, principal=True) + vector("v", VELOCITY, "phys.veloc", "Peculiar velocity")
 
 
@@ -73,19 +65,14 @@ CELL = (
 )
 
 
-def id_step(usual: int, largest: int) -> int:
-    """Return the power of ten that makes room in an id for numbers up to `largest`."""
-    return max(usual, 10 ** len(str(largest)))
-
-
-def particle_ids(findings: Findings, snapnum: int, source_ids: NDArray) -> dict[str, ArrayLike]:
-    """Return the columns that name some particles of one snapshot."""
-    in_snapshot = snapnum * findings.particle_id_step + source_ids
+def particle_ids(results: FinderResults, snapnum: int, source_ids: NDArray) -> dict[str, ArrayLike]:
+    """Return the columns that identify some particles of one snapshot."""
+    in_snapshot = snapnum * results.particle_id_step + source_ids
     return {"particleId": in_snapshot, SNAPNUM.name: snapnum, SOURCE_ID.name: source_ids}
 
 
 def draft(
-    findings: Findings,
+    results: FinderResults,
     name: str,
     description: str,
     columns: Sequence[Column],
@@ -99,7 +86,7 @@ def draft(
     """Return a table of the simulation. `fields` are further ones of Table, such as `indexes`.
 
     Each part maps column names to arrays, or to one value for all its rows; NaN is NULL, and the store computes CELL.
-    The first column is the primary key. SNAPNUM, SOURCE_ID and CELL bring their roles and keys with them.
+    The first column is the primary key. SNAPNUM, SOURCE_ID and CELL add their own roles and foreign keys.
     """
     roles = {"id": columns[0].name, **(roles or {})}
     if SNAPNUM in columns:
@@ -109,9 +96,9 @@ def draft(
         fields |= {"ids_differ_by_snapshot": True, "source_id": SOURCE_ID.name}
     if CELL[-1] in columns:
         roles |= {axis: axis for axis in "xyz"}
-        fields |= {"box_size": findings.box_size, "curve": DEFAULT_CURVE}
+        fields |= {"box_size": results.box_size, "curve": DEFAULT_CURVE}
     table = Table(
-        findings.simulation,
+        results.simulation,
         name,
         tuple(replace(each, a_exponent=0) if each.type.is_integer else each for each in columns),
         description,

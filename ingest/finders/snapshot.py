@@ -1,8 +1,8 @@
-"""A snapshot on disk in Peano-Hilbert order, which finders read region by region.
+"""Stores a snapshot on disk in Peano-Hilbert order, and reads it region by region.
 
-The particles of any cube of the box's octree lie together in the files, and those near it in a few more stretches.
-A particle is known by its row. Rows do not depend on the memory that the sort was given, nor on how the snapshot was
-split into files.
+The particles of any cube of the box's octree lie together in the files, and those near it in a few more ranges.
+A particle is identified by its row. Rows do not depend on the memory that the sort was given, nor on how the
+snapshot was split into files.
 """
 
 import json
@@ -14,24 +14,25 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from ingest.disk import Columns, DiskArray, sort_on_disk
+from ingest.batches import Columns, sort_columns
+from ingest.disk import DiskArray
 from ingest.finders.compiled import CORES, in_parallel
 from tapservice.metadata import KEY_BITS
 from tapservice.space import curves
 
 RowFilter = Callable[[NDArray[np.int64]], NDArray[np.bool_]]
 
-_SORT_BYTES_PER_PARTICLE = 200
+_BATCH_BYTES_PER_PARTICLE = 800  # reading takes an eighth of this, and leaves the rest of the memory to the sort
 # The index's cells are at least this many mean spacings wide. One cell is the smallest region.
 _CELL_SPACINGS = 8
 # Larger pieces of work are slower, as they leave the processor's caches.
 _LARGEST_REGION = 1 << 20
-_CACHED_ROWS = 1 << 15
+_CACHED_ROWS = 1 << 15  # few enough to stay in those caches
 _OCTANTS = np.array(list(np.ndindex(2, 2, 2)))
 
 
 @dataclass(frozen=True)
-class Conditions:
+class SnapshotInfo:
     """What finders need to know about a snapshot besides its particles."""
 
     snapnum: int
@@ -47,8 +48,11 @@ class Conditions:
         return self.box_size / math.cbrt(self.count)
 
 
+Conditions = SnapshotInfo
+
+
 @dataclass(frozen=True)
-class Region:
+class BoxRegion:
     """A cube of the box, from `low` up to `high`, and the rows of the particles in it."""
 
     rows: slice
@@ -62,7 +66,7 @@ class Region:
 
 @dataclass(frozen=True)
 class Neighbourhood:
-    """A region's own particles in the order of their rows, followed by those in a margin round it.
+    """A region's own particles in the order of their rows, followed by those in a margin around it.
 
     Positions are continuous across the faces of the box, so plain distances hold. A particle can therefore appear
     more than once, as different periodic images.
@@ -70,29 +74,30 @@ class Neighbourhood:
 
     rows: NDArray[np.int64]
     positions: NDArray[np.float64]
-    own: int
+    own: int  # how many are the region's own
 
 
 class OrderedSnapshot:
-    """`positions` (comoving Mpc/h, in [0, box_size)), `velocities` (peculiar, km/s) and `ids`, by row."""
+    """Gives `positions` (comoving Mpc/h, in [0, box_size)), `velocities` (peculiar, km/s) and `ids`, by row."""
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self.conditions = Conditions(**json.loads((folder / "conditions.json").read_text()))
+        # Finders in other packages use the name `conditions`.
+        self.info = self.conditions = SnapshotInfo(**json.loads((folder / "conditions.json").read_text()))
         self.ids, self.positions, self.velocities = _files(folder).values()
-        self.bits = _index_bits(self.conditions.count)
-        self.cell_size = self.conditions.box_size / 2**self.bits
+        self.bits = _index_bits(self.info.count)
+        self.cell_size = self.info.box_size / 2**self.bits
         self._cell_starts: NDArray[np.int64] = np.load(folder / "index.npy")
 
-    def regions(self, memory: int, bytes_per_particle: int) -> list[Region]:
+    def regions(self, memory: int, bytes_per_particle: int) -> list[BoxRegion]:
         """Split the box into cubes, in order of rows, such that every core can work on one within `memory` bytes.
 
         Empty cubes are left out. A cell of the index is never split, however many particles it holds.
         """
-        most = min(memory // bytes_per_particle // CORES, self.conditions.count // CORES, _LARGEST_REGION)
-        return sorted(self._split(np.zeros(3, int), 0, 0, most), key=lambda region: region.rows.start)
+        max_rows = min(memory // bytes_per_particle // CORES, self.info.count // CORES, _LARGEST_REGION)
+        return sorted(self._split(np.zeros(3, int), 0, 0, max_rows), key=lambda region: region.rows.start)
 
-    def read_region(self, region: Region, margin: float, wanted: RowFilter | None = None) -> Neighbourhood:
+    def read_region(self, region: BoxRegion, margin: float, wanted: RowFilter | None = None) -> Neighbourhood:
         """Return the `wanted` particles of a region, and those that lie within `margin` of it along every axis."""
         reach = margin + 1e-9 * self.cell_size
         cells = self._cells_touching(region.low - reach, region.high + reach)
@@ -109,16 +114,16 @@ class OrderedSnapshot:
         slack = 1e-9 * self.cell_size
         return self._read_cells(self._cells_touching(low - slack, high + slack), low, high)
 
-    def _split(self, corner: NDArray, key: int, level: int, most: int) -> Iterator[Region]:
+    def _split(self, corner: NDArray, key: int, level: int, max_rows: int) -> Iterator[BoxRegion]:
         width = 8 ** (self.bits - level)
         start, stop = int(self._cell_starts[key * width]), int(self._cell_starts[(key + 1) * width])
-        if stop - start > most and level < self.bits:
+        if stop - start > max_rows and level < self.bits:
             children = 2 * corner + _OCTANTS
             for child, child_key in zip(children, _keys(children, level + 1), strict=True):
-                yield from self._split(child, int(child_key), level + 1, most)
+                yield from self._split(child, int(child_key), level + 1, max_rows)
         elif stop > start:
-            side = self.conditions.box_size / 2**level
-            yield Region(slice(start, stop), corner * side, (corner + 1) * side)
+            side = self.info.box_size / 2**level
+            yield BoxRegion(slice(start, stop), corner * side, (corner + 1) * side)
 
     def _cells_touching(self, low: NDArray, high: NDArray) -> NDArray[np.int64]:
         first, last = (np.floor(corner / self.cell_size).astype(np.int64) for corner in (low, high))
@@ -131,12 +136,12 @@ class OrderedSnapshot:
         keys = _keys(wrapped, self.bits)
         starts = self._cell_starts[keys]
         counts = self._cell_starts[keys + 1] - starts
-        homes = np.repeat(np.arange(len(cells)), counts)
-        rows = (starts - (np.cumsum(counts) - counts))[homes] + np.arange(len(homes))
+        cell_of = np.repeat(np.arange(len(cells)), counts)
+        rows = (starts - (np.cumsum(counts) - counts))[cell_of] + np.arange(len(cell_of))
         if wanted:
             chosen = np.flatnonzero(wanted(rows))
-            homes, rows = homes[chosen], rows[chosen]
-        positions = (periods * float(self.conditions.box_size)).take(homes, axis=0)
+            cell_of, rows = cell_of[chosen], rows[chosen]
+        positions = (periods * float(self.info.box_size)).take(cell_of, axis=0)
         positions += self.positions[rows]
         inside = np.ones(len(rows), bool)
         for axis in range(3):
@@ -144,23 +149,23 @@ class OrderedSnapshot:
         return rows[inside], positions.compress(inside, axis=0)
 
 
-def write_snapshot(folder: Path, conditions: Conditions, batches: Iterable[Columns], memory: int) -> OrderedSnapshot:
+def write_snapshot(folder: Path, info: SnapshotInfo, batches: Iterable[Columns], memory: int) -> OrderedSnapshot:
     """Put batches of `ids`, `positions` and `velocities` into an empty folder, in curve order."""
-    bits = _index_bits(conditions.count)
+    bits = _index_bits(info.count)
     cell_starts = np.zeros(8**bits + 1, np.int64)
-    keyed = (_with_keys(batch, conditions.box_size) for batch in batches)
-    for batch in sort_on_disk(keyed, "keys", folder, batch_rows(memory)):
+    keyed = (_with_keys(batch, info.box_size) for batch in batches)
+    for batch in sort_columns(keyed, "keys", folder, memory):
         for name, file in _files(folder).items():
             file.append(batch[name])
         np.add.at(cell_starts[1:], batch["keys"] >> 3 * (KEY_BITS - bits), 1)
     np.save(folder / "index.npy", np.cumsum(cell_starts))
-    (folder / "conditions.json").write_text(json.dumps(asdict(conditions)))
+    (folder / "conditions.json").write_text(json.dumps(asdict(info)))
     return OrderedSnapshot(folder)
 
 
 def batch_rows(memory: int) -> int:
-    """Return how many particles to read or sort at a time."""
-    return memory // _SORT_BYTES_PER_PARTICLE
+    """Return how many particles to read at a time."""
+    return memory // _BATCH_BYTES_PER_PARTICLE
 
 
 def as_published(positions: NDArray[np.floating], box_size: float) -> NDArray[np.float32]:

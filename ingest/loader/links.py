@@ -1,4 +1,4 @@
-"""Following the ids that rows hold to the rows that they name, by a hash join that spills to disk."""
+"""Resolves descendant and host ids to rows, by a hash join that spills to disk."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _BYTES_PER_ROW = 80  # for each of id, descendant and host, while a bucket is jo
 
 @dataclass
 class Resolved:
-    parents: np.ndarray  # for each row, that of its descendant or -1; empty without the role
+    parents: np.ndarray  # for each row, its descendant's row or -1; empty if the table has no descendants
     descendants_found: int = 0
     descendants_missing: int = 0
     descendants_beyond: int = 0  # of the missing, those that are known to be later than every row
@@ -31,7 +31,7 @@ class LinkJoin:
         self._scratch = scratch
         self._source = source
         self._restart = ids_restart(source)
-        self._latest = NONE  # snapshot, where ids restart
+        self._latest = NONE  # the highest snapshot so far; kept only where ids restart
         roles = [role for role in ("id", "descendant", "host") if role in source.roles]
         count = scratch.bucket_count(source.row_count + published_rows, _BYTES_PER_ROW * len(roles))
         self._buckets = {role: Buckets(scratch, count) for role in roles}
@@ -112,12 +112,13 @@ def _with_snapshots(bucket: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Return one integer for each pair of snapshot and id."""
     ids, snapshots = (np.concatenate([items[name] for items in bucket.values()]) for name in ("id", "snapshot"))
     if len(ids):
-        ids, snapshots = _below(ids, 2**42), _below(snapshots, 2**20)
+        ids, snapshots = _compacted(ids, 2**42), _compacted(snapshots, 2**20)
     ends = np.cumsum([len(items) for items in bucket.values()])
     return dict(zip(bucket, np.split(ids << 20 | snapshots, ends[:-1]), strict=True))
 
 
-def _below(values: np.ndarray, limit: int) -> np.ndarray:
+def _compacted(values: np.ndarray, limit: int) -> np.ndarray:
+    """Map distinct values to distinct integers from 0 up to `limit`."""
     if int(values.max()) - int(values.min()) < limit:
         return values - values.min()
     return np.unique(values, return_inverse=True)[1]

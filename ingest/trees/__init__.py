@@ -1,1 +1,1 @@
-"""Depth-first ids, and progenitor links from shared particles."""
+"""Builds merger trees: it finds descendants from shared particles, and gives nodes depth-first ids."""

@@ -1,6 +1,6 @@
-"""Tree columns for a source of any size.
+"""Computes the tree columns of a source of any size.
 
-Rows are dealt into buckets of whole trees, each bucket is numbered in memory, and the results are dealt back into the
+Rows are partitioned into buckets of whole trees, each bucket is numbered in memory, and the results are put back in the
 order of the rows. Only the links (8 bytes a row, mapped from a file) and the largest single tree are ever held whole.
 """
 
@@ -14,17 +14,7 @@ import pyarrow as pa
 from ingest.batches import floats, integers, numbered
 from ingest.source import Links, Source
 from ingest.spill import Buckets, Scratch, records
-from ingest.trees.numbering import (
-    LINKS,
-    NONE,
-    TREE_STEP,
-    IdIndex,
-    TreeIds,
-    cycle_from,
-    offset_by_root,
-    place_in_trees,
-    step_for,
-)
+from ingest.trees.numbering import LINKS, NONE, TREE_STEP, IdIndex, TreeIds, id_step, offset_by_root, rank_in_trees
 from tapservice.errors import InputError
 from tapservice.progress import step
 
@@ -34,14 +24,14 @@ _CHUNK = 2**17
 
 @dataclass
 class Census:
-    """What the summary says of the trees."""
+    """The figures about the trees that the summary of a load reports."""
 
     count: int = 0
     largest: int = 0
     main_branch: int = 0  # of the largest tree
     backward_links: int = 0  # descendants that are in no later snapshot
     kept: bool = False  # the ids are the source's own
-    step: int = TREE_STEP
+    step: int = TREE_STEP  # between the ids of neighbouring roots
 
     def add(self, tree_sizes: np.ndarray, branch_lengths: np.ndarray) -> None:
         self.count += len(tree_sizes)
@@ -127,8 +117,19 @@ class Forest:
         )
 
 
+def cycle_from(parents: np.ndarray, row: int) -> list[int]:
+    """Return the cycle that the links from `row` end in, starting at its first row."""
+    visited: dict[int, int] = {}
+    while row not in visited:
+        visited[row] = len(visited)
+        row = int(parents[row])
+    cycle = list(visited)[visited[row] :]
+    start = cycle.index(min(cycle))
+    return cycle[start:] + cycle[:start]
+
+
 def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_rank: int = 0) -> Forest:
-    """Number the trees by their links, as `number_trees` would. The first root takes the rank `first_rank`."""
+    """Number the trees by their links. Roots rank from `first_rank` on, by latest snapshot and then by row."""
     forest = Forest(scratch, source)
     roles, links = source.roles, source.links or Links()
     roots_by_snapshot: Counter[int] = Counter()
@@ -138,9 +139,9 @@ def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_r
         fields = {"id": integers(batch, roles["id"]), "snapshot": snapshots, "rank": np.zeros_like(rows)}
         roots = np.flatnonzero(parents[rows] == NONE)
         for snapshot in np.unique(snapshots[roots]).tolist():
-            alike = roots[snapshots[roots] == snapshot]
-            fields["rank"][alike] = roots_by_snapshot[snapshot] + np.arange(len(alike))
-            roots_by_snapshot[snapshot] += len(alike)
+            same_snapshot = roots[snapshots[roots] == snapshot]
+            fields["rank"][same_snapshot] = roots_by_snapshot[snapshot] + np.arange(len(same_snapshot))
+            roots_by_snapshot[snapshot] += len(same_snapshot)
         if "mass" in roles:
             fields["mass"] = floats(batch, roles["mass"])
         if links.main_flag:
@@ -149,20 +150,20 @@ def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_r
             fields["main"] = integers(batch, links.main_progenitor)
         return fields
 
-    for nodes, above in forest.whole_trees(parents, read):
+    for nodes, parent in forest.whole_trees(parents, read):
         main = None
         if links.main_flag or links.main_progenitor:
-            main = nodes["main"] if links.main_flag else nodes["main"][above] == nodes["id"]
-        places = place_in_trees(above, nodes["id"], nodes["mass"] if "mass" in roles else None, main)
+            main = nodes["main"] if links.main_flag else nodes["main"][parent] == nodes["id"]
+        in_tree = rank_in_trees(parent, nodes["id"], nodes["mass"] if "mass" in roles else None, main)
         snapshots, counts = np.array(sorted(roots_by_snapshot.items())).T
         later_roots = counts.sum() - np.cumsum(counts)
-        root_snapshots = np.searchsorted(snapshots, nodes["snapshot"][places.root])
-        ranks = first_rank + later_roots[root_snapshots] + nodes["rank"][places.root]
-        forest.add(nodes["row"], replace(places, root=ranks))
+        root_snapshots = np.searchsorted(snapshots, nodes["snapshot"][in_tree.root])
+        ranks = first_rank + later_roots[root_snapshots] + nodes["rank"][in_tree.root]
+        forest.add(nodes["row"], replace(in_tree, root=ranks))
 
-        is_root = above == NONE
-        forest.census.add(places.last_progenitor[is_root] + 1, places.main_leaf[is_root] + 1)
+        is_root = parent == NONE
+        forest.census.add(in_tree.last_progenitor[is_root] + 1, in_tree.main_leaf[is_root] + 1)
         if "snapshot" in roles:
-            forest.census.backward_links += int((~is_root & (nodes["snapshot"][above] <= nodes["snapshot"])).sum())
-    forest.census.step = step_for(forest.census.largest)
+            forest.census.backward_links += int((~is_root & (nodes["snapshot"][parent] <= nodes["snapshot"])).sum())
+    forest.census.step = id_step(TREE_STEP, forest.census.largest - 1)
     return forest

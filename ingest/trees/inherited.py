@@ -1,4 +1,4 @@
-"""Tree columns for a source whose own ids are depth-first ranks, which it keeps because papers cite them.
+"""Computes the tree columns of a source whose own ids are depth-first ranks. They are kept, as papers cite them.
 
 Exports often lack rows, so ids have gaps and links name rows that are absent. The source's ranges hold regardless, and
 what it lacks is derived from them where possible, else from the rows present.
@@ -11,7 +11,7 @@ from ingest.batches import integers
 from ingest.source import Source
 from ingest.spill import Scratch, records
 from ingest.trees.forest import Forest
-from ingest.trees.numbering import LINKS, NONE, TreeIds, place_in_trees
+from ingest.trees.numbering import LINKS, NONE, TreeIds, rank_in_trees
 from tapservice.metadata import Tree
 
 
@@ -36,16 +36,16 @@ def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -
     repeated = repeated_columns(source, own)
 
     def read(rows: np.ndarray, batch: pa.RecordBatch) -> dict[str, np.ndarray]:
-        ids, named = (integers(batch, source.roles[role]) for role in ("id", "descendant"))
+        ids, stated = (integers(batch, source.roles[role]) for role in ("id", "descendant"))
         fields = {link: integers(batch, name) for link, name in repeated.items()}
-        return {"named": np.where(named == ids, NONE, named), **fields}
+        return {"stated_descendant": np.where(stated == ids, NONE, stated), **fields}
 
     extents = []
-    for nodes, above in forest.whole_trees(parents, read, own.root):
-        _require(nodes, (above == NONE) == (nodes["parent"] == NONE))
+    for nodes, parent in forest.whole_trees(parents, read, own.root):
+        _require(nodes, (parent == NONE) == (nodes["parent"] == NONE))
         order = np.argsort(nodes["node"])
-        nodes, above = nodes.take(order), np.append(np.argsort(order), NONE)[above[order]]
-        ids, branch_lengths = _complete(nodes, above, set(repeated))
+        nodes, parent = nodes.take(order), np.append(np.argsort(order), NONE)[parent[order]]
+        ids, branch_lengths = _complete(nodes, parent, set(repeated))
         forest.add(nodes["row"], ids)
 
         _, first, tree, sizes = np.unique(ids.root, return_index=True, return_inverse=True, return_counts=True)
@@ -53,7 +53,7 @@ def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -
         ends = ids.node[first]
         np.maximum.at(ends, tree, ids.last_progenitor)
         # Without a root column, a branch whose descendant is absent may well lie within another tree.
-        whole = (nodes["named"][first] == NONE) | bool(own.root)
+        whole = (nodes["stated_descendant"][first] == NONE) | bool(own.root)
         extents.append(records(start=ids.node[first], end=ends, row=nodes["row"][first])[whole])
     if extents:
         trees = np.concatenate(extents)
@@ -67,34 +67,34 @@ def _require(nodes: np.ndarray, holds: np.ndarray) -> None:
         raise NotDepthFirstError(int(nodes["row"][~holds].min()))
 
 
-def _complete(nodes: np.ndarray, above: np.ndarray, given: set[str]) -> tuple[TreeIds, np.ndarray]:
+def _complete(nodes: np.ndarray, parent: np.ndarray, given: set[str]) -> tuple[TreeIds, np.ndarray]:
     """Check nodes that are sorted by rank, and return all their links, with the rows present on their main branches."""
-    rank, linked = nodes["node"], above != NONE
+    rank, linked = nodes["node"], parent != NONE
     _require(nodes, np.diff(rank, prepend=NONE) > 0)
-    places = place_in_trees(above, rank, None, None)
+    local = rank_in_trees(parent, rank, None, None)  # ranks among the rows that are present
     # Each linked part is in depth-first order if a walk that takes progenitors by rank meets its rows by rank.
-    walk = np.lexsort((places.node, places.root))
-    _require(nodes[walk[1:]], (np.diff(walk) > 0) | (places.node[walk[1:]] == 0))
+    walk = np.lexsort((local.node, local.root))
+    _require(nodes[walk[1:]], (np.diff(walk) > 0) | (local.node[walk[1:]] == 0))
     position = np.argsort(walk)
 
-    def present(place: np.ndarray) -> np.ndarray:
-        return np.where(place == NONE, NONE, rank[walk[np.where(place == NONE, 0, position + place - places.node)]])
+    def source_rank(link: np.ndarray) -> np.ndarray:
+        return np.where(link == NONE, NONE, rank[walk[np.where(link == NONE, 0, position + link - local.node)]])
 
-    last, sibling = present(places.last_progenitor), present(places.next_progenitor)
-    root = nodes["root"] if "root" in given else rank[places.root]
+    last, sibling = source_rank(local.last_progenitor), source_rank(local.next_progenitor)
+    root = nodes["root"] if "root" in given else rank[local.root]
     if "last_progenitor" in given:
         stated = nodes["last_progenitor"]
-        _require(nodes, (stated >= last) & (~linked | (stated <= stated[above])))
+        _require(nodes, (stated >= last) & (~linked | (stated <= stated[parent])))
         _require(nodes, (sibling == NONE) | (sibling > stated))
-        last, sibling = stated, np.where(linked & (stated < stated[above]), stated + 1, NONE)
+        last, sibling = stated, np.where(linked & (stated < stated[parent]), stated + 1, NONE)
     elif "root" in given:
         trees, tree = np.unique(root, return_inverse=True)
         ends = np.full(len(trees), NONE)
         np.maximum.at(ends, tree, rank)
-        last = np.where(nodes["named"] == NONE, ends[tree], last)
+        last = np.where(nodes["stated_descendant"] == NONE, ends[tree], last)
 
-    # The main progenitor has the next rank. If it is absent, no other progenitor takes its place.
-    continues = np.append((above[1:] == np.arange(len(rank) - 1)) & (np.diff(rank) == 1), False)
+    # The main progenitor has the next rank. If it is absent, no other progenitor replaces it.
+    continues = np.append((parent[1:] == np.arange(len(rank) - 1)) & (np.diff(rank) == 1), False)
     leaves = np.flatnonzero(~continues)
     main_leaf = rank[leaves[np.searchsorted(leaves, np.arange(len(rank)))]]
     found = {
@@ -104,7 +104,7 @@ def _complete(nodes: np.ndarray, above: np.ndarray, given: set[str]) -> tuple[Tr
         "main_leaf": main_leaf,
         "last_progenitor": last,
     } | {link: nodes[link] for link in given}
-    descendant = nodes["descendant"] if "descendant" in given else np.where(linked, rank[above], NONE)
+    descendant = nodes["descendant"] if "descendant" in given else np.where(linked, rank[parent], NONE)
     found["descendant"] = np.where(descendant == rank, NONE, descendant)
     _require(nodes, found["descendant"] < rank)
     return TreeIds(**found), np.searchsorted(rank, found["main_leaf"], side="right") - np.arange(len(rank))

@@ -1,4 +1,4 @@
-"""Descendants from shared particles, after Appendix C of Riebe et al. (2011)."""
+"""Finds descendants from shared particles, after Appendix C of Riebe et al. (2011)."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -6,14 +6,15 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.disk import Columns, DiskArray, sort_on_disk
+from ingest.batches import Columns, sort_columns
+from ingest.disk import DiskArray
 from ingest.trees.numbering import NONE
 
 MIN_SHARED = 13
 BYTES_PER_MEMBER = 120
 
 
-class Members:
+class GroupMembers:
     """The particles in one snapshot's groups, on disk in order of their ids."""
 
     def __init__(self, folder: Path) -> None:
@@ -24,15 +25,15 @@ class Members:
     def write(self, batches: Iterable[Columns], memory: int) -> None:
         """Take batches of `ids` and `groups`, in any order."""
         self.ids.path.touch()
-        for batch in sort_on_disk(batches, "ids", self.folder, memory // BYTES_PER_MEMBER):
+        for batch in sort_columns(batches, "ids", self.folder, memory):
             self.ids.append(batch["ids"])
             self.groups.append(batch["groups"])
 
 
-def main_descendants(earlier: Members, later: Members, group_count: int, memory: int) -> NDArray[np.int64]:
+def main_descendants(earlier: GroupMembers, later: GroupMembers, group_count: int, memory: int) -> NDArray[np.int64]:
     """Return for each earlier group the later one that has most of its particles, or NONE below MIN_SHARED.
 
-    Of later groups with equal shares, that with the lower number wins.
+    Of later groups with equal shares, the one with the lower number wins.
     """
     pairs, shares = _count_shared(earlier, later, memory // BYTES_PER_MEMBER)
     progenitors, candidates = np.divmod(pairs[shares >= MIN_SHARED], 1 << 32)
@@ -43,7 +44,7 @@ def main_descendants(earlier: Members, later: Members, group_count: int, memory:
     return descendants
 
 
-def _count_shared(earlier: Members, later: Members, step: int) -> tuple[NDArray, NDArray]:
+def _count_shared(earlier: GroupMembers, later: GroupMembers, step: int) -> tuple[NDArray, NDArray]:
     """Return each pair of groups that share particles, as earlier * 2^32 + later, and how many they share."""
     pairs = np.empty(0, np.int64)
     shares: NDArray = np.empty(0)
@@ -51,9 +52,9 @@ def _count_shared(earlier: Members, later: Members, step: int) -> tuple[NDArray,
     while start < len(earlier.ids) and later_start < len(later.ids):
         rows, later_rows = slice(start, start + step), slice(later_start, later_start + step)
         ids, later_ids = earlier.ids[rows], later.ids[later_rows]
-        places = np.minimum(later_ids.searchsorted(ids), len(later_ids) - 1)
-        shared = later_ids[places] == ids
-        found = earlier.groups[rows][shared].astype(np.int64) << 32 | later.groups[later_rows][places[shared]]
+        matches = np.minimum(later_ids.searchsorted(ids), len(later_ids) - 1)
+        shared = later_ids[matches] == ids
+        found = earlier.groups[rows][shared].astype(np.int64) << 32 | later.groups[later_rows][matches[shared]]
         found, counts = np.unique(found, return_counts=True)
         pairs, inverse = np.unique(np.concatenate([pairs, found]), return_inverse=True)
         shares = np.bincount(inverse, np.concatenate([shares, counts]))

@@ -1,26 +1,17 @@
-"""Depth-first ids for forests that fit in memory.
+"""Gives depth-first ids to forests that fit in memory.
 
-Each walk along the links doubles its stride, so a forest takes about log2(depth) passes and no recursion.
+Links are followed by pointer jumping, so a forest takes about log2(depth) passes and no recursion.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from tapservice.errors import InputError
 from tapservice.metadata import Tree
 
 NONE = -1
 TREE_STEP = 10**8
 LINKS = ("node", "root", "descendant", "first_progenitor", "next_progenitor", "main_leaf", "last_progenitor")
-
-
-class CycleError(InputError):
-    """The links return to where they began. `rows` are the rows of one such cycle, each followed by its descendant."""
-
-    def __init__(self, rows: list[int]) -> None:
-        super().__init__(f"The links of rows {rows[:8]} form a cycle, so they make no tree. Mend one of these links.")
-        self.rows = rows
 
 
 @dataclass(frozen=True)
@@ -39,52 +30,24 @@ class TreeIds:
         return {getattr(names, link): getattr(self, link) for link in LINKS}
 
 
-def number_trees(
-    ids: np.ndarray,
-    descendant_ids: np.ndarray,
-    *,
-    mass: np.ndarray | None = None,
-    snapshots: np.ndarray | None = None,
-    main: np.ndarray | None = None,
-    root_ranks: np.ndarray | None = None,
-    step: int = TREE_STEP,
-) -> TreeIds:
-    """Number a forest of merger trees, or of substructure trees if `descendant_ids` are hosts.
+def number_trees(parents: np.ndarray, mass: np.ndarray) -> TreeIds:
+    """Number a forest, where `parents` holds the row of each row's descendant (or host), or -1 for a root.
 
-    A row is a root if its descendant is -1, itself or absent. Progenitors come in this order: those flagged in `main`,
-    then by falling `mass`, then by id. Roots rank by latest snapshot and then as given, unless `root_ranks` (one value
-    for each row, read only at roots) says otherwise. `step` grows tenfold until it holds the largest tree.
+    Trees come in the order of their roots' rows, and progenitors by falling `mass` and then by row.
     """
-    rows = np.arange(len(ids))
-    index = IdIndex(ids)
-    if repeat := index.repeat():
-        raise InputError(f"Rows {repeat[0]} and {repeat[1]} have the same id, {ids[repeat[0]]}. Ids must be distinct.")
-    parents = index.find(descendant_ids)
-    parents[(parents == rows) | (descendant_ids == NONE)] = NONE
-    roots = rows[parents == NONE]
-    ranks = np.zeros(len(ids), np.int64)
-    if root_ranks is None:
-        latest_first = roots if snapshots is None else roots[np.argsort(-snapshots[roots], kind="stable")]
-        ranks[latest_first] = np.arange(len(roots))
-    else:
-        ranks[roots] = root_ranks[roots]
-        if IdIndex(ranks[roots]).repeat() or (ranks < 0).any():
-            raise ValueError("The ranks of the roots must be distinct and not negative.")
-    places = place_in_trees(parents, ids, mass, main)
-    step = step_for(int(places.last_progenitor.max(initial=0)) + 1, step)
-    return offset_by_root(places, (ranks[places.root] + 1) * step)
+    ranks = rank_in_trees(parents, np.arange(len(parents)), mass, None)
+    step = id_step(TREE_STEP, int(ranks.node.max(initial=0)))
+    return offset_by_root(ranks, np.cumsum(parents == NONE)[ranks.root] * step)
 
 
-def step_for(largest_tree: int, step: int = TREE_STEP) -> int:
-    """Return the distance between the ids of neighbouring roots."""
-    while step < largest_tree:
-        step *= 10
-    return step
+def id_step(usual: int, largest: int) -> int:
+    """Return the power of ten, `usual` or more, that leaves room in an id for numbers up to `largest`."""
+    return max(usual, 10 ** len(str(largest)))
 
 
-def offset_by_root(places: TreeIds, root_ids: np.ndarray) -> TreeIds:
+def offset_by_root(in_tree: TreeIds, root_ids: np.ndarray) -> TreeIds:
     """Turn ranks within trees into ids."""
-    ranks = {link: getattr(places, link) for link in LINKS if link != "root"}
+    ranks = {link: getattr(in_tree, link) for link in LINKS if link != "root"}
     return TreeIds(root=root_ids, **{link: np.where(rank < 0, NONE, root_ids + rank) for link, rank in ranks.items()})
 
 
@@ -113,18 +76,19 @@ class IdIndex:
         return int(first), int(second)
 
 
-def place_in_trees(parents: np.ndarray, ids: np.ndarray, mass: np.ndarray | None, main: np.ndarray | None) -> TreeIds:
+def rank_in_trees(parents: np.ndarray, ids: np.ndarray, mass: np.ndarray | None, main: np.ndarray | None) -> TreeIds:
     """Return every link as a depth-first rank within its tree, except `root`, which is a row.
 
-    `parents` holds the row of each row's descendant, or -1.
+    `parents` holds the row of each row's descendant, or -1. Progenitors that are flagged in `main` come first, and the
+    rest by falling `mass` and then by id.
     """
     sizes = _subtree_sizes(parents)
     is_root = parents == NONE
     siblings = _siblings_in_order(parents, ids, mass, main)
-    eldest = np.diff(parents[siblings], prepend=NONE) != 0
+    is_first = np.diff(parents[siblings], prepend=NONE) != 0
     before = np.cumsum(sizes[siblings]) - sizes[siblings]
     from_parent = (~is_root).astype(np.int64)
-    from_parent[siblings] += before - np.maximum.accumulate(np.where(eldest, before, 0))
+    from_parent[siblings] += before - np.maximum.accumulate(np.where(is_first, before, 0))
     ranks, roots = _sum_to_roots(parents, from_parent)
 
     last = ranks + sizes - 1
@@ -145,42 +109,31 @@ def place_in_trees(parents: np.ndarray, ids: np.ndarray, mass: np.ndarray | None
     )
 
 
-def cycle_from(parents: np.ndarray, row: int) -> list[int]:
-    """Return the cycle that the links from `row` end in, starting at its first row."""
-    visited: dict[int, int] = {}
-    while row not in visited:
-        visited[row] = len(visited)
-        row = int(parents[row])
-    cycle = list(visited)[visited[row] :]
-    start = cycle.index(min(cycle))
-    return cycle[start:] + cycle[:start]
-
-
 def _subtree_sizes(parents: np.ndarray) -> np.ndarray:
     sizes = np.ones(len(parents), np.int64)
-    above = parents.astype(np.int64)
-    rows = np.flatnonzero(above != NONE)
+    ancestors = parents.astype(np.int64)
+    rows = np.flatnonzero(ancestors != NONE)
     for _ in range(len(parents).bit_length() + 1):
         if not len(rows):
             return sizes
-        targets = above[rows]
+        targets = ancestors[rows]
         np.add.at(sizes, targets, sizes[rows])
-        above[rows] = further = above[targets]
+        ancestors[rows] = further = ancestors[targets]
         rows = rows[further != NONE]
-    raise CycleError(cycle_from(parents, int(rows[0])))
+    raise ValueError(f"The links from row {rows[0]} end in a cycle.")
 
 
 def _sum_to_roots(parents: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the sum of `values` on each row's way to its root, and that root."""
     sums = values.copy()
-    above = np.where(parents == NONE, np.arange(len(parents)), parents)
-    rows = np.flatnonzero(above[above] != above)
+    ancestors = np.where(parents == NONE, np.arange(len(parents)), parents)
+    rows = np.flatnonzero(ancestors[ancestors] != ancestors)
     while len(rows):
-        targets = above[rows]
+        targets = ancestors[rows]
         sums[rows] += sums[targets]
-        above[rows] = further = above[targets]
+        ancestors[rows] = further = ancestors[targets]
         rows = rows[parents[further] != NONE]
-    return sums, above
+    return sums, ancestors
 
 
 def _siblings_in_order(

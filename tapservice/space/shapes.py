@@ -47,7 +47,7 @@ class Box:
         return np.array(self.low), np.array(self.high)
 
     def may_touch(self, centres: NDArray, half: float) -> NDArray[np.bool_]:
-        return ((_offsets(self.low, centres) >= -half) & (_offsets(self.high, centres) <= half)).all(axis=0)
+        return np.logical_and.reduce((_offsets(self.low, centres) >= -half) & (_offsets(self.high, centres) <= half))
 
     def within_one_period(self, box_size: float) -> "Box":
         """Return a box with the same periodic images, and no side longer than the period."""

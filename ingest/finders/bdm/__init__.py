@@ -1,1 +1,1 @@
-"""Bound density maxima: spherical haloes and subhalos, after Riebe et al. (2011), Appendix A."""
+"""Finds spherical haloes and subhalos as bound density maxima (BDM), after Riebe et al. (2011), Appendix A."""

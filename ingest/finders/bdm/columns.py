@@ -1,22 +1,11 @@
-"""The columns of the BDM tables."""
+"""Defines the columns of the BDM tables."""
 
-from ingest.finders.schema import (
-    CELL,
-    DENSITY,
-    LENGTH,
-    MASS,
-    SHELL_LENGTH,
-    SNAPNUM,
-    SPIN,
-    VELOCITY,
-    link,
-    main_id,
-    phase,
-    real,
-    vector,
-)
+from ingest.finders.schema import CELL, SNAPNUM, SPIN, link, main_id, phase, real, vector
+from ingest.finders.units import DENSITY, LENGTH, MASS, SHELL_LENGTH, VELOCITY
 from tapservice.metadata import Column, DataType
 
+_DISPERSION = "phys.veloc.dispersion"
+_HOST = "bdmId of the distinct halo that holds this subhalo's centre; -1 for a distinct halo"
 _RANK = Column("NInCat", DataType.INTEGER, "", "meta.id", "Rank of the halo in its snapshot by falling Mvir, from 1")
 
 
@@ -29,14 +18,7 @@ def haloes(id_step: int) -> tuple[Column, ...]:
         main_id("bdmId", f"snapnum * {id_step} + NInCat"),
         SNAPNUM,
         _RANK,
-        Column(
-            "hostFlag",
-            DataType.BIGINT,
-            "",
-            "meta.id.parent",
-            "bdmId of the distinct halo that holds this subhalo's centre; -1 for a distinct halo",
-            principal=True,
-        ),
+        Column("hostFlag", DataType.BIGINT, "", "meta.id.parent", _HOST, principal=True),
         *phase("Comoving position of the density maximum"),
         _count("np", "Number of bound particles", principal=True),
         real("Mvir", MASS, "phys.mass", "Bound mass within Rvir", principal=True),
@@ -48,7 +30,7 @@ def haloes(id_step: int) -> tuple[Column, ...]:
             "Comoving radius: that of the overdensity, or of a subhalo's most remote bound particle",
             principal=True,
         ),
-        real("Vrms", VELOCITY, "phys.veloc.dispersion", "3D rms velocity of the bound particles, with the Hubble flow"),
+        real("Vrms", VELOCITY, _DISPERSION, "3D rms velocity of the bound particles, with the Hubble flow"),
         real("Vcir", VELOCITY, "phys.veloc.rotat;stat.max", "Peak circular velocity of the bound mass", principal=True),
         real("conc", "", "src.morph.param", "NFW concentration from Vcir; NULL if the velocity still rises at Rvir"),
         real("Xoff", "", "pos.distance;arith.ratio", "Distance of the centre of bound mass from the centre, over Rvir"),
@@ -62,17 +44,17 @@ def haloes(id_step: int) -> tuple[Column, ...]:
     )
 
 
-def _shell(names: str, who: str) -> tuple[Column, ...]:
+def _shell(names: str, which: str) -> tuple[Column, ...]:
     radius, count, mass, density, circular, speed, radial, radial_rms = names.split()
     return (
-        real(radius, "", "phys.size.radius;arith.ratio", f"Mean radius of {who} in the shell, over Rvir"),
-        _count(count, f"Number of {who} in the shell"),
-        real(mass, MASS, "phys.mass", f"Cumulative mass of {who} within Rbin"),
-        real(density, DENSITY, "phys.density", f"Comoving density of {who} in the shell"),
-        real(circular, VELOCITY, "phys.veloc.rotat", f"Circular velocity sqrt(GM/r) at Rbin, from {who}"),
-        real(speed, VELOCITY, "phys.veloc.dispersion", f"3D rms velocity of {who} in the shell, with the Hubble flow"),
-        real(radial, VELOCITY, "phys.veloc;stat.mean", f"Mean radial velocity of {who}, with the Hubble flow"),
-        real(radial_rms, VELOCITY, "phys.veloc.dispersion", f"Rms radial velocity of {who} in the shell, about 0"),
+        real(radius, "", "phys.size.radius;arith.ratio", f"Mean radius of {which} in the shell, over Rvir"),
+        _count(count, f"Number of {which} in the shell"),
+        real(mass, MASS, "phys.mass", f"Cumulative mass of {which} within Rbin"),
+        real(density, DENSITY, "phys.density", f"Comoving density of {which} in the shell"),
+        real(circular, VELOCITY, "phys.veloc.rotat", f"Circular velocity sqrt(GM/r) at Rbin, from {which}"),
+        real(speed, VELOCITY, _DISPERSION, f"3D rms velocity of {which} in the shell, with the Hubble flow"),
+        real(radial, VELOCITY, "phys.veloc;stat.mean", f"Mean radial velocity of {which}, with the Hubble flow"),
+        real(radial_rms, VELOCITY, _DISPERSION, f"Rms radial velocity of {which} in the shell, about 0"),
     )
 
 

@@ -1,4 +1,4 @@
-"""Which density maxima are the centres of distinct haloes, how large those are, and which maxima lie inside them."""
+"""Decides which density maxima are the centres of distinct haloes, their radii, and the maxima inside them."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,10 +7,18 @@ from itertools import chain
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.finders.base import Task
-from ingest.finders.bdm.cloud import BYTES_PER_PARTICLE, SLACK, Cloud, by_region, lengths, shortest_distance, tree_of
-from ingest.finders.bdm.epoch import radius_holding
-from ingest.finders.bdm.maxima import FILTER, Maxima
+from ingest.finders.base import FinderTask
+from ingest.finders.bdm.maxima import FILTER_COUNT, Maxima
+from ingest.finders.bdm.scales import radius_holding
+from ingest.finders.bdm.spheres import (
+    BYTES_PER_PARTICLE,
+    SEARCH_FACTOR,
+    ParticleTree,
+    by_region,
+    kd_tree,
+    lengths,
+    shortest_distance,
+)
 from ingest.finders.compiled import in_parallel
 from ingest.finders.snapshot import OrderedSnapshot
 
@@ -19,7 +27,7 @@ _QUERY_NEIGHBOURS = 1 << 16
 
 
 @dataclass(frozen=True)
-class Host:
+class DistinctHalo:
     """A distinct halo before unbinding."""
 
     row: int
@@ -30,15 +38,15 @@ class Host:
     inner_filter_radii: NDArray[np.float64]
 
 
-def find_hosts(task: Task, maxima: Maxima, density: float) -> list[Host]:
+def find_hosts(task: FinderTask, maxima: Maxima, density: float) -> list[DistinctHalo]:
     """Return the distinct haloes in order of rows."""
-    box_size = task.snapshot.conditions.box_size
-    radii, ranks, contenders = _grow_spheres(task, maxima, density)
-    tree = tree_of(maxima.positions, box_size)
+    box_size = task.snapshot.info.box_size
+    radii, ranks, candidates = _grow_spheres(task, maxima, density)
+    tree = kd_tree(maxima.positions, box_size)
     taken = np.zeros(len(radii), bool)
-    gaps = np.full(len(radii), np.inf)  # to the surface of the nearest deeper halo
+    gaps = np.full(len(radii), np.inf)  # from each maximum to the surface of the nearest deeper halo
     hosts = []
-    for index in contenders[ranks[contenders].argsort()]:
+    for index in candidates[ranks[candidates].argsort()]:
         if taken[index]:
             continue
         centre = maxima.positions[index]
@@ -52,7 +60,8 @@ def find_hosts(task: Task, maxima: Maxima, density: float) -> list[Host]:
         inner = (distances <= radius) & ~taken[near]
         taken[near[inner]] = True
         gaps[near] = np.minimum(gaps[near], distances - radius)
-        hosts.append(Host(int(maxima.rows[index]), centre, radius, images[inner], maxima.filter_radii[near[inner]]))
+        filter_radii = maxima.filter_radii[near[inner]]
+        hosts.append(DistinctHalo(int(maxima.rows[index]), centre, radius, images[inner], filter_radii))
     return sorted(hosts, key=lambda host: host.row)
 
 
@@ -63,46 +72,46 @@ def published_radius(radius: float) -> float:
 
 def overdense_count(distances: NDArray[np.float64], density: float) -> NDArray[np.int64]:
     """Return how many of the rising `distances` a sphere holds before its mean density first falls below `density`."""
-    thin = distances[..., FILTER:] > radius_holding(np.arange(FILTER, distances.shape[-1]) + 1, density)
-    return FILTER + np.logical_and.accumulate(~thin, axis=-1).sum(axis=-1)
+    limits = radius_holding(np.arange(FILTER_COUNT, distances.shape[-1]) + 1, density)
+    return FILTER_COUNT + np.logical_and.accumulate(distances[..., FILTER_COUNT:] <= limits, axis=-1).sum(axis=-1)
 
 
-def _grow_spheres(task: Task, maxima: Maxima, density: float) -> tuple[NDArray, NDArray, NDArray]:
+def _grow_spheres(task: FinderTask, maxima: Maxima, density: float) -> tuple[NDArray, NDArray, NDArray]:
     """Return each maximum's radius and rank by depth, and the indices of those that are the deepest in their sphere.
 
     A halo of N particles has about N / 50 maxima, so to grow every sphere in full would cost N^2. They grow in rounds
     instead, each to a greater number of particles, and one that meets a deeper maximum grows no further.
     """
     regions = task.snapshot.regions(task.memory, BYTES_PER_PARTICLE)
-    tree = tree_of(maxima.positions, task.snapshot.conditions.box_size)
+    tree = kd_tree(maxima.positions, task.snapshot.info.box_size)
     radii, depths = np.zeros((2, len(maxima.rows)))
-    contenders = growing = ranks = np.arange(len(maxima.rows))
+    candidates = growing = ranks = np.arange(len(maxima.rows))
     limit = _FIRST_LIMIT
     while len(growing):
         parts = [maxima.positions[growing[part]] for part in by_region(regions, maxima.rows[growing])]
-        grown = in_parallel(partial(_grow, task.snapshot, density, limit), parts)
+        grown = in_parallel(partial(_grow_to_limit, task.snapshot, density, limit), parts)
         counts, radii[growing], depths[growing] = np.concatenate(grown).T
         ranks = np.argsort(-depths, kind="stable").argsort()
-        inside = tree.query_ball_point(maxima.positions[contenders], radii[contenders] * SLACK)
+        inside = tree.query_ball_point(maxima.positions[candidates], radii[candidates] * SEARCH_FACTOR)
         starts = np.cumsum([0, *map(len, inside[:-1])])
         best = np.minimum.reduceat(ranks[np.fromiter(chain.from_iterable(inside), np.int64)], starts)
-        contenders = contenders[best == ranks[contenders]]
-        growing = np.intersect1d(growing[counts == limit], contenders)
+        candidates = candidates[best == ranks[candidates]]
+        growing = np.intersect1d(growing[counts == limit], candidates)
         limit *= _GROWTH
-    return radii, ranks, contenders
+    return radii, ranks, candidates
 
 
-def _grow(snapshot: OrderedSnapshot, density: float, limit: int, centres: NDArray) -> NDArray[np.float64]:
+def _grow_to_limit(snapshot: OrderedSnapshot, density: float, limit: int, centres: NDArray) -> NDArray[np.float64]:
     """Return the count, the radius and the depth of the potential of each sphere, with at most `limit` particles."""
     reach = float(radius_holding(limit, density))
-    cloud = Cloud(snapshot, centres, reach)
+    nearby = ParticleTree(snapshot, centres, reach)
     step, spheres = max(_QUERY_NEIGHBOURS // limit, 1), []
     for start in range(0, len(centres), step):
-        distances, _ = cloud.tree.query(centres[start : start + step], limit, distance_upper_bound=reach)
+        distances, _ = nearby.tree.query(centres[start : start + step], limit, distance_upper_bound=reach)
         counts = overdense_count(distances, density)
         radii = np.where(counts < limit, radius_holding(counts, density), distances[:, -1])
         # The filter softens the potential, or a close pair would outweigh a halo.
-        softened = np.maximum(distances, np.maximum(distances[:, FILTER - 1 : FILTER], shortest_distance(snapshot)))
+        softened = np.maximum(distances, np.maximum(distances[:, [FILTER_COUNT - 1]], shortest_distance(snapshot)))
         depths = np.cumsum(1 / softened, axis=1)[np.arange(len(counts)), counts - 1]
         spheres.append(np.stack([counts, radii, depths], axis=1))
     return np.concatenate(spheres)

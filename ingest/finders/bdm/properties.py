@@ -1,14 +1,14 @@
-"""The columns of a halo catalogue, from sums over each halo's bound particles."""
+"""Computes the columns of a halo catalogue from sums over each halo's bound particles."""
 
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.disk import Columns
-from ingest.finders.bdm.cloud import lengths
-from ingest.finders.bdm.epoch import Epoch
-from ingest.finders.bdm.haloes import Halo
+from ingest.batches import Columns
+from ingest.finders.bdm.haloes import BoundHalo
+from ingest.finders.bdm.scales import Scales
+from ingest.finders.bdm.spheres import lengths
 from ingest.finders.compiled import kernel
 from ingest.finders.schema import components
 from ingest.finders.snapshot import as_published
@@ -25,24 +25,24 @@ SUMS = np.dtype(
         ("inertia", float, (3, 3)),
         ("radius_squared", float),
         ("speed_squared", float),
-        ("binding", float),  # of (particles further in) / radius
-        ("peak", float),  # no sum, but the greatest (particles within) / radius
+        ("binding", float),  # sum of (particles further in) / radius
+        ("peak", float),  # not a sum: the greatest (particles within) / radius
     ]
 )
 _FEWEST_FOR_PEAK = 5
 _NFW_PEAK = 2.163  # where an NFW halo's circular velocity peaks, in scale radii
 
 
-def sums_of(halo: Halo, epoch: Epoch) -> NDArray:
+def sums_of(halo: BoundHalo, scales: Scales) -> NDArray:
     """Return one row of SUMS."""
     sums, sphere = np.zeros(1, SUMS), halo.particles
     sums[["centre", "bulk", "radius", "total"]] = halo.centre, halo.bulk, halo.radius, len(sphere.radii)
-    _add_up(sphere.radii, sphere.offsets, sphere.velocities, halo.bound, epoch.hubble, sums)
+    _accumulate(sphere.radii, sphere.offsets, sphere.velocities, halo.bound, scales.hubble, sums)
     return sums
 
 
 @kernel
-def _add_up(
+def _accumulate(
     radii: NDArray, offsets: NDArray, velocities: NDArray, bound: NDArray, hubble: float, rows: NDArray
 ) -> None:
     sums = rows[0]
@@ -65,7 +65,7 @@ def _add_up(
                 sums["inertia"][axis, other] += offsets[i, axis] * offsets[i, other] / (radii[i] * radii[i])
 
 
-def properties(sums: NDArray, epoch: Epoch, box_size: float) -> Columns:
+def properties(sums: NDArray, scales: Scales, box_size: float) -> Columns:
     """Return the catalogue's columns from `x` on."""
     count, radius = sums["count"], sums["radius"]
     rms_speed = np.sqrt(sums["speed_squared"] / count)
@@ -79,15 +79,15 @@ def properties(sums: NDArray, epoch: Epoch, box_size: float) -> Columns:
         **components("", as_published(sums["centre"], box_size)),
         **components("v", sums["bulk"]),
         "np": count,
-        "Mvir": count * epoch.mass,
-        "Mtot": sums["total"] * epoch.mass,
+        "Mvir": count * scales.mass,
+        "Mtot": sums["total"] * scales.mass,
         "Rvir": radius,
         "Vrms": rms_speed,
-        "Vcir": np.sqrt(epoch.gravity * sums["peak"]),
+        "Vcir": np.sqrt(scales.gravity * sums["peak"]),
         "conc": concentration(sums["peak"] * radius / count),
         "Xoff": lengths(sums["offset"]) / count / radius,
-        "virialRatio": sums["speed_squared"] / (epoch.gravity * sums["binding"]) - 1,
-        "spin": lengths(sums["momentum"]) / count * rms_speed / (math.sqrt(2) * epoch.gravity * count),
+        "virialRatio": sums["speed_squared"] / (scales.gravity * sums["binding"]) - 1,
+        "spin": lengths(sums["momentum"]) / count * rms_speed / (math.sqrt(2) * scales.gravity * count),
         "Rrms": np.sqrt(sums["radius_squared"] / count),
         "axisratio_2_1": ratios[:, 1],
         "axisratio_3_1": ratios[:, 0],
@@ -96,7 +96,7 @@ def properties(sums: NDArray, epoch: Epoch, box_size: float) -> Columns:
 
 
 def concentration(ratios: NDArray[np.float64]) -> NDArray[np.float64]:
-    """Return that of NFW haloes with these (Vcir / Vvir)^2. It is NaN if the velocity still rises at the edge."""
+    """Return NFW concentrations for these (Vcir / Vvir)^2, or NaN if the velocity still rises at the edge."""
     grid = np.geomspace(_NFW_PEAK, 1e6, 20_000)
     solved = np.interp(ratios, 0.2162 * grid / (np.log1p(grid) - grid / (1 + grid)), grid, right=np.nan)
     return np.where(ratios > 1 + 1e-6, solved, np.nan)  # beyond the rounding of the radius

@@ -1,30 +1,30 @@
-"""Which particles of a sphere are bound to it, and how it moves."""
+"""Finds which particles of a sphere are gravitationally bound, and their bulk velocity."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.finders.bdm.cloud import Sphere
-from ingest.finders.bdm.epoch import Epoch
-from ingest.finders.bdm.maxima import FILTER
+from ingest.finders.bdm.maxima import FILTER_COUNT
+from ingest.finders.bdm.scales import Scales
+from ingest.finders.bdm.spheres import Sphere
 from ingest.finders.compiled import kernel
 
 _CORE = 100  # particles, whose mean velocity is the halo's
 
 
-def unbind(sphere: Sphere, epoch: Epoch) -> tuple[NDArray[np.bool_], NDArray[np.float64]] | None:
-    """Return which particles are bound and their bulk velocity, or None if too few are for a halo."""
-    if len(sphere.radii) < FILTER:
+def unbind(sphere: Sphere, scales: Scales) -> tuple[NDArray[np.bool_], NDArray[np.float64]] | None:
+    """Return which particles are bound and their bulk velocity, or None if too few are bound to make a halo."""
+    if len(sphere.radii) < FILTER_COUNT:
         return None
     bound, energies = np.ones(len(sphere.radii), bool), np.empty(len(sphere.radii))
-    bulk = sphere.velocities[:FILTER].mean(axis=0)
-    state = sphere.radii, sphere.offsets, sphere.velocities, epoch.gravity, epoch.hubble, bound, bulk, energies
-    # The most bound particles are those that agree with the velocity so far, so one that followed them would drift.
-    # It follows the innermost tenth instead, and is taken from the most bound just once.
-    count = _remove_unbound(*state, FILTER, max(_CORE, len(bound) // 10))
+    bulk = sphere.velocities[:FILTER_COUNT].mean(axis=0)
+    state = sphere.radii, sphere.offsets, sphere.velocities, scales.gravity, scales.hubble, bound, bulk, energies
+    # The most bound particles are those that agree with the current bulk velocity, so iterating on them would make it
+    # drift. It is iterated on the innermost tenth instead, and taken from the most bound just once.
+    count = _remove_unbound(*state, FILTER_COUNT, max(_CORE, len(bound) // 10))
     if count > _CORE:
         bulk[:] = sphere.velocities[bound][energies[bound].argsort(kind="stable")[:_CORE]].mean(axis=0)
-        count = _remove_unbound(*state, FILTER, 0)
-    return (bound, bulk) if count >= FILTER else None
+        count = _remove_unbound(*state, FILTER_COUNT, 0)
+    return (bound, bulk) if count >= FILTER_COUNT else None
 
 
 @kernel
@@ -38,12 +38,12 @@ def _remove_unbound(
     bulk: NDArray,
     energies: NDArray,
     fewest: int,
-    followed: int,
+    averaged: int,
 ) -> int:
     """Refine `bound`, `bulk` and `energies` until they agree, and return the number of bound particles.
 
-    `bulk` follows that many of the innermost bound particles. Each round removes only the worse of the unbound ones:
-    while a host's particles still distort a subhalo's velocity, its own can seem unbound too.
+    `bulk` is the mean of the `averaged` innermost bound particles. Each round removes only the most unbound ones,
+    because a subhalo's own particles can seem unbound while its host's still distort its velocity.
     """
     count = 0
     for is_bound in bound:
@@ -69,10 +69,10 @@ def _remove_unbound(
             if bound[i] and energies[i] >= min(excess / unbound, worst):
                 bound[i] = False
                 count -= 1
-        for axis in range(3 if followed and count else 0):
+        for axis in range(3 if averaged and count else 0):
             total, taken = 0.0, 0
             for i in range(len(radii)):
-                if taken == followed:
+                if taken == averaged:
                     break
                 total += bound[i] * velocities[i, axis]
                 taken += bound[i]

@@ -1,1 +1,1 @@
-"""Friends-of-friends groups, after Appendix B of Riebe et al. (2011)."""
+"""Finds friends-of-friends (FOF) groups, after Appendix B of Riebe et al. (2011)."""

@@ -1,23 +1,9 @@
-"""The columns of the friends-of-friends tables."""
+"""Defines the columns of the friends-of-friends tables."""
 
 from dataclasses import replace
 
-from ingest.finders.schema import (
-    ANGULAR_MOMENTUM,
-    CELL,
-    LENGTH,
-    MASS,
-    NP,
-    SNAPNUM,
-    SOURCE_ID,
-    SPIN,
-    VELOCITY,
-    link,
-    main_id,
-    phase,
-    real,
-    vector,
-)
+from ingest.finders.schema import CELL, NP, SNAPNUM, SOURCE_ID, SPIN, link, main_id, phase, real, vector
+from ingest.finders.units import ANGULAR_MOMENTUM, LENGTH, MASS, VELOCITY
 from tapservice.metadata import Column, DataType, Tree
 
 _AXES = {1: "major", 2: "intermediate", 3: "minor"}

@@ -1,25 +1,22 @@
-"""The two uses of friends-of-friends: haloes with their substructure and mergers, and superclusters."""
+"""Defines the two friends-of-friends finders and their tables: haloes with their trees, and superclusters."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from ingest.disk import Columns
-from ingest.finders.base import Finder, Findings, Task
+import numpy as np
+
+from ingest.batches import Columns
+from ingest.disk import DiskArray
+from ingest.finders.base import Finder, FinderResults, FinderTask
 from ingest.finders.fof import columns
-from ingest.finders.fof.groups import MIN_MEMBERS, members
-from ingest.finders.fof.hierarchy import (
-    find_hierarchy,
-    length_table,
-    particle_table,
-    read_groups,
-    substructure_trees,
-    tree_keys,
-)
-from ingest.finders.fof.mergers import ROOTS_EXCEED, merger_trees
-from ingest.finders.schema import draft, id_step, key
-from ingest.trees.matching import MIN_SHARED, Members
-from tapservice.metadata import MassDefinition, TableKind
+from ingest.finders.fof.groups import GROUP_NUMBER, MIN_MEMBERS, members
+from ingest.finders.fof.hierarchy import find_hierarchy, membership_path, read_groups
+from ingest.finders.fof.trees import ROOT_THRESHOLD, merger_trees, substructure_trees
+from ingest.finders.schema import SOURCE_ID, draft, key, particle_ids
+from ingest.trees.matching import MIN_SHARED, GroupMembers
+from ingest.trees.numbering import id_step
+from tapservice.metadata import Column, ForeignKey, MassDefinition, TableKind, Tree
 from tapservice.store import Draft
 
 # In mean particle spacings.
@@ -28,9 +25,16 @@ LENGTHS = (0.17, 0.085, 0.0425, 0.02125, 0.010625)
 SUPERCLUSTER_LENGTHS = (0.35, 0.32, 0.29, 0.26, 0.23, 0.2, 0.17)
 
 
-def _groups_of(length: float | None) -> dict[str, Any]:
-    """Return what a table of groups means. One that mixes levels has no one linking length."""
+def _group_fields(length: float | None) -> dict[str, Any]:
+    """Return the metadata of a table of groups. One that mixes levels has no single linking length."""
     return {"kind": TableKind.HALOES, "mass_definition": MassDefinition("fof", length), "radius": "size"}
+
+
+def _tree_fields(table: str, tree: Tree, lookup: ForeignKey, length: float | None = None) -> dict[str, Any]:
+    links = "descendant", "last_progenitor", "main_leaf", "root", "first_progenitor", "next_progenitor"
+    foreign_keys = [lookup, *(key(getattr(tree, link), table, tree.node) for link in links)]
+    roles = {"mass": "mass", "host" if tree.kind == "substructure" else "descendant": tree.descendant}
+    return _group_fields(length) | {"tree": tree, "roles": roles, "foreign_keys": foreign_keys}
 
 
 class FofFinder(Finder):
@@ -38,40 +42,37 @@ class FofFinder(Finder):
     summary = "friends-of-friends groups and their trees"
     table_names = "FOF(Particles)?[1-4]?|FOFc|FOFMtree|FOFSub|linkLength"
 
-    def find(self, task: Task) -> None:
+    def find(self, task: FinderTask) -> None:
         levels = find_hierarchy(task, (COMMON_LENGTH, *LENGTHS))
         grouped = members(task.snapshot, levels[1].membership, task.memory)
         batches = ({"ids": task.snapshot.ids[rows], "groups": numbers} for rows, numbers in grouped)
-        Members(task.folder).write(batches, task.memory)
+        GroupMembers(task.folder).write(batches, task.memory)
         if not task.is_last:
             for groups in levels:
                 groups.membership.path.unlink()
 
-    def tables(self, findings: Findings) -> Iterator[Draft]:
+    def tables(self, results: FinderResults) -> Iterator[Draft]:
         counts = [
             len(read_groups(folder, length, ["np"])["np"])
-            for folder in findings.folders.values()
+            for folder in results.folders.values()
             for length in (COMMON_LENGTH, *LENGTHS)
         ]
-        tables = _FofTables(findings, id_step(10**8, max(counts)))
+        tables = _FofTables(results, id_step(10**8, max(counts)), max(results.folders))
         for level, length in enumerate(LENGTHS):
             yield tables.groups(f"FOF{level or ''}", length, level)
         yield tables.groups("FOFc", COMMON_LENGTH, 0)
         yield tables.mergers()
         yield tables.substructure()
-        yield length_table(findings, "linkLength", columns.LINK_LENGTHS, LENGTHS, "FOF, FOF1 to FOF4 and FOFSub")
-        if tables.last in findings.particles:
+        yield _length_table(results, "linkLength", columns.LINK_LENGTHS, LENGTHS, "FOF, FOF1 to FOF4 and FOFSub")
+        if tables.last in results.particles:
             yield from map(tables.particles, range(len(LENGTHS)))
 
 
 @dataclass(frozen=True)
 class _FofTables:
-    findings: Findings
-    step: int
-
-    @property
-    def last(self) -> int:
-        return max(self.findings.folders)
+    results: FinderResults
+    step: int  # between the ids of two levels
+    last: int  # snapnum
 
     def with_ids(self, groups: Columns, **constants: int) -> dict:
         values: dict = groups | constants
@@ -79,55 +80,49 @@ class _FofTables:
 
     def groups(self, name: str, length: float, level: int) -> Draft:
         return draft(
-            self.findings,
+            self.results,
             name,
             f"Friends-of-friends groups of {MIN_MEMBERS} particles or more, "
             f"with a linking length of {length} mean particle spacings.",
             columns.GROUPS if length in LENGTHS else columns.COMMON_GROUPS,
             (
                 self.with_ids(read_groups(folder, length), snapnum=snapnum, level=level)
-                for snapnum, folder in self.findings.folders.items()
+                for snapnum, folder in self.results.folders.items()
             ),
             roles={"mass": "mass"},
             foreign_keys=[key("level", "linkLength")] if length in LENGTHS else [],
             indexes=(("snapnum", "mass"), ("snapnum", "np")),
-            **_groups_of(length),
+            **_group_fields(length),
         )
 
     def mergers(self) -> Draft:
         return draft(
-            self.findings,
+            self.results,
             "FOFMtree",
-            f"Merger trees of the FOF groups with more than {ROOTS_EXCEED} particles in snapshot {self.last}. "
+            f"Merger trees of the FOF groups with more than {ROOT_THRESHOLD} particles in snapshot {self.last}. "
             f"A group descends to the one that has most of its particles, and at least {MIN_SHARED}.",
             columns.MERGERS,
-            [self.with_ids(merger_trees(self.findings, LENGTHS[0]), level=0)],
-            roles={"mass": "mass", "descendant": "descendantId"},
-            foreign_keys=[key("fofId", "FOF"), *tree_keys("FOFMtree", columns.MERGER_TREE)],
+            [self.with_ids(merger_trees(self.results, LENGTHS[0]), level=0)],
             indexes=(("fofId",), ("descendantId",), ("snapnum", "mass"), ("treeSnapnum",)),
-            tree=columns.MERGER_TREE,
-            **_groups_of(LENGTHS[0]),
+            **_tree_fields("FOFMtree", columns.MERGER_TREE, key("fofId", "FOF"), LENGTHS[0]),
         )
 
     def substructure(self) -> Draft:
         return draft(
-            self.findings,
+            self.results,
             "FOFSub",
             f"Substructure trees in snapshot {self.last}: each FOF group, and inside it those of FOF1 to FOF4.",
             columns.SUBSTRUCTURE,
-            [self.with_ids(substructure_trees({self.last: self.findings.folders[self.last]}, LENGTHS))],
-            roles={"mass": "mass", "host": "hostId"},
-            foreign_keys=[key("level", "linkLength"), *tree_keys("FOFSub", columns.SUBSTRUCTURE_TREE)],
+            [self.with_ids(substructure_trees({self.last: self.results.folders[self.last]}, LENGTHS))],
             indexes=(("hostId",), ("level", "mass"), ("fofId",)),
-            tree=columns.SUBSTRUCTURE_TREE,
-            **_groups_of(None),
+            **_tree_fields("FOFSub", columns.SUBSTRUCTURE_TREE, key("level", "linkLength")),
         )
 
     def particles(self, level: int) -> Draft:
-        groups = read_groups(self.findings.folders[self.last], LENGTHS[level], ["NInFile"])
+        groups = read_groups(self.results.folders[self.last], LENGTHS[level], ["NInFile"])
         ids = self.with_ids(groups, snapnum=self.last, level=level)["fofId"]
         target = f"FOF{level or ''}", "fofId"
-        return particle_table(self.findings, f"FOFParticles{level or ''}", self.last, LENGTHS[level], target, ids)
+        return _particle_table(self.results, f"FOFParticles{level or ''}", self.last, LENGTHS[level], target, ids)
 
 
 class SuperclusterFinder(Finder):
@@ -136,27 +131,54 @@ class SuperclusterFinder(Finder):
     table_names = "FOFScl|FOFSclParticles_[0-9]+_l[0-6]|linkLengthScl"
     default = "last"
 
-    def find(self, task: Task) -> None:
+    def find(self, task: FinderTask) -> None:
         find_hierarchy(task, SUPERCLUSTER_LENGTHS)
 
-    def tables(self, findings: Findings) -> Iterator[Draft]:
-        nodes = substructure_trees(findings.folders, SUPERCLUSTER_LENGTHS)
+    def tables(self, results: FinderResults) -> Iterator[Draft]:
+        nodes = substructure_trees(results.folders, SUPERCLUSTER_LENGTHS)
         yield draft(
-            findings,
+            results,
             "FOFScl",
             f"Superclusters: friends-of-friends groups with linking lengths from {SUPERCLUSTER_LENGTHS[0]} down to "
             f"{SUPERCLUSTER_LENGTHS[-1]} mean particle spacings, as substructure trees.",
             columns.SUPERCLUSTERS,
             [nodes | {"sclevel": nodes["level"]}],
-            roles={"mass": "mass", "host": "hostId"},
-            foreign_keys=[key("sclevel", "linkLengthScl"), *tree_keys("FOFScl", columns.SUBSTRUCTURE_TREE)],
             indexes=(("hostId",), ("sclevel", "mass")),
-            tree=columns.SUBSTRUCTURE_TREE,
-            **_groups_of(None),
+            **_tree_fields("FOFScl", columns.SUBSTRUCTURE_TREE, key("sclevel", "linkLengthScl")),
         )
-        yield length_table(findings, "linkLengthScl", columns.SUPERCLUSTER_LINK_LENGTHS, SUPERCLUSTER_LENGTHS, "FOFScl")
-        for snapnum in sorted(findings.folders.keys() & findings.particles.keys()):
+        yield _length_table(results, "linkLengthScl", columns.SUPERCLUSTER_LINK_LENGTHS, SUPERCLUSTER_LENGTHS, "FOFScl")
+        for snapnum in sorted(results.folders.keys() & results.particles.keys()):
             for level, length in enumerate(SUPERCLUSTER_LENGTHS):
                 ids = nodes["fofSubId"][(nodes["snapnum"] == snapnum) & (nodes["level"] == level)]
                 name = f"FOFSclParticles_{snapnum}_l{level}"
-                yield particle_table(findings, name, snapnum, length, ("FOFScl", "fofSubId"), ids)
+                yield _particle_table(results, name, snapnum, length, ("FOFScl", "fofSubId"), ids)
+
+
+def _length_table(results: FinderResults, name: str, layout: Sequence[Column], lengths: tuple, of: str) -> Draft:
+    rows = {layout[0].name: np.arange(len(lengths)), layout[1].name: np.array(lengths)}
+    return draft(results, name, f"The linking length of each level of {of}.", layout, [rows])
+
+
+def _particle_table(
+    results: FinderResults, name: str, snapnum: int, length: float, target: tuple[str, str], group_ids: np.ndarray
+) -> Draft:
+    """Return the table that links particles to the groups of one length, whose ids are in the column `target`."""
+    snapshot = results.particles[snapnum]
+    membership = DiskArray(membership_path(results.folders[snapnum], length), GROUP_NUMBER)
+    parts = (
+        particle_ids(results, snapnum, snapshot.ids[rows]) | {"fofId": group_ids[numbers]}
+        for rows, numbers in members(snapshot, membership, results.memory)
+    )
+    # With particles of several snapshots, users look up here the groups of particles that they found in another.
+    followed = [(SOURCE_ID.name,)] if len(results.particles) > 1 else []
+    return draft(
+        results,
+        name,
+        f"The particles of the {target[0]} groups with linking length {length} in snapshot {snapnum}.",
+        columns.particle_links(".".join(target)),
+        parts,
+        foreign_keys=(key("particleId", "particles"), key("fofId", *target)),
+        kind=TableKind.MEMBERS,
+        indexes=(("fofId",), *followed),
+        order=("snapnum", "fofId"),
+    )

@@ -1,4 +1,4 @@
-"""The periodic groups of a snapshot that may be larger than memory.
+"""Finds the periodic groups of a snapshot that may be larger than memory.
 
 Each region is linked with a margin of one linking length, which gives pieces of groups. A piece that reaches into the
 margin is then joined to the pieces that those particles have in their own regions.
@@ -17,10 +17,11 @@ from scipy.sparse.csgraph import connected_components
 from ingest.disk import DiskArray
 from ingest.finders.compiled import in_parallel
 from ingest.finders.fof.linking import link_points
-from ingest.finders.snapshot import OrderedSnapshot, Region
+from ingest.finders.snapshot import BoxRegion, OrderedSnapshot
 
 MIN_MEMBERS = 20
 NO_GROUP = -1
+GROUP_NUMBER = np.int32
 BYTES_PER_PARTICLE = 300
 
 
@@ -33,7 +34,7 @@ class Groups:
     sizes: NDArray[np.int64]
     first_rows: NDArray[np.int64]
 
-    def hold(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
+    def contain(self, rows: NDArray[np.int64]) -> NDArray[np.bool_]:
         return self.membership[rows] != NO_GROUP
 
 
@@ -45,18 +46,14 @@ class _Pieces:
     margin_pieces: NDArray[np.int64]
 
 
-def membership_file(path: Path) -> DiskArray:
-    return DiskArray(path, np.int32)
-
-
 def find_groups(
     snapshot: OrderedSnapshot, length: float, path: Path, memory: int, within: Groups | None = None
 ) -> Groups:
     """Find the groups of at least MIN_MEMBERS particles, and write their membership to `path`.
 
-    `within` are groups of a greater linking length. They hold all of these, so other particles need no look.
+    `within` are groups of a greater linking length. They contain all of these, so other particles are skipped.
     """
-    membership = membership_file(path)
+    membership = DiskArray(path, GROUP_NUMBER)
     if within and not len(within.sizes):
         shutil.copyfile(within.membership.path, path)
         return replace(within, length=length, membership=membership)
@@ -66,7 +63,7 @@ def find_groups(
     joined = _join_pieces(regions, pieces, offsets, membership)
 
     sizes = np.bincount(joined, np.concatenate([each.sizes for each in pieces])).astype(np.int64)
-    first_rows = _least(joined, np.concatenate([each.first_rows for each in pieces]), len(sizes))
+    first_rows = _minimum_by_label(joined, np.concatenate([each.first_rows for each in pieces]), len(sizes))
     ranked = np.lexsort((first_rows, -sizes))[: np.count_nonzero(sizes >= MIN_MEMBERS)]
     numbers = np.full(len(sizes), NO_GROUP)
     numbers[ranked] = np.arange(len(ranked))
@@ -90,10 +87,10 @@ def members(snapshot: OrderedSnapshot, membership: DiskArray, memory: int) -> It
 
 
 def _link_region(
-    snapshot: OrderedSnapshot, region: Region, length: float, membership: DiskArray, within: Groups | None
+    snapshot: OrderedSnapshot, region: BoxRegion, length: float, membership: DiskArray, within: Groups | None
 ) -> _Pieces:
     """Write the piece of each of the region's particles, for those pieces that are or may become groups."""
-    near = snapshot.read_region(region, length, within.hold if within else None)
+    near = snapshot.read_region(region, length, within.contain if within else None)
     rows, own = near.rows, near.own
     labels = link_points(near.positions, length)
 
@@ -102,28 +99,29 @@ def _link_region(
     kept[labels[own:]] = sizes[labels[own:]] > 0
     pieces = np.where(kept, np.cumsum(kept) - 1, NO_GROUP)[labels]
 
-    by_row = np.full(region.count, NO_GROUP, np.int32)
+    by_row = np.full(region.count, NO_GROUP, GROUP_NUMBER)
     by_row[rows[:own] - region.rows.start] = pieces[:own]
     membership.write(region.rows.start, by_row)
     inside, beyond = np.flatnonzero(pieces[:own] != NO_GROUP), own + np.flatnonzero(pieces[own:] != NO_GROUP)
-    return _Pieces(sizes[kept], _least(pieces[inside], rows[inside], int(kept.sum())), rows[beyond], pieces[beyond])
+    first_rows = _minimum_by_label(pieces[inside], rows[inside], int(kept.sum()))
+    return _Pieces(sizes[kept], first_rows, rows[beyond], pieces[beyond])
 
 
-def _join_pieces(regions: list[Region], pieces: list[_Pieces], offsets: NDArray, membership: DiskArray) -> NDArray:
+def _join_pieces(regions: list[BoxRegion], pieces: list[_Pieces], offsets: NDArray, membership: DiskArray) -> NDArray:
     """Return a label for each piece, equal for pieces of one group."""
     region_starts = np.array([region.rows.start for region in regions])
     pairs = []
     for each, offset in zip(pieces, offsets[:-1], strict=True):
-        at_home = membership[each.margin_rows]
-        home_offsets = offsets[region_starts.searchsorted(each.margin_rows, "right") - 1]
-        both = np.stack([offset + each.margin_pieces, home_offsets + at_home])
-        pairs.append(both[:, at_home != NO_GROUP])
+        own_pieces = membership[each.margin_rows]
+        own_offsets = offsets[region_starts.searchsorted(each.margin_rows, "right") - 1]
+        both = np.stack([offset + each.margin_pieces, own_offsets + own_pieces])
+        pairs.append(both[:, own_pieces != NO_GROUP])
     first, second = np.concatenate(pairs, axis=1)
     graph = coo_array((np.ones(len(first), bool), (first, second)), shape=(offsets[-1], offsets[-1]))
     return connected_components(graph, directed=False)[1]
 
 
-def _least(labels: NDArray, values: NDArray, count: int) -> NDArray[np.int64]:
-    least = np.full(count, np.iinfo(np.int64).max)
-    np.minimum.at(least, labels, values)
-    return least
+def _minimum_by_label(labels: NDArray, values: NDArray, count: int) -> NDArray[np.int64]:
+    minima = np.full(count, np.iinfo(np.int64).max)
+    np.minimum.at(minima, labels, values)
+    return minima

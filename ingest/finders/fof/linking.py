@@ -1,4 +1,4 @@
-"""Friends-of-friends on points in memory, with no periodic faces.
+"""Links points in memory into friends-of-friends groups, without periodic boundaries.
 
 Points are sorted into cells so small that all in one cell are friends. Two cells are joined by their first pair of
 friends, and are not compared at all if they are already in one group, so dense haloes cost no more than voids.
@@ -9,8 +9,8 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.disk import stable_order
 from ingest.finders.compiled import kernel
+from tapservice.sorting import stable_order
 
 _REACH = 2  # cells; friends are never further apart
 # Half of the neighbouring columns of cells, nearest first: by the time that far and costly pairs of dense cells come

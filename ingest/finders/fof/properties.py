@@ -1,4 +1,4 @@
-"""The properties of friends-of-friends groups, from sums over their particles.
+"""Computes the properties of friends-of-friends groups from sums over their particles.
 
 The sums run in order of rows, so that not even their rounding depends on how the box was split.
 """
@@ -8,54 +8,55 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from ingest.disk import Columns, stable_order
+from ingest.batches import Columns
 from ingest.finders.compiled import kernel
 from ingest.finders.fof.groups import Groups, members
 from ingest.finders.schema import components
 from ingest.finders.snapshot import OrderedSnapshot, as_published
-from ingest.readers.snapshots.units import GRAVITY
+from tapservice.science.cosmology import GRAVITY
+from tapservice.sorting import stable_order
 
 _SLABS = 32
 
 
 def measure_groups(snapshot: OrderedSnapshot, groups: Groups, memory: int) -> Columns:
     """Return the columns of the FOF tables from `NInFile` on. This uses one core, and its share of `memory`."""
-    conditions = snapshot.conditions
-    origins, volumes = _survey(snapshot, groups, memory)
+    info = snapshot.info
+    origins, volumes = _origins_and_volumes(snapshot, groups, memory)
     sums = np.zeros((len(groups.sizes), 6))
     products = np.zeros((len(groups.sizes), 6, 6))
     for rows, numbers in members(snapshot, groups.membership, memory):
         phase = np.concatenate([snapshot.positions[rows], snapshot.velocities[rows]], axis=1)
-        _add_moments(numbers, phase, origins, conditions.box_size, sums, products)
+        _add_moments(numbers, phase, origins, info.box_size, sums, products)
 
     means = sums / groups.sizes[:, None]
     covariance = products / groups.sizes[:, None, None] - means[:, :, None] * means[:, None, :]
     variances = np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0)
-    mass = groups.sizes * conditions.particle_mass
+    mass = groups.sizes * info.particle_mass
     dispersion = np.sqrt(variances[:, 3:].sum(axis=1))
     mixed = covariance[:, :3, 3:] - covariance[:, 3:, :3]
     angular_momentum = mass[:, None] * mixed[:, (1, 2, 0), (2, 0, 1)]
     momentum = np.linalg.norm(angular_momentum, axis=1)
     return {
         "NInFile": np.arange(len(mass)),
-        **components("", as_published(origins + means[:, :3], conditions.box_size)),
+        **components("", as_published(origins + means[:, :3], info.box_size)),
         **components("v", means[:, 3:]),
         "np": groups.sizes,
         "mass": mass,
         "size": np.cbrt(volumes * 3 / (4 * math.pi)),
         "disp": np.sqrt(variances[:, :3].sum(axis=1)),
         "disp_v": dispersion,
-        "delta": groups.sizes * conditions.mean_spacing**3 / volumes - 1,
-        "spin": conditions.aexp * momentum * np.sqrt(mass * dispersion**2 / 2) / (GRAVITY * mass**2.5),
+        "delta": groups.sizes * info.mean_spacing**3 / volumes - 1,
+        "spin": info.aexp * momentum * np.sqrt(mass * dispersion**2 / 2) / (GRAVITY * mass**2.5),
         **components("angMom_", angular_momentum),
         "angMom": momentum,
         **_principal_axes(covariance[:, :3, :3]),
     }
 
 
-def _survey(snapshot: OrderedSnapshot, groups: Groups, memory: int) -> tuple[NDArray, NDArray]:
+def _origins_and_volumes(snapshot: OrderedSnapshot, groups: Groups, memory: int) -> tuple[NDArray, NDArray]:
     """Return a point within half a box of all particles of each group, and the volume of the cells that they occupy."""
-    box_size = snapshot.conditions.box_size
+    box_size = snapshot.info.box_size
     # Cells are about a linking length wide, and a whole number fit a cell of the index, so none straddles two regions.
     per_side = max(round(snapshot.cell_size / groups.length), 1) << snapshot.bits
     cell_counts = np.zeros(len(groups.sizes), np.int64)

@@ -1,3 +1,4 @@
+import hashlib
 import re
 import signal
 import subprocess
@@ -13,10 +14,12 @@ from ingest.analysis import pipeline
 from ingest.analysis.inputs import open_inputs
 from ingest.analysis.pipeline import analyse
 from ingest.analysis.plan import FINDERS, make_plan
-from ingest.analysis.workspace import claimed
-from ingest.demo.nbody import Run, initial_conditions
+from ingest.analysis.workspace import locked_folder, snapshot_folders
+from ingest.batches import sort_columns
+from ingest.demo.nbody import NbodySettings, initial_conditions
 from ingest.disk import DiskArray
 from ingest.pipeline import ingest
+from tapservice import __version__
 from tapservice.catalog import registry
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
@@ -168,7 +171,7 @@ def test_a_cut_or_missing_chunk_ends_the_command_with_its_name(cosmotap, samples
 
 def test_runs_that_differ_only_in_their_seed_are_told_apart(database, tmp_path):
     def written(name, seed, aexp, shuffle=lambda ids: ids):
-        positions, momenta = initial_conditions(Run(seed, 16, 50.0, 0, aexp, 0, {}))
+        positions, momenta = initial_conditions(NbodySettings(seed, 16, 50.0, 0, aexp, 0, {}))
         return write_gadget(
             tmp_path / name, Box(positions % 50, momenta * 100 / aexp, shuffle(np.arange(4096)), aexp=aexp)
         )
@@ -268,13 +271,39 @@ def test_ids_that_outgrow_their_power_of_ten_raise_it_or_are_refused(database, q
     assert query("SELECT MAX(particleId) AS id FROM tenpowers.particles")["id"].to_pylist() == [851_000_000_000_500]
 
 
+def test_a_repeated_id_is_found_where_one_sorted_batch_ends_and_the_next_begins(tmp_path):
+    memory, box = 2**16, random_box()
+    ids = np.arange(len(box.ids))
+    boundary = len(next(sort_columns([{"ids": ids}], "ids", tmp_path, memory))["ids"])
+    ids[boundary] = boundary - 1
+    inputs = open_inputs([write_gadget(tmp_path / "snap", replace(box, ids=ids))])
+
+    with pytest.raises(InputError, match=f"id {boundary - 1} is repeated"):
+        pipeline.run_finders(inputs, make_plan({}, [0]), {0: tmp_path / "work"}, memory)
+
+
+def test_a_workspace_of_the_first_release_is_found_again(tmp_path):
+    path = write_gadget(tmp_path / "snap", random_box())
+    [snapshot] = open_inputs([path]).snapshots.values()
+    fields = "snapnum", "aexp", "box_size", "count", "particle_mass", "omega_matter", "omega_lambda"
+    values = ", ".join(f"{name}={getattr(snapshot.info, name)!r}" for name in fields)
+    files = [(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)]
+    digest = hashlib.sha256(f"({__version__!r}, Conditions({values}), {files!r})".encode()).hexdigest()
+
+    assert snapshot_folders(tmp_path, [snapshot]) == {0: tmp_path / f"0-{digest[:16]}"}
+
+
 def test_two_commands_cannot_work_in_one_folder(tmp_path):
-    with claimed(tmp_path / "run"), pytest.raises(CosmotapError, match="Another command"), claimed(tmp_path / "run"):
+    with (
+        locked_folder(tmp_path / "run"),
+        pytest.raises(CosmotapError, match="Another command"),
+        locked_folder(tmp_path / "run"),
+    ):
         pass
 
 
 def test_a_full_disk_is_reported_with_the_folder_and_finished_work_is_kept(tmp_path):
-    with pytest.raises(LimitError, match=r"holds .*run is full"), claimed(tmp_path / "run"):
+    with pytest.raises(LimitError, match=r"holds .*run is full"), locked_folder(tmp_path / "run"):
         DiskArray(Path("/dev/full"), np.int64).append(np.arange(10))
 
     assert (tmp_path / "run").is_dir()

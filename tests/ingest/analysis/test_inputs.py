@@ -71,7 +71,7 @@ def test_a_header_without_box_and_cosmology_needs_the_box_and_gets_omega_from_it
         read_all([path], 50)
     inputs, _ = read_all([path], 50_000)
 
-    assert inputs.snapshots[0].conditions.omega_matter == pytest.approx(0.3, rel=1e-3)
+    assert inputs.snapshots[0].info.omega_matter == pytest.approx(0.3, rel=1e-3)
     assert inputs.run.omega_matter is None
     assert "no cosmology" in inputs.notes[-1]
 

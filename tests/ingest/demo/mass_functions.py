@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ingest.demo import cosmology
+from ingest.demo.nbody import COSMOLOGY
 
 MEAN_DENSITY = 0.27 * 2.77537e11
 
@@ -12,7 +12,7 @@ def sigma(masses, aexp=1.0):
     k = np.geomspace(1e-4, 1e2, 4000)
     x = k * np.cbrt(3 * np.asarray(masses) / (4 * np.pi * MEAN_DENSITY))[:, None]
     window = 3 * (np.sin(x) - x * np.cos(x)) / x**3
-    return cosmology.growth(aexp) * np.sqrt(np.trapezoid(k**2 * cosmology.power_spectrum(k) * window**2, k) / 2) / np.pi
+    return COSMOLOGY.growth(aexp) * np.sqrt(np.trapezoid(k**2 * COSMOLOGY.power_spectrum(k) * window**2, k) / 2) / np.pi
 
 
 def density_above(mass, multiplicity, aexp=1.0):

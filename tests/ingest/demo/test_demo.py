@@ -6,7 +6,7 @@ import pyvo
 from django.db import transaction
 
 from ingest.demo import ensure_demo
-from ingest.demo.examples import EXAMPLES
+from ingest.demo.build import EXAMPLES
 from tapservice.catalog import registry
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Simulation

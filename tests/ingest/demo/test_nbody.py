@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 from scipy.special import hyp2f1
 
-from ingest.demo import cosmology
-from ingest.demo.gravity import Gravity
-from ingest.demo.nbody import Run, initial_conditions, simulate
+from ingest.demo.gravity import GravitySolver
+from ingest.demo.nbody import COSMOLOGY, NbodySettings, initial_conditions, simulate
 from tests.ingest.demo.mass_functions import MEAN_DENSITY, sigma
 
 
@@ -13,7 +12,7 @@ def test_growth_follows_its_closed_form():
     def closed(aexp):
         return aexp * hyp2f1(1 / 3, 1, 11 / 6, -(aexp**3) * 0.73 / 0.27)
 
-    assert [cosmology.growth(a) for a in (0.04, 0.5)] == pytest.approx(
+    assert [COSMOLOGY.growth(a) for a in (0.04, 0.5)] == pytest.approx(
         [closed(a) / closed(1) for a in (0.04, 0.5)], 1e-4
     )
 
@@ -22,13 +21,13 @@ def test_the_spectrum_has_the_runs_sigma8_and_turns_over_near_equality():
     k = np.geomspace(1e-3, 1, 300)
 
     assert sigma([4 / 3 * np.pi * 8**3 * MEAN_DENSITY]) == pytest.approx([0.82])
-    assert 0.012 < k[cosmology.power_spectrum(k).argmax()] < 0.02
+    assert 0.012 < k[COSMOLOGY.power_spectrum(k).argmax()] < 0.02
 
 
 @pytest.mark.parametrize("distance", [0.1, 0.6, 1.5, 2.4, 3.0, 6.0])
 def test_mesh_and_pairs_add_up_to_newtons_pull_also_across_a_corner(distance):
     box_size, softening, rng = 50.0, 0.08, np.random.default_rng(4)
-    gravity = Gravity(box_size, 2, 64, softening)
+    gravity = GravitySolver(box_size, 2, 64, softening)
     # The periodic images act like a hole of the mean density.
     expected = box_size**3 / 2 * distance / (4 * np.pi * (distance**2 + softening**2) ** 1.5) - distance / 6
     pulls = []
@@ -43,9 +42,11 @@ def test_mesh_and_pairs_add_up_to_newtons_pull_also_across_a_corner(distance):
 
 
 def test_a_box_too_large_to_collapse_grows_as_linear_theory_says_and_again_from_the_same_seed(tmp_path):
-    run = Run(seed=1, side=16, box_size=4000.0, softening=5.0, start=0.04, steps_per_root=60, outputs={7: 1.0})
+    run = NbodySettings(
+        seed=1, side=16, box_size=4000.0, softening=5.0, start=0.04, steps_per_root=60, outputs={7: 1.0}
+    )
     lattice = (np.indices((16, 16, 16)).reshape(3, -1).T + 0.5) * 250
-    positions, momenta = initial_conditions(Run(1, 16, 4000.0, 0, 1.0, 0, {}))
+    positions, momenta = initial_conditions(NbodySettings(1, 16, 4000.0, 0, 1.0, 0, {}))
     results = []
     for _ in range(2):
         simulate(run, tmp_path)

@@ -8,7 +8,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
-from ingest.finders.snapshot import Conditions, batch_rows, write_snapshot
+from ingest.finders.snapshot import SnapshotInfo, batch_rows, write_snapshot
 
 AMPLE = 2**30
 
@@ -36,7 +36,7 @@ def clustered_box(seed, count, box_size):
 
 def ordered(folder, positions, velocities=None, *, box_size=100.0, memory=AMPLE, aexp=1.0, particle_mass=1e10):
     """Return the particles as a snapshot on disk. Each one's id is its index."""
-    conditions = Conditions(0, aexp, box_size, len(positions), particle_mass, 0.3, 0.7)
+    info = SnapshotInfo(0, aexp, box_size, len(positions), particle_mass, 0.3, 0.7)
     columns = {
         "ids": np.arange(len(positions)),
         "positions": positions,
@@ -44,7 +44,7 @@ def ordered(folder, positions, velocities=None, *, box_size=100.0, memory=AMPLE,
     }
     rows = batch_rows(memory)
     batches = ({name: each[at : at + rows] for name, each in columns.items()} for at in range(0, len(positions), rows))
-    return write_snapshot(Path(tempfile.mkdtemp(dir=folder)), conditions, batches, memory)
+    return write_snapshot(Path(tempfile.mkdtemp(dir=folder)), info, batches, memory)
 
 
 def scipy_labels(positions, box_size, length):

@@ -3,12 +3,12 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from ingest.trees.matching import Members, main_descendants
+from ingest.trees.matching import GroupMembers, main_descendants
 
 
 def members(folder, ids, groups, memory):
     folder.mkdir()
-    saved = Members(folder)
+    saved = GroupMembers(folder)
     saved.write(
         ({"ids": ids[at : at + 100], "groups": groups[at : at + 100]} for at in range(0, len(ids), 100)), memory
     )

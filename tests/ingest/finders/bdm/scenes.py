@@ -9,8 +9,8 @@ import numpy as np
 from astropy import constants
 from astropy.cosmology import FlatLambdaCDM
 
-from ingest.finders.base import Task
-from ingest.finders.bdm.catalogue import Catalogue
+from ingest.finders.base import FinderTask
+from ingest.finders.bdm.catalogue import BdmCatalogue
 from ingest.finders.bdm.finder import BdmFinder
 from tests.ingest.finders.boxes import AMPLE, ordered
 
@@ -23,8 +23,8 @@ SPEED_LIMIT = 0.7
 
 def find(folder, snapshot, memory=AMPLE):
     results = Path(tempfile.mkdtemp(dir=folder))
-    BdmFinder().find(Task(snapshot, results, memory, True))
-    return {name: Catalogue(results, name) for name in ("BDMV", "BDMW")}
+    BdmFinder().find(FinderTask(snapshot, results, memory, True))
+    return {name: BdmCatalogue(results, name) for name in ("BDMV", "BDMW")}
 
 
 def vectors(columns, prefix=""):

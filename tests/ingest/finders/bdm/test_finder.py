@@ -5,14 +5,14 @@ import pytest
 from scipy.spatial import cKDTree
 
 from ingest.analysis.inputs import open_inputs
-from ingest.finders.base import Task
-from ingest.finders.bdm.cloud import Sphere
-from ingest.finders.bdm.epoch import Epoch, epoch_of
+from ingest.finders.base import FinderTask
 from ingest.finders.bdm.finder import BdmFinder
 from ingest.finders.bdm.maxima import find_maxima
 from ingest.finders.bdm.properties import concentration
+from ingest.finders.bdm.scales import Scales, scales_of
+from ingest.finders.bdm.spheres import Sphere
 from ingest.finders.bdm.unbinding import unbind
-from ingest.finders.snapshot import Conditions, write_snapshot
+from ingest.finders.snapshot import SnapshotInfo, write_snapshot
 from tests.ingest.finders.bdm.scenes import BOX, Nfw, World, find, nfw_mass, norm, row, separations, vectors
 from tests.ingest.finders.boxes import AMPLE, clustered_box, ordered
 
@@ -36,7 +36,7 @@ def gadget(samples, tmp_path_factory):
     """A real run with gas, at z = 0."""
     folder = tmp_path_factory.mktemp("gadget")
     (source,) = open_inputs([samples / "particles/gadget4-lcdm/snapshot_004.hdf5"]).snapshots.values()
-    snapshot = write_snapshot(folder, source.conditions, source.batches(10_000), AMPLE)
+    snapshot = write_snapshot(folder, source.info, source.batches(10_000), AMPLE)
     return snapshot, find(folder, snapshot)
 
 
@@ -46,9 +46,9 @@ def gadget(samples, tmp_path_factory):
     ids=["MultiDark today", "MultiDark early", "Einstein-de Sitter", "open"],
 )
 def test_overdensities_over_the_mean_are_those_of_top_hat_collapse(aexp, matter, vacuum, virial, critical):
-    epoch = epoch_of(Conditions(0, aexp, 10.0, 1000, matter * 2.77537e11, matter, vacuum))
+    scales = scales_of(SnapshotInfo(0, aexp, 10.0, 1000, matter * 2.77537e11, matter, vacuum))
 
-    assert epoch.overdensities == pytest.approx({"BDMV": virial, "BDMW": critical}, rel=0.01)
+    assert scales.overdensities == pytest.approx({"BDMV": virial, "BDMW": critical}, rel=0.01)
 
 
 def test_concentration_inverts_the_nfw_relation_and_is_null_without_a_peak():
@@ -68,7 +68,7 @@ def test_maxima_are_the_particles_denser_than_all_in_their_filter(tmp_path):
     beaten |= tied.any(axis=1)
     expected = np.flatnonzero(~beaten & (20 / (4 / 3 * np.pi * radii**3) > 3))
 
-    maxima = find_maxima(Task(snapshot, tmp_path, SCANT, True), 3, 1)
+    maxima = find_maxima(FinderTask(snapshot, tmp_path, SCANT, True), 3, 1)
 
     assert len(expected) > 20
     assert maxima.rows.tolist() == expected.tolist()
@@ -82,7 +82,7 @@ def test_bound_particles_have_no_energy_to_leave_and_the_hundred_most_bound_set_
     offsets = offsets[norm(offsets).argsort()]
     radii, velocities = norm(offsets), rng.normal(5, 0.9, (count, 3))
 
-    bound, bulk = unbind(Sphere(radii, offsets, velocities), Epoch(1, 2 / count, 0.1, {}))
+    bound, bulk = unbind(Sphere(radii, offsets, velocities), Scales(1, 2 / count, 0.1, {}))
 
     pairs = 1 / np.maximum.outer(radii[bound], radii[bound])
     potentials = -2 / count * (pairs.sum(axis=1) - pairs.diagonal())
@@ -119,7 +119,7 @@ def test_a_box_without_haloes_gives_empty_catalogues_and_full_progress(tmp_path,
     snapshot = ordered(tmp_path, np.random.default_rng(0).uniform(0, BOX, (count, 3)))
     steps = []
 
-    BdmFinder().find(Task(snapshot, tmp_path, AMPLE, True, steps.append))
+    BdmFinder().find(FinderTask(snapshot, tmp_path, AMPLE, True, steps.append))
 
     assert sum(steps) == pytest.approx(1)
     for catalogue in find(tmp_path, snapshot).values():
@@ -184,8 +184,8 @@ def test_a_halo_that_overlaps_a_larger_one_ends_at_the_first_maximum_beyond_the_
 
 def test_in_a_real_run_centres_and_radii_equal_those_of_spheres_grown_in_full(gadget, tmp_path):
     snapshot, found = gadget
-    box_size, density = snapshot.conditions.box_size, epoch_of(snapshot.conditions).overdensities["BDMV"]
-    centres = find_maxima(Task(snapshot, tmp_path, AMPLE, True), density, 1).positions
+    box_size, density = snapshot.info.box_size, scales_of(snapshot.info).overdensities["BDMV"]
+    centres = find_maxima(FinderTask(snapshot, tmp_path, AMPLE, True), density, 1).positions
     positions, radii, depths = snapshot.positions[:].astype(float), [], []
     for centre in centres:
         distances = np.sort(norm(separations(positions, centre, box_size)))
@@ -215,7 +215,7 @@ def test_in_a_real_run_gadgets_large_groups_hold_haloes_of_less_mass(gadget, sam
     shares = []
     for group in groups:
         centre = np.array([float(group[axis]) / 1000 for axis in "xyz"])
-        held = norm(separations(vectors(haloes), centre, snapshot.conditions.box_size)) < 2 * haloes["Rvir"]
+        held = norm(separations(vectors(haloes), centre, snapshot.info.box_size)) < 2 * haloes["Rvir"]
         shares.append(haloes["np"][held & (haloes["host"] == 0)].sum() / int(group["GroupLen"]))
 
     # A linking length of 0.2 reaches well beyond the virial radius, the more so as this run's forces are soft.
@@ -226,13 +226,13 @@ def test_in_a_real_run_gadgets_large_groups_hold_haloes_of_less_mass(gadget, sam
 @pytest.mark.parametrize("name", ["BDMV", "BDMW"])
 def test_in_a_real_run_with_gas_the_catalogue_is_consistent_with_the_particles(gadget, name):
     snapshot, found = gadget
-    conditions, haloes, profiles = snapshot.conditions, found[name].haloes(), found[name].profiles()
-    mass = conditions.omega_matter * 2.77537e11 * conditions.box_size**3 / conditions.count
-    offsets = separations(snapshot.positions[:].astype(float), vectors(haloes)[:, None], conditions.box_size)
+    info, haloes, profiles = snapshot.info, found[name].haloes(), found[name].profiles()
+    mass = info.omega_matter * 2.77537e11 * info.box_size**3 / info.count
+    offsets = separations(snapshot.positions[:].astype(float), vectors(haloes)[:, None], info.box_size)
     distinct = haloes["host"] == 0
-    inside = norm(separations(vectors(haloes), vectors(haloes)[:, None], conditions.box_size)) < haloes["Rvir"]
+    inside = norm(separations(vectors(haloes), vectors(haloes)[:, None], info.box_size)) < haloes["Rvir"]
 
-    assert mass > 1.1 * conditions.particle_mass
+    assert mass > 1.1 * info.particle_mass
     assert haloes["Mtot"] == pytest.approx(mass * (norm(offsets) <= haloes["Rvir"][:, None]).sum(axis=1), rel=1e-5)
     assert haloes["NInCat"].tolist() == list(range(1, len(distinct) + 1))
     assert haloes["np"].tolist() == sorted(haloes["np"], reverse=True)

@@ -18,7 +18,7 @@ def found_sets(snapshot, groups):
 
 def sample_snapshot(tmp_path, path, box_size=None):
     (source,) = open_inputs([path], box_size).snapshots.values()
-    return write_snapshot(tmp_path, source.conditions, source.batches(10_000), AMPLE)
+    return write_snapshot(tmp_path, source.info, source.batches(10_000), AMPLE)
 
 
 @pytest.mark.parametrize(
@@ -99,6 +99,6 @@ def test_groups_are_those_of_gadget4s_own_finder(tmp_path, samples, number, coun
 def test_real_snapshots_give_their_known_groups(tmp_path, samples, name, box_size, count, largest):
     snapshot = sample_snapshot(tmp_path, samples / "particles" / name, box_size)
 
-    groups = find_groups(snapshot, 0.2 * snapshot.conditions.mean_spacing, tmp_path / "members", AMPLE)
+    groups = find_groups(snapshot, 0.2 * snapshot.info.mean_spacing, tmp_path / "members", AMPLE)
 
     assert (len(groups.sizes), groups.sizes[:5].tolist()) == (count, largest)

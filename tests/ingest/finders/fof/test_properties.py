@@ -9,8 +9,8 @@ from tests.ingest.finders.boxes import AMPLE, clustered_box, ordered
 G = constants.G.to_value("Mpc km2 / (s2 solMass)")
 
 
-def measured(folder, positions, velocities, length, memory=AMPLE, **conditions):
-    snapshot = ordered(folder, positions, velocities, memory=memory, **conditions)
+def measured(folder, positions, velocities, length, memory=AMPLE, **info):
+    snapshot = ordered(folder, positions, velocities, memory=memory, **info)
     groups = find_groups(snapshot, length, snapshot.folder / "members", memory)
     labels = np.empty(len(positions), int)
     labels[snapshot.ids[:]] = groups.membership[:]
