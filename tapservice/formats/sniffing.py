@@ -9,6 +9,7 @@ from functools import lru_cache
 from io import BufferedReader
 from typing import IO, Any
 
+import numpy as np
 import pyarrow as pa
 
 START_BYTES = 4096  # enough for every signature
@@ -60,8 +61,14 @@ def encoding_of(start: bytes) -> str:
 
 def as_utf8(lines: bytes) -> bytes:
     """Convert whole lines of UTF-8 or Windows-1252 to UTF-8. Return the same object if they are that already."""
-    # The line ends keep chardet from taking the first value for a magic number, or the last for a cut character.
-    encoding = "utf-8" if lines.isascii() else _detect(b"\n%b\n" % lines, _NARROW)
+    if lines.isascii():
+        return lines
+    # chardet sees only the bytes beyond ASCII, each run with the byte that ends it. That is faster than a whole block,
+    # and it cannot take a value for a magic number.
+    codes = np.frombuffer(lines, np.uint8)
+    telling = codes > 127
+    telling[1:] |= telling[:-1]
+    encoding = _detect(codes[telling].tobytes() + b"\n", _NARROW)
     return lines if encoding == "utf-8" else lines.decode("cp1252", "replace").encode()
 
 
