@@ -37,8 +37,6 @@ class Context:
         start, end = span
         return self.text.count("\n", 0, start) + 1, start - self.text.rfind("\n", 0, start), max(1, end - start)
 
-    place = position
-
     def quote(self, span: Span) -> str:
         """Return the user's own words, on one short line."""
         words = " ".join(self.text[span[0] : min(span[1], span[0] + 1000)].split())

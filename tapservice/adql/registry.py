@@ -6,7 +6,7 @@ A function is one decorated Python function in `functions/` that builds a call, 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from tapservice.adql import build, coercion
@@ -132,3 +132,9 @@ def function(
         return bind
 
     return register
+
+
+core_function = partial(function, feature=Feature.CORE)
+geometry_function = partial(function, feature=Feature.GEOMETRY)
+aggregate_function = partial(function, kind=FunctionKind.AGGREGATE)
+window_function = partial(function, kind=FunctionKind.WINDOW)

@@ -221,6 +221,16 @@ class TableRef:
         column = self.table.column(name)
         return ColumnRef(column, self, column.sql_name, Origin(self.table, column))
 
+    def output(self, index: int) -> ColumnRef:
+        """Refer to an output of `query`."""
+        assert self.query is not None
+        output = self.query.outputs[index]
+        definition = output.expr if isinstance(self.query, Select) else None
+        return ColumnRef(replace(output.meta, name=output.name), self, output_name(index), output.origin, definition)
+
+    def select(self, value: Expr, *conditions: Expr) -> Select:
+        return Select(outputs=[Output("", value, value.meta, None)], from_items=[self], where=[*conditions])
+
 
 @dataclass(eq=False)
 class Join:
@@ -272,7 +282,7 @@ class Select(Query):
     distinct: bool = False
 
     def sources(self) -> list[TableRef]:
-        return [each for item in self.from_items for each in parts_of(item) if isinstance(each, TableRef)]
+        return [each for item in self.from_items for each in sources_in(item)]
 
     def conjunctions(self) -> list[list[Expr]]:
         """Return the lists that hold the conjuncts of WHERE and of each ON."""
@@ -292,6 +302,9 @@ class Select(Query):
         """Return the expressions that are computed after grouping."""
         ordering = [each.by for each in self.order_by if isinstance(each.by, Expr)]
         return [output.expr for output in self.outputs] + self.having + ordering
+
+    def aggregates(self) -> list[Aggregate]:
+        return [each for each in calls_in(*self.results()) if isinstance(each, Aggregate)]
 
     def expressions(self) -> list[Expr]:
         return self.results() + self.conditions() + self.group_by
@@ -336,6 +349,10 @@ def parts_of(item: TableRef | Join) -> Iterator[TableRef | Join]:
         yield from parts_of(item.left)
         yield from parts_of(item.right)
     yield item
+
+
+def sources_in(item: TableRef | Join) -> list[TableRef]:
+    return [each for each in parts_of(item) if isinstance(each, TableRef)]
 
 
 def with_part_replaced(item: TableRef | Join, old: TableRef | Join, new: TableRef) -> TableRef | Join:

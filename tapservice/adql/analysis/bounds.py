@@ -5,31 +5,16 @@ import operator
 from collections.abc import Callable, Sequence
 from itertools import product
 
-from tapservice.adql import build
+from tapservice.adql import build, operators
 from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
-from tapservice.adql.tree import (
-    Aggregate,
-    Call,
-    Clauses,
-    ColumnRef,
-    Expr,
-    Literal,
-    Origin,
-    Output,
-    Select,
-    Subquery,
-    TableRef,
-)
+from tapservice.adql.tree import Aggregate, Call, Clauses, ColumnRef, Expr, Literal, Origin, Subquery, TableRef
 
 Bounds = tuple[Expr, Expr]
 
 _FOLDS: dict[str, Callable[..., float]] = {
-    "+": operator.add,
-    "-": operator.sub,
-    "*": operator.mul,
+    **{sign: operators.ON_FLOATS[sign] for sign in "+-*/"},
     "in_unit": operator.mul,
-    "/": operator.truediv,
     "power": math.pow,
     "sqrt": math.sqrt,
     "cbrt": math.cbrt,
@@ -82,7 +67,7 @@ def _of_column(origin: Origin, alias: str) -> Bounds | None:
     def extreme(name: str) -> Expr:
         whole = TableRef(f"{alias}_whole", table.name, (0, 0), table=table)
         value = build.convert(Aggregate(column, name, (whole.column(column.name),), Clauses(1)), build.DOUBLE.type)
-        return Subquery(build.DOUBLE, Select(outputs=[Output("", value, value.meta, None)], from_items=[whole]))
+        return Subquery(build.DOUBLE, whole.select(value))
 
     return extreme("min"), extreme("max")
 

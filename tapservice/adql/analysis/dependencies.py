@@ -1,10 +1,16 @@
 """Finds which tables a value depends on, and whether it is random."""
 
-from tapservice.adql.tree import Expr, Subquery, TableRef, columns_in, is_call, selects_in, walk
+from tapservice.adql import build
+from tapservice.adql.tree import Expr, Query, Subquery, TableRef, columns_in, is_call, selects_in, walk
 
 
 def sources_of(*exprs: Expr) -> set[TableRef]:
     return {column.source for column in columns_in(*exprs)}
+
+
+def outer_sources(query: Query) -> set[TableRef]:
+    """Return the tables of outer queries that a correlated subquery refers to."""
+    return sources_of(Subquery(build.BOOLEAN, query))
 
 
 def is_random(expr: Expr) -> bool:

@@ -9,7 +9,6 @@ from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.tree import (
     EQUALS_ANY,
-    Aggregate,
     Expr,
     Origin,
     Query,
@@ -17,7 +16,6 @@ from tapservice.adql.tree import (
     SetOperation,
     Subquery,
     TableRef,
-    calls_in,
     is_call,
     unconverted,
 )
@@ -62,8 +60,7 @@ def _all_rows(select: Select, known: RowCounts) -> float:
 
 
 def is_one_row(query: Query | None) -> bool:
-    ungrouped = query.results() if isinstance(query, Select) and not query.group_by else []
-    return any(isinstance(each, Aggregate) for each in calls_in(*ungrouped))
+    return isinstance(query, Select) and not query.group_by and bool(query.aggregates())
 
 
 def rows_of_sources(select: Select, known: RowCounts | None = None) -> dict[TableRef, float]:

@@ -12,7 +12,7 @@ from tapservice.adql.tree import Expr, Literal, Select, calls_in
 from tapservice.units import a_exponent_of, as_typed
 
 _COMBINING = {"+", "-", "/", "=", "<>", "<", "<=", ">", ">=", "between"}
-_SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
+PERIODIC_FUNCTIONS = ("sim_in_", "sim_distance", "sim_offset", "pdist")
 
 
 class _Value(NamedTuple):
@@ -23,7 +23,7 @@ class _Value(NamedTuple):
 def check_frames(select: Select, context: Context) -> None:
     measures = Measures()
     for call in calls_in(*select.expressions()):
-        is_spatial = call.name.startswith(_SPATIAL)
+        is_spatial = call.name.startswith(PERIODIC_FUNCTIONS)
         for first, other in _mixed(call.args, measures) if is_spatial or call.name in _COMBINING else ():
             times = SnapshotTimes(context.catalog, measures).times(other.measure, select)
             today = [math.isclose(aexp, 1, rel_tol=1e-3) for _, aexp in times]

@@ -23,7 +23,7 @@ def grouping_key(expr: Expr) -> Expr:
 def check_grouping(select: Select, context: Context) -> None:
     """Refuse columns that have no single value in a group. Those that a grouped primary key decides join the keys."""
     results = select.results()
-    if not (select.group_by or any(isinstance(each, Aggregate) for each in calls_in(*results))):
+    if not (select.group_by or select.aggregates()):
         if not (select.having and any(columns_in(*results))):
             return
         advice = "To filter rows, write the condition in WHERE, with any name of the select list spelt out."

@@ -9,7 +9,7 @@ from tapservice.adql.binder import grouping
 from tapservice.adql.binder.calls import sort_order
 from tapservice.adql.binder.expressions import bind, bind_condition
 from tapservice.adql.binder.scope import NamedValue, Scope, matching
-from tapservice.adql.binder.sources import bind_from, columns_of, rename_outputs
+from tapservice.adql.binder.sources import bind_from, rename_outputs
 from tapservice.adql.context import Context
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
@@ -233,7 +233,7 @@ def _order_of_outputs(node: nodes.Ordering, query: tree.Query, scope: Scope) -> 
 def select_all(query: tree.Query, context: Context) -> tree.Select:
     """Wrap a query in SELECT *, so that it can take a second ORDER BY or LIMIT."""
     source = tree.TableRef(context.new_alias(), "", query.span, query=query)
-    outputs = [replace(each, expr=column) for each, column in zip(query.outputs, columns_of(source), strict=True)]
+    outputs = [replace(each, expr=source.output(index)) for index, each in enumerate(query.outputs)]
     return tree.Select(outputs=outputs, from_items=[source], span=query.span)
 
 

@@ -1,6 +1,5 @@
 """Binds FROM: tables, subqueries and joins."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 from tapservice.adql import build, coercion, limits, names, operators, tree
@@ -11,7 +10,6 @@ from tapservice.adql.binder.scope import NamedValue, Scope, VisibleTable, matchi
 from tapservice.adql.context import Context, Span
 from tapservice.adql.syntax import nodes
 from tapservice.adql.syntax.lexer import Token
-from tapservice.adql.tree import output_name
 from tapservice.errors import UnknownTableError
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
@@ -59,20 +57,9 @@ def rename_outputs(query: tree.Query, column_names: list[Token] | None, context:
         output.name, output.named = name.text, True
 
 
-def columns_of(source: tree.TableRef) -> list[tree.ColumnRef]:
-    """Refer to each column of a subquery."""
-    assert source.query is not None
-    plain = isinstance(source.query, tree.Select)
-    return [
-        tree.ColumnRef(
-            replace(each.meta, name=each.name), source, output_name(index), each.origin, each.expr if plain else None
-        )
-        for index, each in enumerate(source.query.outputs)
-    ]
-
-
 def _derived(source: tree.TableRef, scope: Scope) -> BoundItem:
-    columns = [NamedValue(column.meta.name, column) for column in columns_of(source)]
+    assert source.query is not None
+    columns = [NamedValue(each.name, source.output(index)) for index, each in enumerate(source.query.outputs)]
     return BoundItem(source, [VisibleTable(source.label, columns, opaque=scope.binder.lost_table)], columns)
 
 
@@ -94,10 +81,7 @@ def _named_table(node: nodes.TableName, scope: Scope) -> BoundItem:
         return BoundItem(source, [VisibleTable(source.label, [], opaque=True)], [])
     table = source.table = tables[0]
     scope.binder.tables[table.qualified_name] = table
-    columns = [
-        NamedValue(each.name, tree.ColumnRef(each, source, each.sql_name, tree.Origin(table, each)))
-        for each in table.columns
-    ]
+    columns = [NamedValue(each.name, source.column(each.name)) for each in table.columns]
     return BoundItem(
         source, [VisibleTable(node.alias.text if node.alias else table.name, columns, table, bool(node.alias))], columns
     )

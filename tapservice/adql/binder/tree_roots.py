@@ -10,19 +10,7 @@ from tapservice.adql import build
 from tapservice.adql.analysis.chains import expose, is_row_by_row, subqueries_of
 from tapservice.adql.analysis.id_ranges import stored_column
 from tapservice.adql.context import Context
-from tapservice.adql.tree import (
-    Call,
-    Expr,
-    Literal,
-    Origin,
-    Output,
-    Select,
-    Subquery,
-    TableRef,
-    calls_in,
-    is_call,
-    unconverted,
-)
+from tapservice.adql.tree import Call, Expr, Literal, Origin, Select, Subquery, TableRef, calls_in, is_call, unconverted
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 from tapservice.metadata.trees import Tree
 
@@ -86,6 +74,5 @@ def _matched(call: Call, table: Table, is_of_rows: bool, context: Context) -> Ex
 def _looked_up(table: Table, wanted: str, given: str, value: Expr, context: Context) -> Expr:
     rows = TableRef(context.new_alias(), table.name, value.span, table=table)
     column = rows.column(wanted)
-    condition = build.predicate("=", rows.column(given), value)
-    outputs = [Output(wanted, column, column.meta, None)]
-    return Subquery(column.meta, Select(outputs=outputs, from_items=[rows], where=[condition], limit=1))
+    select = rows.select(column, build.predicate("=", rows.column(given), value))
+    return Subquery(column.meta, replace(select, limit=1))

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from tapservice.adql import build, coercion, operators, units
-from tapservice.adql.registry import Feature, FunctionKind, Invocation, function
+from tapservice.adql.registry import Feature, Invocation, aggregate_function
 from tapservice.adql.tree import Expr
 from tapservice.metadata import Column, DataType
 
@@ -23,18 +23,17 @@ def _summand(call: Invocation) -> Expr:
     return build.indicator(call.args[0]) if is_condition else call.number(0)
 
 
-@function(
+@aggregate_function(
     "COUNT(value DOUBLE) -> BIGINT",
     description="The number of values that are not NULL; COUNT(*) counts rows.",
     feature=Feature.CORE,
-    kind=FunctionKind.AGGREGATE,
     aliases=("COUNT_BIG",),
 )
 def count(call: Invocation) -> Expr:
     return call.aggregate(Column("", DataType.BIGINT, ucd="meta.number"), call.args)
 
 
-@function("SUM(value DOUBLE) -> DOUBLE", description="The sum.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE)
+@aggregate_function("SUM(value DOUBLE) -> DOUBLE", description="The sum.", feature=Feature.CORE)
 def total(call: Invocation) -> Expr:
     value = _summand(call)
     if value.type.is_float:
@@ -43,19 +42,15 @@ def total(call: Invocation) -> Expr:
     return build.call("convert", meta, [call.aggregate(meta, [value])], call.span)
 
 
-@function("AVG(value DOUBLE) -> DOUBLE", description="The mean.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE)
+@aggregate_function("AVG(value DOUBLE) -> DOUBLE", description="The mean.", feature=Feature.CORE)
 def mean(call: Invocation) -> Expr:
     value = _summand(call)
     meta = _statistic(value, DataType.DOUBLE, "stat.mean")
     return build.call("convert", meta, [call.aggregate(meta, [value])], call.span)
 
 
-@function(
-    "MIN(value DOUBLE) -> DOUBLE", description="The smallest value.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE
-)
-@function(
-    "MAX(value DOUBLE) -> DOUBLE", description="The largest value.", feature=Feature.CORE, kind=FunctionKind.AGGREGATE
-)
+@aggregate_function("MIN(value DOUBLE) -> DOUBLE", description="The smallest value.", feature=Feature.CORE)
+@aggregate_function("MAX(value DOUBLE) -> DOUBLE", description="The largest value.", feature=Feature.CORE)
 def extreme(call: Invocation) -> Expr:
     value = call.args[0]
     if value.meta.arraysize:
@@ -65,7 +60,7 @@ def extreme(call: Invocation) -> Expr:
 
 
 def _register_dispersion(name: str, description: str, *aliases: str) -> None:
-    @function(f"{name}(value DOUBLE) -> DOUBLE", description=description, kind=FunctionKind.AGGREGATE, aliases=aliases)
+    @aggregate_function(f"{name}(value DOUBLE) -> DOUBLE", description=description, aliases=aliases)
     def bind(call: Invocation) -> Expr:
         value = call.double(0)
         if name.startswith("VAR"):
@@ -81,42 +76,27 @@ _register_dispersion("VARIANCE", "The variance of a sample, with n - 1.", "VAR_S
 _register_dispersion("VAR_POP", "The variance of a population, with n.", "VARP")
 
 
-@function(
-    "CORR(y DOUBLE, x DOUBLE) -> DOUBLE", description="Pearson's correlation coefficient.", kind=FunctionKind.AGGREGATE
-)
-@function(
-    "COVAR_SAMP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a sample.", kind=FunctionKind.AGGREGATE
-)
-@function(
-    "COVAR_POP(y DOUBLE, x DOUBLE) -> DOUBLE",
-    description="The covariance of a population.",
-    kind=FunctionKind.AGGREGATE,
-)
-@function(
-    "REGR_SLOPE(y DOUBLE, x DOUBLE) -> DOUBLE", description="The least-squares slope.", kind=FunctionKind.AGGREGATE
-)
-@function(
-    "REGR_INTERCEPT(y DOUBLE, x DOUBLE) -> DOUBLE", description="The fitted y at x = 0.", kind=FunctionKind.AGGREGATE
-)
+@aggregate_function("CORR(y DOUBLE, x DOUBLE) -> DOUBLE", description="Pearson's correlation coefficient.")
+@aggregate_function("COVAR_SAMP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a sample.")
+@aggregate_function("COVAR_POP(y DOUBLE, x DOUBLE) -> DOUBLE", description="The covariance of a population.")
+@aggregate_function("REGR_SLOPE(y DOUBLE, x DOUBLE) -> DOUBLE", description="The least-squares slope.")
+@aggregate_function("REGR_INTERCEPT(y DOUBLE, x DOUBLE) -> DOUBLE", description="The fitted y at x = 0.")
 def of_pairs(call: Invocation) -> Expr:
     return call.aggregate(build.DOUBLE, call.doubles())
 
 
-@function("MEDIAN(value DOUBLE) -> DOUBLE", description="The median.", kind=FunctionKind.AGGREGATE)
-@function(
+@aggregate_function("MEDIAN(value DOUBLE) -> DOUBLE", description="The median.")
+@aggregate_function(
     "PERCENTILE(value DOUBLE, q DOUBLE) -> DOUBLE",
     description="The quantile q, from 0 to 1, interpolated between the two nearest values.",
-    kind=FunctionKind.AGGREGATE,
 )
-@function(
+@aggregate_function(
     "PERCENTILE_CONT(q DOUBLE) -> DOUBLE",
     description="PERCENTILE as standard SQL spells it, followed by WITHIN GROUP (ORDER BY value).",
-    kind=FunctionKind.AGGREGATE,
 )
-@function(
+@aggregate_function(
     "PERCENTILE_DISC(q DOUBLE) -> DOUBLE",
     description="The first value at or beyond the quantile q, followed by WITHIN GROUP (ORDER BY value).",
-    kind=FunctionKind.AGGREGATE,
 )
 def percentile(call: Invocation) -> Expr:
     if call.window or call.distinct:
@@ -130,10 +110,9 @@ def percentile(call: Invocation) -> Expr:
     return call.aggregate(meta, [fraction], within_group=value)
 
 
-@function(
+@aggregate_function(
     "STRING_AGG(value VARCHAR, separator VARCHAR) -> VARCHAR",
     description="The values joined into one text, in no particular order.",
-    kind=FunctionKind.AGGREGATE,
 )
 def string_agg(call: Invocation) -> Expr:
     args = [operators.as_text(call.args[0], "STRING_AGG", call.context), call.text(1)]

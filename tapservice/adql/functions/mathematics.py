@@ -6,7 +6,7 @@ from dataclasses import replace
 from decimal import ROUND_DOWN, ROUND_HALF_UP, Context, Decimal
 
 from tapservice.adql import build, operators, units
-from tapservice.adql.registry import FUNCTIONS, Feature, Invocation, function
+from tapservice.adql.registry import FUNCTIONS, Feature, Invocation, core_function, function
 from tapservice.adql.tree import Expr
 from tapservice.metadata import DataType
 
@@ -38,26 +38,21 @@ _unary("DEGREES", math.degrees, "An angle in radians, converted to degrees.", "d
 _unary("RADIANS", math.radians, "An angle in degrees, converted to radians.", "rad")
 
 
-@function(
-    "LOG(x DOUBLE) -> DOUBLE",
-    description="The natural logarithm; with LANG=PostgreSQL, that to base 10.",
-    feature=Feature.CORE,
-)
+@core_function("LOG(x DOUBLE) -> DOUBLE", description="The natural logarithm; with LANG=PostgreSQL, that to base 10.")
 def log(call: Invocation) -> Expr:
     name = "log10" if call.context.language == "PostgreSQL" else "ln"
     return FUNCTIONS[name].bind(replace(call, name=name, args=call.doubles()))  # an error names LOG
 
 
-@function("PI() -> DOUBLE", description="The number π.", feature=Feature.CORE)
+@core_function("PI() -> DOUBLE", description="The number π.")
 def pi(call: Invocation) -> Expr:
     return build.literal(math.pi, call.span)
 
 
-@function(
+@core_function(
     "RAND() -> DOUBLE",
     "RAND(seed DOUBLE) -> DOUBLE",
     description="A random number from 0 to 1, new for each row. A seed is ignored: sim_sample is repeatable.",
-    feature=Feature.CORE,
     aliases=("RANDOM",),
 )
 def rand(call: Invocation) -> Expr:
@@ -67,10 +62,9 @@ def rand(call: Invocation) -> Expr:
     return call.result(build.DOUBLE, [])
 
 
-@function(
+@core_function(
     "ATAN2(y DOUBLE, x DOUBLE) -> DOUBLE",
     description="The angle of the point (x, y), in radians from -π to π.",
-    feature=Feature.CORE,
     aliases=("ATN2",),
 )
 def atan2(call: Invocation) -> Expr:
@@ -82,7 +76,7 @@ def _raised(call: Invocation, exponent: float, fold: Callable[[float], float]) -
     return call.result(build.typed(DataType.DOUBLE, units.power(base.unit, exponent)), [base], fold)
 
 
-@function("SQRT(x DOUBLE) -> DOUBLE", description="The square root.", feature=Feature.CORE)
+@core_function("SQRT(x DOUBLE) -> DOUBLE", description="The square root.")
 def sqrt(call: Invocation) -> Expr:
     return _raised(call, 0.5, math.sqrt)
 
@@ -97,9 +91,7 @@ def square(call: Invocation) -> Expr:
     return _raised(call, 2, lambda x: x * x)
 
 
-@function(
-    "POWER(x DOUBLE, y DOUBLE) -> DOUBLE", description="x to the power of y.", feature=Feature.CORE, aliases=("POW",)
-)
+@core_function("POWER(x DOUBLE, y DOUBLE) -> DOUBLE", description="x to the power of y.", aliases=("POW",))
 def power(call: Invocation) -> Expr:
     base, exponent = call.doubles()
     value = build.constant(exponent)
@@ -107,9 +99,7 @@ def power(call: Invocation) -> Expr:
     return call.result(build.typed(DataType.DOUBLE, unit), [base, exponent], math.pow)
 
 
-@function(
-    "MOD(x DOUBLE, y DOUBLE) -> DOUBLE", description="The remainder of x / y, with x's sign.", feature=Feature.CORE
-)
+@core_function("MOD(x DOUBLE, y DOUBLE) -> DOUBLE", description="The remainder of x / y, with x's sign.")
 def mod(call: Invocation) -> Expr:
     return operators.arithmetic("%", call.number(0), call.number(1), call.span, call.context)
 
@@ -120,7 +110,7 @@ def _widened(call: Invocation) -> Expr:
     return build.convert(value, DataType.BIGINT if value.type.is_integer else DataType.DOUBLE)
 
 
-@function("ABS(x DOUBLE) -> DOUBLE", description="The absolute value.", feature=Feature.CORE)
+@core_function("ABS(x DOUBLE) -> DOUBLE", description="The absolute value.")
 def absolute(call: Invocation) -> Expr:
     value = call.args[0] if call.number(0).type == DataType.REAL else _widened(call)
     return call.result(build.typed(value.type, value.unit), [value], abs)
@@ -131,30 +121,23 @@ def sign(call: Invocation) -> Expr:
     return call.result(build.DOUBLE, call.doubles(), lambda x: (x > 0) - (x < 0))
 
 
-@function("FLOOR(x DOUBLE) -> DOUBLE", description="The largest whole number not above x.", feature=Feature.CORE)
-@function(
-    "CEILING(x DOUBLE) -> DOUBLE",
-    description="The smallest whole number not below x.",
-    feature=Feature.CORE,
-    aliases=("CEIL",),
-)
+@core_function("FLOOR(x DOUBLE) -> DOUBLE", description="The largest whole number not above x.")
+@core_function("CEILING(x DOUBLE) -> DOUBLE", description="The smallest whole number not below x.", aliases=("CEIL",))
 def floor_or_ceiling(call: Invocation) -> Expr:
     value = _widened(call)
     fold = math.floor if call.name == "floor" else math.ceil
     return call.result(build.typed(value.type, value.unit), [value], fold)
 
 
-@function(
+@core_function(
     "ROUND(x DOUBLE) -> DOUBLE",
     "ROUND(x DOUBLE, places INTEGER) -> DOUBLE",
     description="x rounded to so many decimal places, with halves away from zero.",
-    feature=Feature.CORE,
 )
-@function(
+@core_function(
     "TRUNCATE(x DOUBLE) -> DOUBLE",
     "TRUNCATE(x DOUBLE, places INTEGER) -> DOUBLE",
     description="x cut off after so many decimal places.",
-    feature=Feature.CORE,
     aliases=("TRUNC",),
 )
 def round_or_truncate(call: Invocation) -> Expr:

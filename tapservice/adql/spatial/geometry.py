@@ -3,8 +3,8 @@
 from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
-from tapservice.adql import build, coercion, registry
-from tapservice.adql.registry import Feature, Invocation
+from tapservice.adql import build, coercion
+from tapservice.adql.registry import Invocation, geometry_function
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.lengths import require_unit
 from tapservice.adql.spatial.shape_kinds import Separation, ShapeTest
@@ -101,22 +101,20 @@ def _exactly(call: Invocation, count: int, spelling: str) -> list[Expr]:
     return numbers
 
 
-@registry.function(
+@geometry_function(
     "POINT(ra DOUBLE, dec DOUBLE) -> POINT",
     "POINT(system VARCHAR, ra DOUBLE, dec DOUBLE) -> POINT",
     description="A position on the sky, in degrees.",
-    feature=Feature.GEOMETRY,
 )
 def point(call: Invocation) -> Expr:
     return _construct(call, "point", _exactly(call, 2, "POINT(ra, dec)"))
 
 
-@registry.function(
+@geometry_function(
     "CIRCLE(ra DOUBLE, dec DOUBLE, radius DOUBLE) -> CIRCLE",
     "CIRCLE(centre POINT, radius DOUBLE) -> CIRCLE",
     "CIRCLE(system VARCHAR, ra DOUBLE, dec DOUBLE, radius DOUBLE) -> CIRCLE",
     description="The part of the sky within a radius of a centre, in degrees.",
-    feature=Feature.GEOMETRY,
 )
 def circle(call: Invocation) -> Expr:
     numbers = _exactly(call, 3, "CIRCLE(ra, dec, radius)")
@@ -125,11 +123,10 @@ def circle(call: Invocation) -> Expr:
     return _construct(call, "circle", numbers)
 
 
-@registry.function(
+@geometry_function(
     "POLYGON(vertex1 POINT, vertex2 POINT, vertex3 POINT, ...) -> POLYGON",
     "POLYGON(ra1 DOUBLE, dec1 DOUBLE, ra2 DOUBLE, dec2 DOUBLE, ra3 DOUBLE, dec3 DOUBLE, ...) -> POLYGON",
     description="The smaller part of the sky that great circles from vertex to vertex enclose, in degrees.",
-    feature=Feature.GEOMETRY,
 )
 def polygon(call: Invocation) -> Expr:
     numbers = _numbers(call)
@@ -140,12 +137,11 @@ def polygon(call: Invocation) -> Expr:
     return _construct(call, "polygon", numbers)
 
 
-@registry.function(
+@geometry_function(
     "BOX(ra DOUBLE, dec DOUBLE, width DOUBLE, height DOUBLE) -> POLYGON",
     "BOX(centre POINT, width DOUBLE, height DOUBLE) -> POLYGON",
     "BOX(system VARCHAR, ra DOUBLE, dec DOUBLE, width DOUBLE, height DOUBLE) -> POLYGON",
     description="The polygon of four great circles at right angles to a cross of this width and height, in degrees.",
-    feature=Feature.GEOMETRY,
 )
 def box(call: Invocation) -> Expr:
     numbers = _exactly(call, 4, "BOX(ra, dec, width, height)")
@@ -171,10 +167,9 @@ def _relate(call: Invocation, name: str, first: _Geometry, second: _Geometry) ->
     return build.indicator(build.predicate(name, *args, span=call.span, options=options))
 
 
-@registry.function(
+@geometry_function(
     "CONTAINS(inner REGION, outer REGION) -> INTEGER",
     description="1 if the first point, circle or polygon lies wholly in the second, else 0.",
-    feature=Feature.GEOMETRY,
 )
 def contains(call: Invocation) -> Expr:
     inner, outer = (_geometry(call, arg) for arg in call.args)
@@ -183,21 +178,19 @@ def contains(call: Invocation) -> Expr:
     return _relate(call, "contains", inner, outer)
 
 
-@registry.function(
+@geometry_function(
     "INTERSECTS(first REGION, second REGION) -> INTEGER",
     description="1 if two points, circles or polygons have a point in common, else 0.",
-    feature=Feature.GEOMETRY,
 )
 def intersects(call: Invocation) -> Expr:
     first, second = sorted((_geometry(call, arg) for arg in call.args), key=lambda each: [*_SIZES].index(each.kind))
     return _relate(call, "contains" if first.kind == "point" else "intersects", first, second)
 
 
-@registry.function(
+@geometry_function(
     "DISTANCE(first POINT, second POINT) -> DOUBLE",
     "DISTANCE(ra1 DOUBLE, dec1 DOUBLE, ra2 DOUBLE, dec2 DOUBLE) -> DOUBLE",
     description="The angle between two positions on the sky, in degrees.",
-    feature=Feature.GEOMETRY,
 )
 def distance(call: Invocation) -> Expr:
     if len(call.args) == 2:
@@ -211,17 +204,15 @@ def distance(call: Invocation) -> Expr:
     return call.result(meta, numbers, options=Separation(shape_kinds.CIRCLE))
 
 
-@registry.function("COORD1(position POINT) -> DOUBLE", description="The RA of a point.", feature=Feature.GEOMETRY)
-@registry.function("COORD2(position POINT) -> DOUBLE", description="The Dec of a point.", feature=Feature.GEOMETRY)
+@geometry_function("COORD1(position POINT) -> DOUBLE", description="The RA of a point.")
+@geometry_function("COORD2(position POINT) -> DOUBLE", description="The Dec of a point.")
 def coordinate(call: Invocation) -> Expr:
     point = _geometry(call, call.args[0], "point").array
     return build.call("coordinate", _ANGLE, [point], call.span, options=int(call.name[-1]))
 
 
-@registry.function(
-    "AREA(region REGION) -> DOUBLE",
-    description="The area of a point, circle or polygon, in square degrees.",
-    feature=Feature.GEOMETRY,
+@geometry_function(
+    "AREA(region REGION) -> DOUBLE", description="The area of a point, circle or polygon, in square degrees."
 )
 def area(call: Invocation) -> Expr:
     region = _geometry(call, call.args[0])
@@ -229,11 +220,7 @@ def area(call: Invocation) -> Expr:
     return call.result(meta, [region.array], options=region.kind)
 
 
-@registry.function(
-    "CENTROID(region REGION) -> POINT",
-    description="The centre of a point, circle or polygon.",
-    feature=Feature.GEOMETRY,
-)
+@geometry_function("CENTROID(region REGION) -> POINT", description="The centre of a point, circle or polygon.")
 def centroid(call: Invocation) -> Expr:
     region = _geometry(call, call.args[0])
     return call.result(_meta("point"), [region.array], options=region.kind)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from tapservice.adql import build, registry
 from tapservice.adql.analysis.measures import Mean
 from tapservice.adql.analysis.scale_factor import power_of_a
-from tapservice.adql.registry import FunctionKind, Invocation
+from tapservice.adql.registry import Invocation, aggregate_function
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.boxes import box_of
 from tapservice.adql.spatial.lengths import require_unit
@@ -130,11 +130,10 @@ def sim_offset(call: Invocation) -> Expr:
     return _separation(call, shape_kinds.BOX, "pos.cartesian;arith.diff")
 
 
-@registry.function(
+@aggregate_function(
     _signature("sim_mean", "x", "DOUBLE"),
     description="The mean of a coordinate in the periodic box, in [0, L). It is the plain mean of a group that spans "
     "less than half the box, wherever that lies, and the circular mean of a wider one.",
-    kind=FunctionKind.AGGREGATE,
 )
 def sim_mean(call: Invocation) -> Expr:
     if call.distinct:

@@ -5,10 +5,10 @@ from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
 from tapservice.adql import build, names
+from tapservice.adql.analysis.frames import PERIODIC_FUNCTIONS
 from tapservice.adql.analysis.scale_factor import SCALE_FACTOR
 from tapservice.adql.context import Context
 from tapservice.adql.tree import (
-    Aggregate,
     Call,
     ColumnRef,
     Expr,
@@ -23,7 +23,6 @@ from tapservice.adql.tree import (
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 _HIGHEST_REDSHIFT = 20  # that anyone asks for
-_SPATIAL = ("sim_in_", "sim_distance", "sim_offset", "pdist")
 _MATCHES = ("=", "in", "any", "between")
 
 Known = dict[Select, list[Table]]
@@ -83,7 +82,7 @@ def _mixed_tables(source: TableRef, select: Select, by_links: bool = True, known
     """Return the tables behind a source whose rows come from several snapshots, which the query never mentions."""
     tables = [source.table] if source.table and len(source.table.snapshots) > 1 else []
     inner = source.query
-    if isinstance(inner, Select) and inner.limit is None and not inner.group_by and not _aggregates(inner):
+    if isinstance(inner, Select) and inner.limit is None and not inner.group_by and not inner.aggregates():
         known = {} if known is None else known
         if inner not in known:  # WITH queries may use each other many times over
             found = [table for each in inner.sources() for table in _mixed_tables(each, inner, by_links, known)]
@@ -94,7 +93,7 @@ def _mixed_tables(source: TableRef, select: Select, by_links: bool = True, known
     return [
         table
         for table in tables
-        if not time_columns(table) & _stored_names([*select.group_by, *_aggregates(select)], source, table)
+        if not time_columns(table) & _stored_names([*select.group_by, *select.aggregates()], source, table)
         and not (by_links and _global_id_columns(table) & _stored_names(select.group_by, source, table))
         and not any(_constrains_time(each, source, table, by_links) for each in select.conditions())
     ]
@@ -125,17 +124,13 @@ def _without_open_snapshot_joins(select: Select) -> Select:
     return untied if idle else select
 
 
-def _aggregates(select: Select) -> list[Aggregate]:
-    return [each for each in calls_in(*select.results()) if isinstance(each, Aggregate)]
-
-
 def _snapshot_column(source: TableRef, table: Table, select: Select) -> str:
     name = table.roles.get("snapshot", "snapnum")
     return f"{source.label}.{name}" if source.table and len(select.sources()) > 1 else name
 
 
 def counting_across_snapshots(select: Select, context: Context) -> None:
-    totals = [each for each in _aggregates(select) if each.name not in ("min", "max")]
+    totals = [each for each in select.aggregates() if each.name not in ("min", "max")]
     if not totals:
         return
     select = _without_open_snapshot_joins(select)
@@ -154,7 +149,7 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
 def spatial_join_across_snapshots(select: Select, context: Context) -> None:
     joined: dict[TableRef, Expr] = {}
     for call in calls_in(*select.conditions()):
-        if call.name.startswith(_SPATIAL):
+        if call.name.startswith(PERIODIC_FUNCTIONS):
             sources = {column.source for column in columns_in(call)}
             joined = dict.fromkeys(sources, call) | joined if len(sources) > 1 else joined
     for source in select.sources():

@@ -12,7 +12,6 @@ from tapservice.adql.tree import (
     ColumnRef,
     Expr,
     Ordering,
-    Output,
     Select,
     SortOrder,
     Subquery,
@@ -66,7 +65,7 @@ def scan_whole_tree(found: IdRange, host: StoredColumn) -> None:
     """Read the whole tree of each point."""
     tree, rows = host.tree, _again(host)
     node = rows.column(tree.node)
-    before = _select(rows, tree.root, build.predicate("<=", node, found.point))
+    before = rows.select(rows.column(tree.root), build.predicate("<=", node, found.point))
     before.order_by, before.limit = [Ordering(node, SortOrder(descending=True, has_nulls=False))], 1
     _probe(host.chain, [build.predicate("=", host.chain[-1].column(tree.root), Subquery(build.BIGINT, before))])
 
@@ -85,7 +84,7 @@ def hash_on_column(found: IdRange, points: StoredColumn, host: StoredColumn, nam
 def hash_on_listed_ids(found: IdRange, points: StoredColumn, ends: TableRef, filters: list[Expr]) -> None:
     """Repeat each range for every stored id in it, which PostgreSQL can hash with the points."""
     rows = _again(points)
-    ids = _select(rows, points.name, _between(rows.column(points.name), found.low, found.high))
+    ids = rows.select(rows.column(points.name), _between(rows.column(points.name), found.low, found.high))
     ids.distinct = True
     ends.access = Repeat(filters, build.call("array", build.BIGINT, [Subquery(build.BIGINT, ids)]))
     _equate(found, found.point, ColumnRef(build.BIGINT, ends, REPEATED))
@@ -109,11 +108,6 @@ def _between(value: Expr, low: Expr, high: Expr) -> Expr:
 def _again(column: StoredColumn) -> TableRef:
     first = column.chain[-1]
     return TableRef(f"{first.alias}_again", first.label, first.span, table=column.table)
-
-
-def _select(rows: TableRef, name: str, condition: Expr) -> Select:
-    value = rows.column(name)
-    return Select(outputs=[Output(name, value, value.meta, None)], from_items=[rows], where=[condition])
 
 
 def _probe_between(column: StoredColumn, name: str, low: Expr, high: Expr) -> None:

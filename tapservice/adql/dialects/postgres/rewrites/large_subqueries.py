@@ -15,7 +15,6 @@ from tapservice.adql.context import Context
 from tapservice.adql.tree import (
     EQUALS_ANY,
     EQUALS_NONE,
-    Aggregate,
     Call,
     ColumnRef,
     CommonTable,
@@ -47,8 +46,7 @@ def join_large_subqueries(select: Select, context: Context) -> None:
                     conditions += _MembershipTest(test, select, context).exclusion()
                 elif test is not condition:
                     conditions[conditions.index(condition)] = replace(test, options=EQUALS_ANY)
-    results = select.results()
-    inputs = results if is_row_by_row(select) else [each for each in calls_in(*results) if isinstance(each, Aggregate)]
+    inputs = select.results() if is_row_by_row(select) else select.aggregates()
     large = [test for test in large if _cannot_fail(test.args[0])]
     nested = [call for call in calls_in(*select.where, *select.group_by, *inputs) if call in large]
     changes: dict[Expr, Expr] = {call: _MembershipTest(call, select, context).joined() for call in nested}

@@ -11,7 +11,7 @@ from functools import reduce
 
 from tapservice.adql import build
 from tapservice.adql.analysis.chains import add_output, allows_pushdown, is_row_by_row
-from tapservice.adql.analysis.dependencies import is_random, sources_of
+from tapservice.adql.analysis.dependencies import is_random, outer_sources, sources_of
 from tapservice.adql.binder.queries import select_all
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.emitter import PostgresEmitter
@@ -30,6 +30,7 @@ from tapservice.adql.tree import (
     output_name,
     parts_of,
     selects_in,
+    sources_in,
     walk,
     with_part_replaced,
 )
@@ -69,14 +70,10 @@ def _warn_of_repeats(select: Select, context: Context) -> None:
             )
 
 
-def _outer_sources(query: Query) -> set[TableRef]:
-    return sources_of(Subquery(build.BOOLEAN, query))
-
-
 def _is_drawn(expr: Expr) -> bool:
     """Say whether a value may change each time that it is computed. An independent subquery is computed once."""
     subqueries = [each.query for each in walk(expr) if isinstance(each, Subquery)]
-    return is_random(expr) or any(_draws(query) and _outer_sources(query) for query in subqueries)
+    return is_random(expr) or any(_draws(query) and outer_sources(query) for query in subqueries)
 
 
 def _draws(query: Query) -> bool:
@@ -106,10 +103,6 @@ def _drawing_parts(query: Query | None) -> list[Query]:
     return [query, *(part for each in (*inner, *operands) for part in _drawing_parts(each))]
 
 
-def _sources_in(item: TableRef | Join) -> list[TableRef]:
-    return [each for each in parts_of(item) if isinstance(each, TableRef)]
-
-
 class _DrawRewriter:
     def __init__(self, selects: list[Select], context: Context) -> None:
         self._context = context
@@ -123,7 +116,7 @@ class _DrawRewriter:
         if select not in self._repeated:
             self._store_joined(select)
         for expr in walk(*select.expressions()):
-            if isinstance(expr, Subquery) and _draws(expr.query) and not _outer_sources(expr.query):
+            if isinstance(expr, Subquery) and _draws(expr.query) and not outer_sources(expr.query):
                 expr.query = self._reader(expr.query)
 
     def _store_joined(self, select: Select) -> None:
@@ -143,7 +136,7 @@ class _DrawRewriter:
         known = {*self.shared, *(common for each in (source.query, *inner) for common in each.common_tables)}
         used = {each.common for query in inner for each in query.sources() if each.common}
         source.common = CommonTable(self._context.new_alias(), source.query)
-        stands_alone = used <= known and not _outer_sources(source.query)
+        stands_alone = used <= known and not outer_sources(source.query)
         (self.shared if stands_alone else select.common_tables).append(source.common)
 
     def tie_to_rows(self, select: Select) -> None:
@@ -154,14 +147,14 @@ class _DrawRewriter:
         while join := next((each for each in reversed(select.joins()) if _needs_enclosing(each, select)), None):
             self.tie_to_rows(self._enclose(join, select))
         for join in select.joins():
-            join.on[:] = [_evaluated_per_row(condition, _sources_in(join)) for condition in join.on]
+            join.on[:] = [_evaluated_per_row(condition, sources_in(join)) for condition in join.on]
             if _is_drawn_lateral(join.right):
-                self._run_for_each(_sources_in(join.right)[0].query, _sources_in(join.left))
+                self._run_for_each(sources_in(join.right)[0].query, sources_in(join.left))
         select.where[:] = [_evaluated_per_row(condition, select.sources()) for condition in select.where]
 
     def _warn_of_brackets(self, select: Select) -> None:
         for inner in (join.right for join in select.joins() if isinstance(join.right, Join)):
-            for source in filter(_is_drawn_lateral, _sources_in(inner)):
+            for source in filter(_is_drawn_lateral, sources_in(inner)):
                 advice = "Join it to those tables directly, without brackets."
                 problem = "This LATERAL subquery may draw once for all rows of the tables before its own join."
                 self._context.warn(f"{problem} {advice}", source.span)
@@ -176,7 +169,7 @@ class _DrawRewriter:
 
     def _enclose(self, join: Join, select: Select) -> Select:
         """Put a subquery in the place of a join, and give it the conditions that concern it alone."""
-        inside, inner = set(_sources_in(join)), Select(from_items=[join], span=select.span)
+        inside, inner = set(sources_in(join)), Select(from_items=[join], span=select.span)
         source = TableRef(self._context.new_alias(), "", select.span)
         above = [each for each in select.joins() if each is not join and join in parts_of(each)]
         if all(each.kind == "INNER" or (each.kind == "LEFT" and join in parts_of(each.left)) for each in above):
@@ -192,7 +185,7 @@ class _DrawRewriter:
             user.substitute(
                 lambda e: add_output(source, e) if isinstance(e, ColumnRef) and e.source in inside else None
             )
-        if _outer_sources(inner) & set(select.sources()):
+        if outer_sources(inner) & set(select.sources()):
             source.lateral, inner.offset = True, 0
         else:
             source.common = CommonTable(self._context.new_alias(), inner)

@@ -4,10 +4,12 @@ Through a partitioned table, postgres_fdw sends a shard no limit, and only aggre
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from tapservice.adql import build
+from tapservice.adql.analysis.chains import add_output
 from tapservice.adql.analysis.dependencies import is_volatile
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.context import Context
@@ -19,12 +21,10 @@ from tapservice.adql.tree import (
     Clauses,
     ColumnRef,
     Expr,
-    Output,
     Select,
     Subquery,
     TableRef,
     columns_in,
-    output_name,
     unconverted,
     walk,
 )
@@ -73,13 +73,7 @@ def _aggregate_by_snapshot(select: Select, source: TableRef, snapshot: ColumnRef
     inner = Select(from_items=[source], where=select.where, group_by=[*select.group_by, snapshot])
     parts = TableRef(f"{source.alias}_parts", source.label, source.span, query=inner)
     keys = {key.key for key in select.group_by}
-    columns: dict[Hashable, Expr] = {}
-
-    def column_of(expr: Expr) -> Expr:
-        if expr.key not in columns:
-            columns[expr.key] = ColumnRef(expr.meta, parts, output_name(len(inner.outputs)))
-            inner.outputs.append(Output("", expr, expr.meta, None))
-        return columns[expr.key]
+    column_of = partial(add_output, parts)
 
     def from_parts(expr: Expr) -> Expr:
         if expr.key in keys:

@@ -13,13 +13,13 @@ from tapservice.adql import build
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.chains import conditions_within, is_row_by_row, subqueries_of
 from tapservice.adql.analysis.comparisons import comparisons_in
-from tapservice.adql.analysis.dependencies import is_volatile, sources_of
+from tapservice.adql.analysis.dependencies import is_volatile, outer_sources, sources_of
 from tapservice.adql.analysis.id_ranges import IdRange, StoredColumn, ranges_in, stored_column
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.access_paths import KeyLookup
 from tapservice.adql.dialects.postgres.helpers.scalar import BLOCKS_PER_ID
-from tapservice.adql.dialects.postgres.rewrites import join_methods
+from tapservice.adql.dialects.postgres.rewrites import join_methods as methods
 from tapservice.adql.tree import Call, ColumnRef, Expr, Select, Subquery, TableRef, is_call, walk
 from tapservice.metadata import Table
 
@@ -52,7 +52,7 @@ def plan_tree_joins(select: Select, context: Context) -> None:
 
 def _has_ranges(select: Select) -> bool:
     conditions = select.conditions()
-    is_planned = any(isinstance(each, Call) and each.annotation is join_methods.ADDED for each in conditions)
+    is_planned = any(isinstance(each, Call) and each.annotation is methods.ADDED for each in conditions)
     return not is_planned and any(ranges_in(conditions))
 
 
@@ -62,7 +62,7 @@ def _semi_joins(select: Select) -> Iterator[Select]:
         match condition.args[0] if is_call(condition, "not") else condition:
             case Call(name="exists", args=[Subquery(query=Select(from_items=[TableRef() as source]) as inner)]):
                 is_plain = is_row_by_row(inner) and not inner.common_tables and inner.offset is None
-                is_correlated = source.query and sources_of(Subquery(build.BOOLEAN, source.query))
+                is_correlated = source.query and outer_sources(source.query)
                 if is_plain and not is_correlated and not is_volatile(*inner.where):
                     yield inner
 
@@ -110,14 +110,14 @@ class _Planner:
             rows = count * _width(found, points.table, count)
             cost = self._read_cost(found.end_sources) + count * _PROBE + rows
             method = (
-                join_methods.scan_index_in_parallel
+                methods.scan_index_in_parallel
                 if rows > _LONG_WALK and self._can_be_parallel(found, points)
-                else join_methods.scan_index
+                else methods.scan_index
             )
             if _is_indexed_id(points, found):
                 yield _Option(cost, partial(method, found, points), points.source, rows)
             else:  # PostgreSQL knows better what else that index needs
-                yield _Option(cost, partial(join_methods.inline_common_tables, points.chain))
+                yield _Option(cost, partial(methods.inline_common_tables, points.chain))
         if found.host and self._can_probe(found.host, found):
             yield from self._ancestor_methods(found, found.host)
         if found.point_sources and found.sources <= self._rows.keys():
@@ -131,11 +131,11 @@ class _Planner:
             return _Option(total, partial(method, found, host), host.source, count * depth)
 
         if found.is_branch:
-            yield option(join_methods.scan_preceding_ids, _PROBE + statistics.longest_branch)
+            yield option(methods.scan_preceding_ids, _PROBE + statistics.longest_branch)
         if statistics.is_linked and not host.table.is_view:
-            yield option(join_methods.follow_descendants, _PROBE * depth)
+            yield option(methods.follow_descendants, _PROBE * depth)
         elif statistics.shares_root and not host.table.is_view and _leads_an_index(host.table, host.tree.root):
-            yield option(join_methods.scan_whole_tree, 2 * _PROBE + statistics.crowding)
+            yield option(methods.scan_whole_tree, 2 * _PROBE + statistics.crowding)
 
     def _hash_methods(self, found: IdRange, points: StoredColumn | None) -> Iterator[_Option]:
         count, ranges, host = self._count(found.point_sources), self._count(found.end_sources), found.host
@@ -145,7 +145,7 @@ class _Planner:
             yield _Option(reading + pairs * _TESTED, lambda: None)
         alike = pairs / max(host.table.row_count, 1) * _TESTED if host else 0
         if points and points.is_node and host and host.has_rows_of(points) and _can_expose(points, host):
-            share = partial(join_methods.hash_on_column, found, points, host)
+            share = partial(methods.hash_on_column, found, points, host)
             if found.is_branch and host.statistics.shares_leaf:
                 yield _Option(hashing + alike * _depth(host.table), partial(share, host.tree.main_leaf))
             elif host.statistics.shares_root:  # within one tree, this is quadratic too
@@ -160,12 +160,12 @@ class _Planner:
             if ranges > _FEW and listing < pairs * _TESTED:
                 yield _Option(
                     hashing + listing,
-                    partial(join_methods.hash_on_listed_ids, found, points, ends, self._early_filters(ends, found)),
+                    partial(methods.hash_on_listed_ids, found, points, ends, self._early_filters(ends, found)),
                 )
         if source := self._repeatable(found, found.point):
             density = ranges / max(host.table.row_count, 1) if host else 0
             blocks = count * (_REPEATING * BLOCKS_PER_ID + _BLOCK_MATES * density)
-            method = partial(join_methods.hash_on_blocks, found, source, self._early_filters(source, found))
+            method = partial(methods.hash_on_blocks, found, source, self._early_filters(source, found))
             # Testing every pair is priced as the blocks are, since there may be more pairs than we expect.
             yield _Option(hashing + blocks, method if blocks < pairs * _TESTED else lambda: None)
 
@@ -174,7 +174,7 @@ class _Planner:
         return source in self._own and found.conditions[0] in self._order.conditions_on(source)
 
     def _can_probe(self, column: StoredColumn, found: IdRange) -> bool:
-        return self._must_match(column.source, found) and join_methods.can_probe(column.chain)
+        return self._must_match(column.source, found) and methods.can_probe(column.chain)
 
     def _can_be_parallel(self, found: IdRange, points: StoredColumn) -> bool:
         is_table = len(points.chain) == 1 and not points.table.is_view
