@@ -1,1 +1,1 @@
-"""From the text of a query to its syntax tree."""
+"""Parses the text of a query into a syntax tree."""

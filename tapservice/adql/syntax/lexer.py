@@ -1,4 +1,4 @@
-"""Cuts a query into tokens. Whether a word is a keyword is left to the parser."""
+"""Splits a query into tokens. The parser decides whether a word is a keyword."""
 
 import re
 from typing import NamedTuple

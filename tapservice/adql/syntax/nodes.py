@@ -1,4 +1,4 @@
-"""The syntax tree, and the builders that grammar.lark names."""
+"""Defines the nodes of the syntax tree, and the builders that grammar.lark calls by name."""
 
 from __future__ import annotations
 
@@ -78,7 +78,7 @@ class Ordering(Node):
     def full_direction(self, may_be_null: bool = True) -> str:
         """NULLs come last unless the query says otherwise, so that TOP n ... DESC gives the largest values.
 
-        Where there are none this is left unsaid, and an index can then be read backwards.
+        If the value cannot be NULL, NULLS LAST is left out, so that an index can be read backwards.
         """
         return "DESC NULLS LAST" if self.direction == "DESC" and may_be_null else self.direction
 
@@ -178,7 +178,7 @@ class Query(Node):
 
 @dataclass(eq=False)
 class Assignment(Node):
-    """DECLARE, which has a type, or SET."""
+    """A DECLARE statement, which has a type, or a SET statement, which has none."""
 
     variable: Token
     type: TypeName | None
@@ -242,6 +242,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "chain": _chain,
     "prefix": lambda span, operator, operand: Operation(span, operator, [operand]),
     "infix": lambda span, left, operator, *others: Operation(span, operator, [left, *others]),
+    "in_list": lambda span, left, operator, constants, *others: Operation(span, operator, [left, *constants, *others]),
     "subscript": lambda span, array, index: Operation(span, "[]", [array, index]),
     "row": lambda span, *values: Operation(span, "ROW", list(values)),
     "bracketed": _bracketed,

@@ -1,4 +1,4 @@
-"""Syntax errors: the place, what was expected there, and our spelling of what other dialects write."""
+"""Writes syntax errors: the position, what was expected there, and how to rewrite the idioms of other dialects."""
 
 import re
 import unicodedata
@@ -45,7 +45,7 @@ _OPENINGS = {
 }
 _TREES = "The progenitors of a halo h are the rows with treeNodeId BETWEEN h.treeNodeId AND h.lastProgId."
 _SUBTOTALS = "ROLLUP, CUBE and GROUPING SETS are not supported. Join one query for each grouping by UNION ALL."
-# Each pattern is matched against the few tokens round the fault, in upper case, with » before the one at fault.
+# Each pattern is matched against the few tokens around the error, in upper case, with » before the bad one.
 _CONSTRUCTS = {
     r"WITH RECURSIVE »": f"Recursive queries are not supported. {_TREES}",
     r"DISTINCT »ON": "In place of DISTINCT ON, keep the rows where ROW_NUMBER() OVER (PARTITION BY ...) is 1.",
@@ -147,7 +147,7 @@ def _remedy(tokens: list[Token], index: int, expected: set[str]) -> str:
     for pattern, advice in _CONSTRUCTS.items():
         if re.search(rf"(?<!\w)(?:{pattern})", nearby):
             return advice
-    # A misspelt keyword passes for an alias, so the fault shows one token later.
+    # A misspelt keyword passes for an alias, so the error shows one token later.
     for each in tokens[max(0, index - 1) : index + 1]:
         close = names.nearest(each.word, _CLAUSES) if len(each.word) > 3 and not names.is_reserved(each.word) else []
         if close and abs(len(close[0]) - len(each.word)) <= 1:
