@@ -198,14 +198,14 @@ def test_threads_compile_as_one_does(world):
 
 
 def test_a_plain_query_imports_nothing_slow(world):
-    world.compile("SELECT 1")  # leaves the parser's tables for the next process
+    world.compile("SELECT 1")  # caches the parser for the next process
     script = """
 import sys
 from tapservice.adql import compile_query
 from tapservice.metadata import *
 table = Table("s", "t", (Column("x", DataType.REAL, "km/s", sql_name="x"),), relation="t")
 print(compile_query("SELECT x * x FROM t", Catalog(tables=(table,))).columns[0].unit)
-print(*sorted({"astropy", "lark", "django", "scipy"} & set(sys.modules)))
+print(*sorted({"astropy", "django", "scipy"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["km**2/s**2"]
 

@@ -102,7 +102,7 @@ _DESCRIPTIONS = {"NAME": "a name", "NUMBER": "a number", "STRING": "text", "VARI
 
 def syntax_error(context: Context, tokens: list[Token], index: int, expected: set[str]) -> QueryError:
     token = tokens[index]
-    line, column, length = context.place(token.span)
+    line, column, length = context.position(token.span)
     if token.kind == END:
         found = "the query ends too soon" if index else "the query is empty"
     else:

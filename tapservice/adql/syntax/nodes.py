@@ -75,13 +75,6 @@ class Ordering(Node):
     by: Node
     direction: str
 
-    def full_direction(self, may_be_null: bool = True) -> str:
-        """NULLs come last unless the query says otherwise, so that TOP n ... DESC gives the largest values.
-
-        If the value cannot be NULL, NULLS LAST is left out, so that an index can be read backwards.
-        """
-        return "DESC NULLS LAST" if self.direction == "DESC" and may_be_null else self.direction
-
 
 @dataclass(eq=False)
 class Frame(Node):
