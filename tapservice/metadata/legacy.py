@@ -23,7 +23,8 @@ def accepts_relation(table: Any) -> Any:
     def from_json(cls: type, fields: Any) -> Any:
         if not (isinstance(fields, dict) and fields.get("relation")):
             return fields
-        return fields | {"storage": {"relation": fields["relation"], "remote_partitions": fields["remote_leaves"]}}
+        partitions = fields.get("remote_leaves", ())
+        return fields | {"storage": {"relation": fields["relation"], "remote_partitions": partitions}}
 
     table.__init__ = from_arguments
     table._from_json = model_validator(mode="before")(classmethod(from_json))  # type: ignore[arg-type]

@@ -103,5 +103,9 @@ def _combined(aggregate: Aggregate, column_of: Callable[[Expr], Expr]) -> Expr:
         return of_parts(aggregate.name, aggregate)
     value, *rest = aggregate.args
     summand = build.convert(value, DataType.DOUBLE) if value.type.is_float else value
-    parts = replace(aggregate, name="sum", args=(summand, *rest)), replace(aggregate, name="count")
+    sum_type = build.DOUBLE if value.type.is_float else build.BIGINT
+    parts = (
+        replace(aggregate, name="sum", meta=sum_type, args=(summand, *rest)),
+        replace(aggregate, name="count", meta=build.BIGINT),
+    )
     return build.call("/", aggregate.meta, [of_parts("sum", part) for part in parts])
