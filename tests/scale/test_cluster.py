@@ -110,7 +110,8 @@ def sweep(cluster):
 def metrics(web):
     reply = requests.get(f"{web.url}/metrics", headers={"Authorization": f"Bearer {TOKEN}"})
     families = text_string_to_metric_families(reply.text)
-    return {(each.name, *each.labels.values()): each.value for family in families for each in family.samples}
+    samples = [each for family in families for each in family.samples]
+    return {(each.name, *(each.labels[name] for name in sorted(each.labels))): each.value for each in samples}
 
 
 def log_records(service):
@@ -441,7 +442,7 @@ def test_metrics_add_up_over_the_processes_and_name_no_table(cluster):
 
     wait_until(lambda: metrics(cluster.webs[0]).get(counted) == 3, what="the other process's counts")
     found = metrics(cluster.webs[1])
-    assert found[counted] == found["cosmotap_request_seconds_bucket", "tap:table", "+Inf"] == 3
+    assert found[counted] == found["cosmotap_request_seconds_bucket", "+Inf", "tap:table"] == 3
     assert found["cosmotap_shard_up", "west"] == found["cosmotap_replica_up", "1"] == 1
     assert found["cosmotap_stored_bytes", "published"] > 28 * len(SNAPSHOTS) * PER_SNAPSHOT
     assert "wide" not in str(found)
