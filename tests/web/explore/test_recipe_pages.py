@@ -23,6 +23,7 @@ pytestmark = pytest.mark.usefixtures("demo")
 def finished(page):
     chart = page.locator("#figure")
     expect(chart).to_have_attribute("aria-busy", "false")
+    page.evaluate("() => new Promise(requestAnimationFrame)")  # the last curve is painted in the next frame
     return chart
 
 
@@ -103,6 +104,9 @@ def test_the_recipes_suit_a_dark_phone(browser, service):
         phone.page.goto("/recipes")
         assert (scrolls_sideways(phone.page), accessibility_faults(phone.page)) == (False, [])
         phone.page.get_by_role("link", name="Accretion histories").click()
+        finished(phone.page)
+        # The default table, and so the length of the legend, depends on what other tests have published.
+        phone.page.goto(f"{phone.page.url}?sim=miniMDR1")
         chart = finished(phone.page)
         canvas, frame = (chart.locator(part).bounding_box() for part in ("canvas", ".chart-surface"))
         assert canvas["y"] + canvas["height"] - frame["y"] - frame["height"] > 70, "the legend lies under the axis"
