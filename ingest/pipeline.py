@@ -8,11 +8,11 @@ from typing import Any
 
 from ingest.loader.meaning import dropped_option_warnings, refresh_meaning
 from ingest.loader.planning import LoadPlan, plan_load
-from ingest.loader.provenance import recorded
+from ingest.loader.provenance import read_provenance
 from ingest.loader.warnings import rows_in_words
 from ingest.options import Options, split_name
 from ingest.report import Report, audience
-from ingest.spill import Scratch
+from ingest.spill import ScratchSpace
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR, utc_today
 from tapservice.catalog.visible import catalog_for
@@ -30,7 +30,7 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
     options = Options(**settings)
     if not dry_run:
         sweep()
-    with Staging() as staging, Scratch() as scratch:
+    with Staging() as staging, ScratchSpace() as scratch:
         old = registry.get_table(simulation, table) if dry_run else staging.reserve(simulation, table)
         if old and not (options.append or options.replace):
             raise InputError(
@@ -50,9 +50,9 @@ def execute_plan(
     """Store and publish a table whose name `staging` has reserved. If given, `run` overrides the stored simulation."""
     if dry_run:
         table = CellColumns(plan.draft.table, ()).table()
-        with granting.rehearsal():
-            [grant], notes = granting.on_loading(table.schema, [table.name], access)
-        who = grant.in_words(utc_today())
+        with granting.rolled_back():
+            [grant], notes = granting.grants_for_load(table.schema, [table.name], access)
+        who = grant.describe(utc_today())
     else:
         known_notes = len(staging.notes)
         stored = refresh_meaning(staging.append(plan.draft)) if plan.appends else staging.load(plan.draft)
@@ -69,7 +69,7 @@ def _check_same_run(plan: LoadPlan, old: Table | None, options: Options) -> None
     others = [each for each in stored if each.name.lower() != table.name.lower()]
     if (known := catalog.simulation(table.schema)) and (plan.appends or others):
         # Another box size means another run, unless an operator gave the old or the new size.
-        is_from_operator = options.box_size or recorded(old, "box")
+        is_from_operator = options.box_size or read_provenance(old, "box")
         if is_from_operator and corrects_box(stored, [*others, table], replaces=old is not None and not plan.appends):
             known = open_to_box(known, plan.run)
         merge_simulation(known, plan.run)

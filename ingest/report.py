@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 from ingest.loader.meaning import describe_meaning
 from ingest.loader.warnings import rows_in_words
-from ingest.trees.forest import Census
+from ingest.trees.forest import TreeSummary
 from tapservice.catalog import registry
 from tapservice.catalog.access import PRIVATE, Grant, utc_today
 from tapservice.metadata import ROLES, Table
 from tapservice.store import estimate_bytes
-from tapservice.store.disk import in_words
+from tapservice.store.disk import format_size
 from tapservice.store.layout import planned_indexes
 from tapservice.units import as_typed
 
@@ -24,7 +24,7 @@ _NO_ROLES = "none were recognised"
 class Report:
     table: Table
     new_rows: int
-    trees: Census | None
+    trees: TreeSummary | None
     notes: tuple[str, ...]
     audience: str
     seconds: float
@@ -70,13 +70,13 @@ class Report:
         per_row = len(table.columns) * _SECONDS_PER_VALUE + len(planned_indexes(table)) * _SECONDS_PER_INDEX_ENTRY
         seconds = self.seconds + 1 + table.row_count * per_row
         duration = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-        return f"{in_words(estimate_bytes(table, table.row_count))} of disk, and about {duration} to load"
+        return f"{format_size(estimate_bytes(table, table.row_count))} of disk, and about {duration} to load"
 
 
 def audience(table: Table) -> str:
     """Say who sees a published table."""
     record = registry.table_record(table.schema, table.name)
-    return (record.grant() if record else Grant(PRIVATE)).in_words(utc_today())
+    return (record.grant() if record else Grant(PRIVATE)).describe(utc_today())
 
 
 def _snapshots(numbers: Sequence[int]) -> str:
@@ -96,6 +96,6 @@ def _box(table: Table) -> str:
 def _columns(table: Table) -> list[str]:
     roles = {name: role for role, name in table.roles.items()}
     rows = [("Column", "Type", "Unit", "Role")]
-    rows += [(each.name, each.sql_type, each.unit, roles.get(each.name, "")) for each in table.columns]
+    rows += [(each.name, each.type_name, each.unit, roles.get(each.name, "")) for each in table.columns]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return ["", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]

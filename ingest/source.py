@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import pyarrow as pa
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from tapservice.metadata import Column, MassDefinition, NoHost, Simulation, TableKind, Tree
 
 
@@ -43,5 +43,5 @@ class Source:
     kind: TableKind | None = None
     masses: Mapping[str, MassDefinition] = field(default_factory=dict)  # by column, where its name does not tell
     no_host: NoHost | None = None  # of the column that `roles` names
-    holdings: tuple[Holding, ...] = ()  # row counts; the counts of chunk files come from the headers
+    holdings: tuple[Coverage, ...] = ()  # row counts; the counts of chunk files come from the headers
     fragment: str = ""  # why rows are known to be missing, if no count shows it; to follow a colon

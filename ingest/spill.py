@@ -18,7 +18,7 @@ from tapservice.utils.spill import SpillFile
 BUFFER_SHARE = 32
 
 
-def scramble(values: np.ndarray) -> np.ndarray:
+def splitmix64(values: np.ndarray) -> np.ndarray:
     """Map integers to evenly spread uint64, one to one, by SplitMix64's mixing function."""
     bits = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
@@ -41,7 +41,7 @@ def release_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-class Scratch(ExitStack):
+class ScratchSpace(ExitStack):
     """Creates temporary files and arrays, which last until its `with` block ends."""
 
     def __init__(self, sources: int = 1) -> None:
@@ -75,7 +75,7 @@ class Scratch(ExitStack):
 class Buckets:
     """Partitions records into numbered buckets. Each is read back once, whole, in the order of its records' arrival."""
 
-    def __init__(self, scratch: Scratch, count: int) -> None:
+    def __init__(self, scratch: ScratchSpace, count: int) -> None:
         self.count = count
         self._buffer_bytes = scratch.memory // BUFFER_SHARE
         self._held: list[tuple[np.ndarray, np.ndarray]] = []
@@ -93,7 +93,7 @@ class Buckets:
 
     def scatter(self, items: np.ndarray, keys: np.ndarray) -> None:
         """Add records so that those with equal keys share a bucket."""
-        self.add(items, scramble(keys) % np.uint64(self.count) if self.count > 1 else np.zeros(len(keys), np.uint8))
+        self.add(items, splitmix64(keys) % np.uint64(self.count) if self.count > 1 else np.zeros(len(keys), np.uint8))
 
     def __iter__(self) -> Iterator[np.ndarray]:
         """Yield the buckets, or nothing if `add` was never called."""

@@ -108,7 +108,7 @@ class Config(BaseModel):
         return self.results_url.startswith("s3://")
 
     @property
-    def results_place(self) -> str:
+    def results_location(self) -> str:
         """The bucket or folder of results. A relative one is in the home, whichever folder a command is run in."""
         return self.results_url if self.results_are_in_s3 else str(self.home / (self.results_url or "results"))
 

@@ -85,7 +85,7 @@ FILE_UPLOAD_TEMP_DIR = _config.home / "uploads"
 STORAGES = {
     "results": {
         "BACKEND": "django.core.files.storage.FileSystemStorage",
-        "OPTIONS": {"location": _config.results_place},
+        "OPTIONS": {"location": _config.results_location},
     },
     "staticfiles": {"BACKEND": "django.contrib.staticfiles.storage.StaticFilesStorage"},
 }

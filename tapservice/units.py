@@ -59,7 +59,7 @@ def to_vounit(text: str) -> str | None:
     if "h" in powers and any(isinstance(base, str) and _COSMOLOGICAL.fullmatch(base) for base in powers):
         total = powers["h"] + powers.get(LITTLE_H, 0)
         powers = {LITTLE_H if base == "h" else base: power for base, power in powers.items()} | {LITTLE_H: total}
-    return spell(powers)
+    return format_powers(powers)
 
 
 def a_exponent_of(text: str) -> float | None:
@@ -128,7 +128,7 @@ def _factor(text: str, position: int) -> tuple[Powers, int]:
     return powers, position
 
 
-def spell(powers: Powers) -> str | None:
+def format_powers(powers: Powers) -> str | None:
     """Format powers as a VOUnit. Return None if a VOUnit cannot express their scale."""
     try:
         scale = math.prod(base ** float(power) for base, power in powers.items() if isinstance(base, float))

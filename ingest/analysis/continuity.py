@@ -10,7 +10,7 @@ import numpy as np
 
 from ingest.analysis.inputs import InputSnapshot
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows
-from ingest.spill import scramble
+from ingest.spill import splitmix64
 from tapservice.errors import InputError
 
 _TRACERS = 4000
@@ -24,7 +24,7 @@ def save_tracers(snapshot: OrderedSnapshot, path: Path, memory: int) -> None:
     count, step = snapshot.info.count, batch_rows(memory)
     stride = np.uint64(max(count // _TRACERS, 1))
     rows = np.concatenate(
-        [at + np.flatnonzero(scramble(snapshot.ids[at : at + step]) % stride == 0) for at in range(0, count, step)]
+        [at + np.flatnonzero(splitmix64(snapshot.ids[at : at + step]) % stride == 0) for at in range(0, count, step)]
     )
     np.savez(path, ids=snapshot.ids[rows], positions=snapshot.positions[rows], velocities=snapshot.velocities[rows])
 

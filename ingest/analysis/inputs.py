@@ -13,7 +13,7 @@ from ingest.batches import Columns
 from ingest.finders.snapshot import SnapshotInfo
 from ingest.finders.units import LENGTH
 from ingest.readers import Header
-from ingest.readers.runs import check_one_run, numbered
+from ingest.readers.runs import check_one_run, number_snapshots
 from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile, read_field
 from ingest.readers.snapshots.units import density_parameter, length_by_density
 from tapservice.errors import InputError
@@ -101,7 +101,7 @@ def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
             )
     check_one_run(headers)
     alone = len({header.aexp for header in headers}) == 1 and headers[0].snapnum is None
-    headers, notes = numbered(headers, 0 if alone else None)
+    headers, notes = number_snapshots(headers, 0 if alone else None)
     notes += [f"{file} is not a snapshot, and was left out." for file, header in files.items() if not header]
     snapshots = [_snapshot(tuple(chunks), box_size) for _, chunks in groupby(headers, lambda header: header.snapnum)]
     for earlier, later in pairwise(snapshots):

@@ -4,18 +4,17 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from types import SimpleNamespace
 
 from django.db import transaction
 
 from ingest.excerpt import wording
 from ingest.excerpt.planning import TablePlan, matches_from, plan_tables
-from ingest.loader.appending import of_the_rows
+from ingest.loader.appending import provenance_of_subset
 from ingest.options import checked_name
 from tapservice import progress, store
+from tapservice.adql.writers.regions import has_box_positions
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
-from tapservice.catalog.regions import is_placed
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging
@@ -26,13 +25,9 @@ from tapservice.units import as_typed
 
 @dataclass(frozen=True)
 class ExcerptTable:
-    cut: TablePlan
+    plan: TablePlan
     table: Table
     rows_in_region: int
-
-    @property
-    def counts(self) -> SimpleNamespace:
-        return SimpleNamespace(inside=self.rows_in_region)
 
 
 @dataclass(frozen=True)
@@ -62,7 +57,7 @@ def make_excerpt(
                 f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_unit_hint(simulation)}"
             )
         notes = list(_dangling_key_notes(plans, selection))
-        parts.sort(key=lambda part: tables.index(part.cut.table))
+        parts.sort(key=lambda part: tables.index(part.plan.table))
         excerpt = Excerpt(wording.described(simulation, name, tables), parts, notes)
         notes += _publish(excerpt, simulation.name, staging, access)
     return excerpt
@@ -82,7 +77,7 @@ def _read_source(name: str, corners: Sequence[float]) -> tuple[Simulation, list[
     if simulation.box_dispute:
         raise InputError(f"No excerpt was made. {simulation.box_dispute}")
     tables = [each.table() for each in TableRecord.objects.filter(simulation__name=simulation.name).order_by("pk")]
-    if not (placed := [table for table in tables if is_placed(table)]):
+    if not (placed := [table for table in tables if has_box_positions(table)]):
         raise InputError(f"{simulation.name} has no table with positions in a periodic box, so it has no regions.")
     if not simulation.box_size:
         unit = placed[0].column(placed[0].roles["x"]).unit
@@ -115,15 +110,15 @@ def _table_named(name: str, tables: Sequence[Table]) -> str:
 def _copy(plan: TablePlan, name: str, whole: Simulation, selection: RowSelection, staging: Staging) -> ExcerptTable:
     source = plan.table
     description = f"{source.description} In this excerpt: {wording.contents(plan)}.".lstrip()
-    table = replace(source, schema=name, description=description, provenance=of_the_rows(source))
+    table = replace(source, schema=name, description=description, provenance=provenance_of_subset(source))
     table = replace(table, completeness=wording.completeness(plan, whole))
-    row_count = inside = selection.add_region(source) if is_placed(source) else 0
+    row_count = inside = selection.add_region(source) if has_box_positions(source) else 0
     for columns in dict.fromkeys(match.columns for match in plan.matches):
         row_count += selection.add_matches(source, [match for match in plan.matches if match.columns == columns])
     if tree := source.tree:
         row_count += selection.add_matches(source, [KeyMatch((tree.root,), source, (tree.root,))])
     if plan.whole:
-        draft = store.Draft(table, store.read_rows(source).batches, order=None if is_placed(table) else ())
+        draft = store.Draft(table, store.read_rows(source).batches, order=None if has_box_positions(table) else ())
     else:
         draft = store.Draft(replace(table, row_count=row_count), selection.batches(source), _order(plan))
     # A view such as particles85 must exist even if none of its rows is kept.
@@ -161,7 +156,7 @@ def _publish(excerpt: Excerpt, source: str, staging: Staging, access: str | None
         registry.lock()
         _check_free(name)
         originals = {each.name: each for each in TableRecord.objects.filter(simulation__name=source)}
-        for table in (part.cut.table for part in excerpt.parts):
+        for table in (part.plan.table for part in excerpt.parts):
             if table.name not in originals or originals[table.name].table().version != table.version:
                 raise InputError(f"{table.qualified_name} changed meanwhile, so no excerpt was made. Run this again.")
         known = len(staging.notes)

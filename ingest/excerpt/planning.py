@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 
+from tapservice.adql.writers.regions import has_box_positions
 from tapservice.catalog.derived import REDSHIFTS
-from tapservice.catalog.regions import is_placed
 from tapservice.metadata import Table, TableKind
 from tapservice.store.layout import is_number
 from tapservice.store.protocol import KeyMatch
@@ -22,7 +22,7 @@ class TablePlan:
 
     @property
     def is_withheld(self) -> bool:
-        return not (self.whole or self.matches or is_placed(self.table))
+        return not (self.whole or self.matches or has_box_positions(self.table))
 
 
 def plan_tables(tables: Sequence[Table], whole: Collection[str]) -> list[TablePlan]:
@@ -30,7 +30,7 @@ def plan_tables(tables: Sequence[Table], whole: Collection[str]) -> list[TablePl
     lookups = [each.name for each in tables if _is_lookup(each, tables)]
     waiting = [each for each in tables if each.name not in lookups]
     objects = (TableKind.HALOES, TableKind.GALAXIES)
-    plans = [TablePlan(each) for each in waiting if is_placed(each) and each.kind in objects]
+    plans = [TablePlan(each) for each in waiting if has_box_positions(each) and each.kind in objects]
     while waiting := [each for each in waiting if all(each is not plan.table for plan in plans)]:
         if not (plan := _next_plan(waiting, [each.table for each in plans])):
             break
@@ -41,11 +41,11 @@ def plan_tables(tables: Sequence[Table], whole: Collection[str]) -> list[TablePl
 
 def _next_plan(waiting: Sequence[Table], decided: Sequence[Table]) -> TablePlan | None:
     """Tables that refer to haloes come before particles, so that a table of members follows its groups alone."""
-    dependents = [each for each in waiting if not is_placed(each) and any(matches_from(each, decided))]
+    dependents = [each for each in waiting if not has_box_positions(each) and any(matches_from(each, decided))]
     if dependents:
         table = min(dependents, key=lambda each: any(key.other is not each for key in matches_from(each, dependents)))
         return TablePlan(table, tuple(matches_from(table, decided)))
-    if particles := [each for each in waiting if is_placed(each)]:
+    if particles := [each for each in waiting if has_box_positions(each)]:
         table = min(particles, key=lambda each: (each.kind is TableKind.PARTICLES, each.row_count))
         matches = *matches_from(table, decided), *_matches_to(table, decided)
         return TablePlan(table, tuple(_in_every_snapshot(table, match) for match in matches))
@@ -63,7 +63,7 @@ def matches_from(table: Table, others: Sequence[Table]) -> Iterator[KeyMatch]:
 
 def _comparable_types(table: Table, names: Sequence[str]) -> list[str | None]:
     """Return what each column can be compared with."""
-    kinds = {each.name: "number" if is_number(each) else each.sql_type for each in table.columns}
+    kinds = {each.name: "number" if is_number(each) else each.type_name for each in table.columns}
     return [kinds.get(name) for name in names]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from ingest.excerpt.planning import TablePlan
-from tapservice.catalog.regions import is_placed, region_volume
+from tapservice.adql.writers.regions import has_box_positions, region_volume
 from tapservice.metadata import Completeness, Example, Simulation, Table
 from tapservice.units import as_typed
 
@@ -75,7 +75,7 @@ def contents(plan: TablePlan) -> str:
         return "all rows"
     if plan.is_withheld:
         return "no rows, as it has neither positions in the box nor a link to any"
-    parts = ["the rows in the region"] if is_placed(plan.table) else []
+    parts = ["the rows in the region"] if has_box_positions(plan.table) else []
     if others := list(dict.fromkeys(match.other.name for match in plan.matches)):
         names = " or ".join(others) if len(others) < 3 else f"{len(others)} other tables"
         parts.append(f"{'those' if parts else 'the rows'} linked to {names}")

@@ -9,7 +9,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from ingest.loader.provenance import recorded
+from ingest.loader.provenance import read_provenance
 from ingest.options import Options
 from ingest.source import Source
 from tapservice.errors import InputError
@@ -27,7 +27,7 @@ _FINGERPRINT_BYTES = 2**22
 _RELOAD_ADVICE = "Load the files as a table of their own, or all of them afresh with --replace."
 
 
-def of_the_rows(table: Table) -> dict[str, str]:
+def provenance_of_subset(table: Table) -> dict[str, str]:
     """Return the provenance that also applies to a subset of the rows: load options, text options and tree ids."""
     return {key: note for key, note in table.provenance.items() if key in ("options", "text", "trees")}
 
@@ -46,7 +46,7 @@ def _inheritable(options: Options) -> dict[str, Any]:
 
 def file_fingerprints(paths: Sequence[Path], options: Options, old: Table | None) -> dict[str, Any]:
     """Return fingerprints of a table's files, and refuse a repeated file. Without a key, nothing else shows one."""
-    earlier = recorded(old, "loaded")
+    earlier = read_provenance(old, "loaded")
     fingerprints = {}
     for path in map(Path, paths):
         with path.open("rb") as file:
@@ -63,7 +63,7 @@ def file_fingerprints(paths: Sequence[Path], options: Options, old: Table | None
 
 def inherit_options(options: Options, old: Table) -> Options:
     """Add the options that `old` was loaded with, and refuse those that contradict them."""
-    earlier = recorded(old, "options")
+    earlier = read_provenance(old, "options")
     if options.snapnum is not None:
         earlier.pop("snapnum_from_names", None)
     fixed: dict[str, Any] = {"box_size": old.box_size, "curve": old.curve, "sample": earlier.get("sample")}
@@ -79,14 +79,14 @@ def inherit_options(options: Options, old: Table) -> Options:
     merged |= {name: (*earlier.get(name, ()), *given.get(name, ())) for name in _LISTS}
     reading: dict[str, Any] = {
         name: tuple(dict.fromkeys((*each, *getattr(options.text, name))))
-        for name, each in recorded(old, "text").items()
+        for name, each in read_provenance(old, "text").items()
     }
     text = replace(options.text, **reading)
     return replace(options, **(earlier | given | merged | fixed), periodic=periodic, text=text)
 
 
 def check_roles(source: Source, old: Table) -> None:
-    set_aside = recorded(old, "trees").get("set_aside", {})
+    set_aside = read_provenance(old, "trees").get("set_aside", {})
     for role in {**old.roles, **source.roles}:
         name = source.roles.get(role, "")
         if set_aside.get(name, name).lower() != old.roles.get(role, "").lower():
@@ -126,7 +126,7 @@ def with_published_rows(old: Table, source: Source) -> Source:
 
 def _original_columns(old: Table, source: Source) -> list[Column]:
     """Return the published column that holds each of the source's."""
-    trees = recorded(old, "trees")
+    trees = read_provenance(old, "trees")
     published = {each.name.lower(): each for each in old.columns} | {each.name: each for each in old.columns}
     cells = COMPUTED if old.curve else ()
     originals = []

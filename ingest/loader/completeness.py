@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ingest.holdings import Holding, as_provenance, holdings_of, joined
-from ingest.loader.provenance import recorded, with_provenance
+from ingest.coverage import Coverage, as_provenance, merge_coverage, stored_coverage
+from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.source import Source
 from tapservice.metadata import Completeness, Table
 
@@ -53,7 +53,7 @@ def percent(fraction: float) -> str:
 
 def with_completeness(table: Table, source: Source, occupancy: Occupancy, rows: int, old: Table | None) -> Table:
     """Set the completeness of the new files together with `old`. `rows` counts the largest new snapshot."""
-    earlier, held = recorded(old, "completeness"), holdings_of(old)
+    earlier, held = read_provenance(old, "completeness"), stored_coverage(old)
     new, total = source.holdings, table.row_count + (old.row_count if old else 0)
     if old:
         # Without the counts of a snapshot's earlier files, we cannot tell what it lacks.
@@ -62,7 +62,7 @@ def with_completeness(table: Table, source: Source, occupancy: Occupancy, rows: 
         snapshots = max(len({*old.snapshots, *table.snapshots}), 1)
         rows = max(rows, earlier.get("rows", 0), total // snapshots)
         _add_published(occupancy, old, earlier.get("slabs", ""))
-    holdings = joined((*held, *new))
+    holdings = merge_coverage((*held, *new))
     fragment = source.fragment or earlier.get("fragment", "")
     region = occupancy.region(rows, total)
     found = _missing_rows(holdings) or (Completeness("fragment", None, fragment) if fragment else region)
@@ -81,7 +81,7 @@ def _add_published(occupancy: Occupancy, old: Table, slabs: str) -> None:
         occupancy.add(np.array(spans), old.box_size)
 
 
-def _missing_rows(holdings: tuple[Holding, ...]) -> Completeness | None:
+def _missing_rows(holdings: tuple[Coverage, ...]) -> Completeness | None:
     if not (short := [each for each in holdings if each.is_incomplete]):
         return None
     first = short[0]

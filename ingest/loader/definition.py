@@ -121,7 +121,7 @@ class TreeColumns:
         )
 
     def rows(self, forest: Forest) -> Iterator[pa.RecordBatch]:
-        for batch, ids in forest.beside_rows():
+        for batch, ids in forest.rows_with_ids():
             yield pa.record_batch(
                 [*batch.columns, *(getattr(ids, link) for link in self.added)],
                 names=[*(self.set_aside.get(name, name) for name in batch.schema.names), *self.added.values()],

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from ingest.batches import integers
 from ingest.source import Source
-from ingest.spill import Buckets, Scratch, records
+from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import NONE, IdIndex
 from tapservice.errors import InputError
 
@@ -17,7 +17,7 @@ _BYTES_PER_ROW = 80  # for each of id, descendant and host, while a bucket is jo
 
 
 @dataclass
-class Resolved:
+class ResolvedLinks:
     parents: np.ndarray  # for each row, its descendant's row or -1; empty if the table has no descendants
     descendants_found: int = 0
     descendants_missing: int = 0
@@ -27,7 +27,7 @@ class Resolved:
 
 
 class LinkJoin:
-    def __init__(self, scratch: Scratch, source: Source, published_rows: int = 0) -> None:
+    def __init__(self, scratch: ScratchSpace, source: Source, published_rows: int = 0) -> None:
         self._scratch = scratch
         self._source = source
         self._restart = ids_restart(source)
@@ -50,10 +50,10 @@ class LinkJoin:
                 items = items[(ids != NONE) & ((ids != own) | (self._restart and role == "descendant"))]
             buckets.scatter(items, items["id"])
 
-    def resolve(self, following: Callable[[np.ndarray], np.ndarray]) -> Resolved:
+    def resolve(self, following: Callable[[np.ndarray], np.ndarray]) -> ResolvedLinks:
         """Check that ids are distinct, and follow the links. `following` gives the snapshot after each snapshot."""
         count = self._source.row_count if "descendant" in self._buckets else 0
-        resolved = Resolved(self._scratch.array(count, np.int32 if count < 2**31 else np.int64))
+        resolved = ResolvedLinks(self._scratch.array(count, np.int32 if count < 2**31 else np.int64))
         resolved.parents[:] = NONE
         for parts in zip(*self._buckets.values(), strict=True):
             bucket = dict(zip(self._buckets, parts, strict=True))
@@ -97,7 +97,7 @@ def ids_restart(source: Source) -> bool:
     return source.links is not None and source.links.ids_restart and "snapshot" in source.roles
 
 
-def _record_descendants(resolved: Resolved, rows: np.ndarray, targets: np.ndarray) -> None:
+def _record_descendants(resolved: ResolvedLinks, rows: np.ndarray, targets: np.ndarray) -> None:
     is_new = rows != PUBLISHED
     crossing = np.concatenate([rows[is_new & (targets == PUBLISHED)], targets[~is_new & (targets >= 0)]])
     if len(crossing):

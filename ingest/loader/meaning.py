@@ -11,14 +11,14 @@ from typing import Any
 
 from ingest import meaning_options
 from ingest.loader.completeness import percent
-from ingest.loader.provenance import recorded, with_provenance
+from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.loader.roles import find_column
 from ingest.options import Options
-from ingest.readers.masses import PERHAPS_VIRIAL, mass_in_words, mass_of, mass_of_multidark
+from ingest.readers.masses import ASSUMED_VIRIAL, mass_from_text, mass_of, mass_of_multidark
 from ingest.source import Source
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.models import adapter, to_json
-from tapservice.metadata import Completeness, MassDefinition, NoHost, Table, TableKind, wording
+from tapservice.metadata import Completeness, MassDefinition, NoHost, Table, TableKind, descriptions
 
 COLUMN_KEYS = ("radius", "scale_radius")  # fields of Table that name a column
 _OBJECTS = (TableKind.HALOES, TableKind.GALAXIES)
@@ -45,16 +45,18 @@ def with_meaning(
         zero = earlier.no_host.zero or (no_host.zero and not (spread and spread.minimum < 0))
         no_host = NoHost(no_host.negative, zero, no_host.own_id or earlier.no_host.own_id)
         found = replace(earlier, no_host=no_host, completeness=found.completeness)
-    return _with_overrides(table, found, recorded(old, "stated") | dict(stated))
+    return _with_overrides(table, found, read_provenance(old, "stated") | dict(stated))
 
 
 def refresh_meaning(table: Table, stated: Mapping[str, str] | None = None) -> Table:
     """Set the meaning again, after the table's descriptions have changed or with other `stated` options."""
-    return _with_overrides(table, _detected(table), recorded(table, "stated") if stated is None else dict(stated))
+    return _with_overrides(
+        table, _detected(table), read_provenance(table, "stated") if stated is None else dict(stated)
+    )
 
 
 def _detected(table: Table) -> _Detected:
-    if found := recorded(table, "found"):
+    if found := read_provenance(table, "found"):
         return adapter(_Detected).validate_python(found)
     completeness = Completeness() if table.completeness.kind == "sample" else table.completeness
     return _Detected(table.kind, table.mass_definition, table.no_host, completeness)
@@ -74,7 +76,7 @@ def _with_overrides(table: Table, found: _Detected, stated: dict[str, str]) -> T
         **(_radii(table) if kind in _OBJECTS else dict.fromkeys(COLUMN_KEYS, "")),
         **overrides,
     }
-    fields["completeness"] = _sampled(fields["completeness"], recorded(table, "options").get("sample", 1))
+    fields["completeness"] = _sampled(fields["completeness"], read_provenance(table, "options").get("sample", 1))
     return replace(with_provenance(table, found=to_json(found), stated=stated), **fields)
 
 
@@ -101,7 +103,7 @@ def _mass_definition(table: Table, found: _Detected, kind: TableKind) -> MassDef
     known = found.mass_definition or mass_of(column)
     # Plain tables call all kinds of masses Mvir.
     is_uncertain = known is None or known.assumed or (known.kind == "virial" and found.kind is None)
-    described = mass_in_words(f"{column.description} {table.description}")
+    described = mass_from_text(f"{column.description} {table.description}")
     if described and described.kind == "fof":
         # Spherical-overdensity finders link particles too, so a linking length alone does not imply FOF masses.
         is_group = known.kind == "fof" and (known.assumed or not known.value) if known else _is_of_groups(table)
@@ -110,7 +112,7 @@ def _mass_definition(table: Table, found: _Detected, kind: TableKind) -> MassDef
         return inferred
     if known is None and _is_of_groups(table):
         return MassDefinition("fof", assumed=True)
-    return known or (PERHAPS_VIRIAL if kind is TableKind.HALOES and column.ucd != "meta.number" else None)
+    return known or (ASSUMED_VIRIAL if kind is TableKind.HALOES and column.ucd != "meta.number" else None)
 
 
 def _is_of_groups(table: Table) -> bool:
@@ -142,21 +144,21 @@ def _sampled(files: Completeness, fraction: float) -> Completeness:
 
 def describe_meaning(table: Table) -> dict[str, str]:
     """Return the lines of a load's summary that say what the table means, by their labels."""
-    is_guess = _detected(table).kind is None and "kind" not in recorded(table, "stated")
+    is_guess = _detected(table).kind is None and "kind" not in read_provenance(table, "stated")
     mass, whole, host = table.mass_definition, table.completeness, table.roles.get("host")
     assumption = ", by assumption; see --mass-definition" if mass and mass.assumed else ""
     return {
         "Times": ", ".join(f"{each.time}={each.name}" for each in table.columns if each.time),
         "Kind": table.kind + ", to judge by its names; see --kind" * is_guess,
-        "Mass": f"of {wording.mass_in_words(mass)}{assumption}" if mass else "",
-        "No host": f"where {host} is {wording.no_host_in_words(table.no_host)}" if host else "",
+        "Mass": f"of {descriptions.describe_mass(mass)}{assumption}" if mass else "",
+        "No host": f"where {host} is {descriptions.describe_no_host(table.no_host)}" if host else "",
         "Not whole": "" if whole.is_whole else f"a {whole.kind}: {whole.reason}; see --completeness",
     }
 
 
 def dropped_option_warnings(old: Table, options: Options) -> list[str]:
     """Warn of options that the old table was loaded with, and that the load which replaces it leaves out."""
-    stated, earlier = recorded(old, "stated"), recorded(old, "options")
+    stated, earlier = read_provenance(old, "stated"), read_provenance(old, "options")
     dropped = [(key, stated[key]) for key in meaning_options.KEYS if key in stated and key not in options.stated]
     dropped += [
         ("column", f"{time}={name}") for time, name in earlier.get("times", {}).items() if time not in options.times

@@ -9,17 +9,17 @@ from ingest.loader.box import find_box, position_unit
 from ingest.loader.completeness import with_completeness
 from ingest.loader.definition import TreeColumns, define_table, select_columns
 from ingest.loader.meaning import with_meaning
-from ingest.loader.provenance import recorded, with_provenance
+from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.loader.roles import find_column, with_roles, with_times
 from ingest.loader.validation import RowStatistics, validate_rows
 from ingest.loader.warnings import data_warnings, naming_warnings
 from ingest.options import Options
 from ingest.readers import open_source
-from ingest.readers.opening import rough_shape
+from ingest.readers.opening import estimate_shape
 from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
-from ingest.spill import Scratch, release_memory
-from ingest.trees.forest import Census, Forest, number_afresh
+from ingest.spill import ScratchSpace, release_memory
+from ingest.trees.forest import Forest, TreeSummary, renumber_trees
 from ingest.trees.inherited import NotDepthFirstError, keep_ids
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
@@ -41,12 +41,12 @@ class LoadPlan:
     run: Simulation  # what the files say, with the box size that was chosen
     appends: bool  # if not, the draft is the whole table
     new_rows: int
-    trees: Census | None
+    trees: TreeSummary | None
     notes: tuple[str, ...]
 
 
 def plan_load(
-    scratch: Scratch, simulation: str, name: str, paths: Sequence[Path], options: Options, old: Table | None
+    scratch: ScratchSpace, simulation: str, name: str, paths: Sequence[Path], options: Options, old: Table | None
 ) -> LoadPlan:
     """Plan a table, or rows to add to `old`. The plan can be executed once, while `scratch` is open."""
     if old:
@@ -54,7 +54,7 @@ def plan_load(
     on_shards = bool(options.shards or (old and old.shards))
     keeps_all = options.keep is None
     if keeps_all and not options.sample:  # check early, as parsing text is slow and needs disk space too
-        width, length = rough_shape(paths, options.format, options.text)
+        width, length = estimate_shape(paths, options.format, options.text)
         narrowest = tuple(Column(f"c{index}", DataType.REAL) for index in range(width))
         check_space(Table(simulation, name, narrowest), length, on_shards=on_shards)
     opened = open_source(
@@ -94,9 +94,9 @@ def plan_load(
     forest = None
     if has_trees or (old and old.tree):
         forest = _number_trees(scratch, source, stats, options, old, notes)
-        columns = TreeColumns(source, source.links.depth_first if source.links and forest.census.kept else None)
+        columns = TreeColumns(source, source.links.depth_first if source.links and forest.summary.kept else None)
         table = define_table(simulation, name, transforms.renamed(source, columns.set_aside), len(snapshots))
-        table, rows = _with_tree_record(columns.extend(table), columns, forest.census, old), columns.rows(forest)
+        table, rows = _with_tree_record(columns.extend(table), columns, forest.summary, old), columns.rows(forest)
         notes += [f"The source's {was} is kept as {kept}." for was, kept in columns.set_aside.items()]
     else:
         table, rows = define_table(simulation, name, source, len(snapshots)), source.batches()
@@ -116,7 +116,7 @@ def plan_load(
     check_shards(table, options.shards)
     check_space(table, source.row_count, on_shards=on_shards)
 
-    trees = forest.census if forest else None
+    trees = forest.summary if forest else None
     notes += data_warnings(source, stats, snapshots, box_size, trees)
     run = replace(_simulation_of(source, stats, options, box_size or options.box_size), name=simulation)
     release_memory()
@@ -177,9 +177,9 @@ def _has_merger_trees(source: Source, stats: RowStatistics, snapshots: set[int])
 
 
 def _number_trees(
-    scratch: Scratch, source: Source, stats: RowStatistics, options: Options, old: Table | None, notes: list[str]
+    scratch: ScratchSpace, source: Source, stats: RowStatistics, options: Options, old: Table | None, notes: list[str]
 ) -> Forest:
-    earlier = recorded(old, "trees")
+    earlier = read_provenance(old, "trees")
     if old and (row := stats.links.linked_to_published) is not None:
         raise InputError(f"{source.locate(row)}: this row belongs to a tree of {old.qualified_name}. {_RENUMBER}")
     own = source.links.depth_first if source.links else None
@@ -193,17 +193,17 @@ def _number_trees(
             )
     if old and earlier.get("kept", True):
         raise InputError(f"{old.qualified_name} keeps its source's depth-first ids, which these rows lack. {_RENUMBER}")
-    forest = number_afresh(scratch, source, stats.links.parents, earlier.get("count", 0))
-    if old and forest.census.step > earlier["step"]:
+    forest = renumber_trees(scratch, source, stats.links.parents, earlier.get("count", 0))
+    if old and forest.summary.step > earlier["step"]:
         raise InputError(f"A new tree has more nodes than the ids of {old.qualified_name} leave room for. {_RENUMBER}")
-    forest.census.step = earlier.get("step", forest.census.step)
+    forest.summary.step = earlier.get("step", forest.summary.step)
     return forest
 
 
-def _with_tree_record(table: Table, columns: TreeColumns, census: Census, old: Table | None) -> Table:
-    count = census.count + recorded(old, "trees").get("count", 0)
+def _with_tree_record(table: Table, columns: TreeColumns, summary: TreeSummary, old: Table | None) -> Table:
+    count = summary.count + read_provenance(old, "trees").get("count", 0)
     names = {"added": list(columns.added.values()), "set_aside": columns.set_aside}
-    return with_provenance(table, trees={"kept": census.kept, "count": count, "step": census.step, **names})
+    return with_provenance(table, trees={"kept": summary.kept, "count": count, "step": summary.step, **names})
 
 
 def _simulation_of(source: Source, stats: RowStatistics, options: Options, box_size: float | None) -> Simulation:

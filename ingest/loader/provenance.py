@@ -7,7 +7,7 @@ from typing import Any
 from tapservice.metadata import Table
 
 
-def recorded(table: Table | None, key: str) -> dict[str, Any]:
+def read_provenance(table: Table | None, key: str) -> dict[str, Any]:
     """Return what an earlier load noted about the table under this key."""
     return dict(json.loads(table.provenance.get(key, "{}"))) if table else {}
 

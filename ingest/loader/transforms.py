@@ -16,7 +16,7 @@ from ingest.loader.roles import find_column
 from ingest.readers.masses import mass_of
 from ingest.readers.sources import SNAPNUM
 from ingest.source import Source
-from ingest.spill import scramble
+from ingest.spill import splitmix64
 from ingest.trees.numbering import LINKS
 from tapservice.errors import InputError
 from tapservice.metadata import Column
@@ -146,7 +146,7 @@ def sampled(source: Source, fraction: float) -> Source:
     def chosen() -> Iterator[tuple[np.ndarray, pa.RecordBatch, np.ndarray]]:
         for rows, batch in numbered(source.batches()):
             keys = integers(batch, source.roles["id"]) if "id" in source.roles else rows
-            yield rows, batch, scramble(keys) <= threshold
+            yield rows, batch, splitmix64(keys) <= threshold
 
     def locate(row: int) -> str:
         for rows, _, keep in chosen():

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from ingest.batches import floats, integers, numbered
 from ingest.loader.completeness import Occupancy
-from ingest.loader.links import PUBLISHED, LinkJoin, Resolved, ids_restart
+from ingest.loader.links import PUBLISHED, LinkJoin, ResolvedLinks, ids_restart
 from ingest.source import Source
-from ingest.spill import Scratch, release_memory
+from ingest.spill import ScratchSpace, release_memory
 from tapservice.errors import InputError
 from tapservice.metadata import Snapshot, Table
 from tapservice.progress import step
@@ -24,7 +24,7 @@ _LOWEST, _HIGHEST = -0.55, 1.1
 @dataclass
 class RowStatistics:
     across_gaps: bool
-    links: Resolved = field(default_factory=lambda: Resolved(np.empty(0, np.int32)))
+    links: ResolvedLinks = field(default_factory=lambda: ResolvedLinks(np.empty(0, np.int32)))
     snapshot_rows: Counter[int] = field(default_factory=Counter)
     times: dict[str, dict[int, set[float]]] = field(default_factory=dict)  # the extremes of a time in each snapshot
     outside_box: int = 0
@@ -46,7 +46,7 @@ class RowStatistics:
 
 
 def validate_rows(
-    scratch: Scratch, source: Source, box_size: float | None, published: Table | None, across_gaps: bool
+    scratch: ScratchSpace, source: Source, box_size: float | None, published: Table | None, across_gaps: bool
 ) -> RowStatistics:
     """Check the ids, also against those of `published`, follow the links, and collect statistics."""
     stats = RowStatistics(across_gaps)

@@ -11,7 +11,7 @@ from ingest.options import Options
 from ingest.readers import READERS
 from ingest.readers.runs import gaps
 from ingest.source import Source
-from ingest.trees.forest import Census
+from ingest.trees.forest import TreeSummary
 
 
 def rows_in_words(count: int) -> str:
@@ -42,7 +42,7 @@ def naming_warnings(source: Source, paths: Sequence[Path], options: Options) -> 
 
 
 def data_warnings(
-    source: Source, stats: RowStatistics, snapshots: set[int], box_size: float | None, trees: Census | None
+    source: Source, stats: RowStatistics, snapshots: set[int], box_size: float | None, trees: TreeSummary | None
 ) -> list[str]:
     notes, roles = [], source.roles
     numbers = snapshots | {each.snapnum for each in source.run.snapshots}

@@ -3,14 +3,14 @@
 from ingest.publication.description import Description, TableSection
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import utc_today
-from tapservice.catalog.groups import grant_named, notes_on_new_groups
+from tapservice.catalog.granting import grant_named, notes_on_new_groups
 
 
 def access_on_loading(description: Description, table: str) -> str | None:
     """Return the access to load a table with, or None if it has that already, so that its release date is kept."""
     stated, record = _stated(description, table), registry.table_record(description.name, table)
     if stated.access and record:
-        with granting.rehearsal():
+        with granting.rolled_back():
             if grant_named(stated.access, stated.public_on) == record.grant():
                 return None
     return stated.access
@@ -23,12 +23,14 @@ def set_described_access(description: Description) -> list[str]:
         return []
     notes = notes_on_new_groups(description.access, *(each.access for each in description.tables.values()))
     if description.access:
-        granting.change([(parent, grant_named(description.access, description.public_on))])
+        granting.set_grants([(parent, grant_named(description.access, description.public_on))])
     for table in description.tables:
         stated, record = _stated(description, table), registry.table_record(description.name, table)
         if record and stated.access and (grant := grant_named(stated.access, stated.public_on)) != record.grant():
-            notes += granting.change([(record, grant)]) or [f"This limits {record} to {grant.in_words(utc_today())}."]
-            notes += granting.notes_on_date(grant)
+            notes += granting.set_grants([(record, grant)]) or [
+                f"This limits {record} to {grant.describe(utc_today())}."
+            ]
+            notes += granting.embargo_notes(grant)
     return list(dict.fromkeys(notes))
 
 

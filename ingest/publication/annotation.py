@@ -7,7 +7,7 @@ from typing import Any
 
 from ingest.loader.expressions import parse_expression
 from ingest.loader.meaning import refresh_meaning
-from ingest.loader.provenance import recorded, with_provenance
+from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.loader.roles import find_column
 from ingest.publication.description import ForeignKeySection, TableSection
 from tapservice.catalog.derived import REDSHIFTS
@@ -47,7 +47,7 @@ def annotated(table: Table, section: TableSection, tables: Mapping[str, Table]) 
 
 def _without_annotations(table: Table) -> Table:
     """Return the table as its files alone describe it."""
-    if not (undo := recorded(table, "undo")):
+    if not (undo := read_provenance(table, "undo")):
         return table
     return replace(
         table,

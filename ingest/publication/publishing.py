@@ -16,12 +16,12 @@ from django.db import transaction
 
 from ingest.loader.box import stated_box
 from ingest.loader.planning import LoadPlan, plan_load
-from ingest.loader.provenance import recorded, with_provenance
+from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.pipeline import execute_plan
 from ingest.publication.access import access_on_loading, set_described_access
 from ingest.publication.annotation import annotated
 from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching_files, read_description
-from ingest.spill import Scratch
+from ingest.spill import ScratchSpace
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.models import adapter, to_json
@@ -61,7 +61,7 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
     name = description.name
     if not dry_run:
         sweep()
-    with Staging() as staging, Scratch(len(description.tables)) as scratch:
+    with Staging() as staging, ScratchSpace(len(description.tables)) as scratch:
         if not dry_run:
             for table in sorted(description.tables, key=str.lower):
                 staging.reserve(name, table)
@@ -90,7 +90,7 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
                 described = f" Its description {'would be' if dry_run else 'is'} renewed." if change.revision else ""
                 yield f"{change.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
         if dry_run:
-            with granting.rehearsal():
+            with granting.rolled_back():
                 notes += [f"(Dry run) {note}" for note in set_described_access(description)]
         else:
             notes += _save_simulation_and_access(description, simulation)
@@ -119,7 +119,7 @@ def _keys_for_options(message: str) -> str:
 
 
 def _plan(
-    scratch: Scratch, path: Path, description: Description, name: str, old: Table | None, overwrite: bool
+    scratch: ScratchSpace, path: Path, description: Description, name: str, old: Table | None, overwrite: bool
 ) -> _TableChange:
     section, stated = description.tables[name], description.simulation()
     folder = path.parent / Path(description.folder).expanduser()
@@ -137,7 +137,7 @@ def _plan(
         table = with_provenance(plan.draft.table, publication={"files": files, "recipe": recipe, "run": to_json(run)})
         return _TableChange(name, section, old, run, replace(plan, draft=replace(plan.draft, table=table)))
 
-    earlier = recorded(old, "publication")
+    earlier = read_provenance(old, "publication")
     if old and not earlier and not overwrite:
         raise InputError(
             f"{old.qualified_name} exists, with rows that no description loaded. Add --replace to overwrite it, "

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from ingest.readers.base import Header, InputFile, register
 from ingest.readers.glossary import Glossary
-from ingest.readers.masses import PERHAPS_VIRIAL
+from ingest.readers.masses import ASSUMED_VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.readers.sources import group_of_rows, with_column
 from ingest.readers.text import TextReader, line_index, numeric_layout, without_positions
@@ -78,7 +78,7 @@ class AhfHalos(Ahf):
     roles = {"id": "ID", "host": "hostHalo", "mass": "Mvir Mhalo", "x": "Xc", "y": "Yc", "z": "Zc"}
     description = "Haloes found by AHF"
     kind = TableKind.HALOES
-    masses = dict.fromkeys(("Mvir", "Mhalo"), PERHAPS_VIRIAL)  # the overdensity is only in the file of parameters
+    masses = dict.fromkeys(("Mvir", "Mhalo"), ASSUMED_VIRIAL)  # the overdensity is only in the file of parameters
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         # Ids made with MPI can use all 64 bits. They are then kept as text, which cannot be a key.

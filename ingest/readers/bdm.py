@@ -7,13 +7,13 @@ from dataclasses import replace
 
 from ingest.readers.base import Header, InputFile, register
 from ingest.readers.glossary import Glossary
-from ingest.readers.masses import PERHAPS_VIRIAL, VIRIAL
+from ingest.readers.masses import ASSUMED_VIRIAL, VIRIAL
 from ingest.readers.runs import name_numbers
 from ingest.readers.text import TextReader, line_index, numeric_layout
 from ingest.source import Links, Source
 from tapservice.formats.text import TextTable
 from tapservice.metadata import MassDefinition, NoHost, Simulation, TableKind
-from tapservice.science.cosmology import virial_overdensity
+from tapservice.science.cosmology import matter_share, virial_overdensity
 
 # The file's own labels do not split into its columns.
 NAMES = (
@@ -65,8 +65,8 @@ def _mass_definition(header: Header) -> MassDefinition:
     limit = re.search(r"Overdensity limit\s*=\s*([0-9]+\.?[0-9]*)", "\n".join(header.detail.file.head()))
     matter = header.run.omega_matter
     if not (limit and matter and header.aexp and 0 < matter <= 1 and header.aexp > 0):
-        return PERHAPS_VIRIAL
-    omega = matter / (matter + (1 - matter) * header.aexp**3)
+        return ASSUMED_VIRIAL
+    omega = matter_share(header.aexp, matter, 1 - matter)
     over_critical = float(limit[1]) * omega
     if math.isclose(over_critical, 200, rel_tol=5e-3):
         return MassDefinition("critical", 200)

@@ -7,10 +7,10 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import MPC, Glossary, find_columns, identifier
-from ingest.readers.masses import PERHAPS_VIRIAL
+from ingest.readers.masses import ASSUMED_VIRIAL
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.readers.sources import SNAPNUM, with_column
 from ingest.readers.text import TextReader, line_index, numeric_layout, without_positions
@@ -38,7 +38,7 @@ class ConsistentTrees(TextReader):
         "z": "z",
     }
     kind = TableKind.HALOES
-    masses = {"Mvir": PERHAPS_VIRIAL}  # it has this name whichever mass the halo finder gave
+    masses = {"Mvir": ASSUMED_VIRIAL}  # it has this name whichever mass the halo finder gave
     no_host = NoHost()
 
     def header(self, file: InputFile) -> Header:
@@ -113,12 +113,12 @@ class HaloList(ConsistentTrees):
         return line_index(file, _ANY_LINE) is not None and not _is_tree_file(file)
 
 
-def _sub_boxes(headers: Sequence[Header]) -> Iterator[Holding]:
+def _sub_boxes(headers: Sequence[Header]) -> Iterator[Coverage]:
     """Yield each file's sub-box. The box is cut into n**3, and `tree_I_J_K.dat` has the trees with roots in one."""
     for header in headers:
         cell = name_numbers(header.path, r"^tree_(?P<i>[0-9]+)_(?P<j>[0-9]+)_(?P<k>[0-9]+)\.dat")
         if cell and (side := max(cell.values()) + 1) <= 32:
-            yield Holding(None, 1 << (cell["i"] * 32 + cell["j"]) * 32 + cell["k"], side**3)
+            yield Coverage(None, 1 << (cell["i"] * 32 + cell["j"]) * 32 + cell["k"], side**3)
 
 
 def _is_tree_file(file: InputFile) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 from ingest.readers.base import Header, InputFile, damaged, register
 from ingest.readers.glossary import Glossary, find_columns
-from ingest.readers.masses import BOUND, FOF, PERHAPS_VIRIAL, mass_of_multidark
+from ingest.readers.masses import ASSUMED_VIRIAL, BOUND, FOF, mass_of_multidark
 from ingest.readers.text import TextReader, is_plain_text, line_index, plain_layout
 from ingest.source import Links, Source
 from tapservice.errors import InputError
@@ -105,7 +105,7 @@ def _mass_definition(own_id: str, layout: Layout) -> MassDefinition | None:
         # Only the query, or CosmoSim's prefixes, tell which of the catalogues it is.
         heading = "\n".join(layout.file.head()[: layout.first_line]).upper()
         tables = set(re.findall(r"(?<![A-Z])BDM[VW](?![A-Z])", heading))
-        return mass_of_multidark(tables.pop()) if len(tables) == 1 else PERHAPS_VIRIAL
+        return mass_of_multidark(tables.pop()) if len(tables) == 1 else ASSUMED_VIRIAL
     return FOF if own_id.startswith("fof") else BOUND if own_id in ("haloid", "subhaloid") else None
 
 

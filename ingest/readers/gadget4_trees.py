@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
@@ -57,7 +57,7 @@ class Gadget4Trees(Reader):
             description="Merger trees of subhaloes, made by Gadget-4",
             notes=notes,
             masses=gadget.MASSES,
-            holdings=(Holding(None, rows=source.row_count, total=total),),
+            holdings=(Coverage(None, rows=source.row_count, total=total),),
         )
 
 

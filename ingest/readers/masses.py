@@ -5,19 +5,19 @@ import re
 from tapservice.metadata import Column, MassDefinition
 
 VIRIAL = MassDefinition("virial")
-PERHAPS_VIRIAL = MassDefinition("virial", assumed=True)
+ASSUMED_VIRIAL = MassDefinition("virial", assumed=True)
 BOUND = MassDefinition("bound")
 FOF = MassDefinition("fof")
 
 
-def mass_in_words(text: str) -> MassDefinition | None:
+def mass_from_text(text: str) -> MassDefinition | None:
     if found := re.search(r"([1-9][0-9]*) times the (critical|mean)", text):
         return _sphere(found[1], found[2])
     found = re.search(r"linking length of (0\.[0-9]+)", text)
     return MassDefinition("fof", float(found[1])) if found else None
 
 
-def mass_in_name(name: str) -> MassDefinition | None:
+def mass_from_name(name: str) -> MassDefinition | None:
     """Read names such as M200c, mbound_200b, Group_M_Crit200, Mass_BN98 and SO/500_crit."""
     name = name.lower()
     if re.search(r"tophat|bn98|vir(?:ial)?(?:_?mass|_all)?$", name):
@@ -31,7 +31,7 @@ def mass_in_name(name: str) -> MassDefinition | None:
 
 
 def mass_of(column: Column) -> MassDefinition | None:
-    return mass_in_words(column.description) or mass_in_name(column.name)
+    return mass_from_text(column.description) or mass_from_name(column.name)
 
 
 def mass_of_multidark(table: str) -> MassDefinition | None:

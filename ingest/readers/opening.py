@@ -6,9 +6,9 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from ingest.holdings import holdings_of, joined
+from ingest.coverage import merge_coverage, stored_coverage
 from ingest.readers.base import READERS, Header, InputFile, Reader, Request, reported_as_damaged
-from ingest.readers.runs import check_one_run, chunks_held, gap_notes, merged_run, numbered, snapnum_in_name
+from ingest.readers.runs import check_one_run, chunks_held, gap_notes, merged_run, number_snapshots, snapnum_in_name
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
@@ -79,7 +79,7 @@ def open_source(
                 f"--snapnum-from-names is for plain tables, but {first.path} is {first.format}. Leave it out."
             )
         headers = [replace(header, snapnum=snapnum_in_name(header.path)) for header in headers]
-    headers, notes = numbered(headers, snapnum)
+    headers, notes = number_snapshots(headers, snapnum)
     with ExitStack() as cleanup:
         request = Request(
             _choose_part(headers, part) if reader.lists_parts else part,
@@ -98,13 +98,13 @@ def open_source(
         yield replace(
             source,
             run=merged_run(source.run, headers),
-            notes=(*notes, *gap_notes(headers, holdings_of(published)), *source.notes),
+            notes=(*notes, *gap_notes(headers, stored_coverage(published)), *source.notes),
             kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),
-            holdings=joined((*chunks_held(headers), *source.holdings)),
+            holdings=merge_coverage((*chunks_held(headers), *source.holdings)),
         )
 
 
-def rough_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:
+def estimate_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:
     """Estimate text files' columns and rows, erring low, from their sizes and some lines. Other files give 0, 0."""
     files = _in_natural_order(paths)
     sizes = {path: path.stat().st_size for path in files if path.is_file()}

@@ -8,7 +8,7 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from ingest.readers.base import Header
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
@@ -89,7 +89,7 @@ def _aexp(header: Header) -> float | None:
     return snapshot_at(0, header.aexp, header.zred).aexp
 
 
-def numbered(headers: Sequence[Header], snapnum: int | None) -> tuple[list[Header], list[str]]:
+def number_snapshots(headers: Sequence[Header], snapnum: int | None) -> tuple[list[Header], list[str]]:
     """Give files of single snapshots their numbers, and put them in that order. Also return notes."""
     notes = []
     timed = [header for header in headers if header.snapnum is not None or _aexp(header) is not None]
@@ -142,15 +142,15 @@ def merged_run(run: Simulation, headers: Sequence[Header]) -> Simulation:
     return replace(run, snapshots=tuple(snapshots[snapnum] for snapnum in sorted(snapshots)))
 
 
-def chunks_held(headers: Sequence[Header]) -> list[Holding]:
+def chunks_held(headers: Sequence[Header]) -> list[Coverage]:
     return [
-        Holding(each.snapnum, 1 << each.chunk, max(each.chunk + 1, each.chunk_count or 0))
+        Coverage(each.snapnum, 1 << each.chunk, max(each.chunk + 1, each.chunk_count or 0))
         for each in headers
         if each.chunk is not None and 0 <= each.chunk < _MAX_CHUNKS
     ]
 
 
-def gap_notes(headers: Sequence[Header], earlier: Sequence[Holding] = ()) -> list[str]:
+def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = ()) -> list[str]:
     held = {each.snapnum: each.chunks for each in earlier}
     by_snapshot: defaultdict[int | None, list[Header]] = defaultdict(list)
     for header in headers:

@@ -12,7 +12,7 @@ from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.gadget_family import read_run
 from ingest.readers.glossary import Glossary
-from ingest.readers.masses import BOUND, mass_in_name
+from ingest.readers.masses import BOUND, mass_from_name
 from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
 from ingest.source import Links, Source
@@ -57,7 +57,7 @@ class Soap(Reader):
         files = [_arrays(header, part) for header in headers]
         source = array_source(headers, files, request, Glossary("soap").describe, _ROLES)
         # SO/5xR_500_crit is a multiple of that sphere's radius.
-        mass = BOUND if part == "BoundSubhalo" else None if "xR" in part else mass_in_name(part)
+        mass = BOUND if part == "BoundSubhalo" else None if "xR" in part else mass_from_name(part)
         return replace(
             source,
             links=Links(ids_restart=True),

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ingest.holdings import Holding, holdings_of
+from ingest.coverage import Coverage, stored_coverage
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
@@ -55,7 +55,7 @@ class Subfind(Reader):
         rows: Counter[int | None] = Counter()
         chunks: Counter[int | None] = Counter()
         firsts = {header.snapnum: header.chunk or 0 for header in reversed(headers)}
-        for held in holdings_of(request.published):
+        for held in stored_coverage(request.published):
             if not held.chunks >> firsts.get(held.snapnum, 0):  # the files continue those that are published
                 rows[held.snapnum], chunks[held.snapnum] = held.rows, held.chunks.bit_count()
         numbered = []
@@ -66,7 +66,7 @@ class Subfind(Reader):
             rows[header.snapnum] += file.rows
             chunks[header.snapnum] += 1
         holdings = tuple(
-            Holding(header.snapnum, rows=file.rows, total=total)
+            Coverage(header.snapnum, rows=file.rows, total=total)
             for header, file, total in zip(headers, files, totals, strict=True)
         )
         expected = {header.snapnum: (header.path, total) for header, total in zip(headers, totals, strict=True)}

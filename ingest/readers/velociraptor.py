@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
-from ingest.readers.masses import BOUND, PERHAPS_VIRIAL
+from ingest.readers.masses import ASSUMED_VIRIAL, BOUND
 from ingest.readers.runs import name_numbers
 from ingest.readers.snapshots.units import composed_unit
 from ingest.source import Links, Source
@@ -62,9 +62,9 @@ class Velociraptor(Reader):
             links=Links(ids_restart=True),
             description="Haloes found by VELOCIraptor",
             # Whether a halo keeps its unbound particles is among the options of the run.
-            masses={"Mass_tot": replace(BOUND, assumed=True), "Mvir": PERHAPS_VIRIAL},
+            masses={"Mass_tot": replace(BOUND, assumed=True), "Mvir": ASSUMED_VIRIAL},
             no_host=NoHost(),
-            holdings=tuple(Holding(each.snapnum, rows=each.detail[0], total=each.detail[1]) for each in headers),
+            holdings=tuple(Coverage(each.snapnum, rows=each.detail[0], total=each.detail[1]) for each in headers),
         )
 
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 
 from ingest.batches import floats, integers, numbered
 from ingest.source import Links, Source
-from ingest.spill import Buckets, Scratch, records
+from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import LINKS, NONE, TREE_STEP, IdIndex, TreeIds, id_step, offset_by_root, rank_in_trees
 from tapservice.errors import InputError
 from tapservice.progress import step
@@ -23,7 +23,7 @@ _CHUNK = 2**17
 
 
 @dataclass
-class Census:
+class TreeSummary:
     """The figures about the trees that the summary of a load reports."""
 
     count: int = 0
@@ -43,9 +43,9 @@ class Census:
 class Forest:
     """Takes the tree columns of rows in any order, and gives them back once in the order of the source."""
 
-    def __init__(self, scratch: Scratch, source: Source) -> None:
+    def __init__(self, scratch: ScratchSpace, source: Source) -> None:
         self.source = source
-        self.census = Census()
+        self.summary = TreeSummary()
         self._scratch = scratch
         self._results = Buckets(scratch, source.row_count // _CHUNK + 1)
 
@@ -73,7 +73,7 @@ class Forest:
     def add(self, rows: np.ndarray, ids: TreeIds) -> None:
         self._results.add(records(row=rows, **{link: getattr(ids, link) for link in LINKS}), rows // _CHUNK)
 
-    def beside_rows(self) -> Iterator[tuple[pa.RecordBatch, TreeIds]]:
+    def rows_with_ids(self) -> Iterator[tuple[pa.RecordBatch, TreeIds]]:
         """Yield the source's rows with their ids."""
         chunks = (chunk.take(np.argsort(chunk["row"])) for chunk in self._results)
         for rows, batch in numbered(self.source.batches()):
@@ -84,8 +84,8 @@ class Forest:
                     chunk = next(chunks)
                 part = chunk[start : start + len(rows) - done]
                 ids = TreeIds(**{link: np.ascontiguousarray(part[link]) for link in LINKS})
-                if not self.census.kept:
-                    ids = offset_by_root(ids, (ids.root + 1) * self.census.step)
+                if not self.summary.kept:
+                    ids = offset_by_root(ids, (ids.root + 1) * self.summary.step)
                 yield batch.slice(done, len(part)), ids
                 done += len(part)
 
@@ -128,7 +128,7 @@ def cycle_from(parents: np.ndarray, row: int) -> list[int]:
     return cycle[start:] + cycle[:start]
 
 
-def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_rank: int = 0) -> Forest:
+def renumber_trees(scratch: ScratchSpace, source: Source, parents: np.ndarray, first_rank: int = 0) -> Forest:
     """Number the trees by their links. Roots rank from `first_rank` on, by latest snapshot and then by row."""
     forest = Forest(scratch, source)
     roles, links = source.roles, source.links or Links()
@@ -162,8 +162,8 @@ def number_afresh(scratch: Scratch, source: Source, parents: np.ndarray, first_r
         forest.add(nodes["row"], replace(in_tree, root=ranks))
 
         is_root = parent == NONE
-        forest.census.add(in_tree.last_progenitor[is_root] + 1, in_tree.main_leaf[is_root] + 1)
+        forest.summary.add(in_tree.last_progenitor[is_root] + 1, in_tree.main_leaf[is_root] + 1)
         if "snapshot" in roles:
-            forest.census.backward_links += int((~is_root & (nodes["snapshot"][parent] <= nodes["snapshot"])).sum())
-    forest.census.step = id_step(TREE_STEP, forest.census.largest - 1)
+            forest.summary.backward_links += int((~is_root & (nodes["snapshot"][parent] <= nodes["snapshot"])).sum())
+    forest.summary.step = id_step(TREE_STEP, forest.summary.largest - 1)
     return forest

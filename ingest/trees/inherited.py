@@ -9,7 +9,7 @@ import pyarrow as pa
 
 from ingest.batches import integers
 from ingest.source import Source
-from ingest.spill import Scratch, records
+from ingest.spill import ScratchSpace, records
 from ingest.trees.forest import Forest
 from ingest.trees.numbering import LINKS, NONE, TreeIds, rank_in_trees
 from tapservice.metadata import Tree
@@ -30,9 +30,9 @@ def repeated_columns(source: Source, own: Tree) -> dict[str, str]:
     return repeated
 
 
-def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -> Forest:
+def keep_ids(scratch: ScratchSpace, source: Source, parents: np.ndarray, own: Tree) -> Forest:
     forest = Forest(scratch, source)
-    forest.census.kept = True
+    forest.summary.kept = True
     repeated = repeated_columns(source, own)
 
     def read(rows: np.ndarray, batch: pa.RecordBatch) -> dict[str, np.ndarray]:
@@ -49,7 +49,7 @@ def keep_ids(scratch: Scratch, source: Source, parents: np.ndarray, own: Tree) -
         forest.add(nodes["row"], ids)
 
         _, first, tree, sizes = np.unique(ids.root, return_index=True, return_inverse=True, return_counts=True)
-        forest.census.add(sizes, branch_lengths[first])
+        forest.summary.add(sizes, branch_lengths[first])
         ends = ids.node[first]
         np.maximum.at(ends, tree, ids.last_progenitor)
         # Without a root column, a branch whose descendant is absent may well lie within another tree.

@@ -16,7 +16,7 @@ from django.utils.html import format_html_join
 from tapservice.accounts.access_changes import report_access_changes, table_names
 from tapservice.accounts.limits import LIMIT_NAMES
 from tapservice.accounts.models import Allowance, ApiToken
-from tapservice.accounts.users import check_group_name, check_new_name, valid
+from tapservice.accounts.users import check_group_name, check_new_name, validate_field
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import PRIVATE, PUBLIC, REGISTERED, Grant, utc_today
 from tapservice.catalog.models import AccessFields, SimulationRecord, TableRecord
@@ -33,7 +33,7 @@ class NoAddAdmin(admin.ModelAdmin):
 
 class NewUserForm(AdminUserCreationForm):
     def clean_username(self) -> str:
-        return valid(check_new_name, self.cleaned_data["username"])
+        return validate_field(check_new_name, self.cleaned_data["username"])
 
 
 class UserForm(UserChangeForm):
@@ -54,7 +54,7 @@ class NewGroupForm(forms.ModelForm):
     def clean_name(self) -> str:
         if Group.objects.filter(name__iexact=self.cleaned_data["name"]).exists():  # grants ignore a name's case
             raise forms.ValidationError("There is a group of this name already.")
-        return valid(check_group_name, self.cleaned_data["name"])
+        return validate_field(check_group_name, self.cleaned_data["name"])
 
 
 @admin.register(User)
@@ -116,7 +116,7 @@ class AccessForm(forms.ModelForm):
         if grant.group_id is None and grant.access not in (PUBLIC, REGISTERED):
             # Its group is deleted. The form must default neither to its first choice, nor to a new group of that name.
             self.initial["access"] = PRIVATE if grant.access in choices else grant.access
-            choices[self.initial["access"]] = replace(grant, public_on=None).in_words(utc_today())
+            choices[self.initial["access"]] = replace(grant, public_on=None).describe(utc_today())
         self.fields["access"] = forms.ChoiceField(choices=list(choices.items()), required=PRIVATE not in choices)
         for name in ("access", "public_on"):
             # Edits are detected against what the page showed, which may be older than what is stored.
@@ -145,7 +145,7 @@ class _AccessAdmin(NoAddAdmin):
 
     @admin.display(ordering="access")
     def visible_to(self, record: AccessFields) -> str:
-        return record.grant().in_words(utc_today())
+        return record.grant().describe(utc_today())
 
     def has_delete_permission(self, request: HttpRequest, obj: Any = None) -> bool:
         return obj is not None and getattr(obj, "owner_id", None) is not None  # a user's table is deleted with its user
@@ -158,11 +158,11 @@ class _AccessAdmin(NoAddAdmin):
         grant = form.applied_to(record.grant())
         notes = self.change(record, grant, form)
         messages.info(request, f"{self.subject.format(record)} visible to {self.visible_to(record)}.")
-        for note in notes + granting.notes_on_date(grant):
+        for note in notes + granting.embargo_notes(grant):
             messages.warning(request, note)
 
     def change(self, record: Any, grant: Grant, form: AccessForm) -> list[str]:
-        return granting.change([(record, grant)])
+        return granting.set_grants([(record, grant)])
 
 
 @admin.register(TableRecord)
@@ -195,7 +195,7 @@ class SimulationAdmin(_AccessAdmin):
             elif grant != record.grant():
                 if own.covers(changed := form.applied_to(own), today) and not changed.covers(own, today):
                     wanted.append((table, changed))
-                    notes.append(f"{table} is now visible to {changed.in_words(today)}.")
+                    notes.append(f"{table} is now visible to {changed.describe(today)}.")
                 else:
-                    notes.append(f"{table} stays visible to {own.in_words(today)}.")
-        return granting.change(wanted) + notes
+                    notes.append(f"{table} stays visible to {own.describe(today)}.")
+        return granting.set_grants(wanted) + notes

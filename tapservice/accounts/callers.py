@@ -39,17 +39,17 @@ class Caller:
         return self.viewer.user_id
 
 
-def caller_of(request: HttpRequest) -> Caller:
+def page_caller(request: HttpRequest) -> Caller:
     """Return the caller of a page."""
     return _admit(request, page_credentials(request))
 
 
-def client_of(request: HttpRequest) -> Caller:
+def tap_caller(request: HttpRequest) -> Caller:
     """Return the caller of a TAP route."""
     return _admit(request, client_credentials(request))
 
 
-def caller_for(user_id: int | None, key: str) -> Caller:
+def job_caller(user_id: int | None, key: str) -> Caller:
     """Return a job's owner with their current groups and limits, which may have changed since the job was queued."""
     user = None if user_id is None else User.objects.filter(pk=user_id, is_active=True).first()
     if user_id is not None and user is None:

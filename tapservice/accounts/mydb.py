@@ -135,7 +135,7 @@ def share(caller: Caller, name: str, group: str) -> None:
 def drop(caller: Caller, name: str) -> None:
     with _locked(caller):
         if (record := find(caller, name)).group_id:  # otherwise, others' results from it are closed for good
-            access_history.remember(record)
+            access_history.record_access(record)
         record.delete()  # housekeeping's sweep takes its rows
 
 

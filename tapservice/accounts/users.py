@@ -14,7 +14,7 @@ from tapservice.errors import CosmotapError
 NEW_USER_LOCK = 0x75736572
 
 
-def valid(check: Callable[[str], None], text: str) -> str:
+def validate_field(check: Callable[[str], None], text: str) -> str:
     """Apply one of these checks to a form's field."""
     try:
         check(text)

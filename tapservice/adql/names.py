@@ -4,6 +4,8 @@ import difflib
 import re
 from collections.abc import Iterable
 
+from tapservice.metadata import Table
+
 # ADQL 2.1, "SQL reserved keywords" and "ADQL reserved keywords".
 _RESERVED_TEXT = """
     ABS ABSOLUTE ACOS ACTION ADD ALL ALLOCATE ALTER AND ANY ARE AREA AS ASC ASIN ASSERTION AT ATAN ATAN2 AUTHORIZATION
@@ -64,3 +66,7 @@ def listing(items: Iterable[str], conjunction: str = "or") -> str:
 
 def suggestion(candidates: list[str]) -> str:
     return f" Did you mean {listing(candidates)}?" if candidates else ""
+
+
+def listed_name(table: Table) -> str:
+    return f"{as_listed(table.schema)}.{as_listed(table.name)}"

@@ -9,7 +9,7 @@ from fractions import Fraction
 from functools import lru_cache
 from typing import Any
 
-from tapservice.units import LITTLE_H, powers_of, spell, to_vounit
+from tapservice.units import LITTLE_H, format_powers, powers_of, to_vounit
 
 
 @lru_cache(maxsize=1024)
@@ -19,7 +19,7 @@ def product(left: str, right: str, sign: int = 1) -> str:
     if first is None or second is None:
         return ""
     none = Fraction()
-    return spell({each: first.get(each, none) + sign * second.get(each, none) for each in first | second}) or ""
+    return format_powers({each: first.get(each, none) + sign * second.get(each, none) for each in first | second}) or ""
 
 
 @lru_cache(maxsize=1024)
@@ -28,7 +28,7 @@ def power(unit: str, exponent: float) -> str:
     fraction = Fraction(exponent).limit_denominator(12)
     if powers is None or abs(fraction - exponent) > 1e-12 or abs(exponent) > 100:
         return ""
-    return spell({base: each * fraction for base, each in powers.items()}) or ""
+    return format_powers({base: each * fraction for base, each in powers.items()}) or ""
 
 
 def same(left: str, right: str) -> bool:

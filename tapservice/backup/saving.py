@@ -18,7 +18,7 @@ from tapservice.config import get_config
 from tapservice.errors import CosmotapError, NotFoundError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs import files
-from tapservice.jobs.models import ACTIVE, Job
+from tapservice.jobs.models import ACTIVE_PHASES, Job
 from tapservice.metadata import Table
 
 ATTEMPTS = 6
@@ -49,7 +49,7 @@ def _unexpectedly_missing(lost: dict[str, str]) -> list[str]:
 
 def _describe_missing(jobs: list[str]) -> str:
     return (
-        f"the files of {len(jobs):,} job(s), such as {jobs[0]}, which are not in {get_config().results_place}. "
+        f"the files of {len(jobs):,} job(s), such as {jobs[0]}, which are not in {get_config().results_location}. "
         "See that results_url is set as the service has it, and run this again."
     )
 
@@ -105,7 +105,7 @@ def _save_job_files(writer: BackupWriter) -> dict[str, str]:
     jobs = Job.objects.values_list("id", "phase", "parts", "result__file", "result__arrow_file")
     with progress.step("Saving results", jobs.count()) as advance:
         for job, phase, parts, *results in jobs.iterator():
-            for name in filter(None, [*results, *(parts.values() if phase in ACTIVE else ())]):
+            for name in filter(None, [*results, *(parts.values() if phase in ACTIVE_PHASES else ())]):
                 try:
                     source = files.open_file(name)
                 except NotFoundError:

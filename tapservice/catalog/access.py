@@ -36,7 +36,7 @@ class Grant:
         narrower = self if other._admits_all_of(self) else other if self._admits_all_of(other) else Grant(PRIVATE)
         return replace(narrower, public_on=public_on)
 
-    def in_words(self, today: date) -> str:
+    def describe(self, today: date) -> str:
         if self.access == PUBLIC:
             return "everyone (public)"
         if self.is_public(today):

@@ -6,7 +6,7 @@ from tapservice.catalog.access import Viewer, utc_today
 from tapservice.catalog.models import PastTable, TableRecord
 
 
-def remember(record: TableRecord, successor: int | None = None) -> None:
+def record_access(record: TableRecord, successor: int | None = None) -> None:
     """Record who may see a table that is being dropped or replaced. An embargo that is still in force never ends."""
     past = PastTable(identity=record.identity, owner_id=record.owner_id, successor=successor)
     past.set_grant(record.grant())

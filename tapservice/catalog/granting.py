@@ -49,7 +49,7 @@ def access_records(simulation: str) -> list[TableRecord | KeptAccess]:
     ]
 
 
-def change(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
+def set_grants(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
     """Give each record its grant."""
     changes = [(record, record.grant(), grant) for record, grant in wanted if record.grant() != grant]
     for record, _, grant in changes:
@@ -59,7 +59,7 @@ def change(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
     return _opening_notes((str(record), old, new) for record, old, new in tables)
 
 
-def on_loading(simulation: str, names: Sequence[str], access: str | None) -> tuple[list[Grant], list[str]]:
+def grants_for_load(simulation: str, names: Sequence[str], access: str | None) -> tuple[list[Grant], list[str]]:
     """Return the grant of each table that is about to be loaded. Without `access`, none is wider than before."""
     today, records = utc_today(), access_records(simulation)
     by_name = {each.name.lower(): each for each in records}
@@ -90,7 +90,7 @@ def on_loading(simulation: str, names: Sequence[str], access: str | None) -> tup
     return grants, notes + _opening_notes(changes)
 
 
-def notes_on_date(grant: Grant) -> list[str]:
+def embargo_notes(grant: Grant) -> list[str]:
     """Warn if the grant has a date that looks like an embargo, but the table is public already."""
     if grant.public_on is None or not grant.is_public(utc_today()):
         return []
@@ -100,7 +100,7 @@ def notes_on_date(grant: Grant) -> list[str]:
 
 
 @contextmanager
-def rehearsal() -> Iterator[None]:
+def rolled_back() -> Iterator[None]:
     """Roll back what the block changes, so that a dry run gets the notes of a real one."""
     with transaction.atomic():
         yield
@@ -121,5 +121,5 @@ def _opening_notes(changes: Iterable[tuple[str, Grant, Grant]]) -> list[str]:
     today, opened = utc_today(), defaultdict(list)
     for name, old, new in changes:
         if not old.covers(new, today):
-            opened[old.in_words(today), new.in_words(today)].append(name)
+            opened[old.describe(today), new.describe(today)].append(name)
     return [f"This opens {', '.join(names)} to {new}. Before: {old}." for (old, new), names in opened.items()]

@@ -10,7 +10,7 @@ from operator import attrgetter
 from typing import Any
 from weakref import WeakValueDictionary
 
-from tapservice.adql.names import as_listed
+from tapservice.adql.names import as_listed, listed_name
 from tapservice.formats.markup import votable_type
 from tapservice.metadata import TAP_SCHEMA, USER_SCHEMA, Catalog, Column, ForeignKey, Schema, Simulation, Table
 from tapservice.utils.caching import cached_on_instance
@@ -61,10 +61,6 @@ class ListedSchema:
 _description_of = attrgetter(*(each.name for each in fields(Column) if each.name != "distribution"))
 _columns: WeakValueDictionary[tuple[Any, ...], ListedColumn] = WeakValueDictionary()
 _column_lists: WeakValueDictionary[tuple[ListedColumn, ...], ColumnList] = WeakValueDictionary()
-
-
-def listed_name(table: Table) -> str:
-    return f"{as_listed(table.schema)}.{as_listed(table.name)}"
 
 
 @cached_on_instance

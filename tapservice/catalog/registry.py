@@ -55,26 +55,31 @@ def save_simulation(simulation: Simulation) -> Simulation:
 
 
 def save_table(
-    table: Table, *, grant: Grant | None = None, size_bytes: int | None = None, replaces: bool = False
+    table: Table,
+    *,
+    location: str = "",
+    grant: Grant | None = None,
+    size_bytes: int | None = None,
+    replaces: bool = False,
 ) -> Table:
     """Register a stored table in its simulation. `replaces` says that the rows published under its name are gone."""
     parent = SimulationRecord.objects.get(name__iexact=table.schema)
     if (record := table_record(table.schema, table.name)) is None:
         record = TableRecord(simulation=parent)
-        grant = grant or granting.on_loading(table.schema, [table.name], None)[0][0]
+        grant = grant or granting.grants_for_load(table.schema, [table.name], None)[0][0]
         if retained := KeptAccess.find(table.schema, table.name):
             PastTable.objects.filter(pk=retained.identity or 0).update(successor=record.identity)
             retained.delete()
     elif replaces:
         _withhold_snapshots(parent, _hidden_snapshots([record]))
-        access_history.remember(record, successor := new_identity())
+        access_history.record_access(record, successor := new_identity())
         record.identity = successor
     if grant:
         record.set_grant(grant)
     if size_bytes is not None:
         record.size_bytes = size_bytes
     table = replace(table, schema=parent.name, identities=())
-    record.name, record.relation, record.spec = table.name, table.postgres.relation, to_json(table)
+    record.name, record.relation, record.spec = table.name, location or record.relation, to_json(table)
     record.save()
     return replace(table, identities=(record.identity,))
 
@@ -86,7 +91,7 @@ def remove(simulation: str, table: str | None = None) -> list[Table]:
     records = parent.tables.all() if table is None else parent.tables.filter(name__iexact=table)
     removed = [record.table() for record in records]
     for record in records:
-        access_history.remember(record)
+        access_history.record_access(record)
         _retain_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
     _withhold_snapshots(parent, _hidden_snapshots(records))
     records.delete()
@@ -120,7 +125,7 @@ def set_access(simulation: str, table: str | None, access: str, public_on: date 
         raise CosmotapError(f"{name} is not published. `cosmotap tables` lists what is.")
     notes, grant = granting.notes_on_new_groups(access), granting.grant_named(access, public_on)
     records: list[AccessFields] = [record, *(granting.access_records(simulation) if table is None else ())]
-    return notes + granting.change((each, grant) for each in records)
+    return notes + granting.set_grants((each, grant) for each in records)
 
 
 def copy_access(source: str, copy: str) -> None:
@@ -131,7 +136,7 @@ def copy_access(source: str, copy: str) -> None:
     _withhold_snapshots(parent, _hidden_snapshots(originals.values()).union(source_record.withheld_snapshots))
     pairs: list[tuple[AccessFields, AccessFields]] = [(parent, source_record)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
-    granting.change((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
+    granting.set_grants((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
 
 
 def relations_in_use() -> set[str]:

@@ -7,7 +7,7 @@ from psycopg2.extensions import connection as Connection
 from psycopg2.extensions import parse_dsn
 
 from tapservice.config import get_config
-from tapservice.db.errors import DatabaseUnreachableError, is_from_shard, is_outage, sqlstate  # noqa: F401
+from tapservice.db.errors import DatabaseUnreachableError
 from tapservice.embedded.binaries import OLDEST_POSTGRES
 from tapservice.embedded.servers import database_url
 from tapservice.errors import CosmotapError

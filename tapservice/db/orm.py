@@ -6,7 +6,8 @@ from typing import IO, Any
 from django.db import connection
 from psycopg2 import errorcodes, sql
 
-from tapservice.db.connections import SERVICE_SCHEMA, sqlstate
+from tapservice.db.connections import SERVICE_SCHEMA
+from tapservice.db.errors import sqlstate
 
 
 def run(statement: str, *values: Any) -> list[tuple]:

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from tapservice.errors import CosmotapError
-from tapservice.utils.processes import dying_with_parent, module_command
+from tapservice.utils.processes import module_command, signal_on_parent_death
 
 OLDEST_POSTGRES = 15
 DOWNLOADED_POSTGRES = 18
@@ -85,6 +85,6 @@ def _install(package: str, complete: Path) -> str:
         text=True,
         timeout=DOWNLOAD_SECONDS,
         umask=0o022,
-        preexec_fn=dying_with_parent(signal.SIGKILL),
+        preexec_fn=signal_on_parent_death(signal.SIGKILL),
     )
     return installer.stderr.strip()

@@ -18,7 +18,7 @@ from tapservice.embedded.base import EmbeddedServer, is_listening, open_descript
 from tapservice.embedded.server_daemon import ServerCommand
 from tapservice.embedded.tuning import postgres_settings
 from tapservice.errors import CosmotapError
-from tapservice.utils.processes import descriptor_path, dying_with_parent, is_alive
+from tapservice.utils.processes import descriptor_path, is_alive, signal_on_parent_death
 
 OWNER = "cosmotap"
 PORT = 5432
@@ -95,7 +95,7 @@ class Postgres(EmbeddedServer):
                 capture_output=True,
                 text=True,
                 pass_fds=[folder],
-                preexec_fn=dying_with_parent(signal.SIGKILL),
+                preexec_fn=signal_on_parent_death(signal.SIGKILL),
                 **run_as,
             )
         if outcome.returncode:

@@ -16,7 +16,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from tapservice.utils.processes import adopt_orphans, descriptor_path, dying_with_parent, module_command, try_lock
+from tapservice.utils.processes import adopt_orphans, descriptor_path, module_command, signal_on_parent_death, try_lock
 
 # Commands that follow each other in a script find the server still running.
 IDLE_SECONDS = 5
@@ -60,7 +60,7 @@ def _run_until_idle(command: ServerCommand, running: int, users: int, stop_now: 
         stdin=subprocess.DEVNULL,
         env={"LC_ALL": "C"},
         pass_fds=[running, *command.descriptors],
-        preexec_fn=dying_with_parent(command.stop_signal),
+        preexec_fn=signal_on_parent_death(command.stop_signal),
         **command.run_as,
     )
     signal.signal(signal.SIGTERM, lambda *_: server.send_signal(command.stop_signal))

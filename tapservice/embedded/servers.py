@@ -55,7 +55,7 @@ def release(config: Config) -> None:
 
 
 @contextmanager
-def room_to_drop(config: Config) -> Iterator[None]:
+def space_for_dropping(config: Config) -> Iterator[None]:
     """Let the embedded database drop tables though its disk is full, and reserve space again afterwards."""
     data = Postgres(config).data
     if config.database_url or not os.access(data, os.W_OK):

@@ -1,9 +1,9 @@
 """Builds the PARAMs in which a result describes the simulations that it was read from."""
 
 from tapservice.adql import CompiledQuery
-from tapservice.formats.stated import meaning_params
+from tapservice.formats.params import column_params
 from tapservice.metadata import Catalog, Param
-from tapservice.metadata.wording import shortfall, shortfall_in_brief
+from tapservice.metadata.descriptions import completeness_brief, completeness_note
 
 
 def simulation_params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param, ...]:
@@ -29,5 +29,7 @@ def simulation_params(compiled: CompiledQuery, catalog: Catalog) -> tuple[Param,
         if simulation.synthetic:
             params.append(Param(f"{prefix}origin", "synthetic", ucd="meta.note", description=f"Nature {of}"))
     for number, table in enumerate((each for each in compiled.tables if not each.completeness.is_whole), 1):
-        params.append(Param(f"incomplete_{number}", shortfall_in_brief(table), "", "meta.note", shortfall(table)))
-    return (*params, *meaning_params(compiled.columns, compiled.layout))
+        params.append(
+            Param(f"incomplete_{number}", completeness_brief(table), "", "meta.note", completeness_note(table))
+        )
+    return (*params, *column_params(compiled.columns, compiled.layout))

@@ -11,8 +11,8 @@ from tapservice.errors import InputError
 from tapservice.formats.arrays import cell_shape, is_variable
 from tapservice.formats.markup import writable
 from tapservice.formats.packing import NATIVE
+from tapservice.formats.params import known_params
 from tapservice.formats.rows import Result
-from tapservice.formats.stated import known_params
 from tapservice.metadata import Column, DataType
 
 PARQUET_KEY = "table_meta_yaml"

@@ -10,7 +10,7 @@ from django.http import HttpRequest
 from tapservice.accounts.admin import NoAddAdmin
 from tapservice.errors import CosmotapError
 from tapservice.jobs import lifecycle
-from tapservice.jobs.models import ACTIVE, Job
+from tapservice.jobs.models import ACTIVE_PHASES, Job
 
 
 @admin.register(Job)
@@ -23,7 +23,7 @@ class JobAdmin(NoAddAdmin):
 
     @admin.action(description="Abort the selected jobs", permissions=["change"])
     def abort(self, request: HttpRequest, jobs: QuerySet[Job]) -> None:
-        for job in jobs.filter(phase__in=ACTIVE):
+        for job in jobs.filter(phase__in=ACTIVE_PHASES):
             with suppress(CosmotapError):  # it has just ended
                 lifecycle.abort_job(job)
 

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from tapservice.adql import units
 from tapservice.errors import InputError
-from tapservice.formats.stated import stated_box
+from tapservice.formats.params import periodic_box
 from tapservice.metadata import Column, Param, Table
 from tapservice.units import as_typed, to_vounit
 
@@ -25,7 +25,7 @@ def layout_of(
     hubble = _hubble(stated, parameters)
     layout = Table("", "", (), hubble=hubble)
     own, names = stated.get("box_size"), tuple("xyz")
-    if box := stated_box(stated):
+    if box := periodic_box(stated):
         own, names = Param("box_size", box.size, box.unit), box.positions
     elif "query" in stated:
         own = None  # it is a simulation's, and the query may have scaled the positions

@@ -21,8 +21,7 @@ from tapservice.jobs.phases import change_phase
 from tapservice.jobs.results import remove_result, remove_uploads
 from tapservice.jobs.scheduling import wake_workers_if_needed
 from tapservice.monitoring import counters, logs
-from tapservice.store import sweep
-from tapservice.store.postgres.tree_statistics import survey_earlier_tables
+from tapservice.store import backfill_tree_statistics, sweep
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +40,7 @@ def run_housekeeping(stop: threading.Event) -> None:
         SessionStore.clear_expired: 3600,
     }
     due = dict.fromkeys(periods, 0.0)
-    threading.Thread(target=_run_task, args=[survey_earlier_tables], daemon=True).start()  # it may take hours
+    threading.Thread(target=_run_task, args=[backfill_tree_statistics], daemon=True).start()  # it may take hours
     while not stop.is_set():
         for task, period in periods.items():
             if time.monotonic() >= due[task]:

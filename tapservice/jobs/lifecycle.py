@@ -9,12 +9,12 @@ from django.db import transaction
 from django.db.models import F, Q
 from django.utils import timezone
 
-from tapservice.accounts.callers import Caller, caller_for
+from tapservice.accounts.callers import Caller, job_caller
 from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import ForbiddenError, LimitError
 from tapservice.jobs import files
 from tapservice.jobs.lookup import NoSuchJobError
-from tapservice.jobs.models import ACTIVE, Job, Kind, Phase, new_id
+from tapservice.jobs.models import ACTIVE_PHASES, Job, JobKind, Phase, new_id
 from tapservice.jobs.phases import change_phase, job_changes
 from tapservice.jobs.quota import check_parameter_space, check_room_for_job, check_room_in_queue, check_space
 from tapservice.jobs.request import MAX_UPLOADS
@@ -27,7 +27,7 @@ SHORT_QUEUES = ("short", "30s", "1m")
 
 
 def create_job(
-    caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts, kind: Kind = Kind.QUERY
+    caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts, kind: JobKind = JobKind.QUERY
 ) -> Job:
     check_room_for_job(caller)
     now = timezone.now()
@@ -109,7 +109,7 @@ def run_job(job: Job) -> None:
     )
     if queued:
         wake_workers()
-    elif job.phase not in ACTIVE:
+    elif job.phase not in ACTIVE_PHASES:
         raise ForbiddenError(f"The job is {job.phase}, so it cannot run again. Create a new one.")
 
 
@@ -118,7 +118,7 @@ def abort_job(job: Job) -> None:
     with transaction.atomic():
         if (current := _lock(job)).phase in (Phase.COMPLETED, Phase.ERROR):
             raise ForbiddenError(f"The job is {current.phase}, so there is nothing to abort.")
-        change_phase(job, Q(phase__in=ACTIVE), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
+        change_phase(job, Q(phase__in=ACTIVE_PHASES), Phase.ABORTED, ended=timezone.now(), size_bytes=0)
     remove_uploads(current)
 
 
@@ -146,7 +146,7 @@ def _retention() -> timedelta:
 
 def _owner(job: Job) -> Caller:
     """A job has its owner's limits, whoever acts on it: anyone may act on an anonymous one."""
-    return caller_for(job.owner_id, job.caller_key)
+    return job_caller(job.owner_id, job.caller_key)
 
 
 def _lock(job: Job) -> Job:

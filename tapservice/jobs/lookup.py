@@ -3,7 +3,7 @@
 from django.db.models import QuerySet
 from django.utils import timezone
 
-from tapservice.accounts.callers import caller_for
+from tapservice.accounts.callers import job_caller
 from tapservice.catalog.access import Viewer
 from tapservice.catalog.access_history import may_read
 from tapservice.errors import ForbiddenError, NotFoundError
@@ -44,7 +44,7 @@ def result_of(job: Job) -> StoredResult:
     """Return a job's result, unless its owner has since lost access to a table that it was read from."""
     if (stored := stored_result(job)) is None:
         raise NotFoundError(job.error or f"The job has no result: it is {job.phase}.")
-    owner = caller_for(job.owner_id, job.caller_key).viewer
+    owner = job_caller(job.owner_id, job.caller_key).viewer
     if stored.identities is None:
         raise ForbiddenError(
             "This result is closed: an earlier version stored it, and kept no record of who may see the data that it "

@@ -18,12 +18,12 @@ class Phase(models.TextChoices):
     ABORTED = "ABORTED"
 
 
-class Kind(models.TextChoices):
+class JobKind(models.TextChoices):
     QUERY = "query"
     INDEX = "index"  # of a user's table
 
 
-ACTIVE = (Phase.PENDING, Phase.QUEUED, Phase.EXECUTING)
+ACTIVE_PHASES = (Phase.PENDING, Phase.QUEUED, Phase.EXECUTING)
 MAX_ATTEMPTS = 3
 
 
@@ -44,7 +44,7 @@ class Job(models.Model):
     )
     caller_key = models.TextField()
     share_key = models.CharField(max_length=32, null=True, blank=True, unique=True, help_text="opens the result to all")
-    kind = models.CharField(max_length=8, choices=Kind, default=Kind.QUERY)
+    kind = models.CharField(max_length=8, choices=JobKind, default=JobKind.QUERY)
     parameters = models.JSONField(default=dict, help_text="by lower-case name")
     parts = models.JSONField(default=dict, blank=True, help_text="the stored file of each inline upload")
 

@@ -17,9 +17,9 @@ from tapservice.engine.execution import LiveResult, QueryPlan, TimeLimit, execut
 from tapservice.engine.executors import StaleCatalogError
 from tapservice.errors import LimitError
 from tapservice.formats.rows import arrow_schema
+from tapservice.jobs.cancellation import with_deadline
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
-from tapservice.jobs.watching import with_deadline
 from tapservice.metadata import Catalog, Column, DataType, Table
 
 _SAVED_COLUMNS = (

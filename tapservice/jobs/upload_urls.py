@@ -14,7 +14,7 @@ from tapservice import __version__
 from tapservice.config import Config
 from tapservice.db.errors import explain_outage
 from tapservice.errors import InputError, LimitError
-from tapservice.jobs.watching import with_deadline
+from tapservice.jobs.cancellation import with_deadline
 
 MAX_REDIRECTS = 5
 CANCEL_CHECK_SECONDS = 0.1

@@ -19,17 +19,17 @@ from django.http import HttpRequest
 from tapservice.accounts.callers import Caller
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError, NotFoundError
-from tapservice.formats.room import Room, named
+from tapservice.formats.limits import SizeLimits, prefix_errors
+from tapservice.formats.params import column_params, known_params
 from tapservice.formats.rows import Rows
-from tapservice.formats.stated import known_params, meaning_params
 from tapservice.jobs.boxes import check_extent, layout_of, require_box
+from tapservice.jobs.cancellation import CancelCheck, disconnect_check, with_deadline
 from tapservice.jobs.lookup import find_job, find_shared_job, result_of
-from tapservice.jobs.reading.messages import READING_PARAMETERS, ParsedHeader, ParseRequest
-from tapservice.jobs.reading.parent import ParsedFile, read_file
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.results import read_result
+from tapservice.jobs.upload_parser.messages import PARSE_PARAMETERS, ParsedHeader, ParseRequest
+from tapservice.jobs.upload_parser.parent import ParsedFile, read_file
 from tapservice.jobs.upload_urls import fetch
-from tapservice.jobs.watching import Watch, hang_up_watch, with_deadline
 from tapservice.metadata import UPLOAD_SCHEMA, Table
 from tapservice.utils.semaphore import FairSemaphore
 
@@ -51,7 +51,7 @@ class Upload(Rows):
 
 @contextmanager
 def uploaded_tables(
-    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], check_cancelled: Watch
+    request: QueryRequest, parts: Parts, caller: Caller, notes: list[str], check_cancelled: CancelCheck
 ) -> Iterator[tuple[tuple[Table, ...], Callable[[], None]]]:
     """Store the request's uploads, and add warnings about them to `notes`.
 
@@ -79,21 +79,23 @@ def uploaded_tables(
                 try:
                     tables.append(staging.load(Draft(table, upload.batches), max_bytes=int(room.free_bytes)))
                 except BudgetError:
-                    raise LimitError(f"{label}: {room.overfull(upload.row_count)}") from None
+                    raise LimitError(f"{label}: {room.too_large(upload.row_count)}") from None
             notes += upload.notes
         require_box(tables, request.parameters)
         yield tuple(tables), staging.check_intact
 
 
-def saving_watch(request: HttpRequest, caller: Caller) -> Watch:
+def mydb_cancel_check(request: HttpRequest, caller: Caller) -> CancelCheck:
     """Return the cancel check for a file that is being stored in mydb. It has the time limit of a job."""
     seconds = caller.limits.async_seconds
     late = LimitError(f"The file was not stored within the time limit of {seconds:g} s. Send fewer rows at once.")
-    return with_deadline(hang_up_watch(request), seconds, late)
+    return with_deadline(disconnect_check(request), seconds, late)
 
 
 @contextmanager
-def read_upload(path: Path, label: str, parameters: Mapping[str, str], check_cancelled: Watch) -> Iterator[Upload]:
+def read_upload(
+    path: Path, label: str, parameters: Mapping[str, str], check_cancelled: CancelCheck
+) -> Iterator[Upload]:
     """Read a file for mydb."""
     with _upload_slot(), read_file(_parse_request(path, label, parameters, _room(0)), check_cancelled) as source:
         upload = _as_upload(source, label, parameters)
@@ -122,12 +124,12 @@ def _upload_slot() -> Iterator[None]:
             _malloc_trim(0)
 
 
-def _room(taken_bytes: int) -> Room:
-    return Room(get_config().upload_stored_bytes, MAX_ROW_BYTES, taken_bytes)
+def _room(taken_bytes: int) -> SizeLimits:
+    return SizeLimits(get_config().upload_stored_bytes, MAX_ROW_BYTES, taken_bytes)
 
 
-def _parse_request(path: Path, label: str, parameters: Mapping[str, str], room: Room) -> ParseRequest:
-    config, given = get_config(), {name: parameters[name] for name in READING_PARAMETERS if name in parameters}
+def _parse_request(path: Path, label: str, parameters: Mapping[str, str], room: SizeLimits) -> ParseRequest:
+    config, given = get_config(), {name: parameters[name] for name in PARSE_PARAMETERS if name in parameters}
     return ParseRequest(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
 
 
@@ -138,13 +140,13 @@ def _as_upload(source: ParsedFile, label: str, parameters: Mapping[str, str]) ->
     def note(text: str) -> None:
         notes.append(f"{label}: {text}")
 
-    with named(label):
+    with prefix_errors(label):
         layout = layout_of(header.columns, header.params, parameters, note)
     return Upload(header.columns, check_extent(batches, layout, note), header.row_count, layout, notes)
 
 
 @contextmanager
-def _receive(name: str, location: str, parts: Parts, check_cancelled: Watch) -> Iterator[Path]:
+def _receive(name: str, location: str, parts: Parts, check_cancelled: CancelCheck) -> Iterator[Path]:
     if location.lower().startswith("param:"):
         if (part := location.partition(":")[2]) not in parts:
             raise InputError(
@@ -160,7 +162,7 @@ def _receive(name: str, location: str, parts: Parts, check_cancelled: Watch) -> 
             yield path
 
 
-def _own_result(location: str, label: str, caller: Caller, room: Room, stack: ExitStack) -> ParsedFile | None:
+def _own_result(location: str, label: str, caller: Caller, room: SizeLimits, stack: ExitStack) -> ParsedFile | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)
@@ -175,9 +177,9 @@ def _own_result(location: str, label: str, caller: Caller, room: Room, stack: Ex
         raise InputError(f"The upload {location} is a job with no result. {error}") from None
     if stored.arrow_bytes > get_config().upload_unpacked_bytes:
         raise LimitError(f"The result {location} is too large to upload. Select fewer rows or columns.")
-    with named(label):
+    with prefix_errors(label):
         room.check(stored.row_count)
-    params = (*stored.params, *(meaning_params(stored.columns, stored.layout) if stored.layout else ()))
+    params = (*stored.params, *(column_params(stored.columns, stored.layout) if stored.layout else ()))
     stated = known_params([("query", ""), *((each.name, each.value) for each in params)])
     notes = [f"{label} is a result that a row limit cut short."] if stored.overflowed else []
     batches = stack.enter_context(read_result(job, stored)).batches

@@ -14,7 +14,7 @@ from django.db.models import Q
 from django.db.models.functions import Now
 
 from tapservice.accounts import mydb
-from tapservice.accounts.callers import caller_for
+from tapservice.accounts.callers import job_caller
 from tapservice.catalog.models import adapter, to_json
 from tapservice.config import get_config
 from tapservice.db.errors import explain_outage
@@ -23,7 +23,7 @@ from tapservice.errors import CosmotapError, ExhaustedError, UnavailableError
 from tapservice.formats.markup import writable
 from tapservice.jobs import files
 from tapservice.jobs.celery import app
-from tapservice.jobs.models import MAX_ATTEMPTS, Job, Kind, Phase
+from tapservice.jobs.models import MAX_ATTEMPTS, Job, JobKind, Phase
 from tapservice.jobs.phases import change_phase
 from tapservice.jobs.queries import SavedTable, open_result
 from tapservice.jobs.quota import CLAIM_STEP, claim_space
@@ -118,8 +118,8 @@ def _execute(job: Job, withdrawn: threading.Event) -> StoredResult | None:
         if not Job.objects.filter(_same_attempt(job), pk=job.pk).update(saved=saved and to_json(saved)):
             raise _JobWithdrawnError
 
-    caller, parameters = caller_for(job.owner_id, job.caller_key), job.parameters
-    if job.kind == Kind.INDEX:
+    caller, parameters = job_caller(job.owner_id, job.caller_key), job.parameters
+    if job.kind == JobKind.INDEX:
         unique = parameters.get("unique", "").lower() == "true"
         mydb.add_index(caller, parameters["table"], parameters["index"], unique=unique, confirm=lambda _: record(None))
         return None

@@ -16,7 +16,7 @@ from tapservice.config import get_config
 from tapservice.db import setup
 from tapservice.db.connections import check_server
 from tapservice.errors import CosmotapError
-from tapservice.store.postgres.tree_statistics import survey_earlier_tables
+from tapservice.store import backfill_tree_statistics
 from tapservice.versions import is_newer
 
 
@@ -38,7 +38,7 @@ def prepare() -> None:
         state, _ = ServiceState.objects.get_or_create(pk=1, defaults={"reader_password": secrets.token_urlsafe(32)})
         state.reader_name = setup.set_up_reader(cursor, state.reader_password)
         state.save(update_fields=["reader_name"])
-        survey_earlier_tables()
+        backfill_tree_statistics()
         ServiceState.objects.update(stamp=stamp)
 
 

@@ -60,7 +60,8 @@ class Column:
     distribution: Distribution | None = None
 
     @property
-    def sql_type(self) -> str:
+    def type_name(self) -> str:
+        """The type as users see it."""
         return f"{self.type}[]" if self.arraysize else str(self.type)
 
     @cached_property

@@ -18,7 +18,7 @@ from wsgiref.types import StartResponse, WSGIEnvironment
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError
 from tapservice.monitoring import logs
-from tapservice.utils.processes import dying_with_parent
+from tapservice.utils.processes import signal_on_parent_death
 
 # Each waiting client and each stalled download takes one. With 16, short queries starved beside them.
 THREADS = 256
@@ -113,7 +113,7 @@ def main() -> None:
     from gunicorn.http import message
     from gunicorn.util import import_app
 
-    config, die_with_master = get_config(), dying_with_parent(signal.SIGKILL)
+    config, die_with_master = get_config(), signal_on_parent_death(signal.SIGKILL)
     options = {
         "bind": f"fd://{sys.argv[1]}",
         "workers": config.web_processes,

@@ -14,7 +14,7 @@ from tapservice.config import Config, read_config
 from tapservice.embedded import servers
 from tapservice.errors import CosmotapError
 from tapservice.server.listener import listen, local_address, local_url
-from tapservice.server.roles import ROLES, BackOff, RoleProcess, stop
+from tapservice.server.role_processes import ROLES, BackOff, RoleProcess, stop
 
 DEFAULT_HOST = "127.0.0.1"
 DEFAULT_PORT = 8000

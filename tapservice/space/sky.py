@@ -61,7 +61,7 @@ def circle(ra: float, dec: float, radius: float) -> Patch:
     return Patch(_sphere(np.array(unit_vectors(ra, dec)), chord))
 
 
-def round_box(ra: float, dec: float, width: float, height: float) -> Patch:
+def circle_around_box(ra: float, dec: float, width: float, height: float) -> Patch:
     """Return the circle through the corners of ADQL's BOX."""
     half_diagonal = math.hypot(math.tan(math.radians(width / 2)), math.tan(math.radians(height / 2)))
     return circle(ra, dec, math.degrees(math.atan(half_diagonal)))

@@ -8,7 +8,7 @@ if TYPE_CHECKING:
     from tapservice.store.disk import check_space
     from tapservice.store.draft import BudgetError, Draft, DuplicateKeyError, MissingRowsError
     from tapservice.store.postgres.shards import check_shards, shard_is_up
-    from tapservice.store.postgres.tree_statistics import survey_earlier_tables
+    from tapservice.store.postgres.tree_statistics import backfill_tree_statistics
     from tapservice.store.removal import drop, sweep
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
@@ -19,7 +19,7 @@ _MODULES = {
     "disk": "check_space",
     "draft": "BudgetError Draft DuplicateKeyError MissingRowsError",
     "postgres.shards": "check_shards shard_is_up",
-    "postgres.tree_statistics": "survey_earlier_tables",
+    "postgres.tree_statistics": "backfill_tree_statistics",
     "removal": "drop sweep",
     "simulations": "merge_simulation",
     "staging": "Staging",

@@ -5,9 +5,9 @@ from dataclasses import replace
 from itertools import permutations
 from math import isclose
 
+from tapservice.adql.writers.regions import has_box_positions
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
-from tapservice.catalog.regions import is_placed
 from tapservice.metadata import Simulation, Table
 from tapservice.store.simulations import same_box
 from tapservice.units import as_typed
@@ -17,8 +17,8 @@ _OTHER_UNIT_RATIO = 100  # a side that is off by this factor was probably given 
 
 def corrects_box(before: Sequence[Table], after: Sequence[Table], replaces: bool) -> bool:
     """Whether a table gets another box. Where none has positions, any that `replaces` another may bring one."""
-    boxes = {table.name.lower(): _box(table) for table in before if is_placed(table)}
-    placed = [table for table in after if is_placed(table)]
+    boxes = {table.name.lower(): _box(table) for table in before if has_box_positions(table)}
+    placed = [table for table in after if has_box_positions(table)]
     return any(not _is_equal(boxes.get(each.name.lower(), _box(each)), _box(each)) for each in placed) or (
         replaces and not placed
     )
@@ -33,7 +33,7 @@ def with_settled_box(
     simulation: Simulation, known: Simulation | None, tables: Sequence[Table], *, corrected: bool, stated: bool
 ) -> Simulation:
     """Give the simulation the box that its tables agree on, or else none. Its own stays if it is `stated` and fits."""
-    placed = [table for table in tables if is_placed(table)]
+    placed = [table for table in tables if has_box_positions(table)]
     simulation = replace(simulation, box_dispute="")
     if known is None or not placed:
         return simulation

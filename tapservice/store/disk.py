@@ -30,12 +30,12 @@ def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> Non
 def require_space(table: Table, folder: Path | None, needed: int) -> None:
     if folder and needed > (free := shutil.disk_usage(folder).free):
         raise LimitError(
-            f"{table.qualified_name} needs about {in_words(needed)} on the disk that holds {folder}, but only "
-            f"{in_words(free)} are free. Free some space, or load fewer columns or snapshots."
+            f"{table.qualified_name} needs about {format_size(needed)} on the disk that holds {folder}, but only "
+            f"{format_size(free)} are free. Free some space, or load fewer columns or snapshots."
         )
 
 
-def in_words(size: float) -> str:
+def format_size(size: float) -> str:
     for unit in ("kB", "MB", "GB", "TB"):  # noqa: B007
         size /= 1000
         if size < 1000:

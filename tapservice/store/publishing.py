@@ -54,7 +54,7 @@ class Publication:
         current = {record.name.lower(): record.table() for record in records}
         for each in self.staged:
             self._check_conflict(each, current.get(each.table.name.lower()))
-        grants, access_notes = granting.on_loading(
+        grants, access_notes = granting.grants_for_load(
             self.simulation.name, [each.table.name for each in self.staged], self.access
         )
         names = {each.table.name.lower() for each in self.staged}
@@ -68,7 +68,9 @@ class Publication:
         published = []
         for each, grant in zip(self.staged, grants, strict=True):
             each.prepare_commit()
-            table = registry.save_table(each.table, grant=grant, size_bytes=each.size_bytes, replaces=not each.base)
+            table = registry.save_table(
+                each.table, location=each.location, grant=grant, size_bytes=each.size_bytes, replaces=not each.base
+            )
             published.append(table)
         kept = {each.location for each in self.staged}
         for record in records:

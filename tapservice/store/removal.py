@@ -9,7 +9,6 @@ from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
 from tapservice.store.boxes import settle_dispute
-from tapservice.store.postgres.cleanup import all_relations  # noqa: F401
 from tapservice.store.protocol import GRACE_SECONDS
 from tapservice.store.stores import STORES, store_for
 

@@ -19,7 +19,7 @@ from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import Format
-from tapservice.jobs.watching import hang_up_watch
+from tapservice.jobs.cancellation import disconnect_check
 from tapservice.server.gunicorn_adapter import client_socket
 from tapservice.utils.semaphore import FairSemaphore
 
@@ -96,7 +96,7 @@ def send_result(
 
 
 def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
-    config, watch = get_config(), hang_up_watch(request)
+    config, watch = get_config(), disconnect_check(request)
     connection.close()  # back to the pool for as long as this takes
     with ExitStack() as kept:
         spool = kept.enter_context(tempfile.TemporaryFile(dir=config.folder("uploads")))

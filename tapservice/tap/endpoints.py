@@ -17,9 +17,9 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
 
-from tapservice.accounts.callers import Caller, client_of
+from tapservice.accounts.callers import Caller, tap_caller
 from tapservice.config import MAX_FORM_BYTES, get_config
-from tapservice.engine.postgres.errors import service_trouble
+from tapservice.db.errors import explain_outage
 from tapservice.errors import CosmotapError, ForbiddenError, SignInError, UnavailableError, UnknownTableError
 from tapservice.formats.markup import writable
 from tapservice.formats.writers import votable_error
@@ -80,7 +80,7 @@ def endpoint(*methods: str, on_error: ErrorView = text_response, resumable: bool
                     check_size(request, get_config().request_bytes)
                     if not resumable:
                         refuse_resuming(request)
-                    response = view(request, caller := client_of(request), **arguments)
+                    response = view(request, caller := tap_caller(request), **arguments)
                 else:
                     raise MethodError(f"This resource takes only {allowed}.")
             except Exception as error:
@@ -121,7 +121,7 @@ def _as_user_error(error: Exception) -> CosmotapError:
         return TooLargeError("The request has too many parameters or files.")
     if isinstance(error, MultiPartParserError | SuspiciousMultipartForm):
         return CosmotapError(f"The body of the request cannot be read: {error}")
-    if trouble := service_trouble(error):
+    if trouble := explain_outage(error):
         return trouble
     logger.error("A request failed", exc_info=error)
     fault = CosmotapError("The service failed. Its log has the details: tell its operator the time of this request.")

@@ -6,8 +6,8 @@ from django.core.paginator import Paginator
 from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.examples import examples_for, service_examples
-from tapservice.catalog.listing import listed_name
+from tapservice.adql.names import listed_name
+from tapservice.adql.writers.examples import examples_for, service_examples
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA
 from tapservice.config import get_config
 from tapservice.links import tap_url

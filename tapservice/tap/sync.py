@@ -7,13 +7,13 @@ from contextlib import ExitStack
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 
 from tapservice.accounts.callers import Caller
-from tapservice.accounts.saved import with_saved_query
+from tapservice.accounts.saved_queries import with_saved_query
 from tapservice.engine.execution import TimeLimit
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, millennium_error
+from tapservice.jobs.cancellation import disconnect_check
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
-from tapservice.jobs.watching import hang_up_watch
 from tapservice.tap.downloads import send_result, set_download_headers
 from tapservice.tap.endpoints import endpoint, votable_error_response
 from tapservice.tap.parameters import read_parameters, read_parts
@@ -47,7 +47,9 @@ def _run_query(request: HttpRequest, caller: Caller, parameters: Mapping[str, st
     advice = f"Run it as a job (asynchronously), which may take {caller.limits.async_seconds:g} s."
     limit = TimeLimit(caller.limits.sync_seconds, advice)
     with ExitStack() as resources:
-        result = resources.enter_context(open_result(query, read_parts(request), caller, limit, hang_up_watch(request)))
+        result = resources.enter_context(
+            open_result(query, read_parts(request), caller, limit, disconnect_check(request))
+        )
         may_overflow = row_limit(query) is not None and not result.is_whole
         gzip_file = wants_gzip_file(parameters, format)
         response = send_result(request, result, format, resources, may_overflow=may_overflow, gzip_file=gzip_file)

@@ -13,12 +13,12 @@ from tapservice.accounts.callers import Caller
 from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.formats.markup import xml_attribute, xml_text
+from tapservice.formats.params import known_params
 from tapservice.formats.rows import Rows
-from tapservice.formats.stated import known_params
 from tapservice.jobs import lifecycle
 from tapservice.jobs.boxes import layout_of, require_box
-from tapservice.jobs.models import Kind
-from tapservice.jobs.uploads import read_upload, saving_watch, spooled
+from tapservice.jobs.models import JobKind
+from tapservice.jobs.uploads import mydb_cancel_check, read_upload, spooled
 from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Param
 from tapservice.tap.endpoints import endpoint, see_other, text_response
@@ -37,7 +37,7 @@ _TAP_TYPES = {
 
 
 def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
-    from tapservice.formats.readers.table import blamed_on, with_unit_read
+    from tapservice.formats.readers.table import file_errors, with_vounit
     from tapservice.formats.readers.votable import declared_columns
 
     mydb.check_free(caller, name)
@@ -51,8 +51,8 @@ def create(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
         text = _as_votable(root)
     elif root.find(".//{*}TR") is not None or (root.findtext(".//{*}STREAM") or "").strip():
         raise InputError("A table's definition must have no rows. Send those to /load afterwards.")
-    with blamed_on("the table's definition", Path("definition")):
-        columns = tuple(map(with_unit_read, declared_columns(text)))
+    with file_errors("the table's definition", Path("definition")):
+        columns = tuple(map(with_vounit, declared_columns(text)))
     stated: dict[str, Param] = {}
     for each in root.iterfind(".//{*}PARAM"):
         stated |= known_params([(each.get("name"), each.get("value"))], each.get("unit", ""))
@@ -103,7 +103,7 @@ def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
         "delimiter": _DELIMITERS.get(request.content_type or "", ""),
         "text_columns": ",".join(column.name for column in table.columns if column.type is DataType.TEXT),
     }
-    label, watch = f"the rows for {table.qualified_name}", saving_watch(request, caller)
+    label, watch = f"the rows for {table.qualified_name}", mydb_cancel_check(request, caller)
     with spooled(request) as path, read_upload(path, label, declared | parameters, watch) as rows:
         mydb.append(caller, name, rows, watch=watch)
         lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *rows.notes, ""]
@@ -117,5 +117,5 @@ def table_update(request: HttpRequest, caller: Caller) -> HttpResponse:
     if not (parameters.get("table") and parameters.get("index")):
         raise CosmotapError("Give TABLE, the column to INDEX and, if you wish, UNIQUE=true.")
     mydb.find(caller, parameters["table"])
-    job = lifecycle.create_job(caller, "", parameters, {}, Kind.INDEX)
+    job = lifecycle.create_job(caller, "", parameters, {}, JobKind.INDEX)
     return see_other(absolute_url(request, "tap:job", job.id))

@@ -12,16 +12,16 @@ from django.db.models.fields.json import KT
 from django.http import HttpRequest, HttpResponseBase
 
 from tapservice.accounts.callers import Caller
-from tapservice.accounts.saved import with_saved_query
+from tapservice.accounts.saved_queries import with_saved_query
 from tapservice.errors import CosmotapError, NotFoundError
 from tapservice.formats.writers import find_format
 from tapservice.jobs import files, lifecycle
+from tapservice.jobs.cancellation import disconnect_check
 from tapservice.jobs.lookup import find_job, find_shared_job, jobs_of, result_of
-from tapservice.jobs.models import ACTIVE, Job, Phase
+from tapservice.jobs.models import ACTIVE_PHASES, Job, Phase
 from tapservice.jobs.phases import wait_for_change
 from tapservice.jobs.results import read_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
-from tapservice.jobs.watching import hang_up_watch
 from tapservice.links import absolute_url
 from tapservice.tap import uws_documents as documents
 from tapservice.tap.downloads import refuse_resuming, send_file, send_result, set_download_headers
@@ -64,7 +64,7 @@ def job(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
         return see_other(absolute_url(request, "tap:jobs"))
     if request.method == "POST":
         return _update(request, job, parameters, caller)
-    if "wait" in parameters and _wait(job, parameters, hang_up_watch(request)):
+    if "wait" in parameters and _wait(job, parameters, disconnect_check(request)):
         job = find_job(job_id, caller.viewer)
     return xml_response(documents.job_document(job, _job_url(request, job), _owner(job, caller)))
 
@@ -205,7 +205,7 @@ def _wait(job: Job, parameters: Mapping[str, str], watch: Callable[[], None]) ->
     """Block as WAIT asks, and tell whether the job may have changed."""
     seconds = _parse_seconds("WAIT", parameters["wait"] or "-1", math.isfinite)
     seconds = LONGEST_WAIT_SECONDS if seconds < 0 else min(seconds, LONGEST_WAIT_SECONDS)
-    if job.phase not in ACTIVE or parameters.get("phase", job.phase).upper() != job.phase:
+    if job.phase not in ACTIVE_PHASES or parameters.get("phase", job.phase).upper() != job.phase:
         return False
     deadline = time.monotonic() + seconds
     if wait_for_change(job.id, job.phase, seconds, watch) == Phase.EXECUTING and "phase" not in parameters:

@@ -23,7 +23,7 @@ import psutil
 from tapservice.utils.processes import module_command
 
 
-class Forker:
+class ForkServer:
     """Keeps a fork server from its first use until this process ends. It runs `module`, which must call `serve`."""
 
     def __init__(self, module: str, environment: Mapping[str, str]) -> None:

@@ -13,7 +13,7 @@ _PR_SET_CHILD_SUBREAPER = 36
 _prctl = ctypes.CDLL(None).prctl
 
 
-def dying_with_parent(signal_number: int) -> Callable[[], None]:
+def signal_on_parent_death(signal_number: int) -> Callable[[], None]:
     """Return a `preexec_fn` that has the kernel signal the child when the calling thread ends, even by SIGKILL."""
     parent = os.getpid()
 

@@ -9,8 +9,8 @@ from django.shortcuts import render
 from django.urls import reverse
 
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.examples import examples_for, service_examples, table_examples
-from tapservice.catalog.listing import listed_name
+from tapservice.adql.names import listed_name
+from tapservice.adql.writers.examples import examples_for, service_examples, table_examples
 from tapservice.links import tap_url
 from tapservice.metadata import Catalog, Example, Simulation, Table
 from tapservice.web.explore.recipes.abundances import MassFunction

@@ -11,7 +11,7 @@ from tapservice.accounts.callers import Caller
 from tapservice.errors import CosmotapError
 from tapservice.jobs import lifecycle
 from tapservice.jobs.lookup import find_job, jobs_of
-from tapservice.jobs.models import ACTIVE, Job, Kind, Phase
+from tapservice.jobs.models import ACTIVE_PHASES, Job, JobKind, Phase
 from tapservice.jobs.quota import used_bytes
 from tapservice.jobs.results import StoredResult, stored_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
@@ -34,11 +34,11 @@ class JobRow:
 
     @property
     def is_active(self) -> bool:
-        return self.job.phase in ACTIVE
+        return self.job.phase in ACTIVE_PHASES
 
     @property
     def is_query(self) -> bool:
-        return self.job.kind == Kind.QUERY
+        return self.job.kind == JobKind.QUERY
 
     @property
     def duration(self) -> str:
@@ -77,7 +77,7 @@ def change_job(request: HttpRequest, caller: Caller, job_id: str) -> HttpRespons
 def _rerun(job: Job, caller: Caller, visitor: str) -> Job:
     if "param:" in job.parameters.get("upload", "").lower():
         raise CosmotapError("The job's uploaded file was not kept. Open the job, attach the file again, and run it.")
-    again = lifecycle.create_job(caller, visitor, job.parameters, {}, Kind(job.kind))
+    again = lifecycle.create_job(caller, visitor, job.parameters, {}, JobKind(job.kind))
     try:
         lifecycle.run_job(again)
     except CosmotapError:

@@ -16,7 +16,7 @@ from tapservice.catalog.models import TableRecord
 from tapservice.catalog.visible import current_version
 from tapservice.config import get_config
 from tapservice.embedded.servers import redis_client
-from tapservice.engine.postgres.replicas import replicas
+from tapservice.engine.executors import server_statuses
 from tapservice.errors import CosmotapError
 from tapservice.jobs.models import Job, Phase
 from tapservice.monitoring import counters
@@ -76,12 +76,12 @@ def _parts_up() -> dict[str, bool]:
 
 
 def _server_gauges() -> dict[str, dict[tuple[str, ...], float]]:
-    from tapservice.store.postgres import shards
+    from tapservice.store import shard_is_up
 
     return {
         "up": {(part,): is_up for part, is_up in _parts_up().items()},
-        "replica_up": {(str(replica.number),): replica.is_up for replica in replicas()},
-        "shard_up": {(name,): shards.is_up(name) for name in get_config().shards},
+        "replica_up": {(each.name,): each.is_up for each in server_statuses() if each.kind == "replica"},
+        "shard_up": {(name,): shard_is_up(name) for name in get_config().shards},
     }
 
 

@@ -11,8 +11,8 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, Ht
 from django.shortcuts import render
 from django.urls import reverse
 
-from tapservice.accounts.callers import caller_of
-from tapservice.db.connections import is_outage
+from tapservice.accounts.callers import page_caller
+from tapservice.db.errors import is_outage
 from tapservice.errors import CosmotapError, UnavailableError
 from tapservice.metadata import Catalog, Simulation, Table
 
@@ -34,7 +34,7 @@ def page(*methods: str) -> Callable[[View], View]:
             if request.method not in allowed:
                 return HttpResponseNotAllowed(allowed)
             try:
-                return view(request, caller_of(request), **arguments)
+                return view(request, page_caller(request), **arguments)
             except Http404 as error:
                 return error_page(request, 404, str(error))
             except CosmotapError as error:

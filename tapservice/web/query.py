@@ -16,11 +16,11 @@ from tapservice.adql import compile_query, features
 from tapservice.adql.limits import MAX_COLUMNS
 from tapservice.adql.names import as_listed
 from tapservice.adql.variables import declared_among
-from tapservice.catalog.examples import examples_for, service_examples
+from tapservice.adql.writers.examples import examples_for, service_examples
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA
 from tapservice.errors import CosmotapError, QueryError
 from tapservice.formats.markup import votable_type
-from tapservice.formats.stated import known_params, with_exponents
+from tapservice.formats.params import known_params, with_exponents
 from tapservice.formats.writers import find_format
 from tapservice.jobs.boxes import layout_of
 from tapservice.links import tap_url
@@ -136,7 +136,7 @@ def table_summary(table: Table) -> dict[str, Any]:
         "columns": [
             {
                 "name": as_listed(column.name),
-                "type": column.sql_type,
+                "type": column.type_name,
                 "unit": column.unit,
                 "description": column.description,
                 "isPrincipal": column.principal,

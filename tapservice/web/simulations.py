@@ -7,12 +7,12 @@ from django.shortcuts import render
 from django.urls import reverse
 
 from tapservice.accounts.callers import Caller
-from tapservice.adql.names import as_listed
+from tapservice.adql.names import as_listed, listed_name
+from tapservice.adql.writers.examples import examples_for, table_examples
 from tapservice.catalog.derived import REDSHIFTS
-from tapservice.catalog.examples import examples_for, table_examples
-from tapservice.catalog.listing import key_target, listed_name
+from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
-from tapservice.metadata.wording import shortfall
+from tapservice.metadata.descriptions import completeness_note
 from tapservice.web.diagram import diagram_of
 from tapservice.web.pages import find_simulation, find_table, page
 from tapservice.web.query import table_summary
@@ -98,7 +98,7 @@ def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
 
 def _incompleteness_notes(tables: list[Table]) -> list[str]:
     """Say which tables are incomplete. Many, as in an excerpt, are only counted: the list of tables marks each."""
-    found = list(filter(None, map(shortfall, tables)))
+    found = list(filter(None, map(completeness_note, tables)))
     if len(found) <= _MAX_NOTES:
         return found
     return [f"{len(found)} of the {len(tables)} tables are incomplete. The list of tables says how."]

@@ -3,7 +3,7 @@
 import re
 
 from tapservice.metadata import Column
-from tapservice.metadata.wording import frame_in_words
+from tapservice.metadata.descriptions import describe_frame
 
 _SYMBOLS = {"'littleh'": "h", "solMass": "M☉", "solLum": "L☉", "solRad": "R☉", "Angstrom": "Å"}
 _SUPERSCRIPTS = str.maketrans("-0123456789./", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹˙ᐟ", "+()")
@@ -34,4 +34,4 @@ def labelled(name: str, unit: str) -> str:
 
 
 def axis_label(column: Column, frame: str = "") -> str:
-    return ", ".join(filter(None, (labelled(column.name, column.unit), frame or frame_in_words(column))))
+    return ", ".join(filter(None, (labelled(column.name, column.unit), frame or describe_frame(column))))

@@ -2,7 +2,7 @@ import random
 from contextlib import closing, contextmanager
 
 from tapservice.accounts import mydb
-from tapservice.accounts.callers import caller_for, viewer_for
+from tapservice.accounts.callers import job_caller, viewer_for
 from tapservice.accounts.limits import limits_for
 from tapservice.accounts.models import Allowance, SavedQuery
 from tapservice.accounts.users import group_named
@@ -158,7 +158,7 @@ def test_withdrawn_access_holds_at_once_for_queries_queued_jobs_and_stored_resul
 def test_a_result_closes_when_the_table_that_it_was_read_from_is_no_longer_shared(person):
     ada, friend = person("sharers"), person("sharers").client
     ada.client.sync("SELECT id INTO mydb.lent FROM basic.t")
-    mydb.share(owner := caller_for(ada.user.pk, ""), "lent", "sharers")
+    mydb.share(owner := job_caller(ada.user.pk, ""), "lent", "sharers")
     job = friend.run(f"SELECT * FROM mydb_{ada.name}.lent")
     assert friend.result(job).ok
 

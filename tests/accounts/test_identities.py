@@ -48,7 +48,7 @@ def test_the_migration_ties_a_grant_only_to_the_group_of_exactly_its_name(databa
     for name in names:
         publish(f"elder.{name}", {"x": [1]})
 
-    with granting.rehearsal():
+    with granting.rolled_back():
         for name, access in names.items():
             TableRecord.objects.filter(simulation__name="elder", name=name).update(access=access)
         migrate("catalog", "0003_identities", "identify")

@@ -10,7 +10,7 @@ import pyvo
 from astropy.table import Table
 
 from tapservice.accounts import mydb
-from tapservice.accounts.callers import caller_for
+from tapservice.accounts.callers import job_caller
 from tapservice.metadata import Simulation
 from tests.accounts.people import PASSWORD
 from tests.client import error_of, rows_of, table_of
@@ -159,7 +159,7 @@ def test_parallel_writes_cannot_together_pass_the_quota(person):
 def test_a_table_can_be_renamed_and_shared_with_a_group_for_reading_only(person):
     ada, friend, stranger = person("readers"), person("readers"), person()
     ada.client.sync("SELECT id INTO mydb.draft FROM basic.t")
-    owner, shared = caller_for(ada.user.pk, ""), f"SELECT * FROM mydb_{ada.name}.final"
+    owner, shared = job_caller(ada.user.pk, ""), f"SELECT * FROM mydb_{ada.name}.final"
     mydb.rename(owner, "draft", "final")
     assert not friend.client.sync(shared).ok
 

@@ -17,7 +17,7 @@ import numpy as np
 from ingest.disk import DiskArray
 from ingest.finders.fof.groups import find_groups
 from ingest.finders.fof.linking import link_points
-from ingest.finders.snapshot import Conditions, as_published, batch_rows, write_snapshot
+from ingest.finders.snapshot import SnapshotInfo, as_published, batch_rows, write_snapshot
 from tests.ingest.finders.boxes import scipy_labels
 
 LINKING_LENGTH = 0.2  # the mean spacing is 1
@@ -56,7 +56,7 @@ def run_ours(folder, side, memory):
             positions = positions_file(folder)[at : at + rows]
             yield {"ids": at + np.arange(len(positions)), "positions": positions, "velocities": positions.copy()}
 
-    snapshot = write_snapshot(folder / "ordered", Conditions(0, 1, side, count, 1, 0.3, 0.7), batches(), memory)
+    snapshot = write_snapshot(folder / "ordered", SnapshotInfo(0, 1, side, count, 1, 0.3, 0.7), batches(), memory)
     ordered = time.perf_counter()
     groups = find_groups(snapshot, LINKING_LENGTH, folder / "membership", memory)
     measured = time.perf_counter() - start, peak_megabytes()

@@ -107,11 +107,12 @@ def load(simulation, nodes, folder):
 
 
 def compiled(adql, rewritten=True):
-    from tapservice.adql import compile_query, registry
+    from tapservice.adql import compile_query
+    from tapservice.adql.dialects.postgres import POSTGRES
     from tapservice.catalog.access import OPERATOR
     from tapservice.catalog.visible import catalog_for
 
-    with patch.object(registry, "REWRITES", registry.REWRITES if rewritten else []):
+    with patch.object(POSTGRES, "select_rewrites", POSTGRES.select_rewrites if rewritten else []):
         return compile_query(adql, catalog_for(OPERATOR)).sql
 
 

@@ -75,7 +75,7 @@ class Site:
         """Stop each write to the user's tables at its last step."""
         return self.holding(f"SELECT FROM cosmotap_service.auth_user WHERE username = '{user}' FOR NO KEY UPDATE")
 
-    def held_up(self, count=1):
+    def wait_for_blocked(self, count=1):
         """Wait until that many backends wait for a lock, and return their process ids."""
 
         def found():

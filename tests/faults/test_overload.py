@@ -71,7 +71,7 @@ def test_a_classroom_behind_one_address_gets_no_errors(site):
     with ExitStack() as stack:
         with site.hold_queries():
             pupils = ask_and_stall(site, stack, "/tap/sync?" + urlencode({"LANG": "ADQL", "QUERY": COUNT}), 16)
-            site.held_up(16)
+            site.wait_for_blocked(16)
         pupils += ask_and_stall(site, stack, "/tap/sync?" + urlencode({"LANG": "ADQL", "QUERY": COUNT}), 100)
 
         assert set(map(status_of, pupils)) == {(200, False)}
@@ -114,10 +114,10 @@ def test_one_users_uploads_and_writes_wait_for_each_other_and_not_anothers(site)
     for number, options in enumerate(({}, upload)):
         with ThreadPoolExecutor(10) as pool, site.hold_writes("greedy"):
             saves = [pool.submit(greedy.sync, f"SELECT 1 INTO mydb.t{number}_{n}", **options) for n in range(10)]
-            site.held_up(6)
+            site.wait_for_blocked(6)
 
             assert modest.sync(f"SELECT 1 INTO mydb.t{number}", **options).ok
-            assert len(site.held_up()) == 6
+            assert len(site.wait_for_blocked()) == 6
         assert all(each.result().ok for each in saves)
 
 

@@ -17,9 +17,9 @@ from astropy.table import MaskedColumn, Table
 
 from tapservice import metadata
 from tapservice.errors import InputError, LimitError
+from tapservice.formats.params import PeriodicBox, column_params, periodic_box
 from tapservice.formats.readers import read_table, votable
 from tapservice.formats.rows import Result
-from tapservice.formats.stated import PeriodicBox, meaning_params, stated_box
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
 from tests.formats.tables import ARRAYS, SCALARS, collect, random_table, written
@@ -378,10 +378,10 @@ def test_a_result_keeps_its_box_and_its_powers_of_the_scale_factor(read, format)
     powers = {"x": 1, "y's": 1, 'ζ "z"': 1, "v": 0.5, "id": None} | {f"radius{number}": 0 for number in range(30)}
     columns = tuple(Column(name, DataType.DOUBLE, "Mpc", a_exponent=power) for name, power in powers.items())
     layout = metadata.Table("", "", (), roles=dict(zip("xyz", powers, strict=False)), box_size=62.5)
-    result = Result(columns, [], params=meaning_params(columns, layout))
+    result = Result(columns, [], params=column_params(columns, layout))
 
     back = read(b"".join(find_format(format).write(result)))
 
     kept = {column.name: column.a_exponent for column in back.columns if column.name in powers}
     assert kept == {name: power for name, power in powers.items() if format != "fits" or name.isascii()}
-    assert stated_box(back.params) == PeriodicBox(size=62.5, unit="Mpc", positions=("x", "y's", 'ζ "z"'))
+    assert periodic_box(back.params) == PeriodicBox(size=62.5, unit="Mpc", positions=("x", "y's", 'ζ "z"'))

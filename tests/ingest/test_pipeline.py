@@ -11,15 +11,15 @@ from pyarrow import parquet
 
 from ingest.pipeline import ingest
 from ingest.readers import TextOptions
-from ingest.readers.opening import rough_shape
-from ingest.spill import Scratch
+from ingest.readers.opening import estimate_shape
+from ingest.spill import ScratchSpace
 from tapservice.catalog import registry
 from tapservice.config import get_config
 from tapservice.errors import InputError, LimitError
 from tapservice.metadata import Snapshot
 from tapservice.store import sweep
+from tapservice.store.postgres.cleanup import all_relations
 from tapservice.store.postgres.session import Session
-from tapservice.store.removal import all_relations
 from tests.ingest.loading import (
     new_simulation,
     published,
@@ -201,12 +201,12 @@ def test_the_early_guess_of_the_rows_is_low_but_not_by_much(tmp_path, name):
     with pa.output_stream(tmp_path / name) as file:
         file.write(text.encode("utf-16" if "16" in name else "utf-8"))
 
-    assert len(ids) / 3 < rough_shape([tmp_path / name], None, TextOptions())[1] <= len(ids)
+    assert len(ids) / 3 < estimate_shape([tmp_path / name], None, TextOptions())[1] <= len(ids)
 
 
 def test_a_disk_that_fills_under_the_working_files_is_named(tmp_path, simulation, monkeypatch):
     file = write_csv(tmp_path / "many.csv", {"id": np.arange(100_000), "m": np.ones(100_000, int)})
-    monkeypatch.setattr(Scratch, "file", lambda self: self.enter_context(Path("/dev/full").open("r+b")))  # noqa: SIM115
+    monkeypatch.setattr(ScratchSpace, "file", lambda self: self.enter_context(Path("/dev/full").open("r+b")))  # noqa: SIM115
 
     with working_memory(16), pytest.raises(LimitError, match=r"holds .*spill has no room for the working files"):
         ingest(f"{simulation}.many", [file])

@@ -36,7 +36,7 @@ def call_workers(site):
 
 
 def cut_waiting_query(site):
-    assert site.ask("SELECT pg_terminate_backend(%s, 30000)", *site.held_up()) == [(True,)]
+    assert site.ask("SELECT pg_terminate_backend(%s, 30000)", *site.wait_for_blocked()) == [(True,)]
 
 
 def test_messages_repeated_during_and_after_a_job_do_not_run_it_again(site):
@@ -125,7 +125,7 @@ def test_a_job_that_is_cut_off_after_saving_its_table_reports_it_and_does_not_sa
 def test_a_job_that_is_aborted_at_its_last_step_saves_no_table(site, ada):
     with site.hold_writes("ada"):
         job = ada.start("SELECT id INTO mydb.never FROM small.t")
-        site.held_up()
+        site.wait_for_blocked()
         ada.post(f"{job}/phase", data={"PHASE": "ABORT"})
 
     wait_until(lambda: f"job={job[-32:]} withdrawn" in site.service.log(), what="the worker to let go")

@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 import psycopg2
 
 from tapservice.embedded import binaries
-from tapservice.utils.processes import dying_with_parent
+from tapservice.utils.processes import signal_on_parent_death
 from tests.running import free_port, wait_until
 
 _NOBODY = pwd.getpwnam("nobody")
@@ -35,7 +35,7 @@ class Server:
                 cwd="/",
                 stdout=log,
                 stderr=subprocess.STDOUT,
-                preexec_fn=dying_with_parent(self.farewell),
+                preexec_fn=signal_on_parent_death(self.farewell),
                 **options,
             )
 

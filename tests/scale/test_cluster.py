@@ -15,9 +15,9 @@ import requests
 from prometheus_client.parser import text_string_to_metric_families
 
 from ingest.pipeline import ingest
+from tapservice.adql.writers.examples import examples_for
 from tapservice.catalog import registry
 from tapservice.catalog.access import OPERATOR
-from tapservice.catalog.examples import examples_for
 from tapservice.catalog.visible import catalog_for
 from tests.client import Client, error_of, rows_of
 from tests.running import COMMAND, environment, wait_until

@@ -53,8 +53,8 @@ def test_a_bad_address_is_explained_without_its_password(configure, key, value, 
 
 
 def test_a_relative_folder_of_results_is_in_the_home(configure):
-    assert configure(home="/srv/home", results_url="kept").results_place == "/srv/home/kept"
-    assert configure(results_url="/mnt/shared").results_place == "/mnt/shared"
+    assert configure(home="/srv/home", results_url="kept").results_location == "/srv/home/kept"
+    assert configure(results_url="/mnt/shared").results_location == "/mnt/shared"
 
 
 @pytest.mark.parametrize(
@@ -75,7 +75,7 @@ def test_new_snapshots_go_to_the_shards_with_the_fewest_rows():
     earlier = [Partition("old", 90, (0,), "a")]
     leaves = [Partition("small", 20, (1,)), Partition("large", 100, (2,)), Partition("medium", 50, (3,))]
 
-    assert [leaf.shard for leaf in shards.place(leaves, ["a", "b"], earlier)] == ["b", "b", "a"]
+    assert [leaf.shard for leaf in shards.assign_shards(leaves, ["a", "b"], earlier)] == ["b", "b", "a"]
 
 
 def test_a_json_log_line_stays_one_line_and_has_the_job_only_while_it_runs(configure, monkeypatch):

@@ -10,18 +10,7 @@ from tapservice import store
 from tapservice.errors import InputError, LimitError
 from tapservice.metadata import Column, DataType, Tree
 from tapservice.space import curves, sky
-from tests.store.support import (
-    BOX,
-    contents,
-    draft_of,
-    exists,
-    halo_draft,
-    halos,
-    indexes,
-    partitions,
-    relations,
-    sql,
-)
+from tests.store.support import BOX, contents, draft_of, exists, halo_draft, halos, indexes, partitions, relations, sql
 
 XYZ = {"x": "x", "y": "y", "z": "z"}
 

@@ -16,17 +16,7 @@ from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import ForeignKey, Simulation, Snapshot
 from tapservice.store import publishing
 from tests.running import wait_until
-from tests.store.support import (
-    contents,
-    draft_of,
-    exists,
-    halo_draft,
-    halos,
-    indexes,
-    publish,
-    published,
-    sql,
-)
+from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, publish, published, sql
 
 
 def test_only_what_is_published_outlives_the_block(sim):

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet
 from astropy.table import Table
 
-from tapservice.jobs.uploads import READING_PARAMETERS
+from tapservice.jobs.uploads import PARSE_PARAMETERS
 from tests.service_fixtures import FORMAT_NAMES
 
 # No value here, alone or altered, names a host: an UPLOAD that did would be fetched.
@@ -94,7 +94,7 @@ RUN = {"PHASE": ("RUN",)}
 REQUESTS = (
     *[("POST", "/tap/sync", UPLOADING)] * 5,
     *[("POST", "/tap/async", UPLOADING | RUN)] * 2,
-    *[("POST", "/tap/sync", UPLOADING | {name.upper(): None}) for name in READING_PARAMETERS],
+    *[("POST", "/tap/sync", UPLOADING | {name.upper(): None}) for name in PARSE_PARAMETERS],
     *[("PUT", "/tap/tables/NAME", {}), ("POST", "/tap/load/NAME", {})] * 2,
     *[(method, "/tap/sync", QUERYING) for method in ("GET", "POST")],
     *[(method, "/MyDB", {"ACTION": ("doQuery",), "SQL": None}) for method in ("GET", "POST")],

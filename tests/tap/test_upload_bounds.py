@@ -159,7 +159,7 @@ def test_storing_stops_when_the_client_leaves(service, basic):
 
 def test_uploads_are_read_again_after_their_helper_was_killed(service, client):
     assert send(client, "x\n1\n").ok
-    helpers = [process for process in family(service) if "tapservice.jobs.reading" in process.cmdline()]
+    helpers = [process for process in family(service) if "tapservice.jobs.upload_parser" in process.cmdline()]
     for process in helpers:
         with suppress(psutil.NoSuchProcess):
             process.kill()

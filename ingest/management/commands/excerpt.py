@@ -43,9 +43,9 @@ class Command(ServiceCommand):
             (
                 part.table.name,
                 f"{part.table.row_count:,}",
-                f"{part.cut.table.row_count:,}",
-                f"{part.counts.inside:,}" if part.counts.inside else "",
-                contents(part.cut),
+                f"{part.plan.table.row_count:,}",
+                f"{part.rows_in_region:,}" if part.rows_in_region else "",
+                contents(part.plan),
             )
             for part in excerpt.parts
         ]
@@ -58,7 +58,7 @@ class Command(ServiceCommand):
             self.stdout.write(f"Visible to: {who}" + (f" ({', '.join(names)})" if len(audiences) > 1 else ""))
         for note in excerpt.notes:
             self.stdout.write(f"Note: {note}")
-        if withheld := [part.table.name for part in excerpt.parts if part.cut.is_withheld]:
+        if withheld := [part.table.name for part in excerpt.parts if part.plan.is_withheld]:
             self.stdout.write(
                 f"Note: no rows were taken of {', '.join(withheld)}. Add --whole TABLE to copy one, or give it a "
                 "foreign key with `cosmotap publish` to have it cut."

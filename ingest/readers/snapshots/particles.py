@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from ingest.holdings import Holding
+from ingest.coverage import Coverage
 from ingest.readers.arrays import ArrayField
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
 from ingest.readers.snapshots.units import Units, length_by_density
@@ -142,10 +142,10 @@ class SnapshotReader(Reader):
         return with_snapnum(source, filled, counts)
 
 
-def _holding(header: Header, kind: int) -> Holding:
+def _holding(header: Header, kind: int) -> Coverage:
     content: ParticleFile = header.detail
     is_counted = content.file_count > 1 and content.counts[kind] * content.file_count < 2**30  # far from overflow
-    return Holding(header.snapnum, rows=content.counts[kind], total=content.totals[kind] if is_counted else None)
+    return Coverage(header.snapnum, rows=content.counts[kind], total=content.totals[kind] if is_counted else None)
 
 
 def read_field(header: Header, field: ParticleField, start: int, stop: int) -> NDArray:

@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 
-from tapservice.science.cosmology import GRAVITY
+from tapservice.science.cosmology import CRITICAL_DENSITY
 from tapservice.units import to_vounit
 
 MPC_IN_CM = 3.0856775814913673e24
 SOLAR_MASS_IN_G = 1.98841e33
-CRITICAL_DENSITY = 3e4 / (8 * math.pi * GRAVITY)  # today's, in (solMass/h) / (Mpc/h)^3
 
 _PLAUSIBLE_OMEGA = 0.01, 3
 _LENGTH_NAMES = {1.0: "Mpc", 1e-3: "kpc", 1e-6: "pc"}

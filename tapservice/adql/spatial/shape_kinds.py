@@ -25,7 +25,7 @@ CYLINDER = ShapeKind("cylinder", XYZ, lambda *values: shapes.Cylinder(values[:3]
 CONE = ShapeKind("cone", XYZ, lambda *values: shapes.Cone(values[:3], values[3:6], *values[6:]))
 CIRCLE = ShapeKind("circle", RA_DEC, sky.circle, centred=True)
 POLYGON = ShapeKind("polygon", RA_DEC, lambda *values: sky.polygon(values), has_row_cover=False)
-SKY_BOX = ShapeKind("sky_box", RA_DEC, sky.round_box)
+SKY_BOX = ShapeKind("sky_box", RA_DEC, sky.circle_around_box)
 
 
 @dataclass(frozen=True)

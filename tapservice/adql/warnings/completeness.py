@@ -6,7 +6,7 @@ from tapservice.adql import build
 from tapservice.adql.analysis.definitions import contributions
 from tapservice.adql.context import Context
 from tapservice.adql.tree import Select, calls_in, is_call, selects_in
-from tapservice.metadata.wording import shortfall
+from tapservice.metadata.descriptions import completeness_note
 
 
 def density_of_a_part(select: Select, context: Context) -> None:
@@ -17,7 +17,9 @@ def density_of_a_part(select: Select, context: Context) -> None:
         # An excerpt has its own warning, which gives its volume.
         if context.volumes and not (simulation and simulation.region and table.completeness.kind == "region"):
             span = next(iter(context.volumes.values()))
-            context.warn(f"{shortfall(table)} A count divided by the volume of the box is therefore too low.", span)
+            context.warn(
+                f"{completeness_note(table)} A count divided by the volume of the box is therefore too low.", span
+            )
 
 
 def count_over_a_number(select: Select, context: Context) -> None:
@@ -30,7 +32,7 @@ def count_over_a_number(select: Select, context: Context) -> None:
             side = table.box_size or getattr(context.catalog.simulation(table.schema), "box_size", None)
             kind, whole = table.completeness.kind, side and math.isclose(build.constant(ratio.args[1]) or 0, side**3)
             if kind == "fragment" or (kind != "whole" and whole):
-                context.warn(f"{shortfall(table)} A density made from it is therefore too low.", ratio.span)
+                context.warn(f"{completeness_note(table)} A density made from it is therefore too low.", ratio.span)
 
 
 def disputed_box(select: Select, context: Context) -> None:

@@ -238,7 +238,7 @@ def add_times(simulation: Spec, table: Spec, connection: Any) -> None:
     if not (column and number) or bare(number["name"]) == "treesnapnum" or timed >= set(table["snapshots"]):
         return
     # A restore enters its tables in today's form before it migrates.
-    storage = table.get("storage") or {"relation": table["relation"], "remote_partitions": table["remote_leaves"]}
+    storage = table.get("storage") or {"relation": table["relation"], "remote_partitions": table.get("remote_leaves")}
     if table["row_count"] > MOST_ROWS_READ or storage["remote_partitions"]:
         return
     with connection.cursor() as cursor:

@@ -8,7 +8,6 @@ from psycopg2 import errorcodes as codes
 from tapservice.adql import CompiledQuery
 from tapservice.config import get_config
 from tapservice.db.connections import DATA_SCHEMA
-from tapservice.db.errors import explain_outage as service_trouble  # noqa: F401
 from tapservice.db.errors import is_from_shard, server_fault
 from tapservice.engine.executors import StaleCatalogError
 from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError

@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 
 from tapservice.errors import InputError
-from tapservice.formats.readers.table import FileTable, blamed_on, check_size
-from tapservice.formats.room import UNLIMITED, Room
+from tapservice.formats.limits import UNLIMITED, SizeLimits
+from tapservice.formats.readers.table import FileTable, check_size, file_errors
 from tapservice.formats.sniffing import SIGNATURES, START_BYTES, compression_of, format_of, unpacked
 from tapservice.formats.text import TextOptions, TextTable, read_delimited
 from tapservice.utils.spill import SpillFile
@@ -26,7 +26,7 @@ def read_table(
     format: str | None = None,
     part: str | None = None,
     max_bytes: int | None = None,
-    room: Room = UNLIMITED,
+    room: SizeLimits = UNLIMITED,
     options: TextOptions | None = None,
     memory_mb: int | None = None,
     spill: SpillFile | None = None,
@@ -47,7 +47,7 @@ def read_table(
             path, label=label, options=options or TextOptions(), memory_mb=memory_mb, max_bytes=max_bytes, room=room
         )
     reader = importlib.import_module(f"{__name__}.{format}")
-    with ExitStack() as resources, blamed_on(label, path):
+    with ExitStack() as resources, file_errors(label, path):
         check_size(path.stat().st_size, max_bytes)
         if format == "votable":  # a stream, so damage is found before the rest is decompressed
             plain, raw = path, reader.open_stream(partial(_chunks, path, max_bytes), part, room)
@@ -60,7 +60,7 @@ def read_table(
 
 def recognise(path: Path, label: str) -> str:
     """Return the file's format, one of TABLE_FORMATS. Whatever has no signature counts as "text"."""
-    with blamed_on(label, path), path.open("rb") as file:
+    with file_errors(label, path), path.open("rb") as file:
         return format_of(unpacked(file).read(START_BYTES))
 
 

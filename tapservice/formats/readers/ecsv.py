@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from tapservice.errors import InputError
 from tapservice.formats.astropy_header import MAX_CHARACTERS, YamlHeader
+from tapservice.formats.limits import SizeLimits
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import RawTable
-from tapservice.formats.room import Room
 from tapservice.formats.rows import arrow_type
 from tapservice.formats.sniffing import START_BYTES, encoding_of
 from tapservice.formats.text.files import MAX_LINE_BYTES
@@ -27,7 +27,7 @@ _CELLS_AT_ONCE = 200_000
 csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE_BYTES))
 
 
-def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
+def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     with _open(path) as file:
         comments = itertools.takewhile(lambda line: line.startswith("#"), filter(str.strip, file))
         stripped = (line.rstrip()[1:].removeprefix(" ") for line in comments if not line.startswith("##"))
@@ -60,7 +60,7 @@ def _column(entry: dict[str, Any]) -> Column:
     return values.numpy_column(name, np.dtype("U" if entry["datatype"] == "string" else entry["datatype"]))
 
 
-def _records(path: Path, delimiter: str, width: int, limits: Room) -> Iterator[list[str]]:
+def _records(path: Path, delimiter: str, width: int, limits: SizeLimits) -> Iterator[list[str]]:
     number = 0
 
     def data_lines() -> Iterator[str]:
@@ -83,7 +83,7 @@ def _records(path: Path, delimiter: str, width: int, limits: Room) -> Iterator[l
         yield record
 
 
-def _batches(path: Path, columns: list[Column], delimiter: str, limits: Room) -> Iterator[list[pa.Array]]:
+def _batches(path: Path, columns: list[Column], delimiter: str, limits: SizeLimits) -> Iterator[list[pa.Array]]:
     records = _records(path, delimiter, len(columns), limits)
     if next(records, None) is None:
         raise ValueError("the line of column names is missing")

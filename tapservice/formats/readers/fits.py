@@ -17,10 +17,10 @@ from astropy.io import fits
 from tapservice.errors import InputError
 from tapservice.formats import astropy_header, packing
 from tapservice.formats.arrays import arraysize_of
+from tapservice.formats.limits import SizeLimits
+from tapservice.formats.params import PARAM_NAMES, known_params
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
-from tapservice.formats.room import Room
-from tapservice.formats.stated import PARAM_NAMES, known_params
 from tapservice.formats.writers.fits import BLOCK, ESCAPED_KEYWORD
 from tapservice.metadata import Column, DataType
 
@@ -163,7 +163,7 @@ class _AsciiField(_TableField):
         return pc.add(pc.multiply(numbers, float(self._scale)), float(self._zero)) if self._scaled else numbers
 
 
-def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
+def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     notes: list[str] = []
     with warnings.catch_warnings(action="ignore"):
         tables = [hdu for hdu in _hdus(path) if _is_table(hdu.header)]

@@ -14,13 +14,13 @@ import pyarrow as pa
 from tapservice.errors import InputError
 from tapservice.formats import packing
 from tapservice.formats.astropy_header import HDF5_SUFFIX, YamlHeader
+from tapservice.formats.limits import SizeLimits
 from tapservice.formats.readers import values
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
-from tapservice.formats.room import Room
 from tapservice.metadata import Column, DataType
 
 
-def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
+def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     notes: list[str] = []
     with h5py.File(path, "r", locking=False) as file:
         everything = _datasets(file)

@@ -14,11 +14,11 @@ import pyarrow.parquet as pq
 
 from tapservice.errors import InputError
 from tapservice.formats import astropy_header
+from tapservice.formats.limits import SizeLimits
+from tapservice.formats.params import known_params
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
-from tapservice.formats.room import Room
-from tapservice.formats.stated import known_params
 from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
 
@@ -26,7 +26,7 @@ _MAX_ROWS = 1 << 16
 _LARGEST_DICTIONARY = 1 << 25
 
 
-def open_table(path: Path, part: str | None, limits: Room) -> RawTable:
+def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     with pq.ParquetFile(path) as file:
         schema, metadata = file.schema_arrow, file.metadata
     limits.check(metadata.num_rows)

@@ -13,11 +13,11 @@ import pyarrow.compute as pc
 from tapservice.errors import CosmotapError, InputError, LimitError, is_disk_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import fixed_count
+from tapservice.formats.limits import SizeLimits
 from tapservice.formats.markup import REPLACEMENT
+from tapservice.formats.params import with_exponents
 from tapservice.formats.readers.values import UNDECLARED_SIZE, apply_mask, cast_to_column
-from tapservice.formats.room import Room
 from tapservice.formats.rows import Rows, arrow_schema
-from tapservice.formats.stated import with_exponents
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
 from tapservice.metadata import Column, DataType, Param
@@ -44,7 +44,7 @@ class RawTable:
 
 
 @contextmanager
-def blamed_on(label: str, path: Path) -> Iterator[None]:
+def file_errors(label: str, path: Path) -> Iterator[None]:
     """Turn every failure into a message that names the file. Libraries raise almost anything for a damaged file."""
     try:
         yield
@@ -95,7 +95,7 @@ class FileTable(Rows):
         label: str,
         path: Path,
         max_bytes: int | None,
-        limits: Room,
+        limits: SizeLimits,
         resources: ExitStack,
         spill: SpillFile | None,
     ) -> None:
@@ -119,7 +119,7 @@ class FileTable(Rows):
         self.notes = [f"{label}: {note}" for note in raw.notes]
 
     def __iter__(self) -> Iterator[pa.RecordBatch]:
-        with blamed_on(self._label, self._path):
+        with file_errors(self._label, self._path):
             yield from map(self._spill.__getitem__, self._spilled) if self._raw.parsed else self._read()
 
     def locate(self, row: int) -> str:
@@ -136,7 +136,7 @@ class FileTable(Rows):
             if len(arrays[0]):
                 yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
-    def _scan(self, max_bytes: int | None, limits: Room) -> None:
+    def _scan(self, max_bytes: int | None, limits: SizeLimits) -> None:
         """Read everything once, to find errors early and to learn which text is ASCII and how long arrays are."""
         if not self.columns:
             raise InputError("its table has no columns.")
@@ -172,9 +172,9 @@ def _with_valid_names(columns: list[Column]) -> tuple[Column, ...]:
 def _completed(column: Column, only_ascii: bool, lengths: set[int]) -> Column:
     if column.arraysize == UNDECLARED_SIZE:
         column = replace(column, arraysize=str(min(lengths)) if len(lengths) == 1 and min(lengths) else "*")
-    return replace(with_unit_read(column), ascii=only_ascii)
+    return replace(with_vounit(column), ascii=only_ascii)
 
 
-def with_unit_read(column: Column) -> Column:
+def with_vounit(column: Column) -> Column:
     unit = to_vounit(column.unit)
     return replace(column, unit=column.unit if unit is None else unit, a_exponent=a_exponent_of(column.unit))

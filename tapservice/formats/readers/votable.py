@@ -9,10 +9,10 @@ import pyarrow as pa
 import pybase64
 
 from tapservice.errors import InputError
+from tapservice.formats.limits import UNLIMITED, SizeLimits
+from tapservice.formats.params import known_params
 from tapservice.formats.readers.table import OVERFLOW_WARNING, RawTable, is_part, pick_part
 from tapservice.formats.readers.votable_cells import VOTableField, decode_rows
-from tapservice.formats.room import UNLIMITED, Room
-from tapservice.formats.stated import known_params
 from tapservice.formats.text.layout import MAX_COLUMNS
 from tapservice.metadata import Column, Param
 
@@ -21,7 +21,7 @@ _MAX_DEPTH = 100  # each open element takes some 150 bytes, and may be written i
 _INLINE = "Save the table with its rows inside, as TABLEDATA or BINARY2."
 
 
-def open_stream(chunks_of: Callable[[int], Iterable[bytes]], part: str | None, limits: Room) -> RawTable:
+def open_stream(chunks_of: Callable[[int], Iterable[bytes]], part: str | None, limits: SizeLimits) -> RawTable:
     document = _Document(part, limits)
     batches = document.read(chunks_of(_CHUNK_BYTES))
     first = list(itertools.islice(batches, 1))  # all FIELDs precede it
@@ -39,7 +39,7 @@ def declared_columns(text: bytes) -> list[Column]:
 
 
 class _Document:
-    def __init__(self, part: str | None, limits: Room) -> None:
+    def __init__(self, part: str | None, limits: SizeLimits) -> None:
         self.fields: list[VOTableField] = []
         self.notes: list[str] = []
         self.params: dict[str, Param] = {}

@@ -16,9 +16,9 @@ import pyarrow.compute as pc
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import InputError
-from tapservice.formats.room import UNLIMITED, Room, named
+from tapservice.formats.limits import UNLIMITED, SizeLimits, prefix_errors
+from tapservice.formats.params import known_params
 from tapservice.formats.rows import Rows, arrow_schema
-from tapservice.formats.stated import known_params
 from tapservice.formats.text.files import COPY_AGAIN, TextFile
 from tapservice.formats.text.layout import Layout, find_layout
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
@@ -48,7 +48,7 @@ def read_delimited(
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
     max_bytes: int | None = None,
-    room: Room = UNLIMITED,
+    room: SizeLimits = UNLIMITED,
 ) -> "TextTable":
     """Read files of delimited or whitespace-separated text. Errors in them are raised here, not by the batches.
 
@@ -74,7 +74,7 @@ def read_layouts(
     least_type: LeastType = usual_type,
     memory_mb: int | None = None,
     spill_folder: Path | None = None,
-    room: Room = UNLIMITED,
+    room: SizeLimits = UNLIMITED,
 ) -> "TextTable":
     """Read files whose layout is known. A column has the type `least_type(name)`, or a wider one if its values need."""
     _check_same_names(layouts)
@@ -147,7 +147,7 @@ class TextTable(Rows):
         parsers: Sequence[ColumnParser],
         memory_bytes: int,
         spill_folder: Path | None,
-        room: Room,
+        room: SizeLimits,
     ) -> None:
         self.row_count = 0
         self.file_rows = [0] * len(layouts)
@@ -217,7 +217,7 @@ class TextTable(Rows):
             for index, future in waiting:
                 yield index, future.result()
 
-    def _collect(self, blocks: Iterator[tuple[int, _ParsedBlock]], limits: Room) -> None:
+    def _collect(self, blocks: Iterator[tuple[int, _ParsedBlock]], limits: SizeLimits) -> None:
         skipped: dict[str, tuple[int, str]] = {}
         value_bytes = 0
         for file, parsed in blocks:
@@ -236,7 +236,7 @@ class TextTable(Rows):
             if parsed.layout.only_numbers:
                 self._refuse_stray_words()
             value_bytes += sum(array.nbytes for array in parsed.batch.columns[:-1])
-            with named(parsed.layout.file.label):
+            with prefix_errors(parsed.layout.file.label):
                 limits.check(self.row_count + parsed.batch.num_rows, value_bytes)
             self._spill.append(parsed.batch)
             self._first_rows.append(self.row_count)

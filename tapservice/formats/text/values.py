@@ -11,14 +11,7 @@ from pyarrow import csv
 
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.formats.text.options import TextOptions
-from tapservice.formats.text.patterns import (
-    ANY_NUMBER,
-    INTEGER,
-    NULLS,
-    NUMERIC_NULLS,
-    grouped_pattern,
-    number_pattern,
-)
+from tapservice.formats.text.patterns import ANY_NUMBER, INTEGER, NULLS, NUMERIC_NULLS, grouped_pattern, number_pattern
 from tapservice.formats.text.records import Records
 from tapservice.metadata import DataType
 

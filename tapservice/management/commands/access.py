@@ -9,7 +9,7 @@ from django.db import transaction
 
 from tapservice.catalog import registry
 from tapservice.catalog.access import utc_today
-from tapservice.catalog.granting import grant_named, notes_on_date
+from tapservice.catalog.granting import embargo_notes, grant_named
 from tapservice.management.base import ServiceCommand
 
 
@@ -27,10 +27,10 @@ class Command(ServiceCommand):
             registry.lock()
             notes = registry.set_access(simulation, table if dot else None, options["access"], options["public_on"])
             grant = grant_named(options["access"], options["public_on"])
-        self.stdout.write(f"{options['name']} is visible to {grant.in_words(utc_today())}.")
+        self.stdout.write(f"{options['name']} is visible to {grant.describe(utc_today())}.")
         if grant.group_id and not grant.is_public(utc_today()):
             self.stdout.write(f"Members of {grant.access}: {User.objects.filter(groups=grant.group_id).count()}.")
-        self.write_notes(notes + notes_on_date(grant))
+        self.write_notes(notes + embargo_notes(grant))
 
 
 def iso_date(text: str) -> date:

@@ -16,9 +16,9 @@ class Command(ServiceCommand):
 
     def run(self, **options: Any) -> None:
         from tapservice.backup.saving import back_up
-        from tapservice.store.disk import in_words
+        from tapservice.store.disk import format_size
 
         path = options["file"]
         manifest = back_up(path, replace=options["replace"])
-        self.stdout.write(f"Saved {manifest.summary()} in {path} ({in_words(path.stat().st_size)}).")
+        self.stdout.write(f"Saved {manifest.summary()} in {path} ({format_size(path.stat().st_size)}).")
         self.write_notes([f"{note} They ended or were deleted while it was made." for note in manifest.notes()])

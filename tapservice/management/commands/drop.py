@@ -5,7 +5,7 @@ from typing import Any
 from django.core.management.base import CommandParser
 
 from tapservice.config import get_config
-from tapservice.embedded.servers import room_to_drop
+from tapservice.embedded.servers import space_for_dropping
 from tapservice.management.base import ServiceCommand
 from tapservice.store.removal import drop, sweep
 
@@ -17,7 +17,7 @@ class Command(ServiceCommand):
         parser.add_argument("name", metavar="SIM[.TABLE]")
 
     def handle(self, *args: Any, **options: Any) -> None:
-        with room_to_drop(get_config()):
+        with space_for_dropping(get_config()):
             super().handle(*args, **options)
 
     def run(self, **options: Any) -> None:

@@ -8,7 +8,7 @@ from django.db import connections
 from tapservice.config import get_config
 from tapservice.jobs.files import check_storage
 from tapservice.management.base import ServiceCommand
-from tapservice.server.roles import ROLES
+from tapservice.server.role_processes import ROLES
 from tapservice.server.supervisor import DEFAULT_HOST, DEFAULT_PORT, serve
 
 

@@ -10,7 +10,7 @@ from tapservice.catalog.derived import derived_tables
 from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.management.base import ServiceCommand
 from tapservice.metadata import Table
-from tapservice.store.disk import in_words
+from tapservice.store.disk import format_size
 
 
 class Command(ServiceCommand):
@@ -28,7 +28,7 @@ class Command(ServiceCommand):
             tables = [Table(parent.name, each.name, (), snapshots=each.snapshots or ()) for each in stored[parent.pk]]
             for each in stored[parent.pk]:
                 access = _access_label(each.grant())
-                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", in_words(each.size_bytes), access))
+                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", format_size(each.size_bytes), access))
             for view in derived_tables(parent.simulation(), tables):
                 lines.append((view.qualified_name, f"{view.row_count:,}", "view", "as its simulation's tables"))
         if not lines:

@@ -7,8 +7,8 @@ from dataclasses import replace
 import pyarrow as pa
 
 from tapservice.adql import compile_query
-from tapservice.catalog.listing import listed_name
-from tapservice.catalog.regions import region_test
+from tapservice.adql.names import listed_name
+from tapservice.adql.writers.regions import region_test
 from tapservice.db.copy_out import stream_batches
 from tapservice.metadata import Catalog, Column, DataType, PostgresStorage, Simulation, Table
 from tapservice.store.postgres.session import Session, comma_list, translate_errors

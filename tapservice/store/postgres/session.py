@@ -12,7 +12,8 @@ from psycopg2 import errors
 from psycopg2.extensions import connection as Connection
 
 from tapservice.config import get_config
-from tapservice.db.connections import DATA_SCHEMA, DatabaseUnreachableError, connect, is_from_shard, open_connection
+from tapservice.db.connections import DATA_SCHEMA, connect, open_connection
+from tapservice.db.errors import DatabaseUnreachableError, is_from_shard
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Partition, Table
 

@@ -79,7 +79,7 @@ def check_compatible(session: Session, name: str, table: Table) -> None:
         )
 
 
-def place(new: Sequence[Partition], names: Sequence[str], earlier: Sequence[Partition] = ()) -> list[Partition]:
+def assign_shards(new: Sequence[Partition], names: Sequence[str], earlier: Sequence[Partition] = ()) -> list[Partition]:
     """Give each partition to the shard that has the fewest of the table's rows."""
     rows: Counter[str] = Counter()
     for partition in earlier:
@@ -216,6 +216,3 @@ def shard_is_up(name: str) -> bool:
     with suppress(CosmotapError, psycopg2.Error), closing(Session(name)):
         return True
     return False
-
-
-is_up = shard_is_up

@@ -75,7 +75,7 @@ def with_tree_statistics(session: Session, table: Table) -> Table:
     return replace(table, tree=replace(tree, survey=statistics))
 
 
-def survey_earlier_tables() -> None:
+def backfill_tree_statistics() -> None:
     """Add the statistics that an earlier release did not store. A table that cannot be read waits for the next call."""
     trees = TableRecord.objects.filter(spec__tree__has_key="node")
     for record in trees.exclude(pk__in=trees.filter(spec__tree__survey__has_key="crowding")):

@@ -87,7 +87,7 @@ class PostgresWriter:
         is_partitioned = (is_large or shard_names) and rows.is_grouped_by_snapshot
         new = [Partition(relation, table.row_count)]
         if is_partitioned:
-            new = shards.place(plan_partitions(rows.snapshot_rows, relation), shard_names)
+            new = shards.assign_shards(plan_partitions(rows.snapshot_rows, relation), shard_names)
         with translate_errors(table):
             table = partitions.write(session, table, rows, new, logged=not self._temporary)
             if is_partitioned:
@@ -102,7 +102,7 @@ class PostgresWriter:
 
     def extend(self, table: Table, rows: SortedInput, shard_names: Sequence[str]) -> StagedTable:
         planned = plan_partitions(rows.snapshot_rows, self._new_relation())
-        new = shards.place(planned, shard_names, table.postgres.remote_partitions)
+        new = shards.assign_shards(planned, shard_names, table.postgres.remote_partitions)
         with translate_errors(table):
             old = self._session.partitions(table)
             table = partitions.write(self._session, table, rows, new, logged=not self._temporary)

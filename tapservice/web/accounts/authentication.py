@@ -19,7 +19,7 @@ from django.urls import reverse_lazy
 
 from tapservice.accounts import rate_limits
 from tapservice.accounts.callers import Caller
-from tapservice.accounts.users import check_new_name, save_new_user, valid
+from tapservice.accounts.users import check_new_name, save_new_user, validate_field
 from tapservice.config import get_config
 from tapservice.errors import ForbiddenError, TooManyError
 from tapservice.web.pages import View, page
@@ -71,7 +71,7 @@ class RegistrationForm(UserCreationForm):
         help_texts = {"username": "A letter, then letters, digits or underscores."}
 
     def clean_username(self) -> str:
-        return valid(check_new_name, self.cleaned_data["username"])
+        return validate_field(check_new_name, self.cleaned_data["username"])
 
 
 @page("GET", "POST")

@@ -11,7 +11,7 @@ from django.shortcuts import redirect, render
 
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.models import SavedQuery
-from tapservice.accounts.saved import find_saved
+from tapservice.accounts.saved_queries import find_saved
 from tapservice.adql import Variable, compile_query
 from tapservice.adql.variables import declared_among, overrides_in, with_values
 from tapservice.errors import LimitError, QueryError

@@ -8,14 +8,14 @@ from django.shortcuts import redirect, render
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
-from tapservice.catalog.listing import listed_name
+from tapservice.adql.names import listed_name
 from tapservice.catalog.user_tables import user_tables
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.jobs.lookup import find_job, result_of
-from tapservice.jobs.reading.messages import READING_PARAMETERS
 from tapservice.jobs.results import read_result
-from tapservice.jobs.uploads import read_upload, saving_watch, spooled
+from tapservice.jobs.upload_parser.messages import PARSE_PARAMETERS
+from tapservice.jobs.uploads import mydb_cancel_check, read_upload, spooled
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.web.accounts.authentication import account_page
 
@@ -62,7 +62,7 @@ def tables(request: HttpRequest, caller: Caller) -> HttpResponse:
         "use": f"{megabytes(mydb.used_bytes(caller.viewer.user_id))} of {megabytes(caller.limits.mydb_mb * 1e6)}",
         "job": request.GET.get("job", ""),
         "file_form": FileForm(),
-        "reading_parameters": READING_PARAMETERS,
+        "reading_parameters": PARSE_PARAMETERS,
     }
     return render(request, "accounts/mydb.html", context, status=problem.http_status if problem else 200)
 
@@ -92,7 +92,7 @@ def _from_job(request: HttpRequest, caller: Caller, name: str) -> Table:
     if stored.overflowed:
         raise CosmotapError("A row limit cut this result, and the table would look whole. Use SELECT ... INTO instead.")
     with read_result(job, stored) as rows:
-        return mydb.create(caller, name, rows, stored.layout, watch=saving_watch(request, caller))
+        return mydb.create(caller, name, rows, stored.layout, watch=mydb_cancel_check(request, caller))
 
 
 def _from_file(request: HttpRequest, caller: Caller) -> Table:
@@ -103,7 +103,7 @@ def _from_file(request: HttpRequest, caller: Caller) -> Table:
     if file.size > config.upload_bytes:
         raise LimitError(f"The file is larger than the limit of {config.upload_mb:g} MB. Compress it with gzip.")
     name = mydb.check_free(caller, form.cleaned_data["name"] or file.name.partition(".")[0].replace("-", "_"))
-    watch = saving_watch(request, caller)
+    watch = mydb_cancel_check(request, caller)
     with spooled(file) as path, read_upload(path, file.name, request.POST.dict(), watch) as rows:
         table = mydb.create(caller, name, rows, rows.layout, watch=watch)
     for note in rows.notes:

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 
 from tapservice.metadata import Table
-from tapservice.metadata.wording import shortfall, shortfall_in_brief
+from tapservice.metadata.descriptions import completeness_brief, completeness_note
 from tapservice.web.explore.tables import ScienceTable
 
 
 def warnings_about(sources: Sequence[ScienceTable | None]) -> list[str]:
     disputes = [each.simulation.box_dispute for each in sources if each]
-    return list(dict.fromkeys(filter(None, [*_incompleteness(sources, shortfall), *disputes])))
+    return list(dict.fromkeys(filter(None, [*_incompleteness(sources, completeness_note), *disputes])))
 
 
 def footnote_for(sources: Sequence[ScienceTable | None]) -> str:
@@ -17,7 +17,7 @@ def footnote_for(sources: Sequence[ScienceTable | None]) -> str:
     simulations = [each.simulation for each in sources if each]
     synthetic = ["Synthetic data." for each in simulations if each.synthetic]
     disputes = [f"The box of {each.name} is in doubt." for each in simulations if each.box_dispute]
-    return " ".join(dict.fromkeys(filter(None, [*synthetic, *_incompleteness(sources, shortfall_in_brief), *disputes])))
+    return " ".join(dict.fromkeys(filter(None, [*synthetic, *_incompleteness(sources, completeness_brief), *disputes])))
 
 
 def _incompleteness(sources: Sequence[ScienceTable | None], describe: Callable[[Table], str]) -> Iterator[str]:

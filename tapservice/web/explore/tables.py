@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from tapservice.adql import units
-from tapservice.adql.names import as_listed
-from tapservice.catalog.listing import key_target, listed_name
+from tapservice.adql.names import as_listed, listed_name
+from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, ForeignKey, Simulation, Table, TableKind
 
 SOLAR_MASS = "solMass/'littleh'"

@@ -3,7 +3,7 @@
 from django import template
 
 from tapservice.metadata import Catalog, Simulation, Table
-from tapservice.metadata.wording import frame_in_words, mass_in_words, no_host_in_words, shortfall
+from tapservice.metadata.descriptions import completeness_note, describe_frame, describe_mass, describe_no_host
 from tapservice.web.explore.recipes.base import Recipe
 from tapservice.web.explore.recipes.views import RECIPES
 from tapservice.web.explore.slices import Slicer
@@ -12,10 +12,10 @@ from tapservice.web.explore.tables import halo_tables
 _BADGES = {"sample": "sample", "fragment": "fragment", "region": "part of the box"}
 
 register = template.Library()
-register.filter("frame", frame_in_words)
-register.filter("mass_definition", mass_in_words)
-register.filter("no_host", no_host_in_words)
-register.filter("shortfall", shortfall)
+register.filter("frame", describe_frame)
+register.filter("mass_definition", describe_mass)
+register.filter("no_host", describe_no_host)
+register.filter("shortfall", completeness_note)
 register.filter("slicer", Slicer.of)
 
 

@@ -8,7 +8,7 @@ from django.utils.html import format_html
 from tapservice import __version__
 from tapservice.config import get_config
 from tapservice.metadata import Table
-from tapservice.store.disk import in_words
+from tapservice.store.disk import format_size
 from tapservice.web.middleware import style_nonce
 from tapservice.web.pages import query_url
 from tapservice.web.units import pretty_unit
@@ -16,7 +16,7 @@ from tapservice.web.units import pretty_unit
 register = template.Library()
 register.filter("unit", pretty_unit)
 register.filter("query_url", query_url)
-register.filter("size", in_words)
+register.filter("size", format_size)
 
 
 @register.filter

@@ -7,13 +7,13 @@ import pytest
 
 from ingest.excerpt import pipeline
 from ingest.excerpt.pipeline import make_excerpt
-from ingest.loader.appending import recorded
+from ingest.loader.provenance import read_provenance
 from ingest.pipeline import ingest
 from tapservice import store
 from tapservice.adql import compile_query
+from tapservice.adql.writers.examples import examples_for
 from tapservice.catalog import registry
 from tapservice.catalog.access import ANONYMOUS, OPERATOR
-from tapservice.catalog.examples import examples_for
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import ForeignKey, Simulation, TableKind
@@ -164,7 +164,7 @@ def test_an_excerpt_of_a_sample_is_known_to_be_one_so_that_its_densities_are_sca
 
     [part] = make_excerpt(name, f"{name}_part", CORNERS).parts
 
-    assert recorded(part.table, "options")["sample"] == 0.25
+    assert read_provenance(part.table, "options")["sample"] == 0.25
 
 
 def test_a_tree_that_is_added_to_an_excerpt_takes_no_id_of_the_whole(database, tmp_path):

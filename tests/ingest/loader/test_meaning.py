@@ -10,7 +10,7 @@ from astropy.table import Table as AstropyTable
 
 from ingest.pipeline import ingest
 from ingest.publication.drafting import draft_description
-from ingest.readers.masses import mass_in_name
+from ingest.readers.masses import mass_from_name
 from tapservice.errors import InputError
 from tapservice.metadata import MassDefinition, NoHost
 from tests.ingest.loading import published, write_csv, write_rockstar, write_text
@@ -136,7 +136,7 @@ def test_units_keep_their_p_and_c(tmp_path, spelling):
     ],
 )
 def test_names_that_spell_out_a_mass(name, definition):
-    assert mass_in_name(name) == definition
+    assert mass_from_name(name) == definition
 
 
 @pytest.mark.parametrize(

@@ -9,15 +9,7 @@ import pytest
 from ingest.pipeline import ingest
 from tapservice.errors import InputError
 from tests.ingest.forests import TREE_COLUMNS, random_forest, walk
-from tests.ingest.loading import (
-    new_simulation,
-    stored,
-    tree_ids,
-    working_memory,
-    write_csv,
-    write_rockstar,
-    write_text,
-)
+from tests.ingest.loading import new_simulation, stored, tree_ids, working_memory, write_csv, write_rockstar, write_text
 
 pytestmark = pytest.mark.usefixtures("database")
 

@@ -9,7 +9,7 @@ from django.http import Http404
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, Table
-from tapservice.metadata.wording import frame_in_words
+from tapservice.metadata.descriptions import describe_frame
 from tapservice.web.explore.queries import Row, query_rows
 from tapservice.web.explore.tables import PHYSICAL, Quantity, ScienceTable, halo_tables, literal, where
 from tapservice.web.halo_links import halo_key, halo_url, identity_columns
@@ -52,7 +52,7 @@ class HaloRow:
         """Return the factor by which a column is shown, and a label for its frame. Velocities are made physical."""
         is_scaled = column.ucd.startswith("phys.veloc") and column.a_exponent
         physical = self.source.to_frame(Quantity(column, 1, ""), PHYSICAL, self.snapnum) if is_scaled else None
-        return (physical.scale, "made physical") if physical else (1, frame_in_words(column))
+        return (physical.scale, "made physical") if physical else (1, describe_frame(column))
 
     def value(self, role: str) -> Any:
         return self.row.get(self.table.roles.get(role, ""))

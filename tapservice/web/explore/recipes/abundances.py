@@ -5,7 +5,7 @@ import math
 import numpy as np
 from django import forms
 
-from tapservice.catalog.regions import in_region, region_volume, volume_sql
+from tapservice.adql.writers.regions import in_region, region_volume, volume_adql
 from tapservice.web.explore.recipes import fields
 from tapservice.web.explore.recipes.base import Recipe
 from tapservice.web.explore.recipes.mass_function_models import MassFunctionModel, model_for
@@ -70,7 +70,7 @@ def _volume(haloes: ScienceTable, side: float) -> str:
     simulation, fraction = haloes.simulation, haloes.sampled_fraction
     box = simulation.box_size
     if box and math.isclose(side, box) and fraction == 1:
-        return volume_sql(simulation)
+        return volume_adql(simulation)
     volume = literal(region_volume(simulation) * (side / box) ** 3) if box and simulation.region else ""
     return (volume or f"POWER({literal(side)}, 3)") + (f" / {literal(fraction)}" if fraction < 1 else "")
 

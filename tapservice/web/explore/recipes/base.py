@@ -8,7 +8,7 @@ from typing import Any, ClassVar
 from django import forms
 from django.http import QueryDict
 
-from tapservice.catalog.regions import counts_are_whole
+from tapservice.adql.writers.regions import is_volume_complete
 from tapservice.metadata import Catalog, Schema, Table
 from tapservice.utils.caching import cached_on_instance
 from tapservice.web.explore.data_warnings import footnote_for, warnings_about
@@ -79,7 +79,7 @@ class Recipe(forms.Form):
         return plot
 
     def incompleteness_effect(self, haloes: ScienceTable) -> str:
-        is_fair = counts_are_whole(haloes.simulation, haloes.table) or haloes.table.completeness.kind == "sample"
+        is_fair = is_volume_complete(haloes.simulation, haloes.table) or haloes.table.completeness.kind == "sample"
         return "" if is_fair else self.if_incomplete
 
     @property

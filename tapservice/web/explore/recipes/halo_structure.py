@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from tapservice.adql.names import as_listed
-from tapservice.metadata.wording import frame_in_words
+from tapservice.metadata.descriptions import describe_frame
 from tapservice.science.cosmology import GRAVITY
 from tapservice.web.explore.recipes import fields
 from tapservice.web.explore.recipes.adql import percentiles, sampled
@@ -83,7 +83,7 @@ class DensityProfiles(StackedProfiles):
     def build_plot(self) -> Plot:
         first = self.tables[0].profiles
         unit = first.density.unit if first else ""
-        a_exponent, frame = (first.density.a_exponent, frame_in_words(first.density)) if first else (None, "")
+        a_exponent, frame = (first.density.a_exponent, describe_frame(first.density)) if first else (None, "")
         label = ", ".join(filter(None, (labelled("Density", unit), frame)))
         plot = Plot({"label": "r / Rᵥᵢᵣ", "log": True}, {"label": label, "log": True})
         plot.note("Lines are medians, and bands hold 16 to 84% of the haloes. Rᵥᵢᵣ is each table's own radius.")

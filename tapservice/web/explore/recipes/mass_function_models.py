@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tapservice.metadata import MassDefinition
-from tapservice.metadata.wording import mass_in_words
+from tapservice.metadata.descriptions import describe_mass
 from tapservice.science.cosmology import CRITICAL_DENSITY, Cosmology, virial_overdensity
 from tapservice.web.explore.tables import ScienceTable
 
@@ -89,11 +89,11 @@ def model_for(haloes: ScienceTable) -> tuple[MassFunctionModel | None, list[str]
 def _definition_note(definition: MassDefinition, mass: str) -> str:
     """Describe the model's definition of mass, and how the table's differs from it."""
     if definition.kind == "bound":
-        return f"{mass_in_words(MassDefinition('virial'))}. It is only a guide, as {mass} is that of bound particles"
+        return f"{describe_mass(MassDefinition('virial'))}. It is only a guide, as {mass} is that of bound particles"
     if definition.kind != "fof":
         remark = f". That {mass} has this definition is an assumption" if definition.assumed else ""
-        return mass_in_words(definition) + remark
-    words, length = mass_in_words(MassDefinition("fof", _WATSON_LINKING)), definition.value
+        return describe_mass(definition) + remark
+    words, length = describe_mass(MassDefinition("fof", _WATSON_LINKING)), definition.value
     if not length or length == _WATSON_LINKING:
         return words + (", which this table is assumed to have" if definition.assumed or not length else "")
     stated = "is assumed to be" if definition.assumed else "is"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from tapservice.metadata.wording import frame_in_words
+from tapservice.metadata.descriptions import describe_frame
 from tapservice.web.explore.queries import Figure
 from tapservice.web.explore.tables import COMOVING, RESOLVED_PARTICLES, Quantity, ScienceTable
 
@@ -43,7 +43,7 @@ class Plot:
             self.note(f"It is not stated whether {subject} is comoving or physical. It is taken to be {assumed}.")
         if converted := haloes.to_frame(quantity, a_exponent, snapnum):
             return converted
-        problem = f"{subject} is {frame_in_words(column) or 'physical'}, and cannot be converted without a redshift."
+        problem = f"{subject} is {describe_frame(column) or 'physical'}, and cannot be converted without a redshift."
         self.note(f"{problem} The curve is right only if its rows are at z = 0.")
         return quantity
 

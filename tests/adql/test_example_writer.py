@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from tapservice.catalog.examples import table_examples
+from tapservice.adql.writers.examples import table_examples
 from tapservice.metadata import Catalog, Column, Completeness, DataType, Simulation, Table, TableKind
 
 

@@ -8,20 +8,20 @@ import pyarrow as pa
 
 from tapservice.errors import UnavailableError
 from tapservice.formats.rows import arrow_schema
-from tapservice.jobs.reading.messages import ParsedHeader, ParseRequest
-from tapservice.jobs.watching import Watch
-from tapservice.utils.forkserver import Forker
+from tapservice.jobs.cancellation import CancelCheck
+from tapservice.jobs.upload_parser.messages import ParsedHeader, ParseRequest
+from tapservice.utils.forkserver import ForkServer
 
 ParsedFile = tuple[ParsedHeader, Iterable[pa.RecordBatch]]
 CANCEL_CHECK_SECONDS = 0.1
 # Arrow's own allocator and OpenBLAS's threads reserve memory that they never use, which would count as used. So would
 # the gaps in glibc's heap, about 1 MB for each column of a text file, if it put large blocks there.
 _ENVIRON = {"ARROW_DEFAULT_MEMORY_POOL": "system", "OPENBLAS_NUM_THREADS": "1", "MALLOC_MMAP_THRESHOLD_": "131072"}
-_forker = Forker("tapservice.jobs.reading", _ENVIRON)
+_fork_server = ForkServer("tapservice.jobs.upload_parser", _ENVIRON)
 
 
 @contextmanager
-def read_file(request: ParseRequest, check_cancelled: Watch) -> Iterator[ParsedFile]:
+def read_file(request: ParseRequest, check_cancelled: CancelCheck) -> Iterator[ParsedFile]:
     """Yield the file's header and its rows. Reading the rows may still raise."""
 
     def receive() -> Any:
@@ -41,7 +41,7 @@ def read_file(request: ParseRequest, check_cancelled: Watch) -> Iterator[ParsedF
 
     with ExitStack() as stack:
         try:
-            child = stack.enter_context(_forker.child())
+            child = stack.enter_context(_fork_server.child())
             receive()
             child.send(request)
         except (EOFError, OSError) as error:

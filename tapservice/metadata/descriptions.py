@@ -7,19 +7,19 @@ from tapservice.metadata.tables import Table
 _INCOMPLETE = {"sample": "is a random sample", "fragment": "is a fragment", "region": "covers only part of its box"}
 
 
-def shortfall_in_brief(table: Table) -> str:
+def completeness_brief(table: Table) -> str:
     """Return a short sentence on how a table is incomplete, or "" if it is whole."""
     kind = table.completeness.kind
     return f"{table.qualified_name} {_INCOMPLETE[kind]}." if kind in _INCOMPLETE else ""
 
 
-def shortfall(table: Table) -> str:
+def completeness_note(table: Table) -> str:
     """Return the same sentence with its reason."""
-    brief, reason = shortfall_in_brief(table), table.completeness.reason.rstrip(".")
+    brief, reason = completeness_brief(table), table.completeness.reason.rstrip(".")
     return f"{brief[:-1]}: {reason}." if brief and reason else brief
 
 
-def mass_in_words(definition: MassDefinition) -> str:
+def describe_mass(definition: MassDefinition) -> str:
     """Say what has this mass: "spheres of the virial overdensity"."""
     size = f"{definition.value:g}" if definition.value else ""
     if definition.kind == "fof":
@@ -31,14 +31,14 @@ def mass_in_words(definition: MassDefinition) -> str:
     return f"spheres of {f'{size} times' if size else 'a multiple of'} the {definition.kind} density"
 
 
-def no_host_in_words(rule: NoHost) -> str:
+def describe_no_host(rule: NoHost) -> str:
     """List the values of the host column that mark a distinct halo."""
     marks = {"negative": rule.negative, "0": rule.zero, "its own id": rule.own_id}
     listed = ", ".join(words for words, applies in marks.items() if applies)
     return f"{listed} or NULL" if listed else "NULL"
 
 
-def frame_in_words(column: Column) -> str:
+def describe_frame(column: Column) -> str:
     """Say how a column depends on the scale factor a. It is "" if that is unknown, or goes without saying."""
     match column.a_exponent:
         case None:

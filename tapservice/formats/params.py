@@ -24,7 +24,7 @@ class PeriodicBox(BaseModel):
     positions: tuple[str, str, str]
 
 
-def meaning_params(columns: Sequence[Column], layout: Table) -> tuple[Param, ...]:
+def column_params(columns: Sequence[Column], layout: Table) -> tuple[Param, ...]:
     params = []
     if layout.box_size and set("xyz") <= layout.roles.keys():
         unit = next(column.unit for column in columns if column.name == layout.roles["x"])
@@ -48,7 +48,7 @@ def _param(name: str, value: Any, unit: str) -> Param:
     return Param(name, str(value), unit)
 
 
-def stated_box(params: dict[str, Param]) -> PeriodicBox | None:
+def periodic_box(params: dict[str, Param]) -> PeriodicBox | None:
     return _parsed(params, _BOX, PeriodicBox.model_validate_json)
 
 

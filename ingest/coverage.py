@@ -10,7 +10,7 @@ _KEY = "holdings"  # in a table's provenance
 
 
 @dataclass(frozen=True)
-class Holding:
+class Coverage:
     snapnum: int | None  # None for files that span all snapshots, as tree files do
     chunks: int = 0  # a bit mask of the chunk files that are present
     chunk_count: int = 0  # a lower bound on the number of chunk files
@@ -23,12 +23,12 @@ class Holding:
         return self.chunks.bit_count() < self.chunk_count if self.total is None else self.rows < self.total
 
 
-def joined(holdings: Iterable[Holding]) -> tuple[Holding, ...]:
+def merge_coverage(holdings: Iterable[Coverage]) -> tuple[Coverage, ...]:
     """Add up the counts of each snapshot."""
-    found: dict[int | None, Holding] = {}
+    found: dict[int | None, Coverage] = {}
     for each in holdings:
-        known = found.get(each.snapnum, Holding(each.snapnum))
-        found[each.snapnum] = Holding(
+        known = found.get(each.snapnum, Coverage(each.snapnum))
+        found[each.snapnum] = Coverage(
             each.snapnum,
             known.chunks | each.chunks,
             max(known.chunk_count, each.chunk_count),
@@ -38,10 +38,10 @@ def joined(holdings: Iterable[Holding]) -> tuple[Holding, ...]:
     return tuple(found.values())
 
 
-def as_provenance(holdings: Iterable[Holding]) -> dict[str, list[list[int | str | None]]]:
+def as_provenance(holdings: Iterable[Coverage]) -> dict[str, list[list[int | str | None]]]:
     return {_KEY: [[h.snapnum, f"{h.chunks:x}", h.chunk_count, h.rows, h.total] for h in holdings]}
 
 
-def holdings_of(table: Table | None) -> tuple[Holding, ...]:
+def stored_coverage(table: Table | None) -> tuple[Coverage, ...]:
     stored = json.loads(table.provenance.get(_KEY, "[]")) if table else []
-    return tuple(Holding(snapnum, int(chunks, 16), *counts) for snapnum, chunks, *counts in stored)
+    return tuple(Coverage(snapnum, int(chunks, 16), *counts) for snapnum, chunks, *counts in stored)

@@ -13,10 +13,11 @@ from pathlib import Path
 import pyarrow as pa
 
 from tapservice.errors import CosmotapError, InputError
+from tapservice.formats import sniffing
+from tapservice.formats.limits import check_descriptions, prefix_errors
 from tapservice.formats.readers import read_table, recognise
-from tapservice.formats.room import check_descriptions, named
 from tapservice.formats.text import TextOptions
-from tapservice.jobs.reading.messages import READING_PARAMETERS, ParsedHeader, ParseRequest
+from tapservice.jobs.upload_parser.messages import PARSE_PARAMETERS, ParsedHeader, ParseRequest
 from tapservice.utils.forkserver import limit_memory, serve
 
 _MAX_NOTES, _MAX_MESSAGE_LENGTH = 100, 2000
@@ -55,15 +56,15 @@ def _read(request: ParseRequest) -> Iterator[ParsedHeader | bytes]:
         options=_text_options(request.parameters),
         memory_mb=_TEXT_MEMORY_MB,
     )
-    with named(label):
+    with prefix_errors(label):
         check_descriptions(table.columns)
     notes = [_for_users(note) for note in list(dict.fromkeys(table.notes))[:_MAX_NOTES]]
     params = {name: each for name, each in table.params.items() if len(f"{each.value}{each.unit}") < room.row_bytes}
     yield ParsedHeader(table.columns, table.row_count, notes, params)
     count = 0
     for batch in table.batches:
-        with named(label):
-            pieces = list(room.pieces(table.columns, batch, count))
+        with prefix_errors(label):
+            pieces = list(room.split_batch(table.columns, batch, count))
         yield from (piece.serialize().to_pybytes() for piece in pieces)
         count += batch.num_rows
 
@@ -84,7 +85,7 @@ def _text_options(parameters: Mapping[str, str]) -> TextOptions:
 def _for_users(message: str) -> str:
     if len(message) > _MAX_MESSAGE_LENGTH:
         message = f"{message[: _MAX_MESSAGE_LENGTH // 2]} ... {message[-_MAX_MESSAGE_LENGTH // 2 :]}"
-    for name in READING_PARAMETERS:
+    for name in PARSE_PARAMETERS:
         message = message.replace(f"--{name.replace('_', '-')}", f"the parameter {name.upper()}")
     return message
 
@@ -92,6 +93,9 @@ def _for_users(message: str) -> str:
 if __name__ == "__main__":
     for format in ("votable", "fits", "parquet", "ecsv"):
         importlib.import_module(f"tapservice.formats.readers.{format}")
+    for encoding in ("utf-8", "cp1252"):  # the first calls load chardet's models and compile patterns
+        for sniff in (sniffing.compression_of, sniffing.format_of, sniffing.as_utf8):
+            sniff("name\nBoötes\n".encode(encoding))
     pa.array([0])  # the first one imports more, such as pandas
     pa.set_cpu_count(min(pa.cpu_count(), _MAX_THREADS))
     serve(handle_request)

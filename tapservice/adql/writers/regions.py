@@ -12,22 +12,22 @@ def region_volume(simulation: Simulation) -> float:
     return math.prod(min(end - start, simulation.box_size or math.inf) for start, end in zip(low, high, strict=True))
 
 
-def volume_sql(simulation: Simulation) -> str:
+def volume_adql(simulation: Simulation) -> str:
     """Return the volume that the rows of `in_region` fill, in the unit of the simulation's box."""
     return f"{region_volume(simulation):.12g}" if simulation.region else f"sim_volume('{simulation.name}')"
 
 
-def counts_are_whole(simulation: Simulation, table: Table) -> bool:
+def is_volume_complete(simulation: Simulation, table: Table) -> bool:
     """Whether the table has every row in the box, or in the excerpt's region."""
     return table.completeness.is_whole or (table.completeness.kind == "region" and bool(simulation.region))
 
 
 def in_region(simulation: Simulation, table: Table, alias: str = "") -> list[str]:
     """Return the conditions that leave out what an excerpt holds beyond its region. `alias` ends in a dot."""
-    return [f"{region_test(simulation, table, alias)} = 1"] if simulation.region and is_placed(table) else []
+    return [f"{region_test(simulation, table, alias)} = 1"] if simulation.region and has_box_positions(table) else []
 
 
-def is_placed(table: Table) -> bool:
+def has_box_positions(table: Table) -> bool:
     """Whether the table has positions in the periodic box."""
     return bool(table.box_size) and all(axis in table.roles for axis in "xyz")
 

@@ -21,7 +21,7 @@ _PIECE_BYTES = 1 << 22
 
 
 @dataclass(frozen=True)
-class Room:
+class SizeLimits:
     """Limits on the size of a table and of a row. The error messages are meant to follow a file's name."""
 
     stored_bytes: float = math.inf
@@ -35,9 +35,9 @@ class Room:
     def check(self, rows: int, value_bytes: int = 0) -> None:
         """Raise LimitError if this many rows, with this many bytes in their values, would not fit."""
         if rows * ROW_OVERHEAD_BYTES + value_bytes > self.free_bytes:
-            raise self.overfull(rows)
+            raise self.too_large(rows)
 
-    def overfull(self, rows: int) -> LimitError:
+    def too_large(self, rows: int) -> LimitError:
         others = ", with the uploads before it," if self.taken_bytes else ""
         return LimitError(
             f"it has {rows:,} rows or more, which{others} pass the limit of {self.stored_bytes / 1e6:,g} MB once "
@@ -50,7 +50,9 @@ class Room:
             "together. Shorten its texts or arrays, or leave them out."
         )
 
-    def pieces(self, columns: Sequence[Column], batch: pa.RecordBatch, rows_before: int) -> Iterator[pa.RecordBatch]:
+    def split_batch(
+        self, columns: Sequence[Column], batch: pa.RecordBatch, rows_before: int
+    ) -> Iterator[pa.RecordBatch]:
         """Check the size of each row, and cut the batch into pieces of a few MB."""
         sizes = np.zeros(batch.num_rows, np.int64)
         for column, array in zip(columns, batch.columns, strict=True):
@@ -66,11 +68,11 @@ class Room:
             yield batch.slice(start, end - start)
 
 
-UNLIMITED = Room()
+UNLIMITED = SizeLimits()
 
 
 @contextmanager
-def named(label: str) -> Iterator[None]:
+def prefix_errors(label: str) -> Iterator[None]:
     """Prefix the message of any CosmotapError with a file's name."""
     try:
         yield

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterator
 
-from tapservice.adql.names import as_listed
-from tapservice.catalog.listing import listed_name
-from tapservice.catalog.regions import counts_are_whole, in_region, volume_sql
+from tapservice.adql.names import as_listed, listed_name
+from tapservice.adql.writers.regions import in_region, is_volume_complete, volume_adql
 from tapservice.metadata import Catalog, Example, Simulation, Table, TableKind
-from tapservice.metadata.wording import shortfall
+from tapservice.metadata.descriptions import completeness_note
 
 _HALO_KINDS = (TableKind.HALOES, TableKind.GALAXIES)
 
@@ -59,14 +58,14 @@ class _ExampleWriter:
         density, meaning = "", "Counts"
         counted = [f"{mass} > 0", *(in_region(self.simulation, self.table) if self.simulation else ())]
         in_box = self.simulation and self.table.box_size and self.table.box_size == self.simulation.box_size
-        if self.simulation and in_box and counts_are_whole(self.simulation, self.table):
-            density = f",\n  COUNT(*) / 0.2 / {volume_sql(self.simulation)} AS dn_dlogm"
+        if self.simulation and in_box and is_volume_complete(self.simulation, self.table):
+            density = f",\n  COUNT(*) / 0.2 / {volume_adql(self.simulation)} AS dn_dlogm"
             meaning = "Counts, and number density per dex,"
         yield self.example(
             "Mass function",
             f"SELECT sim_bin(LOG10({mass}), 0.2) AS log_mass, COUNT(*) AS n{density}\n"
             f"FROM {self.name}{self._where(*counted)}\nGROUP BY log_mass ORDER BY log_mass",
-            f"{meaning} in bins of 0.2 dex. {shortfall(self.table)}".strip(),
+            f"{meaning} in bins of 0.2 dex. {completeness_note(self.table)}".strip(),
         )
 
     def by_position(self) -> Iterator[Example]:
@@ -77,7 +76,7 @@ class _ExampleWriter:
         yield self.example(
             "Density map of a slice",
             f"SELECT {cells}, COUNT(*) AS n\nFROM {self.name}{self._where(slab)}\nGROUP BY map_x, map_y",
-            f"Counts in 64 by 64 cells, through the middle tenth of the box. {shortfall(self.table)}".strip(),
+            f"Counts in 64 by 64 cells, through the middle tenth of the box. {completeness_note(self.table)}".strip(),
         )
         if self.has_haloes:
             radius, words = self._search_radius(side)

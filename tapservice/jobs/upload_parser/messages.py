@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from tapservice.errors import LimitError
-from tapservice.formats.room import Room
+from tapservice.formats.limits import SizeLimits
 from tapservice.metadata import Column, Param
 
 # The flags of `ingest` that control how a file is read
-READING_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
+PARSE_PARAMETERS = ("delimiter", "decimal", "encoding", "header_line", "text_columns", "null_values", "part")
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class ParseRequest:
     parameters: Mapping[str, str]
     unpacked_bytes: int
     memory_bytes: int
-    room: Room
+    room: SizeLimits
 
     def out_of_memory(self, or_else: str = "") -> LimitError:
         return LimitError(

@@ -7,18 +7,19 @@ from collections.abc import Callable
 from django.http import HttpRequest
 
 from tapservice.errors import CosmotapError
+from tapservice.server.gunicorn_adapter import client_socket
 
-Watch = Callable[[], None]
+CancelCheck = Callable[[], None]
 
 
 class ClientGoneError(CosmotapError):
     http_status = 499
 
 
-def hang_up_watch(request: HttpRequest) -> Watch:
+def disconnect_check(request: HttpRequest) -> CancelCheck:
     """Return a function that raises once the client has closed its connection."""
     poller = select.poll()
-    if client := request.META.get("gunicorn.socket"):
+    if client := client_socket(request.META):
         poller.register(client, select.POLLRDHUP)
 
     def check_cancelled() -> None:
@@ -28,7 +29,7 @@ def hang_up_watch(request: HttpRequest) -> Watch:
     return check_cancelled
 
 
-def with_deadline(check_cancelled: Watch, seconds: float, failure: CosmotapError) -> Watch:
+def with_deadline(check_cancelled: CancelCheck, seconds: float, failure: CosmotapError) -> CancelCheck:
     deadline = time.monotonic() + seconds
 
     def timed() -> None:

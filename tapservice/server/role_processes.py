@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from tapservice.config import PREFIX, Config
-from tapservice.utils.processes import dying_with_parent, module_command
+from tapservice.utils.processes import module_command, signal_on_parent_death
 
 ROLES = ("web", "worker", "housekeeping")
 # A process that runs this long counts as successfully started.
@@ -94,7 +94,7 @@ class RoleProcess:
             pass_fds=self._descriptors,
             # Ctrl-C is for the supervisor alone, which stops things in order.
             start_new_session=True,
-            preexec_fn=dying_with_parent(signal.SIGKILL),
+            preexec_fn=signal_on_parent_death(signal.SIGKILL),
         )
 
 

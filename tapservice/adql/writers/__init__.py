@@ -1,0 +1,1 @@
+"""Writes ADQL from tables' metadata, for users to read and run."""
