@@ -13,9 +13,9 @@ from ingest.batches import Columns
 from ingest.finders.snapshot import SnapshotInfo
 from ingest.finders.units import LENGTH
 from ingest.readers import Header
+from ingest.readers.code_units import density_parameter, length_by_density
 from ingest.readers.runs import check_one_run, number_snapshots
 from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile, read_field
-from ingest.readers.snapshots.units import density_parameter, length_by_density
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from ingest.demo.gravity import GravitySolver
-from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G
+from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G
 from tapservice.progress import step
 from tapservice.science.cosmology import CRITICAL_DENSITY, HUBBLE_CONSTANT, Cosmology
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from ingest.readers.arrays import ArrayField, Describe, Slice
 from ingest.readers.base import Header, InputFile, damaged
+from ingest.readers.code_units import Units
 from ingest.readers.glossary import KPC, Glossary
 from ingest.readers.hdf5 import attr_number, attr_units
 from ingest.readers.masses import BOUND
 from ingest.readers.runs import name_numbers
-from ingest.readers.snapshots.units import Units
 from ingest.source import Links
 from tapservice.metadata import Column, MassDefinition, Simulation
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, InputFile, damaged, reported_as_damaged
-from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
+from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
 from tapservice.errors import InputError
 
 _METADATA_GROUPS = "Header", "Cosmology", "Units", "Parameters"

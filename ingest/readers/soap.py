@@ -10,11 +10,11 @@ from typing import Any
 from ingest.readers import hdf5
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
+from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
 from ingest.readers.gadget_family import read_run
 from ingest.readers.glossary import Glossary
 from ingest.readers.masses import BOUND, mass_from_name
 from ingest.readers.runs import name_numbers
-from ingest.readers.snapshots.units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
 from ingest.source import Links, Source
 from tapservice.metadata import NoHost, TableKind
 

@@ -9,11 +9,11 @@ import numpy as np
 from ingest.coverage import Coverage
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
+from ingest.readers.code_units import composed_unit
 from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.masses import ASSUMED_VIRIAL, BOUND
 from ingest.readers.runs import name_numbers
-from ingest.readers.snapshots.units import composed_unit
 from ingest.source import Links, Source
 from tapservice.metadata import NoHost, Simulation, TableKind
 

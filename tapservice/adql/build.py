@@ -1,6 +1,7 @@
 """Builds bound expressions, folding constants so that passes see values where there are any."""
 
 import math
+import operator
 import struct
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import replace
@@ -25,6 +26,15 @@ BOOLEAN = typed(DataType.BOOLEAN)
 INTEGER = typed(DataType.INTEGER)
 BIGINT = typed(DataType.BIGINT)
 DOUBLE = typed(DataType.DOUBLE)
+
+
+def _quotient(dividend: int, divisor: int) -> int:
+    return abs(dividend) // abs(divisor) * (1 if (dividend < 0) == (divisor < 0) else -1)
+
+
+_ON_BOTH: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul}
+ON_INTEGERS = _ON_BOTH | {"/": _quotient, "%": lambda x, y: x - y * _quotient(x, y)}
+ON_FLOATS = _ON_BOTH | {"/": operator.truediv, "%": lambda x, y: math.copysign(x - y * math.trunc(x / y), x)}
 
 
 def fits(value: int | float, type: DataType) -> bool:

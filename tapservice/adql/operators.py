@@ -4,7 +4,6 @@ import math
 import operator
 from collections.abc import Callable, Hashable
 from dataclasses import replace
-from typing import Any
 
 from tapservice.adql import build, coercion, limits, units
 from tapservice.adql.analysis.dependencies import is_random
@@ -23,15 +22,6 @@ COMPARISONS: dict[str, Callable[..., bool]] = {
     "between": lambda value, low, high: low <= value <= high,
     "in": lambda value, *choices: value in choices,
 }
-
-
-def _quotient(dividend: int, divisor: int) -> int:
-    return abs(dividend) // abs(divisor) * (1 if (dividend < 0) == (divisor < 0) else -1)
-
-
-_ON_BOTH: dict[str, Callable[..., Any]] = {"+": operator.add, "-": operator.sub, "*": operator.mul}
-_ON_INTEGERS = _ON_BOTH | {"/": _quotient, "%": lambda x, y: x - y * _quotient(x, y)}
-ON_FLOATS = _ON_BOTH | {"/": operator.truediv, "%": lambda x, y: math.copysign(x - y * math.trunc(x / y), x)}
 
 
 def _is_count(expr: Expr) -> bool:
@@ -63,7 +53,7 @@ def arithmetic(sign: str, left: Expr, right: Expr, span: Span, context: Context)
         return build.convert(arithmetic(sign, left, build.literal(modulus), span, context), DataType.DOUBLE)
     type = DataType.BIGINT if exact else DataType.DOUBLE
     args = build.convert(left, type), build.convert(right, type)
-    fold = (_ON_INTEGERS if exact else ON_FLOATS)[sign]
+    fold = (build.ON_INTEGERS if exact else build.ON_FLOATS)[sign]
     result = build.call(sign, build.typed(type, _unit_of(sign, left, right)), args, span, fold)
     dividend, divisor = build.constant(left), build.constant(right)
     if sign == "/" and exact and dividend is not None and divisor and dividend % divisor:

@@ -2,10 +2,10 @@
 
 import re
 from dataclasses import replace
+from typing import Protocol
 
 from tapservice.errors import InputError
 from tapservice.metadata import KEY_COLUMN, Column, DataType, Table
-from tapservice.store.protocol import Store
 from tapservice.utils.names import unique_name
 
 # Users never see this column, and no file or query can give its name to another.
@@ -22,6 +22,16 @@ _WIDTHS = {
     DataType.BIGINT: 8,
     DataType.DOUBLE: 8,
 }
+
+
+class StoreLimits(Protocol):
+    """The part of a store that is asked while rows are read, before any is written."""
+
+    def check_table(self, table: Table) -> None:
+        """Raise InputError if the table's definition exceeds a limit of this store."""
+
+    def estimate_bytes(self, table: Table, row_count: int, varying_bytes: int | None) -> int:
+        """Estimate a table's size with its indexes. `varying_bytes` is the total of its texts and arrays, if known."""
 
 
 def fixed_width(column: Column) -> int:
@@ -83,7 +93,7 @@ def with_index_flags(table: Table) -> Table:
     return replace(table, columns=tuple(replace(each, indexed=each.name in indexed) for each in table.columns))
 
 
-def check_definition(table: Table, store: Store, order: tuple[str, ...] = ()) -> None:
+def check_definition(table: Table, store: StoreLimits, order: tuple[str, ...] = ()) -> None:
     """Refuse a table that cannot be stored as it is described."""
     title = table.qualified_name
     columns = {column.name: column for column in table.columns}

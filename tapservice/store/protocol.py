@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
 from tapservice.metadata import Column, Simulation, Table
+from tapservice.store.layout import StoreLimits
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
 GRACE_SECONDS = 120
 
 
-class Store(Protocol):
+class Store(StoreLimits, Protocol):
     """One way of keeping rows. It has no state, and all threads share it."""
 
     def open_writer(self, *, temporary: bool) -> TableWriter:
@@ -26,12 +27,6 @@ class Store(Protocol):
 
     def open_selection(self, simulation: Simulation) -> RowSelection:
         """Begin an empty selection of rows from the simulation's tables."""
-
-    def check_table(self, table: Table) -> None:
-        """Raise InputError if the table's definition exceeds a limit of this store."""
-
-    def estimate_bytes(self, table: Table, row_count: int, varying_bytes: int | None) -> int:
-        """Estimate a table's size with its indexes. `varying_bytes` is the total of its texts and arrays, if known."""
 
     def stored_bytes(self, table: Table) -> int:
         """Measure a table's size with its indexes."""

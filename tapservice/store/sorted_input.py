@@ -19,7 +19,6 @@ from tapservice.store import layout
 from tapservice.store.distributions import Extent
 from tapservice.store.draft import BudgetError, Draft
 from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
-from tapservice.store.protocol import Store
 
 # A load with a budget is a user's, and runs beside others in a process that serves requests.
 USER_SORT_MB, USER_BUFFER_MB = 192, 48
@@ -29,7 +28,7 @@ class SortedInput:
     """Reads a draft to its end. `table` then describes the rows, and `batches()` yields them in order, once."""
 
     def __init__(
-        self, draft: Draft, store: Store, summarise: bool, max_bytes: int | None, watch: Callable[[], None]
+        self, draft: Draft, store: layout.StoreLimits, summarise: bool, max_bytes: int | None, watch: Callable[[], None]
     ) -> None:
         self.extents: dict[str, Extent] = {}
         self.snapshot_rows: Counter[int] = Counter()

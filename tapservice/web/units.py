@@ -1,4 +1,4 @@
-"""Prints VOUnits and axis labels as papers do. frontend/src/shared/units.ts does the same for results."""
+"""Prints numbers, VOUnits and axis labels as papers do. frontend/src/shared/ does the same for results."""
 
 import re
 
@@ -35,3 +35,11 @@ def labelled(name: str, unit: str) -> str:
 
 def axis_label(column: Column, frame: str = "") -> str:
     return ", ".join(filter(None, (labelled(column.name, column.unit), frame or describe_frame(column))))
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    """Write an integer with every digit, and any other number with a few."""
+    if value is None or isinstance(value, int):
+        return "" if value is None else str(value)
+    mantissa, _, exponent = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}".partition("e")
+    return f"{mantissa}e{int(exponent)}" if exponent else mantissa

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from ingest.coverage import Coverage
 from ingest.readers.arrays import ArrayField
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, reported_as_damaged
-from ingest.readers.snapshots.units import Units, length_by_density
+from ingest.readers.code_units import Units, length_by_density
 from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Links, Source
 from tapservice.errors import InputError

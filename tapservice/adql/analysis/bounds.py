@@ -5,7 +5,7 @@ import operator
 from collections.abc import Callable, Sequence
 from itertools import product
 
-from tapservice.adql import build, operators
+from tapservice.adql import build
 from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.tree import Aggregate, Call, Clauses, ColumnRef, Expr, Literal, Origin, Subquery, TableRef
@@ -13,7 +13,7 @@ from tapservice.adql.tree import Aggregate, Call, Clauses, ColumnRef, Expr, Lite
 Bounds = tuple[Expr, Expr]
 
 _FOLDS: dict[str, Callable[..., float]] = {
-    **{sign: operators.ON_FLOATS[sign] for sign in "+-*/"},
+    **{sign: build.ON_FLOATS[sign] for sign in "+-*/"},
     "in_unit": operator.mul,
     "power": math.pow,
     "sqrt": math.sqrt,

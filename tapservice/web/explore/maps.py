@@ -13,8 +13,7 @@ from tapservice.web.explore.density import DensityImage
 from tapservice.web.explore.queries import Figure, Row, query_rows, query_table
 from tapservice.web.explore.tables import ScienceTable, literal, where
 from tapservice.web.halo_links import halo_url, identity_columns
-from tapservice.web.templatetags.pages import number
-from tapservice.web.units import labelled, pretty_unit
+from tapservice.web.units import labelled, number, pretty_unit
 
 MAX_PARTICLES = 1_000_000
 MAX_HALOES_READ = 200_000

@@ -18,8 +18,7 @@ from tapservice.web.explore.queries import Figure, cached, query_rows
 from tapservice.web.explore.tables import ScienceTable, halo_tables, particle_table
 from tapservice.web.halo_links import halo_key
 from tapservice.web.pages import find_simulation, page
-from tapservice.web.templatetags.pages import number
-from tapservice.web.units import pretty_unit
+from tapservice.web.units import number, pretty_unit
 
 CELLS = 400
 MAX_CIRCLES = 150

@@ -11,21 +11,13 @@ from tapservice.metadata import Table
 from tapservice.store.disk import format_size
 from tapservice.web.middleware import style_nonce
 from tapservice.web.pages import query_url
-from tapservice.web.units import pretty_unit
+from tapservice.web.units import number, pretty_unit
 
 register = template.Library()
+register.filter("number", number)
 register.filter("unit", pretty_unit)
 register.filter("query_url", query_url)
 register.filter("size", format_size)
-
-
-@register.filter
-def number(value: float | None, digits: int = 4) -> str:
-    """Write an integer with every digit, and any other number with a few."""
-    if value is None or isinstance(value, int):
-        return "" if value is None else str(value)
-    mantissa, _, exponent = f"{float(f'{value:.{digits}g}'):.{max(digits, 6)}g}".partition("e")
-    return f"{mantissa}e{int(exponent)}" if exponent else mantissa
 
 
 @register.filter

@@ -17,7 +17,7 @@ from tapservice.web.explore.halo.profiles import profile_figures
 from tapservice.web.explore.halo.subhaloes import subhaloes_of
 from tapservice.web.explore.halo.trees import TreePlot
 from tapservice.web.pages import find_table, page
-from tapservice.web.templatetags.pages import number
+from tapservice.web.units import number
 
 CUTOUT_FORMATS = ("hdf5", "fits", "csv", "votable")
 _HEADLINE_UCDS = (
