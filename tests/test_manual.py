@@ -45,6 +45,13 @@ def test_links_between_pages_lead_somewhere():
             assert not anchor or anchor in anchors(PAGES[target]), (file.name, path, anchor)
 
 
+def test_the_files_that_the_architecture_names_exist():
+    paths = re.findall(r"`([\w/]+(?:/|\.py|\.md|\.toml))`", PAGES[ROOT / "docs/architecture.md"])
+
+    assert len(paths) > 50
+    assert [each for each in paths if not (ROOT / each).exists() and not (ROOT / "tapservice" / each).exists()] == []
+
+
 def test_the_pyvo_example_runs(service, demo):
     [code] = re.findall(r"```python\n(.*?)```", PAGES[ROOT / "docs/clients.md"], re.DOTALL)
     names = {}

@@ -1,4 +1,4 @@
-"""Tables that follow from others and so are never stored: `redshifts`, and views of single snapshots."""
+"""Makes the tables that follow from others and so are never stored: `redshifts`, and views of single snapshots."""
 
 from collections.abc import Sequence
 from dataclasses import replace

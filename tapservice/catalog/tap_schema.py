@@ -1,4 +1,4 @@
-"""TAP_SCHEMA, made from the catalogue that one caller sees, so that it can show nothing else.
+"""Makes TAP_SCHEMA from the catalogue that one caller sees, so that it can show nothing else.
 
 Its rows are inline. Those of each simulation are made once, and so are those of each list of columns.
 """

@@ -1,4 +1,4 @@
-"""What is known about simulations, tables and columns: plain values that every layer shares.
+"""Describes simulations, tables and columns by plain values that every layer shares.
 
 The catalogue stores these as JSON, so a new field needs a default and an old one keeps its name.
 """

@@ -1,4 +1,4 @@
-"""A table: its columns, roles and keys, and where it is stored."""
+"""Defines a table: its columns, roles and keys, and where it is stored."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
