@@ -56,6 +56,7 @@ class Staging:
             if not (writer.can_extend(old) and appending.adds_whole_snapshots(old, rows)):
                 return self._write(appending.combined(old, rows, draft), max_bytes, base=old)
             table = replace(appending.extended(old, rows), version=_next_version(old))
+            self._require_space(table, rows, draft)
             return self._stage(writer.extend(table, rows, draft.shards), old, max_bytes)
 
     def revise(self, table: Table) -> Table:
@@ -133,13 +134,16 @@ class Staging:
         store, summarise = store_for(draft.table), not self._temporary
         with closing(SortedInput(draft, store, summarise, max_bytes, self._watch)) as rows:
             self.notes += rows.notes
-            if not draft.shards:
-                disk.require_space(rows.table, self._writer(rows.table).data_folder(), rows.estimated_bytes(rows.table))
             yield rows
+
+    def _require_space(self, table: Table, rows: SortedInput, draft: Draft) -> None:
+        if not draft.shards:
+            disk.require_space(table, self._writer(table).data_folder(), rows.estimated_bytes(table))
 
     def _write(self, draft: Draft, max_bytes: int | None, base: Table | None = None) -> Table:
         with self._read(draft, max_bytes) as rows:
             table = replace(rows.table, version=_next_version(base))
+            self._require_space(table, rows, draft)
             return self._stage(self._writer(table).write(table, rows, draft.shards), base, max_bytes)
 
     def _stage(self, staged: StagedTable, base: Table | None, max_bytes: int | None) -> Table:

@@ -1,3 +1,4 @@
+import shutil
 from dataclasses import replace
 
 import numpy as np
@@ -6,9 +7,10 @@ import pytest
 
 from tapservice import store
 from tapservice.catalog import registry
-from tapservice.errors import InputError
-from tapservice.metadata import DataType
+from tapservice.errors import InputError, LimitError
+from tapservice.metadata import DataType, Simulation
 from tapservice.space import curves
+from tapservice.store.disk import format_size
 from tests.store.support import (
     BOX,
     contents,
@@ -20,6 +22,7 @@ from tests.store.support import (
     publish,
     published,
     relations,
+    sql,
 )
 
 
@@ -38,6 +41,20 @@ def test_new_snapshots_are_attached_without_rewriting_the_old(sim, staging, part
     assert all(indexes(each) == {"c_haloid", "c_mvir", "c_snapnum, c_phkey"} for each in partitions(new))
     assert contents(new).equals(contents(at_once))
     assert (new.row_count, new.snapshots, new.columns) == (340, (1, 3, 5, 9), at_once.columns)
+
+
+def test_the_statistics_of_a_table_that_has_grown_are_renewed_as_it_is_published(sim, staging, partition_early):
+    old = publish(halo_draft(halos(300), sim))
+    staging.publish(Simulation(sim), [staging.append(halo_draft(halos(200, [7], 300), sim))])
+    assert sql("SELECT reltuples FROM pg_class WHERE oid = %s::regclass", old.relation) == [(500,)]
+
+
+def test_an_append_that_rebuilds_asks_for_the_space_of_the_whole_table(sim, monkeypatch):
+    old = publish(halo_draft(halos(3000), sim))
+    usage = shutil.disk_usage(".")
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: usage._replace(free=10))
+    with pytest.raises(LimitError, match=f"needs about {format_size(store.estimate_bytes(old, 3010))} "):
+        publish(halo_draft(halos(10, first_id=3000), sim), append=True)
 
 
 def test_snapshots_that_are_not_published_stay_unseen_and_vanish(sim, partition_early):

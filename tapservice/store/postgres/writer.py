@@ -35,7 +35,6 @@ class PostgresWriter:
         self._id = secrets.token_hex(8)
         self._relations: list[str] = []
         self._retired: list[str] = []
-        self._extended: list[Table] = []
         self._has_used_shards = False
 
     @cached_property
@@ -136,11 +135,6 @@ class PostgresWriter:
                     shards.sweep(session)
             elif self._relations:
                 session.run(f"SET lock_timeout = '1s'; DROP TABLE IF EXISTS {comma_list(self._relations)}")
-            for table in self._extended:
-                relation = table.postgres.relation
-                analysed_rows = session.value("SELECT reltuples FROM pg_class WHERE oid = %s::regclass", relation)
-                if table.row_count > analysed_rows * _GROWTH_BETWEEN_ANALYSES:
-                    session.run(f"ANALYZE (SKIP_LOCKED) {relation}")
             session.run("SELECT pg_advisory_unlock_all()")  # closing frees them too, but a moment later
 
     def _new_relation(self) -> str:
@@ -150,11 +144,16 @@ class PostgresWriter:
     def _staged(self, table: Table, stored: Sequence[Partition], unattached: Sequence[Partition] = ()) -> StagedTable:
         relation = table.postgres.relation
 
+        def refresh_statistics() -> None:
+            analysed_rows = self._session.value("SELECT reltuples FROM pg_class WHERE oid = %s::regclass", relation)
+            if table.row_count > analysed_rows * _GROWTH_BETWEEN_ANALYSES:
+                self._session.run(f"ANALYZE (SKIP_LOCKED) {relation}")
+
         def prepare_commit() -> None:
             orm.run(f"LOCK TABLE ONLY {relation} IN ACCESS SHARE MODE")  # keeps sweeps away until the commit
             for partition in unattached:
                 orm.run(partitions.attach_sql(partition, relation))
             if unattached:
-                self._extended.append(table)
+                django.db.transaction.on_commit(refresh_statistics, robust=True)
 
         return StagedTable(table, relation, self._session.size_of(stored), prepare_commit)
