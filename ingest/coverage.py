@@ -23,10 +23,10 @@ class Coverage:
         return self.chunks.bit_count() < self.chunk_count if self.total is None else self.rows < self.total
 
 
-def merge_coverage(holdings: Iterable[Coverage]) -> tuple[Coverage, ...]:
+def merge_coverage(coverages: Iterable[Coverage]) -> tuple[Coverage, ...]:
     """Add up the counts of each snapshot."""
     found: dict[int | None, Coverage] = {}
-    for each in holdings:
+    for each in coverages:
         known = found.get(each.snapnum, Coverage(each.snapnum))
         found[each.snapnum] = Coverage(
             each.snapnum,
@@ -38,8 +38,8 @@ def merge_coverage(holdings: Iterable[Coverage]) -> tuple[Coverage, ...]:
     return tuple(found.values())
 
 
-def as_provenance(holdings: Iterable[Coverage]) -> dict[str, list[list[int | str | None]]]:
-    return {_KEY: [[h.snapnum, f"{h.chunks:x}", h.chunk_count, h.rows, h.total] for h in holdings]}
+def as_provenance(coverages: Iterable[Coverage]) -> dict[str, list[list[int | str | None]]]:
+    return {_KEY: [[c.snapnum, f"{c.chunks:x}", c.chunk_count, c.rows, c.total] for c in coverages]}
 
 
 def stored_coverage(table: Table | None) -> tuple[Coverage, ...]:

@@ -19,7 +19,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging, merge_simulation, sweep
-from tapservice.store.boxes import corrects_box, open_to_box
+from tapservice.store.boxes import corrects_box, without_other_box
 from tapservice.store.keys import CellColumns
 
 
@@ -71,5 +71,5 @@ def _check_same_run(plan: LoadPlan, old: Table | None, options: Options) -> None
         # Another box size means another run, unless an operator gave the old or the new size.
         is_from_operator = options.box_size or read_provenance(old, "box")
         if is_from_operator and corrects_box(stored, [*others, table], replaces=old is not None and not plan.appends):
-            known = open_to_box(known, plan.run)
+            known = without_other_box(known, plan.run)
         merge_simulation(known, plan.run)

@@ -77,11 +77,11 @@ def _read_source(name: str, corners: Sequence[float]) -> tuple[Simulation, list[
     if simulation.box_dispute:
         raise InputError(f"No excerpt was made. {simulation.box_dispute}")
     tables = [each.table() for each in TableRecord.objects.filter(simulation__name=simulation.name).order_by("pk")]
-    if not (placed := [table for table in tables if has_box_positions(table)]):
+    if not (positioned := [table for table in tables if has_box_positions(table)]):
         raise InputError(f"{simulation.name} has no table with positions in a periodic box, so it has no regions.")
     if not simulation.box_size:
-        unit = placed[0].column(placed[0].roles["x"]).unit
-        simulation = replace(simulation, box_size=placed[0].box_size, length_unit=unit)
+        unit = positioned[0].column(positioned[0].roles["x"]).unit
+        simulation = replace(simulation, box_size=positioned[0].box_size, length_unit=unit)
     for axis, low, high in zip("XYZ", corners[:3], corners[3:], strict=True):
         if not -math.inf < low < high < math.inf:
             raise InputError(

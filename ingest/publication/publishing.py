@@ -29,7 +29,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging, merge_simulation, sweep
-from tapservice.store.boxes import open_to_box, save_with_settled_box
+from tapservice.store.boxes import save_with_settled_box, without_other_box
 from tapservice.store.simulations import contradictions, snapshot_shift
 
 _TEXT_FIELDS = ("title", "description", "authors", "licence", "citation", "doi")
@@ -93,7 +93,9 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
             with granting.rolled_back():
                 notes += [f"(Dry run) {note}" for note in set_described_access(description)]
         else:
-            notes += _save_simulation_and_access(description, simulation)
+            with transaction.atomic():  # this saves the simulation as described, even where a text was removed
+                registry.lock()
+                notes += save_with_settled_box(simulation, stated=True) + set_described_access(description)
     notes += [
         f"{each.qualified_name} is not in {path}, and stays. `cosmotap drop` removes it." for each in stored.values()
     ]
@@ -219,7 +221,7 @@ def _simulation(
         simulation = replace(simulation, name=known.name)
         if has_others:
             if any(change.old and change.old.box_size != change.table.box_size for change in changes):
-                known = open_to_box(known, simulation)
+                known = without_other_box(known, simulation)
             updated = merge_simulation(known, stated, overrule=True)
             texts = {key: getattr(stated, key) for key in _TEXT_FIELDS}
             simulation = replace(merge_simulation(updated, simulation), **texts)
@@ -233,10 +235,3 @@ def _remedy(one: _TableChange, other: _TableChange) -> str:
             "add a column snapnum to one of the tables, by an expression."
         )
     return "Describe each run in a file of its own."
-
-
-def _save_simulation_and_access(description: Description, simulation: Simulation) -> list[str]:
-    """Save the simulation as described, even where a text was removed, and set its access."""
-    with transaction.atomic():
-        registry.lock()
-        return save_with_settled_box(simulation, stated=True) + set_described_access(description)

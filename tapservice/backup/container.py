@@ -14,7 +14,7 @@ from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel
 
 from tapservice import __version__, progress
 from tapservice.errors import InputError, LimitError, when_disk_is_full
@@ -27,8 +27,8 @@ SETTINGS = "cosmotap.toml"
 RESULTS = "results/"
 CHUNK_BYTES = 2**20
 
-# All that zipfile may raise when the bytes are not what it wrote.
-_ZIP_ERRORS = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, ValueError, RuntimeError, OSError)
+# All that zipfile, json and pydantic may raise when the bytes are not what they wrote.
+_BAD_BYTES = (zipfile.BadZipFile, zlib.error, lzma.LZMAError, EOFError, KeyError, ValueError, RuntimeError, OSError)
 
 
 class ServiceTable(BaseModel):
@@ -140,10 +140,8 @@ class BackupReader:
             fields = dict(json.loads(archive.read(MANIFEST)))
             if int(fields["format"]) > FORMAT or is_newer(str(fields["version"])):
                 raise self.too_new(fields["version"])
-        try:
+        with _reported_as_damaged(path, "its manifest is incomplete"):
             self.manifest = Manifest(**fields)
-        except ValidationError:
-            raise _damaged(path, "its manifest is incomplete") from None
 
     def too_new(self, version: str) -> InputError:
         return InputError(
@@ -187,5 +185,5 @@ def _damaged(path: Path, cause: str) -> InputError:
 def _reported_as_damaged(path: Path, cause: str) -> Iterator[None]:
     try:
         yield
-    except _ZIP_ERRORS:
+    except _BAD_BYTES:
         raise _damaged(path, cause) from None

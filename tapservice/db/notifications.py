@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 
-import django.db
 import psycopg2
 
+from tapservice.db import orm
 from tapservice.db.connections import connect
 from tapservice.errors import UnavailableError
 
@@ -26,8 +26,7 @@ class Channel:
 
     def notify(self, key: str) -> None:
         """Notify the subscribers of this key in every process, once the current transaction commits."""
-        with django.db.connection.cursor() as cursor:
-            cursor.execute("SELECT pg_notify(%s, %s)", [self._name, key])
+        orm.run("SELECT pg_notify(%s, %s)", self._name, key)
 
     @contextmanager
     def subscribe(self, key: str) -> Iterator[threading.Event]:

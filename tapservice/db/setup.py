@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager, suppress
 from psycopg2 import sql
 from psycopg2.errors import InsufficientPrivilege, UndefinedTable
 from psycopg2.extensions import cursor as Cursor
+from psycopg2.extensions import quote_ident
 
 from tapservice.config import get_config
 from tapservice.db.connections import DATA_SCHEMA, FUNCTION_SCHEMA, SERVICE_SCHEMA, connect, open_connection
@@ -56,16 +57,12 @@ def set_up_reader(cursor: Cursor, password: str) -> str:
     """
     config = get_config()
     name = _check_reader_url(config.reader_url) if config.reader_url else _create_reader(cursor, password)
-    reader = sql.Identifier(name)
-    for grant in (
-        f"GRANT USAGE ON SCHEMA {DATA_SCHEMA} TO {{}}",
-        f"GRANT SELECT ON ALL TABLES IN SCHEMA {DATA_SCHEMA} TO {{}}",
-        f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {{}}",
-    ):
-        cursor.execute(sql.SQL(grant).format(reader))
+    reader = quote_ident(name, cursor)
+    cursor.execute(f"GRANT USAGE ON SCHEMA {DATA_SCHEMA} TO {reader}")
+    cursor.execute(f"GRANT SELECT ON ALL TABLES IN SCHEMA {DATA_SCHEMA} TO {reader}")
+    cursor.execute(f"ALTER DEFAULT PRIVILEGES IN SCHEMA {DATA_SCHEMA} GRANT SELECT ON TABLES TO {reader}")
     with suppress(InsufficientPrivilege):  # only a superuser may set it
-        limit = sql.Literal(f"{config.query_temp_mb}MB")
-        cursor.execute(sql.SQL("ALTER ROLE {} SET temp_file_limit = {}").format(reader, limit))
+        cursor.execute(f"ALTER ROLE {reader} SET temp_file_limit = '{config.query_temp_mb}MB'")
     return name
 
 

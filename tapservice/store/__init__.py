@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from tapservice.store.removal import drop, sweep
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
-    from tapservice.store.stores import estimate_bytes, open_selection, read_rows, store_for, stored_bytes
+    from tapservice.store.stores import estimate_bytes, open_selection, read_rows, store_for
 
 # Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
 _MODULES = {
@@ -23,7 +23,7 @@ _MODULES = {
     "removal": "drop sweep",
     "simulations": "merge_simulation",
     "staging": "Staging",
-    "stores": "estimate_bytes open_selection read_rows store_for stored_bytes",
+    "stores": "estimate_bytes open_selection read_rows store_for",
 }
 
 

@@ -18,13 +18,13 @@ _OTHER_UNIT_RATIO = 100  # a side that is off by this factor was probably given 
 def corrects_box(before: Sequence[Table], after: Sequence[Table], replaces: bool) -> bool:
     """Whether a table gets another box. Where none has positions, any that `replaces` another may bring one."""
     boxes = {table.name.lower(): _box(table) for table in before if has_box_positions(table)}
-    placed = [table for table in after if has_box_positions(table)]
-    return any(not _is_equal(boxes.get(each.name.lower(), _box(each)), _box(each)) for each in placed) or (
-        replaces and not placed
+    positioned = [table for table in after if has_box_positions(table)]
+    return any(not _is_equal(boxes.get(each.name.lower(), _box(each)), _box(each)) for each in positioned) or (
+        replaces and not positioned
     )
 
 
-def open_to_box(known: Simulation, new: Simulation) -> Simulation:
+def without_other_box(known: Simulation, new: Simulation) -> Simulation:
     """Forget the known box if the new one differs, so that the two can be merged."""
     return known if _is_equal(known, new) else replace(known, box_size=None, length_unit="")
 
@@ -33,15 +33,15 @@ def with_settled_box(
     simulation: Simulation, known: Simulation | None, tables: Sequence[Table], *, corrected: bool, stated: bool
 ) -> Simulation:
     """Give the simulation the box that its tables agree on, or else none. Its own stays if it is `stated` and fits."""
-    placed = [table for table in tables if has_box_positions(table)]
+    positioned = [table for table in tables if has_box_positions(table)]
     simulation = replace(simulation, box_dispute="")
-    if known is None or not placed:
+    if known is None or not positioned:
         return simulation
     in_doubt = corrected or bool(known.box_dispute) or not _is_equal(known, simulation)
-    for one, other in permutations(placed, 2):
+    for one, other in permutations(positioned, 2):
         if _disagree(one, other, simulation.hubble, in_doubt):
-            return replace(simulation, box_size=None, length_unit="", box_dispute=_dispute(simulation.name, placed))
-    boxes = [_box(table, simulation.hubble) for table in placed]
+            return replace(simulation, box_size=None, length_unit="", box_dispute=_dispute(simulation.name, positioned))
+    boxes = [_box(table, simulation.hubble) for table in positioned]
     if stated and simulation.box_size and all(same_box(simulation, box) for box in boxes):
         return simulation
     # A table that was dropped may have been the only one with the known box.
@@ -62,12 +62,6 @@ def save_with_settled_box(simulation: Simulation, *, stated: bool = False) -> li
     if simulation != known:
         registry.save_simulation(simulation)
     return box_notes(known, simulation)
-
-
-def settle_dispute(name: str) -> None:
-    """Call this, with the catalogue locked, once a table is gone."""
-    if (simulation := registry.get_simulation(name)) and simulation.box_dispute:
-        save_with_settled_box(simulation)
 
 
 def box_notes(known: Simulation | None, simulation: Simulation) -> list[str]:

@@ -51,7 +51,6 @@ class BudgetError(LimitError):
     """A table outgrew the `max_bytes` of its load."""
 
     def __init__(self, table: Table, max_bytes: int) -> None:
-        self.max_bytes = max_bytes
         super().__init__(
             f"{table.qualified_name} needs more than the {max(max_bytes, 0) / 1e6:,.1f} MB that are left for it. "
             "Store fewer rows or columns."

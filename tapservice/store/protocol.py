@@ -28,9 +28,6 @@ class Store(StoreLimits, Protocol):
     def open_selection(self, simulation: Simulation) -> RowSelection:
         """Begin an empty selection of rows from the simulation's tables."""
 
-    def stored_bytes(self, table: Table) -> int:
-        """Measure a table's size with its indexes."""
-
     def read(self, table: Table, columns: Sequence[Column]) -> Iterator[pa.RecordBatch]:
         """Stream some columns of a table or a view, in the stored order."""
 

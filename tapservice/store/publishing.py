@@ -96,7 +96,7 @@ class Publication:
         replaces = len(before) - len(others) > sum(bool(each.base) for each in self.staged)
         corrected = boxes.corrects_box(before, tables, replaces)
         kept = without_another_run(known, self.simulation) if known and starts_afresh else known
-        kept = boxes.open_to_box(kept, self.simulation) if kept and corrected else kept
+        kept = boxes.without_other_box(kept, self.simulation) if kept and corrected else kept
         merged = merge_simulation(kept, self.simulation, overrule=self.overrule or starts_afresh)
         merged = merge_simulation(merged, Simulation(merged.name, snapshots=self.times), overrule=True)
         merged = boxes.with_settled_box(merged, known, tables, corrected=corrected, stated=self.overrule)

@@ -8,7 +8,7 @@ from tapservice.catalog import registry
 from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
-from tapservice.store.boxes import settle_dispute
+from tapservice.store.boxes import save_with_settled_box
 from tapservice.store.protocol import GRACE_SECONDS
 from tapservice.store.stores import STORES, store_for
 
@@ -24,7 +24,8 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         registry.lock()
         _check_exists(simulation, table)
         removed = tuple(registry.remove(simulation, table))
-        settle_dispute(simulation)
+        if (remaining := registry.get_simulation(simulation)) and remaining.box_dispute:
+            save_with_settled_box(remaining)
     for store in set(map(store_for, removed)):
         store.discard([table for table in removed if store_for(table) is store])
     return removed

@@ -87,7 +87,7 @@ class SortedInput:
     def is_grouped_by_snapshot(self) -> bool:
         """Whether every row has a snapshot, and each snapshot's rows are consecutive."""
         numbered = 0 < self._row_count == self.snapshot_rows.total()
-        return numbered and self.order[:1] == (self._described().roles["snapshot"],)
+        return numbered and self.order[:1] == (self.table.roles["snapshot"],)
 
     def _add(self, batch: pa.RecordBatch) -> None:
         table = self._draft.table

@@ -19,7 +19,7 @@ from tapservice.store.sorted_input import SortedInput
 from tapservice.store.stores import PRIMARY, store_for
 
 
-class Staging:
+class Staging(ExitStack):
     """Loads tables, and publishes them together. The rest are deleted when the block ends. Use one for each thread.
 
     A `temporary` one is for tables that live as long as the block: it skips the write-ahead log and the distributions,
@@ -27,18 +27,12 @@ class Staging:
     """
 
     def __init__(self, *, temporary: bool = False, watch: Callable[[], None] = lambda: None) -> None:
+        super().__init__()
         self.notes: list[str] = []  # warnings for the operator
         self._temporary, self._watch = temporary, watch
         self._staged: dict[tuple[Storage | None, int], StagedTable] = {}
-        self._stack = ExitStack()
-        self._primary = self._stack.enter_context(closing(PRIMARY.open_writer(temporary=temporary)))
+        self._primary = self.enter_context(closing(PRIMARY.open_writer(temporary=temporary)))
         self._writers: dict[Store, TableWriter] = {PRIMARY: self._primary}
-
-    def __enter__(self) -> "Staging":
-        return self
-
-    def __exit__(self, *failure: object) -> None:
-        self._stack.close()
 
     def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
         """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
@@ -124,7 +118,7 @@ class Staging:
 
     def _writer(self, table: Table) -> TableWriter:
         if (store := store_for(table)) not in self._writers:
-            self._writers[store] = self._stack.enter_context(closing(store.open_writer(temporary=self._temporary)))
+            self._writers[store] = self.enter_context(closing(store.open_writer(temporary=self._temporary)))
         return self._writers[store]
 
     @contextmanager

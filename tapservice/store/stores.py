@@ -36,7 +36,3 @@ def open_selection(simulation: Simulation, tables: Sequence[Table]) -> RowSelect
 
 def estimate_bytes(table: Table, row_count: int, varying_bytes: int | None = None) -> int:
     return store_for(table).estimate_bytes(table, row_count, varying_bytes)
-
-
-def stored_bytes(table: Table) -> int:
-    return store_for(table).stored_bytes(table)

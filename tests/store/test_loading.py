@@ -264,7 +264,7 @@ def test_the_estimate_is_near_the_stored_size(staging):
     draft = halo_draft(halos(40_000))
     table = staging.load(draft)
     [(size,)] = sql("SELECT pg_total_relation_size(%s)", table.relation)
-    assert staging.size(table) == store.stored_bytes(table) == size
+    assert staging.size(table) == size
     assert store.estimate_bytes(draft.table, 40_000) == pytest.approx(size, rel=0.1)
 
 

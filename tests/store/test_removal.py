@@ -65,7 +65,8 @@ def test_tables_lists_rows_size_and_access_and_drop_removes(sim, cosmotap):
     second = publish(draft_of({"a": [1]}, sim, "other"))
     [line] = [each.split() for each in cosmotap("tables").stdout.splitlines() if each.startswith(f"{sim}.Halos")]
     assert (line[1], line[3:]) == ("1,234", ["kB", "registered"])
-    assert float(line[2]) == pytest.approx(store.stored_bytes(first) / 1000, abs=0.5)
+    [(size,)] = sql("SELECT pg_total_relation_size(%s)", first.relation)
+    assert float(line[2]) == pytest.approx(size / 1000, abs=0.5)
 
     assert f"Dropped {sim}.Halos" in cosmotap("drop", f"{sim.upper()}.halos").stdout
     assert (exists(first.relation), exists(second.relation)) == (False, True)

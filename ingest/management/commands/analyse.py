@@ -55,5 +55,4 @@ class Command(ServiceCommand):
         for table in outcome.tables:
             self.stdout.write(f"  {table.qualified_name:<{width}} {table.row_count:>13,} rows")
         self.stdout.write(f"Visible to: {'; '.join(dict.fromkeys(map(audience, outcome.tables)))}")
-        for note in outcome.notes:
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(outcome.notes)

@@ -56,8 +56,7 @@ class Command(ServiceCommand):
             audiences.setdefault(audience(part.table), []).append(part.table.name)
         for who, names in audiences.items():
             self.stdout.write(f"Visible to: {who}" + (f" ({', '.join(names)})" if len(audiences) > 1 else ""))
-        for note in excerpt.notes:
-            self.stdout.write(f"Note: {note}")
+        self.write_notes(excerpt.notes)
         if withheld := [part.table.name for part in excerpt.parts if part.plan.is_withheld]:
             self.stdout.write(
                 f"Note: no rows were taken of {', '.join(withheld)}. Add --whole TABLE to copy one, or give it a "

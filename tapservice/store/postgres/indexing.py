@@ -1,18 +1,14 @@
 """Builds indexes, and checks that the primary key is unique."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from psycopg2.errors import LockNotAvailable, UniqueViolation
 
 from tapservice.metadata import Partition, Table
 from tapservice.store import layout
 from tapservice.store.draft import DuplicateKeyError
-from tapservice.store.postgres.session import Session, StatementPool, by_shard, comma_list, lock_key, unqualified
-
-
-def _sql_names(table: Table, names: Sequence[str]) -> list[str]:
-    return [table.sky_key if name == layout.SKY_KEY.name else table.column(name).sql_name for name in names]
+from tapservice.store.postgres.session import Session, StatementPool, by_shard, column_list, lock_key, unqualified
 
 
 def index_statements(table: Table, partition: str) -> dict[str, str]:
@@ -20,7 +16,7 @@ def index_statements(table: Table, partition: str) -> dict[str, str]:
     statements = {}
     for index in layout.planned_indexes(table):
         kind = "UNIQUE INDEX" if index == table.primary_key else "INDEX"
-        columns = comma_list(_sql_names(table, index))
+        columns = column_list(table, index)
         name = f"{unqualified(partition)}_i{lock_key(kind, columns) % 16**10:010x}"
         # The rows never change, so the pages can be full.
         statements[name] = f"CREATE {kind} IF NOT EXISTS {name} ON {partition} ({columns}) WITH (fillfactor = 100)"
@@ -33,7 +29,7 @@ def rebuild(session: Session, table: Table, partitions: Sequence[Partition]) -> 
     for shard, names in by_shard(partitions).items():
         wanted = {index: sql for name in names for index, sql in index_statements(table, name).items()}
         present = {unqualified(index): index for (index,) in session.on(shard).run(listing, names)}
-        with StatementPool() as pool:
+        with closing(StatementPool()) as pool:
             for build in [pool.submit(sql, shard) for index, sql in wanted.items() if index not in present]:
                 build.result()
         for index in present.keys() - wanted.keys():
@@ -76,7 +72,7 @@ def check_across_partitions(
 
 
 def _refuse_duplicate(session: Session, table: Table, partitions: Sequence[str]) -> None:
-    key = comma_list(_sql_names(table, table.primary_key))
+    key = column_list(table, table.primary_key)
     rows = " UNION ALL ".join(f"SELECT {key} FROM {partition}" for partition in partitions)
     sql = f"SELECT {key} FROM ({rows}) AS partitions GROUP BY {key} HAVING count(*) > 1 ORDER BY {key} LIMIT 1"
     if found := session.run(sql):

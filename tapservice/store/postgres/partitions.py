@@ -62,7 +62,7 @@ def write(session: Session, table: Table, rows: SortedInput, partitions: Sequenc
             yield batch.select([each.name for each in columns])
             advance(batch.num_rows)
 
-    with indexing.reporting_duplicates(session, table, partitions), StatementPool() as pool:
+    with indexing.reporting_duplicates(session, table, partitions), closing(StatementPool()) as pool:
         with progress.step(f"Storing {table.qualified_name}", row_count) as advance:
             for partition in partitions:
                 chunks = pgcopy.encode(Rows(columns, take(partition.row_count, advance)))

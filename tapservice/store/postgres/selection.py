@@ -1,7 +1,7 @@
 """Selects the rows of an excerpt. They are gathered in temporary tables, so none is held in memory."""
 
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import pyarrow as pa
@@ -11,7 +11,7 @@ from tapservice.adql.names import listed_name
 from tapservice.adql.writers.regions import region_test
 from tapservice.db.copy_out import stream_batches
 from tapservice.metadata import Catalog, Column, DataType, PostgresStorage, Simulation, Table
-from tapservice.store.postgres.session import Session, comma_list, translate_errors
+from tapservice.store.postgres.session import Session, column_list, comma_list, translate_errors
 from tapservice.store.protocol import KeyMatch
 
 
@@ -35,7 +35,7 @@ class PostgresSelection:
     def add_matches(self, table: Table, matches: Sequence[KeyMatch]) -> int:
         with translate_errors(table):
             keys = " UNION ".join(
-                f"SELECT DISTINCT {_sql_names(each.other, each.other_columns)} FROM {self._relation(each.other)}"
+                f"SELECT DISTINCT {column_list(each.other, each.other_columns)} FROM {self._relation(each.other)}"
                 for each in matches
             )
             test = _exists(table, matches[0], self._temporary(keys))
@@ -49,7 +49,7 @@ class PostgresSelection:
     def count_dangling(self, table: Table, match: KeyMatch) -> int:
         own, other = self._relation(table), self._relation(match.other)
         for relation, source, names in ((own, table, match.columns), (other, match.other, match.other_columns)):
-            self._session.run(f"ANALYZE {relation} ({_sql_names(source, set(names))})")
+            self._session.run(f"ANALYZE {relation} ({column_list(source, set(names))})")
         in_whole, in_selection = _exists(table, match, match.other.postgres.relation), _exists(table, match, other)
         return self._count(f"SELECT count(*) FROM {own} AS t WHERE NOT {in_selection} AND {in_whole}")
 
@@ -92,9 +92,5 @@ def _select_all(table: Table) -> str:
 
 
 def _exists(table: Table, match: KeyMatch, relation: str) -> str:
-    own, other = _sql_names(table, match.columns, "t."), _sql_names(match.other, match.other_columns, "k.")
+    own, other = column_list(table, match.columns, "t."), column_list(match.other, match.other_columns, "k.")
     return f"EXISTS (SELECT FROM {relation} AS k WHERE ({other}) = ({own}))"
-
-
-def _sql_names(table: Table, names: Iterable[str], alias: str = "") -> str:
-    return comma_list(alias + table.column(name).sql_name for name in names)

@@ -16,6 +16,7 @@ from tapservice.db.connections import DATA_SCHEMA, connect, open_connection
 from tapservice.db.errors import DatabaseUnreachableError, is_from_shard
 from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Partition, Table
+from tapservice.store.layout import SKY_KEY
 
 _MAX_CONNECTIONS = 8
 
@@ -24,8 +25,7 @@ class Session:
     """A connection on which each statement commits by itself, outside `transaction()`."""
 
     def __init__(self, shard: str = "") -> None:
-        self.connection = _connect_shard(shard) if shard else connect()
-        self.connection.autocommit = True
+        self.connection = _connect_shard(shard) if shard else connect(autocommit=True)
         self._shards: dict[str, Session] = {}
         # Nothing written here counts until it is published, and that commit flushes the log: the primary's alone.
         unflushed = "" if shard else "SET synchronous_commit = off;"
@@ -85,7 +85,7 @@ def _connect_shard(name: str) -> Connection:
     if (url := get_config().shards.get(name)) is None:
         raise CosmotapError(f"The table has rows on the shard {name}, which the setting shard_urls lacks. Add it.")
     try:
-        return open_connection(url, {"search_path": "pg_catalog"})
+        return open_connection(url, {"search_path": "pg_catalog"}, autocommit=True)
     except DatabaseUnreachableError as error:
         raise CosmotapError(
             f"The shard {name} cannot be reached: {error.reason}\nStart it, or correct the setting shard_urls."
@@ -93,7 +93,7 @@ def _connect_shard(name: str) -> Connection:
 
 
 class StatementPool:
-    """Runs statements side by side, each on a connection of its own. Leaving the block cancels those unfinished."""
+    """Runs statements side by side, each on a connection of its own. Closing it cancels those unfinished."""
 
     def __init__(self) -> None:
         cores = len(os.sched_getaffinity(0))
@@ -104,10 +104,7 @@ class StatementPool:
         self._futures: list[Future[None]] = []
         self._busy: set[Session] = set()
 
-    def __enter__(self) -> "StatementPool":
-        return self
-
-    def __exit__(self, *failure: object) -> None:
+    def close(self) -> None:
         self._pool.shutdown(wait=False, cancel_futures=True)
         # A request to cancel that arrives before its statement is lost, so repeat it.
         while running := [future for future in self._futures if not future.done()]:
@@ -158,6 +155,10 @@ def by_shard(partitions: Sequence[Partition]) -> dict[str, list[str]]:
 
 def comma_list(values: Iterable[object]) -> str:
     return ", ".join(map(str, values))
+
+
+def column_list(table: Table, names: Iterable[str], alias: str = "") -> str:
+    return comma_list(alias + (SKY_KEY if name == SKY_KEY.name else table.column(name)).sql_name for name in names)
 
 
 @contextmanager

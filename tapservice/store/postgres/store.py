@@ -45,10 +45,6 @@ class PostgresStore:
                 "Leave some out."
             )
 
-    def stored_bytes(self, table: Table) -> int:
-        with closing(Session()) as session:
-            return session.size_of(session.partitions(table))
-
     def read(self, table: Table, columns: Sequence[Column]) -> Iterator["pa.RecordBatch"]:
         from tapservice.db.copy_out import stream_batches
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
-import django.db
+import django.db.transaction
 import psycopg2.errors
 
 from tapservice import progress
