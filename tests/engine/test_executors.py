@@ -1,5 +1,8 @@
 """The first executor that can serve a query runs it, and limits on rows and time apply whichever that is."""
 
+import time
+from contextlib import ExitStack
+
 import pyarrow as pa
 import pytest
 
@@ -7,11 +10,14 @@ from tapservice.adql.dialects.postgres import POSTGRES
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.engine import executors
-from tapservice.engine.execution import plan_query, run_query
+from tapservice.engine.execution import TimeLimit, execute, plan_query, run_query
 from tapservice.engine.executors import Executor, ServerStatus
+from tapservice.engine.postgres import executor as postgres
 from tapservice.engine.postgres.connections import PRIMARY
-from tapservice.errors import LimitError, QueryError
+from tapservice.errors import LimitError, QueryError, UnavailableError
 from tapservice.metadata import Catalog, Column, DataType, Simulation, Table
+from tapservice.utils.semaphore import FairSemaphore
+from tests.service_fixtures import ENDLESS, FAILS_MIDWAY
 
 QUERY = "SELECT id FROM basic.t"
 
@@ -95,3 +101,47 @@ def test_postgres_frees_the_connection_once_the_last_rows_have_arrived(basic, ta
 
     assert in_use == [1] * (len(in_use) - 1) + [0]
     assert (len(in_use) > 1) == (table == "million")
+
+
+@pytest.fixture
+def one_long_slot(basic, monkeypatch):
+    """Leave the primary a single slot for long queries, which a query needs as soon as it has to wait."""
+    monkeypatch.setattr(PRIMARY, "long_slots", FairSemaphore("long queries", 1, reserve=0))
+    monkeypatch.setattr(postgres, "SHORT_QUERY_SECONDS", 0)
+    return PRIMARY.long_slots
+
+
+@pytest.mark.parametrize(
+    ("text", "seconds", "cancel_after", "error"),
+    [
+        (ENDLESS, 0.7, 60, LimitError),
+        (ENDLESS, 60, 0.7, InterruptedError),
+        (FAILS_MIDWAY, 60, 60, QueryError),
+    ],
+    ids=["late", "cancelled", "failed midway"],
+)
+def test_a_query_that_ends_early_frees_its_connection_and_slot(one_long_slot, text, seconds, cancel_after, error):
+    plan, started = plan_query(text, catalog_for(OPERATOR)), time.monotonic()
+
+    def check_cancelled():
+        if time.monotonic() - started > cancel_after:
+            raise InterruptedError
+
+    with pytest.raises(error), execute(plan, TimeLimit(seconds), check_cancelled) as result:
+        list(result.batches)
+
+    with one_long_slot.held():
+        assert PRIMARY.pool.in_use == 0
+
+
+def test_a_long_query_that_finds_no_slot_frees_its_connection(one_long_slot):
+    text, catalog = "SELECT * FROM basic.million", catalog_for(OPERATOR)
+
+    with ExitStack() as downloads:
+        downloads.enter_context(run_query(text, catalog, seconds=60))
+        with pytest.raises(UnavailableError, match="busy with long queries"):
+            downloads.enter_context(run_query(text, catalog, seconds=60))
+        assert PRIMARY.pool.in_use == 1
+
+    with one_long_slot.held():
+        assert PRIMARY.pool.in_use == 0

@@ -51,6 +51,15 @@ def test_each_sync_query_is_counted_once_with_or_without_a_cookie(site):
     assert value(site, "request_seconds_sum", route="tap:sync") > 0
 
 
+@pytest.mark.parametrize(("resource", "view"), [("phase", "job_setting"), ("owner", "job_fact")])
+def test_a_route_without_a_name_keeps_the_label_that_dashboards_use(site, resource, view):
+    requests.get(f"{site.service.tap}/async/absent/{resource}", timeout=60)
+
+    # Django labels such a route with its view's dotted path, so moving or renaming the view would change the label.
+    route = f"tap:tapservice.tap.uws.{view}"
+    wait_until(lambda: value(site, "requests_total", route=route, status="404") == 1, what="the request's count")
+
+
 def test_a_web_process_reports_what_the_worker_counted(site):
     site.client.run(COUNT)
 
