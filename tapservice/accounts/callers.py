@@ -40,12 +40,10 @@ class Caller:
 
 
 def page_caller(request: HttpRequest) -> Caller:
-    """Return the caller of a page."""
     return _admit(request, page_credentials(request))
 
 
 def tap_caller(request: HttpRequest) -> Caller:
-    """Return the caller of a TAP route."""
     return _admit(request, client_credentials(request))
 
 

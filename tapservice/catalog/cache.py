@@ -25,12 +25,14 @@ _updating = threading.Lock()
 class LoadedSimulation:
     """A simulation and its tables, read in one statement, so that a publication is seen whole or not at all."""
 
-    def __init__(self, parent: SimulationRecord | None, tables: list[tuple[Table, Grant]]) -> None:
+    def __init__(self, pk: int) -> None:
+        records = list(TableRecord.objects.filter(simulation=pk).select_related("simulation").order_by("pk"))
+        parent = records[0].simulation if records else None
         self._simulation = parent.simulation() if parent else None
         self._withheld: list[int] = parent.withheld_snapshots if parent else []
-        self._tables = tables
+        self._tables = [(each.table(), each.grant()) for each in records]
         self._schemas: dict[frozenset[Grant], Schema] = {}
-        self.grants = frozenset(grant for _, grant in tables)
+        self.grants = frozenset(grant for _, grant in self._tables)
 
     def schema_for(self, grants: frozenset[Grant]) -> Schema | None:
         """Return the schema that these grants make visible. All viewers with the same grants share one object."""
@@ -65,13 +67,8 @@ class SimulationEntry:
     def load(self) -> LoadedSimulation:
         if self._loaded is None:
             with _locked(self._reading):
-                self._loaded = self._loaded or self._read()
+                self._loaded = self._loaded or LoadedSimulation(self.pk)
         return self._loaded
-
-    def _read(self) -> LoadedSimulation:
-        records = list(TableRecord.objects.filter(simulation=self.pk).select_related("simulation").order_by("pk"))
-        parent = records[0].simulation if records else None
-        return LoadedSimulation(parent, [(each.table(), each.grant()) for each in records])
 
 
 class _CatalogIndex(NamedTuple):

@@ -50,7 +50,6 @@ def access_records(simulation: str) -> list[TableRecord | KeptAccess]:
 
 
 def set_grants(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
-    """Give each record its grant."""
     changes = [(record, record.grant(), grant) for record, grant in wanted if record.grant() != grant]
     for record, _, grant in changes:
         record.set_grant(grant)

@@ -85,7 +85,7 @@ def save_table(
 
 
 def remove(simulation: str, table: str | None = None) -> list[Table]:
-    """Take a table, or a source_record simulation, out of the catalogue, and return what is now unreferenced."""
+    """Take a table, or a whole simulation, out of the catalogue, and return what is now unreferenced."""
     if (parent := simulation_record(simulation)) is None:
         return []
     records = parent.tables.all() if table is None else parent.tables.filter(name__iexact=table)

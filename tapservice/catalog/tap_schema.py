@@ -115,11 +115,7 @@ def tap_schema(schemas: Sequence[Schema], identities: tuple[int, ...]) -> Schema
     listed = [listed_schema(schema) for schema in schemas]
     own = _definitions((_ASCII | _TABLE_NAMES | _COLUMN_NAMES | _COLUMN_TERMS).difference(*map(_beyond_ascii, listed)))
     listed.append(listed_schema(own))
-    tables = (
-        _columns_table(table, listed) if table.name == "columns" else _plain_table(table, listed)
-        for table in own.tables
-    )
-    return Schema(TAP_SCHEMA, tuple(replace(table, identities=identities) for table in tables))
+    return Schema(TAP_SCHEMA, tuple(replace(_filled(table, listed), identities=identities) for table in own.tables))
 
 
 @cache
@@ -141,19 +137,15 @@ def _beyond_ascii(schema: ListedSchema) -> frozenset[str]:
     return frozenset(name for names, values in texts.items() if not all(map(str.isascii, values)) for name in names)
 
 
-def _plain_table(table: Table, schemas: list[ListedSchema]) -> Table:
-    blocks = tuple(_rows(schema)[table.name] for schema in schemas)
-    return _filled(table, InlineRows(blocks, numbered=table.columns[-1].name.endswith("_index")))
-
-
-def _columns_table(table: Table, schemas: list[ListedSchema]) -> Table:
-    owners = [each for schema in schemas for each in schema.tables]
-    blocks = tuple(_column_rows(each.column_list) for each in owners)
-    return _filled(table, InlineRows(blocks, keys=tuple(each.name for each in owners), numbered=True))
-
-
-def _filled(table: Table, rows: InlineRows) -> Table:
-    return replace(table, storage=rows, row_count=sum(len(block.rows) for block in rows.blocks))
+def _filled(table: Table, schemas: list[ListedSchema]) -> Table:
+    if table.name == "columns":
+        owners = [each for schema in schemas for each in schema.tables]
+        blocks = tuple(_column_rows(each.column_list) for each in owners)
+        rows = InlineRows(blocks, keys=tuple(each.name for each in owners), numbered=True)
+    else:
+        blocks = tuple(_rows(schema)[table.name] for schema in schemas)
+        rows = InlineRows(blocks, numbered=table.columns[-1].name.endswith("_index"))
+    return replace(table, storage=rows, row_count=sum(len(block.rows) for block in blocks))
 
 
 @cached_on_instance

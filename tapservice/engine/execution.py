@@ -20,8 +20,6 @@ from tapservice.monitoring import counters
 
 @dataclass(frozen=True)
 class QueryPlan:
-    """A query that is ready to run."""
-
     text: str  # with the values that its variables were given
     executor: Executor
     compiled: adql.CompiledQuery
