@@ -121,16 +121,6 @@ class Config(BaseModel):
         return 5 * self.upload_bytes
 
     @property
-    def upload_stored_bytes(self) -> int:
-        """The space that the uploads of one request may take in the database."""
-        return max(10 * self.upload_bytes, 10_000_000)
-
-    @property
-    def upload_memory_bytes(self) -> int:
-        """The memory that reading one upload may take. Some writers of Parquet make a whole column one page."""
-        return max(self.upload_unpacked_bytes, 500_000_000)
-
-    @property
     def request_bytes(self) -> int:
         """The largest request: the uploads, and some room for the parameters beside them."""
         return self.upload_bytes + MAX_FORM_BYTES

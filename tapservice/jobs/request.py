@@ -2,8 +2,9 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
+from tapservice.adql.variables import overrides_in
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, find_format
 
@@ -18,37 +19,32 @@ _NEXT_UPLOAD = re.compile(r";(?=[^;,/:=]*,)")
 class QueryRequest:
     query: str
     format: Format
-    language: str = "ADQL"
-    max_rows: int | None = None
-    uploads: Mapping[str, str] = field(default_factory=dict)  # table name -> URL, or "param:" and a part's name
-    variables: Mapping[str, str] = field(default_factory=dict)  # new values for the query's DECLAREd variables
-    parameters: Mapping[str, str] = field(default_factory=dict)  # all, as given
+    language: str
+    max_rows: int | None
+    uploads: Mapping[str, str]  # table name -> URL, or "param:" and a part's name
+    variables: Mapping[str, str]  # new values for the query's DECLAREd variables
+    parameters: Mapping[str, str]  # all, as given
 
 
 def read_request(parameters: Mapping[str, str]) -> QueryRequest:
     """Check parameters, given by lower-case name."""
-    language = _language(parameters.get("lang", "").strip())
+    if not (lang := parameters.get("lang", "").strip()):
+        raise CosmotapError("The parameter LANG is missing. Add LANG=ADQL.")
+    if lang.lower() not in LANGUAGES:
+        raise CosmotapError(
+            f"LANG={lang[:80]} is an unknown query language. Use ADQL, ADQL-2.0, ADQL-2.1 or PostgreSQL."
+        )
     if not parameters.get("query", "").strip():
         raise CosmotapError("The parameter QUERY is missing or empty. Give the ADQL in it.")
     return QueryRequest(
         parameters["query"],
         find_format(parameters.get("responseformat") or "votable"),
-        language,
+        LANGUAGES[lang.lower()],
         _max_rows(parameters.get("maxrec", "").strip()),
         _uploads(parameters.get("upload", "")),
-        {name[1:]: value for name, value in parameters.items() if name.startswith("@")},
+        overrides_in(parameters),
         parameters,
     )
-
-
-def _language(name: str) -> str:
-    if not name:
-        raise CosmotapError("The parameter LANG is missing. Add LANG=ADQL.")
-    if name.lower() not in LANGUAGES:
-        raise CosmotapError(
-            f"LANG={name[:80]} is an unknown query language. Use ADQL, ADQL-2.0, ADQL-2.1 or PostgreSQL."
-        )
-    return LANGUAGES[name.lower()]
 
 
 def _max_rows(text: str) -> int | None:

@@ -66,20 +66,20 @@ def uploaded_tables(
         tables: list[Table] = []
         for name, location in request.uploads.items():
             check_cancelled()
-            label, room = f"the upload {name}", _room(sum(map(staging.size, tables)))
+            label, limits = f"the upload {name}", _size_limits(sum(map(staging.size, tables)))
             with ExitStack() as stack:
-                source = _own_result(location, label, caller, room, stack)
+                source = _own_result(location, label, caller, limits, stack)
                 connection.close()
                 if source is None:
                     path = stack.enter_context(_receive(name, location, parts, check_cancelled))
-                    parse_request = _parse_request(path, label, request.parameters, room)
+                    parse_request = _parse_request(path, label, request.parameters, limits)
                     source = stack.enter_context(read_file(parse_request, check_cancelled))
                 upload = _as_upload(source, label, request.parameters)
                 table = replace(upload.layout, schema=UPLOAD_SCHEMA, name=name, columns=upload.columns)
                 try:
-                    tables.append(staging.load(Draft(table, upload.batches), max_bytes=int(room.free_bytes)))
+                    tables.append(staging.load(Draft(table, upload.batches), max_bytes=int(limits.free_bytes)))
                 except BudgetError:
-                    raise LimitError(f"{label}: {room.too_large(upload.row_count)}") from None
+                    raise LimitError(f"{label}: {limits.too_large(upload.row_count)}") from None
             notes += upload.notes
         require_box(tables, request.parameters)
         yield tuple(tables), staging.check_intact
@@ -97,7 +97,7 @@ def read_upload(
     path: Path, label: str, parameters: Mapping[str, str], check_cancelled: CancelCheck
 ) -> Iterator[Upload]:
     """Read a file for mydb."""
-    with _upload_slot(), read_file(_parse_request(path, label, parameters, _room(0)), check_cancelled) as source:
+    with _upload_slot(), read_file(_parse_request(path, label, parameters, _size_limits(0)), check_cancelled) as source:
         upload = _as_upload(source, label, parameters)
         require_box([upload.layout], parameters)
         yield upload
@@ -124,13 +124,15 @@ def _upload_slot() -> Iterator[None]:
             _malloc_trim(0)
 
 
-def _room(taken_bytes: int) -> SizeLimits:
-    return SizeLimits(get_config().upload_stored_bytes, MAX_ROW_BYTES, taken_bytes)
+def _size_limits(taken_bytes: int) -> SizeLimits:
+    """Return the limits on the space that the uploads of one request may take in the database."""
+    return SizeLimits(max(10 * get_config().upload_bytes, 10_000_000), MAX_ROW_BYTES, taken_bytes)
 
 
-def _parse_request(path: Path, label: str, parameters: Mapping[str, str], room: SizeLimits) -> ParseRequest:
+def _parse_request(path: Path, label: str, parameters: Mapping[str, str], limits: SizeLimits) -> ParseRequest:
     config, given = get_config(), {name: parameters[name] for name in PARSE_PARAMETERS if name in parameters}
-    return ParseRequest(path, label, given, config.upload_unpacked_bytes, config.upload_memory_bytes, room)
+    memory_bytes = max(config.upload_unpacked_bytes, 500_000_000)  # some Parquet writers make a whole column one page
+    return ParseRequest(path, label, given, config.upload_unpacked_bytes, memory_bytes, limits)
 
 
 def _as_upload(source: ParsedFile, label: str, parameters: Mapping[str, str]) -> Upload:
@@ -162,7 +164,7 @@ def _receive(name: str, location: str, parts: Parts, check_cancelled: CancelChec
             yield path
 
 
-def _own_result(location: str, label: str, caller: Caller, room: SizeLimits, stack: ExitStack) -> ParsedFile | None:
+def _own_result(location: str, label: str, caller: Caller, limits: SizeLimits, stack: ExitStack) -> ParsedFile | None:
     """Recognise our own result by its job id, whatever host name the user knows us by."""
     try:
         found = _RESULT_PATH.search(urlsplit(location).path)
@@ -178,7 +180,7 @@ def _own_result(location: str, label: str, caller: Caller, room: SizeLimits, sta
     if stored.arrow_bytes > get_config().upload_unpacked_bytes:
         raise LimitError(f"The result {location} is too large to upload. Select fewer rows or columns.")
     with prefix_errors(label):
-        room.check(stored.row_count)
+        limits.check(stored.row_count)
     params = (*stored.params, *(column_params(stored.columns, stored.layout) if stored.layout else ()))
     stated = known_params([("query", ""), *((each.name, each.value) for each in params)])
     notes = [f"{label} is a result that a row limit cut short."] if stored.overflowed else []

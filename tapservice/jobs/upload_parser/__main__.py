@@ -44,7 +44,7 @@ def handle_request(parent: Connection) -> None:
 
 
 def _read(request: ParseRequest) -> Iterator[ParsedHeader | bytes]:
-    path, label, room = request.path, request.label, request.room
+    path, label, limits = request.path, request.label, request.limits
     if recognise(path, label) == "hdf5":  # libhdf5 is not safe with untrusted files
         raise InputError(f"HDF5 is not taken for {label}. Send VOTable, FITS, Parquet or CSV.")
     table = read_table(
@@ -52,19 +52,19 @@ def _read(request: ParseRequest) -> Iterator[ParsedHeader | bytes]:
         label=label,
         part=request.parameters.get("part"),
         max_bytes=request.unpacked_bytes,
-        room=room,
+        room=limits,
         options=_text_options(request.parameters),
         memory_mb=_TEXT_MEMORY_MB,
     )
     with prefix_errors(label):
         check_descriptions(table.columns)
     notes = [_for_users(note) for note in list(dict.fromkeys(table.notes))[:_MAX_NOTES]]
-    params = {name: each for name, each in table.params.items() if len(f"{each.value}{each.unit}") < room.row_bytes}
+    params = {name: each for name, each in table.params.items() if len(f"{each.value}{each.unit}") < limits.row_bytes}
     yield ParsedHeader(table.columns, table.row_count, notes, params)
     count = 0
     for batch in table.batches:
         with prefix_errors(label):
-            pieces = list(room.split_batch(table.columns, batch, count))
+            pieces = list(limits.split_batch(table.columns, batch, count))
         yield from (piece.serialize().to_pybytes() for piece in pieces)
         count += batch.num_rows
 

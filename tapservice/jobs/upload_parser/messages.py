@@ -23,12 +23,12 @@ class ParseRequest:
     parameters: Mapping[str, str]
     unpacked_bytes: int
     memory_bytes: int
-    room: SizeLimits
+    limits: SizeLimits
 
     def out_of_memory(self, or_else: str = "") -> LimitError:
         return LimitError(
             f"{self.label} cannot be read within the limit of {self.memory_bytes / 1e6:,g} MB of memory{or_else}. Save "
-            f"it with no row over {self.room.row_bytes / 1e6:g} MB and, if it is Parquet, with smaller row groups."
+            f"it with no row over {self.limits.row_bytes / 1e6:g} MB and, if it is Parquet, with smaller row groups."
         )
 
 
