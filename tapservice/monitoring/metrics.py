@@ -97,12 +97,12 @@ def _flush() -> None:
         transaction.execute()
 
 
-def _flush_for_ever() -> None:
+def _flush_forever() -> None:
     while True:
         time.sleep(FLUSH_SECONDS)
         _flush()
 
 
 disable_created_metrics()  # creation times cannot be summed
-threading.Thread(target=_flush_for_ever, daemon=True).start()
+threading.Thread(target=_flush_forever, daemon=True).start()
 atexit.register(_flush)

@@ -18,7 +18,7 @@ STARTUP_SECONDS = 5
 FIRST_DELAY_SECONDS = 0.25
 LONGEST_DELAY_SECONDS = 30
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 class BackOff:
@@ -70,7 +70,7 @@ class RoleProcess:
             self._current = None
             self.failures += 1
             how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
-            log.warning("The %s process %s. The next starts in %g s.", self.name, how, self._back_off.failed())
+            logger.warning("The %s process %s. The next starts in %g s.", self.name, how, self._back_off.failed())
         elif time.monotonic() - self._started > STARTUP_SECONDS:
             self._back_off.succeeded()
             for process in self._replaced:

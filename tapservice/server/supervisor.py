@@ -21,7 +21,7 @@ DEFAULT_PORT = 8000
 GRACE_SECONDS = 5
 POLL_SECONDS = 0.2
 
-log = logging.getLogger(__name__)
+logger = logging.getLogger(__name__)
 
 
 def check_port(host: str, port: int) -> None:
@@ -81,7 +81,7 @@ class _Supervisor:
                     start_server(self.config)
                     back_off.succeeded()
                 except CosmotapError as error:
-                    log.error("%s\nTrying again in %g s.", error, back_off.failed())
+                    logger.error("%s\nTrying again in %g s.", error, back_off.failed())
         if self._restart_requested:
             self._restart_requested = False
             self._restart_roles()
@@ -92,9 +92,9 @@ class _Supervisor:
         try:
             config = read_config()
         except CosmotapError as error:
-            log.error("Not restarting. %s", error)
+            logger.error("Not restarting. %s", error)
             return
-        log.warning("Restarting. Requests and jobs that are under way will finish.")
+        logger.warning("Restarting. Requests and jobs that are under way will finish.")
         for role in self.roles:
             role.replace(config)
 

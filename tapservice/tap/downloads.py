@@ -96,12 +96,12 @@ def send_result(
 
 
 def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
-    config, watch = get_config(), disconnect_check(request)
+    config, check_cancelled = get_config(), disconnect_check(request)
     connection.close()  # back to the pool for as long as this takes
     with ExitStack() as kept:
         spool = kept.enter_context(tempfile.TemporaryFile(dir=config.folder("uploads")))
         for chunk in chunks:
-            watch()
+            check_cancelled()
             if spool.tell() > config.results_mb * 1e6:
                 raise LimitError(
                     f"This reply must be put together first, and passes {config.results_mb:g} MB. "

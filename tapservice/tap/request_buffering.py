@@ -36,10 +36,9 @@ def call_with_buffered_body(app: WSGIApplication, environ: WSGIEnvironment, star
         boundary = _BOUNDARY.search(content_type)
         environ["CONTENT_TYPE"] = content_type.partition(";")[0] + (boundary[0] if boundary else "")
     with ExitStack() as held:
-        current_caller.set(address := key_of_address(environ.get("REMOTE_ADDR", "")))  # until its account is known
+        current_caller.set(key_of_address(environ.get("REMOTE_ADDR", "")))  # until its account is known
         try:
-            _threads.acquire(address)
-            held.callback(_threads.release, address)
+            held.enter_context(_threads.held())
             if _buffer_body(environ) > get_config().request_bytes and not environ["PATH_INFO"].startswith(_TAP_PATHS):
                 raise upload_too_large()
         except CosmotapError as error:

@@ -8,7 +8,7 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.listing import ColumnList, ListedColumn, ListedKey, ListedSchema, ListedTable, listed_schema
 from tapservice.errors import NotFoundError
-from tapservice.metadata import Catalog, Table
+from tapservice.metadata import Catalog
 from tapservice.tap import user_tables
 from tapservice.tap.endpoints import endpoint, text_response
 from tapservice.tap.parameters import read_parameters
@@ -26,7 +26,7 @@ def tableset(request: HttpRequest, caller: Caller) -> StreamingHttpResponse:
     for_tapplus = "User-Agent" not in request.headers
     brief = parameters.get("detail", "").lower() == "min" or parameters.get("only_tables", "").lower() == "true"
     if names := parameters.get("tables"):
-        wanted = _listed(catalog, [find_table(catalog, name) for name in names.split(",")])
+        wanted = _listed(catalog, names.split(","))
         schemas = [_schema(schema, tables, brief, for_tapplus) for schema, tables in wanted.items()]
     else:
         schemas = [_whole_schema(listed_schema(schema), brief, for_tapplus) for schema in catalog.schemas]
@@ -41,20 +41,18 @@ def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     if request.method == "DELETE":
         mydb.drop(caller, name)
         return text_response("Dropped.\n")
-    catalog = caller.catalog()
-    [[listed]] = _listed(catalog, [find_table(catalog, name)]).values()
+    [[listed]] = _listed(caller.catalog(), [name]).values()
     columns = (_column(each, False) for each in listed.column_list.columns)
     return xml_response(element("vosi:table", _NAMESPACES, _header(listed), columns, map(_foreign_key, listed.keys)))
 
 
-def find_table(catalog: Catalog, name: str) -> Table:
-    schema, _, table_name = name.strip().replace('"', "").partition(".")
-    if found := catalog.table(schema, table_name):
-        return found
-    raise NotFoundError(f"There is no table {name[:200]}. /tables lists them all.")
-
-
-def _listed(catalog: Catalog, tables: list[Table]) -> dict[ListedSchema, list[ListedTable]]:
+def _listed(catalog: Catalog, wanted: list[str]) -> dict[ListedSchema, list[ListedTable]]:
+    tables = []
+    for name in wanted:
+        schema_name, _, table_name = name.strip().replace('"', "").partition(".")
+        if (found := catalog.table(schema_name, table_name)) is None:
+            raise NotFoundError(f"There is no table {name[:200]}. /tables lists them all.")
+        tables.append(found)
     names = {table.qualified_name for table in tables}
     schemas = map(listed_schema, filter(None, map(catalog.schema, dict.fromkeys(table.schema for table in tables))))
     return {schema: [each for each in schema.tables if each.table.qualified_name in names] for schema in schemas}

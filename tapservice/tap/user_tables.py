@@ -12,7 +12,6 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.config import MAX_FORM_BYTES, get_config
 from tapservice.errors import CosmotapError, InputError
-from tapservice.formats.markup import xml_attribute, xml_text
 from tapservice.formats.params import known_params
 from tapservice.formats.rows import Rows
 from tapservice.jobs import lifecycle
@@ -23,6 +22,7 @@ from tapservice.links import absolute_url
 from tapservice.metadata import DataType, Param
 from tapservice.tap.endpoints import endpoint, see_other, text_response
 from tapservice.tap.parameters import TooLargeError, check_size, read_parameters
+from tapservice.tap.xml import element
 
 _DELIMITERS = {"text/tab-separated-values": "\t", "text/csv": ","}
 # VODataService's older names, which tables described for other services still use.
@@ -82,13 +82,11 @@ def _as_votable(table: XmlElement) -> bytes:
             "xtype": details.get("extendedType", ""),
         }
         attributes["name"] = attributes["name"].removeprefix('"').removesuffix('"')
-        written = "".join(f' {key}="{xml_attribute(value)}"' for key, value in attributes.items() if value)
-        fields.append(
-            f"<FIELD{written}><DESCRIPTION>{xml_text(column.findtext('{*}description', ''))}</DESCRIPTION></FIELD>"
-        )
+        description = element("DESCRIPTION", column.findtext("{*}description", ""))
+        fields.append(element("FIELD", {key: value for key, value in attributes.items() if value}, description))
     if not fields:
         raise InputError("The table's definition has no columns. Send a VOSI table, or a VOTable with FIELDs.")
-    return f"<VOTABLE><RESOURCE><TABLE>{''.join(fields)}</TABLE></RESOURCE></VOTABLE>".encode()
+    return element("VOTABLE", element("RESOURCE", element("TABLE", fields))).encode()
 
 
 @endpoint("POST")
@@ -103,9 +101,9 @@ def load(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
         "delimiter": _DELIMITERS.get(request.content_type or "", ""),
         "text_columns": ",".join(column.name for column in table.columns if column.type is DataType.TEXT),
     }
-    label, watch = f"the rows for {table.qualified_name}", mydb_cancel_check(request, caller)
-    with spooled(request) as path, read_upload(path, label, declared | parameters, watch) as rows:
-        mydb.append(caller, name, rows, watch=watch)
+    label, check_cancelled = f"the rows for {table.qualified_name}", mydb_cancel_check(request, caller)
+    with spooled(request) as path, read_upload(path, label, declared | parameters, check_cancelled) as rows:
+        mydb.append(caller, name, rows, watch=check_cancelled)
         lines = [f"Added {rows.row_count} rows to {table.qualified_name}.", *rows.notes, ""]
     return text_response("\n".join(lines))
 

@@ -16,7 +16,7 @@ from tapservice.accounts.saved_queries import with_saved_query
 from tapservice.errors import CosmotapError, NotFoundError
 from tapservice.formats.writers import find_format
 from tapservice.jobs import files, lifecycle
-from tapservice.jobs.cancellation import disconnect_check
+from tapservice.jobs.cancellation import CancelCheck, disconnect_check
 from tapservice.jobs.lookup import find_job, find_shared_job, jobs_of, result_of
 from tapservice.jobs.models import ACTIVE_PHASES, Job, Phase
 from tapservice.jobs.phases import wait_for_change
@@ -51,7 +51,7 @@ def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     except CosmotapError:
         lifecycle.delete_job(job)
         raise
-    return remember_visitor(request, _redirect_to_job(request, job), job.visitor)
+    return remember_visitor(request, see_other(_job_url(request, job)), job.visitor)
 
 
 @endpoint("GET", "HEAD", "POST", "DELETE")
@@ -80,7 +80,7 @@ def job_setting(request: HttpRequest, caller: Caller, job_id: str, name: str) ->
         if name not in parameters:
             raise CosmotapError(f"A POST to this resource needs the parameter {name.upper()}.")
         _apply_controls(job, {name: parameters[name]})
-        return _redirect_to_job(request, job)
+        return see_other(_job_url(request, job))
     if name == "parameters":
         return xml_response(element("uws:parameters", documents.NAMESPACES, documents.parameters(job)))
     values = {
@@ -177,7 +177,7 @@ def _update(request: HttpRequest, job: Job, parameters: Mapping[str, str], calle
     if changed or parts:
         lifecycle.set_parameters(job, changed, parts)
     _apply_controls(job, parameters)
-    return _redirect_to_job(request, job)
+    return see_other(_job_url(request, job))
 
 
 def _query_parameters(parameters: Mapping[str, str], caller: Caller) -> dict[str, str]:
@@ -201,15 +201,15 @@ def _apply_controls(job: Job, parameters: Mapping[str, str]) -> None:
             raise CosmotapError("PHASE must be RUN or ABORT.")
 
 
-def _wait(job: Job, parameters: Mapping[str, str], watch: Callable[[], None]) -> bool:
+def _wait(job: Job, parameters: Mapping[str, str], check: CancelCheck) -> bool:
     """Block as WAIT asks, and tell whether the job may have changed."""
     seconds = _parse_seconds("WAIT", parameters["wait"] or "-1", math.isfinite)
     seconds = LONGEST_WAIT_SECONDS if seconds < 0 else min(seconds, LONGEST_WAIT_SECONDS)
     if job.phase not in ACTIVE_PHASES or parameters.get("phase", job.phase).upper() != job.phase:
         return False
     deadline = time.monotonic() + seconds
-    if wait_for_change(job.id, job.phase, seconds, watch) == Phase.EXECUTING and "phase" not in parameters:
-        wait_for_change(job.id, Phase.EXECUTING, min(EXTRA_WAIT_SECONDS, deadline - time.monotonic()), watch)
+    if wait_for_change(job.id, job.phase, seconds, check) == Phase.EXECUTING and "phase" not in parameters:
+        wait_for_change(job.id, Phase.EXECUTING, min(EXTRA_WAIT_SECONDS, deadline - time.monotonic()), check)
     return True
 
 
@@ -234,7 +234,3 @@ def _owner(job: Job, caller: Caller) -> str:
 
 def _job_url(request: HttpRequest, job: Job) -> str:
     return absolute_url(request, "tap:job", job.id)
-
-
-def _redirect_to_job(request: HttpRequest, job: Job) -> HttpResponseBase:
-    return see_other(_job_url(request, job))

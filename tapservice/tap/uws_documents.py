@@ -27,6 +27,7 @@ def duration(job: Job) -> str:
 
 
 def job_document(job: Job, url: str, owner: str) -> Element:
+    error = element("uws:errorSummary", {"type": "fatal", "hasDetail": "true"}, element("uws:message", job.error))
     return element(
         "uws:job",
         NAMESPACES,
@@ -43,7 +44,7 @@ def job_document(job: Job, url: str, owner: str) -> Element:
         element("uws:destruction", timestamp(job.destruction)),
         element("uws:parameters", parameters(job)),
         element("uws:results", results(job, url)),
-        _error_summary(job),
+        error if job.phase == Phase.ERROR else None,
         _job_info(job),
     )
 
@@ -80,12 +81,6 @@ def results(job: Job, url: str) -> Element | None:
 
 def _nillable(tag: str, text: str) -> Element:
     return element(tag, text or {"xsi:nil": "true"})
-
-
-def _error_summary(job: Job) -> Element | None:
-    if job.phase != Phase.ERROR:
-        return None
-    return element("uws:errorSummary", {"type": "fatal", "hasDetail": "true"}, element("uws:message", job.error))
 
 
 def _job_info(job: Job) -> Element | None:
