@@ -5,11 +5,9 @@ import gzip
 import lzma
 import re
 from collections.abc import Callable
-from functools import lru_cache
 from io import BufferedReader
 from typing import IO, Any
 
-import numpy as np
 import pyarrow as pa
 
 START_BYTES = 4096  # enough for every signature
@@ -26,8 +24,6 @@ _COMPRESSIONS: dict[str, tuple[bytes, Callable[[Any], Any]]] = {
     "xz": (rb"\xfd7zXZ", lzma.open),
     "zstd": (rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18", lambda file: pa.CompressedInputStream(file, "zstd")),
 }
-# Left to choose among all encodings, a detector takes short Western files for Thai or Czech.
-_NARROW = ("utf-8", "cp1252")
 _WIDE = ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
 
 
@@ -55,29 +51,24 @@ def encoding_of(start: bytes) -> str:
 
     The start cannot tell UTF-8 from Windows-1252, since the first accent may come much later. `as_utf8` does that.
     """
-    encoding = _detect_start(start[:256] if len(start) > 8 else start * 2, _NARROW + _WIDE)  # chardet needs 10 bytes
+    # Left to choose among all encodings, a detector takes short Western files for Thai or Czech.
+    encoding = _detect((start * 2)[:256], ("utf-8", "cp1252", *_WIDE))  # twice, as chardet needs 10 bytes
     return encoding if encoding in _WIDE else "utf-8-sig"
 
 
 def as_utf8(lines: bytes) -> bytes:
     """Convert whole lines of UTF-8 or Windows-1252 to UTF-8. Return the same object if they are that already."""
-    if lines.isascii():
-        return lines
-    # chardet sees only the bytes beyond ASCII, each run with the byte that ends it. That is faster than a whole block,
-    # and it cannot take a value for a magic number.
-    codes = np.frombuffer(lines, np.uint8)
-    telling = codes > 127
-    telling[1:] |= telling[:-1]
-    encoding = _detect(codes[telling].tobytes() + b"\n", _NARROW)
-    return lines if encoding == "utf-8" else lines.decode("cp1252", "replace").encode()
+    # Amid blank lines, chardet cannot take a value for a magic number, or a last accent for a cut-off UTF-8 character.
+    is_utf8 = _detect(lines.center(len(lines) + 1024, b"\n"), ("utf-8",))
+    return lines if is_utf8 else lines.decode("cp1252", "replace").encode()
 
 
 def _detect(data: bytes, candidates: tuple[str, ...]) -> str | None:
-    if data.isascii() and b"\0" not in data:  # most files are, and loading chardet's models takes 0.1 s and 30 MB
+    if data.isascii() and b"\0" not in data:  # most blocks are, and chardet would add a third to their reading time
         return "utf-8"
     import chardet
 
-    return chardet.detect(data, max_bytes=len(data), include_encodings=candidates, compat_names=False)["encoding"]
-
-
-_detect_start = lru_cache(maxsize=16)(_detect)  # each reader that is asked about a file looks at its start
+    found = chardet.detect(
+        data, max_bytes=len(data), include_encodings=candidates, no_match_encoding=None, compat_names=False
+    )
+    return found["encoding"]

@@ -8,6 +8,7 @@ import pytest
 
 from tapservice.errors import InputError, LimitError
 from tapservice.formats.readers import read_table, recognise
+from tapservice.formats.sniffing import as_utf8
 from tapservice.metadata import Column, DataType
 from tests.formats.tables import collect, table_of, written
 from tests.formats.text.test_reading import COMPRESSORS
@@ -63,3 +64,19 @@ from tapservice.formats.readers import read_table
 print(read_table(pathlib.Path({str(path)!r}), label="file").row_count, "chardet" in sys.modules)
 """
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["1", "False"]
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b\n1,café",
+        "É,1,°\n",
+        "%PDF-,Boötes\n",
+        "x" * 256 + "mustar Boötes\n",  # tar's magic number, at its offset
+        '<meta charset="windows-1252">,Boötes\n',
+        "\x1b\x01\x02,é\n",
+    ],
+)
+def test_only_the_accents_tell_utf8_from_windows_1252(text, encoding):
+    assert as_utf8(text.encode(encoding)) == text.encode()
