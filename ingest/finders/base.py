@@ -46,5 +46,5 @@ class Finder(ABC):
         """Analyse one snapshot, and save the results in `task.folder`. They must not depend on `task.memory`."""
 
     @abstractmethod
-    def tables(self, results: FinderResults) -> Iterator[Draft]:
+    def tables(self, findings: FinderResults) -> Iterator[Draft]:
         """Yield the tables that the saved results make."""

@@ -26,14 +26,14 @@ class ParticleFinder(Finder):
                 shutil.copyfile(file, task.folder / file.name)
         task.advance(1)
 
-    def tables(self, results: FinderResults) -> Iterator[Draft]:
-        particle_id = main_id("particleId", f"snapnum * {results.particle_id_step} + sourceId")
+    def tables(self, findings: FinderResults) -> Iterator[Draft]:
+        particle_id = main_id("particleId", f"snapnum * {findings.particle_id_step} + sourceId")
         yield draft(
-            results,
+            findings,
             "particles",
             "Dark matter particles.",
             (particle_id, SNAPNUM, *phase("Comoving position"), *CELL, SOURCE_ID),
-            _parts(results),
+            _parts(findings),
             kind=TableKind.PARTICLES,
             indexes=((SOURCE_ID.name,),),
             snapshot_views=True,

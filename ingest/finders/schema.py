@@ -9,7 +9,8 @@ import pyarrow as pa
 from numpy.typing import ArrayLike, NDArray
 
 from ingest.finders.base import FinderResults
-from ingest.finders.units import A_EXPONENTS, LENGTH, VELOCITY
+from ingest.finders.units import A_EXPONENTS, LENGTH, MASS, VELOCITY  # noqa: F401 (for finders in other packages)
+from ingest.trees.numbering import id_step  # noqa: F401 (likewise)
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, DataType, ForeignKey, Table
 from tapservice.space.curves import DEFAULT_CURVE
@@ -17,7 +18,7 @@ from tapservice.store import Draft
 
 
 def real(name: str, unit: str, ucd: str, description: str, principal: bool = False) -> Column:
-    return Column(name, DataType.REAL, unit, ucd, description, principal=principal, a_exponent=A_EXPONENTS[unit])
+    return Column(name, DataType.REAL, unit, ucd, description, principal=principal, a_exponent=A_EXPONENTS.get(unit))
 
 
 def vector(prefix: str, unit: str, ucd: str, description: str, principal: bool = False) -> tuple[Column, ...]:
@@ -72,7 +73,7 @@ def particle_ids(results: FinderResults, snapnum: int, source_ids: NDArray) -> d
 
 
 def draft(
-    results: FinderResults,
+    findings: FinderResults,
     name: str,
     description: str,
     columns: Sequence[Column],
@@ -96,9 +97,9 @@ def draft(
         fields |= {"ids_differ_by_snapshot": True, "source_id": SOURCE_ID.name}
     if CELL[-1] in columns:
         roles |= {axis: axis for axis in "xyz"}
-        fields |= {"box_size": results.box_size, "curve": DEFAULT_CURVE}
+        fields |= {"box_size": findings.box_size, "curve": DEFAULT_CURVE}
     table = Table(
-        results.simulation,
+        findings.simulation,
         name,
         tuple(replace(each, a_exponent=0) if each.type.is_integer else each for each in columns),
         description,

@@ -48,9 +48,6 @@ class SnapshotInfo:
         return self.box_size / math.cbrt(self.count)
 
 
-Conditions = SnapshotInfo
-
-
 @dataclass(frozen=True)
 class BoxRegion:
     """A cube of the box, from `low` up to `high`, and the rows of the particles in it."""
@@ -62,6 +59,9 @@ class BoxRegion:
     @property
     def count(self) -> int:
         return self.rows.stop - self.rows.start
+
+
+Conditions, Region = SnapshotInfo, BoxRegion  # the names that finders in other packages import
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,11 @@ class FileArrays:
 
 
 def array_source(
-    headers: Sequence[Header], files: Sequence[FileArrays], request: Request, describe: Describe, roles: dict[str, str]
+    headers: Sequence[Header],
+    files: Sequence[FileArrays],
+    request: Request,
+    describe: Describe,
+    roles: Mapping[str, str] | None = None,
 ) -> Source:
     """Join the files' arrays, each split into columns, and find the `roles`. A file without rows needs no fields."""
     filled = [(header, file) for header, file in zip(headers, files, strict=True) if file.rows]
@@ -85,7 +89,7 @@ def array_source(
     notes = tuple(dict.fromkeys(note for file in files for note in file.notes))
     source = Source(headers[0].format, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
     source = with_snapnum(source, headers, rows)
-    return replace(source, roles={**source.roles, **find_columns(source.columns, roles)})
+    return replace(source, roles={**source.roles, **find_columns(source.columns, roles or {})})
 
 
 def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayField]:

@@ -17,6 +17,7 @@ from ingest.source import Links
 from tapservice.metadata import Column, MassDefinition, Simulation
 
 GLOSSARY = Glossary("subfind")  # in the units of Illustris
+CHUNK_NAME = r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$"
 POSITION_ROLES = {"x": "SubhaloPos_0", "y": "SubhaloPos_1", "z": "SubhaloPos_2"}
 MASSES = {
     **dict.fromkeys(("SubhaloMass", "SubhaloLen", "Mass", "Len", "NumParticles"), BOUND),
@@ -30,7 +31,7 @@ ID_LINKS = Links(main_progenitor="mainProgenitorHaloId")
 
 
 def chunk_of(file: InputFile) -> int | None:
-    return name_numbers(file.path, r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$").get("chunk")
+    return name_numbers(file.path, CHUNK_NAME).get("chunk")
 
 
 def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:

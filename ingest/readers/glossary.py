@@ -66,6 +66,8 @@ class Glossary:
                 return replace(glossary[array], description=f"{glossary[array].description} [{index}]")
         return GlossaryEntry()
 
+    meaning = entry  # readers in other packages use this name
+
     def least_type(self, name: str) -> DataType | None:
         return self.entry(name).least_type or usual_type(name)
 
@@ -142,3 +144,6 @@ def find_columns(columns: Sequence[Column], candidates: Mapping[str, str]) -> di
         for key, wanted in candidates.items()
     }
     return {key: name for key, name in found.items() if name}
+
+
+present = find_columns  # readers in other packages use this name

@@ -116,3 +116,7 @@ def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> Fi
                 yield {name: dataset[start : start + step] for name, dataset in found.items()}
 
     return FileArrays(rows, fields, slices, notes)
+
+
+# Readers in other packages use these names.
+opened, root_of, holds, dataset_contents = open_file, root_group, has_paths, dataset_arrays

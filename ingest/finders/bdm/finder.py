@@ -32,18 +32,18 @@ class BdmFinder(Finder):
         for name in _OVERDENSITIES:
             make_catalogue(task, name, maxima, scales, share=1 / 3)
 
-    def tables(self, results: FinderResults) -> Iterator[Draft]:
-        folders = results.folders.values()
+    def tables(self, findings: FinderResults) -> Iterator[Draft]:
+        folders = findings.folders.values()
         most = max(len(BdmCatalogue(folder, name).haloes()["np"]) for folder in folders for name in _OVERDENSITIES)
         step = id_step(10**8, most)
         for name, (definition, overdensity) in _OVERDENSITIES.items():
             yield draft(
-                results,
+                findings,
                 name,
                 f"Bound density maxima: haloes and subhalos of {FILTER_COUNT} bound particles or more, "
                 f"at {overdensity}. Masses are those of all matter, which the dark matter is taken to trace.",
                 columns.haloes(step),
-                _haloes(results, name, step),
+                _haloes(findings, name, step),
                 kind=TableKind.HALOES,
                 mass_definition=definition,
                 radius="Rvir",
@@ -52,12 +52,12 @@ class BdmFinder(Finder):
                 indexes=(("snapnum", "Mvir"), ("hostFlag",)),
             )
             yield draft(
-                results,
+                findings,
                 f"{name}prof",
                 f"Radial profiles of the haloes in {name} with more than {PROFILE_THRESHOLD} bound particles: one row "
                 f"for each logarithmic shell that has particles, out to {PROFILE_RADII} Rvir.",
                 columns.PROFILES,
-                _profiles(results, name, step),
+                _profiles(findings, name, step),
                 kind=TableKind.PROFILES,
                 foreign_keys=[key("bdmId", name)],
                 indexes=(("bdmId",),),

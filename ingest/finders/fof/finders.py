@@ -51,20 +51,20 @@ class FofFinder(Finder):
             for groups in levels:
                 groups.membership.path.unlink()
 
-    def tables(self, results: FinderResults) -> Iterator[Draft]:
+    def tables(self, findings: FinderResults) -> Iterator[Draft]:
         counts = [
             len(read_groups(folder, length, ["np"])["np"])
-            for folder in results.folders.values()
+            for folder in findings.folders.values()
             for length in (COMMON_LENGTH, *LENGTHS)
         ]
-        tables = _FofTables(results, id_step(10**8, max(counts)), max(results.folders))
+        tables = _FofTables(findings, id_step(10**8, max(counts)), max(findings.folders))
         for level, length in enumerate(LENGTHS):
             yield tables.groups(f"FOF{level or ''}", length, level)
         yield tables.groups("FOFc", COMMON_LENGTH, 0)
         yield tables.mergers()
         yield tables.substructure()
-        yield _length_table(results, "linkLength", columns.LINK_LENGTHS, LENGTHS, "FOF, FOF1 to FOF4 and FOFSub")
-        if tables.last in results.particles:
+        yield _length_table(findings, "linkLength", columns.LINK_LENGTHS, LENGTHS, "FOF, FOF1 to FOF4 and FOFSub")
+        if tables.last in findings.particles:
             yield from map(tables.particles, range(len(LENGTHS)))
 
 
@@ -134,10 +134,10 @@ class SuperclusterFinder(Finder):
     def find(self, task: FinderTask) -> None:
         find_hierarchy(task, SUPERCLUSTER_LENGTHS)
 
-    def tables(self, results: FinderResults) -> Iterator[Draft]:
-        nodes = substructure_trees(results.folders, SUPERCLUSTER_LENGTHS)
+    def tables(self, findings: FinderResults) -> Iterator[Draft]:
+        nodes = substructure_trees(findings.folders, SUPERCLUSTER_LENGTHS)
         yield draft(
-            results,
+            findings,
             "FOFScl",
             f"Superclusters: friends-of-friends groups with linking lengths from {SUPERCLUSTER_LENGTHS[0]} down to "
             f"{SUPERCLUSTER_LENGTHS[-1]} mean particle spacings, as substructure trees.",
@@ -146,12 +146,14 @@ class SuperclusterFinder(Finder):
             indexes=(("hostId",), ("sclevel", "mass")),
             **_tree_fields("FOFScl", columns.SUBSTRUCTURE_TREE, key("sclevel", "linkLengthScl")),
         )
-        yield _length_table(results, "linkLengthScl", columns.SUPERCLUSTER_LINK_LENGTHS, SUPERCLUSTER_LENGTHS, "FOFScl")
-        for snapnum in sorted(results.folders.keys() & results.particles.keys()):
+        yield _length_table(
+            findings, "linkLengthScl", columns.SUPERCLUSTER_LINK_LENGTHS, SUPERCLUSTER_LENGTHS, "FOFScl"
+        )
+        for snapnum in sorted(findings.folders.keys() & findings.particles.keys()):
             for level, length in enumerate(SUPERCLUSTER_LENGTHS):
                 ids = nodes["fofSubId"][(nodes["snapnum"] == snapnum) & (nodes["level"] == level)]
                 name = f"FOFSclParticles_{snapnum}_l{level}"
-                yield _particle_table(results, name, snapnum, length, ("FOFScl", "fofSubId"), ids)
+                yield _particle_table(findings, name, snapnum, length, ("FOFScl", "fofSubId"), ids)
 
 
 def _length_table(results: FinderResults, name: str, layout: Sequence[Column], lengths: tuple, of: str) -> Draft:

@@ -147,7 +147,7 @@ class TextTable(Rows):
         parsers: Sequence[ColumnParser],
         memory_bytes: int,
         spill_folder: Path | None,
-        room: SizeLimits,
+        room: SizeLimits = UNLIMITED,
     ) -> None:
         self.row_count = 0
         self.file_rows = [0] * len(layouts)
