@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ingest.batches import integers, numbered
 from ingest.loader.expressions import parse_expression
 from ingest.loader.roles import find_column
 from ingest.readers.masses import mass_of
-from ingest.readers.sources import SNAPNUM
+from ingest.readers.sources import SNAPNUM, RowValues, with_column
 from ingest.source import Source
 from ingest.spill import splitmix64
 from ingest.trees.numbering import LINKS
@@ -64,14 +64,6 @@ def renames_for_clashes(source: Source, wanted: list[str]) -> dict[str, str]:
     return {name: unique_name(name + KEPT_SUFFIX, taken) for name in clashes}
 
 
-def with_column(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:
-    return replace(
-        source,
-        columns=(*source.columns, column),
-        batches=lambda: (batch.append_column(column.name, compute(batch)) for batch in source.batches()),
-    )
-
-
 def with_expression(source: Source, name: str, text: str) -> Source:
     try:
         if any(each.name.lower() == name.lower() for each in source.columns):
@@ -80,7 +72,7 @@ def with_expression(source: Source, name: str, text: str) -> Source:
     except InputError as error:
         raise InputError(f"columns.{name}.expression: {error}") from None
 
-    def compute(batch: pa.RecordBatch) -> pa.Array:
+    def compute(_row: int, batch: pa.RecordBatch) -> pa.Array:
         try:
             return expression.evaluate(batch)
         except pa.ArrowInvalid as error:
@@ -116,7 +108,7 @@ def with_snapnum(source: Source, number: int | None) -> Source:
         if own.lower() in ("", SNAPNUM.name, TREE_SNAPNUM):
             return source
         column = replace(SNAPNUM, type=next(each.type for each in source.columns if each.name == own))
-        return _with_snapshot_role(source, column, lambda batch: batch.column(own))
+        return _with_snapshot_role(source, column, lambda _, batch: batch.column(own))
 
     batches = source.batches() if own else ()
     found = {value for batch in batches for value in pc.unique(batch.column(own)).drop_null().to_pylist()}
@@ -129,12 +121,11 @@ def with_snapnum(source: Source, number: int | None) -> Source:
     source = replace(source, run=replace(source.run, snapshots=tuple(times[:1])))
     if own.lower() == SNAPNUM.name and found <= {number}:
         return source
-    return _with_snapshot_role(source, SNAPNUM, lambda batch: pa.repeat(pa.scalar(number, pa.int16()), len(batch)))
+    return _with_snapshot_role(source, SNAPNUM, lambda _, batch: np.full(len(batch), number, np.int16))
 
 
-def _with_snapshot_role(source: Source, column: Column, compute: Callable[[pa.RecordBatch], pa.Array]) -> Source:
-    source = with_column(renamed(source, renames_for_clashes(source, [column.name])), column, compute)
-    return replace(source, roles={**source.roles, "snapshot": column.name})
+def _with_snapshot_role(source: Source, column: Column, values: RowValues) -> Source:
+    return with_column(renamed(source, renames_for_clashes(source, [column.name])), column, values, "snapshot")
 
 
 def sampled(source: Source, fraction: float) -> Source:

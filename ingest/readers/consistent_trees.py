@@ -170,7 +170,7 @@ def _with_ranked_scales(source: Source, table: TextTable, scale: str) -> tuple[S
     scales = np.array(sorted(values))
     if len(scales) < 2:
         return source, {}
-    source = with_column(source, SNAPNUM, lambda _, batch: np.searchsorted(scales, np.asarray(batch[0])))
+    source = with_column(source, SNAPNUM, lambda _, batch: np.searchsorted(scales, np.asarray(batch[0])), "snapshot")
     note = "The files have no snapshot numbers, so their scale factors are numbered in order from 0."
-    source = replace(source, roles={**source.roles, "snapshot": SNAPNUM.name}, notes=(*source.notes, note))
+    source = replace(source, notes=(*source.notes, note))
     return source, {snapnum: float(str(value)) for snapnum, value in enumerate(scales)}

@@ -13,11 +13,12 @@ from ingest.source import Source
 from tapservice.formats.rows import arrow_schema, arrow_type
 from tapservice.metadata import Column, DataType
 
+RowValues = Callable[[int, pa.RecordBatch], np.ndarray | pa.Array]  # takes a batch's first row number and the batch
 SNAPNUM = Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Snapshot number")
 
 
-def with_column(source: Source, column: Column, values: Callable[[int, pa.RecordBatch], np.ndarray]) -> Source:
-    """Append a column. `values` is given each batch and the number of its first row."""
+def with_column(source: Source, column: Column, values: RowValues, role: str = "") -> Source:
+    """Append a column, which may take over a role."""
     columns = (*source.columns, column)
     schema = arrow_schema(columns)
 
@@ -27,7 +28,8 @@ def with_column(source: Source, column: Column, values: Callable[[int, pa.Record
             yield pa.record_batch([*batch.columns, pa.array(values(row, batch), arrow_type(column))], schema=schema)
             row += batch.num_rows
 
-    return replace(source, columns=columns, batches=batches)
+    roles = {**source.roles, role: column.name} if role else source.roles
+    return replace(source, columns=columns, batches=batches, roles=roles)
 
 
 def group_of_rows(sizes: Sequence[int] | np.ndarray) -> Callable[[int, pa.RecordBatch], np.ndarray]:
@@ -42,8 +44,7 @@ def with_snapnum(source: Source, headers: Sequence[Header], file_rows: Sequence[
         return source
     snapnums = np.array([header.snapnum for header in headers])
     files = group_of_rows(file_rows)
-    source = with_column(source, SNAPNUM, lambda row, batch: snapnums[files(row, batch)])
-    return replace(source, roles={**source.roles, "snapshot": SNAPNUM.name})
+    return with_column(source, SNAPNUM, lambda row, batch: snapnums[files(row, batch)], "snapshot")
 
 
 def row_locator(headers: Sequence[Header], file_rows: Sequence[int]) -> Callable[[int], str]:

@@ -1,11 +1,9 @@
 """Provides the base class and helpers for readers of text formats."""
 
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
-
-import pyarrow as pa
 
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged
 from ingest.readers.glossary import Glossary, find_columns, with_identifiers
@@ -42,14 +40,10 @@ class TextReader(Reader):
         request.cleanup.callback(table.close)
         columns = with_identifiers(self.describe(table.columns, headers[0].detail))
         names = [column.name for column in columns]
-
-        def batches() -> Iterator[pa.RecordBatch]:
-            return (batch.rename_columns(names) for batch in table.batches)
-
         source = Source(
             self.name,
             columns,
-            batches,
+            lambda: (batch.rename_columns(names) for batch in table.batches),
             table.row_count,
             table.locate,
             find_columns(columns, self.roles),

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 from tapservice.errors import InputError
 from tapservice.formats import packing
 from tapservice.formats.packing import BIG_ENDIAN, INT32, RowPacker
-from tapservice.formats.rows import Rows, arrow_schema
+from tapservice.formats.rows import Rows, arrow_schema, sliced
 from tapservice.metadata import Column, DataType
 
 HEADER = b"PGCOPY\n\xff\r\n\x00" + bytes(8)
@@ -31,14 +31,12 @@ _TYPE_OIDS = {
 def encode(rows: Rows) -> Iterator[bytes]:
     """Yield a whole stream for `COPY ... FROM STDIN (FORMAT binary)`."""
     yield HEADER
-    for batch in rows.batches:
-        for start in range(0, batch.num_rows, _ROWS_AT_ONCE):
-            part = batch.slice(start, _ROWS_AT_ONCE)
-            packer = RowPacker(part.num_rows)
-            packer.fixed(len(rows.columns), _INT16)
-            for column, array in zip(rows.columns, part.columns, strict=True):
-                (_pack_arrays if column.arraysize else _pack_scalars)(packer, column, array)
-            yield bytes(packer.packed())
+    for batch in sliced(rows.batches, _ROWS_AT_ONCE):
+        packer = RowPacker(batch.num_rows)
+        packer.fixed(len(rows.columns), _INT16)
+        for column, array in zip(rows.columns, batch.columns, strict=True):
+            (_pack_arrays if column.arraysize else _pack_scalars)(packer, column, array)
+        yield bytes(packer.packed())
     yield TRAILER
 
 

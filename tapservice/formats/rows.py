@@ -1,6 +1,6 @@
 """Defines rows in transit: Arrow record batches with the metadata of their columns."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -34,6 +34,11 @@ def _field(name: str, kind: DataType, is_array: bool) -> pa.Field:
 
 
 _cached_field = lru_cache(maxsize=4096)(_field)
+
+
+def sliced(batches: Iterable[pa.RecordBatch], rows: int) -> Iterator[pa.RecordBatch]:
+    """Cut batches into pieces of at most this many rows. None is empty."""
+    return (batch.slice(start, rows) for batch in batches for start in range(0, batch.num_rows, rows))
 
 
 @dataclass

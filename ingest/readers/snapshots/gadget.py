@@ -2,7 +2,6 @@
 
 import struct
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -25,12 +24,6 @@ _TYPES = {"AGE": (4,), "Z": (0, 4), "BHMA": (5,), "BHMD": (5,)} | dict.fromkeys(
 )
 
 
-@dataclass(frozen=True)
-class _Record:
-    start: int
-    size: int
-
-
 @register
 class GadgetBinary(particles.SnapshotReader):
     name = _FORMAT
@@ -42,8 +35,8 @@ class GadgetBinary(particles.SnapshotReader):
         if not (order := _byte_order(file.start)):
             raise damaged(file.path, _FORMAT, "it does not begin with Gadget's header of 256 bytes")
         records = list(_records(file, order))
-        labelled = records[0].size == _LABEL_BYTES
-        if labelled and (len(records) % 2 or any(label.size != _LABEL_BYTES for label in records[::2])):
+        labelled = len(records[0]) == _LABEL_BYTES
+        if labelled and (len(records) % 2 or any(len(label) != _LABEL_BYTES for label in records[::2])):
             raise damaged(file.path, _FORMAT, "a label has no block after it, so the file is cut short")
         values = struct.unpack_from(order + _HEADER, file.start, records[labelled].start)
         counts, masses, (aexp, zred), totals = values[:6], values[6:12], values[12:14], values[14:20]
@@ -70,7 +63,7 @@ class GadgetBinary(particles.SnapshotReader):
                     fields[kind].append(field)
             elif label in required:
                 count = sum(counts[kind] for kind in types)
-                raise damaged(file.path, _FORMAT, f"its {label} block has {record.size} bytes for {count} particles")
+                raise damaged(file.path, _FORMAT, f"its {label} block has {len(record)} bytes for {count} particles")
             else:
                 left_out.append(label)
         return ParticleFile(
@@ -97,14 +90,15 @@ def _byte_order(start: bytes) -> str:
     return ""
 
 
-def _records(file: InputFile, order: str) -> Iterator[_Record]:
+def _records(file: InputFile, order: str) -> Iterator[range]:
+    """Yield the range of bytes that each record holds."""
     with file.path.open("rb") as stream:
         while before := stream.read(4):
-            record = _Record(stream.tell(), struct.unpack(f"{order}I", before.ljust(4))[0])
-            if record.start + record.size + 4 > file.size:
+            record = range(stream.tell(), stream.tell() + struct.unpack(f"{order}I", before.ljust(4))[0])
+            if record.stop + 4 > file.size:
                 cause = f"it is cut short: it ends after {file.size} bytes, inside the block at byte {record.start}"
                 raise damaged(file.path, _FORMAT, cause)
-            stream.seek(record.size, 1)
+            stream.seek(record.stop)
             if stream.read(4) != before:
                 raise damaged(
                     file.path, _FORMAT, f"the lengths before and after its block at byte {record.start} differ"
@@ -112,10 +106,10 @@ def _records(file: InputFile, order: str) -> Iterator[_Record]:
             yield record
 
 
-def _fields(path: Path, order: str, label: str, record: _Record, counts: Sequence[int]) -> list[ParticleField]:
+def _fields(path: Path, order: str, label: str, record: range, counts: Sequence[int]) -> list[ParticleField]:
     """Return a block's field for each type that it covers, or nothing if its size does not fit their counts."""
     widths = (3,) if label in ("POS", "VEL") else (1,) if label in _QUANTITIES else (1, 3)
-    shapes = [(width, size) for width in widths for size in (4, 8) if sum(counts) * width * size == record.size]
+    shapes = [(width, size) for width in widths for size in (4, 8) if sum(counts) * width * size == len(record)]
     if not shapes or not label.isidentifier():
         return []
     width, size = shapes[0]

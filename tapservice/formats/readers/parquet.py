@@ -19,6 +19,7 @@ from tapservice.formats.params import known_params
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
+from tapservice.formats.rows import sliced
 from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
 
@@ -78,8 +79,7 @@ def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]
             batch.validate(full=True)
             count += batch.num_rows
             rows = max(1, BATCH_BYTES // (1 + sum(map(_longest_entry, batch.columns))))
-            for start in range(0, batch.num_rows, rows):
-                yield batch.slice(start, rows).columns
+            yield from (piece.columns for piece in sliced([batch], rows))
         if count != file.metadata.num_rows:
             raise ValueError(f"it declares {file.metadata.num_rows} rows but has {count}")
 

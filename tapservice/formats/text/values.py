@@ -85,15 +85,9 @@ class ColumnParser:
         self.least = least
         self.options = options
         self.stats = ColumnStats()
+        self._wants_float = least is not None and least.is_float
+        self._wants_integer = least is not None and least.is_integer
         self.parse_as = pa.string() if least is DataType.TEXT else pa.float64() if self._wants_float else pa.int64()
-
-    @property
-    def _wants_float(self) -> bool:
-        return self.least is not None and self.least.is_float
-
-    @property
-    def _wants_integer(self) -> bool:
-        return self.least is not None and self.least.is_integer
 
     @property
     def final_type(self) -> DataType:

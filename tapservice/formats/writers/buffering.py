@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of
-from tapservice.formats.rows import Rows
+from tapservice.formats.rows import Rows, sliced
 from tapservice.formats.writers.cells import small_batches
 from tapservice.metadata import DataType
 from tapservice.utils.spill import SpillFile
@@ -41,10 +41,7 @@ class BufferedRows:
 
     def batches(self, row_bytes: int = 1) -> Iterator[pa.RecordBatch]:
         """Read the rows again, few enough at a time even if one long text has made them all wide."""
-        step = max(CHUNK_BYTES // row_bytes, 1)
-        for batch in self._spill:
-            for start in range(0, batch.num_rows, step):
-                yield batch.slice(start, step)
+        return sliced(self._spill, max(CHUNK_BYTES // row_bytes, 1))
 
 
 @contextmanager

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from tapservice.errors import CosmotapError
 from tapservice.formats import packing
 from tapservice.formats.arrays import cell_shape, fixed_count, is_variable
-from tapservice.formats.rows import Rows
+from tapservice.formats.rows import Rows, sliced
 from tapservice.metadata import Column, DataType
 
 OVERFLOW_NOTE = "A row limit cut this result short."
@@ -33,10 +33,7 @@ class TextStyle:
 def small_batches(rows: Rows) -> Iterator[pa.RecordBatch]:
     """Yield batches that are neither empty nor so large that a copy of them would matter."""
     row_values = len(rows.columns) + sum(fixed_count(each) for each in rows.columns if each.arraysize)
-    step = 1 + _VALUES_AT_ONCE // row_values
-    for batch in rows.batches:
-        for start in range(0, batch.num_rows, step):
-            yield batch.slice(start, step)
+    return sliced(rows.batches, 1 + _VALUES_AT_ONCE // row_values)
 
 
 def public_message(error: Exception) -> str:
