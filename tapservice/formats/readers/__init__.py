@@ -55,7 +55,7 @@ def read_table(
             plain = _uncompressed(path, max_bytes, resources)
             raw = reader.open_table(plain, part, room)
         check_size(raw.least_bytes, max_bytes)
-        return FileTable(raw, format, label, plain, max_bytes, room, resources.pop_all(), spill)
+        return FileTable(raw, label, plain, max_bytes, room, resources.pop_all(), spill)
 
 
 def recognise(path: Path, label: str) -> str:

@@ -91,7 +91,6 @@ class FileTable(Rows):
     def __init__(
         self,
         raw: RawTable,
-        format: str,
         label: str,
         path: Path,
         max_bytes: int | None,
@@ -99,7 +98,6 @@ class FileTable(Rows):
         resources: ExitStack,
         spill: SpillFile | None,
     ) -> None:
-        self.format = format
         self.row_count = 0
         self.params = raw.params
         self._raw, self._label, self._path, self._resources = raw, label, path, resources
@@ -121,9 +119,6 @@ class FileTable(Rows):
     def __iter__(self) -> Iterator[pa.RecordBatch]:
         with file_errors(self._label, self._path):
             yield from map(self._spill.__getitem__, self._spilled) if self._raw.parsed else self._read()
-
-    def locate(self, row: int) -> str:
-        return f"{self._label}, row {row + 1}"
 
     def close(self) -> None:
         self._resources.close()
