@@ -77,6 +77,6 @@ def test_a_finder_with_a_unit_of_its_own(tmp_path):
     findings = Findings("run", 100.0, {3: tmp_path}, {}, 10**10, AMPLE)
     [made] = MassFinder().tables(findings)
 
-    assert pa.Table.from_batches(made.batches).to_pylist() == [{"id": 300, "snapnum": 3, "mass": 2048, "age": 2}]
+    assert pa.Table.from_batches(made.rows).to_pylist() == [{"id": 300, "snapnum": 3, "mass": 2048, "age": 2}]
     assert [each.a_exponent for each in made.table.columns[2:]] == [0, None]
     assert next(FINDERS[0].tables(findings=findings)).table.name == "particles"
