@@ -52,7 +52,7 @@ def encoding_of(start: bytes) -> str:
     The start cannot tell UTF-8 from Windows-1252, since the first accent may come much later. `as_utf8` does that.
     """
     # Left to choose among all encodings, a detector takes short Western files for Thai or Czech.
-    encoding = _detect((start * 2)[:256], ("utf-8", "cp1252", *_WIDE))  # twice, as chardet needs 10 bytes
+    encoding = _detect((start * 2)[:512], ("utf-8", "cp1252", *_WIDE))  # twice, as chardet needs 10 bytes
     return encoding if encoding in _WIDE else "utf-8-sig"
 
 

@@ -80,3 +80,12 @@ print(read_table(pathlib.Path({str(path)!r}), label="file").row_count, "chardet"
 )
 def test_only_the_accents_tell_utf8_from_windows_1252(text, encoding):
     assert as_utf8(text.encode(encoding)) == text.encode()
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("banner", ["", "#" * 200 + "\n"])
+def test_utf16_without_a_mark_is_read_however_it_begins(path, encoding, banner):
+    path.write_bytes(f"{banner}a\n1\n".encode(encoding))
+
+    with closing(read_table(path, label="file")) as table:
+        assert [batch.to_pydict() for batch in table.batches] == [{"a": [1]}]
