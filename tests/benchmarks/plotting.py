@@ -1,10 +1,12 @@
 """Measures how long the page is busy as it plots and zooms a million rows, against matplotlib's density map.
 
-Run `python -m tests.benchmarks.plotting URL`, with `cosmotap demo` serving at that URL.
+It builds and serves the demo, unless it is given the URL of a running `cosmotap demo`.
 """
 
 import shutil
+import subprocess
 import sys
+import tempfile
 import time
 
 import numpy as np
@@ -13,6 +15,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from playwright.sync_api import Page, sync_playwright
 
+from tests.running import Service, environment
 from tests.web.browsing import Visitor, query_path
 
 QUERY = "SELECT x, y, vx + r.snapnum AS v FROM miniMDR1.particles, miniMDR1.redshifts AS r WHERE r.snapnum > 73"
@@ -57,13 +60,23 @@ def report(page: Page, peer_ms: float) -> None:
         print(f"{name}: busy for {pause:.0f} ms at most, {pause / peer_ms:.2f} of matplotlib's time")
 
 
-def main() -> None:
-    url = sys.argv[1].rstrip("/")
+def measure(url: str) -> None:
     peer_ms = matplotlib_ms(url)
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=["--disable-gpu"])
         with Visitor(browser, url) as visitor:
             report(visitor.page, peer_ms)
+
+
+def main() -> None:
+    if sys.argv[1:]:
+        return measure(sys.argv[1].rstrip("/"))
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as home:
+        build = "import django; django.setup(); from ingest.demo import ensure_demo; ensure_demo()"
+        settings = environment({"home": home}) | {"DJANGO_SETTINGS_MODULE": "tapservice.settings"}
+        with Service(home=home) as service:
+            subprocess.run([sys.executable, "-c", build], env=settings, check=True, stdout=subprocess.DEVNULL)
+            measure(service.url)
 
 
 if __name__ == "__main__":
