@@ -115,7 +115,7 @@ def _typed_like(expr: Expr, other: Column) -> Expr:
 
 def comparable(left: Expr, right: Expr, context: Context) -> tuple[Expr, Expr]:
     """Return two values ready for comparison. A column is converted only where no index could serve anyway."""
-    if isinstance(right, Literal) and not build.is_null(left) and not _is_string(left):
+    if isinstance(right, Literal) and not (isinstance(left, Literal) and isinstance(left.value, str | None)):
         right = _typed_like(right, left.meta)
     elif build.is_null(right):
         right = Literal(left.meta, None, span=right.span)
@@ -135,10 +135,6 @@ def comparable(left: Expr, right: Expr, context: Context) -> tuple[Expr, Expr]:
     if left.type.is_float and right.type.is_integer:
         return left, build.convert(right, DataType.DOUBLE)
     return left, right
-
-
-def _is_string(expr: Expr) -> bool:
-    return isinstance(expr, Literal) and isinstance(expr.value, str)
 
 
 def _real_keeps_digits(expr: Expr) -> bool:

@@ -9,7 +9,7 @@ from tapservice.adql import build, coercion, limits, units
 from tapservice.adql.analysis.dependencies import is_random
 from tapservice.adql.analysis.scale_factor import power_of_a
 from tapservice.adql.context import Context, Span
-from tapservice.adql.tree import Call, ColumnRef, Expr, Literal, is_call, unconverted
+from tapservice.adql.tree import ColumnRef, Expr, Literal, is_call, unconverted
 from tapservice.metadata import DataType
 
 COMPARISONS: dict[str, Callable[..., bool]] = {
@@ -25,7 +25,7 @@ COMPARISONS: dict[str, Callable[..., bool]] = {
 
 
 def _is_count(expr: Expr) -> bool:
-    return isinstance(expr := unconverted(expr), Call) and expr.name == "count"
+    return is_call(unconverted(expr), "count")
 
 
 def _unit_of(sign: str, left: Expr, right: Expr) -> str:

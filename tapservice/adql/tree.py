@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from operator import attrgetter
 from typing import Any, NamedTuple, TypeGuard
 
 from tapservice.adql.context import NOWHERE, Span
@@ -22,6 +23,9 @@ _SYNONYMS = {"cast": "convert", "in_unit": "*", "median": "percentile_cont", "pe
 class Origin(NamedTuple):
     table: Table
     column: Column
+
+    def has_role(self, role: str) -> bool:
+        return self.column.name == self.table.roles.get(role)
 
     @property
     def extent(self) -> tuple[float, float] | None:
@@ -264,7 +268,7 @@ class CommonTable:
 
 
 @dataclass(eq=False, kw_only=True)
-class Query:
+class _QueryParts:
     outputs: list[Output] = field(default_factory=list)
     common_tables: list[CommonTable] = field(default_factory=list)
     order_by: list[Ordering] = field(default_factory=list)
@@ -274,7 +278,7 @@ class Query:
 
 
 @dataclass(eq=False, kw_only=True)
-class Select(Query):
+class Select(_QueryParts):
     from_items: list[TableRef | Join] = field(default_factory=list)  # as separated by commas
     where: list[Expr] = field(default_factory=list)  # conjuncts
     group_by: list[Expr] = field(default_factory=list)
@@ -325,17 +329,20 @@ class Select(Query):
             output.expr = changed(output.expr)
         for ordering in self.order_by:
             ordering.by = changed(ordering.by) if isinstance(ordering.by, Expr) else ordering.by
-        for exprs in (self.group_by, self.having, *self.conjunctions()):
+        for exprs in (self.having, self.group_by, *self.conjunctions()):
             exprs[:] = map(changed, exprs)
 
 
 @dataclass(eq=False, kw_only=True)
-class SetOperation(Query):
+class SetOperation(_QueryParts):
     """Its outputs have the expressions of the first operand."""
 
     operator: str  # UNION, INTERSECT or EXCEPT
     keeps_duplicates: bool
     operands: list[Query]
+
+
+Query = Select | SetOperation
 
 
 def output_name(index: int) -> str:
@@ -362,15 +369,15 @@ def with_part_replaced(item: TableRef | Join, old: TableRef | Join, new: TableRe
     return replace(item, left=with_part_replaced(item.left, old, new), right=with_part_replaced(item.right, old, new))
 
 
-def walk(*roots: Expr) -> Iterator[Expr]:
-    """Yield expressions and all within them, once each, without entering subqueries."""
+def walk(*roots: Expr, parts: Callable[[Expr], Sequence[Expr]] = attrgetter("children")) -> Iterator[Expr]:
+    """Yield expressions and all their parts, once each and from left to right. By default no subquery is entered."""
     pending, seen = list(reversed(roots)), set()
     while pending:
         expr = pending.pop()
         if expr not in seen:
             seen.add(expr)
             yield expr
-            pending.extend(reversed(expr.children))
+            pending.extend(reversed(parts(expr)))
 
 
 def calls_in(*roots: Expr) -> list[Call]:
@@ -384,6 +391,10 @@ def calls_in(*roots: Expr) -> list[Call]:
     return list(found)
 
 
+def subqueries_in(*roots: Expr) -> list[Subquery]:
+    return [each for each in walk(*roots) if isinstance(each, Subquery)]
+
+
 def selects_in(root: Query) -> list[Select]:
     """Return every SELECT that a query runs, once each, the outer ones first."""
     queries, seen = [root], {root}
@@ -391,9 +402,8 @@ def selects_in(root: Query) -> list[Select]:
         if isinstance(query, Select):
             inner = [source.query for source in query.sources() if source.query]
             compound = [each for each in query.expressions() if not isinstance(each, ColumnRef)]
-            inner += [expr.query for expr in walk(*compound) if isinstance(expr, Subquery)]
+            inner += [each.query for each in subqueries_in(*compound)]
         else:
-            assert isinstance(query, SetOperation)
             inner = query.operands
         for each in inner:
             if each not in seen:

@@ -45,7 +45,7 @@ def on_sqlite(adql):
     database = sqlite3.connect(":memory:")
     database.execute("CREATE TABLE halos (id, host, np)")
     database.executemany("INSERT INTO halos VALUES (?, ?, ?)", ROWS)
-    rows = database.execute(translate(bind_query(adql, CATALOG), Dialect("sqlite", SqliteEmitter)).sql).fetchall()
+    rows = database.execute(translate(bind_query(adql, CATALOG), Dialect(SqliteEmitter)).sql).fetchall()
     database.close()
     return rows
 

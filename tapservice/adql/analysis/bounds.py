@@ -19,7 +19,7 @@ _FOLDS: dict[str, Callable[..., float]] = {
     "sqrt": math.sqrt,
     "cbrt": math.cbrt,
 }
-_CHOICES = ("greatest", "least", "coalesce")
+_CHOICES = ("convert", "greatest", "least", "coalesce")
 _MOST_PARTS = 24  # of a value, since each product of unknown signs makes its bounds four times as long
 
 
@@ -42,19 +42,16 @@ class _BoundsFinder:
         if isinstance(value, ColumnRef):
             if value.origin:
                 return _of_column(value.origin, value.source.alias)
-            return self._of_choice([self.of(each, None) for each in definitions(value)])
-        if type(value) is not Call:
+            ends = [self.of(each, None) for each in definitions(value)]
+        elif type(value) is Call:
+            ends = [self.of(arg, source) for arg in value.args]
+        else:
             return None
-        ends = [self.of(arg, source) for arg in value.args]
-        if value.name == "convert" or value.name in _CHOICES:
-            return self._of_choice(ends)
-        known = [each for each in ends if each]
-        return _of_operation(value, known) if len(known) == len(ends) else None
-
-    @staticmethod
-    def _of_choice(ends: Sequence[Bounds | None]) -> Bounds | None:
-        known = [each for each in ends if each]
-        return _outermost(*zip(*known, strict=True)) if len(known) == len(ends) else None
+        if len(known := [each for each in ends if each]) < len(ends):
+            return None
+        if isinstance(value, Call) and value.name not in _CHOICES:
+            return _of_operation(value, known)
+        return _outermost(*zip(*known, strict=True))
 
 
 def _of_column(origin: Origin, alias: str) -> Bounds | None:
@@ -76,7 +73,7 @@ def _of_operation(call: Call, ends: list[Bounds]) -> Bounds | None:
     def at(*args: Expr) -> Expr:
         return build.call(call.name, build.DOUBLE, args, fold=_FOLDS[call.name], options=call.options)
 
-    if call.name not in _FOLDS or not call.type.is_float or len(ends) > 2:
+    if call.name not in _FOLDS or not call.type.is_float:
         return None
     (low, high), (other_low, other_high) = ends[0], ends[-1]
     if call.name == "+":

@@ -7,11 +7,11 @@ from tapservice.adql.tree import (
     Expr,
     Output,
     Select,
-    Subquery,
     TableRef,
     Windowed,
     is_call,
     output_name,
+    subqueries_in,
     unconverted,
     walk,
 )
@@ -81,8 +81,7 @@ def is_cheap_to_repeat(chain: Chain) -> bool:
         others = [each for each in query.sources() if each is not source]
         if not all(each.table and each.table.row_count <= _SMALL_TABLE for each in others):
             return False
-        unusual = [each for each in query.conditions() if not is_call(each, "=")]
-        if any(isinstance(expr, Subquery) for expr in walk(*unusual)):
+        if subqueries_in(*(each for each in query.conditions() if not is_call(each, "="))):
             return False
         if query.common_tables or query.order_by or any(join.kind != "INNER" for join in query.joins()):
             return False

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from tapservice.adql.tree import Call, Expr, unconverted
+from tapservice.adql.tree import Expr, is_call, unconverted
 
 _MIRRORED = {"<": ">", "<=": ">=", ">": "<", ">=": "<=", "=": "="}
 
@@ -16,13 +16,12 @@ class Comparison(NamedTuple):
     value: Expr
 
 
-def comparisons_in(condition: Expr) -> Iterator[Comparison]:
-    if not isinstance(condition, Call):
-        return
-    if condition.name == "between":
-        subject, low, high = condition.args
-        yield from (Comparison(unconverted(subject), ">", low), Comparison(unconverted(subject), "<", high))
-    elif condition.name in _MIRRORED:
-        left, right = condition.args
-        yield Comparison(unconverted(left), condition.name[0], right)
-        yield Comparison(unconverted(right), _MIRRORED[condition.name][0], left)
+def comparisons_in(*conditions: Expr) -> Iterator[Comparison]:
+    for condition in conditions:
+        if is_call(condition, "between"):
+            subject, low, high = condition.args
+            yield from (Comparison(unconverted(subject), ">", low), Comparison(unconverted(subject), "<", high))
+        elif is_call(condition, *_MIRRORED):
+            left, right = condition.args
+            yield Comparison(unconverted(left), condition.name[0], right)
+            yield Comparison(unconverted(right), _MIRRORED[condition.name][0], left)

@@ -12,6 +12,7 @@ from tapservice.adql.tree import (
     TableRef,
     output_name,
     unconverted,
+    walk,
 )
 
 
@@ -31,7 +32,6 @@ def output_expressions(query: Query, index: int) -> Iterator[Expr]:
         for operand in query.operands:
             yield from output_expressions(operand, index)
     else:
-        assert isinstance(query, Select)
         yield query.outputs[index].expr
 
 
@@ -45,12 +45,7 @@ def exported(source: TableRef, inner: Expr) -> ColumnRef | None:
 
 def contributions(*roots: Expr) -> Iterator[Expr]:
     """Yield expressions and all that goes into their values, through subqueries, once each and from left to right."""
-    pending, seen = list(reversed(roots)), set()
-    while pending:
-        if (expr := pending.pop()) not in seen:
-            seen.add(expr)
-            yield expr
-            pending += reversed([*expr.children, *definitions(expr)])
+    return walk(*roots, parts=lambda expr: [*expr.children, *definitions(expr)])
 
 
 def bottom_up(root: Expr, done: Container[Expr]) -> Iterator[Expr]:

@@ -1,7 +1,7 @@
 """Finds which tables a value depends on, and whether it is random."""
 
 from tapservice.adql import build
-from tapservice.adql.tree import Expr, Query, Subquery, TableRef, columns_in, is_call, selects_in, walk
+from tapservice.adql.tree import Expr, Query, Subquery, TableRef, columns_in, is_call, selects_in, subqueries_in, walk
 
 
 def sources_of(*exprs: Expr) -> set[TableRef]:
@@ -19,5 +19,5 @@ def is_random(expr: Expr) -> bool:
 
 def is_volatile(*exprs: Expr) -> bool:
     """Say whether computing these twice might give two answers."""
-    selects = [select for expr in walk(*exprs) if isinstance(expr, Subquery) for select in selects_in(expr.query)]
+    selects = [select for expr in subqueries_in(*exprs) for select in selects_in(expr.query)]
     return any(map(is_random, [*exprs, *(expr for select in selects for expr in select.expressions())]))

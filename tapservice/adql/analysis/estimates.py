@@ -41,7 +41,6 @@ def _rows(query: Query, known: RowCounts, of_select: Callable[[Select, RowCounts
         if isinstance(query, SetOperation):
             rows = sum(_rows(each, known, of_select) for each in query.operands)
         else:
-            assert isinstance(query, Select)
             rows = 1 if is_one_row(query) else min(of_select(query, known), _MOST_ROWS)
         known[query] = rows if query.limit is None else min(rows, query.limit)
     return known[query]
@@ -69,7 +68,7 @@ def rows_of_sources(select: Select, known: RowCounts | None = None) -> dict[Tabl
     conditions = {source: order.conditions_on(source) for source in select.sources()}
     rows = {source: rows_after_filters(source, each, known) for source, each in conditions.items()}
     for source in [*rows, *reversed(rows)]:
-        for subject, operator, value in (limit for each in conditions[source] for limit in comparisons_in(each)):
+        for subject, operator, value in comparisons_in(*conditions[source]):
             if operator == "=" and sources_of(subject) == {source} and source not in (others := sources_of(value)):
                 values = math.prod(rows.get(other, 1) for other in others)
                 rows[source] = min(rows[source], _rows_with(subject, values))
@@ -95,7 +94,7 @@ def _selectivity(condition: Expr, known: RowCounts | None) -> tuple[float, float
         origin = unconverted(subject).origin
         if origin and not sources_of(*values) and (not listed or condition.options == EQUALS_ANY):
             named = _rows_with(subject, rows_in(listed, known) if listed else len(values))
-            if origin.column == origin.table.role("snapshot"):
+            if origin.has_role("snapshot"):
                 return min(named / max(origin.table.row_count, 1), 1), math.inf
             if named < math.inf:
                 return 1, named
@@ -129,7 +128,7 @@ def _rows_with(column: Expr, values: float) -> float:
     table, snapshots = origin.table, max(len(origin.table.snapshots), 1)
     if table.primary_key == (table.roles.get("snapshot"),) or is_unique(column):  # any value names a row of `redshifts`
         return values
-    if origin.column == table.role("snapshot"):
+    if origin.has_role("snapshot"):
         return values * table.row_count / snapshots
     names = [table.roles.get("id"), *([table.tree.root, table.tree.main_leaf] if table.tree else [])]
     return values * snapshots if origin.column.name in names else math.inf
@@ -158,7 +157,7 @@ def joined_by_ids(source: TableRef, conditions: Sequence[Expr]) -> set[TableRef]
         sources_of(condition)
         for condition in conditions
         for subject, operator, _ in comparisons_in(condition)
-        if (operator == "=" or getattr(condition, "name", "") == "between") and _is_id(subject)
+        if (operator == "=" or is_call(condition, "between")) and _is_id(subject)
     ]
     tied = {source}
     while more := [link for link in links if link & tied and not link <= tied]:
@@ -172,11 +171,11 @@ def _is_id(expr: Expr) -> bool:
     table, column = origin
     names = [*table.primary_key, *map(table.roles.get, ("id", "descendant", "host"))]
     names += table.tree.columns if table.tree else ()
-    return column.name in names and column != table.role("snapshot")
+    return column.name in names and not origin.has_role("snapshot")
 
 
 def have_equijoin(pair: set[TableRef], conditions: Sequence[Expr]) -> bool:
     """Say whether an equality, other than that of snapshots, already gives an engine something to hash."""
     equalities = [each for each in conditions if is_call(each, "=")]
     origins = [unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
-    return any(not origin or origin.column != origin.table.role("snapshot") for origin in origins)
+    return any(not (origin and origin.has_role("snapshot")) for origin in origins)

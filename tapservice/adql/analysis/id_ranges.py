@@ -103,7 +103,7 @@ def _without_offset(end: Expr, sign: str) -> Expr:
 
 def ranges_in(conditions: list[Expr]) -> Iterator[IdRange]:
     ends: dict[Hashable, tuple[Expr, list[Expr], list[Expr]]] = {}
-    for subject, operator, value in (limit for condition in conditions for limit in comparisons_in(condition)):
+    for subject, operator, value in comparisons_in(*conditions):
         if operator != "=" and not isinstance(value, Literal) and _is_integer(subject) and _is_integer(value):
             _, lows, highs = ends.setdefault(subject.key, (subject, [], []))
             (lows if operator == ">" else highs).append(value)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from tapservice.adql import build, coercion, operators, registry
 from tapservice.adql.context import Context, Span
+from tapservice.adql.spatial.geometry import GEOMETRIES
 from tapservice.adql.syntax.nodes import TypeName
 from tapservice.adql.tree import Expr, Literal, is_call
 from tapservice.metadata import Column, DataType
@@ -17,7 +18,6 @@ _SCALARS = {
     **dict.fromkeys(("VARCHAR", "CHAR", "CHARACTER", "CHARACTER VARYING", "NVARCHAR", "NCHAR", "TEXT"), DataType.TEXT),
     **dict.fromkeys(("BOOLEAN", "BOOL", "BIT"), DataType.BOOLEAN),
 }
-_GEOMETRIES = {"POINT": "2", "CIRCLE": "3", "POLYGON": "*"}
 
 
 def scalar_type(target: TypeName, context: Context) -> DataType:
@@ -34,7 +34,7 @@ def cast(expr: Expr, target: TypeName, span: Span, context: Context) -> Expr:
         raise context.error("The size of a type must be a whole number below 10 million.", target.span)
     if target.name in ("TIMESTAMP", "DATETIME"):
         result = coercion.timestamp(coercion.text(expr, "CAST to TIMESTAMP", context), context)
-    elif target.name in _GEOMETRIES:
+    elif target.name.lower() in GEOMETRIES:
         result = _geometry(expr, target.name, span, context)
     elif (type := scalar_type(target, context)) == DataType.TEXT:
         result = _text(expr, int(sizes[0]) if sizes else None, context)
@@ -97,7 +97,7 @@ def _constant(expr: Literal, type: DataType, span: Span, context: Context) -> bo
 
 def _geometry(expr: Expr, name: str, span: Span, context: Context) -> Expr:
     """Read DALI's spelling: numbers separated by spaces."""
-    meta = Column("", DataType.DOUBLE, "deg", xtype=name.lower(), arraysize=_GEOMETRIES[name])
+    meta = GEOMETRIES[name.lower()]
     if expr.meta.xtype == meta.xtype or build.is_null(expr):
         return coercion.conform(expr, meta)
     expr = coercion.text(expr, f"CAST to {name}", context)

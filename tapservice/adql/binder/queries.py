@@ -214,8 +214,7 @@ def _may_be_null(expr: tree.Expr | None, query: tree.Query | None) -> bool:
 def _bounds(condition: tree.Expr, column: tree.ColumnRef) -> bool:
     """Whether the condition compares the column with constants, which no NULL passes."""
     return (
-        isinstance(condition, tree.Call)
-        and condition.name in ("<", "<=", ">", ">=", "between")
+        tree.is_call(condition, "<", "<=", ">", ">=", "between")
         and condition.args[0].key == column.key
         and all(isinstance(each, tree.Literal) for each in condition.args[1:])
     )

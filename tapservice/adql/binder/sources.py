@@ -97,14 +97,10 @@ def _tables_called(parts: list[Token], context: Context) -> list[Table]:
     return [each for each in tables if name.matches(each.name) and schema[0].matches(each.schema)]
 
 
-def _listed(table: Table) -> str:
-    return f"{names.as_listed(table.schema)}.{names.as_listed(table.name)}"
-
-
 def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str], context: Context) -> str:
     words, name = context.quote(path.span), path.parts[-1].text
     if found:
-        return f"More than one table is called {words}. Write {names.listing(map(_listed, found[:10]))}."
+        return f"More than one table is called {words}. Write {names.listing(map(names.listed_name, found[:10]))}."
     schema = path.parts[0].text if len(path.parts) > 1 else ""
     # Look within the schema that was meant, if one comes close.
     schemas = [schema] if schema else []
@@ -113,7 +109,7 @@ def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str]
     tables = context.catalog.tables_of(schemas[0]) if schemas else context.catalog.tables
     close = names.nearest(name, sorted({each.name for each in tables} | set(common_names)))
     spellings = [each for each in close if each in common_names]
-    spellings += [_listed(table) for each in close for table in tables if table.name == each]
+    spellings += [names.listed_name(table) for each in close for table in tables if table.name == each]
     advice = names.suggestion(spellings[:5]) or " TAP_SCHEMA.tables lists the tables that you can use."
     if not spellings and schema.upper() == UPLOAD_SCHEMA:
         advice = " Send the table with the query, in the UPLOAD parameter."

@@ -12,7 +12,6 @@ from tapservice.adql.tree import Query, Select
 class Dialect:
     """Rewrites change a tree in place: first those of the whole query, then each of the others on every SELECT."""
 
-    name: str
     emitter: type[Emitter]
     query_rewrites: Sequence[Callable[[Query, Context], None]] = ()
     select_rewrites: Sequence[Callable[[Select, Context], None]] = ()

@@ -16,7 +16,6 @@ from tapservice.adql.tree import (
     Literal,
     Query,
     Select,
-    SetOperation,
     SortOrder,
     Subquery,
     TableRef,
@@ -103,7 +102,6 @@ class Emitter(ABC):
         if isinstance(query, Select):
             parts += self._select(query, types)
         else:
-            assert isinstance(query, SetOperation)
             types = types or [output.meta for output in query.outputs]
             operator = f" {query.operator}{' ALL' * query.keeps_duplicates} "
             parts.append(operator.join([f"({self.query(each, types)})" for each in query.operands]))

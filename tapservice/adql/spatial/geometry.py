@@ -11,14 +11,13 @@ from tapservice.adql.spatial.shape_kinds import Separation, ShapeTest
 from tapservice.adql.tree import Call, Expr, Literal, is_call, walk
 from tapservice.metadata import Column, DataType
 
-_SIZES = {"point": "2", "circle": "3", "polygon": "*"}
+GEOMETRIES = {
+    xtype: Column("", DataType.DOUBLE, "deg", xtype=xtype, arraysize=size)
+    for xtype, size in (("point", "2"), ("circle", "3"), ("polygon", "*"))
+}
 _EQUATORIAL = ("", "ICRS", "J2000", "FK5", "UNKNOWN", "UNKNOWNFRAME")
 _DEEPEST = 4
 _ANGLE = build.typed(DataType.DOUBLE, "deg")
-
-
-def _meta(xtype: str) -> Column:
-    return Column("", DataType.DOUBLE, "deg", xtype=xtype, arraysize=_SIZES[xtype])
 
 
 class _Geometry(NamedTuple):
@@ -28,14 +27,14 @@ class _Geometry(NamedTuple):
 
 
 def _is_geometry(expr: Expr) -> bool:
-    return bool(expr.meta.arraysize) and expr.meta.xtype in _SIZES
+    return bool(expr.meta.arraysize) and expr.meta.xtype in GEOMETRIES
 
 
 def _geometry(call: Invocation, expr: Expr, *kinds: str) -> _Geometry:
     """Take a geometry apart. That of a constructor gives its arguments back, in which the passes can find columns."""
-    kinds = kinds or tuple(_SIZES)
+    kinds = kinds or tuple(GEOMETRIES)
     if build.is_null(expr):
-        expr = Literal(_meta(kinds[0]), None, span=expr.span)
+        expr = Literal(GEOMETRIES[kinds[0]], None, span=expr.span)
     if not _is_geometry(expr) or expr.meta.xtype not in kinds:
         wanted = " or ".join(f"a {kind}" for kind in kinds)
         found = coercion.described(expr, call.context)
@@ -44,8 +43,8 @@ def _geometry(call: Invocation, expr: Expr, *kinds: str) -> _Geometry:
     if isinstance(expr, Call) and expr.name == kind:
         return _Geometry(kind, expr, list(expr.args))
     require_unit(expr, "deg", call.context)
-    array = coercion.conform(expr, _meta(kind))
-    return _Geometry(kind, array, [] if kind == "polygon" else _elements(call, array, int(_SIZES[kind])))
+    array = coercion.conform(expr, GEOMETRIES[kind])
+    return _Geometry(kind, array, [] if kind == "polygon" else _elements(call, array, int(GEOMETRIES[kind].arraysize)))
 
 
 def _elements(call: Invocation, array: Expr, count: int) -> list[Expr]:
@@ -92,7 +91,7 @@ def _check_latitudes(call: Invocation, latitudes: Sequence[Expr]) -> None:
 
 def _construct(call: Invocation, kind: str, numbers: Sequence[Expr]) -> Expr:
     _check_latitudes(call, numbers[1::2])
-    return build.call(kind, _meta(kind), numbers, call.span)
+    return build.call(kind, GEOMETRIES[kind], numbers, call.span)
 
 
 def _exactly(call: Invocation, count: int, spelling: str) -> list[Expr]:
@@ -149,7 +148,7 @@ def box(call: Invocation) -> Expr:
     for side in numbers[2:]:
         if not 0 <= (build.constant(side) or 0) < 180:
             raise call.error("A side of a BOX is from 0 to under 180 degrees. Use BETWEEN for a wider strip.", side)
-    return call.result(_meta("polygon"), numbers)
+    return call.result(GEOMETRIES["polygon"], numbers)
 
 
 def _relate(call: Invocation, name: str, first: _Geometry, second: _Geometry) -> Expr:
@@ -183,7 +182,7 @@ def contains(call: Invocation) -> Expr:
     description="1 if two points, circles or polygons have a point in common, else 0.",
 )
 def intersects(call: Invocation) -> Expr:
-    first, second = sorted((_geometry(call, arg) for arg in call.args), key=lambda each: [*_SIZES].index(each.kind))
+    first, second = sorted((_geometry(call, arg) for arg in call.args), key=lambda each: [*GEOMETRIES].index(each.kind))
     return _relate(call, "contains" if first.kind == "point" else "intersects", first, second)
 
 
@@ -223,4 +222,4 @@ def area(call: Invocation) -> Expr:
 @geometry_function("CENTROID(region REGION) -> POINT", description="The centre of a point, circle or polygon.")
 def centroid(call: Invocation) -> Expr:
     region = _geometry(call, call.args[0])
-    return call.result(_meta("point"), [region.array], options=region.kind)
+    return call.result(GEOMETRIES["point"], [region.array], options=region.kind)

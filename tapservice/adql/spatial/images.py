@@ -9,8 +9,8 @@ from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.context import Context
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.searches import unscaled
-from tapservice.adql.spatial.shape_kinds import Separation, ShapeTest
-from tapservice.adql.tree import Call, Expr, Select, calls_in, unconverted
+from tapservice.adql.spatial.shape_kinds import ShapeTest, separation_of
+from tapservice.adql.tree import Call, Expr, Select, calls_in, is_call, unconverted
 
 _REPLICAS = (
     "For a light cone, or any count that far out, join a list of integers i, j and k, and use the plain distance of "
@@ -45,7 +45,7 @@ def beyond_half_the_box(select: Select, context: Context) -> None:
 
 def _shells_in(conditions: list[Expr]) -> Iterator[tuple[float, Expr, Expr]]:
     """Yield the box, the distance and the outer radius of each shell that is spelt as two comparisons."""
-    limits = [each for test in conditions if getattr(test, "name", "") != "between" for each in comparisons_in(test)]
+    limits = [*comparisons_in(*(each for each in conditions if not is_call(each, "between")))]
     from_below = {each.subject.key for each in limits if each.operator == ">"}
     for subject, operator, value in limits:
         if operator == "<" and subject.key in from_below and (side := _side_of_distance(subject)):
@@ -63,8 +63,7 @@ def _inner_conditions(select: Select) -> list[Expr]:
 
 
 def _measures_to_nearest(call: Call) -> bool:
-    options = call.options
-    return (isinstance(options, Separation) and bool(options.box_size)) or call.name == "sim_in_shell"
+    return bool((apart := separation_of(call)) and apart.box_size) or call.name == "sim_in_shell"
 
 
 def _side_of_distance(expr: Expr) -> float | None:
@@ -73,8 +72,7 @@ def _side_of_distance(expr: Expr) -> float | None:
     distance, factor = unscaled(expr)
     if distance is not expr:
         return (side := _side_of_distance(distance)) and side * factor
-    options = expr.options if isinstance(expr, Call) else None
-    return options.box_size if isinstance(options, Separation) and options.within is shape_kinds.SPHERE else None
+    return apart.box_size if (apart := separation_of(expr)) and apart.within is shape_kinds.SPHERE else None
 
 
 def _greatest(radius: Expr) -> float:

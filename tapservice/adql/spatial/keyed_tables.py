@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from tapservice.adql.analysis.chains import Chain, allows_pushdown, conditions_within, expose, trace
 from tapservice.adql.analysis.dependencies import sources_of
-from tapservice.adql.tree import Call, ColumnRef, Expr, Subquery, TableRef, is_call, unconverted
+from tapservice.adql.tree import ColumnRef, Expr, TableRef, is_call, unconverted
 from tapservice.metadata import KEY_BITS, KEY_COLUMN, Column, DataType, Table
 from tapservice.space import sky
 
@@ -80,13 +80,10 @@ class KeyedTable:
 
     def on_snapshot(self, condition: Expr) -> bool:
         """Say whether a condition compares the snapshot itself with something, and so fails if that is NULL."""
-        if not (self.snapshot and isinstance(condition, Call)):
+        if not (self.snapshot and is_call(condition, *_COMPARISONS)):
             return False
-        if condition.name == "in":
-            subjects = [] if isinstance(condition.args[-1], Subquery) else condition.args[:1]
-        else:
-            subjects = condition.args[:1] if condition.name == "between" else condition.args
-        return condition.name in _COMPARISONS and any(self.column_of(each) == self.snapshot for each in subjects)
+        subjects = condition.args[:1] if condition.name in ("in", "between") else condition.args
+        return any(self.column_of(each) == self.snapshot for each in subjects)
 
     def names_snapshots(self, condition: Expr, joined: bool = True) -> bool:
         """Say whether a condition gives the index its first column; `joined` admits values from other tables."""
@@ -103,7 +100,7 @@ class KeyedTable:
 def keyed_table_of(position: Sequence[Expr], roles: Sequence[str]) -> KeyedTable | None:
     """Return the table, if these values are its columns with these roles and it has keys for them."""
     origin = unconverted(position[0]).origin
-    if origin is None or origin.table.roles.get(roles[0]) != origin.column.name:
+    if not (origin and origin.has_role(roles[0])):
         return None
     traces = [trace(expr) for expr in position]
     chain = traces[0][0]

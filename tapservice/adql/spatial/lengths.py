@@ -10,7 +10,7 @@ from tapservice.adql import build, units
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.context import Context
-from tapservice.adql.spatial.shape_kinds import Separation
+from tapservice.adql.spatial.shape_kinds import separation_of
 from tapservice.adql.tree import Call, Expr, Select, calls_in, is_call, unconverted
 from tapservice.units import as_typed
 
@@ -74,7 +74,7 @@ def _scale_of_distance(expr: Expr) -> tuple[str, float]:
         inner = unconverted(sources[0])
     if is_call(inner, "abs"):
         return _scale_of_distance(inner.args[0])
-    if isinstance(inner, Call) and isinstance(apart := inner.options, Separation):
+    if apart := separation_of(inner):
         return apart.unit or inner.unit, apart.multiple
     return inner.unit if is_call(inner, "sim_distance", "sim_offset") else "", 1.0
 

@@ -20,8 +20,8 @@ from tapservice.adql.tree import (
     Subquery,
     TableRef,
     Windowed,
+    subqueries_in,
     unconverted,
-    walk,
 )
 from tapservice.metadata import CELL_COLUMNS, DataType, Table
 
@@ -86,7 +86,7 @@ def _identity(factor: Expr, text: str) -> Hashable:
     factor = unconverted(factor)
     if isinstance(factor, Subquery):
         return "".join(text[slice(*factor.query.span)].lower().split())
-    if isinstance(factor, Call) and any(isinstance(each, Subquery) for each in walk(factor)):
+    if isinstance(factor, Call) and subqueries_in(factor):
         return factor.name, factor.options, *(_identity(each, text) for each in factor.args)
     return factor.key
 

@@ -1,6 +1,6 @@
 """Finds the conditions that confine a stored position to a region, however they are spelt."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from operator import truediv
 
@@ -10,7 +10,7 @@ from tapservice.adql.analysis.comparisons import Comparison, comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.keyed_tables import KeyedTable, keyed_table_of
-from tapservice.adql.spatial.shape_kinds import Separation, ShapeKind, ShapeTest
+from tapservice.adql.spatial.shape_kinds import ShapeKind, ShapeTest, separation_of
 from tapservice.adql.tree import Call, Expr, Literal, is_call, unconverted
 from tapservice.metadata import DataType
 from tapservice.space.shapes import Shape
@@ -35,22 +35,19 @@ class ShapeSearch:
 
 def searches_in(conditions: Sequence[Expr]) -> Iterator[ShapeSearch]:
     """Yield what follows if all the conditions are true."""
-    limits = [limit for condition in conditions for limit in comparisons_in(condition)]
-    for kind, box_size, args in shapes_in(conditions, limits):
+    for kind, box_size, args in shapes_in(*conditions):
         yield from _either_way(kind, box_size, args)
-    yield from _boxes(limits)
+    yield from _boxes([*comparisons_in(*conditions)])
 
 
-def shapes_in(
-    conditions: Sequence[Expr], limits: Iterable[Comparison]
-) -> Iterator[tuple[ShapeKind, float | None, Sequence[Expr]]]:
+def shapes_in(*conditions: Expr) -> Iterator[tuple[ShapeKind, float | None, Sequence[Expr]]]:
     """Yield the kind, box side and arguments of each test of a shape. An upper limit on a distance is one too."""
     for condition in conditions:
         if isinstance(condition, Call) and isinstance(test := condition.options, ShapeTest):
             yield test.shape, test.box_size, condition.args
-    for subject, operator, radius in limits:
+    for subject, operator, radius in comparisons_in(*conditions):
         distance, factor = unscaled(subject)
-        if operator != ">" and (apart := _separation(distance)) and apart.within.centred:
+        if operator != ">" and (apart := separation_of(distance)) and apart.within.centred:
             points, radius = distance.children[: 2 * len(apart.within.roles)], _double(radius)
             if factor != 1:
                 radius = build.call("/", build.DOUBLE, [radius, build.literal(factor)], fold=truediv)
@@ -59,7 +56,7 @@ def shapes_in(
 
 def unscaled(expr: Expr) -> tuple[Expr, float]:
     """Take a positive constant factor off a value, as in `sim_distance(...) * 1000`."""
-    if is_call(expr, "*", "/", "in_unit") and len(expr.args) == 2:
+    if is_call(expr, "*", "/", "in_unit"):
         for value, other in [expr.args] if expr.name == "/" else [expr.args, expr.args[::-1]]:
             if (factor := build.constant(other) or 0) > 0:
                 return value, 1 / factor if expr.name == "/" else factor
@@ -68,10 +65,6 @@ def unscaled(expr: Expr) -> tuple[Expr, float]:
 
 def _double(expr: Expr) -> Expr:
     return build.convert(expr, DataType.DOUBLE)
-
-
-def _separation(expr: Expr) -> Separation | None:
-    return expr.options if isinstance(expr, Call) and isinstance(expr.options, Separation) else None
 
 
 def _either_way(kind: ShapeKind, box_size: float | None, args: Sequence[Expr]) -> Iterator[ShapeSearch]:
@@ -109,7 +102,7 @@ def _coordinate(subject: Expr, limit: Expr) -> Iterator[tuple[KeyedTable, str]]:
     if not (origin := unconverted(subject).origin):
         return
     for axis in shape_kinds.XYZ:
-        target = origin.table.roles.get(axis) == origin.column.name and keyed_table_of([subject], (axis,))
+        target = origin.has_role(axis) and keyed_table_of([subject], (axis,))
         if target and (isinstance(limit, Literal) or target.source not in sources_of(limit)):
             yield target, axis
 
@@ -120,7 +113,7 @@ def _intervals(limits: Sequence[Comparison]) -> Iterator[tuple[Expr, Expr, Expr,
         if not (is_call(subject, "abs") and operator == "<"):
             continue
         difference = unconverted(subject.args[0])
-        offset = _separation(difference)
+        offset = separation_of(difference)
         if isinstance(difference, Call) and (difference.name == "-" or (offset and offset.within is shape_kinds.BOX)):
             for coordinate, centre in (difference.args, difference.args[::-1]):
                 operands = [_double(centre), _double(width)]

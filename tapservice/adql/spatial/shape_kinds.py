@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from tapservice.adql.tree import Call, Expr
 from tapservice.space import shapes, sky
 
 XYZ = ("x", "y", "z")
@@ -30,7 +31,7 @@ SKY_BOX = ShapeKind("sky_box", RA_DEC, sky.circle_around_box)
 
 @dataclass(frozen=True)
 class ShapeTest:
-    """The options of a condition whose arguments are a position and then the parameters of a form."""
+    """The options of a condition whose arguments are a position and then the parameters of a shape."""
 
     shape: ShapeKind
     box_size: float | None = None
@@ -39,10 +40,14 @@ class ShapeTest:
 @dataclass(frozen=True)
 class Separation:
     """The options of a distance between two positions, or of an offset along one axis. `within` an upper limit on
-    it, they lie in that form.
+    it, they lie in that shape.
     """
 
     within: ShapeKind
     box_size: float | None = None
     unit: str = ""  # if the positions are scaled, the distance is `multiple` times a length in this
     multiple: float = 1.0
+
+
+def separation_of(expr: Expr) -> Separation | None:
+    return expr.options if isinstance(expr, Call) and isinstance(expr.options, Separation) else None

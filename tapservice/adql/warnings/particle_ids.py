@@ -26,6 +26,7 @@ from tapservice.adql.tree import (
     calls_in,
     is_call,
     output_name,
+    subqueries_in,
     unconverted,
     walk,
 )
@@ -82,7 +83,6 @@ class _QueryUses:
     def _visit(self, query: Query, outer: _Scope) -> dict[str, _Copies]:
         if isinstance(query, SetOperation):
             return self._combine(query, [self._visit(each, outer) for each in query.operands])
-        assert isinstance(query, Select)
         self._selects_left -= 1
         if self._selects_left < 0:
             return {}
@@ -93,9 +93,8 @@ class _QueryUses:
             elif table := source.table:
                 use = _TableUse(table, set(table.snapshots))
                 scope[source] = {each.sql_name: [_UsedColumn(use, each)] for each in table.columns}
-        for expr in walk(*query.expressions()):
-            if isinstance(expr, Subquery):
-                scope[expr.query] = self._visit(expr.query, scope)
+        for subquery in subqueries_in(*query.expressions()):
+            scope[subquery.query] = self._visit(subquery.query, scope)
         own = {each.use for source in query.sources() for copies in scope[source].values() for each in copies}
         for condition in query.conditions():
             self._read_condition(condition, scope, own)
@@ -201,8 +200,7 @@ class _QueryUses:
         if isinstance(inner, Subquery) and isinstance(select := inner.query, Select) and not select.conditions():
             end = select.outputs[0].expr
             if is_call(end, "min", "max") and (origin := unconverted(end.args[0]).origin):
-                is_snapshot = origin.column.name == origin.table.roles.get("snapshot")
-                numbers = origin.table.snapshots if is_snapshot else ()
+                numbers = origin.table.snapshots if origin.has_role("snapshot") else ()
                 return (min if end.name == "min" else max)(numbers, default=None)
         return build.constant(expr)
 

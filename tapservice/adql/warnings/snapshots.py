@@ -9,9 +9,9 @@ from tapservice.adql.analysis.frames import PERIODIC_FUNCTIONS
 from tapservice.adql.analysis.scale_factor import SCALE_FACTOR
 from tapservice.adql.context import Context
 from tapservice.adql.tree import (
-    Call,
     ColumnRef,
     Expr,
+    Origin,
     Select,
     Subquery,
     TableRef,
@@ -61,9 +61,7 @@ def _stored_names(exprs: list[Expr], source: TableRef, table: Table) -> set[str]
 
 def _picks_objects(condition: Expr) -> bool:
     """`hostFlag = -1` picks a kind of halo in every snapshot, while `hostFlag = 5` picks the subhalos of one."""
-    if not (isinstance(condition, Call) and condition.name in _MATCHES):
-        return False
-    return all((build.constant(arg) or 0) >= 0 for arg in condition.args)
+    return is_call(condition, *_MATCHES) and all((build.constant(arg) or 0) >= 0 for arg in condition.args)
 
 
 def _constrains_time(condition: Expr, source: TableRef, table: Table, by_links: bool) -> bool:
@@ -88,8 +86,6 @@ def _mixed_tables(source: TableRef, select: Select, by_links: bool = True, known
             found = [table for each in inner.sources() for table in _mixed_tables(each, inner, by_links, known)]
             known[inner] = list({id(table): table for table in found}.values())
         tables = known[inner]
-    if not tables:
-        return []
     return [
         table
         for table in tables
@@ -102,12 +98,9 @@ def _mixed_tables(source: TableRef, select: Select, by_links: bool = True, known
 def _joined_on_snapshot(condition: Expr) -> set[TableRef]:
     """Return the two sources of `a.snapnum = b.snapnum`, which picks no time by itself."""
     sides = map(unconverted, condition.args) if is_call(condition, "=") else ()
-    sources = {each.source for each in sides if isinstance(each, ColumnRef) and _is_snapshot(each)}
+    columns = [each for each in sides if isinstance(each, ColumnRef)]
+    sources = {each.source for each in columns if each.origin and each.origin.has_role("snapshot")}
     return sources if len(sources) == 2 else set()
-
-
-def _is_snapshot(column: Expr) -> bool:
-    return bool(column.origin and column.origin.column.name == column.origin.table.roles.get("snapshot"))
 
 
 def _spans_snapshots(source: TableRef, select: Select) -> bool:
@@ -195,23 +188,21 @@ def _is_half_a_key(column: ColumnRef, select: Select) -> bool:
     return not follows_through_time and any(each is table for each in _mixed_tables(column.source, select, False))
 
 
-def _values_asked_for(select: Select) -> Iterator[tuple[Expr, Expr, list[int | float]]]:
+def _values_asked_for(select: Select) -> Iterator[tuple[Expr, Origin, list[int | float]]]:
     """Yield each condition that holds a stored column to some constants, with the column and the constants."""
     for condition in select.conditions():
         if is_call(condition, "=", "in"):
             values = [value for arg in condition.args if (value := build.constant(arg)) is not None]
-            columns = [column for arg in condition.args if (column := unconverted(arg)).origin]
+            columns = [origin for arg in condition.args if (origin := unconverted(arg).origin)]
             if values and columns:
                 yield condition, columns[0], values
 
 
 def time_without_rows(select: Select, context: Context) -> None:
-    for condition, column, values in _values_asked_for(select):
-        assert column.origin is not None
-        table, stored = column.origin
+    for condition, (table, stored), values in _values_asked_for(select):
         simulation = context.catalog.simulation(table.schema)
         held: list[float] = []
-        if _is_snapshot(column):
+        if stored.name == table.roles.get("snapshot"):
             held, kind, advice = [*table.snapshots], "snapshot", ""
         elif simulation and stored.time == "zred" and lists_snapshots(table):
             held = [build.as_real(each.zred) or 0 for each in simulation.snapshots if each.zred is not None]
@@ -224,9 +215,7 @@ def time_without_rows(select: Select, context: Context) -> None:
 
 
 def position_for_redshift(select: Select, context: Context) -> None:
-    for condition, column, values in _values_asked_for(select):
-        assert column.origin is not None
-        table, stored = column.origin
+    for condition, (table, stored), values in _values_asked_for(select):
         is_coordinate = stored.name == table.roles.get("z") and stored.name.lower() == "z" and stored.type.is_float
         if is_coordinate and table.snapshots and all(0 <= each <= _HIGHEST_REDSHIFT for each in values):
             remedy = f"{table.roles['snapshot']} = sim_snapnum('{table.schema}', {values[0]:g})"

@@ -17,7 +17,7 @@ from tapservice.adql.variables import declared_among, overrides_in, with_values
 from tapservice.errors import LimitError, QueryError
 from tapservice.links import absolute_url
 from tapservice.web.accounts.authentication import FORM_TEMPLATE, account_page
-from tapservice.web.templatetags.pages import number
+from tapservice.web.units import number
 
 MAX_QUERIES = 500
 

@@ -62,7 +62,7 @@ def haloes_in(haloes: ScienceTable, region: MapRegion, limit: int) -> NDArray:
 def largest_haloes(haloes: ScienceTable, region: MapRegion, limit: int) -> list[Row]:
     shown = [*map(as_listed, identity_columns(haloes.table)), region.offsets(haloes)]
     radius = haloes.drawn_radius(region.snapnum)
-    shown.append(f"{radius.sql() if radius else 0} AS drawn_radius")
+    shown.append(f"{radius.adql() if radius else 0} AS drawn_radius")
     return query_rows(haloes.catalog, _largest_query(haloes, region, limit, ", ".join(shown)))
 
 

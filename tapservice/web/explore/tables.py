@@ -32,7 +32,7 @@ class Quantity:
     scale: float
     unit: str
 
-    def sql(self, alias: str = "") -> str:
+    def adql(self, alias: str = "") -> str:
         name = alias + as_listed(self.column.name)
         return name if self.scale == 1 else f"({name} * {literal(self.scale)})"
 

@@ -7,7 +7,6 @@ from django.utils.html import format_html
 
 from tapservice import __version__
 from tapservice.config import get_config
-from tapservice.metadata import Table
 from tapservice.store.disk import format_size
 from tapservice.web.middleware import style_nonce
 from tapservice.web.pages import query_url
@@ -24,12 +23,6 @@ register.filter("size", format_size)
 def scientific(value: float) -> str:
     mantissa, _, exponent = f"{value:.3e}".partition("e")
     return f"{mantissa.rstrip('0').rstrip('.')} × {pretty_unit(f'1e{exponent}')}"
-
-
-@register.filter
-def plain_description(table: Table) -> str:
-    """Return a table's description without its note of synthetic data, for pages that show a badge instead."""
-    return table.description.replace("Synthetic data. ", "")
 
 
 @register.simple_tag

@@ -11,7 +11,6 @@ from tapservice.adql.dialects.postgres.rewrites.spatial import use_spatial_keys
 from tapservice.adql.dialects.postgres.rewrites.tree_joins import plan_tree_joins
 
 POSTGRES = Dialect(
-    "postgres",
     PostgresEmitter,
     query_rewrites=[draw_once_per_row],
     # Those that change the shape of a query come before those that choose how a table is read.

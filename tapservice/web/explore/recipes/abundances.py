@@ -58,7 +58,7 @@ class Abundance(Recipe):
             f"  COUNT(*) / {width} / {volume} AS phi,\n"
             f"  SQRT(COUNT(*)) / {width} / {volume} AS phi_error,\n"
             f"  COUNT(*) AS n\n"
-            f"FROM (SELECT sim_bin(LOG10({value.sql()}), {width}) AS bin FROM {haloes.name}\n"
+            f"FROM (SELECT sim_bin(LOG10({value.adql()}), {width}) AS bin FROM {haloes.name}\n"
             f" {clause}) AS haloes\n"
             f"GROUP BY bin ORDER BY bin"
         )

@@ -93,7 +93,7 @@ class DensityProfiles(StackedProfiles):
                 plot.note(f"The densities of {haloes.table.qualified_name} are in another unit than the axis.")
             if a_exponent is not None:
                 density = plot.to_frame(haloes, density, a_exponent, snapnum)
-            query = self.query(plot, haloes, snapnum, clause, density.sql("p."), percentiles("v", "density"))
+            query = self.query(plot, haloes, snapnum, clause, density.adql("p."), percentiles("v", "density"))
             plot.curves.append(Curve(name, query, "radius", "density", band=("p16", "p84")))
         return plot
 
@@ -123,8 +123,8 @@ class VelocityProfiles(StackedProfiles):
             flow = plot.to_frame(haloes, haloes.quantity(profiles.radial_velocity, "km/s"), PHYSICAL, snapnum)
             zred = haloes.redshifts[snapnum or 0]
             stretch = f" * {literal(1 + zred)}" if zred else ""
-            virial = f"SQRT({GRAVITY} * {haloes.mass.sql('h.')} / {comoving.sql('h.')}{stretch})"
-            value = f"{flow.sql('p.')} / {virial}"
+            virial = f"SQRT({GRAVITY} * {haloes.mass.adql('h.')} / {comoving.adql('h.')}{stretch})"
+            value = f"{flow.adql('p.')} / {virial}"
             summary = "AVG(v) AS velocity, STDDEV(v) / SQRT(COUNT(*)) AS velocity_error"
             query = self.query(plot, haloes, snapnum, clause, value, summary)
             plot.curves.append(Curve(name, query, "radius", "velocity", error="velocity_error"))
@@ -159,7 +159,7 @@ class Concentrations(Recipe):
             clause = self.where_clause(plot, haloes, snapnum, mass.compared(">", 0))
             query = (
                 f"SELECT MEDIAN(m) AS mass, {percentiles('c', 'concentration')}, COUNT(*) AS n\n"
-                f"FROM (SELECT {mass.sql()} AS m, {value} AS c FROM {haloes.name}\n {clause}) AS haloes\n"
+                f"FROM (SELECT {mass.adql()} AS m, {value} AS c FROM {haloes.name}\n {clause}) AS haloes\n"
                 f"WHERE c > 0 GROUP BY sim_bin(LOG10(m), {self.cleaned_data['width']})\n"
                 f"HAVING COUNT(*) >= {MIN_IN_BIN} ORDER BY mass"
             )
@@ -189,12 +189,12 @@ def _concentration(plot: Plot, haloes: ScienceTable, snapnum: int | None) -> str
 def _ratio_terms(plot: Plot, haloes: ScienceTable, snapnum: int | None, terms: list[tuple[Quantity, str]]) -> list[str]:
     """Write lengths in ADQL, each with its table's alias. They are made comoving, unless they share a frame."""
     if len({each.column.a_exponent for each, _ in terms}) == 1:
-        return [each.sql(alias) for each, alias in terms]
+        return [each.adql(alias) for each, alias in terms]
     # A number instead of aexp would hide the conversion from the reader, and from the compiler, which would warn.
     aexp = f"(SELECT aexp FROM {as_listed(haloes.table.schema)}.redshifts WHERE snapnum = {snapnum})"
     return [
-        f"({each.sql(alias)} / {aexp})"
+        f"({each.adql(alias)} / {aexp})"
         if each.column.a_exponent == PHYSICAL and snapnum in haloes.redshifts
-        else plot.to_frame(haloes, each, COMOVING, snapnum).sql(alias)
+        else plot.to_frame(haloes, each, COMOVING, snapnum).adql(alias)
         for each, alias in terms
     ]

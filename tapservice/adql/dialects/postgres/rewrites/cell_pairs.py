@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from tapservice.adql import build
 from tapservice.adql.analysis.bounds import bounds
-from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.estimates import have_equijoin, is_one_row
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.dialects.postgres.access_paths import REPEATED, Repeat
@@ -50,7 +49,7 @@ def pair_by_cells(select: Select) -> None:
 
 def _pairings(conditions: Sequence[Expr]) -> Iterator[_Pairing]:
     for test in conditions:
-        for kind, box_size, args in shapes_in([test], comparisons_in(test)):
+        for kind, box_size, args in shapes_in(test):
             radius = (build.constant(ends[1]) if (ends := bounds(args[-1])) else 0) or 0
             if kind.centred and box_size and 0 < radius * _SLACK < box_size / _FEWEST_CELLS:
                 grid = box_size, math.floor(min(box_size / radius / _SLACK, _MOST_CELLS))

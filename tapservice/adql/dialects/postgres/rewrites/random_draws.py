@@ -23,7 +23,6 @@ from tapservice.adql.tree import (
     Query,
     Select,
     SetOperation,
-    Subquery,
     TableRef,
     calls_in,
     is_call,
@@ -31,7 +30,7 @@ from tapservice.adql.tree import (
     parts_of,
     selects_in,
     sources_in,
-    walk,
+    subqueries_in,
     with_part_replaced,
 )
 
@@ -72,15 +71,13 @@ def _warn_of_repeats(select: Select, context: Context) -> None:
 
 def _is_drawn(expr: Expr) -> bool:
     """Say whether a value may change each time that it is computed. An independent subquery is computed once."""
-    subqueries = [each.query for each in walk(expr) if isinstance(each, Subquery)]
-    return is_random(expr) or any(_draws(query) and outer_sources(query) for query in subqueries)
+    return is_random(expr) or any(_draws(each.query) and outer_sources(each.query) for each in subqueries_in(expr))
 
 
 def _draws(query: Query) -> bool:
     inner = [common.query for common in query.common_tables]
     if isinstance(query, SetOperation):
         return any(map(_draws, inner + query.operands))
-    assert isinstance(query, Select)
     inner += [source.query for source in query.sources() if source.query and not source.common]
     return any(map(_is_drawn, query.expressions())) or any(map(_draws, inner))
 
@@ -98,9 +95,8 @@ def _drawn_sources(select: Select) -> list[TableRef]:
 def _drawing_parts(query: Query | None) -> list[Query]:
     """Return a query, then its operands and the subqueries in its FROM that draw, and so on."""
     assert query
-    inner = [each.query for each in _drawn_sources(query)] if isinstance(query, Select) else []
-    operands = query.operands if isinstance(query, SetOperation) else []
-    return [query, *(part for each in (*inner, *operands) for part in _drawing_parts(each))]
+    inner = [each.query for each in _drawn_sources(query)] if isinstance(query, Select) else query.operands
+    return [query, *(part for each in inner for part in _drawing_parts(each))]
 
 
 class _DrawRewriter:
@@ -115,8 +111,8 @@ class _DrawRewriter:
         """Make WITH queries of them: PostgreSQL runs one that draws no more than once."""
         if select not in self._repeated:
             self._store_joined(select)
-        for expr in walk(*select.expressions()):
-            if isinstance(expr, Subquery) and _draws(expr.query) and not outer_sources(expr.query):
+        for expr in subqueries_in(*select.expressions()):
+            if _draws(expr.query) and not outer_sources(expr.query):
                 expr.query = self._reader(expr.query)
 
     def _store_joined(self, select: Select) -> None:

@@ -4,9 +4,7 @@ Through a partitioned table, postgres_fdw sends a shard no limit, and only aggre
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 
 from tapservice.adql import build
 from tapservice.adql.analysis.chains import add_output
@@ -17,16 +15,15 @@ from tapservice.adql.dialects.postgres.access_paths import KeyLookup, ParallelPr
 from tapservice.adql.operators import COMPARISONS
 from tapservice.adql.tree import (
     Aggregate,
-    Call,
     Clauses,
     ColumnRef,
     Expr,
     Select,
-    Subquery,
     TableRef,
     columns_in,
+    is_call,
+    subqueries_in,
     unconverted,
-    walk,
 )
 from tapservice.metadata import DataType
 
@@ -48,7 +45,7 @@ def push_down_to_shards(select: Select, context: Context) -> None:
 
 def _admits(condition: Expr, snapshot: ColumnRef, number: int) -> bool:
     """Say whether rows of this snapshot might meet the condition."""
-    if not (isinstance(condition, Call) and condition.name in COMPARISONS):
+    if not is_call(condition, *COMPARISONS):
         return True
     values = [number if unconverted(arg).key == snapshot.key else build.constant(arg) for arg in condition.args]
     is_plain = all(value is not None and math.isfinite(value) for value in values)  # NaN compares otherwise in SQL
@@ -57,13 +54,13 @@ def _admits(condition: Expr, snapshot: ColumnRef, number: int) -> bool:
 
 def _can_aggregate_by_snapshot(select: Select, source: TableRef, snapshot: ColumnRef) -> bool:
     computed = [*select.results(), *select.group_by]
-    aggregates = [each for each in walk(*computed) if isinstance(each, Aggregate)]
+    aggregates = select.aggregates()
     return (
         bool(aggregates or select.group_by)
         and all(each.name in _COMBINABLE and not each.options.distinct for each in aggregates)
         and all(key.key != snapshot.key for key in select.group_by)
         and all(column.source is source for column in columns_in(*computed))
-        and not any(isinstance(each, Subquery) for each in walk(*computed))
+        and not subqueries_in(*computed)
         and not is_volatile(*computed)
     )
 
@@ -73,28 +70,21 @@ def _aggregate_by_snapshot(select: Select, source: TableRef, snapshot: ColumnRef
     inner = Select(from_items=[source], where=select.where, group_by=[*select.group_by, snapshot])
     parts = TableRef(f"{source.alias}_parts", source.label, source.span, query=inner)
     keys = {key.key for key in select.group_by}
-    column_of = partial(add_output, parts)
 
-    def from_parts(expr: Expr) -> Expr:
+    def from_parts(expr: Expr) -> Expr | None:
         if expr.key in keys:
-            return column_of(expr)
-        if isinstance(expr, Aggregate):
-            return _combined(expr, column_of)
-        return replace(expr, args=tuple(map(from_parts, expr.args))) if isinstance(expr, Call) else expr
+            return add_output(parts, expr)
+        return _combined(expr, parts) if isinstance(expr, Aggregate) else None
 
-    select.outputs = [replace(output, expr=from_parts(output.expr)) for output in select.outputs]
-    select.order_by = [
-        replace(each, by=from_parts(each.by)) if isinstance(each.by, Expr) else each for each in select.order_by
-    ]
-    select.having, select.group_by = list(map(from_parts, select.having)), list(map(from_parts, select.group_by))
     select.from_items, select.where = [parts], []
+    select.substitute(from_parts)
 
 
-def _combined(aggregate: Aggregate, column_of: Callable[[Expr], Expr]) -> Expr:
+def _combined(aggregate: Aggregate, parts: TableRef) -> Expr:
     """Make an aggregate of the whole from those of the snapshots."""
 
     def of_parts(name: str, part: Aggregate) -> Expr:
-        return Aggregate(aggregate.meta, name, (column_of(part),), Clauses(1), span=aggregate.span)
+        return Aggregate(aggregate.meta, name, (add_output(parts, part),), Clauses(1), span=aggregate.span)
 
     if aggregate.name == "count":
         total = build.call("coalesce", build.BIGINT, [of_parts("sum", aggregate), build.literal(0)])
@@ -104,8 +94,8 @@ def _combined(aggregate: Aggregate, column_of: Callable[[Expr], Expr]) -> Expr:
     value, *rest = aggregate.args
     summand = build.convert(value, DataType.DOUBLE) if value.type.is_float else value
     sum_type = build.DOUBLE if value.type.is_float else build.BIGINT
-    parts = (
+    sum_and_count = (
         replace(aggregate, name="sum", meta=sum_type, args=(summand, *rest)),
         replace(aggregate, name="count", meta=build.BIGINT),
     )
-    return build.call("/", aggregate.meta, [of_parts("sum", part) for part in parts])
+    return build.call("/", aggregate.meta, [of_parts("sum", part) for part in sum_and_count])

@@ -7,8 +7,8 @@ from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.rewrites.cell_pairs import pair_by_cells
 from tapservice.adql.dialects.postgres.rewrites.key_lookups import look_up_by_key
 from tapservice.adql.dialects.postgres.rewrites.literal_ranges import add_key_ranges
-from tapservice.adql.spatial.shape_kinds import Separation
-from tapservice.adql.tree import Call, ColumnRef, Literal, Select, is_call, selects_in
+from tapservice.adql.spatial.shape_kinds import separation_of
+from tapservice.adql.tree import ColumnRef, Literal, Select, is_call, selects_in
 
 
 def use_spatial_keys(select: Select, context: Context) -> None:
@@ -29,13 +29,12 @@ def _repeat_in_subqueries(select: Select) -> None:
         if len(varying) != 1 or not isinstance(column := varying[0], ColumnRef) or column.definition is None:
             continue
         source, [definition] = column.source, definitions(column)
-        if not (isinstance(definition, Call) and isinstance(definition.options, Separation)):
-            continue
-        if source not in select.sources() or not allows_pushdown(source) or not isinstance(source.query, Select):
+        if not (separation_of(definition) and source in select.sources() and allows_pushdown(source)):
             continue
         if source.common:
             users = [each for query in selects_in(select) for each in query.sources() if each.common is source.common]
             if source.common not in select.common_tables or len(users) > 1:
                 continue
         args = tuple(definition if arg is column else arg for arg in condition.args)
+        assert isinstance(source.query, Select)
         source.query.where.append(build.predicate(condition.name, *args))

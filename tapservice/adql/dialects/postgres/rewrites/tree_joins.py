@@ -20,7 +20,7 @@ from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.access_paths import KeyLookup
 from tapservice.adql.dialects.postgres.helpers.scalar import BLOCKS_PER_ID
 from tapservice.adql.dialects.postgres.rewrites import join_methods as methods
-from tapservice.adql.tree import Call, ColumnRef, Expr, Select, Subquery, TableRef, is_call, walk
+from tapservice.adql.tree import Call, ColumnRef, Expr, Select, Subquery, TableRef, is_call, subqueries_in
 from tapservice.metadata import Table
 
 # Costs, in rows that are read in the order of an index.
@@ -79,19 +79,17 @@ class _Planner:
         pending = [found for each in self._order.conjunctions() for found in ranges_in(each) if self._needs_plan(found)]
         pending = [each for each in pending if not _has_narrower(each, pending)]
         while pending:
-            options = sorted(((each, found) for found in pending for each in self._options(found)), key=_cost)
-            chosen = next((each for each in options if self._order_joins(*each)), None)
-            if chosen is None:
-                break
-            option, found = chosen
+            options = [(option, found) for found in pending for option in self._options(found)]
+            for option, found in sorted(options, key=_cost):
+                if not option.probed or self._order.move_after(option.probed, found.sources - {option.probed}):
+                    break
+            else:
+                return
             option.apply()
             if option.probed:
                 self._rows[option.probed] = min(self._rows[option.probed], option.rows)
             pending = [each for each in pending if each.sources != found.sources]
             self._order.apply()
-
-    def _order_joins(self, option: _Option, found: IdRange) -> bool:
-        return not option.probed or self._order.move_after(option.probed, found.sources - {option.probed})
 
     def _needs_plan(self, found: IdRange) -> bool:
         """A range that joins the same rows as an equality of ids is only a test."""
@@ -178,7 +176,7 @@ class _Planner:
 
     def _can_be_parallel(self, found: IdRange, points: StoredColumn) -> bool:
         is_table = len(points.chain) == 1 and not points.table.is_view
-        is_bare = not any(isinstance(each, Subquery) for each in walk(found.low, found.high))
+        is_bare = not subqueries_in(found.low, found.high)
         return is_table and is_bare and self._joins_plainly and found.sources <= self._own
 
     def _repeatable(self, found: IdRange, *columns: Expr) -> TableRef | None:
@@ -208,7 +206,8 @@ class _Planner:
     def _are_roots(self, host: StoredColumn) -> bool:
         """Say whether the query asks for no more than one row of each tree."""
         tree, table = host.tree, host.table
-        conditions = conditions_within(host.chain) + self._filters(host.source)
+        filters = self._order.conditions_on(host.source) if host.source in self._own else self._outer_conditions
+        conditions = conditions_within(host.chain) + filters
         signs: list[tuple[str | None, object]] = [(tree.node, tree.root)]
         if host.statistics.is_linked:
             signs.append((tree.descendant, -1))
@@ -218,11 +217,8 @@ class _Planner:
             column = stored_column(expr)
             return column.name if column and column.chain[-1] is host.chain[-1] else build.constant(expr)
 
-        limits = [limit for condition in conditions for limit in comparisons_in(condition) if limit.operator == "="]
+        limits = [limit for limit in comparisons_in(*conditions) if limit.operator == "="]
         return any((name_of(subject), name_of(value)) in signs for subject, _, value in limits)
-
-    def _filters(self, source: TableRef) -> list[Expr]:
-        return self._order.conditions_on(source) if source in self._own else self._outer_conditions
 
 
 def _cost(pair: tuple[_Option, IdRange]) -> float:
