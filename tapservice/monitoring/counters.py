@@ -4,11 +4,8 @@ from tapservice.config import get_config
 
 
 def count(name: str, amount: float = 1, /, **labels: object) -> None:
-    """Add to a counter of `metrics.METRICS`. A label's value must never be a user's or a table's name."""
+    """Add to a counter or a histogram of `metrics.METRICS`. A label's value must never be a user's or table's name."""
     if get_config().metrics_token:
         from tapservice.monitoring.metrics import record
 
         record(name, amount, labels)
-
-
-observe = count  # the same call enters a duration, if the name is a histogram's

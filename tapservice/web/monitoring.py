@@ -31,7 +31,7 @@ def count_requests(get_response: Handler) -> Handler:
         # The route's name, since its path may hold a table's name or a job's id.
         route = request.resolver_match.view_name if request.resolver_match else "other"
         counters.count("requests_total", route=route, status=response.status_code)
-        counters.observe("request_seconds", time.monotonic() - started, route=route)
+        counters.count("request_seconds", time.monotonic() - started, route=route)
         return response
 
     return middleware

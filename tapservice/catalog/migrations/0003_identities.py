@@ -1,9 +1,8 @@
 from typing import Any
 
-import django.db.models.deletion
-import django.db.models.functions.text
 from django.conf import settings
 from django.db import migrations, models
+from django.db.models.functions import Lower
 
 import tapservice.catalog.models
 
@@ -23,6 +22,16 @@ def identify(apps: Any, schema_editor: Any) -> None:
     settle_checks(apps, schema_editor)
 
 
+def optional_key(to: str, on_delete: Any) -> Any:
+    return models.ForeignKey(to, on_delete, blank=True, null=True, related_name="+")
+
+
+def grant_fields() -> list[tuple[str, Any]]:
+    access = models.CharField(default="public", help_text="public, registered or a group's name", max_length=150)
+    public_on = models.DateField(blank=True, help_text="from this day on (UTC), everyone may see it", null=True)
+    return [("access", access), ("public_on", public_on)]
+
+
 class Migration(migrations.Migration):
     dependencies = [
         ("auth", "0012_alter_user_first_name_max_length"),
@@ -33,19 +42,9 @@ class Migration(migrations.Migration):
     operations = [
         migrations.RunPython(settle_checks, migrations.RunPython.noop),
         migrations.AddField(
-            model_name="simulationrecord",
-            name="group",
-            field=models.ForeignKey(
-                blank=True, null=True, on_delete=django.db.models.deletion.SET_NULL, related_name="+", to="auth.group"
-            ),
+            model_name="simulationrecord", name="group", field=optional_key("auth.group", models.SET_NULL)
         ),
-        migrations.AddField(
-            model_name="tablerecord",
-            name="group",
-            field=models.ForeignKey(
-                blank=True, null=True, on_delete=django.db.models.deletion.SET_NULL, related_name="+", to="auth.group"
-            ),
-        ),
+        migrations.AddField(model_name="tablerecord", name="group", field=optional_key("auth.group", models.SET_NULL)),
         migrations.AddField(
             model_name="tablerecord",
             name="identity",
@@ -60,16 +59,7 @@ class Migration(migrations.Migration):
         migrations.CreateModel(
             name="PastTable",
             fields=[
-                (
-                    "access",
-                    models.CharField(
-                        default="public", help_text="public, registered or a group's name", max_length=150
-                    ),
-                ),
-                (
-                    "public_on",
-                    models.DateField(blank=True, help_text="from this day on (UTC), everyone may see it", null=True),
-                ),
+                *grant_fields(),
                 ("identity", models.BigIntegerField(primary_key=True, serialize=False)),
                 (
                     "successor",
@@ -77,64 +67,22 @@ class Migration(migrations.Migration):
                         blank=True, help_text="the identity of the table that took its place", null=True
                     ),
                 ),
-                (
-                    "group",
-                    models.ForeignKey(
-                        blank=True,
-                        null=True,
-                        on_delete=django.db.models.deletion.SET_NULL,
-                        related_name="+",
-                        to="auth.group",
-                    ),
-                ),
-                (
-                    "owner",
-                    models.ForeignKey(
-                        blank=True,
-                        null=True,
-                        on_delete=django.db.models.deletion.CASCADE,
-                        related_name="+",
-                        to=settings.AUTH_USER_MODEL,
-                    ),
-                ),
+                ("group", optional_key("auth.group", models.SET_NULL)),
+                ("owner", optional_key(settings.AUTH_USER_MODEL, models.CASCADE)),
             ],
         ),
         migrations.CreateModel(
             name="KeptAccess",
             fields=[
                 ("id", models.BigAutoField(auto_created=True, primary_key=True, serialize=False, verbose_name="ID")),
-                (
-                    "access",
-                    models.CharField(
-                        default="public", help_text="public, registered or a group's name", max_length=150
-                    ),
-                ),
-                (
-                    "public_on",
-                    models.DateField(blank=True, help_text="from this day on (UTC), everyone may see it", null=True),
-                ),
+                *grant_fields(),
                 ("simulation", models.CharField(max_length=128)),
                 ("name", models.CharField(blank=True, help_text="empty for the simulation itself", max_length=128)),
                 ("identity", models.BigIntegerField(blank=True, help_text="that the table had", null=True)),
-                (
-                    "group",
-                    models.ForeignKey(
-                        blank=True,
-                        null=True,
-                        on_delete=django.db.models.deletion.SET_NULL,
-                        related_name="+",
-                        to="auth.group",
-                    ),
-                ),
+                ("group", optional_key("auth.group", models.SET_NULL)),
             ],
             options={
-                "constraints": [
-                    models.UniqueConstraint(
-                        django.db.models.functions.text.Lower("simulation"),
-                        django.db.models.functions.text.Lower("name"),
-                        name="kept_access_name",
-                    )
-                ],
+                "constraints": [models.UniqueConstraint(Lower("simulation"), Lower("name"), name="kept_access_name")]
             },
         ),
     ]
