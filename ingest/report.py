@@ -96,6 +96,6 @@ def _box(table: Table) -> str:
 def _columns(table: Table) -> list[str]:
     roles = {name: role for role, name in table.roles.items()}
     rows = [("Column", "Type", "Unit", "Role")]
-    rows += [(each.name, each.type_name, each.unit, roles.get(each.name, "")) for each in table.columns]
+    rows += [(each.name, each.sql_type, each.unit, roles.get(each.name, "")) for each in table.columns]
     widths = [max(map(len, cells)) for cells in zip(*rows, strict=True)]
     return ["", *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows), ""]

@@ -63,7 +63,7 @@ def matches_from(table: Table, others: Sequence[Table]) -> Iterator[KeyMatch]:
 
 def _comparable_types(table: Table, names: Sequence[str]) -> list[str | None]:
     """Return what each column can be compared with."""
-    kinds = {each.name: "number" if is_number(each) else each.type_name for each in table.columns}
+    kinds = {each.name: "number" if is_number(each) else each.sql_type for each in table.columns}
     return [kinds.get(name) for name in names]
 
 

@@ -1,6 +1,6 @@
 """Describes simulations, tables and columns by plain values that every layer shares.
 
-The catalogue stores these as JSON, so a new field needs a default and an old one keeps its name.
+The catalogue stores these as JSON, so a new field comes last, with a default, and an old one keeps its name.
 """
 
 from tapservice.metadata.catalogs import Catalog, Schema

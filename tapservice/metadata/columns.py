@@ -51,17 +51,16 @@ class Column:
     arraysize: str = ""  # VOTable's, such as "3", "2x2" or "*", for a flat array of `type`; empty for text and scalars
     ascii: bool = False  # the text is known to be ASCII, so VOTable's `char` can hold it
     principal: bool = False
+    sql_name: str = ""  # its name in PostgreSQL, which never needs quotes; set once the column is stored
+    indexed: bool = False
+    distribution: Distribution | None = None
     # The physical value is this one times a**a_exponent: 1 for a comoving length, -3 for a comoving density, 0.5 for
     # Gadget's velocities, and 0 for whatever is physical. None if it is not known.
     a_exponent: float | None = None
     time: Literal["", "aexp", "zred"] = ""  # it holds the scale factor or the redshift of its own row
-    sql_name: str = ""  # its name in PostgreSQL, which never needs quotes; set once the column is stored
-    indexed: bool = False
-    distribution: Distribution | None = None
 
     @property
-    def type_name(self) -> str:
-        """The type as users see it."""
+    def sql_type(self) -> str:
         return f"{self.type}[]" if self.arraysize else str(self.type)
 
     @cached_property

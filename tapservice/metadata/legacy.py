@@ -30,4 +30,5 @@ def accepts_relation(table: Any) -> Any:
     table._from_json = model_validator(mode="before")(classmethod(from_json))  # type: ignore[arg-type]
     table.relation = property(lambda self: self.postgres.relation if self.storage else "")
     table.remote_leaves = property(lambda self: getattr(self.storage, "remote_partitions", ()))
+    table.relation_with = lambda self, snapshots: self.postgres.relation_with(snapshots)
     return table

@@ -38,8 +38,6 @@ class Simulation:
     synthetic: bool = False
     box_size: float | None = None
     length_unit: str = ""  # of `box_size`
-    # While a correction of the box has reached only some tables, there is no `box_size`, and this tells users why.
-    box_dispute: str = ""
     hubble: float | None = None  # h
     omega_matter: float | None = None
     omega_lambda: float | None = None
@@ -50,3 +48,5 @@ class Simulation:
     snapshots: tuple[Snapshot, ...] = ()  # the catalogue shows these as the table `redshifts`
     examples: tuple[Example, ...] = ()  # shown in place of those made from the tables' roles
     region: tuple[float, ...] = ()  # an excerpt's x0, y0, z0, x1, y1, z1, in the unit of `box_size`
+    # While a correction of the box has reached only some tables, there is no `box_size`, and this tells users why.
+    box_dispute: str = ""

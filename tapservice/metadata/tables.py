@@ -44,9 +44,20 @@ class Table:
     foreign_keys: tuple[ForeignKey, ...] = ()
     tree: Tree | None = None
     box_size: float | None = None  # in the unit of the positions
-    hubble: float | None = None  # h, for a table outside any simulation
     curve: str | None = None  # set when the table has CELL_COLUMNS and KEY_COLUMN: "libhilbert" or "gadget2"
     snapshot_views: bool = False  # each snapshot is also a table of its own, such as `particles85`
+    source_format: str = ""
+    provenance: Mapping[str, str] = field(default_factory=dict)  # a loader's own notes; never shown to users
+    # These are set once the table is stored.
+    storage: Storage | None = None
+    version: int = 0
+    row_count: int = 0
+    snapshots: tuple[int, ...] = ()  # every value of the snapshot role, ascending
+    sky_key: str = ""  # SQL name of the hidden, indexed column with the key of each (ra, dec) as a unit vector
+    is_view: bool = False
+    identities: tuple[int, ...] = ()  # of the catalogue's records whose access governs it; they are never reused
+    # What the data mean.
+    hubble: float | None = None  # h, for a table outside any simulation
     kind: TableKind = TableKind.OTHER
     mass_definition: MassDefinition | None = None
     no_host: NoHost = field(default_factory=NoHost)
@@ -55,16 +66,6 @@ class Table:
     scale_radius: str = ""  # that with the scale radius of its NFW profile
     ids_differ_by_snapshot: bool = False  # one particle has another id in each snapshot
     source_id: str = ""  # then the column with the id that it keeps, if there is one
-    source_format: str = ""
-    provenance: Mapping[str, str] = field(default_factory=dict)  # a loader's own notes; never shown to users
-    # The rest is set once the table is stored.
-    identities: tuple[int, ...] = ()  # of the catalogue's records whose access governs it; they are never reused
-    storage: Storage | None = None
-    version: int = 0
-    row_count: int = 0
-    snapshots: tuple[int, ...] = ()  # every value of the snapshot role, ascending
-    sky_key: str = ""  # SQL name of the hidden, indexed column with the key of each (ra, dec) as a unit vector
-    is_view: bool = False
 
     @property
     def qualified_name(self) -> str:

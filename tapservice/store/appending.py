@@ -63,7 +63,7 @@ def adds_whole_snapshots(old: Table, rows: SortedInput) -> bool:
     """Whether the rows are whole new snapshots, in the shape of the old table."""
 
     def shape(table: Table) -> tuple:
-        return {each.name: each.type_name for each in table.columns}, table.primary_key, table.indexes
+        return {each.name: each.sql_type for each in table.columns}, table.primary_key, table.indexes
 
     new = rows.table
     return rows.is_grouped_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)
@@ -111,7 +111,7 @@ def _common_column(table: Table, old: Column, new: Column) -> Column:
             f"{table.qualified_name} has {old.name} in {old.unit}, but the new rows have it in {new.unit}. {_REMEDY}"
         )
     if bool(old.arraysize) != bool(new.arraysize):
-        raise _mismatch(table, old.name, old.type_name, new.type_name)
+        raise _mismatch(table, old.name, old.sql_type, new.sql_type)
     return replace(
         old,
         type=common_type(old.type, new.type),

@@ -115,7 +115,7 @@ def check_definition(table: Table, store: StoreLimits, order: tuple[str, ...] = 
         if name not in columns:
             raise InputError(f"{title} has no column {name} for its {use}. Its columns are {', '.join(columns)}.")
         if use in numeric and not is_number(columns[name]):
-            raise InputError(f"{title}: the {use} needs numbers, but {name} holds {columns[name].type_name}.")
+            raise InputError(f"{title}: the {use} needs numbers, but {name} holds {columns[name].sql_type}.")
     if (snapshot := table.role("snapshot")) and not snapshot.type.is_integer:
         raise InputError(
             f"{title}: snapshots are numbered by integers, but {snapshot.name} holds {snapshot.type}. "

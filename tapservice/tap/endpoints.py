@@ -6,13 +6,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from django.core.exceptions import (
-    DisallowedHost,
-    RequestDataTooBig,
-    SuspiciousMultipartForm,
-    TooManyFieldsSent,
-    TooManyFilesSent,
-)
+from django.core import exceptions
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.http.multipartparser import MultiPartParserError
 from django.views.decorators.csrf import csrf_exempt
@@ -113,13 +107,13 @@ def _wants_challenge(request: HttpRequest, caller: Caller | None, error: Excepti
 def _as_user_error(error: Exception) -> CosmotapError:
     if isinstance(error, CosmotapError):
         return error
-    if isinstance(error, DisallowedHost):
+    if isinstance(error, exceptions.DisallowedHost):
         return CosmotapError("The Host header is not a valid host name.")
-    if isinstance(error, RequestDataTooBig):
+    if isinstance(error, exceptions.RequestDataTooBig):
         return TooLargeError(f"The parameters hold more than {MAX_FORM_BYTES:,} bytes. Upload long lists as tables.")
-    if isinstance(error, TooManyFieldsSent | TooManyFilesSent):
+    if isinstance(error, exceptions.TooManyFieldsSent | exceptions.TooManyFilesSent):
         return TooLargeError("The request has too many parameters or files.")
-    if isinstance(error, MultiPartParserError | SuspiciousMultipartForm):
+    if isinstance(error, MultiPartParserError | exceptions.SuspiciousMultipartForm):
         return CosmotapError(f"The body of the request cannot be read: {error}")
     if trouble := explain_outage(error):
         return trouble

@@ -136,7 +136,7 @@ def table_summary(table: Table) -> dict[str, Any]:
         "columns": [
             {
                 "name": as_listed(column.name),
-                "type": column.type_name,
+                "type": column.sql_type,
                 "unit": column.unit,
                 "description": column.description,
                 "isPrincipal": column.principal,

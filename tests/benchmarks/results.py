@@ -60,7 +60,7 @@ def main():
     parser.add_argument("--repeat", type=int, default=3)
     parser.add_argument("--formats", nargs="+", default=NAMES)
     arguments = parser.parse_args()
-    definitions = ", ".join(f"{column.name} {column.type_name}" for column in COLUMNS)
+    definitions = ", ".join(f"{column.name} {column.sql_type}" for column in COLUMNS)
     values = ["n", *["(random() * 1e5)::integer"] * 3, *["round(random() * 1e7) / 1e4"] * 16]
     url = database_url(get_config())
     with closing(psycopg2.connect(url)) as connection, connection.cursor() as cursor:

@@ -1,20 +1,8 @@
 """Follows a table reference in one query's FROM, through its subqueries, down to a stored table."""
 
+from tapservice.adql import tree
 from tapservice.adql.analysis.dependencies import is_volatile
-from tapservice.adql.tree import (
-    Aggregate,
-    ColumnRef,
-    Expr,
-    Output,
-    Select,
-    TableRef,
-    Windowed,
-    is_call,
-    output_name,
-    subqueries_in,
-    unconverted,
-    walk,
-)
+from tapservice.adql.tree import Aggregate, ColumnRef, Expr, Output, Select, TableRef, Windowed
 from tapservice.metadata import Column
 
 Chain = tuple[TableRef, ...]
@@ -25,7 +13,7 @@ def trace(expr: Expr) -> tuple[Chain, Column | None]:
     """Return the chain of references to the stored column that a value merely copies, and that column."""
     chain: list[TableRef] = []
     inner: Expr | None = expr
-    while inner and isinstance(column := unconverted(inner), ColumnRef):
+    while inner and isinstance(column := tree.unconverted(inner), ColumnRef):
         if chain and not (isinstance(query := chain[-1].query, Select) and column.source in query.sources()):
             break
         chain.append(column.source)
@@ -47,7 +35,7 @@ def is_row_by_row(select: Select) -> bool:
     """Say whether each row of the result comes from one row of the tables."""
     if select.distinct or select.group_by or select.having:
         return False
-    return not any(isinstance(expr, Aggregate | Windowed) for expr in walk(*select.results()))
+    return not any(isinstance(expr, Aggregate | Windowed) for expr in tree.walk(*select.results()))
 
 
 def subqueries_of(chain: Chain) -> list[Select]:
@@ -72,7 +60,7 @@ def add_output(source: TableRef, value: Expr) -> ColumnRef:
     index = next((n for n, output in enumerate(outputs) if output.expr.key == value.key), len(outputs))
     if index == len(outputs):
         outputs.append(Output(value.meta.name, value, value.meta, value.origin))
-    return ColumnRef(value.meta, source, output_name(index), value.origin, value)
+    return ColumnRef(value.meta, source, tree.output_name(index), value.origin, value)
 
 
 def is_cheap_to_repeat(chain: Chain) -> bool:
@@ -81,7 +69,7 @@ def is_cheap_to_repeat(chain: Chain) -> bool:
         others = [each for each in query.sources() if each is not source]
         if not all(each.table and each.table.row_count <= _SMALL_TABLE for each in others):
             return False
-        if subqueries_in(*(each for each in query.conditions() if not is_call(each, "="))):
+        if tree.subqueries_in(*(each for each in query.conditions() if not tree.is_call(each, "="))):
             return False
         if query.common_tables or query.order_by or any(join.kind != "INNER" for join in query.joins()):
             return False

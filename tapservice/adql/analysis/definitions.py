@@ -2,18 +2,8 @@
 
 from collections.abc import Container, Iterator
 
-from tapservice.adql.tree import (
-    ColumnRef,
-    Expr,
-    Query,
-    Select,
-    SetOperation,
-    Subquery,
-    TableRef,
-    output_name,
-    unconverted,
-    walk,
-)
+from tapservice.adql import tree
+from tapservice.adql.tree import ColumnRef, Expr, Query, Select, SetOperation, Subquery, TableRef
 
 
 def definitions(expr: Expr) -> list[Expr]:
@@ -21,7 +11,7 @@ def definitions(expr: Expr) -> list[Expr]:
     if isinstance(expr, Subquery):
         return list(output_expressions(expr.query, 0))
     if isinstance(expr, ColumnRef) and (query := expr.source.query):
-        index = next(index for index in range(len(query.outputs)) if output_name(index) == expr.sql_name)
+        index = next(index for index in range(len(query.outputs)) if tree.output_name(index) == expr.sql_name)
         return list(output_expressions(query, index))
     return []
 
@@ -38,14 +28,14 @@ def output_expressions(query: Query, index: int) -> Iterator[Expr]:
 def exported(source: TableRef, inner: Expr) -> ColumnRef | None:
     """Return the column under which a subquery selects this value of its own, if it does."""
     for index, output in enumerate(source.query.outputs if isinstance(source.query, Select) else []):
-        if unconverted(output.expr).key == unconverted(inner).key:
-            return ColumnRef(output.meta, source, output_name(index), output.origin, output.expr)
+        if tree.unconverted(output.expr).key == tree.unconverted(inner).key:
+            return ColumnRef(output.meta, source, tree.output_name(index), output.origin, output.expr)
     return None
 
 
 def contributions(*roots: Expr) -> Iterator[Expr]:
     """Yield expressions and all that goes into their values, through subqueries, once each and from left to right."""
-    return walk(*roots, parts=lambda expr: [*expr.children, *definitions(expr)])
+    return tree.walk(*roots, parts=lambda expr: [*expr.children, *definitions(expr)])
 
 
 def bottom_up(root: Expr, done: Container[Expr]) -> Iterator[Expr]:

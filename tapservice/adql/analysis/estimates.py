@@ -3,22 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 
-from tapservice.adql import build
+from tapservice.adql import build, tree
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.analysis.join_order import JoinOrder
-from tapservice.adql.tree import (
-    EQUALS_ANY,
-    Expr,
-    Origin,
-    Query,
-    Select,
-    SetOperation,
-    Subquery,
-    TableRef,
-    is_call,
-    unconverted,
-)
+from tapservice.adql.tree import EQUALS_ANY, Expr, Origin, Query, Select, SetOperation, Subquery, TableRef
 from tapservice.metadata import Distribution
 
 _MOST_ROWS = 1e18
@@ -88,10 +77,10 @@ def rows_after_filters(source: TableRef, conditions: Sequence[Expr], known: RowC
 
 def _selectivity(condition: Expr, known: RowCounts | None) -> tuple[float, float]:
     """Return the share of rows that meet a condition, and how many it names by their ids if it does so."""
-    if is_call(condition, "=", "in", "any"):
+    if tree.is_call(condition, "=", "in", "any"):
         subject, *values = condition.args if sources_of(condition.args[0]) else condition.args[::-1]
         listed = values[0].query if condition.name == "any" and isinstance(values[0], Subquery) else None
-        origin = unconverted(subject).origin
+        origin = tree.unconverted(subject).origin
         if origin and not sources_of(*values) and (not listed or condition.options == EQUALS_ANY):
             named = _rows_with(subject, rows_in(listed, known) if listed else len(values))
             if origin.has_role("snapshot"):
@@ -103,8 +92,8 @@ def _selectivity(condition: Expr, known: RowCounts | None) -> tuple[float, float
     share = None
     for subject, operator, value in comparisons_in(condition):
         number = build.constant(value)
-        if is_call(subject, "log10") and number is not None and abs(number) < 300:
-            subject, number = unconverted(subject.args[0]), 10**number
+        if tree.is_call(subject, "log10") and number is not None and abs(number) < 300:
+            subject, number = tree.unconverted(subject.args[0]), 10**number
         histogram = subject.origin and subject.origin.column.distribution
         if operator != "=" and histogram and number is not None:
             below = _share_below(histogram, number)
@@ -123,7 +112,7 @@ def _are_rare(values: Sequence[Expr], origin: Origin) -> bool:
 
 def _rows_with(column: Expr, values: float) -> float:
     """Return how many rows have one of so many values in a column of ids or snapshots."""
-    if (origin := unconverted(column).origin) is None:
+    if (origin := tree.unconverted(column).origin) is None:
         return math.inf
     table, snapshots = origin.table, max(len(origin.table.snapshots), 1)
     if table.primary_key == (table.roles.get("snapshot"),) or is_unique(column):  # any value names a row of `redshifts`
@@ -135,7 +124,7 @@ def _rows_with(column: Expr, values: float) -> float:
 
 
 def is_unique(column: Expr) -> bool:
-    if (origin := unconverted(column).origin) is None:
+    if (origin := tree.unconverted(column).origin) is None:
         return False
     table, name = origin.table, origin.column.name
     return table.primary_key == (name,) or bool(table.tree and table.tree.standing_for(name) == table.tree.node)
@@ -157,7 +146,7 @@ def joined_by_ids(source: TableRef, conditions: Sequence[Expr]) -> set[TableRef]
         sources_of(condition)
         for condition in conditions
         for subject, operator, _ in comparisons_in(condition)
-        if (operator == "=" or is_call(condition, "between")) and _is_id(subject)
+        if (operator == "=" or tree.is_call(condition, "between")) and _is_id(subject)
     ]
     tied = {source}
     while more := [link for link in links if link & tied and not link <= tied]:
@@ -166,7 +155,7 @@ def joined_by_ids(source: TableRef, conditions: Sequence[Expr]) -> set[TableRef]
 
 
 def _is_id(expr: Expr) -> bool:
-    if (origin := unconverted(expr).origin) is None:
+    if (origin := tree.unconverted(expr).origin) is None:
         return False
     table, column = origin
     names = [*table.primary_key, *map(table.roles.get, ("id", "descendant", "host"))]
@@ -176,6 +165,6 @@ def _is_id(expr: Expr) -> bool:
 
 def have_equijoin(pair: set[TableRef], conditions: Sequence[Expr]) -> bool:
     """Say whether an equality, other than that of snapshots, already gives an engine something to hash."""
-    equalities = [each for each in conditions if is_call(each, "=")]
-    origins = [unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
+    equalities = [each for each in conditions if tree.is_call(each, "=")]
+    origins = [tree.unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
     return any(not (origin and origin.has_role("snapshot")) for origin in origins)

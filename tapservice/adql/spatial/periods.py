@@ -6,23 +6,12 @@ from dataclasses import dataclass, field, replace
 from enum import Enum, auto
 from typing import TypeGuard
 
-from tapservice.adql import build, units
+from tapservice.adql import build, tree, units
 from tapservice.adql.analysis.definitions import bottom_up, contributions, definitions, exported
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.analysis.measures import operands
 from tapservice.adql.analysis.scale_factor import power_of_a
-from tapservice.adql.tree import (
-    Aggregate,
-    Call,
-    ColumnRef,
-    Expr,
-    Literal,
-    Subquery,
-    TableRef,
-    Windowed,
-    subqueries_in,
-    unconverted,
-)
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Literal, Subquery, TableRef, Windowed
 from tapservice.metadata import CELL_COLUMNS, DataType, Table
 
 _ROUNDING = 5e-3  # of a typed h, between a table in Mpc and one in Mpc/h
@@ -83,10 +72,10 @@ class Period:
 
 def _identity(factor: Expr, text: str) -> Hashable:
     """Like a key, but equal too for a subquery that the query's text repeats for each axis."""
-    factor = unconverted(factor)
+    factor = tree.unconverted(factor)
     if isinstance(factor, Subquery):
         return "".join(text[slice(*factor.query.span)].lower().split())
-    if isinstance(factor, Call) and subqueries_in(factor):
+    if isinstance(factor, Call) and tree.subqueries_in(factor):
         return factor.name, factor.options, *(_identity(each, text) for each in factor.args)
     return factor.key
 
@@ -104,7 +93,7 @@ def periods_of(coordinates: Sequence[Expr], text: str) -> list[Period | None]:
     found = [tracer.of(each) for each in coordinates]
     if stored and not any(found):
         first = _of_table(stored[0])
-        is_cell = stored[0].meta.name in CELL_COLUMNS and stored[0] in map(unconverted, coordinates)
+        is_cell = stored[0].meta.name in CELL_COLUMNS and stored[0] in map(tree.unconverted, coordinates)
         unsure = is_cell or (stored[0].type.is_float and not stored[0].unit)
         found[0] = replace(first, uncertainty=Uncertainty.UNKNOWN) if unsure else first
     return found

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from tapservice.adql import build, names
+from tapservice.adql import build, names, tree
 from tapservice.adql.context import Context, Span
 from tapservice.adql.operators import COMPARISONS
 from tapservice.adql.tree import (
@@ -23,12 +23,6 @@ from tapservice.adql.tree import (
     Subquery,
     TableRef,
     Windowed,
-    calls_in,
-    is_call,
-    output_name,
-    subqueries_in,
-    unconverted,
-    walk,
 )
 from tapservice.adql.warnings.snapshots import lists_snapshots, time_columns
 from tapservice.metadata import Column, Table
@@ -93,7 +87,7 @@ class _QueryUses:
             elif table := source.table:
                 use = _TableUse(table, set(table.snapshots))
                 scope[source] = {each.sql_name: [_UsedColumn(use, each)] for each in table.columns}
-        for subquery in subqueries_in(*query.expressions()):
+        for subquery in tree.subqueries_in(*query.expressions()):
             scope[subquery.query] = self._visit(subquery.query, scope)
         own = {each.use for source in query.sources() for copies in scope[source].values() for each in copies}
         for condition in query.conditions():
@@ -102,7 +96,7 @@ class _QueryUses:
             use.narrowed = True
         self._read_calls(query, scope)
         self._read_layout(query, scope)
-        return {output_name(index): _copies(each.expr, scope) for index, each in enumerate(query.outputs)}
+        return {tree.output_name(index): _copies(each.expr, scope) for index, each in enumerate(query.outputs)}
 
     def _combine(self, query: SetOperation, operands: list[dict[str, _Copies]]) -> dict[str, _Copies]:
         first, *others = operands
@@ -118,7 +112,7 @@ class _QueryUses:
                 self.matches += [(each, [other.use for other in theirs], span) for each in ours if each.is_changing_id]
 
     def _read_calls(self, select: Select, scope: _Scope) -> None:
-        for call in calls_in(*select.expressions()):
+        for call in tree.calls_in(*select.expressions()):
             if call.name in ("=", "any"):
                 left, right = (_copies(arg, scope) for arg in call.args)
                 self._match(left, right, call.span)
@@ -150,11 +144,13 @@ class _QueryUses:
     def _read_condition(self, condition: Expr, scope: _Scope, own: set[_TableUse]) -> None:
         if not isinstance(condition, Call):
             return
-        timed = {each.use for expr in walk(condition) for each in _copies(expr, scope) if _is_time_column(each)}
+        timed = {each.use for expr in tree.walk(condition) for each in _copies(expr, scope) if _is_time_column(each)}
         sides = [[each.use for each in _copies(arg, scope) if each.has_role("snapshot")] for arg in condition.args]
         if condition.name in ("=", "any") and all(len(each) == 1 for each in sides):
             self.ties.append((sides[0][0], sides[1][0]))
-            is_scalar = condition.name == "=" and any(isinstance(unconverted(arg), Subquery) for arg in condition.args)
+            is_scalar = condition.name == "=" and any(
+                isinstance(tree.unconverted(arg), Subquery) for arg in condition.args
+            )
             is_listed = any(lists_snapshots(use.table) for use in timed)
             for use in timed:
                 use.narrowed |= is_scalar
@@ -171,8 +167,8 @@ class _QueryUses:
                 use.chosen |= is_understood
                 use.narrowed |= not is_understood
         for each in _copies(condition.args[0], scope) if condition.name == "between" else ():
-            tree = each.use.table.tree  # a range of progenitors spans snapshots
-            each.use.chosen |= bool(tree and tree.kind == "merger" and each.column.name == tree.node)
+            links = each.use.table.tree  # a range of progenitors spans snapshots
+            each.use.chosen |= bool(links and links.kind == "merger" and each.column.name == links.node)
 
     def _holds_at(self, condition: Expr, scope: _Scope, use: _TableUse, snapnum: int) -> bool | None:
         """Return whether the rows of one snapshot meet a condition, or None if that depends on more."""
@@ -196,19 +192,19 @@ class _QueryUses:
         if stored and stored.column.time and (simulation := self.context.catalog.simulation(use.table.schema)):
             times = (getattr(each, stored.column.time) for each in simulation.snapshots if each.snapnum == snapnum)
             return None if (time := next(times, None)) is None else build.as_real(time)
-        inner = unconverted(expr)
+        inner = tree.unconverted(expr)
         if isinstance(inner, Subquery) and isinstance(select := inner.query, Select) and not select.conditions():
             end = select.outputs[0].expr
-            if is_call(end, "min", "max") and (origin := unconverted(end.args[0]).origin):
+            if tree.is_call(end, "min", "max") and (origin := tree.unconverted(end.args[0]).origin):
                 numbers = origin.table.snapshots if origin.has_role("snapshot") else ()
                 return (min if end.name == "min" else max)(numbers, default=None)
         return build.constant(expr)
 
 
 def _copies(expr: Expr, scope: _Scope) -> _Copies:
-    expr = unconverted(expr)
+    expr = tree.unconverted(expr)
     if isinstance(expr, Subquery):
-        return scope.get(expr.query, {}).get(output_name(0), [])
+        return scope.get(expr.query, {}).get(tree.output_name(0), [])
     return scope.get(expr.source, {}).get(expr.sql_name, []) if isinstance(expr, ColumnRef) else []
 
 

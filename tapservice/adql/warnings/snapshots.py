@@ -4,22 +4,11 @@ import itertools
 from collections.abc import Hashable, Iterator
 from dataclasses import replace
 
-from tapservice.adql import build, names
+from tapservice.adql import build, names, tree
 from tapservice.adql.analysis.frames import PERIODIC_FUNCTIONS
 from tapservice.adql.analysis.scale_factor import SCALE_FACTOR
 from tapservice.adql.context import Context
-from tapservice.adql.tree import (
-    ColumnRef,
-    Expr,
-    Origin,
-    Select,
-    Subquery,
-    TableRef,
-    calls_in,
-    columns_in,
-    is_call,
-    unconverted,
-)
+from tapservice.adql.tree import ColumnRef, Expr, Origin, Select, Subquery, TableRef
 from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
 
 _HIGHEST_REDSHIFT = 20  # that anyone asks for
@@ -54,19 +43,19 @@ def lists_snapshots(table: Table) -> bool:
 
 def _stored_names(exprs: list[Expr], source: TableRef, table: Table) -> set[str]:
     """The snapshot that IN_UNIT reads for a row's scale factor is not one that the user has named."""
-    implied = set(columns_in(*(each for each in calls_in(*exprs) if each.name == SCALE_FACTOR)))
-    columns = [each for each in columns_in(*exprs) if each.source is source and each not in implied]
+    implied = set(tree.columns_in(*(each for each in tree.calls_in(*exprs) if each.name == SCALE_FACTOR)))
+    columns = [each for each in tree.columns_in(*exprs) if each.source is source and each not in implied]
     return {each.origin.column.name for each in columns if each.origin and each.origin.table is table}
 
 
 def _picks_objects(condition: Expr) -> bool:
     """`hostFlag = -1` picks a kind of halo in every snapshot, while `hostFlag = 5` picks the subhalos of one."""
-    return is_call(condition, *_MATCHES) and all((build.constant(arg) or 0) >= 0 for arg in condition.args)
+    return tree.is_call(condition, *_MATCHES) and all((build.constant(arg) or 0) >= 0 for arg in condition.args)
 
 
 def _constrains_time(condition: Expr, source: TableRef, table: Table, by_links: bool) -> bool:
     """Say whether every row that passes has met a condition on its time: `snapnum = 85 AND a OR b` lets b's escape."""
-    if is_call(condition, "and", "or"):
+    if tree.is_call(condition, "and", "or"):
         settled = (_constrains_time(each, source, table, by_links) for each in condition.args)
         return all(settled) if condition.name == "or" else any(settled)
     mentioned = _stored_names([condition], source, table)
@@ -97,7 +86,7 @@ def _mixed_tables(source: TableRef, select: Select, by_links: bool = True, known
 
 def _joined_on_snapshot(condition: Expr) -> set[TableRef]:
     """Return the two sources of `a.snapnum = b.snapnum`, which picks no time by itself."""
-    sides = map(unconverted, condition.args) if is_call(condition, "=") else ()
+    sides = map(tree.unconverted, condition.args) if tree.is_call(condition, "=") else ()
     columns = [each for each in sides if isinstance(each, ColumnRef)]
     sources = {each.source for each in columns if each.origin and each.origin.has_role("snapshot")}
     return sources if len(sources) == 2 else set()
@@ -141,9 +130,9 @@ def counting_across_snapshots(select: Select, context: Context) -> None:
 
 def spatial_join_across_snapshots(select: Select, context: Context) -> None:
     joined: dict[TableRef, Expr] = {}
-    for call in calls_in(*select.conditions()):
+    for call in tree.calls_in(*select.conditions()):
         if call.name.startswith(PERIODIC_FUNCTIONS):
-            sources = {column.source for column in columns_in(call)}
+            sources = {column.source for column in tree.columns_in(call)}
             joined = dict.fromkeys(sources, call) | joined if len(sources) > 1 else joined
     for source in select.sources():
         for table in _mixed_tables(source, select) if source in joined else ():
@@ -158,8 +147,8 @@ def spatial_join_across_snapshots(select: Select, context: Context) -> None:
 def join_on_half_a_key(select: Select, context: Context) -> None:
     joined: dict[Hashable, tuple[ColumnRef, Expr]] = {}
     for condition in select.conditions():
-        if is_call(condition, "=", "any"):
-            first, second = map(unconverted, condition.args)
+        if tree.is_call(condition, "=", "any"):
+            first, second = map(tree.unconverted, condition.args)
             for column, other in ((first, second), (second, first)):
                 if isinstance(column, ColumnRef) and _is_from_elsewhere(other, column.source):
                     joined.setdefault(column.key, (column, condition))
@@ -191,9 +180,9 @@ def _is_half_a_key(column: ColumnRef, select: Select) -> bool:
 def _values_asked_for(select: Select) -> Iterator[tuple[Expr, Origin, list[int | float]]]:
     """Yield each condition that holds a stored column to some constants, with the column and the constants."""
     for condition in select.conditions():
-        if is_call(condition, "=", "in"):
+        if tree.is_call(condition, "=", "in"):
             values = [value for arg in condition.args if (value := build.constant(arg)) is not None]
-            columns = [origin for arg in condition.args if (origin := unconverted(arg).origin)]
+            columns = [origin for arg in condition.args if (origin := tree.unconverted(arg).origin)]
             if values and columns:
                 yield condition, columns[0], values
 

@@ -14,7 +14,6 @@ import psycopg2
 import pyarrow as pa
 
 from tapservice import progress
-from tapservice.adql.dialects.postgres.storage import type_sql
 from tapservice.formats import pgcopy
 from tapservice.formats.rows import Rows
 from tapservice.metadata import Partition, Table
@@ -35,7 +34,7 @@ def attach_sql(partition: Partition, parent: str) -> str:
 
 
 def _column_definitions(table: Table) -> str:
-    return comma_list([f"{each.sql_name} {type_sql(each)}" for each in layout.physical_columns(table)])
+    return comma_list([f"{each.sql_name} {each.sql_type}" for each in layout.physical_columns(table)])
 
 
 def create_parent(session: Session, table: Table, partitions: Sequence[Partition]) -> None:

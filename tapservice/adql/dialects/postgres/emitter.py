@@ -11,7 +11,7 @@ from tapservice.adql.dialects.postgres.access_paths import (
 )
 from tapservice.adql.dialects.postgres.operations import OPERATIONS
 from tapservice.adql.dialects.postgres.spatial_operations import SPATIAL_OPERATIONS, snapshot_array
-from tapservice.adql.dialects.postgres.storage import table_sql, type_sql
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.tree import Literal, SortOrder, TableRef
 from tapservice.metadata import Column, DataType, Table
 
@@ -31,7 +31,7 @@ class PostgresEmitter(Emitter):
         return f"'{value}'::{literal.type}"
 
     def cast(self, sql: str, type: Column) -> str:
-        return f"{sql}::{type_sql(type)}"
+        return f"{sql}::{type.sql_type}"
 
     def sort_key(self, sql: str, order: SortOrder) -> str:
         """Where there are no NULLs their place is left unsaid, and an index can then be read backwards."""

@@ -2,7 +2,6 @@
 
 from tapservice.adql import build
 from tapservice.adql.dialects.emitter import Spelling
-from tapservice.adql.dialects.postgres.storage import type_sql
 from tapservice.adql.tree import Call, Expr, unconverted, walk
 from tapservice.metadata import DataType
 
@@ -149,7 +148,7 @@ OPERATIONS: dict[str, Spelling] = {
     "any": _quantified,
     "case": _case,
     "element": "(({0})[{1}])",
-    "convert": lambda call, args: f"{args[0]}::{type_sql(call.meta)}",
+    "convert": lambda call, args: f"{args[0]}::{call.meta.sql_type}",
     "cast": _cast,
     "indicator": "{0}::integer",
     "timestamp": """rtrim(rtrim(to_char({0}::timestamptz AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US'), '0'), '.')""",  # noqa: E501

@@ -1,4 +1,4 @@
-"""Spells a column's type, and a table's storage as something that can follow FROM."""
+"""Spells a table's storage as something that can follow FROM."""
 
 import json
 import sys
@@ -7,10 +7,6 @@ from typing import Any
 
 from tapservice.metadata import Column, DataType, InlineRows, PostgresStorage, RowBlock, SnapshotView, Table
 from tapservice.utils.caching import cached_on_instance
-
-
-def type_sql(column: Column) -> str:
-    return f"{column.type}[]" if column.arraysize else str(column.type)
 
 
 def table_sql(table: Table) -> str:
@@ -35,7 +31,7 @@ def _inline(rows: InlineRows, columns: tuple[Column, ...]) -> str:
         source, values = _keyed(rows), ["name", *stated, "place - 1"]
     else:
         source, values = _numbered([row for block in rows.blocks for row in _json_rows(block)]), [*stated, "n"]
-    outputs = (f"({value})::{type_sql(c)} AS {c.sql_name}" for value, c in zip(values, columns, strict=False))
+    outputs = (f"({value})::{c.sql_type} AS {c.sql_name}" for value, c in zip(values, columns, strict=False))
     return f"(SELECT {', '.join(outputs)} FROM {source})"
 
 

@@ -2,22 +2,12 @@
 
 from dataclasses import replace
 
-from tapservice.adql import build
+from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import Chain, allows_pushdown, expose, is_cheap_to_repeat, subqueries_of
 from tapservice.adql.analysis.id_ranges import IdRange, StoredColumn, ranges_in
 from tapservice.adql.dialects.postgres.access_paths import REPEATED, ParallelProbe, Probe, Repeat
 from tapservice.adql.dialects.postgres.rewrites.hints import selectivity_hints
-from tapservice.adql.tree import (
-    Call,
-    ColumnRef,
-    Expr,
-    Ordering,
-    Select,
-    SortOrder,
-    Subquery,
-    TableRef,
-    with_part_replaced,
-)
+from tapservice.adql.tree import Call, ColumnRef, Expr, Ordering, Select, SortOrder, Subquery, TableRef
 from tapservice.metadata import DataType
 
 ADDED = "added to a range"  # the annotation of our equalities
@@ -63,11 +53,11 @@ def follow_descendants(found: IdRange, host: StoredColumn) -> None:
 
 def scan_whole_tree(found: IdRange, host: StoredColumn) -> None:
     """Read the whole tree of each point."""
-    tree, rows = host.tree, _again(host)
-    node = rows.column(tree.node)
-    before = rows.select(rows.column(tree.root), build.predicate("<=", node, found.point))
+    rows = _again(host)
+    node = rows.column(host.tree.node)
+    before = rows.select(rows.column(host.tree.root), build.predicate("<=", node, found.point))
     before.order_by, before.limit = [Ordering(node, SortOrder(descending=True, has_nulls=False))], 1
-    _probe(host.chain, [build.predicate("=", host.chain[-1].column(tree.root), Subquery(build.BIGINT, before))])
+    _probe(host.chain, [build.predicate("=", host.chain[-1].column(host.tree.root), Subquery(build.BIGINT, before))])
 
 
 def hash_on_column(found: IdRange, points: StoredColumn, host: StoredColumn, name: str) -> None:
@@ -125,7 +115,7 @@ def _probe(chain: Chain, conditions: list[Expr]) -> None:
     assert isinstance(source.query, Select)
     copy = replace(inner[0])  # a WITH query may have other users
     _probe((copy, *inner[1:]), conditions)
-    items = [with_part_replaced(item, inner[0], copy) for item in source.query.from_items]
+    items = [tree.with_part_replaced(item, inner[0], copy) for item in source.query.from_items]
     source.query, source.common, source.lateral = replace(source.query, from_items=items), None, True
 
 

@@ -9,35 +9,18 @@ from collections import Counter
 from dataclasses import replace
 from functools import reduce
 
-from tapservice.adql import build
+from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import add_output, allows_pushdown, is_row_by_row
 from tapservice.adql.analysis.dependencies import is_random, outer_sources, sources_of
 from tapservice.adql.binder.queries import select_all
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.emitter import PostgresEmitter
-from tapservice.adql.tree import (
-    ColumnRef,
-    CommonTable,
-    Expr,
-    Join,
-    Query,
-    Select,
-    SetOperation,
-    TableRef,
-    calls_in,
-    is_call,
-    output_name,
-    parts_of,
-    selects_in,
-    sources_in,
-    subqueries_in,
-    with_part_replaced,
-)
+from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Select, SetOperation, TableRef
 
 
 def draw_once_per_row(root: Query, context: Context) -> None:
-    selects = selects_in(root)
-    if not any(call.name == "rand" for select in selects for call in calls_in(*select.expressions())):
+    selects = tree.selects_in(root)
+    if not any(call.name == "rand" for select in selects for call in tree.calls_in(*select.expressions())):
         return
     rewriter = _DrawRewriter(selects, context)
     for select in reversed(selects):
@@ -50,7 +33,7 @@ def draw_once_per_row(root: Query, context: Context) -> None:
 
 
 def _drawn_once(expr: Expr) -> Expr | None:
-    if is_call(expr, "between") and _is_drawn(expr.args[0]):
+    if tree.is_call(expr, "between") and _is_drawn(expr.args[0]):
         return replace(expr, name="is_between")
     return None
 
@@ -59,7 +42,7 @@ def _warn_of_repeats(select: Select, context: Context) -> None:
     """A few functions, such as sim_mean, compute an argument more than once."""
     for root in (*(output.expr for output in select.outputs), *select.conditions()):
         uses: Counter[Expr] = Counter()
-        for call in calls_in(root):
+        for call in tree.calls_in(root):
             marks = [f"<{index}>" for index in range(len(call.args))]
             uses.update(call.args[int(index)] for index in re.findall(r"<(\d+)>", PostgresEmitter().call(call, marks)))
         if repeated := next((arg for arg, count in uses.items() if count > 1 and _is_drawn(arg)), None):
@@ -71,7 +54,7 @@ def _warn_of_repeats(select: Select, context: Context) -> None:
 
 def _is_drawn(expr: Expr) -> bool:
     """Say whether a value may change each time that it is computed. An independent subquery is computed once."""
-    return is_random(expr) or any(_draws(each.query) and outer_sources(each.query) for each in subqueries_in(expr))
+    return is_random(expr) or any(_draws(each.query) and outer_sources(each.query) for each in tree.subqueries_in(expr))
 
 
 def _draws(query: Query) -> bool:
@@ -111,7 +94,7 @@ class _DrawRewriter:
         """Make WITH queries of them: PostgreSQL runs one that draws no more than once."""
         if select not in self._repeated:
             self._store_joined(select)
-        for expr in subqueries_in(*select.expressions()):
+        for expr in tree.subqueries_in(*select.expressions()):
             if _draws(expr.query) and not outer_sources(expr.query):
                 expr.query = self._reader(expr.query)
 
@@ -128,7 +111,7 @@ class _DrawRewriter:
 
     def _store(self, source: TableRef, select: Select) -> None:
         assert source.query
-        inner = selects_in(source.query)
+        inner = tree.selects_in(source.query)
         known = {*self.shared, *(common for each in (source.query, *inner) for common in each.common_tables)}
         used = {each.common for query in inner for each in query.sources() if each.common}
         source.common = CommonTable(self._context.new_alias(), source.query)
@@ -137,20 +120,20 @@ class _DrawRewriter:
 
     def tie_to_rows(self, select: Select) -> None:
         items = select.from_items
-        if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, parts_of(item)))]:
+        if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, tree.parts_of(item)))]:
             items[: ends[-1]] = [reduce(_crossed, items[: ends[-1]])]
         self._warn_of_brackets(select)
         while join := next((each for each in reversed(select.joins()) if _needs_enclosing(each, select)), None):
             self.tie_to_rows(self._enclose(join, select))
         for join in select.joins():
-            join.on[:] = [_evaluated_per_row(condition, sources_in(join)) for condition in join.on]
+            join.on[:] = [_evaluated_per_row(condition, tree.sources_in(join)) for condition in join.on]
             if _is_drawn_lateral(join.right):
-                self._run_for_each(sources_in(join.right)[0].query, sources_in(join.left))
+                self._run_for_each(tree.sources_in(join.right)[0].query, tree.sources_in(join.left))
         select.where[:] = [_evaluated_per_row(condition, select.sources()) for condition in select.where]
 
     def _warn_of_brackets(self, select: Select) -> None:
         for inner in (join.right for join in select.joins() if isinstance(join.right, Join)):
-            for source in filter(_is_drawn_lateral, sources_in(inner)):
+            for source in filter(_is_drawn_lateral, tree.sources_in(inner)):
                 advice = "Join it to those tables directly, without brackets."
                 problem = "This LATERAL subquery may draw once for all rows of the tables before its own join."
                 self._context.warn(f"{problem} {advice}", source.span)
@@ -165,16 +148,16 @@ class _DrawRewriter:
 
     def _enclose(self, join: Join, select: Select) -> Select:
         """Put a subquery in the place of a join, and give it the conditions that concern it alone."""
-        inside, inner = set(sources_in(join)), Select(from_items=[join], span=select.span)
+        inside, inner = set(tree.sources_in(join)), Select(from_items=[join], span=select.span)
         source = TableRef(self._context.new_alias(), "", select.span)
-        above = [each for each in select.joins() if each is not join and join in parts_of(each)]
-        if all(each.kind == "INNER" or (each.kind == "LEFT" and join in parts_of(each.left)) for each in above):
+        above = [each for each in select.joins() if each is not join and join in tree.parts_of(each)]
+        if all(each.kind == "INNER" or (each.kind == "LEFT" and join in tree.parts_of(each.left)) for each in above):
             for conditions in (select.where, *(each.on for each in above if each.kind == "INNER")):
                 own = [each for each in conditions if sources_of(each) <= inside and not _is_drawn(each)]
                 conditions[:] = [each for each in conditions if each not in own]
                 inner.where += own
-        select.from_items = [with_part_replaced(item, join, source) for item in select.from_items]
-        users = selects_in(select)
+        select.from_items = [tree.with_part_replaced(item, join, source) for item in select.from_items]
+        users = tree.selects_in(select)
         source.query = inner
         add_output(source, build.literal(1))
         for user in users:
@@ -191,7 +174,11 @@ class _DrawRewriter:
 
 def _crossed(left: TableRef | Join, right: TableRef | Join) -> Join:
     """In `a, LATERAL b JOIN c`, the join binds first. It is regrouped, so that b is joined to the rows of a."""
-    if isinstance(right, Join) and right.kind in ("INNER", "LEFT") and any(map(_is_drawn_lateral, parts_of(right))):
+    if (
+        isinstance(right, Join)
+        and right.kind in ("INNER", "LEFT")
+        and any(map(_is_drawn_lateral, tree.parts_of(right)))
+    ):
         return replace(right, left=_crossed(left, right.left))
     return Join("INNER", left, right, [])
 
@@ -219,5 +206,5 @@ def _row_markers(source: TableRef, whole: bool) -> list[Expr]:
         return [add_output(source, _row_dependency(query.sources(), whole)), *[row] * whole]
     if query and (not isinstance(query, Select) or is_row_by_row(query)):
         query.offset = query.offset or 0  # or else the planner may take it apart
-    name = source.table.columns[0].sql_name if source.table else output_name(0)
+    name = source.table.columns[0].sql_name if source.table else tree.output_name(0)
     return [row if whole else ColumnRef(build.BOOLEAN, source, name)]

@@ -6,25 +6,14 @@ Through a partitioned table, postgres_fdw sends a shard no limit, and only aggre
 import math
 from dataclasses import replace
 
-from tapservice.adql import build
+from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import add_output
 from tapservice.adql.analysis.dependencies import is_volatile
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.postgres.access_paths import KeyLookup, ParallelProbe
 from tapservice.adql.operators import COMPARISONS
-from tapservice.adql.tree import (
-    Aggregate,
-    Clauses,
-    ColumnRef,
-    Expr,
-    Select,
-    TableRef,
-    columns_in,
-    is_call,
-    subqueries_in,
-    unconverted,
-)
+from tapservice.adql.tree import Aggregate, Clauses, ColumnRef, Expr, Select, TableRef
 from tapservice.metadata import DataType
 
 _COMBINABLE = ("count", "sum", "avg", "min", "max")
@@ -45,9 +34,9 @@ def push_down_to_shards(select: Select, context: Context) -> None:
 
 def _admits(condition: Expr, snapshot: ColumnRef, number: int) -> bool:
     """Say whether rows of this snapshot might meet the condition."""
-    if not is_call(condition, *COMPARISONS):
+    if not tree.is_call(condition, *COMPARISONS):
         return True
-    values = [number if unconverted(arg).key == snapshot.key else build.constant(arg) for arg in condition.args]
+    values = [number if tree.unconverted(arg).key == snapshot.key else build.constant(arg) for arg in condition.args]
     is_plain = all(value is not None and math.isfinite(value) for value in values)  # NaN compares otherwise in SQL
     return not is_plain or COMPARISONS[condition.name](*values)
 
@@ -59,8 +48,8 @@ def _can_aggregate_by_snapshot(select: Select, source: TableRef, snapshot: Colum
         bool(aggregates or select.group_by)
         and all(each.name in _COMBINABLE and not each.options.distinct for each in aggregates)
         and all(key.key != snapshot.key for key in select.group_by)
-        and all(column.source is source for column in columns_in(*computed))
-        and not subqueries_in(*computed)
+        and all(column.source is source for column in tree.columns_in(*computed))
+        and not tree.subqueries_in(*computed)
         and not is_volatile(*computed)
     )
 
