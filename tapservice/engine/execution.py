@@ -33,6 +33,9 @@ class TimeLimit:
     advice: str = ""
     spent: float = 0  # seconds that were used up before the query began, as by its uploads
 
+    def error(self) -> LimitError:
+        return LimitError(f"The query ran past its time limit of {self.seconds:g} s. {self.advice}".strip())
+
 
 @dataclass
 class LiveResult(Result):
@@ -102,4 +105,4 @@ def _apply_limits(
             if batch.num_rows:
                 yield batch
     except TimeoutError:
-        raise LimitError(f"The query ran past its time limit of {limit.seconds:g} s. {limit.advice}".strip()) from None
+        raise limit.error() from None
