@@ -16,10 +16,9 @@ from typing import IO, Any
 
 from pydantic import BaseModel
 
-from tapservice import __version__, progress
+from tapservice import __version__, is_newer, progress
 from tapservice.errors import InputError, LimitError, when_disk_is_full
 from tapservice.metadata import Table
-from tapservice.versions import is_newer
 
 FORMAT = 1
 MANIFEST = "manifest.json"

@@ -13,6 +13,7 @@ from psycopg2.extensions import connection as Connection
 
 from tapservice.formats import pgcopy
 from tapservice.metadata import Column
+from tapservice.utils.threads import run_in_background
 
 # Queueing single rows costs 20 times as much as queueing batches.
 BATCH_BYTES = 1_500_000
@@ -47,10 +48,8 @@ class CopyStream:
         self._failure: BaseException | None = None
         self._copy_ended = False
         self.finished = False  # the last batch has been handed out
-        statement = f"{preamble}COPY ({sql}) TO STDOUT (FORMAT binary)"
-        # A daemon, or a stream that waits for a reader that has gone would keep the process from ending.
-        self._thread = threading.Thread(target=self._copy, args=[statement], daemon=True)
-        self._thread.start()
+        self._thread_done = threading.Event()
+        run_in_background(lambda: self._copy(f"{preamble}COPY ({sql}) TO STDOUT (FORMAT binary)"))
 
     def next_batch(self) -> pa.RecordBatch:
         """Return the next batch, which may be empty if it is the last. Raises TimeoutError past the deadline."""
@@ -73,11 +72,11 @@ class CopyStream:
         if self._copy_ended:
             return
         # A cancel request that arrives before the statement has begun is lost, so repeat it.
-        while self._thread.is_alive():
+        while not self._thread_done.is_set():
             self._cancel()
             with suppress(queue.Empty):
                 self._queue.get_nowait()
-            self._thread.join(POLL_SECONDS)
+            self._thread_done.wait(POLL_SECONDS)
         self._connection.close()
 
     def _cancel(self) -> None:
@@ -109,6 +108,8 @@ class CopyStream:
             self._copy_ended = True
             with suppress(queue.Full):
                 self._queue.put_nowait(([], False))  # wakes the reader
+        finally:
+            self._thread_done.set()
 
     def _enqueue(self, messages: list[bytes], last: bool) -> None:
         while not self._closing:

@@ -9,7 +9,7 @@ from django.apps import apps
 from django.core.management import call_command
 from django.db import connection
 
-from tapservice import __version__
+from tapservice import __version__, is_newer
 from tapservice.adql import SUPPORT_SQL
 from tapservice.catalog.models import ServiceState
 from tapservice.config import get_config
@@ -17,7 +17,6 @@ from tapservice.db import setup
 from tapservice.db.connections import check_server
 from tapservice.errors import CosmotapError
 from tapservice.store import backfill_tree_statistics
-from tapservice.versions import is_newer
 
 
 @cache

@@ -3,6 +3,7 @@
 The catalogue stores these as JSON, so a new field comes last, with a default, and an old one keeps its name.
 """
 
+# ruff: noqa: F401 - the kinds of storage are internal, so `__all__` leaves them out
 from tapservice.metadata.catalogs import Catalog, Schema
 from tapservice.metadata.columns import Column, DataType, Distribution
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
@@ -39,19 +40,13 @@ __all__ = [
     "Distribution",
     "Example",
     "ForeignKey",
-    "InlineRows",
     "Leaf",
     "MassDefinition",
     "NoHost",
     "Param",
-    "Partition",
-    "PostgresStorage",
-    "RowBlock",
     "Schema",
     "Simulation",
     "Snapshot",
-    "SnapshotView",
-    "Storage",
     "Table",
     "TableKind",
     "Tree",

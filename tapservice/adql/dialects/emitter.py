@@ -6,22 +6,8 @@ Every name in the SQL is ours, and every constant passes through `literal`, so u
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
-from tapservice.adql import limits
-from tapservice.adql.tree import (
-    Call,
-    Clauses,
-    ColumnRef,
-    Expr,
-    Join,
-    Literal,
-    Query,
-    Select,
-    SortOrder,
-    Subquery,
-    TableRef,
-    Window,
-    output_name,
-)
+from tapservice.adql import limits, tree
+from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Literal, Query, Select, Subquery, TableRef
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, Table
 
@@ -45,7 +31,7 @@ class Emitter(ABC):
     def cast(self, sql: str, type: Column) -> str: ...
 
     @abstractmethod
-    def sort_key(self, sql: str, order: SortOrder) -> str: ...
+    def sort_key(self, sql: str, order: tree.SortOrder) -> str: ...
 
     @abstractmethod
     def table(self, table: Table) -> str:
@@ -81,7 +67,7 @@ class Emitter(ABC):
     def call(self, call: Call, args: list[str]) -> str:
         """Spell a call. An aggregate's or a window function's own spelling covers only its name and brackets."""
         spelling, clauses = self.operations[call.name], call.options
-        if not isinstance(clauses, Clauses):
+        if not isinstance(clauses, tree.Clauses):
             return spelling.format(*args) if isinstance(spelling, str) else spelling(call, args)
         own, rest = args[: clauses.arguments], args[clauses.arguments :]
         if clauses.distinct:
@@ -123,7 +109,7 @@ class Emitter(ABC):
         assert source.query is not None
         return f"{'LATERAL ' * source.lateral}({self.query(source.query)})"
 
-    def _window(self, window: Window, keys: list[str]) -> str:
+    def _window(self, window: tree.Window, keys: list[str]) -> str:
         partition, ordering = keys[: window.partition_keys], keys[window.partition_keys :]
         parts = [f"PARTITION BY {', '.join(partition)}"] if partition else []
         if ordering:
@@ -146,7 +132,7 @@ class Emitter(ABC):
         values = self.expressions([output.expr for output in select.outputs])
         if types:
             values = [self.cast(value, type) for value, type in zip(values, types, strict=True)]
-        outputs = ", ".join([f"{value} AS {output_name(index)}" for index, value in enumerate(values)])
+        outputs = ", ".join([f"{value} AS {tree.output_name(index)}" for index, value in enumerate(values)])
         clauses = (
             ("FROM", ", ", [self._from_item(item) for item in select.from_items]),
             ("WHERE", " AND ", self.expressions(select.where)),

@@ -1,14 +1,7 @@
 """Writes a bound tree as PostgreSQL: its constants, types, sort orders and access paths."""
 
 from tapservice.adql.dialects.emitter import Emitter
-from tapservice.adql.dialects.postgres.access_paths import (
-    REPEATED,
-    KeyLookup,
-    NoStatistics,
-    ParallelProbe,
-    Probe,
-    Repeat,
-)
+from tapservice.adql.dialects.postgres import access_paths
 from tapservice.adql.dialects.postgres.operations import OPERATIONS
 from tapservice.adql.dialects.postgres.spatial_operations import SPATIAL_OPERATIONS, snapshot_array
 from tapservice.adql.dialects.postgres.storage import table_sql
@@ -44,22 +37,22 @@ class PostgresEmitter(Emitter):
     def relation(self, source: TableRef) -> str:
         """OFFSET 0 keeps the planner from merging a subquery into a plain join, which may scan the whole table."""
         access, alias = source.access, source.alias
-        if isinstance(access, KeyLookup):
+        if isinstance(access, access_paths.KeyLookup):
             return self._key_lookup(access, alias)
-        if isinstance(access, ParallelProbe):
+        if isinstance(access, access_paths.ParallelProbe):
             return self._parallel_probe(access, source)
         rows = super().relation(source)
         match access:
-            case Probe(conditions):
+            case access_paths.Probe(conditions):
                 return f"LATERAL (SELECT * FROM {rows} AS {alias} WHERE {self.conjunction(conditions)} OFFSET 0)"
-            case Repeat(conditions, array):
-                elements = f"unnest({self.expression(array)}) AS {REPEATED}"
+            case access_paths.Repeat(conditions, array):
+                elements = f"unnest({self.expression(array)}) AS {access_paths.REPEATED}"
                 return f"(SELECT * FROM {rows} AS {alias}, {elements} WHERE {self.conjunction(conditions)} OFFSET 0)"
-            case NoStatistics():
+            case access_paths.NoStatistics():
                 return _union_with_nothing(f"SELECT * FROM {rows} AS binned")
         return rows
 
-    def _key_lookup(self, lookup: KeyLookup, alias: str) -> str:
+    def _key_lookup(self, lookup: access_paths.KeyLookup, alias: str) -> str:
         loops, tests = [f"{self.expression(lookup.ranges)} AS ranges (low, high)"], self.expressions(lookup.conditions)
         if snapshots := lookup.snapshots:
             loops.append(f"unnest({snapshot_array(snapshots.column, snapshots.values)}) AS snapshot")
@@ -74,7 +67,7 @@ class PostgresEmitter(Emitter):
         rows = f"SELECT * FROM {self.relation(lookup.rows)} AS {alias} WHERE {where} OFFSET 0"
         return f"LATERAL (SELECT found.* FROM {', '.join(loops)}, LATERAL ({rows}) AS found)"
 
-    def _parallel_probe(self, probe: ParallelProbe, source: TableRef) -> str:
+    def _parallel_probe(self, probe: access_paths.ParallelProbe, source: TableRef) -> str:
         """PostgreSQL merges a UNION ALL into the query, yet reads it for each row of the tables that it names.
 
         COALESCE keeps it from every other index.

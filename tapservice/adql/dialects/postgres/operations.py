@@ -94,10 +94,6 @@ def _rounding(call: Call, args: list[str]) -> str:
     return args[0] if call.type.is_integer else f"{'cosmotap.' * (name == 'round')}{name}({args[0]})"
 
 
-def _remainder(call: Call, args: list[str]) -> str:
-    return ("({0} % {1})" if call.type.is_integer else "cosmotap.remainder({0}, {1})").format(*args)
-
-
 def _part_of_text(call: Call, args: list[str]) -> str:
     return f"{call.name}({', '.join([args[0], *(f'{each}::integer' for each in args[1:])])})"
 
@@ -136,7 +132,7 @@ OPERATIONS: dict[str, Spelling] = {
     **dict.fromkeys(("median", "percentile", "percentile_cont"), "percentile_cont({0})"),
     "not": "(NOT {0})",
     "negate": "(- {0})",
-    "%": _remainder,
+    "%": lambda call, args: ("({0} % {1})" if call.type.is_integer else "cosmotap.remainder({0}, {1})").format(*args),
     "||": _concatenation,
     "between": "({0} >= {1} AND {0} <= {2})",
     "between_once": "cosmotap.in_range({0}, {1}, {2})",
