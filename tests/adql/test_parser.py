@@ -53,3 +53,13 @@ def test_threads_get_the_trees_of_their_own_queries():
         trees = list(pool.map(select, queries))
 
     assert repr(trees) == repr(list(map(select, queries)))
+
+
+def test_an_error_after_a_lone_item_of_a_list_offers_what_it_would_after_any_value():
+    def offered(query):
+        with pytest.raises(QueryError) as caught:
+            parse(Context(query))
+        return str(caught.value).splitlines()[0].partition(": ")[2]
+
+    assert offered("SELECT CAST(x) FROM t") == offered("SELECT CAST(+x) FROM t")
+    assert "operand" not in offered("SELECT f(a, FROM t").lower()

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import lark
 
-from tapservice.adql.syntax.lexer import Token
 from tapservice.adql.syntax.nodes import BUILDERS
 from tapservice.errors import CosmotapError
 
@@ -40,7 +39,7 @@ class TokenParser:
         self._parser = load_parser().parse_interactive("")
         self.tree: Any = None  # set once the end of the query is fed
 
-    def feed(self, kind: str, value: Token | list[Any], start: int, end: int) -> bool:
+    def feed(self, kind: str, value: Any, start: int, end: int) -> bool:
         """Return whether a token of this kind fits here. If it does not, another kind may be tried."""
         token = lark.Token(_TERMINALS.get(kind, kind), "", start, None, None, None, None, end)
         token.value = value

@@ -41,7 +41,7 @@ def parse(context: Context) -> nodes.Script:
     if index < len(tokens):
         # Rules may have been reduced before the token was rejected, which would hide some of the alternatives.
         parser, _ = _feed(tokens, index)
-        raise errors.syntax_error(context, tokens, index, parser.expected() - {"CONSTANTS"})
+        raise errors.syntax_error(context, tokens, index, parser.expected() - {"CONSTANTS", "OPERAND"})
     return parser.tree
 
 
@@ -52,8 +52,11 @@ def _feed(tokens: list[Token], stop: int) -> tuple["TokenParser", int]:
     parser, index, previous = TokenParser(), 0, ""
     while index < stop:
         token = tokens[index]
-        for kind in _possible_kinds(tokens, index) if token.word in KEYWORDS else (token.kind,):
-            if parser.feed(kind, token, *token.span):
+        kinds = _possible_kinds(tokens, index) if token.word in KEYWORDS else (token.kind,)
+        # An item of a list skips the ten reductions to an expression, unless an error's alternatives are wanted.
+        is_item = stop == len(tokens) and kinds[0] in ("NAME", "NUMBER") and previous in ("SELECT", "(", ",")
+        for kind in ("OPERAND", *kinds) if is_item and tokens[index + 1].kind in (",", ")") else kinds:
+            if parser.feed(kind, _operand(token) if kind == "OPERAND" else token, *token.span):
                 break
         else:
             break
@@ -64,6 +67,10 @@ def _feed(tokens: list[Token], stop: int) -> tuple["TokenParser", int]:
                 parser.feed("CONSTANTS", constants, constants[0].span[0], constants[-1].span[1])
         previous = kind
     return parser, index
+
+
+def _operand(token: Token) -> nodes.Node:
+    return nodes.Number(token.span, token) if token.kind == "NUMBER" else nodes.Path(token.span, [token])
 
 
 def _possible_kinds(tokens: list[Token], index: int) -> tuple[str, ...]:

@@ -30,7 +30,8 @@ def _inline(rows: InlineRows, columns: tuple[Column, ...]) -> str:
     if rows.keys:
         source, values = _keyed(rows), ["name", *stated, "place - 1"]
     else:
-        source, values = _numbered([row for block in rows.blocks for row in _json_rows(block)]), [*stated, "n"]
+        texts = [row for block in rows.blocks for row in _json_rows(block)]
+        source, values = _numbered(_array(texts), len(texts)), [*stated, "n"]
     outputs = (f"({value})::{c.sql_type} AS {c.sql_name}" for value, c in zip(values, columns, strict=False))
     return f"(SELECT {', '.join(outputs)} FROM {source})"
 
@@ -52,7 +53,7 @@ def _keyed(inline: InlineRows) -> str:
     rows: dict[str, int] = {}
     block_numbers = [blocks.setdefault(block, len(blocks)) for block in inline.blocks]
     members = [[rows.setdefault(row, len(rows)) for row in _json_rows(block)] for block in blocks]
-    keys = _numbered([_json(key) for key in inline.keys])
+    keys = _numbered(f"'{_json(inline.keys)}'::jsonb", len(inline.keys))
     # A condition on the key is then tested before any of its rows is looked at.
     return (
         f"(SELECT r#>>'{{}}' AS name, ('{_json(block_numbers)}'::jsonb->n)::int AS list FROM {keys}) AS t, "
@@ -61,9 +62,9 @@ def _keyed(inline: InlineRows) -> str:
     )
 
 
-def _numbered(rows: list[str]) -> str:
+def _numbered(array: str, count: int) -> str:
     """Give each row as `r`, and its number as `n`. The series tells the planner how many there are."""
-    return f"(SELECT n, {_array(rows)}->n AS r FROM generate_series(0, {len(rows) - 1}) AS n OFFSET 0) AS numbered"
+    return f"(SELECT n, {array}->n AS r FROM generate_series(0, {count - 1}) AS n OFFSET 0) AS numbered"
 
 
 def _array(items: Iterable[str]) -> str:
