@@ -68,6 +68,8 @@ class Config(BaseModel):
     heartbeat_seconds: float = Field(default=20, ge=1)
     web_processes: int = Field(default=2, ge=1)
     workers: int = Field(default=4, ge=1)
+    parquet_dir: str = ""
+    scan_memory_mb: int = Field(default=4096, ge=256)
 
     @field_validator("upload_networks", mode="before")
     @classmethod
@@ -111,6 +113,11 @@ class Config(BaseModel):
     def results_location(self) -> str:
         """The bucket or folder of results. A relative one is in the home, whichever folder a command is run in."""
         return self.results_url if self.results_are_in_s3 else str(self.home / (self.results_url or "results"))
+
+    @property
+    def parquet_folder(self) -> Path | None:
+        """The folder of Parquet tables. With an outside database, only the operator knows one that all machines see."""
+        return self.home / (self.parquet_dir or "parquet") if self.parquet_dir or not self.database_url else None
 
     @property
     def upload_bytes(self) -> int:

@@ -17,7 +17,7 @@ HOME = Path(tempfile.mkdtemp(prefix="cosmotap-test-"))
 os.environ.update(COSMOTAP_HOME=str(HOME), DJANGO_SETTINGS_MODULE="tapservice.settings")
 django.setup()
 
-pytest_plugins = ["tests.service_fixtures"]
+pytest_plugins = ["tests.engines", "tests.service_fixtures"]
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SAMPLES = SHARED / "samples"
 NO_SAMPLES = "the sample files are not in ../shared/samples"
@@ -86,9 +86,10 @@ def query(database):
     from tapservice.catalog.visible import catalog_for
     from tapservice.engine.execution import run_query
     from tapservice.formats.rows import arrow_schema
+    from tests.engines import engine_options
 
     def run(adql, **options):
-        with run_query(adql, catalog_for(OPERATOR), **{"seconds": 120, **options}) as result:
+        with run_query(adql, catalog_for(OPERATOR), **{"seconds": 120, **engine_options(), **options}) as result:
             return pa.Table.from_batches(result.batches, arrow_schema(result.columns))
 
     return run

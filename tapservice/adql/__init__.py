@@ -86,7 +86,8 @@ def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
             rewrite_query(query, context)
         for rewrite, select in product(dialect.select_rewrites, tree.selects_in(query)):
             rewrite(select, context)
-        sql = dialect.emitter().emit(query)
+        emitter = dialect.emitter()
+        sql = emitter.emit(query)
     return CompiledQuery(
         sql=sql,
         columns=bound.layout.columns,
@@ -98,6 +99,7 @@ def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
         box_size=bound.layout.box_size,
         variables=script.variables,
         layout=bound.layout,
+        scans=emitter.scans(),
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from tapservice.adql.binder.script import Variable
 from tapservice.adql.context import QueryWarning
+from tapservice.adql.scans import Scan
 from tapservice.adql.tree import Origin, Output
 from tapservice.metadata import Column, Table
 from tapservice.utils.names import unique_name
@@ -21,6 +22,7 @@ class CompiledQuery:
     box_size: float | None
     variables: tuple[Variable, ...]
     layout: Table  # the roles, box, keys and meaning that the result would have as a table
+    scans: tuple[Scan, ...] = ()
 
 
 def result_columns(outputs: list[Output]) -> tuple[Column, ...]:

@@ -17,11 +17,12 @@ def derived_tables(simulation: Simulation, stored: Sequence[Table]) -> list[Tabl
 
 
 def _snapshot_view(table: Table, snapnum: int) -> Table:
+    assert table.stored_rows
     return replace(
         table,
         name=f"{table.name}{snapnum}",
         description=f"Snapshot {snapnum} of {table.name}. {table.description}".strip(),
-        storage=SnapshotView(table.postgres, snapnum),
+        storage=SnapshotView(table.stored_rows, snapnum),
         row_count=table.row_count // len(table.snapshots),
         snapshots=(snapnum,),
         snapshot_views=False,

@@ -51,10 +51,11 @@ def plan_query(
     language: str = "ADQL",
     max_rows: int | None = None,
     variables: Mapping[str, str] | None = None,
+    engine: str = "",
 ) -> QueryPlan:
     # One more row than wanted tells whether the limit cut anything.
     bound = adql.bind_query(text, catalog, language=language, max_rows=max_rows and max_rows + 1, variables=variables)
-    executor = choose_executor(bound)
+    executor = choose_executor(bound, engine)
     compiled = adql.translate(bound, executor.dialect)
     params = simulation_params(compiled, catalog)
     if language.lower() == "postgresql":  # LOG means something else there, so the text alone does not define the result
@@ -85,9 +86,15 @@ def execute(
 
 
 def run_query(
-    text: str, catalog: Catalog, *, seconds: float, max_rows: int | None = None, language: str = "ADQL"
+    text: str,
+    catalog: Catalog,
+    *,
+    seconds: float,
+    max_rows: int | None = None,
+    language: str = "ADQL",
+    engine: str = "",
 ) -> AbstractContextManager[LiveResult]:
-    return execute(plan_query(text, catalog, language=language, max_rows=max_rows), TimeLimit(seconds))
+    return execute(plan_query(text, catalog, language=language, max_rows=max_rows, engine=engine), TimeLimit(seconds))
 
 
 def _apply_limits(

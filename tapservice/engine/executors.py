@@ -12,7 +12,7 @@ from tapservice.adql.dialects import Dialect
 from tapservice.errors import QueryError, UnavailableError
 
 # In order of preference.
-EXECUTORS = ["tapservice.engine.postgres.executor.PostgresExecutor"]
+EXECUTORS = ["tapservice.engine.postgres.executor.PostgresExecutor", "tapservice.engine.duckdb.executor.DuckDBExecutor"]
 
 # Each batch of a result, and whether it is the last. Only the last may be empty.
 BatchStream = Generator[tuple[pa.RecordBatch, bool], None, None]
@@ -33,6 +33,7 @@ class StaleCatalogError(UnavailableError):
 class Executor(Protocol):
     """Runs queries on one engine. All threads of a process share one instance."""
 
+    name: str  # as ENGINE spells it
     dialect: Dialect
 
     def can_serve(self, query: BoundQuery) -> bool:
@@ -54,9 +55,9 @@ def executors() -> tuple[Executor, ...]:
     return tuple(import_string(path)() for path in EXECUTORS)
 
 
-def choose_executor(query: BoundQuery) -> Executor:
+def choose_executor(query: BoundQuery, engine: str = "") -> Executor:
     for executor in executors():
-        if executor.can_serve(query):
+        if (not engine or engine == executor.name) and executor.can_serve(query):
             return executor
     raise QueryError(f"No engine of this service can read {', '.join(each.qualified_name for each in query.tables)}.")
 

@@ -9,7 +9,16 @@ from tapservice.metadata.columns import Column, DataType, Distribution
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
 from tapservice.metadata.params import Param
 from tapservice.metadata.simulations import Example, Simulation, Snapshot
-from tapservice.metadata.storage import InlineRows, Partition, PostgresStorage, RowBlock, SnapshotView, Storage
+from tapservice.metadata.storage import (
+    DualStorage,
+    InlineRows,
+    ParquetStorage,
+    Partition,
+    PostgresStorage,
+    RowBlock,
+    SnapshotView,
+    Storage,
+)
 from tapservice.metadata.tables import (
     CELL_COLUMNS,
     KEY_BITS,

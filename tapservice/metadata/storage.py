@@ -32,10 +32,30 @@ class PostgresStorage:
 
 
 @dataclass(frozen=True)
+class ParquetStorage:
+    """A table in Parquet files. Each part is a folder in `parquet_dir` that one load wrote, and never changes."""
+
+    parts: tuple[str, ...] = ()
+    kind: Literal["parquet"] = field(default="parquet", repr=False)
+
+
+@dataclass(frozen=True)
+class DualStorage:
+    """The same rows, in the same order, in PostgreSQL for look-ups and in Parquet for scans."""
+
+    postgres: PostgresStorage
+    parquet: ParquetStorage
+    kind: Literal["both"] = field(default="both", repr=False)
+
+
+StoredRows = PostgresStorage | ParquetStorage | DualStorage
+
+
+@dataclass(frozen=True)
 class SnapshotView:
     """The rows of one snapshot of another table, which has the same columns."""
 
-    base: PostgresStorage
+    base: StoredRows
     snapnum: int
 
 
@@ -55,4 +75,4 @@ class InlineRows:
     numbered: bool = False  # the rows leave out the last column too, which counts them from 0, anew for each key
 
 
-Storage = PostgresStorage | SnapshotView | InlineRows
+Storage = StoredRows | SnapshotView | InlineRows

@@ -7,7 +7,7 @@ from functools import cached_property
 from tapservice.metadata.columns import Column
 from tapservice.metadata.legacy import accepts_relation
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
-from tapservice.metadata.storage import PostgresStorage, SnapshotView, Storage
+from tapservice.metadata.storage import DualStorage, ParquetStorage, PostgresStorage, SnapshotView, Storage, StoredRows
 from tapservice.metadata.trees import Tree
 
 ROLES = ("id", "descendant", "host", "mass", "snapshot", "x", "y", "z", "ra", "dec")
@@ -79,16 +79,38 @@ class Table:
         return self.column(self.roles[role]) if role in self.roles else None
 
     @property
+    def stored_rows(self) -> StoredRows | None:
+        """Where its rows lie, or those of the table that it is a view of. None if they are inline or not stored."""
+        storage = self.storage.base if isinstance(self.storage, SnapshotView) else self.storage
+        return storage if isinstance(storage, StoredRows) else None
+
+    @property
+    def in_postgres(self) -> PostgresStorage | None:
+        rows = self.stored_rows
+        return rows.postgres if isinstance(rows, DualStorage) else rows if isinstance(rows, PostgresStorage) else None
+
+    @property
+    def in_parquet(self) -> ParquetStorage | None:
+        rows = self.stored_rows
+        return rows.parquet if isinstance(rows, DualStorage) else rows if isinstance(rows, ParquetStorage) else None
+
+    @property
     def postgres(self) -> PostgresStorage:
-        """The storage of a table that is known to be in PostgreSQL."""
-        assert isinstance(self.storage, PostgresStorage), f"{self.qualified_name} is no table of PostgreSQL's"
-        return self.storage
+        """The storage of a table that is known to be in PostgreSQL, and is no view."""
+        storage = self.in_postgres
+        assert storage and self.storage is self.stored_rows, f"{self.qualified_name} is no table of PostgreSQL's"  # noqa: PT018
+        return storage
+
+    @property
+    def parquet(self) -> ParquetStorage:
+        """The files of a table that is known to be in Parquet, or of the table that it is a view of."""
+        assert self.in_parquet, f"{self.qualified_name} is not in Parquet"
+        return self.in_parquet
 
     @property
     def shards(self) -> tuple[str, ...]:
         """The names of the other servers that hold some of its rows."""
-        storage = self.storage.base if isinstance(self.storage, SnapshotView) else self.storage
-        partitions = storage.remote_partitions if isinstance(storage, PostgresStorage) else ()
+        partitions = storage.remote_partitions if (storage := self.in_postgres) else ()
         return tuple(dict.fromkeys(each.shard for each in partitions))
 
     @cached_property

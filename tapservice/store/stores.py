@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from tapservice.metadata import Simulation, SnapshotView, Table
+from tapservice.store.parquet.store import ParquetStore
 from tapservice.store.postgres.store import PostgresStore
 from tapservice.store.protocol import RowSelection, Store
 
@@ -13,7 +14,7 @@ if TYPE_CHECKING:
 # It shares the catalogue's database, so its writers also hold the locks on tables' names.
 PRIMARY = PostgresStore()
 # By the `kind` of a table's storage. A store must be able to select rows from the tables of those before it.
-STORES: dict[str, Store] = {"postgres": PRIMARY}
+STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}  # type: ignore[dict-item]
 
 
 def store_for(table: Table) -> Store:

@@ -14,6 +14,7 @@ from tapservice.errors import QueryError
 from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Catalog, Column, DataType, Simulation, Snapshot, Table
 from tapservice.store import Draft, Staging
+from tests.engines import engine_options
 
 BOOLEAN, SMALLINT, INTEGER, BIGINT, REAL, DOUBLE, TEXT = DataType
 MPC, KPC, MASS = "Mpc/'littleh'", "kpc/'littleh'", "solMass/'littleh'"
@@ -36,7 +37,7 @@ class World:
         return compile_query(adql, self.catalog, **options)
 
     def rows(self, adql, **options):
-        with run_query(adql, self.catalog, seconds=60, **options) as result:
+        with run_query(adql, self.catalog, seconds=60, **engine_options() | options) as result:
             table = pa.Table.from_batches(result.batches, arrow_schema(result.columns))
         return list(zip(*(column.to_pylist() for column in table.columns), strict=True))
 

@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 from tapservice.adql import limits, tree
+from tapservice.adql.scans import Scan
 from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Literal, Query, Select, Subquery, TableRef
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, Table
@@ -40,6 +41,10 @@ class Emitter(ABC):
     def emit(self, query: Query) -> str:
         """Write the outermost query, whose outputs get exactly their declared types."""
         return self.query(query, [output.meta for output in query.outputs])
+
+    def scans(self) -> tuple[Scan, ...]:
+        """After `emit`, return the rows that the engine must be handed. One that has the tables itself needs none."""
+        return ()
 
     def expression(self, expr: Expr) -> str:
         if isinstance(expr, Subquery):

@@ -16,7 +16,7 @@ from tapservice.engine.postgres.connections import PRIMARY, QueryServer
 from tapservice.engine.postgres.errors import translate_error
 from tapservice.engine.postgres.replicas import choose_replica, replicas
 from tapservice.errors import UnavailableError
-from tapservice.metadata import InlineRows, PostgresStorage, SnapshotView
+from tapservice.metadata import InlineRows
 from tapservice.monitoring import counters
 
 SHORT_QUERY_SECONDS = 2.0
@@ -24,12 +24,11 @@ MAX_TIMEOUT_MS = 2**31 - 1
 
 
 class PostgresExecutor(Executor):
+    name = "postgres"
     dialect = POSTGRES
 
     def can_serve(self, query: BoundQuery) -> bool:
-        storages = [table.storage for table in query.tables]
-        bases = (each.base if isinstance(each, SnapshotView) else each for each in storages)
-        return all(isinstance(each, PostgresStorage | InlineRows) for each in bases)
+        return all(table.in_postgres or isinstance(table.storage, InlineRows) for table in query.tables)
 
     def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
         if replica := choose_replica(query.tables):

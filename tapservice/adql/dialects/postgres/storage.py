@@ -11,13 +11,13 @@ from tapservice.utils.caching import cached_on_instance
 
 def table_sql(table: Table) -> str:
     """Return a relation's name, or a subquery in brackets. Its columns have their `sql_name`."""
-    match table.storage:
-        case PostgresStorage(relation):
-            return relation
-        case SnapshotView(base, snapnum):
+    match table.storage, table.in_postgres:
+        case SnapshotView(snapnum=snapnum), PostgresStorage() as base:
             column = table.column(table.roles["snapshot"]).sql_name
             return f"(SELECT * FROM {base.relation_with([snapnum])} AS whole WHERE {column} = {snapnum})"
-        case InlineRows() as rows:
+        case _, PostgresStorage(relation):
+            return relation
+        case InlineRows() as rows, _:
             return _inline(rows, table.columns)
     raise ValueError(f"{table.qualified_name} is not stored.")
 

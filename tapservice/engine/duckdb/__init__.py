@@ -1,0 +1,1 @@
+"""Runs queries on DuckDB, which is handed every table as Arrow batches."""

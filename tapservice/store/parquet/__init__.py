@@ -1,0 +1,1 @@
+"""Keeps tables as immutable Parquet files."""
