@@ -13,11 +13,12 @@ from tapservice.catalog.models import (
     ServiceState,
     SimulationRecord,
     TableRecord,
+    adapter,
     new_identity,
     to_json,
 )
 from tapservice.errors import CosmotapError
-from tapservice.metadata import Simulation, Table
+from tapservice.metadata import ParquetStorage, Simulation, Table
 
 
 def lock() -> None:
@@ -141,3 +142,10 @@ def copy_access(source: str, copy: str) -> None:
 
 def relations_in_use() -> set[str]:
     return set(TableRecord.objects.values_list("relation", flat=True))
+
+
+def parquet_in_use() -> list[ParquetStorage]:
+    """Return the files of every table that has some, alone or beside rows in PostgreSQL."""
+    found = TableRecord.objects.filter(spec__storage__kind__in=("parquet", "both"))
+    storages = found.values_list("spec__storage", flat=True)
+    return [adapter(ParquetStorage).validate_python(each.get("parquet", each)) for each in storages]

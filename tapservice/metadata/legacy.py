@@ -8,7 +8,17 @@ from typing import Any
 
 from pydantic import model_validator
 
+from tapservice.errors import CosmotapError
 from tapservice.metadata.storage import PostgresStorage
+
+
+def _relation(table: Any) -> str:
+    if table.in_parquet and not table.in_postgres:
+        name = table.qualified_name
+        raise CosmotapError(
+            f"{name} lies only in Parquet files. To give it a relation, run: cosmotap store {name} both"
+        )
+    return str(table.postgres.relation)
 
 
 def accepts_relation(table: Any) -> Any:
@@ -28,7 +38,7 @@ def accepts_relation(table: Any) -> Any:
 
     table.__init__ = from_arguments
     table._from_json = model_validator(mode="before")(classmethod(from_json))  # type: ignore[arg-type]
-    table.relation = property(lambda self: self.postgres.relation if self.storage else "")
+    table.relation = property(lambda self: "" if self.storage is None else _relation(self))
     table.remote_leaves = property(lambda self: getattr(self.storage, "remote_partitions", ()))
     table.relation_with = lambda self, snapshots: self.postgres.relation_with(snapshots)
     return table

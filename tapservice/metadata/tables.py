@@ -66,6 +66,7 @@ class Table:
     scale_radius: str = ""  # that with the scale radius of its NFW profile
     ids_differ_by_snapshot: bool = False  # one particle has another id in each snapshot
     source_id: str = ""  # then the column with the id that it keeps, if there is one
+    storage_choice: str = ""  # "auto" or a kind of storage, if an operator chose one; later loads follow it
 
     @property
     def qualified_name(self) -> str:

@@ -96,7 +96,7 @@ def combined(old: Table, rows: SortedInput, draft: Draft) -> Draft:
 
     both = chain(_converted(read_rows(old).batches, sources(old), old), _converted(rows.batches(), sources(new), old))
     table = replace(new, columns=tuple(by_name.values()), row_count=old.row_count + new.row_count)
-    return Draft(table, both, draft.order, shards=draft.shards)
+    return replace(draft, table=table, rows=both, locate=None)
 
 
 def _key_of(table: Table, name: str) -> str:

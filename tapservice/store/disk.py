@@ -1,6 +1,7 @@
 """Checks that the disk has room for a table."""
 
 import shutil
+from collections.abc import Iterable
 from contextlib import closing
 from pathlib import Path
 
@@ -8,23 +9,36 @@ from tapservice.config import get_config
 from tapservice.errors import LimitError
 from tapservice.metadata import Table
 from tapservice.store import layout
-from tapservice.store.stores import store_for
+from tapservice.store.placement import Placement
+from tapservice.store.stores import STORES
 
 
-def check_space(table: Table, row_count: int, *, on_shards: bool = False) -> None:
+def check_space(table: Table, row_count: int, *, on_shards: bool = False, placement: Placement | None = None) -> None:
     """Refuse a load that the disk cannot hold, with the files of its sort. A remote database's disk is unknown."""
     from tapservice.sorting import copies_on_disk  # imports Arrow, which `cosmotap tables` can do without
 
-    config, store = get_config(), store_for(table)
-    needed = store.estimate_bytes(table, row_count, None)
+    config, placement = get_config(), placement or Placement(table, on_shards=on_shards)
     sorted_bytes = row_count * (8 + sum(layout.fixed_width(each) or layout.GUESSED_BYTES for each in table.columns))
     copies = copies_on_disk(sorted_bytes, config.memory_mb * 2**20)
-    with closing(store.open_writer(temporary=True)) as writer:
-        folder = None if on_shards else writer.data_folder()
-    if folder and folder.stat().st_dev == config.home.stat().st_dev:
-        needed += sorted_bytes * min(copies, 1)  # a second copy is gone before the table is written
     require_space(table, config.home, sorted_bytes * copies)
-    require_space(table, folder, needed)
+    needs: list[tuple[Path | None, int]] = [
+        (config.home, sorted_bytes * min(copies, 1))
+    ]  # a second copy is gone by then
+    for store in () if placement.on_shards else map(STORES.__getitem__, placement.sides(row_count)):
+        with closing(store.open_writer(temporary=True)) as writer:
+            needs.append((writer.data_folder(), store.estimate_bytes(table, row_count, None)))
+    require_total_space(table, needs)
+
+
+def require_total_space(table: Table, needs: Iterable[tuple[Path | None, int]]) -> None:
+    """Check the bytes that each folder must take, and add up those that share a disk."""
+    totals: dict[int, tuple[Path, int]] = {}
+    for folder, size in needs:
+        if folder:
+            device = folder.stat().st_dev
+            totals[device] = folder, size + totals.get(device, (folder, 0))[1]
+    for folder, size in totals.values():
+        require_space(table, folder, size)
 
 
 def require_space(table: Table, folder: Path | None, needed: int) -> None:

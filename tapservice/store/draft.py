@@ -10,6 +10,9 @@ from tapservice.metadata import Table
 if TYPE_CHECKING:
     import pyarrow as pa
 
+AUTO = "auto"
+STORAGE_CHOICES = (AUTO, "postgres", "parquet", "both")
+
 
 @dataclass(frozen=True)
 class Draft:
@@ -23,11 +26,18 @@ class Draft:
     order: tuple[str, ...] | None = None  # numeric columns to sort by; () keeps the input's order; None: by the roles
     locate: Callable[[int], str] | None = None  # says where a row, counted from 0, is in the source
     shards: tuple[str, ...] = ()  # the servers to divide its snapshots among, by their names in `shard_urls`
+    # One of STORAGE_CHOICES. None: the kind of `table.storage`, else PostgreSQL; or where the table appended to lies.
+    storage: str | None = None
 
     def describe_row(self, row: int) -> str:
         return self.locate(row) if self.locate else f"{self.table.qualified_name}, row {row + 1}"
 
     place = describe_row  # its former name
+
+
+def check_choice(storage: str | None) -> None:
+    if storage not in (None, *STORAGE_CHOICES):
+        raise InputError(f"There is no storage {storage!r}. Choose auto, postgres, parquet or both.")
 
 
 class DuplicateKeyError(InputError):

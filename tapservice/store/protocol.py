@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
@@ -13,7 +14,7 @@ from tapservice.store.layout import StoreLimits
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from tapservice.store.sorted_input import SortedInput
+    from tapservice.store.distributions import Extent
 
 # A query may have read the catalogue, and still be fetching its uploads when its table is replaced.
 GRACE_SECONDS = 120
@@ -55,6 +56,36 @@ class StagedTable:
     base: Table | None = None  # the published table that it extends or revises
 
 
+class OrderedRows(Protocol):
+    """The rows that a writer is given, with their keys and in their final order."""
+
+    @property
+    def table(self) -> Table:
+        """Describes these rows alone."""
+
+    @property
+    def extents(self) -> Mapping[str, Extent]:
+        """The ranges of the columns whose histograms are wanted."""
+
+    @property
+    def snapshot_rows(self) -> Counter[int]: ...
+
+    @property
+    def order(self) -> tuple[str, ...]:
+        """Columns that the rows are known to be sorted by."""
+
+    @property
+    def is_grouped_by_snapshot(self) -> bool:
+        """Whether every row has a snapshot, and the snapshots follow each other in ascending order."""
+
+    @property
+    def is_copy(self) -> bool:
+        """Whether another store checks the primary key and finds the statistics. A copy may be written in a thread."""
+
+    def batches(self) -> Iterator[pa.RecordBatch]:
+        """Yield the rows, once."""
+
+
 class TableWriter(Protocol):
     """Writes the tables of one `Staging`. Sweeps leave them alone until it is closed, or its process dies."""
 
@@ -64,13 +95,13 @@ class TableWriter(Protocol):
     def data_folder(self) -> Path | None:
         """Return a folder on the disk that takes the rows, if this machine can see one."""
 
-    def write(self, table: Table, rows: SortedInput, shard_names: Sequence[str]) -> StagedTable:
+    def write(self, table: Table, rows: OrderedRows, shard_names: Sequence[str]) -> StagedTable:
         """Store and index a new table, and set its storage, distributions and tree statistics."""
 
     def can_extend(self, table: Table) -> bool:
         """Whether new snapshots can be added without rewriting the table."""
 
-    def extend(self, table: Table, rows: SortedInput, shard_names: Sequence[str]) -> StagedTable:
+    def extend(self, table: Table, rows: OrderedRows, shard_names: Sequence[str]) -> StagedTable:
         """Store new snapshots. `table` describes the result, but has the old storage and distributions."""
 
     def reindex(self, table: Table) -> StagedTable:

@@ -12,7 +12,7 @@ from tapservice.db import orm
 from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import Simulation, Snapshot, Table
 from tapservice.store import boxes
-from tapservice.store.protocol import StagedTable, TableWriter
+from tapservice.store.protocol import StagedTable
 from tapservice.store.simulations import contradictions, merge_simulation, snapshot_shift, without_another_run
 
 LOCK_SECONDS = 2
@@ -28,7 +28,7 @@ class Publication:
     access: str | None
     overrule: bool
     drop_others: bool
-    writer_for: Callable[[Table], TableWriter]
+    retire: Callable[[Table, Table | None], None]  # takes a table that leaves the catalogue, and its successor
 
     def commit(self) -> tuple[tuple[Table, ...], list[str]]:
         """Return the published tables and notes. Rather than wait for a lock, and hold up others, it starts again."""
@@ -72,10 +72,10 @@ class Publication:
                 each.table, location=each.location, grant=grant, size_bytes=each.size_bytes, replaces=not each.base
             )
             published.append(table)
-        kept = {each.location for each in self.staged}
-        for record in records:
-            if (self.drop_others or record.name.lower() in names) and record.relation not in kept:
-                self.writer_for(old := current[record.name.lower()]).retire(old)
+        successors = {each.table.name.lower(): each.table for each in self.staged}
+        for name, old in current.items():
+            if self.drop_others or name in successors:
+                self.retire(old, successors.get(name))
         return tuple(published), notes + access_notes
 
     def _check_conflict(self, staged: StagedTable, current: Table | None) -> None:

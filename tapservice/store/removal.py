@@ -10,7 +10,7 @@ from tapservice.errors import CosmotapError
 from tapservice.metadata import Table
 from tapservice.store.boxes import save_with_settled_box
 from tapservice.store.protocol import GRACE_SECONDS
-from tapservice.store.stores import STORES, store_for
+from tapservice.store.stores import STORES, sides_of
 
 
 def sweep(grace_seconds: float = GRACE_SECONDS) -> list[str]:
@@ -26,8 +26,9 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         removed = tuple(registry.remove(simulation, table))
         if (remaining := registry.get_simulation(simulation)) and remaining.box_dispute:
             save_with_settled_box(remaining)
-    for store in set(map(store_for, removed)):
-        store.discard([table for table in removed if store_for(table) is store])
+    for name, store in STORES.items():
+        if tables := [sides[name] for sides in map(sides_of, removed) if name in sides]:
+            store.discard(tables)
     return removed
 
 

@@ -27,6 +27,8 @@ USER_SORT_MB, USER_BUFFER_MB = 192, 48
 class SortedInput:
     """Reads a draft to its end. `table` then describes the rows, and `batches()` yields them in order, once."""
 
+    is_copy = False
+
     def __init__(
         self, draft: Draft, store: layout.StoreLimits, summarise: bool, max_bytes: int | None, watch: Callable[[], None]
     ) -> None:
@@ -72,8 +74,8 @@ class SortedInput:
             raise
         self.notes = self._cells.notes(self._row_count)
 
-    def estimated_bytes(self, table: Table) -> int:
-        return self._store.estimate_bytes(table, self._row_count, self._varying_bytes)
+    def estimated_bytes(self, table: Table, store: layout.StoreLimits | None = None) -> int:
+        return (store or self._store).estimate_bytes(table, self._row_count, self._varying_bytes)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         for batch in self._sorter.batches():

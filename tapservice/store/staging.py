@@ -4,19 +4,21 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
+from functools import partial
 
 from tapservice.catalog import registry
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Storage, Table
-from tapservice.store import appending, disk, layout
+from tapservice.store import appending, copies, disk, layout
 from tapservice.store.draft import BudgetError, Draft
+from tapservice.store.placement import Placement
 from tapservice.store.protocol import StagedTable, Store, TableWriter
 from tapservice.store.publishing import Publication
 from tapservice.store.redshifts import snapshots_in
 from tapservice.store.sorted_input import SortedInput
-from tapservice.store.stores import PRIMARY, store_for
+from tapservice.store.stores import PRIMARY, SIDES, STORES, kind_of, sides_of, superseded
 
 
 class Staging(ExitStack):
@@ -36,29 +38,53 @@ class Staging(ExitStack):
 
     def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
         """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
-        self._writer(draft.table).prepare(draft.table, draft.shards)
-        return self._write(draft, max_bytes)
+        return self._write(draft, self._prepare(draft, None), max_bytes)
 
     def append(self, draft: Draft, *, to: Table | None = None, max_bytes: int | None = None) -> Table:
         """Store the draft's rows after those of `to`, by default the table that is published under the draft's name."""
         old = to or self.reserve(draft.table.schema, draft.table.name)
         if old is None:
             return self.load(draft, max_bytes=max_bytes)
-        writer, draft = self._writer(old), replace(draft, shards=draft.shards or old.shards)
-        writer.prepare(old, draft.shards)
-        with self._read(appending.conform(draft, old), max_bytes) as rows:
-            if not (writer.can_extend(old) and appending.adds_whole_snapshots(old, rows)):
-                return self._write(appending.combined(old, rows, draft), max_bytes, base=old)
-            table = replace(appending.extended(old, rows), version=_next_version(old))
-            self._require_space(table, rows, draft)
-            return self._stage(writer.extend(table, rows, draft.shards), old, max_bytes)
+        draft = replace(draft, shards=draft.shards or old.shards)
+        placement = self._prepare(draft, old)
+        with self._read(appending.conform(draft, old), placement, max_bytes) as rows:
+            kind, sides = placement.kind(rows.table.row_count), sides_of(old)
+            can_extend = all(side in sides and self._writer(side).can_extend(sides[side]) for side in SIDES[kind])
+            if not (can_extend and appending.adds_whole_snapshots(old, rows)):
+                whole = Placement(replace(old, storage_choice=placement.choice), kind)
+                return self._write(appending.combined(old, rows, draft), whole, max_bytes, base=old)
+            self._check_kept_side(old, kind)
+            table = replace(appending.extended(old, rows), version=_next_version(old), storage_choice=placement.choice)
+            writes = {side: partial(self._writer(side).extend, sides_of(table)[side]) for side in SIDES[kind]}
+            return self._stage(self._run(writes, table, rows, draft.shards), old, max_bytes)
 
     def revise(self, table: Table) -> Table:
         """Stage a published table with other descriptions, units, UCDs, foreign keys or indexes. Its rows stay."""
         self.reserve(table.schema, table.name)
-        layout.check_definition(table, store_for(table))
+        layout.check_definition(table, Placement(table))
         revised = replace(layout.with_index_flags(table), version=_next_version(table))
-        return self._stage(self._writer(table).reindex(revised), table, None)
+        sides = [self._writer(side).reindex(each) for side, each in sides_of(revised).items()]
+        return self._stage(copies.joined(sides), table, None)
+
+    def convert(self, table: Table, storage: str) -> Table:
+        """Stage a published table in another storage, and revise it. A store that has the rows already keeps them."""
+        self.reserve(table.schema, table.name)
+        placement = Placement(table, storage, on_shards=bool(table.shards))
+        placement.check()
+        layout.check_definition(table, placement)
+        kind = placement.kind(table.row_count)
+        self._check_kept_side(table, kind)
+        converted = replace(layout.with_index_flags(table), version=_next_version(table), storage_choice=storage)
+        kept, bare, sides = sides_of(converted), replace(converted, storage=None), []
+        for side in SIDES[kind]:
+            writer = self._writer(side)
+            if side in kept:
+                sides.append(writer.reindex(kept[side]))
+                continue
+            writer.prepare(bare, ())
+            disk.require_space(table, writer.data_folder(), STORES[side].estimate_bytes(bare, bare.row_count, None))
+            sides.append(writer.write(bare, copies.stored_rows(table, self._watch), ()))
+        return self._stage(copies.joined(sides, converted), table, None)
 
     def reserve(self, simulation: str, name: str) -> Table | None:
         """Wait for other loads of this table, keep them waiting until the block ends, and return what is published."""
@@ -78,8 +104,8 @@ class Staging(ExitStack):
         """Call this in a transaction that saves a table's record without `publish`. Return the record's `relation`."""
         staged = self._staged[table.storage, table.version]
         staged.prepare_commit()
-        if replaces and replaces.relation != staged.location:
-            self._writer(old := replaces.table()).retire(old)
+        if replaces:
+            self._retire(replaces.table(), table)
         return staged.location
 
     secure = prepare_commit  # its former name
@@ -107,7 +133,7 @@ class Staging(ExitStack):
             self.reserve(simulation.name, name)
         staged = [self._as_described(table, simulation.name) for table in tables]
         times = next((snapshots_in(table) for table in tables if table.name.lower() == REDSHIFTS), ())
-        publication = Publication(simulation, staged, times, replace, access, overrule, drop_others, self._writer)
+        publication = Publication(simulation, staged, times, replace, access, overrule, drop_others, self._retire)
         published, notes = publication.commit()
         self.notes += notes
         return published
@@ -116,29 +142,52 @@ class Staging(ExitStack):
         """The caller may have renamed the table, or described it further, since it was staged."""
         return replace(self._staged[table.storage, table.version], table=replace(table, schema=schema))
 
-    def _writer(self, table: Table) -> TableWriter:
-        if (store := store_for(table)) not in self._writers:
+    def _writer(self, side: str) -> TableWriter:
+        if (store := STORES[side]) not in self._writers:
             self._writers[store] = self.enter_context(closing(store.open_writer(temporary=self._temporary)))
         return self._writers[store]
 
+    def _retire(self, old: Table, new: Table | None) -> None:
+        for side, table in superseded(old, new).items():
+            self._writer(side).retire(table)
+
+    def _prepare(self, draft: Draft, old: Table | None) -> Placement:
+        """Let the stores that are likely to take the rows refuse, before any is read."""
+        placement = Placement(old or draft.table, draft.storage, bool(draft.shards), appends=old is not None)
+        placement.check()
+        for side in placement.sides(draft.table.row_count):
+            self._writer(side).prepare(placement.table, draft.shards)
+        return placement
+
+    def _check_kept_side(self, old: Table, kind: str) -> None:
+        """Files can be lost unnoticed while PostgreSQL answers, and must then not become the only copy."""
+        if kind_of(old) == "both" and kind == "parquet":
+            copies.check_readable(old, self._watch)
+
     @contextmanager
-    def _read(self, draft: Draft, max_bytes: int | None) -> Iterator[SortedInput]:
+    def _read(self, draft: Draft, placement: Placement, max_bytes: int | None) -> Iterator[SortedInput]:
         if self._temporary and draft.order is None:
             draft = replace(draft, order=())
-        store, summarise = store_for(draft.table), not self._temporary
-        with closing(SortedInput(draft, store, summarise, max_bytes, self._watch)) as rows:
+        with closing(SortedInput(draft, placement, not self._temporary, max_bytes, self._watch)) as rows:
             self.notes += rows.notes
             yield rows
 
-    def _require_space(self, table: Table, rows: SortedInput, draft: Draft) -> None:
-        if not draft.shards:
-            disk.require_space(table, self._writer(table).data_folder(), rows.estimated_bytes(table))
+    def _write(self, draft: Draft, placement: Placement, max_bytes: int | None, base: Table | None = None) -> Table:
+        with self._read(draft, placement, max_bytes) as rows:
+            choice = placement.table.storage_choice if base else placement.choice
+            table = replace(rows.table, storage=None, version=_next_version(base), storage_choice=choice)
+            writes = {side: partial(self._writer(side).write, table) for side in placement.sides(table.row_count)}
+            return self._stage(self._run(writes, table, rows, draft.shards), base, max_bytes)
 
-    def _write(self, draft: Draft, max_bytes: int | None, base: Table | None = None) -> Table:
-        with self._read(draft, max_bytes) as rows:
-            table = replace(rows.table, version=_next_version(base))
-            self._require_space(table, rows, draft)
-            return self._stage(self._writer(table).write(table, rows, draft.shards), base, max_bytes)
+    def _run(
+        self, writes: dict[str, Callable[..., StagedTable]], table: Table, rows: SortedInput, shards: Sequence[str]
+    ) -> StagedTable:
+        """Call each store's `write` or `extend` with the rows, if the disks have room for them."""
+        if not shards:
+            needs = [(self._writer(side).data_folder(), rows.estimated_bytes(table, STORES[side])) for side in writes]
+            disk.require_total_space(table, needs)
+        first, *second = (partial(write, shard_names=shards) for write in writes.values())
+        return copies.joined(copies.write_both(rows, first, *second) if second else [first(rows)])
 
     def _stage(self, staged: StagedTable, base: Table | None, max_bytes: int | None) -> Table:
         if max_bytes is not None and staged.size_bytes > max_bytes:

@@ -1,9 +1,10 @@
-"""Lists the stores, and passes each request about a table to the store that has its rows."""
+"""Lists the stores, and passes each request about a table to the stores that have its rows."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from tapservice.metadata import Simulation, SnapshotView, Table
+from tapservice.metadata import DualStorage, Simulation, Table
 from tapservice.store.parquet.store import ParquetStore
 from tapservice.store.postgres.store import PostgresStore
 from tapservice.store.protocol import RowSelection, Store
@@ -13,14 +14,37 @@ if TYPE_CHECKING:
 
 # It shares the catalogue's database, so its writers also hold the locks on tables' names.
 PRIMARY = PostgresStore()
-# By the `kind` of a table's storage. A store must be able to select rows from the tables of those before it.
+# A store must be able to select rows from the tables of those before it.
 STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}  # type: ignore[dict-item]
+# The stores of each kind of storage. The first checks the rows of a load, and the last is read.
+SIDES = {"postgres": ("postgres",), "parquet": ("parquet",), "both": ("postgres", "parquet")}
+
+
+def kind_of(table: Table) -> str:
+    """A table with inline rows, or none yet, belongs to the primary."""
+    return table.stored_rows.kind if table.stored_rows else "postgres"
+
+
+def sides_of(table: Table) -> dict[str, Table]:
+    """Return a stored table as each of its stores knows it, by their names."""
+    if isinstance(rows := table.storage, DualStorage):
+        return {each.kind: replace(table, storage=each) for each in (rows.postgres, rows.parquet)}
+    return {kind_of(table): table}
+
+
+def superseded(old: Table, new: Table | None) -> dict[str, Table]:
+    """Return the sides of a table that have rows which its successor does not keep."""
+    sides = sides_of(old)
+    if new and new.in_postgres and old.in_postgres and new.in_postgres.relation == old.in_postgres.relation:
+        del sides["postgres"]
+    if new and new.in_parquet and old.in_parquet and {*new.in_parquet.parts} >= {*old.in_parquet.parts}:
+        del sides["parquet"]
+    return sides
 
 
 def store_for(table: Table) -> Store:
-    """Return the store that has a table's rows. A table with inline rows, or none yet, belongs to the primary."""
-    storage = table.storage.base if isinstance(table.storage, SnapshotView) else table.storage
-    return STORES.get(getattr(storage, "kind", ""), PRIMARY)
+    """Return the store that a table's rows are read from."""
+    return STORES[SIDES[kind_of(table)][-1]]
 
 
 def read_rows(table: Table, columns: Sequence[str] | None = None) -> "Rows":
@@ -32,8 +56,6 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> "Rows":
 
 
 def open_selection(simulation: Simulation, tables: Sequence[Table]) -> RowSelection:
+    if all(table.in_postgres for table in tables):
+        return PRIMARY.open_selection(simulation)
     return max(map(store_for, tables), key=[*STORES.values()].index).open_selection(simulation)
-
-
-def estimate_bytes(table: Table, row_count: int, varying_bytes: int | None = None) -> int:
-    return store_for(table).estimate_bytes(table, row_count, varying_bytes)

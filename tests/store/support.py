@@ -34,10 +34,10 @@ def column_of(field):
     return Column(field.name, TYPES[field.type])
 
 
-def draft_of(data, schema="store", name="t", order=None, batch_rows=1000, **fields):
+def draft_of(data, schema="store", name="t", order=None, batch_rows=1000, storage=None, **fields):
     data = pa.table(data)
     table = Table(schema, name, tuple(map(column_of, data.schema)), **fields)
-    return store.Draft(table, data.to_batches(batch_rows), order)
+    return store.Draft(table, data.to_batches(batch_rows), order, storage=storage)
 
 
 def halos(count, snapshots=(1, 2, 3), first_id=0, seed=1):

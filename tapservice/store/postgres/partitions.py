@@ -20,7 +20,8 @@ from tapservice.metadata import Partition, Table
 from tapservice.store.distributions import TableHistograms
 from tapservice.store.postgres import indexing, layout, shards
 from tapservice.store.postgres.session import Session, StatementPool, comma_list
-from tapservice.store.sorted_input import BatchSplitter, SortedInput
+from tapservice.store.protocol import OrderedRows
+from tapservice.store.sorted_input import BatchSplitter
 
 # For fewer rows, a thread or another connection costs more than it saves.
 PARALLEL_FROM_ROWS = 50_000
@@ -45,7 +46,7 @@ def create_parent(session: Session, table: Table, partitions: Sequence[Partition
             session.run(attach_sql(partition, parent))
 
 
-def write(session: Session, table: Table, rows: SortedInput, partitions: Sequence[Partition], *, logged: bool) -> Table:
+def write(session: Session, table: Table, rows: OrderedRows, partitions: Sequence[Partition], *, logged: bool) -> Table:
     """Fill and index the partitions. Return the table with the new rows in its distributions and its storage."""
     remote = tuple(each for each in partitions if each.shard)
     storage = replace(table.postgres, remote_partitions=table.postgres.remote_partitions + remote)

@@ -20,8 +20,7 @@ from tapservice.store.postgres import cleanup, indexing, partitions, shards
 from tapservice.store.postgres.layout import plan_partitions
 from tapservice.store.postgres.session import Session, comma_list, load_of, lock_key, relation_name, translate_errors
 from tapservice.store.postgres.tree_statistics import with_tree_statistics
-from tapservice.store.protocol import StagedTable
-from tapservice.store.sorted_input import SortedInput
+from tapservice.store.protocol import OrderedRows, StagedTable
 
 # Statistics of a whole partitioned table take a sample of every partition, so they wait until it has grown this much.
 _GROWTH_BETWEEN_ANALYSES = 1.25
@@ -74,7 +73,7 @@ class PostgresWriter:
                     return folder
         return None
 
-    def write(self, table: Table, rows: SortedInput, shard_names: Sequence[str]) -> StagedTable:
+    def write(self, table: Table, rows: OrderedRows, shard_names: Sequence[str]) -> StagedTable:
         if shard_names and not rows.is_grouped_by_snapshot:
             raise InputError(
                 f"Shards hold whole snapshots, but {table.qualified_name} is empty, or has rows with no "
@@ -90,16 +89,17 @@ class PostgresWriter:
         with translate_errors(table):
             table = partitions.write(session, table, rows, new, logged=not self._temporary)
             if is_partitioned:
-                indexing.check_across_partitions(session, table, new)
+                if not rows.is_copy:
+                    indexing.check_across_partitions(session, table, new)
                 partitions.create_parent(session, table, new)
             session.run(f"ANALYZE {relation}")
-            return self._staged(with_tree_statistics(session, table), new)
+            return self._staged(table if rows.is_copy else with_tree_statistics(session, table), new)
 
     def can_extend(self, table: Table) -> bool:
         with translate_errors(table):
             return self._session.partitions(table)[0].relation != table.postgres.relation
 
-    def extend(self, table: Table, rows: SortedInput, shard_names: Sequence[str]) -> StagedTable:
+    def extend(self, table: Table, rows: OrderedRows, shard_names: Sequence[str]) -> StagedTable:
         planned = plan_partitions(rows.snapshot_rows, self._new_relation())
         new = shards.assign_shards(planned, shard_names, table.postgres.remote_partitions)
         with translate_errors(table):

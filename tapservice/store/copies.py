@@ -1,0 +1,149 @@
+"""Gives a second store the rows of the first: while they are loaded, or later from where they lie."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, suppress
+from dataclasses import dataclass, field, replace
+from queue import Empty, Full, Queue
+from threading import Event
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from tapservice import progress
+from tapservice.config import get_config
+from tapservice.errors import CosmotapError
+from tapservice.metadata import Column, DualStorage, Table
+from tapservice.sorting import Sorter
+from tapservice.store import layout
+from tapservice.store.distributions import Extent
+from tapservice.store.protocol import OrderedRows, StagedTable
+from tapservice.store.stores import store_for
+
+Write = Callable[[OrderedRows], StagedTable]
+
+_WAITING_BATCHES = 4
+_POLL_SECONDS = 0.05
+
+
+@dataclass(frozen=True)
+class _Stream:
+    """Implements OrderedRows for batches that are in order already."""
+
+    table: Table
+    snapshot_rows: Counter[int]
+    order: tuple[str, ...]
+    is_grouped_by_snapshot: bool
+    batches: Callable[[], Iterator[pa.RecordBatch]]
+    extents: Mapping[str, Extent] = field(default_factory=dict)
+    is_copy: bool = True
+
+
+def write_both(rows: OrderedRows, first: Write, second: Write) -> list[StagedTable]:
+    """Pass each batch to two writers. The second gets it in a thread, and leaves checks and statistics to the first."""
+    waiting: Queue[pa.RecordBatch] = Queue(_WAITING_BATCHES)
+    has_failed = Event()
+
+    def passed_on() -> Iterator[pa.RecordBatch]:
+        for batch in rows.batches():
+            while not (has_failed.is_set() or _put(waiting, batch)):
+                if copying.done():
+                    copying.result()
+                    raise RuntimeError("A store did not take all its rows.")
+            yield batch
+
+    def received() -> Iterator[pa.RecordBatch]:
+        missing = rows.table.row_count
+        while missing:
+            if has_failed.is_set():
+                raise RuntimeError("The other store has failed.")
+            with suppress(Empty):
+                batch = waiting.get(timeout=_POLL_SECONDS)
+                missing -= batch.num_rows
+                yield batch
+
+    copy = _Stream(rows.table, rows.snapshot_rows, rows.order, rows.is_grouped_by_snapshot, received)
+    with ThreadPoolExecutor(1) as thread:
+        copying = thread.submit(second, copy)
+        try:
+            return [first(replace(copy, batches=passed_on, extents=rows.extents, is_copy=False)), copying.result()]
+        except BaseException:
+            has_failed.set()
+            raise
+
+
+def _put(queue: Queue[pa.RecordBatch], batch: pa.RecordBatch) -> bool:
+    with suppress(Full):
+        if batch.num_rows:
+            queue.put(batch, timeout=_POLL_SECONDS)
+        return True
+    return False
+
+
+def joined(sides: list[StagedTable], table: Table | None = None) -> StagedTable:
+    """Return the staged table that has these sides. It is described as the first is, or as `table`."""
+
+    def prepare_commit() -> None:
+        for each in sides:
+            each.prepare_commit()
+
+    first, last = sides[0], sides[-1]
+    storage = first.table.storage if first is last else DualStorage(first.table.postgres, last.table.parquet)
+    table = replace(table or first.table, storage=storage)
+    return StagedTable(table, first.location, sum(each.size_bytes for each in sides), prepare_commit)
+
+
+def stored_rows(table: Table, watch: Callable[[], None]) -> OrderedRows:
+    """Return a stored table's rows as they lie, with their keys."""
+    columns = [*table.columns, *[layout.SKY_KEY] * bool(table.sky_key)]
+    counts, runs = _snapshot_runs(table)
+    by_snapshot = (table.roles.get("snapshot", ""),)
+    is_grouped = layout.natural_order(table)[:1] == by_snapshot and 0 < table.row_count == counts.total()
+    is_grouped = is_grouped and len(runs) == len(counts)
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        if not is_grouped or runs == sorted(runs):
+            yield from _read(table, columns, watch)
+            return
+        # An append has brought earlier snapshots. Sorting by snapshot moves no row within one.
+        config = get_config()
+        with closing(Sorter(by_snapshot, config.memory_mb * 2**20, config.folder("spill"))) as sorter:
+            for batch in _read(table, columns, watch):
+                sorter.add(batch)
+            yield from sorter.batches()
+
+    return _Stream(table, counts, by_snapshot if is_grouped else (), is_grouped, batches)
+
+
+def check_readable(table: Table, watch: Callable[[], None]) -> None:
+    """Read all rows, as one must before their other copy is given up."""
+    with progress.step(f"Checking {table.qualified_name}", table.row_count) as advance:
+        for batch in _read(table, list(table.columns), watch):
+            advance(batch.num_rows)
+
+
+def _read(table: Table, columns: list[Column], watch: Callable[[], None]) -> Iterator[pa.RecordBatch]:
+    row_count = 0
+    for batch in store_for(table).read(table, columns):
+        watch()
+        row_count += batch.num_rows
+        yield batch
+    if row_count != table.row_count:
+        raise CosmotapError(
+            f"{table.qualified_name} has {row_count:,} rows, but the catalogue says {table.row_count:,}. Nothing was "
+            "changed. Load it again, or drop it."
+        )
+
+
+def _snapshot_runs(table: Table) -> tuple[Counter[int], list[int]]:
+    """Return the rows in each snapshot, and the snapshots as they follow each other, up to the first that recurs."""
+    counts: Counter[int] = Counter()
+    runs: list[int] = []
+    for batch in _read(table, [column], lambda: None) if (column := table.role("snapshot")) else ():
+        numbers = batch.column(0).drop_null()
+        counts.update(dict(zip(*(each.to_pylist() for each in numbers.value_counts().flatten()), strict=True)))
+        if len(runs) <= len(table.snapshots) and len(numbers):
+            found = pc.run_end_encode(numbers).values.to_pylist()
+            runs += found[runs[-1:] == found[:1] :]
+    return counts, runs
