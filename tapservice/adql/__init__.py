@@ -100,6 +100,7 @@ def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
         variables=script.variables,
         layout=bound.layout,
         scans=emitter.scans(),
+        reading=emitter.reading_plan(),
     )
 
 

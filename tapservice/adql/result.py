@@ -1,10 +1,10 @@
 """Describes a compiled query and the columns of its result."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from tapservice.adql.binder.script import Variable
 from tapservice.adql.context import QueryWarning
-from tapservice.adql.scans import Scan
+from tapservice.adql.scans import ReadingPlan, Scan
 from tapservice.adql.tree import Origin, Output
 from tapservice.metadata import Column, Table
 from tapservice.utils.names import unique_name
@@ -23,6 +23,7 @@ class CompiledQuery:
     variables: tuple[Variable, ...]
     layout: Table  # the roles, box, keys and meaning that the result would have as a table
     scans: tuple[Scan, ...] = ()
+    reading: ReadingPlan = field(default_factory=ReadingPlan)
 
 
 def result_columns(outputs: list[Output]) -> tuple[Column, ...]:

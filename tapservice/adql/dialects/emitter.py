@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 
 from tapservice.adql import limits, tree
-from tapservice.adql.scans import Scan
+from tapservice.adql.scans import ReadingPlan, Scan
 from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Literal, Query, Select, Subquery, TableRef
 from tapservice.errors import QueryError
 from tapservice.metadata import Column, Table
@@ -45,6 +45,10 @@ class Emitter(ABC):
     def scans(self) -> tuple[Scan, ...]:
         """After `emit`, return the rows that the engine must be handed. One that has the tables itself needs none."""
         return ()
+
+    def reading_plan(self) -> ReadingPlan:
+        """After `emit`, return how those rows can be narrowed when the query runs."""
+        return ReadingPlan()
 
     def expression(self, expr: Expr) -> str:
         if isinstance(expr, Subquery):

@@ -3,7 +3,7 @@
 from abc import ABC
 
 from tapservice.adql.dialects.emitter import Emitter
-from tapservice.adql.scans import Scan
+from tapservice.adql.scans import Narrowing, ReadingPlan, Scan
 from tapservice.adql.tree import ColumnRef, Expr, TableRef
 from tapservice.metadata import Column, DataType, SnapshotView, Table
 from tapservice.metadata.row_filters import EVERY_ROW, InRanges
@@ -38,6 +38,9 @@ class ScanningEmitter(Emitter, ABC):
     def scans(self) -> tuple[Scan, ...]:
         return tuple(self._scan(source, name) for source, name in self._names.items())
 
+    def reading_plan(self) -> ReadingPlan:
+        return ReadingPlan({scan.name: Narrowing(scan.row_filter) for scan in self.scans()})
+
     def _scan(self, source: TableRef, name: str) -> Scan:
         table, used = source.table, self._used.get(source, set())
         assert table
@@ -45,5 +48,7 @@ class ScanningEmitter(Emitter, ABC):
         columns = tuple(each for each in stored if each.sql_name in used) or table.columns[:1]
         if isinstance(table.storage, SnapshotView):
             ends = [table.storage.snapnum]
-            return Scan(name, table, columns, InRanges(table.column(table.roles["snapshot"]).sql_name, ends, ends))
-        return Scan(name, table, columns, EVERY_ROW)
+            return Scan(
+                name, table, columns, InRanges(table.column(table.roles["snapshot"]).sql_name, ends, ends), source.alias
+            )
+        return Scan(name, table, columns, EVERY_ROW, source.alias)
