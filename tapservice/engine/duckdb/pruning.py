@@ -43,6 +43,8 @@ class _Pruner:
     def __init__(self, connection: duckdb.DuckDBPyConnection, plan: ReadingPlan, streams: Streams) -> None:
         self._connection, self._plan, self._streams = connection, plan, streams
         self._filters = {name: each.row_filter for name, each in plan.scans.items()}
+        self._pending = {driver: name for name, each in plan.scans.items() for driver in each.late.drivers}
+        self._rankings = {name: each.ranking for name, each in plan.scans.items() if each.ranking}
         self._found: dict[Driver, RowFilter] = {}
         self._counts: dict[str, int] = {}
         self._registered: set[str] = set()
@@ -50,13 +52,14 @@ class _Pruner:
         self._bytes_left = _MOST_BYTES
 
     def run(self) -> None:
-        pending = {driver: name for name, each in self._plan.scans.items() for driver in each.late.drivers}
-        self._rankings = {name: each.ranking for name, each in self._plan.scans.items() if each.ranking}
-        while pending:
-            driver = min(pending, key=lambda each: self._expected_rows(each.step))
-            self._drive(pending.pop(driver), driver)
+        self._drive_all(lambda driver: True)
         for name in (*self._plan.stored, *self._plan.scans):
             self._provide(name)
+
+    def _drive_all(self, is_wanted: Callable[[Driver], bool]) -> None:
+        while wanted := [*filter(is_wanted, self._pending)]:
+            driver = min(wanted, key=lambda each: self._expected_rows(each.step))
+            self._drive(self._pending.pop(driver), driver)
 
     def _count(self, name: str) -> int:
         if name not in self._counts:
@@ -109,6 +112,8 @@ class _Pruner:
         if name in self._registered:
             return
         if step := self._plan.stored.get(name):
+            later = {*[*self._plan.stored][[*self._plan.stored].index(name) :]}
+            self._drive_all(lambda each: self._pending[each] in step.inputs and later.isdisjoint(each.step.inputs))
             if not self._hold(name, self._fetch(step, math.inf)):
                 self._connection.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS {step.sql}")
         else:
@@ -119,9 +124,9 @@ class _Pruner:
         """Read a scan's few rows that matter once, for the drivers and the query alike."""
         narrowing, row_filter = self._plan.scans[name], self._filters[name]
         is_filtered = narrowing.share < 1 or row_filter is not narrowing.row_filter
-        if name not in self._is_kept and narrowing.own_rows and is_filtered:
-            if self._count(name) * narrowing.share <= 2 * most:
-                self._hold(name, self._fetch(narrowing.own_rows, most, _row_test(row_filter)))
+        is_few = self._count(name) * narrowing.share <= 2 * most
+        if name not in self._is_kept and narrowing.own_rows and is_filtered and is_few:
+            self._hold(name, self._fetch(narrowing.own_rows, most, _row_test(row_filter)))
 
     def _hold(self, name: str, rows: pa.Table | None) -> bool:
         self._is_kept[name] = rows is not None
@@ -162,7 +167,9 @@ class _Pruner:
                     if rows > most or size > self._bytes_left:
                         return None
                 return pa.Table.from_batches(batches, reader.schema)
-        except _FAULTS:
+        except _FAULTS as error:
+            if str(error).startswith("INTERRUPT"):  # a reader makes every error an OSError
+                raise duckdb.InterruptException(str(error)) from None
             return None
 
 
