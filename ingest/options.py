@@ -10,6 +10,7 @@ from tapservice.errors import InputError
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation
 from tapservice.space.curves import CURVES
+from tapservice.store.draft import check_choice
 
 LONGEST_NAME = 63
 TIMES = ("aexp", "zred")
@@ -43,6 +44,7 @@ class Options:
     completeness: str | None = None
     comoving: tuple[str, ...] = ()  # columns of lengths
     physical: tuple[str, ...] = ()
+    storage: str | None = field(default=None, kw_only=True)  # None: auto, or as the table appended to or replaced
     # The rest comes only from a description.
     rename: Mapping[str, str] = field(default_factory=dict)
     expressions: Mapping[str, str] = field(default_factory=dict)
@@ -65,6 +67,7 @@ class Options:
             raise InputError(f"--sample is {self.sample}, but it is the fraction to keep, such as 0.01.")
         if self.access is not None and not self.access.strip():
             raise InputError("--access is empty. Give public, registered or the name of a group.")
+        check_choice(self.storage)
         if self.append and self.replace:
             raise InputError("Give --append or --replace, not both.")
         if both := {*map(str.lower, self.comoving)} & {*map(str.lower, self.physical)}:

@@ -18,9 +18,10 @@ from tapservice.catalog.access import OPERATOR, utc_today
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
-from tapservice.store import Staging, merge_simulation, sweep
+from tapservice.store import Staging, choice_for, merge_simulation, sweep
 from tapservice.store.boxes import corrects_box, without_other_box
 from tapservice.store.keys import CellColumns
+from tapservice.store.stores import kind_of
 
 
 def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **settings: Any) -> Report:
@@ -37,6 +38,8 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
                 f"{old.qualified_name} exists already, with {rows_in_words(old.row_count)}. "
                 "Add --replace to overwrite it or --append to add to it, or choose another name."
             )
+        if not options.append:
+            options = replace(options, storage=choice_for(options.storage, old))
         plan = plan_load(scratch, simulation, table, paths, options, old if options.append else None)
         _check_same_run(plan, old, options)
         if old and options.replace:
@@ -59,7 +62,17 @@ def execute_plan(
         (table,) = staging.publish(run or plan.run, [stored], replace=True, access=access, overrule=run is not None)
         notes, who = staging.notes[known_notes:], audience(table)
     seconds = time.monotonic() - started
-    return Report(table, plan.new_rows, plan.trees, (*plan.notes, *notes), who, seconds, plan.appends, dry_run)
+    return Report(
+        table,
+        plan.new_rows,
+        plan.trees,
+        (*plan.notes, *notes),
+        who,
+        seconds,
+        plan.appends,
+        dry_run,
+        plan.storage if dry_run else kind_of(table),
+    )
 
 
 def _check_same_run(plan: LoadPlan, old: Table | None, options: Options) -> None:

@@ -9,14 +9,16 @@ from ingest.trees.forest import TreeSummary
 from tapservice.catalog import registry
 from tapservice.catalog.access import PRIVATE, Grant, utc_today
 from tapservice.metadata import ROLES, Table
-from tapservice.store import estimate_bytes
+from tapservice.store import Placement
 from tapservice.store.disk import format_size
 from tapservice.store.layout import planned_indexes
+from tapservice.store.stores import PLACES, kind_of
 from tapservice.units import as_typed
 
 # Rough costs on two cores. They give a tree table of 2 million rows 21 s, where it took 17 to 25 s.
 _SECONDS_PER_VALUE = 1e-7
 _SECONDS_PER_INDEX_ENTRY = 7e-7
+_PARQUET_SPEEDUP = 4
 _NO_ROLES = "none were recognised"
 
 
@@ -30,6 +32,7 @@ class Report:
     seconds: float
     appends: bool
     dry_run: bool = False
+    storage: str = "postgres"
 
     def __str__(self) -> str:
         table = self.table
@@ -39,6 +42,7 @@ class Report:
             **describe_meaning(table),
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
+            "Storage": f"{self.storage}, in {PLACES[self.storage]}",
             "Shards": ", ".join(sorted(table.shards)),
             "Box": _box(table),
             "Trees": self._trees(),
@@ -68,15 +72,26 @@ class Report:
     def _estimate(self) -> str:
         table = self.table
         per_row = len(table.columns) * _SECONDS_PER_VALUE + len(planned_indexes(table)) * _SECONDS_PER_INDEX_ENTRY
+        if self.storage == "parquet":
+            per_row /= _PARQUET_SPEEDUP
+        size = Placement(table, self.storage).estimate_bytes(table, table.row_count, None)
         seconds = self.seconds + 1 + table.row_count * per_row
         duration = f"{seconds:.0f} s" if seconds < 120 else f"{seconds / 60:,.0f} min"
-        return f"{format_size(estimate_bytes(table, table.row_count))} of disk, and about {duration} to load"
+        return f"{format_size(size)} of disk, and about {duration} to load"
 
 
 def audience(table: Table) -> str:
     """Say who sees a published table."""
     record = registry.table_record(table.schema, table.name)
     return (record.grant() if record else Grant(PRIVATE)).describe(utc_today())
+
+
+def storages(tables: Sequence[Table]) -> str:
+    """Say where the rows of several tables lie."""
+    names: dict[str, list[str]] = {}
+    for table in tables:
+        names.setdefault(kind_of(table), []).append(table.name)
+    return "; ".join(kind + f" ({', '.join(each)})" * (len(names) > 1) for kind, each in names.items())
 
 
 def _snapshots(numbers: Sequence[int]) -> str:

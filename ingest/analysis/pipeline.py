@@ -39,18 +39,21 @@ def analyse(
     overwrite: bool = False,
     access: str | None = None,
     work: Path | None = None,
+    storage: str | None = None,
 ) -> AnalysisResult:
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
     checked_name(simulation.name, "simulation")
     simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
-    _check_conflicts(simulation, plan, overwrite)  # now, and not only after hours of work
+    former, _ = _check_conflicts(simulation, plan, overwrite)  # now, and not only after hours of work
+    _check_storage(simulation, former, storage)
     memory = get_config().memory_mb << 20
     store.sweep()
     with locked_folder((work or get_config().folder("work")) / f"analysis-{simulation.name.lower()}") as workspace:
         folders = snapshot_folders(workspace, inputs.snapshots.values())
         notes = run_finders(inputs, plan, folders, memory)
         with store.Staging() as staging:
-            stored = [staging.load(draft) for draft in _drafts(simulation, inputs, plan, folders, memory)]
+            drafts = _drafts(simulation, inputs, plan, folders, memory)
+            stored = [staging.load(replace(each, storage=_choice(each.table, storage))) for each in drafts]
             for name in sorted(table.name.lower() for table in stored):
                 staging.reserve(simulation.name, name)
             former, others = _check_conflicts(simulation, plan, overwrite)  # a table may have come meanwhile
@@ -81,6 +84,18 @@ def _check_conflicts(simulation: Simulation, plan: AnalysisPlan, overwrite: bool
     if others:
         store.merge_simulation(registry.get_simulation(simulation.name), simulation)
     return former, others
+
+
+def _choice(table: Table, storage: str | None) -> str:
+    return store.choice_for(storage, registry.get_table(table.schema, table.name))
+
+
+def _check_storage(simulation: Simulation, former: set[str], storage: str | None) -> None:
+    for name in sorted(former) or [PARTICLES.name]:
+        table = Table(simulation.name, name, ())
+        placement = store.Placement(table, _choice(table, storage))
+        placement.check()
+        store.check_space(table, 0, placement)
 
 
 def _missing_particle_notes(kept: Sequence[Table], plan: AnalysisPlan) -> list[str]:

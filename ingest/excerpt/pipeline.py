@@ -38,12 +38,20 @@ class Excerpt:
 
 
 def make_excerpt(
-    source: str, name: str, corners: Sequence[float], *, access: str | None = None, whole: Sequence[str] = ()
+    source: str,
+    name: str,
+    corners: Sequence[float],
+    *,
+    access: str | None = None,
+    whole: Sequence[str] = (),
+    storage: str | None = None,
 ) -> Excerpt:
     """Publish a region as `name`. Without `access`, each table is as restricted as the one it is cut from."""
     _check_free(checked_name(name, "simulation"))
     simulation, tables = _read_source(source, corners)
     plans = plan_tables(tables, [_table_named(each, tables) for each in whole])
+    storage = store.choice_for(storage, None)
+    store.Placement(replace(tables[0], schema=name), storage).check()
     store.sweep()
     with Staging() as staging, closing(store.open_selection(simulation, tables)) as selection:
         for table_name in sorted(table.name.lower() for table in tables):
@@ -51,7 +59,7 @@ def make_excerpt(
         parts = []
         for plan in plans:
             with progress.step(f"Cutting {plan.table.qualified_name}"):
-                parts.append(_copy(plan, name, simulation, selection, staging))
+                parts.append(_copy(plan, name, simulation, selection, staging, storage))
         if not any(part.rows_in_region for part in parts):
             raise InputError(
                 f"Nothing of {simulation.name} lies in that region, so no excerpt was made. {_unit_hint(simulation)}"
@@ -107,7 +115,9 @@ def _table_named(name: str, tables: Sequence[Table]) -> str:
     raise InputError(f"--whole: there is no table {name}. The tables are {', '.join(each.name for each in tables)}.")
 
 
-def _copy(plan: TablePlan, name: str, whole: Simulation, selection: RowSelection, staging: Staging) -> ExcerptTable:
+def _copy(
+    plan: TablePlan, name: str, whole: Simulation, selection: RowSelection, staging: Staging, storage: str
+) -> ExcerptTable:
     source = plan.table
     description = f"{source.description} In this excerpt: {wording.contents(plan)}.".lstrip()
     table = replace(source, schema=name, description=description, provenance=provenance_of_subset(source))
@@ -121,8 +131,9 @@ def _copy(plan: TablePlan, name: str, whole: Simulation, selection: RowSelection
         draft = store.Draft(table, store.read_rows(source).batches, order=None if has_box_positions(table) else ())
     else:
         draft = store.Draft(replace(table, row_count=row_count), selection.batches(source), _order(plan))
+    stored = staging.load(replace(draft, storage=storage))
     # A view such as particles85 must exist even if none of its rows is kept.
-    return ExcerptTable(plan, replace(staging.load(draft), snapshots=source.snapshots), inside)
+    return ExcerptTable(plan, replace(stored, snapshots=source.snapshots), inside)
 
 
 def _order(plan: TablePlan) -> tuple[str, ...] | None:

@@ -26,7 +26,7 @@ from tapservice.catalog.derived import REDSHIFTS
 from tapservice.errors import InputError
 from tapservice.metadata import Column, DataType, Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
-from tapservice.store import Draft, check_shards, check_space
+from tapservice.store import Draft, Placement, check_shards, check_space, choice_for
 from tapservice.store.simulations import merge_snapshots, snapshot_shift
 
 _RENUMBER = (
@@ -43,6 +43,7 @@ class LoadPlan:
     new_rows: int
     trees: TreeSummary | None
     notes: tuple[str, ...]
+    storage: str  # the kind that the table will have
 
 
 def plan_load(
@@ -51,12 +52,15 @@ def plan_load(
     """Plan a table, or rows to add to `old`. The plan can be executed once, while `scratch` is open."""
     if old:
         options = appending.inherit_options(options, old)
+    storage = options.storage if old else choice_for(options.storage, None)
     on_shards = bool(options.shards or (old and old.shards))
+    placement = Placement(old or Table(simulation, name, ()), storage, on_shards, appends=old is not None)
+    placement.check()
     keeps_all = options.keep is None
     if keeps_all and not options.sample:  # check early, as parsing text is slow and needs disk space too
         width, length = estimate_shape(paths, options.format, options.text)
         narrowest = tuple(Column(f"c{index}", DataType.REAL) for index in range(width))
-        check_space(Table(simulation, name, narrowest), length, on_shards=on_shards)
+        check_space(Table(simulation, name, narrowest), length, placement)
     opened = open_source(
         paths,
         format=options.format,
@@ -79,7 +83,7 @@ def plan_load(
     if old:
         appending.check_roles(source, old)
     check_shards(outline := define_table(simulation, name, source, 0), options.shards)
-    check_space(outline if keeps_all else select_columns(outline, set()), source.row_count, on_shards=on_shards)
+    check_space(outline if keeps_all else select_columns(outline, set()), source.row_count, placement)
 
     stats = validate_rows(scratch, source, box_size, old, options.across_gaps)
     snapshots = stats.snapshots | set(old.snapshots if old else ())
@@ -88,7 +92,9 @@ def plan_load(
     if old and has_trees and (options.renumber or not old.tree):
         if old.tree:
             notes.append("The published rows were numbered afresh, so their tree ids may have changed.")
+        storage = choice_for(storage, old)
         source, old = appending.with_published_rows(old, source), None
+        placement = Placement(outline, storage, bool(options.shards))
         stats = validate_rows(scratch, source, box_size, None, options.across_gaps)
 
     forest = None
@@ -114,14 +120,14 @@ def plan_load(
     if box_size and box_size != source.run.box_size and not extended:
         table = with_provenance(table, box={"is_the_operators": True})
     check_shards(table, options.shards)
-    check_space(table, source.row_count, on_shards=on_shards)
+    check_space(table, source.row_count, placement)
 
     trees = forest.summary if forest else None
     notes += data_warnings(source, stats, snapshots, box_size, trees)
     run = replace(_simulation_of(source, stats, options, box_size or options.box_size), name=simulation)
     release_memory()
-    draft = Draft(table, rows, locate=source.locate, shards=options.shards)
-    return LoadPlan(draft, run, old is not None, new_rows, trees, tuple(notes))
+    draft = Draft(table, rows, locate=source.locate, shards=options.shards, storage=storage)
+    return LoadPlan(draft, run, old is not None, new_rows, trees, tuple(notes), placement.kind(source.row_count))
 
 
 def _snapnum_expression(source: Source, options: Options, known: Simulation) -> str:

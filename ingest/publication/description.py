@@ -20,6 +20,7 @@ from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
 from tapservice.metadata import ROLES, Simulation, Snapshot
 from tapservice.space.curves import CURVES
+from tapservice.store.draft import STORAGE_CHOICES
 from tapservice.units import a_exponent_of, to_vounit
 
 MEANING_KEYS = (*meaning_options.KEYS, *COLUMN_KEYS)
@@ -73,6 +74,7 @@ Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance
 SomeNames = Annotated[Names, Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 Snapnum = Annotated[int, Field(ge=0, lt=2**15)]
+StorageChoice = Annotated[str, AfterValidator(lambda name: _choose(name, STORAGE_CHOICES, "storage"))]
 Access = Annotated[str, Field(pattern=r"\S", max_length=150)]
 
 
@@ -151,6 +153,7 @@ class TableSection(Section):
     rename: dict[str, Annotated[str, _name_of("column")]] = {}
     keep: Names | None = None
     shards: Names = []
+    storage: StorageChoice | None = None
     columns: dict[Annotated[str, _name_of("column")], ColumnSection] = {}
     indexes: list[SomeNames] = []
     foreign_keys: list[ForeignKeySection] = []
@@ -204,6 +207,7 @@ class Description(Section):
     synthetic: bool = False
     access: Access | None = None
     public_on: date | None = None
+    storage: StorageChoice | None = None
     folder: str = "."
     box_size: Positive | None = None
     length_unit: Unit = ""

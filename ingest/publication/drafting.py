@@ -130,6 +130,7 @@ def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
         f'title = ""  # {_NOT_STATED}',
         *(_toml_line(key, None, example) for key, example in _EXAMPLE_VALUES.items()),
         '# access = "public"  # or "registered", or the name of a group',
+        '# storage = "auto"  # or "postgres", "parquet" or "both"; a table may have its own',
         _toml_line("folder", str(folder)),
         "",
         _toml_line("box_size", run.box_size),

@@ -28,13 +28,15 @@ from tapservice.catalog.models import adapter, to_json
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
-from tapservice.store import Staging, merge_simulation, sweep
+from tapservice.store import Placement, Staging, choice_for, merge_simulation, needs_conversion, sweep
 from tapservice.store.boxes import save_with_settled_box, without_other_box
 from tapservice.store.simulations import contradictions, snapshot_shift
+from tapservice.store.stores import kind_of
 
 _TEXT_FIELDS = ("title", "description", "authors", "licence", "citation", "doi")
 # A table's recipe is the keys that affect its rows. The files and the expressions are compared separately.
 _NOT_IN_RECIPE = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys", *MEANING_KEYS}
+_NOT_IN_RECIPE |= {"storage"}
 
 
 @dataclass
@@ -47,6 +49,7 @@ class _TableChange:
     run: Simulation  # what all of its files say
     plan: LoadPlan | None = None
     revision: Table | None = None
+    conversion: str | None = None  # another storage for a table that gets no rows
 
     @property
     def table(self) -> Table:
@@ -81,14 +84,16 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
         # Tables that state no access go first, or they would take that of a restricted one loaded just before them.
         for change in sorted(changes, key=lambda change: bool(change.section.access or description.access)):
             access = access_on_loading(description, change.name)
-            if change.revision and not dry_run:
+            if change.conversion and not dry_run:
+                converted = staging.convert(change.revision or change.table, change.conversion)
+                staging.publish(simulation, [converted], overrule=True)
+            elif change.revision and not dry_run:
                 staging.publish(simulation, [staging.revise(change.revision)], overrule=True)
             if change.plan:
                 started = time.monotonic() - seconds[change.name]
                 yield str(execute_plan(staging, change.plan, access, started, dry_run, simulation))
             else:
-                described = f" Its description {'would be' if dry_run else 'is'} renewed." if change.revision else ""
-                yield f"{change.table.qualified_name}: its files are unchanged, so nothing is loaded.{described}"
+                yield _report_without_load(change, dry_run)
         if dry_run:
             with granting.rolled_back():
                 notes += [f"(Dry run) {note}" for note in set_described_access(description)]
@@ -100,6 +105,16 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
         f"{each.qualified_name} is not in {path}, and stays. `cosmotap drop` removes it." for each in stored.values()
     ]
     yield from (f"Note: {note}" for note in notes)
+
+
+def _report_without_load(change: _TableChange, dry_run: bool) -> str:
+    table, verb = change.table, "would be" if dry_run else "is"
+    report = f"{table.qualified_name}: its files are unchanged, so nothing is loaded."
+    if change.revision:
+        report += f" Its description {verb} renewed."
+    if (kind := Placement(table, change.conversion, bool(table.shards)).kind(table.row_count)) != kind_of(table):
+        report += f" Its storage {verb} changed from {kind_of(table)} to {kind}."
+    return report
 
 
 @contextmanager
@@ -130,10 +145,11 @@ def _plan(
     recipe = section.model_dump(mode="json", exclude=_NOT_IN_RECIPE, exclude_defaults=True)
     recipe["expressions"] = list(map(list, options.expressions.items()))
     units = {column: each.unit for column, each in section.columns.items() if each.unit}
-    options = replace(options, simulation=stated, units=units)
+    storage = section.storage or description.storage
+    options = replace(options, simulation=stated, units=units, storage=choice_for(storage, old))
 
     def planned(names: list[str], extended: Table | None, run: Simulation | None) -> _TableChange:
-        chosen = replace(options, renumber=False) if extended else options
+        chosen = replace(options, renumber=False, storage=storage) if extended else options
         plan = plan_load(scratch, description.name, name, [folder / each for each in names], chosen, extended)
         run = merge_simulation(run, plan.run)
         table = with_provenance(plan.draft.table, publication={"files": files, "recipe": recipe, "run": to_json(run)})
@@ -149,7 +165,8 @@ def _plan(
         return planned(list(files), None, None)
     run = adapter(Simulation).validate_python(earlier["run"])
     if earlier["files"] == files:
-        return _TableChange(name, section, old, run)
+        conversion = storage if storage and needs_conversion(old, storage) else None
+        return _TableChange(name, section, old, run, conversion=conversion)
     if earlier["files"].items() <= files.items():
         # New rows may link to published ones, or be counted along with them. A full load handles both.
         with suppress(InputError):

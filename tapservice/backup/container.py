@@ -20,7 +20,7 @@ from tapservice import __version__, is_newer, progress
 from tapservice.errors import InputError, LimitError, when_disk_is_full
 from tapservice.metadata import Table
 
-FORMAT = 1
+FORMAT = 2  # a reader of format 1 would take a table in Parquet for damage to the manifest
 MANIFEST = "manifest.json"
 SETTINGS = "cosmotap.toml"
 RESULTS = "results/"

@@ -18,7 +18,8 @@ from tapservice.catalog.models import ServiceState, to_json
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.jobs import files
-from tapservice.metadata import Table
+from tapservice.metadata import USER_SCHEMA, Table
+from tapservice.store.draft import AUTO
 
 _JOB_FILE = re.compile(r"[0-9a-f]{32}/\w[\w.-]*")
 
@@ -30,25 +31,30 @@ def check(path: Path) -> Manifest:
         return reader.manifest
 
 
-def restore(path: Path) -> tuple[Manifest, list[str]]:
-    """Return what was restored, and notes for the operator."""
+def restore(path: Path, storage: str | None = None) -> tuple[Manifest, list[str]]:
+    """Return what was restored, and notes for the operator. Tables keep their storage, unless another is given."""
     with reading(path) as reader:
         _require_empty_home()
         files.check_storage()
+        placements = [_placement(each.table, storage) for each in reader.manifest.data]
         _check(reader)
         store.sweep()
         with store.Staging() as staging:
-            tables = {each.record: _stage(reader, each, staging) for each in reader.manifest.data}
+            tables = {
+                each.record: _stage(reader, each, placement, staging)
+                for each, placement in zip(reader.manifest.data, placements, strict=True)
+            }
             with transaction.atomic():
                 # With the locks, the housekeeping of a running service cannot delete the files as strays.
                 service_tables.lock_tables()
                 _require_empty_home()
                 with _job_files(reader):
                     _restore_catalogue(reader, tables, staging)
+        notes = [] if storage else _notes_on_storage([each.table for each in placements if each.asked])
         if SETTINGS not in reader.manifest.checksums:
-            return reader.manifest, []
+            return reader.manifest, notes
         with reader.open(SETTINGS) as file:
-            return reader.manifest, restore_settings(file.read(), get_config().home)
+            return reader.manifest, notes + restore_settings(file.read(), get_config().home)
 
 
 def _check(reader: BackupReader) -> None:
@@ -71,15 +77,42 @@ def _require_empty_home() -> None:
         )
 
 
-def _stage(reader: BackupReader, data: DataTable, staging: store.Staging) -> Table:
+def _placement(table: Table, storage: str | None) -> store.Placement:
+    config = get_config()
+    on_shards = bool(table.shards and config.shards)
+    if on_shards or table.schema == USER_SCHEMA:
+        storage = None
+    elif table.in_parquet and not storage and config.parquet_folder is None:
+        if not table.in_postgres:
+            raise CosmotapError(
+                f"{table.qualified_name} lay in Parquet files, but the database is an outside one and parquet_dir is "
+                "not set. Nothing was changed. Set parquet_dir to a folder that every machine of the service mounts, "
+                "or add --storage postgres."
+            )
+        storage = AUTO
+    placement = store.Placement(table, storage, on_shards)
+    placement.check()
+    return placement
+
+
+def _notes_on_storage(moved: list[Table]) -> list[str]:
+    if not moved:
+        return []
+    return [
+        f"parquet_dir is not set, so {len(moved):,} table(s) such as {moved[0].qualified_name} lie in PostgreSQL "
+        f"alone, and scans of them are slower. Set it, and run `cosmotap store {moved[0].schema} auto`."
+    ]
+
+
+def _stage(reader: BackupReader, data: DataTable, placement: store.Placement, staging: store.Staging) -> Table:
     table = data.table
-    shards = tuple(get_config().shards) if table.shards else ()
-    store.check_space(table, table.row_count, on_shards=bool(shards))
+    shards = tuple(get_config().shards) if placement.on_shards else ()
+    store.check_space(table, table.row_count, placement)
     with reader.open(data.member) as file:
         # Sorting by snapshot moves no row within one, and lets the store partition the table again.
         order = (table.roles["snapshot"],) if data.partitioned else ()
         rows = pa.ipc.open_stream(pa.PythonFile(file, mode="r"))
-        stored = staging.load(store.Draft(table, rows, order, shards=shards))
+        stored = staging.load(store.Draft(table, rows, order, shards=shards, storage=placement.asked))
     if stored.row_count != table.row_count:
         raise InputError(
             f"{reader.path} holds {stored.row_count:,} rows of {table.qualified_name}, and not {table.row_count:,}. "

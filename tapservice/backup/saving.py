@@ -95,7 +95,7 @@ def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
 
 
 def _pinned(record: TableRecord) -> DataTable:
-    partitioned = store.store_for(table := record.table()).pin(table)
+    partitioned = store.pin(table := record.table())
     return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=partitioned)
 
 

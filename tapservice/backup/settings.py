@@ -1,4 +1,4 @@
-"""Restores cosmotap.toml, without pointing the new home at the servers of the old one."""
+"""Restores cosmotap.toml, without pointing the new home at the servers and folders of the old one."""
 
 import json
 import os
@@ -10,7 +10,8 @@ from tapservice.backup.container import SETTINGS
 from tapservice.config import Config
 
 SAVED_SETTINGS = "cosmotap.saved.toml"
-_NAMES_A_SERVER = re.compile(r"(?!public_url|mail_url)(.*_urls?$|s3_)")
+# The restored tables lie in this home's own parquet_dir, so the saved one must not take its place.
+_NAMES_A_PLACE = re.compile(r"(?!public_url|mail_url)(.*_urls?$|s3_|parquet_dir$)")
 
 
 def restore_settings(saved: bytes, home: Path) -> list[str]:
@@ -22,7 +23,7 @@ def restore_settings(saved: bytes, home: Path) -> list[str]:
         _write(aside, saved)
         return [f"This home keeps its own {SETTINGS}. The saved one is {aside}."]
     values = tomllib.loads(saved.decode("utf-8-sig"))
-    left_out = [key for key in values if _NAMES_A_SERVER.match(key) or key not in Config.model_fields]
+    left_out = [key for key in values if _NAMES_A_PLACE.match(key) or key not in Config.model_fields]
     if not left_out:
         _write(own, saved)
         return []

@@ -1,5 +1,6 @@
 """Defines the base class of every command."""
 
+from argparse import ArgumentParser
 from collections.abc import Container, Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ from tapservice.config import get_config
 from tapservice.db.errors import DatabaseUnreachableError, is_outage
 from tapservice.errors import CosmotapError
 from tapservice.management.setup import prepare
+from tapservice.store.draft import STORAGE_CHOICES
 
 
 class ServiceCommand(BaseCommand):
@@ -53,6 +55,11 @@ class ServiceCommand(BaseCommand):
         for line in lines:
             cells = (f"{cell:{'>' if at in right else '<'}{widths[at]}}" for at, cell in enumerate(line))
             self.stdout.write("  ".join(cells).rstrip())
+
+
+def add_storage_argument(parser: ArgumentParser, default: str = "auto, which goes by the number of rows") -> None:
+    help_text = f"where the rows lie: {', '.join(STORAGE_CHOICES)}; by default {default}"
+    parser.add_argument("--storage", metavar="KIND", type=str.lower, choices=STORAGE_CHOICES, help=help_text)
 
 
 def _message_for(error: Exception) -> str | None:

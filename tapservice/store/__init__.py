@@ -5,27 +5,29 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from tapservice.store.conversion import convert, needs_conversion
     from tapservice.store.disk import check_space
     from tapservice.store.draft import BudgetError, Draft, DuplicateKeyError, MissingRowsError
-    from tapservice.store.placement import Placement, estimate_bytes
+    from tapservice.store.placement import Placement, choice_for, estimate_bytes
     from tapservice.store.postgres.shards import check_shards, shard_is_up
     from tapservice.store.postgres.tree_statistics import backfill_tree_statistics
     from tapservice.store.removal import drop, sweep
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
-    from tapservice.store.stores import open_selection, read_rows, store_for
+    from tapservice.store.stores import open_selection, pin, read_rows, store_for
 
 # Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
 _MODULES = {
+    "conversion": "convert needs_conversion",
     "disk": "check_space",
     "draft": "BudgetError Draft DuplicateKeyError MissingRowsError",
-    "placement": "Placement estimate_bytes",
+    "placement": "Placement choice_for estimate_bytes",
     "postgres.shards": "check_shards shard_is_up",
     "postgres.tree_statistics": "backfill_tree_statistics",
     "removal": "drop sweep",
     "simulations": "merge_simulation",
     "staging": "Staging",
-    "stores": "open_selection read_rows store_for",
+    "stores": "open_selection pin read_rows store_for",
 }
 
 

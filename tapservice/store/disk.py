@@ -13,11 +13,11 @@ from tapservice.store.placement import Placement
 from tapservice.store.stores import STORES
 
 
-def check_space(table: Table, row_count: int, *, on_shards: bool = False, placement: Placement | None = None) -> None:
+def check_space(table: Table, row_count: int, placement: Placement | None = None) -> None:
     """Refuse a load that the disk cannot hold, with the files of its sort. A remote database's disk is unknown."""
     from tapservice.sorting import copies_on_disk  # imports Arrow, which `cosmotap tables` can do without
 
-    config, placement = get_config(), placement or Placement(table, on_shards=on_shards)
+    config, placement = get_config(), placement or Placement(table)
     sorted_bytes = row_count * (8 + sum(layout.fixed_width(each) or layout.GUESSED_BYTES for each in table.columns))
     copies = copies_on_disk(sorted_bytes, config.memory_mb * 2**20)
     require_space(table, config.home, sorted_bytes * copies)
@@ -26,6 +26,7 @@ def check_space(table: Table, row_count: int, *, on_shards: bool = False, placem
     ]  # a second copy is gone by then
     for store in () if placement.on_shards else map(STORES.__getitem__, placement.sides(row_count)):
         with closing(store.open_writer(temporary=True)) as writer:
+            writer.prepare(table, ())
             needs.append((writer.data_folder(), store.estimate_bytes(table, row_count, None)))
     require_total_space(table, needs)
 

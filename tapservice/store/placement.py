@@ -19,6 +19,11 @@ def automatic_kind(row_count: int, *, on_shards: bool = False) -> str:
     return "both" if row_count <= BOTH_UP_TO_ROWS else "parquet"
 
 
+def choice_for(asked: str | None, replaced: Table | None) -> str:
+    """Return the storage for an operator's load. A table that it replaces hands on its choice, or else its place."""
+    return asked or ((replaced.storage_choice or kind_of(replaced)) if replaced else AUTO)
+
+
 @dataclass(frozen=True)
 class Placement:
     """Where one load's rows go. It implements StoreLimits, for however many rows there turn out to be."""
@@ -54,7 +59,7 @@ class Placement:
         if self.on_shards:
             raise InputError(
                 f"{title} cannot lie both on shards and in Parquet files, since shards are servers of PostgreSQL. "
-                "Choose the storage postgres, or load the table without shards."
+                "Choose the storage postgres, or load the table afresh without shards."
             )
         if get_config().parquet_folder is None:
             raise InputError(

@@ -22,7 +22,7 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
     """Remove a table or a whole simulation. What a query is still reading is left to a later sweep."""
     with transaction.atomic():
         registry.lock()
-        _check_exists(simulation, table)
+        check_exists(simulation, table, "nothing was dropped")
         removed = tuple(registry.remove(simulation, table))
         if (remaining := registry.get_simulation(simulation)) and remaining.box_dispute:
             save_with_settled_box(remaining)
@@ -32,7 +32,7 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
     return removed
 
 
-def _check_exists(simulation: str, table: str | None) -> None:
+def check_exists(simulation: str, table: str | None, outcome: str) -> None:
     if registry.table_record(simulation, table) if table is not None else registry.simulation_record(simulation):
         return
     if table is None:
@@ -46,4 +46,4 @@ def _check_exists(simulation: str, table: str | None) -> None:
     spellings = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(wanted.lower(), spellings, n=1)
     hint = f"Did you mean {spellings[nearest[0]]}?" if nearest else "`cosmotap tables` lists what is."
-    raise CosmotapError(f"{wanted} is not stored, so nothing was dropped. {hint}")
+    raise CosmotapError(f"{wanted} is not stored, so {outcome}. {hint}")

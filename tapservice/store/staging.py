@@ -38,7 +38,8 @@ class Staging(ExitStack):
 
     def load(self, draft: Draft, *, max_bytes: int | None = None) -> Table:
         """Store a new table, or raise BudgetError as soon as it is seen to need more than `max_bytes`."""
-        return self._write(draft, self._prepare(draft, None), max_bytes)
+        placement = self._prepare(draft, None)
+        return self._write(draft, placement, placement.choice, max_bytes)
 
     def append(self, draft: Draft, *, to: Table | None = None, max_bytes: int | None = None) -> Table:
         """Store the draft's rows after those of `to`, by default the table that is published under the draft's name."""
@@ -51,8 +52,8 @@ class Staging(ExitStack):
             kind, sides = placement.kind(rows.table.row_count), sides_of(old)
             can_extend = all(side in sides and self._writer(side).can_extend(sides[side]) for side in SIDES[kind])
             if not (can_extend and appending.adds_whole_snapshots(old, rows)):
-                whole = Placement(replace(old, storage_choice=placement.choice), kind)
-                return self._write(appending.combined(old, rows, draft), whole, max_bytes, base=old)
+                combined = appending.combined(old, rows, draft)
+                return self._write(combined, Placement(old, kind), placement.choice, max_bytes, base=old)
             self._check_kept_side(old, kind)
             table = replace(appending.extended(old, rows), version=_next_version(old), storage_choice=placement.choice)
             writes = {side: partial(self._writer(side).extend, sides_of(table)[side]) for side in SIDES[kind]}
@@ -172,9 +173,10 @@ class Staging(ExitStack):
             self.notes += rows.notes
             yield rows
 
-    def _write(self, draft: Draft, placement: Placement, max_bytes: int | None, base: Table | None = None) -> Table:
+    def _write(
+        self, draft: Draft, placement: Placement, choice: str, max_bytes: int | None, base: Table | None = None
+    ) -> Table:
         with self._read(draft, placement, max_bytes) as rows:
-            choice = placement.table.storage_choice if base else placement.choice
             table = replace(rows.table, storage=None, version=_next_version(base), storage_choice=choice)
             writes = {side: partial(self._writer(side).write, table) for side in placement.sides(table.row_count)}
             return self._stage(self._run(writes, table, rows, draft.shards), base, max_bytes)
@@ -184,6 +186,8 @@ class Staging(ExitStack):
     ) -> StagedTable:
         """Call each store's `write` or `extend` with the rows, if the disks have room for them."""
         if not shards:
+            for side in writes:  # the number of rows may have decided for another store
+                self._writer(side).prepare(table, ())
             needs = [(self._writer(side).data_folder(), rows.estimated_bytes(table, STORES[side])) for side in writes]
             disk.require_total_space(table, needs)
         first, *second = (partial(write, shard_names=shards) for write in writes.values())

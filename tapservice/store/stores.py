@@ -18,6 +18,7 @@ PRIMARY = PostgresStore()
 STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}  # type: ignore[dict-item]
 # The stores of each kind of storage. The first checks the rows of a load, and the last is read.
 SIDES = {"postgres": ("postgres",), "parquet": ("parquet",), "both": ("postgres", "parquet")}
+PLACES = {"postgres": "PostgreSQL", "parquet": "Parquet files", "both": "PostgreSQL and Parquet files"}
 
 
 def kind_of(table: Table) -> str:
@@ -53,6 +54,11 @@ def read_rows(table: Table, columns: Sequence[str] | None = None) -> "Rows":
 
     chosen = table.columns if columns is None else tuple(map(table.column, columns))
     return Rows(chosen, store_for(table).read(table, chosen))
+
+
+def pin(table: Table) -> bool:
+    """Do as `Store.pin` does, in each store of the table."""
+    return any([STORES[name].pin(side) for name, side in sides_of(table).items()])  # noqa: C419 (none may be skipped)
 
 
 def open_selection(simulation: Simulation, tables: Sequence[Table]) -> RowSelection:

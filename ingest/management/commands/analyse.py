@@ -4,7 +4,7 @@ from argparse import ArgumentParser
 from pathlib import Path
 from typing import Any
 
-from tapservice.management.base import ServiceCommand
+from tapservice.management.base import ServiceCommand, add_storage_argument
 from tapservice.metadata import Simulation
 
 
@@ -25,6 +25,7 @@ class Command(ServiceCommand):
         parser.add_argument("--access", metavar="A", help="public, registered or a group")
         parser.add_argument("--replace", action="store_true", help="replace the tables of an earlier analysis")
         parser.add_argument("--work", type=Path, metavar="FOLDER", help="keep the working files here, not in the home")
+        add_storage_argument(parser, "auto, which goes by the number of rows, or what an existing table has")
         finders = parser.add_argument_group("finders", "WHICH is all, last, none, or snapshot numbers such as 3,5-8.")
         for finder in FINDERS:
             finders.add_argument(
@@ -35,7 +36,7 @@ class Command(ServiceCommand):
         from ingest.analysis.inputs import open_inputs
         from ingest.analysis.pipeline import analyse
         from ingest.analysis.plan import make_plan
-        from ingest.report import audience
+        from ingest.report import audience, storages
 
         inputs = open_inputs(options["snapshots"], options["box_size"])
         outcome = analyse(
@@ -45,6 +46,7 @@ class Command(ServiceCommand):
             overwrite=options["replace"],
             access=options["access"],
             work=options["work"],
+            storage=options["storage"],
         )
         run = inputs.run
         self.stdout.write(
@@ -54,5 +56,6 @@ class Command(ServiceCommand):
         width = max(len(table.qualified_name) for table in outcome.tables)
         for table in outcome.tables:
             self.stdout.write(f"  {table.qualified_name:<{width}} {table.row_count:>13,} rows")
+        self.stdout.write(f"Storage: {storages(outcome.tables)}")
         self.stdout.write(f"Visible to: {'; '.join(dict.fromkeys(map(audience, outcome.tables)))}")
         self.write_notes(outcome.notes)

@@ -9,9 +9,11 @@ from urllib.parse import urlencode
 from django.db import connections
 
 from ingest.demo import NAME, ensure_demo
+from tapservice import store
 from tapservice.config import get_config
-from tapservice.management.base import ServiceCommand
+from tapservice.management.base import ServiceCommand, add_storage_argument
 from tapservice.management.commands.serve import add_address_arguments
+from tapservice.metadata import Table
 from tapservice.server.supervisor import check_port, serve
 
 FIRST_QUERY = f"SELECT TOP 5 fofId, x, y, z, mass FROM {NAME}.FOF WHERE snapnum = 85 ORDER BY mass DESC"
@@ -22,10 +24,14 @@ class Command(ServiceCommand):
 
     def add_arguments(self, parser: ArgumentParser) -> None:
         add_address_arguments(parser)
+        add_storage_argument(parser, "auto, or as it is if it was built before")
 
     def run(self, **options: Any) -> None:
         check_port(options["host"], options["port"])
+        store.Placement(Table(NAME, "particles", ()), options["storage"]).check()
         ensure_demo(partial(print, file=sys.stderr))
+        if options["storage"]:
+            list(store.convert(NAME, None, options["storage"]))
         connections.close_all()
         serve(get_config(), host=options["host"], port=options["port"], notes=_suggestion)
 

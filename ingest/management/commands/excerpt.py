@@ -3,7 +3,7 @@
 from argparse import ArgumentParser
 from typing import Any
 
-from tapservice.management.base import ServiceCommand
+from tapservice.management.base import ServiceCommand, add_storage_argument
 
 
 class Command(ServiceCommand):
@@ -29,14 +29,20 @@ class Command(ServiceCommand):
         parser.add_argument(
             "--whole", metavar="TABLE", action="append", default=[], help="copy all rows of this table; may be repeated"
         )
+        add_storage_argument(parser)
 
     def run(self, **options: Any) -> None:
         from ingest.excerpt.pipeline import make_excerpt
         from ingest.excerpt.wording import contents
-        from ingest.report import audience
+        from ingest.report import audience, storages
 
         excerpt = make_excerpt(
-            options["simulation"], options["name"], options["box"], access=options["access"], whole=options["whole"]
+            options["simulation"],
+            options["name"],
+            options["box"],
+            access=options["access"],
+            whole=options["whole"],
+            storage=options["storage"],
         )
         self.stdout.write(f"Published {excerpt.simulation.name}. {excerpt.simulation.description.splitlines()[0]}\n\n")
         rows = [
@@ -51,6 +57,7 @@ class Command(ServiceCommand):
         ]
         self.write_table(("Table", "Rows", "Of", "In the region", "Holds"), rows, right=(1, 2, 3))
         self.stdout.write("")
+        self.stdout.write(f"Storage: {storages([part.table for part in excerpt.parts])}")
         audiences: dict[str, list[str]] = {}
         for part in excerpt.parts:
             audiences.setdefault(audience(part.table), []).append(part.table.name)

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from tapservice.errors import InputError
-from tapservice.management.base import ServiceCommand
+from tapservice.management.base import ServiceCommand, add_storage_argument
 from tapservice.metadata import ROLES, TableKind
 
 
@@ -35,6 +35,7 @@ class Command(ServiceCommand):
         add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
         add("--access", metavar="A", help="public, registered or a group")
         add("--shards", metavar="A,B", type=_split, default=(), help="share the snapshots among these of shard_urls")
+        add_storage_argument(parser, "auto, which goes by the number of rows, or what an existing table has")
         add("--append", action="store_true", help="add the rows to the table")
         add("--replace", action="store_true", help="overwrite the table")
         add("--renumber", action="store_true", help="number the trees afresh, whatever ids they have")

@@ -14,11 +14,11 @@ from tapservice.store.disk import format_size
 
 
 class Command(ServiceCommand):
-    help = "List the published tables, with their rows, size on disk and access."
+    help = "List the published tables, with their rows, size on disk, storage and access."
 
     def run(self, **options: Any) -> None:
-        # A suite has thousands of tables, and columns make up nearly all of a spec, so read only two fields.
-        brief = {"rows": F("spec__row_count"), "snapshots": F("spec__snapshots")}
+        # A suite has thousands of tables, and columns make up nearly all of a spec, so read only three fields.
+        brief = {"rows": F("spec__row_count"), "snapshots": F("spec__snapshots"), "kind": F("spec__storage__kind")}
         records = TableRecord.objects.filter(owner=None).defer("spec").annotate(**brief)
         stored: defaultdict[int | None, list[Any]] = defaultdict(list)
         for record in records.order_by("pk"):
@@ -27,14 +27,21 @@ class Command(ServiceCommand):
         for parent in SimulationRecord.objects.order_by("name"):
             tables = [Table(parent.name, each.name, (), snapshots=each.snapshots or ()) for each in stored[parent.pk]]
             for each in stored[parent.pk]:
-                access = _access_label(each.grant())
-                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", format_size(each.size_bytes), access))
+                size, access = format_size(each.size_bytes), _access_label(each.grant())
+                lines.append((f"{parent.name}.{each.name}", f"{each.rows:,}", size, each.kind, access))
             for view in derived_tables(parent.simulation(), tables):
-                lines.append((view.qualified_name, f"{view.row_count:,}", "view", "as its simulation's tables"))
+                lines.append((view.qualified_name, f"{view.row_count:,}", "view", "", "as its simulation's tables"))
         if not lines:
             self.stderr.write("No table is published. Load one with `cosmotap ingest`.", str)
             return
-        self.write_table(("Table", "Rows", "Size", "Access"), lines, right=(1, 2))
+        # Scripts split the lines into four columns, so the storage goes with the size, and PostgreSQL's is not named.
+        marks = {kind: f" ({kind})" for *_, kind, _ in lines if kind not in ("", "postgres")}
+        width = max(map(len, marks.values()), default=0)
+        header, *rows = (
+            (name, count, size + marks.get(kind, "").ljust(width), access)
+            for name, count, size, kind, access in [("Table", "Rows", "Size", "", "Access"), *lines]
+        )
+        self.write_table(header, rows, right=(1, 2))
 
 
 def _access_label(grant: Grant) -> str:

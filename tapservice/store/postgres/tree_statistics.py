@@ -77,7 +77,7 @@ def with_tree_statistics(session: Session, table: Table) -> Table:
 
 def backfill_tree_statistics() -> None:
     """Add the statistics that an earlier release did not store. A table that cannot be read waits for the next call."""
-    trees = TableRecord.objects.filter(spec__tree__has_key="node")
+    trees = TableRecord.objects.filter(spec__tree__has_key="node").exclude(spec__storage__kind="parquet")
     for record in trees.exclude(pk__in=trees.filter(spec__tree__survey__has_key="crowding")):
         try:
             with closing(Session()) as session, progress.step(f"Surveying the trees of {record}"):
