@@ -11,6 +11,8 @@ x-role: &role
   environment:
     COSMOTAP_DATABASE_URL: postgresql://cosmotap:${POSTGRES_PASSWORD:?choose a password of letters and digits}@postgres/cosmotap
     COSMOTAP_REDIS_URL: redis://redis:6379/0
+    # All roles share the volume `home`. On several hosts, this must be a folder that each of them mounts.
+    COSMOTAP_PARQUET_DIR: /var/lib/cosmotap/parquet
     COSMOTAP_PUBLIC_URL: ${COSMOTAP_PUBLIC_URL:-}
     COSMOTAP_PROXIES: ${COSMOTAP_PROXIES:-}
   volumes:
