@@ -69,7 +69,7 @@ class Config(BaseModel):
     web_processes: int = Field(default=2, ge=1)
     workers: int = Field(default=4, ge=1)
     parquet_dir: str = ""
-    scan_memory_mb: int = Field(default=4096, ge=256)
+    scan_memory_mb: int | None = Field(default=None, ge=256)
 
     @field_validator("upload_networks", mode="before")
     @classmethod

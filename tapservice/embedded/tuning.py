@@ -10,7 +10,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def postgres_settings() -> dict[str, str | int]:
-    memory = _memory_bytes() // MB
+    memory = machine_memory_bytes() // MB
     cores = len(os.sched_getaffinity(0))
     return {
         "max_connections": 400,
@@ -42,7 +42,7 @@ def postgres_settings() -> dict[str, str | int]:
     }
 
 
-def _memory_bytes() -> int:
+def machine_memory_bytes() -> int:
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     for file in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):

@@ -36,6 +36,9 @@ class FairSemaphore:
         finally:
             self.release(caller)
 
+    def held_by(self, caller: str) -> int:
+        return self._held[caller]
+
     def acquire(self, caller: str) -> None:
         with self._lock:
             if self._may_acquire(caller):

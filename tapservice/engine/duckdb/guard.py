@@ -1,0 +1,94 @@
+"""Watches a query from a thread of its own, and kills its worker when the query must end.
+
+The thread that reads the result may be blocked on a stalled client. An interrupt would not do either: DuckDB heeds
+none while it plans or computes one large value, and a new worker is ready in some hundredths of a second.
+"""
+
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+
+from tapservice.engine.duckdb.shares import MB, MOST_BLOCKS, Share
+from tapservice.utils.pooled_process import PooledProcess
+from tapservice.utils.threads import run_in_background
+
+SHORT_QUERY_SECONDS = 2.0
+_TICK_SECONDS = 0.02
+_CANCEL_CHECK_SECONDS = 0.1
+_HEADROOM = 2  # a query asks for so many times the memory that it uses
+_TOLERANCE_BYTES = 48 * MB  # stacks, and pages that the allocators have not returned yet
+
+
+class OutgrownError(Exception):
+    """The worker needs more memory than the query has. `is_most` says whether it had all that a query may have."""
+
+    def __init__(self, is_most: bool) -> None:
+        self.is_most = is_most
+
+
+class Guard:
+    """Holds a query's share, and ends its attempts at the deadline, on cancellation, and when memory runs out."""
+
+    def __init__(self, deadline: float, check_cancelled: Callable[[], None]) -> None:
+        self._deadline, self._check_cancelled = deadline, check_cancelled
+        self._next_check = time.monotonic() + _CANCEL_CHECK_SECONDS
+        self._lock = threading.Lock()
+        self._done = threading.Event()
+        self._failure: BaseException | None = None
+        self.share = Share(self._check_caller)
+        self._started = time.monotonic()
+
+    def watch(self, worker: PooledProcess) -> None:
+        """Begin an attempt. The share is the guard's to change until `unwatch`."""
+        if not isinstance(self._failure, OutgrownError):
+            self.check()
+        self._done, self._failure = (done := threading.Event()), None
+        run_in_background(lambda: self._tick_until(done, worker))
+
+    def unwatch(self) -> bool:
+        """End an attempt, and return whether its worker was left alone."""
+        with self._lock:
+            self._done.set()
+        return self._failure is None
+
+    def check(self) -> None:
+        """Raise the reason for which the worker was killed, if it was."""
+        if self._failure:
+            raise self._failure
+
+    def begin_streaming(self) -> None:
+        with self._lock:
+            self.check()
+            self.share.become_long()
+
+    def _check_caller(self) -> None:
+        if (now := time.monotonic()) >= self._next_check:
+            self._next_check = now + _CANCEL_CHECK_SECONDS
+            self._check_cancelled()
+        if now >= self._deadline:
+            raise TimeoutError
+
+    def _tick_until(self, done: threading.Event, worker: PooledProcess) -> None:
+        while not done.wait(_TICK_SECONDS):
+            with self._lock:
+                if done.is_set():
+                    return
+                try:
+                    self._tick(worker)
+                except BaseException as error:
+                    self._failure = error
+                    with suppress(OSError):
+                        worker.kill()
+                    if not isinstance(error, OutgrownError):
+                        self.share.close()  # the reader may not come back for a long time
+                    return
+
+    def _tick(self, worker: PooledProcess) -> None:
+        self._check_caller()
+        if time.monotonic() - self._started > SHORT_QUERY_SECONDS:
+            self.share.become_long()
+        used = worker.memory_bytes
+        self.share.grow(used * _HEADROOM)
+        if used > self.share.size_bytes + _TOLERANCE_BYTES:
+            raise OutgrownError(self.share.blocks == MOST_BLOCKS)

@@ -1,0 +1,143 @@
+"""Shares `scan_memory_mb` fairly among the queries of all processes of a machine.
+
+A third of it is cut into seats. Each query has one, and most need no more. The rest is cut into blocks, which a query
+takes as it grows. Both are leases on one file, in which the blocks come first.
+"""
+
+import math
+import os
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import cache
+from pathlib import Path
+
+from tapservice.config import Config, get_config
+from tapservice.embedded.tuning import machine_memory_bytes
+from tapservice.engine.duckdb.messages import SessionLimits
+from tapservice.errors import UnavailableError
+from tapservice.utils.leases import Lease
+from tapservice.utils.semaphore import FairSemaphore, current_caller
+
+MB = 10**6
+WAIT_SECONDS = 5
+_POLL_SECONDS = 0.01
+_BLOCKS = 16
+MOST_BLOCKS = 12  # of one query
+_MODEST_BLOCKS = 2  # the others go only to queries that have fewer than so many
+_FEWEST_SEATS, _MOST_SEATS, _SEAT_BYTES = 4, 32, 32 * MB
+_COUNTED_SHARE = 2 / 3  # of a query's memory is for what DuckDB counts; the rest is for batches and long values
+_THREAD_BYTES = 32 * MB  # with less for each thread, sorts and joins fail where they could spill
+_ADVICE = "Try again soon, or run this one as a job."
+
+
+class Budget:
+    """How the machine's memory is cut, and this process's queues for it."""
+
+    def __init__(self, config: Config) -> None:
+        self.folder: Path = config.home / "scans"
+        self.total_mb = config.scan_memory_mb or max(machine_memory_bytes() // 3 // MB, 256)
+        self.spill_mb = config.query_temp_mb
+        third = self.total_mb * MB // 3
+        self.seats = min(max(third // _SEAT_BYTES, _FEWEST_SEATS), _MOST_SEATS)
+        self._seat_bytes, self._block_bytes = third // self.seats, 2 * third // _BLOCKS
+        self._cores = len(os.sched_getaffinity(0))
+        # A quarter of the seats stays free of slow queries and long downloads, and some for other callers.
+        self.long_seats, self.reserve = self.seats - self.seats // 4, max(self.seats // 8, 1)
+        size = min(config.query_slots, self.seats)
+        self.slots = FairSemaphore(
+            "queries", size, reserve=self.reserve * size // self.seats, wait_seconds=WAIT_SECONDS
+        )
+        self.long_slots = FairSemaphore(
+            "long queries", size - max(size // 4, 1), reserve=self.reserve * size // self.seats, advice=_ADVICE
+        )
+
+    def share_bytes(self, blocks: int = MOST_BLOCKS) -> int:
+        return self._seat_bytes + blocks * self._block_bytes
+
+    def blocks_for(self, size: float) -> int:
+        return math.ceil(min((size - self._seat_bytes) / self._block_bytes, MOST_BLOCKS))
+
+    def limits(self, blocks: int = MOST_BLOCKS) -> SessionLimits:
+        counted = int(self.share_bytes(blocks) * _COUNTED_SHARE)
+        return SessionLimits(counted, self.spill_mb * MB, max(min(self._cores, counted // _THREAD_BYTES), 1))
+
+
+@cache
+def budget() -> Budget:
+    return Budget(get_config())
+
+
+class Share:
+    """One query's seat and blocks. A request waits for them for a few seconds, and a job as long as it may run."""
+
+    def __init__(self, check: Callable[[], None]) -> None:
+        self._budget, self._check, self._caller = budget(), check, current_caller.get()
+        self._is_long = not self._caller
+        with ExitStack() as held:
+            self._lease = held.enter_context(closing(Lease(self._budget.folder / "memory.lock")))
+            if self._caller:
+                held.enter_context(self._budget.slots.held())
+            self._wait(self._take_seat, "The service is busy with queries. Try again in a moment.")
+            self._held = held.pop_all()
+
+    @property
+    def blocks(self) -> int:
+        return len(self._lease.numbers) - 1
+
+    @property
+    def size_bytes(self) -> int:
+        return self._budget.share_bytes(self.blocks)
+
+    def become_long(self) -> None:
+        """Leave the seats that are kept for short queries, or raise."""
+        if self._is_long:
+            return
+        slots, seat = self._budget.long_slots, max(self._lease.numbers)
+        slots.acquire(self._caller)
+        self._held.callback(slots.release, self._caller)
+        if seat not in (seats := self._open_seats(self._budget.long_seats, slots)):
+            if self._lease.take_one(seats) is None:
+                raise UnavailableError(f"The service is busy with long queries. {_ADVICE}")
+            self._lease.give_back(seat)
+        self._is_long = True
+
+    def grow(self, size: float) -> None:
+        """Take blocks up to so many bytes, as far as any are free and a query may have them."""
+        while self.blocks < self._budget.blocks_for(size):
+            last = _BLOCKS if self.blocks < _MODEST_BLOCKS else MOST_BLOCKS
+            if self._lease.take_one(reversed(range(last))) is None:
+                return
+
+    def wait_for_most(self) -> None:
+        """Wait for all that a query may have. It holds no block meanwhile, so two cannot wait for each other."""
+        for block in sorted(self._lease.numbers)[:-1]:
+            self._lease.give_back(block)
+        self._wait(lambda: self._lease.take_all(range(MOST_BLOCKS)), str(crowded_out()))
+
+    def close(self) -> None:
+        self._held.close()
+
+    def _take_seat(self) -> bool:
+        budget = self._budget
+        if not self._caller:
+            return self._lease.take_one(range(_BLOCKS, _BLOCKS + budget.long_seats - budget.reserve)) is not None
+        # From the top, so as to leave the long queries' seats free, but the reserve last.
+        seats, common = self._open_seats(budget.seats, budget.slots), budget.seats - budget.reserve
+        return self._lease.take_one([*reversed(seats[:common]), *seats[common:]]) is not None
+
+    def _open_seats(self, count: int, slots: FairSemaphore) -> range:
+        """The more seats a caller has, the more of the last ones are kept for others, of whichever process."""
+        return range(_BLOCKS, _BLOCKS + count - min(slots.held_by(self._caller) - 1, self._budget.reserve))
+
+    def _wait(self, attempt: Callable[[], bool], refusal: str) -> None:
+        started = time.monotonic()
+        while not attempt():
+            self._check()
+            if self._caller and time.monotonic() - started > WAIT_SECONDS:
+                raise UnavailableError(refusal)
+            time.sleep(_POLL_SECONDS)
+
+
+def crowded_out() -> UnavailableError:
+    return UnavailableError(f"Other queries are using the memory that this one needs (scan_memory_mb). {_ADVICE}")

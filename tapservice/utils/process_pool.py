@@ -1,0 +1,112 @@
+"""Keeps worker processes for reuse. They can be killed at any moment, hold no secrets, and die with their parent."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+from weakref import WeakSet
+
+from tapservice.utils.forkserver import ForkServer
+from tapservice.utils.pooled_process import PooledProcess
+
+IDLE_SECONDS = 30
+# Allocators keep much of what they free. Only the end of a process is sure to return it.
+MAX_IDLE_BYTES = 96 * 2**20
+# What Python needs to find its libraries. The other variables may hold passwords.
+_INHERITED = "PATH|HOME|LANG|LC_.*|LD_LIBRARY_PATH|PYTHON.*"
+# The libraries would start threads as they are imported, and a fork has none of those.
+_NO_THREADS = {"OPENBLAS_NUM_THREADS": "1", "JE_ARROW_MALLOC_CONF": "background_thread:false"}
+
+
+class ProcessPool:
+    """Lends out processes of `module`, which must call `serve_tasks`. It is for the borrowers to limit their number.
+
+    Each gets `settings`, and a folder of its own in `scratch`. A pool that is not in use has no process and no thread.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        scratch: Path,
+        settings: object,
+        *,
+        environment: Mapping[str, str] | None = None,
+        idle_seconds: float = IDLE_SECONDS,
+    ) -> None:
+        variables = {**_NO_THREADS, **(environment or {})}
+        self._new_server = partial(ForkServer, module, variables, scratch, inherited=_INHERITED)
+        self._scratch, self._settings, self._idle_seconds = scratch, settings, idle_seconds
+        self._all: WeakSet[PooledProcess] = WeakSet()
+        self._start_empty()
+        os.register_at_fork(after_in_child=self._start_empty)
+
+    def _start_empty(self) -> None:
+        for process in self._all:
+            process.disown()
+        self._all = WeakSet()
+        self._server = self._new_server()
+        self._lock = threading.Lock()
+        self._idle: list[PooledProcess] = []  # the one that was used last comes last
+        self._is_wanted: Callable[[], bool] | None = None
+        self._is_tended = False
+
+    def take(self) -> PooledProcess:
+        """Return an idle process or a new one, without waiting for that to start. It may have died meanwhile."""
+        with self._lock:
+            return self._idle.pop() if self._idle else self._fork()
+
+    def give_back(self, process: PooledProcess, *, is_reusable: bool) -> None:
+        if is_reusable and process.memory_bytes <= MAX_IDLE_BYTES:
+            process.idle_since = time.monotonic()
+            with self._lock:
+                self._idle.append(process)
+            return
+        process.close()
+        with self._lock, suppress(OSError):
+            self._all.discard(process)
+            if self._is_wanted and not self._idle:
+                self._idle.append(self._fork())
+
+    def keep_warm(self, is_wanted: Callable[[], bool]) -> None:
+        """Keep a process ready whenever `is_wanted`, which is asked every second or so."""
+        with self._lock:
+            self._is_wanted = is_wanted
+            self._start_tending()
+
+    def _fork(self) -> PooledProcess:
+        self._start_tending()
+        self._all.add(process := PooledProcess(self._server, self._scratch, self._settings))
+        return process
+
+    def _start_tending(self) -> None:
+        if not self._is_tended:
+            self._is_tended = True
+            threading.Thread(target=self._tend, daemon=True).start()
+
+    def _tend(self) -> None:
+        while True:
+            with suppress(OSError):
+                if not self._resize(spare=bool(self._is_wanted and self._is_wanted())):
+                    return
+            time.sleep(min(1, self._idle_seconds))
+
+    def _resize(self, spare: bool) -> bool:
+        """End the processes that have been idle for long, but for a spare one. Return whether there is more to tend."""
+        with self._lock:
+            living = [each for each in self._idle if not each.has_died]
+            recent = [each for each in living if time.monotonic() - each.idle_since < self._idle_seconds]
+            kept = recent or (living[-1:] if spare else [])
+            ended, self._idle = {*self._idle} - {*kept}, kept
+            self._all -= ended
+        for process in ended:
+            process.close()
+        with self._lock:
+            if spare and not self._idle:
+                self._idle.append(self._fork())
+            if not self._all:
+                self._server.stop()
+            self._is_tended = bool(self._all or self._is_wanted)
+            return self._is_tended
