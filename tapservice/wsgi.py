@@ -27,6 +27,9 @@ compile_query("SELECT 1", Catalog())
 # Otherwise the garbage collector runs several times in each request, and sometimes walks every imported module.
 gc.freeze()
 gc.set_threshold(20_000)
+# Once glibc has freed a block this large, it reuses the memory of smaller ones (see M_MMAP_THRESHOLD in mallopt(3)).
+# Otherwise each chunk of a download gets fresh pages, which takes as long as encoding it.
+bytes(4 << 20)
 
 
 def application(environ: WSGIEnvironment, start_response: StartResponse) -> Iterable[bytes]:

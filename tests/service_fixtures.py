@@ -12,7 +12,7 @@ AWKWARD_DESCRIPTION = 'Hubble–Lemaître: M < M200 & "bound"'
 # A trillion rows, so that it ends only when it is stopped.
 ENDLESS = "SELECT MAX(a.id + b.id) FROM basic.million AS a, basic.million AS b"
 FAILS_MIDWAY = "SELECT id, 10 / (id - 500000) AS q FROM basic.million"
-FORMAT_NAMES = ("votable", "tabledata", "csv", "tsv", "ecsv", "fits", "parquet", "hdf5", "json")
+FORMAT_NAMES = ("votable", "tabledata", "csv", "tsv", "ecsv", "fits", "parquet", "arrow", "arrows", "hdf5", "json")
 
 
 @pytest.fixture(scope="session")

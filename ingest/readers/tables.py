@@ -1,4 +1,4 @@
-"""Reads any table in a general format: FITS, VOTable, ECSV, Parquet or HDF5."""
+"""Reads any table in a general format: FITS, VOTable, ECSV, Parquet, Arrow or HDF5."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -65,7 +65,7 @@ class GeneralTable(Reader):
         return with_snapnum(source, headers, rows)
 
 
-for _name in ("fits", "votable", "ecsv", "parquet", "hdf5"):
+for _name in ("fits", "votable", "ecsv", "parquet", "arrow", "hdf5"):
     register(type(_name, (GeneralTable,), {"name": _name}))
 
 

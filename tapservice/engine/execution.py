@@ -73,6 +73,7 @@ def execute(
     """
     warnings = tuple(warning.message for warning in plan.compiled.warnings)
     result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings, plan=plan)
+    result.may_overflow = plan.max_rows is not None
     if plan.max_rows == 0:
         result.overflowed = result.is_whole = True
         yield result

@@ -1,7 +1,7 @@
 """Defines rows in transit: Arrow record batches with the metadata of their columns."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import lru_cache
 
 import pyarrow as pa
@@ -57,3 +57,4 @@ class Result(Rows):
     params: tuple[Param, ...] = ()
     warnings: tuple[str, ...] = ()
     overflowed: bool = False  # a row limit cut the result; known only once `batches` is exhausted
+    may_overflow: bool = field(default=True, kw_only=True)  # if not, `overflowed` is known from the start

@@ -15,6 +15,7 @@ SIGNATURES = {
     "votable": rb"\s*<(\?|!--|!DOCTYPE|(\w+:)?VOTABLE|html)",
     "fits": rb"SIMPLE  =",
     "parquet": rb"PAR1[^\w,;\t\r\n ]",
+    "arrow": rb"ARROW1\0\0|\xff{4}",
     "ecsv": rb"\s*#\s*%ECSV",
     "hdf5": rb"(?s)(|.{512}|.{1024}|.{2048})\x89HDF",
 }

@@ -1,8 +1,9 @@
 """Stores results twice: in the requested format, so that downloads can resume, and as Arrow for other uses."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
+from itertools import starmap
 from typing import IO
 
 import pyarrow as pa
@@ -10,6 +11,7 @@ import pyarrow as pa
 from tapservice.catalog.models import adapter
 from tapservice.engine.execution import LiveResult
 from tapservice.errors import NotFoundError
+from tapservice.formats.overlap import map_ahead
 from tapservice.formats.rows import Result, arrow_schema
 from tapservice.formats.writers import Format
 from tapservice.jobs import files
@@ -50,23 +52,29 @@ def write_result(job: Job, result: LiveResult, format: Format, on_progress: Call
     """Store a result. `on_progress` is called with the number of bytes so far, and may raise to stop the write."""
     name, arrow_name = _names(job)
     tables = result.plan.compiled.tables if result.plan else ()
-    size = 0
+    size = arrow_bytes = 0
     with files.create(name) as file, files.create(arrow_name) as arrow_file:
         sink = pa.PythonFile(arrow_file, mode="w")
         options = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
-        with pa.ipc.new_stream(sink, arrow_schema(result.columns), options=options) as arrow:
 
-            def tee_to_arrow(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-                for batch in batches:
-                    arrow.write_batch(batch)
-                    on_progress(size + sink.tell())
-                    yield batch
+        def keep(batch: pa.RecordBatch) -> tuple[pa.RecordBatch, int]:
+            arrow.write_batch(batch)
+            return batch, sink.tell()
 
-            result.batches = tee_to_arrow(iter(result.batches))
+        def report(batch: pa.RecordBatch, kept_bytes: int) -> pa.RecordBatch:
+            nonlocal arrow_bytes
+            on_progress(size + (arrow_bytes := kept_bytes))
+            return batch
+
+        with (
+            pa.ipc.new_stream(sink, arrow_schema(result.columns), options=options) as arrow,
+            closing(map_ahead(keep, result.batches)) as kept,
+        ):
+            result.batches = starmap(report, kept)
             for chunk in format.write(result):
                 file.write(chunk)
                 size += len(chunk)
-                on_progress(size + sink.tell())
+                on_progress(size + arrow_bytes)
         arrow_bytes = sink.tell()
     return StoredResult(
         file=name,
@@ -98,7 +106,9 @@ def remove_uploads(job: Job) -> None:
 def read_result(job: Job, stored: StoredResult) -> Iterator[Result]:
     with files.open_file(stored.arrow_file) as file:
         batches = _batches(file, stored.row_count)
-        yield Result(stored.columns, batches, job.query, stored.params, stored.warnings, stored.overflowed)
+        yield Result(
+            stored.columns, batches, job.query, stored.params, stored.warnings, stored.overflowed, may_overflow=False
+        )
 
 
 def _batches(file: IO[bytes], expected_rows: int) -> Iterator[pa.RecordBatch]:

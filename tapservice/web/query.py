@@ -40,7 +40,19 @@ from tapservice.web.middleware import SAMP_HUB
 from tapservice.web.pages import page
 
 SIMULATIONS_PER_REQUEST = 20
-DOWNLOADS = ("votable", "votable/td", "fits", "csv", "csv-spreadsheet", "tsv", "ecsv", "parquet", "hdf5", "json")
+DOWNLOADS = (
+    "votable",
+    "votable/td",
+    "fits",
+    "csv",
+    "csv-spreadsheet",
+    "tsv",
+    "ecsv",
+    "parquet",
+    "arrow",
+    "hdf5",
+    "json",
+)
 _TYPES = {votable_type(Column("", kind))[0]: kind for kind in DataType}
 # One error may name several locations, each on a line of its own.
 _NEXT_LOCATION = re.compile(r"\n(?=Line \d+, column \d+: )")

@@ -24,7 +24,7 @@ from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
 from tests.formats.tables import ARRAYS, SCALARS, collect, random_table, written
 
-OURS = ["votable", "votable/td", "votable_gzip", "fits", "parquet", "ecsv", "hdf5"]
+OURS = ["votable", "votable/td", "votable_gzip", "fits", "parquet", "arrow", "arrows", "ecsv", "hdf5"]
 BY_ASTROPY = {
     "tabledata": {"format": "votable"},
     "binary": {"format": "votable", "tabledata_format": "binary"},
@@ -170,6 +170,20 @@ def test_a_file_cut_anywhere_is_an_error_and_never_a_short_table(read, name):
             refused += str(error).startswith("upload")
 
     assert refused > 25
+
+
+def test_an_arrow_stream_needs_its_end_and_may_be_compressed_or_hold_dictionaries(read):
+    table = pa.table({"kind": pa.array(["a", "b", None, "a"]).dictionary_encode()})
+    with pa.ipc.new_stream(
+        sink := pa.BufferOutputStream(), table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
+    ) as writer:
+        writer.write_table(table, 2)
+    data = sink.getvalue().to_pybytes()
+
+    assert values(read(data)) == table.to_pydict()
+    for damaged in (data[:-8], data + data):
+        with pytest.raises(InputError, match="cut off or damaged"):
+            read(damaged)
 
 
 @pytest.mark.parametrize("name", OURS[:-1])
@@ -359,7 +373,7 @@ def test_hdf5_never_opens_another_file(read, path, tmp_path):
             read(part=part)
 
 
-@pytest.mark.parametrize("format", ["csv", "votable", "fits", "parquet", "ecsv", "hdf5"])
+@pytest.mark.parametrize("format", ["csv", "votable", "fits", "parquet", "arrow", "ecsv", "hdf5"])
 def test_a_units_spelling_says_whether_its_column_is_comoving(read, format):
     spelt = {"physical": "pkpc", "comoving": "ckpc/h", "unknown": "kpc"}
     if format == "csv":

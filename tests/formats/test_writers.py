@@ -6,8 +6,10 @@ import subprocess
 import sys
 import tracemalloc
 import zlib
+from dataclasses import replace
 from xml.etree import ElementTree
 
+import duckdb
 import h5py
 import numpy as np
 import pyarrow as pa
@@ -24,7 +26,7 @@ from astroquery.utils.tap.xmlparser.utils import read_http_response
 from tapservice.errors import CosmotapError, LimitError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result, arrow_schema
-from tapservice.formats.writers import FORMATS, find_format, votable_error
+from tapservice.formats.writers import FORMATS, find_format, parquet, votable_error
 from tapservice.metadata import Column, DataType, Param
 from tests.formats.tables import ARRAYS, SCALARS, random_table, table_of, written
 
@@ -35,6 +37,7 @@ DETAILS = {
     "warnings": ("This counts across snapshots.",),
 }
 TEXT = (Column("note", DataType.TEXT),)
+ARROW_READERS = {"arrow": pa.ipc.open_file, "arrows": pa.ipc.open_stream}
 EVERY_NAME = [each.name for each in FORMATS]
 
 
@@ -109,6 +112,60 @@ def test_arrow_reads_back_parquet_with_its_metadata():
     assert file.read().to_pylist() == table.to_pylist()
     assert file.schema_arrow.field("x").metadata[b"unit"] == b"Mpc/'littleh'"
     assert ("QUERY_STATUS", "OVERFLOW", None) in infos(file.metadata.metadata[b"IVOA.VOTable-Parquet.content"])
+
+
+@pytest.mark.parametrize("name", ARROW_READERS)
+@pytest.mark.parametrize("count", [0, 50])
+def test_arrow_reads_back_its_own_formats_with_their_metadata(name, count):
+    table = random_table(SCALARS + ARRAYS, count)
+
+    found = ARROW_READERS[name](written(name, SCALARS + ARRAYS, table, overflowed=True, **DETAILS)).read_all()
+
+    assert found.equals(table)
+    assert found.field("x").metadata == {
+        b"unit": b"Mpc/'littleh'",
+        b"ucd": b"pos.cartesian.x",
+        b"description": "Hubble–Lemaître".encode(),
+    }
+    notes = {key.decode(): text.decode() for key, text in found.schema.metadata.items()}
+    assert (notes["query"], notes["overflow"], float(notes["box_size"])) == (DETAILS["query"], "true", 1e22)
+    assert json.loads(notes["warnings"]) == list(DETAILS["warnings"])
+
+
+@pytest.mark.parametrize("name", ARROW_READERS)
+def test_arrow_streams_without_a_row_limit_and_is_unreadable_wherever_it_stops(name):
+    result = replace(failing(error := LimitError("Too slow.")), may_overflow=False)
+    chunks = []
+
+    with pytest.raises(type(error)):
+        chunks.extend(find_format(name).write(result))
+
+    assert len(chunks) >= 2
+    for count in range(len(chunks)):
+        with pytest.raises((pa.ArrowInvalid, OSError)):
+            ARROW_READERS[name](b"".join(chunks[: count + 1])).read_all()
+
+
+def test_a_large_parquet_result_compresses_only_what_shrinks_and_others_read_it(stilts, tmp_path, monkeypatch):
+    monkeypatch.setattr(parquet, "_ROW_GROUP_BYTES", 100_000)
+    columns = (*SCALARS[:1], *SCALARS[3:5], SCALARS[6], ARRAYS[0])
+    noise = np.random.default_rng(1).random(9000, np.float32)
+    table = table_of(columns, np.arange(9000), noise, np.full(9000, 0.5), ["halo"] * 9000, [[1, 2, 3]] * 9000)
+    (path := tmp_path / "result.parquet").write_bytes(written("parquet", columns, table, batch_rows=3000))
+
+    by_stilts = subprocess.run([stilts, "tpipe", path, "ofmt=csv"], capture_output=True, text=True, timeout=120)
+
+    groups = pq.read_metadata(path).to_dict()["row_groups"]
+    assert [[each["compression"] for each in group["columns"]] for group in groups] == [
+        ["SNAPPY", "UNCOMPRESSED", "SNAPPY", "SNAPPY", "SNAPPY"]
+    ] * 3
+    assert (
+        pq.read_table(path).to_pydict()
+        == duckdb.read_parquet(str(path)).to_arrow_table().to_pydict()
+        == table.to_pydict()
+    )
+    if by_stilts.returncode == 0:  # Debian's build has no Parquet reader
+        assert [np.float32(line.split(",")[1]) for line in by_stilts.stdout.splitlines()[1:]] == noise.tolist()
 
 
 def test_json_is_strict_and_exact_and_tapplus_reads_it():
@@ -212,7 +269,7 @@ def test_every_format_passes_a_failure_on_and_keeps_its_internals_private(name):
     data = until_failure(find_format(name).write(failing(error)), error)
 
     assert b"secret" not in data
-    assert not data.endswith((b"PAR1", b"}\n", b"#OK\n"))
+    assert not data.endswith((b"PAR1", b"ARROW1", b"}\n", b"#OK\n"))
     assert name not in ("fits", "hdf5") or not data
     assert name != "millennium" or b"\n#ERROR\n" in data
 
@@ -236,7 +293,7 @@ def test_a_format_says_that_it_marks_overflow_only_if_it_does(name):
     assert (whole != cut) == find_format(name).marks_overflow
 
 
-@pytest.mark.parametrize("name", ["votable", "votable/td", "csv", "json", "fits", "parquet", "hdf5"])
+@pytest.mark.parametrize("name", ["votable", "votable/td", "csv", "json", "fits", "parquet", "arrow", "hdf5"])
 def test_memory_does_not_grow_with_the_result(name):
     columns = (Column("id", DataType.BIGINT),)
     batch = table_of(columns, np.arange(8192)).to_batches()[0]
@@ -347,6 +404,8 @@ def test_too_many_columns_for_a_format_is_a_clear_error(name, count):
         ("votable_plain", "votable/td", "application/x-votable+xml;serialization=TABLEDATA"),
         ("text/xml; Serialization=binary2", "votable/b2", "text/xml;serialization=BINARY2"),
         ("application/fits", "fits", "application/fits"),
+        ("feather", "arrow", "application/vnd.apache.arrow.file"),
+        ("application/vnd.apache.arrow.stream", "arrows", "application/vnd.apache.arrow.stream"),
     ],
 )
 def test_a_format_is_found_by_any_spelling_and_echoes_its_media_type(requested, name, content_type):

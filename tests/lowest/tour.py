@@ -48,7 +48,7 @@ def test_a_job_walks_the_trees(client):
     assert rows_of(client.result(job)) == [(12 * 3,)]
 
 
-@pytest.mark.parametrize("format", ["votable", "tabledata", "csv", "tsv", "ecsv", "fits", "parquet", "hdf5"])
+@pytest.mark.parametrize("format", ["votable", "tabledata", "csv", "tsv", "ecsv", "fits", "parquet", "arrow", "hdf5"])
 def test_a_result_can_be_uploaded_and_ingested_again(cosmotap, client, tmp_path, format):
     (file := tmp_path / "result").write_bytes(content := client.sync(HALOES, FORMAT=format).content)
     cosmotap("ingest", f"again.{format}", file, "--ids-restart")

@@ -40,7 +40,7 @@ def read_table(
     format = format.lower() if format else recognise(path, label)
     if format not in TABLE_FORMATS:
         raise InputError(f"There is no table format {format!r}. Choose one of {', '.join(TABLE_FORMATS)}.")
-    if part and format in (*_TEXT_FORMATS, "ecsv", "parquet"):
+    if part and format in (*_TEXT_FORMATS, "ecsv", "parquet", "arrow"):
         raise InputError(f"{label} holds one table only, so it has no part {part!r}. Leave out the part.")
     if format in _TEXT_FORMATS:
         return read_delimited(

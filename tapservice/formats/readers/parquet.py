@@ -1,29 +1,24 @@
 """Reads Parquet, with the metadata of astropy, of VOParquet or of Arrow's fields."""
 
-import re
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
 from xml.parsers.expat import ExpatError
 
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from tapservice.errors import InputError
 from tapservice.formats import astropy_header
 from tapservice.formats.limits import SizeLimits
 from tapservice.formats.params import known_params
+from tapservice.formats.readers.arrow import MAX_ROWS, checked_pieces, decoded, with_metadata
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable
 from tapservice.formats.readers.values import arrow_column
 from tapservice.formats.readers.votable import declared_columns
-from tapservice.formats.rows import sliced
-from tapservice.formats.writers.parquet import FIELD_KEYS, VOPARQUET_KEY
-from tapservice.metadata import Column, DataType
+from tapservice.formats.writers.parquet import VOPARQUET_KEY
+from tapservice.metadata import DataType
 
-_MAX_ROWS = 1 << 16
 _LARGEST_DICTIONARY = 1 << 25
 
 
@@ -37,30 +32,20 @@ def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     # VOParquet says that the data must be read even if their description cannot be.
     with suppress(InputError, ExpatError, ValueError):
         declared = declared_columns(pairs.get(VOPARQUET_KEY, b""))
-        columns = [_with_metadata(column, vars(each)) for column, each in zip(columns, declared, strict=True)]
+        columns = [with_metadata(column, vars(each)) for column, each in zip(columns, declared, strict=True)]
     for index, field in enumerate(schema):
-        own = {
-            key.decode(errors="replace"): text.decode(errors="replace") for key, text in (field.metadata or {}).items()
-        }
-        columns[index] = _with_metadata(columns[index], own)
+        columns[index] = with_metadata(columns[index], decoded(field.metadata))
     groups = [metadata.row_group(index) for index in range(metadata.num_row_groups)]
     if any(0 < 2 * limits.row_bytes * group.num_rows < group.total_byte_size for group in groups):  # 2 for its framing
         raise limits.row_too_long("a row")
     size = sum(group.total_byte_size for group in groups)
-    step = max(1, min(_MAX_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
+    step = max(1, min(MAX_ROWS, BATCH_BYTES * metadata.num_rows // max(size, 1)))
     texts = _dictionary_columns({column.name for column in columns if column.type is DataType.TEXT}, groups)
     notes = [OVERFLOW_WARNING] if pairs.get("overflow") == b"true" else []
     params = known_params((key, value.decode(errors="replace")) for key, value in pairs.items()) | header.params
     return RawTable(
         columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes, params=params
     )
-
-
-def _with_metadata(column: Column, metadata: dict[str, Any]) -> Column:
-    texts = {key: metadata[key] for key in FIELD_KEYS if metadata.get(key)}
-    if not column.arraysize or not re.fullmatch(r"\*|[1-9]\d*(x[1-9]\d*)*", texts.get("arraysize", "")):
-        texts.pop("arraysize", None)
-    return replace(column, **texts)
 
 
 def _dictionary_columns(texts: set[str], groups: list[pq.RowGroupMetaData]) -> list[str]:
@@ -76,15 +61,7 @@ def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]
         count = 0
         # Older versions of Arrow fail on a file without row groups.
         for batch in file.iter_batches(step) if file.num_row_groups else ():
-            batch.validate(full=True)
             count += batch.num_rows
-            rows = max(1, BATCH_BYTES // (1 + sum(map(_longest_entry, batch.columns))))
-            yield from (piece.columns for piece in sliced([batch], rows))
+            yield from checked_pieces([batch])
         if count != file.metadata.num_rows:
             raise ValueError(f"it declares {file.metadata.num_rows} rows but has {count}")
-
-
-def _longest_entry(array: pa.Array) -> int:
-    if not pa.types.is_dictionary(array.type) or pa.types.is_primitive(array.type.value_type):
-        return 0
-    return pc.max(pc.binary_length(array.dictionary)).as_py() or 0

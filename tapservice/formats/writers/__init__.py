@@ -7,13 +7,14 @@ from functools import partial
 from tapservice.errors import CosmotapError
 from tapservice.formats.compression import gzip_chunks
 from tapservice.formats.rows import Result
-from tapservice.formats.writers import delimited, fits, hdf5, json, parquet, votable
+from tapservice.formats.writers import arrow, delimited, fits, hdf5, json, parquet, votable
 from tapservice.formats.writers.delimited import millennium_error
 from tapservice.formats.writers.votable import votable_error
 
 __all__ = ["FORMATS", "Format", "find_format", "millennium_error", "votable_error"]
 
 _VOTABLE = "application/x-votable+xml"
+_ARROW = "application/vnd.apache.arrow"
 _OUTPUT = "ivo://ivoa.net/std/TAPRegExt#output-"
 
 
@@ -82,6 +83,8 @@ FORMATS = (
         parquet.write,
         compressed=True,
     ),
+    Format("arrow", "Arrow", "arrow", (f"{_ARROW}.file",), arrow.write, ("feather",)),
+    Format("arrows", "Arrow stream", "arrows", (f"{_ARROW}.stream",), partial(arrow.write, stream=True)),
     Format("hdf5", "HDF5", "hdf5", ("application/x-hdf5", "application/x-hdf"), hdf5.write, ("h5",)),
     Format("json", "JSON", "json", ("application/json",), json.write),
     Format("millennium", "Millennium CSV", "csv", ("text/plain",), delimited.write_millennium, advertised=False),

@@ -1,6 +1,6 @@
 """Formats values as text, a column at a time, for all the text formats."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +15,7 @@ from tapservice.metadata import Column, DataType
 
 OVERFLOW_NOTE = "A row limit cut this result short."
 _VALUES_AT_ONCE = 1 << 18
-_PRINTED_WITHOUT_EXPONENT = 1e10
+PRINTED_WITHOUT_EXPONENT = 1e10
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def _scalars_to_text(kind: DataType, array: pa.Array, style: TextStyle) -> pa.Ar
         text = pc.if_else(values == -np.inf, style.minus_infinity, text)
     if style.decimal_point:
         with np.errstate(invalid="ignore"):
-            whole = (values == np.trunc(values)) & (np.abs(values) < _PRINTED_WITHOUT_EXPONENT)
+            whole = (values == np.trunc(values)) & (np.abs(values) < PRINTED_WITHOUT_EXPONENT)
         if whole.any():
             text = change_where(text, whole, lambda cells: pc.binary_join_element_wise(cells, ".0", ""))
     return text
@@ -83,10 +83,3 @@ def change_where(text: pa.Array, chosen: pa.Array | np.ndarray, change: Callable
     """Apply `change` to the chosen cells, which costs little if they are few."""
     mask = pa.array(chosen) if isinstance(chosen, np.ndarray) else chosen.fill_null(False)
     return pc.replace_with_mask(text, mask, change(text.filter(mask))) if mask.true_count else text
-
-
-def join_rows(cells: Sequence[pa.Array], before: str, between: str, after: str) -> bytes:
-    """Join the cells of each row, and then the rows. A NULL is empty."""
-    rows = pc.binary_join_element_wise(*cells, between, null_handling="replace")
-    joined = pc.binary_join(packing.make_lists(rows, np.array([len(rows)])), after + before)
-    return b"".join((before.encode(), packing.cell_bytes(joined), after.encode()))

@@ -1,7 +1,6 @@
 """Writes CSV and similar formats. A NULL is an empty field, and an empty text is a pair of quotes."""
 
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -10,9 +9,9 @@ from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import cells
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, TextStyle
+from tapservice.formats.writers.lines import lines
 from tapservice.metadata import Column, DataType
 
-_THREADS_FROM_ROWS = 2000
 _PLAIN = TextStyle()
 _ECSV = TextStyle("True", "False", "nan", "inf", "-inf")
 _ECSV_ARRAYS = TextStyle(infinity="Infinity", minus_infinity="-Infinity", null_element="null", brackets=True)
@@ -86,16 +85,11 @@ def write(
 
     def as_cells(column: Column, array: pa.Array) -> pa.Array:
         text = cells.to_text(column, array, arrays if column.arraysize else scalars)
-        return _quote(protect(text), delimiter) if column.arraysize or column.type is DataType.TEXT else text
+        if column.arraysize or column.type is DataType.TEXT:
+            text = _quote(protect(text), delimiter)
+        return text.fill_null('""') if len(names) == 1 else text  # readers skip a blank line, and would lose the row
 
-    # Printing floats is most of the work, and Arrow does it without the GIL. No thread starts for a small result.
-    with ThreadPoolExecutor(2) as pool:
-        for batch in cells.small_batches(result):
-            apply = pool.map if batch.num_rows >= _THREADS_FROM_ROWS else map
-            texts = list(apply(as_cells, result.columns, batch.columns))
-            if len(texts) == 1:
-                texts = [texts[0].fill_null('""')]  # readers skip a blank line, and would lose the row
-            yield cells.join_rows(texts, "", delimiter, "\n")
+    yield from lines(result, as_cells, "", delimiter, "\n", decimal_point=scalars.decimal_point)
 
 
 def _quote(text: pa.Array, delimiter: str) -> pa.Array:

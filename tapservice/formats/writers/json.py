@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 
 from tapservice.formats.markup import votable_type
 from tapservice.formats.rows import Result
-from tapservice.formats.writers.cells import TextStyle, change_where, join_rows, small_batches, to_text
+from tapservice.formats.writers.cells import TextStyle, change_where, to_text
+from tapservice.formats.writers.lines import lines
 from tapservice.metadata import Column, DataType
 
 # JSON has no word for infinity, but parsers round these numbers to it.
@@ -24,9 +25,7 @@ def write(result: Result) -> Iterator[bytes]:
         "metadata": [_describe(column) for column in result.columns],
     }
     yield (json.dumps(head).removesuffix("}") + ',\n"data": [').encode()
-    for number, batch in enumerate(small_batches(result)):
-        cells = [_cells(*pair).fill_null("null") for pair in zip(result.columns, batch.columns, strict=True)]
-        rows = join_rows(cells, ",\n[", ",", "]")
+    for number, rows in enumerate(lines(result, lambda *pair: _cells(*pair).fill_null("null"), ",\n[", ",", "]")):
         yield rows if number else rows.removeprefix(b",")
     yield f'\n],\n"overflow": {json.dumps(result.overflowed)}}}\n'.encode()
 

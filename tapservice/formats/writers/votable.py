@@ -14,7 +14,8 @@ from tapservice.formats.arrays import elements_of, is_variable, logical_bytes, n
 from tapservice.formats.markup import NOT_XML, REPLACEMENT, TEXT_ESCAPES, votable_type, xml_attribute, xml_text
 from tapservice.formats.packing import BIG_ENDIAN, BYTE, INT32, RowPacker
 from tapservice.formats.rows import MAX_CACHED_CHARS, Result
-from tapservice.formats.writers.cells import TextStyle, change_where, join_rows, public_message, small_batches, to_text
+from tapservice.formats.writers.cells import TextStyle, change_where, public_message, small_batches, to_text
+from tapservice.formats.writers.lines import lines
 from tapservice.metadata import Column, DataType, Param
 
 _START = (
@@ -115,9 +116,9 @@ def _refuse_null_integers(column: Column, array: pa.Array) -> None:
 
 
 def _tabledata_rows(result: Result) -> Iterator[bytes]:
-    for batch in small_batches(result):
-        cells = [_tabledata_cells(*pair) for pair in zip(result.columns, batch.columns, strict=True)]
-        yield join_rows(cells, "<TR><TD>", "</TD><TD>", "</TD></TR>\n")
+    return lines(
+        result, _tabledata_cells, "<TR><TD>", "</TD><TD>", "</TD></TR>\n", decimal_point=_NUMBERS.decimal_point
+    )
 
 
 def _tabledata_cells(column: Column, array: pa.Array) -> pa.Array:

@@ -91,7 +91,7 @@ def _for_users(message: str) -> str:
 
 
 if __name__ == "__main__":
-    for format in ("votable", "fits", "parquet", "ecsv"):
+    for format in ("votable", "fits", "parquet", "arrow", "ecsv"):
         importlib.import_module(f"tapservice.formats.readers.{format}")
     for encoding in ("utf-8", "cp1252"):  # the first calls load chardet's models and compile patterns
         for sniff in (sniffing.compression_of, sniffing.format_of, sniffing.as_utf8):

@@ -1,0 +1,58 @@
+"""Encodes the pieces of a result on other threads, while its own thread fetches rows and sends bytes."""
+
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import Future, wait
+from typing import TypeVar
+
+from tapservice.utils.threads import run_in_background
+
+Piece = TypeVar("Piece")
+Encoded = TypeVar("Encoded")
+
+
+def map_ahead(
+    encode: Callable[[Piece], Encoded], pieces: Iterable[Piece], threads: int = 1
+) -> Generator[Encoded, None, None]:
+    """Like `map`, but at most `threads` pieces ahead of the reader. With one thread, calls never overlap.
+
+    Only the reader's thread advances `pieces`, and it encodes the first itself, so a small result needs no other. If
+    `pieces` raises, all that came before is yielded first. No call outlasts the generator.
+    """
+    remaining = iter(pieces)
+    pending: deque[Future[Encoded]] = deque()
+    is_first = True
+    try:
+        while True:
+            try:
+                piece = next(remaining)
+            except Exception as end:
+                while pending:
+                    yield pending.popleft().result()
+                if isinstance(end, StopIteration):
+                    return
+                raise
+            if is_first:
+                is_first = False
+                yield encode(piece)
+                continue
+            ready = [pending.popleft().result()] if len(pending) == threads else []
+            pending.append(_start(encode, piece))
+            while ready:
+                yield ready.pop()
+    finally:
+        if pending:
+            wait(pending)
+
+
+def _start(encode: Callable[[Piece], Encoded], piece: Piece) -> Future[Encoded]:
+    future: Future[Encoded] = Future()
+
+    def run() -> None:
+        try:
+            future.set_result(encode(piece))
+        except BaseException as error:
+            future.set_exception(error)
+
+    run_in_background(run)
+    return future
