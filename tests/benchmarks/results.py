@@ -16,7 +16,7 @@ from tapservice.formats.rows import Result
 from tapservice.formats.writers import find_format
 from tapservice.metadata import Column, DataType
 
-NAMES = ("votable", "fits", "parquet", "hdf5", "votable/td", "csv", "json")
+NAMES = ("votable", "fits", "parquet", "arrow", "hdf5", "votable/td", "csv", "json")
 COLUMNS = (
     Column("id", DataType.BIGINT),
     *(Column(f"n{number}", DataType.INTEGER) for number in range(3)),
@@ -40,7 +40,7 @@ def compare(url, connection, names, repeat):
         subprocess.run(command, stdout=subprocess.DEVNULL, check=True)
 
     def write(name, batches):
-        return sum(map(len, find_format(name).write(Result(COLUMNS, batches))))
+        return sum(map(len, find_format(name).write(Result(COLUMNS, batches, may_overflow=False))))
 
     batches = list(stream_batches(connection, SELECT, COLUMNS))
     row = b"".join(pgcopy.encode(Result(COLUMNS, [batches[0][:1]])))

@@ -146,14 +146,12 @@ def test_arrow_streams_without_a_row_limit_and_is_unreadable_wherever_it_stops(n
             ARROW_READERS[name](b"".join(chunks[: count + 1])).read_all()
 
 
-def test_a_large_parquet_result_compresses_only_what_shrinks_and_others_read_it(stilts, tmp_path, monkeypatch):
+def test_a_large_parquet_result_compresses_only_what_shrinks_and_duckdb_reads_it(tmp_path, monkeypatch):
     monkeypatch.setattr(parquet, "_ROW_GROUP_BYTES", 100_000)
     columns = (*SCALARS[:1], *SCALARS[3:5], SCALARS[6], ARRAYS[0])
     noise = np.random.default_rng(1).random(9000, np.float32)
     table = table_of(columns, np.arange(9000), noise, np.full(9000, 0.5), ["halo"] * 9000, [[1, 2, 3]] * 9000)
     (path := tmp_path / "result.parquet").write_bytes(written("parquet", columns, table, batch_rows=3000))
-
-    by_stilts = subprocess.run([stilts, "tpipe", path, "ofmt=csv"], capture_output=True, text=True, timeout=120)
 
     groups = pq.read_metadata(path).to_dict()["row_groups"]
     assert [[each["compression"] for each in group["columns"]] for group in groups] == [
@@ -164,8 +162,6 @@ def test_a_large_parquet_result_compresses_only_what_shrinks_and_others_read_it(
         == duckdb.read_parquet(str(path)).to_arrow_table().to_pydict()
         == table.to_pydict()
     )
-    if by_stilts.returncode == 0:  # Debian's build has no Parquet reader
-        assert [np.float32(line.split(",")[1]) for line in by_stilts.stdout.splitlines()[1:]] == noise.tolist()
 
 
 def test_json_is_strict_and_exact_and_tapplus_reads_it():

@@ -31,7 +31,9 @@ def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
 
 
 def _open(file: pa.NativeFile) -> Any:
-    return pa.ipc.open_file(file) if file.read_at(len(_FILE_START), 0) == _FILE_START else pa.ipc.open_stream(file)
+    start = file.read(len(_FILE_START))
+    file.seek(0)
+    return pa.ipc.open_file(file) if start == _FILE_START else pa.ipc.open_stream(file)
 
 
 def _batches(path: Path) -> Iterator[pa.RecordBatch]:

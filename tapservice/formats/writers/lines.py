@@ -49,7 +49,7 @@ def _parts(
     unusual = [_unusual_cells(array, decimal_point) for array in arrays]
 
     def kind(index: int) -> str:
-        if (cells := unusual[index]) is None or np.count_nonzero(cells) > _MOST_UNUSUAL * len(batch):
+        if np.count_nonzero(unusual[index]) > _MOST_UNUSUAL * len(batch):
             return ""
         return "int64" if columns[index].type.is_integer else packing.NATIVE[columns[index].type].name
 
@@ -66,12 +66,12 @@ def _parts(
         yield text
 
 
-def _unusual_cells(array: pa.Array, decimal_point: bool) -> np.ndarray | None:
-    """Mark the numbers that orjson might print otherwise than `to_text`. Return None if these are not numbers."""
+def _unusual_cells(array: pa.Array, decimal_point: bool) -> np.ndarray:
+    """Mark the cells that orjson might print otherwise than `to_text`."""
     if pa.types.is_integer(array.type):
         return packing.null_mask(array)
     if not pa.types.is_floating(array.type):
-        return None
+        return np.ones(len(array), bool)
     sizes = np.abs(packing.to_numpy(array, np.nan))
     with np.errstate(invalid="ignore"):
         ordinary = (sizes >= _SMALLEST_ORDINARY) & (sizes < PRINTED_WITHOUT_EXPONENT)
