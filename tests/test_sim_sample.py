@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
+from tests.engines import on_both_engines
 from tests.publishing import publish
 
 # The ids that join the sample as it grows to each fraction: small ones, and those around the limits of each type.
@@ -86,6 +87,7 @@ def chosen(query, table, fraction):
     return query(f"SELECT id FROM {table} WHERE sim_sample(id, {fraction}) = 1 ORDER BY id")["id"].to_pylist()
 
 
+@on_both_engines
 @pytest.mark.parametrize("width", WIDTHS)
 def test_each_fraction_chooses_the_released_ids_whatever_their_type(query, width):
     table = publish_ids(f"edges{width}", fitting([id for ids in JOINING.values() for id in ids], width), width)
@@ -96,6 +98,7 @@ def test_each_fraction_chooses_the_released_ids_whatever_their_type(query, width
         assert chosen(query, table, fraction) == fitting(expected, width), fraction
 
 
+@on_both_engines
 def test_an_id_joins_the_sample_exactly_at_its_released_threshold(query):
     publish("sample_pins.thresholds", {"id": list(THRESHOLDS), "threshold": list(THRESHOLDS.values())})
 
@@ -107,6 +110,7 @@ def test_an_id_joins_the_sample_exactly_at_its_released_threshold(query):
     assert found.to_pylist() == [{"below": 0, "reached": 1}] * len(THRESHOLDS)
 
 
+@on_both_engines
 def test_long_runs_of_ids_give_the_released_samples(query):
     table = publish_ids("run", np.arange(100_000), 64)
 
@@ -115,6 +119,7 @@ def test_long_runs_of_ids_give_the_released_samples(query):
         assert tuple(found.to_pylist()[0].values()) == expected, (first, fraction)
 
 
+@on_both_engines
 def test_null_gives_null_and_a_column_of_fractions_may_leave_the_range(query):
     fractions = [-1.0, 2.0, math.inf, None, 1.0]
     publish("sample_pins.odd", {"n": range(5), "id": [7, 7, 7, 7, None], "fraction": fractions})
@@ -128,6 +133,7 @@ def test_the_independent_hash_gives_the_released_thresholds():
     assert {id: (hash_of(id) % 2**53 + 1) / 2**53 for id in THRESHOLDS} == THRESHOLDS
 
 
+@on_both_engines
 @pytest.mark.parametrize("width", WIDTHS)
 def test_random_ids_are_chosen_as_the_independent_hash_says(query, width):
     rng = random.Random(width)

@@ -7,6 +7,7 @@ import pytest
 
 from tapservice.errors import QueryError
 from tests.adql.world import BIGINT, DOUBLE, HALOS, run_sql
+from tests.engines import on_both_engines
 from tests.publishing import publish
 
 # {0} is a zero: once a constant, so that the compiler computes the value, and once a column, so that PostgreSQL does.
@@ -69,6 +70,7 @@ VALUES = {
 }
 
 
+@on_both_engines
 @pytest.mark.parametrize("zero", ["0", "(id - 1)"])
 @pytest.mark.parametrize("expression", VALUES)
 def test_expression_has_its_value_and_type(world, expression, zero):
@@ -77,12 +79,14 @@ def test_expression_has_its_value_and_type(world, expression, zero):
     assert (value, type(value)) == (VALUES[expression], type(VALUES[expression]))
 
 
+@on_both_engines
 def test_a_column_is_guarded_only_if_it_has_values_outside_the_domain(world):
     assert world.column("SELECT LOG10(zred) FROM sim.redshifts WHERE snapnum <> 20 ORDER BY snapnum") == [0, None]
     assert world.column("SELECT SQRT(PID) FROM rockstar ORDER BY M") == [None, 0, 1, None]
     assert "NULLIF" not in world.compile("SELECT LOG10(Mvir), SQRT(Mvir) FROM halos").sql
 
 
+@on_both_engines
 def test_minus_infinity_among_positive_values_is_outside_the_domain_too(database, query):
     publish("infinite.t", {"id": [1, 2, 3], "v": [100.0, -math.inf, 10_000.0]})
 
@@ -90,11 +94,13 @@ def test_minus_infinity_among_positive_values_is_outside_the_domain_too(database
     assert found.to_pydict() == {"a": [2, None, 4], "b": [10, None, 100]}
 
 
+@on_both_engines
 def test_log_is_to_base_ten_only_in_the_postgresql_language(world):
     assert world.rows("SELECT LOG(100), LOG(100 * id) FROM t WHERE id = 1", language="PostgreSQL") == [(2.0, 2.0)]
     assert "Unknown query language 'SQL'" in world.refusal("SELECT 1", language="SQL")
 
 
+@on_both_engines
 def test_aggregates_of_integers_are_numbers(world):
     adql = "SELECT COUNT(*), COUNT(n), SUM(id), AVG(n) FROM t"
 
@@ -103,6 +109,7 @@ def test_aggregates_of_integers_are_numbers(world):
     assert world.rows("SELECT SUM(n), COUNT(*) FROM t WHERE id < 0") == [(None, 0)]
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "test",
     [
@@ -116,6 +123,7 @@ def test_a_real_column_meets_a_literal_as_real(world, test):
     assert world.column(f"SELECT snapnum FROM (SELECT * FROM sim.redshifts) r WHERE {test}") == [20]
 
 
+@on_both_engines
 def test_reals_compute_in_double_precision(world):
     masses = np.array(world.column("SELECT Mvir FROM halos"))
     [(total, cube)] = world.rows("SELECT SUM(Mvir), MAX(Mvir * Mvir * Mvir) FROM halos")
@@ -124,6 +132,7 @@ def test_reals_compute_in_double_precision(world):
     assert cube == pytest.approx(masses.max() ** 3, rel=1e-15)
 
 
+@on_both_engines
 def test_ids_stay_exact_beside_floats(world):
     odd = 2**53 + 1
 
@@ -131,6 +140,7 @@ def test_ids_stay_exact_beside_floats(world):
     assert world.column(f"SELECT haloId FROM halos WHERE haloId = {2**53}.0") == [2**53]
 
 
+@on_both_engines
 @pytest.mark.parametrize("expression", ["1 / 0", "m / (id - 1)", "MOD(m, id - 1)", "MOD(n, 0)"])
 def test_division_by_zero_suggests_nullif(world, expression):
     with pytest.raises(QueryError, match="NULLIF"):
@@ -157,6 +167,7 @@ def test_a_condition_on_an_indexed_column_uses_the_index(world, test):
     assert any("Index Cond" in line for [line] in plan), plan
 
 
+@on_both_engines
 @pytest.mark.parametrize("sign", ["<", "<=", ">", ">=", "=", "<>"])
 @pytest.mark.parametrize("bound", [1.5, -0.5, 1e30])
 def test_an_integer_column_meets_a_fraction_exactly(world, sign, bound):
@@ -187,6 +198,7 @@ def test_a_mass_function_can_run_in_parallel(world):
     assert "Parallel Seq Scan" in plan
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "wrapper", ["SQRT({})", "ASIN({})", "ROUND({})", "MOD({}, 2.5)", "POWER({}, id)", "LN(EXP({}))"]
 )
@@ -198,6 +210,7 @@ def test_nested_functions_do_not_grow_exponentially(world, wrapper):
     assert world.value(expression) == 0
 
 
+@on_both_engines
 def test_samples_are_repeatable_nested_and_even(world):
     def sample(fraction):
         return set(world.column(f"SELECT haloId FROM halos WHERE sim_sample(haloId, {fraction}) = 1"))
@@ -210,6 +223,7 @@ def test_samples_are_repeatable_nested_and_even(world):
         assert sum(each % 4 == residue for each in tenth) == pytest.approx(HALOS / 40, abs=110)
 
 
+@on_both_engines
 @pytest.mark.parametrize("width", ["0.1", "0.01", "0.3"])
 def test_a_real_on_the_edge_of_a_bin_falls_in_the_bin_that_starts_there(world, width):
     edge = f"CAST((np - 50000) * {width} AS REAL)"
@@ -218,6 +232,7 @@ def test_a_real_on_the_edge_of_a_bin_falls_in_the_bin_that_starts_there(world, w
     assert [centre for _, centre in rows] == pytest.approx([(n + 0.5) * float(width) for n, _ in rows], rel=1e-9)
 
 
+@on_both_engines
 @pytest.mark.parametrize("modulus", ["1e8", "POWER(10, 8)"])
 def test_the_remainder_of_a_long_id_is_exact_whatever_the_spelling_of_the_modulus(world, modulus):
     assert world.column(f"SELECT haloId % {modulus} FROM halos WHERE haloId = {2**53 + 1}") == [(2**53 + 1) % 10**8]

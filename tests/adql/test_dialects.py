@@ -4,6 +4,7 @@ import pytest
 
 from tapservice.adql import Variable
 from tests.adql.world import BIGINT, DOUBLE, REAL, TEXT, run_sql
+from tests.engines import on_both_engines
 
 ACCEPTED = {
     "select top (1) [id] from sim..t order by [ID] desc;": 3,
@@ -81,6 +82,7 @@ NAMED = {
 }
 
 
+@on_both_engines
 @pytest.mark.parametrize("adql", ACCEPTED)
 def test_a_habit_whose_meaning_is_certain_is_accepted(world, adql):
     assert world.column(adql) == [ACCEPTED[adql]]

@@ -8,6 +8,7 @@ import pytest
 from tapservice.adql import compile_query, limits
 from tapservice.errors import QueryError, UnknownTableError
 from tapservice.metadata import Catalog
+from tests.engines import on_both_engines
 
 MISTAKES = {
     "": "the query is empty",
@@ -193,6 +194,7 @@ def test_a_query_beyond_a_limit_is_refused_by_name(world, kind):
     assert words in world.refusal(adql)
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "adql",
     [

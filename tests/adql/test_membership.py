@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 from tests.adql.plans import rows_handled
+from tests.engines import on_both_engines
 from tests.publishing import publish
 
 SIDE = 1010
@@ -35,6 +36,7 @@ def is_in(value, members):
     return None if members and (value is None or None in members) else False
 
 
+@on_both_engines
 @pytest.mark.parametrize("name", SETS)
 def test_nulls_keep_their_rule(sets, query, monkeypatch, name):
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.large_subqueries._MANY_NUMBERS", 0)
@@ -56,6 +58,7 @@ def test_nulls_keep_their_rule(sets, query, monkeypatch, name):
         assert joined == [0 if truths[value] else None for value in VALUES], test
 
 
+@on_both_engines
 @pytest.mark.parametrize("guarded", ["CASE WHEN v <> 1 THEN {} END", "(v <> 1 AND {})"])
 def test_a_guard_still_prevents_a_division_by_zero(sets, query, monkeypatch, guarded):
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.large_subqueries._MANY_NUMBERS", 0)

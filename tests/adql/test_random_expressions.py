@@ -13,6 +13,7 @@ import pytest
 
 from tapservice.metadata import Column
 from tests.adql.world import BIGINT, DOUBLE, INTEGER, REAL, SMALLINT, draft, make_world
+from tests.engines import on_both_engines
 
 ROWS = 25
 OR, AND, NOT, TEST, SUM, PRODUCT, SIGN, ATOM = range(8)
@@ -169,6 +170,7 @@ def numbers(database):
         yield made
 
 
+@on_both_engines
 @pytest.mark.parametrize("seed", range(10))
 def test_random_expressions_agree_with_python(numbers, seed):
     choose, terms = random.Random(seed), []

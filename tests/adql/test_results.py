@@ -12,6 +12,7 @@ from astropy.io.votable.ucd import check_ucd
 from tapservice.adql import compile_query, names
 from tapservice.metadata import Catalog, Column, DataType, Table
 from tests.adql.world import KPC, MASS, MPC
+from tests.engines import on_both_engines
 
 
 def names_of(world, adql):
@@ -27,6 +28,7 @@ def test_columns_keep_their_published_case(world):
     ]
 
 
+@on_both_engines
 def test_result_columns_never_share_a_name(world):
     adql = (
         "SELECT a.id, b.id, a.n + 1, a.n + 2, 0 AS id_2, 0 AS expr_3 FROM t AS a JOIN t AS b ON b.id = 3 WHERE a.id = 1"
@@ -43,6 +45,7 @@ def test_made_up_names_need_no_quotes(world):
     assert [names.as_listed(name) for name in found] == found
 
 
+@on_both_engines
 def test_every_listed_name_can_be_pasted_into_a_query(world):
     table = world.catalog.table("TAP_UPLOAD", "names")
     listed = [names.quoted(each.name) if each.name in "rR" else names.as_listed(each.name) for each in table.columns]
@@ -52,6 +55,7 @@ def test_every_listed_name_can_be_pasted_into_a_query(world):
     assert names_of(world, adql) == [column.name for column in table.columns]
 
 
+@on_both_engines
 @pytest.mark.parametrize("word", ["count", "size", "level", "desc", "end", "limit", "offset", "top", "left", "rows"])
 def test_a_reserved_word_works_bare_as_a_column_and_as_an_alias(world, word):
     adql = f"SELECT {word}, COUNT(*) FROM names n WHERE {word} >= n.{word} GROUP BY {word} ORDER BY {word} DESC"
@@ -60,6 +64,7 @@ def test_a_reserved_word_works_bare_as_a_column_and_as_an_alias(world, word):
     assert names_of(world, f"SELECT id AS {word} FROM t") == [word]
 
 
+@on_both_engines
 def test_names_that_differ_only_by_case_need_quotes(world):
     assert world.rows('SELECT "r", "R" FROM names') == [(12, 13)]
     assert 'Write names."r" or names."R".' in world.refusal("SELECT r FROM names")
@@ -126,6 +131,7 @@ def test_an_expression_has_a_valid_unit_only_where_that_is_certain(world, expres
         assert not isinstance(u.Unit(column.unit, format="vounit"), u.UnrecognizedUnit)
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     ("value", "target", "unit", "factor"),
     [
@@ -210,6 +216,7 @@ print(*sorted({"astropy", "django", "scipy"} & set(sys.modules)))
     assert subprocess.check_output([sys.executable, "-c", script], text=True).split() == ["km**2/s**2"]
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     ("expression", "ratio", "unit"),
     [

@@ -1,4 +1,4 @@
-"""A few small synthetic tables in real PostgreSQL, in a catalogue of their own."""
+"""A few small synthetic tables in real PostgreSQL and in Parquet, in a catalogue of their own."""
 
 from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
@@ -12,7 +12,7 @@ from tapservice.db.connections import connect
 from tapservice.engine.execution import run_query
 from tapservice.errors import QueryError
 from tapservice.formats.rows import arrow_schema
-from tapservice.metadata import Catalog, Column, DataType, Simulation, Snapshot, Table
+from tapservice.metadata import Catalog, Column, DataType, PostgresStorage, Simulation, Snapshot, Table
 from tapservice.store import Draft, Staging
 from tests.engines import engine_options
 
@@ -71,7 +71,7 @@ def draft(name, values, **fields):
     """Describe a table by a dict from each Column to its values."""
     table = Table(*name.split("."), tuple(values), **fields)
     data = pa.table({column.name: each for column, each in values.items()}, arrow_schema(table.columns))
-    return Draft(table, data.to_batches())
+    return Draft(table, data.to_batches(), storage="postgres" if table.schema == "TAP_UPLOAD" else "both")
 
 
 def _halos():
@@ -127,5 +127,6 @@ def make_world(drafts=None):
     with Staging() as staging:
         tables = [staging.load(each) for each in drafts or _drafts()]
         first = tables[0]
-        view = replace(first, name="view", relation=f"(SELECT * FROM {first.relation} LIMIT 5)", is_view=True)
+        rows = PostgresStorage(f"(SELECT * FROM {first.postgres.relation} LIMIT 5)")
+        view = replace(first, name="view", storage=rows, is_view=True)
         yield World(Catalog((SIMULATION, Simulation("other")), (*tables, view)))

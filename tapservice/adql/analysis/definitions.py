@@ -11,8 +11,8 @@ def definitions(expr: Expr) -> list[Expr]:
     if isinstance(expr, Subquery):
         return list(output_expressions(expr.query, 0))
     if isinstance(expr, ColumnRef) and (query := expr.source.query):
-        index = next(index for index in range(len(query.outputs)) if tree.output_name(index) == expr.sql_name)
-        return list(output_expressions(query, index))
+        index = next((n for n in range(len(query.outputs)) if tree.output_name(n) == expr.sql_name), None)
+        return [] if index is None else list(output_expressions(query, index))  # None for a dialect's own column
     return []
 
 

@@ -54,14 +54,33 @@ class Emitter(ABC):
         if isinstance(expr, Subquery):
             return f"({self.query(expr.query)})"
         if isinstance(expr, Call):
-            args = self.expressions(expr.args)
-            sql = self.call(expr, args)
-            self._chars_left += sum(map(len, args))
-        elif isinstance(expr, ColumnRef):
-            sql = f"{expr.source.alias}.{expr.sql_name}"
-        else:
-            assert isinstance(expr, Literal)
-            sql = self.literal(expr)
+            return self._nested_calls(expr)
+        if isinstance(expr, ColumnRef):
+            return self._counted(f"{expr.source.alias}.{expr.sql_name}")
+        assert isinstance(expr, Literal)
+        return self._counted(self.literal(expr))
+
+    def written_as(self, call: Call) -> Call:
+        """Return the call to write in the place of this one."""
+        return call
+
+    def _nested_calls(self, outermost: Call) -> str:
+        """Recursion, through each subclass, would overflow the stack within the depth that a query may have."""
+        pending: list[tuple[Call, list[str]]] = [(self.written_as(outermost), [])]
+        while True:
+            call, args = pending[-1]
+            if len(args) == len(call.args):
+                self._chars_left += sum(map(len, args))
+                sql = self._counted(self.call(*pending.pop()))
+                if not pending:
+                    return sql
+                pending[-1][1].append(sql)
+            elif isinstance(arg := call.args[len(args)], Call):
+                pending.append((self.written_as(arg), []))
+            else:
+                args.append(self.expression(arg))
+
+    def _counted(self, sql: str) -> str:
         self._chars_left -= len(sql)
         if self._chars_left < 0:
             raise QueryError(limits.TOO_COMPLEX)
@@ -71,7 +90,7 @@ class Emitter(ABC):
         return [self.expression(expr) for expr in exprs]
 
     def conjunction(self, conditions: Sequence[Expr]) -> str:
-        return " AND ".join(self.expressions(conditions)) or "TRUE"
+        return " AND ".join(self.filter(conditions)) or "TRUE"
 
     def call(self, call: Call, args: list[str]) -> str:
         """Spell a call. An aggregate's or a window function's own spelling covers only its name and brackets."""
@@ -86,14 +105,12 @@ class Emitter(ABC):
             sql += f" WITHIN GROUP (ORDER BY {rest.pop(0)})"
         if clauses.filter:
             sql += f" FILTER (WHERE {rest.pop(0)})"
-        return f"({sql} OVER ({self._window(clauses.window, rest)}))" if clauses.window else sql
+        return f"({sql} OVER ({self.window(clauses.window, rest)}))" if clauses.window else sql
 
     def query(self, query: Query, types: Sequence[Column] = ()) -> str:
         """Write a query, with its outputs cast to `types` if they are given."""
-        parts = []
-        if query.common_tables:
-            definitions = [f"{each.alias} AS ({self.query(each.query)})" for each in query.common_tables]
-            parts.append("WITH " + ", ".join(definitions))
+        definitions = self.common_tables(query)
+        parts = ["WITH " + ", ".join(definitions)] if definitions else []
         if isinstance(query, Select):
             parts += self._select(query, types)
         else:
@@ -109,6 +126,13 @@ class Emitter(ABC):
             parts.append(f"OFFSET {query.offset}")
         return " ".join(parts)
 
+    def common_tables(self, query: Query) -> list[str]:
+        return [f"{each.alias} AS ({self.query(each.query)})" for each in query.common_tables]
+
+    def filter(self, conditions: Sequence[Expr]) -> list[str]:
+        """Write the conjuncts of WHERE or ON, of which it matters only whether they are true."""
+        return self.expressions(conditions)
+
     def relation(self, source: TableRef) -> str:
         """Return what stands before a table reference's alias. A dialect with access paths extends this."""
         if source.table:
@@ -118,7 +142,7 @@ class Emitter(ABC):
         assert source.query is not None
         return f"{'LATERAL ' * source.lateral}({self.query(source.query)})"
 
-    def _window(self, window: tree.Window, keys: list[str]) -> str:
+    def window(self, window: tree.Window, keys: list[str]) -> str:
         partition, ordering = keys[: window.partition_keys], keys[window.partition_keys :]
         parts = [f"PARTITION BY {', '.join(partition)}"] if partition else []
         if ordering:
@@ -144,7 +168,7 @@ class Emitter(ABC):
         outputs = ", ".join([f"{value} AS {tree.output_name(index)}" for index, value in enumerate(values)])
         clauses = (
             ("FROM", ", ", [self._from_item(item) for item in select.from_items]),
-            ("WHERE", " AND ", self.expressions(select.where)),
+            ("WHERE", " AND ", self.filter(select.where)),
             ("GROUP BY", ", ", [self._key(expr) for expr in select.group_by]),
             ("HAVING", " AND ", self.expressions(select.having)),
         )

@@ -6,6 +6,7 @@ from typing import Any
 import duckdb
 
 from tapservice.adql.dialects.duckdb import DUCKDB
+from tapservice.adql.dialects.duckdb.settings import SETTINGS
 from tapservice.engine.duckdb.messages import SessionLimits
 
 _CLOSED = {
@@ -29,7 +30,7 @@ def open_session(limits: SessionLimits, spill_folder: Path) -> duckdb.DuckDBPyCo
         "threads": limits.threads,
         "pin_threads": "off",  # other workers use the same cores
     }
-    connection = duckdb.connect(config=_CLOSED | resources)
+    connection = duckdb.connect(config=SETTINGS | _CLOSED | resources)
     if DUCKDB.helpers:
         connection.execute(DUCKDB.helpers)
     connection.execute(

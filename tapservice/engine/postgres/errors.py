@@ -5,7 +5,7 @@ import logging
 import psycopg2
 from psycopg2 import errorcodes as codes
 
-from tapservice.adql import CompiledQuery
+from tapservice.adql import CompiledQuery, faults
 from tapservice.config import get_config
 from tapservice.db.connections import DATA_SCHEMA
 from tapservice.db.errors import is_from_shard, server_fault
@@ -15,16 +15,11 @@ from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryEr
 logger = logging.getLogger(__name__)
 
 _QUERY_FAULTS = {
-    codes.DIVISION_BY_ZERO: "Division by zero. Write a / NULLIF(b, 0) to get NULL where b is 0.",
-    codes.NUMERIC_VALUE_OUT_OF_RANGE: (
-        "A value is out of range: too large, or too close to 0, for its type. Integers compute in 64 bits and floats "
-        "in double precision: rescale the value, take logarithms, or CAST integers to DOUBLE PRECISION."
-    ),
-    codes.CARDINALITY_VIOLATION: (
-        "A subquery that stands for one value gave several rows. Use IN, an aggregate, or TOP 1 with ORDER BY."
-    ),
+    codes.DIVISION_BY_ZERO: faults.DIVISION_BY_ZERO,
+    codes.NUMERIC_VALUE_OUT_OF_RANGE: faults.OUT_OF_RANGE,
+    codes.CARDINALITY_VIOLATION: faults.SEVERAL_ROWS,
     codes.GROUPING_ERROR: "Every selected column must be in GROUP BY or inside an aggregate such as MAX.",
-    codes.FEATURE_NOT_SUPPORTED: "The database cannot run this form of query. A FULL JOIN, for one, needs an equality.",
+    codes.FEATURE_NOT_SUPPORTED: faults.UNSUPPORTED,
 }
 # Their messages quote only the user's own values, or come from our own functions.
 _QUOTABLE = (codes.CLASS_DATA_EXCEPTION, codes.RAISE_EXCEPTION)
@@ -52,7 +47,7 @@ def translate_error(error: psycopg2.Error, query: CompiledQuery) -> CosmotapErro
             "(the setting query_temp_mb). Sort or join fewer rows."
         )
     if code.startswith(codes.CLASS_PROGRAM_LIMIT_EXCEEDED):
-        return LimitError("The query is too large or too deeply nested for the database. Split it into simpler ones.")
+        return LimitError(faults.TOO_LARGE)
     logger.warning("A query failed with SQLSTATE %s: %r in %r", code, str(error), query.sql[:2000])
     if lacks_table:
         return UnavailableError("A server has lost part of a table, so there is no answer. Tell the operator.")

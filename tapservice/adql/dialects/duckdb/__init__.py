@@ -3,5 +3,10 @@
 from tapservice.adql.dialects import Dialect
 from tapservice.adql.dialects.duckdb import operations, spatial_operations
 from tapservice.adql.dialects.duckdb.emitter import DuckDBEmitter
+from tapservice.adql.dialects.duckdb.rewrites.random_draws import draw_once_per_row
 
-DUCKDB = Dialect(DuckDBEmitter, helpers="\n".join([*operations.MACROS, *spatial_operations.MACROS]))
+DUCKDB = Dialect(
+    DuckDBEmitter,
+    query_rewrites=[draw_once_per_row],
+    helpers="\n".join([*operations.MACROS, *spatial_operations.MACROS]),
+)

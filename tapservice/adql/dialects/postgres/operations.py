@@ -24,7 +24,7 @@ def _cast(call: Call, args: list[str]) -> str:
     return f"{value}::{call.type}" if call.options is None else f"left({value}, {call.options})"
 
 
-def _quantified(call: Call, args: list[str]) -> str:
+def quantified(call: Call, args: list[str]) -> str:
     comparison, of_all = call.options
     words = f"{comparison} ALL" if of_all else "IN" if comparison == "=" else f"{comparison} ANY"
     return f"({args[0]} {words} {args[1]})"
@@ -141,7 +141,7 @@ OPERATIONS: dict[str, Spelling] = {
     "like": "({0} LIKE {1} ESCAPE {2})",
     "ilike": "({0} ILIKE {1} ESCAPE {2})",
     "exists": "(EXISTS {0})",
-    "any": _quantified,
+    "any": quantified,
     "case": _case,
     "element": "(({0})[{1}])",
     "convert": lambda call, args: f"{args[0]}::{call.meta.sql_type}",

@@ -19,9 +19,16 @@ from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Sele
 
 
 def draw_once_per_row(root: Query, context: Context) -> None:
+    if rewriter := store_draws(root, context):
+        for select in rewriter.selects:
+            rewriter.tie_to_rows(select)
+
+
+def store_draws(root: Query, context: Context) -> "_DrawRewriter | None":
+    """Make WITH queries of the subqueries that draw only once, and warn. Return None if nothing is drawn."""
     selects = tree.selects_in(root)
     if not any(call.name == "rand" for select in selects for call in tree.calls_in(*select.expressions())):
-        return
+        return None
     rewriter = _DrawRewriter(selects, context)
     for select in reversed(selects):
         rewriter.store_subqueries(select)
@@ -29,7 +36,9 @@ def draw_once_per_row(root: Query, context: Context) -> None:
         _warn_of_repeats(select, context)
     root.common_tables[:0] = rewriter.shared
     for select in selects:
-        rewriter.tie_to_rows(select)
+        _join_laterals(select)
+        _warn_of_brackets(select, context)
+    return rewriter
 
 
 def _drawn_once(expr: Expr) -> Expr | None:
@@ -84,7 +93,7 @@ def _drawing_parts(query: Query | None) -> list[Query]:
 
 class _DrawRewriter:
     def __init__(self, selects: list[Select], context: Context) -> None:
-        self._context = context
+        self.selects, self._context = selects, context
         laterals = [each for select in selects for each in select.sources()[1:] if _is_drawn_lateral(each)]
         self._repeated = {query for each in laterals for query in _drawing_parts(each.query)}
         self.shared: list[CommonTable] = []  # for the outermost query, since a variable may be used anywhere
@@ -119,10 +128,6 @@ class _DrawRewriter:
         (self.shared if stands_alone else select.common_tables).append(source.common)
 
     def tie_to_rows(self, select: Select) -> None:
-        items = select.from_items
-        if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, tree.parts_of(item)))]:
-            items[: ends[-1]] = [reduce(_crossed, items[: ends[-1]])]
-        self._warn_of_brackets(select)
         while join := next((each for each in reversed(select.joins()) if _needs_enclosing(each, select)), None):
             self.tie_to_rows(self._enclose(join, select))
         for join in select.joins():
@@ -130,13 +135,6 @@ class _DrawRewriter:
             if _is_drawn_lateral(join.right):
                 self._run_for_each(tree.sources_in(join.right)[0].query, tree.sources_in(join.left))
         select.where[:] = [_evaluated_per_row(condition, select.sources()) for condition in select.where]
-
-    def _warn_of_brackets(self, select: Select) -> None:
-        for inner in (join.right for join in select.joins() if isinstance(join.right, Join)):
-            for source in filter(_is_drawn_lateral, tree.sources_in(inner)):
-                advice = "Join it to those tables directly, without brackets."
-                problem = "This LATERAL subquery may draw once for all rows of the tables before its own join."
-                self._context.warn(f"{problem} {advice}", source.span)
 
     def _run_for_each(self, lateral: Query | None, sources: list[TableRef]) -> None:
         """Whole rows have no statistics, so the planner will not keep the result for one to serve another."""
@@ -170,6 +168,20 @@ class _DrawRewriter:
             source.common = CommonTable(self._context.new_alias(), inner)
             select.common_tables.append(source.common)
         return inner
+
+
+def _join_laterals(select: Select) -> None:
+    items = select.from_items
+    if ends := [index + 1 for index, item in enumerate(items) if any(map(_is_drawn_lateral, tree.parts_of(item)))]:
+        items[: ends[-1]] = [reduce(_crossed, items[: ends[-1]])]
+
+
+def _warn_of_brackets(select: Select, context: Context) -> None:
+    for inner in (join.right for join in select.joins() if isinstance(join.right, Join)):
+        for source in filter(_is_drawn_lateral, tree.sources_in(inner)):
+            advice = "Join it to those tables directly, without brackets."
+            problem = "This LATERAL subquery may draw once for all rows of the tables before its own join."
+            context.warn(f"{problem} {advice}", source.span)
 
 
 def _crossed(left: TableRef | Join, right: TableRef | Join) -> Join:
