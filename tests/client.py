@@ -9,6 +9,7 @@ from astropy.io import votable
 from tests.running import wait_until
 
 UWS = {"uws": "http://www.ivoa.net/xml/UWS/v1.0"}
+CSRF = {"headers": {"X-CSRFToken": "t" * 32}, "cookies": {"cosmotap_csrf": "t" * 32}}  # lets a POST reach a page
 FINAL = ("COMPLETED", "ERROR", "ABORTED")
 
 

@@ -15,6 +15,8 @@ from tapservice.adql.result import CompiledQuery, result_columns
 from tapservice.adql.result_layout import layout_of
 from tapservice.adql.syntax.parser import parse
 from tapservice.adql.warnings import CHECKS, check_particle_ids
+from tapservice.adql.workload.estimation import estimate_workload
+from tapservice.adql.workload.model import Workload
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog, Table
 
@@ -76,6 +78,12 @@ def bind_query(
         for check, select in product((*CHECKS, match_roots), tree.selects_in(query)):
             check(select, context)
     return BoundQuery(script, layout, context)
+
+
+def workload_of(bound: BoundQuery) -> Workload:
+    """Estimate the work of a query that has not been translated."""
+    with _within_depth():
+        return estimate_workload(bound.script.query)
 
 
 def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:

@@ -10,6 +10,7 @@ KEYWORDS = (
     *("LIMIT", "OFFSET", "JOIN", "INNER", "LEFT", "RIGHT", "FULL", "OUTER", "CROSS", "NATURAL", "ON", "USING"),
     *("WITH", "UNION", "INTERSECT", "EXCEPT", "ALL", "AND", "OR", "NOT", "IN", "BETWEEN", "LIKE", "ILIKE", "IS"),
     *("NULL", "EXISTS", "CASE", "WHEN", "THEN", "ELSE", "END", "CAST", "OVER", "PARTITION BY", "DECLARE", "SET"),
+    "EXPLAIN",
 )
 _SYNTAX = {
     Feature.STRING: {"ILIKE": "LIKE in any letter case."},

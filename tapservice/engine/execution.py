@@ -1,16 +1,20 @@
 """Plans a query, and runs it within its limits on rows and time. Nothing here depends on the engine."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
 from dataclasses import dataclass
+from functools import partial
 from itertools import chain
 
 import pyarrow as pa
 
 from tapservice import adql
 from tapservice.adql.variables import with_values
+from tapservice.adql.workload.model import Workload
+from tapservice.engine.advice import costly_parts
 from tapservice.engine.executors import BatchStream, Executor, choose_executor
+from tapservice.engine.explaining import as_explanation, explanation
 from tapservice.engine.params import simulation_params
 from tapservice.errors import LimitError
 from tapservice.formats.rows import Result
@@ -25,6 +29,11 @@ class QueryPlan:
     compiled: adql.CompiledQuery
     params: tuple[Param, ...]
     max_rows: int | None
+    bind: Callable[[], adql.BoundQuery]  # anew, since translating has used the first tree up
+    explained: adql.CompiledQuery | None = None  # the query after EXPLAIN; `compiled` then describes the explanation
+
+    def workload(self) -> Workload:
+        return adql.workload_of(self.bind())
 
 
 @dataclass(frozen=True)
@@ -33,8 +42,9 @@ class TimeLimit:
     advice: str = ""
     spent: float = 0  # seconds that were used up before the query began, as by its uploads
 
-    def error(self) -> LimitError:
-        return LimitError(f"The query ran past its time limit of {self.seconds:g} s. {self.advice}".strip())
+    def error(self, costly: Iterable[str] = ()) -> LimitError:
+        sentences = [f"The query ran past its time limit of {self.seconds:g} s.", self.advice, *costly]
+        return LimitError(" ".join(filter(None, sentences)))
 
 
 @dataclass
@@ -53,14 +63,22 @@ def plan_query(
     variables: Mapping[str, str] | None = None,
     engine: str = "",
 ) -> QueryPlan:
+    bind = partial(adql.bind_query, text, catalog, language=language, variables=variables)
     # One more row than wanted tells whether the limit cut anything.
-    bound = adql.bind_query(text, catalog, language=language, max_rows=max_rows and max_rows + 1, variables=variables)
+    bind = partial(bind, max_rows=max_rows and max_rows + 1)
+    bound = bind()
+    if bound.script.is_explained and bound.script.into:  # the limit does not apply to rows that are saved
+        bind = partial(bind, max_rows=None)
+        bound = bind()
     executor = choose_executor(bound, engine)
     compiled = adql.translate(bound, executor.dialect)
+    text = with_values(text, variables or {}, compiled.variables)
+    if bound.script.is_explained:
+        return QueryPlan(text, executor, as_explanation(compiled), (), max_rows, bind, compiled)
     params = simulation_params(compiled, catalog)
     if language.lower() == "postgresql":  # LOG means something else there, so the text alone does not define the result
         params += (Param("query_language", "PostgreSQL", ucd="meta.note", description="The LANG of the query"),)
-    return QueryPlan(with_values(text, variables or {}, compiled.variables), executor, compiled, params, max_rows)
+    return QueryPlan(text, executor, compiled, params, max_rows, bind)
 
 
 @contextmanager
@@ -73,14 +91,18 @@ def execute(
     """
     warnings = tuple(warning.message for warning in plan.compiled.warnings)
     result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings, plan=plan)
-    result.may_overflow = plan.max_rows is not None
+    result.engine, result.may_overflow = plan.executor.name, plan.max_rows is not None
     if plan.max_rows == 0:
         result.overflowed = result.is_whole = True
         yield result
         return
     deadline = time.monotonic() + limit.seconds - limit.spent
-    with closing(plan.executor.run(plan.compiled, deadline, check_cancelled)) as stream:
-        batches = _apply_limits(stream, result, plan.max_rows, limit)
+    if plan.explained:
+        stream = _explain(plan, plan.explained, deadline)
+    else:
+        stream = plan.executor.run(plan.compiled, deadline, check_cancelled)
+    with closing(stream):
+        batches = _apply_limits(stream, result, plan, limit)
         if (first := next(batches, None)) is not None:
             result.batches = [first] if result.is_whole else chain([first], batches)
         yield result
@@ -98,10 +120,16 @@ def run_query(
     return execute(plan_query(text, catalog, language=language, max_rows=max_rows, engine=engine), TimeLimit(seconds))
 
 
+def _explain(plan: QueryPlan, query: adql.CompiledQuery, deadline: float) -> BatchStream:
+    workload = plan.workload()
+    yield explanation(plan.executor.name, plan.executor.explain(query, workload, deadline), workload), True
+
+
 def _apply_limits(
-    stream: BatchStream, result: LiveResult, max_rows: int | None, limit: TimeLimit
+    stream: BatchStream, result: LiveResult, plan: QueryPlan, limit: TimeLimit
 ) -> Iterator[pa.RecordBatch]:
     """Yield the batches that have rows, and keep the result's count and flags up to date."""
+    max_rows = plan.max_rows
     try:
         for batch, is_last in stream:
             if max_rows is not None and result.row_count + batch.num_rows > max_rows:
@@ -113,4 +141,5 @@ def _apply_limits(
             if batch.num_rows:
                 yield batch
     except TimeoutError:
-        raise limit.error() from None
+        workload = plan.workload()
+        raise limit.error(costly_parts(workload, plan.executor.cost(workload))) from None

@@ -1,18 +1,26 @@
 """Defines the protocol that each engine implements, and chooses the engine for a query."""
 
-from collections.abc import Callable, Generator, Iterable
+import math
+from collections.abc import Callable, Generator, Iterable, Sequence
 from functools import cache
 from typing import NamedTuple, Protocol
 
 import pyarrow as pa
 from django.utils.module_loading import import_string
 
-from tapservice.adql import BoundQuery, CompiledQuery
+from tapservice.adql import BoundQuery, CompiledQuery, workload_of
 from tapservice.adql.dialects import Dialect
-from tapservice.errors import QueryError, UnavailableError
+from tapservice.adql.names import listing
+from tapservice.adql.workload.model import Workload
+from tapservice.engine.estimates import Cost, PlannedRead
+from tapservice.errors import CosmotapError, QueryError, UnavailableError
 
 # In order of preference.
 EXECUTORS = ["tapservice.engine.postgres.executor.PostgresExecutor", "tapservice.engine.duckdb.executor.DuckDBExecutor"]
+# All that ENGINE may name, whether or not this service has them.
+ENGINES = ("postgres", "duckdb", "spark")
+QUICK_SECONDS = 0.01  # no other engine starts so soon
+CLEAR_GAIN = 1.2  # how many times as fast another must seem, since estimates are rough
 
 # Each batch of a result, and whether it is the last. Only the last may be empty.
 BatchStream = Generator[tuple[pa.RecordBatch, bool], None, None]
@@ -39,6 +47,18 @@ class Executor(Protocol):
     def can_serve(self, query: BoundQuery) -> bool:
         """Whether the engine can read the storage of each of the query's tables."""
 
+    def refusal(self, query: BoundQuery) -> str:
+        """Tell a user who insists on this engine why it cannot serve the query, and what to do."""
+        return f"The engine {self.name} cannot read {_table_names(query)}. Leave the choice of engine to the service."
+
+    def cost(self, workload: Workload) -> Cost:
+        """Estimate a query that it can serve. This must be quick, and so asks no server and opens no file."""
+        return Cost(math.inf, {})
+
+    def explain(self, query: CompiledQuery, workload: Workload, deadline: float) -> Sequence[PlannedRead]:
+        """Say how `run` would do each read of the workload, without reading any rows."""
+        return [PlannedRead(each, "as the engine chooses", each.table.row_count, 0) for each in workload.reads]
+
     def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
         """Yield the result, and release the query's resources before the last batch. Closing the stream cancels it.
 
@@ -55,11 +75,38 @@ def executors() -> tuple[Executor, ...]:
     return tuple(import_string(path)() for path in EXECUTORS)
 
 
+def engine_named(text: str) -> str:
+    """Check the engine that a user asks for. Return its name, or "" if the service is to choose."""
+    if (name := text.strip().lower()) in ("", "auto"):
+        return ""
+    if name in (present := [each.name for each in executors()]):
+        return name
+    remedy = f"Use {listing(present)}, or leave the choice to the service."
+    if name in ENGINES:
+        raise CosmotapError(f"The engine {name} is not set up on this service. {remedy}")
+    raise CosmotapError(f"There is no engine called {text[:80]!r}. {remedy}")
+
+
 def choose_executor(query: BoundQuery, engine: str = "") -> Executor:
-    for executor in executors():
-        if (not engine or engine == executor.name) and executor.can_serve(query):
-            return executor
-    raise QueryError(f"No engine of this service can read {', '.join(each.qualified_name for each in query.tables)}.")
+    """Return the engine that is named, or else the first that can serve, unless another reads Parquet much sooner."""
+    if engine := engine_named(engine):
+        named = next(each for each in executors() if each.name == engine)
+        if not named.can_serve(query):
+            raise QueryError(named.refusal(query))
+        return named
+    if not (able := [each for each in executors() if each.can_serve(query)]):
+        raise QueryError(f"No engine of this service can read {_table_names(query)}.")
+    if len(able) == 1 or not any(table.in_parquet for table in query.tables):
+        return able[0]
+    workload = workload_of(query)
+    if (usual := able[0].cost(workload).seconds) < QUICK_SECONDS:
+        return able[0]
+    seconds = [usual / CLEAR_GAIN, *(each.cost(workload).seconds for each in able[1:])]
+    return able[seconds.index(min(seconds))]
+
+
+def _table_names(query: BoundQuery) -> str:
+    return ", ".join(each.qualified_name for each in query.tables)
 
 
 def server_statuses() -> list[ServerStatus]:

@@ -57,4 +57,5 @@ class Result(Rows):
     params: tuple[Param, ...] = ()
     warnings: tuple[str, ...] = ()
     overflowed: bool = False  # a row limit cut the result; known only once `batches` is exhausted
+    engine: str = ""  # the one that answered
     may_overflow: bool = field(default=True, kw_only=True)  # if not, `overflowed` is known from the start

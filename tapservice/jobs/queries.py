@@ -35,10 +35,13 @@ class SavedTable:
     table_name: str
     row_count: int
     warnings: tuple[str, ...]
+    engine: str = ""
 
     def as_result(self, query: str) -> LiveResult:
         batch = pa.record_batch([[self.table_name], [self.row_count]], arrow_schema(_SAVED_COLUMNS))
-        return LiveResult(_SAVED_COLUMNS, [batch], query, warnings=self.warnings, row_count=1, is_whole=True)
+        return LiveResult(
+            _SAVED_COLUMNS, [batch], query, warnings=self.warnings, engine=self.engine, row_count=1, is_whole=True
+        )
 
 
 def row_limit(request: QueryRequest) -> int | None:
@@ -58,7 +61,14 @@ def open_result(
     """`record` is called in the transaction that registers the table of an INTO."""
 
     def start(catalog: Catalog) -> LiveResult:
-        plan_with = partial(plan_query, request.query, catalog, language=request.language, variables=request.variables)
+        plan_with = partial(
+            plan_query,
+            request.query,
+            catalog,
+            language=request.language,
+            variables=request.variables,
+            engine=request.engine,
+        )
         plan = plan_with(max_rows=row_limit(request))
         if into := plan.max_rows != 0 and plan.compiled.into:
             mydb.check_free(caller, into)
@@ -72,7 +82,7 @@ def open_result(
 
     def save(plan: QueryPlan, rows: LiveResult, name: str) -> LiveResult:
         def describe(table: Table) -> SavedTable:
-            return SavedTable(table.qualified_name, table.row_count, rows.warnings)
+            return SavedTable(table.qualified_name, table.row_count, rows.warnings, rows.engine)
 
         def confirm(table: Table) -> None:
             check_cancelled()

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from tapservice.adql.variables import overrides_in
+from tapservice.engine.executors import engine_named
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, find_format
 
@@ -24,6 +25,7 @@ class QueryRequest:
     uploads: Mapping[str, str]  # table name -> URL, or "param:" and a part's name
     variables: Mapping[str, str]  # new values for the query's DECLAREd variables
     parameters: Mapping[str, str]  # all, as given
+    engine: str = ""  # the one that it insists on
 
 
 def read_request(parameters: Mapping[str, str]) -> QueryRequest:
@@ -44,6 +46,7 @@ def read_request(parameters: Mapping[str, str]) -> QueryRequest:
         _uploads(parameters.get("upload", "")),
         overrides_in(parameters),
         parameters,
+        engine_named(parameters.get("engine", "")),
     )
 
 

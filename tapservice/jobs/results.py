@@ -37,6 +37,7 @@ class StoredResult:
     layout: Table | None = None  # for saving it as a table
     identities: tuple[int, ...] | None = None  # of the tables read; None if they are not known
     query: str = ""  # with the values that its variables were given
+    engine: str = ""
 
 
 def stored_result(job: Job) -> StoredResult | None:
@@ -87,6 +88,7 @@ def write_result(job: Job, result: LiveResult, format: Format, on_progress: Call
         overflowed=result.overflowed,
         columns=tuple(replace(column, distribution=None) for column in result.columns),
         query=result.query,
+        engine=result.engine,
         params=result.params,
         warnings=result.warnings,
         layout=result.plan.compiled.layout if result.plan else None,
@@ -107,7 +109,14 @@ def read_result(job: Job, stored: StoredResult) -> Iterator[Result]:
     with files.open_file(stored.arrow_file) as file:
         batches = _batches(file, stored.row_count)
         yield Result(
-            stored.columns, batches, job.query, stored.params, stored.warnings, stored.overflowed, may_overflow=False
+            stored.columns,
+            batches,
+            job.query,
+            stored.params,
+            stored.warnings,
+            stored.overflowed,
+            stored.engine,
+            may_overflow=False,
         )
 
 

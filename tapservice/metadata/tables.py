@@ -72,6 +72,13 @@ class Table:
     def qualified_name(self) -> str:
         return f"{self.schema}.{self.name}"
 
+    @property
+    def stored_name(self) -> str:
+        """Its qualified name, or that of the table that it is a view of."""
+        return self.qualified_name.removesuffix(
+            str(view.snapnum) if isinstance(view := self.storage, SnapshotView) else ""
+        )
+
     def column(self, name: str) -> Column:
         """Return the column of exactly this name."""
         return self._columns_by_name[name]

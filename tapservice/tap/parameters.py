@@ -12,7 +12,7 @@ from tapservice.config import get_config
 from tapservice.errors import CosmotapError, LimitError
 from tapservice.jobs.uploads import Parts
 
-SINGLE_VALUED = re.compile("query|sql|saved|lang|maxrec|runid|executionduration|destruction|wait|after|last|@.*")
+SINGLE_VALUED = re.compile("query|sql|saved|lang|engine|maxrec|runid|executionduration|destruction|wait|after|last|@.*")
 RUNID_LENGTH = 64
 
 

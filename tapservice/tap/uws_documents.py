@@ -84,12 +84,13 @@ def _nillable(tag: str, text: str) -> Element:
 
 
 def _job_info(job: Job) -> Element | None:
-    """Report the row count, overflow and warnings, which a format such as CSV cannot carry."""
+    """Report the row count, overflow, engine and warnings, which a format such as CSV cannot carry."""
     if (stored := stored_result(job)) is None:
         return None
     return element(
         "uws:jobInfo",
         element("rows", stored.row_count),
         element("status", "OVERFLOW" if stored.overflowed else "OK"),
+        optional("engine", stored.engine),
         (element("warning", warning) for warning in stored.warnings),
     )

@@ -16,14 +16,25 @@ from markdown_it import MarkdownIt
 from markdown_it.token import Token
 
 from tapservice.accounts.callers import Caller
-from tapservice.adql import compile_query
+from tapservice.adql import bind_query
 from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
 from tapservice.web.pages import page, query_url
 
 DOCS = Path(settings.RESOURCE_ROOT) / "docs"
 # In reading order. The operators' chapters are served too, in a list of their own, because these link to them.
-USER_CHAPTERS = ("browser", "plots", "clients", "tables", "queries", "spatial", "results", "accounts", "multidark")
+USER_CHAPTERS = (
+    "browser",
+    "plots",
+    "clients",
+    "tables",
+    "queries",
+    "spatial",
+    "engines",
+    "results",
+    "accounts",
+    "multidark",
+)
 
 
 @dataclass(frozen=True)
@@ -118,7 +129,7 @@ def _code_block(renderer: Any, tokens: Sequence[Token], index: int, options: Any
 def _can_run(query: str, catalog: Catalog) -> bool:
     """Tell whether an example compiles. Most use the demo's tables, which a service need not have."""
     try:
-        compile_query(query, catalog)
+        bind_query(query, catalog)
     except QueryError:
         return False
     return True

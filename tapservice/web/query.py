@@ -12,12 +12,13 @@ from django.views.decorators.gzip import gzip_page
 from pydantic import BaseModel, Field, ValidationError
 
 from tapservice.accounts.callers import Caller
-from tapservice.adql import compile_query, features
+from tapservice.adql import features
 from tapservice.adql.limits import MAX_COLUMNS
 from tapservice.adql.names import as_listed
 from tapservice.adql.variables import declared_among
 from tapservice.adql.writers.examples import examples_for, service_examples
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA
+from tapservice.engine.execution import plan_query
 from tapservice.errors import CosmotapError, QueryError
 from tapservice.formats.markup import votable_type
 from tapservice.formats.params import known_params, with_exponents
@@ -168,7 +169,7 @@ def check(request: HttpRequest, caller: Caller) -> JsonResponse:
     catalog = caller.catalog().with_tables(draft.tables())
     try:
         variables = declared_among(draft.query, draft.variables)
-        compiled = compile_query(draft.query, catalog, language=draft.language, variables=variables)
+        compiled = plan_query(draft.query, catalog, language=draft.language, variables=variables).compiled
     except QueryError as error:
         return JsonResponse({"problems": _errors(error), "compiled": None})
     problems = [_problem("warning", w.message, w.line, w.column, w.length) for w in compiled.warnings]

@@ -11,7 +11,7 @@ from django.urls import URLResolver, get_resolver, resolve
 from tapservice.accounts.models import SavedQuery
 from tapservice.metadata import Example, ForeignKey, Simulation, TableKind
 from tests.accounts.people import new_person
-from tests.client import Client
+from tests.client import CSRF, Client
 from tests.publishing import publish
 
 # Each stands only in what is hidden: a title, a column, a value, a row count, a user's table, query and job.
@@ -50,6 +50,23 @@ MATRIX = [
     (f"GET /tap/sync?{ASK}SELECT * FROM porch.anex", (400, 400, 400, 400)),
     (f"GET /tap/sync?{ASK}SELECT * FROM mydb_{{owner}}.secrettable", (400, 400, 400, 400)),
     (f"GET /tap/sync?{ASK}SELECT * FROM TAP_UPLOAD.r&UPLOAD=r,{{tap}}/async/{{job}}/results/result", OWNER),
+    *(
+        (f"GET /tap/sync?{ASK}{explain}SELECT * FROM {table}&ENGINE={engine}", statuses)
+        for explain in ("", "EXPLAIN ")
+        for table, engine, statuses in [
+            ("porch.annex", "postgres", GROUP_QUERY),
+            ("porch.annex", "duckdb", GROUP_QUERY),
+            ("strongroom.particles", "", GROUP_QUERY),
+            ("strongroom.particles", "postgres", (400, 400, 400, 400)),
+            ("porch.halos NATURAL JOIN porch.redshifts", "duckdb", ALL),
+            ("TAP_SCHEMA.tables", "duckdb", ALL),
+            ("mydb.secrettable", "duckdb", (400, 200, 400, 400)),
+        ]
+    ),
+    ("GET /tap/tables/strongroom.particles", GROUP),
+    ("GET /sim/strongroom/particles", GROUP),
+    ("GET /sim/strongroom/particles/1", GROUP),
+    ("POST /query/check", ALL, '{"query": "EXPLAIN SELECT * FROM strongrom.particles"}'),
     ("GET /tap/sync?SAVED=secretquery", (401, 200, 404, 404)),
     ("GET /MyDB?action=doQuery&SQL=SELECT * FROM strongroom..halos", GROUP_QUERY),
     ("GET /tap/async", ALL),
@@ -127,7 +144,8 @@ def publish_halos(name, simulation, secret, **more):
 def world(service):
     examples = (Example("secretexample", "SELECT TOP 1 * FROM porch.annex", tables=("annex",)),)
     publish_halos("strongroom.halos", Simulation("strongroom", "secrettitle", box_size=100.0), secret=True)
-    publish_halos("porch.annex", Simulation("porch", examples=examples), secret=True)
+    publish_halos("porch.annex", Simulation("porch", examples=examples), secret=True, stored_in="both")
+    publish_halos("strongroom.particles", None, secret=True, stored_in="parquet")
     publish_halos("porch.halos", None, secret=False, foreign_keys=(ForeignKey(("id",), "annex", ("id",)),))
     owner, revoked = new_person(service, "keyholders"), new_person(service, "keyholders")
     revoked.user.tokens.all().delete()
@@ -152,8 +170,7 @@ def send(world, caller, line, body=None):
     method, path = line.format(**world.names).split(" ", 1)
     if isinstance(body, dict):
         body = {name: value.format(**world.names) for name, value in body.items()}
-    token = {"headers": {"X-CSRFToken": "t" * 32}, "cookies": {"cosmotap_csrf": "t" * 32}}
-    return world.clients[caller].request(method, world.url + path, data=body, allow_redirects=False, **token)
+    return world.clients[caller].request(method, world.url + path, data=body, allow_redirects=False, **CSRF)
 
 
 def routes(resolver, prefix=""):
@@ -196,7 +213,10 @@ def test_the_marks_are_found_where_they_may_be_seen(world):
     assert "secretrun" in send(world, "owner", "GET /tap/async").text
 
 
-@pytest.mark.parametrize("line", [line for line, statuses, *_ in MATRIX if statuses in (GROUP, GROUP_QUERY)])
+@pytest.mark.parametrize(
+    "line",
+    [line for line, statuses, *_ in MATRIX if statuses in (GROUP, GROUP_QUERY) or "strongroom.particles" in line],
+)
 def test_a_hidden_table_looks_like_one_that_does_not_exist(world, line):
     def reply(asked):
         answer = send(world, "anonymous", asked)

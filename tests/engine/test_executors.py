@@ -25,6 +25,7 @@ QUERY = "SELECT id FROM basic.t"
 class ListExecutor(Executor):
     """A second engine, which serves basic.t from a list of batches. None stands for a wait past the deadline."""
 
+    name = "list"
     dialect = POSTGRES
     batches = ([7, 8], [9, 10])
     is_running = False

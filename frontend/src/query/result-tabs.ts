@@ -53,7 +53,7 @@ export class ResultTabs {
     );
     const facts = [
       (result.cutBy ? "First " : "") + counted(result.rowCount, "row"),
-      duration(seconds),
+      duration(seconds) + (result.engine && ` on ${result.engine}`),
       isSynthetic && "synthetic data",
     ];
     fill(find("#summary"), facts.filter(Boolean).join(" · "));

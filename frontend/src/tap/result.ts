@@ -25,6 +25,8 @@ export interface Result {
   /** The VOTable's PARAMs, such as `h` and `box_size`. */
   params: Record<string, string>;
   warnings: string[];
+  /** The engine that answered, if the service says. */
+  engine: string;
   /** Rows are missing: the service cut the result at its limit, or the page stopped reading at its own. */
   cutBy: "service" | "page" | null;
 }

@@ -97,6 +97,7 @@ class VotableParser {
       rowCount: rows.rowCount,
       params: Object.fromEntries(all("PARAM").map((each) => [each.getAttribute("name"), each.getAttribute("value")])),
       warnings: all('INFO[name="warning"]').map((each) => each.textContent ?? ""),
+      engine: all('INFO[name="engine"]')[0]?.getAttribute("value") ?? "",
       cutBy: rows.isFull ? "page" : all('INFO[name="QUERY_STATUS"][value="OVERFLOW"]').length ? "service" : null,
     };
   }

@@ -6,12 +6,14 @@ from collections.abc import Callable, Sequence
 from tapservice.adql import build, tree
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
+from tapservice.adql.analysis.id_ranges import IdRange, stored_column
 from tapservice.adql.analysis.join_order import JoinOrder
 from tapservice.adql.tree import EQUALS_ANY, Expr, Origin, Query, Select, SetOperation, Subquery, TableRef
-from tapservice.metadata import Distribution
+from tapservice.metadata import Distribution, Table
 
 _MOST_ROWS = 1e18
 _UNKNOWN_SHARE = 0.5
+_USUAL_DEPTH = 40
 
 RowCounts = dict[Query, float]  # WITH queries may use each other many times over
 
@@ -96,7 +98,7 @@ def _selectivity(condition: Expr, known: RowCounts | None) -> tuple[float, float
             subject, number = tree.unconverted(subject.args[0]), 10**number
         histogram = subject.origin and subject.origin.column.distribution
         if operator != "=" and histogram and number is not None:
-            below = _share_below(histogram, number)
+            below = share_below(histogram, number)
             share = (1.0 if share is None else share) - (below if operator == ">" else 1 - below)
     return _UNKNOWN_SHARE if share is None else max(share, 1e-4), math.inf
 
@@ -130,14 +132,14 @@ def is_unique(column: Expr) -> bool:
     return table.primary_key == (name,) or bool(table.tree and table.tree.standing_for(name) == table.tree.node)
 
 
-def _share_below(histogram: Distribution, value: float) -> float:
+def share_below(histogram: Distribution, value: float) -> float:
     low, high = histogram.low, histogram.high
     if not low < value < high:
         return float(value >= high)
     position = math.log(value / low) / math.log(high / low) if histogram.logarithmic else (value - low) / (high - low)
-    position *= len(histogram.counts)
-    below = sum(count * min(max(position - index, 0), 1) for index, count in enumerate(histogram.counts))
-    return below / max(sum(histogram.counts), 1)
+    counts = histogram.counts
+    index = min(int(position := position * len(counts)), len(counts) - 1)
+    return (sum(counts[:index]) + counts[index] * (position - index)) / max(sum(counts), 1)
 
 
 def joined_by_ids(source: TableRef, conditions: Sequence[Expr]) -> set[TableRef]:
@@ -168,3 +170,19 @@ def have_equijoin(pair: set[TableRef], conditions: Sequence[Expr]) -> bool:
     equalities = [each for each in conditions if tree.is_call(each, "=")]
     origins = [tree.unconverted(each.args[0]).origin for each in equalities if pair <= sources_of(each)]
     return any(not (origin and origin.has_role("snapshot")) for origin in origins)
+
+
+def tree_depth(table: Table) -> float:
+    statistics = table.tree and table.tree.survey
+    return min(statistics.longest_branch + 1, 10 * _USUAL_DEPTH) if statistics else _USUAL_DEPTH
+
+
+def range_width(found: IdRange, table: Table, count: float) -> float:
+    """Return the rows in one of so many ranges. Subtrees that were picked are mostly large ones."""
+    depth = tree_depth(table)
+    if found.is_branch:
+        return depth / 2
+    crowding = table.tree.survey.crowding if table.tree and table.tree.survey else 0
+    width = max(min(math.sqrt(depth * crowding), table.row_count / count), depth / 2)
+    is_from_root = (start := stored_column(found.low)) and start.name == start.tree.root
+    return max(width, crowding) if is_from_root else width

@@ -29,6 +29,7 @@ class BoundScript:
     tables: tuple[Table, ...]
     into: str | None
     variables: tuple[Variable, ...]
+    is_explained: bool = False
 
 
 def bind_script(script: nodes.Script, context: Context, overrides: Mapping[str, str]) -> BoundScript:
@@ -41,7 +42,9 @@ def bind_script(script: nodes.Script, context: Context, overrides: Mapping[str, 
             raise
     if binder.problems:
         raise binder.report()
-    return BoundScript(query, tuple(binder.tables.values()), _into(binder.into, context), variables)
+    return BoundScript(
+        query, tuple(binder.tables.values()), _into(binder.into, context), variables, script.is_explained
+    )
 
 
 def _first_select(node: nodes.Query | nodes.SetOperation | nodes.Select) -> nodes.Select:

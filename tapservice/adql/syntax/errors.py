@@ -39,7 +39,7 @@ _SIGNS = {
 _READ_ONLY = "Only SELECT queries can run. To save a result, write SELECT ... INTO mydb.NAME FROM ..."
 _OPENINGS = {
     **dict.fromkeys(("INSERT", "UPDATE", "DELETE", "DROP", "CREATE", "ALTER", "TRUNCATE", "MERGE"), _READ_ONLY),
-    **dict.fromkeys(("GRANT", "COPY", "CALL", "EXEC", "EXECUTE", "EXPLAIN", "BEGIN", "DO"), _READ_ONLY),
+    **dict.fromkeys(("GRANT", "COPY", "CALL", "EXEC", "EXECUTE", "BEGIN", "DO"), _READ_ONLY),
     **dict.fromkeys(("SHOW", "DESCRIBE", "DESC"), "Tables are listed in TAP_SCHEMA.tables and TAP_SCHEMA.columns."),
     "USE": "Leave out USE, and name each table with its simulation: SIM.TABLE.",
 }
@@ -139,6 +139,8 @@ def _remedy(tokens: list[Token], index: int, expected: set[str]) -> str:
     if "DECLARE" in expected and token.word in _OPENINGS:
         return _OPENINGS[token.word]
     words = [each.word or each.kind for each in tokens[:index]]
+    if (words[-1:] == ["EXPLAIN"] and "DECLARE" in expected) or words[-2:] == ["EXPLAIN", "("]:
+        return "Write EXPLAIN once, and then the query. It has no options, and never runs the query."
     if token.word == "SELECT" and ("SELECT", "VARIABLE", "=") in zip(words, words[1:], words[2:], strict=False):
         return "In place of SELECT @a = ... FROM ..., write SET @a = (SELECT ... FROM ...), once for each variable."
     spelt = [each.word or each.kind for each in tokens[max(0, index - 4) : index + 3]]

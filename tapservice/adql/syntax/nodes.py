@@ -182,6 +182,7 @@ class Assignment(Node):
 class Script(Node):
     assignments: list[Assignment]
     query: Query
+    is_explained: bool = False
 
 
 def _chain(span: Span, left: Node, operator: str, right: Node) -> Node:
@@ -215,6 +216,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "swapped": lambda span, first, second: [second, first],
     "words": lambda span, *tokens: " ".join([token.text for token in tokens]).upper(),
     "script": lambda span, assignments, query, _: Script(span, assignments, query),
+    "explained_script": lambda span, before, after, query, _: Script(span, [*before, *after], query, True),
     "assignment": Assignment,
     "plain_query": lambda span, body, order_by, window: Query(span, [], body, order_by, *window),
     "query": lambda span, common_tables, body, order_by, window: Query(span, common_tables, body, order_by, *window),

@@ -10,8 +10,11 @@ import psycopg2.errors
 
 from tapservice.adql import BoundQuery, CompiledQuery
 from tapservice.adql.dialects.postgres import POSTGRES
+from tapservice.adql.workload.model import Workload
 from tapservice.db.copy_out import CopyStream
+from tapservice.engine.estimates import Cost, PlannedRead
 from tapservice.engine.executors import BatchStream, Executor, ServerStatus
+from tapservice.engine.postgres import costs, plans
 from tapservice.engine.postgres.connections import PRIMARY, QueryServer
 from tapservice.engine.postgres.errors import translate_error
 from tapservice.engine.postgres.replicas import choose_replica, replicas
@@ -29,6 +32,26 @@ class PostgresExecutor(Executor):
 
     def can_serve(self, query: BoundQuery) -> bool:
         return all(table.in_postgres or isinstance(table.storage, InlineRows) for table in query.tables)
+
+    def refusal(self, query: BoundQuery) -> str:
+        for table in query.tables:
+            if table.in_parquet and not table.in_postgres:
+                return (
+                    f"The engine postgres cannot read {table.qualified_name}, which lies only in Parquet. "
+                    "Use duckdb, or leave the choice to the service. "
+                    f"The operator can put it in PostgreSQL too, with `cosmotap store {table.stored_name} both`."
+                )
+        return super().refusal(query)
+
+    def cost(self, workload: Workload) -> Cost:
+        return costs.cost(workload)
+
+    def explain(self, query: CompiledQuery, workload: Workload, deadline: float) -> list[PlannedRead]:
+        with PRIMARY.pool.borrow(PRIMARY.connect) as connection, connection.cursor() as cursor:
+            try:
+                return plans.planned_reads(cursor, _timeout_preamble(deadline), query, workload)
+            except psycopg2.Error as error:
+                raise _failure(error, query, deadline) from error
 
     def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
         if replica := choose_replica(query.tables):
@@ -64,8 +87,7 @@ def _run_on(
     counters.count("queries_total", server=server.kind)
     with ExitStack() as long_slot, server.pool.borrow(server.connect) as connection:
         started = time.monotonic()
-        left_ms = max((deadline - started) * 1000, 1)
-        preamble = f"SET LOCAL statement_timeout = {0 if left_ms > MAX_TIMEOUT_MS else math.ceil(left_ms)}; "
+        preamble = _timeout_preamble(deadline)
         stream = CopyStream(connection, query.sql, query.columns, preamble=preamble, deadline=deadline, on_wait=on_wait)
         try:
             batch = stream.next_batch()
@@ -74,9 +96,17 @@ def _run_on(
                 yield batch, False
                 batch = stream.next_batch()
         except psycopg2.Error as error:
-            if isinstance(error, psycopg2.errors.QueryCanceled) and time.monotonic() >= deadline:
-                raise TimeoutError from None
-            raise translate_error(error, query) from error
+            raise _failure(error, query, deadline) from error
         finally:
             stream.close()
     yield batch, True
+
+
+def _timeout_preamble(deadline: float) -> str:
+    left_ms = max((deadline - time.monotonic()) * 1000, 1)
+    return f"SET LOCAL statement_timeout = {0 if left_ms > MAX_TIMEOUT_MS else math.ceil(left_ms)}; "
+
+
+def _failure(error: psycopg2.Error, query: CompiledQuery, deadline: float) -> Exception:
+    is_late = isinstance(error, psycopg2.errors.QueryCanceled) and time.monotonic() >= deadline
+    return TimeoutError() if is_late else translate_error(error, query)

@@ -54,6 +54,7 @@ def votable_error(message: str, query: str = "") -> bytes:
 
 def _head(result: Result) -> str:
     parts = [_START, _info("QUERY_STATUS", "OK"), _echo(result.query)]
+    parts += [_info("engine", result.engine)] if result.engine else []
     parts += [_info("warning", warning, warning) for warning in result.warnings]
     parts.append('<TABLE name="result">\n')
     parts += map(_param, result.params)

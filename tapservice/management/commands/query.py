@@ -21,12 +21,14 @@ class Command(ServiceCommand):
         parser.add_argument("-o", "--output", type=Path, metavar="FILE", help="write to this file")
         parser.add_argument("--lang", default="ADQL", choices=("ADQL", "PostgreSQL"))
         parser.add_argument("--maxrec", type=int, metavar="N", help="give at most N rows")
+        parser.add_argument("--engine", default="", help="insist on postgres or duckdb (default: the quicker one)")
 
     def run(self, **options: Any) -> None:
         from tapservice.catalog.access import OPERATOR
         from tapservice.catalog.visible import catalog_for
         from tapservice.config import get_config
         from tapservice.engine.execution import TimeLimit, execute, plan_query
+        from tapservice.engine.executors import engine_named
         from tapservice.formats.writers import FORMATS, find_format
 
         output: Path | None = options["output"]
@@ -38,8 +40,9 @@ class Command(ServiceCommand):
         max_rows = (get_config().max_rows or None) if options["maxrec"] is None else options["maxrec"]
         if max_rows is not None and max_rows < 0:
             raise CosmotapError("--maxrec must be 0 or more.")
+        engine = engine_named(options["engine"])
         text = sys.stdin.read() if options["adql"] == "-" else options["adql"]
-        plan = plan_query(text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows)
+        plan = plan_query(text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows, engine=engine)
         if plan.compiled.into:
             raise QueryError("INTO saves to a user's own tables, and the operator has none. Use -o FILE.")
         for warning in plan.compiled.warnings:

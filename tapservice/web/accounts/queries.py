@@ -12,7 +12,7 @@ from django.shortcuts import redirect, render
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.models import SavedQuery
 from tapservice.accounts.saved_queries import find_saved
-from tapservice.adql import Variable, compile_query
+from tapservice.adql import Variable, bind_query
 from tapservice.adql.variables import declared_among, overrides_in, with_values
 from tapservice.errors import LimitError, QueryError
 from tapservice.links import absolute_url
@@ -64,7 +64,7 @@ def saved_query(request: HttpRequest, caller: Caller, name: str) -> HttpResponse
         return redirect("accounts:query", form.save().name)
     variables: tuple[Variable, ...] = ()
     try:
-        variables, problem = tuple(compile_query(saved.query, caller.catalog()).variables), ""
+        variables, problem = tuple(bind_query(saved.query, caller.catalog()).script.variables), ""
     except QueryError as error:
         problem = str(error)
     # The defaults are only placeholders: submitting them would freeze a variable that is computed from another.
@@ -79,7 +79,7 @@ def _with_values(text: str, overrides: dict[str, str], caller: Caller) -> str:
     variables: tuple[Variable, ...] = ()
     with suppress(QueryError):  # an invalid query may be saved too, and so may one that needs an upload
         if overrides := declared_among(text, overrides):
-            variables = compile_query(text, caller.catalog(), variables=overrides).variables
+            variables = bind_query(text, caller.catalog(), variables=overrides).script.variables
     return with_values(text, overrides, variables)
 
 

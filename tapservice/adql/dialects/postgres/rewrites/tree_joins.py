@@ -33,7 +33,6 @@ _BLOCK_MATES = 200  # to test a point against those ranges of all nodes that sha
 
 _LONG_WALK = 50_000  # rows, for which workers are worth starting
 _FEW = 10  # rows on one side, which no plan can make quadratic
-_USUAL_DEPTH = 40
 
 
 class _Option(NamedTuple):
@@ -105,7 +104,7 @@ class _Planner:
         points = stored_column(found.point)
         if points and points.table.column(points.name).indexed and self._can_probe(points, found):
             count = self._count(found.end_sources)
-            rows = count * _width(found, points.table, count)
+            rows = count * estimates.range_width(found, points.table, count)
             cost = self._read_cost(found.end_sources) + count * _PROBE + rows
             method = (
                 methods.scan_index_in_parallel
@@ -122,7 +121,7 @@ class _Planner:
             yield from self._hash_methods(found, points)
 
     def _ancestor_methods(self, found: IdRange, host: StoredColumn) -> Iterator[_Option]:
-        statistics, depth, count = host.statistics, _depth(host.table), self._count(found.point_sources)
+        statistics, depth, count = host.statistics, estimates.tree_depth(host.table), self._count(found.point_sources)
 
         def option(method: Callable[[IdRange, StoredColumn], None], cost: float) -> _Option:
             total = self._read_cost(found.point_sources) + count * cost
@@ -145,7 +144,7 @@ class _Planner:
         if points and points.is_node and host and host.has_rows_of(points) and _can_expose(points, host):
             share = partial(methods.hash_on_column, found, points, host)
             if found.is_branch and host.statistics.shares_leaf:
-                yield _Option(hashing + alike * _depth(host.table), partial(share, host.tree.main_leaf))
+                yield _Option(hashing + alike * estimates.tree_depth(host.table), partial(share, host.tree.main_leaf))
             elif host.statistics.shares_root:  # within one tree, this is quadratic too
                 within_trees = 0 if self._are_roots(host) else alike * host.statistics.crowding
                 yield _Option(hashing + within_trees, partial(share, host.tree.root))
@@ -154,7 +153,7 @@ class _Planner:
         if estimates.have_equijoin(found.sources, found.conditions):
             return
         if points and _is_indexed_id(points, found) and (ends := self._repeatable(found, found.low, found.high)):
-            listing = 2 * ranges * (_PROBE + _width(found, points.table, ranges))
+            listing = 2 * ranges * (_PROBE + estimates.range_width(found, points.table, ranges))
             if ranges > _FEW and listing < pairs * _TESTED:
                 yield _Option(
                     hashing + listing,
@@ -252,19 +251,3 @@ def _is_indexed_id(points: StoredColumn, found: IdRange) -> bool:
     is_id = is_link or points.name == points.table.roles.get("id") or not points.table.primary_key
     is_plain = is_id and not points.table.shards and _leads_an_index(points.table, points.name)
     return is_plain and not estimates.have_equijoin(found.sources, found.conditions)
-
-
-def _depth(table: Table) -> float:
-    statistics = table.tree and table.tree.survey
-    return min(statistics.longest_branch + 1, 10 * _USUAL_DEPTH) if statistics else _USUAL_DEPTH
-
-
-def _width(found: IdRange, table: Table, count: float) -> float:
-    """Return the rows in one of so many ranges. Subtrees that were picked are mostly large ones."""
-    depth = _depth(table)
-    if found.is_branch:
-        return depth / 2
-    crowding = table.tree.survey.crowding if table.tree and table.tree.survey else 0
-    width = max(min(math.sqrt(depth * crowding), table.row_count / count), depth / 2)
-    is_from_root = (start := stored_column(found.low)) and start.name == start.tree.root
-    return max(width, crowding) if is_from_root else width

@@ -1,0 +1,170 @@
+"""Follows the rows of a query through its filters, joins, groups and limits, and adds up the work."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from tapservice.adql import tree
+from tapservice.adql.analysis.dependencies import outer_sources, sources_of
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Query, Select, SortOrder, TableRef, Windowed
+from tapservice.adql.workload import joins
+from tapservice.adql.workload.filters import UNKNOWN_SHARE, Filters, lookup_by, rows_per_value
+from tapservice.adql.workload.merging import MergedSelect, pushed_into
+from tapservice.adql.workload.model import AllPairs, Read, Workload
+
+_BUDGET = 200  # subqueries that are merged or visited again, after which each is visited only once
+_MOST_ROWS = 1e18
+_BINS = 100  # the values that a computed key of GROUP BY is taken to have
+
+
+def estimate_workload(query: Query) -> Workload:
+    estimator = _Estimator(workload := Workload(query))
+    workload.result_rows = estimator.rows_of(query)
+    return workload
+
+
+@dataclass(eq=False)
+class _Input:
+    """A table or subquery in a join."""
+
+    source: TableRef
+    links: list[tuple[Expr, set[TableRef]]]  # the conditions that name other sources too, and those sources
+    total: float
+    rows: float  # that pass its own conditions
+    read: Read | None = None
+
+
+class _Estimator:
+    def __init__(self, workload: Workload) -> None:
+        self._workload = workload
+        self._budget = iter(range(1, _BUDGET))
+        self._known: dict[Query, float] = {}
+
+    def rows_of(self, query: Query, runs: float = 1, conditions: Sequence[Expr] = (), most: float = math.inf) -> float:
+        """Add a query's work, and return its rows in all `runs`. Only `most` rows that meet `conditions` are wanted."""
+        if query in self._known and not (bool(conditions) and next(self._budget, 0) > 0):
+            return self._known[query]
+        limit = math.inf if query.limit is None else query.limit + (query.offset or 0)
+        if isinstance(query, Select):
+            rows = self._select(query, runs, pushed_into(query, conditions), min(limit, most))
+        else:
+            is_plain = query.keeps_duplicates and query.operator == "UNION" and not query.order_by
+            wanted, conditions = min(limit, most) if is_plain else math.inf, conditions if limit == math.inf else ()
+            rows = sum(self.rows_of(each, runs, conditions, wanted) for each in query.operands)
+            self._workload.sorted_rows += 0 if is_plain else rows
+        rows = min(rows, _MOST_ROWS if query.limit is None else query.limit * runs)
+        self._known[query] = rows
+        return rows
+
+    def _select(self, select: Select, runs: float, added: Sequence[Expr], limit: float) -> float:
+        workload, merged = self._workload, MergedSelect(select, added, self._budget)
+        inputs = [self._input(source, conditions) for source, conditions in merged.conditions.items()]
+        earlier, pairs = workload.joined_rows, len(workload.all_pairs)
+        rows = self._join(inputs, runs)
+        calls = tree.calls_in(*select.results(), *select.group_by)
+        aggregates = [each for each in calls if isinstance(each, Aggregate)]
+        has_windows = any(isinstance(each, Windowed) for each in calls)
+
+        share, enough = 1.0, min(limit * runs / max(rows, 1), 1)
+        if aggregates and not select.group_by:
+            if len(inputs) == 1 and all(each.name in ("min", "max") for each in aggregates):
+                for each in aggregates:
+                    _add_ordered_lookup(inputs, merged.merged(each.args[0]), SortOrder(), 1 / max(rows, 1))
+        elif enough < 1 and not (select.group_by or select.distinct or has_windows):
+            if not select.order_by:
+                share = enough
+                for read in (each.read for each in inputs if each.read):
+                    read.share = share
+            elif _add_ordered_lookup(inputs, merged.merged(select.sort_keys()[0]), select.order_by[0].order, enough):
+                share = enough
+        workload.joined_rows = earlier + (workload.joined_rows - earlier) * share
+        workload.all_pairs[pairs:] = [each._replace(pairs=each.pairs * share) for each in workload.all_pairs[pairs:]]
+        workload.computed_values += rows * share * (len(calls) + len(select.group_by) + select.distinct)
+        for part in merged.selects:
+            self._subqueries(part, max(rows * share, 1))
+
+        if has_windows or any(_sorts_its_rows(each) for each in aggregates):
+            workload.sorted_rows += rows
+        if aggregates or select.group_by:
+            rows = min(rows, runs * math.prod(_distinct_values(merged.merged(each)) for each in select.group_by))
+        if select.order_by and share == 1:
+            workload.sorted_rows += min(rows, limit * runs)
+        return rows
+
+    def _input(self, source: TableRef, conditions: list[Expr]) -> _Input:
+        tested = [(each, sources) for each in conditions if source in (sources := sources_of(each))]
+        own = [each for each, sources in tested if len(sources) == 1]
+        links = [(each, sources - {source}) for each, sources in tested if len(sources) > 1]
+        if table := source.table:
+            filters = Filters(source, own, self.rows_of)
+            read = Read(source.alias, table, filters.lookups, table.row_count * filters.snapshot_share)
+            self._workload.reads.append(read)
+            return _Input(source, links, table.row_count, max(table.row_count * filters.share, 1), read)
+        assert source.query
+        if source.lateral:  # it runs once the rows before it are known
+            return _Input(source, links, math.inf, math.inf)
+        rows = max(self.rows_of(source.query, conditions=[each for each in own if not tree.subqueries_in(each)]), 1)
+        return _Input(source, links, rows, max(rows * (UNKNOWN_SHARE if own else 1), 1))
+
+    def _join(self, inputs: list[_Input], rows: float) -> float:
+        """Join the input that gives the fewest rows, and so on. A correlated subquery starts from its outer rows."""
+        waiting = {each.source: each for each in inputs}
+        while waiting:
+            options = [(self._joined(each, waiting, rows), each) for each in waiting.values()]
+            (found, matches), chosen = min(options, key=lambda option: (not option[0][1] and rows > 1, option[0][0]))
+            is_first = len(waiting) == len(inputs)
+            del waiting[chosen.source]
+            if chosen.source.lateral and chosen.source.query:
+                rows = max(self.rows_of(chosen.source.query, rows), 1)
+                continue
+            if chosen.read:
+                chosen.read.lookups += [each.lookup for each in matches if each.lookup]
+            is_loose = all(each.is_snapshot for each in matches) and (chosen.links or not is_first)
+            if is_loose and found > 2 * max(rows, chosen.rows):  # one row on a side makes no pairs
+                self._workload.all_pairs.append(AllPairs(chosen.source.alias, joins.name_of(chosen.source), found))
+            rows = min(max(found, 1), _MOST_ROWS)
+            self._workload.joined_rows += 0 if is_first and not matches else rows
+        return rows
+
+    def _joined(self, new: _Input, waiting: dict[TableRef, _Input], rows: float) -> tuple[float, list[joins.Match]]:
+        links = [condition for condition, others in new.links if not others & waiting.keys()]
+        if not links or new.source.lateral:
+            return rows * new.rows, []
+        named = new.read.snapshot_rows / max(new.total, 1) if new.read else 1
+        matches = joins.Links(new.source, links, new.total, rows, named).matches()
+        each_row = min((each.rows for each in matches), default=new.total)
+        return rows * each_row * new.rows / max(new.total, 1), matches
+
+    def _subqueries(self, select: Select, rows: float) -> None:
+        exprs = [each for each in select.expressions() if not isinstance(each, ColumnRef)]
+        for subquery in tree.subqueries_in(*exprs):
+            tests = [each for each in tree.calls_in(*exprs) if each.name == "exists" and each.args[0] is subquery]
+            self.rows_of(subquery.query, rows if outer_sources(subquery.query) else 1, most=1 if tests else math.inf)
+
+
+def _add_ordered_lookup(inputs: list[_Input], key: Expr, order: SortOrder, share: float) -> bool:
+    """Note that an index gives the first `share` of the rows in this order, and say whether one does."""
+    if not (isinstance(key := tree.unconverted(key), ColumnRef) and key.origin):
+        return False
+    first = next((each.read for each in inputs if each.source is key.source), None)
+    if not first or (order.has_nulls and order.descending != order.nulls_first):
+        return False
+    table, total = first.table, max(first.table.row_count, 1)
+    lookup = lookup_by(table, key.origin.column, total * share, 1, first.snapshot_rows / total)
+    if lookup.is_indexed:
+        first.lookups.append(lookup._replace(kind="order"))
+        for read in (each.read for each in inputs if each.read and each.read is not first):
+            read.lookups += [
+                x._replace(rows=x.rows * share, searches=x.searches * share) for x in read.lookups if x.driver
+            ]
+    return lookup.is_indexed
+
+
+def _sorts_its_rows(aggregate: Call) -> bool:
+    return aggregate.options.distinct or aggregate.name.startswith(("median", "percentile"))
+
+
+def _distinct_values(key: Expr) -> float:
+    if origin := tree.unconverted(key).origin:
+        return max(origin.table.row_count, 1) / max(rows_per_value(*origin), 1)
+    return _BINS

@@ -1,0 +1,64 @@
+"""Estimates how long DuckDB takes for a query. It starts slowly and reads whole row groups, but rows are cheap."""
+
+import math
+
+from tapservice.adql.workload.model import Lookup, Read, Workload
+from tapservice.engine.estimates import Cost
+
+GROUP_ROWS = 32_768
+
+# Seconds, measured on two cores with the files in memory.
+_START = 0.012
+_TABLE = 0.003
+_DRIVER = 0.006  # a query that is run ahead, to narrow a table by a join
+_READ_VALUE = 3e-9
+_HANDED_ROW = 200e-9  # from PostgreSQL
+_HANDED_VALUE = 70e-9
+_SEARCH = 1e-6
+_JOINED_ROW = 20e-9
+_PAIR = 3e-9
+_COMPUTED_VALUE = 3e-9
+_SORTED_ROW = 50e-9
+_RETURNED_VALUE = 5e-9
+
+
+def cost(workload: Workload) -> Cost:
+    seconds = (
+        _START
+        + workload.joined_rows * _JOINED_ROW
+        + sum(each.pairs for each in workload.all_pairs) * _PAIR
+        + workload.computed_values * _COMPUTED_VALUE
+        + workload.sorted_rows * _SORTED_ROW
+        + workload.result_rows * len(workload.query.outputs) * _RETURNED_VALUE
+    )
+    rows = {read: rows_read(read, read.lookups) for read in workload.reads}
+    for read, count in rows.items():
+        columns = len(workload.columns_of(read))
+        seconds += _TABLE + max((_DRIVER + each.searches * _SEARCH for each in read.lookups if each.driver), default=0)
+        if read.table.in_parquet:
+            seconds += count * columns * _READ_VALUE
+        else:
+            # Whether a join narrows the table is known only as the query runs, and a wrong guess hands all of it over.
+            count = rows_read(read, [each for each in read.lookups if not each.driver and each.kind != "order"])
+            seconds += count * (_HANDED_ROW + columns * _HANDED_VALUE)
+    return Cost(seconds, rows)
+
+
+def rows_read(read: Read, lookups: list[Lookup]) -> float:
+    total = read.table.row_count
+    if not read.table.in_parquet:
+        return min([total, *(each.rows for each in lookups)])
+    within = total if read.table.tree else read.snapshot_rows  # a tree's snapshots are mixed
+    rows = min([within, *(_rows_in_groups(each, within) for each in lookups)])
+    return min(rows, rows * read.share + GROUP_ROWS)
+
+
+def _rows_in_groups(lookup: Lookup, total: float) -> float:
+    """Each place that is searched costs a row group, and the places fall among the groups at random."""
+    if lookup.is_clustered:
+        places = lookup.searches
+    elif lookup.is_indexed or lookup.kind == "range":  # the ends of a column's range lie in few groups
+        places = lookup.rows
+    else:
+        return total
+    return min(total, lookup.rows - total * math.expm1(-places * GROUP_ROWS / max(total, 1)))

@@ -1,0 +1,51 @@
+"""Says in users' words how DuckDB would be given each table of a query. It reads the files' manifests, and no rows."""
+
+from tapservice.adql import CompiledQuery
+from tapservice.adql.names import listing
+from tapservice.adql.scans import Scan
+from tapservice.adql.workload.model import Read, Workload
+from tapservice.engine.duckdb.costs import GROUP_ROWS, rows_read
+from tapservice.engine.estimates import PlannedRead, until_enough, value_bytes
+from tapservice.metadata import KEY_COLUMN, Table
+from tapservice.metadata.row_filters import columns_in
+from tapservice.store.parquet import reading
+
+
+def planned_reads(query: CompiledQuery, workload: Workload) -> list[PlannedRead]:
+    scans = {scan.alias: scan for scan in query.scans}
+    return [_planned(read, scans[read.alias]) for read in workload.reads if read.alias in scans]
+
+
+def _planned(read: Read, scan: Scan) -> PlannedRead:
+    table = scan.table
+    if not table.stored_rows:
+        return PlannedRead(read, "made from the catalogue", table.row_count, 0)
+    limits = listing(_names(table, filtered), "and") if (filtered := columns_in(scan.row_filter)) else ""
+    if table.in_parquet:
+        files = reading.locate(table.qualified_name, table.parquet)
+        groups, count = reading.select_row_groups(files, scan.row_filter), len(reading.select_row_groups(files))
+        rows, size = float(groups.row_count), float(groups.stored_bytes([each.sql_name for each in scan.columns]))
+        method = f"a scan of {len(groups):,} of {count:,} row groups, chosen by {limits}"
+        method = "a scan of all rows" if len(groups) == count else method
+    else:
+        rows = rows_read(read, [each for each in read.lookups if limits and not each.driver and each.kind != "order"])
+        size = rows * value_bytes(scan.columns)
+        method = "all rows are" if not limits else f"the rows chosen by {limits} are"
+        method += " handed over from PostgreSQL"
+    likely = rows
+    if scan.drivers:
+        drivers = dict.fromkeys(label or "a subquery" for each in scan.drivers for label in each.labels or [""])
+        method += f"; fewer, if the rows of {listing(drivers, 'and')} rule some out"
+        likely = min(rows, rows_read(read, read.lookups))
+    if scan.ranking:
+        method += f"; fewer, if the first rows by {_names(table, [scan.ranking.column])[0]} lie in few row groups"
+        likely = min(likely, scan.ranking.count * GROUP_ROWS)
+    if read.share < 1:
+        method += until_enough(read)
+        likely = min(likely, rows * read.share + (GROUP_ROWS if table.in_parquet else 0))
+    return PlannedRead(read, method, likely, size * likely / max(rows, 1))
+
+
+def _names(table: Table, sql_names: list[str]) -> list[str]:
+    known = {each.sql_name: each.name for each in table.columns if not (table.curve and each.name == KEY_COLUMN)}
+    return [*dict.fromkeys(known.get(each, "position") for each in sql_names)]

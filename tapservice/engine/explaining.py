@@ -1,0 +1,44 @@
+"""Makes the table with which EXPLAIN answers: how each table would be read, in users' words."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from tapservice.adql import CompiledQuery
+from tapservice.adql.workload.model import Workload
+from tapservice.engine.estimates import PlannedRead, rounded
+from tapservice.formats.rows import arrow_schema
+from tapservice.metadata import Column, DataType, Table
+
+COLUMNS = (
+    Column("engine", DataType.TEXT, ucd="meta.software", description="The engine that would run the query", ascii=True),
+    Column("table_name", DataType.TEXT, ucd="meta.id;meta.table", description="A table, once for each use"),
+    Column("method", DataType.TEXT, ucd="meta.note", description="How it would be read"),
+    Column("estimated_rows", DataType.BIGINT, ucd="meta.number", description="Rows read, roughly"),
+    Column("estimated_bytes", DataType.BIGINT, "byte", "phys.size;meta.file", "Stored bytes read, roughly"),
+)
+_MANY_PAIRS = 10_000
+
+
+def as_explanation(compiled: CompiledQuery) -> CompiledQuery:
+    """Describe the result of EXPLAIN. It keeps the query's tables, since access to it depends on theirs."""
+    layout = Table("", "", COLUMNS)
+    origins = (None,) * len(COLUMNS)
+    return replace(compiled, columns=COLUMNS, origins=origins, into=None, roles={}, box_size=None, layout=layout)
+
+
+def explanation(engine: str, reads: Sequence[PlannedRead], workload: Workload) -> pa.RecordBatch:
+    paired = {each.alias: each.pairs for each in workload.all_pairs if each.pairs > _MANY_PAIRS}
+    # A WITH query may be estimated once for each use, but it names its tables once.
+    widest = {each.read.alias: each for each in sorted(reads, key=lambda each: each.rows)}
+    rows: list[tuple[object, ...]] = []
+    for alias in sorted(widest, key=lambda alias: (len(alias), alias)):
+        read, method, count, size = widest[alias]
+        if pairs := paired.pop(alias, 0):
+            method += f"; joined by testing all pairs, about {rounded(pairs):,}"
+        rows.append((engine, read.table.qualified_name, method, rounded(count), rounded(size)))
+    for pairs in paired.values():
+        rows.append((engine, None, f"a subquery is joined by testing all pairs, about {rounded(pairs):,}", 0, 0))
+    columns = zip(*rows or [(engine, None, "no table is read", 0, 0)], strict=True)
+    return pa.record_batch([*map(list, columns)], arrow_schema(COLUMNS))
