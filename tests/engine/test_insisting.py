@@ -76,7 +76,7 @@ def test_a_saved_tables_receipt_names_the_engine(service, mixed):
 
 def test_the_command_takes_an_engine(cosmotap, mixed):
     assert (
-        '<INFO name="engine" value="postgres"/>'
-        in cosmotap("query", LOOK_UP, "--engine=Postgres", "--format=votable").stdout
+        '<INFO name="engine" value="duckdb"/>'
+        in cosmotap("query", LOOK_UP, "--engine=DuckDB", "--format=votable").stdout
     )
     assert "spark is not set up" in cosmotap("query", LOOK_UP, "--engine", "spark", check=False).stderr

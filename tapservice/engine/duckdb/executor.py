@@ -10,10 +10,13 @@ from typing import Any
 
 from tapservice.adql import BoundQuery, CompiledQuery
 from tapservice.adql.dialects.duckdb import DUCKDB
+from tapservice.adql.workload.model import Workload
+from tapservice.engine.duckdb import plans
 from tapservice.engine.duckdb.guard import Guard, OutgrownError
 from tapservice.engine.duckdb.inputs import PostgresRows, input_of
 from tapservice.engine.duckdb.messages import RowRequest, Shortage, Task
 from tapservice.engine.duckdb.shares import MB, MOST_BLOCKS, budget, crowded_out
+from tapservice.engine.estimates import PlannedRead
 from tapservice.engine.executors import BatchStream, Executor, ServerStatus
 from tapservice.errors import CosmotapError, ExhaustedError, LimitError, QueryError, UnavailableError
 from tapservice.formats.rows import arrow_schema
@@ -33,6 +36,9 @@ class DuckDBExecutor(Executor):
 
     def can_serve(self, query: BoundQuery) -> bool:
         return all(table.storage for table in query.tables)
+
+    def explain(self, query: CompiledQuery, workload: Workload, deadline: float) -> list[PlannedRead]:
+        return plans.planned_reads(query, workload)
 
     def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
         inputs = {scan.name: input_of(scan) for scan in query.scans}
