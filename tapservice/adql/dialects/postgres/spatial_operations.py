@@ -67,7 +67,7 @@ def _relation(call: Call, args: list[str]) -> str:
     if call.options == ("point", "polygon"):
         return _helper("in_polygon", args)
     test = (_CONTAINED if call.name == "contains" else _INTERSECTING)[call.options].format(*args)
-    return f"(CASE WHEN num_nulls({', '.join(args)}) = 0 THEN {test} END)"
+    return f"(CASE WHEN {' AND '.join(f'{each} IS NOT NULL' for each in args)} THEN {test} END)"
 
 
 _STERADIANS = {
@@ -102,7 +102,7 @@ def _covering_ranges(call: Call, args: list[str]) -> str:
     return _helper(f"cover_{shape.name}", args, box_size, bits, first_state(curve), ideal_shift)
 
 
-SPATIAL_OPERATIONS: dict[str, Spelling] = {
+EXACT_OPERATIONS: dict[str, Spelling] = {
     **{f"sim_in_{shape}": _in_box(f"in_{shape}") for shape in ("sphere", "shell", "box", "cylinder", "cone")},
     **dict.fromkeys(("sim_phkey", "hilbertkey"), _position_key),
     **dict.fromkeys(("point", "circle", "polygon"), _geometry),
@@ -120,6 +120,9 @@ SPATIAL_OPERATIONS: dict[str, Spelling] = {
     "centroid": lambda call, args: ("cosmotap.centroid({0})" if call.options == "polygon" else "({0})[1:2]").format(
         *args
     ),
+}
+SPATIAL_OPERATIONS: dict[str, Spelling] = {
+    **EXACT_OPERATIONS,
     # Only this dialect's rewrites make the rest.
     "in_ranges": _in_ranges,
     "in_snapshots": _in_snapshots,

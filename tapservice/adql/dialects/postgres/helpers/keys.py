@@ -17,6 +17,15 @@ def first_state(curve: str) -> int:
     return sum(len(curves.transitions(earlier)) // 8 for earlier in curves.CURVES[: curves.CURVES.index(curve)])
 
 
+def steps() -> np.ndarray:
+    """Return the next state times 8 plus the key's digit, for each state times 8 plus an octant."""
+    return np.concatenate([curves.transitions(curve) + (first_state(curve) << 3) for curve in curves.CURVES])
+
+
+def octant(x: str, y: str, z: str) -> str:
+    return f"(({x} >> digit) & 1) * 4 + (({y} >> digit) & 1) * 2 + (({z} >> digit) & 1)"
+
+
 def _lookup(values: np.ndarray, type: str, index: str) -> str:
     # Written in place, the array is read once for a connection. As a variable it would be copied in every call.
     return f"('[0:{values.size - 1}]={{{','.join(map(str, values.ravel().tolist()))}}}'::{type}[])[{index}]"
@@ -24,13 +33,11 @@ def _lookup(values: np.ndarray, type: str, index: str) -> str:
 
 def _descend(x: str, y: str, z: str, levels: str) -> str:
     """Return statements that leave a cell's key in `key`, and the state of the curve inside it in `step >> 3`."""
-    steps = np.concatenate([curves.transitions(curve) + (first_state(curve) << 3) for curve in curves.CURVES])
-    octant = f"(({x} >> digit) & 1) * 4 + (({y} >> digit) & 1) * 2 + (({z} >> digit) & 1)"
     return f"""
         key := 0;
         step := curve * 8;
         FOR digit IN REVERSE {levels} - 1 .. 0 LOOP
-            step := {_lookup(steps, "integer", f"(step & -8) + {octant}")};
+            step := {_lookup(steps(), "integer", f"(step & -8) + {octant(x, y, z)}")};
             key := key * 8 + (step & 7);
         END LOOP;"""
 

@@ -3,10 +3,13 @@
 In the templates here, `@` stands for the letter of an axis.
 """
 
-from tapservice.adql.dialects.postgres.helpers.definitions import Helpers, dot, doubles, each_axis
+from tapservice.adql.dialects.postgres.helpers.definitions import Helpers, cross, dot, doubles, each_axis
 
 HELPERS = Helpers()
 MAX_IMAGES = 100_000
+TOO_MANY_IMAGES = f"The {{}} spans more than {MAX_IMAGES:,} copies of the box. Check the unit of its lengths."
+FIRST_IMAGE, LAST_IMAGE = "ceil((low_@ - @) / box - 1e-9)", "floor((high_@ - @) / box + 1e-9)"
+ASYMMETRIC: dict[str, tuple[str, str, str]] = {}  # the parameters of `any_image_in_NAME`, its origin and its test of q
 
 
 def _offset(value: str, centre: str) -> str:
@@ -18,11 +21,7 @@ def _square(vector: str) -> str:
 
 
 def _cross_squared(left: str, right: str) -> str:
-    terms = [
-        f"({left.replace('@', a)} * {right.replace('@', b)} - {left.replace('@', b)} * {right.replace('@', a)}) ^ 2"
-        for a, b in ("yz", "zx", "xy")
-    ]
-    return f"({' + '.join(terms)})"
+    return f"({' + '.join(f'({each}) ^ 2' for each in cross(left, right))})"
 
 
 def _define_test(name: str, parameters: str, test: str) -> None:
@@ -37,10 +36,12 @@ def _define_asymmetric(name: str, parameters: str, *, origin: str, holds: str, s
     `holds` tests an offset from the origin, written {q}. `low` and `high` are the corners of a box round the shape,
     and while it is `small`, that nearest image is the only one in reach.
     """
-    first, last = "ceil((low_@ - @) / box - 1e-9)", "floor((high_@ - @) / box + 1e-9)"
+    first, last = FIRST_IMAGE, LAST_IMAGE
+    names = f"x y z {parameters} low_x low_y low_z high_x high_y high_z box"
+    ASYMMETRIC[name] = names, origin, holds.replace("{q}", "q")
     HELPERS.plpgsql(
         f"any_image_in_{name}",
-        doubles(f"x y z {parameters} low_x low_y low_z high_x high_y high_z box"),
+        doubles(names),
         "boolean",
         f"""
         DECLARE
@@ -48,8 +49,7 @@ def _define_asymmetric(name: str, parameters: str, *, origin: str, holds: str, s
         BEGIN
             {each_axis(f"first_@ := {first}; last_@ := {last}; IF first_@ > last_@ THEN RETURN false; END IF;")}
             IF {each_axis("(last_@ - first_@ + 1)", " * ")} > {MAX_IMAGES} THEN
-                RAISE 'The {name} spans more than {MAX_IMAGES:,} copies of the box. Check the unit of its lengths.'
-                    USING ERRCODE = 'invalid_parameter_value';
+                RAISE '{TOO_MANY_IMAGES.format(name)}' USING ERRCODE = 'invalid_parameter_value';
             END IF;
             {each_axis(f"FOR k IN 0 .. last_@ - first_@ LOOP q@ := @ + (first_@ + k) * box - {origin};")}
                 IF {holds.replace("{q}", "q")} THEN RETURN true; END IF;

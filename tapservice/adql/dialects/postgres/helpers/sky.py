@@ -3,28 +3,24 @@
 A polygon's inside is the smaller of the two parts into which it cuts the sky, and includes its edges.
 """
 
-from tapservice.adql.dialects.postgres.helpers.definitions import Helpers, dot, doubles, each_axis
+from tapservice.adql.dialects.postgres.helpers.definitions import Helpers, cross, dot, doubles, each_axis
 from tapservice.space.sky import SKY_CENTRE
 
 HELPERS = Helpers()
 _ON_EDGE = 1e-15  # radians: what rounding can do to a point that lies on an edge
 
 
-def _component(axis: str, ra: str, dec: str) -> str:
+def component(axis: str, ra: str, dec: str) -> str:
     return f"sind({dec})" if axis == "z" else f"cosd({dec}) * {'cosd' if axis == 'x' else 'sind'}({ra})"
 
 
 def _assign(vector: str, ra: str, dec: str) -> str:
     """Return statements that put a unit vector in three variables. A vector is a template such as `a@`."""
-    return "".join(f"{vector.replace('@', axis)} := {_component(axis, ra, dec)};" for axis in "xyz")
+    return "".join(f"{vector.replace('@', axis)} := {component(axis, ra, dec)};" for axis in "xyz")
 
 
 def _assign_cross(vector: str, left: str, right: str) -> str:
-    return "".join(
-        f"{vector.replace('@', c)} := {left.replace('@', a)} * {right.replace('@', b)} "
-        f"- {left.replace('@', b)} * {right.replace('@', a)};"
-        for a, b, c in ("yzx", "zxy", "xyz")
-    )
+    return "".join(f"{vector.replace('@', c)} := {each};" for c, each in zip("xyz", cross(left, right), strict=True))
 
 
 def _each_edge(
@@ -60,7 +56,7 @@ HELPERS.sql(
     "geometry", "numbers float8[]", "CASE WHEN array_position(numbers, NULL) IS NULL THEN numbers END", "float8[]"
 )
 
-_CENTRE = [f"{SKY_CENTRE} + {_component(axis, 'ra', 'de')}" for axis in "xyz"]
+_CENTRE = [f"{SKY_CENTRE} + {component(axis, 'ra', 'de')}" for axis in "xyz"]
 for _name, _sizes, _radius in (
     ("circle", "r", "least(r, 180)"),
     ("sky_box", "width height", "atand(sqrt(tand(width / 2) ^ 2 + tand(height / 2) ^ 2))"),
@@ -69,7 +65,9 @@ for _name, _sizes, _radius in (
     HELPERS.cover(_name, f"ra de {_sizes}", ", ".join(_corners))
 
 # The triangles from the antipode of p to each edge add up to the area of the side that does not hold p.
-_ADD_TRIANGLE = f"total := total + 2 * atan2({dot('(p@ - a@)', 'n@')}, {dot('(a@ - p@)', '(e@ - p@)')});"
+_BETWEEN_ENDS = dot("(a@ - p@)", "(e@ - p@)")
+TRIANGLE = f"2 * atan2({dot('(p@ - a@)', 'n@')}, {_BETWEEN_ENDS})"
+IS_ON_EDGE = f"{_BETWEEN_ENDS} <= 0 AND abs{dot('(p@ - a@)', 'n@')} <= {_ON_EDGE} * sqrt{dot('n@', 'n@')}"
 _POINT_AND_POLYGON = f"{doubles('ra de')}, polygon float8[]"
 _define(
     "in_polygon",
@@ -77,41 +75,44 @@ _define(
     "boolean",
     "paen",
     _assign("p@", "ra", "de")
-    + _each_edge(f"""
-        IF {dot("(a@ - p@)", "(e@ - p@)")} <= 0 AND abs{dot("(p@ - a@)", "n@")} <= {_ON_EDGE} * sqrt{dot("n@", "n@")}
-            THEN RETURN true;
-        END IF;
-        {_ADD_TRIANGLE}""")
+    + _each_edge(f"IF {IS_ON_EDGE} THEN RETURN true; END IF; total := total + {TRIANGLE};")
     + "RETURN abs(total) > 2 * pi();",
 )
 
 # In steradians, positive if the smaller side lies to the left as seen from outside the sphere.
+SIGNED_TRIANGLE = f"-2 * atan2({dot('(p@ + a@)', 'n@')}, {_BETWEEN_ENDS})"
+SMALLER_SIDE = "total - 4 * pi() * round(total / (4 * pi()))"
 _define(
     "signed_area",
     "polygon float8[]",
     "float8",
     "paen",
     _assign("p@", "polygon[1] + 180", "-polygon[2]")
-    + _each_edge(f"total := total - 2 * atan2({dot('(p@ + a@)', 'n@')}, {dot('(a@ - p@)', '(e@ - p@)')});")
-    + "RETURN total - 4 * pi() * round(total / (4 * pi()));",
+    + _each_edge(f"total := total + {SIGNED_TRIANGLE};")
+    + f"RETURN {SMALLER_SIDE};",
 )
 
+# The sum p of the edges' normals, each as long as its edge, points to the centre, or away if the sign `part` is -1.
+EDGE_WEIGHT = f"atan2(sqrt{dot('n@', 'n@')}, {dot('a@', 'e@')}) / sqrt{dot('n@', 'n@')}"
+DIRECTION = "ARRAY[cosmotap.box_wrap(atan2d(part * py, part * px), 360), atan2d(part * pz, sqrt(px * px + py * py))]"
 _define(
     "centroid",
     "polygon float8[]",
     "float8[]",
     "paen",
-    _each_edge(f"""
-        part := sqrt{dot("n@", "n@")};
-        part := atan2(part, {dot("a@", "e@")}) / part;
-        {each_axis("p@ := p@ + n@ * part;")}""")
-    + """
+    _each_edge(f"part := {EDGE_WEIGHT}; {each_axis('p@ := p@ + n@ * part;')}")
+    + f"""
     part := sign(cosmotap.signed_area(polygon));
     IF part = 0 THEN RETURN NULL; END IF;
-    RETURN ARRAY[cosmotap.box_wrap(atan2d(part * py, part * px), 360), atan2d(part * pz, sqrt(px * px + py * py))];""",
+    RETURN {DIRECTION};""",
 )
 
 # To the nearest vertex, or to the foot of the perpendicular on an edge if that lies between the edge's ends.
+# The vector m is the product of n and p.
+TO_FOOT = (
+    f"CASE WHEN {dot('m@', 'a@')} <= 0 AND {dot('m@', 'e@')} >= 0 "
+    f"THEN atan2d(abs{dot('n@', 'p@')}, sqrt{dot('m@', 'm@')}) END"
+)
 _define(
     "edge_distance",
     _POINT_AND_POLYGON,
@@ -120,11 +121,8 @@ _define(
     _assign("p@", "ra", "de")
     + "total := cosmotap.sky_distance(ra, de, polygon[1], polygon[2]);"
     + _each_edge(f"""
-        total := least(total, cosmotap.sky_distance(ra, de, polygon[i], polygon[i + 1]));
         {_assign_cross("m@", "n@", "p@")}
-        IF {dot("m@", "a@")} <= 0 AND {dot("m@", "e@")} >= 0 THEN
-            total := least(total, atan2d(abs{dot("n@", "p@")}, sqrt{dot("m@", "m@")}));
-        END IF;""")
+        total := least(total, cosmotap.sky_distance(ra, de, polygon[i], polygon[i + 1]), {TO_FOOT});""")
     + "RETURN total;",
 )
 
@@ -136,7 +134,7 @@ def _side(normal: str, point: str, start: str) -> str:
 
 
 # Each edge has the other's ends on opposite sides, in the order that puts the crossing on this side of the sky.
-_CROSSING = (
+CROSSING = (
     f"abs({_side('n@', 'c@', 'a@')} - {_side('n@', 'd@', 'a@')} "
     f"+ {_side('m@', 'e@', 'c@')} - {_side('m@', 'a@', 'c@')}) = 4"
 )
@@ -146,7 +144,7 @@ _define(
     _TWO_POLYGONS,
     "boolean",
     "aencdm",
-    _each_edge(_each_edge(f"IF {_CROSSING} THEN RETURN true; END IF;", "other", "c@", "d@", "m@")) + "RETURN false;",
+    _each_edge(_each_edge(f"IF {CROSSING} THEN RETURN true; END IF;", "other", "c@", "d@", "m@")) + "RETURN false;",
 )
 
 HELPERS.sql(
@@ -171,22 +169,26 @@ HELPERS.sql(
 )
 
 # The sides are great circles, so in the tangent plane at the centre they are straight lines.
+IS_BOX = "width >= 0 AND width < 180 AND height >= 0 AND height < 180"
+EAST = "tand(width / 2) * CASE WHEN corner < 2 THEN -1 ELSE 1 END"
+NORTH = "tand(height / 2) * CASE WHEN corner IN (0, 3) THEN -1 ELSE 1 END"
+OUTWARD = "cosd(de) - north * sind(de)"
+CORNER = (
+    "ARRAY[cosmotap.box_wrap(ra + atan2d(east, outward), 360), "
+    "atan2d(sind(de) + north * cosd(de), sqrt(east * east + outward * outward))]"
+)
 HELPERS.plpgsql(
     "sky_box",
     doubles("ra de width height"),
     "float8[]",
-    """
+    f"""
     DECLARE
         corners float8[]; east float8; north float8; outward float8;
     BEGIN
-        IF NOT (width >= 0 AND width < 180 AND height >= 0 AND height < 180) THEN RETURN NULL; END IF;
+        IF NOT ({IS_BOX}) THEN RETURN NULL; END IF;
         FOR corner IN 0 .. 3 LOOP
-            east := tand(width / 2) * CASE WHEN corner < 2 THEN -1 ELSE 1 END;
-            north := tand(height / 2) * CASE WHEN corner IN (0, 3) THEN -1 ELSE 1 END;
-            outward := cosd(de) - north * sind(de);
-            corners := corners || ARRAY[
-                cosmotap.box_wrap(ra + atan2d(east, outward), 360),
-                atan2d(sind(de) + north * cosd(de), sqrt(east * east + outward * outward))];
+            east := {EAST}; north := {NORTH}; outward := {OUTWARD};
+            corners := corners || {CORNER};
         END LOOP;
         RETURN corners;
     END""",
