@@ -37,7 +37,7 @@ def searches_in(conditions: Sequence[Expr]) -> Iterator[ShapeSearch]:
     """Yield what follows if all the conditions are true."""
     for kind, box_size, args in shapes_in(*conditions):
         yield from _either_way(kind, box_size, args)
-    yield from _boxes([*comparisons_in(*conditions)])
+    yield from boxes_in(conditions)
 
 
 def shapes_in(*conditions: Expr) -> Iterator[tuple[ShapeKind, float | None, Sequence[Expr]]]:
@@ -80,8 +80,9 @@ def _either_way(kind: ShapeKind, box_size: float | None, args: Sequence[Expr]) -
                 yield ShapeSearch(target, kind, (*order[size : 2 * size], *inner, ends[1]), is_widened=True)
 
 
-def _boxes(limits: Sequence[Comparison]) -> Iterator[ShapeSearch]:
+def boxes_in(conditions: Sequence[Expr]) -> Iterator[ShapeSearch]:
     """Yield the boxes that limits on single coordinates make."""
+    limits = [*comparisons_in(*conditions)]
     sides: dict[KeyedTable, dict[tuple[str, str], Expr]] = {}
     for subject, operator, value in limits:
         for target, axis in _coordinate(subject, value):

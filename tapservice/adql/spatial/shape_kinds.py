@@ -27,6 +27,7 @@ CONE = ShapeKind("cone", XYZ, lambda *values: shapes.Cone(values[:3], values[3:6
 CIRCLE = ShapeKind("circle", RA_DEC, sky.circle, centred=True)
 POLYGON = ShapeKind("polygon", RA_DEC, lambda *values: sky.polygon(values), has_row_cover=False)
 SKY_BOX = ShapeKind("sky_box", RA_DEC, sky.circle_around_box)
+BY_NAME = {each.name: each for each in (SPHERE, SHELL, BOX, CYLINDER, CONE, CIRCLE, POLYGON, SKY_BOX)}
 
 
 @dataclass(frozen=True)

@@ -1,27 +1,42 @@
 """Spells the operations on positions, sky geometries and spatial keys for DuckDB, as PostgreSQL spells them."""
 
-from tapservice.adql import build
 from tapservice.adql.dialects.duckdb.formulas import inlined
 from tapservice.adql.dialects.emitter import Spelling
 from tapservice.adql.dialects.postgres.spatial_operations import EXACT_OPERATIONS
+from tapservice.adql.spatial.shape_kinds import RA_DEC
 from tapservice.adql.tree import Call
 
 MACROS: list[str] = []
 
 
-def _ends_with_side(call: Call) -> bool:
-    if call.name in ("sim_phkey", "hilbertkey"):
-        return not call.options[0]
-    return call.name.startswith(("sim_", "pdist")) and not call.options
+def _helper(name: str) -> Spelling:
+    """The call's options are constants, which follow its arguments."""
+    return lambda call, args: f"cosmotap.{name}({', '.join([*args, *map(repr, call.options or ())])})"
+
+
+def _corners(call: Call, args: list[str]) -> str:
+    """Return the six coordinates of a box round a shape, or NULL if it can hold nothing."""
+    name = f"{'box_round' if call.options.roles == RA_DEC else 'corners_of'}_{call.options.name}"
+    corners = f"cosmotap.unless_empty(cosmotap.{name}({', '.join(args)}))"
+    return f"(CASE WHEN {' + '.join(args)} IS NOT NULL THEN {corners} END)"
+
+
+_TEMPLATES: dict[str, Spelling] = {
+    **EXACT_OPERATIONS,
+    # Only this dialect's rewrites make the rest.
+    **{name: _helper(name) for name in ("cell_at", "cell_on_sky", "cells_of", "size_class", "best_grid")},
+    "corners": _corners,
+    "grid_scale": lambda call, args: f"(2 ^ ({args[0]} // 32) / {call.options!r})",
+    "grid_mask": "((1::BIGINT << {0} % 32) - 1)",
+    "unnest": "unnest({0})",
+}
 
 
 def _spell(call: Call, args: list[str]) -> str:
     """The formulas are put in before the arguments, which may hold a user's text."""
-    spelling, marks = EXACT_OPERATIONS[call.name], [f"{{{index}}}" for index in range(len(args))]
-    if _ends_with_side(call) and not build.constant(call.args[-1]):
-        marks[-1] = f"cosmotap.as_divisor({marks[-1]})"
+    spelling, marks = _TEMPLATES[call.name], [f"{{{index}}}" for index in range(len(args))]
     template = spelling.format(*marks) if isinstance(spelling, str) else spelling(call, marks)
     return inlined(template).format(*args)
 
 
-SPATIAL_OPERATIONS: dict[str, Spelling] = dict.fromkeys(EXACT_OPERATIONS, _spell)
+SPATIAL_OPERATIONS: dict[str, Spelling] = dict.fromkeys(_TEMPLATES, _spell)

@@ -1,26 +1,58 @@
 """Gives DuckDB the spatial helpers that PostgreSQL has as functions, by writing them into the query itself.
 
-A call `cosmotap.f(a, b)` becomes `invoke(lambda x, y: body, a, b)`. Unlike a macro, that computes each argument once,
-and costs a new session nothing. Helpers that are plain expressions are PostgreSQL's own, and loops become lists.
+A call `cosmotap.f(a, b)` becomes `invoke(lambda x, y: body, a, b)`. That computes each argument once, and unlike a
+macro costs a new session nothing. Helpers that are plain expressions are PostgreSQL's own, and loops become lists.
 """
 
 import re
 from functools import lru_cache
 
-from tapservice.adql.dialects.duckdb.formulas import angles, periodic, sky
+from tapservice.adql.dialects.duckdb.formulas import angles, cells, periodic, sky
+from tapservice.adql.dialects.duckdb.formulas.definitions import let
 
-_FORMULAS = angles.FORMULAS | periodic.FORMULAS | sky.FORMULAS
+_FORMULAS = angles.FORMULAS | cells.FORMULAS | periodic.FORMULAS | sky.FORMULAS
 _CALL = re.compile(rf"(?:cosmotap\.)?\b({'|'.join(_FORMULAS)})\(")
 _DECIMAL = re.compile(r"\b\d+\.\d+\b(?!e)")
+_NAME = re.compile(r"\b[a-z]\w*\b(?![.(])")
+_CHEAP = re.compile(r"[\w.]+(\[[\w +]+\])?")
 
 
 @lru_cache(maxsize=1024)
 def inlined(template: str) -> str:
     """Put the formulas in the place of their calls. The template must hold no text of a user's."""
-
-    def opening(call: re.Match[str]) -> str:
-        parameters, body = _FORMULAS[call[1]]
-        return f"invoke(lambda {', '.join(parameters)}: {inlined(body)}, "
-
     # Without an exponent, DuckDB would read a number as a decimal, which may not give the same double.
-    return _CALL.sub(opening, _DECIMAL.sub(r"\g<0>e0", template))
+    return _DECIMAL.sub(r"\g<0>e0", _expanded(template))
+
+
+def _expanded(sql: str) -> str:
+    parts, position = [], 0
+    while call := _CALL.search(sql, position):
+        args, end = _arguments(sql, call.end())
+        parameters, body = _FORMULAS[call[1]]
+        parts += [sql[position : call.start()], _applied(body, dict(zip(parameters, args, strict=True)))]
+        position = end
+    return "".join(parts) + sql[position:]
+
+
+def _arguments(sql: str, start: int) -> tuple[list[str], int]:
+    """Return the arguments that begin at a position, and the position after their closing bracket."""
+    args, depth = [], 0
+    for sign in re.compile(r"[][(),]").finditer(sql, start):
+        if depth == 0 and sign[0] in ",)":
+            args.append(sql[start : sign.start()].strip())
+            start = sign.end()
+        depth += (sign[0] in "([") - (sign[0] in ")]")
+        if depth < 0:
+            break
+    return args, start
+
+
+def _applied(body: str, values: dict[str, str]) -> str:
+    """Each lambda doubles the time to bind its body. So there is none if the values can stand in the body itself."""
+    bound = set(_NAME.findall(" ".join(re.findall(r"lambda ([^:]*):", body))))
+    names = _NAME.findall(body)
+    is_cheap = all(_CHEAP.fullmatch(value) or (names.count(name) < 2 and not bound) for name, value in values.items())
+    if not is_cheap or bound & {*values, *_NAME.findall(" ".join(values.values()))}:
+        return let(_expanded(body), **{name: _expanded(value) for name, value in values.items()})
+    safe = {name: value if _CHEAP.fullmatch(value) else f"({value})" for name, value in values.items()}
+    return f"({_expanded(_NAME.sub(lambda name: safe.get(name[0], name[0]), body))})"

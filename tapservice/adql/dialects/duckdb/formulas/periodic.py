@@ -10,20 +10,25 @@ _IMAGES_AT_ONCE = 256  # DuckDB makes a list for 2,048 rows at a time
 _DISTANCE = "cosmotap.box_distance(x, y, z, cx, cy, cz, box)"
 
 
-def _any_image(name: str, parameters: str, origin: str, holds: str) -> Formula:
-    steps = "image % count_x", "image // count_x % count_y", "image // count_x // count_y"
+def _any_image(name: str, parameters: str, origin: str, holds: str) -> dict[str, Formula]:
+    """Define the test of every image in reach, by way of one that is given their range on each axis."""
+    x, y, z = (f"(last_{axis} - first_{axis} + 1)" for axis in "xyz")
+    steps = f"image % {x}", f"floor(image / {x}) % {y}", f"floor(image / ({x} * {y}))"
     image = let(holds, **vector("q@", [f"@ + (first_@ + {step}) * box - {origin}" for step in steps]))
-    images, size = each_axis("count_@", " * "), _IMAGES_AT_ONCE
-    some = f"list_bool_or(list_transform(range(begun, least(begun + {size}, {images})), lambda image: {image}))"
-    every = f"list_bool_or(list_transform(range(0, {images}, {size}), lambda begun: {some}))"
-    count = "(last_@ - first_@ + 1)"
+    count, size = f"({x} * {y} * {z})", _IMAGES_AT_ONCE
+    some = f"list_transform(range(begun, least(begun + {size}, {count}::BIGINT)), lambda image: {image})"
+    every = f"list_transform(range(0, {count}::BIGINT, {size}), lambda begun: list_contains({some}, true))"
     test = (
         f"CASE WHEN {each_axis('first_@ > last_@', ' OR ')} THEN false "
-        f"WHEN {each_axis(count, ' * ')} > {periodic.MAX_IMAGES} THEN error('{periodic.TOO_MANY_IMAGES.format(name)}') "
-        f"WHEN box IS NOT NULL THEN {let(every, **vector('count_@', f'{count}::BIGINT'))} END"
+        f"WHEN {count} > {periodic.MAX_IMAGES} THEN fail('{periodic.TOO_MANY_IMAGES.format(name)}')::BOOLEAN "
+        f"ELSE list_contains({every}, true) END"
     )
-    ends = vector("first_@", periodic.FIRST_IMAGE) | vector("last_@", periodic.LAST_IMAGE)
-    return formula(parameters, let(test, **ends))
+    ends = vector("low_@", periodic.FIRST_IMAGE) | vector("high_@", periodic.LAST_IMAGE)
+    args = ", ".join(ends.get(each, each) for each in parameters.split())
+    return {
+        f"any_image_in_{name}": formula(parameters, f"cosmotap.images_in_{name}({args})"),
+        f"images_in_{name}": formula(parameters.replace("low_", "first_").replace("high_", "last_"), test),
+    }
 
 
 def _position_key() -> str:
@@ -39,7 +44,8 @@ def _position_key() -> str:
 
 FORMULAS = {
     **periodic.HELPERS.formulas,
-    **{f"any_image_in_{name}": _any_image(name, *parts) for name, parts in periodic.ASYMMETRIC.items()},
+    **_any_image("cylinder", *periodic.ASYMMETRIC["cylinder"]),
+    **_any_image("cone", *periodic.ASYMMETRIC["cone"]),
     "round": formula("number", f"number + {_WHOLE!r} - {_WHOLE!r}"),
     # Products take half the time of the powers that PostgreSQL prefers.
     "box_distance": formula(
@@ -51,5 +57,4 @@ FORMULAS = {
         let("CASE WHEN r1 + r2 IS NOT NULL THEN apart <= r2 AND apart >= r1 END", apart=_DISTANCE),
     ),
     "position_key": formula("x y z box bits curve", _position_key()),
-    "as_divisor": formula("box", "CASE WHEN box = 0 THEN error('Division by zero: a box has the side 0.') ELSE box END"),
 }

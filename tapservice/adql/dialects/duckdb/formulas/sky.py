@@ -7,21 +7,14 @@ from tapservice.adql.dialects.duckdb.formulas.definitions import elements, formu
 from tapservice.adql.dialects.postgres.helpers import sky
 from tapservice.adql.dialects.postgres.helpers.definitions import cross, dot
 
-_VERTICES = "range(1, len(polygon), 2)"
-
 
 def _edges() -> str:
     """Return a list of the edges that have a length, each as the list of its ten numbers."""
-    # The first edge starts at the last vertex.
-    vertices = (
-        f"list_transform(list_prepend(len(polygon) - 1, {_VERTICES}), "
-        "lambda i: cosmotap.unit_vector(polygon[i], polygon[i + 1]))"
-    )
     numbers = f"[ax, ay, az, ex, ey, ez, {', '.join(cross('a@', '(e@ - a@)'))}, 2 * k - 1]"
     edge = let(numbers, **vector("a@", elements("ends[k]")), **vector("e@", elements("ends[k + 1]")))
-    edges = let(f"list_transform(range(1, len(ends)), lambda k: {edge})", ends=vertices)
+    edges = let(f"list_transform(range(1, len(ends)), lambda k: {edge})", ends="cosmotap.units(polygon)")
     length = let(dot("n@", "n@"), **vector("n@", elements("edge", 7)))
-    return f"list_filter({edges}, lambda edge: {length} IS DISTINCT FROM 0)"
+    return f"CASE WHEN polygon IS NOT NULL THEN list_filter({edges}, lambda edge: {length} IS DISTINCT FROM 0) END"
 
 
 def _each_edge(value: str, edges: str = "edges", names: str = "aen") -> str:
@@ -38,13 +31,12 @@ def _any(tests: str) -> str:
     return f"list_contains({tests}, true)"
 
 
-def _seen_from(ra: str, dec: str, body: str) -> str:
-    """Give an expression the polygon's edges, and a point as the unit vector p."""
-    point = let(body, **vector("p@", elements("unit")))
-    known = let(point, unit=f"cosmotap.unit_vector({ra}, {dec})", edges="cosmotap.edges(polygon)")
-    return f"CASE WHEN {ra} + {dec} IS NOT NULL AND polygon IS NOT NULL THEN {known} END"
+def _seen_from(body: str) -> str:
+    """Give an expression the vector `unit` as p."""
+    return f"CASE WHEN unit[1] IS NOT NULL AND edges IS NOT NULL THEN {let(body, **vector('p@', elements('unit')))} END"
 
 
+_UNIT_AND_EDGES = "cosmotap.unit_vector(ra, de), cosmotap.edges(polygon)"
 _TO_VERTEX = "cosmotap.sky_distance(ra, de, polygon[{0}], polygon[{0} + 1])"
 _TO_FOOT = let(sky.TO_FOOT, **vector("m@", cross("n@", "p@")))
 _TO_EDGES = _each_edge(f"least({_TO_VERTEX.format('edge[10]::BIGINT')}, {_TO_FOOT})")
@@ -55,38 +47,36 @@ FORMULAS = {
     **sky.HELPERS.formulas,
     "geometry": formula("numbers", "CASE WHEN list_count(numbers) = len(numbers) THEN numbers END"),
     "unit_vector": formula("ra de", f"[{', '.join(sky.component(axis, 'ra', 'de') for axis in 'xyz')}]"),
+    # The last vertex also comes first, where the first edge starts.
+    "units": formula(
+        "polygon",
+        "list_transform(list_prepend(len(polygon) - 1, range(1, len(polygon), 2)), "
+        "lambda i: cosmotap.unit_vector(polygon[i], polygon[i + 1]))",
+    ),
     "edges": formula("polygon", _edges()),
-    "in_polygon": formula(
-        "ra de polygon",
-        _seen_from("ra", "de", f"{_any(_each_edge(sky.IS_ON_EDGE))} OR abs({_total(sky.TRIANGLE)}) > 2 * pi()"),
+    # As an argument, the list of a constant polygon's edges is made only once.
+    "in_polygon": formula("ra de polygon", f"cosmotap.within_edges({_UNIT_AND_EDGES})"),
+    "within_edges": formula(
+        "unit edges", _seen_from(f"{_any(_each_edge(sky.IS_ON_EDGE))} OR abs({_total(sky.TRIANGLE)}) > 2 * pi()")
     ),
     "signed_area": formula(
-        "polygon",
-        _seen_from("polygon[1] + 180", "-polygon[2]", let(sky.SMALLER_SIDE, total=_total(sky.SIGNED_TRIANGLE))),
+        "polygon", "cosmotap.area_within(cosmotap.unit_vector(polygon[1] + 180, -polygon[2]), cosmotap.edges(polygon))"
     ),
-    "centroid": formula(
-        "polygon",
-        let(
-            f"CASE WHEN part <> 0 THEN {_CENTRE} END",
-            part="sign(cosmotap.signed_area(polygon))::DOUBLE",
-            edges="cosmotap.edges(polygon)",
-        ),
+    "area_within": formula("unit edges", _seen_from(let(sky.SMALLER_SIDE, total=_total(sky.SIGNED_TRIANGLE)))),
+    "centroid": formula("polygon", "cosmotap.centre(sign(cosmotap.signed_area(polygon)), cosmotap.edges(polygon))"),
+    "centre": formula("part edges", f"CASE WHEN part <> 0 THEN {_CENTRE} END"),
+    "edge_distance": formula("ra de polygon", f"cosmotap.to_edges(ra, de, polygon, {_UNIT_AND_EDGES})"),
+    "to_edges": formula(
+        "ra de polygon unit edges", _seen_from(f"least({_TO_VERTEX.format(1)}, list_min({_TO_EDGES}))")
     ),
-    "edge_distance": formula(
-        "ra de polygon", _seen_from("ra", "de", f"least({_TO_VERTEX.format(1)}, list_min({_TO_EDGES}))")
-    ),
-    "edges_cross": formula(
-        "polygon other",
-        let(
-            _any(_each_edge(_any(_each_edge(sky.CROSSING, "others", "cdm")))),
-            edges="cosmotap.edges(polygon)",
-            others="cosmotap.edges(other)",
-        ),
-    ),
+    "edges_cross": formula("polygon other", "cosmotap.any_cross(cosmotap.edges(polygon), cosmotap.edges(other))"),
+    "any_cross": formula("edges others", _any(_each_edge(_any(_each_edge(sky.CROSSING, "others", "cdm"))))),
     "vertices_inside": formula(
-        "polygon other",
-        f"list_sum(list_transform({_VERTICES}, "
-        "lambda i: cosmotap.in_polygon(polygon[i], polygon[i + 1], other)::INTEGER))",
+        "polygon other", "cosmotap.count_within(cosmotap.units(polygon), cosmotap.edges(other))"
+    ),
+    "count_within": formula(
+        "units edges",
+        "list_sum(list_transform(units[2:], lambda vertex: cosmotap.within_edges(vertex, edges)::INTEGER))",
     ),
     "sky_box": formula(
         "ra de width height",

@@ -1,16 +1,15 @@
 """Searches by key for constant shapes: each gains a list of literal key ranges."""
 
-import math
 from collections.abc import Sequence
 
 from tapservice.adql import build
+from tapservice.adql.spatial import key_filters
 from tapservice.adql.spatial.searches import ShapeSearch, searches_in
 from tapservice.adql.tree import Expr, Select, is_call
-from tapservice.space.ranges import KeyRange, cover
+from tapservice.space.ranges import KeyRange
 from tapservice.space.shapes import Shape
 
-# However small a shape is, it may meet eight cells that lie far apart on the curve.
-_FEWEST_RANGES, _MOST_RANGES = 8, 128
+_MOST_RANGES = 128
 _RANGES_PER_QUERY = 1024  # shared by the operands of an OR
 # The share of all keys beyond which a scan is as fast. Plain limits on a coordinate are cheaper to test than a shape.
 _WIDEST, _WIDEST_SLAB = 0.5, 0.2
@@ -52,17 +51,6 @@ def _on_keys(search: ShapeSearch, shape: Shape, context: Sequence[Expr], budget:
 
 
 def key_ranges(search: ShapeSearch, shape: Shape, most: int = _MOST_RANGES) -> list[KeyRange] | None:
-    """Cover a shape roughly, and again more closely if many rows are at stake. Return None if a scan is as fast."""
-    target, grid = search.target, search.target.grid
-
-    def covered(count: int) -> tuple[list[KeyRange], float]:
-        ranges = cover(shape, grid.box_size, grid.curve, grid.bits, count)
-        share = sum(high - low + 1 for low, high in ranges) / 8**grid.bits
-        return ranges, share ** (2 / 3) if target.on_sky else share  # the sky is a surface in its cube
-
-    ranges, share = covered(_FEWEST_RANGES)
-    # Needless rows fall as 1 / ranges, while planning grows as their square (20 ms for 128): the best is a cube root.
-    worthwhile = min(most, round(math.cbrt(target.density * share)))
-    if worthwhile > _FEWEST_RANGES:
-        ranges, share = covered(worthwhile)
+    """Return None if a scan is as fast."""
+    ranges, share = key_filters.key_ranges(search.target, shape, most)
     return ranges if share <= (_WIDEST_SLAB if search.keyless else _WIDEST) else None
