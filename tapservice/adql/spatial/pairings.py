@@ -10,7 +10,7 @@ from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.searches import boxes_in, shapes_in
 from tapservice.adql.spatial.shape_kinds import ShapeKind
-from tapservice.adql.tree import Expr, TableRef, subqueries_in
+from tapservice.adql.tree import Expr, TableRef, calls_in, subqueries_in
 from tapservice.space.sky import SKY_BOX
 
 
@@ -39,10 +39,17 @@ class Pairing(NamedTuple):
 def pairings_in(conditions: Sequence[Expr]) -> Iterator[Pairing]:
     """Yield each way to read the conditions as pairs. A sphere, shell or circle may be round either position."""
     for pairing in (*_of_shapes(conditions), *_of_limits(conditions)):
-        if pairing.points and pairing.shapes and not pairing.points & pairing.shapes:
-            subqueries = subqueries_in(*pairing.position), sources_of(*subqueries_in(*pairing.parameters))
-            if not any(subqueries) and not is_volatile(*pairing.position, *pairing.parameters):
-                yield pairing
+        are_apart = pairing.points and pairing.shapes and not pairing.points & pairing.shapes
+        if are_apart and _is_repeatable(pairing):
+            yield pairing
+
+
+def _is_repeatable(pairing: Pairing) -> bool:
+    """Only a parameter may use a subquery, and only as one constant value."""
+    if subqueries_in(*pairing.position) or sources_of(*subqueries_in(*pairing.parameters)):
+        return False
+    tests_rows = any(each.name in ("exists", "any") for each in calls_in(*pairing.parameters))
+    return not tests_rows and not is_volatile(*pairing.position, *pairing.parameters)
 
 
 def _of_shapes(conditions: Sequence[Expr]) -> Iterator[Pairing]:

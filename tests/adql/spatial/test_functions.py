@@ -7,6 +7,7 @@ from tapservice.adql import compile_query
 from tapservice.errors import QueryError
 from tapservice.space import curves
 from tests.adql.spatial.universe import BOX, LENGTH, positions, publish, rows
+from tests.engines import on_both_engines
 from tests.space import oracles
 
 
@@ -19,6 +20,7 @@ def compile_on_cube(cube):
     return lambda text: compile_query(text, catalog_for(OPERATOR))
 
 
+@on_both_engines
 def test_distances_and_offsets_go_the_shortest_way_round(cube, query):
     points = positions(cube["snaps"])
 
@@ -33,6 +35,7 @@ def test_distances_and_offsets_go_the_shortest_way_round(cube, query):
     np.testing.assert_allclose(offset, (points[:, 0] - 240 + BOX / 2) % BOX - BOX / 2, atol=1e-12)
 
 
+@on_both_engines
 def test_the_mean_of_a_lopsided_group_is_its_plain_mean_wherever_it_lies(database, query):
     offsets, centres = np.random.default_rng(2).exponential(12, 200), np.array([240, 0, 100, 120, -3])
     x = (centres[:, None] + offsets).ravel() % BOX
@@ -45,6 +48,7 @@ def test_the_mean_of_a_lopsided_group_is_its_plain_mean_wherever_it_lies(databas
     np.testing.assert_allclose(windowed.column(1), grouped.column(0), atol=1e-9)
 
 
+@on_both_engines
 def test_the_mean_of_a_wide_group_is_the_circular_mean(cube, query):
     angle = np.angle(np.nanmean(np.exp(2j * np.pi * cube["flat"]["x"] / BOX)))
 
@@ -53,6 +57,7 @@ def test_the_mean_of_a_wide_group_is_the_circular_mean(cube, query):
 
 
 @pytest.mark.parametrize("name", ["snaps", "flat"])
+@on_both_engines
 def test_the_key_of_a_position_is_the_stored_one(cube, query, name):
     result = query(f"SELECT sim_phkey(x, y, z), phkey FROM cube.{name}")
 
@@ -61,6 +66,7 @@ def test_the_key_of_a_position_is_the_stored_one(cube, query, name):
 
 
 @pytest.mark.parametrize("bits", [1, 7, 21])
+@on_both_engines
 def test_hilbert_key_is_on_cosmosims_curve_whatever_the_table_uses(cube, query, bits):
     points = positions(cube["flat"])
     expected = curves.keys(*curves.cells(points.T, 100, bits), "libhilbert", bits)
@@ -70,6 +76,7 @@ def test_hilbert_key_is_on_cosmosims_curve_whatever_the_table_uses(cube, query, 
     assert rows(result) == list(enumerate(np.where(np.isfinite(points).all(axis=1), expected, -1).tolist()))
 
 
+@on_both_engines
 def test_a_radius_in_kpc_finds_the_neighbours_within_it_once_converted(database, query):
     x = np.array([0.05, 249.95, 0.35])
     publish("cube", "rockstar", {"x": x, "y": 0 * x, "z": 0 * x, "Rvir": np.full(3, 200.0)}, "libhilbert")

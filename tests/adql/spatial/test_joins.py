@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 
 from tests.adql.spatial.universe import BOX, ids, numbers, positions, publish, rows, where, xyz
+from tests.engines import on_both_engines
 from tests.space import oracles
+
+pytestmark = on_both_engines
 
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, h.r) = 1"
 SAME = "p.snapnum = h.snapnum"

@@ -5,6 +5,9 @@ import pytest
 
 from tests.adql.plans import rows_handled
 from tests.adql.spatial.universe import BOX, positions, publish, rows, xyz
+from tests.engines import on_both_engines
+
+pytestmark = on_both_engines
 
 COUNT = 1200
 APART = "sim_distance(a.x, a.y, a.z, b.x, b.y, b.z)"

@@ -5,7 +5,10 @@ import pytest
 
 from tapservice.errors import QueryError
 from tests.adql.spatial.universe import BOX, ids, numbers, positions, publish, rows, where
+from tests.engines import on_both_engines
 from tests.space import oracles
+
+pytestmark = on_both_engines
 
 TABLES = pytest.mark.parametrize("name", ["snaps", "flat"], ids=["libhilbert with snapshots", "gadget2 without"])
 

@@ -7,6 +7,9 @@ from matplotlib.path import Path
 
 from tapservice.errors import QueryError
 from tests.adql.spatial.universe import ids, numbers, publish, rows, where
+from tests.engines import on_both_engines
+
+pytestmark = on_both_engines
 
 SPOTS = np.array([(0, 90), (0, -90), (0, 0), (359.99, 45), (180, 0), (90, 0), (123.4, -56.7), (10, 89.9)])
 

@@ -33,7 +33,7 @@ def publish(simulation, name, values, curve=None, box_size=BOX):
     table = Table(simulation, name, tuple(columns), roles=roles, primary_key=("id",), box_size=box_size, curve=curve)
     with Staging() as staging:
         stored = staging.load(Draft(table, [pa.record_batch(arrays)], storage="both"))
-        staging.publish(Simulation(simulation, synthetic=True), [stored])
+        staging.publish(Simulation(simulation, synthetic=True), [stored], replace=True)
     return values
 
 

@@ -69,7 +69,7 @@ def _string_agg(call: Call, args: list[str], apply: Apply) -> str:
 
 
 _PLAIN = """count min max row_number rank dense_rank percent_rank cume_dist ntile lag lead first_value last_value
-    nth_value"""
+    nth_value histogram"""
 _MOMENTS = "avg stddev stddev_pop variance var_pop corr covar_samp covar_pop regr_slope regr_intercept"
 AGGREGATES: dict[str, AggregateSpelling] = {
     **dict.fromkeys(_PLAIN.split(), _plain),

@@ -26,6 +26,8 @@ class DuckDBEmitter(ScanningEmitter):
         self._uses = Counter(source.common for select in selects for source in select.sources())
         calls = tree.calls_in(*(each for select in selects for each in select.expressions()))
         marks = [each for call in calls if call.name == "rand" for each in call.args]
+        if marks:  # a subquery that a rewrite has made may pass them on
+            marks += [output.expr for select in selects for output in select.outputs]
         self._marked = {each.source for each in marks if isinstance(each, ColumnRef) and each.sql_name == ROW_MARK}
         self._tested = {call.args[-1] for call in calls if call.name in ("exists", "any")}
         return super().emit(query)

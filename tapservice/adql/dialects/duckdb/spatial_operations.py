@@ -6,8 +6,6 @@ from tapservice.adql.dialects.postgres.spatial_operations import EXACT_OPERATION
 from tapservice.adql.spatial.shape_kinds import RA_DEC
 from tapservice.adql.tree import Call
 
-MACROS: list[str] = []
-
 
 def _helper(name: str) -> Spelling:
     """The call's options are constants, which follow its arguments."""

@@ -5,19 +5,22 @@ its shape meets. A position lies in one cell, so it meets at most one copy of a 
 rows themselves must not be repeated, as on the left of a LEFT JOIN, the copies join the positions and bring a number.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import add_output
-from tapservice.adql.analysis.dependencies import is_volatile
+from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.duckdb.rewrites.cell_plans import SAME_CELL, CellPlan, best_plan
 from tapservice.adql.dialects.duckdb.rewrites.enclosures import enclose
 from tapservice.adql.spatial.selected_distances import repeat_in_subqueries
-from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Select, TableRef
+from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Select, Subquery, TableRef
 
 _CORNERS = replace(build.DOUBLE, arraysize="6")
 _LIST = replace(build.BIGINT, arraysize="*")
+_ANY_ORDER = tree.Clauses(0, window=tree.Window(0, (), None))
 
 
 def join_by_cells(root: Query, context: Context) -> None:
@@ -31,89 +34,105 @@ def join_by_cells(root: Query, context: Context) -> None:
 
 class _CellJoin:
     def __init__(self, plan: CellPlan, context: Context) -> None:
-        self._plan, self._context = plan, context
-        self._shapes = CommonTable(context.new_alias(), Select())
-        self._grid = CommonTable(context.new_alias(), Select())
+        self._plan, self._pairing, self._context = plan, plan.pairing, context
+        self._box = (plan.pairing.box_size,)
+        self._shapes, self._points = Select(), Select()
+        self._stored_shapes = CommonTable(context.new_alias(), self._shapes)
+        self._grid = CommonTable(context.new_alias(), self._best_grid())
+        self._copied, self._copies = self._reference(self._stored_shapes), self._reference(Select())
+        self._located = self._reference(self._points)
 
     def apply(self) -> list[Select]:
         """Rewrite the query, and return the SELECTs that now hold some of its tables."""
-        plan, pairing = self._plan, self._plan.pairing
-        shapes, points = Select(), Select()
-        self._shapes.query = shapes
-        stored = self._reference(self._shapes)
-        corners = add_output(stored, build.call("corners", _CORNERS, pairing.parameters, options=pairing.kind))
-        self._choose_grid()
+        plan, keeps_rows = self._plan, self._plan.keeps_rows
+        listed = self._list_cells()
+        # Run again, a subquery might give the test another value than it gave the corners.
+        subqueries = {each.key for each in tree.subqueries_in(*self._pairing.parameters)}
+        for index, condition in enumerate(plan.conditions):
+            if sources_of(condition) & self._pairing.points and sources_of(condition) & self._pairing.shapes:
+                plan.conditions[index] = _changed(condition, lambda each: each.key in subqueries, self._of_copy)
 
-        grid, scale, mask = self._use_grid()
-        cells = build.call("cells_of", _LIST, [corners, scale, mask], options=(pairing.box_size,))
-        copies = self._reference(Select(from_items=[stored, grid]))
-        listed = add_output(copies, build.call("unnest", build.BIGINT, [cells]))
-        rows = self._reference(self._shapes) if plan.keeps_rows else copies
-
-        def of_copy(value: Expr) -> Expr:
-            return add_output(copies, add_output(stored, value))
-
-        # A subquery might not give the test the value that it gave the corners.
-        _substitute(plan.conditions, {each.key: of_copy(each) for each in tree.subqueries_in(*pairing.parameters)})
-        lift = (lambda value: add_output(rows, value)) if plan.keeps_rows else of_copy
-        enclose(plan.shapes.select, plan.shapes.parts, shapes, rows, lift, plan.select)
-
-        located = self._reference(points)
-        grid, scale, mask = self._use_grid()
-        cell = build.call(
-            "cell_on_sky" if pairing.on_sky else "cell_at", build.BIGINT, [*pairing.position, scale, mask]
-        )
-        same_cell = replace(build.predicate("=", add_output(located, cell), listed), annotation=SAME_CELL)
-        enclose(plan.points.select, plan.points.parts, points, located, lambda e: add_output(located, e), plan.select)
-        points.from_items.append(grid)
-        plan.home.common_tables += [self._shapes, self._grid]
-        if plan.keeps_rows:
-            self._join_copies(rows, stored, copies, located, same_cell)
+        rows = self._reference(self._stored_shapes) if keeps_rows else self._copies
+        lift = partial(add_output, rows) if keeps_rows else self._of_copy
+        enclose(plan.shapes.select, plan.shapes.parts, self._shapes, rows, lift, plan.select)
+        same_cell = _link(self._locate_points(), listed)
+        plan.home.common_tables += [self._stored_shapes, self._grid]
+        if keeps_rows:
+            self._join_copies(rows, same_cell)
         else:
             plan.conditions.append(same_cell)
-        return [shapes, points]
+        return [self._shapes, self._points]
 
-    def _join_copies(
-        self, rows: TableRef, stored: TableRef, copies: TableRef, located: TableRef, same_cell: Expr
-    ) -> None:
-        """Test the positions against the copies, and match the pairs to the stored rows by their numbers."""
-        plan, conditions = self._plan, self._plan.conditions
-        window = tree.Clauses(0, window=tree.Window(0, (), None))
-        number = tree.Windowed(build.BIGINT, "row_number", (), window)
-        same_row = build.predicate("=", add_output(copies, add_output(stored, number)), add_output(rows, number))
-        same_row.annotation = SAME_CELL
-        plain = [each for each in conditions if not tree.subqueries_in(each) and not is_volatile(each)]
-        conditions[:] = [*(each for each in conditions if each not in plain), same_row]
-        used = [each for each in tree.columns_in(*plain) if each.source is rows]
-        _substitute(plain, {each.key: add_output(copies, replace(each, source=stored)) for each in used})
-        if join := plan.join:
-            pairs = Join("INNER", located, copies, [*plain, same_cell])
-            join.left, join.right = (pairs if side is located else side for side in (join.left, join.right))
-        else:
-            plan.select.from_items.append(copies)
-            conditions += [*plain, same_cell]
-
-    def _choose_grid(self) -> None:
-        plan, stored = self._plan, self._reference(self._shapes)
-        size = build.call("size_class", build.INTEGER, [stored.output(0)], options=(plan.pairing.box_size,))
+    def _best_grid(self) -> Select:
+        shapes = self._reference(self._stored_shapes)
+        size = build.call("size_class", build.INTEGER, [self._corners(shapes)], options=self._box)
         sizes = tree.Aggregate(_LIST, "histogram", (size,), tree.Clauses(1))
-        facts = plan.point_count, plan.density, 2.0 if plan.pairing.on_sky else 3.0
-        self._grid.query = stored.select(build.call("best_grid", build.INTEGER, [sizes], options=facts))
+        facts = self._plan.point_count, self._plan.density, 2.0 if self._pairing.on_sky else 3.0
+        return shapes.select(build.call("best_grid", build.INTEGER, [sizes], options=facts))
 
-    def _use_grid(self) -> tuple[TableRef, ColumnRef, ColumnRef]:
+    def _list_cells(self) -> Expr:
+        grid, *spacing = self._use_grid()
+        cells = build.call("cells_of", _LIST, [self._corners(self._copied), *spacing], options=self._box)
+        self._copies.query = Select(from_items=[self._copied, grid])
+        return add_output(self._copies, build.call("unnest", build.BIGINT, [cells]))
+
+    def _locate_points(self) -> Expr:
+        grid, *spacing = self._use_grid()
+        name = "cell_on_sky" if self._pairing.on_sky else "cell_at"
+        side, lift = self._plan.points, partial(add_output, self._located)
+        enclose(side.select, side.parts, self._points, self._located, lift, self._plan.select)
+        self._points.from_items.append(grid)
+        return lift(build.call(name, build.BIGINT, [*self._pairing.position, *spacing]))
+
+    def _join_copies(self, rows: TableRef, same_cell: Expr) -> None:
+        """Test the positions against the copies, and match the pairs to the stored rows by their numbers."""
+
+        def is_of_rows(value: Expr) -> bool:
+            return isinstance(value, ColumnRef) and value.source is rows
+
+        def of_copy(column: Expr) -> Expr:
+            assert isinstance(column, ColumnRef)
+            return add_output(self._copies, replace(column, source=self._copied))
+
+        conditions, number = self._plan.conditions, tree.Windowed(build.BIGINT, "row_number", (), _ANY_ORDER)
+        moved = [each for each in conditions if not tree.subqueries_in(each) and not is_volatile(each)]
+        tests = [*(_changed(each, is_of_rows, of_copy) for each in moved), same_cell]
+        conditions[:] = [each for each in conditions if each not in moved]
+        conditions.append(_link(self._of_copy(number), add_output(rows, number)))
+        if join := self._plan.join:
+            pairs = Join("INNER", self._located, self._copies, tests)
+            join.left, join.right = (pairs if side is self._located else side for side in (join.left, join.right))
+        else:
+            self._plan.select.from_items.append(self._copies)
+            conditions += tests
+
+    def _of_copy(self, value: Expr) -> Expr:
+        return add_output(self._copies, add_output(self._copied, value))
+
+    def _corners(self, shapes: TableRef) -> Expr:
+        parameters = [
+            _changed(each, lambda part: isinstance(part, ColumnRef | Subquery), partial(add_output, shapes))
+            for each in self._pairing.parameters
+        ]
+        return build.call("corners", _CORNERS, parameters, options=self._pairing.kind)
+
+    def _use_grid(self) -> tuple[TableRef, Expr, Expr]:
         chosen = self._reference(self._grid)
         grid = self._reference(Select(from_items=[chosen]))
-        scale = build.call("grid_scale", build.DOUBLE, [chosen.output(0)], options=self._plan.pairing.box_size)
-        return (
-            grid,
-            add_output(grid, scale),
-            add_output(grid, build.call("grid_mask", build.BIGINT, [chosen.output(0)])),
-        )
+        scale = build.call("grid_scale", build.DOUBLE, [chosen.output(0)], options=self._pairing.box_size)
+        mask = build.call("grid_mask", build.BIGINT, [chosen.output(0)])
+        return grid, add_output(grid, scale), add_output(grid, mask)
 
     def _reference(self, rows: Select | CommonTable) -> TableRef:
         query, common = (rows.query, rows) if isinstance(rows, CommonTable) else (rows, None)
         return TableRef(self._context.new_alias(), "", self._plan.select.span, query=query, common=common)
 
 
-def _substitute(conditions: list[Expr], changes: dict) -> None:
-    Select(where=conditions).substitute(lambda each: changes.get(each.key))
+def _link(left: Expr, right: Expr) -> Expr:
+    return replace(build.predicate("=", left, right), annotation=SAME_CELL)
+
+
+def _changed(expr: Expr, is_chosen: Callable[[Expr], bool], change: Callable[[Expr], Expr]) -> Expr:
+    holder = Select(where=[expr])
+    holder.substitute(lambda each: change(each) if is_chosen(each) else None)
+    return holder.where[0]

@@ -75,7 +75,7 @@ def _plans(select: Select, owners: dict[TableRef, Select]) -> Iterator[CellPlan]
     for join in (None, *(each for each in select.joins() if each.kind != "FULL")):
         conditions = join.on if join else select.where
         for pairing in pairings_in(conditions):
-            if _is_joined(pairing, conditions):
+            if _is_joined(pairing, select, conditions):
                 continue
             if join:
                 shapes, points = (_side_of(join, each, select) for each in (pairing.shapes, pairing.points))
@@ -88,13 +88,17 @@ def _plans(select: Select, owners: dict[TableRef, Select]) -> Iterator[CellPlan]
                 yield CellPlan(pairing, select, join, shapes, points)
 
 
-def _is_joined(pairing: Pairing, conditions: Sequence[Expr]) -> bool:
+def _is_joined(pairing: Pairing, select: Select, conditions: Sequence[Expr]) -> bool:
     """Say whether cells or ids already give the two sides something to hash."""
-    cells = [sources_of(each) for each in conditions if getattr(each, "annotation", None) == SAME_CELL]
-    if any(each & pairing.shapes and each & pairing.points for each in cells):
-        return True
+    links, reached = [sources_of(each) for each in select.conditions() if _is_link(each)], pairing.points
+    while more := [each for each in links if each & reached and not each <= reached]:
+        reached.update(*more)
     equalities = [each for each in conditions if tree.is_call(each, "=")]
-    return any(pairing.shapes & estimates.joined_by_ids(each, equalities) for each in pairing.points)
+    return bool(pairing.shapes & reached.union(*(estimates.joined_by_ids(each, equalities) for each in pairing.points)))
+
+
+def _is_link(condition: Expr) -> bool:
+    return tree.is_call(condition, "=") and condition.annotation == SAME_CELL
 
 
 def _side_of(join: Join, sources: set[TableRef], select: Select) -> Side | None:
@@ -138,9 +142,7 @@ def _selects_among(item: Part, parts: Sequence[Part], conditions: Sequence[Expr]
     for condition in conditions:
         used = sources_of(condition)
         if used & theirs and used & ours and used <= theirs | ours:
-            if getattr(condition, "annotation", None) == SAME_CELL or estimates.joined_by_ids(
-                min(used, key=id), [condition]
-            ):
+            if _is_link(condition) or any(estimates.joined_by_ids(each, [condition]) for each in used):
                 return True
             columns = [subject for subject, operator, _ in comparisons_in(condition) if operator == "="]
             if any(estimates.is_unique(each) and sources_of(each) <= theirs for each in columns):
@@ -161,18 +163,13 @@ def _runs_after_grouping(tester: Select, select: Select) -> bool:
 
 def _most_rows(side: Side) -> float:
     """Return how many rows a side certainly does not exceed."""
-    [source, *others] = sources_in(side.parts)
-    for subject, operator, value in comparisons_in(*side.select.where):
-        if operator == "=" and isinstance(value, Literal) and not others and sources_of(subject) == {source}:
-            if source.table and estimates.is_unique(subject):
-                return 1
-    return (
-        math.inf
-        if others
-        else source.table.row_count
-        if source.table
-        else estimates.most_rows(source.query or Select())
-    )
+    source, *others = sources_in(side.parts)
+    if others or not source.table:
+        return math.inf if others else estimates.most_rows(source.query or Select())
+    limits = comparisons_in(*side.select.where)
+    named = [each.subject for each in limits if each.operator == "=" and isinstance(each.value, Literal)]
+    is_one = any(estimates.is_unique(each) and sources_of(each) == {source} for each in named)
+    return 1 if is_one else source.table.row_count
 
 
 def _is_movable(plan: CellPlan, root: Query) -> bool:
