@@ -7,15 +7,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from tapservice.metadata import Column, Table
-from tapservice.metadata.row_filters import EVERY_ROW, RowFilter
+from tapservice.metadata.row_filters import EVERY_ROW, RowFilter, all_of, any_of
+
+FEWEST_ROWS = 100_000  # a scan of fewer takes no longer than a driver
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class Step:
     """A query that is run ahead of the main one."""
 
-    sql: str
-    inputs: tuple[str, ...]  # the names of the scans and stored subqueries that it reads
+    sql: str = ""
+    inputs: tuple[str, ...] = ()  # the names of the scans and stored subqueries that it reads
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,16 @@ class LateFilter:
         nested = [driver for each in self.parts if isinstance(each, LateFilter) for driver in each.drivers]
         return [each for each in self.parts if isinstance(each, Driver)] + nested
 
+    def resolved(self, found: Mapping[Driver, RowFilter]) -> RowFilter:
+        """Return the filter as far as it is known."""
+
+        def known(part: RowFilter | Driver | LateFilter) -> RowFilter:
+            if isinstance(part, LateFilter):
+                return part.resolved(found)
+            return found.get(part, EVERY_ROW) if isinstance(part, Driver) else part
+
+        return (all_of if self.needs_all else any_of)(map(known, self.parts))
+
 
 @dataclass(frozen=True)
 class Ranking:
@@ -61,6 +73,7 @@ class Narrowing:
     row_filter: RowFilter = EVERY_ROW
     late: LateFilter = LateFilter(needs_all=True)
     ranking: Ranking | None = None
+    is_large: bool = False  # else it is narrowed only in memory, for the sake of the tables that it drives
     # For a scan that a driver reads: the rows that pass its own conditions, and the share that they are likely to be.
     own_rows: Step | None = None
     share: float = 1
@@ -73,6 +86,7 @@ class ReadingPlan:
     scans: Mapping[str, Narrowing] = field(default_factory=dict)
     # Subqueries that are run once, so that the drivers and the query see the same rows. Each reads only earlier ones.
     stored: Mapping[str, Step] = field(default_factory=dict)
+    fewest_rows: int = FEWEST_ROWS
 
 
 @dataclass(frozen=True)

@@ -16,12 +16,14 @@ class Comparison(NamedTuple):
     value: Expr
 
 
-def comparisons_in(*conditions: Expr) -> Iterator[Comparison]:
+def comparisons_in(*conditions: Expr, converted: bool = False) -> Iterator[Comparison]:
+    """The subjects are without their changes of type, unless `converted` is set."""
+    plain = (lambda subject: subject) if converted else unconverted
     for condition in conditions:
         if is_call(condition, "between"):
             subject, low, high = condition.args
-            yield from (Comparison(unconverted(subject), ">", low), Comparison(unconverted(subject), "<", high))
+            yield from (Comparison(plain(subject), ">", low), Comparison(plain(subject), "<", high))
         elif is_call(condition, *_MIRRORED):
             left, right = condition.args
-            yield Comparison(unconverted(left), condition.name[0], right)
-            yield Comparison(unconverted(right), _MIRRORED[condition.name][0], left)
+            yield Comparison(plain(left), condition.name[0], right)
+            yield Comparison(plain(right), _MIRRORED[condition.name][0], left)

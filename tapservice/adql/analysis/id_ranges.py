@@ -15,6 +15,8 @@ from tapservice.metadata import Table
 from tapservice.metadata.trees import Tree, TreeStatistics
 
 _MOST_ENDS = 3  # on each side of one value
+# A range of ids belongs to the smallest block that it begins in and leaves for no more than the next.
+BLOCK_SIZES = list(enumerate((4, 8, 12, 16, 20, 28, 36), 1))  # each one's number, and its bits
 
 
 class StoredColumn(NamedTuple):

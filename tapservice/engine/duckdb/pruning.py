@@ -5,23 +5,20 @@ order, and any may be left out: their order and their number decide only the cos
 """
 
 import math
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from typing import Any, Protocol
 
 import duckdb
 import numpy as np
 import pyarrow as pa
 
-from tapservice.adql.scans import Driver, LateFilter, Ranking, ReadingPlan, Step
-from tapservice.metadata.row_filters import EVERY_ROW, AllOf, InRanges, RowFilter, all_of, any_of, merged
+from tapservice.adql.scans import Driver, Ranking, ReadingPlan, Step
+from tapservice.metadata.row_filters import EVERY_ROW, AllOf, InRanges, RowFilter, all_of, merged
 
-FEWEST_ROWS = 100_000  # a scan of fewer takes no longer than a driver
 _LEVERAGE = 4  # a step may handle at most one row for so many of the scan that it narrows
 _MOST_BYTES = 64 * 2**20  # of all rows that are kept for one query
 _BATCH_ROWS = 32_768
-# A step may meet rows that the query itself would not. If the query does meet the fault, it reports it.
-_FAULTS = (duckdb.DataError, duckdb.InvalidInputException, duckdb.OutOfMemoryException, OSError, pa.ArrowException)
 
 
 class Streams(Protocol):
@@ -44,11 +41,12 @@ class _Pruner:
         self._connection, self._plan, self._streams = connection, plan, streams
         self._filters = {name: each.row_filter for name, each in plan.scans.items()}
         self._pending = {driver: name for name, each in plan.scans.items() for driver in each.late.drivers}
-        self._rankings = {name: each.ranking for name, each in plan.scans.items() if each.ranking}
         self._found: dict[Driver, RowFilter] = {}
+        self._unranked = {name: each.ranking for name, each in plan.scans.items() if each.ranking}
+        self._by_rank: dict[str, RowFilter] = {}
         self._counts: dict[str, int] = {}
         self._registered: set[str] = set()
-        self._is_kept: dict[str, bool] = {}  # for each name that was tried: whether its rows are in memory
+        self._is_kept: dict[str, bool] = {}  # for each name that was tried: whether DuckDB has its rows at hand
         self._bytes_left = _MOST_BYTES
 
     def run(self) -> None:
@@ -58,119 +56,149 @@ class _Pruner:
 
     def _drive_all(self, is_wanted: Callable[[Driver], bool]) -> None:
         while wanted := [*filter(is_wanted, self._pending)]:
-            driver = min(wanted, key=lambda each: self._expected_rows(each.step))
-            self._drive(self._pending.pop(driver), driver)
+            driver = min(wanted, key=lambda each: self._expected_rows(*each.step.inputs))
+            if self._pays(name := self._pending.pop(driver), driver):
+                self._drive(name, driver)
+
+    def _stream_filter(self, name: str) -> RowFilter:
+        narrowing = self._plan.scans[name]
+        return self._filters[name] if narrowing.is_large else narrowing.row_filter
 
     def _count(self, name: str) -> int:
         if name not in self._counts:
-            self._counts[name] = self._streams.row_count(name, self._filters[name])
+            self._counts[name] = self._streams.row_count(name, self._stream_filter(name))
         return self._counts[name]
 
-    def _expected_rows(self, step: Step) -> float:
+    def _expected_rows(self, *names: str) -> float:
         """Drivers with few rows come first, since the tables that they narrow may drive others in turn."""
 
         def of(name: str) -> float:
-            if name in self._counts and self._is_kept.get(name):
-                return self._counts[name]
-            if stored := self._plan.stored.get(name):
-                return min(self._expected_rows(stored), FEWEST_ROWS)
+            if name in self._plan.stored:
+                return self._counts.get(name, 1)
             return self._count(name) * (1 if name in self._is_kept else self._plan.scans[name].share)
 
-        return sum(map(of, step.inputs))
+        return sum(map(of, names))
+
+    def _pays(self, name: str, driver: Driver) -> bool:
+        if self._is_kept.get(name) or name in driver.step.inputs:
+            return False
+        if self._count(name) >= self._plan.fewest_rows:
+            return True
+        onward = [target for other, target in self._pending.items() if name in other.step.inputs]
+        is_link = any(target not in driver.step.inputs for target in onward)
+        return is_link and self._expected_rows(*driver.step.inputs) < self._count(name) + self._plan.fewest_rows / 100
 
     def _drive(self, name: str, driver: Driver) -> None:
-        if self._is_kept.get(name) or self._count(name) < FEWEST_ROWS:
-            return
-        most = self._count(name) // _LEVERAGE
+        most = max(self._count(name), self._plan.fewest_rows) // _LEVERAGE
         for each in driver.step.inputs:
             if each in self._plan.stored:
                 self._provide(each)
-                if not self._is_kept[each]:
-                    return  # the query may see other rows
-            elif each != name:
+            else:
                 self._keep(each, most)
-        if sum(map(self._count, driver.step.inputs)) > most:
+        if sum(self._counts.get(each, math.inf) for each in driver.step.inputs) > most:
             return
         if (rows := self._fetch(driver.step, min(driver.most_rows, most))) is not None:
             self._found[driver] = driver.to_filter([each.to_numpy() for each in rows.columns])
-            narrowing = self._plan.scans[name]
-            self._narrow(name, all_of([narrowing.row_filter, self._resolved(narrowing.late)]))
+            self._narrow(name)
 
-    def _resolved(self, part: RowFilter | Driver | LateFilter) -> RowFilter:
-        if isinstance(part, LateFilter):
-            return (all_of if part.needs_all else any_of)(map(self._resolved, part.parts))
-        return self._found.get(part, EVERY_ROW) if isinstance(part, Driver) else part
-
-    def _narrow(self, name: str, row_filter: RowFilter) -> None:
-        self._filters[name] = row_filter
-        self._counts.pop(name, None)
-        self._registered.discard(name)
+    def _narrow(self, name: str) -> None:
+        narrowing = self._plan.scans[name]
+        self._filters[name] = all_of([narrowing.late.resolved(self._found), self._by_rank.get(name, EVERY_ROW)])
+        if narrowing.is_large and not self._is_kept.get(name):
+            self._counts.pop(name, None)
+            self._registered.discard(name)
 
     def _provide(self, name: str) -> None:
-        if ranking := self._rankings.pop(name, None):
+        if ranking := self._unranked.pop(name, None):
             self._rank(name, ranking)
         if name in self._registered:
             return
-        if step := self._plan.stored.get(name):
-            later = {*[*self._plan.stored][[*self._plan.stored].index(name) :]}
-            self._drive_all(lambda each: self._pending[each] in step.inputs and later.isdisjoint(each.step.inputs))
-            if not self._hold(name, self._fetch(step, math.inf)):
-                self._connection.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS {step.sql}")
+        if name in self._plan.stored:
+            self._store(name)
         else:
-            self._streams.register(name, self._filters[name])
+            self._streams.register(name, self._stream_filter(name))
         self._registered.add(name)
 
-    def _keep(self, name: str, most: int) -> None:
-        """Read a scan's few rows that matter once, for the drivers and the query alike."""
-        narrowing, row_filter = self._plan.scans[name], self._filters[name]
-        is_filtered = narrowing.share < 1 or row_filter is not narrowing.row_filter
-        is_few = self._count(name) * narrowing.share <= 2 * most
-        if name not in self._is_kept and narrowing.own_rows and is_filtered and is_few:
-            self._hold(name, self._fetch(narrowing.own_rows, most, _row_test(row_filter)))
+    def _store(self, name: str) -> None:
+        step, names = self._plan.stored[name], [*self._plan.stored]
+        later = set(names[names.index(name) :])
+        self._drive_all(lambda each: self._pending[each] in step.inputs and later.isdisjoint(each.step.inputs))
+        for each in step.inputs:
+            self._provide(each)
+        if name in self._is_kept:  # one of those needed it
+            return
+        with _unless_at_fault():
+            [(self._counts[name],)] = self._connection.execute(f"CREATE TEMP TABLE {name} AS {step.sql}").fetchall()
+        self._is_kept[name] = name in self._counts
+        if not self._is_kept[name]:
+            self._connection.execute(f"CREATE TEMP VIEW {name} AS {step.sql}")
 
-    def _hold(self, name: str, rows: pa.Table | None) -> bool:
-        self._is_kept[name] = rows is not None
-        if rows is not None:
-            self._connection.register(name, rows)
-            self._counts[name] = len(rows)
-            self._bytes_left -= rows.nbytes
-        return rows is not None
+    def _keep(self, name: str, most: int) -> None:
+        """Read the few rows of a scan that matter once, for the drivers and the query alike."""
+        narrowing, count = self._plan.scans[name], self._count(name)
+        is_driven = self._filters[name] is not narrowing.row_filter
+        is_costly = narrowing.share < 1 and count > min(most, self._plan.fewest_rows)
+        is_few = is_driven or count * narrowing.share <= 2 * most
+        if narrowing.own_rows and name not in self._is_kept and is_few and (is_driven or is_costly):
+            rows = self._fetch(narrowing.own_rows, most, _row_test(self._filters[name]))
+            self._is_kept[name] = rows is not None
+            if rows is not None:
+                self._connection.register(name, rows)
+                self._counts[name] = len(rows)
+                self._bytes_left -= rows.nbytes
 
     def _rank(self, name: str, ranking: Ranking) -> None:
-        whole, most = self._filters[name], self._count(name) // _LEVERAGE
-        if self._is_kept.get(name) or self._count(name) < FEWEST_ROWS:
+        """Look for the first rows among ever more row groups. The last of them limits what the query must read."""
+        others = [each for each in ranking.step.inputs if each != name]
+        for each in others:  # while they can still see the whole scan
+            self._provide(each)
+        most, tried, best = self._count(name) // _LEVERAGE, 0, EVERY_ROW
+        others_rows = sum(
+            self._counts.get(each, 0) if each in self._plan.stored else self._count(each) for each in others
+        )
+        if self._is_kept.get(name) or self._count(name) < self._plan.fewest_rows or others_rows > most:
             return
-        best, tried = whole, 0
         for threshold in ranking.thresholds:
-            self._narrow(name, all_of([whole, _reaching(ranking, threshold)]))
+            self._by_rank[name] = _reaching(ranking, threshold)
+            self._narrow(name)
             if self._count(name) > most:
                 break
-            if self._count(name) > tried:
+            if self._count(name) > max(2 * tried, ranking.count):
                 tried = self._count(name)
                 if (rows := self._fetch(ranking.step, ranking.count)) is None:
                     break
                 if len(rows) == ranking.count:
-                    best = all_of([whole, _reaching(ranking, rows[0][-1].as_py())])
-                    break
-        self._narrow(name, best)
+                    best = _reaching(ranking, rows[0][-1].as_py())
+                    if (rows[0][-1].as_py() >= threshold) == ranking.descending:
+                        break
+        self._by_rank[name] = best
+        self._narrow(name)
 
     def _fetch(self, step: Step, most: float, test: Callable[[pa.RecordBatch], Any] | None = None) -> pa.Table | None:
         """Return a step's rows, or None if it fails or they are too many."""
         for name in step.inputs:
             self._provide(name)
+        if not all(self._is_kept[name] for name in step.inputs if name in self._plan.stored):
+            return None  # the query may see other rows
         batches, rows, size = [], 0, 0
-        try:
-            with closing(self._connection.sql(step.sql).to_arrow_reader(_BATCH_ROWS)) as reader:
-                for whole in reader:
-                    batches.append(batch := whole.filter(test(whole)) if test else whole)
-                    rows, size = rows + len(batch), size + batch.nbytes
-                    if rows > most or size > self._bytes_left:
-                        return None
-                return pa.Table.from_batches(batches, reader.schema)
-        except _FAULTS as error:
-            if str(error).startswith("INTERRUPT"):  # a reader makes every error an OSError
-                raise duckdb.InterruptException(str(error)) from None
-            return None
+        with _unless_at_fault(), closing(self._connection.sql(step.sql).to_arrow_reader(_BATCH_ROWS)) as reader:
+            for whole in reader:
+                batches.append(batch := whole.filter(test(whole)) if test else whole)
+                rows, size = rows + len(batch), size + batch.nbytes
+                if rows > most or size > self._bytes_left:
+                    return None
+            return pa.Table.from_batches(batches, reader.schema)
+        return None
+
+
+@contextmanager
+def _unless_at_fault() -> Iterator[None]:
+    """A step may meet rows that the query itself would not. If the query does meet the fault, it reports it."""
+    try:
+        yield
+    except (duckdb.DataError, duckdb.InvalidInputException, duckdb.OutOfMemoryException, OSError) as error:
+        if str(error).startswith("INTERRUPT"):  # a reader makes every error an OSError
+            raise duckdb.InterruptException(str(error)) from None
 
 
 def _reaching(ranking: Ranking, value: int | float) -> InRanges:

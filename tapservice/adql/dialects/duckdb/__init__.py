@@ -4,10 +4,19 @@ from tapservice.adql.dialects import Dialect
 from tapservice.adql.dialects.duckdb import operations
 from tapservice.adql.dialects.duckdb.emitter import DuckDBEmitter
 from tapservice.adql.dialects.duckdb.rewrites.cell_joins import join_by_cells
+from tapservice.adql.dialects.duckdb.rewrites.common_tables import copy_plain_common_tables
+from tapservice.adql.dialects.duckdb.rewrites.last_snapshots import look_up_last_snapshots
 from tapservice.adql.dialects.duckdb.rewrites.random_draws import draw_once_per_row
+from tapservice.adql.dialects.duckdb.rewrites.tree_joins import plan_tree_joins
 
 DUCKDB = Dialect(
     DuckDBEmitter,
-    query_rewrites=[draw_once_per_row, join_by_cells],
+    query_rewrites=[
+        draw_once_per_row,
+        look_up_last_snapshots,
+        copy_plain_common_tables,
+        plan_tree_joins,
+        join_by_cells,
+    ],
     helpers="\n".join(operations.MACROS),
 )

@@ -1,5 +1,6 @@
 """Defines the helpers for arithmetic, casts and ranges of ids."""
 
+from tapservice.adql.analysis.id_ranges import BLOCK_SIZES
 from tapservice.adql.dialects.postgres.helpers.definitions import Helpers
 
 HELPERS = Helpers()
@@ -36,10 +37,8 @@ HELPERS.plpgsql(
     END""",
 )
 
-# A range of ids belongs to the smallest block that it begins in and leaves for no more than the next.
-_SIZES = list(enumerate((4, 8, 12, 16, 20, 28, 36), 1))
-_FITTING = [f"WHEN (high >> {bits}) - (low >> {bits}) <= 1 THEN (low >> {bits} << 3) + {n}" for n, bits in _SIZES]
-_BLOCKS = ["0", *(f"((id >> {bits}) - {back} << 3) + {n}" for n, bits in _SIZES for back in (0, 1))]
+_FITTING = [f"WHEN (high >> {bits}) - (low >> {bits}) <= 1 THEN (low >> {bits} << 3) + {n}" for n, bits in BLOCK_SIZES]
+_BLOCKS = ["0", *(f"((id >> {bits}) - {back} << 3) + {n}" for n, bits in BLOCK_SIZES for back in (0, 1))]
 BLOCKS_PER_ID = len(_BLOCKS)
 HELPERS.sql("block_of", "low bigint, high bigint", f"CASE {' '.join(_FITTING)} WHEN low <= high THEN 0 END", "bigint")
 HELPERS.sql("blocks_round", "id bigint", f"ARRAY[{', '.join(_BLOCKS)}]", "bigint[]")
