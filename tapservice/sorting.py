@@ -142,6 +142,68 @@ class Sorter:
             pending[int(index)] = rows.slice(start, count)
 
 
+class IntegerSorter:
+    """Sorts bare 64-bit integers in the same way, several times as fast."""
+
+    def __init__(self, memory_bytes: int, folder: Path, no_room: str | None = _NO_ROOM) -> None:
+        self._run_length = _run_bytes(memory_bytes) // 16
+        self._block_length = max(self._run_length // 512, 512)
+        self._held: list[np.ndarray] = []
+        self._held_length = 0
+        self._spill = SpillFile(no_room, folder)
+        self._blocks: list[np.ndarray] = []  # for each run, a row for each block: first value, offset, size
+
+    def add(self, values: np.ndarray) -> None:
+        if self._held_length >= self._run_length:
+            self._write_run()
+        self._held.append(values)
+        self._held_length += len(values)
+
+    def arrays(self) -> Iterator[np.ndarray]:
+        """Yield the values in order, once. No array is empty."""
+        yield from filter(len, self._merge() if self._blocks else [self._sort_held()])
+        self.close()
+
+    def close(self) -> None:
+        self._held.clear()
+        self._spill.close()
+
+    def _sort_held(self) -> np.ndarray:
+        values = np.concatenate([np.empty(0, np.int64), *self._held])
+        self._held, self._held_length = [], 0
+        values.sort()
+        return values
+
+    def _write_run(self) -> None:
+        if len(values := self._sort_held()):
+            starts = np.arange(0, len(values), self._block_length)
+            offsets = self._spill.write(values.view(np.uint8).data) + 8 * starts
+            self._blocks.append(np.column_stack([values[starts], offsets, 8 * np.diff(starts, append=len(values))]))
+
+    def _merge(self) -> Iterator[np.ndarray]:
+        self._write_run()
+        blocks = np.concatenate(self._blocks)
+        blocks = blocks[np.argsort(blocks[:, 0])]
+        step = max(64, 4 * len(self._blocks))  # each run may hold back a block, which is then sorted again
+        for start in range(0, len(blocks), step):
+            read = (self._spill.read(offset, size) for _, offset, size in blocks[start : start + step].tolist())
+            self._held += [np.frombuffer(each, np.int64) for each in read]
+            values = self._sort_held()
+            is_last = start + step >= len(blocks)
+            ready = len(values) if is_last else np.searchsorted(values, blocks[start + step, 0], "right")
+            self._held = [values[ready:]]
+            yield values[:ready]
+
+
+def repeated_values(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield those of some sorted values that equal the one before, in arrays that are not empty."""
+    last = None
+    for values in arrays:
+        if len(repeated := values[np.append(values[0] == last, values[1:] == values[:-1])]):
+            yield repeated
+        last = values[-1]
+
+
 def _working_bytes(batch: pa.RecordBatch) -> int:
     return batch.nbytes + batch.num_rows * _SCRATCH_BYTES
 

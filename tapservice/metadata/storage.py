@@ -36,6 +36,7 @@ class ParquetStorage:
     """A table in Parquet files. Each part is a folder in `parquet_dir` that one load wrote, and never changes."""
 
     parts: tuple[str, ...] = ()
+    checksums: tuple[str, ...] = ()  # the SHA-256 of each part's manifest, which has those of its files
     kind: Literal["parquet"] = field(default="parquet", repr=False)
 
 

@@ -1,74 +1,86 @@
 """Implements the store protocol. Parts that need Arrow are imported on demand, so that small commands start quickly."""
 
-import secrets
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from django.db import transaction
 
 from tapservice.config import get_config
-from tapservice.metadata import Column, ParquetStorage, Table
+from tapservice.db import orm
+from tapservice.errors import InputError
+from tapservice.metadata import CELL_COLUMNS, KEY_COLUMN, Column, SnapshotView, Table
+from tapservice.metadata.row_filters import InRanges
 from tapservice.store import layout
-from tapservice.store.protocol import StagedTable
+from tapservice.store.parquet import cleanup
 
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from tapservice.store.sorted_input import SortedInput
+    from tapservice.store.parquet.writer import ParquetWriter
 
-ROW_GROUP_ROWS = 32_768
+MAX_COLUMNS = 1600  # as in PostgreSQL, so that any table can be converted
+_INDEX_BYTES = 3  # a row, for ids with few gaps
+# With nobody else connected, no query can be about to read a table that was replaced.
+_OTHERS = """SELECT 1 FROM pg_stat_activity
+    WHERE datname = current_database() AND usesysid > 0 AND pid <> pg_backend_pid()"""
 
 
 class ParquetStore:
     def check_table(self, table: Table) -> None:
-        pass
+        if (count := len(table.columns) + layout.has_sky(table)) > MAX_COLUMNS:
+            raise InputError(
+                f"{table.qualified_name} has {count} columns, but a table may have at most {MAX_COLUMNS}. "
+                "Leave some out."
+            )
 
     def estimate_bytes(self, table: Table, row_count: int, varying_bytes: int | None) -> int:
-        return row_count * sum(map(layout.fixed_width, table.columns)) + (varying_bytes or 0)
+        """Measured values hardly shrink. Columns that follow the order take next to nothing."""
+        in_order = {*layout.natural_order(table), *(*CELL_COLUMNS, KEY_COLUMN) * bool(table.curve and not table.tree)}
+        width = sum(0.5 if each.name in in_order else layout.fixed_width(each) for each in table.columns)
+        width += _INDEX_BYTES * len(layout.planned_indexes(table)) + 8 * layout.has_sky(table)
+        if varying_bytes is None:
+            varying_bytes = (
+                row_count * layout.GUESSED_BYTES * sum(not layout.fixed_width(each) for each in table.columns)
+            )
+        return int(row_count * width) + varying_bytes
 
-    def open_writer(self, *, temporary: bool) -> Any:
+    def open_writer(self, *, temporary: bool) -> "ParquetWriter":
+        from tapservice.store.parquet.writer import ParquetWriter
+
         return ParquetWriter()
 
     def read(self, table: Table, columns: Sequence[Column]) -> Iterator["pa.RecordBatch"]:
+        import pyarrow.compute as pc
+
         from tapservice.store.parquet import reading
 
-        groups = reading.select_row_groups(reading.locate(table.qualified_name, table.parquet))
-        for batch in groups.read([each.sql_name for each in columns]):
-            yield batch.rename_columns([each.name for each in columns])
+        files = reading.locate(table.qualified_name, table.parquet)
+        stored, names = [each.sql_name for each in columns], [each.name for each in columns]
+        if not isinstance(table.storage, SnapshotView):
+            return (each.rename_columns(names) for each in reading.select_row_groups(files).read(stored))
+        snapshot, number = table.column(table.roles["snapshot"]).sql_name, table.storage.snapnum
+        batches = reading.select_row_groups(files, InRanges(snapshot, [number], [number])).read([*stored, snapshot])
+        kept = (each.filter(pc.equal(each.columns[-1], number)).select(range(len(names))) for each in batches)
+        return (each.rename_columns(names) for each in kept if each.num_rows)
+
+    def pin(self, table: Table) -> bool:
+        from tapservice.store.parquet import reading
+
+        held = reading.open_table(reading.locate(table.qualified_name, table.parquet))
+        # Django keeps this function, and with it the leases, until the transaction ends in either way.
+        transaction.on_commit(lambda: held)
+        return False  # an append leaves these parts as they are
 
     def discard(self, tables: Sequence[Table]) -> None:
-        pass
+        def delete() -> None:
+            if folder := get_config().parquet_folder:
+                owner, parts = cleanup.owner_mark(folder), [part for each in tables for part in each.parquet.parts]
+                cleanup.mark_retired(folder, owner, parts)
+                cleanup.delete_unused(folder, [part for part in parts if part.startswith(owner)])
+
+        transaction.on_commit(delete)  # at once, unless the drop can still be undone
 
     def sweep(self, grace_seconds: float) -> list[str]:
-        return []
-
-
-class ParquetWriter:
-    def prepare(self, table: Table, shard_names: Sequence[str]) -> None:
-        pass
-
-    def data_folder(self) -> Path:
-        return get_config().folder("parquet")
-
-    def write(self, table: Table, rows: "SortedInput", shard_names: Sequence[str]) -> StagedTable:
-        import pyarrow as pa
-        import pyarrow.parquet as pq
-
-        from tapservice.formats.rows import arrow_schema
-        from tapservice.store.distributions import TableHistograms
-
-        columns = [*table.columns, *[layout.SKY_KEY] * bool(table.sky_key)]
-        histograms, schema = TableHistograms(table, rows.extents), arrow_schema(columns)
-        whole = pa.Table.from_batches(
-            [each.select(schema.names) for each in histograms.counting(rows.batches())], schema
-        )
-        (folder := self.data_folder() / secrets.token_hex(8)).mkdir()
-        pq.write_table(whole.rename_columns([each.sql_name for each in columns]), folder / "0.parquet", ROW_GROUP_ROWS)
-        table = replace(histograms.applied_to(table), storage=ParquetStorage((folder.name,)))
-        return StagedTable(table, folder.name, (folder / "0.parquet").stat().st_size, lambda: None)
-
-    def retire(self, table: Table) -> None:
-        pass
-
-    def close(self) -> None:
-        pass
+        if not (folder := get_config().parquet_folder) or not folder.is_dir():
+            return []
+        return cleanup.sweep(folder, cleanup.owner_mark(folder), grace_seconds if orm.run(_OTHERS) else 0)

@@ -1,6 +1,5 @@
 """Finds what holds for all rows of a table of trees, so that the compiler may rely on it."""
 
-import json
 import logging
 from contextlib import closing
 from dataclasses import replace
@@ -11,9 +10,10 @@ from django.db import transaction
 from tapservice import progress
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord, to_json
-from tapservice.metadata import Column, Table
-from tapservice.metadata.trees import Tree, TreeStatistics
+from tapservice.metadata import Table
+from tapservice.metadata.trees import TreeStatistics
 from tapservice.store.postgres.session import Session
+from tapservice.store.trees import integer_columns, possible_copies, was_numbered_here
 
 logger = logging.getLogger(__name__)
 
@@ -48,12 +48,12 @@ _CROWDING = """
 def with_tree_statistics(session: Session, table: Table) -> Table:
     """Return a stored table with the statistics of its trees, if it has any."""
     tree = table.tree
-    integers = {each.name: each for each in table.columns if each.type.is_integer and not each.arraysize}
+    integers = integer_columns(table)
     if not tree or not integers.keys() >= set(tree.columns):
         return table
     names = {link: integers[name].sql_name for link, name in vars(tree).items() if name in tree.columns}
     own_id = integers.get(table.roles.get("id", ""), integers[tree.node]).sql_name
-    pairs = _possible_copies(tree, integers)
+    pairs = possible_copies(tree, integers)
     totals = [
         "coalesce(max(greatest({main_leaf}, {node}) - {node}), 0)",
         f"count(*) FILTER (WHERE {{root}} = {own_id}) > count(*) FILTER (WHERE {{root}} = {{node}})",
@@ -66,7 +66,7 @@ def with_tree_statistics(session: Session, table: Table) -> Table:
     )
     crowding = session.value(_CROWDING.format(**names))
     shares_root = shares_leaf = is_linked = True
-    if not _was_numbered_here(table):
+    if not was_numbered_here(table):
         shares_root, shares_leaf, is_linked = map(bool, session.run(_NESTING.format(**names))[0])
     copies = tuple((theirs.name, ours.name) for (theirs, ours), equal in zip(pairs, are_equal, strict=True) if equal)
     statistics = TreeStatistics(
@@ -94,17 +94,3 @@ def backfill_tree_statistics() -> None:
             if TableRecord.objects.filter(pk=record.pk, spec=record.spec).exists():  # no load has changed it since
                 record.spec["tree"] = to_json(tree)
                 record.save(update_fields=["spec"])
-
-
-def _was_numbered_here(table: Table) -> bool:
-    """Such ids nest by construction, and checking them would add a tenth to the time of a load."""
-    return json.loads(table.provenance.get("trees", "{}")).get("kept") is False
-
-
-def _possible_copies(tree: Tree, integers: dict[str, Column]) -> list[tuple[Column, Column]]:
-    return [
-        (theirs, ours)
-        for theirs in integers.values()
-        for ours in [integers[name] for name in (tree.node, tree.descendant, tree.main_leaf, tree.last_progenitor)]
-        if theirs.name not in tree.columns and ours.distribution and theirs.distribution == ours.distribution
-    ]

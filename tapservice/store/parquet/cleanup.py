@@ -1,0 +1,119 @@
+"""Makes the folders of parts, and deletes those that are this database's own and that nothing uses.
+
+A part is deleted only if its name says that this database made it, and it bears a mark: that its load has not been
+published, or that its table has left the catalogue. So a database that knows nothing of a part leaves it alone.
+"""
+
+import fcntl
+import hashlib
+import logging
+import os
+import re
+import secrets
+import shutil
+import time
+from collections.abc import Iterable
+from contextlib import closing, suppress
+from pathlib import Path
+
+from tapservice.catalog import registry
+from tapservice.config import get_config
+from tapservice.db import orm
+from tapservice.store.parquet.leases import MANIFEST, OpenFile
+
+logger = logging.getLogger(__name__)
+
+LOADING, RETIRED = "_loading", "_retired"
+_DOOMED = ".deleted"
+
+
+def owner_mark(folder: Path) -> str:
+    """Return what the names of this database's parts begin with. A copy of the database gets another."""
+    sql = """SELECT system_identifier, oid FROM pg_control_system(), pg_database WHERE datname = current_database()"""
+    config = get_config()
+    # A copy of a whole home has the same cluster. It has files of its own only if they lie in the home.
+    is_shared = not config.database_url and not folder.resolve().is_relative_to(config.home.resolve())
+    identity = *orm.run(sql)[0], str(config.home.resolve()) * is_shared
+    return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+
+
+def create_part(folder: Path, owner: str) -> tuple[Path, OpenFile]:
+    """Return a new folder, and the lease that keeps sweeps away from it."""
+    while True:
+        (part := folder / f"{owner}-{secrets.token_hex(8)}").mkdir()
+        with suppress(FileNotFoundError):  # a sweep came before the lease
+            (part / LOADING).touch()
+            held = OpenFile(part / MANIFEST, os.O_RDWR | os.O_CREAT)
+            fcntl.flock(held.descriptor, fcntl.LOCK_SH)
+            if held.is_in_place():
+                return part, held
+
+
+def sync_folder(folder: Path) -> None:
+    with closing(OpenFile(folder)) as opened:
+        os.fsync(opened.descriptor)
+
+
+def mark_retired(folder: Path, owner: str, parts: Iterable[str]) -> None:
+    for name in parts:
+        try:
+            if name.startswith(owner):
+                (folder / name / RETIRED).touch()
+            else:
+                logger.warning(
+                    "%s was written by another database, so it stays. Delete it if none uses it.", folder / name
+                )
+        except FileNotFoundError:
+            continue
+        except OSError as error:  # a full disk must not keep a table from being dropped
+            logger.warning("%s cannot be marked as unused (%s), so it may stay.", folder / name, error.strerror)
+
+
+def sweep(folder: Path, owner: str, grace_seconds: float) -> list[str]:
+    marked = []
+    for part in folder.iterdir():
+        if not re.fullmatch(rf"{owner}-[0-9a-f]{{16}}({re.escape(_DOOMED)})?", part.name):
+            continue
+        if part.suffix == _DOOMED:
+            shutil.rmtree(part, ignore_errors=True)
+        elif any(os.path.lexists(part / mark) for mark in (LOADING, RETIRED)):
+            marked.append(part.name)
+        else:
+            with suppress(OSError):
+                part.rmdir()  # if it is empty, as after a kill before it was marked
+    return delete_unused(folder, marked, grace_seconds)
+
+
+def delete_unused(folder: Path, parts: Iterable[str], grace_seconds: float = 0) -> list[str]:
+    """Delete those of our parts that are not in the catalogue, not leased and not recently retired."""
+    deleted = []
+    for name in sorted({*parts} - _parts_in_use()) if parts else ():
+        part, doomed = folder / name, folder / (name + _DOOMED)
+        try:
+            if _is_spared(part, grace_seconds):  # asked early too, since the lock holds up readers
+                continue
+            with closing(OpenFile(part / MANIFEST, os.O_RDWR | os.O_CREAT)) as held:
+                fcntl.flock(held.descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                # With the lock, nobody can publish it any more.
+                if name in _parts_in_use() or _is_spared(part, grace_seconds):
+                    continue
+                part.rename(doomed)  # so that a reader finds all of it or nothing
+        except (BlockingIOError, FileNotFoundError):
+            continue
+        except OSError as error:
+            logger.warning("%s is unused, but cannot be deleted (%s).", part, error.strerror)
+            continue
+        shutil.rmtree(doomed, ignore_errors=True)
+        deleted.append(name)
+    return deleted
+
+
+def _parts_in_use() -> set[str]:
+    return {part for storage in registry.parquet_in_use() for part in storage.parts}
+
+
+def _is_spared(part: Path, grace_seconds: float) -> bool:
+    try:
+        return grace_seconds > 0 and time.time() < (part / RETIRED).stat().st_mtime + grace_seconds
+    except FileNotFoundError:
+        return False
