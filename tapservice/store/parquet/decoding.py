@@ -133,6 +133,9 @@ class _CheckedBytes(io.RawIOBase):
     def __init__(self, chunks: dict[int, bytes], size: int) -> None:
         self._chunks, self._size, self._position = chunks, size, 0
 
+    def readable(self) -> bool:
+        return True
+
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
         self._position = offset + (0, self._position, self._size)[whence]
         return self._position

@@ -68,7 +68,7 @@ def _crowding(groups: GroupList, root: str) -> float:
 def _nesting(batches: Iterable[pa.RecordBatch]) -> tuple[bool, bool, bool]:
     """Return `shares_root`, `shares_leaf` and `is_linked`. If an id is repeated or NULL, neighbours prove nothing."""
     config = get_config()
-    memory, spill = config.memory_mb * 2**20 // 2, config.folder("spill")
+    memory, spill = config.memory_mb * 2**19, config.folder("spill")
     shares_root = shares_leaf = is_linked = True
     reach = None  # where the ranges of all earlier rows end
     with closing(Sorter(["node"], memory, spill)) as nodes, closing(Sorter(["head"], memory, spill)) as families:
