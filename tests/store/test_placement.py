@@ -1,5 +1,7 @@
 """The storage of a draft decides where its rows lie."""
 
+from dataclasses import replace
+
 import pytest
 
 from tapservice.store.stores import sides_of
@@ -13,6 +15,7 @@ def test_every_store_of_a_table_has_the_same_rows_in_the_same_order(sim, storage
     table = publish(halo_draft(halos(3000), sim, storage=storage))
 
     assert (table.storage.kind, table.storage_choice, plain.storage.kind) == (storage, storage, "postgres")
-    assert table.columns == plain.columns
+    assert table.column("Mvir").indexed == (storage != "parquet")  # which indexes only integers
+    assert table.columns == tuple(replace(each, indexed=table.column(each.name).indexed) for each in plain.columns)
     for side in sides_of(table).values():
         assert contents(side).equals(contents(plain))
