@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from ingest.batches import floats, integers, numbered
 from ingest.loader.completeness import Occupancy
 from ingest.loader.links import PUBLISHED, LinkJoin, ResolvedLinks, ids_restart
+from ingest.loader.related import RelatedRows
 from ingest.source import Source
 from ingest.spill import ScratchSpace, release_memory
 from tapservice.errors import InputError
@@ -51,11 +52,14 @@ def validate_rows(
     """Check the ids, also against those of `published`, follow the links, and collect statistics."""
     stats = RowStatistics(across_gaps)
     join = LinkJoin(scratch, source, published.row_count if published else 0) if "id" in source.roles else None
+    related = RelatedRows(source, published) if published else None
     with step("Checking rows", source.row_count) as advance:
         for rows, batch in numbered(source.batches()):
             _require_keys(source, rows, batch)
             if join:
                 join.add(rows, batch)
+            if related:
+                related.add(batch)
             if "snapshot" in source.roles:
                 _add_snapshots(stats, source, batch)
             if "host" in source.roles and source.no_host is None:
@@ -66,10 +70,10 @@ def validate_rows(
     if join is None:
         return stats
     old = set(published.snapshots) if published else set()
-    if published and (not ids_restart(source) or "descendant" in source.roles or old & stats.snapshots):
+    if published and related and (not ids_restart(source) or "descendant" in source.roles or old & stats.snapshots):
         roles = [role for role in ("id", "descendant", "host", "snapshot") if role in source.roles]
         names = {published.roles[role]: source.roles[role] for role in roles}
-        for batch in read_rows(published, list(names)).batches:
+        for batch in read_rows(published, list(names), related.row_filter(stats.snapshots)).batches:
             join.add(np.full(batch.num_rows, PUBLISHED), batch.rename_columns(list(names.values())))
     numbers = np.array(sorted({*old, *stats.snapshots, *(each.snapnum for each in source.run.snapshots)}), np.int64)
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol
 
-from tapservice.metadata import Column, Simulation, Table
+from tapservice.metadata import Column, Table
 from tapservice.store.layout import StoreLimits
 
 if TYPE_CHECKING:
@@ -25,9 +25,6 @@ class Store(StoreLimits, Protocol):
 
     def open_writer(self, *, temporary: bool) -> TableWriter:
         """Begin a load. Temporary tables are never published, and need not survive a crash."""
-
-    def open_selection(self, simulation: Simulation) -> RowSelection:
-        """Begin an empty selection of rows from the simulation's tables."""
 
     def read(self, table: Table, columns: Sequence[Column]) -> Iterator[pa.RecordBatch]:
         """Stream some columns of a table or a view, in the stored order."""

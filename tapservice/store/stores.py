@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from tapservice.metadata import DualStorage, Simulation, Table
+from tapservice.metadata.row_filters import EVERY_ROW, RowFilter
 from tapservice.store.parquet.store import ParquetStore
 from tapservice.store.postgres.store import PostgresStore
 from tapservice.store.protocol import RowSelection, Store
@@ -14,7 +15,6 @@ if TYPE_CHECKING:
 
 # It shares the catalogue's database, so its writers also hold the locks on tables' names.
 PRIMARY = PostgresStore()
-# A store must be able to select rows from the tables of those before it.
 STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}  # type: ignore[dict-item]
 # The stores of each kind of storage. The first checks the rows of a load, and the last is read.
 SIDES = {"postgres": ("postgres",), "parquet": ("parquet",), "both": ("postgres", "parquet")}
@@ -48,11 +48,15 @@ def store_for(table: Table) -> Store:
     return STORES[SIDES[kind_of(table)][-1]]
 
 
-def read_rows(table: Table, columns: Sequence[str] | None = None) -> "Rows":
-    """Stream all or the named columns in the stored order. The batches can be read once."""
+def read_rows(table: Table, columns: Sequence[str] | None = None, needed: RowFilter = EVERY_ROW) -> "Rows":
+    """Stream all or the named columns in the stored order, once. Rows that are not `needed` may be left out."""
     from tapservice.formats.rows import Rows  # imports Arrow, which `cosmotap tables` can do without
 
     chosen = table.columns if columns is None else tuple(map(table.column, columns))
+    if needed is not EVERY_ROW and table.in_parquet and not table.is_view:
+        from tapservice.store.parquet.selection import read_matching
+
+        return Rows(chosen, read_matching(table, chosen, needed))
     return Rows(chosen, store_for(table).read(table, chosen))
 
 
@@ -62,6 +66,9 @@ def pin(table: Table) -> bool:
 
 
 def open_selection(simulation: Simulation, tables: Sequence[Table]) -> RowSelection:
+    """Begin an empty selection of rows from these tables of the simulation."""
     if all(table.in_postgres for table in tables):
         return PRIMARY.open_selection(simulation)
-    return max(map(store_for, tables), key=[*STORES.values()].index).open_selection(simulation)
+    from tapservice.store.parquet.selection import ParquetSelection
+
+    return ParquetSelection(simulation, PRIMARY.read)

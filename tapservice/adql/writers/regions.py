@@ -32,11 +32,16 @@ def has_box_positions(table: Table) -> bool:
     return bool(table.box_size) and all(axis in table.roles for axis in "xyz")
 
 
-def region_test(simulation: Simulation, table: Table, alias: str = "") -> str:
-    """Return the call of sim_in_box, with the corners in the unit of the table's positions."""
-    corners = list(simulation.region)
+def region_corners(simulation: Simulation, table: Table) -> list[float]:
+    """Return the corners of an excerpt's region in the unit of the table's positions."""
     if table.box_size and simulation.box_size and table.box_size != simulation.box_size:
         # Rounded, so that 0.07 Mpc is the 70 kpc that a person would type.
-        corners = [float(f"{each * table.box_size / simulation.box_size:.15g}") for each in corners]
+        return [float(f"{each * table.box_size / simulation.box_size:.15g}") for each in simulation.region]
+    return list(simulation.region)
+
+
+def region_test(simulation: Simulation, table: Table, alias: str = "") -> str:
+    """Return the call of sim_in_box for the region."""
+    corners = region_corners(simulation, table)
     position = [alias + as_listed(table.roles[axis]) for axis in "xyz"]
     return f"sim_in_box({', '.join([*position, *(repr(each).removesuffix('.0') for each in corners)])})"
