@@ -17,7 +17,7 @@ HOME = Path(tempfile.mkdtemp(prefix="cosmotap-test-"))
 os.environ.update(COSMOTAP_HOME=str(HOME), DJANGO_SETTINGS_MODULE="tapservice.settings")
 django.setup()
 
-pytest_plugins = ["tests.engines", "tests.service_fixtures"]
+pytest_plugins = ["tests.engines", "tests.service_fixtures", "tests.storages"]
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SAMPLES = SHARED / "samples"
 NO_SAMPLES = "the sample files are not in ../shared/samples"

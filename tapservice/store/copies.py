@@ -28,7 +28,7 @@ _POLL_SECONDS = 0.05
 
 
 @dataclass(frozen=True)
-class _Stream:
+class RowStream:
     """Implements OrderedRows for batches that are in order already."""
 
     table: Table
@@ -63,7 +63,7 @@ def write_both(rows: OrderedRows, first: Write, second: Write) -> list[StagedTab
                 missing -= batch.num_rows
                 yield batch
 
-    copy = _Stream(rows.table, rows.snapshot_rows, rows.order, rows.is_grouped_by_snapshot, received)
+    copy = RowStream(rows.table, rows.snapshot_rows, rows.order, rows.is_grouped_by_snapshot, received)
     with ThreadPoolExecutor(1) as thread:
         copying = thread.submit(second, copy)
         try:
@@ -113,7 +113,7 @@ def stored_rows(table: Table, watch: Callable[[], None]) -> OrderedRows:
                 sorter.add(batch)
             yield from sorter.batches()
 
-    return _Stream(table, counts, by_snapshot if is_grouped else (), is_grouped, batches)
+    return RowStream(table, counts, by_snapshot if is_grouped else (), is_grouped, batches)
 
 
 def check_readable(table: Table, watch: Callable[[], None]) -> None:

@@ -28,10 +28,11 @@ def check_space(table: Table, row_count: int, placement: Placement | None = None
         with closing(store.open_writer(temporary=True)) as writer:
             writer.prepare(table, ())
             needs.append((writer.data_folder(), store.estimate_bytes(table, row_count, None)))
-    require_total_space(table, needs)
+    could_shrink = "postgres" in placement.sides(row_count) and config.parquet_folder and not placement.on_shards
+    require_total_space(table, needs, " The storage parquet would need less." if could_shrink else "")
 
 
-def require_total_space(table: Table, needs: Iterable[tuple[Path | None, int]]) -> None:
+def require_total_space(table: Table, needs: Iterable[tuple[Path | None, int]], advice: str = "") -> None:
     """Check the bytes that each folder must take, and add up those that share a disk."""
     totals: dict[int, tuple[Path, int]] = {}
     for folder, size in needs:
@@ -39,14 +40,14 @@ def require_total_space(table: Table, needs: Iterable[tuple[Path | None, int]]) 
             device = folder.stat().st_dev
             totals[device] = folder, size + totals.get(device, (folder, 0))[1]
     for folder, size in totals.values():
-        require_space(table, folder, size)
+        require_space(table, folder, size, advice)
 
 
-def require_space(table: Table, folder: Path | None, needed: int) -> None:
+def require_space(table: Table, folder: Path | None, needed: int, advice: str = "") -> None:
     if folder and needed > (free := shutil.disk_usage(folder).free):
         raise LimitError(
             f"{table.qualified_name} needs about {format_size(needed)} on the disk that holds {folder}, but only "
-            f"{format_size(free)} are free. Free some space, or load fewer columns or snapshots."
+            f"{format_size(free)} are free. Free some space, or load fewer columns or snapshots.{advice}"
         )
 
 

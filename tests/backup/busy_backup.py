@@ -1,4 +1,4 @@
-"""A script that backs up its home to a file, while tables are appended to, replaced and dropped."""
+"""A script that backs up its home to a file, while tables are appended to, replaced, converted and dropped."""
 
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -27,9 +27,10 @@ def main(path):
     from tests.store.support import draft_of, halo_draft, halos, partitions, publish
 
     layout.PARTITION_FROM_ROWS = 100
-    grown = publish(halo_draft(halos(ROWS, SNAPSHOTS), "busy", name="grown"))
+    grown = publish(halo_draft(halos(ROWS, SNAPSHOTS), "busy", name="grown", storage="both"))
     publish(draft_of({"n": [3, 1, 2]}, "busy", "replaced"))
-    publish(draft_of(AWKWARD, "busy", "dropped"), access="survey")
+    publish(draft_of({"n": [6, 4, 5]}, "busy", "converted", storage="parquet"))
+    publish(draft_of(AWKWARD, "busy", "dropped", storage="parquet"), access="survey")
     SavedQuery.objects.create(owner=User.objects.get(), name="count", query="SELECT COUNT(*)\n\tFROM run.haloes")
 
     def meddle():
@@ -37,6 +38,7 @@ def main(path):
         publish(halo_draft(halos(ROWS, (4,), first_id=ROWS), "busy", name="grown"), append=True)
         assert partitions(grown) > before
         publish(draft_of({"n": [7]}, "busy", "replaced"), replace=True)
+        assert list(store.convert("busy", "converted", "postgres"))
         store.drop("busy", "dropped")
         store.sweep(grace_seconds=0)
         User.objects.create_user("latecomer")

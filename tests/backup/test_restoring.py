@@ -53,7 +53,7 @@ def test_tables_jobs_results_and_uploads_arrive_on_another_major_version(saved, 
     assert postgres_version(restored.home) != postgres_version(saved.home)
     saved.holdings.check(restored.service)
     assert rows_of(Client(restored.service.tap).sync(COLUMNS)) == saved.columns
-    assert "Restored 1 user, 3 jobs, 2 simulations, 5 tables, 610 rows" in restored.printed
+    assert "Restored 1 user, 3 jobs, 2 simulations, 6 tables, 613 rows" in restored.printed
 
 
 def test_users_keep_their_passwords_tokens_limits_queries_and_tables(saved, restored):
@@ -68,8 +68,40 @@ def test_what_changed_during_the_backup_is_as_it_was_at_the_start(saved, restore
 
     assert grown.select(expected.column_names).to_pydict() == expected.to_pydict()
     assert table_in(restored, saved.account.token, "busy.replaced").to_pydict() == {"n": [3, 1, 2]}
+    assert table_in(restored, saved.account.token, "busy.converted").to_pydict() == {"n": [6, 4, 5]}
     assert table_in(restored, saved.account.token, "busy.dropped").to_pydict() == busy_backup.AWKWARD
     assert sql(restored.home, "SELECT username FROM auth_user") == [("ada",)]
+
+
+def storages_in(home):
+    found = sql(home, "SELECT name, spec->'storage'->>'kind' FROM catalog_tablerecord")
+    return {name: kind for name, kind in found if kind != "postgres"}
+
+
+def test_each_table_has_the_storage_that_it_had(restored):
+    assert storages_in(restored.home) == {"grown": "both", "converted": "parquet", "dropped": "parquet"}
+
+
+def test_without_a_folder_for_parquet_a_restore_says_what_to_do_and_that_works(saved, tmp_path):
+    server = Config(home=tmp_path / "server")
+    outside = {"home": tmp_path / "home", "database_url": servers.database_url(server)}
+    try:
+        refused = run_cosmotap("restore", saved.file, check=False, **outside)
+        run_cosmotap("restore", saved.file, "--storage", "postgres", **outside)
+        in_postgres = storages_in(server.home)
+        run_cosmotap("store", "busy.grown", "parquet", parquet_dir="relative", **outside)
+        (tmp_path / "home").rename(tmp_path / "moved")
+        moved = outside | {"home": tmp_path / "moved", "parquet_dir": "relative"}
+        counted = run_cosmotap("query", "SELECT COUNT(x) AS n FROM busy.grown", "--format", "csv", **moved)
+    finally:
+        servers.release(server)
+
+    assert (refused.returncode, "Set parquet_dir" in refused.stderr, "--storage postgres" in refused.stderr) == (
+        1,
+        1,
+        1,
+    )
+    assert (in_postgres, counted.stdout.split()) == ({}, ["n", "600"])
 
 
 def test_a_restricted_table_stays_hidden(restored):

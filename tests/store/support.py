@@ -11,6 +11,7 @@ from tapservice.catalog import registry
 from tapservice.db.connections import DATA_SCHEMA, connect
 from tapservice.formats.rows import ARROW_TYPES, arrow_schema
 from tapservice.metadata import Column, Simulation, Table
+from tests.storages import chosen_storage
 
 BOX = 100.0
 TYPES = {arrow: kind for kind, arrow in ARROW_TYPES.items()}
@@ -37,7 +38,7 @@ def column_of(field):
 def draft_of(data, schema="store", name="t", order=None, batch_rows=1000, storage=None, **fields):
     data = pa.table(data)
     table = Table(schema, name, tuple(map(column_of, data.schema)), **fields)
-    return store.Draft(table, data.to_batches(batch_rows), order, storage=storage)
+    return store.Draft(table, data.to_batches(batch_rows), order, storage=storage or chosen_storage())
 
 
 def halos(count, snapshots=(1, 2, 3), first_id=0, seed=1):

@@ -11,6 +11,7 @@ from tapservice.errors import InputError, LimitError
 from tapservice.metadata import DataType, Simulation
 from tapservice.space import curves
 from tapservice.store.disk import format_size
+from tests.storages import in_every_storage
 from tests.store.support import (
     BOX,
     contents,
@@ -57,6 +58,7 @@ def test_an_append_that_rebuilds_asks_for_the_space_of_the_whole_table(sim, monk
         publish(halo_draft(halos(10, first_id=3000), sim), append=True)
 
 
+@in_every_storage
 def test_snapshots_that_are_not_published_stay_unseen_and_vanish(sim, partition_early):
     old = publish(halo_draft(halos(300), sim))
     before = relations()
@@ -67,6 +69,7 @@ def test_snapshots_that_are_not_published_stay_unseen_and_vanish(sim, partition_
 
 
 @pytest.mark.parametrize("rows", [50, 300], ids=["whole", "partitioned"])
+@in_every_storage
 def test_more_rows_of_a_snapshot_give_the_table_of_one_load(sim, staging, partition_early, rows):
     first, second = halos(rows), halos(30, first_id=rows, seed=2)
     publish(halo_draft(first, sim))
@@ -75,6 +78,7 @@ def test_more_rows_of_a_snapshot_give_the_table_of_one_load(sim, staging, partit
 
 
 @pytest.mark.parametrize("snapshot", [1, 7], ids=["rebuilt", "attached"])
+@in_every_storage
 def test_a_published_key_cannot_be_appended_again(sim, partition_early, snapshot):
     old = publish(halo_draft(halos(300), sim))
     with pytest.raises(store.DuplicateKeyError, match="haloId = 299"):
@@ -94,12 +98,14 @@ def test_a_published_key_cannot_be_appended_again(sim, partition_early, snapshot
         (["a"], pa.nulls(1, pa.float32()), DataType.TEXT, ["a", None]),
     ],
 )
+@in_every_storage
 def test_types_widen_without_changing_a_printed_digit(sim, old, new, kind, values):
     publish(draft_of({"v": old}, sim))
     assert publish(draft_of({"V": new}, sim), append=True).column("v").type is kind
     assert published(sim)["v"].to_pylist() == values
 
 
+@in_every_storage
 def test_keys_follow_positions_that_were_widened(sim):
     def position(x):
         return draft_of({"x": x}, sim, roles=dict.fromkeys("xyz", "x"), box_size=1000.0, curve="libhilbert")
@@ -112,6 +118,7 @@ def test_keys_follow_positions_that_were_widened(sim):
 
 
 @pytest.mark.parametrize("offsets", [(0, 1), (1, 0), (1, 1)])
+@in_every_storage
 def test_a_sources_own_cells_survive_when_only_some_differ(sim, partition_early, offsets):
     expected = {}
     for number, offset in enumerate(offsets):

@@ -16,6 +16,7 @@ from tapservice.errors import InputError, UnavailableError
 from tapservice.metadata import ForeignKey, Simulation, Snapshot
 from tapservice.store import publishing
 from tests.running import wait_until
+from tests.storages import in_every_storage
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, publish, published, sql
 
 
@@ -28,6 +29,7 @@ def test_only_what_is_published_outlives_the_block(sim):
     assert not exists(lost.relation)
 
 
+@in_every_storage
 def test_a_name_in_use_is_refused_and_nothing_else_is_published(sim):
     publish(draft_of({"a": [1]}, sim))
     with pytest.raises(InputError, match=r"already published.*--replace"), store.Staging() as staging:
@@ -37,6 +39,7 @@ def test_a_name_in_use_is_refused_and_nothing_else_is_published(sim):
     assert registry.get_simulation(sim).title == ""
 
 
+@in_every_storage
 def test_replacing_keeps_the_access_and_raises_the_version(sim):
     old = publish(draft_of({"a": [1]}, sim), access="registered")
     new = publish(draft_of({"b": ["x"]}, sim), replace=True)
@@ -45,6 +48,7 @@ def test_replacing_keeps_the_access_and_raises_the_version(sim):
     assert new.version > old.version
 
 
+@in_every_storage
 def test_other_tables_can_go_in_the_same_publication(sim):
     publish(draft_of({"a": [1]}, sim, "old"))
     publish(draft_of({"a": [2]}, sim), drop_others=True)
@@ -62,6 +66,7 @@ def test_a_running_query_neither_blocks_a_replacement_nor_fails(sim):
     wait_until(lambda: old.relation in store.sweep(grace_seconds=0), 10, "the sweep")
 
 
+@in_every_storage
 def test_a_query_that_has_only_read_the_catalogue_still_finds_its_table(sim):
     old = publish(draft_of({"a": [1]}, sim))
     with closing(connect()):
@@ -108,6 +113,7 @@ def in_threads(work, count):
         return list(pool.map(run, range(count)))
 
 
+@in_every_storage
 def test_of_simultaneous_loads_into_one_name_exactly_one_succeeds(sim):
     outcomes = in_threads(lambda n: publish(draft_of({"a": [n]}, sim)), 4)
     [winner] = [n for n, outcome in enumerate(outcomes) if not isinstance(outcome, InputError)]
@@ -115,6 +121,7 @@ def test_of_simultaneous_loads_into_one_name_exactly_one_succeeds(sim):
 
 
 @pytest.mark.parametrize("rows", [10, 200], ids=["rebuilt", "attached"])
+@in_every_storage
 def test_simultaneous_appends_lose_no_rows(sim, partition_early, rows):
     in_threads(lambda n: publish(halo_draft(halos(rows, [n], n * rows), sim), append=True), 4)
     assert sorted(published(sim)["haloId"].to_pylist()) == list(range(4 * rows))
@@ -146,6 +153,7 @@ def test_a_reader_sees_whole_tables_while_they_are_replaced_and_extended(sim, pa
     assert in_threads(work, 2) == [None, {200, 500}]
 
 
+@in_every_storage
 def test_rows_appended_to_a_table_that_was_dropped_meanwhile_are_not_published(sim):
     publish(draft_of({"a": [1]}, sim))
     with store.Staging() as staging:
@@ -182,6 +190,7 @@ def test_another_run_is_refused_unless_it_replaces_every_table(sim):
     assert "h is 0.6, not 0.7" in staging.notes[0]
 
 
+@in_every_storage
 def test_a_table_of_redshifts_gives_the_simulation_its_times(sim):
     publish(halo_draft(halos(20), sim), Simulation(sim, snapshots=(Snapshot(1, 0.1), Snapshot(2, 0.2))))
     publish(draft_of({"SnapNum": [3, 2], "Redshift": pa.array([0, 0.53], pa.float32())}, sim, "Redshifts"))

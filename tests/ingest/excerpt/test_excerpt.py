@@ -19,6 +19,7 @@ from tapservice.errors import InputError
 from tapservice.metadata import ForeignKey, Simulation, TableKind
 from tests.ingest.loading import new_simulation, stored, write_csv, write_rockstar, write_text
 from tests.publishing import publish
+from tests.storages import in_every_storage
 from tests.store.support import relations
 
 CORNERS = (80, -20, 0, 130, 30, 250)
@@ -87,6 +88,24 @@ def test_a_table_in_another_unit_gives_the_same_region_and_the_members_outside_i
     assert values("part.matter") == np.union1d(inside(PARTICLES), members).tolist()
 
 
+@pytest.mark.parametrize(
+    "moved", [("haloes", "members", "spectra", "kinds"), ("matter", "galaxies", "shapes", "power")]
+)
+def test_tables_in_parquet_among_others_give_the_same_excerpt(whole, part, moved):
+    def convert(kind):
+        assert all(list(store.convert(whole, name, kind)) for name in moved)
+
+    convert("parquet")
+    try:
+        mixed = make_excerpt(whole, new_simulation(), CORNERS)
+    finally:
+        convert("postgres")
+
+    assert mixed.notes == part.notes
+    for one, other in zip(mixed.parts, part.parts, strict=True):
+        assert sorted(map(repr, stored(one.table))) == sorted(map(repr, stored(other.table)))
+
+
 def test_rows_follow_a_chain_of_keys_and_equal_rows_all_stay(part):
     galaxies = sorted(299 - inside(HALOES))
 
@@ -144,6 +163,7 @@ def test_sim_volume_is_that_of_the_whole_and_warns(part, query):
     assert query(text)["v"].to_pylist() == [100**3]
 
 
+@in_every_storage
 def test_trees_whose_ids_restart_are_whole_if_they_ever_enter(database, tmp_path):
     name = new_simulation()
     files = [
@@ -167,6 +187,7 @@ def test_an_excerpt_of_a_sample_is_known_to_be_one_so_that_its_densities_are_sca
     assert read_provenance(part.table, "options")["sample"] == 0.25
 
 
+@in_every_storage
 def test_a_tree_that_is_added_to_an_excerpt_takes_no_id_of_the_whole(database, tmp_path):
     name, names = new_simulation(), "id,desc_id,snapnum,x,y,z"
     rows = "1,2,0,5,5,5", "2,-1,1,5,5,5", "3,-1,1,70,5,5"

@@ -8,6 +8,7 @@ from tapservice.errors import InputError
 from tapservice.formats.text import TextOptions
 from tests.ingest.forests import random_forest, walk
 from tests.ingest.loading import new_simulation, published, stored, tree_ids, write_csv, write_rockstar, write_text
+from tests.storages import in_every_storage
 
 pytestmark = pytest.mark.usefixtures("database")
 
@@ -17,6 +18,7 @@ def name():
     return f"{new_simulation()}.halos"
 
 
+@in_every_storage
 def test_new_trees_follow_the_published_ones_and_change_none_of_their_ids(tmp_path, name):
     first, second = random_forest(1), random_forest(2)
     second |= {column: np.where(second[column] > 7, second[column] + 10**6, -1) for column in ("id", "desc_id")}
@@ -29,6 +31,7 @@ def test_new_trees_follow_the_published_ones_and_change_none_of_their_ids(tmp_pa
 
 
 @pytest.mark.parametrize("published_first", ["progenitors", "descendants"])
+@in_every_storage
 def test_rows_that_link_to_published_ones_need_renumbering(tmp_path, name, published_first):
     forest = random_forest(4)
     order = np.argsort(forest["snapnum"], kind="stable")
@@ -54,6 +57,7 @@ def test_a_series_loaded_file_by_file_equals_the_series_loaded_at_once(samples, 
     assert stored(table) == stored(whole)
 
 
+@in_every_storage
 def test_a_second_snapshot_brings_the_trees(tmp_path, name):
     ingest(name, [write_rockstar(tmp_path, 1, (0, 0, 1e12))])
 
