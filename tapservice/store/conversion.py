@@ -1,6 +1,6 @@
 """Moves published tables to another storage, while they are being queried."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from django.db import transaction
@@ -25,19 +25,23 @@ class Conversion:
     size_bytes: int
 
 
-def convert(simulation: str, table: str | None, storage: str) -> Iterator[Conversion]:
-    """Convert a table, or each of a simulation's in a transaction of its own. In that case those on shards stay."""
+def convert(
+    simulation: str, table: str | None, storage: str, report: Callable[[Conversion], None] = lambda each: None
+) -> list[Conversion]:
+    """Convert a table, or all of a simulation's but those on shards. Each is committed, and reported, by itself."""
     tables = _tables(simulation, table)
     choices = [None if each.shards and table is None and storage != "postgres" else storage for each in tables]
     for each, choice in zip(tables, choices, strict=True):
         Placement(each, choice, bool(each.shards)).check()
     sweep()
+    conversions = []
     for each, choice in zip(tables, choices, strict=True):
         with Staging() as staging:
             before = staging.reserve(each.schema, each.name) or each
             is_wanted = choice and needs_conversion(before, choice)
-            conversion = _commit(staging, before, staging.convert(before, storage) if is_wanted else before)
-        yield conversion
+            conversions.append(_commit(staging, before, staging.convert(before, storage) if is_wanted else before))
+        report(conversions[-1])
+    return conversions
 
 
 def needs_conversion(table: Table, storage: str) -> bool:

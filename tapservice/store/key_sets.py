@@ -1,6 +1,7 @@
 """Looks up rows among the keys of others, by SQL's rules: numbers compare across types, and NULL equals nothing."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -23,7 +24,7 @@ class KeySet:
         self._types = [_common_type(*pair) for pair in zip(sources, targets, strict=True)]
         keys = keys.drop_null()
         # For each column: its distinct values, and the distinct combinations of those with the columns before it.
-        self._levels: list[tuple[np.ndarray, np.ndarray | None]] = []
+        self._levels: list[tuple[Any, np.ndarray | None]] = []
         numbers = np.zeros(keys.num_rows, np.int64)
         for column, common in zip(keys.columns, self._types, strict=True):
             values, places = np.unique(_comparable(column, common), return_inverse=True)

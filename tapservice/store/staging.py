@@ -1,7 +1,7 @@
 """Loads tables unseen by queries, and then publishes or discards them."""
 
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -182,7 +182,7 @@ class Staging(ExitStack):
             return self._stage(self._run(writes, table, rows, draft.shards), base, max_bytes)
 
     def _run(
-        self, writes: dict[str, Callable[..., StagedTable]], table: Table, rows: SortedInput, shards: Sequence[str]
+        self, writes: Mapping[str, Callable[..., StagedTable]], table: Table, rows: SortedInput, shards: Sequence[str]
     ) -> StagedTable:
         """Call each store's `write` or `extend` with the rows, if the disks have room for them."""
         if not shards:

@@ -38,7 +38,7 @@ def main(path):
         publish(halo_draft(halos(ROWS, (4,), first_id=ROWS), "busy", name="grown"), append=True)
         assert partitions(grown) > before
         publish(draft_of({"n": [7]}, "busy", "replaced"), replace=True)
-        assert list(store.convert("busy", "converted", "postgres"))
+        store.convert("busy", "converted", "postgres")
         store.drop("busy", "dropped")
         store.sweep(grace_seconds=0)
         User.objects.create_user("latecomer")

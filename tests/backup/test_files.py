@@ -90,6 +90,7 @@ def test_restored_settings_never_lead_to_the_servers_of_the_old_home(tmp_path):
         public_url = "https://example.org"
         database_url = "postgresql://old"
         results_url = "/srv/results"
+        parquet_dir = "fast"
         upload_networks = [
             "10.0.0.0/8",
         ]
@@ -101,7 +102,7 @@ def test_restored_settings_never_lead_to_the_servers_of_the_old_home(tmp_path):
 
     assert tomllib.loads((tmp_path / "cosmotap.toml").read_text()) == kept
     assert (tmp_path / "cosmotap.saved.toml").read_text() == saved
-    assert note.startswith("database_url, results_url, shard_urls belonged")
+    assert note.startswith("database_url, results_url, parquet_dir, shard_urls belonged")
 
 
 def test_a_home_keeps_settings_of_its_own(tmp_path):

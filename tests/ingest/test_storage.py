@@ -169,7 +169,7 @@ def test_a_changed_storage_converts_without_reading_the_files(run, rows, describ
 
     assert "storage" not in describe(own='storage = "both"\nindexes = ["x"]\ndescription = "New"')
     assert published(f"{run}.t") == second
-    list(store.convert(run, None, "parquet"))
+    store.convert(run, None, "parquet")
     describe()
     assert kind(run) == "parquet"
 

@@ -64,7 +64,7 @@ def test_a_choice_that_cannot_be_met_is_refused_before_any_row_is_read(staging, 
         staging.load(draft)
     with pytest.raises(InputError, match="both on shards and in Parquet"):
         staging.load(replace(draft, shards=("east",)))
-    with pytest.raises(InputError, match="no storage 'duckdb'. Choose auto, postgres, parquet or both"):
+    with pytest.raises(InputError, match=r"no storage 'duckdb'\. Choose auto, postgres, parquet or both"):
         staging.load(replace(draft, storage="duckdb"))
 
 

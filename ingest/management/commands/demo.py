@@ -31,7 +31,7 @@ class Command(ServiceCommand):
         store.Placement(Table(NAME, "particles", ()), options["storage"]).check()
         ensure_demo(partial(print, file=sys.stderr))
         if options["storage"]:
-            list(store.convert(NAME, None, options["storage"]))
+            store.convert(NAME, None, options["storage"])
         connections.close_all()
         serve(get_config(), host=options["host"], port=options["port"], notes=_suggestion)
 

@@ -28,9 +28,11 @@ class Command(ServiceCommand):
 
     def run(self, **options: Any) -> None:
         simulation, dot, table = options["name"].partition(".")
-        for conversion in store.convert(simulation, table if dot else None, options["kind"]):
-            self.stdout.write(_described(conversion))
-            self.stdout.flush()
+        store.convert(simulation, table if dot else None, options["kind"], self._report)
+
+    def _report(self, conversion: "Conversion") -> None:
+        self.stdout.write(_described(conversion))
+        self.stdout.flush()
 
 
 def _described(conversion: "Conversion") -> str:

@@ -43,7 +43,7 @@ class _Marks:
     def add(self, first: int, chosen: np.ndarray) -> int:
         marks = self.read(first, len(chosen))
         if added := int((new := chosen & (marks == 0)).sum()):
-            data = memoryview(np.where(new, np.uint8(self.step), marks))
+            data = np.where(new, np.uint8(self.step), marks).tobytes()
             while data:  # a full disk first cuts a write short, and then fails the next
                 written = os.pwrite(self._descriptor, data, first)
                 data, first = data[written:], first + written

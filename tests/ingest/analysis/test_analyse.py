@@ -29,14 +29,16 @@ from tests.ingest.finders.boxes import as_sets, clustered_box, scipy_labels
 from tests.ingest.loading import new_simulation, write_text
 from tests.ingest.readers.snapshots.writers import Box, random_box, write_gadget, write_hdf5
 from tests.running import COMMAND, environment, wait_until
+from tests.storages import without_parquet_dir
+from tests.store.support import contents
 
 NO_FINDERS = {finder.name: "none" for finder in FINDERS}
 
 
-def analysed(name, paths, overwrite=False, **choices):
+def analysed(name, paths, overwrite=False, storage=None, **choices):
     inputs = open_inputs(paths)
     plan = make_plan(NO_FINDERS | (choices or {"particles": "all"}), list(inputs.snapshots))
-    return analyse(Simulation(name), inputs, plan, overwrite=overwrite)
+    return analyse(Simulation(name), inputs, plan, overwrite=overwrite, storage=storage)
 
 
 @pytest.fixture(scope="module")
@@ -250,6 +252,25 @@ def test_finders_can_be_added_later_and_replaced_only_on_request(database, folde
     assert present == ["FOF", "FOFSclParticles_3_l0"]
     (note,) = analysed("stages", [early], overwrite=True, particles="last").notes
     assert "no longer has the snapshots that these tables refer to: FOFSclParticles_3_l0" in note
+
+
+def test_tables_in_parquet_have_the_same_rows_and_hand_their_storage_on_when_replaced(summary, folder):
+    finders = {"particles": "all", "fof": "all"}
+    tables = analysed("filed", [folder], storage="parquet", **finders).tables
+
+    assert "Storage: postgres" in summary
+    for table in tables:
+        original = registry.get_table("lcdm", table.name)
+        assert (table.storage.kind, table.tree) == ("parquet", original.tree)
+        assert contents(table).equals(contents(original))
+    [again] = analysed("filed", [folder], overwrite=True, particles="last").tables
+    assert again.storage.kind == "parquet"
+
+
+def test_a_storage_that_cannot_be_had_stops_the_analysis_before_it_starts(database, tmp_path, monkeypatch):
+    monkeypatch.delattr(pipeline, "run_finders")
+    with without_parquet_dir(), pytest.raises(InputError, match="Set parquet_dir"):
+        analysed(new_simulation(), [write_gadget(tmp_path / "snap", random_box())], storage="both")
 
 
 def test_a_snapshot_without_groups_gives_every_table_with_no_rows(database, tmp_path):

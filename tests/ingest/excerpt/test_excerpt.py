@@ -93,7 +93,8 @@ def test_a_table_in_another_unit_gives_the_same_region_and_the_members_outside_i
 )
 def test_tables_in_parquet_among_others_give_the_same_excerpt(whole, part, moved):
     def convert(kind):
-        assert all(list(store.convert(whole, name, kind)) for name in moved)
+        for name in moved:
+            store.convert(whole, name, kind)
 
     convert("parquet")
     try:
