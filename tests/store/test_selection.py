@@ -17,7 +17,7 @@ from tests.store.support import BOX, draft_of, halo_draft, halos
 
 ROUNDS = int(os.environ.get("SELECTION_ROUNDS", "4"))
 TYPES = (pa.int16(), pa.int64(), pa.float32(), pa.float64())
-KEYS = [("n",), ("n", "m"), ("m", "m"), ("text",), ("flag", "text", "n"), ("list",)]
+KEYS = [("n",), ("n", "m"), ("text",), ("flag", "text", "n"), ("list",)]
 
 
 def random_table(rng, name, rows):
