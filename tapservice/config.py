@@ -22,6 +22,7 @@ _SECRET_FORMATS = {
     "replica_urls": "postgresql://USER:PASSWORD@HOST/DATABASE for each replica",
     "shard_urls": "NAME=URL for each shard, with distinct names such as east_2, and postgresql:// URLs",
     "results_url": "a folder, or s3://BUCKET/PREFIX with its keys in s3_access_key and s3_secret_key",
+    "parquet_dir": "a folder that every machine of the service mounts, and not a URL",
     "mail_url": "smtp://, smtps:// or smtp+starttls://, then USER:PASSWORD@HOST:PORT, with signs such as / as %2F",
 }
 
@@ -68,7 +69,7 @@ class Config(BaseModel):
     heartbeat_seconds: float = Field(default=20, ge=1)
     web_processes: int = Field(default=2, ge=1)
     workers: int = Field(default=4, ge=1)
-    parquet_dir: str = ""
+    parquet_dir: str = Field(default="", pattern=r"^([^:]*|/.*)$")
     scan_memory_mb: int | None = Field(default=None, ge=256)
 
     @field_validator("upload_networks", mode="before")
@@ -117,7 +118,9 @@ class Config(BaseModel):
     @property
     def parquet_folder(self) -> Path | None:
         """The folder of Parquet tables. With an outside database, only the operator knows one that all machines see."""
-        return self.home / (self.parquet_dir or "parquet") if self.parquet_dir or not self.database_url else None
+        if self.database_url and not self.parquet_dir:
+            return None
+        return self.home / os.path.expanduser(self.parquet_dir or "parquet")  # noqa: PTH111 (Path raises on an unknown user)
 
     @property
     def upload_bytes(self) -> int:

@@ -422,6 +422,24 @@ def test_a_replica_that_is_behind_is_passed_over_only_for_the_table_that_changed
     wait_until(lambda: runs_on_replica(cluster, client, count), what="the replica to catch up")
 
 
+def test_a_replica_serves_a_table_in_both_stores_once_it_has_the_converted_rows(cluster, client):
+    look_up, shared = "SELECT haloId FROM dual.t WHERE haloId = 7", {"parquet_dir": cluster.folder / "parquet"}
+    cluster.cosmotap(
+        "ingest", "dual.t", cluster.files / "small.parquet", "--box-size", BOX, "--storage", "parquet", **shared
+    )
+    await_replica(cluster, client)
+    cluster.replica.sql("SELECT pg_wal_replay_pause()")
+    try:
+        cluster.cosmotap("store", "dual.t", "both", **shared)
+
+        assert rows_of(client.sync(look_up)) == [(7,)]
+        assert not runs_on_replica(cluster, client, look_up)
+    finally:
+        cluster.replica.sql("SELECT pg_wal_replay_resume()")
+    wait_until(lambda: runs_on_replica(cluster, client, look_up), what="the replica to catch up")
+    cluster.cosmotap("drop", "dual", **shared)
+
+
 def test_a_query_that_the_replica_cancels_for_recovery_is_answered_by_the_primary(cluster, client):
     [(relation,)] = cluster.primary.sql(
         "SELECT relation FROM cosmotap_service.catalog_tablerecord WHERE name = 'small' AND spec->>'schema' = 'wide'"

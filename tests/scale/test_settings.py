@@ -40,6 +40,7 @@ def test_lists_of_servers_can_be_variables_or_toml(configure, tmp_path):
         ("shard_urls", f"a;drop={URL}", "NAME=URL"),
         ("shard_urls", f"a={URL} a={URL}", "distinct names"),
         ("replica_urls", "mysql://owner:hunter2@db", "postgresql://"),
+        ("parquet_dir", "s3://owner:hunter2@bucket", "a folder that every machine"),
         ("results_url", "s3://owner:hunter2@bucket", "s3://BUCKET/PREFIX"),
         ("results_url", "gs://bucket", "s3://BUCKET/PREFIX"),
         ("mail_url", "smpt://me:hunter2@mail", "smtp://"),
