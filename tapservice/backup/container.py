@@ -45,7 +45,7 @@ class DataTable(BaseModel):
     member: str
     record: int  # its row in the catalogue
     table: Table
-    partitioned: bool
+    partitioned: bool  # it lies snapshot by snapshot
 
 
 class Manifest(BaseModel):

@@ -20,6 +20,7 @@ from tapservice.formats.rows import arrow_schema
 from tapservice.jobs import files
 from tapservice.jobs.models import ACTIVE_PHASES, Job
 from tapservice.metadata import Table
+from tapservice.store.copies import rows_by_snapshot
 
 ATTEMPTS = 6
 
@@ -130,6 +131,8 @@ def _save_rows(writer: BackupWriter, data: DataTable) -> None:
             stream.write_batch(kept)
             row_count += kept.num_rows
             advance(kept.num_rows)
+    if table.in_parquet and not data.partitioned:
+        data.partitioned = bool(rows_by_snapshot(table))
     if row_count != table.row_count:
         raise CosmotapError(
             f"No backup was made: {table.qualified_name} has {row_count:,} rows, but the catalogue says "

@@ -63,7 +63,7 @@ def adds_whole_snapshots(old: Table, rows: SortedInput) -> bool:
     """Whether the rows are whole new snapshots, in the shape of the old table."""
 
     def shape(table: Table) -> tuple:
-        return {each.name: each.sql_type for each in table.columns}, table.primary_key, table.indexes
+        return {each.name: each.sql_type for each in table.columns}, table.primary_key
 
     new = rows.table
     return rows.is_grouped_by_snapshot and shape(old) == shape(new) and set(old.snapshots).isdisjoint(new.snapshots)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from queue import Empty, Full, Queue
 from threading import Event
 
@@ -81,8 +82,8 @@ def _put(queue: Queue[pa.RecordBatch], batch: pa.RecordBatch) -> bool:
     return False
 
 
-def joined(sides: list[StagedTable], table: Table | None = None) -> StagedTable:
-    """Return the staged table that has these sides. It is described as the first is, or as `table`."""
+def joined(sides: list[StagedTable]) -> StagedTable:
+    """Return the staged table that has these sides. It is described as the first is."""
 
     def prepare_commit() -> None:
         for each in sides:
@@ -90,20 +91,18 @@ def joined(sides: list[StagedTable], table: Table | None = None) -> StagedTable:
 
     first, last = sides[0], sides[-1]
     storage = first.table.storage if first is last else DualStorage(first.table.postgres, last.table.parquet)
-    table = replace(table or first.table, storage=storage)
+    table = replace(first.table, storage=storage)
     return StagedTable(table, first.location, sum(each.size_bytes for each in sides), prepare_commit)
 
 
 def stored_rows(table: Table, watch: Callable[[], None]) -> OrderedRows:
     """Return a stored table's rows as they lie, with their keys."""
     columns = [*table.columns, *[layout.SKY_KEY] * bool(table.sky_key)]
-    counts, runs = _snapshot_runs(table)
-    by_snapshot = (table.roles.get("snapshot", ""),)
-    is_grouped = layout.natural_order(table)[:1] == by_snapshot and 0 < table.row_count == counts.total()
-    is_grouped = is_grouped and len(runs) == len(counts)
+    counts = rows_by_snapshot(table)
+    by_snapshot = (table.roles["snapshot"],) if counts else ()
 
     def batches() -> Iterator[pa.RecordBatch]:
-        if not is_grouped or runs == sorted(runs):
+        if list(counts) == sorted(counts):
             yield from _read(table, columns, watch)
             return
         # An append has brought earlier snapshots. Sorting by snapshot moves no row within one.
@@ -113,7 +112,23 @@ def stored_rows(table: Table, watch: Callable[[], None]) -> OrderedRows:
                 sorter.add(batch)
             yield from sorter.batches()
 
-    return RowStream(table, counts, by_snapshot if is_grouped else (), is_grouped, batches)
+    return RowStream(table, counts, by_snapshot, bool(counts), batches)
+
+
+def rows_by_snapshot(table: Table) -> Counter[int]:
+    """Count the rows of each snapshot, in the stored order, if the table lies snapshot by snapshot."""
+    counts: Counter[int] = Counter()
+    if not (column := table.role("snapshot")) or layout.natural_order(table)[:1] != (column.name,):
+        return counts
+    for batch in _read(table, [column], lambda: None):
+        runs = pc.run_end_encode(batch.column(0))
+        for number, (start, end) in zip(
+            runs.values.to_pylist(), pairwise([0, *runs.run_ends.to_pylist()]), strict=True
+        ):
+            if number is None or (number in counts and number != next(reversed(counts))):
+                return Counter()
+            counts[number] += end - start
+    return counts
 
 
 def check_readable(table: Table, watch: Callable[[], None]) -> None:
@@ -134,16 +149,3 @@ def _read(table: Table, columns: list[Column], watch: Callable[[], None]) -> Ite
             f"{table.qualified_name} has {row_count:,} rows, but the catalogue says {table.row_count:,}. Nothing was "
             "changed. Load it again, or drop it."
         )
-
-
-def _snapshot_runs(table: Table) -> tuple[Counter[int], list[int]]:
-    """Return the rows in each snapshot, and the snapshots as they follow each other, up to the first that recurs."""
-    counts: Counter[int] = Counter()
-    runs: list[int] = []
-    for batch in _read(table, [column], lambda: None) if (column := table.role("snapshot")) else ():
-        numbers = batch.column(0).drop_null()
-        counts.update(dict(zip(*(each.to_pylist() for each in numbers.value_counts().flatten()), strict=True)))
-        if len(runs) <= len(table.snapshots) and len(numbers):
-            found = pc.run_end_encode(numbers).values.to_pylist()
-            runs += found[runs[-1:] == found[:1] :]
-    return counts, runs

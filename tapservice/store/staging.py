@@ -56,7 +56,10 @@ class Staging(ExitStack):
                 return self._write(combined, Placement(old, kind), placement.choice, max_bytes, base=old)
             self._check_kept_side(old, kind)
             table = replace(appending.extended(old, rows), version=_next_version(old), storage_choice=placement.choice)
-            writes = {side: partial(self._writer(side).extend, sides_of(table)[side]) for side in SIDES[kind]}
+            bases = {side: each for side, each in sides_of(table).items() if side in SIDES[kind]}
+            if table.indexes != old.indexes:
+                bases = {side: self._with_old_rows_indexed(side, each) for side, each in bases.items()}
+            writes = {side: partial(self._writer(side).extend, each) for side, each in bases.items()}
             return self._stage(self._run(writes, table, rows, draft.shards), old, max_bytes)
 
     def revise(self, table: Table) -> Table:
@@ -85,7 +88,7 @@ class Staging(ExitStack):
             writer.prepare(bare, ())
             disk.require_space(table, writer.data_folder(), STORES[side].estimate_bytes(bare, bare.row_count, None))
             sides.append(writer.write(bare, copies.stored_rows(table, self._watch), ()))
-        return self._stage(copies.joined(sides, converted), table, None)
+        return self._stage(copies.joined(sides), table, None)
 
     def reserve(self, simulation: str, name: str) -> Table | None:
         """Wait for other loads of this table, keep them waiting until the block ends, and return what is published."""
@@ -159,6 +162,9 @@ class Staging(ExitStack):
         for side in placement.sides(draft.table.row_count):
             self._writer(side).prepare(placement.table, draft.shards)
         return placement
+
+    def _with_old_rows_indexed(self, side: str, table: Table) -> Table:
+        return replace(table, storage=self._writer(side).reindex(table).table.storage)
 
     def _check_kept_side(self, old: Table, kind: str) -> None:
         """Files can be lost unnoticed while PostgreSQL answers, and must then not become the only copy."""

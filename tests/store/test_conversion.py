@@ -17,7 +17,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import Partition, PostgresStorage, Simulation, Snapshot
 from tapservice.store import conversion
-from tapservice.store.layout import SKY_KEY
+from tapservice.store.layout import SKY_KEY, with_index_flags
 from tapservice.store.stores import STORES, sides_of
 from tests.storages import KINDS, files_of, thresholds, without_parquet_dir
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, partitions, publish
@@ -54,7 +54,10 @@ def test_only_the_storage_changes_and_a_side_that_exists_is_kept(sim, partition_
     store.sweep(grace_seconds=0)
 
     assert after == registry.get_table(sim, "t")
-    assert replace(after, storage=before.storage, storage_choice=old, version=before.version) == before
+    assert with_index_flags(
+        replace(after, storage=before.storage, storage_choice=old, version=before.version)
+    ) == with_index_flags(before)
+    assert after.column("Mvir").indexed == bool(after.in_postgres)
     assert (after.storage.kind, after.storage_choice) == (new, new)
     assert all(contents(side).equals(rows) for side in sides_of(after).values())
     assert (registry.get_simulation(sim), registry.table_record(sim, "t").access) == (simulation, "survey")

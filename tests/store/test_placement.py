@@ -14,7 +14,7 @@ from tapservice.metadata import Simulation
 from tapservice.store import copies, placement
 from tapservice.store.stores import sides_of
 from tests.storages import KINDS, files_of, thresholds, without_parquet_dir
-from tests.store.support import contents, draft_of, exists, halo_draft, halos, publish, relations
+from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, partitions, publish, relations
 
 
 def unread():
@@ -34,7 +34,7 @@ def test_every_store_of_a_table_has_the_same_rows_in_the_same_order(sim, kind, r
     table = publish(halo_draft(halos(rows), sim, storage=kind))
 
     assert (table.storage.kind, table.storage_choice, plain.storage.kind) == (kind, kind, "postgres")
-    assert table.columns == plain.columns
+    assert [each.distribution for each in table.columns] == [each.distribution for each in plain.columns]
     assert registry.get_table(sim, "t") == table
     for side in sides_of(table).values():
         assert contents(side).equals(contents(plain))
@@ -87,6 +87,25 @@ def test_snapshots_appended_one_by_one_move_on_and_are_written_once(sim, staging
     assert contents(table).sort_by("snapnum").equals(contents(at_once))
     assert (table.storage_choice, table.snapshots) == ("auto", at_once.snapshots)
     assert all(sum(each.distribution.counts) == 800 for each in table.columns)
+
+
+def test_a_snapshot_that_brings_an_index_does_not_rewrite_the_old_rows(sim, partition_early, storage):
+    def data_files(table):
+        return {file.stat().st_ino for file in files_of(table) if file.suffix == ".parquet"}
+
+    old = publish(snapshot(1, sim))
+    files = old.in_parquet and data_files(old)
+
+    new = publish(snapshot(2, sim, indexes=(("snapnum", "Mvir"), ("ix",))), append=True)
+    store.sweep(grace_seconds=0)
+
+    assert [contents(side).num_rows for side in sides_of(new).values()] == [200] * len(sides_of(old))
+    assert new.column("ix").indexed
+    if old.in_parquet:
+        assert data_files(new) > files
+    if old.in_postgres:
+        assert new.relation == old.relation
+        assert [{"c_snapnum, c_mvir", "c_ix"} < indexes(each) for each in partitions(new)] == [True, True]
 
 
 @pytest.mark.parametrize("choice", [None, *KINDS], ids=["earlier release", *KINDS])

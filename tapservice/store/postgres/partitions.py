@@ -82,7 +82,7 @@ def write(session: Session, table: Table, rows: OrderedRows, partitions: Sequenc
                 build.result()
                 advance(1)
     _create_foreign_tables(session, table, remote)
-    return histograms.applied_to(replace(table, storage=storage))
+    return replace(table if rows.is_copy else histograms.applied_to(table), storage=storage)
 
 
 def _create_foreign_tables(session: Session, table: Table, partitions: Sequence[Partition]) -> None:
