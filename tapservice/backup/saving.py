@@ -21,6 +21,7 @@ from tapservice.jobs import files
 from tapservice.jobs.models import ACTIVE_PHASES, Job
 from tapservice.metadata import Table
 from tapservice.store.copies import rows_by_snapshot
+from tapservice.store.stores import sides_of
 
 ATTEMPTS = 6
 
@@ -95,8 +96,14 @@ def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
     return manifest, lost
 
 
+def _saved_side(table: Table) -> Table:
+    """Prefer PostgreSQL's copy, so that the loss of files which can be made again does not stop the backups."""
+    return next(iter(sides_of(table).values()))
+
+
 def _pinned(record: TableRecord) -> DataTable:
-    partitioned = store.pin(table := record.table())
+    side = _saved_side(table := record.table())
+    partitioned = store.store_for(side).pin(side)
     return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=partitioned)
 
 
@@ -119,7 +126,7 @@ def _save_job_files(writer: BackupWriter) -> dict[str, str]:
 
 
 def _save_rows(writer: BackupWriter, data: DataTable) -> None:
-    table, row_count = data.table, 0
+    table, row_count = _saved_side(data.table), 0
     options = pa.ipc.IpcWriteOptions(compression="zstd")
     with (
         progress.step(f"Saving {table.qualified_name}", table.row_count) as advance,
@@ -131,7 +138,7 @@ def _save_rows(writer: BackupWriter, data: DataTable) -> None:
             stream.write_batch(kept)
             row_count += kept.num_rows
             advance(kept.num_rows)
-    if table.in_parquet and not data.partitioned:
+    if table.in_parquet:
         data.partitioned = bool(rows_by_snapshot(table))
     if row_count != table.row_count:
         raise CosmotapError(

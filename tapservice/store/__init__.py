@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from tapservice.store.removal import drop, sweep
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
-    from tapservice.store.stores import open_selection, pin, read_rows, store_for
+    from tapservice.store.stores import open_selection, read_rows, store_for
 
 # Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
 _MODULES = {
@@ -27,7 +27,7 @@ _MODULES = {
     "removal": "drop sweep",
     "simulations": "merge_simulation",
     "staging": "Staging",
-    "stores": "open_selection pin read_rows store_for",
+    "stores": "open_selection read_rows store_for",
 }
 
 

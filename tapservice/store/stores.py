@@ -60,11 +60,6 @@ def read_rows(table: Table, columns: Sequence[str] | None = None, needed: RowFil
     return Rows(chosen, store_for(table).read(table, chosen))
 
 
-def pin(table: Table) -> bool:
-    """Do as `Store.pin` does, in each store of the table."""
-    return any([STORES[name].pin(side) for name, side in sides_of(table).items()])  # noqa: C419 (none may be skipped)
-
-
 def open_selection(simulation: Simulation, tables: Sequence[Table]) -> RowSelection:
     """Begin an empty selection of rows from these tables of the simulation."""
     if all(table.in_postgres for table in tables):

@@ -35,7 +35,7 @@ class _Marks:
 
     def __init__(self, file: IO[bytes]) -> None:
         self._descriptor = file.fileno()
-        self.step = 0
+        self.step = self.count = 0
 
     def read(self, first: int, length: int) -> np.ndarray:
         return np.frombuffer(os.pread(self._descriptor, length, first).ljust(length, b"\0"), np.uint8)
@@ -47,6 +47,7 @@ class _Marks:
             while data:  # a full disk first cuts a write short, and then fails the next
                 written = os.pwrite(self._descriptor, data, first)
                 data, first = data[written:], first + written
+        self.count += added
         return added
 
 
@@ -121,7 +122,8 @@ class ParquetSelection:
             return sum(marks.add(first, test(batch)) for first, batch in self._scan(table, names, row_filter))
 
     def _selected(self, table: Table, names: Sequence[str], before: int | None = None) -> Iterator[pa.RecordBatch]:
-        marks = self._marks_of(table)
+        if not (marks := self._marks_of(table)).count:
+            return
 
         def chosen(first: int, length: int) -> np.ndarray:
             steps = marks.read(first, length)
