@@ -42,7 +42,10 @@ class ParquetStorage:
 
 @dataclass(frozen=True)
 class DualStorage:
-    """The same rows, in the same order, in PostgreSQL for look-ups and in Parquet for scans."""
+    """The same rows, in the same order, in PostgreSQL for look-ups and in Parquet for scans.
+
+    Only a snapshot that was appended between two others may have another place among them.
+    """
 
     postgres: PostgresStorage
     parquet: ParquetStorage

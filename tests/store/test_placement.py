@@ -75,7 +75,7 @@ def test_snapshots_appended_one_by_one_move_on_and_are_written_once(sim, staging
         for count, number in enumerate(numbers, 1):
             table = publish(snapshot(number, sim, storage="auto" if count == 1 else None), append=True)
             kinds.append(table.storage.kind)
-            first, *others = map(contents, sides_of(table).values())
+            first, *others = (contents(side).sort_by("snapnum") for side in sides_of(table).values())
             assert all(first.equals(other) for other in others)
             if table.in_parquet:
                 assert files_of(table).items() > written.items()

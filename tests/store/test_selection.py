@@ -11,6 +11,7 @@ import pytest
 from tapservice import store
 from tapservice.metadata import Simulation
 from tapservice.store import key_sets
+from tapservice.store.parquet import encoding
 from tapservice.store.parquet.reading import RowGroups
 from tapservice.store.protocol import KeyMatch
 from tests.store.support import BOX, draft_of, halo_draft, halos
@@ -43,6 +44,7 @@ def rows_in(batches):
 
 @pytest.mark.parametrize("seed", range(ROUNDS))
 def test_random_steps_select_the_same_rows_and_count_the_same(staging, monkeypatch, seed):
+    monkeypatch.setattr(encoding, "ROW_GROUP_ROWS", 100)
     rng = np.random.default_rng(seed)
     drafts = [random_table(rng, name, 600) for name in "ab"]
     low = rng.integers(-20, 20, 3) * 5.1
@@ -73,20 +75,21 @@ def test_random_steps_select_the_same_rows_and_count_the_same(staging, monkeypat
 
 
 def test_a_small_region_and_a_few_keys_read_few_row_groups(staging, monkeypatch):
-    data = halos(400_000, [1])
-    many = staging.load(halo_draft(data, batch_rows=100_000, storage="parquet", indexes=()))
+    monkeypatch.setattr(encoding, "ROW_GROUP_ROWS", 64)
+    data = halos(8000, [1])
+    many = staging.load(halo_draft(data, storage="parquet", indexes=()))
     few = staging.load(draft_of({"id": [7], "x": [1.0]}, name="few", roles=dict.fromkeys("xyz", "x"), box_size=BOX))
     rows_read, read = [], RowGroups.read
     monkeypatch.setattr(RowGroups, "read", lambda self, *given: rows_read.append(self.row_count) or read(self, *given))
 
     with closing(
-        store.open_selection(Simulation("store", box_size=BOX, region=(0.0,) * 3 + (9.0,) * 3), [many])
+        store.open_selection(Simulation("store", box_size=BOX, region=(1.0,) * 3 + (9.0,) * 3), [many])
     ) as chosen:
         chosen.add_region(few)
         chosen.add_region(many)
         chosen.add_matches(many, [KeyMatch(("haloId",), few, ("id",))])
         ids = [each for batch in chosen.batches(many) for each in batch["haloId"].to_pylist()]
 
-    inside = (data["x"] < 9) & (data["y"] < 9) & (data["z"] < 9)
+    inside = np.logical_and.reduce([(data[axis] >= 1) & (data[axis] < 9) for axis in "xyz"])
     assert sorted(ids) == sorted({7, *data["haloId"][inside].tolist()})
-    assert 0 < sum(rows_read) < 200_000
+    assert 0 < sum(rows_read) < 1000
