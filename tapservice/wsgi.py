@@ -11,6 +11,7 @@ from django.urls import resolve
 
 from tapservice.adql import compile_query
 from tapservice.config import get_config
+from tapservice.engine.executors import keep_engines_warm
 from tapservice.metadata import Catalog
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "tapservice.settings")
@@ -24,6 +25,7 @@ from tapservice.tap.request_buffering import call_with_buffered_body  # noqa: E4
 # Load the routes and the parser here, not in the first request.
 resolve("/tap/sync")
 compile_query("SELECT 1", Catalog())
+keep_engines_warm()
 # Otherwise the garbage collector runs several times in each request, and sometimes walks every imported module.
 gc.freeze()
 gc.set_threshold(20_000)

@@ -66,6 +66,10 @@ class Executor(Protocol):
         once `time.monotonic()` passes the deadline, and a CosmotapError for any other failure.
         """
 
+    def keep_warm(self) -> None:
+        """Stay ready for a first query. The service's processes call this as they start, so it must not wait."""
+        return None
+
     def server_statuses(self) -> Iterable[ServerStatus]:
         """Report on the servers that the engine uses besides the main database."""
 
@@ -107,6 +111,11 @@ def choose_executor(query: BoundQuery, engine: str = "") -> Executor:
 
 def _table_names(query: BoundQuery) -> str:
     return ", ".join(each.qualified_name for each in query.tables)
+
+
+def keep_engines_warm() -> None:
+    for executor in executors():
+        executor.keep_warm()
 
 
 def server_statuses() -> list[ServerStatus]:

@@ -8,6 +8,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import partial
 from typing import Any
 
+from celery.signals import worker_ready
 from django.db import Error as DatabaseError
 from django.db import connection
 from django.db.models import Q
@@ -19,6 +20,7 @@ from tapservice.catalog.models import adapter, to_json
 from tapservice.config import get_config
 from tapservice.db.errors import explain_outage
 from tapservice.engine.execution import TimeLimit
+from tapservice.engine.executors import keep_engines_warm
 from tapservice.errors import CosmotapError, ExhaustedError, UnavailableError
 from tapservice.formats.markup import writable
 from tapservice.jobs import files
@@ -42,6 +44,11 @@ _long_slots = threading.Semaphore(max(1, get_config().workers - 1))
 
 class _JobWithdrawnError(Exception):
     """The job was aborted, deleted or given to another worker."""
+
+
+@worker_ready.connect
+def _on_ready(**_: object) -> None:
+    keep_engines_warm()
 
 
 @app.task(name=TASK)

@@ -22,7 +22,7 @@ from tapservice.embedded.servers import redis_client
 METRICS: dict[str, tuple[Any, list[str], str]] = {
     "requests_total": (CounterMetricFamily, ["route", "status"], "Requests, by route and status"),
     "request_seconds": (HistogramMetricFamily, ["route"], "Time until a reply began, by route"),
-    "queries_total": (CounterMetricFamily, ["server"], "Queries begun, on the primary or on a replica"),
+    "queries_total": (CounterMetricFamily, ["server"], "Queries begun, on the primary, on a replica or on duckdb"),
     "query_rows_total": (CounterMetricFamily, [], "Rows that queries gave"),
     "replica_retries_total": (CounterMetricFamily, [], "Queries that failed on a replica and ran again on the primary"),
     "jobs_finished_total": (CounterMetricFamily, ["phase"], "Jobs that a worker ran to their end, by phase"),
@@ -30,7 +30,7 @@ METRICS: dict[str, tuple[Any, list[str], str]] = {
     "jobs": (GaugeMetricFamily, ["phase"], "Jobs that exist, by phase"),
     "oldest_queued_seconds": (GaugeMetricFamily, [], "The longest that a queued job has waited"),
     "stored_bytes": (GaugeMetricFamily, ["kind"], "Space taken by published tables, users' tables and results"),
-    "up": (GaugeMetricFamily, ["part"], "Whether the database and Redis answer"),
+    "up": (GaugeMetricFamily, ["part"], "Whether the database, Redis and the Parquet files can be reached"),
     "replica_up": (GaugeMetricFamily, ["replica"], "Whether a replica answers, by its position in replica_urls"),
     "shard_up": (GaugeMetricFamily, ["shard"], "Whether a shard answers, by name"),
 }

@@ -57,6 +57,10 @@ class PooledProcess:
             return max(_resident_bytes(self._statm) - self._resting_bytes, 0)
 
     @property
+    def is_killed(self) -> bool:
+        return self._lifeline.closed
+
+    @property
     def has_died(self) -> bool:
         """Whether an idle process has gone. It would not send anything otherwise."""
         poller = select.poll()
@@ -66,7 +70,7 @@ class PooledProcess:
     def kill(self) -> None:
         """Kill it, wake whoever waits for it, and return once its memory and its files are free."""
         with self._lock:
-            if self._lifeline.closed:
+            if self.is_killed:
                 return
             self._lifeline.close()
             self.channel.socket.shutdown(socket.SHUT_RDWR)

@@ -58,8 +58,9 @@ class ProcessPool:
         with self._lock:
             return self._idle.pop() if self._idle else self._fork()
 
-    def give_back(self, process: PooledProcess, *, is_reusable: bool) -> None:
-        if is_reusable and process.memory_bytes <= MAX_IDLE_BYTES:
+    def give_back(self, process: PooledProcess) -> None:
+        """Take back a process that has finished its task, or was killed."""
+        if not process.is_killed and process.memory_bytes <= MAX_IDLE_BYTES:
             process.idle_since = time.monotonic()
             with self._lock:
                 self._idle.append(process)

@@ -1,9 +1,11 @@
 """Serves /health and /metrics, and counts requests."""
 
+import os
 import secrets
 import time
 from collections.abc import Callable
 from contextlib import suppress
+from functools import lru_cache
 
 from django.db import Error as DatabaseError
 from django.db import connection
@@ -13,6 +15,7 @@ from django.utils import timezone
 from django.views.decorators.http import require_safe
 
 from tapservice.catalog.models import TableRecord
+from tapservice.catalog.registry import parquet_in_use
 from tapservice.catalog.visible import current_version
 from tapservice.config import get_config
 from tapservice.embedded.servers import redis_client
@@ -39,7 +42,7 @@ def count_requests(get_response: Handler) -> Handler:
 
 @require_safe
 def health(request: HttpRequest) -> HttpResponse:
-    """Without Redis jobs wait but queries run, so a load balancer should keep sending requests."""
+    """Without Redis or the Parquet files, many queries still run, so a load balancer should keep sending requests."""
     parts = _parts_up()
     status = "ok" if all(parts.values()) else "degraded" if parts["database"] else "down"
     return JsonResponse({"status": status, **parts}, status=503 if status == "down" else 200)
@@ -72,7 +75,22 @@ def _parts_up() -> dict[str, bool]:
             connection.close()  # back to the pool, before waiting for another server
         return True
 
-    return {"database": answers(current_version), "redis": answers(redis_client(get_config()).ping)}
+    parts: dict[str, bool] = {}
+    has_database = answers(lambda: parts.update(_parquet_up(current_version())))
+    return {"database": has_database, "redis": answers(redis_client(get_config()).ping), **parts}
+
+
+def _parquet_up(catalog_version: int) -> dict[str, bool]:
+    """A volume that is not mounted leaves an empty folder, so look for the files of some table."""
+    folder, parts = get_config().parquet_folder, _parquet_parts(catalog_version)
+    if not (parts or get_config().parquet_dir):
+        return {}
+    return {"parquet": folder is not None and any(os.path.isdir(folder / each) for each in parts or ["."])}  # noqa: PTH112
+
+
+@lru_cache(maxsize=1)
+def _parquet_parts(catalog_version: int) -> list[str]:
+    return [part for storage in parquet_in_use() for part in storage.parts[:1]]
 
 
 def _server_gauges() -> dict[str, dict[tuple[str, ...], float]]:

@@ -4,6 +4,7 @@ import logging
 import pytest
 import requests
 
+from tapservice.catalog.registry import parquet_in_use
 from tapservice.config import Config, read_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import Partition, Table, Tree
@@ -92,5 +93,7 @@ def test_a_json_log_line_stays_one_line_and_has_the_job_only_while_it_runs(confi
 
 
 def test_by_default_there_is_a_health_check_and_there_are_no_metrics(service):
-    assert requests.get(f"{service.url}/health").json() == {"status": "ok", "database": True, "redis": True}
+    parquet = {"parquet": True} if parquet_in_use() else {}  # other tests may have stored some
+
+    assert requests.get(f"{service.url}/health").json() == {"status": "ok", "database": True, "redis": True, **parquet}
     assert requests.get(f"{service.url}/metrics", headers={"Authorization": "Bearer "}).status_code == 404

@@ -7,7 +7,6 @@ none while it plans or computes one large value, and a new worker is ready in so
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
 
 from tapservice.engine.duckdb.shares import MB, MOST_BLOCKS, Share
 from tapservice.utils.pooled_process import PooledProcess
@@ -46,11 +45,9 @@ class Guard:
         self._done, self._failure = (done := threading.Event()), None
         run_in_background(lambda: self._tick_until(done, worker))
 
-    def unwatch(self) -> bool:
-        """End an attempt, and return whether its worker was left alone."""
+    def unwatch(self) -> None:
         with self._lock:
             self._done.set()
-        return self._failure is None
 
     def check(self) -> None:
         """Raise the reason for which the worker was killed, if it was."""
@@ -78,8 +75,7 @@ class Guard:
                     self._tick(worker)
                 except BaseException as error:
                     self._failure = error
-                    with suppress(OSError):
-                        worker.kill()
+                    worker.kill()
                     if not isinstance(error, OutgrownError):
                         self.share.close()  # the reader may not come back for a long time
                     return

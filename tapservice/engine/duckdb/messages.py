@@ -1,7 +1,7 @@
 """Defines the messages between the executor and a worker.
 
 The executor sends a `Task`. The worker may ask for rows from PostgreSQL, one batch at a time. It then sends the
-batches of the result, of which one is marked as the last. It may send a failure instead of any message.
+batches of the result, of which one is marked as the last. It may send its log records and a failure instead of any.
 """
 
 from collections.abc import Mapping

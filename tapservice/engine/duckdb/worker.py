@@ -1,11 +1,15 @@
 """Runs the fork server whose children each hold one DuckDB session, and run one query at a time on it."""
 
 import errno
+import gc
+import logging
 import os
 import traceback
 from collections.abc import Iterable, Iterator
 from contextlib import closing
+from logging.handlers import QueueHandler
 from pathlib import Path
+from queue import SimpleQueue
 
 import duckdb
 import pyarrow as pa
@@ -29,6 +33,8 @@ _NO_ROOM = tuple(map(os.strerror, (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)))
 class Worker:
     def __init__(self, parent: Channel, spill_folder: Path, limits: SessionLimits) -> None:
         self._parent, self._spill_folder = parent, spill_folder
+        self._log: SimpleQueue[logging.LogRecord] = SimpleQueue()
+        logging.root.addHandler(QueueHandler(self._log))
         self._open(limits)
         # The first query loads much that the later ones find ready.
         with self._session.cursor() as cursor:
@@ -50,7 +56,12 @@ class Worker:
                             raise streams.failures[0]
                         self._parent.send_batch(batch, is_last)
             except Exception as error:
+                while not self._log.empty():
+                    self._parent.send(self._log.get())
                 self._parent.send(_explain(streams.failures[0] if streams.failures else error))
+        if streams.failures:  # their tracebacks would keep the table's files from being deleted
+            del streams
+            gc.collect()
 
     def _open(self, limits: SessionLimits) -> None:
         self._session, self._limits = open_session(limits, self._spill_folder), limits
