@@ -1,18 +1,14 @@
 """Measures whether `cosmotap ingest` keeps its memory level and its time linear when the rows grow tenfold.
 
-Usage: python -m tests.benchmarks.large_loads [trees] [haloes] [particles] [deep] [--scale 0.1] [--memory-mb 512]
+Usage: python -m tests.benchmarks.large_loads [trees] [haloes] [particles] [deep] [--scale 0.1] [--storage parquet]
 
 The synthetic inputs are written to a temporary folder, which needs about 15 GB at full scale. The peak is that of the
 command's resident memory, with the interpreter and any mapped files; PostgreSQL's is not counted.
 """
 
 import argparse
-import os
-import re
-import subprocess
 import tempfile
-import time
-from contextlib import closing, suppress
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +19,8 @@ import pyarrow.parquet
 
 from tapservice.config import Config
 from tapservice.embedded.servers import database_url, release
-from tests.running import COMMAND, environment, run_cosmotap
+from tests.benchmarks.measuring import measure_ingest
+from tests.running import run_cosmotap
 
 BOX = 500
 SNAPSHOTS = 50
@@ -88,28 +85,13 @@ def write(path, batches):
             writer.write(batch)
 
 
-def measure(file, home, memory_mb):
-    """Return the summary, the seconds, the command's own CPU seconds, and its peak megabytes."""
-    run_cosmotap("tables", home=home)
-    command = [*COMMAND, "ingest", "bench.rows", str(file), "--box-size", str(BOX)]
-    settings, started, peak = environment({"home": home, "memory_mb": memory_mb}), time.monotonic(), 0
-    with subprocess.Popen(command, env=settings, stdout=subprocess.PIPE, text=True) as process:
-        while not (ended := os.wait4(process.pid, os.WNOHANG))[0]:
-            # The peak in `wait4` would include this script's, which the child starts as a copy of.
-            with suppress(TypeError, OSError):
-                peak = int(re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{process.pid}/status").read_text())[1]) / 1024
-            time.sleep(0.05)
-        assert ended[1] == 0, "the ingest failed"
-        return process.stdout.read(), time.monotonic() - started, ended[2].ru_utime + ended[2].ru_stime, peak
-
-
 def stored_bytes(config):
     with closing(psycopg2.connect(database_url(config))) as connection, connection.cursor() as cursor:
         cursor.execute("SELECT size_bytes FROM cosmotap_service.catalog_tablerecord")
         return cursor.fetchone()[0]
 
 
-def run_case(case, count, memory_mb):
+def run_case(case, count, memory_mb, storage):
     batches, suffix, _ = CASES[case]
     with tempfile.TemporaryDirectory() as folder:
         Path(folder).chmod(0o755)
@@ -117,7 +99,9 @@ def run_case(case, count, memory_mb):
         write(file, batches(count))
         database_url(config := Config(home=home))
         try:
-            summary, seconds, cpu, peak = measure(file, home, memory_mb)
+            run_cosmotap("tables", home=home)
+            flags = "--box-size", BOX, "--storage", storage
+            summary, seconds, cpu, peak = measure_ingest("bench.rows", file, *flags, home=home, memory_mb=memory_mb)
             size = stored_bytes(config)
         finally:
             release(config)
@@ -133,9 +117,11 @@ def main():
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--scale", type=float, default=1)
     parser.add_argument("--memory-mb", type=int, default=512)
+    parser.add_argument("--storage", default="postgres", help="not auto, which would store the two sizes differently")
     arguments = parser.parse_args()
     for case in arguments.cases:
-        small, *large = (run_case(case, round(each * arguments.scale), arguments.memory_mb) for each in CASES[case][2])
+        counts = (round(each * arguments.scale) for each in CASES[case][2])
+        small, *large = (run_case(case, count, arguments.memory_mb, arguments.storage) for count in counts)
         if large:
             seconds, cpu, peak = large[0] / small
             print(f"{case:<10}tenfold rows: {seconds:.1f} times the time, {cpu:.1f} the CPU, {peak:.2f} the memory")

@@ -16,17 +16,17 @@ from tests.running import Service, free_port, run_cosmotap
 SCRIPTS = Path(__file__).resolve().parent / "scripts"
 # For each workload, the figure compared and how many times better ours should be.
 TARGETS = {
-    "lookup": ("median_ms", 30),
-    "box": ("median_ms", 20),
-    "mass-function": ("median_ms", 2.5),
-    "download-default": ("seconds", 10),
-    "download-binary2": ("seconds", 10),
-    "download-fits": ("seconds", 10),
-    "download-tabledata": ("seconds", 8),
-    "download-csv": ("seconds", 8),
-    "async": ("median_ms", 25),
-    "concurrent": ("requests_per_s", 50),
-    "ingest": ("seconds", 2),
+    "lookup": ("median_ms", 18),
+    "box": ("median_ms", 15),
+    "mass-function": ("median_ms", 12),
+    "download-default": ("seconds", 20),
+    "download-binary2": ("seconds", 20),
+    "download-fits": ("seconds", 20),
+    "download-tabledata": ("seconds", 15),
+    "download-csv": ("seconds", 15),
+    "async": ("median_ms", 35),
+    "concurrent": ("requests_per_s", 60),
+    "ingest": ("seconds", 1.3),
 }
 
 

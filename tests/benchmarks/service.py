@@ -1,4 +1,4 @@
-"""Times the running service against a bare COPY, a smaller table and a recursive query. Rows are synthetic."""
+"""Times the service on synthetic rows in PostgreSQL, against a bare COPY, a smaller table and a recursive query."""
 
 import argparse
 import http.client
@@ -44,7 +44,7 @@ def forest(trees, side, rng, depth=DEPTH):
 
 def load(home, name, columns, *options):
     pq.write_table(pa.table(columns), file := home / "rows.parquet")
-    run_cosmotap("ingest", f"{name}.bench", file, *options, home=home)
+    run_cosmotap("ingest", f"{name}.bench", file, *options, "--storage", "postgres", home=home)
 
 
 def fetch(connection, query):

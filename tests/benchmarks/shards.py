@@ -55,7 +55,7 @@ def main():
         servers.primary.sql(ALLOW_SHARDS)
         pq.write_table(particles(rows), file := servers.folder / "particles.parquet")
         servers.cosmotap("tables")  # sets the database up
-        flags = (file, "--box-size", BOX, "--column", "id=particleId", "--ids-restart")
+        flags = (file, "--box-size", BOX, "--column", "id=particleId", "--ids-restart", "--storage", "postgres")
         print(f"{f'{rows:,} rows':<28}{'one server':>13}{'two shards':>13}{'ratio':>8}")
         alone = timed(partial(servers.cosmotap, "ingest", "bench.alone", *flags))
         sharded = timed(partial(servers.cosmotap, "ingest", "bench.sharded", *flags, "--shards", "east,west"))

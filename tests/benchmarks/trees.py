@@ -95,7 +95,7 @@ def load(simulation, nodes, folder):
     from tests.publishing import publish
 
     pq.write_table(pa.table(grown_forest(nodes)), file := Path(folder) / f"{simulation}.parquet")
-    count = ingest(f"{simulation}.trees", [file]).table.row_count
+    count = ingest(f"{simulation}.trees", [file], storage="postgres").table.row_count
     rng, halos = np.random.default_rng(3), nodes // 20
     box = 4 * math.cbrt(halos)
     values = {axis: rng.uniform(0, box, halos) for axis in "xyz"}
