@@ -1,5 +1,6 @@
 """Packs columns into rows of bytes, and unpacks them, without a Python loop over rows."""
 
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
@@ -8,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tapservice.formats.rows import ARROW_TYPES
-from tapservice.metadata import DataType
+from tapservice.metadata import Column, DataType
 
 NATIVE: dict[DataType, np.dtype] = {
     DataType.BOOLEAN: np.dtype("?"),
@@ -19,6 +20,14 @@ NATIVE: dict[DataType, np.dtype] = {
     DataType.DOUBLE: np.dtype("f8"),
 }
 BIG_ENDIAN = {kind: dtype.newbyteorder(">") for kind, dtype in NATIVE.items()}
+_STRUCT_CODES = {
+    DataType.SMALLINT: "h",
+    DataType.INTEGER: "i",
+    DataType.BIGINT: "q",
+    DataType.REAL: "f",
+    DataType.DOUBLE: "d",
+}
+FEW_ROWS = 32  # `struct` packs this many sooner than numpy is ready for their columns
 BYTE = np.dtype("u1")
 INT32 = np.dtype(">i4")
 _NOTHING = pa.scalar(b"", pa.large_binary())
@@ -62,6 +71,12 @@ class RowPacker:
         for name, (values, _) in zip(record.names or (), self._run, strict=True):
             rows[name] = values
         return rows.view(BYTE).reshape(self._count, record.itemsize)
+
+
+def struct_codes(columns: Sequence[Column]) -> str:
+    """Return each column's code for `struct`, or nothing unless all are plain numbers."""
+    codes = "".join([_STRUCT_CODES.get(column.type, "") for column in columns if not column.arraysize])
+    return codes if len(codes) == len(columns) else ""
 
 
 @lru_cache(maxsize=64)

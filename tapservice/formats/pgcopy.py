@@ -1,6 +1,8 @@
 """Encodes and decodes PostgreSQL's binary COPY. A row is a field count, then each size (-1 for NULL) and value."""
 
+import struct
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 import pyarrow as pa
@@ -80,8 +82,19 @@ def decode(columns: Sequence[Column], messages: list[bytes]) -> pa.RecordBatch:
     if messages and messages[-1] == TRAILER:
         messages = messages[:-1]
     data = b"".join(messages)
+    if 0 < len(messages) <= packing.FEW_ROWS and (codes := packing.struct_codes(columns)):
+        row, record = _row_layout(codes)
+        if len(data) == len(messages) * row.size:  # a NULL makes its row shorter, and nothing makes one longer
+            batch = pa.RecordBatch.from_struct_array(pa.array(list(row.iter_unpack(data)), record))
+            return batch.rename_columns([column.name for column in columns])
     arrays = _unpack_full_rows(columns, data, len(messages)) or _unpack_any_rows(columns, data, messages)
     return pa.RecordBatch.from_arrays(arrays, schema=arrow_schema(columns))
+
+
+@lru_cache(maxsize=64)
+def _row_layout(codes: str) -> tuple[struct.Struct, pa.DataType]:
+    fields = [(str(index), pa.from_numpy_dtype(np.dtype(code))) for index, code in enumerate(codes)]
+    return struct.Struct(">6x" + "4x".join(codes)), pa.struct(fields)
 
 
 def _unpack_full_rows(columns: Sequence[Column], data: bytes, count: int) -> list[pa.Array]:
@@ -89,7 +102,7 @@ def _unpack_full_rows(columns: Sequence[Column], data: bytes, count: int) -> lis
     if not count or any(column.arraysize or column.type is DataType.TEXT for column in columns):
         return []
     width = 2 + sum(4 + BIG_ENDIAN[column.type].itemsize for column in columns)
-    if len(data) != count * width:  # a NULL makes its row shorter, and nothing makes one longer
+    if len(data) != count * width:
         return []
     arrays, start = [], 2
     for column in columns:

@@ -6,12 +6,14 @@ functions, so that commands can import this module without loading it.
 
 import logging
 import resource
+import select
 import selectors
 import signal
 import socket
 import sys
 import time
 from concurrent.futures import Future
+from types import SimpleNamespace
 from typing import Any
 from wsgiref.types import StartResponse, WSGIEnvironment
 
@@ -26,6 +28,7 @@ THREADS = 256
 MAX_REQUEST_LINE = 2**20
 MAX_OPEN_FILES = 65536
 LINGER_SECONDS = 2
+FOLLOW_UP_MS = 20
 READ_BYTES = 1 << 16
 
 
@@ -63,6 +66,15 @@ def _worker_class() -> type:
         def __init__(self, *arguments: Any, **options: Any) -> None:
             super().__init__(*arguments, **options)
             self._deadlines: dict[socket.socket, float] = {}  # earliest first
+
+        def handle(self, connection: TConn) -> Any:
+            """Serve a client's next request too, if it follows at once. That saves two changes of thread."""
+            while (outcome := super().handle(connection)) is True and self.alive and self.nr_conns < THREADS // 4:
+                poller = select.poll()
+                poller.register(connection.sock, select.POLLIN)
+                if not poller.poll(FOLLOW_UP_MS):
+                    break
+            return outcome
 
         def finish_request(self, connection: TConn, handled: Future[Any]) -> None:
             if handled.cancelled() or handled.exception() or handled.result():
@@ -103,6 +115,28 @@ def _worker_class() -> type:
     return LingeringCloseWorker
 
 
+def _response_class() -> type:
+    from gunicorn.http.wsgi import Response
+
+    class OnePacketResponse(Response):
+        """Sends a short body together with the headers, so that the client wakes only once."""
+
+        sock: Any
+
+        def write(self, data: bytes) -> None:
+            if self.headers_sent or len(data) > READ_BYTES:
+                return super().write(data)
+            parts: list[bytes] = []
+            client, self.sock = self.sock, SimpleNamespace(sendall=parts.append)
+            try:
+                super().write(data)
+            finally:
+                self.sock = client
+            client.sendall(b"".join(parts))
+
+    return OnePacketResponse
+
+
 def _is_worth_logging(record: logging.LogRecord) -> bool:
     """Leave out the traceback that gunicorn logs when the socket's timeout drops a stalled client."""
     return not (record.exc_info and isinstance(record.exc_info[1], BlockingIOError))
@@ -110,7 +144,7 @@ def _is_worth_logging(record: logging.LogRecord) -> bool:
 
 def main() -> None:
     from gunicorn.app.base import BaseApplication
-    from gunicorn.http import message
+    from gunicorn.http import message, wsgi
     from gunicorn.util import import_app
 
     config, die_with_master = get_config(), signal_on_parent_death(signal.SIGKILL)
@@ -145,6 +179,7 @@ def main() -> None:
     resource.setrlimit(resource.RLIMIT_NOFILE, (min(hard_limit, MAX_OPEN_FILES), hard_limit))
     # gunicorn's own setting allows either at most 8,190 bytes, or no limit at all.
     message.MAX_REQUEST_LINE = MAX_REQUEST_LINE
+    wsgi.Response = _response_class()
     logging.getLogger("gunicorn.error").addFilter(_is_worth_logging)
     WebServer().run()
 

@@ -31,6 +31,8 @@ def listen(host: str, port: int, stall_seconds: float) -> socket.socket:
     timeout = struct.pack("ll", *divmod(max(round(stall_seconds * 1e6), 1), 10**6))
     for option in (socket.SO_SNDTIMEO, socket.SO_RCVTIMEO):
         listener.setsockopt(socket.SOL_SOCKET, option, timeout)
+    # gunicorn sets this too, but not for those who connect before it has started. Their replies would wait 40 ms.
+    listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     return listener
 
 

@@ -65,8 +65,8 @@ def refuse_resuming(request: HttpRequest) -> None:
     If wget asks for the rest and gets the whole, it skips the bytes that it has and appends the others. A client that
     sends If-Range starts again. To resume a POST, curl sends Content-Range and leaves out a part of the query.
     """
-    wants_rest = re.match(r"\s*bytes\s*=\s*0*[1-9]", request.headers.get("Range", ""), re.IGNORECASE)
-    if (wants_rest and "If-Range" not in request.headers) or "Content-Range" in request.headers:
+    wants_rest = re.match(r"\s*bytes\s*=\s*0*[1-9]", request.META.get("HTTP_RANGE", ""), re.IGNORECASE)
+    if (wants_rest and "HTTP_IF_RANGE" not in request.META) or "HTTP_CONTENT_RANGE" in request.META:
         raise NotResumableError(
             "This download cannot be resumed, since it is made afresh each time. Delete the partial file and start "
             "again. A job's result, in the format that it was run with, can be resumed."

@@ -4,12 +4,14 @@ Django reads nothing of a chunked body, which TOPCAT sends, and treats a truncat
 from the socket would also hold a database connection for as long as its client liked.
 """
 
+import io
 import logging
 import re
 import tempfile
 from collections.abc import Iterable
 from contextlib import ExitStack
 from http import HTTPStatus
+from typing import IO
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from tapservice.accounts.rate_limits import key_of_address
@@ -65,7 +67,9 @@ def _buffer_body(environ: WSGIEnvironment) -> int:
     is_chunked = "chunked" in environ.get("HTTP_TRANSFER_ENCODING", "").lower()
     if not (is_chunked or 0 < declared <= config.request_bytes):
         return declared
-    spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES, dir=str(config.folder("uploads")))  # noqa: SIM115
+    spool: IO[bytes] = io.BytesIO()
+    if is_chunked or declared > MEMORY_BYTES:
+        spool = tempfile.SpooledTemporaryFile(MEMORY_BYTES, dir=str(config.folder("uploads")))  # noqa: SIM115
     try:
         while spool.tell() <= config.request_bytes and (chunk := read_body_chunk(environ)):
             spool.write(chunk)

@@ -1,8 +1,9 @@
-"""Adds the security and caching headers to every page."""
+"""Adds the security and caching headers to every page, and gives pages their messages."""
 
 import secrets
 from collections.abc import Callable
 
+from django.contrib.messages.middleware import MessageMiddleware
 from django.http import HttpRequest, HttpResponseBase
 
 # SAMP's Web Profile fixes the address of the hub on the visitor's own machine.
@@ -19,6 +20,12 @@ _HEADERS = {
 def style_nonce(request: HttpRequest) -> str:
     """Return the Content Security Policy's nonce, which lets the editor add its style sheet to this page."""
     return str(request.META.setdefault("cosmotap.style_nonce", secrets.token_urlsafe(16)))
+
+
+class PageMessages(MessageMiddleware):
+    def process_request(self, request: HttpRequest) -> None:
+        if not request.path_info.startswith("/tap/"):  # which shows no messages, and whose requests must be cheap
+            super().process_request(request)
 
 
 class PageHeaders:

@@ -9,6 +9,7 @@ import pytest
 
 from tapservice.adql import compile_query, features
 from tapservice.adql.context import Context
+from tapservice.adql.syntax import parser
 from tapservice.adql.syntax.lexer import tokenize
 from tapservice.adql.syntax.parser import parse
 from tapservice.db.connections import connect
@@ -113,6 +114,25 @@ def test_mutated_queries_give_sql_or_a_query_error(world, accepts, seed):
     cut = [[adql[slice(*token.span)] for token in tokenize(adql)] for adql in queries]
 
     assert sum(accepts(mutate(choose.choice(cut), cut, choose), world.catalog) for _ in range(2000)) > 50
+
+
+def test_the_parsers_shortcuts_change_no_tree_and_no_error(corpus, monkeypatch):
+    def outcome(adql):
+        try:
+            return repr(parse(Context(adql)))
+        except QueryError as error:
+            return str(error)
+
+    choose = random.Random(5)
+    queries = [*(entry["query"] for entry in corpus), *RESULTS, *ACCEPTED, *MISTAKES]
+    cut = [[adql[slice(*token.span)] for token in tokenize(adql)] for adql in queries]
+    queries += [mutate(choose.choice(cut), cut, choose) for _ in range(500)]
+    quick = list(map(outcome, queries))
+
+    monkeypatch.setattr(parser, "_shortcuts", lambda *arguments: ())
+    monkeypatch.setattr(parser, "_leading_names", lambda *arguments: [])
+
+    assert quick == list(map(outcome, queries))
 
 
 def random_value(choose, depth):

@@ -31,7 +31,7 @@ def messages_of(cursor, sql):
     return messages
 
 
-@pytest.mark.parametrize("columns", [SCALARS[:6], SCALARS + ARRAYS], ids=["numbers", "all"])
+@pytest.mark.parametrize("columns", [SCALARS[:5], SCALARS[:6], SCALARS + ARRAYS], ids=["numbers", "and a flag", "all"])
 @pytest.mark.parametrize("nulls", [0, 0.3, 1])
 def test_postgresql_stores_what_was_encoded_and_its_copy_decodes_to_the_same(cursor, columns, nulls):
     table = random_table(columns, 60, nulls=nulls)
@@ -42,6 +42,7 @@ def test_postgresql_stores_what_was_encoded_and_its_copy_decodes_to_the_same(cur
     messages = messages_of(cursor, "SELECT * FROM copied")
     decoded = [pgcopy.decode(columns, part) for part in (messages[:1], messages[1:25], messages[25:-1], messages[-1:])]
 
+    assert all(batch.schema == table.schema for batch in decoded)
     assert stored.to_pylist() == table.to_pylist()
     assert [row for batch in decoded for row in batch.to_pylist()] == table.to_pylist()
 

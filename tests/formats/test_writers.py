@@ -164,6 +164,16 @@ def test_a_large_parquet_result_compresses_only_what_shrinks_and_duckdb_reads_it
     )
 
 
+@pytest.mark.parametrize("batch_rows", [1, 7, 100])
+def test_binary2_of_plain_numbers_is_the_same_in_short_and_long_batches(batch_rows):
+    columns = [replace(each, name=f"c{number}") for number, each in enumerate(SCALARS[:5] * 2)]
+    table = random_table(columns, 100, nulls=0.01)
+
+    found = read_by_astropy(written("votable", columns, table, batch_rows=batch_rows), "votable")
+
+    assert {each: list(map(plain, found[each])) for each in found.colnames} == table.to_pydict()
+
+
 def test_json_is_strict_and_exact_and_tapplus_reads_it():
     columns = (*SCALARS, Column("odd", DataType.DOUBLE), Column("controls", DataType.TEXT), *ARRAYS[:2])
     table = random_table(columns, 4)

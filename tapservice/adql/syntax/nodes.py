@@ -224,6 +224,7 @@ BUILDERS: dict[str, Callable[..., Any]] = {
     "set_operation": _set_operation,
     "select": Select,
     "item": Item,
+    "more_items": lambda span, leading, *others: [*leading, *others],
     "star": Star,
     "ordering": Ordering,
     "table_name": TableName,

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from tapservice.adql import limits
 from tapservice.adql.context import Context
 from tapservice.adql.syntax import errors, nodes
-from tapservice.adql.syntax.lexer import INVALID, Token, tokenize
+from tapservice.adql.syntax.lexer import END, INVALID, Token, tokenize
 from tapservice.errors import QueryError
 
 if TYPE_CHECKING:
@@ -26,6 +26,9 @@ _FOLLOWED_BY = {
     "OFFSET": (*_COUNT, "-"),
     "LIMIT": (*_COUNT, "-", "ALL"),
 }
+# Nodes that are built here, and that the grammar takes as one token.
+_SHORTCUTS = {"CONSTANTS", "ITEMS", "OPERAND", "VALUE"}
+_COMPARING = {"=", "<>", "<", "<=", ">", ">=", "BETWEEN", "AND", "OR"}
 _UNREADABLE = re.compile("[\0\ud800-\udfff]")
 
 
@@ -41,7 +44,7 @@ def parse(context: Context) -> nodes.Script:
     if index < len(tokens):
         # Rules may have been reduced before the token was rejected, which would hide some of the alternatives.
         parser, _ = _feed(tokens, index)
-        raise errors.syntax_error(context, tokens, index, parser.expected() - {"CONSTANTS", "OPERAND"})
+        raise errors.syntax_error(context, tokens, index, parser.expected() - _SHORTCUTS)
     return parser.tree
 
 
@@ -53,10 +56,16 @@ def _feed(tokens: list[Token], stop: int) -> tuple["TokenParser", int]:
     while index < stop:
         token = tokens[index]
         kinds = _possible_kinds(tokens, index) if token.word in KEYWORDS else (token.kind,)
-        # An item of a list skips the ten reductions to an expression, unless an error's alternatives are wanted.
-        is_item = stop == len(tokens) and kinds[0] in ("NAME", "NUMBER") and previous in ("SELECT", "(", ",")
-        for kind in ("OPERAND", *kinds) if is_item and tokens[index + 1].kind in (",", ")") else kinds:
-            if parser.feed(kind, _operand(token) if kind == "OPERAND" else token, *token.span):
+        # Lone names and numbers skip up to ten reductions each, unless an error's alternatives are wanted.
+        if stop == len(tokens) and kinds[0] in ("NAME", "NUMBER"):
+            if previous == "SELECT" or (previous == "NUMBER" and tokens[index - 2].word == "TOP"):
+                items = _leading_names(tokens, index, KEYWORDS)
+                if items and parser.feed("ITEMS", items, token.span[0], items[-1].span[1]):
+                    index, previous = index + 2 * len(items), ","
+                    continue
+            kinds = (*_shortcuts(previous, tokens[index + 1]), *kinds)
+        for kind in kinds:
+            if parser.feed(kind, _operand(token) if kind in _SHORTCUTS else token, *token.span):
                 break
         else:
             break
@@ -67,6 +76,25 @@ def _feed(tokens: list[Token], stop: int) -> tuple["TokenParser", int]:
                 parser.feed("CONSTANTS", constants, constants[0].span[0], constants[-1].span[1])
         previous = kind
     return parser, index
+
+
+def _shortcuts(previous: str, following: Token) -> tuple[str, ...]:
+    """Return the larger part of a query that a name or number between these two must be, if there is one."""
+    after = following.word or following.kind
+    if previous in ("SELECT", "(", ",") and after in (",", ")", "FROM"):
+        return ("OPERAND",)
+    if (previous in _COMPARING or previous == "WHERE") and (after in _COMPARING or after in (")", END)):
+        return ("VALUE",)
+    return ()
+
+
+def _leading_names(tokens: list[Token], index: int, keywords: set[str]) -> list[nodes.Item]:
+    """Read the names of a select list from `index` on, while a comma follows each."""
+    items = []
+    while (token := tokens[index]).kind == "NAME" and token.word not in keywords and tokens[index + 1].kind == ",":
+        items.append(nodes.Item(token.span, _operand(token), None))
+        index += 2
+    return items
 
 
 def _operand(token: Token) -> nodes.Node:

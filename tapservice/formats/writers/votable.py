@@ -1,5 +1,6 @@
 """Writes VOTable 1.4, as TAP and DALI lay out a result."""
 
+import struct
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
@@ -60,7 +61,7 @@ def _head(result: Result) -> str:
     parts += map(_param, result.params)
     for each in result.columns:
         texts = (each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
-        parts.append((_cached_element if sum(map(len, texts)) < MAX_CACHED_CHARS else _element)("FIELD", *texts))
+        parts.append(_described("FIELD", *texts))
     return "".join(parts)
 
 
@@ -81,7 +82,11 @@ def _param(param: Param) -> str:
     text = str(param.value)
     kind = DataType.TEXT if isinstance(param.value, str) else DataType.DOUBLE
     datatype, arraysize = votable_type(Column(param.name, kind, ascii=text.isascii()))
-    return _element("PARAM", param.name, datatype, arraysize, param.unit, param.ucd, param.description, value=text)
+    return _described("PARAM", param.name, datatype, arraysize, param.unit, param.ucd, param.description, "", "", text)
+
+
+def _described(*texts: str) -> str:
+    return (_cached_element if sum(map(len, texts)) < MAX_CACHED_CHARS else _element)(*texts)
 
 
 def _element(
@@ -151,9 +156,13 @@ def _base64_rows(result: Result) -> Iterator[bytes]:
         yield pybase64.encodebytes(carried)
 
 
-def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> memoryview:
-    arrays = batch.columns
-    flags = np.zeros((batch.num_rows, (len(arrays) + 7) // 8), BYTE)
+def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> bytes | memoryview:
+    arrays, flag_bytes = batch.columns, (len(columns) + 7) // 8
+    codes = packing.struct_codes(columns) if batch.num_rows <= packing.FEW_ROWS else ""
+    if codes and not any(array.null_count for array in arrays):
+        row = struct.Struct(f">{flag_bytes}x{codes}")
+        return b"".join(map(row.pack, *[array.to_pylist() for array in arrays]))
+    flags = np.zeros((batch.num_rows, flag_bytes), BYTE)
     packer = RowPacker(batch.num_rows)
     for index, array in enumerate(arrays):
         if array.null_count:
