@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from tapservice.config import get_config
 from tapservice.errors import LimitError, when_disk_is_full
+from tapservice.sorting import IntegerSorter
 from tapservice.utils.spill import SpillFile
 
 # The share of the working memory that one buffer or array may hold before it goes to disk.
@@ -58,6 +59,9 @@ class ScratchSpace(ExitStack):
 
     def file(self) -> SpillFile:
         return self.enter_context(closing(SpillFile(None, self._folder)))
+
+    def integer_sorter(self) -> IntegerSorter:
+        return self.enter_context(closing(IntegerSorter(self.memory, self._folder, no_room=None)))
 
     def array(self, length: int, dtype: DTypeLike) -> np.ndarray:
         """Return an uninitialised array. A long one is mapped from a file, so that the system can page it out."""

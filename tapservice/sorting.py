@@ -13,13 +13,17 @@ from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from tapservice.formats.packing import null_mask, to_numpy
+from tapservice.utils.pipelines import Background
 from tapservice.utils.spill import SpillFile
 
 _FAN_IN = 64  # runs that are merged at once; each holds back one block
 _SCRATCH_BYTES = 40  # per row, to find the order
 _BATCH_BYTES = 4 * 2**20
+# With this much memory, a run is sorted and written while the next is collected. With less, the process needs the rest.
+_OVERLAP_FROM_BYTES = 512 * 2**20
 _NO_ROOM = (
     "The disk that holds {folder} has no room for the rows that are being sorted. "
     "Free some space, or raise COSMOTAP_MEMORY_MB so that they fit in memory."
@@ -67,17 +71,19 @@ class Sorter:
         self._held_bytes = 0
         self._spill = SpillFile(no_room, folder)
         self._runs: list[list[_Block]] = []
+        self._background = Background(memory_bytes >= _OVERLAP_FROM_BYTES)
 
     def add(self, batch: pa.RecordBatch) -> None:
         for part in _slices(batch, self._run_bytes // 4):
             if self._held_bytes >= self._run_bytes:
-                self._write_run(self._sort_held(self._block_bytes))
+                self._background.start(self._write_run, self._sort_held(self._block_bytes))
             self._held.append(part)
             self._held_bytes += _working_bytes(part)
 
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Yield the rows in order, once."""
         batch_bytes = min(self._run_bytes // 8, _BATCH_BYTES)
+        self._background.wait()
         if not self._keys:
             for batch in chain(self._spill, self._held):
                 yield from _slices(batch, batch_bytes)
@@ -91,16 +97,14 @@ class Sorter:
         self.close()
 
     def close(self) -> None:
+        self._background.close()
         self._held.clear()
         self._spill.close()
 
     def _sort_held(self, batch_bytes: int) -> Iterable[pa.RecordBatch]:
-        """Remove the rows that are held in memory, and return them in order."""
+        """Remove the rows that are held in memory. They are sorted when the first is asked for."""
         held, self._held, self._held_bytes = self._held, [], 0
-        if not self._keys:
-            return held
-        rows = _concatenate(held)
-        return _take(rows, stable_order(*_key_arrays(rows, self._keys)), batch_bytes)
+        return _sorted(held, self._keys, batch_bytes) if self._keys else held
 
     def _write_run(self, blocks: Iterable[pa.RecordBatch]) -> None:
         self._runs.append([])
@@ -149,46 +153,53 @@ class IntegerSorter:
         self._run_length = _run_bytes(memory_bytes) // 16
         self._block_length = max(self._run_length // 512, 512)
         self._held: list[np.ndarray] = []
-        self._held_length = 0
+        self._held_length, self._has_spilled = 0, False
         self._spill = SpillFile(no_room, folder)
         self._blocks: list[np.ndarray] = []  # for each run, a row for each block: first value, offset, size
+        self._background = Background(memory_bytes >= _OVERLAP_FROM_BYTES)
 
     def add(self, values: np.ndarray) -> None:
         if self._held_length >= self._run_length:
-            self._write_run()
+            self._background.start(self._write_run, self._take_held())
+            self._has_spilled = True
         self._held.append(values)
         self._held_length += len(values)
 
     def arrays(self) -> Iterator[np.ndarray]:
         """Yield the values in order, once. No array is empty."""
-        yield from filter(len, self._merge() if self._blocks else [self._sort_held()])
+        if self._has_spilled:
+            self._background.start(self._write_run, self._take_held())
+            self._background.wait()
+            yield from filter(len, self._merge())
+        elif len(values := self._take_held()):
+            values.sort()
+            yield values
         self.close()
 
     def close(self) -> None:
+        self._background.close()
         self._held.clear()
         self._spill.close()
 
-    def _sort_held(self) -> np.ndarray:
-        values = np.concatenate([np.empty(0, np.int64), *self._held])
-        self._held, self._held_length = [], 0
-        values.sort()
-        return values
+    def _take_held(self) -> np.ndarray:
+        held, self._held, self._held_length = self._held, [], 0
+        return np.concatenate([np.empty(0, np.int64), *held])
 
-    def _write_run(self) -> None:
-        if len(values := self._sort_held()):
+    def _write_run(self, values: np.ndarray) -> None:
+        values.sort()
+        if len(values):
             starts = np.arange(0, len(values), self._block_length)
             offsets = self._spill.write(values.view(np.uint8).data) + 8 * starts
             self._blocks.append(np.column_stack([values[starts], offsets, 8 * np.diff(starts, append=len(values))]))
 
     def _merge(self) -> Iterator[np.ndarray]:
-        self._write_run()
         blocks = np.concatenate(self._blocks)
         blocks = blocks[np.argsort(blocks[:, 0])]
         step = max(64, 4 * len(self._blocks))  # each run may hold back a block, which is then sorted again
         for start in range(0, len(blocks), step):
             read = (self._spill.read(offset, size) for _, offset, size in blocks[start : start + step].tolist())
             self._held += [np.frombuffer(each, np.int64) for each in read]
-            values = self._sort_held()
+            (values := self._take_held()).sort()
             is_last = start + step >= len(blocks)
             ready = len(values) if is_last else np.searchsorted(values, blocks[start + step, 0], "right")
             self._held = [values[ready:]]
@@ -213,17 +224,24 @@ def _slices(batch: pa.RecordBatch, slice_bytes: int) -> Iterator[pa.RecordBatch]
     return (batch.slice(start, step) for start in range(0, batch.num_rows, step))
 
 
+def _sorted(batches: list[pa.RecordBatch], keys: Sequence[str], batch_bytes: int) -> Iterator[pa.RecordBatch]:
+    order = stable_order(*_key_arrays(_concatenate([each.select([*{*keys}]) for each in batches]), keys))
+    yield from _slices(_concatenate(batches, order), batch_bytes)
+
+
 def _take(rows: pa.RecordBatch, order: np.ndarray, batch_bytes: int) -> Iterator[pa.RecordBatch]:
     step = max(1, rows.num_rows * batch_bytes // _working_bytes(rows))
-    return (rows.take(order[start : start + step]) for start in range(0, len(order), step))
+    return (pc.take(rows, order[start : start + step], boundscheck=False) for start in range(0, len(order), step))
 
 
-def _concatenate(batches: list[pa.RecordBatch]) -> pa.RecordBatch:
-    """Empty the list into one batch, a column at a time so that the parts can be freed on the way."""
+def _concatenate(batches: list[pa.RecordBatch], order: np.ndarray | None = None) -> pa.RecordBatch:
+    """Empty the list into one batch, a column at a time: that frees the parts on the way, and stays in the cache."""
     schema = batches[0].schema
     columns = [[batch.column(index) for batch in batches] for index in range(len(schema))]
     batches.clear()
-    return pa.RecordBatch.from_arrays([pa.concat_arrays(columns.pop(0)) for _ in schema], schema=schema)
+    whole = (pa.concat_arrays(columns.pop(0)) for _ in schema)
+    arrays = whole if order is None else (pc.take(each, order, boundscheck=False) for each in whole)
+    return pa.RecordBatch.from_arrays(list(arrays), schema=schema)
 
 
 def _key_arrays(batch: pa.RecordBatch, keys: Sequence[str]) -> list[np.ndarray]:

@@ -1,6 +1,7 @@
 """Resolves descendant and host ids to rows, by a hash join that spills to disk."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +12,11 @@ from ingest.source import Source
 from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import NONE, IdIndex
 from tapservice.errors import InputError
+from tapservice.sorting import repeated_values
 
 PUBLISHED = -2  # stands for the row number of a row that is already in the table
 _BYTES_PER_ROW = 80  # for each of id, descendant and host, while a bucket is joined
+_SNAPSHOT_STRIDE = 0x5851F42D4C957F2D  # its multiples, which wrap around, lie far apart
 
 
 @dataclass
@@ -91,6 +94,24 @@ class LinkJoin:
             f"{locate(second)}: duplicate id. {what} is also at {locate(first)}. Remove one of the two rows.{restart} "
             f"If {name} is not the rows' own id, name that with --column id=NAME, or none with --column id=."
         )
+
+
+class IdCheck:
+    """Shows quickly that the ids of a table without links are distinct. If it cannot, a LinkJoin says why."""
+
+    def __init__(self, scratch: ScratchSpace, source: Source) -> None:
+        self._source = source
+        self._sorter = scratch.integer_sorter()
+
+    def add(self, rows: np.ndarray, batch: pa.RecordBatch) -> None:
+        ids = integers(batch, self._source.roles["id"])
+        if ids_restart(self._source):
+            ids = ids + integers(batch, self._source.roles["snapshot"]) * _SNAPSHOT_STRIDE
+        self._sorter.add(ids)
+
+    def may_repeat(self) -> bool:
+        with closing(self._sorter):
+            return any(map(len, repeated_values(self._sorter.arrays())))
 
 
 def ids_restart(source: Source) -> bool:

@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ingest.batches import floats, integers, numbered
 from ingest.loader.completeness import Occupancy
-from ingest.loader.links import PUBLISHED, LinkJoin, ResolvedLinks, ids_restart
+from ingest.loader.links import PUBLISHED, IdCheck, LinkJoin, ResolvedLinks, ids_restart
 from ingest.loader.related import RelatedRows
 from ingest.source import Source
 from ingest.spill import ScratchSpace, release_memory
@@ -47,11 +47,20 @@ class RowStatistics:
 
 
 def validate_rows(
-    scratch: ScratchSpace, source: Source, box_size: float | None, published: Table | None, across_gaps: bool
+    scratch: ScratchSpace,
+    source: Source,
+    box_size: float | None,
+    published: Table | None,
+    across_gaps: bool,
+    suspects_repeats: bool = False,
 ) -> RowStatistics:
     """Check the ids, also against those of `published`, follow the links, and collect statistics."""
     stats = RowStatistics(across_gaps)
-    join = LinkJoin(scratch, source, published.row_count if published else 0) if "id" in source.roles else None
+    join: LinkJoin | IdCheck | None = None
+    if "id" in source.roles:
+        has_links = "descendant" in source.roles or "host" in source.roles
+        count = published.row_count if published else 0
+        join = LinkJoin(scratch, source, count) if has_links or suspects_repeats else IdCheck(scratch, source)
     related = RelatedRows(source, published) if published else None
     with step("Checking rows", source.row_count) as advance:
         for rows, batch in numbered(source.batches()):
@@ -82,7 +91,10 @@ def validate_rows(
         return later[np.searchsorted(numbers, snapshots, side="right")] if across_gaps else snapshots + 1
 
     with step("Following links"):
-        stats.links = join.resolve(following)
+        if isinstance(join, LinkJoin):
+            stats.links = join.resolve(following)
+        elif join.may_repeat():
+            return validate_rows(scratch, source, box_size, published, across_gaps, suspects_repeats=True)
     release_memory()
     return stats
 
@@ -128,6 +140,9 @@ def _add_hosts(stats: RowStatistics, source: Source, batch: pa.RecordBatch) -> N
 
 def _add_positions(stats: RowStatistics, source: Source, batch: pa.RecordBatch, box_size: float) -> None:
     positions = np.stack([floats(batch, source.roles[axis]) for axis in "xyz"])
-    stats.outside_box += int(((positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)).any(axis=0).sum())
+    low, high = (float(each.reduce(positions, axis=None)) for each in (np.fmin, np.fmax))
+    if low < _LOWEST * box_size or high > _HIGHEST * box_size:
+        outside = (positions < _LOWEST * box_size) | (positions > _HIGHEST * box_size)
+        stats.outside_box += int(outside.any(axis=0).sum())
     stats.occupancy.add(positions, box_size)
-    stats.farthest = float(np.nanmax(np.abs(positions), initial=stats.farthest))
+    stats.farthest = float(np.nanmax([stats.farthest, -low, high]))

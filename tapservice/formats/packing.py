@@ -137,7 +137,7 @@ def list_lengths(lists: pa.Array) -> np.ndarray:
 
 
 def null_mask(array: pa.Array) -> np.ndarray:
-    return array.is_null().to_numpy(zero_copy_only=False)
+    return array.is_null().to_numpy(zero_copy_only=False) if array.null_count else np.zeros(len(array), bool)
 
 
 def to_numpy(array: pa.Array, null: bool | float) -> np.ndarray:

@@ -25,9 +25,10 @@ _CHUNK = 32_768  # likewise for the temporary arrays
 def cells(values: ArrayLike, box_size: float, bits: int = 10) -> NDArray[np.int32]:
     """Return the cell of each coordinate on a periodic grid of 2^bits cells a side; 0 where it is not finite."""
     side = 1 << bits
-    scaled = np.floor(np.asarray(values, dtype=np.float64) * side / box_size)
+    scaled = np.multiply(values, side, dtype=np.float64)
+    scaled /= box_size
     if scaled.size and not (scaled.min() >= 0 and scaled.max() < side):
-        scaled = np.where(np.isfinite(scaled), scaled, 0) % side
+        scaled = np.where(np.isfinite(scaled), np.floor(scaled), 0) % side
     return scaled.astype(np.int32)
 
 
@@ -42,8 +43,8 @@ def keys(ix: ArrayLike, iy: ArrayLike, iz: ArrayLike, curve: str, bits: int = 10
     return result.reshape(x.shape)
 
 
-def _keys_of_chunk(x: NDArray, y: NDArray, z: NDArray, curve: str, bits: int) -> NDArray[np.int64]:
-    key = np.zeros(x.size, dtype=np.int64)
+def _keys_of_chunk(x: NDArray, y: NDArray, z: NDArray, curve: str, bits: int) -> NDArray:
+    key = np.zeros(x.size, dtype=np.int32 if bits <= 10 else np.int64)
     state = np.zeros(x.size, dtype=np.int32)
     while bits:
         levels = bits % _LEVELS_PER_STEP or _LEVELS_PER_STEP

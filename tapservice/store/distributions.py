@@ -18,11 +18,21 @@ _MAX_BINS = 64
 _LARGEST = sys.float_info.max
 
 
-def _finite(array: pa.Array) -> np.ndarray:
+def _finite(array: pa.Array) -> tuple[np.ndarray, int | float, int | float]:
+    """Return the finite values, and the least and the greatest if there are any."""
     values = (array.drop_null() if array.null_count else array).to_numpy()
-    if values.dtype.kind == "f" and not (finite := np.isfinite(values)).all():
-        return values[finite]
-    return values
+    if not values.size:
+        return values, 0, 0
+    low, high = values.min().item(), values.max().item()
+    if math.isfinite(low) and math.isfinite(high):
+        return values, low, high
+    return _finite(pa.array(values[np.isfinite(values)]))
+
+
+def _least_positive(values: np.ndarray) -> int | float:
+    """As unsigned bits less 1, positive numbers keep their order, and come before zero and all negative ones."""
+    bits = values.view(f"u{values.itemsize}")
+    return ((bits - 1).min(keepdims=True) + 1).view(values.dtype).item()
 
 
 class Extent:
@@ -37,15 +47,16 @@ class Extent:
 
     def add(self, array: pa.Array) -> None:
         self.nulls += array.null_count
-        if not (values := _finite(array)).size:
+        values, low, high = _finite(array)
+        if not values.size:
             return
-        low, high = values.min().item(), values.max().item()
         self.count += values.size
         self.minimum, self.maximum = min(self.minimum, low), max(self.maximum, high)
         if high > 0:
-            self.least_positive = min(self.least_positive, low if low > 0 else values[values > 0].min().item())
-        with np.errstate(all="ignore"):
-            self._sum += float(values.sum(dtype=np.float64))
+            self.least_positive = min(self.least_positive, low if low > 0 else _least_positive(values))
+        if self.minimum >= 0:  # otherwise it is not skewed
+            with np.errstate(all="ignore"):
+                self._sum += float(values.sum(dtype=np.float64))
 
     @property
     def is_skewed(self) -> bool:
@@ -79,8 +90,17 @@ class Histogram:
             np.add.at(self._counts, self._bin(centres), earlier.counts)
 
     def add(self, array: pa.Array) -> None:
-        values = _finite(array).astype(np.float64, copy=False)
-        self._counts += np.bincount(self._bin(self._scaled(values)), minlength=len(self._counts))
+        values, low, high = _finite(array)
+        if self._logarithmic:
+            bins = self._bin(self._scaled(values.astype(np.float64, copy=False)))
+        elif values.size and (first := math.floor(low / self._width)) == math.floor(high / self._width):
+            self._counts[first - self._first] += values.size  # as for a column that the rows are sorted by
+            return
+        else:  # the extent has seen these values, so none lies outside the bins
+            scaled = np.multiply(values, 1 / self._width, dtype=np.float64)
+            bins = np.floor(scaled, out=scaled).astype(np.int64)
+            bins -= self._first
+        self._counts += np.bincount(bins, minlength=len(self._counts))
 
     def distribution(self) -> Distribution:
         with np.errstate(over="ignore"):

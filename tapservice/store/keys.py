@@ -44,9 +44,7 @@ class CellColumns:
         table = self._source
         if not table.curve or not table.box_size:
             return {}
-        position = [as_doubles(arrays[table.roles[axis]]) for axis in "xyz"]
-        unknown = ~np.logical_and.reduce([np.isfinite(each) for each in position])
-        ix, iy, iz = (curves.cells(each, table.box_size, KEY_BITS) for each in position)
+        (ix, iy, iz), unknown = self._cells([arrays[table.roles[axis]] for axis in "xyz"])
         key = curves.keys(ix, iy, iz, table.curve, KEY_BITS).astype(np.int32)
         mask = unknown if unknown.any() else None
         computed = {name: pa.array(each, mask=mask) for name, each in zip(COMPUTED, (ix, iy, iz, key), strict=True)}
@@ -57,6 +55,20 @@ class CellColumns:
             else:
                 self._differences[name] += len(key)
         return computed
+
+    def with_cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Compute the cells again, which is quicker than to take them through a sort."""
+        names = (self._source.roles[axis] for axis in "xyz")
+        cells, unknown = self._cells([batch.column(self.kept_names.get(name, name)) for name in names])
+        arrays = [pa.array(each, mask=unknown if unknown.any() else None) for each in cells]
+        return pa.record_batch([*batch.columns, *arrays], [*batch.schema.names, *CELL_COLUMNS])
+
+    def _cells(self, position: list[pa.Array]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Return the cells along each axis, and which rows have none."""
+        assert self._source.box_size
+        x, y, z = (each.to_numpy(zero_copy_only=False) for each in position)
+        cells = [curves.cells(each, self._source.box_size, KEY_BITS) for each in (x, y, z)]
+        return cells, ~(np.isfinite(x) & np.isfinite(y) & np.isfinite(z))
 
     def table(self) -> Table:
         """Return the table with its computed columns, and the source's of those names that have differed so far."""

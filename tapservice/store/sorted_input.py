@@ -12,8 +12,9 @@ import pyarrow.compute as pc
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import InputError
+from tapservice.formats.packing import to_numpy, with_nulls
 from tapservice.formats.rows import arrow_type
-from tapservice.metadata import Column, DataType, Table
+from tapservice.metadata import CELL_COLUMNS, Column, DataType, Table
 from tapservice.sorting import Sorter
 from tapservice.store import layout
 from tapservice.store.distributions import Extent
@@ -51,6 +52,7 @@ class SortedInput:
         planned = self._cells.table()
         self.order = layout.natural_order(planned) if draft.order is None else draft.order
         layout.check_definition(planned, store, self.order)
+        self._left_out = CELL_COLUMNS if planned.curve and {*self.order}.isdisjoint(CELL_COLUMNS) else ()
 
         config = get_config()
         memory_mb = config.memory_mb
@@ -80,7 +82,7 @@ class SortedInput:
     def batches(self) -> Iterator[pa.RecordBatch]:
         for batch in self._sorter.batches():
             self._watch()
-            yield batch
+            yield self._cells.with_cells(batch) if self._left_out else batch
 
     def close(self) -> None:
         self._sorter.close()
@@ -115,7 +117,7 @@ class SortedInput:
                     self.extents.setdefault(name, Extent()).add(array)
         if layout.has_sky(table):
             arrays[layout.SKY_KEY.name] = sky_keys(table, source, locate)
-        self._sorter.add(pa.record_batch(arrays))
+        self._sorter.add(pa.record_batch({name: each for name, each in arrays.items() if name not in self._left_out}))
         self._row_count += batch.num_rows
 
     def _cleaned(self, column: Column, array: pa.Array, locate: Callable[[int], str]) -> pa.Array:
@@ -125,8 +127,8 @@ class SortedInput:
             self._varying_bytes += array.nbytes
         if column.type is DataType.TEXT:
             self._check_text(column, array, locate)
-        elif column.type.is_float and not column.arraysize and pc.any(is_nan := pc.is_nan(array)).as_py():
-            return pc.if_else(is_nan, pa.scalar(None, array.type), array)
+        elif column.type.is_float and not column.arraysize:
+            return with_nulls(array, np.isnan(to_numpy(array, 0)))
         return array
 
     def _check_text(self, column: Column, array: pa.Array, locate: Callable[[int], str]) -> None:

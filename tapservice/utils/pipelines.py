@@ -14,6 +14,30 @@ Outcome = TypeVar("Outcome")
 _END: Any = object()
 
 
+class Background:
+    """Runs one call at a time beside the caller, if that is `wanted`. Its error is raised by the next method."""
+
+    def __init__(self, wanted: bool) -> None:
+        self._pool = ThreadPoolExecutor(1) if wanted else None
+        self._running: Future[None] | None = None
+
+    def start(self, function: Callable[..., None], *arguments: Any) -> None:
+        self.wait()
+        if self._pool:
+            self._running = self._pool.submit(function, *arguments)
+        else:
+            function(*arguments)
+
+    def wait(self) -> None:
+        running, self._running = self._running, None
+        if running:
+            running.result()
+
+    def close(self) -> None:
+        if self._pool:
+            self._pool.shutdown()
+
+
 def core_count(limit: int = 8) -> int:
     return min(len(os.sched_getaffinity(0)), limit)
 

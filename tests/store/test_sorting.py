@@ -7,7 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from tapservice.sorting import Sorter
+from tapservice import sorting
+from tapservice.errors import LimitError
+from tapservice.sorting import IntegerSorter, Sorter, repeated_values
 
 KEYS = {
     "random": lambda rng, n: rng.integers(-(2**63), 2**63 - 1, n),
@@ -77,3 +79,32 @@ def test_without_keys_the_rows_keep_their_order(tmp_path, memory):
         sorter.add(rows.slice(start, 700))
 
     assert pa.Table.from_batches(sorter.batches()).to_pydict() == rows.to_pydict()
+
+
+@pytest.mark.parametrize("memory", [2**30, 100_000], ids=["in memory", "merged"])
+@pytest.mark.parametrize("kind", ["random", "equal", "clustered", "falling"])
+def test_bare_integers_are_sorted_and_their_repeats_found(tmp_path, monkeypatch, kind, memory):
+    monkeypatch.setattr(sorting, "_OVERLAP_FROM_BYTES", 0)
+    values = KEYS[kind](np.random.default_rng(4), 200_000)
+    sorter = IntegerSorter(memory, tmp_path)
+    for some in np.array_split(values, 20):
+        sorter.add(some)
+
+    arrays = list(sorter.arrays())
+    assert np.concatenate(arrays).tolist() == sorted(values.tolist())
+    assert sum(map(len, repeated_values(arrays))) == len(values) - len({*values.tolist()})
+
+
+def test_runs_that_are_written_in_the_background_keep_the_order_and_report_failures(tmp_path, monkeypatch):
+    monkeypatch.setattr(sorting, "_OVERLAP_FROM_BYTES", 0)
+    data = pa.table({"key": np.random.default_rng(5).integers(0, 9, 5000), "row": np.arange(5000)})
+
+    def sort(folder):
+        sorter = Sorter(["key"], 200_000, folder, no_room="{reason}")
+        for batch in data.to_batches(400):
+            sorter.add(batch)
+        return pa.Table.from_batches(sorter.batches())
+
+    assert sort(tmp_path).equals(data.sort_by("key"))
+    with pytest.raises(LimitError, match="No such file"):
+        sort(tmp_path / "absent")

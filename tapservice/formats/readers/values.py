@@ -188,7 +188,7 @@ def _conform_scalars(column: Column, array: pa.Array) -> pa.Array:
     if pa.types.is_decimal(array.type) and column.type.is_float:
         array = array.cast(pa.string())  # the direct cast can miss the nearest double
     try:
-        array = array.cast(ARROW_TYPES[column.type])
+        array = array if array.type == ARROW_TYPES[column.type] else array.cast(ARROW_TYPES[column.type])
     except pa.ArrowInvalid:
         raise unsupported(column.name, "bytes that are not text") from None
     return packing.with_nulls(array, np.isnan(packing.to_numpy(array, 0))) if column.type.is_float else array

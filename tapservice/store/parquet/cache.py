@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 Value = TypeVar("Value")
 
-MAX_BYTES = 256 * 2**20
+MAX_BYTES = 48 * 2**20  # each DuckDB worker has its own
 
 
 class SizedCache:

@@ -81,7 +81,7 @@ def _pairs(groups: GroupList, name: str) -> Iterator[tuple[np.ndarray, np.ndarra
 
 def _sorted_pairs(groups: GroupList, name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     config, bounds = get_config(), groups.bounds(name)
-    memory, spill = config.memory_mb * 2**19, config.folder("spill")
+    memory, spill = config.memory_mb * 2**20, config.folder("spill")
     low, bits = int(bounds.lows.min()), len(groups).bit_length()
     if (int(bounds.highs.max()) - low).bit_length() + bits > 63:
         with closing(Sorter(["value"], memory, spill)) as sorter:

@@ -146,7 +146,7 @@ class ParquetWriter:
         with ExitStack() as stack:
             step = progress.step(f"Storing {title}", rows.table.row_count)
             advance = (lambda _: None) if rows.is_copy else stack.enter_context(step)
-            ordered = stack.enter_context(read_ahead(rows.batches()))
+            ordered = stack.enter_context(read_ahead(rows.batches(), depth=8))
             counted = stack.enter_context(read_ahead(histograms.counting(ordered)))
             by_snapshot = rows.snapshot_rows if rows.is_grouped_by_snapshot else None
             files = writer.write(encoding.row_groups(selected(counted), by_snapshot))
