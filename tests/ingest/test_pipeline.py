@@ -205,7 +205,7 @@ def test_the_early_guess_of_the_rows_is_low_but_not_by_much(tmp_path, name):
 
 
 def test_a_disk_that_fills_under_the_working_files_is_named(tmp_path, simulation, monkeypatch):
-    file = write_csv(tmp_path / "many.csv", {"id": np.arange(100_000), "m": np.ones(100_000, int)})
+    file = write_csv(tmp_path / "many.csv", {"id": np.arange(100_000), "pid": np.ones(100_000, int)})
     monkeypatch.setattr(ScratchSpace, "file", lambda self: self.enter_context(Path("/dev/full").open("r+b")))  # noqa: SIM115
 
     with working_memory(16), pytest.raises(LimitError, match=r"holds .*spill has no room for the working files"):

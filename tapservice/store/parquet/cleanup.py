@@ -25,22 +25,31 @@ logger = logging.getLogger(__name__)
 
 LOADING, RETIRED = "_loading", "_retired"
 _DOOMED = ".deleted"
+_DATABASE_DIGITS, _HOME_DIGITS = 10, 6
+_NAME = re.compile(rf"[0-9a-f]{{16}}-[0-9a-f]{{16}}({re.escape(_DOOMED)})?")
 
 
 def owner_mark(folder: Path) -> str:
     """Return what the names of this database's parts begin with. A copy of the database gets another."""
-    sql = """SELECT system_identifier, oid FROM pg_control_system(), pg_database WHERE datname = current_database()"""
+    sql = "SELECT system_identifier, oid FROM pg_control_system(), pg_database WHERE datname = current_database()"
+    database = _digest(orm.run(sql)[0], _DATABASE_DIGITS)
+    # A copy of a whole home has the same database. It has files of its own only if they lie in the home.
+    return database if folder.resolve().is_relative_to(get_config().home.resolve()) else database + _home_mark()
+
+
+def _home_mark() -> str:
     config = get_config()
-    # A copy of a whole home has the same cluster. It has files of its own only if they lie in the home.
-    is_shared = not config.database_url and not folder.resolve().is_relative_to(config.home.resolve())
-    identity = *orm.run(sql)[0], str(config.home.resolve()) * is_shared
-    return hashlib.sha256(repr(identity).encode()).hexdigest()[:12]
+    return _digest("" if config.database_url else str(config.home.resolve()), _HOME_DIGITS)
+
+
+def _digest(value: object, digits: int) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()[:digits]
 
 
 def create_part(folder: Path, owner: str) -> tuple[Path, OpenFile]:
     """Return a new folder, and the lease that keeps sweeps away from it."""
     while True:
-        (part := folder / f"{owner}-{secrets.token_hex(8)}").mkdir()
+        (part := folder / f"{owner[:_DATABASE_DIGITS]}{_home_mark()}-{secrets.token_hex(8)}").mkdir()
         with suppress(FileNotFoundError):  # a sweep came before the lease
             (part / LOADING).touch()
             held = OpenFile(part / MANIFEST, os.O_RDWR | os.O_CREAT)
@@ -71,8 +80,8 @@ def mark_retired(folder: Path, owner: str, parts: Iterable[str]) -> None:
 
 def sweep(folder: Path, owner: str, grace_seconds: float) -> list[str]:
     marked = []
-    for part in folder.iterdir():
-        if not re.fullmatch(rf"{owner}-[0-9a-f]{{16}}({re.escape(_DOOMED)})?", part.name):
+    for part in folder.iterdir() if os.access(folder, os.R_OK | os.X_OK) else ():
+        if not (part.name.startswith(owner) and _NAME.fullmatch(part.name)):
             continue
         if part.suffix == _DOOMED:
             shutil.rmtree(part, ignore_errors=True)

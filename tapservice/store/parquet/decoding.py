@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from tapservice.formats.packing import NATIVE
 from tapservice.formats.rows import arrow_schema
 from tapservice.store.parquet.cache import CACHE
 from tapservice.store.parquet.errors import ChecksumError
@@ -46,7 +47,7 @@ class GroupList:
 
     @cached_property
     def row_counts(self) -> np.ndarray:
-        return np.concatenate([manifest.chunks(*file)["rows"][:, 0].astype(np.int64) for manifest, *file in self.files])
+        return np.concatenate([manifest.chunks(*file)["rows"][:, 0].astype(np.int32) for manifest, *file in self.files])
 
     def bounds(self, name: str) -> Bounds:
         def gathered() -> Bounds:
@@ -54,8 +55,13 @@ class GroupList:
             chunks = np.concatenate(
                 [manifest.chunks(files, number)[:, places[id(files)]].copy() for manifest, files, number in self.files]
             )
-            kind = np.float64 if self.columns[name].type.is_float else np.int64
-            return Bounds(chunks["low"].copy().view(kind), chunks["high"].copy().view(kind), chunks["nulls"] > 0)
+            kind = NATIVE[self.columns[name].type]  # in which a large table's ranges still fit the cache
+            if kind.kind == "f":
+                lows, highs = (chunks[end].view(np.float64).astype(kind) for end in ("low", "high"))
+            else:
+                limits = np.iinfo(kind)
+                lows, highs = (chunks[end].clip(limits.min, limits.max).astype(kind) for end in ("low", "high"))
+            return Bounds(lows, highs, chunks["nulls"] > 0)
 
         return CACHE.get((self._key, name), gathered, lambda found: sum(each.nbytes for each in found))
 
@@ -63,7 +69,7 @@ class GroupList:
         """Yield some columns of the row groups with these ascending numbers, or of all. A batch has whole groups."""
         schema = arrow_schema([self.columns[name] for name in names])
         pieces = self._pieces(names, np.arange(len(self)) if numbers is None else numbers)
-        return ordered_map(lambda piece: piece(schema), pieces, core_count(4), ahead=2, wait=False)
+        return ordered_map(lambda piece: piece(schema), pieces, core_count(), ahead=2, wait=False)
 
     def _pieces(self, names: Sequence[str], numbers: np.ndarray) -> Iterator[partial[pa.RecordBatch]]:
         cuts = numbers.searchsorted(self._file_starts)

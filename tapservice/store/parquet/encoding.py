@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from isal.isal_zlib import crc32
 
-from tapservice.formats.rows import Result, arrow_type
+from tapservice.formats.rows import Result, arrow_schema
 from tapservice.formats.writers import votable
 from tapservice.formats.writers.parquet import VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
@@ -69,7 +69,6 @@ class FileSetWriter:
     folder: Path
     pattern: str  # of the files' names, with a field for their number
     columns: Sequence[Column]  # as the files name and describe them, in the order of the rows' columns
-    never_null: Collection[str]  # by `sql_name`; such columns are read faster
 
     def write(self, groups: Iterable[_Group]) -> FileSet:
         with closing(self._encode(iter(groups))) as written:
@@ -83,9 +82,8 @@ class FileSetWriter:
 
     def _encode(self, groups: Iterator[_Group]) -> Iterator[tuple[Path, list[list[int]]]]:
         """Yield each file once it is closed, with the size of its chunks in memory. Even no rows make one file."""
-        fields = [(each.name, arrow_type(each), each.sql_name not in self.never_null) for each in self.columns]
-        schema = pa.schema([pa.field(*each) for each in fields])
-        most_groups = max(FILE_CHUNKS // len(fields), _LEAST_FILE_GROUPS)
+        schema = arrow_schema(self.columns)
+        most_groups = max(FILE_CHUNKS // len(schema), _LEAST_FILE_GROUPS)
         group, number = next(groups, None), 0
         while group or not number:
             writer = self._open(path := self.folder / self.pattern.format(number), schema)
@@ -97,7 +95,7 @@ class FileSetWriter:
                     if sizes and (begins_file or len(sizes) >= most_groups or size >= FILE_BYTES):
                         group = rows, False
                         break
-                    writer.write_table(pa.Table.from_arrays(rows.columns, schema=schema), rows.num_rows)
+                    writer.write_table(rows.rename_columns(schema.names), rows.num_rows)
                     sizes.append([each.nbytes for each in rows.columns])
                     size += sum(sizes[-1])
             except BaseException:

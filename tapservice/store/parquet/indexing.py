@@ -62,7 +62,7 @@ def build_index(groups: GroupList, name: str, folder: Path) -> tuple[FileSet, bo
             yield pa.record_batch([values, numbers], _NAMES)
 
     with closing(entries()) as batches, read_ahead(batches) as made:
-        files = FileSetWriter(folder, f"_index.{name}.{{:05}}", _COLUMNS, _NAMES).write(row_groups(made))
+        files = FileSetWriter(folder, f"_index.{name}.{{:05}}", _COLUMNS).write(row_groups(made))
     return files, has_repeats
 
 

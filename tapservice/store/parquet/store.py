@@ -1,5 +1,6 @@
 """Implements the store protocol. Parts that need Arrow are imported on demand, so that small commands start quickly."""
 
+import os
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
@@ -81,6 +82,6 @@ class ParquetStore:
         transaction.on_commit(delete)  # at once, unless the drop can still be undone
 
     def sweep(self, grace_seconds: float) -> list[str]:
-        if not (folder := get_config().parquet_folder) or not folder.is_dir():
+        if not (folder := get_config().parquet_folder) or not os.path.isdir(folder):  # noqa: PTH112 (pathlib may raise)
             return []
         return cleanup.sweep(folder, cleanup.owner_mark(folder), grace_seconds if orm.run(_OTHERS) else 0)

@@ -3,6 +3,7 @@
 import hashlib
 import os
 import shutil
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import replace
@@ -15,7 +16,7 @@ from django.db import transaction
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError, UnavailableError, is_disk_full
-from tapservice.metadata import Column, ParquetStorage, Table
+from tapservice.metadata import Column, DataType, ParquetStorage, Table
 from tapservice.store import layout
 from tapservice.store.distributions import TableHistograms
 from tapservice.store.parquet import cleanup, encoding, indexing, reading, uniqueness
@@ -135,11 +136,11 @@ class ParquetWriter:
         part, title = self._new_part(), table.qualified_name
         histograms = TableHistograms(table, rows.extents)
         names = [each.name for each in (*table.columns, *[layout.SKY_KEY] * bool(table.sky_key))]
-        never_null = {each.sql_name for each in table.columns if _has_no_nulls(table, rows, each)}
-        writer = encoding.FileSetWriter(part, "{:05}.parquet", _file_columns(table), never_null)
+        writer = encoding.FileSetWriter(part, "{:05}.parquet", _file_columns(table))
 
         def selected(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
             for batch in batches:
+                _check_text(table, batch)
                 yield batch.select(names)
                 advance(batch.num_rows)
 
@@ -164,14 +165,16 @@ class ParquetWriter:
         return histograms.applied_to(table) if rows.extents else table, manifest
 
     def _reindexed(self, table: Table, old: Manifest, needed: list[str]) -> Manifest:
-        part = self._new_part()
+        part, groups = self._new_part(), GroupList([(old, old.rows)])
+        with reporting_damage(table.qualified_name):
+            for files in old.file_sets:
+                deque(GroupList([(old, files)]).read([]), maxlen=0)  # which checks that each file is there
 
         def linked(files: FileSet) -> FileSet:
             for file in files.files:
                 _link(Path(old.folder, file.name), part / file.name)
             return replace(files, chunks=[old.chunks(files, number) for number in range(len(files.files))])
 
-        groups = GroupList([(old, old.rows)])
         indexes = {
             name: linked(old.indexes[name]) if name in old.indexes else indexing.build_index(groups, name, part)[0]
             for name in needed
@@ -219,13 +222,15 @@ def _key_of(table: Table) -> tuple[str, ...]:
     return tuple(table.column(name).sql_name for name in table.primary_key)
 
 
-def _has_no_nulls(table: Table, rows: OrderedRows, column: Column) -> bool:
-    extent = rows.extents.get(column.name)
-    if extent:
-        return not extent.nulls
-    # A copy has no extents, but that of a stored table has its distributions.
-    is_whole = rows.table.row_count == table.row_count
-    return is_whole and column.distribution is not None and not column.distribution.nulls
+def _check_text(table: Table, batch: pa.RecordBatch) -> None:
+    for column in table.columns:
+        if column.type is DataType.TEXT and not column.ascii:
+            try:
+                batch.column(column.name).validate(full=True)
+            except pa.ArrowInvalid:
+                raise InputError(
+                    f"{table.qualified_name} holds text that is not valid UTF-8. Convert it, and load it again."
+                ) from None
 
 
 def _file_columns(table: Table) -> list[Column]:

@@ -92,7 +92,7 @@ def test_a_sweep_leaves_what_is_not_provably_its_own(sim, table):
     folder = get_config().parquet_folder
     # Another database's load, a stranger's files, and a table that this database, set back in time, has never seen.
     strangers = [
-        shutil.copytree(parts(table)[0], folder / name) for name in ("0" * 12 + "-" + "0" * 16, "copy.deleted")
+        shutil.copytree(parts(table)[0], folder / name) for name in ("0" * 16 + "-" + "0" * 16, "copy.deleted")
     ]
     (strangers[0] / cleanup.LOADING).touch()
     TableRecord.objects.filter(simulation__name=sim).delete()
@@ -111,6 +111,15 @@ def test_a_copy_of_the_database_does_not_delete_the_files_of_the_original(sim, t
     assert contents(table).num_rows == 3
     assert "written by another database" in caplog.text
     shutil.rmtree(parts(table)[0])
+
+
+def test_files_that_are_moved_out_of_the_home_stay_its_own_but_not_those_of_a_copy_of_it(table, tmp_path, monkeypatch):
+    [name] = table.parquet.parts
+    assert name.startswith(cleanup.owner_mark(tmp_path))
+    copy = get_config().model_copy(update={"home": tmp_path / "copy"})
+    monkeypatch.setattr(cleanup, "get_config", lambda: copy)
+    assert not name.startswith(cleanup.owner_mark(tmp_path))
+    assert name.startswith(cleanup.owner_mark(copy.parquet_folder))
 
 
 @pytest.mark.parametrize("function", ["sync_folder", "save_table"])

@@ -45,6 +45,11 @@ def test_every_type_comes_back_as_it_was_stored(sim):
     assert pq.read_table(parts(table)[0]).to_pydict() == pa.table(data).to_pydict()
 
 
+def test_text_that_is_not_utf_8_is_refused(sim):
+    with pytest.raises(InputError, match="not valid UTF-8"):
+        in_parquet(draft_of({"t": pa.array([b"\xff"]).view(pa.string())}, sim))
+
+
 def test_zeros_keep_their_signs(sim):
     table = in_parquet(draft_of({"x": [0.0, -0.0]}, sim))
     assert np.signbit(contents(table)["x"].to_numpy()).tolist() == [False, True]
