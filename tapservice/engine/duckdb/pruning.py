@@ -152,7 +152,8 @@ class _Pruner:
         others = [each for each in ranking.step.inputs if each != name]
         for each in others:  # while they can still see the whole scan
             self._provide(each)
-        most, tried, best = self._count(name) // _LEVERAGE, 0, EVERY_ROW
+        most, tried = self._count(name) // _LEVERAGE, 0
+        best: RowFilter = EVERY_ROW
         others_rows = sum(
             self._counts.get(each, 0) if each in self._plan.stored else self._count(each) for each in others
         )

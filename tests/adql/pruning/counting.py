@@ -28,7 +28,7 @@ from tapservice.store.parquet.reading import TableFiles, select_row_groups
 def small_row_groups(rows):
     """Tables that are stored in this block have row groups of so many rows."""
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("tapservice.store.parquet.store.ROW_GROUP_ROWS", rows)
+        patch.setattr("tapservice.store.parquet.encoding.ROW_GROUP_ROWS", rows)
         yield
 
 

@@ -14,7 +14,7 @@ from tapservice.store import Staging
 from tests.adql.pruning.counting import large_from, rows_read, small_row_groups
 from tests.adql.world import BIGINT, DOUBLE, REAL, SMALLINT, World, draft
 
-ROUNDS = int(os.environ.get("COSMOTAP_PRUNING_ROUNDS", 60))
+ROUNDS = int(os.environ.get("PRUNING_ROUNDS", 60))
 SIZES = {"big": 240, "mid": 60, "few": 6}
 SOURCES = [
     *[*SIZES] * 3,

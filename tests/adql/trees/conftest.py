@@ -19,6 +19,10 @@ def any_way(monkeypatch):
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.tree_joins._cost", lambda option: chance.random())
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.tree_joins._TESTED", 1e6)
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.tree_joins._LONG_WALK", 300)
+    monkeypatch.setattr(
+        "tapservice.adql.dialects.duckdb.rewrites.tree_joins._is_crowded", lambda _: chance.random() < 0.5
+    )
+    monkeypatch.setattr("tapservice.adql.scans.FEWEST_ROWS", 50)
 
 
 @pytest.fixture(scope="session")
@@ -28,7 +32,7 @@ def woods(database, query, tmp_path_factory):
 
     def load(name, columns):
         pq.write_table(pa.table(columns), file := folder / f"{name}.parquet")
-        return ingest(f"woods.{name}", [file])
+        return ingest(f"woods.{name}", [file], storage="both")
 
     forest = grown_forest(NODES)
     load("trees", forest)
@@ -46,6 +50,6 @@ def woods(database, query, tmp_path_factory):
     assert load("gappy", own.filter(present)).trees.kept
     assert load("rooted", own.append_column("treeRootId", rows["treeRootId"]).filter(present)).trees.kept
 
-    publish("woods.copy", rows)
+    publish("woods.copy", rows, stored_in="both")
     hosts = query("SELECT treeNodeId AS first, mainLeafId AS last FROM woods.trees WHERE snapnum = 30")
     publish("woods.ranges", hosts)

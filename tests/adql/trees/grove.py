@@ -3,6 +3,8 @@
 import numpy as np
 
 from tapservice.metadata import Catalog, Simulation
+from tests import publishing
+from tests.adql.pruning.counting import small_row_groups
 from tests.adql.world import World
 from tests.ingest.forests import TREE_COLUMNS, random_forest, walk
 
@@ -16,3 +18,8 @@ def numbered_forest(seed, count=200):
 
 def world_of(*tables):
     return World(Catalog((Simulation(tables[0].schema),), tables))
+
+
+def publish(*args, **fields):
+    with small_row_groups(16):
+        return publishing.publish(*args, stored_in="both", **fields)

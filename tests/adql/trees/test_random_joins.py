@@ -5,9 +5,9 @@ from collections import Counter
 
 from tapservice.adql.dialects.postgres import POSTGRES
 from tapservice.metadata import Tree
-from tests.adql.trees.grove import numbered_forest, world_of
+from tests.adql.trees.grove import numbered_forest, publish, world_of
+from tests.engines import on_both_engines
 from tests.ingest.loading import new_simulation
-from tests.publishing import publish
 
 SOURCES = [
     *["trees"] * 4,
@@ -59,6 +59,7 @@ def random_query(chance):
     return f"{COMMON} SELECT {outputs} FROM {text} WHERE {' AND '.join(where) or '1 = 1'}"
 
 
+@on_both_engines
 def test_the_rewrites_never_change_a_result(database, any_way, monkeypatch):
     monkeypatch.setattr("tapservice.adql.dialects.postgres.rewrites.large_subqueries._MANY_NUMBERS", 0)
     columns = numbered_forest(6, 60)
@@ -69,6 +70,6 @@ def test_the_rewrites_never_change_a_result(database, any_way, monkeypatch):
         rewritten = Counter(world.rows(text.format(sure="RAND() < 2")))
         with monkeypatch.context() as patch:
             patch.setattr(POSTGRES, "select_rewrites", [])
-            assert rewritten == Counter(world.rows(text.format(sure="1 < 2"))), text
+            assert rewritten == Counter(world.rows(text.format(sure="1 < 2"), engine="postgres")), text
         found += bool(rewritten)
     assert found > 20

@@ -9,6 +9,9 @@ import pytest
 from ingest.pipeline import ingest
 from tapservice.catalog.registry import get_table
 from tests.adql.trees.grove import world_of
+from tests.engines import on_both_engines
+
+pytestmark = on_both_engines
 
 T = "rooted.rockstar"
 
@@ -17,7 +20,7 @@ T = "rooted.rockstar"
 def rows(database, samples):
     """Each row's rockstarId, depthFirstId and treeRootId, from the file itself."""
     file = samples / "cosmosim/mdpl2-rockstar.csv"
-    ingest(T, [file], box_size=1000, strip_prefixes=True)
+    ingest(T, [file], box_size=1000, strip_prefixes=True, storage="both")
     names = [f"MDPL2__Rockstar__{name}" for name in ("rockstarId", "depthFirstId", "treeRootId")]
     with file.open() as lines:
         return [tuple(int(row[name]) for name in names) for row in csv.DictReader(lines)]

@@ -9,13 +9,13 @@ import pytest
 from ingest.pipeline import ingest
 from tapservice.catalog.derived import derived_tables
 from tapservice.metadata import Simulation, Tree
-from tests.adql.trees.grove import numbered_forest, world_of
+from tests.adql.trees.grove import numbered_forest, publish, world_of
+from tests.engines import on_both_engines
 from tests.ingest.forests import random_forest
 from tests.ingest.loading import new_simulation, write_csv
-from tests.publishing import publish
 from tests.space import oracles
 
-pytestmark = pytest.mark.usefixtures("database")
+pytestmark = [pytest.mark.usefixtures("database"), on_both_engines]
 
 SAMPLES = {
     "millennium/millimil-trees.csv": (62.5, "haloId", "mainLeafId", "lastProgId"),
@@ -68,7 +68,9 @@ def check_joins(table, node, end, moduli=(1, 1), tries=7):
 @pytest.mark.parametrize("file", SAMPLES)
 def test_joins_on_the_samples_own_ids(samples, any_way, file):
     box_size, node, leaf, last = SAMPLES[file]
-    table = ingest(f"{new_simulation()}.trees", [samples / file], box_size=box_size, strip_prefixes=True).table
+    table = ingest(
+        f"{new_simulation()}.trees", [samples / file], box_size=box_size, strip_prefixes=True, storage="both"
+    ).table
     moduli = (13, 7) if table.row_count > 500 else (1, 1)
 
     check_joins(table, "treeNodeId" if leaf == "mainLeafId" else node, leaf, moduli, tries=4)
@@ -77,7 +79,7 @@ def test_joins_on_the_samples_own_ids(samples, any_way, file):
 
 @pytest.mark.parametrize("file", [*SAMPLES][:4])
 def test_ranges_on_the_samples_hold_the_descendants_that_a_walk_finds(samples, file):
-    table = ingest(f"{new_simulation()}.trees", [samples / file], box_size=SAMPLES[file][0]).table
+    table = ingest(f"{new_simulation()}.trees", [samples / file], box_size=SAMPLES[file][0], storage="both").table
     links = dict(world_of(table).rows("SELECT treeNodeId, descendantId FROM trees"))
     walked = set()
     for start in (node for node in links if node % 5 == 0):
@@ -99,7 +101,9 @@ def test_ranges_on_the_samples_hold_the_descendants_that_a_walk_finds(samples, f
 
 
 def test_joins_on_trees_that_were_numbered_here(tmp_path, any_way):
-    table = ingest(f"{new_simulation()}.trees", [write_csv(tmp_path / "forest.csv", random_forest(1))]).table
+    table = ingest(
+        f"{new_simulation()}.trees", [write_csv(tmp_path / "forest.csv", random_forest(1))], storage="both"
+    ).table
 
     check_joins(table, "treeNodeId", "mainLeafId", tries=12)
     check_joins(table, "treeNodeId", "lastProgId", tries=12)

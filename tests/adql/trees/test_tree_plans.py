@@ -1,4 +1,7 @@
-"""No join on a range of tree ids tests every row against every range: PostgreSQL's own counts say so."""
+"""No join on a range of tree ids tests every row against every range: each engine's own counts say so."""
+
+import json
+import re
 
 import pytest
 
@@ -6,7 +9,9 @@ from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tests.adql.plans import rows_handled
+from tests.adql.pruning.counting import prepared
 from tests.adql.trees.conftest import NODES
+from tests.adql.world import World
 
 pytestmark = pytest.mark.usefixtures("woods")
 
@@ -15,6 +20,23 @@ SUBTREE = "p.treeNodeId BETWEEN h.treeNodeId AND h.lastProgId"
 TIMES = "h.snapnum = 30 AND p.snapnum = 20"  # about 1,000 rows each, so a million pairs
 PICKED = "(SELECT TOP 20 * FROM {T} WHERE snapnum = 10 ORDER BY mass DESC)"
 LINEAR = 5 * NODES
+
+
+def pairs_tested_by_duckdb(adql):
+    """Count the pairs of rows that meet in joins which hash on nothing but snapshots."""
+
+    def count(node):
+        children, conditions = node.get("children", []), node.get("extra_info", {}).get("Conditions", [])
+        conditions = [conditions] if isinstance(conditions, str) else conditions
+        kind, own = node.get("type", ""), 0
+        keys = [each for each in conditions if re.search(" = |NOT DISTINCT", each) and "snapnum" not in each]
+        if re.search("JOIN|PRODUCT", kind) and "DELIM" not in kind and not (kind == "HASH_JOIN" and keys):
+            own = children[0]["intermediate_rows"] * children[1]["intermediate_rows"]
+        return own + sum(map(count, children))
+
+    with prepared(World(catalog_for(OPERATOR)), adql) as (cursor, sql, _):
+        plan = json.loads(cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {sql}").fetchone()[1])
+    return sum(map(count, plan["operator"]))
 
 
 @pytest.mark.parametrize("table", ["trees", "giant", "own", "gappy", "rooted"])
@@ -28,13 +50,20 @@ LINEAR = 5 * NODES
         "SELECT p.snapnum, MEDIAN(p.mass) FROM {T} h JOIN {T} p ON {within} WHERE h.snapnum = 39 GROUP BY 1",
         "SELECT 1 FROM {T} h WHERE snapnum = 30 AND NOT EXISTS (SELECT 1 FROM {T} p WHERE {within} AND snapnum = 20)",
         "SELECT (SELECT SUM(p.mass) FROM {T} p WHERE {within} AND p.snapnum = 20) FROM {T} h WHERE h.snapnum = 30",
+        "SELECT h.mass FROM {T} p LEFT JOIN {T} h ON {within} AND h.snapnum = 30 WHERE p.snapnum = 20",
+        "SELECT p.mass FROM {T} h, LATERAL (SELECT TOP 1 mass FROM {T} p WHERE {within} AND snapnum = 20 ORDER BY 1) p "
+        "WHERE h.snapnum = 30",
         "WITH w AS (SELECT * FROM {T} WHERE mass > 0) SELECT p.mass FROM w h JOIN w p ON {within} WHERE {TIMES}",
         "SELECT p.mass FROM (SELECT * FROM {T} WHERE snapnum = 30) h "
         "JOIN (SELECT treeNodeId, mass FROM {T} WHERE snapnum = 20) p ON {within}",
     ],
 )
 def test_progenitors_cost_no_more_than_the_table(table, within, text):
-    assert rows_handled(text.format(T=f"woods.{table}", within=within, TIMES=TIMES)) < LINEAR
+    text = text.format(T=f"woods.{table}", within=within, TIMES=TIMES)
+
+    assert rows_handled(text) < LINEAR
+    if table in ("trees", "giant", "gappy"):
+        assert pairs_tested_by_duckdb(text) < LINEAR
 
 
 @pytest.mark.parametrize(
@@ -63,6 +92,7 @@ def test_progenitors_cost_no_more_than_the_table(table, within, text):
             for table in ("trees", "copy")
         ),
         f"SELECT 1 FROM woods.copy h JOIN woods.copy p ON {BRANCH} WHERE {TIMES}",
+        f"SELECT 1 FROM woods.giant h JOIN woods.giant p ON {BRANCH} AND p.snapnum = h.snapnum - 1 WHERE h.snapnum > 37",
         f"SELECT 1 FROM woods.copy h LEFT JOIN woods.trees p ON {SUBTREE} AND p.snapnum = 20 WHERE h.snapnum = 30",
         "SELECT 1 FROM woods.ranges r JOIN woods.trees p ON p.treeNodeId BETWEEN r.first AND r.last WHERE snapnum = 20",
         "SELECT 1 FROM woods.trees p LEFT JOIN woods.ranges r ON p.treeNodeId BETWEEN r.first AND r.last",
@@ -75,6 +105,7 @@ def test_progenitors_cost_no_more_than_the_table(table, within, text):
 )
 def test_other_spellings_and_other_tables_of_ranges_cost_no_more(text):
     assert rows_handled(text) < 2 * LINEAR
+    assert pairs_tested_by_duckdb(text) < 2 * LINEAR
 
 
 @pytest.mark.parametrize(

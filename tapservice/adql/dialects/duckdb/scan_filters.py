@@ -74,7 +74,8 @@ class FilterFinder:
     def _equated(self, conditions: Sequence[Expr], known: Names) -> tuple[Names, list[ColumnRef]]:
         """Add the columns of other sources that equal one of ours, directly or not. Return those too."""
         pairs = [[_exactly(arg) for arg in each.args] for each in conditions if is_call(each, "=")]
-        names, added, count = dict(known), [], -1
+        names, count = dict(known), -1
+        added: list[ColumnRef] = []
         while count < len(added):
             count = len(added)
             for ours, theirs in (*pairs, *(each[::-1] for each in pairs)):

@@ -12,7 +12,7 @@ from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.chains import is_row_by_row
 from tapservice.adql.analysis.needs import Needs, outermost_first
 from tapservice.adql.dialects.duckdb.drivers import StepPlanner
-from tapservice.adql.dialects.duckdb.rewrites.tree_joins import BLOCK, TREE_OPERATIONS, InBlocks, blocks_round
+from tapservice.adql.dialects.duckdb.id_blocks import InBlocks, block_of, by_blocks
 from tapservice.adql.dialects.duckdb.rewrites.unused_outputs import drop_unused_outputs
 from tapservice.adql.dialects.duckdb.scan_filters import FilterFinder
 from tapservice.adql.dialects.emitter import Emitter
@@ -68,12 +68,11 @@ class ScanningEmitter(Emitter, ABC):
     def relation(self, source: TableRef) -> str:
         rows = self._rows(source) if source.table else super().relation(source)
         if isinstance(source.access, InBlocks):
-            blocks = blocks_round(self.expression(source.access.point))
-            return f"(SELECT *, unnest({blocks}) AS {BLOCK} FROM {rows} AS {source.alias})"
+            return by_blocks(rows, source.alias, *self.expressions(source.access.inputs))
         return rows
 
     def call(self, call: Call, args: list[str]) -> str:
-        return TREE_OPERATIONS[call.name](call, args) if call.name in TREE_OPERATIONS else super().call(call, args)
+        return block_of(*args) if call.name == "block_of" else super().call(call, args)
 
     def expression(self, expr: Expr) -> str:
         if isinstance(expr, ColumnRef) and expr.source.table:

@@ -4,7 +4,4 @@ SETTINGS: dict[str, str | bool | int | float | list[str]] = {
     "ieee_floating_point_ops": False,  # a float's division by zero is an error, at no cost
     "preserve_insertion_order": True,  # TOP without ORDER BY gives the rows that are stored first
     "max_expression_depth": 20_000,  # the binder limits the depth, and each of its levels can be several here
-    # A join on a range of ids sorts both sides, however few rows DuckDB expects of them.
-    "nested_loop_join_threshold": 0,
-    "merge_join_threshold": 0,
 }

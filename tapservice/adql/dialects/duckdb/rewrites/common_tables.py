@@ -16,12 +16,12 @@ _MOST_COPIES = 200
 def copy_plain_common_tables(root: Query, context: Context) -> None:
     sources = [source for select in tree.selects_in(root) for source in select.sources()]
     uses = Counter(source.common for source in sources if source.common)
-    shared = [source for source in sources if uses[source.common] > 1 and _is_plain(source)]
+    shared = [source for source in sources if source.common and uses[source.common] > 1 and _is_plain(source)]
     if not 0 < len(shared) <= _MOST_COPIES:
         return
     copies = {source: _copy(source) for source in shared}
-    for source, query in copies.items():
-        source.query, source.common = query, None
+    for source, copy in copies.items():
+        source.query, source.common = copy, None
     for query in reversed(outermost_first(root)):  # a column remembers what its subquery selects
         if isinstance(query, Select):
             query.substitute(lambda expr: _refreshed(expr, expr.source) if isinstance(expr, ColumnRef) else None)
