@@ -92,7 +92,7 @@ def test_progenitors_cost_no_more_than_the_table(table, within, text):
             for table in ("trees", "copy")
         ),
         f"SELECT 1 FROM woods.copy h JOIN woods.copy p ON {BRANCH} WHERE {TIMES}",
-        f"SELECT 1 FROM woods.giant h JOIN woods.giant p ON {BRANCH} AND p.snapnum = h.snapnum - 1 WHERE h.snapnum > 37",
+        f"SELECT 1 FROM woods.giant h JOIN woods.giant p ON {BRANCH} AND p.snapnum = h.snapnum - 1 AND h.snapnum > 37",
         f"SELECT 1 FROM woods.copy h LEFT JOIN woods.trees p ON {SUBTREE} AND p.snapnum = 20 WHERE h.snapnum = 30",
         "SELECT 1 FROM woods.ranges r JOIN woods.trees p ON p.treeNodeId BETWEEN r.first AND r.last WHERE snapnum = 20",
         "SELECT 1 FROM woods.trees p LEFT JOIN woods.ranges r ON p.treeNodeId BETWEEN r.first AND r.last",

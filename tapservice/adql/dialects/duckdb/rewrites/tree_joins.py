@@ -82,9 +82,11 @@ class _Planner:
         if points := self._matched_source(found, found.point):
             points.access = InBlocks([], point)
             found.conditions.append(build.predicate("=", block, ColumnRef(build.BIGINT, points, BLOCK)))
-        elif (ranges := self._matched_source(found, found.low, found.high)) and self._order.move_after(
-            ranges, found.point_sources
-        ):
+            return
+        ranges = self._matched_source(found, found.low, found.high)
+        # DuckDB takes no subquery in the ON of a LATERAL join.
+        is_plain = not any(tree.subqueries_in(*each) for each in self._order.conjunctions()[1:])
+        if ranges and is_plain and self._order.move_after(ranges, found.point_sources):
             ranges.access = RoundPoint([], point, block)
 
     def _matched_source(self, found: IdRange, *values: Expr) -> TableRef | None:
