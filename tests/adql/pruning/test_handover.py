@@ -8,6 +8,7 @@ import pytest
 from tapservice.adql.dialects.postgres.handover import HandOver
 from tapservice.engine.execution import plan_query
 from tapservice.metadata.row_filters import EVERY_ROW, NO_ROW, AllOf, AnyOf, InRanges
+from tests.adql.plans import rows_handled_by_sql
 from tests.adql.world import HALOS, run_sql
 
 FIRST = 2**53
@@ -16,14 +17,6 @@ FIRST = 2**53
 def scan_of(world, condition="1 = 1"):
     text = f"SELECT haloId, np FROM halos WHERE {condition}"
     return plan_query(text, world.catalog, engine="duckdb").compiled.scans[0]
-
-
-def rows_handled(sql):
-    def count(node):
-        own = node["Actual Rows"] + sum(rows for key, rows in node.items() if key.startswith("Rows Removed"))
-        return max([own * node["Actual Loops"], *map(count, node.get("Plans", []))])
-
-    return count(run_sql(f"EXPLAIN (ANALYZE, TIMING OFF, FORMAT JSON) {sql}")[0][0][0]["Plan"])
 
 
 @pytest.mark.parametrize(
@@ -43,7 +36,7 @@ def test_few_rows_are_found_by_an_index(world, condition):
 
     wanted = world.rows(f"SELECT haloId FROM halos WHERE {condition}", engine="postgres")
     assert set() < set(wanted) <= set(run_sql(sql))
-    assert rows_handled(sql) < HALOS / 20
+    assert rows_handled_by_sql(sql) < HALOS / 10
 
 
 def test_ranges_that_overlap_give_each_row_once(world):

@@ -3,11 +3,14 @@
 from collections import Counter
 from pickle import dumps
 
+import numpy as np
 import pytest
 
 from tapservice.engine.execution import plan_query
 from tests.adql.pruning.conftest import GROUP, HALOS, MEMBERS
 from tests.adql.pruning.counting import rows_read
+from tests.adql.trees.grove import world_of
+from tests.publishing import publish
 
 ID = 2**53
 ONE = HALOS // GROUP // 10  # the row groups of one snapshot
@@ -195,12 +198,14 @@ def test_a_driver_raises_no_error_of_its_own(cut, text):
     check(cut, text)
 
 
-def test_a_plain_top_stops_reading(cut):
-    for table in ("particles", "plain"):
-        rows, read = rows_read(cut, f"SELECT TOP 10 id FROM (SELECT * FROM {table}) t")
+@pytest.mark.parametrize(("storage", "rows", "most"), [("parquet", 1_000_000, 300_000), ("postgres", 1000, 15)])
+def test_a_plain_top_stops_reading(database, storage, rows, most):
+    table = publish(f"cut_{storage}.long", {"n": np.arange(rows)}, stored_in=storage)
 
-        assert len(rows) == 10
-        assert read[table] <= 10 * GROUP
+    found, read = rows_read(world_of(table), "SELECT n FROM (SELECT * FROM long) t LIMIT 10 OFFSET 5")
+
+    assert found == [(each,) for each in range(5, 15)]
+    assert read["long"] <= most
 
 
 @pytest.mark.parametrize(
