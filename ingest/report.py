@@ -42,7 +42,7 @@ class Report:
             **describe_meaning(table),
             "Key": ", ".join(table.primary_key),
             "Snapshots": _snapshots(table.snapshots),
-            "Storage": f"{self.storage}, in {PLACES[self.storage]}",
+            "Storage": self.storage + f", in {PLACES[self.storage]}" * (self.storage == "both"),
             "Shards": ", ".join(sorted(table.shards)),
             "Box": _box(table),
             "Trees": self._trees(),

@@ -60,8 +60,8 @@ def kind(run, name="t"):
 def test_the_summary_and_a_dry_run_say_where_the_rows_lie(run, rows, choice):
     line = ("ingest", f"{run}.t", rows(5), "--box-size", 10, "--storage", choice.title())
 
-    assert f"Storage:    {choice}, in " in command(*line, "--dry-run")
-    assert f"Storage:    {choice}, in " in command(*line)
+    assert f"Storage:    {choice}" in command(*line, "--dry-run")
+    assert f"Storage:    {choice}" in command(*line)
     assert kind(run) == choice
 
 

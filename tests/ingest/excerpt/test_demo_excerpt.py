@@ -3,11 +3,15 @@
 import numpy as np
 import pytest
 
+from ingest.excerpt.pipeline import make_excerpt
 from tapservice import store
 from tapservice.adql import compile_query
 from tapservice.catalog import registry
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
+from tapservice.store.parquet.selection import ParquetSelection
+from tapservice.store.stores import PRIMARY
+from tests.store.support import contents
 
 EXAMPLE_3 = """
 declare @boxSizeQubed as int;
@@ -35,6 +39,21 @@ def cut(demo, cosmotap, query):
 @pytest.fixture
 def rows(query):
     return lambda adql: sorted(query(adql).to_pylist(), key=lambda row: next(iter(row.values())))
+
+
+def test_the_selection_for_parquet_takes_the_same_rows(cut, demo, monkeypatch):
+    def ordered(table):
+        return contents(table).sort_by([(name, "ascending") for name in table.primary_key])
+
+    monkeypatch.setattr(store, "open_selection", lambda simulation, _: ParquetSelection(simulation, PRIMARY.read))
+    excerpt = make_excerpt(demo, "wedge_2", registry.get_simulation("wedge").region, storage="parquet")
+    try:
+        for part in excerpt.parts:
+            assert ordered(part.table).equals(ordered(registry.get_table("wedge", part.table.name))), part.table.name
+        assert excerpt.notes
+        assert all(note in cut[1] for note in excerpt.notes)
+    finally:
+        store.drop("wedge_2")
 
 
 def test_it_has_every_table_with_its_keys_and_box(cut, demo):
