@@ -55,6 +55,10 @@ def without_parquet_dir():
     return settings(database_url=database_url(get_config()))
 
 
+def parquet_parts():
+    return set(get_config().parquet_folder.glob("*"))
+
+
 def files_of(table):
     """Return when each of the table's Parquet files was written."""
     folders = [get_config().parquet_folder / part for part in table.parquet.parts]

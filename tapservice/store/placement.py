@@ -35,8 +35,8 @@ class Placement:
 
     @property
     def choice(self) -> str:
-        """What the table remembers for later loads."""
-        return self.asked or self.table.storage_choice
+        """What the table remembers for later loads. One that is merely modelled on another inherits nothing."""
+        return self.asked or (self.table.storage_choice if self.table.stored_rows else "")
 
     def kind(self, new_rows: int) -> str:
         """Unless it is asked to, a table moves only when `auto` placed it and these rows carry it over a threshold."""

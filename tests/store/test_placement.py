@@ -13,7 +13,7 @@ from tapservice.errors import CosmotapError, InputError, LimitError
 from tapservice.metadata import Simulation
 from tapservice.store import copies, placement
 from tapservice.store.stores import sides_of
-from tests.storages import KINDS, files_of, thresholds, without_parquet_dir
+from tests.storages import KINDS, files_of, parquet_parts, thresholds, without_parquet_dir
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, partitions, publish, relations
 
 
@@ -116,6 +116,13 @@ def test_a_table_that_auto_did_not_place_stays_where_it_is(sim, choice):
     assert kinds == {choice or "postgres"}
 
 
+def test_a_table_that_is_modelled_on_one_of_autos_stays_in_postgresql_as_users_tables_must(sim):
+    model = publish(snapshot(0, sim, name="model", storage="auto"))
+    with thresholds(150, 250):
+        publish(replace(snapshot(0, sim), table=replace(model, name="t", storage=None)))
+        assert publish(snapshot(1, sim), append=True).storage.kind == "postgres"
+
+
 def test_a_large_table_does_not_move_merely_because_a_folder_has_been_named(sim):
     with thresholds(10, 50):
         with without_parquet_dir():
@@ -165,17 +172,14 @@ def test_a_table_in_both_has_the_size_of_both_and_the_relation_of_one(sim):
 
 
 def test_a_repeated_key_in_both_leaves_nothing_in_either(sim):
-    def entries():
-        return relations(), set(placement.get_config().parquet_folder.rglob("*.parquet"))
-
     old = publish(halo_draft(halos(10), sim, storage="both"))
-    before, data = entries(), halos(5000)
+    before, data = relations() | parquet_parts(), halos(5000)
     data["haloId"][-1] = data["haloId"][0]
     with pytest.raises(store.DuplicateKeyError):
         publish(halo_draft(data, sim, storage="both"), replace=True)
 
     assert registry.get_table(sim, "t") == old
-    assert all(now <= then for now, then in zip(entries(), before, strict=True))
+    assert relations() | parquet_parts() <= before
 
 
 @pytest.mark.parametrize("failing", [0, 1], ids=["first", "second"])

@@ -13,7 +13,9 @@ from tapservice import store
 from tapservice.catalog import registry
 from tapservice.db.connections import DATA_SCHEMA
 from tapservice.store.postgres.session import Session
+from tapservice.store.stores import sides_of
 from tests.running import wait_until
+from tests.storages import parquet_parts
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, publish, relations, sql
 
 
@@ -35,7 +37,22 @@ def test_a_killed_load_changes_nothing_and_its_remains_are_swept(sim, partition_
     assert publish(halo_draft(halos(300, [7, 8], 1000), sim), append=True).row_count == 500
 
 
-def test_ctrl_c_during_the_copy_stays_an_interruption_and_leaves_nothing(database):
+def test_a_killed_append_to_both_stores_changes_neither_and_its_remains_are_swept(sim, partition_early):
+    old = publish(halo_draft(halos(200), sim, storage="both"))
+    rows, before = contents(old), relations() | parquet_parts()
+    command = [sys.executable, "-m", "tests.store.dying_load", sim, "append", "save_table"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2]).returncode == -signal.SIGKILL
+    assert relations() - before
+    assert parquet_parts() - before
+
+    wait_until(lambda: [store.sweep(), relations() | parquet_parts() <= before][1], 10, "the sweep")
+
+    assert registry.get_table(sim, "t") == old
+    assert all(contents(side).equals(rows) for side in sides_of(old).values())
+
+
+@pytest.mark.parametrize("kind", ["postgres", "both"])
+def test_ctrl_c_during_the_copy_stays_an_interruption_and_leaves_nothing(database, kind):
     def interrupt():
         with closing(Session()) as watcher:
             copying = "SELECT 1 FROM pg_stat_progress_copy WHERE command = 'COPY FROM' AND tuples_processed > 0"
@@ -43,11 +60,11 @@ def test_ctrl_c_during_the_copy_stays_an_interruption_and_leaves_nothing(databas
                 time.sleep(0.002)
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    before = relations()
+    before = relations() | parquet_parts()
     threading.Thread(target=interrupt, daemon=True).start()
     with pytest.raises(KeyboardInterrupt), store.Staging() as staging:
-        staging.load(halo_draft(halos(500_000), batch_rows=100_000))
-    assert relations() <= before
+        staging.load(halo_draft(halos(500_000), batch_rows=100_000, storage=kind))
+    assert relations() | parquet_parts() <= before
 
 
 def test_a_sweep_spares_published_tables_and_living_loads(sim):
