@@ -97,6 +97,8 @@ def serve_tasks(prepare: Callable[[Channel, Path, Any], Callable[[Any], None]]) 
 
     def work(connection: Connection) -> None:
         channel = Channel(socket.socket(fileno=connection.fileno()))
+        with suppress(OSError):  # if the machine runs out of memory, better one task than the database
+            Path("/proc/self/oom_score_adj").write_text("1000")
         try:
             do = prepare(channel, *channel.receive())
             state = os.getpid(), _resident_bytes(_open_statm(os.getpid()))

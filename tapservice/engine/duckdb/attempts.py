@@ -28,7 +28,9 @@ _START_ATTEMPTS = 3
 
 @cache
 def worker_pool() -> ProcessPool:
-    return ProcessPool("tapservice.engine.duckdb.worker", budget().folder, budget().limits())
+    # Arrow's own allocator is no faster here, and a wide download takes a third more memory with it.
+    allocator = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
+    return ProcessPool("tapservice.engine.duckdb.worker", budget().folder, budget().limits(), environment=allocator)
 
 
 def run_within_memory(

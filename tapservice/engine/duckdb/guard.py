@@ -15,8 +15,7 @@ from tapservice.utils.threads import run_in_background
 SHORT_QUERY_SECONDS = 2.0
 _TICK_SECONDS = 0.02
 _CANCEL_CHECK_SECONDS = 0.1
-_HEADROOM = 2  # a query asks for so many times the memory that it uses
-_TOLERANCE_BYTES = 48 * MB  # stacks, and pages that the allocators have not returned yet
+_TOLERANCE_BYTES = 96 * MB  # for the batches on their way in and out, so that even the smallest share can stream
 
 
 class OutgrownError(Exception):
@@ -85,6 +84,6 @@ class Guard:
         if time.monotonic() - self._started > SHORT_QUERY_SECONDS:
             self.share.become_long()
         used = worker.memory_bytes
-        self.share.grow(used * _HEADROOM)
+        self.share.grow(used)
         if used > self.share.size_bytes + _TOLERANCE_BYTES:
             raise OutgrownError(self.share.blocks == MOST_BLOCKS)

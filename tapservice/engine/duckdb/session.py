@@ -28,6 +28,7 @@ def open_session(limits: SessionLimits, spill_folder: Path) -> duckdb.DuckDBPyCo
         "allocator_bulk_deallocation_flush_threshold": hoard,
         "temp_directory": str(spill_folder),
         "threads": limits.threads,
+        "async_threads": min(limits.threads, 8),  # by default each worker would have four for each core
         "pin_threads": "off",  # other workers use the same cores
     }
     connection = duckdb.connect(config=SETTINGS | _CLOSED | resources)

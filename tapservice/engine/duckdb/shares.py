@@ -22,10 +22,10 @@ from tapservice.utils.semaphore import FairSemaphore, current_caller
 MB = 10**6
 WAIT_SECONDS = 5
 _POLL_SECONDS = 0.01
-_BLOCKS = 16
-MOST_BLOCKS = 12  # of one query
-_MODEST_BLOCKS = 2  # the others go only to queries that have fewer than so many
-_FEWEST_SEATS, _MOST_SEATS, _SEAT_BYTES = 4, 32, 32 * MB
+_BLOCKS = 64
+MOST_BLOCKS = 48  # of one query
+_MODEST_BLOCKS = 8  # the others go only to queries that have fewer than so many
+_FEWEST_SEATS, _MOST_SEATS, _SEAT_BYTES = 4, 32, 64 * MB
 _COUNTED_SHARE = 2 / 3  # of a query's memory is for what DuckDB counts; the rest is for batches and long values
 _THREAD_BYTES = 32 * MB  # with less for each thread, sorts and joins fail where they could spill
 _ADVICE = "Try again soon, or run this one as a job."

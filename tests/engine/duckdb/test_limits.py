@@ -72,7 +72,7 @@ def test_a_query_beyond_its_memory_spills_and_leaves_no_files(configure, pooled)
 def test_a_query_whose_memory_others_hold_makes_do_with_what_is_free(configure, pooled):
     budget = configure(scan_memory_mb=1200)
 
-    with taken(MOST_BLOCKS), taken(2), taken(1):
+    with taken(MOST_BLOCKS), taken(8), taken(4):
         check_large_sort(budget.folder, pooled)
 
 
@@ -96,9 +96,9 @@ def test_memory_that_duckdb_does_not_count_is_bounded_too(configure):
 
 
 def test_work_that_cannot_spill_waits_for_memory_as_a_job_and_is_put_off_as_a_request(configure, monkeypatch):
-    configure(scan_memory_mb=1000)
+    configure(scan_memory_mb=2000)
     monkeypatch.setattr(shares, "WAIT_SECONDS", 0)
-    sql = "SELECT len(list(n))::BIGINT FROM range(8000000) AS t (n)"
+    sql = "SELECT len(list(n))::BIGINT FROM range(20000000) AS t (n)"
     waiting, wait_for_most = [], Share.wait_for_most
     monkeypatch.setattr(Share, "wait_for_most", lambda self: waiting.append(self) or wait_for_most(self))
 
@@ -107,12 +107,12 @@ def test_work_that_cannot_spill_waits_for_memory_as_a_job_and_is_put_off_as_a_re
             return next(stream)[0][0].to_pylist()
 
     with ThreadPoolExecutor() as threads:
-        with taken(MOST_BLOCKS), taken(2), taken(2):
+        with taken(MOST_BLOCKS), taken(8), taken(8):
             with as_caller("a"), pytest.raises(UnavailableError, match="Other queries are using the memory"):
                 run()
             job = threads.submit(run)
             wait_until(lambda: len(waiting) == 2 or job.done())
-        assert job.result() == [8_000_000]
+        assert job.result() == [20_000_000]
 
 
 @pytest.mark.parametrize("total", [256, 1000, 50_000])
@@ -135,7 +135,7 @@ def test_the_shares_of_any_queries_stay_within_the_machines_memory(configure, mo
 
 
 def test_one_callers_downloads_leave_room_for_others_and_all_downloads_for_short_queries(configure):
-    configure(scan_memory_mb=800)  # eight seats, of which six are for long queries
+    configure(scan_memory_mb=1600)  # eight seats, of which six are for long queries
 
     with ExitStack() as downloads:
 
@@ -153,7 +153,7 @@ def test_one_callers_downloads_leave_room_for_others_and_all_downloads_for_short
 
 
 def test_a_slow_query_beyond_the_callers_share_is_ended(configure, monkeypatch):
-    configure(scan_memory_mb=800)
+    configure(scan_memory_mb=1600)
     monkeypatch.setattr(guard, "SHORT_QUERY_SECONDS", 0.1)
 
     with as_caller("a"), ExitStack() as others:
