@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 # It shares the catalogue's database, so its writers also hold the locks on tables' names.
 PRIMARY = PostgresStore()
-STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}  # type: ignore[dict-item]
+STORES: dict[str, Store] = {"postgres": PRIMARY, "parquet": ParquetStore()}
 # The stores of each kind of storage. The first checks the rows of a load, and the last is read.
 SIDES = {"postgres": ("postgres",), "parquet": ("parquet",), "both": ("postgres", "parquet")}
 PLACES = {"postgres": "PostgreSQL", "parquet": "Parquet files", "both": "PostgreSQL and Parquet files"}
