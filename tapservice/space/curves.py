@@ -44,7 +44,7 @@ def keys(ix: ArrayLike, iy: ArrayLike, iz: ArrayLike, curve: str, bits: int = 10
 
 
 def _keys_of_chunk(x: NDArray, y: NDArray, z: NDArray, curve: str, bits: int) -> NDArray:
-    key = np.zeros(x.size, dtype=np.int32 if bits <= 10 else np.int64)
+    key: NDArray = np.zeros(x.size, dtype=np.int32 if bits <= 10 else np.int64)
     state = np.zeros(x.size, dtype=np.int32)
     while bits:
         levels = bits % _LEVELS_PER_STEP or _LEVELS_PER_STEP

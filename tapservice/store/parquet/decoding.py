@@ -47,7 +47,7 @@ class GroupList:
 
     @cached_property
     def row_counts(self) -> np.ndarray:
-        return np.concatenate([manifest.chunks(*file)["rows"][:, 0].astype(np.int32) for manifest, *file in self.files])
+        return np.concatenate([Manifest.chunks(*each)["rows"][:, 0].astype(np.int32) for each in self.files])
 
     def bounds(self, name: str) -> Bounds:
         def gathered() -> Bounds:
@@ -107,7 +107,8 @@ class _DataFile:
         count = sum(self.row_counts[each] for each in groups)
         if not self._places:
             return pa.record_batch([pa.nulls(count)], ["none"]).select([])
-        arrays, data = {}, {}
+        arrays: dict[int, pa.Array] = {}
+        data: dict[int, bytes] = {}
         chunks = self._chunks[groups][:, self._places].T.tolist()
         for place, kind, records in zip(self._places, schema.types, chunks, strict=True):
             ends = {end for _, low, high, *_, nulls in records for end in (low, None if nulls else high)}

@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from itertools import chain
@@ -30,6 +30,7 @@ _LEAST_FILE_GROUPS = 8
 _OWN_FILE_GROUPS = 16  # a snapshot that fills so many row groups shares no file with another
 
 _Group = tuple[pa.Table, bool]  # its rows, and whether a file should begin with it
+_Written = tuple[Path, list[list[int]]]  # a file, and the size in memory of each column of each row group
 
 
 def row_groups(batches: Iterable[pa.RecordBatch], snapshot_rows: Mapping[int, int] | None = None) -> Iterator[_Group]:
@@ -73,15 +74,15 @@ class FileSetWriter:
     def write(self, groups: Iterable[_Group]) -> FileSet:
         with closing(self._encode(iter(groups))) as written:
             files, chunks = zip(*ordered_map(self._seal, written, 1), strict=True)
-        sizes = sum(each["size"].sum(axis=0, dtype=np.int64) for each in chunks).tolist()
+        sizes = np.sum([each["size"].sum(axis=0, dtype=np.int64) for each in chunks], axis=0).tolist()
         columns = tuple(
             StoredColumn(each.sql_name, each.type.value, bool(each.arraysize), size)
             for each, size in zip(self.columns, sizes, strict=True)
         )
         return FileSet(columns, files, sum(int(each["rows"][:, 0].sum()) for each in chunks), chunks)
 
-    def _encode(self, groups: Iterator[_Group]) -> Iterator[tuple[Path, list[list[int]]]]:
-        """Yield each file once it is closed, with the size of its chunks in memory. Even no rows make one file."""
+    def _encode(self, groups: Iterator[_Group]) -> Generator[_Written, None, None]:
+        """Yield each file once it is closed. Even no rows make one file."""
         schema = arrow_schema(self.columns)
         most_groups = max(FILE_CHUNKS // len(schema), _LEAST_FILE_GROUPS)
         group, number = next(groups, None), 0
@@ -125,7 +126,7 @@ class FileSetWriter:
         writer.add_key_value_metadata({"IVOA.VOTable-Parquet.version": "1.0", VOPARQUET_KEY: description})
         return writer
 
-    def _seal(self, written: tuple[Path, list[list[int]]]) -> tuple[StoredFile, np.ndarray]:
+    def _seal(self, written: _Written) -> tuple[StoredFile, np.ndarray]:
         """Read a file back for its checksums, and wait until it is on the disk."""
         path, sizes = written
         metadata = pq.read_metadata(path)

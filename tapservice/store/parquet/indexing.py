@@ -1,7 +1,8 @@
 """Builds the indexes of a part. An index lists, in order, each value of a column with the row groups that hold it."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,16 +31,33 @@ def wanted_indexes(table: Table) -> dict[str, bool]:
     for index in layout.planned_indexes(table):
         name = next((each for each in index if each != snapshot), index[0])
         is_within = index[0] == snapshot != name or name == layout.SKY_KEY.name
-        for each in {name, table.roles.get("id")} & {*index} & integers.keys():
+        for each in {name, table.roles.get("id", name)} & {*index} & integers.keys():
             wanted[integers[each].sql_name] = wanted.get(integers[each].sql_name, True) and is_within
     return wanted
 
 
-def is_in_order(groups: GroupList, name: str, within: Column | None) -> bool:
+def needed_indexes(table: Table, groups: GroupList) -> list[str]:
+    """Return those of the wanted indexes that would find a value better than the ranges of these row groups do."""
+    snapshot, wanted = table.role("snapshot"), wanted_indexes(table)
+    return [
+        name for name, within in wanted.items() if not _is_in_order(groups, name, snapshot if within else None)
+    ]
+
+
+def with_true_flags(table: Table) -> Table:
+    """Only integers are indexed here."""
+    served = {*wanted_indexes(table)}
+    if (snapshot := table.role("snapshot")) and not table.tree:
+        served.add(snapshot.sql_name)
+    columns = tuple(replace(each, indexed=each.indexed and each.sql_name in served) for each in table.columns)
+    return replace(table, columns=columns)
+
+
+def _is_in_order(groups: GroupList, name: str, within: Column | None) -> bool:
     """Whether the ranges of the row groups follow each other, anew for each value of `within`, and so find a value."""
     lows, highs, _ = groups.bounds(name)
     falls = lows[1:] < highs[:-1]
-    if within and is_in_order(groups, within.sql_name, None):
+    if within and _is_in_order(groups, within.sql_name, None):
         snapshots = groups.bounds(within.sql_name)
         falls &= snapshots.lows[:-1] == snapshots.highs[1:]
     return not falls.any()
@@ -49,7 +67,7 @@ def build_index(groups: GroupList, name: str, folder: Path) -> tuple[FileSet, bo
     """Write the index of a column, and return it with whether any value is in more than one row."""
     has_repeats = False
 
-    def entries() -> Iterator[pa.RecordBatch]:
+    def entries() -> Generator[pa.RecordBatch, None, None]:
         nonlocal has_repeats
         last = None
         for values, numbers in _sorted_pairs(groups, name):

@@ -1,6 +1,6 @@
 """Checks in bounded memory that no two rows have the same primary key."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -50,13 +50,14 @@ def may_share_keys(table: Table, one: Manifest, other: Manifest) -> bool:
     return True
 
 
-def _repeated_keys(groups: GroupList, names: list[str], hashes: np.ndarray) -> Iterator[tuple]:
-    seen, repeated = set(), set()
+def _repeated_keys(groups: GroupList, names: list[str], hashes: np.ndarray) -> set[tuple]:
+    seen: set[tuple] = set()
+    repeated: set[tuple] = set()
     for batch in groups.read(names):
         suspects = batch.filter(np.isin(_hashes(batch), hashes))
         for key in zip(*map(_hashable, suspects.columns), strict=True):
             (repeated if key in seen else seen).add(key)
-    return iter(repeated)
+    return repeated
 
 
 def _hashes(batch: pa.RecordBatch) -> np.ndarray:

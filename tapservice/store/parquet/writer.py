@@ -1,33 +1,25 @@
 """Writes the tables of one load as parts, and deletes those that were not published."""
 
-import hashlib
 import os
-import shutil
-from collections import deque
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from pathlib import Path
 
 import django.db
-import pyarrow as pa
 from django.db import transaction
 
-from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError, LimitError, UnavailableError, is_disk_full
-from tapservice.metadata import Column, DataType, ParquetStorage, Table
+from tapservice.metadata import ParquetStorage, Table
 from tapservice.store import layout
-from tapservice.store.distributions import TableHistograms
-from tapservice.store.parquet import cleanup, encoding, indexing, reading, uniqueness
+from tapservice.store.parquet import cleanup, indexing, reading, uniqueness
 from tapservice.store.parquet.decoding import GroupList
 from tapservice.store.parquet.errors import ChecksumError, reporting_damage
 from tapservice.store.parquet.leases import MANIFEST, OpenFile
-from tapservice.store.parquet.manifest import FileSet, Manifest
+from tapservice.store.parquet.parts import finish, key_of, reindex_part, write_part
 from tapservice.store.parquet.tree_statistics import with_tree_statistics
 from tapservice.store.protocol import OrderedRows, StagedTable
-from tapservice.utils.names import unique_name
-from tapservice.utils.pipelines import read_ahead
 
 _FEW_PARTS = 8  # each part costs every query a little, so a small table with more is rebuilt
 
@@ -58,10 +50,10 @@ class ParquetWriter:
     def write(self, table: Table, rows: OrderedRows, shard_names: Sequence[str]) -> StagedTable:
         self.prepare(table, shard_names)
         with self._explaining_failures(table):
-            table, manifest = self._write_part(table, rows)
+            table, manifest = write_part(self._new_part(), table, rows)
             if not rows.is_copy:
                 table = with_tree_statistics(table, GroupList([(manifest, manifest.rows)]))
-            return self._staged(table, [_finish(manifest)])
+            return self._staged(table, [finish(manifest)])
 
     def can_extend(self, table: Table) -> bool:
         is_large = table.row_count >= layout.PARTITION_FROM_ROWS
@@ -71,31 +63,31 @@ class ParquetWriter:
         self.prepare(table, shard_names)
         old = self._keep(table).manifests
         with self._explaining_failures(table):
-            table, new = self._write_part(table, rows)
+            table, new = write_part(self._new_part(), table, rows)
             if table.primary_key and table.roles["snapshot"] not in table.primary_key and not rows.is_copy:
                 with reporting_damage(table.qualified_name):
                     if near := [each for each in old if uniqueness.may_share_keys(table, each, new)]:
                         uniqueness.check_primary_key(table, [*near, new])
-            parts = [*zip(table.parquet.parts, table.parquet.checksums, strict=True), _finish(new)]
+            parts = [*zip(table.parquet.parts, table.parquet.checksums, strict=True), finish(new)]
             # In order of snapshot, as PostgreSQL reads partitions.
             firsts = {Path(each.folder).name: each.first_snapshot for each in (*old, new)}
             return self._staged(table, sorted(parts, key=lambda part: firsts[part[0]]))
 
     def reindex(self, table: Table) -> StagedTable:
         """A part never changes, so one that needs other indexes gives way to a new one with the same data files."""
-        old, key = self._keep(table).manifests, _key_of(table)
+        old, key = self._keep(table).manifests, key_of(table)
         if key and any(each.primary_key != key for each in old):
             with reporting_damage(table.qualified_name):
                 uniqueness.check_primary_key(table, old)
-        parts, wanted = [], indexing.wanted_indexes(table)
+        parts = []
         for manifest, *part in zip(old, table.parquet.parts, table.parquet.checksums, strict=True):
             with reporting_damage(table.qualified_name):
-                needed = _needed_indexes(table, GroupList([(manifest, manifest.rows)]), wanted)
+                needed = indexing.needed_indexes(table, GroupList([(manifest, manifest.rows)]))
             if {*needed} == {*manifest.indexes} and manifest.primary_key == key:
                 parts.append((part[0], part[1]))
                 continue
             with self._explaining_failures(table):
-                parts.append(_finish(self._reindexed(table, manifest, needed)))
+                parts.append(finish(reindex_part(self._new_part(), table, manifest, needed)))
         return self._staged(table, parts)
 
     def retire(self, table: Table) -> None:
@@ -131,58 +123,9 @@ class ParquetWriter:
         self._kept.append(reading.open_table(reading.locate(table.qualified_name, table.parquet)))
         return self._kept[-1]
 
-    def _write_part(self, table: Table, rows: OrderedRows) -> tuple[Table, Manifest]:
-        """Return the table with the new rows in its distributions, and the part's manifest, which is not yet saved."""
-        part, title = self._new_part(), table.qualified_name
-        histograms = TableHistograms(table, rows.extents)
-        names = [each.name for each in (*table.columns, *[layout.SKY_KEY] * bool(table.sky_key))]
-        writer = encoding.FileSetWriter(part, "{:05}.parquet", _file_columns(table))
-
-        def selected(batches: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
-            for batch in batches:
-                _check_text(table, batch)
-                yield batch.select(names)
-                advance(batch.num_rows)
-
-        with ExitStack() as stack:
-            step = progress.step(f"Storing {title}", rows.table.row_count)
-            advance = (lambda _: None) if rows.is_copy else stack.enter_context(step)
-            ordered = stack.enter_context(read_ahead(rows.batches(), depth=8))
-            counted = stack.enter_context(read_ahead(histograms.counting(ordered)))
-            by_snapshot = rows.snapshot_rows if rows.is_grouped_by_snapshot else None
-            files = writer.write(encoding.row_groups(selected(counted), by_snapshot))
-        if files.row_count != rows.table.row_count:
-            raise RuntimeError(f"{title} got {files.row_count} rows, not {rows.table.row_count}.")
-        manifest = Manifest(files, {}, _key_of(table), min(rows.snapshot_rows, default=0), str(part))
-        with ExitStack() if rows.is_copy else progress.step(f"Indexing {title}"):
-            groups = GroupList([(manifest, files)])
-            needed = _needed_indexes(table, groups, indexing.wanted_indexes(table))
-            built = {name: indexing.build_index(groups, name, part) for name in needed}
-            is_unique = any(not built[name][1] for name in manifest.primary_key if name in built)
-            if table.primary_key and not (is_unique or rows.is_copy):
-                uniqueness.check_primary_key(table, [manifest])
-        manifest = replace(manifest, indexes={name: index for name, (index, _) in built.items()})
-        return histograms.applied_to(table) if rows.extents else table, manifest
-
-    def _reindexed(self, table: Table, old: Manifest, needed: list[str]) -> Manifest:
-        part, groups = self._new_part(), GroupList([(old, old.rows)])
-        with reporting_damage(table.qualified_name):
-            for files in old.file_sets:
-                deque(GroupList([(old, files)]).read([]), maxlen=0)  # which checks that each file is there
-
-        def linked(files: FileSet) -> FileSet:
-            for file in files.files:
-                _link(Path(old.folder, file.name), part / file.name)
-            return replace(files, chunks=[old.chunks(files, number) for number in range(len(files.files))])
-
-        indexes = {
-            name: linked(old.indexes[name]) if name in old.indexes else indexing.build_index(groups, name, part)[0]
-            for name in needed
-        }
-        return Manifest(linked(old.rows), indexes, _key_of(table), old.first_snapshot, str(part))
-
     def _staged(self, table: Table, parts: Sequence[tuple[str, str]]) -> StagedTable:
-        table = replace(table, storage=ParquetStorage(*zip(*parts, strict=True)))
+        names, checksums = zip(*parts, strict=True)
+        table = replace(table, storage=ParquetStorage(names, checksums))
         files = reading.locate(table.qualified_name, table.parquet)
         manifests = reading.open_table(files).manifests
         size = sum(file.size for each in manifests for kind in each.file_sets for file in kind.files)
@@ -196,7 +139,7 @@ class ParquetWriter:
 
             transaction.on_commit(unmark, robust=True)
 
-        return StagedTable(_with_true_flags(table), table.parquet.parts[0], size, prepare_commit)
+        return StagedTable(indexing.with_true_flags(table), names[0], size, prepare_commit)
 
     @contextmanager
     def _explaining_failures(self, table: Table) -> Iterator[None]:
@@ -216,63 +159,3 @@ class ParquetWriter:
         except ChecksumError:
             with reporting_damage(title):
                 raise
-
-
-def _key_of(table: Table) -> tuple[str, ...]:
-    return tuple(table.column(name).sql_name for name in table.primary_key)
-
-
-def _check_text(table: Table, batch: pa.RecordBatch) -> None:
-    for column in table.columns:
-        if column.type is DataType.TEXT and not column.ascii:
-            try:
-                batch.column(column.name).validate(full=True)
-            except pa.ArrowInvalid:
-                raise InputError(
-                    f"{table.qualified_name} holds text that is not valid UTF-8. Convert it, and load it again."
-                ) from None
-
-
-def _file_columns(table: Table) -> list[Column]:
-    if not table.sky_key:
-        return list(table.columns)
-    name = unique_name(table.sky_key, {each.name.lower() for each in table.columns})
-    description = "Key of the position on the sky, by which the service finds rows"
-    return [*table.columns, replace(layout.SKY_KEY, name=name, ucd="meta.id;pos", description=description)]
-
-
-def _needed_indexes(table: Table, groups: GroupList, wanted: dict[str, bool]) -> list[str]:
-    snapshot = table.role("snapshot")
-    return [
-        name for name, within in wanted.items() if not indexing.is_in_order(groups, name, snapshot if within else None)
-    ]
-
-
-def _with_true_flags(table: Table) -> Table:
-    """Only integers are indexed here."""
-    served = {*indexing.wanted_indexes(table)}
-    if (snapshot := table.role("snapshot")) and not table.tree:
-        served.add(snapshot.sql_name)
-    columns = tuple(replace(each, indexed=each.indexed and each.sql_name in served) for each in table.columns)
-    return replace(table, columns=columns)
-
-
-def _link(source: Path, target: Path) -> None:
-    try:
-        target.hardlink_to(source)
-    except OSError:  # not every file system has hard links
-        shutil.copyfile(source, target)
-        with target.open("rb") as file:
-            os.fsync(file.fileno())
-
-
-def _finish(manifest: Manifest) -> tuple[str, str]:
-    """Save the manifest, wait until the part is on the disk, and return its name and checksum."""
-    part, data = Path(manifest.folder), manifest.serialised()
-    with (part / MANIFEST).open("r+b") as file:
-        file.write(data)
-        file.flush()
-        os.fsync(file.fileno())
-    cleanup.sync_folder(part)
-    cleanup.sync_folder(part.parent)
-    return part.name, hashlib.sha256(data).hexdigest()
