@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from tapservice.adql.names import as_listed
 from tapservice.formats.packing import to_numpy
 from tapservice.web.explore.density import DensityImage
-from tapservice.web.explore.queries import Figure, Row, query_rows, query_table
+from tapservice.web.explore.queries import Figure, Row, query_table, rows_if_quick
 from tapservice.web.explore.tables import ScienceTable, literal, where
 from tapservice.web.halo_links import halo_url, identity_columns
 from tapservice.web.units import labelled, number, pretty_unit
@@ -59,11 +59,12 @@ def haloes_in(haloes: ScienceTable, region: MapRegion, limit: int) -> NDArray:
     return _offsets(haloes, _largest_query(haloes, region, limit, region.offsets(haloes)))
 
 
-def largest_haloes(haloes: ScienceTable, region: MapRegion, limit: int) -> list[Row]:
+def largest_haloes(haloes: ScienceTable, region: MapRegion, limit: int) -> list[Row] | None:
+    """Return None if finding them would take too long."""
     shown = [*map(as_listed, identity_columns(haloes.table)), region.offsets(haloes)]
     radius = haloes.drawn_radius(region.snapnum)
     shown.append(f"{radius.adql() if radius else 0} AS drawn_radius")
-    return query_rows(haloes.catalog, _largest_query(haloes, region, limit, ", ".join(shown)))
+    return rows_if_quick(haloes.catalog, _largest_query(haloes, region, limit, ", ".join(shown)))
 
 
 def _offsets(source: ScienceTable, query: str) -> NDArray:

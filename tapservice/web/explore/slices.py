@@ -14,7 +14,7 @@ from tapservice.metadata import Catalog, Simulation
 from tapservice.web.explore import maps
 from tapservice.web.explore.data_warnings import footnote_for, warnings_about
 from tapservice.web.explore.density import DensityImage, images_of, smoothed_density
-from tapservice.web.explore.queries import Figure, cached, query_rows
+from tapservice.web.explore.queries import Figure, cached, is_quick, query_rows
 from tapservice.web.explore.tables import ScienceTable, halo_tables, particle_table
 from tapservice.web.halo_links import halo_key
 from tapservice.web.pages import find_simulation, page
@@ -44,7 +44,7 @@ class Slicer:
     @staticmethod
     def of(catalog: Catalog, simulation: Simulation) -> "Slicer | None":
         usable = (h for h in halo_tables(catalog, simulation) if h.table.curve and h.can_search(h.table.roles["mass"]))
-        haloes = next(usable, None)
+        haloes = next(filter(_has_quick_maps, usable), None)
         particles = particle_table(catalog, simulation, haloes.last_snapshot if haloes else None)
         main = haloes or particles
         return Slicer(haloes, particles, main) if main else None
@@ -109,7 +109,7 @@ class Slicer:
         notes = [", at ".join(filter(None, (volume, self.main.epoch_label(region.snapnum)))) + "."]
         if haloes := self.haloes:
             rows = cached([haloes], ("circles", region), lambda: maps.largest_haloes(haloes, region, MAX_CIRCLES))
-            figure["series"] = [maps.circles(haloes, rows, (0, 1), centre)]
+            figure["series"] = [maps.circles(haloes, rows or [], (0, 1), centre)]
             advice = ": choose one to open it" if halo_key(haloes.table) else ""
             notes.append(f"Circles mark the largest haloes of {haloes.table.qualified_name} in view{advice}.")
         if self.particles and (what != "Particles" or not image):
@@ -119,11 +119,17 @@ class Slicer:
         return figure | {"notes": notes, "footnote": footnote_for(sources), "firstZ": self.first_z}
 
 
+def _has_quick_maps(haloes: ScienceTable) -> bool:
+    """In Parquet, the largest haloes are found by a scan of their snapshot, or in a tree by a scan of all rows."""
+    query = haloes.top_by_mass(haloes.last_snapshot, maps.MAX_HALOES_READ)
+    return bool(haloes.table.in_postgres) or is_quick(haloes.catalog, query)
+
+
 def _find_slicer(caller: Caller, name: str) -> Slicer:
     catalog = caller.catalog()
     if slicer := Slicer.of(catalog, find_simulation(catalog, name)):
         return slicer
-    raise Http404("This simulation has no positions in a periodic box.")
+    raise Http404("This simulation has no positions in a periodic box, or too many to map.")
 
 
 @page()

@@ -10,7 +10,7 @@ from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, Table
 from tapservice.metadata.descriptions import describe_frame
-from tapservice.web.explore.queries import Row, query_rows
+from tapservice.web.explore.queries import Row, query_rows, rows_if_quick
 from tapservice.web.explore.tables import PHYSICAL, Quantity, ScienceTable, halo_tables, literal, where
 from tapservice.web.halo_links import halo_key, halo_url, identity_columns
 
@@ -66,8 +66,9 @@ class HaloRow:
         ]
 
 
-def _first_row(source: ScienceTable, *conditions: str, order: str = "") -> HaloRow | None:
-    rows = query_rows(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
+def _first_row(source: ScienceTable, *conditions: str, order: str = "", is_needed: bool = False) -> HaloRow | None:
+    read = query_rows if is_needed else rows_if_quick
+    rows = read(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
     return HaloRow(source, rows[0]) if rows else None
 
 
@@ -81,9 +82,9 @@ def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> HaloRow:
         own_id = table.roles.get("id", key.id)
         restarts = len(table.primary_key) > 1
         if not (snapnum and restarts):
-            halo = _first_row(source, f"{as_listed(key.id)} = {id}", epoch if key.snapshot else "")
+            halo = _first_row(source, f"{as_listed(key.id)} = {id}", epoch if key.snapshot else "", is_needed=True)
         if not halo and own_id in table.primary_key:
-            halo = _first_row(source, f"{as_listed(own_id)} = {id}", epoch if restarts else "")
+            halo = _first_row(source, f"{as_listed(own_id)} = {id}", epoch if restarts else "", is_needed=True)
     if not halo:
         detail = f" in snapshot {snapnum[:20]}" if snapnum else ""
         raise Http404(f"{table.qualified_name} has no row with {key.id} {id[:40]}{detail}.")

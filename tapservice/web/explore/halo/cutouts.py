@@ -8,7 +8,7 @@ from tapservice.web.explore import maps
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.density import images_of, smoothed_density
 from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.queries import Figure, cached, query_rows
+from tapservice.web.explore.queries import Figure, cached, rows_if_quick
 from tapservice.web.explore.tables import ScienceTable, particle_table, where
 from tapservice.web.halo_links import identity_columns
 
@@ -36,7 +36,7 @@ class HaloCube:
         halo, unit, span = self.halo, self.source.length_unit, [-self.width / 2, self.width / 2]
         key = identity_columns(halo.table)[0]
         rows = maps.largest_haloes(self.source, self.region, MAX_CIRCLES)
-        others = [row for row in rows if row[key] != halo.id]
+        others = [row for row in rows or () if row[key] != halo.id]
         itself = [halo.row | dict.fromkeys(maps.OFFSETS, 0) | {"drawn_radius": halo.radius}]
         figures: list[Figure] = [
             {
@@ -61,6 +61,8 @@ class HaloCube:
         elif self.particles:
             many = "The particles are too many to draw here, but can be downloaded."
             figures[0]["notes"] = [many if offsets is None else "No particle lies in this cube."]
+        if rows is None:
+            figures[-1]["notes"] = [f"Its neighbours are not drawn, since {halo.table.name} is too large to search."]
         return figures
 
     def queries(self) -> dict[str, str]:
@@ -85,7 +87,7 @@ def members_query(counterparts: list[HaloRow], particles: ScienceTable) -> str:
     ]
     for members, particle_key, clause in candidates:
         # Each level of a hierarchy may have a table of its own.
-        if query_rows(members.catalog, f"SELECT TOP 1 1 AS found FROM {members.name} AS m{clause}"):
+        if rows_if_quick(members.catalog, f"SELECT TOP 1 1 AS found FROM {members.name} AS m{clause}"):
             pairs = zip(map(as_listed, particle_key.columns), map(as_listed, particle_key.target_columns), strict=True)
             joined = " AND ".join(f"p.{theirs} = m.{ours}" for ours, theirs in pairs)
             return f"SELECT p.*\nFROM {members.name} AS m JOIN {particles.name} AS p ON {joined}\n{clause.strip()}"

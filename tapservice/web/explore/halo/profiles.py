@@ -4,7 +4,7 @@ from tapservice.adql.names import as_listed
 from tapservice.metadata import Column
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.queries import Figure, query_rows
+from tapservice.web.explore.queries import Figure, rows_if_quick
 from tapservice.web.explore.tables import where
 from tapservice.web.units import axis_label
 
@@ -28,7 +28,7 @@ def profile_figures(halo: HaloRow) -> dict[str, Figure]:
     names = ", ".join(dict.fromkeys(as_listed(column.name) for column in (radius, edge, *drawn.values())))
     clause = where(*halo.matching(profiles.key.columns, profiles.key.target_columns)).strip()
     query = f"SELECT TOP {MAX_SHELLS} {names}\nFROM {profiles.shells.name}\n{clause}\nORDER BY {as_listed(radius.name)}"
-    rows = query_rows(halo.source.catalog, query)
+    rows = rows_if_quick(halo.source.catalog, query) or []
 
     def figure(heading: str, x: Column, y: Column) -> Figure:
         scale, frame = halo.display_scale(y)

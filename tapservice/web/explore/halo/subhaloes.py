@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from tapservice.adql.names import as_listed
 from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.queries import query_rows
+from tapservice.web.explore.queries import rows_if_quick
 from tapservice.web.explore.tables import literal, where
 from tapservice.web.halo_links import halo_url, identity_columns
 from tapservice.web.units import axis_label, labelled
@@ -36,7 +36,9 @@ def subhaloes_of(halo: HaloRow) -> Subhaloes | None:
         shown.append(f"sim_distance({source.position()}, {', '.join(map(literal, halo.position))}) AS separation")
         columns["separation"] = labelled("Distance", source.length_unit)
     query = f"{', '.join(shown)}\nFROM {source.name}\n{clause}{source.order_by_mass}"
-    rows = query_rows(source.catalog, f"SELECT TOP {LISTED_SUBHALOES} COUNT(*) OVER () AS all_found, {query}")
+    rows = rows_if_quick(source.catalog, f"SELECT TOP {LISTED_SUBHALOES} COUNT(*) OVER () AS all_found, {query}")
+    if rows is None:
+        return None
     key = identity_columns(table)[0]
     listed = [(halo_url(table, row), row[key], [row[name] for name in columns]) for row in rows]
     count = rows[0]["all_found"] if rows else 0

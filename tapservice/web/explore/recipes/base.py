@@ -12,7 +12,7 @@ from tapservice.adql.writers.regions import is_volume_complete
 from tapservice.metadata import Catalog, Schema, Table
 from tapservice.utils.caching import cached_on_instance
 from tapservice.web.explore.data_warnings import footnote_for, warnings_about
-from tapservice.web.explore.queries import query_rows
+from tapservice.web.explore.queries import MOST_SCANNED_ROWS, rows_if_quick
 from tapservice.web.explore.recipes.plots import Plot
 from tapservice.web.explore.tables import ScienceTable, halo_tables, where
 
@@ -94,7 +94,10 @@ class Recipe(forms.Form):
     @property
     def needs_confirmation(self) -> bool:
         """True if the figure is too costly to draw for someone who has only opened the page."""
-        return not self.was_submitted and sum(each.rows_per_snapshot for each in self.tables) > MAX_UNCONFIRMED_ROWS
+        # A tree's snapshots are mixed in its files, so finding one of them there takes a scan of all.
+        mixed = sum(each.table.row_count for each in self.tables if each.table.tree and not each.table.in_postgres)
+        rows = sum(each.rows_per_snapshot for each in self.tables)
+        return not self.was_submitted and (rows > MAX_UNCONFIRMED_ROWS or mixed > MOST_SCANNED_ROWS)
 
     @property
     def mass_symbol(self) -> str:
@@ -164,4 +167,4 @@ def _supported_tables(schema: Schema, recipe: type[Recipe]) -> list[Table]:
 def _is_empty(haloes: ScienceTable, low: float, high: float) -> bool:
     conditions = haloes.at_snapshot(haloes.last_snapshot), haloes.distinct_condition(), haloes.mass_between(low, high)
     query = f"SELECT TOP 1 {haloes.role('mass')} FROM {haloes.name}{where(*conditions)}"
-    return haloes.can_search(haloes.mass.column.name) and not query_rows(haloes.catalog, query)
+    return haloes.can_search(haloes.mass.column.name) and rows_if_quick(haloes.catalog, query) == []
