@@ -8,13 +8,13 @@ from tapservice.adql import BoundQuery, CompiledQuery
 from tapservice.adql.dialects.duckdb import DUCKDB
 from tapservice.adql.workload.model import Workload
 from tapservice.config import get_config
-from tapservice.engine.duckdb import plans
+from tapservice.engine.duckdb import costs, plans
 from tapservice.engine.duckdb.attempts import run_within_memory, worker_pool
 from tapservice.engine.duckdb.guard import Guard
 from tapservice.engine.duckdb.inputs import PostgresRows, input_of
 from tapservice.engine.duckdb.messages import Task
 from tapservice.engine.duckdb.shares import budget
-from tapservice.engine.estimates import PlannedRead
+from tapservice.engine.estimates import Cost, PlannedRead
 from tapservice.engine.executors import BatchStream, Executor, ServerStatus
 from tapservice.formats.rows import arrow_schema
 from tapservice.monitoring import counters
@@ -26,6 +26,9 @@ class DuckDBExecutor(Executor):
 
     def can_serve(self, query: BoundQuery) -> bool:
         return all(table.storage for table in query.tables)
+
+    def cost(self, workload: Workload) -> Cost:
+        return costs.cost(workload)
 
     def explain(self, query: CompiledQuery, workload: Workload, deadline: float) -> list[PlannedRead]:
         return plans.planned_reads(query, workload)

@@ -142,8 +142,8 @@ def test_the_pages_and_vosi_are_the_same(service, query, cold):
 def test_rows_can_be_saved_and_joined_to_uploads_and_users_tables(service, cold):
     client = new_person(service).client
     joined = (
-        "SELECT g.fofId, COUNT(*) FROM {} g JOIN {}.particles85 p ON sim_in_sphere(p.x, p.y, p.z, g.x, g.y, g.z, 2) = 1 "
-        "GROUP BY g.fofId ORDER BY g.fofId"
+        "SELECT g.fofId, COUNT(*) FROM {} g JOIN {}.particles85 p "
+        "ON sim_in_sphere(p.x, p.y, p.z, g.x, g.y, g.z, 2) = 1 GROUP BY g.fofId ORDER BY g.fofId"
     )
     job = client.run(f"SELECT TOP 20 * INTO mydb.groups FROM {COPY}.FOF WHERE snapnum = 85 ORDER BY mass DESC")
     upload = {"UPLOAD": "u,param:u", "files": {"u": client.sync("SELECT * FROM mydb.groups").content}}
