@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from tapservice.adql import tree
 from tapservice.adql.analysis.dependencies import outer_sources, sources_of
-from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Query, Select, SortOrder, TableRef, Windowed
+from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Query, Select, TableRef, Windowed
 from tapservice.adql.workload import joins
 from tapservice.adql.workload.filters import UNKNOWN_SHARE, Filters, lookup_by, rows_per_value
 from tapservice.adql.workload.merging import MergedSelect, pushed_into
-from tapservice.adql.workload.model import AllPairs, Read, Workload
+from tapservice.adql.workload.model import AllPairs, Lookup, Read, Workload
 
 _BUDGET = 200  # subqueries that are merged or visited again, after which each is visited only once
 _MOST_ROWS = 1e18
@@ -68,15 +68,14 @@ class _Estimator:
         share, enough = 1.0, min(limit * runs / max(rows, 1), 1)
         if aggregates and not select.group_by:
             if len(inputs) == 1 and all(each.name in ("min", "max") for each in aggregates):
-                for each in aggregates:
-                    _add_ordered_lookup(inputs, merged.merged(each.args[0]), SortOrder(), 1 / max(rows, 1))
+                share = _stop_in_order(inputs, [merged.merged(each.args[0]) for each in aggregates], 1 / max(rows, 1))
         elif enough < 1 and not (select.group_by or select.distinct or has_windows):
             if not select.order_by:
                 share = enough
                 for read in (each.read for each in inputs if each.read):
                     read.share = share
-            elif _add_ordered_lookup(inputs, merged.merged(select.sort_keys()[0]), select.order_by[0].order, enough):
-                share = enough
+            elif not (order := select.order_by[0].order).has_nulls or order.descending == order.nulls_first:
+                share = _stop_in_order(inputs, [merged.merged(select.sort_keys()[0])], enough)
         workload.joined_rows = earlier + (workload.joined_rows - earlier) * share
         workload.all_pairs[pairs:] = [each._replace(pairs=each.pairs * share) for each in workload.all_pairs[pairs:]]
         workload.computed_values += rows * share * (len(calls) + len(select.group_by) + select.distinct)
@@ -142,22 +141,28 @@ class _Estimator:
             self.rows_of(subquery.query, rows if outer_sources(subquery.query) else 1, most=1 if tests else math.inf)
 
 
-def _add_ordered_lookup(inputs: list[_Input], key: Expr, order: SortOrder, share: float) -> bool:
-    """Note that an index gives the first `share` of the rows in this order, and say whether one does."""
-    if not (isinstance(key := tree.unconverted(key), ColumnRef) and key.origin):
-        return False
-    first = next((each.read for each in inputs if each.source is key.source), None)
-    if not first or (order.has_nulls and order.descending != order.nulls_first):
-        return False
-    table, total = first.table, max(first.table.row_count, 1)
-    lookup = lookup_by(table, key.origin.column, total * share, 1, first.snapshot_rows / total)
-    if lookup.is_indexed:
-        first.lookups.append(lookup._replace(kind="order"))
-        for read in (each.read for each in inputs if each.read and each.read is not first):
-            read.lookups += [
-                x._replace(rows=x.rows * share, searches=x.searches * share) for x in read.lookups if x.driver
-            ]
-    return lookup.is_indexed
+def _ordered_lookup(inputs: list[_Input], key: Expr, share: float) -> tuple[Read, Lookup] | None:
+    """Return the table that has a sort key, and the look-up of the first `share` of its rows, if an index gives them."""
+    column = tree.unconverted(key)
+    for read in (each.read for each in inputs if isinstance(column, ColumnRef) and each.source is column.source):
+        if read and column.origin:
+            total = max(read.table.row_count, 1)
+            lookup = lookup_by(*column.origin, total * share, 1, read.snapshot_rows / total)
+            return (read, lookup._replace(kind="order")) if lookup.is_indexed else None
+    return None
+
+
+def _stop_in_order(inputs: list[_Input], keys: list[Expr], share: float) -> float:
+    """Note that only the first rows by each key are needed. Return their share of the work: all, without indexes."""
+    found = [each for key in keys if (each := _ordered_lookup(inputs, key, share))]
+    if len(found) < len(keys):
+        return 1
+    first, lookup = found[0]
+    first.lookups.append(lookup)
+    for read in (each.read for each in inputs if each.read and each.read is not first):
+        joined = [each for each in read.lookups if each.driver]
+        read.lookups += [each._replace(rows=each.rows * share, searches=each.searches * share) for each in joined]
+    return share
 
 
 def _sorts_its_rows(aggregate: Call) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from tapservice.adql import build
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
-from tapservice.adql.spatial.searches import searches_in
+from tapservice.adql.spatial.searches import ShapeSearch, searches_in, shapes_in
 from tapservice.adql.spatial.shape_kinds import XYZ
 from tapservice.adql.tree import EQUALS_ANY, ColumnRef, Expr, Literal, Query, Subquery, TableRef, is_call, unconverted
 from tapservice.adql.workload import regions
@@ -34,14 +34,16 @@ class Filters:
         others = [each for each in conditions if not self._add_plain(each)]
         self._shares |= {name: self._share_between(name, ends) for name, ends in self._limits.items()}
         self.snapshot_share = self._shares.get(self._table.roles.get("snapshot", ""), 1)
-        self.share = math.prod(self._shares.values())
         for column, count in self._values:
             self._add_lookup(column, count, is_range=False)
         for name in self._limits:
             self._add_lookup(self._table.column(name), 1, is_range=True)
-        self._add_box()
-        for condition in others:
-            self.share *= self._add_other(condition)
+        if others and (searches := list(searches_in(conditions))):
+            others = [each for each in others if not _is_spatial(each)]
+            self._add_shapes(searches)
+        else:
+            self._add_box()
+        self.share = math.prod([*self._shares.values(), *map(self._add_other, others)])
 
     def _column(self, expr: Expr) -> Column | None:
         value = unconverted(expr)
@@ -98,6 +100,20 @@ class Filters:
             thinnest = max(sides) / 8  # a thin slab is covered by cubes
             self._add_region(XYZ, math.prod(max(side, thinnest) for side in sides))
 
+    def _add_shapes(self, searches: list[ShapeSearch]) -> None:
+        """The smallest shape stands for all limits on the position."""
+        least = 1.0
+        for search in searches:
+            if shape := search.constant_shape():
+                read, inside = regions.share_read(search, shape), regions.share_inside(search, shape)
+            else:
+                read = inside = regions.share_round_one_row(search)
+            fullness = search.target.density / self._total if search.target.on_sky else 1  # a survey covers only part
+            self._add_region(search.kind.roles, min(read * fullness, 1))
+            least = min(least, inside * fullness)
+        names = [self._table.roles[role] for role in searches[0].kind.roles]
+        self._shares |= dict.fromkeys(names, 1) | {names[0]: least}
+
     def _add_region(self, roles: Sequence[str], share: float) -> None:
         self.lookups.append(region_lookup(self._table, roles, share * self._total, 1, self.snapshot_share))
 
@@ -107,14 +123,6 @@ class Filters:
             return self._add_alternatives(condition.args)
         if is_call(condition, "sim_sample") and (fraction := build.constant(condition.args[1])) is not None:
             return fraction
-        for search in searches_in([condition]):
-            if shape := search.constant_shape():
-                rows = search.target.density * max(len(self._table.snapshots), 1)
-                fullness = rows / self._total if search.target.on_sky and not self._table.snapshots else 1
-                self._add_region(search.kind.roles, min(regions.share_read(search, shape) * fullness, 1))
-                return min(regions.share_inside(search, shape) * fullness, 1)
-            self._add_region(search.kind.roles, share := regions.share_round_one_row(search))
-            return share
         return estimates.rows_after_filters(self._source, [condition]) / self._total
 
     def _add_alternatives(self, alternatives: Sequence[Expr]) -> float:
@@ -134,6 +142,11 @@ class Filters:
 
 def rows_found(lookup: Lookup) -> float:
     return lookup.rows
+
+
+def _is_spatial(condition: Expr) -> bool:
+    is_offset = any(is_call(each.subject, "abs") for each in comparisons_in(condition))
+    return any(searches_in([condition])) if is_offset else any(shapes_in(condition))
 
 
 def _is_fixed(value: Expr) -> bool:

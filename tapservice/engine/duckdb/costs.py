@@ -14,7 +14,6 @@ _DRIVER = 0.006  # a query that is run ahead, to narrow a table by a join
 _READ_VALUE = 3e-9
 _HANDED_ROW = 200e-9  # from PostgreSQL
 _HANDED_VALUE = 70e-9
-_SEARCH = 1e-6
 _JOINED_ROW = 20e-9
 _PAIR = 3e-9
 _COMPUTED_VALUE = 3e-9
@@ -34,7 +33,7 @@ def cost(workload: Workload) -> Cost:
     rows = {read: rows_read(read, read.lookups) for read in workload.reads}
     for read, count in rows.items():
         columns = len(workload.columns_of(read))
-        seconds += _TABLE + max((_DRIVER + each.searches * _SEARCH for each in read.lookups if each.driver), default=0)
+        seconds += _TABLE + _DRIVER * any(each.driver for each in read.lookups)
         if read.table.in_parquet:
             seconds += count * columns * _READ_VALUE
         else:
