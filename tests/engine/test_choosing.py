@@ -10,6 +10,7 @@ from ingest.pipeline import ingest
 from tapservice import adql
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
+from tapservice.config import Config
 from tapservice.engine import executors
 from tapservice.engine.estimates import Cost
 from tapservice.engine.execution import plan_query
@@ -100,6 +101,12 @@ def test_a_query_without_parquet_is_not_even_estimated(large, monkeypatch):
     monkeypatch.delattr(executors, "workload_of")
 
     assert plan_query("SELECT AVG(x) FROM vast", large).executor.name == "postgres"
+
+
+def test_a_machine_without_the_files_leaves_tables_in_both_to_postgres(large, monkeypatch):
+    monkeypatch.setattr(Config, "parquet_folder", None)
+
+    assert plan_query(MANY[0], large).executor.name == "postgres"
 
 
 def test_a_third_engine_gets_the_queries_for_which_it_is_quickest(large, monkeypatch):

@@ -142,7 +142,7 @@ class _Estimator:
 
 
 def _ordered_lookup(inputs: list[_Input], key: Expr, share: float) -> tuple[Read, Lookup] | None:
-    """Return the table that has a sort key, and the look-up of the first `share` of its rows, if an index gives them."""
+    """Return the table of a sort key, and the look-up of the first `share` of its rows, if an index gives them."""
     column = tree.unconverted(key)
     for read in (each.read for each in inputs if isinstance(column, ColumnRef) and each.source is column.source):
         if read and column.origin:

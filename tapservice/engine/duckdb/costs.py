@@ -3,6 +3,7 @@
 import math
 
 from tapservice.adql.workload.model import Lookup, Read, Workload
+from tapservice.config import get_config
 from tapservice.engine.estimates import Cost
 
 GROUP_ROWS = 32_768
@@ -40,7 +41,7 @@ def cost(workload: Workload) -> Cost:
             # Whether a join narrows the table is known only as the query runs, and a wrong guess hands all of it over.
             count = rows_read(read, [each for each in read.lookups if not each.driver and each.kind != "order"])
             seconds += count * (_HANDED_ROW + columns * _HANDED_VALUE)
-    return Cost(seconds, rows)
+    return Cost(seconds if get_config().parquet_folder else math.inf, rows)
 
 
 def rows_read(read: Read, lookups: list[Lookup]) -> float:
