@@ -46,6 +46,34 @@ def test_it_says_how_postgres_would_read_a_table(explain, text, method, fewest, 
     assert fewest <= last["estimated_rows"] <= most
 
 
+@pytest.mark.parametrize(
+    ("text", "method", "fewest", "most"),
+    [
+        ("SELECT AVG(x) FROM mixed.dual", "a scan of all rows", PARTICLES, PARTICLES),
+        ("SELECT x FROM mixed.dual WHERE id = 7", r"a scan of 1 of \d+ row groups, chosen by id", 1, PARTICLES / 3),
+        ("SELECT x FROM mixed.dual1", r"a scan of \d of \d+ row groups, chosen by snapnum", PARTICLES / 3, PARTICLES / 2),
+        (f"SELECT id FROM mixed.dual1 WHERE {SPHERE}", "a scan of .* chosen by .*position.*", 1, PARTICLES / 2),
+        ("SELECT TOP 9 * FROM mixed.dual", "a scan of all rows, until there are enough rows", 9, PARTICLES / 3),
+        (ROUND_HALOES, ".* by snapnum; fewer, if the rows of h rule some out", 1, PARTICLES / 2),
+        ("SELECT x FROM mixed.warm", "all rows are handed over from PostgreSQL", HALOS, HALOS),
+        ("SELECT x FROM mixed.warm WHERE id = 7", "the rows chosen by id are handed over from PostgreSQL", 1, 1),
+    ],
+)
+def test_it_says_how_duckdb_would_read_a_table(explain, text, method, fewest, most):
+    *_, last = explain(text, engine="duckdb")
+
+    assert last["engine"] == "duckdb"
+    assert re.fullmatch(method, last["method"])
+    assert fewest <= last["estimated_rows"] <= most
+
+
+def test_duckdb_is_said_to_read_only_the_columns_that_are_used(explain):
+    one, three = (explain(f"SELECT {names} FROM mixed.cold")[0]["estimated_bytes"] for names in ("x", "x, y, z"))
+
+    assert 2 * HALOS < one < 5 * HALOS
+    assert three == pytest.approx(3 * one, rel=0.2)
+
+
 def test_each_use_of_a_table_has_a_row_and_all_pairs_are_pointed_out(explain):
     first, second = explain("SELECT MAX(a.x + b.x) FROM mixed.warm a, mixed.warm b")
 
