@@ -40,6 +40,19 @@ def test_a_first_query_shows_what_pyvo_gets_and_its_url_can_be_shared(page, brow
         assert editor_text(colleague.page) == HEAVIEST
 
 
+def test_explain_completes_and_the_summary_names_the_engine(page, basic):
+    page.goto("/query")
+    page.locator("#schema summary").first.wait_for()
+    page.keyboard.type("expl")
+    expect(offers(page).first).to_have_text("EXPLAIN")
+
+    write(page, "EXPLAIN SELECT COUNT(*) FROM basic.million")
+    page.keyboard.press("Control+Enter")
+
+    assert grid_rows(page)[0][:3] == ["postgres", "basic.million", "a scan of all rows"]
+    expect(page.locator("#summary")).to_have_text(re.compile(r"^1 row · .* on postgres$"))
+
+
 def test_typos_are_marked_in_place_while_typing_and_mended_by_a_click(page, demo):
     page.goto("/query")
     write(page, "SELECT TOP 1 '😀😀' AS e, f.mas,\n  spinn FROM miniMDR1.FOF AS f")
