@@ -119,7 +119,7 @@ def test_each_recipe_writes_the_same_queries_and_they_agree(agree, recipe):
 
 
 def largest_haloes(query, tables):
-    for table in filter(halo_key, tables):
+    for table in (each for each in tables if halo_key(each) and each.row_count):
         order = f"{table.roles['mass']} DESC, {halo_key(table).id}"
         [row] = query(f"SELECT TOP 1 * FROM {table.qualified_name} ORDER BY {order}").to_pylist()
         yield halo_url(table, row)
