@@ -30,12 +30,11 @@ def as_explanation(compiled: CompiledQuery) -> CompiledQuery:
 
 def explanation(engine: str, reads: Sequence[PlannedRead], workload: Workload) -> pa.RecordBatch:
     paired = {each.alias: each.pairs for each in workload.all_pairs if each.pairs > _MANY_PAIRS}
-    # A WITH query may be estimated once for each use, but it names its tables once.
-    widest = {each.read.alias: each for each in sorted(reads, key=lambda each: each.rows)}
+    # The uses of a WITH query's table are listed once, unless they are read in different ways.
+    distinct = {(each.read.alias, each.method, each.rows): each for each in reads}.values()
     rows: list[tuple[object, ...]] = []
-    for alias in sorted(widest, key=lambda alias: (len(alias), alias)):
-        read, method, count, size = widest[alias]
-        if pairs := paired.pop(alias, 0):
+    for read, method, count, size in sorted(distinct, key=lambda each: (len(each.read.alias), each.read.alias)):
+        if pairs := paired.pop(read.alias, 0):
             method += f"; joined by testing all pairs, about {rounded(pairs):,}"
         rows.append((engine, read.table.qualified_name, method, rounded(count), rounded(size)))
     for pairs in paired.values():

@@ -88,6 +88,7 @@ class _Estimator:
             rows = min(rows, runs * math.prod(_distinct_values(merged.merged(each)) for each in select.group_by))
         if select.order_by and share == 1:
             workload.sorted_rows += min(rows, limit * runs)
+            workload.computed_values += rows * len(select.outputs)  # each row is made, if only to be turned away
         return rows
 
     def _input(self, source: TableRef, conditions: list[Expr]) -> _Input:

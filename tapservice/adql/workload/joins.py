@@ -42,6 +42,7 @@ class Links:
         self._snapshots = [origin for origin in equal if origin.has_role("snapshot")]
         is_joined = self._snapshots and named == 1
         self._joined = 1 / max(len(self._snapshots[0].table.snapshots), 1) if is_joined else 1
+        self._named = max(named, 1 / max(total, 1))
         self._in_snapshot = named * self._joined
 
     def matches(self) -> list[Match]:
@@ -64,7 +65,10 @@ class Links:
                 yield self._match(self._total * self._joined, lookup, value)._replace(is_snapshot=True)
             elif origin and self._source.table:
                 rows = _rows_per_match(*origin, value)
-                yield self._match(max(rows * self._joined, 1), self._lookup(subject, rows, is_range=False), value)
+                # A query that names a snapshot mostly names the one in which the ids are.
+                yield self._match(
+                    max(rows * self._joined, 1 / self._named), self._lookup(subject, rows, is_range=False), value
+                )
             else:
                 yield Match(1)
 

@@ -32,6 +32,11 @@ class Read:
     snapshot_rows: float  # in the snapshots that the query names, or else in the table
     share: float = 1  # of the reading, after which TOP has its rows
 
+    @property
+    def is_joined_by_shape(self) -> bool:
+        """Whether shapes, and no ids, tie it to other tables."""
+        return {each.kind for each in self.lookups if each.driver} - {"snapshot"} == {"region"}
+
 
 class AllPairs(NamedTuple):
     """A join in which nothing says which rows belong together."""

@@ -6,20 +6,22 @@ from tapservice.adql.workload.model import Lookup, Read, Workload
 from tapservice.config import get_config
 from tapservice.engine.estimates import Cost
 
-GROUP_ROWS = 32_768
+GROUP_ROWS = 32_768  # as the store writes them
+_FIRST_BATCH_ROWS = 4 * GROUP_ROWS
 
-# Seconds, measured on two cores with the files in memory.
-_START = 0.012
-_TABLE = 0.003
-_DRIVER = 0.006  # a query that is run ahead, to narrow a table by a join
-_READ_VALUE = 3e-9
-_HANDED_ROW = 200e-9  # from PostgreSQL
-_HANDED_VALUE = 70e-9
-_JOINED_ROW = 20e-9
+# Seconds, fitted to the same queries as PostgreSQL's.
+_START = 0.015
+_TABLE = 0.005
+_DRIVER = 0.035  # a query that is run ahead, to narrow a table by a join
+_READ_VALUE = 8e-9
+_HANDED_ROW = 300e-9  # from PostgreSQL
+_HANDED_VALUE = 130e-9
+_JOINED_ROW = 80e-9
+_ROW_BESIDE_SHAPES = 100e-9  # to find its cell, and the shapes that may hold it
 _PAIR = 3e-9
-_COMPUTED_VALUE = 3e-9
-_SORTED_ROW = 50e-9
-_RETURNED_VALUE = 5e-9
+_COMPUTED_VALUE = 6e-9
+_SORTED_ROW = 100e-9
+_RETURNED_VALUE = 30e-9
 
 
 def cost(workload: Workload) -> Cost:
@@ -35,6 +37,7 @@ def cost(workload: Workload) -> Cost:
     for read, count in rows.items():
         columns = len(workload.columns_of(read))
         seconds += _TABLE + _DRIVER * any(each.driver for each in read.lookups)
+        seconds += (_DRIVER + count * _ROW_BESIDE_SHAPES) * read.is_joined_by_shape
         if read.table.in_parquet:
             seconds += count * columns * _READ_VALUE
         else:
@@ -50,7 +53,7 @@ def rows_read(read: Read, lookups: list[Lookup]) -> float:
         return min([total, *(each.rows for each in lookups)])
     within = total if read.table.tree else read.snapshot_rows  # a tree's snapshots are mixed
     rows = min([within, *(_rows_in_groups(each, within) for each in lookups)])
-    return min(rows, rows * read.share + GROUP_ROWS)
+    return min(rows, rows * read.share + _FIRST_BATCH_ROWS)
 
 
 def _rows_in_groups(lookup: Lookup, total: float) -> float:

@@ -2,7 +2,7 @@
 
 from tapservice.adql import CompiledQuery
 from tapservice.adql.names import listing
-from tapservice.adql.scans import Scan
+from tapservice.adql.scans import FEWEST_ROWS, Scan
 from tapservice.adql.workload.model import Read, Workload
 from tapservice.engine.duckdb.costs import GROUP_ROWS, rows_read
 from tapservice.engine.estimates import PlannedRead, until_enough, value_bytes
@@ -12,8 +12,13 @@ from tapservice.store.parquet import reading
 
 
 def planned_reads(query: CompiledQuery, workload: Workload) -> list[PlannedRead]:
-    scans = {scan.alias: scan for scan in query.scans}
-    return [_planned(read, scans[read.alias]) for read in workload.reads if read.alias in scans]
+    """The dialect may drop a use of a table, add one, or repeat that of a WITH query."""
+    reads, planned = list(workload.reads), []
+    for scan in query.scans:
+        if read := next((each for each in reads if each.alias == scan.alias), None):
+            reads.remove(read)
+        planned.append(_planned(read or Read(scan.alias, scan.table, [], scan.table.row_count), scan))
+    return planned
 
 
 def _planned(read: Read, scan: Scan) -> PlannedRead:
@@ -33,11 +38,11 @@ def _planned(read: Read, scan: Scan) -> PlannedRead:
         method = "all rows are" if not limits else f"the rows chosen by {limits} are"
         method += " handed over from PostgreSQL"
     likely = rows
-    if scan.drivers:
+    if scan.drivers and rows >= FEWEST_ROWS:
         drivers = dict.fromkeys(label or "a subquery" for each in scan.drivers for label in each.labels or [""])
         method += f"; fewer, if the rows of {listing(drivers, 'and')} rule some out"
         likely = min(rows, rows_read(read, read.lookups))
-    if scan.ranking:
+    if scan.ranking and rows >= FEWEST_ROWS:
         method += f"; fewer, if the first rows by {_names(table, [scan.ranking.column])[0]} lie in few row groups"
         likely = min(likely, scan.ranking.count * GROUP_ROWS)
     if read.share < 1:

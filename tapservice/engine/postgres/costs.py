@@ -3,17 +3,17 @@
 from tapservice.adql.workload.model import Lookup, Read, Workload
 from tapservice.engine.estimates import Cost
 
-# Seconds, measured on two cores with the tables in memory. Scans and the work on their rows use both.
-_SCANNED_ROW = 50e-9
-_SEARCH = 3e-6
-_REGION_SEARCH = 25e-6  # with its part of the cover, which a join computes for each row
-_CLUSTERED_ROW = 200e-9
-_SCATTERED_ROW = 800e-9
-_JOINED_ROW = 150e-9
+# Seconds, fitted to queries on a few million rows in memory, on two cores. Scans and the work on their rows use both.
+_SCANNED_ROW = 80e-9
+_SEARCH = 8e-6
+_ROW_IN_JOINED_SHAPE = 2e-6  # with the others in the coarse cells round the shape
+_CLUSTERED_ROW = 400e-9
+_SCATTERED_ROW = 1e-6
+_JOINED_ROW = 250e-9
 _PAIR = 50e-9
-_COMPUTED_VALUE = 20e-9
-_SORTED_ROW = 400e-9
-_RETURNED_VALUE = 70e-9
+_COMPUTED_VALUE = 30e-9
+_SORTED_ROW = 600e-9
+_RETURNED_VALUE = 130e-9
 
 
 def cost(workload: Workload) -> Cost:
@@ -26,20 +26,30 @@ def cost(workload: Workload) -> Cost:
     )
     rows = {}
     for read in workload.reads:
-        best = best_lookup(read, read.lookups)
+        best = best_lookup(read)
         seconds += _seconds(read, best)
         rows[read] = (best.rows if best else read.table.row_count) * read.share
     return Cost(seconds, rows)
 
 
-def best_lookup(read: Read, lookups: list[Lookup]) -> Lookup | None:
-    """Return the quickest of these look-ups, or None if a scan is quicker."""
-    return min([None, *(each for each in lookups if each.is_indexed)], key=lambda each: _seconds(read, each))
+def best_lookup(read: Read) -> Lookup | None:
+    """Return the quickest look-up, or None if a scan is quicker. Only an index joins by shapes: nothing is hashed."""
+    indexed = [each for each in read.lookups if each.is_indexed]
+    options = (
+        [each for each in indexed if each.driver and each.kind == "region"]
+        if read.is_joined_by_shape
+        else [None, *indexed]
+    )
+    return min(options, key=lambda each: _seconds(read, each))
 
 
 def _seconds(read: Read, lookup: Lookup | None) -> float:
     if not lookup:
         return read.table.row_count * read.share * _SCANNED_ROW
-    search = _REGION_SEARCH if lookup.kind == "region" and lookup.driver else _SEARCH
-    row = _SCATTERED_ROW if not lookup.is_clustered else _SCANNED_ROW if lookup.kind == "snapshot" else _CLUSTERED_ROW
-    return (lookup.searches * search + lookup.rows * row) * read.share
+    if lookup.kind == "region" and lookup.driver:
+        row = _ROW_IN_JOINED_SHAPE
+    elif lookup.is_clustered:
+        row = _SCANNED_ROW if lookup.kind == "snapshot" else _CLUSTERED_ROW
+    else:
+        row = _SCATTERED_ROW
+    return (lookup.searches * _SEARCH + lookup.rows * row) * read.share

@@ -83,7 +83,7 @@ def _planned(read: Read, scans: list[_Scan]) -> PlannedRead:
     if not table.in_postgres:
         return PlannedRead(read, "made from the catalogue", table.row_count, 0)
     if table.shards:  # each makes its own plan
-        best = best_lookup(read, read.lookups)
+        best = best_lookup(read)
         method, rows = "on several servers, each of which chooses how", best.rows if best else table.row_count
     elif not scans:
         method, rows = "not read, as the result does not depend on it", 0
