@@ -24,7 +24,7 @@ def costly_parts(workload: Workload, cost: Cost) -> Iterator[str]:
         yield f"Its joins match about {_count(workload.joined_rows)} rows. Join fewer rows, or use smaller shapes."
     read, rows = max(cost.rows_read.items(), key=lambda each: each[1], default=(None, 0))
     if read and rows >= MANY_ROWS:
-        yield from _about_reading(read, rows)
+        yield from _about_reading(read, rows, max(workload.joined_rows, workload.sorted_rows, workload.result_rows))
     if workload.sorted_rows >= MANY_ROWS:
         yield (
             f"It sorts about {_count(workload.sorted_rows)} rows. ORDER BY is quicker with TOP, and a window, a median "
@@ -34,7 +34,7 @@ def costly_parts(workload: Workload, cost: Cost) -> Iterator[str]:
         yield f"It returns about {_count(workload.result_rows)} rows. Select fewer columns, or sum up with GROUP BY."
 
 
-def _about_reading(read: Read, rows: float) -> Iterator[str]:
+def _about_reading(read: Read, rows: float, handled_rows: float) -> Iterator[str]:
     table, kinds = read.table, {each.kind for each in read.lookups}
     amount = "all" if rows >= table.row_count else f"about {_count(rows)} of the"
     yield f"It reads {amount} {_count(table.row_count)} rows of {table.qualified_name}."
@@ -45,7 +45,9 @@ def _about_reading(read: Read, rows: float) -> Iterator[str]:
     ]
     if narrower := [each for each in remedies if isinstance(each, str) and each]:
         yield f"To read fewer, {listing(narrower)}."
-    if name := table.roles.get("id"):
+    # In Parquet, summing up a row costs less than deciding whether it is in a sample.
+    gains_by_sample = not read.sampled_rows and (handled_rows >= MANY_ROWS or not table.in_parquet)
+    if gains_by_sample and (name := table.roles.get("id")):
         yield f"To compute on fewer, take a sample: sim_sample({name}, 0.01) = 1."
     if table.in_postgres and not table.in_parquet and table.schema not in (UPLOAD_SCHEMA, USER_SCHEMA):
         yield f"The operator can make its scans much quicker with `cosmotap store {table.stored_name} both`."

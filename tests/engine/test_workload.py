@@ -89,11 +89,15 @@ def test_a_late_query_is_told_of_its_pairs_and_its_scan(query, basic):
     [
         (
             "SELECT AVG(x) FROM mixed.dual",
-            ["all 150,000 rows", "a snapshot (snapnum", "a region", "sim_sample(id"],
-            ["store"],
+            ["all 150,000 rows", "a snapshot (snapnum", "a region"],
+            ["store", "sim_sample"],
         ),
         ("SELECT AVG(x) FROM mixed.dual WHERE snapnum = 1", ["about 50,000 of the 150,000", "region"], ["a snapshot"]),
-        ("SELECT x FROM mixed.dual ORDER BY explain", ["sorts about 150,000", "returns about 150,000"], ["pairs"]),
+        (
+            "SELECT x FROM mixed.dual ORDER BY explain",
+            ["sorts about 150,000", "sim_sample(id", "returns about 150,000"],
+            ["pairs"],
+        ),
         ("SELECT TOP 5 x FROM mixed.dual ORDER BY explain", ["reads all"], ["sorts", "returns"]),
         ("SELECT 1 FROM mixed.dual a JOIN mixed.dual b USING (snapnum)", ["all pairs of rows, about 7.5 billion"], []),
         ("SELECT 1 FROM mixed.dual a JOIN mixed.dual b USING (id)", ["reads all"], ["pairs"]),

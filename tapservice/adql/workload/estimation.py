@@ -97,7 +97,9 @@ class _Estimator:
         links = [(each, sources - {source}) for each, sources in tested if len(sources) > 1]
         if table := source.table:
             filters = Filters(source, own, self.rows_of)
-            read = Read(source.alias, table, filters.lookups, table.row_count * filters.snapshot_share)
+            read = Read(
+                source.alias, table, filters.lookups, table.row_count * filters.snapshot_share, filters.sampled_rows
+            )
             self._workload.reads.append(read)
             return _Input(source, links, table.row_count, max(table.row_count * filters.share, 1), read)
         assert source.query

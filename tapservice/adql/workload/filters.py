@@ -29,6 +29,7 @@ class Filters:
         self._total = max(source.table.row_count, 1)
         self._shares: dict[str, float] = {}  # by column
         self._limits: dict[str, dict[str, float | None]] = {}
+        self._fraction: float | None = None  # of a sample
         self.lookups: list[Lookup] = []
         self._values: list[tuple[Column, float]] = []
         others = [each for each in conditions if not self._add_plain(each)]
@@ -44,6 +45,7 @@ class Filters:
         else:
             self._add_box()
         self.share = math.prod([*self._shares.values(), *map(self._add_other, others)])
+        self.sampled_rows = self._total * self.share / self._fraction if self._fraction else 0
 
     def _column(self, expr: Expr) -> Column | None:
         value = unconverted(expr)
@@ -122,6 +124,7 @@ class Filters:
         if is_call(condition, "or"):
             return self._add_alternatives(condition.args)
         if is_call(condition, "sim_sample") and (fraction := build.constant(condition.args[1])) is not None:
+            self._fraction = fraction
             return fraction
         return estimates.rows_after_filters(self._source, [condition]) / self._total
 

@@ -30,6 +30,7 @@ class Read:
     table: Table
     lookups: list[Lookup]
     snapshot_rows: float  # in the snapshots that the query names, or else in the table
+    sampled_rows: float = 0  # that sim_sample tests
     share: float = 1  # of the reading, after which TOP has its rows
 
     @property

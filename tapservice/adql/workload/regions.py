@@ -6,7 +6,7 @@ from collections.abc import Callable
 from tapservice.adql import build
 from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.spatial.searches import ShapeSearch
-from tapservice.adql.tree import Call, Expr
+from tapservice.adql.tree import Call, ColumnRef, Expr
 from tapservice.space.ranges import cover
 from tapservice.space.shapes import Box, Shape
 
@@ -46,7 +46,9 @@ def share_round_one_row(search: ShapeSearch) -> float:
         return _UNKNOWN_SHARE
     if search.target.on_sky or not share:
         return share
-    return share * min(max((_CROWDED_WITHIN / math.cbrt(share)) ** 2, 1), _HALO_CONTRAST)
+    has_own_radius = search.kind.centred and build.constant(search.parameters[-1]) is None
+    contrast = max((_CROWDED_WITHIN / math.cbrt(share)) ** 2, _HALO_CONTRAST / 2 if has_own_radius else 1)
+    return min(share * min(contrast, _HALO_CONTRAST), 1)
 
 
 def _share_in_bounds(search: ShapeSearch, shape: Shape) -> float:
@@ -61,7 +63,14 @@ def _typical(value: Expr, depth: int) -> float:
     if (number := build.constant(value)) is not None:
         return float(number)
     if value.origin and (spread := value.origin.column.distribution):
-        return math.sqrt(spread.low * spread.high) if spread.logarithmic else spread.minimum / 2 + spread.maximum / 2
+        middle = math.sqrt(spread.low * spread.high) if spread.logarithmic else spread.minimum / 2 + spread.maximum / 2
+        picked = value.source.query if isinstance(value, ColumnRef) else None
+        # Those that TOP picks are mostly the largest.
+        return (
+            max(middle, spread.maximum / picked.limit ** (1 / 6))
+            if picked and picked.order_by and picked.limit
+            else middle
+        )
     if depth and (parts := [_typical(each, depth - 1) for each in value.children[:2] or definitions(value)[:1]]):
         return _OPERATIONS[value.name](*parts) if isinstance(value, Call) and value.name in _OPERATIONS else parts[0]
     raise ValueError

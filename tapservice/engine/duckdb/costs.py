@@ -12,16 +12,17 @@ _FIRST_BATCH_ROWS = 4 * GROUP_ROWS
 # Seconds, fitted to the same queries as PostgreSQL's.
 _START = 0.015
 _TABLE = 0.005
-_DRIVER = 0.035  # a query that is run ahead, to narrow a table by a join
-_READ_VALUE = 8e-9
+_DRIVER = 0.03  # a query that is run ahead, to narrow a table by a join
+_READ_VALUE = 4e-9
 _HANDED_ROW = 300e-9  # from PostgreSQL
 _HANDED_VALUE = 130e-9
-_JOINED_ROW = 80e-9
-_ROW_BESIDE_SHAPES = 100e-9  # to find its cell, and the shapes that may hold it
+_JOINED_ROW = 60e-9
+_ROW_BESIDE_SHAPES = 50e-9  # to find its cell, and the shapes that may hold it
+_SAMPLED_ROW = 200e-9
 _PAIR = 3e-9
 _COMPUTED_VALUE = 6e-9
 _SORTED_ROW = 100e-9
-_RETURNED_VALUE = 30e-9
+_RETURNED_VALUE = 15e-9
 
 
 def cost(workload: Workload) -> Cost:
@@ -38,6 +39,7 @@ def cost(workload: Workload) -> Cost:
         columns = len(workload.columns_of(read))
         seconds += _TABLE + _DRIVER * any(each.driver for each in read.lookups)
         seconds += (_DRIVER + count * _ROW_BESIDE_SHAPES) * read.is_joined_by_shape
+        seconds += read.sampled_rows * read.share * _SAMPLED_ROW
         if read.table.in_parquet:
             seconds += count * columns * _READ_VALUE
         else:

@@ -39,7 +39,7 @@ def _planned(read: Read, scan: Scan) -> PlannedRead:
         method += " handed over from PostgreSQL"
     likely = rows
     if scan.drivers and rows >= FEWEST_ROWS:
-        drivers = dict.fromkeys(label or "a subquery" for each in scan.drivers for label in each.labels or [""])
+        drivers = sorted({each.driver for each in read.lookups if each.driver}) or ["a subquery"]
         method += f"; fewer, if the rows of {listing(drivers, 'and')} rule some out"
         likely = min(rows, rows_read(read, read.lookups))
     if scan.ranking and rows >= FEWEST_ROWS:

@@ -10,6 +10,7 @@ _ROW_IN_JOINED_SHAPE = 2e-6  # with the others in the coarse cells round the sha
 _CLUSTERED_ROW = 400e-9
 _SCATTERED_ROW = 1e-6
 _JOINED_ROW = 250e-9
+_SAMPLED_ROW = 30e-9
 _PAIR = 50e-9
 _COMPUTED_VALUE = 30e-9
 _SORTED_ROW = 600e-9
@@ -27,7 +28,7 @@ def cost(workload: Workload) -> Cost:
     rows = {}
     for read in workload.reads:
         best = best_lookup(read)
-        seconds += _seconds(read, best)
+        seconds += _seconds(read, best) + read.sampled_rows * read.share * _SAMPLED_ROW
         rows[read] = (best.rows if best else read.table.row_count) * read.share
     return Cost(seconds, rows)
 

@@ -84,7 +84,7 @@ def agree(query, cold):
 def assert_alike(ours, theirs):
     """The texts are equal but for the simulation's name, and the last digits of floats."""
     ours, theirs = (re.sub(r'(csrf|nonce)\w*"?[= ]\S+', "", copied(each)) for each in (ours, theirs))
-    assert NUMBER.sub("#", ours).splitlines() == NUMBER.sub("#", theirs).splitlines()
+    assert NUMBER.sub("#", ours).split(",") == NUMBER.sub("#", theirs).split(",")
     np.testing.assert_allclose(
         *(np.array(NUMBER.findall(each), float) for each in (ours, theirs)), rtol=1e-6, atol=1e-9
     )
@@ -118,6 +118,13 @@ def test_each_recipe_writes_the_same_queries_and_they_agree(agree, recipe):
         agree(curve.query)
 
 
+def without_ties(maps):
+    """Keep only the masses of the circles, since haloes of equal mass come in any order."""
+    for figure in maps if isinstance(maps, list) else [maps]:
+        figure["series"] = [[tip.splitlines()[1] for tip in each["tips"]] for each in figure["series"]]
+    return str(maps)
+
+
 def largest_haloes(query, tables):
     for table in (each for each in tables if halo_key(each) and each.row_count):
         order = f"{table.roles['mass']} DESC, {halo_key(table).id}"
@@ -135,7 +142,12 @@ def test_the_pages_and_vosi_are_the_same(service, query, cold):
     for path in paths:
         ours, theirs = (requests.get(service.url + each) for each in (path, path.replace(COPY, DEMO)))
         assert (ours.status_code, theirs.status_code) == (200, 200), (path, ours.text)
-        assert_alike(ours.text, theirs.text)
+        assert_alike(
+            *(
+                each.text if "json" not in each.headers["Content-Type"] else without_ties(each.json())
+                for each in (ours, theirs)
+            )
+        )
     assert requests.get(f"{service.url}/maps/{COPY}/thumbnail.png").content.startswith(b"\x89PNG")
 
 
