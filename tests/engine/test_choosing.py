@@ -7,7 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from ingest.pipeline import ingest
-from tapservice import adql
+from tapservice import adql, store
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.config import Config
@@ -76,6 +76,7 @@ def large(mixed, tmp_path_factory):
     """Small tables that claim many more rows. Their histograms give the same shares."""
     pq.write_table(pa.table(grown_forest(5000)), file := tmp_path_factory.mktemp("trees") / "trees.parquet")
     trees = ingest("chosen.trees", [file]).table
+    store.drop("chosen")  # only its description is needed
     catalog = catalog_for(OPERATOR)
     dual, warm, cold, redshifts = (catalog.table("mixed", name) for name in ("dual", "warm", "cold", "redshifts"))
     tables = [

@@ -30,6 +30,8 @@ MANUAL = {
     for number, text in enumerate(re.findall(r"```sql\n(.*?)```", page.read_text(), re.DOTALL), 1)
     if DEMO in text and not re.search("TAP_UPLOAD|mydb|EXPLAIN", text)
 }
+# Parquet has no index on floats.
+UNLIKE = re.compile(r'data-(csrf|nonce)="\S+"|<span class="badge">indexed</span>|\s*<flag>indexed</flag>')
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?")
 
 
@@ -83,7 +85,7 @@ def agree(query, cold):
 
 def assert_alike(ours, theirs):
     """The texts are equal but for the simulation's name, and the last digits of floats."""
-    ours, theirs = (re.sub(r'(csrf|nonce)\w*"?[= ]\S+', "", copied(each)) for each in (ours, theirs))
+    ours, theirs = (UNLIKE.sub("", copied(each)) for each in (ours, theirs))
     assert NUMBER.sub("#", ours).split(",") == NUMBER.sub("#", theirs).split(",")
     np.testing.assert_allclose(
         *(np.array(NUMBER.findall(each), float) for each in (ours, theirs)), rtol=1e-6, atol=1e-9
