@@ -50,9 +50,14 @@ def _arguments(sql: str, start: int) -> tuple[list[str], int]:
 def _applied(body: str, values: dict[str, str]) -> str:
     """Each lambda doubles the time to bind its body. So there is none if the values can stand in the body itself."""
     bound = set(_NAME.findall(" ".join(re.findall(r"lambda ([^:]*):", body))))
-    names = _NAME.findall(body)
-    is_cheap = all(_CHEAP.fullmatch(value) or (names.count(name) < 2 and not bound) for name, value in values.items())
-    if not is_cheap or bound & {*values, *_NAME.findall(" ".join(values.values()))}:
+    before, after = (_NAME.findall(each) for each in body.partition("lambda")[::2])
+
+    def can_stand(name: str, value: str) -> bool:
+        if name not in after:
+            return before.count(name) < 2 or bool(_CHEAP.fullmatch(value))
+        return bool(_CHEAP.fullmatch(value)) and not bound & {name, *_NAME.findall(value)}
+
+    if not all(can_stand(*each) for each in values.items()):
         return let(_expanded(body), **{name: _expanded(value) for name, value in values.items()})
     safe = {name: value if _CHEAP.fullmatch(value) else f"({value})" for name, value in values.items()}
     return f"({_expanded(_NAME.sub(lambda name: safe.get(name[0], name[0]), body))})"
