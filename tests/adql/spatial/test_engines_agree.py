@@ -11,7 +11,7 @@ from tests.engines import ENGINES
 
 OCTANT = "POLYGON(0, 0, 90, 0, 0, 90)"
 OWN = "POLYGON(ra, dec, ra + 30, dec, ra + 30, dec, 45, 45)"
-REGIONS = ["POINT(ra, dec)", "CIRCLE(ra, dec, r)", OWN]
+REGIONS = ["POINT(ra, dec)", "CIRCLE(ra, dec, w)", OWN]
 OTHERS = ["POINT(90, 30)", "CIRCLE(0, 0, 60)", OCTANT]
 
 
@@ -23,7 +23,7 @@ def lattice(database):
     values = {
         "ra": rng.choice([-450, -90, 0, 30, 45, 60, 90, 135, 180, 270, 360, 17.3, np.nan], len(places)),
         "dec": rng.choice([-90, -60, -30, 0, 30, 45, 60, 90, 71.9, np.nan], len(places)),
-        "r": rng.choice([-1, 0, 30, 50, 60, 90, 125, 180, 400, np.nan], len(places)),
+        "w": rng.choice([-1, 0, 30, 50, 60, 90, 125, 180, 400, np.nan], len(places)),
     }
     publish("lattice", "points", xyz(places) | values, "gadget2")
     publish("lattice", "endless", {name: np.array([np.inf, -np.inf, 1]) for name in ("x", "y", "z", "w")}, "gadget2")
@@ -41,24 +41,24 @@ def answers(query, expressions, table="points"):
             "sim_offset(x, 0)",
             "sim_offset(250, y)",
             "sim_distance(x, y, z, 0, 0, 0)",
-            "pdist(r + 2, x, y, z, 0, 0, 0)",
+            "pdist(w + 2, x, y, z, 0, 0, 0)",
             "sim_offset(x / 0.7, 125 / 0.7)",
             "sim_phkey(x, y, z)",
-            "hilbertKey(21, r + 2, 3, x, y, z)",
-            "sim_in_sphere(x, y, z, 0, 0, 0, r)",
-            "sim_in_sphere(x * (r + 2), y * (r + 2), z * (r + 2), 0, 0, 0, 50 * (r + 2))",
-            "sim_in_shell(x, y, z, 0, 0, 0, r, 125)",
-            "sim_in_box(x, y, z, 0, -125, 30, r, 125, 280)",
+            "hilbertKey(21, w + 2, 3, x, y, z)",
+            "sim_in_sphere(x, y, z, 0, 0, 0, w)",
+            "sim_in_sphere(x * (w + 2), y * (w + 2), z * (w + 2), 0, 0, 0, 50 * (w + 2))",
+            "sim_in_shell(x, y, z, 0, 0, 0, w, 125)",
+            "sim_in_box(x, y, z, 0, -125, 30, w, 125, 280)",
         ],
         [
-            "sim_in_cylinder(x, y, z, 0, 0, 0, 0, 0, 50, r)",
-            "sim_in_cylinder(x, y, z, 0, 0, 0, 0, 0, 12 * r, 50)",
-            "sim_in_cone(x, y, z, 0, 0, 0, 1, 0, 0, dec, r)",
+            "sim_in_cylinder(x, y, z, 0, 0, 0, 0, 0, 50, w)",
+            "sim_in_cylinder(x, y, z, 0, 0, 0, 0, 0, 12 * w, 50)",
+            "sim_in_cone(x, y, z, 0, 0, 0, 1, 0, 0, dec, w)",
             "sim_in_cone(x, y, z, 0, 0, 0, ra, dec, 0, 45, 125)",
         ],
         [f"CONTAINS({a}, {b})" for a in REGIONS for b in OTHERS],
         [f"INTERSECTS({a}, {b})" for a in REGIONS[1:] for b in OTHERS[1:]],
-        ["CONTAINS(POINT(30, 30), BOX(ra, dec, r, 60))", "CONTAINS(POINT(ra, dec), BOX(0, 0, 60, 60))", *REGIONS],
+        ["CONTAINS(POINT(30, 30), BOX(ra, dec, w, 60))", "CONTAINS(POINT(ra, dec), BOX(0, 0, 60, 60))", *REGIONS],
     ],
     ids=["distances", "images", "contains", "intersects", "boxes"],
 )
@@ -69,7 +69,7 @@ def test_answers_on_edges_are_identical(lattice, query, expressions):
 
 
 def test_measures_on_the_sky_agree(lattice, query):
-    expressions = ["DISTANCE(ra, dec, 90, 30)", *(f"AREA({each})" for each in (*REGIONS, "BOX(ra, dec, r, 60)"))]
+    expressions = ["DISTANCE(ra, dec, 90, 30)", *(f"AREA({each})" for each in (*REGIONS, "BOX(ra, dec, w, 60)"))]
     expressions += [f"COORD{n}(CENTROID({each}))" for n in (1, 2) for each in REGIONS]
 
     for expression, first, second in answers(query, expressions):
