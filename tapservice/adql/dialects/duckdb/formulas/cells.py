@@ -10,25 +10,37 @@ from tapservice.adql.dialects.postgres.helpers.definitions import each_axis
 from tapservice.space.ranges import MARGIN
 from tapservice.space.sky import SKY_CENTRE
 
-_FINEST, _WIDEST = 24, 20  # log2 of the most cells along the box, and of the most before the grid repeats
+_FINEST, _WIDEST = 24, 16  # log2 of the most cells along the box, and of the most before the grid repeats
 _MOST_CELLS, _CELLS_PER_SHAPE = 2**21, 27  # of one shape; all together may have that many, and so many more for each
 _CELL_COST = 8  # listing a cell and hashing it, in tests of a pair
 _CROWD = 1000  # the most rows that a shape is assumed to meet in its cells only because rows cluster
+_PLACES = 4**_WIDEST, 2**_WIDEST, 1
 _CORNERS = vector("low_@", elements("corners")) | vector("high_@", elements("corners", 4))
 
 
-def _number(x: str, y: str, z: str) -> str:
-    return f"(({x}) & mask) * {4**_WIDEST} + (({y}) & mask) * {2**_WIDEST} + (({z}) & mask)"
+def _cell_at(coordinate: str) -> str:
+    """Each axis has its own bits. Scaling the doubles, and cutting off the lower bits, is quicker than shifting."""
+    parts = [
+        f"(TRY_CAST({coordinate.replace('@', axis)} * (scale * {place}) AS BIGINT) & (mask * {place}))"
+        for axis, place in zip("xyz", _PLACES, strict=True)
+    ]
+    return " | ".join(parts)
 
 
 def _cells_of() -> str:
-    margin = f"{MARGIN} * (box + greatest({each_axis('abs(low_@), abs(high_@)', ', ')}))"
-    first, last = (f"TRY_CAST(({end}) * scale AS BIGINT)" for end in (f"low_@ - {margin}", f"high_@ + {margin}"))
-    count = f"CASE WHEN (high_@ - low_@ + 2 * {margin}) * scale < mask THEN {last} - {first} + 1 ELSE mask + 1 END"
-    cell = _number("first_x + n % count_x", "first_y + n // count_x % count_y", "first_z + n // (count_x * count_y)")
+    def ends(end: str, sign: str) -> list[str]:
+        """The cast in `_cell_at` rounds to the nearest integer, which moves the cells a little."""
+        value = f"({end} {sign} {MARGIN} * (box + abs(low_@) + abs(high_@))) * scale"
+        return [f"TRY_CAST(floor({value} + {0.5 / place!r}) AS BIGINT)" for place in _PLACES]
+
+    firsts, lasts = ends("low_@", "-"), ends("high_@", "+")
+    # LEAST skips NULL, so a shape with an end out of range has every cell.
+    counts = [f"least(TRY({last} - {first} + 1), mask + 1)" for first, last in zip(firsts, lasts, strict=True)]
+    steps = "first_x + n % count_x", "first_y + n // count_x % count_y", "first_z + n // (count_x * count_y)"
+    cell = " | ".join(f"((({step}) & mask) * {place})" for step, place in zip(steps, _PLACES, strict=True))
     cells = f"list_transform(range(count_x * count_y * count_z), lambda n: {cell})"
-    firsts, counts = vector("first_@", f"coalesce({first}, 0)"), vector("count_@", f"least({count}, mask + 1)")
-    return f"CASE WHEN corners IS NOT NULL THEN {let(let(cells, **firsts, **counts), **_CORNERS)} END"
+    block = vector("first_@", [f"coalesce({each}, 0) & mask" for each in firsts]) | vector("count_@", counts)
+    return f"CASE WHEN corners IS NOT NULL THEN {let(let(cells, **block), **_CORNERS)} END"
 
 
 def _size_class() -> str:
@@ -78,12 +90,9 @@ FORMULAS = {
     "unless_empty": formula(
         "corners", f"CASE WHEN {' AND '.join(f'corners[{n}] <= corners[{n + 3}]' for n in (1, 2, 3))} THEN corners END"
     ),
-    # A cast rounds to the nearest integer, which serves as well as floor. A position with no cell can lie only in a
-    # shape that has them all.
-    "cell_at": formula(
-        "x y z scale mask", f"coalesce({_number(*vector('@', 'TRY_CAST(@ * scale AS BIGINT)').values())}, 0)"
-    ),
-    "cell_on_sky": formula("ra de scale mask", f"cosmotap.cell_at({', '.join(_ON_SKY)}, scale, mask)"),
+    # A position that is not finite can lie only in a shape that has every cell.
+    "cell_at": formula("x y z scale mask box", f"coalesce({_cell_at('@')}, {_cell_at('(@ % box)')}, 0)"),
+    "cell_on_sky": formula("ra de scale mask box", f"cosmotap.cell_at({', '.join(_ON_SKY)}, scale, mask, box)"),
     "cells_of": formula("corners scale mask box", _cells_of()),
     "size_class": formula("corners box", _size_class()),
     "best_grid": formula("sizes points density dimensions", _best_grid()),

@@ -82,7 +82,7 @@ class _CellJoin:
         side, lift = self._plan.points, partial(add_output, self._located)
         enclose(side.select, side.parts, self._points, self._located, lift, self._plan.select)
         self._points.from_items.append(grid)
-        return lift(build.call(name, build.BIGINT, [*self._pairing.position, *spacing]))
+        return lift(build.call(name, build.BIGINT, [*self._pairing.position, *spacing], options=self._box))
 
     def _join_copies(self, rows: TableRef, same_cell: Expr) -> None:
         """Test the positions against the copies, and match the pairs to the stored rows by their numbers."""
