@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from tapservice.space import curves, shapes, sky
-from tapservice.space.ranges import cover
+from tapservice.space.ranges import cover, cover_boxes
 from tests.space import oracles
 
 BOX = 250.0
@@ -89,3 +89,19 @@ def test_a_strip_of_sky_is_covered_by_its_edges_and_not_by_a_circle_round_it():
     ranges = cover(sky.polygon([0, -1, 80, -1, 80, 1, 0, 1]), sky.SKY_BOX, sky.SKY_CURVE, sky.SKY_BITS, 64)
 
     assert covered(sky.sky_keys([40, 0, 79, 40], [0, -1, 0.9, 25]), ranges).tolist() == [True, True, True, False]
+
+
+@pytest.mark.parametrize(("count", "bits"), [(0, 10), (30, 10), (30, 21), (9000, 10)])
+def test_the_ranges_of_many_boxes_hold_every_point_of_each(count, bits):
+    rng = np.random.default_rng(count)
+    low = np.round(rng.uniform(-1, 2, (3, count)) * 16) / 16 * 100 + rng.choice([0, 1e-14, -0.3, 2.7], (3, count))
+    size = 10 ** (rng.uniform(-7, -2, count) + rng.uniform(0, 2, (3, count)))
+    size[0, :3] = 250
+    points = low[..., None] + size[..., None] * rng.uniform(-0.3, 1.3, (3, count, 9)).clip(0, 1)
+
+    firsts, lasts = cover_boxes(low, low + size, 100, "gadget2", bits)
+
+    keys = curves.keys(*curves.cells(points, 100, bits), "gadget2", bits).ravel()
+    assert (np.searchsorted(np.sort(firsts), keys, "right") > np.searchsorted(np.sort(lasts), keys)).all()
+    assert (lasts - firsts).sum(dtype=float) < 8**bits / 10
+    assert len(firsts) <= 2**16 + 8 * count

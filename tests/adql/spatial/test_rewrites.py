@@ -67,7 +67,8 @@ def join(rng, choices, aliases):
     left, right = aliases[:cut], aliases[cut:]
     kind = rng.choice(["INNER", "INNER", "LEFT", "LEFT", "RIGHT", "FULL"])
     equality = f" AND {left[0]}.snapnum = {right[0]}.snapnum" if kind == "FULL" or rng.random() < 0.3 else ""
-    return f"({join(rng, choices, left)} {kind} JOIN {join(rng, choices, right)} ON {condition(rng, choices, left, right)}{equality})"
+    first, second = join(rng, choices, left), join(rng, choices, right)
+    return f"({first} {kind} JOIN {second} ON {condition(rng, choices, left, right)}{equality})"
 
 
 def random_query(rng, choices=CONDITIONS):

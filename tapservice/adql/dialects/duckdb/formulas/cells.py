@@ -6,7 +6,6 @@ times within the box. A huge shape among small ones then lists few cells, and st
 
 from tapservice.adql.dialects.duckdb.formulas.definitions import elements, formula, let, vector
 from tapservice.adql.dialects.postgres.helpers import sky
-from tapservice.adql.dialects.postgres.helpers.definitions import each_axis
 from tapservice.space.ranges import MARGIN
 from tapservice.space.sky import SKY_CENTRE
 
