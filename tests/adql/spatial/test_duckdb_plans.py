@@ -1,5 +1,6 @@
 """DuckDB reads only the row groups near a shape, and tests only the pairs that are near each other."""
 
+import json
 from collections import Counter
 from types import SimpleNamespace
 
@@ -9,7 +10,6 @@ import pytest
 from tapservice.adql.dialects.duckdb.emitter import DuckDBEmitter
 from tests.adql.pruning.counting import large_from, prepared, session, small_row_groups
 from tests.adql.spatial.universe import BOX, positions, publish, rows, xyz
-from tests.space import oracles
 
 ROWS, HALOS = 40_000, 400
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, h.r) = 1"
@@ -45,12 +45,17 @@ def tables(database):
 
 
 @pytest.fixture(scope="module")
-def work(tables):
-    """Run a query, and return its rows, the share read of the large table, and how often it tested a shape."""
+def world(tables):
     from tapservice.catalog.access import OPERATOR
     from tapservice.catalog.visible import catalog_for
 
-    world, calls = SimpleNamespace(catalog=catalog_for(OPERATOR)), Counter()
+    return SimpleNamespace(catalog=catalog_for(OPERATOR))
+
+
+@pytest.fixture(scope="module")
+def work(world):
+    """Run a query, and return its rows, the share read of the large table, and how often it tested a shape."""
+    calls = Counter()
 
     def counter(values):
         calls["tests"] += len(values)
@@ -61,7 +66,7 @@ def work(tables):
         return lambda call, args: f"{function}({spell(call, args)})"
 
     def run(text):
-        with large_from(ROWS), prepared(world, text) as (cursor, sql, read):
+        with large_from(ROWS // 4), prepared(world, text) as (cursor, sql, read):
             calls.clear()
             found = sorted(cursor.execute(sql).fetchall(), key=repr)
         return SimpleNamespace(rows=found, share=max(read.values()) / ROWS, tests=calls["tests"])
@@ -177,8 +182,10 @@ def test_a_join_tests_few_more_pairs_than_it_finds(work, query, text):
 
 def test_a_few_boundless_radii_do_not_make_the_others_search_far(tables, work, query):
     wild, points = tables["wild"], positions(tables["particles"])
-    centres = positions(wild) % BOX
-    counts = [(oracles.distances(points, at, BOX) <= r).sum() for at, r in zip(centres, wild["r"], strict=True)]
+    counts = []
+    for centre, radius in zip(positions(wild) % BOX, wild["r"], strict=True):
+        apart = np.abs(points - centre)
+        counts.append((np.linalg.norm(np.minimum(apart, BOX - apart), axis=1) <= radius).sum())
 
     done = work(f"SELECT h.id, COUNT(p.id) FROM near.wild h LEFT JOIN near.particles p ON {NEAR} GROUP BY h.id")
 
@@ -196,6 +203,47 @@ def test_a_cross_match_in_a_small_field_bears_a_few_huge_radii(work, query):
 
     assert sorted(done.rows) == rows(query(text.format("AND s.radius > 0"), engine="postgres"))
     assert done.tests < 3 * ROWS
+
+
+def test_polygons_from_another_table_read_the_row_groups_near_them(work, query):
+    for count in 3, 20:
+        text = (
+            f"SELECT h.id, p.id FROM (SELECT TOP {count} * FROM near.halos ORDER BY id) h JOIN near.stars p "
+            "ON CONTAINS(POINT(p.ra, p.dec), POLYGON(h.ra, h.dec, h.ra + 3, h.dec, h.ra, h.dec - 3)) = 1"
+        )
+
+        done = work(text)
+
+        assert done.rows == by_postgres(query, text)
+        assert done.share < count / 40
+
+
+def test_only_the_shapes_of_the_snapshot_that_is_searched_count(work):
+    text = f"SELECT p.id FROM near.halos h JOIN near.particles p ON {NEAR} AND h.snapnum = p.snapnum WHERE h.id < 30"
+
+    by_halos, by_particles = (work(f"{text} AND {table}.snapnum = 1") for table in "hp")
+
+    assert (by_particles.rows, by_particles.share) == (by_halos.rows, by_halos.share)
+
+
+@pytest.mark.parametrize(
+    "joined",
+    [
+        "near.halos h JOIN near.particles p",
+        "near.particles p JOIN near.halos h",
+        "near.halos h LEFT JOIN near.particles p",
+        "near.particles p LEFT JOIN near.halos h",
+    ],
+)
+def test_the_large_table_streams_past_every_hash_table(world, joined):
+    def is_streamed(step):
+        children = step["children"][: 1 if "JOIN" in step["name"] or "PRODUCT" in step["name"] else None]
+        return "c_dec" in step["extra_info"].get("Projections", "") or any(map(is_streamed, children))
+
+    with prepared(world, f"SELECT h.id, p.dec FROM {joined} ON {NEAR}") as (cursor, sql, _):
+        [plan] = json.loads(cursor.execute(f"EXPLAIN (FORMAT JSON) {sql}").fetchall()[0][1])
+
+    assert is_streamed(plan)
 
 
 def test_the_counts_notice_a_scan_of_all_pairs(work):

@@ -112,11 +112,12 @@ MORE_CONDITIONS = [
     f"(SELECT COUNT(*) FROM tangle.a e WHERE {NEAR} AND e.snapnum = A.snapnum) < 2",
     "B.id IN (SELECT e.id FROM tangle.b e WHERE sim_in_box(A.x, A.y, A.z, e.x, e.y, e.z, e.x + 70, 300, 300) = 1)",
     "A.id = B.id + 1",
+    "A.snapnum = 2",
 ]
 
 
 def test_duckdb_finds_by_cells_what_postgres_does(catalog, query):
-    by_cells, count = 0, int(os.environ.get("SPATIAL_QUERIES", 60))
+    by_cells, count = 0, int(os.environ.get("SPATIAL_QUERIES", 60))  # `make soak` runs more
     for seed in range(count):
         text = random_query(random.Random(seed), CONDITIONS + MORE_CONDITIONS)
 

@@ -13,8 +13,9 @@ from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import add_output
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.context import Context
-from tapservice.adql.dialects.duckdb.rewrites.cell_plans import SAME_CELL, CellPlan, best_plan
+from tapservice.adql.dialects.duckdb.rewrites.cell_plans import CellPlan, best_plan
 from tapservice.adql.dialects.duckdb.rewrites.enclosures import enclose
+from tapservice.adql.dialects.duckdb.rewrites.join_sides import SAME_CELL
 from tapservice.adql.spatial.selected_distances import repeat_in_subqueries
 from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Select, Subquery, TableRef
 
@@ -25,6 +26,8 @@ _ANY_ORDER = tree.Clauses(0, window=tree.Window(0, (), None))
 
 def join_by_cells(root: Query, context: Context) -> None:
     selects = tree.selects_in(root)
+    if sum(len(select.sources()) for select in selects) < 2:
+        return
     for select in selects:
         repeat_in_subqueries(select)
     for select in selects:  # grows by those that a rewrite makes
@@ -40,6 +43,7 @@ class _CellJoin:
         self._stored_shapes = CommonTable(context.new_alias(), self._shapes)
         self._grid = CommonTable(context.new_alias(), self._best_grid())
         self._copied, self._copies = self._reference(self._stored_shapes), self._reference(Select())
+        self._copies.label = ", ".join(sorted(each.label for each in plan.pairing.shapes if each.label))  # for EXPLAIN
         self._located = self._reference(self._points)
 
     def apply(self) -> list[Select]:
