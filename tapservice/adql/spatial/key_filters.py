@@ -51,7 +51,8 @@ def filter_for_rows(kind_name: str, grid: Grid, column: str, keyless: bool, para
         ranges = [each for row in values.T.tolist() for each in cover(kind.make(*row), *grid, 64)]
         return InRanges(column, [a for a, _ in ranges], [b for _, b in ranges], keyless)
     with np.errstate(over="ignore", invalid="ignore"):
-        lows, highs = cover_boxes(*_corners(kind, values), *grid)
+        low, high = _corners(kind, values)
+    lows, highs = cover_boxes(low, high, *grid)
     return InRanges(column, lows, highs, keyless or not is_tame)  # type: ignore[arg-type]
 
 

@@ -10,7 +10,7 @@ from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.spatial import shape_kinds
 from tapservice.adql.spatial.searches import boxes_in, shapes_in
 from tapservice.adql.spatial.shape_kinds import ShapeKind
-from tapservice.adql.tree import Expr, TableRef, calls_in, subqueries_in
+from tapservice.adql.tree import Expr, TableRef, calls_in, is_call, subqueries_in
 from tapservice.space.sky import SKY_BOX
 
 
@@ -53,9 +53,7 @@ def _is_repeatable(pairing: Pairing) -> bool:
 
 
 def _of_shapes(conditions: Sequence[Expr]) -> Iterator[Pairing]:
-    for kind, box_size, args in shapes_in(*conditions):
-        if not kind.has_row_cover:
-            continue
+    for kind, box_size, args in (*shapes_in(*conditions), *_regions_in(conditions)):
         size = len(kind.roles)
         orders = [args, [*args[size : 2 * size], *args[:size], *args[2 * size :]]] if kind.centred else [args]
         for order in orders:
@@ -69,6 +67,16 @@ def _of_shapes(conditions: Sequence[Expr]) -> Iterator[Pairing]:
                 yield pairing._replace(parameters=[*centre, radius])
             elif sources_of(*centre) and len(shared) == 1 and (ends := bounds(radius, *shared)):
                 yield pairing._replace(parameters=[*centre, ends[1]], is_widened=True)
+
+
+def _regions_in(conditions: Sequence[Expr]) -> Iterator[tuple[ShapeKind, None, Sequence[Expr]]]:
+    """Yield the tests on the sky that keys do not serve. A polygon's one parameter is its array."""
+    for test in (each for each in conditions if is_call(each, "contains", "intersects")):
+        if test.options == ("point", "polygon"):
+            yield shape_kinds.POLYGON, None, test.args
+        elif test.options == ("circle", "circle") and test.name == "intersects":
+            reach = build.call("+", build.DOUBLE, test.args[2::3])
+            yield shape_kinds.CIRCLE, None, [*test.args[:2], *test.args[3:5], reach]
 
 
 def _of_limits(conditions: Sequence[Expr]) -> Iterator[Pairing]:

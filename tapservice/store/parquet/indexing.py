@@ -39,9 +39,7 @@ def wanted_indexes(table: Table) -> dict[str, bool]:
 def needed_indexes(table: Table, groups: GroupList) -> list[str]:
     """Return those of the wanted indexes that would find a value better than the ranges of these row groups do."""
     snapshot, wanted = table.role("snapshot"), wanted_indexes(table)
-    return [
-        name for name, within in wanted.items() if not _is_in_order(groups, name, snapshot if within else None)
-    ]
+    return [name for name, within in wanted.items() if not _is_in_order(groups, name, snapshot if within else None)]
 
 
 def with_true_flags(table: Table) -> Table:

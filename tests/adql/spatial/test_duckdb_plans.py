@@ -15,7 +15,8 @@ ROWS, HALOS = 40_000, 400
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, h.r) = 1"
 APART = "sim_distance(p.x, p.y, p.z, h.x, h.y, h.z)"
 TEN = "(SELECT TOP 10 * FROM near.halos ORDER BY id)"
-TESTS = ("sim_in_sphere", "sim_in_shell", "sim_in_box", "sim_in_cylinder", "sim_in_cone", "contains")
+TRIANGLE = "POLYGON(h.ra, h.dec, h.ra + 3, h.dec, h.ra, h.dec - 3)"
+TESTS = ("sim_in_sphere", "sim_in_shell", "sim_in_box", "sim_in_cylinder", "sim_in_cone", "contains", "intersects")
 
 
 @pytest.fixture(scope="module")
@@ -205,17 +206,26 @@ def test_a_cross_match_in_a_small_field_bears_a_few_huge_radii(work, query):
     assert done.tests < 3 * ROWS
 
 
-def test_polygons_from_another_table_read_the_row_groups_near_them(work, query):
-    for count in 3, 20:
-        text = (
-            f"SELECT h.id, p.id FROM (SELECT TOP {count} * FROM near.halos ORDER BY id) h JOIN near.stars p "
-            "ON CONTAINS(POINT(p.ra, p.dec), POLYGON(h.ra, h.dec, h.ra + 3, h.dec, h.ra, h.dec - 3)) = 1"
-        )
+@pytest.mark.parametrize(
+    ("count", "condition", "share"),
+    [
+        (3, f"CONTAINS(POINT(p.ra, p.dec), {TRIANGLE})", 0.08),
+        (20, f"CONTAINS(POINT(p.ra, p.dec), {TRIANGLE})", 0.45),
+        (20, "INTERSECTS(h.region, POINT(p.ra, p.dec))", 1),
+        (20, "INTERSECTS(CIRCLE(h.ra, h.dec, h.r / 3), CIRCLE(p.ra, p.dec, p.ra / 360))", 1),
+    ],
+)
+def test_regions_that_postgres_pairs_with_every_row_meet_by_cells(work, query, count, condition, share):
+    text = (
+        f"SELECT h.id, p.id FROM (SELECT TOP {count} h.*, {TRIANGLE} AS region FROM near.halos h ORDER BY id) h "
+        f"JOIN near.stars p ON {condition} = 1"
+    )
 
-        done = work(text)
+    done = work(text)
 
-        assert done.rows == by_postgres(query, text)
-        assert done.share < count / 40
+    assert done.rows == by_postgres(query, f"{text} AND DISTANCE(p.ra, p.dec, h.ra, h.dec) < 9")
+    assert done.share <= share
+    assert 0 < done.tests < ROWS / 8
 
 
 def test_only_the_shapes_of_the_snapshot_that_is_searched_count(work):

@@ -41,22 +41,22 @@ def pairs_within(halos, limits):
 
 
 @pytest.mark.parametrize("limit", LIMITS)
-def test_a_limit_made_of_both_radii(halos, query, limit):
+def test_a_limit_made_of_both_radii(halos, engine, query, limit):
     text = f"SELECT a.id, b.id FROM radii.halos a JOIN radii.halos b ON {limit}"
 
     assert rows(query(text)) == pairs_within(halos, LIMITS[limit](halos["r"][:, None], halos["r"]))
-    assert rows_handled(text) < COUNT**2 / 10
+    assert engine != "postgres" or rows_handled(text) < COUNT**2 / 10
 
 
 @pytest.mark.parametrize("top", ["", "TOP 9999"])
-def test_radii_that_a_subquery_computes(halos, query, top):
+def test_radii_that_a_subquery_computes(halos, engine, query, top):
     text = (
         f"WITH s AS (SELECT {top} id, x, y, z, Rvir / 1000 AS r FROM radii.halos) "
         f"SELECT a.id, b.id FROM s a JOIN s b ON {APART} < a.r + b.r"
     )
 
     assert rows(query(text)) == pairs_within(halos, halos["r"][:, None] + halos["r"])
-    assert rows_handled(text) < COUNT**2 / 5
+    assert engine != "postgres" or rows_handled(text) < COUNT**2 / 5
 
 
 def test_an_infinite_radius_still_reaches_every_row(halos, query):

@@ -3,7 +3,7 @@
 from tapservice.adql.dialects.duckdb.formulas import inlined
 from tapservice.adql.dialects.emitter import Spelling
 from tapservice.adql.dialects.postgres.spatial_operations import EXACT_OPERATIONS
-from tapservice.adql.spatial.shape_kinds import RA_DEC
+from tapservice.adql.spatial.shape_kinds import POLYGON, RA_DEC
 from tapservice.adql.tree import Call
 
 
@@ -14,6 +14,9 @@ def _helper(name: str) -> Spelling:
 
 def _corners(call: Call, args: list[str]) -> str:
     """Return the six coordinates of a box round a shape, or NULL if it can hold nothing."""
+    if call.options is POLYGON:
+        array = f"cosmotap.geometry([{', '.join(args)}])" if args[1:] else args[0]
+        return f"cosmotap.unless_empty(cosmotap.box_round_units(cosmotap.units({array})))"
     name = f"{'box_round' if call.options.roles == RA_DEC else 'corners_of'}_{call.options.name}"
     corners = f"cosmotap.unless_empty(cosmotap.{name}({', '.join(args)}))"
     return f"(CASE WHEN {' + '.join(args)} IS NOT NULL THEN {corners} END)"

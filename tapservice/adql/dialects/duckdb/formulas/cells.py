@@ -78,6 +78,8 @@ _ON_SKY = [
     for axis in "xyz"
 ]
 _CHORD = "2 * sin(radians(least(greatest(r, -1), 180)) / 2)"
+_FIRST_VERTEX = ", ".join(f"{SKY_CENTRE} + {each}" for each in elements("units[1]"))
+_CHORD_SQUARED = " + ".join(f"(v[{n}] - units[1][{n}]) ^ 2" for n in (1, 2, 3))
 _HALF_DIAGONAL = "degrees(atan(sqrt(tan(radians(width / 2)) ^ 2 + tan(radians(height / 2)) ^ 2)))"
 
 FORMULAS = {
@@ -85,6 +87,14 @@ FORMULAS = {
     "box_round_sky_box": formula(
         "ra de width height",
         f"CASE WHEN {sky.IS_BOX} THEN cosmotap.box_round_circle(ra, de, {_HALF_DIAGONAL}) END",
+    ),
+    # While the vertices lie in one hemisphere, a circle that holds them holds the polygon.
+    "box_round_units": formula(
+        "units",
+        let(
+            f"cosmotap.corners_of_sphere({_FIRST_VERTEX}, CASE WHEN chord > 1.4 THEN 2 ELSE chord END)",
+            chord=f"sqrt(list_max(list_transform(units, lambda v: {_CHORD_SQUARED})))",
+        ),
     ),
     "unless_empty": formula(
         "corners", f"CASE WHEN {' AND '.join(f'corners[{n}] <= corners[{n + 3}]' for n in (1, 2, 3))} THEN corners END"
