@@ -1,6 +1,7 @@
 """Compresses a download as it streams."""
 
 from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing
 
 from isal import isal_zlib  # six times as fast as zlib's fastest level on BINARY2, for a tenth more bytes
 
@@ -14,7 +15,8 @@ def gzip_chunks(chunks: Iterable[bytes]) -> Iterator[bytes]:
     """Yield a gzip stream. If `chunks` raises, all that came before can be unpacked, but the stream has no end."""
     packer = isal_zlib.compressobj(_LEVEL, isal_zlib.DEFLATED, _GZIP_FRAMING)
     try:
-        yield from filter(None, map_ahead(packer.compress, chunks))
+        with closing(map_ahead(packer.compress, chunks)) as packed:
+            yield from filter(None, packed)
     except Exception:
         yield packer.flush(isal_zlib.Z_SYNC_FLUSH)
         raise

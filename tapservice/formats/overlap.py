@@ -1,11 +1,13 @@
 """Encodes the pieces of a result on other threads, while its own thread fetches rows and sends bytes."""
 
+import os
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import Future, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from functools import cache
 from typing import TypeVar
 
-from tapservice.utils.threads import run_in_background
+_MOST_THREADS = 4
 
 Piece = TypeVar("Piece")
 Encoded = TypeVar("Encoded")
@@ -37,7 +39,7 @@ def map_ahead(
                 yield encode(piece)
                 continue
             ready = [pending.popleft().result()] if len(pending) == threads else []
-            pending.append(_start(encode, piece))
+            pending.append(_pool().submit(encode, piece))
             while ready:
                 yield ready.pop()
     finally:
@@ -45,14 +47,10 @@ def map_ahead(
             wait(pending)
 
 
-def _start(encode: Callable[[Piece], Encoded], piece: Piece) -> Future[Encoded]:
-    future: Future[Encoded] = Future()
+@cache
+def _pool() -> ThreadPoolExecutor:
+    """All results share a few threads, since the allocators keep tens of MB for each thread that has encoded."""
+    return ThreadPoolExecutor(min(max(len(os.sched_getaffinity(0)), 2), _MOST_THREADS), "encode")
 
-    def run() -> None:
-        try:
-            future.set_result(encode(piece))
-        except BaseException as error:
-            future.set_exception(error)
 
-    run_in_background(run)
-    return future
+os.register_at_fork(after_in_child=_pool.cache_clear)

@@ -4,7 +4,7 @@ import logging
 import re
 import socket
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from functools import partial
@@ -78,6 +78,7 @@ def send_result(
 ) -> HttpResponseBase:
     """Send a result, and then close `resources`. `gzip_file` asks for a .gz file, not a content encoding."""
     chunks = gzip_chunks(format.write(result)) if gzip_file else format.write(result)
+    _close_with(resources, chunks)
     start: list[bytes] = []
     size = 0
     while size < SMALL_BYTES:
@@ -93,6 +94,12 @@ def send_result(
         response = _stream(request, chunks, resources, None, compress=not (gzip_file or format.compressed))
     response["Accept-Ranges"] = "none"
     return _mark_overflow(response, result.overflowed)
+
+
+def _close_with(resources: ExitStack, chunks: Iterable[bytes]) -> None:
+    """A writer waits for its threads as it closes. Left to the garbage collector, it might do so on one of them."""
+    if isinstance(chunks, Generator):
+        resources.callback(chunks.close)
 
 
 def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: ExitStack) -> HttpResponseBase:
@@ -178,6 +185,7 @@ def _stream(
     headers = {"Vary": "Accept-Encoding", "X-Accel-Buffering": "no"}
     if compress and not _needs_length(request) and _ACCEPTS_GZIP.search(request.headers.get("Accept-Encoding", "")):
         chunks, headers["Content-Encoding"] = gzip_chunks(chunks), "gzip"
+        _close_with(resources, chunks)
     elif size is not None:
         headers["Content-Length"] = str(size)
     connection.close()  # back to the pool: the client may take its time

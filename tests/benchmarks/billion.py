@@ -19,6 +19,7 @@ from tests.benchmarks.measuring import PARTICLES_BOX, Timer
 from tests.running import Service
 
 TABLE = "billion.particles"
+FIRST_FLAGS = ["--box-size", PARTICLES_BOX, "--storage", "parquet", "--ids-restart"]
 HISTOGRAM = f"SELECT FLOOR(vx / 10) AS bin, COUNT(*) AS n FROM {TABLE} GROUP BY bin"
 # Bytes a row, with some room to spare.
 SOURCE_BYTES, SORTING_BYTES, STORED_BYTES = 33, 55, 30
@@ -82,8 +83,7 @@ def loads(folder, rows, snapshots, ahead):
             if makes_next:
                 make(snapnum + 1)
             files = sorted((folder / str(snapnum)).glob("*.parquet"))
-            flags = ["--box-size", PARTICLES_BOX, "--storage", "parquet"] if snapnum == 1 else ["--append"]
-            load = measuring.measure_ingest(TABLE, *files, *flags, home=home)
+            load = measuring.measure_ingest(TABLE, *files, *(FIRST_FLAGS if snapnum == 1 else ["--append"]), home=home)
             shutil.rmtree(folder / str(snapnum))
             size = measuring.folder_bytes(Config(home=home).parquet_folder)
             print(

@@ -72,11 +72,11 @@ class Timer:
     def __init__(self, service, most_bytes=1 << 25):
         self._connection = http.client.HTTPConnection("127.0.0.1", service.port)
         self._buffer = memoryview(bytearray(b"-") * most_bytes)
-        self.size = 0
+        self.size, self._last_used = 0, 0
 
     def seconds(self, query, format="votable"):
-        self._connection.close()  # the service drops one that has been idle through a load
-        self._connection.connect()
+        if time.perf_counter() - self._last_used > 30:  # the service drops a connection that has long been idle
+            self._connection.close()
         start, self.size = time.perf_counter(), 0
         self._connection.request("GET", f"/tap/sync?{urlencode({'LANG': 'ADQL', 'QUERY': query, 'FORMAT': format})}")
         response = self._connection.getresponse()
@@ -84,7 +84,8 @@ class Timer:
         while count := response.readinto(self._buffer[self.size :]):
             self.size += count
         assert response.isclosed(), "the reply is larger than the buffer"
-        return time.perf_counter() - start
+        self._last_used = time.perf_counter()
+        return self._last_used - start
 
     def rows(self, folder):
         """Return the rows of the last reply, sorted."""

@@ -32,6 +32,7 @@ def floats(rng, dtype):
 
 @pytest.mark.parametrize("name", TEXT_FORMATS)
 def test_numbers_print_alike_in_long_and_short_batches(name, monkeypatch):
+    monkeypatch.setattr(lines, "_VALUES_AT_ONCE", 900)
     rng = np.random.default_rng(len(name))
     kinds = [DataType.REAL] * 3 + [DataType.DOUBLE] * 2 + [DataType.BIGINT, DataType.SMALLINT, DataType.REAL]
     columns = [Column(f"c{number}", kind) for number, kind in enumerate(kinds)]

@@ -4,6 +4,7 @@ import io
 import socket
 from urllib.parse import urlencode
 
+import pyarrow as pa
 import pytest
 import pyvo
 import requests
@@ -116,6 +117,20 @@ def test_a_cut_csv_is_flagged_in_a_header(client, maxrec):
 
     assert reply.headers["X-Query-Status"] == "OVERFLOW"
     assert len(reply.text.splitlines()) == maxrec + 1
+
+
+@pytest.mark.parametrize(("maxrec", "overflow"), [("", b"false"), (300_000, b"false"), (299_999, b"true")])
+def test_arrow_says_in_its_schema_whether_it_was_cut(client, maxrec, overflow):
+    query = "SELECT id FROM basic.million WHERE id < 300000"
+    client.finish(job := client.start(query, MAXREC=maxrec, FORMAT="arrow"))
+
+    tables = [
+        pa.ipc.open_stream(client.sync(query, MAXREC=maxrec, FORMAT="arrows").content).read_all(),
+        pa.ipc.open_file(client.get(f"{job}/results/result").content).read_all(),
+        pa.ipc.open_stream(client.get(f"{job}/results/result?FORMAT=arrows").content).read_all(),
+    ]
+
+    assert [(len(each), each.schema.metadata[b"overflow"]) for each in tables] == [(maxrec or 300_000, overflow)] * 3
 
 
 @pytest.mark.parametrize("format", FORMAT_NAMES)

@@ -45,4 +45,5 @@ def write(result: Result, *, stream: bool = False) -> Iterator[bytes]:
 def _notes(result: Result) -> dict[str, str]:
     notes = {param.name: str(param.value) for param in result.params}
     notes |= {"query": result.query, "warnings": json.dumps(result.warnings), "overflow": json.dumps(result.overflowed)}
-    return {key: writable(text) for key, text in notes.items()}
+    notes["engine"] = result.engine
+    return {key: writable(text) for key, text in notes.items() if text}

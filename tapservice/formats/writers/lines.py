@@ -16,6 +16,7 @@ from tapservice.metadata import Column
 AsCells = Callable[[Column, pa.Array], pa.Array]
 
 _THREADS = 2  # orjson holds the GIL, so a third would only wait
+_VALUES_AT_ONCE = 1 << 16  # so that other requests wait only about 2 ms for the GIL
 _FEWEST_ROWS = 64
 _SMALLEST_ORDINARY = 1e-5  # below this, orjson and Arrow change to exponents at different sizes
 _MOST_UNUSUAL = 0.05
@@ -58,7 +59,9 @@ def _parts(
         if not dtype:
             yield from (as_cells(columns[index], arrays[index]) for index in run)
             continue
-        text = _print_rows(np.stack([packing.to_numpy(arrays[index], 0) for index in run], 1, dtype=dtype), between)
+        matrix = np.stack([packing.to_numpy(arrays[index], 0) for index in run], 1, dtype=dtype)
+        step = 1 + _VALUES_AT_ONCE // len(run)
+        text = pa.concat_arrays([_print_rows(matrix[row : row + step], between) for row in range(0, len(batch), step)])
         again = pa.array(np.logical_or.reduce([unusual[index] for index in run]))
         if again.true_count:
             cells = [as_cells(columns[index], arrays[index].filter(again)) for index in run]
