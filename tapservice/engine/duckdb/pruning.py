@@ -17,6 +17,7 @@ from tapservice.adql.scans import Driver, Ranking, ReadingPlan, Step
 from tapservice.metadata.row_filters import EVERY_ROW, AllOf, InRanges, RowFilter, all_of, merged
 
 _LEVERAGE = 4  # a step may handle at most one row for so many of the scan that it narrows
+_ROWS_PER_VALUE = 64  # with more ids than one for so many rows, hardly a row group would be left out
 _MOST_BYTES = 64 * 2**20  # of all rows that are kept for one query
 _BATCH_ROWS = 32_768
 
@@ -90,14 +91,15 @@ class _Pruner:
 
     def _drive(self, name: str, driver: Driver) -> None:
         most = max(self._count(name), self._plan.fewest_rows) // _LEVERAGE
+        most_values = max(self._count(name) // _ROWS_PER_VALUE, self._plan.fewest_rows // _LEVERAGE)
         for each in driver.step.inputs:
             if each in self._plan.stored:
                 self._provide(each)
             else:
-                self._keep(each, most)
+                self._keep(each, most, most_values)
         if sum(self._counts.get(each, math.inf) for each in driver.step.inputs) > most:
             return
-        if (rows := self._fetch(driver.step, min(driver.most_rows, most))) is not None:
+        if (rows := self._fetch(driver.step, min(driver.most_rows, most_values))) is not None:
             self._found[driver] = driver.to_filter([each.to_numpy() for each in rows.columns])
             self._narrow(name)
 
@@ -133,14 +135,17 @@ class _Pruner:
         if not self._is_kept[name]:
             self._connection.execute(f"CREATE TEMP VIEW {name} AS {step.sql}")
 
-    def _keep(self, name: str, most: int) -> None:
+    def _keep(self, name: str, most: int, most_values: int) -> None:
         """Read the few rows of a scan that matter once, for the drivers and the query alike."""
         narrowing, count = self._plan.scans[name], self._count(name)
-        is_driven = self._filters[name] is not narrowing.row_filter
+        is_driven = any(each in self._found for each in narrowing.late.drivers)
         is_costly = narrowing.share < 1 and count > min(most, self._plan.fewest_rows)
         is_few = is_driven or count * narrowing.share <= 2 * most
         if narrowing.own_rows and name not in self._is_kept and is_few and (is_driven or is_costly):
-            rows = self._fetch(narrowing.own_rows, most, _row_test(self._filters[name]))
+            if is_driven:
+                rows = self._fetch(narrowing.own_rows, most_values, self._filters[name], count * narrowing.share)
+            else:
+                rows = self._fetch(narrowing.own_rows, most)
             self._is_kept[name] = rows is not None
             if rows is not None:
                 self._connection.register(name, rows)
@@ -175,18 +180,22 @@ class _Pruner:
         self._by_rank[name] = best
         self._narrow(name)
 
-    def _fetch(self, step: Step, most: float, test: Callable[[pa.RecordBatch], Any] | None = None) -> pa.Table | None:
-        """Return a step's rows, or None if it fails or they are too many."""
+    def _fetch(self, step: Step, most: float, wanted: RowFilter = EVERY_ROW, total: float = 0) -> pa.Table | None:
+        """Return those of a step's rows that are wanted, or None if it fails or they are too many.
+
+        If it is expected to give a `total` of rows, its first ones already tell whether too many are wanted.
+        """
         for name in step.inputs:
             self._provide(name)
         if not all(self._is_kept[name] for name in step.inputs if name in self._plan.stored):
             return None  # the query may see other rows
-        batches, rows, size = [], 0, 0
+        test, batches, seen, rows, size = _row_test(wanted), [], 0, 0, 0
         with _unless_at_fault(), closing(self._connection.sql(step.sql).to_arrow_reader(_BATCH_ROWS)) as reader:
             for whole in reader:
-                batches.append(batch := whole.filter(test(whole)) if test else whole)
-                rows, size = rows + len(batch), size + batch.nbytes
-                if rows > most or size > self._bytes_left:
+                batches.append(batch := whole if wanted == EVERY_ROW else whole.filter(test(whole)))
+                seen, rows, size = seen + len(whole), rows + len(batch), size + batch.nbytes
+                is_hopeless = seen >= 4 * _BATCH_ROWS and rows / seen * total > 2 * most
+                if rows > most or size > self._bytes_left or is_hopeless:
                     return None
             return pa.Table.from_batches(batches, reader.schema)
         return None
@@ -220,7 +229,9 @@ def _row_test(row_filter: RowFilter) -> Callable[[pa.RecordBatch], Any]:
             return np.ones(len(batch), bool)
         column = batch.column(row_filter.column)
         values, is_null = column.fill_null(0).to_numpy(), column.is_null().to_numpy(zero_copy_only=False)
-        is_inside = np.searchsorted(lows, values, "right") > np.searchsorted(highs, values, "left")
+        is_inside = np.zeros(len(values), bool)
+        if lows.size:
+            is_inside = (values >= lows[0]) & (values <= highs[np.searchsorted(lows, values, "right") - 1])
         return np.where(is_null, row_filter.or_null, is_inside)
 
     return test
