@@ -4,14 +4,15 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cache
-from graphlib import TopologicalSorter
 from typing import NamedTuple
 
 from tapservice.adql import build, tree
 from tapservice.adql.analysis.dependencies import is_volatile, outer_sources, sources_of
+from tapservice.adql.analysis.nesting import is_total, outermost_first, output_index
 from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Query, Select, Subquery, TableRef, is_call
 
 _MOST_USES = 16  # of one query that are told apart; WITH queries that use each other would multiply them
+_MOST_CONTEXT = 32  # conditions that each subquery is told of, and subqueries that are flattened
 _MOST_CALLS = 64  # in a condition that has grown by what subqueries select
 _COMPARISONS = ("=", "<>", "<", "<=", ">", ">=")
 _NULL_FOR_NULL = (*_COMPARISONS, *"+-*/%", "convert", "negate", "in_unit", "log10", "ln", "sqrt", "abs", "not")
@@ -33,35 +34,6 @@ class Need(NamedTuple):
         return self._replace(conditions=tuple(filter(test, self.conditions)))
 
 
-def inner_queries(query: Query) -> list[Query]:
-    """Return the queries that a query reads directly."""
-    if not isinstance(query, Select):
-        return query.operands
-    subqueries = [each.query for each in tree.subqueries_in(*query.expressions())]
-    return [*(source.query for source in query.sources() if source.query), *subqueries]
-
-
-def outermost_first(root: Query) -> list[Query]:
-    """Return all queries within a query, each after all that read it."""
-    inner, pending = {}, [root]
-    while pending:
-        if (query := pending.pop()) not in inner:
-            inner[query] = inner_queries(query)
-            pending += inner[query]
-    return [*TopologicalSorter(inner).static_order()][::-1]
-
-
-def output_index(column: ColumnRef) -> int | None:
-    """Return the output of its subquery that a column is, unless a dialect has added it."""
-    number = column.sql_name.removeprefix("c")
-    return int(number) - 1 if column.source.query and number.isdigit() else None
-
-
-def is_total(select: Select) -> bool:
-    """Say whether it makes one group of all its rows, even of none."""
-    return not select.group_by and bool(select.having or select.aggregates())
-
-
 class Needs:
     """The needs of every stored table in one query: one for each place at which it is read, and any may hold."""
 
@@ -72,6 +44,7 @@ class Needs:
         self._outer_sources = cache(outer_sources)
         self._conjuncts = cache(_conjuncts)
         self._rejected = cache(self._rejects_nulls_of)
+        self._own_need: Callable[[Select], Need] = cache(lambda select: self._of_rows(select, Need()))
         self._references: dict[Query, TableRef] = {}
         self.queries = outermost_first(root)
         for query in self.queries:
@@ -87,17 +60,16 @@ class Needs:
         return need.plus(part for each in conditions for part in self._conjuncts(each))
 
     def flattened(self, need: Need) -> Need:
-        """Make partners of the tables in EXISTS and IN, and leave out all other subqueries that are correlated."""
+        """Make partners of the tables in EXISTS and IN, with their conditions in the place of the test."""
         flat = need.keeping(lambda each: not self._tested_query(each))
-        for condition in need.conditions:
-            if not (query := self._tested_query(condition)):
-                continue
+        tested = [(each, query) for each in need.conditions if (query := self._tested_query(each))]
+        for condition, query in tested[:_MOST_CONTEXT]:
             assert isinstance(condition, Call)
             if not self._outer_sources(query):
                 listed = self._reference(query)
                 flat = flat.plus(self._membership(condition, listed.output(0)), [listed])
             elif isinstance(query, Select) and not is_total(query):
-                inner = self._of_rows(query, Need())
+                inner = self._own_need(query)
                 if _is_of_one_row(selected := query.outputs[0].expr, query):
                     inner = inner.plus(self._membership(condition, selected))
                 flat = flat.plus(*self.flattened(inner))
@@ -158,7 +130,12 @@ class Needs:
 
     def _select(self, select: Select, outer: Need) -> None:
         rows = self._of_rows(select, outer)
-        self._subqueries([*select.results(), *select.group_by], rows)
+        results = [*select.results(), *select.group_by]
+        if is_total(select):  # what it selects besides its aggregates is computed even if no row passes
+            parts = tree.walk(*results, parts=lambda each: () if isinstance(each, tree.Aggregate) else each.children)
+            self._subqueries([each for each in parts if isinstance(each, Subquery)], outer)
+            results = [*select.aggregates()]
+        self._subqueries(results, rows)
         self._subqueries(select.where, rows, are_required=True)
         for item in select.from_items:
             need = self._with_certain([each for each in select.from_items if each is not item], outer, select.where)
@@ -187,6 +164,7 @@ class Needs:
             self._descend(side, self._with_certain([other], kept, item.on) if has_other else kept, rows)
 
     def _subqueries(self, exprs: Sequence[Expr], rows: Need, are_required: bool = False) -> None:
+        rows = rows._replace(conditions=rows.conditions[:_MOST_CONTEXT])
         for expr in exprs:
             for query in (each.query for each in tree.subqueries_in(expr)):
                 is_tested = are_required and self._tested_query(expr) is query and not is_volatile(expr)

@@ -7,14 +7,14 @@ order, and any may be left out: their order and their number decide only the cos
 import math
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import Any, Protocol
+from typing import Protocol
 
 import duckdb
-import numpy as np
 import pyarrow as pa
 
 from tapservice.adql.scans import Driver, Ranking, ReadingPlan, Step
-from tapservice.metadata.row_filters import EVERY_ROW, AllOf, InRanges, RowFilter, all_of, merged
+from tapservice.engine.duckdb.row_tests import row_test
+from tapservice.metadata.row_filters import EVERY_ROW, InRanges, RowFilter, all_of
 
 _LEVERAGE = 4  # a step may handle at most one row for so many of the scan that it narrows
 _ROWS_PER_VALUE = 64  # with more ids than one for so many rows, hardly a row group would be left out
@@ -189,7 +189,7 @@ class _Pruner:
             self._provide(name)
         if not all(self._is_kept[name] for name in step.inputs if name in self._plan.stored):
             return None  # the query may see other rows
-        test, batches, seen, rows, size = _row_test(wanted), [], 0, 0, 0
+        test, batches, seen, rows, size = row_test(wanted), [], 0, 0, 0
         with _unless_at_fault(), closing(self._connection.sql(step.sql).to_arrow_reader(_BATCH_ROWS)) as reader:
             for whole in reader:
                 batches.append(batch := whole if wanted == EVERY_ROW else whole.filter(test(whole)))
@@ -214,24 +214,3 @@ def _unless_at_fault() -> Iterator[None]:
 def _reaching(ranking: Ranking, value: int | float) -> InRanges:
     least, greatest = (-(2**63), 2**63 - 1) if isinstance(value, int) else (-math.inf, math.inf)
     return InRanges(ranking.column, *(([value], [greatest]) if ranking.descending else ([least], [value])))
-
-
-def _row_test(row_filter: RowFilter) -> Callable[[pa.RecordBatch], Any]:
-    """Return a function that marks the rows of a batch that may pass a filter."""
-    if not isinstance(row_filter, InRanges):
-        tests, needs_all = [_row_test(each) for each in row_filter.filters], isinstance(row_filter, AllOf)
-        combine = np.logical_and if needs_all else np.logical_or
-        return lambda batch: combine.reduce([np.full(len(batch), needs_all), *(test(batch) for test in tests)])
-    lows, highs = merged(row_filter)
-
-    def test(batch: pa.RecordBatch) -> Any:
-        if row_filter.column not in batch.schema.names:
-            return np.ones(len(batch), bool)
-        column = batch.column(row_filter.column)
-        values, is_null = column.fill_null(0).to_numpy(), column.is_null().to_numpy(zero_copy_only=False)
-        is_inside = np.zeros(len(values), bool)
-        if lows.size:
-            is_inside = (values >= lows[0]) & (values <= highs[np.searchsorted(lows, values, "right") - 1])
-        return np.where(is_null, row_filter.or_null, is_inside)
-
-    return test

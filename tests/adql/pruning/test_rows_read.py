@@ -244,3 +244,32 @@ def test_what_a_worker_is_sent_is_small(cut):
     text = "SELECT vx FROM particles p JOIN members m ON m.particle = p.id JOIN halos h ON h.id = m.halo"
 
     assert len(dumps(plan_query(text, cut.catalog, engine="duckdb").compiled.reading)) < 5000
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT (SELECT COUNT(*) + (SELECT COUNT(*) FROM members WHERE halo = h.id) FROM particles p "
+        "WHERE p.id = h.id AND p.id = 5) FROM halos h WHERE mass > 1e14",
+        "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id WHERE COALESCE(m.particle, 0) = 0",
+        "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id AND h.snapnum = 3",
+        "SELECT id FROM (SELECT TOP 500 * FROM halos ORDER BY id) t WHERE snapnum = 1",
+        "SELECT r FROM (SELECT snapnum, RANK() OVER (ORDER BY id) AS r FROM halos) t WHERE snapnum = 1",
+        "SELECT COUNT(*) FROM particles WHERE id < 50 AND id NOT IN (SELECT np FROM halos)",
+        "SELECT COUNT(h.mass) FROM trees p LEFT JOIN (trees h JOIN redshifts r ON r.snapnum = h.snapnum) "
+        "ON p.treeNodeId + 1 BETWEEN h.treeNodeId AND h.lastProgId WHERE p.mass > 99",
+        "SELECT (SELECT COUNT(*) FROM trees p WHERE p.treeNodeId BETWEEN h.treeNodeId AND h.lastProgId) "
+        "FROM trees h WHERE h.mass > 99 GROUP BY h.treeNodeId, h.lastProgId",
+    ],
+)
+def test_rows_that_matter_only_indirectly_are_read(cut, text):
+    check(cut, text)
+
+
+def test_explain_counts_each_use_of_a_with_query(cut):
+    text = "WITH w AS (SELECT * FROM halos) SELECT 1 FROM w a, w b WHERE a.snapnum = 1 AND b.snapnum > 6"
+
+    first, second = (row[2] for row in cut.rows(f"EXPLAIN {text}", engine="duckdb"))
+
+    assert f"{ONE} of {ALL} row groups" in first
+    assert f"{3 * ONE} of {ALL} row groups" in second

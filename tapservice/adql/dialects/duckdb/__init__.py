@@ -15,8 +15,8 @@ DUCKDB = Dialect(
         draw_once_per_row,
         look_up_last_snapshots,
         copy_plain_common_tables,
-        plan_tree_joins,
         join_by_cells,
+        plan_tree_joins,  # its access paths name sources, which must then stay where they are
     ],
     helpers="\n".join(operations.MACROS),
 )

@@ -11,7 +11,9 @@ from tapservice.adql import build, tree
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.chains import Chain, trace
 from tapservice.adql.analysis.dependencies import is_random, is_volatile, outer_sources, sources_of
-from tapservice.adql.analysis.needs import Need, Needs, inner_queries, outermost_first
+from tapservice.adql.analysis.inverses import is_number
+from tapservice.adql.analysis.needs import Need, Needs
+from tapservice.adql.analysis.nesting import inner_queries, outermost_first
 from tapservice.adql.dialects.duckdb.lookups import Lookup
 from tapservice.adql.scans import Driver, Ranking, Step
 from tapservice.adql.tree import Aggregate, Expr, Ordering, Output, Query, Select, SortOrder, TableRef, Windowed
@@ -64,6 +66,8 @@ class StepPlanner:
             key, order, count = first
             chain, column = trace(key)
             if not (column and chain[-1] in large and (table := chain[-1].table) and self._is_only_use(chain)):
+                continue
+            if key.type != column.type or not is_number(key):
                 continue
             rows = Select(
                 outputs=[Output("", key, key.meta, None)],

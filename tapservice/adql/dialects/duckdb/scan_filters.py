@@ -9,7 +9,8 @@ from tapservice.adql import build
 from tapservice.adql.analysis import inverses
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.inverses import EVERYTHING, Range, is_number, operations_on
-from tapservice.adql.analysis.needs import Need, Needs, output_index
+from tapservice.adql.analysis.needs import Need, Needs
+from tapservice.adql.analysis.nesting import output_index
 from tapservice.adql.dialects.duckdb.lookups import Compared, Lookup, lookups_for
 from tapservice.adql.dialects.duckdb.spatial_filters import find_key_ranges
 from tapservice.adql.scans import Driver, LateFilter

@@ -10,7 +10,8 @@ from graphlib import TopologicalSorter
 from tapservice.adql import build, limits, scans, tree
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.chains import is_row_by_row
-from tapservice.adql.analysis.needs import Needs, outermost_first
+from tapservice.adql.analysis.needs import Needs
+from tapservice.adql.analysis.nesting import outermost_first
 from tapservice.adql.dialects.duckdb.drivers import StepPlanner
 from tapservice.adql.dialects.duckdb.id_blocks import InBlocks, block_of, by_blocks
 from tapservice.adql.dialects.duckdb.rewrites.unused_outputs import drop_unused_outputs

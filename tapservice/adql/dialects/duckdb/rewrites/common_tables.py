@@ -6,7 +6,7 @@ from dataclasses import replace
 from tapservice.adql import tree
 from tapservice.adql.analysis.chains import allows_pushdown
 from tapservice.adql.analysis.dependencies import outer_sources
-from tapservice.adql.analysis.needs import outermost_first, output_index
+from tapservice.adql.analysis.nesting import outermost_first, output_index
 from tapservice.adql.context import Context
 from tapservice.adql.tree import ColumnRef, Expr, Query, Select, TableRef
 

@@ -1,4 +1,4 @@
-"""Makes a join on a range of ids, such as `p.treeNodeId BETWEEN h.treeNodeId AND h.mainLeafId`, take no square time.
+"""Makes a join on a range of ids, such as `p.treeNodeId BETWEEN h.treeNodeId AND h.mainLeafId`, take linear time.
 
 DuckDB can sort both sides by a range. But it prefers any equality, even one of snapshots, and it sorts by only one end
 in a query that has a correlated subquery or a stored WITH query. So each range gets an equality that can be hashed.
@@ -8,6 +8,7 @@ The range's own test always stays in the query.
 from tapservice.adql import build, tree
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.chains import expose, is_row_by_row, subqueries_of
+from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.analysis.id_ranges import IdRange, StoredColumn, ranges_in, stored_column
 from tapservice.adql.analysis.join_order import JoinOrder
@@ -53,8 +54,9 @@ class _Planner:
         points = stored_column(found.point)
         if any(_is_selective(each, found) for each in equalities) or (points and _is_snapshot(points)):
             return
-        # The upper end may have been implied, and the scans' filters need it too.
-        found.conditions.append(build.predicate("<=", found.point, found.high))
+        limits = [(each.subject.key, each.value) for each in comparisons_in(*found.conditions)]
+        if (found.point.key, found.high) not in limits:  # it is implied, which the scans' filters would not see
+            found.conditions.append(build.predicate("<=", found.point, found.high))
         if shared := self._shared_column(found):
             found.conditions.append(shared)
         else:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from graphlib import TopologicalSorter
 
 from tapservice.adql import tree
-from tapservice.adql.analysis.needs import inner_queries, is_total, outermost_first, output_index
+from tapservice.adql.analysis.nesting import inner_queries, is_total, outermost_first, output_index
 from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Literal, Query, Select, Subquery
 
 
