@@ -17,6 +17,7 @@ from tapservice.formats.text.layout import looks_like_row, skipped_note
 from tapservice.formats.text.patterns import is_number
 from tapservice.formats.text.table import LeastType
 from tapservice.metadata import Column, DataType, MassDefinition, NoHost
+from tapservice.utils.caching import cached_on_instance
 from tapservice.utils.names import distinct_names
 
 
@@ -96,7 +97,8 @@ def _with_own_names(options: TextOptions, layout: Layout) -> TextOptions:
 
 def line_index(file: InputFile, pattern: str) -> int | None:
     """Find the first line that matches at its start. A batch system may have written its own lines above the header."""
-    return next((index for index, line in enumerate(file.lines) if re.match(pattern, line, re.IGNORECASE)), None)
+    matches = re.compile(pattern, re.IGNORECASE).match
+    return next((index for index, line in enumerate(file.lines) if matches(line)), None)
 
 
 def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line: int = 0) -> Layout:
@@ -114,7 +116,12 @@ def numeric_layout(file: InputFile, index: int, names: Sequence[str], first_line
 
 def plain_layout(file: InputFile, **known: Any) -> Layout:
     """Return the layout of delimited text. `known` are the `TextOptions` that the format fixes."""
-    return find_layout(file.text, file.lines or file.text.head(), replace(file.options, **known))
+    return _found_layout(file, tuple(known.items()))
+
+
+@cached_on_instance  # recognising a file and reading its header both need it
+def _found_layout(file: InputFile, known: tuple[tuple[str, Any], ...]) -> Layout:
+    return find_layout(file.text, file.lines or file.text.head(), replace(file.options, **dict(known)))
 
 
 def without_positions(line: str) -> list[str]:
