@@ -20,9 +20,11 @@ from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
 from tapservice.metadata import Column, DataType
 from tapservice.units import to_vounit
+from tapservice.utils.pipelines import read_ahead
 from tapservice.utils.spill import SpillFile
 
 _BY_SIZE = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT, DataType.REAL, DataType.DOUBLE)
+_READ_AHEAD_FROM_ROWS = 200_000
 
 
 class GeneralTable(Reader):
@@ -61,7 +63,14 @@ class GeneralTable(Reader):
 
         rows = [table.row_count for table in tables]
         notes = tuple(note for table in tables for note in table.notes)
-        source = Source(self.name, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
+
+        def prefetched() -> Iterator[pa.RecordBatch]:
+            with read_ahead(batches(), depth=2) as decoded:
+                yield from decoded
+
+        # Only Parquet is read through handles of its own, which no other thread can close.
+        reading = prefetched if self.name == "parquet" and sum(rows) >= _READ_AHEAD_FROM_ROWS else batches
+        source = Source(self.name, columns, reading, sum(rows), row_locator(headers, rows), notes=notes)
         return with_snapnum(source, headers, rows)
 
 
