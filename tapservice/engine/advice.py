@@ -14,7 +14,7 @@ MANY_PAIRS = 10_000_000
 
 def costly_parts(workload: Workload, cost: Cost) -> Iterator[str]:
     """Yield a sentence or two for each kind of work of which the query has much."""
-    paired = max(workload.all_pairs, key=lambda each: each.pairs, default=None)
+    paired = max(cost.all_pairs, key=lambda each: each.pairs, default=None)
     if paired and paired.pairs >= MANY_PAIRS:
         yield (
             f"Its join with {paired.name} tests all pairs of rows, about {_count(paired.pairs)}. "

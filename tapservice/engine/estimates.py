@@ -1,11 +1,11 @@
 """Defines what an engine says of a query before it runs it: its cost, and how it reads each table."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from tapservice.adql.names import listing
-from tapservice.adql.workload.model import Lookup, Read
+from tapservice.adql.workload.model import AllPairs, Lookup, Read
 from tapservice.metadata import Column
 from tapservice.store.layout import GUESSED_BYTES, fixed_width
 
@@ -15,6 +15,7 @@ _LARGEST = 10**18  # a BIGINT holds it
 class Cost(NamedTuple):
     seconds: float  # on two cores; only how the engines compare matters
     rows_read: Mapping[Read, float]
+    all_pairs: Sequence[AllPairs] = ()
 
 
 class PlannedRead(NamedTuple):

@@ -122,7 +122,8 @@ def run_query(
 
 def _explain(plan: QueryPlan, query: adql.CompiledQuery, deadline: float) -> BatchStream:
     workload = plan.workload()
-    yield explanation(plan.executor.name, plan.executor.explain(query, workload, deadline), workload), True
+    reads = plan.executor.explain(query, workload, deadline)
+    yield explanation(plan.executor.name, reads, plan.executor.cost(workload)), True
 
 
 def _apply_limits(

@@ -6,8 +6,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from tapservice.adql import CompiledQuery
-from tapservice.adql.workload.model import Workload
-from tapservice.engine.estimates import PlannedRead, rounded
+from tapservice.engine.estimates import Cost, PlannedRead, rounded
 from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Column, DataType, Table
 
@@ -28,8 +27,8 @@ def as_explanation(compiled: CompiledQuery) -> CompiledQuery:
     return replace(compiled, columns=COLUMNS, origins=origins, into=None, roles={}, box_size=None, layout=layout)
 
 
-def explanation(engine: str, reads: Sequence[PlannedRead], workload: Workload) -> pa.RecordBatch:
-    paired = {each.alias: each.pairs for each in workload.all_pairs if each.pairs > _MANY_PAIRS}
+def explanation(engine: str, reads: Sequence[PlannedRead], cost: Cost) -> pa.RecordBatch:
+    paired = {each.alias: each.pairs for each in cost.all_pairs if each.pairs > _MANY_PAIRS}
     # The uses of a WITH query's table are listed once, unless they are read in different ways.
     distinct = {(each.read.alias, each.method, each.rows): each for each in reads}.values()
     rows: list[tuple[object, ...]] = []

@@ -49,6 +49,11 @@ FEW = [
     f"SELECT h.* FROM trees h JOIN trees p ON {BRANCH} WHERE p.treeNodeId = 7",
     "SELECT * FROM trees WHERE treeNodeId BETWEEN 1000 AND 1200",
     "SELECT COUNT(*) FROM vast",
+    "SELECT COUNT(*) FROM warm h JOIN dual p ON p.mass BETWEEN 0.999 * h.mass AND 1.001 * h.mass",
+    "SELECT * FROM dual h LEFT JOIN dual p ON p.id = h.id + 1 AND p.explain = 3 WHERE h.mass > 1e15",
+    "SELECT * FROM warm h JOIN dual p ON p.id = h.id OR p.mass = h.mass",
+    "SELECT (SELECT TOP 1 id FROM dual p WHERE p.mass > h.mass ORDER BY mass) FROM warm h",
+    "SELECT p.x FROM warm h, LATERAL (SELECT TOP 1 id FROM dual WHERE id = h.id) l JOIN dual p ON p.id = l.id",
 ]
 MANY = [
     "SELECT FLOOR(LOG10(mass) * 10) AS m, COUNT(*) FROM dual GROUP BY m ORDER BY m",
@@ -66,6 +71,7 @@ MANY = [
     "SELECT COUNT(*) FROM dual a JOIN dual b USING (id)",
     f"SELECT h.id, COUNT(*) FROM warm h JOIN dual p ON {NEAR} WHERE p.snapnum = 1 GROUP BY h.id",
     f"SELECT p.snapnum, AVG(p.mass) FROM trees h JOIN trees p ON {BRANCH} WHERE h.snapnum = 39 GROUP BY 1",
+    f"SELECT (SELECT MAX(p.mass) FROM trees p WHERE {BRANCH}) FROM trees h WHERE h.snapnum = 39",
     "SELECT * FROM cold WHERE id = 7",
     "SELECT * FROM cold JOIN vast USING (id)",
 ]

@@ -102,6 +102,10 @@ def test_a_late_query_is_told_of_its_pairs_and_its_scan(query, basic):
         ("SELECT 1 FROM mixed.dual a JOIN mixed.dual b USING (snapnum)", ["all pairs of rows, about 7.5 billion"], []),
         ("SELECT 1 FROM mixed.dual a JOIN mixed.dual b USING (id)", ["reads all"], ["pairs"]),
         ("SELECT (SELECT COUNT(*) FROM mixed.dual b WHERE b.x > a.x) FROM mixed.warm a", ["all pairs"], []),
+        ("SELECT 1 FROM mixed.dual a LEFT JOIN mixed.warm b USING (id)", ["reads all"], ["pairs"]),
+        ("SELECT 1 FROM mixed.warm a RIGHT JOIN mixed.dual b USING (id)", ["reads all"], ["pairs"]),
+        ("SELECT 1 FROM mixed.dual a FULL JOIN mixed.warm b USING (id)", [], ["pairs"]),
+        ("SELECT 1 FROM mixed.dual a WHERE x = (SELECT MAX(x) FROM mixed.warm b WHERE b.y < a.y)", ["all pairs"], []),
         ("SELECT x FROM mixed.dual WHERE id = 1", [], ["reads", "sorts"]),
     ],
 )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from tapservice.adql import tree
 from tapservice.adql.analysis.dependencies import outer_sources, sources_of
@@ -32,6 +32,7 @@ class _Input:
     total: float
     rows: float  # that pass its own conditions
     read: Read | None = None
+    follows: set[TableRef] = field(default_factory=set)
 
 
 class _Estimator:
@@ -67,7 +68,7 @@ class _Estimator:
 
         share, enough = 1.0, min(limit * runs / max(rows, 1), 1)
         if aggregates and not select.group_by:
-            if len(inputs) == 1 and all(each.name in ("min", "max") for each in aggregates):
+            if len(inputs) == 1 and not inputs[0].links and all(each.name in ("min", "max") for each in aggregates):
                 share = _stop_in_order(inputs, [merged.merged(each.args[0]) for each in aggregates], 1 / max(rows, 1))
         elif enough < 1 and not (select.group_by or select.distinct or has_windows):
             if not select.order_by:
@@ -77,6 +78,8 @@ class _Estimator:
             elif not (order := select.order_by[0].order).has_nulls or order.descending == order.nulls_first:
                 share = _stop_in_order(inputs, [merged.merged(select.sort_keys()[0])], enough)
         workload.joined_rows = earlier + (workload.joined_rows - earlier) * share
+        if share < 1 and (runs > 1 or select.order_by):
+            workload.indexed_pairs += workload.all_pairs[pairs:]
         workload.all_pairs[pairs:] = [each._replace(pairs=each.pairs * share) for each in workload.all_pairs[pairs:]]
         workload.computed_values += rows * share * (len(calls) + len(select.group_by) + select.distinct)
         for part in merged.selects:
@@ -104,44 +107,62 @@ class _Estimator:
             return _Input(source, links, table.row_count, max(table.row_count * filters.share, 1), read)
         assert source.query
         if source.lateral:  # it runs once the rows before it are known
-            return _Input(source, links, math.inf, math.inf)
+            return _Input(source, links, 1, 1)
         rows = max(self.rows_of(source.query, conditions=[each for each in own if not tree.subqueries_in(each)]), 1)
         return _Input(source, links, rows, max(rows * (UNKNOWN_SHARE if own else 1), 1))
 
     def _join(self, inputs: list[_Input], rows: float) -> float:
         """Join the input that gives the fewest rows, and so on. A correlated subquery starts from its outer rows."""
-        waiting = {each.source: each for each in inputs}
+        workload, waiting = self._workload, {each.source: each for each in inputs}
+        for each in inputs:
+            each.follows = _sources_before(each, waiting)
         while waiting:
-            options = [(self._joined(each, waiting, rows), each) for each in waiting.values()]
-            (found, matches), chosen = min(options, key=lambda option: (not option[0][1] and rows > 1, option[0][0]))
-            is_first = len(waiting) == len(inputs)
-            del waiting[chosen.source]
-            if chosen.source.lateral and chosen.source.query:
-                rows = max(self.rows_of(chosen.source.query, rows), 1)
+            ready = [each for each in waiting.values() if not each.follows & waiting.keys()] or waiting.values()
+            options = [(*_joined(each, waiting, rows), each) for each in ready]
+            found, matches, new = min(options, key=lambda option: (not option[1] and rows > 1, option[0]))
+            is_join = len(waiting) < len(inputs) or bool(new.links and not new.source.lateral and rows > 1)
+            del waiting[new.source]
+            if new.source.lateral and new.source.query:
+                rows = max(self.rows_of(new.source.query, rows), 1)
                 continue
-            if chosen.read:
-                chosen.read.lookups += [each.lookup for each in matches if each.lookup]
-            is_loose = all(each.is_snapshot for each in matches) and (chosen.links or not is_first)
-            if is_loose and found > 2 * max(rows, chosen.rows):  # one row on a side makes no pairs
-                self._workload.all_pairs.append(AllPairs(chosen.source.alias, joins.name_of(chosen.source), found))
-            rows = min(max(found, 1), _MOST_ROWS)
-            self._workload.joined_rows += 0 if is_first and not matches else rows
+            if new.read:
+                new.read.lookups += [each.lookup for each in matches if each.lookup]
+            if is_join and min(rows, new.rows) > 2:  # with fewer on a side, nothing is quadratic
+                pairs = AllPairs(new.source.alias, joins.name_of(new.source), rows * new.rows)
+                if all(each.is_snapshot for each in matches) and found > 2 * max(rows, new.rows):
+                    workload.all_pairs.append(pairs._replace(pairs=found))
+                elif any(each.needs_index for each in matches) and all(x.needs_index or x.is_snapshot for x in matches):
+                    workload.indexed_pairs.append(pairs)
+            rows = min(max(found, rows if new.follows else 1), _MOST_ROWS)
+            workload.joined_rows += rows * is_join
         return rows
-
-    def _joined(self, new: _Input, waiting: dict[TableRef, _Input], rows: float) -> tuple[float, list[joins.Match]]:
-        links = [condition for condition, others in new.links if not others & waiting.keys()]
-        if not links or new.source.lateral:
-            return rows * new.rows, []
-        named = new.read.snapshot_rows / max(new.total, 1) if new.read else 1
-        matches = joins.Links(new.source, links, new.total, rows, named).matches()
-        each_row = min((each.rows for each in matches), default=new.total)
-        return rows * each_row * new.rows / max(new.total, 1), matches
 
     def _subqueries(self, select: Select, rows: float) -> None:
         exprs = [each for each in select.expressions() if not isinstance(each, ColumnRef)]
         for subquery in tree.subqueries_in(*exprs):
             tests = [each for each in tree.calls_in(*exprs) if each.name == "exists" and each.args[0] is subquery]
             self.rows_of(subquery.query, rows if outer_sources(subquery.query) else 1, most=1 if tests else math.inf)
+
+
+def _sources_before(new: _Input, inputs: dict[TableRef, _Input]) -> set[TableRef]:
+    """A LATERAL subquery follows what it names, and the optional side of an outer join follows the other."""
+    if new.source.lateral and new.source.query:
+        return outer_sources(new.source.query)
+    linked = [(each, inputs[other]) for each, others in new.links for other in others & inputs.keys()]
+    return {other.source for each, other in linked if all(each is not theirs for theirs, _ in other.links)}
+
+
+def _joined(new: _Input, waiting: dict[TableRef, _Input], rows: float) -> tuple[float, list[joins.Match]]:
+    """Return the rows after a join with one more input, and what matches them."""
+    links = [condition for condition, others in new.links if not others & waiting.keys()]
+    if new.source.lateral:
+        return (rows, [joins.Match(1)]) if rows > 1 else (math.inf, [])
+    if not links:
+        return rows * new.rows, []
+    named = new.read.snapshot_rows / max(new.total, 1) if new.read else 1
+    matches = joins.Links(new.source, links, new.total, rows, named).matches()
+    each_row = min((each.rows for each in matches), default=new.total)
+    return rows * each_row * new.rows / max(new.total, 1), matches
 
 
 def _ordered_lookup(inputs: list[_Input], key: Expr, share: float) -> tuple[Read, Lookup] | None:

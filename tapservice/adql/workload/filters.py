@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from tapservice.adql import build
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
+from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.spatial.searches import ShapeSearch, searches_in, shapes_in
 from tapservice.adql.spatial.shape_kinds import XYZ
 from tapservice.adql.tree import EQUALS_ANY, ColumnRef, Expr, Literal, Query, Subquery, TableRef, is_call, unconverted
@@ -14,8 +15,8 @@ from tapservice.adql.workload.model import Lookup
 from tapservice.metadata import KEY_COLUMN, Column, Table
 
 UNKNOWN_SHARE = 0.5
-PLACES_PER_SHAPE = 4  # along the curve
-UNKNOWN_RANGE_SHARE = 0.005
+_PLACES_PER_SHAPE = 4  # along the curve
+_UNKNOWN_RANGE_SHARE = 0.005
 _TEXT_VALUES = 1000  # the distinct ones that a column of text is taken to have
 _MOST_ALTERNATIVES = 16  # of an OR; the others are taken to be alike
 
@@ -55,7 +56,7 @@ class Filters:
         """Take in a comparison of a column with constants or subqueries, and say whether the condition is one."""
         if is_call(condition, "in", "any") and (column := self._column(condition.args[0])):
             first = condition.args[1]
-            if isinstance(first, Subquery) and condition.options == EQUALS_ANY:
+            if isinstance(first, Subquery) and condition.options == EQUALS_ANY and _is_fixed(first):
                 return self._add_values(column, self._rows_of(first.query), first)
             return condition.name == "in" and self._add_values(column, len(condition.args) - 1, first)
         is_plain = False
@@ -79,7 +80,7 @@ class Filters:
     def _share_between(self, name: str, ends: dict[str, float | None]) -> float:
         column, low, high = self._table.column(name), ends.get(">", -math.inf), ends.get("<", math.inf)
         if low is None or high is None or not (spread := column.distribution):
-            return UNKNOWN_RANGE_SHARE if len(ends) > 1 else UNKNOWN_SHARE
+            return _UNKNOWN_RANGE_SHARE if len(ends) > 1 else UNKNOWN_SHARE
         step = 0.5 * column.type.is_integer
         share = estimates.share_below(spread, high + step) - estimates.share_below(spread, low - step)
         if step and (name == self._table.roles.get("snapshot") or is_key(self._table, column)):
@@ -153,7 +154,7 @@ def _is_spatial(condition: Expr) -> bool:
 
 
 def _is_fixed(value: Expr) -> bool:
-    return isinstance(value, Literal | Subquery) or (bool(value.children) and all(map(_is_fixed, value.children)))
+    return isinstance(value, Literal) or not sources_of(value)
 
 
 def is_key(table: Table, column: Column) -> bool:
@@ -204,5 +205,5 @@ def lookup_by(
 def region_lookup(table: Table, roles: Sequence[str], rows: float, shapes: float, snapshot_share: float) -> Lookup:
     """Describe a search by the spatial key. `rows` lie in the shapes, in all snapshots."""
     columns = tuple(table.column(table.roles[role]) for role in roles)
-    searches = shapes * PLACES_PER_SHAPE * max(len(table.snapshots) * snapshot_share, 1)
+    searches = shapes * _PLACES_PER_SHAPE * max(len(table.snapshots) * snapshot_share, 1)
     return Lookup("region", columns, rows * snapshot_share, searches, is_clustered=not table.tree)

@@ -1,16 +1,18 @@
 """Estimates how many rows of a table match each row of those that it is joined to, and how they can be looked up."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from tapservice.adql import build
 from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.analysis.id_ranges import ranges_in
 from tapservice.adql.spatial.searches import searches_in, shapes_in
-from tapservice.adql.tree import ColumnRef, Expr, TableRef, unconverted
+from tapservice.adql.tree import ColumnRef, Expr, TableRef, is_call, unconverted
 from tapservice.adql.workload import regions
-from tapservice.adql.workload.filters import UNKNOWN_RANGE_SHARE, is_key, lookup_by, region_lookup, rows_per_value
+from tapservice.adql.workload.filters import is_key, lookup_by, region_lookup, rows_per_value
 from tapservice.adql.workload.model import Lookup
 from tapservice.metadata import Column, Table
 
@@ -19,6 +21,7 @@ class Match(NamedTuple):
     rows: float  # for each row of the other side, before the source's own filters
     lookup: Lookup | None = None  # for all those rows
     is_snapshot: bool = False  # the rows only share a snapshot, which says little of which belong together
+    needs_index: bool = False  # there is nothing to hash
 
 
 def name_of(source: TableRef) -> str:
@@ -46,7 +49,17 @@ class Links:
         self._in_snapshot = named * self._joined
 
     def matches(self) -> list[Match]:
-        return [*self._by_equalities(), *([*self._by_id_ranges()] or self._by_indexed_ranges()), *self._by_shapes()]
+        ranges = [*self._by_id_ranges()] or self._by_indexed_ranges()
+        return [*self._by_equalities(), *ranges, *self._by_shapes(), *self._by_alternatives()]
+
+    def _by_alternatives(self) -> Iterator[Match]:
+        for condition in (each for each in self._conditions if is_call(each, "or")):
+            operands = (build.operands_of("and", each) for each in condition.children)
+            parts = [Links(self._source, each, self._total, self._drivers, self._named).matches() for each in operands]
+            indexed = [[each for each in part if each.lookup and each.lookup.is_indexed] for part in parts]
+            if all(indexed):
+                rows, lookup, *_ = max((min(each, key=_rows) for each in indexed), key=_rows)
+                yield Match(rows * len(parts), lookup, needs_index=True)
 
     def _match(self, rows: float, lookup: Lookup | None, *values: Expr) -> Match:
         driver = min(map(name_of, sources_of(*values) - {self._source}), default="")
@@ -89,7 +102,10 @@ class Links:
         lower = {each.subject.key for each in self._limits if each.operator == ">"}
         for subject, operator, value in self._limits:
             if operator == "<" and subject.key in lower:
-                lookup = self._lookup(subject, rows := self._total * UNKNOWN_RANGE_SHARE, is_range=True)
+                rows = (
+                    math.sqrt(self._total) / 10
+                )  # nothing says how wide the range is, but wide ones are of little use
+                lookup = self._lookup(subject, rows, is_range=True)
                 if lookup and lookup.is_indexed:
                     yield self._match(rows, lookup, value)
 
@@ -101,6 +117,10 @@ class Links:
             yield self._match(rows * self._joined, lookup, *search.parameters)
         if not searches and any(shapes_in(*self._conditions)):  # between subqueries, which are paired by cells
             yield Match(1)
+
+
+def _rows(match: Match) -> float:
+    return match.rows
 
 
 def _rows_per_match(table: Table, column: Column, value: Expr) -> float:

@@ -32,9 +32,12 @@ class MergedSelect:
                 self._copies[source] = replace(source)
         self.merged: Change = replacing_columns(self._column) if self._inner or self._copies else lambda expr: expr
         order = JoinOrder(select) if len(sources) > 1 else None
+        # These rule out no row, but still say which rows belong together.
+        full = [each for join in select.joins() if join.kind == "FULL" for each in join.on] if order else []
         self.conditions: dict[TableRef, list[Expr]] = {}
         for source in sources:
-            outer = [*map(self.merged, [*(order.conditions_on(source) if order else select.where), *added])]
+            own = (order.conditions_on(source) or full) if order else select.where
+            outer = [*map(self.merged, [*own, *added])]
             members = (
                 self._inner[source].conditions if source in self._inner else {self._copies.get(source, source): []}
             )

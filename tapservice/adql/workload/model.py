@@ -52,6 +52,7 @@ class Workload:
     query: Query
     reads: list[Read] = field(default_factory=list)
     all_pairs: list[AllPairs] = field(default_factory=list)
+    indexed_pairs: list[AllPairs] = field(default_factory=list)  # that only an index for each row avoids
     joined_rows: float = 0  # that joins put out
     computed_values: float = 0  # rows that reach a SELECT list or a group, times the operations on each
     sorted_rows: float = 0

@@ -1,5 +1,7 @@
 """Says in users' words how DuckDB would be given each table of a query. It reads the files' manifests, and no rows."""
 
+from dataclasses import replace
+
 from tapservice.adql import CompiledQuery
 from tapservice.adql.names import listing
 from tapservice.adql.scans import FEWEST_ROWS, Scan
@@ -14,9 +16,12 @@ from tapservice.store.parquet import reading
 def planned_reads(query: CompiledQuery, workload: Workload) -> list[PlannedRead]:
     """The dialect may drop a use of a table, add one, or repeat that of a WITH query."""
     reads, planned = list(workload.reads), []
+    largest = max((scan.table.row_count for scan in query.scans), default=0)
     for scan in query.scans:
         if read := next((each for each in reads if each.alias == scan.alias), None):
             reads.remove(read)
+            if scan.table.row_count < largest:  # the smaller sides of a join are read whole, before TOP gets a row
+                read = replace(read, share=1)
         planned.append(_planned(read or Read(scan.alias, scan.table, [], scan.table.row_count), scan))
     return planned
 

@@ -30,7 +30,7 @@ def cost(workload: Workload) -> Cost:
         best = best_lookup(read)
         seconds += _seconds(read, best) + read.sampled_rows * read.share * _SAMPLED_ROW
         rows[read] = (best.rows if best else read.table.row_count) * read.share
-    return Cost(seconds, rows)
+    return Cost(seconds, rows, workload.all_pairs)
 
 
 def best_lookup(read: Read) -> Lookup | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from psycopg2.extensions import cursor as Cursor
@@ -28,6 +29,7 @@ class _Scan(NamedTuple):
     partition_rows: float | None
     expected_rows: float
     index_columns: frozenset[str] | None  # the SQL names in the conditions of its indexes; None if it uses none
+    is_whole: bool
 
 
 def planned_reads(cursor: Cursor, preamble: str, query: CompiledQuery, workload: Workload) -> list[PlannedRead]:
@@ -36,7 +38,14 @@ def planned_reads(cursor: Cursor, preamble: str, query: CompiledQuery, workload:
     cursor.execute(_RELATIONS, [[each["Relation Name"] for each in nodes]])
     relations = {name: (root, max(rows, 0) if is_part else None) for name, root, rows, is_part in cursor.fetchall()}
     scans = [
-        _Scan(each["Alias"].partition("_")[0], name, *relations[name], each["Plan Rows"], _index_columns(each))
+        _Scan(
+            each["Alias"].partition("_")[0],
+            name,
+            *relations[name],
+            each["Plan Rows"],
+            _index_columns(each),
+            each["Whole"],
+        )
         for each in nodes
         if (name := each["Relation Name"]) in relations
     ]
@@ -44,10 +53,12 @@ def planned_reads(cursor: Cursor, preamble: str, query: CompiledQuery, workload:
     return [_planned(read, _scans_of(read, scans, aliases)) for read in workload.reads]
 
 
-def _nodes(node: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    yield node
+def _nodes(node: dict[str, Any], is_whole: bool = False) -> Iterator[dict[str, Any]]:
+    """Yield the nodes, and mark those that must give all their rows before a limit gets any."""
+    yield node | {"Whole": is_whole}
+    is_whole = node["Node Type"] in ("Hash", "Sort", "Aggregate") or (is_whole and node["Node Type"] != "Limit")
     for child in node.get("Plans", ()):
-        yield from _nodes(child)
+        yield from _nodes(child, is_whole)
 
 
 def _index_columns(node: dict[str, Any]) -> frozenset[str] | None:
@@ -89,6 +100,8 @@ def _planned(read: Read, scans: list[_Scan]) -> PlannedRead:
         method, rows = "not read, as the result does not depend on it", 0
     else:
         method, rows = _method(read, scans)
+    if any(each.is_whole for each in scans):
+        read = replace(read, share=1)
     rows *= read.share
     return PlannedRead(read, method + until_enough(read), rows, rows * (_ROW_OVERHEAD + value_bytes(table.columns)))
 
