@@ -2,12 +2,15 @@
 
 import re
 
+import numpy as np
 import pytest
 
 from tapservice.errors import QueryError
+from tapservice.store import layout
 from tests.accounts.people import new_person
 from tests.client import CSRF, error_of, rows_of, statuses, table_of
 from tests.engine.conftest import HALOS, PARTICLES
+from tests.publishing import publish
 
 SPHERE = "sim_in_sphere(x, y, z, 50, 50, 50, 5) = 1"
 ROUND_HALOES = (
@@ -35,6 +38,13 @@ def explain(query, mixed):
         ("SELECT TOP 9 * FROM mixed.dual", "a scan of all rows, until there are enough rows", 9, 10),
         ("SELECT x FROM mixed.dual WHERE 1 = 0", "not read, as the result does not depend on it", 0, 0),
         (ROUND_HALOES, "an index finds the region that each row of mixed.warm gives", 4, 400),
+        ("SELECT MAX(snapnum) FROM mixed.dual", "an index finds the first rows in order of snapnum", 1, 2),
+        (
+            "SELECT * FROM mixed.dual1 a JOIN mixed.dual2 b USING (x) WHERE a.id = 3",
+            "an index finds the snapshots",
+            PARTICLES / 3,
+            PARTICLES / 3,
+        ),
         ("SELECT * FROM mixed.redshifts", "made from the catalogue", 3, 3),
         ("SELECT 1", "no table is read", 0, 0),
     ],
@@ -58,7 +68,7 @@ def test_it_says_how_postgres_would_read_a_table(explain, text, method, fewest, 
             PARTICLES / 2,
         ),
         (f"SELECT id FROM mixed.dual1 WHERE {SPHERE}", "a scan of .* chosen by .*position.*", 1, PARTICLES / 2),
-        ("SELECT TOP 9 * FROM mixed.dual", "a scan of all rows, until there are enough rows", 9, PARTICLES / 3),
+        ("SELECT TOP 9 * FROM mixed.dual", "a scan of all rows, until there are enough rows", 9, 0.9 * PARTICLES),
         (
             ROUND_HALOES.partition(" AND")[0],
             "a scan of all rows; fewer, if the rows of mixed.warm rule some out",
@@ -82,6 +92,16 @@ def test_duckdb_is_said_to_read_only_the_columns_that_are_used(explain):
 
     assert 2 * HALOS < one < 5 * HALOS
     assert three == pytest.approx(3 * one, rel=0.2)
+
+
+def test_only_the_partitions_that_are_read_count(explain, monkeypatch):
+    monkeypatch.setattr(layout, "PARTITION_FROM_ROWS", 100)
+    publish("parted.t", {"snapnum": np.arange(4000) % 4, "v": np.ones(4000)}, roles={"snapshot": "snapnum"})
+
+    [some], [every] = (explain(f"SELECT AVG(v) FROM parted.t {clause}") for clause in ("WHERE snapnum > 0", ""))
+
+    assert (some["method"], some["estimated_rows"]) == ("a scan of the parts that hold the snapshots", 3000)
+    assert (every["method"], every["estimated_rows"]) == ("a scan of all rows", 4000)
 
 
 def test_each_use_of_a_table_has_a_row_and_all_pairs_are_pointed_out(explain):

@@ -12,7 +12,7 @@ from tapservice.adql.spatial.shape_kinds import XYZ
 from tapservice.adql.tree import EQUALS_ANY, ColumnRef, Expr, Literal, Query, Subquery, TableRef, is_call, unconverted
 from tapservice.adql.workload import regions
 from tapservice.adql.workload.model import Lookup
-from tapservice.metadata import KEY_COLUMN, Column, Table
+from tapservice.metadata import KEY_COLUMN, Column, SnapshotView, Table
 
 UNKNOWN_SHARE = 0.5
 _PLACES_PER_SHAPE = 4  # along the curve
@@ -36,6 +36,8 @@ class Filters:
         others = [each for each in conditions if not self._add_plain(each)]
         self._shares |= {name: self._share_between(name, ends) for name, ends in self._limits.items()}
         self.snapshot_share = self._shares.get(self._table.roles.get("snapshot", ""), 1)
+        if isinstance(self._table.storage, SnapshotView) and (snapshot := self._table.role("snapshot")):
+            self.lookups.append(Lookup("snapshot", (snapshot,), self._total))
         for column, count in self._values:
             self._add_lookup(column, count, is_range=False)
         for name in self._limits:
@@ -198,7 +200,7 @@ def lookup_by(
                 not tree,
             )
         else:
-            is_indexed = any(each[:1] == (column.name,) for each in indexes)
+            is_indexed = column.name == snapshot or any(each[:1] == (column.name,) for each in indexes)
     return Lookup("range" if is_range else "value", (column,), rows, searches, is_indexed, is_clustered)
 
 

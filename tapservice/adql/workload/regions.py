@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from tapservice.adql import build
 from tapservice.adql.analysis.definitions import definitions
 from tapservice.adql.spatial.searches import ShapeSearch
@@ -52,7 +54,8 @@ def share_round_one_row(search: ShapeSearch) -> float:
 
 
 def _share_in_bounds(search: ShapeSearch, shape: Shape) -> float:
-    low, high = (corner.tolist() for corner in shape.bounds())
+    with np.errstate(over="ignore", invalid="ignore"):
+        low, high = (corner.tolist() for corner in shape.bounds())
     sides = [(b - a) / search.target.grid.box_size for a, b in zip(low, high, strict=True)]
     share = math.prod(max(side, 0) if side < 1 else 1 for side in sides)
     return share ** (2 / 3) if search.target.on_sky else share  # the sky is a surface in its cube

@@ -7,7 +7,7 @@ from tapservice.config import get_config
 from tapservice.engine.estimates import Cost
 
 GROUP_ROWS = 32_768  # as the store writes them
-_FIRST_BATCH_ROWS = 4 * GROUP_ROWS
+FIRST_BATCH_ROWS = 4 * GROUP_ROWS
 
 # Seconds, fitted to the same queries as PostgreSQL's.
 _START = 0.015
@@ -65,7 +65,7 @@ def rows_read(read: Read, lookups: list[Lookup]) -> float:
         return min([total, *(each.rows for each in lookups)])
     within = total if read.table.tree else read.snapshot_rows  # a tree's snapshots are mixed
     rows = min([within, *(_rows_in_groups(each, within) for each in lookups)])
-    return min(rows, rows * read.share + _FIRST_BATCH_ROWS)
+    return min(rows, rows * read.share + FIRST_BATCH_ROWS)
 
 
 def _rows_in_groups(lookup: Lookup, total: float) -> float:

@@ -6,7 +6,7 @@ from tapservice.adql import CompiledQuery
 from tapservice.adql.names import listing
 from tapservice.adql.scans import FEWEST_ROWS, Scan
 from tapservice.adql.workload.model import Read, Workload
-from tapservice.engine.duckdb.costs import GROUP_ROWS, rows_read
+from tapservice.engine.duckdb.costs import FIRST_BATCH_ROWS, GROUP_ROWS, rows_read
 from tapservice.engine.estimates import PlannedRead, until_enough, value_bytes
 from tapservice.metadata import KEY_COLUMN, Table
 from tapservice.metadata.row_filters import columns_in
@@ -52,7 +52,7 @@ def _planned(read: Read, scan: Scan) -> PlannedRead:
         likely = min(likely, scan.ranking.count * GROUP_ROWS)
     if read.share < 1:
         method += until_enough(read)
-        likely = min(likely, rows * read.share + (GROUP_ROWS if table.in_parquet else 0))
+        likely = min(likely, rows * read.share + (FIRST_BATCH_ROWS if table.in_parquet else 0))
     return PlannedRead(read, method, likely, size * likely / max(rows, 1))
 
 

@@ -26,7 +26,8 @@ class _Scan(NamedTuple):
     alias: str
     relation: str
     root: str  # the table that it is, or is a partition of
-    partition_rows: float | None
+    stored_rows: float
+    is_partition: bool
     expected_rows: float
     index_columns: frozenset[str] | None  # the SQL names in the conditions of its indexes; None if it uses none
     is_whole: bool
@@ -36,7 +37,7 @@ def planned_reads(cursor: Cursor, preamble: str, query: CompiledQuery, workload:
     cursor.execute(f"{preamble}EXPLAIN (FORMAT JSON) {query.sql}")
     nodes = [each for each in _nodes(cursor.fetchall()[0][0][0]["Plan"]) if "Relation Name" in each]
     cursor.execute(_RELATIONS, [[each["Relation Name"] for each in nodes]])
-    relations = {name: (root, max(rows, 0) if is_part else None) for name, root, rows, is_part in cursor.fetchall()}
+    relations = {name: (root, max(rows, 0), is_part) for name, root, rows, is_part in cursor.fetchall()}
     scans = [
         _Scan(
             each["Alias"].partition("_")[0],
@@ -50,7 +51,7 @@ def planned_reads(cursor: Cursor, preamble: str, query: CompiledQuery, workload:
         if (name := each["Relation Name"]) in relations
     ]
     aliases = {read.alias for read in workload.reads}
-    return [_planned(read, _scans_of(read, scans, aliases)) for read in workload.reads]
+    return [_planned(read, _take_scans(read, scans, aliases)) for read in workload.reads]
 
 
 def _nodes(node: dict[str, Any], is_whole: bool = False) -> Iterator[dict[str, Any]]:
@@ -68,14 +69,16 @@ def _index_columns(node: dict[str, Any]) -> frozenset[str] | None:
     return frozenset(re.findall(r"(?<![.\w])\w+", node.get("Index Cond") or node.get("Recheck Cond", "")))
 
 
-def _scans_of(read: Read, scans: list[_Scan], aliases: set[str]) -> list[_Scan]:
+def _take_scans(read: Read, scans: list[_Scan], aliases: set[str]) -> list[_Scan]:
     """Return a scan for each partition. Views and rewrites use aliases of their own, so these go by their indexes."""
-    storage = read.table.in_postgres
-    relations = {storage.relation, *(each.relation for each in storage.remote_partitions)} if storage else set()
-    ours = [each for each in scans if each.root in relations]
+    ours = [each for each in scans if (storage := read.table.in_postgres) and each.root == storage.relation]
     named = [each for each in ours if each.alias == read.alias] or [each for each in ours if each.alias not in aliases]
     ranked = sorted(named or ours, key=lambda each: len(_lookups_in(read, each.index_columns or frozenset())))
-    return list({each.relation: each for each in ranked}.values())
+    taken = list({each.relation: each for each in ranked}.values())
+    for each in taken:
+        if each.alias not in aliases and len(named) > len(taken):
+            scans.remove(each)
+    return taken
 
 
 def _lookups_in(read: Read, names: frozenset[str]) -> list[Lookup]:
@@ -108,10 +111,10 @@ def _planned(read: Read, scans: list[_Scan]) -> PlannedRead:
 
 def _method(read: Read, scans: list[_Scan]) -> tuple[str, float]:
     table = read.table
-    stored = sum(table.row_count if each.partition_rows is None else each.partition_rows for each in scans)
+    stored = sum(each.stored_rows for each in scans) if table.is_view or scans[0].is_partition else table.row_count
     if all(each.index_columns is None for each in scans):
-        is_part = scans[0].partition_rows is not None and (table.is_view or stored < 0.99 * table.row_count)
-        return ("a scan of the parts that hold the snapshots", stored) if is_part else ("a scan of all rows", stored)
+        is_part = scans[0].is_partition and (table.is_view or stored < 0.99 * table.row_count)
+        return "a scan of the parts that hold the snapshots" if is_part else "a scan of all rows", stored
     names = frozenset().union(*(each.index_columns or () for each in scans))
     lookups = _lookups_in(read, names) + [each for each in read.lookups if each.kind == "order"]
     if lookup := min(lookups, key=lambda each: each.rows, default=None):
