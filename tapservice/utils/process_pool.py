@@ -10,9 +10,11 @@ from pathlib import Path
 from weakref import WeakSet
 
 from tapservice.utils.forkserver import ForkServer
+from tapservice.utils.pipelines import core_count
 from tapservice.utils.pooled_process import PooledProcess
 
 IDLE_SECONDS = 30
+_SHORT_SECONDS, _START_SECONDS, _POLL_SECONDS = 0.15, 1, 0.05
 # Allocators keep much of what they free. Only the end of a process is sure to return it.
 MAX_IDLE_BYTES = 96 * 2**20
 # What Python needs to find its libraries. The other variables may hold passwords.
@@ -50,23 +52,42 @@ class ProcessPool:
         self._server = self._new_server()
         self._lock = threading.Lock()
         self._idle: list[PooledProcess] = []  # the one that was used last comes last
+        self._lent: dict[PooledProcess, float] = {}  # and since when
+        self._queue: list[threading.Condition] = []  # one for each borrower who waits
         self._is_wanted: Callable[[], bool] | None = None
         self._is_tended = False
 
-    def take(self) -> PooledProcess:
-        """Return an idle process or a new one, without waiting for that to start. It may have died meanwhile."""
+    def take(self, check: Callable[[], None]) -> PooledProcess:
+        """Return an idle process, which may have died meanwhile, or a new one, which may still be starting.
+
+        Starting one costs as much as many short tasks. So while each core has a task that may yet prove short,
+        borrowers wait their turn. `check` is then called often, and may raise.
+        """
         with self._lock:
-            return self._idle.pop() if self._idle else self._fork()
+            self._queue.append(turn := threading.Condition(self._lock))
+            try:
+                while turn is not self._queue[0] or not (self._idle or self._has_spare_core()):
+                    check()
+                    turn.wait(_POLL_SECONDS)
+                process = self._idle.pop() if self._idle else self._fork()
+                self._lent[process] = time.monotonic()
+                return process
+            finally:
+                self._queue.remove(turn)
+                self._wake_next()
 
     def give_back(self, process: PooledProcess) -> None:
         """Take back a process that has finished its task, or was killed."""
         if not process.is_killed and process.memory_bytes <= MAX_IDLE_BYTES:
             process.idle_since = time.monotonic()
             with self._lock:
+                del self._lent[process]
                 self._idle.append(process)
+                self._wake_next()
             return
         process.close()
         with self._lock, suppress(OSError):
+            del self._lent[process]
             self._all.discard(process)
             if self._is_wanted and not self._idle:
                 self._idle.append(self._fork())
@@ -76,6 +97,15 @@ class ProcessPool:
         with self._lock:
             self._is_wanted = is_wanted
             self._start_tending()
+
+    def _has_spare_core(self) -> bool:
+        now = time.monotonic()
+        recent = (now - since < (_SHORT_SECONDS if each.pid else _START_SECONDS) for each, since in self._lent.items())
+        return sum(recent) < max(core_count(limit=64), 2)
+
+    def _wake_next(self) -> None:
+        if self._queue:
+            self._queue[0].notify()
 
     def _fork(self) -> PooledProcess:
         self._start_tending()
@@ -105,7 +135,7 @@ class ProcessPool:
         for process in ended:
             process.close()
         with self._lock:
-            if spare and not self._idle:
+            if spare and not self._idle and self._has_spare_core():
                 self._idle.append(self._fork())
             if not self._all:
                 self._server.stop()

@@ -82,7 +82,9 @@ def _worker_on(task: Task, guard: Guard) -> Iterator[PooledProcess]:
     attempts = _START_ATTEMPTS
     while attempts:
         try:
-            worker = worker_pool().take()
+            worker = worker_pool().take(guard.check_caller)
+        except TimeoutError:
+            raise
         except OSError as error:
             logger.warning("No DuckDB process can be started: %r", error)
             attempts -= 1

@@ -34,14 +34,15 @@ class Guard:
         self._lock = threading.Lock()
         self._done = threading.Event()
         self._failure: BaseException | None = None
-        self.share = Share(self._check_caller)
-        self._started = time.monotonic()
+        self._started = 0.0
+        self.share = Share(self.check_caller)
 
     def watch(self, worker: PooledProcess) -> None:
         """Begin an attempt. The share is the guard's to change until `unwatch`."""
         if not isinstance(self._failure, OutgrownError):
             self.check()
         self._done, self._failure = (done := threading.Event()), None
+        self._started = self._started or time.monotonic()
         run_in_background(lambda: self._tick_until(done, worker))
 
     def unwatch(self) -> None:
@@ -58,7 +59,8 @@ class Guard:
             self.check()
             self.share.become_long()
 
-    def _check_caller(self) -> None:
+    def check_caller(self) -> None:
+        """Raise if the time is up or the caller has cancelled. During an attempt, only the guard's thread asks."""
         if (now := time.monotonic()) >= self._next_check:
             self._next_check = now + _CANCEL_CHECK_SECONDS
             self._check_cancelled()
@@ -80,7 +82,7 @@ class Guard:
                     return
 
     def _tick(self, worker: PooledProcess) -> None:
-        self._check_caller()
+        self.check_caller()
         if time.monotonic() - self._started > SHORT_QUERY_SECONDS:
             self.share.become_long()
         used = worker.memory_bytes

@@ -8,10 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import psutil
 import pytest
+from django.db import connection
 
 from tapservice.config import get_config
 from tapservice.engine.duckdb import attempts, shares
 from tapservice.errors import CosmotapError, UnavailableError
+from tapservice.utils import process_pool
 from tapservice.utils.leases import ScratchFolder, sweep_scratch_folders
 from tapservice.utils.process_pool import ProcessPool
 from tests.engine.duckdb.workers import (
@@ -24,6 +26,7 @@ from tests.engine.duckdb.workers import (
     rows,
     spill_files,
     start,
+    stream_of,
     wait_for_end,
     workers,
 )
@@ -74,6 +77,24 @@ def test_queries_share_one_worker_and_leak_no_descriptors():
     for _ in range(4):
         ended_early()
     assert psutil.Process().num_fds() <= before[psutil.Process()]
+
+
+def test_a_burst_of_short_queries_shares_a_few_workers(monkeypatch):
+    monkeypatch.setattr(process_pool, "_SHORT_SECONDS", 60)  # however busy the machine is
+    monkeypatch.setattr(process_pool, "_START_SECONDS", 60)
+    monkeypatch.setattr(process_pool, "core_count", lambda limit: 2)
+    before = set(workers())
+
+    def count_below(n):
+        with stream_of(f"{COUNT} WHERE id < {n}") as stream:
+            found = next(stream)[0][0].to_pylist()
+        connection.close()
+        return found
+
+    with ThreadPoolExecutor(12) as threads:
+        assert list(threads.map(count_below, range(48))) == [[min(n, 8)] for n in range(48)]
+
+    assert len(set(workers()) - before) <= 2
 
 
 def test_a_pool_has_no_secrets_and_no_database_driver_and_ends_when_it_is_idle(monkeypatch, tmp_path):
