@@ -1,6 +1,7 @@
 """DuckDB reads only the row groups near a shape, and tests only the pairs that are near each other."""
 
 import json
+import re
 from collections import Counter
 from types import SimpleNamespace
 
@@ -225,7 +226,19 @@ def test_regions_that_postgres_pairs_with_every_row_meet_by_cells(work, query, c
 
     assert done.rows == by_postgres(query, f"{text} AND DISTANCE(p.ra, p.dec, h.ra, h.dec) < 9")
     assert done.share <= share
-    assert 0 < done.tests < ROWS / 8
+    assert 0 < done.tests < count * ROWS / 50
+
+
+def test_two_lists_of_shapes_do_not_meet_before_the_positions(world):
+    text = (
+        f"SELECT COUNT(*) FROM {TEN} h, {TEN} g, near.particles p WHERE g.snapnum = h.snapnum AND {APART} < 20 "
+        "AND sim_in_sphere(p.x, p.y, p.z, g.x, g.y, g.z, 20) = 1"
+    )
+
+    with prepared(world, text) as (cursor, sql, _):
+        [(_, plan)] = cursor.execute(f"EXPLAIN (ANALYZE, FORMAT JSON) {sql}").fetchall()
+
+    assert max(map(int, re.findall(r'"intermediate_rows": (\d+)', plan))) <= ROWS
 
 
 def test_only_the_shapes_of_the_snapshot_that_is_searched_count(work):

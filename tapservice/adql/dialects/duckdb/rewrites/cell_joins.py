@@ -12,10 +12,11 @@ from functools import partial
 from tapservice.adql import build, tree
 from tapservice.adql.analysis.chains import add_output
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
+from tapservice.adql.analysis.estimates import RowCounts
 from tapservice.adql.context import Context
 from tapservice.adql.dialects.duckdb.rewrites.cell_plans import CellPlan, best_plan
-from tapservice.adql.dialects.duckdb.rewrites.enclosures import enclose
-from tapservice.adql.dialects.duckdb.rewrites.join_sides import SAME_CELL
+from tapservice.adql.dialects.duckdb.rewrites.enclosures import Part, enclose
+from tapservice.adql.dialects.duckdb.rewrites.join_sides import ROWS_PER_SHAPE, SAME_CELL
 from tapservice.adql.spatial.selected_distances import repeat_in_subqueries
 from tapservice.adql.tree import ColumnRef, CommonTable, Expr, Join, Query, Select, Subquery, TableRef
 
@@ -30,9 +31,10 @@ def join_by_cells(root: Query, context: Context) -> None:
         return
     for select in selects:
         repeat_in_subqueries(select)
+    known: RowCounts = {}
     for select in selects:  # grows by those that a rewrite makes
-        while plan := best_plan(select, root):
-            selects += _CellJoin(plan, context).apply()
+        while plan := best_plan(select, root, known):
+            selects += _CellJoin(plan, context).apply(known)
 
 
 class _CellJoin:
@@ -46,7 +48,7 @@ class _CellJoin:
         self._copies.label = ", ".join(sorted(each.label for each in plan.pairing.shapes if each.label))  # for EXPLAIN
         self._located = self._reference(self._points)
 
-    def apply(self) -> list[Select]:
+    def apply(self, known: RowCounts) -> list[Select]:
         """Rewrite the query, and return the SELECTs that now hold some of its tables."""
         plan, keeps_rows = self._plan, self._plan.keeps_rows
         listed = self._list_cells()
@@ -65,7 +67,21 @@ class _CellJoin:
             self._join_copies(rows, same_cell)
         else:
             plan.conditions.append(same_cell)
+        known[self._enclose_pairs()] = min(plan.points.rows / 2, plan.shapes.rows * ROWS_PER_SHAPE)
         return [self._shapes, self._points]
+
+    def _enclose_pairs(self) -> Select:
+        """DuckDB expects no more copies than shapes, and might join them to another table before the positions."""
+        select, join, pairs = self._plan.select, self._plan.join, Select()
+        parts: list[Part] = [each for each in select.from_items if each in (self._located, self._copies)]
+        if join and join.kind == "INNER":
+            parts = [join]
+        elif len(parts) < 2:
+            return pairs
+        source = self._reference(pairs)
+        add_output(source, build.literal(1))
+        enclose(select, parts, pairs, source, partial(add_output, source), select)
+        return pairs
 
     def _best_grid(self) -> Select:
         shapes = self._reference(self._stored_shapes)

@@ -8,7 +8,15 @@ from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import outer_sources, sources_of
 from tapservice.adql.dialects.duckdb.rewrites.enclosures import flatten, is_preserved
-from tapservice.adql.dialects.duckdb.rewrites.join_sides import Side, is_link, most_rows, names_value, side_in, side_of
+from tapservice.adql.dialects.duckdb.rewrites.join_sides import (
+    Side,
+    counted,
+    is_link,
+    most_rows,
+    names_value,
+    side_in,
+    side_of,
+)
 from tapservice.adql.spatial.keyed_tables import keyed_table_of
 from tapservice.adql.spatial.pairings import Pairing, pairings_in
 from tapservice.adql.spatial.searches import shapes_in
@@ -43,7 +51,7 @@ class CellPlan(NamedTuple):
 
     @property
     def point_count(self) -> float:
-        return float(max(self.points.rows, _FEWEST_POINTS))
+        return float(max(self.points.rows, min(_FEWEST_POINTS, most_rows(self.points))))
 
     @property
     def density(self) -> float:
@@ -53,7 +61,7 @@ class CellPlan(NamedTuple):
         return self.point_count
 
 
-def best_plan(select: Select, root: Query) -> CellPlan | None:
+def best_plan(select: Select, root: Query, known: estimates.RowCounts) -> CellPlan | None:
     """Return the cheapest way to treat one of the spatial joins in a SELECT's conditions that are left."""
     if not any(any(pairings_in(conditions)) for conditions in [select.conditions(), *select.conjunctions()]):
         return None
@@ -62,7 +70,7 @@ def best_plan(select: Select, root: Query) -> CellPlan | None:
         flatten(select, {each.source for each in tested if isinstance(each, ColumnRef)})
     _share_snapshots(select)
     owners = {source: each for each in tree.selects_in(root) for source in each.sources()}
-    plans = [each for each in _plans(select, owners) if _is_movable(each, root)]
+    plans = [each for each in _plans(select, owners, known) if _is_movable(each, root)]
     return min(plans, key=lambda each: each.shapes.rows * (_WIDENING if each.pairing.is_widened else 1), default=None)
 
 
@@ -83,7 +91,7 @@ def _share_snapshots(select: Select) -> None:
                 conditions.append(build.predicate("=", subject, named[other.key]))
 
 
-def _plans(select: Select, owners: dict[TableRef, Select]) -> Iterator[CellPlan]:
+def _plans(select: Select, owners: dict[TableRef, Select], known: estimates.RowCounts) -> Iterator[CellPlan]:
     for join in (None, *(each for each in select.joins() if each.kind != "FULL")):
         conditions = join.on if join else select.where
         for pairing in pairings_in(conditions):
@@ -97,7 +105,7 @@ def _plans(select: Select, owners: dict[TableRef, Select]) -> Iterator[CellPlan]
             if not (shapes and points) or {*shapes.parts} & {*points.parts}:
                 continue
             if select in (shapes.select, points.select) and min(map(most_rows, (shapes, points))) > _FEW_ROWS:
-                yield CellPlan(pairing, select, join, shapes, points)
+                yield CellPlan(pairing, select, join, counted(shapes, known), counted(points, known))
 
 
 def _is_joined(pairing: Pairing, select: Select, conditions: Sequence[Expr]) -> bool:

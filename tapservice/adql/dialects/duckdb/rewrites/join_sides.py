@@ -11,17 +11,18 @@ from tapservice.adql.analysis.dependencies import outer_sources, sources_of
 from tapservice.adql.dialects.duckdb.rewrites.enclosures import Part, runs, sources_in
 from tapservice.adql.tree import Aggregate, Expr, Join, Literal, Select, TableRef
 
+ROWS_PER_SHAPE = 1000  # a guess
 SAME_CELL = "same cell"  # the annotation of the equalities that a rewrite has added
 
 
 class Side(NamedTuple):
     select: Select
     parts: list[Part]  # items of its FROM list, or one side of a join
-    rows: float
+    rows: float = 0  # an estimate
 
 
 def side_of(join: Join, sources: set[TableRef], select: Select) -> Side | None:
-    return next((_side(select, [each]) for each in (join.left, join.right) if sources <= sources_in([each])), None)
+    return next((Side(select, [each]) for each in (join.left, join.right) if sources <= sources_in([each])), None)
 
 
 def side_in(
@@ -46,14 +47,14 @@ def side_in(
         free = [each for each in free if not outer_sources(Select(from_items=[each]))]
         while more := [each for each in free if each not in parts and _selects_among(each, parts, select.where)]:
             parts = [each for each in select.from_items if each in parts or each in more]
-    return _side(select, parts)
+    return Side(select, parts)
 
 
-def _side(select: Select, parts: list[Part]) -> Side:
-    rows = estimates.rows_of_sources(select)
-    counts = [rows[each] for each in sources_in(parts)]
-    # One row of `redshifts` selects many haloes, but so few ids select as few.
-    return Side(select, parts, min(max(counts), 1000 * min(counts)) if len(counts) > 1 else counts[0])
+def counted(side: Side, known: estimates.RowCounts) -> Side:
+    """Of several tables, one may be a short list of ids, or a row of `redshifts` that selects many haloes."""
+    rows = estimates.rows_of_sources(side.select, known)
+    counts = [rows[each] for each in sources_in(side.parts)]
+    return side._replace(rows=min(max(counts), ROWS_PER_SHAPE * min(counts)))
 
 
 def _selects_among(item: Part, parts: Sequence[Part], conditions: Sequence[Expr]) -> bool:
