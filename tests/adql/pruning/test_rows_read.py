@@ -251,7 +251,8 @@ def test_what_a_worker_is_sent_is_small(cut):
     [
         "SELECT (SELECT COUNT(*) + (SELECT COUNT(*) FROM members WHERE halo = h.id) FROM particles p "
         "WHERE p.id = h.id AND p.id = 5) FROM halos h WHERE mass > 1e14",
-        "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id WHERE COALESCE(m.particle, 0) = 0",
+        "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id WHERE m.particle IS NULL",
+        "SELECT COUNT(*) FROM halos h FULL JOIN members m ON m.halo = h.id WHERE h.np IS NULL OR h.np = 5",
         "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id AND h.snapnum = 3",
         "SELECT id FROM (SELECT TOP 500 * FROM halos ORDER BY id) t WHERE snapnum = 1",
         "SELECT r FROM (SELECT snapnum, RANK() OVER (ORDER BY id) AS r FROM halos) t WHERE snapnum = 1",
@@ -273,3 +274,18 @@ def test_explain_counts_each_use_of_a_with_query(cut):
 
     assert f"{ONE} of {ALL} row groups" in first
     assert f"{3 * ONE} of {ALL} row groups" in second
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "SELECT p.mass FROM plain p JOIN TAP_UPLOAD.picked u ON p.id = u.halo",
+        "SELECT TOP 5 id FROM plain ORDER BY mass DESC",
+        f"SELECT vx FROM {HEAVIEST} h JOIN members m ON m.halo = h.id JOIN particles p ON p.id = m.particle",
+    ],
+)
+def test_a_worker_runs_the_steps_anew_for_each_query(cut, text):
+    expected = sorted(cut.rows(text, engine="postgres"))
+
+    assert expected
+    assert [sorted(cut.rows(text, engine="duckdb")) for _ in range(2)] == [expected] * 2
