@@ -20,7 +20,7 @@ from tapservice.utils.pipelines import core_count, ordered_map
 
 BATCH_ROWS = 131_072  # a little more than DuckDB gives one thread at a time
 BATCH_BYTES = 8 * 2**20
-_PARSED_FOOTER = 12  # times its size on disk
+_PARSED_FOOTER = 10  # times its size on disk
 
 
 class Bounds(NamedTuple):

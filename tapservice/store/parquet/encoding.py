@@ -25,7 +25,7 @@ from tapservice.utils.pipelines import ordered_map
 ROW_GROUP_ROWS = 32_768
 ROW_GROUP_BYTES = 16 * 2**20  # in memory, as is the next
 FILE_BYTES = 256 * 2**20
-FILE_CHUNKS = 1536  # a look-up parses a whole footer, which has an entry for each column of each row group
+FILE_CHUNKS = 512  # a look-up may parse a whole footer, in 2 µs for each column of each row group
 _LEAST_FILE_GROUPS = 8
 _OWN_FILE_GROUPS = 16  # a snapshot that fills so many row groups shares no file with another
 

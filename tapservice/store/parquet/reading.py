@@ -23,6 +23,7 @@ from tapservice.store.parquet.ranges import Ranges
 
 # An index is read only while it may still rule out this share of the row groups.
 _WORTH_SKIPPING = 0.2
+_SCATTERED = 0.75  # the share that is left
 
 
 @dataclass(frozen=True)
@@ -154,11 +155,13 @@ def _narrow(candidates: np.ndarray, index: GroupList, ranges: Ranges) -> None:
     blocks = np.flatnonzero(ranges.overlap(bounds.lows, bounds.highs))
     if len(blocks) > count:  # a row group of an index takes about as long to read as one of the table
         return
-    unlisted = candidates.copy()
+    unlisted, entries, entries_read = candidates.copy(), index.row_counts[blocks].sum(), 0
     with closing(index.read(["value", "group"], blocks)) as batches:
         for batch in batches:
             values, groups = (each.to_numpy() for each in batch.columns)
             unlisted[groups[ranges.contain(values)]] = False
-            if np.count_nonzero(unlisted) < _WORTH_SKIPPING * count:
+            share, entries_read = np.count_nonzero(unlisted) / count, entries_read + len(values)
+            # Values that have struck so many row groups are scattered, and the rest will strike as many again.
+            if share < _SCATTERED and share ** (entries / entries_read) < _WORTH_SKIPPING:
                 return
     candidates &= ~unlisted
