@@ -129,6 +129,9 @@ class Emitter(ABC):
     def common_tables(self, query: Query) -> list[str]:
         return [f"{each.alias} AS ({self.query(each.query)})" for each in query.common_tables]
 
+    def outputs(self, select: Select) -> list[str]:
+        return self.expressions([output.expr for output in select.outputs])
+
     def filter(self, conditions: Sequence[Expr]) -> list[str]:
         """Write the conjuncts of WHERE or ON, of which it matters only whether they are true."""
         return self.expressions(conditions)
@@ -162,12 +165,12 @@ class Emitter(ABC):
         return self.cast(self.expression(key), key.meta) if isinstance(key, Literal) else self.expression(key)
 
     def _select(self, select: Select, types: Sequence[Column]) -> list[str]:
-        values = self.expressions([output.expr for output in select.outputs])
+        values = self.outputs(select)
         if types:
             values = [self.cast(value, type) for value, type in zip(values, types, strict=True)]
         outputs = ", ".join([f"{value} AS {tree.output_name(index)}" for index, value in enumerate(values)])
         clauses = (
-            ("FROM", ", ", [self._from_item(item) for item in select.from_items]),
+            ("FROM", ", ", [self.from_item(item) for item in select.from_items]),
             ("WHERE", " AND ", self.filter(select.where)),
             ("GROUP BY", ", ", [self._key(expr) for expr in select.group_by]),
             ("HAVING", " AND ", self.expressions(select.having)),
@@ -175,8 +178,8 @@ class Emitter(ABC):
         head = f"SELECT DISTINCT {outputs}" if select.distinct else f"SELECT {outputs}"
         return [head, *(f"{keyword} {separator.join(items)}" for keyword, separator, items in clauses if items)]
 
-    def _from_item(self, item: TableRef | Join) -> str:
+    def from_item(self, item: TableRef | Join) -> str:
         if isinstance(item, TableRef):
             return f"{self.relation(item)} AS {item.alias}"
-        left, right = self._from_item(item.left), self._from_item(item.right)
+        left, right = self.from_item(item.left), self.from_item(item.right)
         return f"({left} {item.kind} JOIN {right} ON {self.conjunction(item.on)})"

@@ -20,6 +20,10 @@ _FAULTS = {
     r"Conversion Error: Could not convert string '[+-]?\d+' to INT": faults.OUT_OF_RANGE,
     "Invalid Input Error: More than one row returned by a subquery": faults.SEVERAL_ROWS,
     "Syntax Error: Like pattern must not end with escape": "LIKE pattern must not end with escape character.",
+    "Binder Error: Subqueries are not supported in LATERAL join": (
+        "ON cannot hold a subquery where a LATERAL one is joined within brackets. Move the condition into the LATERAL "
+        "subquery, or leave out the brackets."
+    ),
     "Not implemented Error": faults.UNSUPPORTED,
     "(Parser|Binder) Error: Max expression depth": faults.TOO_LARGE,
 }

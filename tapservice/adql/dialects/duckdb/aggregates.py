@@ -4,8 +4,7 @@ from collections.abc import Callable
 
 from tapservice.adql import build
 from tapservice.adql.analysis.ranges import range_of
-from tapservice.adql.dialects.duckdb.macros import let
-from tapservice.adql.dialects.duckdb.numbers import OUT_OF_RANGE
+from tapservice.adql.dialects.duckdb.macros import OUT_OF_RANGE, let
 from tapservice.adql.tree import Call, Literal
 
 # Adds DISTINCT, FILTER and OVER to a function's name and arguments, so that a spelling can be made of several.
@@ -34,29 +33,41 @@ def _sum(call: Call, args: list[str], apply: Apply) -> str:
 
 def _moment(call: Call, args: list[str], apply: Apply) -> str:
     """PostgreSQL sums squares for all of these. That fails if they overflow, and gives NaN for an infinite value."""
-    result, cases = apply(_RENAMED.get(call.name, call.name), *args), []
-    ranges = [range_of(each) for each in call.args[: len(args)]]
-    is_pair = len(args) == 2
-    for index, (value, found) in enumerate(zip(args, ranges, strict=True)):
-        if is_pair:
+    overflows, flats, infinities = [], [], []
+    for index, value in enumerate(args):
+        found = range_of(call.args[index])
+        if len(args) == 2:
             value = f"(CASE WHEN {args[1 - index]} IS NOT NULL THEN {value} END)"
+        is_finite = "true" if found.is_finite else _is_finite(value, apply)
         if found.largest > _SQUARABLE:
             squares = f"{apply('var_pop', value)} * {apply('count', value)}"
-            cases.insert(0, f"WHEN NOT isfinite({squares}) AND {_is_finite(value, apply)} THEN {OUT_OF_RANGE}")
-        if not found.is_finite and call.name in ("var_pop", "stddev_pop", "covar_pop"):
-            cases.append(f"WHEN NOT {_is_finite(value, apply)} THEN 'NaN'::DOUBLE")
-    divisors = {"corr": ("regr_sxx", "regr_syy"), "regr_slope": ("regr_sxx",), "regr_intercept": ("regr_sxx",)}
-    if call.name in divisors:
-        cases += [f"WHEN {apply(each, *args)} = 0 THEN NULL" for each in divisors[call.name]]
+            overflows.append(f"WHEN NOT isfinite({squares}) AND {is_finite} THEN {OUT_OF_RANGE}")
+        if call.name == "corr" or (call.name.startswith("regr") and index):  # these divide by its spread
+            flats.append(f"WHEN {apply(('regr_syy', 'regr_sxx')[index], *args)} = 0 AND {is_finite} THEN NULL")
+        if not found.is_finite and call.name not in ("avg", "stddev", "variance", "covar_samp"):
+            infinities.append(f"WHEN NOT {is_finite} THEN 'NaN'::DOUBLE")
+    result, cases = apply(_RENAMED.get(call.name, call.name), *args), overflows + flats + infinities
     return f"(CASE {' '.join(cases)} ELSE {result} END)" if cases else result
 
 
-def _discrete_percentile(call: Call, args: list[str], apply: Apply) -> str:
-    """PostgreSQL takes row CEILING(n q). DuckDB's formula rounds, and may then give the row before that."""
+def _continuous_percentile(call: Call, args: list[str], apply: Apply) -> str:
+    """PostgreSQL interpolates from the lower of two values, which gives NaN if that is infinite."""
     fraction, value = args
-    rows, above = apply("count", value), min(float(build.constant(call.args[0]) or 0) + 2**-48, 1.0)
-    both = apply("quantile_disc", value, f"[{fraction}, '{above}'::DOUBLE]")
-    return let(f"_v[1 + (_n - floor(_n - _n * {fraction}) < ceiling(_n * {fraction}))::INTEGER]", v=both, n=rows)
+    result = apply("quantile_cont", value, fraction)
+    if range_of(call.args[1]).is_finite:
+        return result
+    place = f"({apply('count', value)} - 1) * {fraction}"
+    below = apply("count", f"CASE WHEN {value} < 'inf'::DOUBLE THEN 1 END")
+    is_undefined = "isinf(_r) AND _place <> floor(_place) AND (_r < 0 OR _place > _below)"
+    return let(f"CASE WHEN {is_undefined} THEN 'NaN'::DOUBLE ELSE _r END", r=result, place=place, below=below)
+
+
+def _discrete_percentile(call: Call, args: list[str], apply: Apply) -> str:
+    """PostgreSQL takes row CEILING(n q). Where n q is all but whole, DuckDB may round it the other way."""
+    (fraction, value), q = args, float(build.constant(call.args[0]) or 0)
+    below, above = (f"'{each}'::DOUBLE" for each in (max(q - 2**-44, 0.0), min(q + 2**-44, 1.0)))
+    both, rows = apply("quantile_disc", value, f"[{below}, {above}]"), apply("count", value)
+    return let(f"_v[1 + (ceiling(_n * {below}) < ceiling(_n * {fraction}))::INTEGER]", v=both, n=rows)
 
 
 def _string_agg(call: Call, args: list[str], apply: Apply) -> str:
@@ -74,9 +85,7 @@ _MOMENTS = "avg stddev stddev_pop variance var_pop corr covar_samp covar_pop reg
 AGGREGATES: dict[str, AggregateSpelling] = {
     **dict.fromkeys(_PLAIN.split(), _plain),
     **dict.fromkeys(_MOMENTS.split(), _moment),
-    **dict.fromkeys(
-        ("median", "percentile", "percentile_cont"), lambda call, args, apply: apply("quantile_cont", *args[::-1])
-    ),
+    **dict.fromkeys(("median", "percentile", "percentile_cont"), _continuous_percentile),
     "sum": _sum,
     "percentile_disc": _discrete_percentile,
     "string_agg": _string_agg,

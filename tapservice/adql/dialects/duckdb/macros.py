@@ -1,9 +1,12 @@
 """Writes the statements that define macros, and defines the one by which SQL raises an error."""
 
+from tapservice.adql import faults
+
 FAULT_MARK = "fault:"
 # DuckDB's own error() is volatile, so a condition that held it could neither be pushed down nor serve a hash join.
 # A cast that fails is not. Hexadecimal digits come through its message unchanged.
 FAIL = f"CREATE MACRO fail(message) AS CAST('{FAULT_MARK}' || hex(message) AS TINYINT);"
+OUT_OF_RANGE = f"fail('{faults.OUT_OF_RANGE}')"
 
 
 def let(body: str, **values: str) -> str:

@@ -4,15 +4,13 @@ DuckDB checks integers and divisors itself, but lets floats overflow and underfl
 called only where the ranges of the arguments leave a doubt.
 """
 
-from tapservice.adql import build, faults
+from tapservice.adql import build
 from tapservice.adql.analysis.ranges import range_of
-from tapservice.adql.dialects.duckdb.macros import let, macro, quoted
+from tapservice.adql.dialects.duckdb.macros import OUT_OF_RANGE, let, macro
 from tapservice.adql.dialects.emitter import Spelling
 from tapservice.adql.dialects.postgres.operations import function
 from tapservice.adql.tree import Call
-from tapservice.metadata import DataType
 
-OUT_OF_RANGE = f"fail({quoted(faults.OUT_OF_RANGE)})"
 _CHECKED = {"+": "checked_sum", "-": "checked_difference", "*": "checked_product", "/": "checked_quotient"}
 
 
@@ -35,9 +33,9 @@ def _hash_below() -> str:
     steps = {}
     for step, bits in enumerate((11, 25, 16, 4, 14, 24)):
         other, last = words[-3], words[-1]
-        steps[f"w{step}"] = f"(xor({other}, {last}) - {last} * {2**bits} - ({last} >> {32 - bits})) & {mask}"
+        steps[f"w{step}"] = f"(xor({other}, {last}) - (({last} * {2**bits}) | ({last} >> {32 - bits}))) & {mask}"
         words.append(f"_w{step}")
-    body = f"(_w4 & {2**21 - 1}) * {2**32} + ({steps.pop('w5')})"
+    body = f"((_w4 & {2**21 - 1}) * {2**32}) | ({steps.pop('w5')})"
     for name, value in reversed(steps.items()):
         body = let(body, **{name: f"({value})::BIGINT"})
     return body
@@ -51,18 +49,21 @@ _DIGITS = {
 
 
 def _decimal_macros(name: str, offset: float, count: str) -> list[str]:
-    """Define NAME_digits for any float, and NAME_scaled, which is faster, for a scale of _up / _down.
+    """Define NAME_digits, which takes a float's text, and NAME_real and NAME_double for a scale of _up / _down.
 
-    A float lies on the same side of a short decimal number's float as its own digits lie of that number.
+    Those are faster: a float lies on the same side of a short decimal number's float as its digits do of that number.
     """
-    decimal = f"({name}(_m, least(greatest(_p + _e, -38), 0)::INTEGER) || 'e' || _e)::DOUBLE"
-    digits = f"CASE WHEN isfinite(_a) THEN {let(let(decimal, **_DIGITS), s='_a::VARCHAR')} ELSE _a END"
-    definitions = [macro(f"{name}_digits", "a p", f"CASE WHEN _p IS NOT NULL THEN {digits} END")]
-    for type, limit in ("DOUBLE", 1e14), ("FLOAT", 1e5):
+    decimal = f"({name}(_m, least(greatest(_p::BIGINT + _e, -38), 0)::INTEGER) || 'e' || _e)::DOUBLE"
+    is_number = "regexp_matches(_s, '[0-9]')"
+    body = f"CASE WHEN _p IS NULL THEN NULL WHEN {is_number} THEN {let(decimal, **_DIGITS)} ELSE _s::DOUBLE END"
+    definitions = [macro(f"{name}_digits", "s p", body)]
+    of_double = f"WHEN _p > 0 AND _a = trunc(_a) THEN _a ELSE {name}_digits(write_double(_a), _p)"
+    of_real = f"ELSE {name}_double(write_real(_a)::DOUBLE, _p, _up, _down)"
+    for type, limit, others in ("double", 1e14, of_double), ("real", 1e5, of_real):
         steps = count.format(f"(abs(_a) >= ((_k + {offset}) * _down / _up)::{type})::INTEGER")
-        fast = let(f"sign(_a) * ({steps})::BIGINT * _down / _up", k=f"floor(abs(_a) * _up / _down + {0.5 - offset})")
-        body = f"CASE WHEN abs(_a) * _up / _down < {limit!r} THEN {fast} ELSE {name}_digits(_a, _p) END"
-        definitions.append(macro(f"{name}_{type.lower()}", "a p up down", body))
+        fast = let(f"(sign(_a) * ({steps}))::BIGINT * _down / _up", k=f"floor(abs(_a) * _up / _down + {0.5 - offset})")
+        body = f"CASE WHEN abs(_a) * _up / _down < {limit!r} THEN {fast} {others} END"
+        definitions.append(macro(f"{name}_{type}", "a p up down", body))
     return definitions
 
 
@@ -83,7 +84,7 @@ MACROS = [
     ),
     macro("remainder", "a b", "sign(_a) * abs(_a - checked_product(_b, trunc(checked_quotient(_a, _b))))"),
     macro("round_whole", "a", "trunc(_a + sign(_a) * 0.49999999999999994e0)"),
-    macro("off_the_edge", "a b", "CASE WHEN _a = (round_even(_a / _b, 0) * _b)::FLOAT THEN _a + _b / 2 ELSE _a END"),
+    macro("off_the_edge", "a b", "CASE WHEN _a = (round(_a / _b) * _b)::FLOAT THEN _a + _b / 2 ELSE _a END"),
     macro("sample_hash", "id", _hash_below()),
     *_decimal_macros("round", 0.5, "_k + {0}"),
     *_decimal_macros("trunc", 0, "_k - 1 + {0}"),
@@ -135,11 +136,11 @@ def _rounding(call: Call, args: list[str]) -> str:
         return args[0] if call.type.is_integer else f"{'round_whole' if name == 'round' else name}({args[0]})"
     if call.type.is_integer:
         return f"{name}({args[0]}::HUGEINT, {args[1]}::INTEGER)::BIGINT"
+    type = call.args[0].type.name.lower()
     if places is not None and abs(places) <= 22:  # these powers of ten are exact
-        type = "float" if call.args[0].type == DataType.REAL else "double"
         up, down = 10 ** max(places, 0), 10 ** max(-places, 0)
-        return f"{name}_{type}({args[0]}, {places}, {up}::DOUBLE, {down}::DOUBLE)"
-    return let(f"checked_result(_a, {name}_digits(_a, _p))", a=args[0], p=f"{args[1]}::INTEGER")
+        return f"{name}_{type}({args[0]}, {places}, '{up}'::DOUBLE, '{down}'::DOUBLE)"
+    return let(f"checked_result(_a, {name}_digits(write_{type}(_a), _p))", a=args[0], p=f"{args[1]}::INTEGER")
 
 
 def _steps(call: Call, args: list[str]) -> str:
@@ -152,6 +153,11 @@ def _steps(call: Call, args: list[str]) -> str:
         return f"CASE WHEN _a < '{rows[middle][0]}'::DOUBLE THEN {below} ELSE {above} END"
 
     return let(f"CASE WHEN _a >= '{call.options[0][0]}'::DOUBLE THEN {choice(call.options)} END", a=args[0])
+
+
+def _sample(call: Call, args: list[str]) -> str:
+    product = "{} * {}" if range_of(call.args[1]).largest < 2 else "checked_product({}, {})"
+    return f"(sample_hash({args[0]})::DOUBLE < {product.format(args[1], 2**53)})"
 
 
 def _random(call: Call, args: list[str]) -> str:
@@ -176,5 +182,5 @@ NUMBER_OPERATIONS: dict[str, Spelling] = {
     "power": _power,
     "steps": _steps,
     "rand": _random,
-    "sim_sample": f"(sample_hash({{0}})::DOUBLE < {{1}} * {2**53})",
+    "sim_sample": _sample,
 }

@@ -9,8 +9,8 @@ from tapservice.adql.dialects.postgres import operations as postgres
 from tapservice.adql.tree import Call, ColumnRef, Literal, walk
 from tapservice.metadata import DataType
 
-MACROS = [FAIL, *numbers.MACROS, *texts.MACROS]  # each may call those before it
-_LONGEST_GUARD = 20_000  # characters; guards are written twice, so their nesting must not double the SQL without end
+MACROS = [FAIL, *texts.MACROS, *numbers.MACROS]  # each may call those before it
+_LONGEST_GUARD = 4000  # characters; guards are written twice, so their nesting must not double the SQL without end
 
 
 def _guards(call: Call, args: list[str]) -> list[str]:
@@ -44,9 +44,16 @@ def quantified(call: Call, args: list[str]) -> str:
 def _guardable_quantified(call: Call, args: list[str]) -> str:
     """This becomes a join, whose key is computed for all rows. So a second copy of it raises any error in its place."""
     can_try = all(type(each) in (Call, ColumnRef, Literal) for each in walk(call.args[0]))
-    if can_try and may_fail(call.args[0]) and not is_volatile(call.args[0]):
+    if can_try and may_fail(call.args[0]) and "random()" not in args[0]:
         return let("_test", key=args[0], test=quantified(call, [f"TRY({args[0]})", args[1]]))
     return quantified(call, args)
+
+
+def _between(call: Call, args: list[str]) -> str:
+    above, below = f"{args[0]} >= {args[1]}", f"{args[0]} <= {args[2]}"
+    if len(_guards(call, args)) == 2:
+        return f"(CASE WHEN NOT {above} THEN false ELSE {above} AND {below} END)"
+    return f"({above} AND {below})"
 
 
 def _between_once(call: Call, args: list[str]) -> str:
@@ -62,7 +69,7 @@ _AS_IN_POSTGRES = [
     *"&|=<>",
     *("<>", "<=", ">=", "is distinct from", "is not distinct from"),
     *(f"is {negation}{value}" for negation in ("", "not ") for value in ("null", "true", "false")),
-    *("not", "negate", "||", "between", "in", "exists", "case", "convert", "indicator", "greatest", "least"),
+    *("not", "negate", "||", "in", "exists", "case", "convert", "indicator", "greatest", "least"),
     "scale_factor",
 ]
 
@@ -72,9 +79,10 @@ OPERATIONS: dict[str, Spelling] = {
     **texts.TEXT_OPERATIONS,
     **dict.fromkeys(("and", "or"), _and_or),
     **dict.fromkeys(("between_once", "is_between"), _between_once),
+    "between": _between,
     "in_once": _in_once,
     "any": _guardable_quantified,
     "coalesce": _coalesce,
     "nullif": let("CASE WHEN _a = _b THEN NULL ELSE _a END", a="{0}", b="{1}"),
-    "element": let("CASE WHEN _n > 0 THEN _a[_n] END", a="{0}", n="{1}::INTEGER"),
+    "element": let("CASE WHEN _a IS NULL THEN NULL WHEN _n::INTEGER > 0 THEN _a[_n] END", a="{0}", n="{1}"),
 }

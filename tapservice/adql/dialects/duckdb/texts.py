@@ -2,8 +2,7 @@
 
 from tapservice.adql import build
 from tapservice.adql.analysis.ranges import range_of
-from tapservice.adql.dialects.duckdb.macros import let, macro, quoted
-from tapservice.adql.dialects.duckdb.numbers import OUT_OF_RANGE
+from tapservice.adql.dialects.duckdb.macros import OUT_OF_RANGE, let, macro, quoted
 from tapservice.adql.dialects.emitter import Spelling
 from tapservice.adql.dialects.postgres.operations import function
 from tapservice.adql.tree import Call, Literal
@@ -12,7 +11,10 @@ from tapservice.metadata import DataType
 _SPACES = r"[ \t\n\r\f\v]*"
 _TRIMMED = f"regexp_replace(_a, '^{_SPACES}|{_SPACES}$', '', 'g')"
 _DECIMAL = r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?"
-_ISO_TIME = r"\d{4}-\d\d?-\d\d?([t ]\d\d?:\d\d(:\d\d(\.\d*)?)?)? ?(z|[+-]\d\d(:?\d\d)?)?"
+_ISO_TIME = (
+    r"^(\d{4})[-/]?(\d\d?)[-/]?(\d\d?)(?:[t ]+(\d\d?):?(\d\d)(?::?(\d\d(?:\.\d*)?))?)?"
+    r" *(?:z|utc|([+-])(\d\d?):?(\d\d)?)?$"
+)
 
 
 def _invalid(type: str) -> str:
@@ -33,20 +35,45 @@ def _float_reader(type: DataType) -> str:
     return _reader(f"read_{type.name.lower()}", "a", cases, f"'{type}'")
 
 
-def _float_writer(type: DataType, digits: int) -> str:
-    """PostgreSQL writes an exponent from so many digits on, and never a number half way between two floats."""
-    neighbours = ", ".join(f"_a::HUGEINT + nextafter(_a, '{end}'::{type})::HUGEINT" for end in ("inf", "-inf"))
-    fitting = f"lambda _t: _t::{type} = _a AND 2 * _t::HUGEINT NOT IN ({neighbours})"
-    spellings = "list_transform(range(17), lambda _n: printf('%.' || _n || 'e', _a::DOUBLE))"
-    figures = r"rtrim(regexp_replace(abs(_a)::VARCHAR, '\.|e.*', '', 'g'), '0')"
-    scientific = rf"""if(_a < 0, '-', '') || regexp_replace({figures}, '^(\d)(\d)', '\1.\2')
-        || printf('e+%02d', length(split_part(abs(_a)::VARCHAR, '.', 1)) - 1)"""
-    body = rf"""CASE WHEN isnan(_a) THEN 'NaN' WHEN isinf(_a) THEN if(_a < 0, '-Infinity', 'Infinity')
-        WHEN abs(_a) < 1e{digits} THEN regexp_replace(_a::VARCHAR, '\.0$', '')
-        WHEN abs(_a) > 1e7 AND abs(_a) < 8e37 AND 2 * _a::VARCHAR::HUGEINT IN ({neighbours})
-            THEN list_filter({spellings}, {fitting})[1]
-        WHEN contains(_a::VARCHAR, 'e') THEN _a::VARCHAR ELSE {scientific} END"""
+def _float_writer(type: DataType, digits: int, most_digits: int, whole_from: int) -> str:
+    """Define the macro that spells a float in the fewest digits that give it back, with an exponent from 10**digits.
+
+    DuckDB's own cast gives more digits for some reals, and for large floats may lie half way to the next float.
+    """
+    halves = ", ".join(f"_a::HUGEINT + nextafter(_a, '{end}'::{type})::HUGEINT" for end in ("inf", "-inf"))
+    is_inside = (
+        f"CASE WHEN abs(_a) > {whole_from} AND abs(_a) < 8e37 THEN 2 * _t::HUGEINT NOT IN ({halves}) ELSE true END"
+    )
+    rounded = ", ".join(f"printf('%.{count}e', _a::DOUBLE)" for count in range(digits - 1, most_digits))
+    tests = f"contains(_t, 'e') AND TRY_CAST(_t AS {type}) = _a AND {is_inside}"
+    spellings = f"list_filter([{rounded}, _a::VARCHAR], lambda _t: {tests})"
+    shortest = f"list_reduce({spellings}, lambda _s, _t: if(length(_t) < length(_s), _t, _s))"
+    small = "if(_a = trunc(_a), split_part(_a::VARCHAR, '.', 1), _a::VARCHAR)"
+    if type == DataType.REAL:
+        eight, nine = (f"printf('%.{count}g', _a::DOUBLE)" for count in (8, 9))
+        shorter = f"if({eight}::REAL = _a, {eight}, {nine})"
+        small = let(rf"if(length(_t) > 9 AND regexp_matches(_t, '[1-9](\.?\d){{8}}'), {shorter}, _t)", t=small)
+    body = rf"""CASE WHEN abs(_a) < 1e{digits} THEN {small}
+        WHEN isfinite(_a) THEN regexp_replace({shortest}, '\.?0*e', 'e')
+        WHEN isnan(_a) THEN 'NaN' WHEN _a < 0 THEN '-Infinity' WHEN _a > 0 THEN 'Infinity' END"""
     return macro(f"write_{type.name.lower()}", "a", body)
+
+
+def _timestamp_reader() -> str:
+    """A time without a zone is in UTC."""
+    hour, minute, second, zone_hours, zone_minutes = (
+        f"coalesce(TRY_CAST(_p['{each}'] AS DOUBLE), 0)" for each in ("hour", "minute", "second", "hours", "minutes")
+    )
+    time = f"({hour} * 3600 + {minute} * 60 + {second})"
+    zone = f"if(_p['sign'] = '-', -60, 60) * ({zone_hours} * 60 + {zone_minutes})"
+    day = "TRY_CAST(concat_ws('-', _p['year'], _p['month'], _p['day']) AS TIMESTAMP)"
+    moment = f"make_timestamp(epoch_us({day}) + (({time} - {zone}) * 1e6)::BIGINT)"
+    body = f"""CASE WHEN _p['year'] = '' THEN {_invalid("'timestamp with time zone'")}::VARCHAR
+        WHEN {day} IS NOT NULL AND {time} <= 86400 AND {minute} < 60 AND {second} < 61
+            THEN rtrim(rtrim(strftime({moment}, '%Y-%m-%dT%H:%M:%S.%f'), '0'), '.')
+        ELSE fail('Date/time field value out of range: "' || _a || '".')::VARCHAR END"""
+    parts = ["year", "month", "day", "hour", "minute", "second", "sign", "hours", "minutes"]
+    return macro("read_timestamp", "a", let(body, p=f"regexp_extract(lower({_TRIMMED}), '{_ISO_TIME}', {parts})"))
 
 
 _WRONG_COUNT = """fail('''' || replace(left(_a, 80), '''', '''''') || ''' has the wrong number of values for a '
@@ -54,12 +81,6 @@ _WRONG_COUNT = """fail('''' || replace(left(_a, 80), '''', '''''') || ''' has th
 _RIGHT_COUNT = (
     "CASE _kind WHEN 'POINT' THEN len(_r) = 2 WHEN 'CIRCLE' THEN len(_r) = 3 ELSE len(_r) >= 6 AND len(_r) % 2 = 0 END"
 )
-_MOMENT = r"""coalesce(
-    rtrim(rtrim(strftime(make_timestamp(epoch_us(_r)), '%Y-%m-%dT%H:%M:%S.%f'), '0'), '.'),
-    fail('Date/time field value out of range: "' || _a || '".')::VARCHAR)"""
-# A time without a zone is in UTC, whatever the machine's zone is.
-_WITH_ZONE = r"""upper(regexp_replace(regexp_replace(_s, '^([\d-]{8,10}) ?(z|\+.*|$)', '\1 00:00\2'),
-    '([t ]\d+:[\d:.]+) ?(z|)$', '\1+00'))"""
 MACROS = [
     _reader("read_integer", "a type", r"WHEN regexp_full_match(_s, '[+-]?\d+') THEN _s::BIGINT", "_type"),
     _reader(
@@ -70,18 +91,9 @@ MACROS = [
         "'boolean'",
     ),
     *map(_float_reader, (DataType.REAL, DataType.DOUBLE)),
-    _float_writer(DataType.REAL, 6),
-    _float_writer(DataType.DOUBLE, 15),
-    macro(
-        "read_timestamp",
-        "a",
-        let(
-            f"""CASE WHEN _s IS NULL THEN NULL
-            WHEN regexp_full_match(_s, '{_ISO_TIME}') THEN {let(_MOMENT, r=f"TRY_CAST({_WITH_ZONE} AS TIMESTAMPTZ)")}
-            ELSE {_invalid("'timestamp with time zone'")}::VARCHAR END""",
-            s=f"lower({_TRIMMED})",
-        ),
-    ),
+    _float_writer(DataType.REAL, 6, 9, 2**24),
+    _float_writer(DataType.DOUBLE, 15, 17, 2**53),
+    _timestamp_reader(),
     macro(
         "read_geometry",
         "a kind",
