@@ -9,6 +9,7 @@ from tapservice.adql import compile_query
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tests.adql.spatial.universe import BOX, publish, xyz
+from tests.engines import on_both_engines
 
 HOSTS, EACH = 400, 40
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 1) = 1"
@@ -40,6 +41,7 @@ def rows(result):
     return list(zip(*(column.to_pylist() for column in result.columns), strict=True))
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "text",
     [
@@ -63,6 +65,7 @@ def test_each_pair_has_a_draw_of_its_own(dice, query, text):
     check_sample(rows(query(text)))
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "text",
     [
@@ -83,6 +86,7 @@ def test_a_draw_is_not_repeated_for_the_rows_that_are_joined_later(dice, query, 
     check_sample(set(found))
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "lateral",
     [
@@ -97,6 +101,7 @@ def test_a_lateral_subquery_draws_for_every_row(dice, query, lateral):
     assert len(set(query(f"SELECT u FROM {H} CROSS JOIN LATERAL ({lateral}) r")[0].to_pylist())) > 0.8 * HOSTS
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "rows_before",
     [
@@ -113,6 +118,7 @@ def test_a_lateral_subquery_draws_for_every_row_of_a_subquery(dice, query, rows_
     assert len(set(drawn.to_pylist())) == HOSTS
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "rest",
     [
@@ -127,6 +133,7 @@ def test_a_lateral_subquery_draws_for_every_row_before_a_comma(dice, query, rest
     assert (len(drawn), len(set(drawn))) == (3 * HOSTS, HOSTS)
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     ("condition", "chance"),
     [

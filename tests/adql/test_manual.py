@@ -9,6 +9,7 @@ from tapservice.adql import compile_query, features, limits
 from tapservice.adql.registry import FUNCTIONS
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
+from tests.engines import on_both_engines
 
 DOCS = Path(__file__).parents[2] / "docs"
 EXAMPLES = {
@@ -18,6 +19,7 @@ EXAMPLES = {
 }
 
 
+@on_both_engines
 @pytest.mark.parametrize("example", EXAMPLES)
 def test_an_example_gives_rows_and_no_warning(demo, query, example):
     assert query(EXAMPLES[example]).num_rows > 0

@@ -3,6 +3,7 @@
 import pytest
 
 from tapservice.errors import QueryError
+from tests.engines import on_both_engines
 
 RESULTS = {
     # Everyday SQL
@@ -114,11 +115,13 @@ RESULTS = {
 }
 
 
+@on_both_engines
 @pytest.mark.parametrize("adql", RESULTS)
 def test_query_gives_its_rows(world, adql):
     assert world.rows(adql) == RESULTS[adql]
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     ("test", "selects_near"),
     [
@@ -134,10 +137,12 @@ def test_a_predicate_works_in_every_spelling(world, test, selects_near):
     assert world.column(f"SELECT COUNT(*) FROM halos WHERE {test.format(predicate)}") == [counts[selects_near]]
 
 
+@on_both_engines
 def test_a_list_of_twenty_thousand_values_works(world):
     assert world.column(f"SELECT id FROM t WHERE id IN ({', '.join(map(str, range(2, 20_002)))}) ORDER BY 1") == [2, 3]
 
 
+@on_both_engines
 @pytest.mark.parametrize("bracketed", [False, True])
 def test_two_thousand_alternatives_work(world, bracketed):
     tests = [f"id = {number}" for number in range(2, 2002)]
@@ -146,22 +151,26 @@ def test_two_thousand_alternatives_work(world, bracketed):
     assert world.column(f"SELECT id FROM t WHERE {condition} ORDER BY 1") == [2, 3]
 
 
+@on_both_engines
 def test_text_that_is_not_the_geometry_asked_for_is_an_error(world):
     with pytest.raises(QueryError, match="'10 20' has the wrong number of values for a CIRCLE"):
         world.rows("SELECT CAST(label AS CIRCLE) FROM kinds")
 
 
+@on_both_engines
 def test_max_rows_limits_the_result_but_never_raises_a_limit(world):
     assert world.column("SELECT id FROM t UNION SELECT id FROM u ORDER BY 1", max_rows=2) == [1, 2]
     assert world.column("SELECT TOP 1 id FROM t ORDER BY 1", max_rows=2) == [1]
 
 
+@on_both_engines
 def test_a_random_value_between_two_bounds_is_drawn_once(world):
     [share] = world.column("SELECT AVG(RAND() BETWEEN 0.45 AND 0.55) FROM halos")
 
     assert share == pytest.approx(0.1, abs=0.02)
 
 
+@on_both_engines
 def test_alternatives_on_one_column_become_a_list_and_keep_their_meaning(world):
     adql = "SELECT n = 10 OR id = 9 OR n IN (7, 8) OR n = 25.5 OR n = 11 OR id = 3 FROM t ORDER BY id"
 

@@ -13,6 +13,7 @@ from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
 from tests.accounts.people import new_person
 from tests.client import rows_of
+from tests.engines import on_both_engines
 from tests.space import oracles
 
 BOX, HUBBLE, ROWS = 100.0, 0.7, 300
@@ -62,6 +63,7 @@ def answer(query, compiled):
     return run
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     ("value", "multiple"),
     [
@@ -85,6 +87,7 @@ def test_a_physical_radius_is_the_comoving_one_times_its_rows_scale_factor(halos
     np.testing.assert_allclose(found, multiple * halos["Rvir"] * halos["aexp"] / HUBBLE, rtol=1e-6)
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "text",
     [
@@ -125,12 +128,14 @@ def test_a_conversion_chooses_no_snapshot(compiled, text):
     assert "combines all 3 snapshots" in warning.message
 
 
+@on_both_engines
 def test_a_heading_in_physical_units_stays_physical(halos, answer):
     found = answer("SELECT IN_UNIT(r, 'ckpc/h') FROM scaled.galaxies ORDER BY id")
 
     np.testing.assert_allclose(found, halos["Rvir"], rtol=1e-6)
 
 
+@on_both_engines
 def test_a_length_without_h_is_converted_with_that_of_its_run(halos, answer):
     found = answer("SELECT IN_UNIT(plain, 'kpc/h') FROM scaled.galaxies ORDER BY id")
 
@@ -186,6 +191,7 @@ def test_a_physical_radius_round_comoving_positions_is_refused_or_doubted_except
     assert not compiled(SPHERES.format(test, "h.snapnum = 2")).warnings
 
 
+@on_both_engines
 def test_the_advised_spelling_finds_what_brute_force_does(halos, answer):
     place, radius = (halos[name][halos["snapnum"] == 1] for name in ("place", "Rvir"))
     expected = sum((oracles.distances(place, at, BOX) <= r / 1000).sum() for at, r in zip(place, radius, strict=True))
@@ -234,6 +240,7 @@ SCALINGS = {
 }
 
 
+@on_both_engines
 @pytest.mark.parametrize("nested", [False, True], ids=["direct", "in a WITH"])
 @pytest.mark.parametrize("scaling", SCALINGS)
 def test_scaled_positions_wrap_round_a_scaled_box(halos, query, compiled, scaling, nested):
@@ -257,6 +264,7 @@ def test_scaled_positions_wrap_round_a_scaled_box(halos, query, compiled, scalin
     assert not compiled(text).warnings
 
 
+@on_both_engines
 @pytest.mark.parametrize("factor", ["0.5", "aexp"])
 def test_the_mean_and_the_key_of_scaled_positions(answer, factor):
     rows = f"FROM {WITH_TIMES} WHERE h.snapnum = 1 AND ABS(sim_offset(X, 95)) < 20"
@@ -265,6 +273,7 @@ def test_the_mean_and_the_key_of_scaled_positions(answer, factor):
     assert not answer(f"SELECT sim_phkey(X * {factor}, Y * {factor}, Z * {factor}) - phkey {rows}").any()
 
 
+@on_both_engines
 @pytest.mark.parametrize(
     "value",
     ["X + VZ / 100", "X - Y", "(X + Y) / 2", "0.25 * X + 0.75 * Y", "Y + sim_offset(X, Y) / 2", "FLOOR(X / 10) * 10"],
@@ -278,6 +287,7 @@ def test_a_shifted_position_keeps_its_box(answer, value):
     )
 
 
+@on_both_engines
 def test_offsets_with_a_factor_each_are_only_doubted(halos, query, compiled):
     distance = "sim_distance(sim_offset(X, X + 3), sim_offset(Y, Y + 2) / 0.5, sim_offset(Z, Z), 0, 0, 0)"
     text = f"SELECT {distance} FROM scaled.halos"
@@ -286,6 +296,7 @@ def test_offsets_with_a_factor_each_are_only_doubted(halos, query, compiled):
     np.testing.assert_allclose(query(text)[0], 5, rtol=1e-5)
 
 
+@on_both_engines
 def test_a_centre_of_mass_keeps_its_box(answer):
     sums = "SELECT SUM(Mvir * X) AS moment, SUM(Mvir) AS mass FROM scaled.halos WHERE snapnum = 1 AND X > 80"
 
@@ -365,6 +376,7 @@ def test_a_deep_cone_beside_a_nearest_distance_is_no_light_cone(compiled, test):
     assert not compiled(text.format(50)).warnings
 
 
+@on_both_engines
 def test_the_advised_replicas_give_a_light_cone(halos, answer):
     shifts = BOX * np.array([*itertools.product((0, 1), repeat=3)])
     distance = np.linalg.norm(halos["place"][halos["snapnum"] == 2][:, None] + shifts, axis=2)
