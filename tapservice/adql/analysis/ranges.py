@@ -172,7 +172,7 @@ _RULES: dict[str, Callable[..., Range]] = {
     "power": _power,
     "negate": lambda call, a: Range(-a.high, -a.low, a.nearest, a.is_finite),
     "abs": lambda call, a: Range(max(0, a.low, -a.high), a.largest, a.nearest, a.is_finite),
-    "sqrt": lambda call, a: Range(*(math.sqrt(max(each, 0)) for each in a[:3]), a.is_finite),
+    "sqrt": lambda call, a: Range(max(a.low, 0) ** 0.5, max(a.high, 0) ** 0.5, a.nearest**0.5, a.is_finite),
     "exp": lambda call, a: Range(_exp(a.low) * a.is_finite, _exp(a.high), _exp(a.low), a.is_finite),
     "case": lambda call, *args: _either(args[len(args) // 2 :]),
     "sum": lambda call, a, *_: Range(
