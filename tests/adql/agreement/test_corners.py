@@ -86,6 +86,8 @@ FAULTS = {
     "SELECT SUM(b) FROM extreme WHERE b > 0": faults.OUT_OF_RANGE,
     "SELECT d * d FROM extreme WHERE d = 1e-300": faults.OUT_OF_RANGE,
     "SELECT b / -1 FROM extreme": faults.OUT_OF_RANGE,
+    "SELECT CAST(t || 'x' AS REAL) FROM extreme WHERE t = '1e39'": faults.OUT_OF_RANGE,
+    "SELECT CAST(t || 'x' AS SMALLINT) FROM extreme WHERE t = '99999'": faults.OUT_OF_RANGE,
     "SELECT r / r FROM one": faults.DIVISION_BY_ZERO,
     "SELECT 1 / (id - 99000) FROM long": faults.DIVISION_BY_ZERO,  # after many batches
     "SELECT (SELECT v FROM two q WHERE q.g = p.g) FROM one p": faults.SEVERAL_ROWS,

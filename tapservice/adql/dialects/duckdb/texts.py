@@ -28,10 +28,13 @@ def _reader(name: str, parameters: str, cases: str, type: str) -> str:
 
 
 def _float_reader(type: DataType) -> str:
-    in_range = r"isfinite(_r) AND (_r <> 0 OR NOT regexp_matches(_s, '^[^e]*[1-9]'))"
-    number = let(f"CASE WHEN {in_range} THEN _r ELSE {OUT_OF_RANGE} END", r=f"TRY_CAST(_s AS {type})")
-    cases = f"""WHEN regexp_full_match(_s, '{_DECIMAL}') THEN {number}
-        WHEN regexp_full_match(_s, '[+-]?(inf|infinity|nan)') THEN _s::{type}"""
+    """PostgreSQL checks the range of a number before it looks at any text that follows it, in integers too."""
+    is_outside = "isinf(_r) OR (_r = 0 AND regexp_matches(_s, '^[+-]?[0.]*[1-9]'))"
+    leading = f"TRY_CAST(regexp_extract(_s, '^{_DECIMAL}') AS DOUBLE)"
+    if type == DataType.REAL:
+        leading = let("CASE WHEN _d IS NOT NULL THEN coalesce(TRY_CAST(_d AS REAL), 'inf'::REAL) END", d=leading)
+    cases = f"""WHEN {let(is_outside, r=leading)} THEN {OUT_OF_RANGE}
+        WHEN regexp_full_match(_s, '{_DECIMAL}|[+-]?(inf|infinity|nan)') THEN _s::{type}"""
     return _reader(f"read_{type.name.lower()}", "a", cases, f"'{type}'")
 
 
@@ -82,7 +85,13 @@ _RIGHT_COUNT = (
     "CASE _kind WHEN 'POINT' THEN len(_r) = 2 WHEN 'CIRCLE' THEN len(_r) = 3 ELSE len(_r) >= 6 AND len(_r) % 2 = 0 END"
 )
 MACROS = [
-    _reader("read_integer", "a type", r"WHEN regexp_full_match(_s, '[+-]?\d+') THEN _s::BIGINT", "_type"),
+    _reader(
+        "read_integer",
+        "a type most",
+        rf"""WHEN regexp_full_match(_s, '[+-]?\d+') THEN _s::BIGINT
+        WHEN TRY_CAST(regexp_extract(_s, '^[+-]?(\d+)', 1) AS DOUBLE) > _most THEN {OUT_OF_RANGE}""",
+        "_type",
+    ),
     _reader(
         "read_boolean",
         "a",
@@ -117,7 +126,9 @@ def _as_text(sql: str, type: DataType) -> str:
 
 
 def _from_text(sql: str, type: DataType) -> str:
-    return f"read_integer({sql}, '{type}')" if type.is_integer else f"read_{type.name.lower()}({sql})"
+    if type.is_integer:
+        return f"read_integer({sql}, '{type}', {build.INTEGER_LIMITS[type]})"
+    return f"read_{type.name.lower()}({sql})"
 
 
 def _cast(call: Call, args: list[str]) -> str:
