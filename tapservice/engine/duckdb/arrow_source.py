@@ -1,43 +1,43 @@
-"""Gives DuckDB a stream that it can scan many times, and whose size it knows.
+"""Gives DuckDB a stream that it can scan many times, and tells it how many rows that has."""
 
-This is the one use of DuckDB's internals. It takes any stream from its public interface for a single row, and would
-then build a join's hash table on the billion particles and not on the few haloes.
-"""
+from collections.abc import Callable, Iterable, Iterator
 
-from collections.abc import Callable, Iterator, Sequence
-
+import duckdb
 import pyarrow as pa
-from duckdb._sources import ArrowScanSource
-
-Reader = Callable[[Sequence[str]], Iterator[pa.RecordBatch]]  # gives the rows of the named columns
 
 
-class CountedStream(ArrowScanSource):
+class Stream:
     """DuckDB turns an error in a stream into text, so the error itself is added to `failures`."""
 
-    schema_is_stable = True
-
-    def __init__(self, schema: pa.Schema, row_count: int, read: Reader, failures: list[Exception]) -> None:
-        super().__init__(read)
-        self._schema, self._row_count, self._read, self._failures = schema, row_count, read, failures
-
-    def rows(self) -> int:
-        return self._row_count
-
-    def stream(self, columns: Sequence[int] | None, filters: Sequence[object]) -> tuple[object, bool]:
-        schema = pa.schema([self._schema.field(each) for each in columns]) if columns else self._schema
-        return pa.RecordBatchReader.from_batches(schema, self._batches(schema)).__arrow_c_stream__(), bool(columns)
+    def __init__(
+        self, schema: pa.Schema, read: Callable[[], Iterable[pa.RecordBatch]], failures: list[Exception]
+    ) -> None:
+        self.schema, self._read, self._failures = schema, read, failures
 
     def __arrow_c_schema__(self) -> object:
-        return self._schema.__arrow_c_schema__()
+        return self.schema.__arrow_c_schema__()
 
     def __arrow_c_stream__(self, requested_schema: object = None) -> object:
-        return self.stream(None, ())[0]
+        return pa.RecordBatchReader.from_batches(self.schema, self._batches()).__arrow_c_stream__()
 
-    def _batches(self, schema: pa.Schema) -> Iterator[pa.RecordBatch]:
+    def _batches(self) -> Iterator[pa.RecordBatch]:
         try:
-            for batch in self._read(schema.names):
-                yield batch if batch.schema.equals(schema) else batch.cast(schema)
+            for batch in self._read():
+                yield batch if batch.schema.equals(self.schema) else batch.cast(self.schema)
         except Exception as error:
             self._failures.append(error)
             raise
+
+
+def register_counted(cursor: duckdb.DuckDBPyConnection, name: str, stream: Stream, row_count: int) -> None:
+    """Register a stream that is to be joined.
+
+    DuckDB takes any stream for a single row, and might build a hash table on the billion particles and not on the few
+    haloes. So an empty stream is appended, crossed with as many numbers as there are rows, which it never generates.
+    """
+    cursor.register(f"{name}_rows", stream)
+    cursor.register(f"{name}_none", Stream(stream.schema, list, []))
+    # The CASE makes it expect many distinct values, and the LIMIT lets a filter reduce the count.
+    values = "CASE WHEN range % 2 = 0 THEN COLUMNS(nothing.*) END"
+    padding = f"(SELECT {values} FROM range({row_count}), {name}_none AS nothing LIMIT {row_count})"
+    cursor.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS FROM {name}_rows UNION ALL {padding}")

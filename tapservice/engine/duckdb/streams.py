@@ -1,13 +1,13 @@
 """Makes the rows behind a query's scans readable in a worker."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from itertools import chain, count
 
 import duckdb
 import pyarrow as pa
 
 from tapservice.adql.dialects.postgres.handover import HandOver
-from tapservice.engine.duckdb.arrow_source import CountedStream
+from tapservice.engine.duckdb.arrow_source import Stream, register_counted
 from tapservice.engine.duckdb.messages import Input, RowRequest
 from tapservice.metadata.row_filters import RowFilter
 from tapservice.store.parquet.reading import RowGroups, TableFiles, select_row_groups
@@ -33,11 +33,19 @@ class WorkerStreams:
         schema, source = self._inputs[name].schema, self._inputs[name].source
         if isinstance(source, TableFiles):
             groups = self._row_groups(name, source, row_filter)
-            self._cursor.register(name, CountedStream(schema, groups.row_count, groups.read, self.failures))
+            self.register_stream(
+                name, Stream(schema, lambda: groups.read(schema.names), self.failures), groups.row_count
+            )
         elif isinstance(source, HandOver):
             self._register_copy(name, row_filter)
         else:
             self._cursor.register(name, source)
+
+    def register_stream(self, name: str, stream: Stream, row_count: int) -> None:
+        if len(self._inputs) > 1:
+            register_counted(self._cursor, name, stream, row_count)
+        else:
+            self._cursor.register(name, stream)
 
     def _row_groups(self, name: str, files: TableFiles, row_filter: RowFilter) -> RowGroups:
         if name not in self._selected or self._selected[name][0] is not row_filter:
@@ -58,11 +66,8 @@ class WorkerStreams:
                 batch, is_last = self._ask(RowRequest(name))
                 yield batch
 
-        def read(columns: Sequence[str]) -> Iterator[pa.RecordBatch]:
-            return (batch.select(columns) for batch in chain([first], rest()))
-
         copy = f"copy{next(self._copies)}"
-        self._cursor.register(name, CountedStream(schema, self.row_count(name, row_filter), read, self.failures))
+        self._cursor.register(name, Stream(schema, lambda: chain([first], rest()), self.failures))
         self._cursor.execute(f"CREATE TEMP TABLE {copy} AS FROM {name}")
         self._cursor.unregister(name)
         self._cursor.execute(f"CREATE OR REPLACE TEMP VIEW {name} AS FROM {copy}")

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from tapservice.adql.scans import Narrowing, ReadingPlan
-from tapservice.engine.duckdb.arrow_source import CountedStream
+from tapservice.engine.duckdb.arrow_source import Stream
 from tapservice.engine.duckdb.inputs import PostgresRows, input_of
 from tapservice.engine.duckdb.messages import RowRequest
 from tapservice.engine.duckdb.pruning import register_scans
@@ -62,8 +62,10 @@ class _CountingStreams(WorkerStreams):
 
         if isinstance(given.source, TableFiles):
             groups = select_row_groups(given.source, row_filter)
-            rows = CountedStream(given.schema, groups.row_count, lambda names: counted(groups.read(names)), [])
-        elif isinstance(given.source, pa.Table):
+            stream = Stream(given.schema, lambda: counted(groups.read(given.schema.names)), [])
+            self.register_stream(name, stream, groups.row_count)
+            return
+        if isinstance(given.source, pa.Table):
             rows = given.source
         else:
             answers = [self.postgres.answer(RowRequest(name, row_filter))]

@@ -1,12 +1,13 @@
 """What a worker's DuckDB may do, and what it knows of a stream."""
 
+import json
 import re
 
 import duckdb
 import pyarrow as pa
 import pytest
 
-from tapservice.engine.duckdb.arrow_source import CountedStream
+from tapservice.engine.duckdb.arrow_source import Stream, register_counted
 from tapservice.engine.duckdb.messages import SessionLimits
 from tapservice.engine.duckdb.session import open_session
 
@@ -48,18 +49,29 @@ def test_a_session_cannot_read_pythons_variables(session):
         cursor.execute("SELECT * FROM variable")
 
 
-def test_a_stream_has_its_row_count_and_is_read_again_with_only_the_columns_used(session):
-    batch, asked = pa.record_batch({"a": [1, 2], "b": [10, 20]}), []
-
-    def read(columns):
-        asked.append(columns)
-        yield batch.select(columns)
+def test_a_stream_has_its_row_count_and_can_be_read_again(session):
+    batch = pa.record_batch({"a": [1, 2], "b": [10, 20]})
 
     with session.cursor() as cursor:
-        cursor.register("s", CountedStream(batch.schema, 123_456_789, read, []))
-        [(_, plan)] = cursor.sql("EXPLAIN SELECT a FROM s").fetchall()
+        register_counted(cursor, "s", Stream(batch.schema, lambda: [batch], []), 123_456_789_000_000)
+        [(_, plan)] = cursor.sql("EXPLAIN SELECT a + 1 FROM s WHERE b > 0").fetchall()
         sums = [cursor.sql(f"SELECT {each} FROM s").fetchall()[0][0] for each in ("SUM(b)", "SUM(a)", "COUNT(*)")]
 
-    assert "123456789" in re.sub(r"\W", "", plan)
+    assert "123456789000000" in re.sub(r"\W", "", plan)
     assert sums == [30, 3, 2]
-    assert asked[:2] == [["b"], ["a"]]
+
+
+@pytest.mark.parametrize("tables", ["few JOIN many", "many JOIN few"])
+def test_a_join_builds_its_hash_table_on_the_smaller_stream(session, tables):
+    batch = pa.record_batch({"a": [1, 2]})
+
+    with session.cursor() as cursor:
+        for name, count in (("few", 1000), ("many", 10**9)):
+            register_counted(cursor, name, Stream(batch.schema, lambda: [batch], []), count)
+        [(_, plan)] = cursor.sql(f"EXPLAIN (FORMAT JSON) SELECT a FROM {tables} USING (a)").fetchall()
+
+    [step] = json.loads(plan)
+    while step["name"] != "HASH_JOIN":
+        [step] = step["children"]
+    assert int(step["extra_info"]["Estimated Cardinality"]) < 2 * 10**9
+    assert ['"1000000000"' in json.dumps(side) for side in step["children"]] == [True, False]
