@@ -82,14 +82,18 @@ class LinkJoin:
         first, second = sorted((int(one["row"]), int(other["row"])))
         name, locate = self._source.roles["id"], self._source.locate
         what = f"{name} {one['id']}" + (f" of snapshot {one['snapshot']}" if self._restart else "")
+        roles = self._source.roles.keys()
+        # Published rows can take the snapshot into their key, unless they lack it, or have links that go by id alone.
+        is_too_late = first == PUBLISHED and ("snapshot" not in roles or roles & {"descendant", "host"})
+        remedy = "load all the files afresh with --replace and" if is_too_late else "add"
+        restart = "" if self._restart else f" If ids recur in each snapshot, as particles' do, {remedy} --ids-restart."
+        if restart and "snapshot" not in roles:
+            restart += " If only the files' names tell the snapshots, add --snapnum-from-names too."
         if first == PUBLISHED:
             return InputError(
-                f"{locate(second)}: {what} is already in the table, and ids must be distinct. Leave out the files "
-                "that were loaded before, or load all of them afresh with --replace."
+                f"{locate(second)}: {what} is already in the table, and ids must be distinct.{restart} If these rows "
+                "were loaded before, leave out their files, or load all the files afresh with --replace."
             )
-        restart = "" if self._restart else " If ids start again in each snapshot, add --ids-restart."
-        if restart and "snapshot" not in self._source.roles:
-            restart += " If only the files' names tell the snapshots, add --snapnum-from-names too."
         return InputError(
             f"{locate(second)}: duplicate id. {what} is also at {locate(first)}. Remove one of the two rows.{restart} "
             f"If {name} is not the rows' own id, name that with --column id=NAME, or none with --column id=."

@@ -191,3 +191,23 @@ def test_an_excerpt_lies_where_its_own_size_or_the_option_says(run, rows):
 
     assert ("Storage: postgres\n" in plain, "Storage: both\n" in chosen) == (True, True)
     assert [registry.get_table(f"{run}_{each}", "t").row_count for each in "ab"] == [25, 25]
+
+
+@pytest.mark.parametrize("choice", KINDS)
+def test_particles_that_come_snapshot_by_snapshot_need_the_option_that_the_error_names_once(run, tmp_path, choice):
+    path = write_csv(tmp_path / "particles.csv", {"id": [1, 2, 3], **dict.fromkeys("xyz", (0.5, 1.5, 2.5))})
+    ingest(f"{run}.t", [path], box_size=10, snapnum=1, storage=choice)
+
+    with pytest.raises(InputError, match="as particles' do, add --ids-restart"):
+        ingest(f"{run}.t", [path], snapnum=2, append=True)
+    ingest(f"{run}.t", [path], snapnum=2, append=True, ids_restart=True)
+    table = ingest(f"{run}.t", [path], snapnum=3, append=True).table
+
+    assert (table.primary_key, table.row_count, kind(run)) == (("snapnum", "id"), 9, choice)
+    with pytest.raises(InputError, match=r"of snapshot 3 is already in the table, and ids must be distinct\. If these"):
+        ingest(f"{run}.t", [path], snapnum=3, append=True)
+
+
+def test_the_abbreviation_of_an_older_option_does_not_become_ambiguous(run, tmp_path):
+    command("ingest", f"{run}.t", write_csv(tmp_path / "a.csv", {"MDPL2__Rockstar__np": [1]}), "--st")
+    assert [each.name for each in published(f"{run}.t").columns] == ["np"]

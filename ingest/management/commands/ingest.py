@@ -1,6 +1,6 @@
 """Implements `cosmotap ingest`, which loads files as one table."""
 
-from argparse import ArgumentParser
+from argparse import SUPPRESS, ArgumentParser
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -23,6 +23,7 @@ class Command(ServiceCommand):
         add("--snapnum", metavar="N", type=int, help="the snapshot of every row")
         add("--snapnum-from-names", action="store_true", help="the number in each plain table's name is its snapshot")
         add("--strip-prefixes", action="store_true", help="publish CosmoSim's MDPL2__Rockstar__x as x")
+        add("--st", dest="strip_prefixes", action="store_true", help=SUPPRESS)  # scripts may abbreviate it so
         add("--format", metavar="F", help="the files' format, if it is not recognised")
         add("--part", metavar="P", help="which of the tables in a file")
         add(
