@@ -19,6 +19,9 @@ from tapservice.metadata import Column, DualStorage, Table
 from tapservice.sorting import Sorter
 from tapservice.store import layout
 from tapservice.store.distributions import Extent
+from tapservice.store.parquet import reading
+from tapservice.store.parquet.decoding import GroupList
+from tapservice.store.parquet.errors import reporting_damage
 from tapservice.store.protocol import OrderedRows, StagedTable
 from tapservice.store.stores import store_for
 
@@ -132,10 +135,13 @@ def rows_by_snapshot(table: Table) -> Counter[int]:
 
 
 def check_readable(table: Table, watch: Callable[[], None]) -> None:
-    """Read all rows, as one must before their other copy is given up."""
-    with progress.step(f"Checking {table.qualified_name}", table.row_count) as advance:
-        for batch in _read(table, list(table.columns), watch):
-            advance(batch.num_rows)
+    """Read all that a table has in Parquet, with its hidden key and its indexes, before its other copy is given up."""
+    opened = reading.open_table(reading.locate(title := table.qualified_name, table.parquet))
+    sets = [(manifest, files) for manifest in opened.manifests for files in manifest.file_sets]
+    with progress.step(f"Checking {title}"), reporting_damage(title):
+        for groups in (GroupList([each]) for each in sets):
+            for _ in groups.read(list(groups.columns)):
+                watch()
 
 
 def _read(table: Table, columns: list[Column], watch: Callable[[], None]) -> Iterator[pa.RecordBatch]:

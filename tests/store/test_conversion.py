@@ -18,6 +18,7 @@ from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import Partition, PostgresStorage, Simulation, Snapshot
 from tapservice.store import conversion
 from tapservice.store.layout import SKY_KEY, with_index_flags
+from tapservice.store.parquet import encoding
 from tapservice.store.stores import STORES, sides_of
 from tests.storages import KINDS, files_of, thresholds, without_parquet_dir
 from tests.store.support import contents, draft_of, exists, halo_draft, halos, indexes, partitions, publish
@@ -134,6 +135,15 @@ def test_damaged_files_never_become_the_only_copy_and_can_be_made_again(sim):
 
     converted(sim, "postgres")
     assert contents(converted(sim, "both")).equals(rows)
+
+
+def test_a_lost_index_is_noticed_before_the_files_become_the_only_copy(sim, monkeypatch):
+    monkeypatch.setattr(encoding, "ROW_GROUP_ROWS", 100)
+    table = publish(halo_draft(halos(500), sim, storage="both"))
+    next(file for file in files_of(table) if file.name.startswith("_index")).unlink()
+
+    with pytest.raises(CosmotapError, match=rf"{sim}\.t is damaged"):
+        converted(sim, "parquet")
 
 
 def test_a_table_that_is_dropped_meanwhile_stays_dropped(sim, monkeypatch):
