@@ -63,7 +63,7 @@ def _save_with_retries(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
             return _save(writer)
         except store.MissingRowsError as error:
             reason = str(error)
-    raise CosmotapError(f"No backup was made: {reason}. Load it again, or drop it.")
+    raise CosmotapError(f"No backup was made. {reason}")
 
 
 @transaction.atomic

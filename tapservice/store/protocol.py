@@ -35,6 +35,9 @@ class Store(StoreLimits, Protocol):
         Return whether the table is partitioned by snapshot. If so, `read` may also give snapshots appended later.
         """
 
+    def prepare_discard(self, table: Table) -> None:
+        """In the transaction that drops a table, see that a sweep deletes its rows even if `discard` never comes."""
+
     def discard(self, tables: Sequence[Table]) -> None:
         """Delete the rows of tables that have left the catalogue. Leave those still being read to a sweep."""
 

@@ -26,6 +26,9 @@ def drop(simulation: str, table: str | None = None) -> tuple[Table, ...]:
         removed = tuple(registry.remove(simulation, table))
         if (remaining := registry.get_simulation(simulation)) and remaining.box_dispute:
             save_with_settled_box(remaining)
+        for each in removed:
+            for name, side in sides_of(each).items():
+                STORES[name].prepare_discard(side)
     for name, store in STORES.items():
         if tables := [sides[name] for sides in map(sides_of, removed) if name in sides]:
             store.discard(tables)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from tapservice.metadata import DualStorage, Simulation, Table
+from tapservice.metadata import DualStorage, ParquetStorage, Simulation, Table
 from tapservice.metadata.row_filters import EVERY_ROW, RowFilter
 from tapservice.store.parquet.store import ParquetStore
 from tapservice.store.postgres.store import PostgresStore
@@ -34,12 +34,15 @@ def sides_of(table: Table) -> dict[str, Table]:
 
 
 def superseded(old: Table, new: Table | None) -> dict[str, Table]:
-    """Return the sides of a table that have rows which its successor does not keep."""
+    """Return what each store has of a table, and its successor does not keep."""
     sides = sides_of(old)
     if new and new.in_postgres and old.in_postgres and new.in_postgres.relation == old.in_postgres.relation:
         del sides["postgres"]
-    if new and new.in_parquet and old.in_parquet and {*new.in_parquet.parts} >= {*old.in_parquet.parts}:
+    if new and new.in_parquet and old.in_parquet:
         del sides["parquet"]
+        parts = zip(old.parquet.parts, old.parquet.checksums, strict=True)
+        if left := {name: checksum for name, checksum in parts if name not in new.parquet.parts}:
+            sides["parquet"] = replace(old, storage=ParquetStorage(tuple(left), tuple(left.values())))
     return sides
 
 

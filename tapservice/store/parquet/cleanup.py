@@ -11,6 +11,7 @@ import os
 import re
 import secrets
 import shutil
+import stat
 import time
 from collections.abc import Iterable
 from contextlib import closing, suppress
@@ -19,7 +20,8 @@ from pathlib import Path
 from tapservice.catalog import registry
 from tapservice.config import get_config
 from tapservice.db import orm
-from tapservice.store.parquet.leases import MANIFEST, OpenFile
+from tapservice.metadata import Table
+from tapservice.store.parquet.leases import MANIFEST, OpenFile, allow_many_leases
 
 logger = logging.getLogger(__name__)
 
@@ -48,8 +50,11 @@ def _digest(value: object, digits: int) -> str:
 
 def create_part(folder: Path, owner: str) -> tuple[Path, OpenFile]:
     """Return a new folder, and the lease that keeps sweeps away from it."""
+    allow_many_leases()
+    # The rows may be restricted, and a folder that the operator made is usually open to all. Setgid asks for sharing.
+    mode = 0o770 if folder.stat().st_mode & stat.S_ISGID else 0o700
     while True:
-        (part := folder / f"{owner[:_DATABASE_DIGITS]}{_home_mark()}-{secrets.token_hex(8)}").mkdir()
+        (part := folder / f"{owner[:_DATABASE_DIGITS]}{_home_mark()}-{secrets.token_hex(8)}").mkdir(mode)
         with suppress(FileNotFoundError):  # a sweep came before the lease
             (part / LOADING).touch()
             held = OpenFile(part / MANIFEST, os.O_RDWR | os.O_CREAT)
@@ -63,19 +68,35 @@ def sync_folder(folder: Path) -> None:
         os.fsync(opened.descriptor)
 
 
-def mark_retired(folder: Path, owner: str, parts: Iterable[str]) -> None:
-    for name in parts:
-        try:
-            if name.startswith(owner):
-                (folder / name / RETIRED).touch()
-            else:
-                logger.warning(
-                    "%s was written by another database, so it stays. Delete it if none uses it.", folder / name
-                )
-        except FileNotFoundError:
-            continue
-        except OSError as error:  # a full disk must not keep a table from being dropped
-            logger.warning("%s cannot be marked as unused (%s), so it may stay.", folder / name, error.strerror)
+def mark_retired(table: Table) -> None:
+    """Let sweeps delete a table's parts once it has left the catalogue, and name those that they never will."""
+    title, folder = table.qualified_name, get_config().parquet_folder
+    owner = owner_mark(folder) if folder else ""
+    unseen, foreign = [], []
+    for name in table.parquet.parts:
+        if folder is None or not os.path.isdir(part := folder / name):  # noqa: PTH112 (pathlib may raise)
+            unseen.append(name)
+        elif not name.startswith(owner):
+            foreign.append(str(part))
+        else:
+            try:
+                (part / RETIRED).touch()
+            except OSError as error:  # a full disk must not keep a table from being dropped
+                logger.warning("%s cannot be marked as unused (%s), so it may stay.", part, error.strerror)
+    if unseen:
+        logger.warning(
+            "The old files of %s are not in parquet_dir (%s). If they lie elsewhere, delete these folders there: %s",
+            title,
+            folder or "not set",
+            " ".join(unseen),
+        )
+    if foreign:
+        logger.warning(
+            "The old files of %s stay, as they were written by another database, or before this home was moved or "
+            "copied. Delete these folders if no other home uses them: %s",
+            title,
+            " ".join(foreign),
+        )
 
 
 def sweep(folder: Path, owner: str, grace_seconds: float) -> list[str]:

@@ -28,6 +28,11 @@ def reporting_damage(title: str) -> Iterator[None]:
         if isinstance(error, OSError) and error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOLCK):
             raise UnavailableError(f"{title} cannot be read now ({error.strerror}). Try again shortly.") from None
         logger.error("A file of %s is damaged or cannot be read: %s", title, error)
+        if isinstance(error, PermissionError):
+            raise DamagedTableError(
+                f"The files of {title} may not be read. The operator can find their folder in the log, and must give "
+                "it to the user that the service runs as."
+            ) from None
         if isinstance(error, FileNotFoundError):
             cause = "is missing"
         elif isinstance(error, OSError) and error.strerror:

@@ -2,12 +2,15 @@
 
 import fcntl
 import os
+import resource
 import weakref
+from contextlib import suppress
 from pathlib import Path
 
 from tapservice.store.draft import MissingRowsError
 
 MANIFEST = "_manifest"  # Spark and Arrow take no file for data whose name begins with an underscore
+_OPEN_FILES = 65_536
 
 
 class OpenFile:
@@ -24,6 +27,14 @@ class OpenFile:
             return False
 
 
+def allow_many_leases() -> None:
+    """Each takes a descriptor, of which a process usually gets 1,024. A backup or a restore leases every part."""
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if 0 <= soft < (wanted := _OPEN_FILES if hard == resource.RLIM_INFINITY else min(hard, _OPEN_FILES)):
+        with suppress(OSError, ValueError):
+            resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+
+
 # Scans share leases, since a table may have hundreds of parts.
 _leases: weakref.WeakValueDictionary[str, OpenFile] = weakref.WeakValueDictionary()
 
@@ -32,6 +43,7 @@ def lease(title: str, part: str) -> OpenFile:
     """Keep the part in this folder for as long as the result is referred to."""
     if (held := _leases.get(part)) and held.is_in_place():
         return held
+    allow_many_leases()
     try:
         held = OpenFile(f"{part}/{MANIFEST}")
     except FileNotFoundError:

@@ -72,11 +72,13 @@ class ParquetStore:
         transaction.on_commit(lambda: held)
         return False  # an append leaves these parts as they are
 
+    def prepare_discard(self, table: Table) -> None:
+        cleanup.mark_retired(table)
+
     def discard(self, tables: Sequence[Table]) -> None:
         def delete() -> None:
             if folder := get_config().parquet_folder:
                 owner, parts = cleanup.owner_mark(folder), [part for each in tables for part in each.parquet.parts]
-                cleanup.mark_retired(folder, owner, parts)
                 cleanup.delete_unused(folder, [part for part in parts if part.startswith(owner)])
 
         transaction.on_commit(delete)  # at once, unless the drop can still be undone

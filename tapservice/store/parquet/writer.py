@@ -91,8 +91,7 @@ class ParquetWriter:
         return self._staged(table, parts)
 
     def retire(self, table: Table) -> None:
-        if self._folder:
-            cleanup.mark_retired(self._folder, self._owner, table.parquet.parts)
+        cleanup.mark_retired(table)
 
     def check_intact(self) -> None:
         """Files outlive a crash of the database."""

@@ -66,8 +66,11 @@ class PostgresStore:
         except ProgrammingError as error:
             if not isinstance(error.__cause__, UndefinedTable):
                 raise
-            raise MissingRowsError(f"the rows of {table.qualified_name} are gone") from None
+            raise MissingRowsError(f"The rows of {table.qualified_name} are gone. Load it again, or drop it.") from None
         return orm.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.postgres.relation) == [("p",)]
+
+    def prepare_discard(self, table: Table) -> None:
+        """A sweep drops any relation that the catalogue does not name."""
 
     def discard(self, tables: Sequence[Table]) -> None:
         with closing(Session()) as session:

@@ -1,10 +1,12 @@
 """Files stay while they are published, written or read, and no longer."""
 
+import resource
 import shutil
 import subprocess
 import sys
 from contextlib import closing, suppress
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,9 +18,12 @@ from tapservice.catalog.models import TableRecord
 from tapservice.config import get_config
 from tapservice.db.connections import connect
 from tapservice.errors import CosmotapError, LimitError
-from tapservice.store import disk
+from tapservice.metadata import Simulation
+from tapservice.store import disk, removal
 from tapservice.store.parquet import cleanup, reading, writer
+from tapservice.store.stores import superseded
 from tests.faults.disks import small_disk
+from tests.storages import without_parquet_dir
 from tests.store.parquet.support import all_parts, in_parquet, parts, select, values
 from tests.store.support import contents, draft_of, halo_draft, halos, published
 
@@ -133,10 +138,62 @@ def test_a_killed_load_leaves_the_old_table_and_after_a_sweep_no_files(sim, tabl
     assert published(sim).num_rows == 3
 
 
+def test_a_drop_that_ends_just_after_its_commit_leaves_its_files_to_a_sweep(sim, table, monkeypatch):
+    monkeypatch.setattr(removal.STORES["parquet"], "discard", lambda tables: None)
+    store.drop(sim)
+    assert is_there(table)
+    store.sweep(0)
+    assert not is_there(table)
+
+
+def test_a_drop_that_is_undone_loses_no_files(sim, table):
+    with suppress(KeyError), transaction.atomic():
+        store.drop(sim)
+        raise KeyError
+    store.sweep(0)
+    assert published(sim).num_rows == 3
+
+
+def test_a_drop_that_cannot_see_the_files_names_them(sim, table, caplog):
+    with without_parquet_dir():
+        store.drop(sim)
+    assert (
+        f"not in parquet_dir (not set). If they lie elsewhere, delete these folders there: {table.parquet.parts[0]}"
+        in caplog.text
+    )
+    shutil.rmtree(parts(table)[0])
+
+
+def test_only_the_parts_that_a_successor_leaves_out_are_retired(sim):
+    in_parquet(halo_draft(halos(10, [1]), sim))
+    old = in_parquet(halo_draft(halos(10, [2], 10), sim), append=True)
+    kept = replace(old.parquet, parts=old.parquet.parts[:1], checksums=old.parquet.checksums[:1])
+    assert superseded(old, replace(old, storage=kept))["parquet"].parquet.parts == old.parquet.parts[1:]
+    assert superseded(old, old) == {}
+
+
+def test_a_load_or_a_backup_may_lease_more_parts_than_the_usual_limit_of_open_files(sim):
+    limits, names = resource.getrlimit(resource.RLIMIT_NOFILE), [f"t{number}" for number in range(25)]
+
+    def lower_limit():
+        resource.setrlimit(resource.RLIMIT_NOFILE, (len([*Path("/dev/fd").iterdir()]) + 20, limits[1]))
+
+    try:
+        lower_limit()
+        with store.Staging() as staging:
+            tables = [staging.load(draft_of({"n": [1]}, sim, name, storage="parquet")) for name in names]
+            staging.publish(Simulation(sim), tables)
+        lower_limit()
+        with transaction.atomic():
+            assert not any(store.store_for(each).pin(each) for each in tables)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
 @pytest.fixture
 def other_folder(monkeypatch, tmp_path):
     config = get_config().model_copy(update={"parquet_dir": str(tmp_path / "files")})
-    for module in (writer, reading):
+    for module in (cleanup, writer, reading):
         monkeypatch.setattr(module, "get_config", lambda: config)
     return config.parquet_folder
 
@@ -157,3 +214,12 @@ def test_a_folder_that_cannot_be_made_is_refused_with_its_name(sim, other_folder
     other_folder.touch()
     with pytest.raises(CosmotapError, match=f"cannot be stored in {other_folder}.*parquet_dir"):
         in_parquet(draft_of({"n": [1]}, sim))
+
+
+@pytest.mark.parametrize(("mode", "others"), [(0o755, 0), (0o2775, 0o050)])
+def test_a_folder_that_all_may_read_does_not_open_the_rows_to_them(sim, other_folder, mode, others):
+    other_folder.mkdir()
+    other_folder.chmod(mode)
+    [name] = in_parquet(draft_of({"n": [1]}, sim)).parquet.parts
+    assert (other_folder / name).stat().st_mode & 0o055 == others
+    store.drop(sim)
