@@ -392,7 +392,16 @@ def calls_in(*roots: Expr) -> list[Call]:
 
 
 def subqueries_in(*roots: Expr) -> list[Subquery]:
-    return [each for each in walk(*roots) if isinstance(each, Subquery)]
+    return [
+        each
+        for each in walk(*_compound(roots), parts=lambda expr: _compound(expr.children))
+        if isinstance(each, Subquery)
+    ]
+
+
+def _compound(exprs: Sequence[Expr]) -> list[Expr]:
+    """Leave out plain columns and constants, which are most of a query."""
+    return [each for each in exprs if isinstance(each, (Call, Subquery))]
 
 
 def selects_in(root: Query) -> list[Select]:
@@ -401,8 +410,7 @@ def selects_in(root: Query) -> list[Select]:
     for query in queries:
         if isinstance(query, Select):
             inner = [source.query for source in query.sources() if source.query]
-            compound = [each for each in query.expressions() if not isinstance(each, ColumnRef)]
-            inner += [each.query for each in subqueries_in(*compound)]
+            inner += [each.query for each in subqueries_in(*query.expressions())]
         else:
             inner = query.operands
         for each in inner:

@@ -30,6 +30,8 @@ _START_ATTEMPTS = 3
 def worker_pool() -> ProcessPool:
     # Arrow's own allocator is no faster here, and a wide download takes a third more memory with it.
     allocator = {"ARROW_DEFAULT_MEMORY_POOL": "system"}
+    # By default the system's returns each decoded batch's pages, and faulting them in again costs a tenth of a scan.
+    allocator |= {"MALLOC_MMAP_THRESHOLD_": str(4 * MB), "MALLOC_TRIM_THRESHOLD_": str(16 * MB)}
     return ProcessPool("tapservice.engine.duckdb.worker", budget().folder, budget().limits(), environment=allocator)
 
 
