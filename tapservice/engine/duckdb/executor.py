@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import closing
+from pathlib import Path
 
 from tapservice.adql import BoundQuery, CompiledQuery
 from tapservice.adql.dialects.duckdb import DUCKDB
@@ -18,6 +19,7 @@ from tapservice.engine.estimates import Cost, PlannedRead
 from tapservice.engine.executors import BatchStream, Executor, ServerStatus
 from tapservice.formats.rows import arrow_schema
 from tapservice.monitoring import counters
+from tapservice.store.parquet.cleanup import LOADING
 
 
 class DuckDBExecutor(Executor):
@@ -50,8 +52,8 @@ class DuckDBExecutor(Executor):
 
 
 def _has_parquet_files() -> bool:
-    """Unlike the catalogue, the folder costs nothing to ask every second, and shows a table before it is whole."""
+    """Unlike the catalogue, the folder costs nothing to ask every second. A load under way needs the cores itself."""
     if not ((folder := get_config().parquet_folder) and folder.is_dir()):
         return False
     with os.scandir(folder) as entries:
-        return any(each.is_dir() for each in entries)
+        return any(each.is_dir() and not Path(each, LOADING).exists() for each in entries)

@@ -105,7 +105,9 @@ def _explain(error: Exception) -> Exception | Shortage:
     if text.startswith("IO Error") and any(each in text for each in _NO_ROOM):
         return Shortage.DISK
     is_duckdbs = isinstance(error, duckdb.Error | OSError | pa.ArrowException)
-    return (is_duckdbs and query_fault(error)) or RuntimeError("".join(traceback.format_exception(error))[-4000:])
+    return (is_duckdbs and query_fault(error)) or RuntimeError(
+        "".join(traceback.format_exception(error, limit=-8))[:8000]
+    )
 
 
 if __name__ == "__main__":
