@@ -63,6 +63,20 @@ def create_part(folder: Path, owner: str) -> tuple[Path, OpenFile]:
                 return part, held
 
 
+def warn_if_misplaced(folder: Path) -> None:
+    """New files in the wrong folder vanish once that is corrected. A load may be the remedy for lost ones, though."""
+    if not any(_NAME.fullmatch(each.name) for each in _entries(folder)) and _parts_in_use():
+        logger.warning(
+            "parquet_dir (%s) has none of the published tables' files. If it is not mounted, or the service has "
+            "another, correct that, and move there what this command writes.",
+            folder,
+        )
+
+
+def _entries(folder: Path) -> Iterable[Path]:
+    return folder.iterdir() if os.path.isdir(folder) and os.access(folder, os.R_OK | os.X_OK) else ()  # noqa: PTH112
+
+
 def sync_folder(folder: Path) -> None:
     with closing(OpenFile(folder)) as opened:
         os.fsync(opened.descriptor)
@@ -101,7 +115,7 @@ def mark_retired(table: Table) -> None:
 
 def sweep(folder: Path, owner: str, grace_seconds: float) -> list[str]:
     marked = []
-    for part in folder.iterdir() if os.access(folder, os.R_OK | os.X_OK) else ():
+    for part in _entries(folder):
         if not (part.name.startswith(owner) and _NAME.fullmatch(part.name)):
             continue
         if part.suffix == _DOOMED:

@@ -48,6 +48,8 @@ class ParquetStore:
     def open_writer(self, *, temporary: bool) -> "ParquetWriter":
         from tapservice.store.parquet.writer import ParquetWriter
 
+        if not temporary and (folder := get_config().parquet_folder):
+            cleanup.warn_if_misplaced(folder)
         return ParquetWriter()
 
     def read(self, table: Table, columns: Sequence[Column]) -> Iterator["pa.RecordBatch"]:

@@ -23,9 +23,9 @@ from tapservice.store import disk, removal
 from tapservice.store.parquet import cleanup, reading, writer
 from tapservice.store.stores import superseded
 from tests.faults.disks import small_disk
-from tests.storages import without_parquet_dir
+from tests.storages import settings, without_parquet_dir
 from tests.store.parquet.support import all_parts, in_parquet, parts, select, values
-from tests.store.support import contents, draft_of, halo_draft, halos, published
+from tests.store.support import contents, draft_of, halo_draft, halos, publish, published
 
 
 @pytest.fixture
@@ -164,6 +164,15 @@ def test_a_drop_that_cannot_see_the_files_names_them(sim, table, caplog):
     shutil.rmtree(parts(table)[0])
 
 
+def test_a_load_warns_of_a_folder_that_has_none_of_the_published_files(sim, table, tmp_path, caplog):
+    in_parquet(draft_of({"n": [4]}, sim, "second"))
+    assert not caplog.text
+    with settings(parquet_dir=tmp_path):
+        in_parquet(draft_of({"n": [5]}, sim, "third"))
+        store.drop(sim, "third")
+    assert f"parquet_dir ({tmp_path}) has none of the published tables' files" in caplog.text
+
+
 def test_only_the_parts_that_a_successor_leaves_out_are_retired(sim):
     in_parquet(halo_draft(halos(10, [1]), sim))
     old = in_parquet(halo_draft(halos(10, [2], 10), sim), append=True)
@@ -223,3 +232,13 @@ def test_a_folder_that_all_may_read_does_not_open_the_rows_to_them(sim, other_fo
     [name] = in_parquet(draft_of({"n": [1]}, sim)).parquet.parts
     assert (other_folder / name).stat().st_mode & 0o055 == others
     store.drop(sim)
+
+
+def test_a_conversion_that_fills_the_disk_leaves_the_table_and_no_files(sim, other_folder, monkeypatch):
+    table = publish(draft_of({"x": np.random.default_rng(1).random(100_000)}, sim))
+    monkeypatch.setattr(disk, "require_space", lambda *given: None)
+    with small_disk(other_folder, "256k"):
+        with pytest.raises(LimitError, match="parquet_dir filled up"):
+            store.convert(sim, None, "parquet")
+        assert not any(other_folder.iterdir())
+    assert registry.get_table(sim, "t") == table
