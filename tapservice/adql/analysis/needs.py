@@ -84,7 +84,10 @@ class Needs:
     def _membership(self, condition: Call, value: Expr) -> list[Expr]:
         if condition.name != "any":
             return []
-        return [build.predicate(condition.options.comparison, condition.args[0], value)]
+        sides = [condition.args[0], value]
+        if sides[0].type.is_float and value.type.is_integer:  # an engine might round it to a real
+            sides[1] = build.convert(value, build.DOUBLE.type)
+        return [build.predicate(condition.options.comparison, *sides)]
 
     def _reference(self, query: Query) -> TableRef:
         alias = f"listed{len(self._references)}"

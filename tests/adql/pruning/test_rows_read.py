@@ -251,6 +251,8 @@ def test_what_a_worker_is_sent_is_small(cut):
     [
         "SELECT (SELECT COUNT(*) + (SELECT COUNT(*) FROM members WHERE halo = h.id) FROM particles p "
         "WHERE p.id = h.id AND p.id = 5) FROM halos h WHERE mass > 1e14",
+        "SELECT COUNT(*) FROM redshifts r, LATERAL (SELECT r.snapnum, COUNT(*) FROM members WHERE r.snapnum > 5) s, "
+        "halos h WHERE h.snapnum = s.snapnum",
         "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id WHERE m.particle IS NULL",
         "SELECT COUNT(*) FROM halos h FULL JOIN members m ON m.halo = h.id WHERE h.np IS NULL OR h.np = 5",
         "SELECT COUNT(*) FROM halos h LEFT JOIN members m ON m.halo = h.id AND h.snapnum = 3",

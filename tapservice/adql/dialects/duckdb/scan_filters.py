@@ -10,7 +10,7 @@ from tapservice.adql.analysis import inverses
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.inverses import EVERYTHING, Range, is_number, operations_on
 from tapservice.adql.analysis.needs import Need, Needs
-from tapservice.adql.analysis.nesting import output_index
+from tapservice.adql.analysis.nesting import is_total, output_index
 from tapservice.adql.dialects.duckdb.lookups import Compared, Lookup, lookups_for
 from tapservice.adql.dialects.duckdb.spatial_filters import find_key_ranges
 from tapservice.adql.scans import Driver, LateFilter
@@ -107,7 +107,7 @@ class FilterFinder:
         if not isinstance(query, Select):
             return any_of(self._selected(each, index, column) for each in query.operands)
         value = _exactly(query.outputs[index].expr)
-        if not isinstance(value, ColumnRef):
+        if not isinstance(value, ColumnRef) or is_total(query):  # that gives its row even if none passes
             return EVERY_ROW
         # With a WITH query on both sides, our own table is in there too, but with other rows.
         own = [each for each in query.where if self._source not in self._needs.sources_of(each)]
