@@ -29,7 +29,7 @@ class Streams(Protocol):
         """Say how many rows would be read, without reading them."""
 
     def register(self, name: str, row_filter: RowFilter) -> None:
-        """Make the rows readable under the name, any number of times, in the place of any earlier ones."""
+        """Make the rows readable any number of times, as a view or a registered object. The name is free."""
 
 
 def register_scans(connection: duckdb.DuckDBPyConnection, plan: ReadingPlan, streams: Streams) -> None:
@@ -46,7 +46,8 @@ class _Pruner:
         self._unranked = {name: each.ranking for name, each in plan.scans.items() if each.ranking}
         self._by_rank: dict[str, RowFilter] = {}
         self._counts: dict[str, int] = {}
-        self._registered: set[str] = set()
+        self._registered: set[str] = set()  # the names that give the rows of their latest filters
+        self._taken: set[str] = set()
         self._is_kept: dict[str, bool] = {}  # for each name that was tried: whether DuckDB has its rows at hand
         self._bytes_left = _MOST_BYTES
 
@@ -118,8 +119,16 @@ class _Pruner:
         if name in self._plan.stored:
             self._store(name)
         else:
+            self._free(name)
             self._streams.register(name, self._stream_filter(name))
         self._registered.add(name)
+
+    def _free(self, name: str) -> None:
+        """DuckDB lets no registered object take the place of a view."""
+        if name in self._taken:
+            self._connection.unregister(name)
+            self._connection.execute(f"DROP VIEW IF EXISTS {name}")
+        self._taken.add(name)
 
     def _store(self, name: str) -> None:
         step, names = self._plan.stored[name], [*self._plan.stored]
@@ -148,6 +157,7 @@ class _Pruner:
                 rows = self._fetch(narrowing.own_rows, most)
             self._is_kept[name] = rows is not None
             if rows is not None:
+                self._free(name)
                 self._connection.register(name, rows)
                 self._counts[name] = len(rows)
                 self._bytes_left -= rows.nbytes
