@@ -7,7 +7,7 @@ from tapservice.catalog import registry
 from tests.accounts.people import PASSWORD, new_person
 from tests.publishing import publish
 from tests.service_fixtures import ENDLESS
-from tests.web.browsing import Visitor, clipboard, editor_text, grid_rows
+from tests.web.browsing import Visitor, clipboard, editor_text, grid_rows, write
 from tests.web.test_accounts import sign_in
 
 
@@ -38,6 +38,23 @@ def test_a_cut_job_is_flagged_and_can_be_fetched_opened_rerun_and_deleted(page, 
     page.once("dialog", lambda dialog: dialog.accept())
     page.get_by_role("button", name="Delete").first.click()
     expect(page.locator(".job")).to_have_count(1)
+
+
+def test_an_opened_job_keeps_its_engine_until_that_is_removed(page, basic):
+    start_job(page, "SELECT 1", ENGINE="duckdb")
+    page.goto("/jobs")
+    page.get_by_role("link", name="Open").click()
+    expect(page.locator("#summary")).to_contain_text("on duckdb")
+
+    write(page, "SELECT 2")
+    page.keyboard.press("Control+Enter")
+    expect(page.locator(".grid tbody td")).to_have_text(["2"])
+    page.reload()
+    expect(page.locator("#summary")).to_contain_text("on duckdb")
+
+    page.get_by_role("button", name="Remove ENGINE").click()
+    page.locator("#run").click()
+    expect(page.locator("#summary")).to_contain_text("on postgres")
 
 
 def test_a_running_job_can_be_aborted_and_a_failed_one_gives_its_reason(page, basic):

@@ -1,4 +1,4 @@
-/** Holds what is sent with the query's text: its language, values for its variables, and uploaded files. */
+/** Holds what is sent with the query's text: its language and engine, values for its variables, and uploaded files. */
 
 import { fill, find, h } from "../shared/dom";
 import type { Draft } from "../tap/checking";
@@ -18,6 +18,8 @@ export function asSettings(variables: Record<string, string>): Record<string, st
 
 export class Inputs {
   readonly uploads = new Uploads();
+  /** The one that a link or a job insists on. */
+  engine = "";
   private variables: Record<string, string> = {};
   private readonly language = find<HTMLSelectElement>("#language");
 
@@ -30,9 +32,10 @@ export class Inputs {
     return { query, language: this.language.value, variables: this.variables, uploads, uploadParams };
   }
 
-  /** Take `lang`, `@name` and `blank` from a URL's or a job's settings, and return the others. */
-  adopt({ lang = "", blank = "", ...settings }: Record<string, string>): Record<string, string> {
+  /** Take `lang`, `engine`, `@name` and `blank` from a URL's or a job's settings, and return the others. */
+  adopt({ lang = "", engine = "", blank = "", ...settings }: Record<string, string>): Record<string, string> {
     this.language.value = lang.toLowerCase() === "postgresql" ? "PostgreSQL" : "ADQL";
+    this.engine = engine.trim();
     const entries = Object.entries(settings);
     this.variables = Object.fromEntries(
       entries.flatMap(([name, value]) => (name[0] === "@" ? [[name.slice(1), value]] : [])),
@@ -73,6 +76,10 @@ export class Inputs {
         h("span", { class: "muted" }, file.name),
       ),
     );
-    fill(find("#inputs"), ...variables, ...files);
+    const dropEngine = () => {
+      this.engine = "";
+    };
+    const engine = this.engine ? [chip("ENGINE", dropEngine, h("code", {}, `ENGINE = ${this.engine}`))] : [];
+    fill(find("#inputs"), ...engine, ...variables, ...files);
   }
 }

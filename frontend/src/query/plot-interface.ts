@@ -2,7 +2,7 @@
 
 import type { Result } from "../tap/result";
 
-/** These go into the page's URL as they are, so they must not be called q, job, lang or view. */
+/** These go into the page's URL as they are, so they must not be called q, job, lang, engine or view. */
 export type PlotSettings = Record<string, string>;
 
 export interface PlotOptions {

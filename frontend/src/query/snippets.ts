@@ -2,7 +2,7 @@
 
 export interface QueryRequest {
   query: string;
-  /** LANG, and the values of variables. */
+  /** LANG, perhaps ENGINE, and the values of variables. */
   parameters: Record<string, string>;
   uploads: Map<string, File>;
 }

@@ -120,7 +120,7 @@ export class Workbench {
   private adoptUrl(): string | undefined {
     const { q = "", job, ...settings } = urlSettings();
     this.tabs.settings = this.inputs.adopt(settings);
-    const own = Object.entries(settings).filter(([name]) => name === "lang" || name === "blank" || name[0] === "@");
+    const own = Object.entries(settings).filter(([name]) => /^(lang|engine|blank|@.*)$/.test(name));
     this.urlQuery = { q, ...Object.fromEntries(own) };
     find("#welcome").hidden = Boolean(q || job);
     return job;
@@ -255,14 +255,16 @@ export class Workbench {
     }
     const inForce = compiled?.variables ?? drafted;
     const variables = asParameters(inForce);
-    this.urlQuery = { q: query, ...(language === "ADQL" ? {} : { lang: language }), ...asSettings(inForce) };
+    const { engine } = this.inputs;
+    const chosen = { ...(language === "ADQL" ? {} : { lang: language }), ...(engine ? { engine } : {}) };
+    this.urlQuery = { q: query, ...chosen, ...asSettings(inForce) };
     keepInUrl({ ...this.urlQuery, ...this.tabs.settings }, isManual);
     history.replaceState(null, "");
     this.storage.savedText = { text: this.text, base: query };
 
     const submitted = {
       query,
-      parameters: { LANG: language, ...variables },
+      parameters: { LANG: language, ...(engine ? { ENGINE: engine } : {}), ...variables },
       uploads: this.inputs.uploads.usedBy(query),
     };
     const started = performance.now();
