@@ -172,18 +172,34 @@ def test_a_file_cut_anywhere_is_an_error_and_never_a_short_table(read, name):
     assert refused > 25
 
 
-def test_an_arrow_stream_needs_its_end_and_may_be_compressed_or_hold_dictionaries(read):
-    table = pa.table({"kind": pa.array(["a", "b", None, "a"]).dictionary_encode()})
-    with pa.ipc.new_stream(
-        sink := pa.BufferOutputStream(), table.schema, options=pa.ipc.IpcWriteOptions(compression="zstd")
-    ) as writer:
-        writer.write_table(table, 2)
-    data = sink.getvalue().to_pybytes()
+def arrow_stream_of(*dictionaries):
+    """Write one batch for each dictionary, with its first entry and a NULL."""
+    table = pa.table(
+        {"kind": pa.chunked_array(pa.DictionaryArray.from_arrays([0, None], each) for each in dictionaries)}
+    )
+    options = pa.ipc.IpcWriteOptions(compression="zstd")
+    with pa.ipc.new_stream(sink := pa.BufferOutputStream(), table.schema, options=options) as writer:
+        writer.write_table(table)
+    return sink.getvalue().to_pybytes()
 
-    assert values(read(data)) == table.to_pydict()
-    for damaged in (data[:-8], data + data):
+
+def test_an_arrow_stream_needs_its_end_and_may_be_compressed_or_hold_dictionaries(read):
+    data = arrow_stream_of(pa.array(["a"]), pa.array(["b"]))
+    file = pa.BufferReader(data)
+    ends = [file.tell() for _ in pa.ipc.MessageReader.open_stream(file)]
+
+    assert values(read(data)) == {"kind": ["a", None, "b", None]}
+    assert len(ends) == 5  # the schema, and a dictionary before each batch
+    for damaged in (*(data[:end] for end in ends), data + data):
         with pytest.raises(InputError, match="cut off or damaged"):
             read(damaged)
+
+
+def test_an_arrow_dictionary_may_hold_views_or_decimals_but_no_arrays(read):
+    assert values(read(arrow_stream_of(pa.array(["a"], pa.string_view())))) == {"kind": ["a", None]}
+    assert values(read(arrow_stream_of(pa.array([Decimal("1.5")])))) == {"kind": [1.5, None]}
+    with pytest.raises(InputError, match="the column kind holds values of the type dictionary"):
+        read(arrow_stream_of(pa.array([[1.5]])))
 
 
 @pytest.mark.parametrize("name", OURS[:-1])

@@ -19,6 +19,7 @@ from tapservice.metadata import Column
 
 MAX_ROWS = 1 << 16
 _FILE_START = b"ARROW1"
+_STREAM_END = b"\xff" * 4 + bytes(4)
 
 
 def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
@@ -45,8 +46,9 @@ def _batches(path: Path) -> Iterator[pa.RecordBatch]:
         for batch in reader:
             end = file.tell()
             yield batch
-        # Arrow itself accepts a stream that stops between two batches.
-        if file.tell() == end or file.tell() != file.size():
+        # Arrow itself accepts a stream that stops between two messages.
+        size = file.size()
+        if file.tell() == end or file.tell() != size or file.read_at(8, size - 8) != _STREAM_END:
             raise ValueError("the mark that ends an Arrow stream is not at its end")
 
 
@@ -70,6 +72,8 @@ def checked_pieces(batches: Iterable[pa.RecordBatch]) -> Iterator[list[pa.Array]
 
 
 def _longest_entry(array: pa.Array) -> int:
-    if not pa.types.is_dictionary(array.type) or pa.types.is_primitive(array.type.value_type):
+    if not pa.types.is_dictionary(array.type):
+        return 0
+    if pa.types.is_primitive(kind := array.type.value_type) or pa.types.is_decimal(kind):
         return 0
     return pc.max(pc.binary_length(array.dictionary.cast(pa.large_binary()))).as_py() or 0

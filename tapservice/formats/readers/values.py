@@ -34,7 +34,7 @@ def unsupported(name: str, what: object) -> InputError:
 
 def arrow_column(name: str, stored: pa.DataType) -> Column:
     """Return the column that can hold every value of an Arrow type."""
-    if pa.types.is_dictionary(stored):
+    if pa.types.is_dictionary(stored) and not _is_list(stored.value_type):
         return arrow_column(name, stored.value_type)
     if _is_list(stored):
         inner = arrow_column(name, stored.value_type)
@@ -177,7 +177,9 @@ def cast_to_column(column: Column, array: pa.Array) -> pa.Array:
 
 def _conform_scalars(column: Column, array: pa.Array) -> pa.Array:
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        # Polars writes dictionaries of views, which Arrow cannot expand.
+        is_view = array.type.value_type == pa.string_view()
+        array = (array.dictionary.cast(pa.string()) if is_view else array.dictionary).take(array.indices)
     if pa.types.is_timestamp(array.type):
         return pc.replace_substring(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()), " ", "T")
     if array.type == pa.uint64() and (largest := pc.max(array).as_py() or 0) >= 1 << 63:

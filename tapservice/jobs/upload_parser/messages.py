@@ -28,7 +28,8 @@ class ParseRequest:
     def out_of_memory(self, or_else: str = "") -> LimitError:
         return LimitError(
             f"{self.label} cannot be read within the limit of {self.memory_bytes / 1e6:,g} MB of memory{or_else}. Save "
-            f"it with no row over {self.limits.row_bytes / 1e6:g} MB and, if it is Parquet, with smaller row groups."
+            f"it with no row over {self.limits.row_bytes / 1e6:g} MB and, if it is Parquet or Arrow, with smaller row "
+            "groups or batches."
         )
 
 

@@ -21,7 +21,7 @@ from tapservice.web.accounts.authentication import account_page
 
 
 class FileForm(forms.Form):
-    file = forms.FileField(help_text="VOTable, FITS, Parquet, ECSV or CSV. Drop it here, or choose it.")
+    file = forms.FileField(help_text="VOTable, FITS, Parquet, Arrow, ECSV or CSV. Drop it here, or choose it.")
     name = forms.CharField(required=False, help_text="By default, the file's.")
     box_size = forms.CharField(
         required=False,
