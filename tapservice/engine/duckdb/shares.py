@@ -15,7 +15,7 @@ from pathlib import Path
 from tapservice.config import Config, get_config
 from tapservice.embedded.tuning import machine_memory_bytes
 from tapservice.engine.duckdb.messages import SessionLimits
-from tapservice.errors import UnavailableError
+from tapservice.errors import LimitError, UnavailableError
 from tapservice.utils.leases import Lease
 from tapservice.utils.semaphore import FairSemaphore, current_caller
 
@@ -96,10 +96,11 @@ class Share:
         slots, seat = self._budget.long_slots, max(self._lease.numbers)
         slots.acquire(self._caller)
         self._held.callback(slots.release, self._caller)
-        if seat not in (seats := self._open_seats(self._budget.long_seats, slots)):
-            if self._lease.take_one(seats) is None:
-                raise UnavailableError(f"The service is busy with long queries. {_ADVICE}")
+        seats = self._open_seats(self._budget.long_seats, slots)
+        if self._lease.take_one(range(seats.start, min(seats.stop, seat))) is not None:  # the reserve comes last
             self._lease.give_back(seat)
+        elif seat not in seats:
+            raise UnavailableError(f"The service is busy with long queries. {_ADVICE}")
         self._is_long = True
 
     def grow(self, size: float) -> None:
@@ -121,7 +122,9 @@ class Share:
     def _take_seat(self) -> bool:
         budget = self._budget
         if not self._caller:
-            return self._lease.take_one(range(_BLOCKS, _BLOCKS + budget.long_seats - budget.reserve)) is not None
+            # These reach into the reserve, or one caller's downloads could take every one of them.
+            first = _BLOCKS + math.ceil(budget.reserve / 2)
+            return self._lease.take_one(range(first, first + budget.long_seats - budget.reserve)) is not None
         # From the top, so as to leave the long queries' seats free, but the reserve last.
         seats, common = self._open_seats(budget.seats, budget.slots), budget.seats - budget.reserve
         return self._lease.take_one([*reversed(seats[:common]), *seats[common:]]) is not None
@@ -133,7 +136,13 @@ class Share:
     def _wait(self, attempt: Callable[[], bool], refusal: str) -> None:
         started = time.monotonic()
         while not attempt():
-            self._check()
+            try:
+                self._check()
+            except TimeoutError:  # the usual message would blame the query
+                raise LimitError(
+                    "The query reached its time limit while it waited for memory that other queries were using "
+                    "(scan_memory_mb). Run it again later."
+                ) from None
             if self._caller and time.monotonic() - started > WAIT_SECONDS:
                 raise UnavailableError(refusal)
             time.sleep(_POLL_SECONDS)

@@ -1,15 +1,20 @@
 """Time, memory, spill and fair shares, in real worker processes."""
 
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from tapservice.catalog.access import OPERATOR
+from tapservice.catalog.visible import catalog_for
 from tapservice.engine.duckdb import attempts, guard, shares
 from tapservice.engine.duckdb.shares import MOST_BLOCKS, Share
-from tapservice.errors import ExhaustedError, LimitError, TooManyError, UnavailableError
+from tapservice.engine.execution import plan_query
+from tapservice.errors import CosmotapError, ExhaustedError, LimitError, TooManyError, UnavailableError
 from tapservice.utils.process_pool import ProcessPool
 from tests.engine.duckdb.workers import (
     COUNT,
@@ -18,10 +23,12 @@ from tests.engine.duckdb.workers import (
     LARGE_SORT,
     ROWS,
     as_caller,
+    busy_worker,
     rows,
     spill_files,
     start,
     stream_of,
+    wait_for_end,
     workers,
 )
 from tests.faults.disks import small_disk
@@ -51,6 +58,28 @@ def test_a_query_ends_at_its_time_limit_and_the_next_one_runs():
         rows(ENDLESS, seconds=0.3)
 
     assert rows(COUNT) == [(8,)]
+
+
+def test_a_query_is_cancelled_while_duckdb_plans_it():
+    plan = plan_query(COUNT, catalog_for(OPERATOR), engine="duckdb")
+    # DuckDB folds constants as it plans, and would take hours for this one.
+    query = replace(plan.compiled, sql="SELECT levenshtein(repeat('a', 2000000), repeat('b', 2000000))")
+    aborted = threading.Event()
+
+    def check_cancelled():
+        if aborted.is_set():
+            raise CosmotapError("Aborted.")
+
+    with ThreadPoolExecutor() as threads:
+        running = threads.submit(list, plan.executor.run(query, math.inf, check_cancelled))
+        try:
+            worker = busy_worker()
+        finally:
+            aborted.set()
+        with pytest.raises(CosmotapError, match="Aborted"):
+            running.result()
+
+    wait_for_end(worker)
 
 
 def test_a_stalled_download_loses_its_worker_and_its_seat_at_the_time_limit(configure):
@@ -152,6 +181,20 @@ def test_one_callers_downloads_leave_room_for_others_and_all_downloads_for_short
             assert rows("SELECT COUNT(*) FROM pooled.many") == [(ROWS,)]
 
 
+@pytest.mark.parametrize("total", [256, 1600, 50_000])
+def test_one_callers_downloads_leave_a_seat_for_jobs(configure, total):
+    configure(scan_memory_mb=total)
+
+    with ExitStack() as downloads:
+        with as_caller("a"), suppress(UnavailableError):
+            while True:
+                with ExitStack() as attempt:
+                    attempt.enter_context(taken()).become_long()
+                    downloads.push(attempt.pop_all())
+
+        assert rows(COUNT, seconds=30) == [(8,)]
+
+
 def test_a_slow_query_beyond_the_callers_share_is_ended(configure, monkeypatch):
     configure(scan_memory_mb=1600)
     monkeypatch.setattr(guard, "SHORT_QUERY_SECONDS", 0.1)
@@ -167,7 +210,7 @@ def test_a_job_waits_for_a_seat_until_its_time_limit_while_requests_are_served(c
     configure(scan_memory_mb=256)
 
     with taken(), taken():
-        with pytest.raises(LimitError, match="time limit"):
+        with pytest.raises(LimitError, match="time limit while it waited for memory"):
             rows(COUNT, seconds=0.1)
         with as_caller("a"):
             assert rows(COUNT) == [(8,)]
