@@ -16,9 +16,10 @@ from tapservice.engine.duckdb.inputs import PostgresRows, input_of
 from tapservice.engine.duckdb.messages import Task
 from tapservice.engine.duckdb.shares import budget
 from tapservice.engine.estimates import Cost, PlannedRead
-from tapservice.engine.executors import BatchStream, Executor, ServerStatus
+from tapservice.engine.executors import BatchStream, Executor, ServerStatus, StaleCatalogError
 from tapservice.formats.rows import arrow_schema
 from tapservice.monitoring import counters
+from tapservice.store.draft import MissingRowsError
 from tapservice.store.parquet.cleanup import LOADING
 
 
@@ -33,7 +34,10 @@ class DuckDBExecutor(Executor):
         return costs.cost(workload)
 
     def explain(self, query: CompiledQuery, workload: Workload, deadline: float) -> list[PlannedRead]:
-        return plans.planned_reads(query, workload)
+        try:
+            return plans.planned_reads(query, workload)
+        except MissingRowsError as error:
+            raise StaleCatalogError(str(error)) from None
 
     def run(self, query: CompiledQuery, deadline: float, check_cancelled: Callable[[], None]) -> BatchStream:
         inputs = {scan.name: input_of(scan) for scan in query.scans}

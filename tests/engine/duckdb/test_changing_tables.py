@@ -78,10 +78,14 @@ def test_a_query_under_way_reads_the_whole_of_its_table_and_then_lets_the_files_
     wait_until_swept(old)
 
 
-@pytest.mark.parametrize("storage", [ParquetStorage(), PostgresStorage("")], ids=["parquet", "postgres"])
-def test_a_table_that_went_after_the_query_was_compiled_makes_the_catalogue_stale(storage):
+@pytest.mark.parametrize(
+    ("storage", "prefix"),
+    [(ParquetStorage(), ""), (PostgresStorage(""), ""), (ParquetStorage(), "EXPLAIN")],
+    ids=["parquet", "postgres", "explained"],
+)
+def test_a_table_that_went_after_the_query_was_compiled_makes_the_catalogue_stale(storage, prefix):
     publish_ids(np.arange(10), storage)
-    plan = plan_query("SELECT MAX(MOD(id, 7)) FROM shifting.t", catalog_for(OPERATOR), engine="duckdb")
+    plan = plan_query(f"{prefix} SELECT MAX(MOD(id, 7)) FROM shifting.t", catalog_for(OPERATOR), engine="duckdb")
     publish_ids([5])
     store.sweep(grace_seconds=0)
 
