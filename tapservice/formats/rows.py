@@ -1,6 +1,6 @@
 """Defines rows in transit: Arrow record batches with the metadata of their columns."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
 
@@ -59,3 +59,5 @@ class Result(Rows):
     overflowed: bool = False  # a row limit cut the result; known only once `batches` is exhausted
     engine: str = ""  # the one that answered
     may_overflow: bool = field(default=True, kw_only=True)  # if not, `overflowed` is known from the start
+    # A writer that must keep all rows before it can send any reports their bytes so far. This may raise to stop it.
+    on_buffered: Callable[[int], None] = field(default=lambda size: None, kw_only=True)

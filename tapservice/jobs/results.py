@@ -72,6 +72,7 @@ def write_result(job: Job, result: LiveResult, format: Format, on_progress: Call
             closing(map_ahead(keep, result.batches)) as kept,
         ):
             result.batches = starmap(report, kept)
+            result.on_buffered = lambda buffered_bytes: on_progress(buffered_bytes + arrow_bytes)
             for chunk in format.write(result):
                 file.write(chunk)
                 size += len(chunk)

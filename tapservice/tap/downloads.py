@@ -7,10 +7,11 @@ import tempfile
 from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from typing import IO
 
+import pyarrow as pa
 from django.db import connection
 from django.http import HttpRequest, HttpResponse, HttpResponseBase, StreamingHttpResponse
 
@@ -73,12 +74,37 @@ def refuse_resuming(request: HttpRequest) -> None:
         )
 
 
+def buffering_check(request: HttpRequest, resources: ExitStack, most_mb: float) -> Callable[[int], None]:
+    """Return a `Result.on_buffered` for a query's reply, which has no other limit on its size."""
+
+    @cache  # so that it takes only one
+    def take_slot() -> None:
+        if not _needs_length(request):  # such a reply takes one later
+            resources.enter_context(_large_replies.held())
+
+    def check(size: int) -> None:
+        if size > LARGE_BYTES:
+            if size > most_mb * 1e6:
+                raise _too_large(most_mb)
+            take_slot()
+
+    return check
+
+
+def _too_large(most_mb: float) -> LimitError:
+    return LimitError(
+        f"This reply must be put together first, and passes {most_mb:g} MB. "
+        "Fetch it as a VOTable or as Parquet, with curl or pyvo."
+    )
+
+
 def send_result(
     request: HttpRequest, result: Result, format: Format, resources: ExitStack, *, may_overflow: bool, gzip_file: bool
 ) -> HttpResponseBase:
     """Send a result, and then close `resources`. `gzip_file` asks for a .gz file, not a content encoding."""
     chunks = gzip_chunks(format.write(result)) if gzip_file else format.write(result)
     _close_with(resources, chunks)
+    chunks = _releasing_memory(chunks)
     start: list[bytes] = []
     size = 0
     while size < SMALL_BYTES:
@@ -96,6 +122,18 @@ def send_result(
     return _mark_overflow(response, result.overflowed)
 
 
+def _releasing_memory(chunks: Iterable[bytes]) -> Iterator[bytes]:
+    """Arrow's allocator keeps what an idle thread has freed, so a process would grow with each thread that it uses."""
+    size = 0
+    try:
+        for chunk in chunks:
+            size += len(chunk)
+            yield chunk
+    finally:
+        if size > LARGE_BYTES:
+            pa.default_memory_pool().release_unused()
+
+
 def _close_with(resources: ExitStack, chunks: Iterable[bytes]) -> None:
     """A writer waits for its threads as it closes. Left to the garbage collector, it might do so on one of them."""
     if isinstance(chunks, Generator):
@@ -110,10 +148,7 @@ def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: Exi
         for chunk in chunks:
             check_cancelled()
             if spool.tell() > config.results_mb * 1e6:
-                raise LimitError(
-                    f"This reply must be put together first, and passes {config.results_mb:g} MB. "
-                    "Fetch it as a VOTable, with curl or pyvo."
-                )
+                raise _too_large(config.results_mb)
             if spool.tell() <= LARGE_BYTES < spool.tell() + len(chunk):
                 kept.enter_context(_large_replies.held())
             spool.write(chunk)

@@ -14,7 +14,7 @@ from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.cancellation import disconnect_check
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
-from tapservice.tap.downloads import send_result, set_download_headers
+from tapservice.tap.downloads import buffering_check, send_result, set_download_headers
 from tapservice.tap.endpoints import endpoint, votable_error_response
 from tapservice.tap.parameters import read_parameters, read_parts
 
@@ -50,6 +50,7 @@ def _run_query(request: HttpRequest, caller: Caller, parameters: Mapping[str, st
         result = resources.enter_context(
             open_result(query, read_parts(request), caller, limit, disconnect_check(request))
         )
+        result.on_buffered = buffering_check(request, resources, caller.limits.results_mb)
         may_overflow = row_limit(query) is not None and not result.is_whole
         gzip_file = wants_gzip_file(parameters, format)
         response = send_result(request, result, format, resources, may_overflow=may_overflow, gzip_file=gzip_file)

@@ -1,6 +1,8 @@
 import random
 from contextlib import closing, contextmanager
 
+import pytest
+
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import job_caller, viewer_for
 from tapservice.accounts.limits import limits_for
@@ -123,6 +125,17 @@ def test_jobs_that_never_run_cannot_fill_the_database_with_parameters(person):
     client, form = person().limit(results_mb=1).client, {"QUERY": random.Random(1).randbytes(200_000).hex()}
 
     assert [client.post(f"{client.tap}/async", data=form).ok for _ in range(3)] == [True, True, False]
+
+
+@pytest.mark.parametrize("format", ["fits", "hdf5", "arrow"])
+def test_a_file_that_is_put_together_first_stops_at_the_quota(person, format):
+    client = person().limit(results_mb=20).client
+    asked = {"RESPONSEFORMAT": format, "MAXREC": 10**7, "ENGINE": "duckdb"}
+    zeros = "SELECT 0.0 AS z FROM basic.million AS a, basic.million AS b"  # 80 MB, which compress to nothing
+
+    assert "passes 20 MB" in error_of(client.sync(zeros, **asked))
+    assert "of 20.0 MB" in client.field(client.run(zeros, **asked | {"MAXREC": 10**12}), "message")
+    assert client.sync(zeros, **asked | {"MAXREC": 2_200_000}).ok
 
 
 def test_a_result_stops_at_the_quota_and_deleting_jobs_frees_it(person):

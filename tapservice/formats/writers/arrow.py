@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from tapservice.formats.markup import writable
 from tapservice.formats.rows import Result, arrow_type
-from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM
+from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, reported
 from tapservice.formats.writers.sink import Sink
 from tapservice.metadata import Column
 from tapservice.utils.spill import SpillFile
@@ -30,7 +30,7 @@ def write(result: Result, *, stream: bool = False) -> Iterator[bytes]:
         batches: Iterable[pa.RecordBatch] = result.batches
         if result.may_overflow:  # the schema comes first, and must say whether it did
             batches = spill = resources.enter_context(closing(SpillFile(NO_ROOM, memory_bytes=CHUNK_BYTES)))
-            for batch in result.batches:
+            for batch in reported(result, result.batches):
                 spill.append(batch)
         schema, sink = described_schema(result.columns).with_metadata(_notes(result)), Sink()
         # Readers take a stream that stops between two batches for a whole one, so each batch's last byte waits for the

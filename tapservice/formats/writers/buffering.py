@@ -1,6 +1,6 @@
 """Buffers a whole result, for formats that must know all rows before they can write the first."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from tapservice.formats import packing
 from tapservice.formats.arrays import elements_of
-from tapservice.formats.rows import Rows, sliced
+from tapservice.formats.rows import Result, sliced
 from tapservice.formats.writers.cells import small_batches
 from tapservice.metadata import DataType
 from tapservice.utils.spill import SpillFile
@@ -21,14 +21,14 @@ NO_ROOM = "The service has no room to put this file together. Ask for fewer rows
 class BufferedRows:
     """Keeps all rows, noting for each column whether it has NULLs and how long its longest cell is."""
 
-    def __init__(self, rows: Rows, spill: SpillFile) -> None:
+    def __init__(self, rows: Result, spill: SpillFile) -> None:
         self._spill = spill
         self.count = 0
         self.null_cells = [False] * len(rows.columns)
         self.null_values = [False] * len(rows.columns)  # counting those inside arrays, but not arrays of no size
         self.longest = [0] * len(rows.columns)  # in bytes of text, or in elements
         self.elements = [0] * len(rows.columns)  # in all arrays together
-        for batch in small_batches(rows):
+        for batch in reported(rows, small_batches(rows)):
             spill.append(batch)
             self.count += batch.num_rows
             for index, (column, array) in enumerate(zip(rows.columns, batch.columns, strict=True)):
@@ -45,9 +45,17 @@ class BufferedRows:
 
 
 @contextmanager
-def buffered(rows: Rows) -> Iterator[BufferedRows]:
+def buffered(rows: Result) -> Iterator[BufferedRows]:
     with closing(SpillFile(NO_ROOM, memory_bytes=CHUNK_BYTES)) as spill:
         yield BufferedRows(rows, spill)
+
+
+def reported(result: Result, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
+    """Tell the result's owner how much is kept. A scan can fill a disk within a query's time limit."""
+    size = 0
+    for batch in batches:
+        result.on_buffered(size := size + batch.nbytes)
+        yield batch
 
 
 def padded(text: pa.Array, width: int) -> np.ndarray:

@@ -47,6 +47,7 @@ def _build(file: IO[bytes], result: Result, rows: BufferedRows) -> None:
             masks[column.name] = unique_name(f"{column.name}.mask", taken, ignore_case=False)
             fields.append((masks[column.name], np.dtype(bool), shape))
     record = np.dtype(fields)
+    result.on_buffered(rows.count * record.itemsize)  # one long text makes every row as wide
     with h5py.File(file, "w", libver=("v108", "v110")) as root:
         try:
             dataset = root.create_dataset(_DATASET, (rows.count,), record)
