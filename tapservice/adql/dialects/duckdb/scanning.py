@@ -144,8 +144,10 @@ class ScanningEmitter(Emitter, ABC):
         values = [Output("", ColumnRef(each, source, each.sql_name), each, None) for each in columns]
         bare = replace(source, access=None)
         self._names[bare] = self._names[source]
-        sql, inputs = self._standing_alone(Select(outputs=values, from_items=[bare], where=where))
-        del self._names[bare]
+        try:
+            sql, inputs = self._standing_alone(Select(outputs=values, from_items=[bare], where=where))
+        finally:
+            del self._names[bare]
         sql = f"SELECT * FROM ({sql}) AS own ({', '.join(each.sql_name for each in columns)})"
         rows = sum(estimates.rows_after_filters(source, each) for each in uses)
         return replace(plan, own_rows=Step(sql, inputs), share=min(rows / max(source.table.row_count, 1), 1))
