@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from tapservice.adql import build, tree
 from tapservice.adql.analysis.dependencies import is_volatile, outer_sources, sources_of
+from tapservice.adql.analysis.divisors import divides_by_spread, divides_by_subquery
 from tapservice.adql.analysis.nesting import is_total, outermost_first, output_index
 from tapservice.adql.tree import Call, ColumnRef, Expr, Join, Query, Select, Subquery, TableRef, is_call
 
@@ -102,6 +103,8 @@ class Needs:
             return self.with_conditions(Need((), need.partners - {source}), filter(None, inner))
 
         if isinstance(query, Select):
+            if need.conditions and divides_by_spread(query):  # only a condition on one source is tested before that
+                need = need.keeping(lambda each: len(self.sources_of(each)) == 1 and not tree.subqueries_in(each))
             outputs = query.outputs
             self._select(query, inside(lambda n: outputs[n].expr if _is_of_one_row(outputs[n].expr, query) else None))
             return
@@ -138,7 +141,8 @@ class Needs:
             parts = tree.walk(*results, parts=lambda each: () if isinstance(each, tree.Aggregate) else each.children)
             self._subqueries([each for each in parts if isinstance(each, Subquery)], outer)
             results = [*select.aggregates()]
-        self._subqueries(results, rows)
+        for each in filter(tree.subqueries_in, results):
+            self._subqueries([each], self._own_need(select) if divides_by_subquery(each) else rows)
         self._subqueries(select.where, rows, are_required=True)
         for item in select.from_items:
             need = self._with_certain([each for each in select.from_items if each is not item], outer, select.where)

@@ -198,6 +198,36 @@ def test_a_driver_raises_no_error_of_its_own(cut, text):
     check(cut, text)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"SELECT n FROM (SELECT id / 3 AS g, {value} AS n FROM particles WHERE id < 7998 {grouping}) t {picking}"
+        for value, grouping in [
+            ("10 / (COUNT(*) - 1)", "GROUP BY 1"),
+            ("10 / STDDEV_POP(id)", "GROUP BY 1"),
+            ("10 / COUNT(*) FILTER (WHERE id % 3 = 0)", "GROUP BY 1"),
+            ("10 / (COUNT(*) OVER (PARTITION BY id / 3) - 1)", ""),
+        ]
+        for picking in ["JOIN TAP_UPLOAD.picked u ON g = u.id + 65", "WHERE g = 70 AND n > 0"]
+    ]
+    + [
+        "SELECT n FROM (SELECT mass, 10 / (SELECT COUNT(*) FROM members WHERE halo = id) AS n FROM halos) t "
+        "WHERE LOG10(mass) > 14 AND n > 1",
+        "SELECT n FROM halos h CROSS JOIN LATERAL (SELECT 10 / COUNT(*) AS n FROM members WHERE halo = h.id) s "
+        "JOIN TAP_UPLOAD.picked u ON u.halo = h.id",
+    ],
+)
+def test_a_group_that_is_read_in_part_causes_no_division_by_zero(cut, text):
+    check(cut, text)
+
+
+@pytest.mark.parametrize("value", ["SUM(particle) / COUNT(*)", "10 / NULLIF(COUNT(*) - 1, 0)"])
+def test_a_safe_division_leaves_groups_unread(cut, value):
+    groups = f"(SELECT halo, {value} AS n FROM members GROUP BY halo)"
+
+    check(cut, f"SELECT n FROM {groups} m JOIN halos ON id = halo WHERE mass > 1e14", members=3)
+
+
 @pytest.mark.parametrize(("storage", "rows", "most"), [("parquet", 1_000_000, 300_000), ("postgres", 1000, 15)])
 def test_a_plain_top_stops_reading(database, storage, rows, most):
     table = publish(f"cut_{storage}.long", {"n": np.arange(rows)}, stored_in=storage)
