@@ -1,5 +1,7 @@
 """Geometry on the sky against astropy, and against plane geometry in the gnomonic projection."""
 
+from collections import defaultdict
+
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -144,15 +146,23 @@ def test_regions_meet_and_nest_as_points_along_their_outlines_say(stars, query):
         corners = gnomonic(vertices, origin)
         return spelt(vertices), np.linspace(corners, np.roll(corners, -1, axis=0), 200, axis=1).reshape(-1, 2)
 
+    cases = defaultdict(list)
     for _ in range(70):
         (a, outline_a), (b, outline_b) = region(rng.uniform(1, 6)), region(rng.uniform(4, 20))
         a_in_b, b_in_a = Path(outline_b).contains_points(outline_a), Path(outline_a).contains_points(outline_b)
         expected = (a_in_b.all(), b_in_a.all(), a_in_b.any() or b_in_a.any())
-
-        result = query(f"SELECT TOP 1 CONTAINS({a}, {b}), CONTAINS({b}, {a}), INTERSECTS({a}, {b}) FROM heavens.stars")
-
-        assert rows(result) == [expected], (a, b)
+        cases[a[0], b[0]].append((a, b, expected))
         seen.add((a[0], b[0], expected[0], expected[2]))
+
+    tests = "CONTAINS({0}, {1}), CONTAINS({1}, {0}), INTERSECTS({0}, {1})"
+    for alike in cases.values():  # DuckDB takes long to prepare these tests, so one query has many pairs
+        pairs = " UNION ALL ".join(f"SELECT {n} AS n, {a} AS a, {b} AS b" for n, (a, b, _) in enumerate(alike))
+        *constants, first = alike[0]
+
+        result = query(f"SELECT n, {tests.format('a', 'b')} FROM ({pairs}) AS pairs")
+
+        assert rows(result) == [(n, *expected) for n, (_, _, expected) in enumerate(alike)]
+        assert rows(query(f"SELECT {tests.format(*constants)}")) == [first]
     assert len(seen) == 12
 
 
