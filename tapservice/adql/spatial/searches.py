@@ -46,11 +46,15 @@ def shapes_in(*conditions: Expr) -> Iterator[tuple[ShapeKind, float | None, Sequ
         if isinstance(condition, Call) and isinstance(test := condition.options, ShapeTest):
             yield test.shape, test.box_size, condition.args
     for subject, operator, radius in comparisons_in(*conditions):
-        distance, factor = unscaled(subject)
+        distance, factor, divisor = as_ratio(subject)
         if operator != ">" and (apart := separation_of(distance)) and apart.within.centred:
+            if divisor and not _is_positive(divisor):
+                continue
             points, radius = distance.children[: 2 * len(apart.within.roles)], _double(radius)
             if factor != 1:
                 radius = build.call("/", build.DOUBLE, [radius, build.literal(factor)], fold=truediv)
+            if divisor:
+                radius = build.call("*", build.DOUBLE, [radius, _double(divisor)])
             yield apart.within, apart.box_size, [*points, radius]
 
 
@@ -61,6 +65,20 @@ def unscaled(expr: Expr) -> tuple[Expr, float]:
             if (factor := build.constant(other) or 0) > 0:
                 return value, 1 / factor if expr.name == "/" else factor
     return expr, 1
+
+
+def as_ratio(expr: Expr) -> tuple[Expr, float, Expr | None]:
+    """Take a positive constant factor and any divisor off a value, as in `1000 * sim_distance(...) / Rvir`."""
+    value, outer = unscaled(expr)
+    if not is_call(value, "/"):
+        return value, outer, None
+    numerator, inner = unscaled(value.args[0])
+    return numerator, outer * inner, value.args[1]
+
+
+def _is_positive(value: Expr) -> bool:
+    ends = bounds(value)
+    return bool(ends and (build.constant(ends[0]) or 0) > 0)
 
 
 def _double(expr: Expr) -> Expr:

@@ -132,6 +132,7 @@ JOINS = [
     f"SELECT h.id, s.id FROM HALOS h, LATERAL (SELECT TOP 1 id FROM near.particles p WHERE {NEAR} ORDER BY x) s",
     f"SELECT h.id, s.id FROM HALOS h OUTER APPLY (SELECT id FROM near.particles p WHERE {NEAR}) s",
     f"SELECT a, b FROM (SELECT h.id AS a, p.id AS b, {APART} AS d FROM HALOS h, near.particles p) s WHERE d < 5",
+    f"SELECT a, b FROM (SELECT h.id a, p.id b, h.r, {APART} d FROM HALOS h, near.particles p) s WHERE d / r < 1",
     f"SELECT h.id, p.id FROM HALOS u JOIN near.halos h ON h.id = u.id JOIN near.particles p ON {NEAR}",
     *(
         f"SELECT h.id, p.id FROM HALOS h JOIN near.particles p ON {condition}"
@@ -142,6 +143,7 @@ JOINS = [
             "sim_in_cone(p.x, p.y, p.z, h.x, h.y, h.z, 0, 0, 1, 30, 10) = 1",
             "ABS(p.x - h.x) < 4 AND p.y BETWEEN h.y - 4 AND h.y + 4 AND ABS(sim_offset(h.z, p.z)) < 4",
             f"{APART} < h.r + p.ra / 360",
+            f"{APART} / h.r < 1.5",
         ]
     ),
     "SELECT h.id, p.id FROM near.stars p JOIN HALOS h ON CONTAINS(POINT(h.ra, h.dec), CIRCLE(p.ra, p.dec, 1)) = 1",
@@ -180,6 +182,15 @@ def test_a_join_tests_few_more_pairs_than_it_finds(work, query, text):
 
     assert done.rows == by_postgres(query, text)
     assert len(done.rows) / 100 < done.tests < 5 * len(done.rows) + 2 * ROWS
+
+
+@pytest.mark.parametrize("divisor", ["h.r", "(h.r - 3)", "(h.r + p.ra / 360)"])
+def test_a_distance_in_units_of_a_radius_finds_every_pair(work, query, divisor):
+    pairs = f"SELECT h.id a, p.id b, 2 * {APART} / {divisor} AS d FROM {TEN} h, near.particles p WHERE p.id < 4000"
+
+    searched, scanned = (f"SELECT a, b FROM ({pairs}) s WHERE {each} < 12" for each in ("d", "FLOOR(d)"))
+
+    assert work(searched).rows == by_postgres(query, searched) == by_postgres(query, scanned)
 
 
 def test_a_few_boundless_radii_do_not_make_the_others_search_far(tables, work, query):
