@@ -62,6 +62,7 @@ def plan_query(
     max_rows: int | None = None,
     variables: Mapping[str, str] | None = None,
     engine: str = "",
+    is_cold: bool = False,
 ) -> QueryPlan:
     bind = partial(adql.bind_query, text, catalog, language=language, variables=variables)
     # One more row than wanted tells whether the limit cut anything.
@@ -70,7 +71,7 @@ def plan_query(
     if bound.script.is_explained and bound.script.into:  # the limit does not apply to rows that are saved
         bind = partial(bind, max_rows=None)
         bound = bind()
-    executor = choose_executor(bound, engine)
+    executor = choose_executor(bound, engine, is_cold=is_cold)
     compiled = adql.translate(bound, executor.dialect)
     text = with_values(text, variables or {}, compiled.variables)
     if bound.script.is_explained:

@@ -43,6 +43,7 @@ class Executor(Protocol):
 
     name: str  # as ENGINE spells it
     dialect: Dialect
+    start_seconds: float = 0  # that the first query of a process waits, unless the engine is kept warm
 
     def can_serve(self, query: BoundQuery) -> bool:
         """Whether the engine can read the storage of each of the query's tables."""
@@ -91,8 +92,11 @@ def engine_named(text: str) -> str:
     raise CosmotapError(f"There is no engine called {text[:80]!r}. {remedy}")
 
 
-def choose_executor(query: BoundQuery, engine: str = "") -> Executor:
-    """Return the engine that is named, or else the first that can serve, unless another reads Parquet much sooner."""
+def choose_executor(query: BoundQuery, engine: str = "", *, is_cold: bool = False) -> Executor:
+    """Return the engine that is named, or else the first that can serve, unless another reads Parquet much sooner.
+
+    `is_cold` says that an engine would have to be started for this one query.
+    """
     if engine := engine_named(engine):
         named = next(each for each in executors() if each.name == engine)
         if not named.can_serve(query):
@@ -105,7 +109,7 @@ def choose_executor(query: BoundQuery, engine: str = "") -> Executor:
     workload = workload_of(query)
     if (usual := able[0].cost(workload).seconds) < QUICK_SECONDS:
         return able[0]
-    seconds = [usual / CLEAR_GAIN, *(each.cost(workload).seconds for each in able[1:])]
+    seconds = [usual / CLEAR_GAIN, *(each.cost(workload).seconds + each.start_seconds * is_cold for each in able[1:])]
     return able[seconds.index(min(seconds))]
 
 

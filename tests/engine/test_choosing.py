@@ -20,6 +20,7 @@ from tapservice.metadata.storage import DualStorage, ParquetStorage
 from tests.ingest.forests import grown_forest
 
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 1) = 1"
+APART, RADIUS = "sim_distance(p.x, p.y, p.z, h.x, h.y, h.z)", "POWER(h.mass / 1e13, 1.0 / 3)"
 BRANCH = "p.treeNodeId BETWEEN h.treeNodeId AND h.mainLeafId"
 FEW = [
     "SELECT * FROM dual WHERE id = 7",
@@ -45,6 +46,7 @@ FEW = [
     "SELECT * FROM dual p JOIN vast v USING (id) WHERE p.mass > 1e16",
     "SELECT COUNT(*) FROM dual p JOIN vast v USING (id) WHERE p.snapnum = 1 AND p.mass > 1e15",
     f"SELECT * FROM warm h JOIN dual p ON {NEAR} WHERE h.id = 7 AND p.snapnum = 1",
+    f"SELECT * FROM warm h JOIN dual p ON {APART} / {RADIUS} < 1 WHERE h.id < 20 AND p.snapnum = 1",
     f"SELECT p.* FROM trees h JOIN trees p ON {BRANCH} WHERE h.treeNodeId = 7",
     f"SELECT h.* FROM trees h JOIN trees p ON {BRANCH} WHERE p.treeNodeId = 7",
     "SELECT * FROM trees WHERE treeNodeId BETWEEN 1000 AND 1200",
@@ -72,6 +74,8 @@ MANY = [
     f"SELECT h.id, COUNT(*) FROM warm h JOIN dual p ON {NEAR} WHERE p.snapnum = 1 GROUP BY h.id",
     f"SELECT p.snapnum, AVG(p.mass) FROM trees h JOIN trees p ON {BRANCH} WHERE h.snapnum = 39 GROUP BY 1",
     f"SELECT (SELECT MAX(p.mass) FROM trees p WHERE {BRANCH}) FROM trees h WHERE h.snapnum = 39",
+    f"SELECT COUNT(*) FROM dual h WHERE NOT EXISTS (SELECT 1 FROM dual p WHERE {NEAR} AND p.snapnum = h.snapnum)",
+    f"SELECT * FROM warm h JOIN dual p ON {APART} / {RADIUS} < 1 WHERE h.mass > 1e13 AND p.snapnum = 1",
     "SELECT * FROM cold WHERE id = 7",
     "SELECT * FROM cold JOIN vast USING (id)",
 ]
@@ -102,6 +106,12 @@ def test_the_engine_suits_the_query(large, text, engine):
 
 def test_a_row_limit_makes_a_download_small(large):
     assert plan_query("SELECT * FROM dual", large, max_rows=100).executor.name == "postgres"
+
+
+def test_an_engine_that_must_first_be_started_gets_only_long_queries(large):
+    short, long = "SELECT AVG(x) FROM dual WHERE snapnum = 1", "SELECT COUNT(*) FROM dual a JOIN dual b USING (id)"
+
+    assert [plan_query(each, large, is_cold=True).executor.name for each in (short, long)] == ["postgres", "duckdb"]
 
 
 def test_a_query_without_parquet_is_not_even_estimated(large, monkeypatch):

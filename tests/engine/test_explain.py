@@ -10,9 +10,11 @@ from tapservice.store import layout
 from tests.accounts.people import new_person
 from tests.client import CSRF, error_of, rows_of, statuses, table_of
 from tests.engine.conftest import HALOS, PARTICLES
+from tests.engines import ENGINES
 from tests.publishing import publish
 
 SPHERE = "sim_in_sphere(x, y, z, 50, 50, 50, 5) = 1"
+APART, PAIRS = "sim_distance(p.x, p.y, p.z, h.x, h.y, h.z)", "mixed.warm h JOIN mixed.dual p ON"
 ROUND_HALOES = (
     "SELECT COUNT(*) FROM mixed.warm h JOIN mixed.dual p ON sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 1) = 1 "
     "WHERE h.id < 20 AND p.snapnum = 1"
@@ -109,6 +111,33 @@ def test_each_use_of_a_table_has_a_row_and_all_pairs_are_pointed_out(explain):
 
     assert first["table_name"] == second["table_name"] == "mixed.warm"
     assert second["method"].endswith(f"joined by testing all pairs, about {HALOS**2:,}")
+
+
+@pytest.mark.parametrize(
+    ("text", "engines"),
+    [
+        (f"SELECT 1 FROM {PAIRS} {APART} < 1", []),
+        (f"SELECT 1 FROM {PAIRS} {APART} / (h.mass / 1e11) < 1", []),
+        (f"SELECT 1 FROM {PAIRS} {APART} / h.explain < 1", ["postgres", "duckdb"]),
+        (f"SELECT 1 FROM {PAIRS} {APART} < 1 OR p.id = h.id", ["postgres", "duckdb"]),
+        (f"SELECT 1 FROM {PAIRS} {APART} < SIN(p.explain + h.explain)", ["postgres", "duckdb"]),
+        (f"SELECT (SELECT MIN({APART}) FROM mixed.dual p) FROM mixed.warm h", ["postgres", "duckdb"]),
+        (f"SELECT 1 FROM {PAIRS} ABS(p.x - h.x) < 1 AND ABS(p.y - h.y) < 1", ["postgres"]),
+        (f"SELECT 1 FROM {PAIRS} sim_distance(p.x, p.y, p.z + p.id, h.x, h.y, h.z + h.id) < 1", ["postgres"]),
+    ],
+)
+def test_it_says_which_engine_would_test_all_pairs_of_positions(explain, text, engines):
+    assert [each for each in ENGINES if "all pairs" in str(explain(text, engine=each))] == engines
+
+
+def test_only_postgres_is_said_to_stop_at_each_row_s_first_neighbour(explain):
+    text = f"SELECT 1 FROM mixed.dual1 h WHERE EXISTS (SELECT 1 FROM mixed.dual p WHERE {APART} < 9 AND p.snapnum = 1)"
+
+    by_index, by_scan = (explain(text, engine=each)[-1]["method"] for each in ENGINES)
+
+    assert by_index.startswith("an index finds the region")
+    assert by_index.endswith("until there are enough rows")
+    assert "until" not in by_scan
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from tapservice.adql.analysis.bounds import bounds
 from tapservice.adql.analysis.chains import expose
 from tapservice.adql.analysis.dependencies import is_volatile, sources_of
 from tapservice.adql.spatial import shape_kinds
-from tapservice.adql.spatial.searches import boxes_in, shapes_in
+from tapservice.adql.spatial.searches import ShapeSearch, boxes_in, shapes_in
 from tapservice.adql.spatial.shape_kinds import ShapeKind
 from tapservice.adql.tree import Expr, TableRef, calls_in, is_call, subqueries_in
 from tapservice.space.sky import SKY_BOX
@@ -38,14 +38,24 @@ class Pairing(NamedTuple):
 
 def pairings_in(conditions: Sequence[Expr]) -> Iterator[Pairing]:
     """Yield each way to read the conditions as pairs. A sphere, shell or circle may be round either position."""
-    for pairing in (*_of_shapes(conditions), *_of_limits(conditions)):
-        are_apart = pairing.points and pairing.shapes and not pairing.points & pairing.shapes
-        if are_apart and _is_repeatable(pairing):
-            yield pairing
+    yield from shape_pairings_in(conditions)
+    yield from filter(_is_usable, _of_limits(conditions))
 
 
-def _is_repeatable(pairing: Pairing) -> bool:
+def shape_pairings_in(conditions: Sequence[Expr]) -> Iterator[Pairing]:
+    """Leave out the limits on single coordinates, for which subqueries may have to select more columns."""
+    return filter(_is_usable, _of_shapes(conditions))
+
+
+def limited_axes(box: ShapeSearch) -> list[int]:
+    """Return the axes on which both ends of a box come from another table."""
+    return [axis for axis in range(3) if all(map(sources_of, box.parameters[axis::3]))]
+
+
+def _is_usable(pairing: Pairing) -> bool:
     """Only a parameter may use a subquery, and only as one constant value."""
+    if not (pairing.points and pairing.shapes) or pairing.points & pairing.shapes:
+        return False
     if subqueries_in(*pairing.position) or sources_of(*subqueries_in(*pairing.parameters)):
         return False
     tests_rows = any(each.name in ("exists", "any") for each in calls_in(*pairing.parameters))
@@ -85,8 +95,7 @@ def _of_limits(conditions: Sequence[Expr]) -> Iterator[Pairing]:
         target, zero = search.target, build.literal(0.0)
         position: list[Expr] = [zero] * 3
         corners: list[Expr] = [zero] * 6
-        for axis, role in enumerate(shape_kinds.XYZ):
-            if all(map(sources_of, ends := search.parameters[axis::3])):
-                column = expose(target.chain, target.chain[-1].column(target.table.roles[role]))
-                position[axis], corners[axis::3] = build.convert(column, zero.type), ends
+        for axis in limited_axes(search):
+            column = expose(target.chain, target.chain[-1].column(target.table.roles[shape_kinds.XYZ[axis]]))
+            position[axis], corners[axis::3] = build.convert(column, zero.type), search.parameters[axis::3]
         yield Pairing(shape_kinds.BOX, target.grid.box_size, position, corners)

@@ -8,9 +8,10 @@ from tapservice.adql import tree
 from tapservice.adql.analysis.dependencies import outer_sources, sources_of
 from tapservice.adql.tree import Aggregate, Call, ColumnRef, Expr, Query, Select, TableRef, Windowed
 from tapservice.adql.workload import joins
-from tapservice.adql.workload.filters import UNKNOWN_SHARE, Filters, lookup_by, rows_per_value
+from tapservice.adql.workload.filters import UNKNOWN_SHARE, Filters, lookup_by, rows_per_value, top_share
 from tapservice.adql.workload.merging import MergedSelect, pushed_into
 from tapservice.adql.workload.model import AllPairs, Lookup, Read, Workload
+from tapservice.adql.workload.regions import TopShares
 
 _BUDGET = 200  # subqueries that are merged or visited again, after which each is visited only once
 _MOST_ROWS = 1e18
@@ -40,6 +41,7 @@ class _Estimator:
         self._workload = workload
         self._budget = iter(range(1, _BUDGET))
         self._known: dict[Query, float] = {}
+        self._top_shares: dict[TableRef, float] = {}
 
     def rows_of(self, query: Query, runs: float = 1, conditions: Sequence[Expr] = (), most: float = math.inf) -> float:
         """Add a query's work, and return its rows in all `runs`. Only `most` rows that meet `conditions` are wanted."""
@@ -60,7 +62,7 @@ class _Estimator:
     def _select(self, select: Select, runs: float, added: Sequence[Expr], limit: float) -> float:
         workload, merged = self._workload, MergedSelect(select, added, self._budget)
         inputs = [self._input(source, conditions) for source, conditions in merged.conditions.items()]
-        earlier, pairs = workload.joined_rows, len(workload.all_pairs)
+        earlier, pairs, cells = workload.joined_rows, len(workload.all_pairs), len(workload.cell_pairs)
         rows = self._join(inputs, runs)
         calls = tree.calls_in(*select.results(), *select.group_by)
         aggregates = [each for each in calls if isinstance(each, Aggregate)]
@@ -74,13 +76,15 @@ class _Estimator:
             if not select.order_by:
                 share = enough
                 for read in (each.read for each in inputs if each.read):
-                    read.share = share
+                    read.share, read.stops_per_row = share, runs > 1
             elif not (order := select.order_by[0].order).has_nulls or order.descending == order.nulls_first:
                 share = _stop_in_order(inputs, [merged.merged(select.sort_keys()[0])], enough)
+        workload.spared_rows += (workload.joined_rows - earlier) * (1 - share) * (runs > 1)
         workload.joined_rows = earlier + (workload.joined_rows - earlier) * share
         if share < 1 and (runs > 1 or select.order_by):
             workload.indexed_pairs += workload.all_pairs[pairs:]
-        workload.all_pairs[pairs:] = [each._replace(pairs=each.pairs * share) for each in workload.all_pairs[pairs:]]
+        for found, start in (workload.all_pairs, pairs), (workload.cell_pairs, cells):
+            found[start:] = [each._replace(pairs=each.pairs * share) for each in found[start:]]
         workload.computed_values += rows * share * (len(calls) + len(select.group_by) + select.distinct)
         for part in merged.selects:
             self._subqueries(part, max(rows * share, 1))
@@ -104,6 +108,7 @@ class _Estimator:
                 source.alias, table, filters.lookups, table.row_count * filters.snapshot_share, filters.sampled_rows
             )
             self._workload.reads.append(read)
+            self._top_shares[source] = top_share(source, own)
             return _Input(source, links, table.row_count, max(table.row_count * filters.share, 1), read)
         assert source.query
         if source.lateral:  # it runs once the rows before it are known
@@ -118,9 +123,9 @@ class _Estimator:
             each.follows = _sources_before(each, waiting)
         while waiting:
             ready = [each for each in waiting.values() if not each.follows & waiting.keys()] or waiting.values()
-            options = [(*_joined(each, waiting, rows), each) for each in ready]
+            options = [(*_joined(each, waiting, rows, self._top_shares), each) for each in ready]
             found, matches, new = min(options, key=lambda option: (not option[1] and rows > 1, option[0]))
-            is_join = len(waiting) < len(inputs) or bool(new.links and not new.source.lateral and rows > 1)
+            is_join = len(waiting) < len(inputs) or rows > 1
             del waiting[new.source]
             if new.source.lateral and new.source.query:
                 rows = max(self.rows_of(new.source.query, rows), 1)
@@ -133,6 +138,9 @@ class _Estimator:
                     workload.all_pairs.append(pairs._replace(pairs=found))
                 elif any(each.needs_index for each in matches) and all(x.needs_index or x.is_snapshot for x in matches):
                     workload.indexed_pairs.append(pairs)
+                elif any(each.needs_cells for each in matches) and all(x.needs_cells or x.is_snapshot for x in matches):
+                    share = min([1, *(each.rows / max(new.total, 1) for each in matches if each.is_snapshot)])
+                    workload.cell_pairs.append(pairs._replace(pairs=pairs.pairs * share))
             rows = min(max(found, rows if new.follows else 1), _MOST_ROWS)
             workload.joined_rows += rows * is_join
         return rows
@@ -152,7 +160,9 @@ def _sources_before(new: _Input, inputs: dict[TableRef, _Input]) -> set[TableRef
     return {other.source for each, other in linked if all(each is not theirs for theirs, _ in other.links)}
 
 
-def _joined(new: _Input, waiting: dict[TableRef, _Input], rows: float) -> tuple[float, list[joins.Match]]:
+def _joined(
+    new: _Input, waiting: dict[TableRef, _Input], rows: float, top_shares: TopShares
+) -> tuple[float, list[joins.Match]]:
     """Return the rows after a join with one more input, and what matches them."""
     links = [condition for condition, others in new.links if not others & waiting.keys()]
     if new.source.lateral:
@@ -160,7 +170,7 @@ def _joined(new: _Input, waiting: dict[TableRef, _Input], rows: float) -> tuple[
     if not links:
         return rows * new.rows, []
     named = new.read.snapshot_rows / max(new.total, 1) if new.read else 1
-    matches = joins.Links(new.source, links, new.total, rows, named).matches()
+    matches = joins.Links(new.source, links, new.total, rows, named, top_shares).matches()
     each_row = min((each.rows for each in matches), default=new.total)
     return rows * each_row * new.rows / max(new.total, 1), matches
 

@@ -8,7 +8,7 @@ from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.spatial.searches import ShapeSearch, searches_in, shapes_in
-from tapservice.adql.spatial.shape_kinds import XYZ
+from tapservice.adql.spatial.shape_kinds import RA_DEC, XYZ
 from tapservice.adql.tree import EQUALS_ANY, ColumnRef, Expr, Literal, Query, Subquery, TableRef, is_call, unconverted
 from tapservice.adql.workload import regions
 from tapservice.adql.workload.model import Lookup
@@ -112,7 +112,7 @@ class Filters:
             if shape := search.constant_shape():
                 read, inside = regions.share_read(search, shape), regions.share_inside(search, shape)
             else:
-                read = inside = regions.share_round_one_row(search)
+                read = inside = regions.share_round_one_row(search, {})
             fullness = search.target.density / self._total if search.target.on_sky else 1  # a survey covers only part
             self._add_region(search.kind.roles, min(read * fullness, 1))
             least = min(least, inside * fullness)
@@ -144,6 +144,17 @@ class Filters:
             columns = tuple({column.name: column for each in best for column in each.columns}.values())
             self.lookups.append(best[0]._replace(columns=columns, rows=min(rows, self._total), searches=searches))
         return min(sum(part.share for part in parts) * scale, 1)
+
+
+def top_share(source: TableRef, conditions: Sequence[Expr]) -> float:
+    """Return the share of a table's rows that reach its lower limits on a mass, a radius or the like."""
+    limits = [
+        build.predicate(">", subject, value)
+        for subject, operator, value in comparisons_in(*conditions)
+        if operator == ">" and subject.type.is_float
+        if not (subject.origin and any(map(subject.origin.has_role, (*XYZ, *RA_DEC))))
+    ]
+    return estimates.rows_after_filters(source, limits) / estimates.rows_after_filters(source, [])
 
 
 def rows_found(lookup: Lookup) -> float:

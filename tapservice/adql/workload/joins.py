@@ -9,7 +9,8 @@ from tapservice.adql.analysis import estimates
 from tapservice.adql.analysis.comparisons import comparisons_in
 from tapservice.adql.analysis.dependencies import sources_of
 from tapservice.adql.analysis.id_ranges import ranges_in
-from tapservice.adql.spatial.searches import searches_in, shapes_in
+from tapservice.adql.spatial.pairings import limited_axes, shape_pairings_in
+from tapservice.adql.spatial.searches import searches_in
 from tapservice.adql.tree import ColumnRef, Expr, TableRef, is_call, unconverted
 from tapservice.adql.workload import regions
 from tapservice.adql.workload.filters import is_key, lookup_by, region_lookup, rows_per_value
@@ -22,6 +23,7 @@ class Match(NamedTuple):
     lookup: Lookup | None = None  # for all those rows
     is_snapshot: bool = False  # the rows only share a snapshot, which says little of which belong together
     needs_index: bool = False  # there is nothing to hash
+    needs_cells: bool = False  # there is no key to look up
 
 
 def name_of(source: TableRef) -> str:
@@ -34,7 +36,16 @@ class Links:
     The source's own conditions name snapshots that hold the share `named` of its rows.
     """
 
-    def __init__(self, source: TableRef, conditions: list[Expr], total: float, drivers: float, named: float) -> None:
+    def __init__(
+        self,
+        source: TableRef,
+        conditions: list[Expr],
+        total: float,
+        drivers: float,
+        named: float,
+        top_shares: regions.TopShares,
+    ) -> None:
+        self._top_shares = top_shares
         self._source, self._conditions, self._total, self._drivers = source, conditions, total, drivers
         self._limits = [
             each
@@ -55,8 +66,9 @@ class Links:
     def _by_alternatives(self) -> Iterator[Match]:
         for condition in (each for each in self._conditions if is_call(each, "or")):
             operands = (build.operands_of("and", each) for each in condition.children)
-            parts = [Links(self._source, each, self._total, self._drivers, self._named).matches() for each in operands]
-            indexed = [[each for each in part if each.lookup and each.lookup.is_indexed] for part in parts]
+            sizes = self._total, self._drivers, self._named, self._top_shares
+            parts = [Links(self._source, each, *sizes).matches() for each in operands]
+            indexed = [[each for each in part if _serves_alternative(each.lookup)] for part in parts]
             if all(indexed):
                 rows, lookup, *_ = max((min(each, key=_rows) for each in indexed), key=_rows)
                 yield Match(rows * len(parts), lookup, needs_index=True)
@@ -110,13 +122,27 @@ class Links:
                     yield self._match(rows, lookup, value)
 
     def _by_shapes(self) -> Iterator[Match]:
-        searches = [each for each in searches_in(self._conditions) if each.target.source is self._source]
-        for search in (each for each in searches if not each.keyless):
-            table, rows = search.target.table, self._total * regions.share_round_one_row(search)
+        searches = [*searches_in(self._conditions)]
+        keyed = [each for each in searches if not each.keyless]
+        own = [each for each in keyed if each.target.source is self._source]
+        for search in own:
+            table, rows = search.target.table, self._total * regions.share_round_one_row(search, self._top_shares)
             lookup = region_lookup(table, search.kind.roles, rows * self._drivers, self._drivers, self._in_snapshot)
             yield self._match(rows * self._joined, lookup, *search.parameters)
-        if not searches and any(shapes_in(*self._conditions)):  # between subqueries, which are paired by cells
-            yield Match(1)
+        if own:
+            return
+        if pairing := next(shape_pairings_in(self._conditions), None):
+            has_table = any(each.table for each in pairing.points | pairing.shapes)
+            yield Match(1, needs_cells=not keyed and has_table)
+        for search in (each for each in searches if each.target.source is self._source and limited_axes(each)):
+            yield Match(
+                self._total * regions.share_round_one_row(search, self._top_shares) * self._joined, needs_cells=True
+            )
+
+
+def _serves_alternative(lookup: Lookup | None) -> bool:
+    """No engine looks up a join's shape under OR."""
+    return bool(lookup and lookup.is_indexed and lookup.kind != "region")
 
 
 def _rows(match: Match) -> float:

@@ -1,6 +1,6 @@
 """Describes the work of a query: how each table could be read, and how many rows are joined, sorted and returned."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -32,6 +32,12 @@ class Read:
     snapshot_rows: float  # in the snapshots that the query names, or else in the table
     sampled_rows: float = 0  # that sim_sample tests
     share: float = 1  # of the reading, after which TOP has its rows
+    stops_per_row: bool = False  # that TOP or EXISTS is in a subquery that runs for each row of another
+
+    @property
+    def at_once(self) -> "Read":
+        """The same for an engine that answers a subquery for all outer rows together."""
+        return replace(self, share=1) if self.stops_per_row else self
 
     @property
     def is_joined_by_shape(self) -> bool:
@@ -53,7 +59,9 @@ class Workload:
     reads: list[Read] = field(default_factory=list)
     all_pairs: list[AllPairs] = field(default_factory=list)
     indexed_pairs: list[AllPairs] = field(default_factory=list)  # that only an index for each row avoids
+    cell_pairs: list[AllPairs] = field(default_factory=list)  # that only a grid of cells avoids, as no key serves
     joined_rows: float = 0  # that joins put out
+    spared_rows: float = 0  # that they put out too, unless a subquery can stop early for each row of another
     computed_values: float = 0  # rows that reach a SELECT list or a group, times the operations on each
     sorted_rows: float = 0
     result_rows: float = 0

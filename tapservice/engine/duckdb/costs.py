@@ -31,16 +31,16 @@ def cost(workload: Workload) -> Cost:
     all_pairs = workload.all_pairs + workload.indexed_pairs
     seconds = (
         _START
-        + workload.joined_rows * _JOINED_ROW
+        + (workload.joined_rows + workload.spared_rows) * _JOINED_ROW
         + sum(each.pairs for each in all_pairs) * _PAIR
         + workload.computed_values * _COMPUTED_VALUE
         + workload.sorted_rows * _SORTED_ROW
         + workload.result_rows * len(workload.query.outputs) * _RETURNED_VALUE
     )
-    rows = {read: rows_read(read, read.lookups) for read in workload.reads}
+    rows = {read: rows_read(read.at_once, read.lookups) for read in workload.reads}
     for read, count in rows.items():
         columns = len(workload.columns_of(read))
-        seconds += _TABLE + _joining(read, count) + read.sampled_rows * read.share * _SAMPLED_ROW
+        seconds += _TABLE + _joining(read, count) + read.sampled_rows * read.at_once.share * _SAMPLED_ROW
         if read.table.in_parquet:
             seconds += count * columns * _READ_VALUE
         else:

@@ -26,6 +26,7 @@ from tapservice.store.parquet.cleanup import LOADING
 class DuckDBExecutor(Executor):
     name = "duckdb"
     dialect = DUCKDB
+    start_seconds = 0.7
 
     def can_serve(self, query: BoundQuery) -> bool:
         return all(table.storage for table in query.tables)

@@ -20,7 +20,8 @@ def planned_reads(query: CompiledQuery, workload: Workload) -> list[PlannedRead]
     for scan in query.scans:
         if read := next((each for each in reads if each.alias == scan.alias), None):
             reads.remove(read)
-            if scan.table.row_count < largest:  # the smaller sides of a join are read whole, before TOP gets a row
+            # The smaller sides of a join are read whole, before TOP gets a row.
+            if scan.table.row_count < largest or read.stops_per_row:
                 read = replace(read, share=1)
         planned.append(_planned(read or Read(scan.alias, scan.table, [], scan.table.row_count), scan))
     return planned
@@ -44,7 +45,7 @@ def _planned(read: Read, scan: Scan) -> PlannedRead:
         method += " handed over from PostgreSQL"
     likely = rows
     if scan.drivers and rows >= FEWEST_ROWS:
-        drivers = sorted({each.driver for each in read.lookups if each.driver}) or ["a subquery"]
+        drivers = sorted({each.driver for each in read.lookups if each.driver}) or ["another table or a subquery"]
         method += f"; fewer, if the rows of {listing(drivers, 'and')} rule some out"
         likely = min(rows, rows_read(read, read.lookups))
     if scan.ranking and rows >= FEWEST_ROWS:

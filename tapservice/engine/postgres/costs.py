@@ -6,7 +6,8 @@ from tapservice.engine.estimates import Cost
 # Seconds, fitted to queries on a few million rows in memory, on two cores. Scans and the work on their rows use both.
 _SCANNED_ROW = 80e-9
 _SEARCH = 8e-6
-_ROW_IN_JOINED_SHAPE = 2e-6  # with the others in the coarse cells round the shape
+_SHAPE_SEARCH = 15e-6  # with the work of covering the shape
+_ROW_IN_JOINED_SHAPE = 1e-6  # with the others in the coarse cells round the shape
 _CLUSTERED_ROW = 400e-9
 _SCATTERED_ROW = 1e-6
 _JOINED_ROW = 250e-9
@@ -18,9 +19,10 @@ _RETURNED_VALUE = 130e-9
 
 
 def cost(workload: Workload) -> Cost:
+    all_pairs = workload.all_pairs + workload.cell_pairs
     seconds = (
         workload.joined_rows * _JOINED_ROW
-        + sum(each.pairs for each in workload.all_pairs) * _PAIR
+        + sum(each.pairs for each in all_pairs) * _PAIR
         + workload.computed_values * _COMPUTED_VALUE
         + workload.sorted_rows * _SORTED_ROW
         + workload.result_rows * len(workload.query.outputs) * _RETURNED_VALUE
@@ -30,7 +32,7 @@ def cost(workload: Workload) -> Cost:
         best = best_lookup(read)
         seconds += _seconds(read, best) + read.sampled_rows * read.share * _SAMPLED_ROW
         rows[read] = (best.rows if best else read.table.row_count) * read.share
-    return Cost(seconds, rows, workload.all_pairs)
+    return Cost(seconds, rows, all_pairs)
 
 
 def best_lookup(read: Read) -> Lookup | None:
@@ -47,10 +49,12 @@ def best_lookup(read: Read) -> Lookup | None:
 def _seconds(read: Read, lookup: Lookup | None) -> float:
     if not lookup:
         return read.table.row_count * read.share * _SCANNED_ROW
+    search = _SEARCH
     if lookup.kind == "region" and lookup.driver:
-        row = _ROW_IN_JOINED_SHAPE
+        search, row = _SHAPE_SEARCH, _ROW_IN_JOINED_SHAPE
     elif lookup.is_clustered:
         row = _SCANNED_ROW if lookup.kind == "snapshot" else _CLUSTERED_ROW
     else:
         row = _SCATTERED_ROW
-    return (lookup.searches * _SEARCH + lookup.rows * row) * read.share
+    searches = lookup.searches * (1 if read.stops_per_row and lookup.driver else read.share)
+    return searches * search + lookup.rows * read.share * row

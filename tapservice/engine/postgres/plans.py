@@ -117,7 +117,8 @@ def _method(read: Read, scans: list[_Scan]) -> tuple[str, float]:
         return "a scan of the parts that hold the snapshots" if is_part else "a scan of all rows", stored
     names = frozenset().union(*(each.index_columns or () for each in scans))
     lookups = _lookups_in(read, names) + [each for each in read.lookups if each.kind == "order"]
-    if lookup := min(lookups, key=lambda each: each.rows, default=None):
+    # In a join the narrower search may find more rows in all, since it finds them many times.
+    if lookup := min(lookups, key=lambda each: (each.kind == "snapshot", each.rows), default=None):
         return f"an index finds {target_of(lookup)}", lookup.rows
     if columns := [each.name for each in table.columns if each.sql_name in names]:
         return f"a search of an index on {listing(columns, 'and')}", sum(each.expected_rows for each in scans)

@@ -42,7 +42,9 @@ class Command(ServiceCommand):
             raise CosmotapError("--maxrec must be 0 or more.")
         engine = engine_named(options["engine"])
         text = sys.stdin.read() if options["adql"] == "-" else options["adql"]
-        plan = plan_query(text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows, engine=engine)
+        plan = plan_query(
+            text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows, engine=engine, is_cold=True
+        )
         if plan.compiled.into:
             raise QueryError("INTO saves to a user's own tables, and the operator has none. Use -o FILE.")
         for warning in plan.compiled.warnings:
