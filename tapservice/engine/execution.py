@@ -2,8 +2,8 @@
 
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager
-from dataclasses import dataclass
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
 
@@ -13,10 +13,10 @@ from tapservice import adql
 from tapservice.adql.variables import with_values
 from tapservice.adql.workload.model import Workload
 from tapservice.engine.advice import costly_parts
-from tapservice.engine.executors import BatchStream, Executor, choose_executor
+from tapservice.engine.executors import BatchStream, Executor, choose_executor, engine_named, passed_over
 from tapservice.engine.explaining import as_explanation, explanation
 from tapservice.engine.params import simulation_params
-from tapservice.errors import LimitError
+from tapservice.errors import LimitError, QueryError
 from tapservice.formats.rows import Result
 from tapservice.metadata import Catalog, Param
 from tapservice.monitoring import counters
@@ -31,6 +31,7 @@ class QueryPlan:
     max_rows: int | None
     bind: Callable[[], adql.BoundQuery]  # anew, since translating has used the first tree up
     explained: adql.CompiledQuery | None = None  # the query after EXPLAIN; `compiled` then describes the explanation
+    fallback: Executor | None = None  # answers instead if the executor, which only seemed quicker, refuses the query
 
     def workload(self) -> Workload:
         return adql.workload_of(self.bind())
@@ -79,7 +80,8 @@ def plan_query(
     params = simulation_params(compiled, catalog)
     if language.lower() == "postgresql":  # LOG means something else there, so the text alone does not define the result
         params += (Param("query_language", "PostgreSQL", ucd="meta.note", description="The LANG of the query"),)
-    return QueryPlan(text, executor, compiled, params, max_rows, bind)
+    fallback = None if engine_named(engine) else passed_over(bound, executor)
+    return QueryPlan(text, executor, compiled, params, max_rows, bind, fallback=fallback)
 
 
 @contextmanager
@@ -90,6 +92,25 @@ def execute(
 
     `check_cancelled` is called several times a second while rows are awaited. If it raises, the query is cancelled.
     """
+    deadline = time.monotonic() + limit.seconds - limit.spent
+    with ExitStack() as running:
+        try:
+            result = running.enter_context(_started(plan, limit, deadline, check_cancelled))
+        except QueryError as refusal:
+            if not plan.fallback:
+                raise
+            usual = replace(plan, executor=plan.fallback, compiled=adql.translate(plan.bind(), plan.fallback.dialect))
+            try:
+                result = running.enter_context(_started(usual, limit, deadline, check_cancelled))
+            except LimitError:
+                raise refusal from None
+        yield result
+
+
+@contextmanager
+def _started(
+    plan: QueryPlan, limit: TimeLimit, deadline: float, check_cancelled: Callable[[], None]
+) -> Iterator[LiveResult]:
     warnings = tuple(warning.message for warning in plan.compiled.warnings)
     result = LiveResult(tuple(plan.compiled.columns), (), plan.text, plan.params, warnings, plan=plan)
     result.engine, result.may_overflow = plan.executor.name, plan.max_rows is not None
@@ -97,7 +118,6 @@ def execute(
         result.overflowed = result.is_whole = True
         yield result
         return
-    deadline = time.monotonic() + limit.seconds - limit.spent
     if plan.explained:
         stream = _explain(plan, plan.explained, deadline)
     else:

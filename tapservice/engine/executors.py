@@ -113,6 +113,12 @@ def choose_executor(query: BoundQuery, engine: str = "", *, is_cold: bool = Fals
     return able[seconds.index(min(seconds))]
 
 
+def passed_over(query: BoundQuery, chosen: Executor) -> Executor | None:
+    """Return the engine that would have served the query, if the chosen one had not seemed quicker."""
+    usual = next(each for each in executors() if each is chosen or each.can_serve(query))
+    return None if usual is chosen else usual
+
+
 def _table_names(query: BoundQuery) -> str:
     return ", ".join(each.qualified_name for each in query.tables)
 
