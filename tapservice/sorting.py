@@ -16,7 +16,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tapservice.formats.packing import null_mask, to_numpy
-from tapservice.utils.pipelines import Background
+from tapservice.utils.pipelines import Background, core_count, ordered_map
 from tapservice.utils.spill import SpillFile
 
 _FAN_IN = 64  # runs that are merged at once; each holds back one block
@@ -196,14 +196,21 @@ class IntegerSorter:
         blocks = np.concatenate(self._blocks)
         blocks = blocks[np.argsort(blocks[:, 0])]
         step = max(64, 4 * len(self._blocks))  # each run may hold back a block, which is then sorted again
-        for start in range(0, len(blocks), step):
+        starts = range(0, len(blocks), step)
+
+        def in_order(start: int) -> np.ndarray:
             read = (self._spill.read(offset, size) for _, offset, size in blocks[start : start + step].tolist())
-            self._held += [np.frombuffer(each, np.int64) for each in read]
-            (values := self._take_held()).sort()
-            is_last = start + step >= len(blocks)
-            ready = len(values) if is_last else np.searchsorted(values, blocks[start + step, 0], "right")
-            self._held = [values[ready:]]
-            yield values[:ready]
+            (values := np.concatenate([np.frombuffer(each, np.int64) for each in read])).sort()
+            return values
+
+        waiting = np.empty(0, np.int64)
+        with closing(ordered_map(in_order, starts, core_count(limit=2), ahead=0)) as pieces:
+            for start, fresh in zip(starts, pieces, strict=True):
+                (values := np.concatenate([waiting, fresh])).sort(kind="stable")  # which only merges the two
+                is_last = start + step >= len(blocks)
+                ready = len(values) if is_last else np.searchsorted(values, blocks[start + step, 0], "right")
+                waiting = values[ready:]
+                yield values[:ready]
 
 
 def repeated_values(arrays: Iterable[np.ndarray]) -> Iterator[np.ndarray]:

@@ -73,7 +73,8 @@ class FileSetWriter:
 
     def write(self, groups: Iterable[_Group]) -> FileSet:
         with closing(self._encode(iter(groups))) as written:
-            files, chunks = zip(*ordered_map(self._seal, written, 1), strict=True)
+            # The encoding goes on while the disk catches up.
+            files, chunks = zip(*ordered_map(self._seal, written, 1, ahead=4), strict=True)
         sizes = np.sum([each["size"].sum(axis=0, dtype=np.int64) for each in chunks], axis=0).tolist()
         columns = tuple(
             StoredColumn(each.sql_name, each.type.value, bool(each.arraysize), size)
