@@ -27,9 +27,6 @@ class Driver:
     step: Step
     to_filter: Callable[[list[Any]], RowFilter]  # of the step's columns, as numpy arrays without NULLs
     most_rows: int  # with more, it is of no use
-    column: str  # the `sql_name` of the column that it narrows
-    labels: tuple[str, ...]  # the user's names for the tables that it reads
-    rows: float  # an estimate
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from operator import attrgetter
 from typing import Any, NamedTuple, TypeGuard
 
 from tapservice.adql.context import NOWHERE, Span
-from tapservice.metadata import Column, DataType, Table
+from tapservice.metadata import Column, DataType, SnapshotView, Table
 
 Value = bool | int | float | str | None
 # These differ only in how they were written, so GROUP BY takes one for the other.
@@ -31,6 +31,8 @@ class Origin(NamedTuple):
     def extent(self) -> tuple[float, float] | None:
         """The least and the greatest value, if they are known. A distribution does not count infinities."""
         values = self.column.distribution
+        if isinstance(self.table.storage, SnapshotView):  # it has the whole table's distributions, but not its count
+            return None
         is_whole = values and values.nulls + sum(values.counts) == self.table.row_count
         return (values.minimum, values.maximum) if values and is_whole else None
 

@@ -49,9 +49,7 @@ class StepPlanner:
         present = [build.predicate("is not null", each) for each in lookup.values]
         outputs = [Output("", each, each.meta, None) for each in lookup.values]
         select = Select(outputs=outputs, from_items=[*sources], where=conditions + present, distinct=True)
-        rows = max((estimates.rows_after_filters(each, conditions, self._rows) for each in sources), default=1)
-        labels = tuple(each.label for each in sources if each.label)
-        return Driver(self._step(select), lookup.to_filter, lookup.most_rows, lookup.column, labels, rows)
+        return Driver(self._step(select), lookup.to_filter, lookup.most_rows)
 
     def conditions_on(self, sources: set[TableRef], need: Need) -> list[Expr]:
         """Return those of a need's conditions that a step can test on these sources alone."""

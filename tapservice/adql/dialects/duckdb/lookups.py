@@ -20,7 +20,6 @@ _MOST_SPANS = 64  # each is tested against every row group
 class Lookup(NamedTuple):
     """A filter that depends on values from other tables or from subqueries."""
 
-    column: str  # the `sql_name` that it narrows
     values: tuple[Expr, ...]
     to_filter: Callable[[list[Any]], RowFilter]  # of one numpy array for each value; it must be picklable
     most_rows: int = 1_000_000
@@ -70,11 +69,11 @@ def lookups_for(limits: Sequence[tuple[Compared, str, Expr]]) -> Iterator[Lookup
     for operator in "<>":
         for compared, value in sides[operator][:_MOST_LIMITS]:
             if (compared, value) not in paired:
-                yield Lookup(compared.column, (value,), partial(_beyond, compared, operator), _MOST_COMPUTED)
+                yield Lookup((value,), partial(_beyond, compared, operator), _MOST_COMPUTED)
 
 
 def _lookup(compared: Compared, values: tuple[Expr, ...], to_filter: Callable[[list[Any]], RowFilter]) -> Lookup:
-    lookup = Lookup(compared.column, values, to_filter)
+    lookup = Lookup(values, to_filter)
     is_plain = not compared.operations and all(each.type.is_float == compared.type.is_float for each in values)
     return lookup if is_plain else lookup._replace(most_rows=_MOST_COMPUTED)
 

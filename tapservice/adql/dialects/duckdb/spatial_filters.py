@@ -23,4 +23,4 @@ def find_key_ranges(source: TableRef, conditions: Sequence[Expr]) -> Iterator[Ro
         else:
             column = key_column(search.target)
             to_filter = partial(filter_for_rows, search.kind.name, search.target.grid, column, search.keyless)
-            yield Lookup(column, search.parameters, to_filter, _MOST_SHAPES)
+            yield Lookup(search.parameters, to_filter, _MOST_SHAPES)
