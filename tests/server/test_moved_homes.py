@@ -4,8 +4,10 @@ import select
 import shutil
 import subprocess
 import tempfile
+from contextlib import suppress
 from pathlib import Path
 
+import psutil
 import pytest
 
 from tapservice.config import Config
@@ -77,8 +79,9 @@ def test_a_home_at_the_path_of_a_moved_one_keeps_its_servers_when_the_old_ones_s
         for start in (servers.database_url, servers.redis_url):
             start(new)
         for process in processes:
-            if "tapservice.embedded.server_daemon" in process.cmdline():
-                process.terminate()
+            with suppress(psutil.NoSuchProcess):  # a child of a server that has just been stopped
+                if "tapservice.embedded.server_daemon" in process.cmdline():
+                    process.terminate()
         wait_until(lambda: not alive(processes), what="the old servers to stop")
 
         assert base.is_listening(Path(servers.redis_address(new).partition("://")[2]))
