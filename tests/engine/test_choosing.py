@@ -13,10 +13,12 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.config import Config
 from tapservice.engine import executors
 from tapservice.engine.estimates import Cost
-from tapservice.engine.execution import plan_query
+from tapservice.engine.execution import plan_query, run_query
 from tapservice.engine.executors import Executor
+from tapservice.errors import QueryError
 from tapservice.metadata import Catalog
 from tapservice.metadata.storage import DualStorage, ParquetStorage
+from tests.engine.conftest import PARTICLES
 from tests.ingest.forests import grown_forest
 
 NEAR = "sim_in_sphere(p.x, p.y, p.z, h.x, h.y, h.z, 1) = 1"
@@ -102,6 +104,24 @@ def large(mixed, tmp_path_factory):
 )
 def test_the_engine_suits_the_query(large, text, engine):
     assert plan_query(text, large).executor.name == engine
+
+
+def test_postgres_answers_what_duckdb_was_chosen_for_and_refuses(large):
+    text = "SELECT COUNT(CAST(IIF(mass > 0, 'Jan 14 2021', '') AS TIMESTAMP)) FROM dual"  # a spelling of PostgreSQL's
+    assert plan_query(text, large).executor.name == "duckdb"
+
+    with run_query(text, large, seconds=60) as result:
+        assert (result.engine, [batch[0].to_pylist() for batch in result.batches]) == ("postgres", [[PARTICLES]])
+    with pytest.raises(QueryError, match="Jan 14 2021"), run_query(text, large, seconds=60, engine="duckdb"):
+        pass
+
+
+def test_a_fault_of_the_query_is_reported_when_both_engines_have_met_it(large):
+    text = "SELECT SUM(1 / (mass - mass)) FROM dual"
+    assert plan_query(text, large).executor.name == "duckdb"
+
+    with pytest.raises(QueryError, match="Division by zero"), run_query(text, large, seconds=60):
+        pass
 
 
 def test_a_row_limit_makes_a_download_small(large):

@@ -80,22 +80,3 @@ def test_the_command_takes_an_engine(cosmotap, mixed):
         in cosmotap("query", LOOK_UP, "--engine=DuckDB", "--format=votable").stdout
     )
     assert "spark is not set up" in cosmotap("query", LOOK_UP, "--engine", "spark", check=False).stderr
-
-
-# Only PostgreSQL reads this spelling of a date.
-TWICE = "mixed.dual AS a JOIN mixed.dual AS b USING (id)"
-DATES = f"SELECT COUNT(CAST(IIF(a.mass > 0, 'Jan 14 2021', '') AS TIMESTAMP)) FROM {TWICE}"
-
-
-def test_postgres_answers_what_duckdb_was_chosen_for_and_refuses(client, mixed):
-    [(chosen, *_), _] = rows_of(client.sync(f"EXPLAIN {DATES}"))
-    reply = client.sync(DATES)
-
-    assert (chosen, engine_of(reply)) == ("duckdb", "postgres")
-    assert rows_of(reply) == rows_of(client.sync("SELECT COUNT(*) FROM mixed.dual"))
-    assert "Jan 14 2021" in error_of(client.sync(DATES, engine="duckdb"))
-
-
-def test_a_fault_of_the_query_is_reported_whichever_engines_have_tried_it(query, mixed):
-    with pytest.raises(QueryError, match="Division by zero"):
-        query(f"SELECT SUM(1 / (a.mass - b.mass)) FROM {TWICE}")
