@@ -44,7 +44,7 @@ class MemoryStore:
     def _nothing(self, *arguments):
         return None
 
-    check_table = prepare = data_folder = can_extend = close = _nothing
+    check_table = prepare_discard = prepare = data_folder = can_extend = close = _nothing
 
 
 @pytest.fixture
