@@ -12,6 +12,7 @@ from tapservice.utils.names import unique_name
 SKY_KEY = Column("\0sky key", DataType.BIGINT, sql_name="sky_key")
 # Rebuilding a smaller table takes seconds, so it gains nothing from partitions.
 PARTITION_FROM_ROWS = 2_000_000
+ROW_GROUP_ROWS = 32_768  # in Parquet files
 GUESSED_BYTES = 24  # of a text or an array that has not been read yet
 
 _WIDTHS = {

@@ -5,9 +5,9 @@ import math
 from tapservice.adql.workload.model import Lookup, Read, Workload
 from tapservice.config import get_config
 from tapservice.engine.estimates import Cost
+from tapservice.store.layout import ROW_GROUP_ROWS
 
-GROUP_ROWS = 32_768  # as the store writes them
-FIRST_BATCH_ROWS = 4 * GROUP_ROWS
+FIRST_BATCH_ROWS = 4 * ROW_GROUP_ROWS
 
 # Seconds, fitted to the same queries as PostgreSQL's.
 _START = 0.015
@@ -76,4 +76,4 @@ def _rows_in_groups(lookup: Lookup, total: float) -> float:
         places = lookup.rows
     else:
         return total
-    return min(total, lookup.rows - total * math.expm1(-places * GROUP_ROWS / max(total, 1)))
+    return min(total, lookup.rows - total * math.expm1(-places * ROW_GROUP_ROWS / max(total, 1)))

@@ -6,10 +6,11 @@ from tapservice.adql import CompiledQuery
 from tapservice.adql.names import listing
 from tapservice.adql.scans import FEWEST_ROWS, Scan
 from tapservice.adql.workload.model import Read, Workload
-from tapservice.engine.duckdb.costs import FIRST_BATCH_ROWS, GROUP_ROWS, rows_read
+from tapservice.engine.duckdb.costs import FIRST_BATCH_ROWS, rows_read
 from tapservice.engine.estimates import PlannedRead, until_enough, value_bytes
 from tapservice.metadata import KEY_COLUMN, Table
 from tapservice.metadata.row_filters import columns_in
+from tapservice.store.layout import ROW_GROUP_ROWS
 from tapservice.store.parquet import reading
 
 
@@ -50,7 +51,7 @@ def _planned(read: Read, scan: Scan) -> PlannedRead:
         likely = min(rows, rows_read(read, read.lookups))
     if scan.ranking and rows >= FEWEST_ROWS:
         method += f"; fewer, if the first rows by {_names(table, [scan.ranking.column])[0]} lie in few row groups"
-        likely = min(likely, scan.ranking.count * GROUP_ROWS)
+        likely = min(likely, scan.ranking.count * ROW_GROUP_ROWS)
     if read.share < 1:
         method += until_enough(read)
         likely = min(likely, rows * read.share + (FIRST_BATCH_ROWS if table.in_parquet else 0))

@@ -17,12 +17,11 @@ from tapservice.formats.rows import Result, arrow_schema
 from tapservice.formats.writers import votable
 from tapservice.formats.writers.parquet import VOPARQUET_KEY
 from tapservice.metadata import Column, DataType
-from tapservice.store.layout import is_number
+from tapservice.store.layout import ROW_GROUP_ROWS, is_number
 from tapservice.store.parquet.manifest import CHUNK, FileSet, StoredColumn, StoredFile
 from tapservice.store.sorted_input import BatchSplitter
 from tapservice.utils.pipelines import ordered_map
 
-ROW_GROUP_ROWS = 32_768
 ROW_GROUP_BYTES = 16 * 2**20  # in memory, as is the next
 FILE_BYTES = 256 * 2**20
 FILE_CHUNKS = 512  # a look-up may parse a whole footer, in 2 µs for each column of each row group
