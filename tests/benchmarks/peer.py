@@ -61,11 +61,22 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         ours, theirs = measure(Path(folder))
     print(f"{'workload':<20}{'figure':<16}{'cosmotap':>10}{'DaCHS':>10}{'ratio':>8}{'target':>8}")
+    refusals = {
+        name: f"{service} failed: {figures['refused']}"
+        for service, workloads in (("DaCHS", theirs), ("cosmotap", ours))
+        for name, figures in workloads.items()
+        if "refused" in figures
+    }
     for name, (figure, target) in TARGETS.items():
+        if name in refusals:
+            print(f"{name:<20}{refusals[name]}")
+            continue
         own, peer = ours[name][figure], theirs[name][figure]
         ratio = own / peer if figure == "requests_per_s" else peer / own
         verdict = "" if ratio >= target and not ours[name].get("errors") else "  missed"
         print(f"{name:<20}{figure:<16}{own:>10.4g}{peer:>10.4g}{ratio:>8.1f}{target:>8}{verdict}")
+    if refusals:
+        sys.exit(f"These workloads were not compared: {', '.join(refusals)}")
 
 
 if __name__ == "__main__":
