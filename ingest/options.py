@@ -1,20 +1,18 @@
 """Defines and checks the options of a load, which come from the command line or a TOML description."""
 
 import math
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from ingest import meaning_options
 from tapservice.errors import InputError
 from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
-from tapservice.metadata import TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA, Simulation
+from tapservice.metadata import Simulation
+from tapservice.metadata.names import checked_name
 from tapservice.space.curves import CURVES
 from tapservice.store.draft import check_choice
 
-LONGEST_NAME = 63
 TIMES = ("aexp", "zred")
-_RESERVED = {name.lower() for name in (TAP_SCHEMA, UPLOAD_SCHEMA, USER_SCHEMA)}
 
 
 @dataclass(frozen=True)
@@ -82,18 +80,6 @@ class Options:
     def stated(self) -> dict[str, str]:
         """The options that say what the table means, where they were given."""
         return {key: text for key in meaning_options.KEYS if (text := getattr(self, key)) is not None}
-
-
-def checked_name(name: str, kind: str) -> str:
-    """Return the name of a simulation, table or column if queries can spell it without quotes."""
-    if not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]*", name) or len(name) > LONGEST_NAME:
-        raise InputError(
-            f"{name!r} cannot name a {kind}. Use a letter, then letters, digits and underscores, "
-            f"{LONGEST_NAME} at most."
-        )
-    if kind == "simulation" and (name.lower() in _RESERVED or name.lower().startswith(f"{USER_SCHEMA}_")):
-        raise InputError(f"The service keeps the name {name} for itself. Choose another for the simulation.")
-    return name
 
 
 def split_name(name: str) -> tuple[str, str]:

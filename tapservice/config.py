@@ -71,6 +71,10 @@ class Config(BaseModel):
     workers: int = Field(default=4, ge=1)
     parquet_dir: str = Field(default="", pattern=r"^([^:]*|/.*)$")
     scan_memory_mb: int | None = Field(default=None, ge=256)
+    trash_days: float = Field(default=3, ge=0, le=36_500)
+    publisher: str = ""
+    contact_email: str = ""
+    ivo_authority: str = ""
 
     @field_validator("upload_networks", mode="before")
     @classmethod

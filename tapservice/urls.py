@@ -10,7 +10,11 @@ admin.autodiscover()  # here and not at start-up, which every command would pay 
 
 urlpatterns = [
     path("", include("tapservice.tap.urls")),
+    path("", include("tapservice.vo.registry.urls")),  # before the pages, which would take its files for tables
+    path("", include("tapservice.vo.links.urls")),
+    path("", include("tapservice.vo.files.urls")),
     path("", include("tapservice.web.urls")),
+    path("", include("tapservice.web.citing.urls")),
     path("", include("tapservice.web.accounts.urls")),
     path("health", monitoring.health, name="health"),
     path("metrics", monitoring.metrics, name="metrics"),

@@ -12,7 +12,6 @@ from ingest.analysis.runner import result_folder, run_finders
 from ingest.analysis.workspace import locked_folder, snapshot_folders
 from ingest.finders.base import FinderOptions, FinderResults
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows
-from ingest.options import checked_name
 from ingest.trees.numbering import id_step
 from tapservice import store
 from tapservice.catalog import registry
@@ -20,6 +19,7 @@ from tapservice.catalog.models import TableRecord
 from tapservice.config import get_config
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
+from tapservice.metadata.names import checked_name
 from tapservice.progress import step
 
 _MADE_BY = "finder"  # the key in a table's provenance that names its finder

@@ -10,13 +10,13 @@ from django.db import transaction
 from ingest.excerpt import wording
 from ingest.excerpt.planning import TablePlan, matches_from, plan_tables
 from ingest.loader.appending import provenance_of_subset
-from ingest.options import checked_name
 from tapservice import progress, store
 from tapservice.adql.writers.regions import has_box_positions
 from tapservice.catalog import registry
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
+from tapservice.metadata.names import checked_name
 from tapservice.store import Staging
 from tapservice.store.layout import is_number
 from tapservice.store.protocol import KeyMatch, RowSelection

@@ -7,6 +7,7 @@ from dataclasses import replace
 from ingest.excerpt.planning import TablePlan
 from tapservice.adql.writers.regions import has_box_positions, region_volume
 from tapservice.metadata import Completeness, Example, Simulation, Table
+from tapservice.metadata.renaming import with_simulation_name
 from tapservice.units import as_typed
 
 _TABLE_FUNCTION = re.compile(r"\b(FROM|JOIN)\s+sim_(?!histories|series)\w+\s*\(", re.IGNORECASE)
@@ -32,6 +33,8 @@ def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulati
         title=f"Excerpt of {whole.title}" if whole.title else "",
         description=f"{notice}\n\nOf the whole: {whole.description}" if whole.description else notice,
         doi="",  # it names the whole; the citation stays
+        release=None,
+        published=None,
         examples=tuple(_adapted_example(each, whole, name, tables) for each in examples),
     )
 
@@ -60,11 +63,8 @@ def _percent(simulation: Simulation) -> str:
 
 
 def _adapted_example(example: Example, whole: Simulation, name: str, tables: Sequence[Table]) -> Example:
-    old = re.escape(whole.name)
-    known = "|".join(re.escape(each) for each in ("redshifts", *(table.name for table in tables)))
-    as_schema = rf"""(?<![\w.]){old}(?=["`]?\s*\.\.?\s*["`]?(?:{known})\d*\b)"""
-    query = re.sub(rf"{as_schema}|(?<='){old}(?=')", name, example.query, flags=re.IGNORECASE)
-    description = re.sub(rf"\b{old}\b", name, example.description)
+    example = with_simulation_name(example, whole.name, name, (table.name for table in tables))
+    query, description = example.query, example.description
     # A volume may be written as any number, so it cannot be put right.
     if _NORMALISED.search(query):
         caution = f"This excerpt holds {_percent(whole)} of the box: a density over the whole box comes out too low."

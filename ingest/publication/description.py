@@ -14,11 +14,12 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from ingest import meaning_options
 from ingest.loader.meaning import COLUMN_KEYS
-from ingest.options import TIMES, Options, checked_name
+from ingest.options import TIMES, Options
 from ingest.readers import READERS, TextOptions
 from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
 from tapservice.metadata import ROLES, Simulation, Snapshot
+from tapservice.metadata.names import checked_name
 from tapservice.space.curves import CURVES
 from tapservice.store.draft import STORAGE_CHOICES
 from tapservice.units import a_exponent_of, to_vounit

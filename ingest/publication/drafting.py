@@ -13,13 +13,13 @@ from ingest.loader.definition import define_table
 from ingest.loader.meaning import with_meaning
 from ingest.loader.roles import with_roles, with_times
 from ingest.loader.transforms import unprefixed_names, with_masses
-from ingest.options import LONGEST_NAME, checked_name
 from ingest.publication.description import CosmologySection, matching_files
 from ingest.readers import READERS, Header, open_source, read_header, run_conflict
 from ingest.readers.runs import merged_run
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
+from tapservice.metadata.names import LONGEST_NAME, checked_name
 from tapservice.units import as_typed
 from tapservice.utils.names import unique_name
 

@@ -57,9 +57,10 @@ class LoadedSimulation:
 class SimulationEntry:
     """A simulation's name and grants. Its tables are loaded later, so may be newer, and carry their own grants."""
 
-    def __init__(self, pk: int, name: str, grants: frozenset[Grant]) -> None:
+    def __init__(self, pk: int, name: str, release_of: str, grants: frozenset[Grant]) -> None:
         self.pk = pk
         self.name = name
+        self.release_of = release_of.lower()
         self.grants = grants
         self._loaded: LoadedSimulation | None = None
         self._reading = threading.Lock()
@@ -105,7 +106,8 @@ def _updated(old: _CatalogIndex | None) -> _CatalogIndex:
     grants = defaultdict(set)
     for record in tables.defer("spec", "relation"):
         grants[record.simulation_id].add(record.grant())
-    entries += [SimulationEntry(pk, name, frozenset(grants[pk])) for pk, name in simulations.values_list("pk", "name")]
+    for pk, name, release_of in simulations.values_list("pk", "name", "release_of"):
+        entries.append(SimulationEntry(pk, name, release_of, frozenset(grants[pk])))
     return _CatalogIndex(version, {each.name.lower(): each for each in sorted(entries, key=lambda each: each.name)})
 
 

@@ -78,6 +78,9 @@ class SimulationRecord(AccessFields):
     spec = models.JSONField()
     # The snapshots of restricted tables that were dropped or replaced. Each is hidden unless a visible table has it.
     withheld_snapshots = models.JSONField(default=list, editable=False)
+    # For a release: the simulation whose access it follows, and what that now calls the tables that it has renamed.
+    release_of = models.CharField(max_length=128, blank=True, default="", editable=False)
+    renamed_tables = models.JSONField(default=dict, editable=False)
 
     class Meta:
         verbose_name = "simulation"

@@ -35,8 +35,19 @@ class _VisibleCatalog(Catalog):
     def simulation_names(self) -> list[str]:
         return [entry.name for entry in self._entries.values() if self._admitting(entry.grants)]
 
+    def release_names(self, simulation: str) -> list[str]:
+        return [entry.name for entry in self._releases.get(simulation.lower(), ())]
+
+    def main_simulation_names(self) -> list[str]:
+        names = self.simulation_names()
+        live = {name.lower() for name in names if not self._entries[name.lower()].release_of}
+        reached = {each.name for key, own in self._releases.items() for each in (own if key in live else own[:-1])}
+        return [name for name in names if name not in reached]
+
     def tables_called(self, name: str) -> list[Table]:
-        found = [table for schema in self._schemas(self._given) if (table := schema.table(name))]
+        # A release must not make queries on its simulation ambiguous, so its tables need their full names.
+        schemas = [each for each in self._schemas(self._given) if not (each.simulation and each.simulation.release)]
+        found = [table for schema in schemas if (table := schema.table(name))]
         # TAP_SCHEMA.simulations came later than other tables of that name, and must not make queries on them ambiguous.
         others = [each for each in found if not each.schema.startswith(f"{USER_SCHEMA}_")]
         if not EMPTY_TAP_SCHEMA.table(name) or (others and name.lower() == SIMULATIONS.name):
@@ -61,6 +72,14 @@ class _VisibleCatalog(Catalog):
         if (own := self._admitted.get(grants)) is None:
             own = self._admitted[grants] = frozenset(each for each in grants if self._viewer.may_see(each, self._today))
         return own
+
+    @cached_property
+    def _releases(self) -> dict[str, list[SimulationEntry]]:
+        releases: dict[str, list[SimulationEntry]] = {}
+        visible = (each for each in self._entries.values() if each.release_of and self._admitting(each.grants))
+        for entry in sorted(visible, key=lambda each: each.pk):
+            releases.setdefault(entry.release_of, []).append(entry)
+        return releases
 
     @cached_property
     def _tap_schema(self) -> Schema:

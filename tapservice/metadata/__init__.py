@@ -8,7 +8,7 @@ from tapservice.metadata.catalogs import Catalog, Schema
 from tapservice.metadata.columns import Column, DataType, Distribution
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
 from tapservice.metadata.params import Param
-from tapservice.metadata.simulations import Example, Simulation, Snapshot
+from tapservice.metadata.simulations import Example, Release, Simulation, Snapshot
 from tapservice.metadata.storage import (
     ArrowFile,
     DualStorage,

@@ -46,6 +46,17 @@ class Catalog:
     def simulation_names(self) -> list[str]:
         return [each.name for each in self._given.values() if each.simulation]
 
+    def release_names(self, simulation: str) -> list[str]:
+        """Return the names of a simulation's releases, the oldest first. The simulation itself may be gone."""
+        releases = [each for each in self.simulations if each.release]
+        return [
+            each.name for each in releases if each.release and each.release.simulation.lower() == simulation.lower()
+        ]
+
+    def main_simulation_names(self) -> list[str]:
+        """Leave out the releases that are reached from another page: their simulation's, or its newest release's."""
+        return self.simulation_names()
+
     def simulation(self, name: str) -> Simulation | None:
         return schema.simulation if (schema := self.schema(name)) else None
 

@@ -1,6 +1,7 @@
-"""Defines a simulation: its box, cosmology, snapshots and example queries."""
+"""Defines a simulation: its box, cosmology, snapshots, credits and example queries."""
 
 from dataclasses import dataclass
+from datetime import date, datetime
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,19 @@ class Example:
 
 
 @dataclass(frozen=True)
+class Release:
+    """Says of a simulation that it is a frozen state of another."""
+
+    simulation: str  # the name that the other has now; it may have been dropped
+    label: str
+    made: datetime
+    note: str = ""
+    simulation_doi: str = ""  # the other's, at that time
+    withdrawn: datetime | None = None
+    reason: str = ""  # for the withdrawal
+
+
+@dataclass(frozen=True)
 class Simulation:
     name: str
     title: str = ""
@@ -50,3 +64,14 @@ class Simulation:
     region: tuple[float, ...] = ()  # an excerpt's x0, y0, z0, x1, y1, z1, in the unit of `box_size`
     # While a correction of the box has reached only some tables, there is no `box_size`, and this tells users why.
     box_dispute: str = ""
+    orcids: tuple[tuple[str, str], ...] = ()  # one of `authors`, and an ORCID iD such as 0000-0002-1825-0097
+    subjects: tuple[str, ...] = ()
+    licence_uri: str = ""
+    created: date | None = None  # when the data were made
+    published: date | None = None  # when they were first made available
+    release: Release | None = None  # then `doi` is the release's own, or empty
+
+    @property
+    def cited_doi(self) -> str:
+        """The DOI to cite: its own, or for a release without one, that of its simulation."""
+        return self.doi or (self.release.simulation_doi if self.release else "")

@@ -23,6 +23,8 @@ class PostgresStorage:
 
     relation: str  # its name, with the schema
     remote_partitions: tuple[Partition, ...] = ()
+    # If given, only these snapshots are the table's. A release shares its relation with a table that may gain more.
+    only_snapshots: tuple[int, ...] = ()
     kind: Literal["postgres"] = field(default="postgres", repr=False)
 
     def relation_with(self, snapshots: Collection[int]) -> str:

@@ -72,6 +72,7 @@ class Table:
     # rows it holds. They give access to nothing, since they are looked up in the caller's catalogue.
     source_simulation: str = ""
     source_table: str = ""
+    checksum: str = ""  # of its rows, in any order and storage; empty for a table that an earlier version stored
 
     @property
     def qualified_name(self) -> str:

@@ -36,6 +36,9 @@ USER_CHAPTERS = (
     "mocks",
     "engines",
     "results",
+    "citing",
+    "links",
+    "files",
     "accounts",
     "multidark",
 )

@@ -8,21 +8,18 @@ import numpy as np
 import pytest
 from django.urls import URLResolver, get_resolver, resolve
 
+from tapservice import store
 from tapservice.accounts.models import SavedQuery
 from tapservice.metadata import Example, ForeignKey, Simulation, TableKind
 from tests.accounts.people import new_person
+from tests.accounts.routes import citing, files, links, registry
+from tests.accounts.routes.statuses import ALL, CALLERS, GROUP, GROUP_QUERY, OWNER, SIGNED_IN
 from tests.client import CSRF, Client
 from tests.publishing import publish
 
 # Each stands only in what is hidden: a title, a column, a value, a row count, a user's table, query and job.
 SECRETS = re.compile(r"secret(title|column|example|table|query|run)|987654321|\b4,?321\b")
 HIDDEN_NAMES = re.compile("strongroom|annex")
-CALLERS = ("anonymous", "owner", "other", "member")
-ALL = (200, 200, 200, 200)
-GROUP = (404, 200, 404, 200)
-GROUP_QUERY = (400, 200, 400, 200)
-OWNER = (403, 200, 403, 403)
-SIGNED_IN = (302, 200, 200, 200)
 ASK = "LANG=ADQL&FORMAT=csv&QUERY="
 DEFINITION = "<table><column><name>x</name><dataType>int</dataType></column></table>"
 
@@ -97,6 +94,11 @@ MATRIX = [
     ("GET /sim/porch/halos", ALL),
     ("GET /sim/porch/halos/1", ALL),
     ("GET /sim/porch/annex", GROUP),
+    ("GET /sim/porch_dr1", ALL),
+    ("GET /sim/porch_dr1/annex", GROUP),
+    ("GET /sim/strongroom_dr1", GROUP),
+    (f"GET /tap/sync?{ASK}SELECT * FROM strongroom_dr1.halos", GROUP_QUERY),
+    (f"GET /tap/sync?{ASK}SELECT * FROM porch_dr1.annex", GROUP_QUERY),
     ("GET /sim/strongroom", GROUP),
     ("GET /sim/strongroom/halos", GROUP),
     ("GET /sim/strongroom/halos/1", GROUP),
@@ -118,6 +120,7 @@ MATRIX = [
     ("GET /account/share/{job}", (302, 200, 403, 403)),
     ("GET /account/register", ALL),
     ("GET /account/reset", (403, 403, 403, 403)),
+    *(case for area in (citing, files, links, registry) for case in area.MATRIX),
 ]
 # These take only a browser's session, or no account at all, so a user's token neither opens nor closes them.
 SESSION_ONLY = [
@@ -150,6 +153,9 @@ def world(service):
     publish_halos("porch.annex", Simulation("porch", examples=examples), secret=True, stored_in="both")
     publish_halos("strongroom.particles", None, secret=True, stored_in="parquet")
     publish_halos("porch.halos", None, secret=False, foreign_keys=(ForeignKey(("id",), "annex", ("id",)),))
+    links.prepare(publish_halos)
+    for name in ("strongroom", "porch"):
+        store.release(name, "dr1")
     owner, revoked = new_person(service, "keyholders"), new_person(service, "keyholders")
     revoked.user.tokens.all().delete()
     for name in ("secrettable", "spare"):
@@ -166,6 +172,7 @@ def world(service):
         "owner": owner.client,
     }
     names = {"owner": owner.name, "tap": service.tap, "job": jobs[0][-32:], "spare_job": jobs[1][-32:]}
+    names |= citing.prepare(owner)
     return SimpleNamespace(url=service.url, clients=clients, names=names)
 
 

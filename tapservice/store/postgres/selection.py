@@ -7,6 +7,7 @@ from dataclasses import replace
 import pyarrow as pa
 
 from tapservice.adql import compile_query
+from tapservice.adql.dialects.postgres.storage import table_sql
 from tapservice.adql.names import listed_name
 from tapservice.adql.writers.regions import region_test
 from tapservice.db.copy_out import stream_batches
@@ -50,7 +51,7 @@ class PostgresSelection:
         own, other = self._relation(table), self._relation(match.other)
         for relation, source, names in ((own, table, match.columns), (other, match.other, match.other_columns)):
             self._session.run(f"ANALYZE {relation} ({column_list(source, set(names))})")
-        in_whole, in_selection = _exists(table, match, match.other.postgres.relation), _exists(table, match, other)
+        in_whole, in_selection = _exists(table, match, table_sql(match.other)), _exists(table, match, other)
         return self._count(f"SELECT count(*) FROM {own} AS t WHERE NOT {in_selection} AND {in_whole}")
 
     def batches(self, table: Table) -> Iterator[pa.RecordBatch]:
@@ -88,7 +89,7 @@ class PostgresSelection:
 
 
 def _select_all(table: Table) -> str:
-    return f"SELECT {comma_list(each.sql_name for each in table.columns)} FROM {table.postgres.relation} AS t"
+    return f"SELECT {comma_list(each.sql_name for each in table.columns)} FROM {table_sql(table)} AS t"
 
 
 def _exists(table: Table, match: KeyMatch, relation: str) -> str:

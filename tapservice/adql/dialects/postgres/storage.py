@@ -15,6 +15,9 @@ def table_sql(table: Table) -> str:
         case SnapshotView(snapnum=snapnum), PostgresStorage() as base:
             column = table.column(table.roles["snapshot"]).sql_name
             return f"(SELECT * FROM {base.relation_with([snapnum])} AS whole WHERE {column} = {snapnum})"
+        case _, PostgresStorage(relation, _, numbers) if numbers:
+            column, listed = table.column(table.roles["snapshot"]).sql_name, ", ".join(map(str, numbers))
+            return f"(SELECT * FROM {relation} AS whole WHERE {column} IN ({listed}))"
         case _, PostgresStorage(relation):
             return relation
         case InlineRows() as rows, _:

@@ -1,0 +1,1 @@
+"""Serves DataLink and cone search."""

@@ -1,0 +1,1 @@
+"""Describes the service and its simulations to registries."""

@@ -1,0 +1,1 @@
+"""Serves the permanent pages of cited queries."""

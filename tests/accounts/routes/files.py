@@ -1,0 +1,3 @@
+"""The routes of tables' files, in the access matrix."""
+
+MATRIX = []
