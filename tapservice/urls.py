@@ -10,7 +10,8 @@ admin.autodiscover()  # here and not at start-up, which every command would pay 
 
 urlpatterns = [
     path("", include("tapservice.tap.urls")),
-    path("", include("tapservice.vo.registry.urls")),  # before the pages, which would take its files for tables
+    path("", include("tapservice.vo.credits.urls")),  # before the pages, which would take its files for tables
+    path("", include("tapservice.vo.registry.urls")),
     path("", include("tapservice.vo.links.urls")),
     path("", include("tapservice.vo.files.urls")),
     path("", include("tapservice.web.urls")),

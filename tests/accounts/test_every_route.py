@@ -12,7 +12,7 @@ from tapservice import store
 from tapservice.accounts.models import SavedQuery
 from tapservice.metadata import Example, ForeignKey, Simulation, TableKind
 from tests.accounts.people import new_person
-from tests.accounts.routes import citing, files, links, registry
+from tests.accounts.routes import citing, credits, files, links, registry
 from tests.accounts.routes.statuses import ALL, CALLERS, GROUP, GROUP_QUERY, OWNER, SIGNED_IN
 from tests.client import CSRF, Client
 from tests.publishing import publish
@@ -120,7 +120,7 @@ MATRIX = [
     ("GET /account/share/{job}", (302, 200, 403, 403)),
     ("GET /account/register", ALL),
     ("GET /account/reset", (403, 403, 403, 403)),
-    *(case for area in (citing, files, links, registry) for case in area.MATRIX),
+    *(case for area in (citing, credits, files, links, registry) for case in area.MATRIX),
 ]
 # These take only a browser's session, or no account at all, so a user's token neither opens nor closes them.
 SESSION_ONLY = [

@@ -1,0 +1,3 @@
+"""The routes of DataCite records, BibTeX and the sitemap, in the access matrix."""
+
+MATRIX = []
