@@ -2,6 +2,7 @@
 
 import difflib
 import os
+import re
 import secrets
 import tempfile
 import tomllib
@@ -25,6 +26,12 @@ _SECRET_FORMATS = {
     "parquet_dir": "a folder that every machine of the service mounts, and not a URL",
     "mail_url": "smtp://, smtps:// or smtp+starttls://, then USER:PASSWORD@HOST:PORT, with signs such as / as %2F",
 }
+_PLAIN_FORMATS = {
+    "publisher": "your institution's name on one line, such as Example Observatory",
+    "contact_email": "one address and no name, such as data@example.org",
+    "ivo_authority": "three or more letters, digits, dots and dashes and no slash, such as org.example.sims",
+}
+_REGISTRY_SETTINGS = ("publisher", "contact_email", "ivo_authority", "public_url")
 
 PostgresUrl = Annotated[str, Field(pattern=r"^postgres(ql)?://")]
 ShardName = Annotated[str, Field(pattern=r"^[a-z][a-z0-9_]{0,39}$")]
@@ -72,9 +79,19 @@ class Config(BaseModel):
     parquet_dir: str = Field(default="", pattern=r"^([^:]*|/.*)$")
     scan_memory_mb: int | None = Field(default=None, ge=256)
     trash_days: float = Field(default=3, ge=0, le=36_500)
-    publisher: str = ""
-    contact_email: str = ""
-    ivo_authority: str = ""
+    publisher: str = Field(default="", pattern=r"^[^\x00-\x1f\x7f]*$")
+    contact_email: str = Field(default="", pattern=r"^([^\x00-\x20@<>:,]+@([\w-]+\.)+[\w-]+)?$")
+    ivo_authority: str = Field(default="", pattern=r"^([A-Za-z0-9][A-Za-z0-9._~-]{2,254})?$")
+
+    @field_validator("publisher", "contact_email", mode="before")
+    @classmethod
+    def _strip(cls, value: Any) -> Any:
+        return value.strip() if isinstance(value, str) else value
+
+    @field_validator("ivo_authority", mode="before")
+    @classmethod
+    def _bare_authority(cls, value: Any) -> Any:
+        return re.sub(r"(?i)^ivo://([^/]+)/?$", r"\1", value.strip()) if isinstance(value, str) else value
 
     @field_validator("upload_networks", mode="before")
     @classmethod
@@ -109,6 +126,14 @@ class Config(BaseModel):
     @property
     def shards(self) -> dict[str, str]:
         return dict(self.shard_urls)
+
+    @property
+    def missing_for_registry(self) -> list[str]:
+        return [key for key in _REGISTRY_SETTINGS if not getattr(self, key)]
+
+    @property
+    def has_registry(self) -> bool:
+        return not self.missing_for_registry
 
     @property
     def results_are_in_s3(self) -> bool:
@@ -206,4 +231,6 @@ def _explain(problem: Any, file: Path, overrides: dict[str, str]) -> str:
     source = PREFIX + key.upper() if key in overrides else f"{file}, key {key}"
     if key in _SECRET_FORMATS:
         return f"{source}: give {_SECRET_FORMATS[key]}."
+    if key in _PLAIN_FORMATS:
+        return f"{source}: give {_PLAIN_FORMATS[key]}. It is {problem['input']!r}."
     return f"{source}: {problem['msg']}, but it is {problem['input']!r}."
