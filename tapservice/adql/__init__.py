@@ -44,6 +44,13 @@ class BoundQuery:
     def calls(self) -> tuple[TableCall, ...]:
         return self.script.calls
 
+    @property
+    def simulations(self) -> tuple[str, ...]:
+        """The names of those that its tables belong to or were made from, and of those that functions are given."""
+        catalog = self.context.catalog
+        of_tables = [found.name for table in self.script.tables if (found := catalog.simulation_of(table))]
+        return tuple(dict.fromkeys([*of_tables, *(name for name, _ in self.context.named_simulations)]))
+
     def argument(self, name: str, parameter: str, *, counted: bool = False) -> "BoundQuery":
         """Return a query that is given to a table function, or one that counts its rows."""
         query = next(each for each in self.calls if each.table.name == name).queries[parameter]
@@ -138,6 +145,7 @@ def translate(bound: BoundQuery, dialect: Dialect) -> CompiledQuery:
         layout=bound.layout,
         scans=emitter.scans(),
         reading=emitter.reading_plan(),
+        simulations=bound.simulations,
     )
 
 

@@ -31,6 +31,8 @@ class Context:
     aliases: int = 0
     # Where sim_volume names each simulation. Its result is a constant, which cannot say so itself.
     volumes: dict[str, Span] = field(default_factory=dict)
+    # Where a function is given each simulation's name, which leaves no trace in the tree either.
+    named_simulations: list[tuple[str, Span]] = field(default_factory=list)
 
     def position(self, span: Span) -> tuple[int, int, int]:
         """Return the line, column and length of a span."""

@@ -23,3 +23,4 @@ class CompiledQuery:
     layout: Table  # the roles, box, keys and meaning that the result would have as a table
     scans: tuple[Scan, ...] = ()
     reading: ReadingPlan = field(default_factory=ReadingPlan)
+    simulations: tuple[str, ...] = ()  # the names of those that it consults, through a table or a function

@@ -129,6 +129,7 @@ class CallArguments:
 
     def simulation(self, parameter: str) -> Simulation:
         if found := self.catalog.simulation(name := self.text(parameter)):
+            self.context.named_simulations.append((found.name, self.spans[parameter]))
             return found
         close = [f"'{each}'" for each in names.nearest(name, self.catalog.simulation_names())]
         raise self.error(f"There is no simulation '{name[:80]}'.{names.suggestion(close)}", parameter)

@@ -15,6 +15,7 @@ def named_simulation(call: Invocation, index: int = 0) -> Simulation:
     name = call.string(index, "a simulation's name")
     catalog = call.context.catalog
     if simulation := catalog.simulation(name):
+        call.context.named_simulations.append((simulation.name, call.args[index].span))
         return simulation
     close = [f"'{each}'" for each in names.nearest(name, catalog.simulation_names())]
     raise call.error(f"There is no simulation '{name[:80]}'.{names.suggestion(close)}", call.args[index])
