@@ -1,6 +1,7 @@
 """Reads a request's parameters and uploaded files, following DALI's rules."""
 
 import re
+from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import IO
@@ -36,11 +37,14 @@ def all_values(request: HttpRequest) -> dict[str, list[str]]:
     return values
 
 
-def read_parameters(request: HttpRequest) -> dict[str, str]:
-    """Return one value for each parameter. Uploads accumulate, and of several formats the first wins."""
+def read_parameters(request: HttpRequest, single: Collection[str] = ()) -> dict[str, str]:
+    """Return one value for each parameter. Uploads accumulate, and of several formats the first wins.
+
+    `single` names more that may not be given twice.
+    """
     parameters = {}
     for name, given in all_values(request).items():
-        if len(given) > 1 and SINGLE_VALUED.fullmatch(name):
+        if len(given) > 1 and (name in single or SINGLE_VALUED.fullmatch(name)):
             raise CosmotapError(f"The parameter {name[:80].upper()} is given {len(given)} times. Give it once.")
         parameters[name] = ";".join(given) if name == "upload" else given[0]
     if "runid" in parameters:

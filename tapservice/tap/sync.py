@@ -1,7 +1,7 @@
 """Answers synchronous queries: TAP's /sync, and /MyDB, the route for wget that MultiDark and Millennium offer."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
@@ -14,6 +14,7 @@ from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.cancellation import disconnect_check
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
+from tapservice.metadata import Column
 from tapservice.tap.downloads import buffering_check, send_result, set_download_headers
 from tapservice.tap.endpoints import endpoint, votable_error_response
 from tapservice.tap.parameters import read_parameters, read_parts
@@ -23,7 +24,7 @@ logger = logging.getLogger(__name__)
 
 @endpoint("GET", "POST", on_error=votable_error_response)
 def sync(request: HttpRequest, caller: Caller) -> HttpResponseBase:
-    return _run_query(request, caller, with_saved_query(read_parameters(request), caller))
+    return answer_query(request, caller, with_saved_query(read_parameters(request), caller))
 
 
 def _millennium_error_response(message: str) -> HttpResponse:
@@ -36,10 +37,16 @@ def millennium(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     if parameters.get("action", "doQuery").lower() != "doquery" or not parameters.get("sql", "").strip():
         raise CosmotapError("Write /MyDB?action=doQuery&SQL= and then the query.")
     translated = {"lang": "ADQL", **parameters, "query": parameters["sql"], "responseformat": "millennium"}
-    return _run_query(request, caller, translated)
+    return answer_query(request, caller, translated)
 
 
-def _run_query(request: HttpRequest, caller: Caller, parameters: Mapping[str, str]) -> HttpResponseBase:
+def answer_query(
+    request: HttpRequest,
+    caller: Caller,
+    parameters: Mapping[str, str],
+    describe: Callable[[tuple[Column, ...]], tuple[Column, ...]] = lambda columns: columns,
+) -> HttpResponseBase:
+    """Run the query in TAP's `parameters`. `describe` may change what the reply says of its columns."""
     query = read_request(parameters)
     format = query.format
     if "runid" in parameters:
@@ -50,6 +57,7 @@ def _run_query(request: HttpRequest, caller: Caller, parameters: Mapping[str, st
         result = resources.enter_context(
             open_result(query, read_parts(request), caller, limit, disconnect_check(request))
         )
+        result.columns = describe(result.columns)
         result.on_buffered = buffering_check(request, resources, caller.limits.results_mb)
         may_overflow = row_limit(query) is not None and not result.is_whole
         gzip_file = wants_gzip_file(parameters, format)
