@@ -19,6 +19,7 @@ from tapservice.catalog.models import (
 )
 from tapservice.errors import CosmotapError
 from tapservice.metadata import ParquetStorage, Simulation, Table
+from tapservice.metadata.credits import first_loaded
 
 
 def lock() -> None:
@@ -49,7 +50,9 @@ def save_simulation(simulation: Simulation) -> Simulation:
         if retained := KeptAccess.find(simulation.name):
             record.set_grant(retained.grant())
             retained.delete()
-    simulation = replace(simulation, name=record.name)
+    known = record.simulation() if record.pk else simulation
+    tables = (each.table() for each in (record.tables.all() if record.pk else ()))
+    simulation = replace(simulation, name=record.name, loaded=known.loaded or first_loaded(tables) or utc_today())
     record.spec = to_json(simulation)
     record.save()
     return simulation

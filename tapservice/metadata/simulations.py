@@ -1,6 +1,6 @@
 """Defines a simulation: its box, cosmology, snapshots, credits and example queries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import date, datetime
 
 
@@ -70,6 +70,7 @@ class Simulation:
     created: date | None = None  # when the data were made
     published: date | None = None  # when they were first made available
     release: Release | None = None  # then `doi` is the release's own, or empty
+    loaded: date | None = field(default=None, compare=False)  # when it first entered the catalogue
 
     @property
     def cited_doi(self) -> str:
