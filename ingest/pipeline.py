@@ -13,7 +13,7 @@ from ingest.loader.warnings import rows_in_words
 from ingest.options import Options, split_name
 from ingest.report import Report, audience
 from ingest.spill import ScratchSpace
-from tapservice.catalog import granting, registry
+from tapservice.catalog import granting, registry, releases
 from tapservice.catalog.access import OPERATOR, utc_today
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
@@ -29,6 +29,7 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
     started = time.monotonic()
     simulation, table = split_name(name)
     options = Options(**settings)
+    releases.refuse_release(simulation, "nothing was loaded")
     if not dry_run:
         sweep()
     with Staging() as staging, ScratchSpace() as scratch:

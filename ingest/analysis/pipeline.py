@@ -14,7 +14,7 @@ from ingest.finders.base import FinderOptions, FinderResults
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows
 from ingest.trees.numbering import id_step
 from tapservice import store
-from tapservice.catalog import registry
+from tapservice.catalog import registry, releases
 from tapservice.catalog.models import TableRecord
 from tapservice.config import get_config
 from tapservice.errors import InputError
@@ -44,6 +44,7 @@ def analyse(
 ) -> AnalysisResult:
     """Publish the tables that `plan` asks for. What `simulation` leaves unset comes from the snapshots."""
     checked_name(simulation.name, "simulation")
+    releases.refuse_release(simulation.name, "nothing was analysed")
     options = options or FinderOptions()
     simulation = store.merge_simulation(replace(inputs.run, name=simulation.name), simulation)
     former, _ = _check_conflicts(simulation, plan, overwrite)  # now, and not only after hours of work

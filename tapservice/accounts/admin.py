@@ -172,7 +172,7 @@ class TableAdmin(_AccessAdmin):
     readonly_fields = ("visible_to",)
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[TableRecord]:
-        return TableRecord.objects.filter(owner=None)
+        return TableRecord.objects.filter(simulation__release_of="")  # the access of a release follows
 
 
 @admin.register(SimulationRecord)
@@ -181,6 +181,9 @@ class SimulationAdmin(_AccessAdmin):
     fields = ("access", "public_on", "every_table", "its_tables")
     readonly_fields = ("its_tables",)
     subject = "Tables that have the access of {} are"
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[SimulationRecord]:
+        return SimulationRecord.objects.filter(release_of="")
 
     def its_tables(self, record: SimulationRecord) -> str:
         rows = ((each, self.visible_to(each)) for each in record.tables.order_by("pk"))

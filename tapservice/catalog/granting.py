@@ -14,6 +14,7 @@ from functools import reduce
 from django.contrib.auth.models import Group
 from django.db import transaction
 
+from tapservice.catalog import releases
 from tapservice.catalog.access import PUBLIC, REGISTERED, Grant, utc_today
 from tapservice.catalog.models import AccessFields, KeptAccess, SimulationRecord, TableRecord
 from tapservice.errors import CosmotapError
@@ -50,12 +51,44 @@ def access_records(simulation: str) -> list[TableRecord | KeptAccess]:
 
 
 def set_grants(wanted: Iterable[tuple[AccessFields, Grant]]) -> list[str]:
-    changes = [(record, record.grant(), grant) for record, grant in wanted if record.grant() != grant]
+    """Set these grants. A released table that had its live table's gets the new one, and any other is only narrowed."""
+    today, stated = utc_today(), dict(wanted)
+    followed = {
+        each: grant if each.grant() == record.grant() else each.grant().intersection(grant, today)
+        for record, grant in stated.items()
+        if record.grant() != grant
+        for each in _followers(record)
+        if each not in stated
+    }
+    changes = [(each, each.grant(), grant) for each, grant in (stated | followed).items() if each.grant() != grant]
     for record, _, grant in changes:
         record.set_grant(grant)
         record.save()
     tables = (each for each in changes if not isinstance(each[0], SimulationRecord))
     return _opening_notes((str(record), old, new) for record, old, new in tables)
+
+
+def narrow_releases(simulation: str, table: str, grant: Grant) -> list[str]:
+    """Restrict the released tables as one that was just loaded. Their rows are not its rows, so none is opened."""
+    today, notes = utc_today(), []
+    for each in releases.followers(simulation, table):
+        if (narrowed := each.grant().intersection(grant, today)) != each.grant():
+            set_grants([(each, narrowed)])
+            notes.append(f"The released table {each} is now visible to {narrowed.describe(today)}.")
+        if not narrowed.covers(grant, today):
+            notes.append(
+                f"A load opens no release, so {each} is more restricted than {simulation}.{table}. "
+                f"`cosmotap access {simulation}.{table} A` sets both."
+            )
+    return notes
+
+
+def _followers(record: AccessFields) -> list[TableRecord | KeptAccess]:
+    if isinstance(record, KeptAccess) and record.name:
+        return releases.followers(record.simulation, record.name)
+    if isinstance(record, TableRecord) and record.simulation:
+        return releases.followers(record.simulation.name, record.name)
+    return []
 
 
 def grants_for_load(simulation: str, names: Sequence[str], access: str | None) -> tuple[list[Grant], list[str]]:

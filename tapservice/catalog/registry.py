@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
 
-from tapservice.catalog import access_history, granting
+from tapservice.catalog import access_history, granting, releases
 from tapservice.catalog.access import Grant, utc_today
 from tapservice.catalog.models import (
     AccessFields,
@@ -45,6 +45,7 @@ def get_table(simulation: str, name: str) -> Table | None:
 
 def save_simulation(simulation: Simulation) -> Simulation:
     """Create or overwrite a simulation's description. An existing one keeps its spelling and its access."""
+    releases.refuse_release(simulation.name, "nothing was changed")
     if (record := simulation_record(simulation.name)) is None:
         record = SimulationRecord(name=simulation.name)
         if retained := KeptAccess.find(simulation.name):
@@ -123,13 +124,18 @@ def _withhold_snapshots(parent: SimulationRecord, snapshots: set[int]) -> None:
 
 def set_access(simulation: str, table: str | None, access: str, public_on: date | None = None) -> list[str]:
     """Set who may see one table, or every table of a simulation, future ones included, and note what that opens."""
+    if release := releases.release_record(simulation):
+        live = release.release_of + (f".{release.renamed_tables.get(table.lower(), table)}" if table else "")
+        raise CosmotapError(f"Who may see the release {release.name} follows {live}. Run `cosmotap access {live} A`.")
+    # The releases outlive a drop, and their access can still be set under the name that they follow.
     record = simulation_record(simulation) if table is None else table_record(simulation, table)
-    if record is None:
+    if not (released := releases.followers(simulation, table)) and record is None:
         name = simulation if table is None else f"{simulation}.{table}"
         raise CosmotapError(f"{name} is not published. `cosmotap tables` lists what is.")
     notes, grant = granting.notes_on_new_groups(access), granting.grant_named(access, public_on)
-    records: list[AccessFields] = [record, *(granting.access_records(simulation) if table is None else ())]
-    return notes + granting.set_grants((each, grant) for each in records)
+    named = record or KeptAccess.find(simulation, table or "")
+    records = [named, *(granting.access_records(simulation) if table is None else ()), *released]
+    return notes + granting.set_grants((each, grant) for each in records if each)
 
 
 def copy_access(source: str, copy: str) -> None:
@@ -141,6 +147,11 @@ def copy_access(source: str, copy: str) -> None:
     pairs: list[tuple[AccessFields, AccessFields]] = [(parent, source_record)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
     granting.set_grants((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
+
+
+def tables_in(relation: str) -> list[Table]:
+    """Return the tables whose rows lie in this relation: one, and those of its releases."""
+    return [each.table() for each in TableRecord.objects.filter(relation=relation)]
 
 
 def relations_in_use() -> set[str]:

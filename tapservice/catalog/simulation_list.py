@@ -41,6 +41,7 @@ SIMULATIONS = Table(
         _text("authors", "meta.bib.author", "Its authors, with semicolons between them"),
         _text("citation", "meta.bib", "What to cite"),
         _text("description", "meta.note", "What it is"),
+        _text("release", "meta.version", "Its label if it is a frozen release, and NULL for a live simulation"),
     ),
     description="The simulations of this service, with their boxes and cosmologies. What is not known is NULL.",
 )
@@ -61,6 +62,7 @@ def simulation_rows(schema: Schema) -> RowBlock:
         "synthetic": int(run.synthetic),
         "excerpt": int(bool(run.region)),
         "authors": "; ".join(run.authors),
+        "release": run.release and run.release.label,
     }
     values = (computed[each.name] if each.name in computed else getattr(run, each.name) for each in SIMULATIONS.columns)
     return RowBlock((tuple(None if each == "" else each for each in values),))

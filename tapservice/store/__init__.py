@@ -11,7 +11,7 @@ if TYPE_CHECKING:
     from tapservice.store.placement import Placement, choice_for, estimate_bytes
     from tapservice.store.postgres.shards import check_shards, shard_is_up
     from tapservice.store.postgres.tree_statistics import backfill_tree_statistics
-    from tapservice.store.releasing import release
+    from tapservice.store.releasing import amend_release, release, withdraw
     from tapservice.store.removal import drop, sweep
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
@@ -26,7 +26,7 @@ _MODULES = {
     "placement": "Placement choice_for estimate_bytes",
     "postgres.shards": "check_shards shard_is_up",
     "postgres.tree_statistics": "backfill_tree_statistics",
-    "releasing": "release",
+    "releasing": "amend_release release withdraw",
     "removal": "drop sweep",
     "simulations": "merge_simulation",
     "staging": "Staging",

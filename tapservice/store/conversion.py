@@ -1,7 +1,7 @@
 """Moves published tables to another storage, while they are being queried."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from django.db import transaction
 
@@ -37,7 +37,7 @@ def convert(
     conversions = []
     for each, choice in zip(tables, choices, strict=True):
         with Staging() as staging:
-            before = staging.reserve(each.schema, each.name) or each
+            before = staging.hold(each.schema, each.name) or each
             is_wanted = choice and needs_conversion(before, choice)
             conversions.append(_commit(staging, before, staging.convert(before, storage) if is_wanted else before))
         report(conversions[-1])
@@ -61,6 +61,8 @@ def _commit(staging: Staging, before: Table, after: Table) -> Conversion:
     if after is before:
         return Conversion(before, before, record.size_bytes)
     location, size = staging.prepare_commit(after, record), staging.size(after)
+    if record.simulation and record.simulation.release_of:  # results and citations state its version
+        after = replace(after, version=before.version)
     return Conversion(before, registry.save_table(after, location=location, size_bytes=size), size)
 
 

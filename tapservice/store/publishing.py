@@ -72,6 +72,7 @@ class Publication:
                 each.table, location=each.location, grant=grant, size_bytes=each.size_bytes, replaces=not each.base
             )
             published.append(table)
+            access_notes += granting.narrow_releases(table.schema, table.name, grant)
         successors = {each.table.name.lower(): each.table for each in self.staged}
         for name, old in current.items():
             if self.drop_others or name in successors:

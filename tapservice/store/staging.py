@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from functools import partial
 
-from tapservice.catalog import registry
+from tapservice.catalog import registry, releases
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError
@@ -72,7 +72,7 @@ class Staging(ExitStack):
 
     def convert(self, table: Table, storage: str) -> Table:
         """Stage a published table in another storage, and revise it. A store that has the rows already keeps them."""
-        self.reserve(table.schema, table.name)
+        self.hold(table.schema, table.name)
         placement = Placement(table, storage, on_shards=bool(table.shards))
         placement.check()
         layout.check_definition(table, placement)
@@ -92,6 +92,11 @@ class Staging(ExitStack):
 
     def reserve(self, simulation: str, name: str) -> Table | None:
         """Wait for other loads of this table, keep them waiting until the block ends, and return what is published."""
+        releases.refuse_release(simulation, "nothing was loaded")
+        return self.hold(simulation, name)
+
+    def hold(self, simulation: str, name: str) -> Table | None:
+        """Do the same for a table whose rows will stay as they are, so that it may be a release's."""
         self._primary.lock_name(simulation, name)
         return registry.get_table(simulation, name)
 

@@ -1,21 +1,65 @@
-"""Freezes a simulation as a release."""
+"""Freezes a simulation as a release, or lists the releases."""
 
 from argparse import ArgumentParser
 from typing import Any
 
 from tapservice import store
+from tapservice.catalog.access import utc_today
+from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.config import get_config
+from tapservice.errors import InputError
 from tapservice.management.base import ServiceCommand
+from tapservice.metadata import Simulation
 
 
 class Command(ServiceCommand):
-    help = "Freeze a simulation's tables and description as SIM_LABEL. No rows are copied."
+    help = (
+        "Freeze a simulation's tables and description as SIM_LABEL. No rows are copied.\n"
+        "Without a label, list the releases."
+    )
 
     def add_arguments(self, parser: ArgumentParser) -> None:
-        parser.add_argument("simulation", metavar="SIM")
-        parser.add_argument("label", metavar="LABEL", help="letters, digits and underscores, such as DR1")
-        parser.add_argument("--doi", default="", help="the DOI of this release")
-        parser.add_argument("--note", default="", metavar="TEXT", help="what is new in it")
+        parser.add_argument("simulation", metavar="SIM", nargs="?")
+        parser.add_argument("label", metavar="LABEL", nargs="?", help="letters, digits and underscores, such as DR1")
+        parser.add_argument("--doi", help="the DOI of this release")
+        parser.add_argument("--note", metavar="TEXT", help="what is new in it")
+        parser.add_argument("--amend", action="store_true", help="set only the DOI or note of a release that exists")
 
     def run(self, **options: Any) -> None:
-        frozen = store.release(options["simulation"], options["label"], options["doi"], options["note"])
-        self.stdout.write(f"Released {frozen.name}.")
+        simulation, label, doi, note = (options[key] for key in ("simulation", "label", "doi", "note"))
+        if label is None:
+            if options["amend"] or (doi, note) != (None, None):
+                raise InputError("Give the simulation and a label, as in `cosmotap release myrun DR1`.")
+            self._list(simulation)
+        elif not options["amend"]:
+            self._report(store.release(simulation, label, doi or "", note or ""))
+        elif (doi, note) == (None, None):
+            raise InputError("--amend needs --doi or --note. Nothing else of a release can change.")
+        else:
+            frozen = store.amend_release(simulation, label, doi, note)
+            self.stdout.write(f"Amended {frozen.name}. It has {f'the DOI {frozen.doi}' if frozen.doi else 'no DOI'}.")
+
+    def _report(self, frozen: Simulation) -> None:
+        self.stdout.write(
+            f"Released {frozen.name}. Its page is {get_config().public_url.rstrip('/')}/sim/{frozen.name}."
+        )
+        for each in TableRecord.objects.filter(simulation__name=frozen.name).order_by("pk"):
+            self.stdout.write(f"  {each}: {each.spec['row_count']:,} rows, for {each.grant().describe(utc_today())}")
+        if lacking := [key for key in ("title", "description", "authors", "licence") if not getattr(frozen, key)]:
+            self.write_notes([f"Its description is frozen too, and lacks these keys: {', '.join(lacking)}."])
+        if frozen.doi and not get_config().publisher:
+            self.write_notes(["Its DataCite record needs the setting publisher. Add that to cosmotap.toml."])
+
+    def _list(self, simulation: str | None) -> None:
+        records = SimulationRecord.objects.exclude(release_of="").order_by("release_of", "pk")
+        lines = []
+        for record in records.filter(release_of__iexact=simulation) if simulation else records:
+            if details := (frozen := record.simulation()).release:
+                note = f"Withdrawn: {details.reason}" if details.withdrawn else details.note
+                lines.append((frozen.name, record.release_of, f"{details.made:%Y-%m-%d}", frozen.doi, note))
+        if lines:
+            self.write_table(("Release", "Of", "Date", "DOI", "Note"), lines)
+        elif simulation:
+            raise InputError(f"{simulation} has no releases. To make one, add a label, such as DR1.")
+        else:
+            self.stderr.write("There are no releases. `cosmotap release SIM LABEL` makes one.", str)

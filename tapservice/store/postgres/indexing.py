@@ -23,8 +23,8 @@ def index_statements(table: Table, partition: str) -> dict[str, str]:
     return statements
 
 
-def rebuild(session: Session, table: Table, partitions: Sequence[Partition]) -> None:
-    """Give the partitions the table's indexes. Others are dropped, unless a query is reading the table."""
+def rebuild(session: Session, table: Table, partitions: Sequence[Partition], sharers: Sequence[Table]) -> None:
+    """Give the partitions the table's indexes. Others are dropped, unless a sharer has them or a query is reading."""
     listing = "SELECT indexrelid::regclass::text FROM pg_index WHERE indrelid = ANY(%s::regclass[])"
     for shard, names in by_shard(partitions).items():
         wanted = {index: sql for name in names for index, sql in index_statements(table, name).items()}
@@ -32,7 +32,8 @@ def rebuild(session: Session, table: Table, partitions: Sequence[Partition]) -> 
         with closing(StatementPool()) as pool:
             for build in [pool.submit(sql, shard) for index, sql in wanted.items() if index not in present]:
                 build.result()
-        for index in present.keys() - wanted.keys():
+        kept = {index for each in sharers for name in names for index in index_statements(each, name)}
+        for index in present.keys() - wanted.keys() - kept:
             with suppress(LockNotAvailable):
                 session.on(shard).run(f"SET LOCAL lock_timeout = '50ms'; DROP INDEX {present[index]}")
 

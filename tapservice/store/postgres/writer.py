@@ -11,6 +11,7 @@ import django.db.transaction
 import psycopg2.errors
 
 from tapservice import progress
+from tapservice.catalog import registry
 from tapservice.config import get_config
 from tapservice.db import orm
 from tapservice.errors import CosmotapError, InputError, UnavailableError
@@ -113,7 +114,8 @@ class PostgresWriter:
         with translate_errors(table):
             stored = self._session.partitions(table)
             with indexing.reporting_duplicates(self._session, table, stored):
-                indexing.rebuild(self._session, table, stored)
+                sharers = [each for each in registry.tables_in(table.postgres.relation) if each.schema != table.schema]
+                indexing.rebuild(self._session, table, stored, sharers)
             return self._staged(table, stored)
 
     def retire(self, table: Table) -> None:

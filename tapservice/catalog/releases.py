@@ -1,0 +1,67 @@
+"""Finds a simulation's releases in the catalogue, and the records whose access follows its tables.
+
+A release is a simulation of its own there. Once it is withdrawn, its tables leave only their retained access.
+"""
+
+from django.db.models import QuerySet
+
+from tapservice.catalog.access import Viewer, utc_today
+from tapservice.catalog.models import KeptAccess, SimulationRecord, TableRecord
+from tapservice.errors import InputError
+from tapservice.metadata import Simulation
+
+
+def releases_of(simulation: str) -> QuerySet[SimulationRecord]:
+    """Return its releases, the oldest first, and withdrawn ones too."""
+    return SimulationRecord.objects.exclude(release_of="").filter(release_of__iexact=simulation).order_by("pk")
+
+
+def release_record(name: str) -> SimulationRecord | None:
+    return SimulationRecord.objects.exclude(release_of="").filter(name__iexact=name).first()
+
+
+def refuse_release(name: str, outcome: str) -> None:
+    """Raise if this is the name of a release. `outcome` says what did not happen: "nothing was dropped"."""
+    if not (record := release_record(name)):
+        return
+    if record.spec["release"]["withdrawn"]:
+        raise InputError(f"{record.name} was a release, and its name is never used again, so {outcome}.")
+    raise InputError(
+        f"{record.name} is a release, which never changes, so {outcome}. Change {record.release_of} and release it "
+        f"again, or remove this one with `cosmotap withdraw {record.name} --reason TEXT`."
+    )
+
+
+def followers(simulation: str, table: str | None = None) -> list[TableRecord | KeptAccess]:
+    """Return the released tables whose access follows one table of a simulation, or any of them."""
+    return [
+        each
+        for release in releases_of(simulation).defer("spec")
+        for each in _access_records(release)
+        if table is None or release.renamed_tables.get(each.name.lower(), each.name).lower() == table.lower()
+    ]
+
+
+def withdrawn_release(viewer: Viewer, name: str) -> Simulation | None:
+    """Return a withdrawn release, if the viewer would be allowed to see one of its tables."""
+    return next(iter(_withdrawn(viewer, SimulationRecord.objects.filter(name__iexact=name))), None)
+
+
+def withdrawn_releases(viewer: Viewer, simulation: str) -> list[Simulation]:
+    return _withdrawn(viewer, releases_of(simulation))
+
+
+def _withdrawn(viewer: Viewer, records: QuerySet[SimulationRecord]) -> list[Simulation]:
+    today = utc_today()
+    return [
+        record.simulation()
+        for record in records.exclude(release_of="").exclude(spec__release__withdrawn=None)
+        if any(viewer.may_see(each.grant(), today) for each in _access_records(record))
+    ]
+
+
+def _access_records(release: SimulationRecord) -> list[TableRecord | KeptAccess]:
+    return [
+        *release.tables.order_by("pk"),
+        *KeptAccess.objects.filter(simulation__iexact=release.name).exclude(name="").order_by("pk"),
+    ]
