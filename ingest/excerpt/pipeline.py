@@ -12,7 +12,7 @@ from ingest.excerpt.planning import TablePlan, matches_from, plan_tables
 from ingest.loader.appending import provenance_of_subset
 from tapservice import progress, store
 from tapservice.adql.writers.regions import has_box_positions
-from tapservice.catalog import registry
+from tapservice.catalog import registry, releases
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
@@ -72,6 +72,7 @@ def make_excerpt(
 
 
 def _check_free(name: str) -> None:
+    releases.refuse_release(name, "no excerpt was made")
     if record := registry.simulation_record(name):
         raise InputError(f"{record.name} exists already. Choose another name, or first run `cosmotap drop {name}`.")
 

@@ -17,6 +17,7 @@ from tapservice.metadata.renaming import with_simulation_name
 from tapservice.store.removal import check_exists
 from tapservice.store.staging import Staging
 from tapservice.store.stores import STORES, sides_of
+from tapservice.store.verifying import checksum_of
 
 _OUTCOME = "nothing was released"
 
@@ -27,10 +28,15 @@ def release(simulation: str, label: str, doi: str = "", note: str = "") -> Simul
     parent = _checked(simulation, label, doi)
     with Staging() as staging:
         # A `publish` that is under way holds all of its tables, so it is released whole.
-        for name in sorted(parent.tables.values_list("name", flat=True), key=str.lower):
-            staging.hold(parent.name, name)
+        names = sorted(parent.tables.values_list("name", flat=True), key=str.lower)
+        held = list(filter(None, (staging.hold(parent.name, name) for name in names)))
+        # An earlier version stored these tables. They are read once, before the catalogue is locked.
+        summed = [replace(each, checksum=checksum_of(each)) for each in held if not each.checksum]
         with transaction.atomic():
             registry.lock()
+            for each in summed:
+                if (now := registry.get_table(each.schema, each.name)) and now.version == each.version:
+                    registry.save_table(replace(now, checksum=each.checksum))
             return _freeze(_checked(simulation, label, doi), label, doi, note.strip())
 
 
