@@ -145,6 +145,44 @@ class KeptAccess(AccessFields):
         return cls.objects.filter(simulation__iexact=simulation, name__iexact=name).first()
 
 
+class TrashedDrop(AccessFields):
+    """One drop that can still be undone, with its simulation's description and access at that time."""
+
+    simulation = models.CharField(max_length=128)
+    former_id = models.BigIntegerField(help_text="of the simulation's record; a later one of that name has another")
+    spec = models.JSONField()
+    withheld_snapshots = models.JSONField(default=list)
+    is_whole = models.BooleanField(help_text="whether the simulation itself was dropped")
+    releases = models.JSONField(default=list, help_text="the names of those that it had")
+    dropped = models.DateTimeField()
+    expires = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return self.simulation if self.is_whole else ", ".join(map(str, self.tables.all()))
+
+    def description(self) -> Simulation:
+        return replace(adapter(Simulation).validate_python(self.spec), name=self.simulation)
+
+
+class TrashedTable(AccessFields):
+    """The record of a dropped table. While it is here, no sweep deletes the rows."""
+
+    drop = models.ForeignKey(TrashedDrop, models.CASCADE, related_name="tables")
+    name = models.CharField(max_length=128)
+    former_id = models.BigIntegerField(help_text="of its record, which gives its place among the tables")
+    spec = models.JSONField()
+    identity = models.BigIntegerField()
+    relation = models.TextField()
+    size_bytes = models.BigIntegerField(default=0)
+    followers = models.JSONField(default=list, help_text="the identities of the releases' tables that had its access")
+
+    def __str__(self) -> str:
+        return f"{self.drop.simulation}.{self.name}"
+
+    def table(self) -> Table:
+        return replace(adapter(Table).validate_python(self.spec), schema=self.drop.simulation)
+
+
 for _model in (SimulationRecord, TableRecord):
     post_save.connect(announce_change, _model)
     post_delete.connect(announce_change, _model)
