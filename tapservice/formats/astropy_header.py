@@ -11,7 +11,7 @@ from tapservice.errors import InputError
 from tapservice.formats.arrays import cell_shape, is_variable
 from tapservice.formats.markup import writable
 from tapservice.formats.packing import NATIVE
-from tapservice.formats.params import known_params
+from tapservice.formats.params import ORIGIN_KEY, known_params
 from tapservice.formats.rows import Result
 from tapservice.metadata import Column, DataType
 
@@ -75,6 +75,7 @@ def write_header(result: Result, *, ecsv: bool = False, masks: Mapping[str, str]
     entries += [{"name": name, "datatype": "bool"} for name in masks.values()]
     meta: dict[str, Any] = {param.name: param.value for param in result.params}
     meta |= {"query": result.query, "warnings": list(result.warnings), "overflow": result.overflowed}
+    meta[ORIGIN_KEY] = result.origin and result.origin.as_dict()
     meta[_SERIALISED] = {
         name: {
             "__class__": "astropy.table.column.MaskedColumn",

@@ -9,10 +9,12 @@ from pydantic import BaseModel, Field, FiniteFloat, TypeAdapter, ValidationError
 
 from tapservice.errors import InputError
 from tapservice.metadata import Column, Param, Table
+from tapservice.metadata.origin import DataOrigin
 
 _BOX, _EXPONENTS, SELECTION = "periodic_box", "a_exponents", "selection"
 # Readers keep only these parameters. `box_size` is that of a simulation, or one that a file declares.
 PARAM_NAMES = (_BOX, _EXPONENTS, SELECTION, "box_size", "h", "mock", "query")
+ORIGIN_KEY = "data_origin"  # under which a format with nested metadata keeps it; "origin" is a parameter
 _POWERS = TypeAdapter(dict[str, FiniteFloat])
 
 
@@ -38,6 +40,11 @@ def column_params(columns: Sequence[Column], layout: Table) -> tuple[Param, ...]
         description = "Each of these columns is physical once multiplied by this power of the scale factor"
         params.append(Param(_EXPONENTS, json.dumps(powers), description=description))
     return tuple(params)
+
+
+def origin_notes(origin: DataOrigin | None) -> dict[str, str]:
+    """Return the origin as an entry for metadata that can hold only texts."""
+    return {ORIGIN_KEY: json.dumps(origin.as_dict())} if origin else {}
 
 
 def known_params(pairs: Iterable[tuple[Any, Any]], unit: str = "") -> dict[str, Param]:

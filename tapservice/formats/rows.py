@@ -7,6 +7,7 @@ from functools import lru_cache
 import pyarrow as pa
 
 from tapservice.metadata import Column, DataType, Param
+from tapservice.metadata.origin import DataOrigin
 
 MAX_CACHED_CHARS = 1000  # caching users' longer names and descriptions could use too much memory
 ARROW_TYPES = {
@@ -58,6 +59,7 @@ class Result(Rows):
     warnings: tuple[str, ...] = ()
     overflowed: bool = False  # a row limit cut the result; known only once `batches` is exhausted
     engine: str = ""  # the one that answered
+    origin: DataOrigin | None = field(default=None, kw_only=True)
     may_overflow: bool = field(default=True, kw_only=True)  # if not, `overflowed` is known from the start
     # A writer that must keep all rows before it can send any reports their bytes so far. This may raise to stop it.
     on_buffered: Callable[[int], None] = field(default=lambda size: None, kw_only=True)

@@ -27,7 +27,12 @@ SHORT_QUEUES = ("short", "30s", "1m")
 
 
 def create_job(
-    caller: Caller, visitor: str, parameters: Mapping[str, str], parts: Parts, kind: JobKind = JobKind.QUERY
+    caller: Caller,
+    visitor: str,
+    parameters: Mapping[str, str],
+    parts: Parts,
+    kind: JobKind = JobKind.QUERY,
+    address: str = "",
 ) -> Job:
     check_room_for_job(caller)
     now = timezone.now()
@@ -36,6 +41,7 @@ def create_job(
         visitor=visitor if caller.viewer.user_id is None else "",
         caller_key=caller.key,
         kind=kind,
+        address=address,
         created=now,
         destruction=now + _retention(),
         duration=caller.limits.async_seconds,

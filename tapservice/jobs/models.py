@@ -47,6 +47,7 @@ class Job(models.Model):
     kind = models.CharField(max_length=8, choices=JobKind, default=JobKind.QUERY)
     parameters = models.JSONField(default=dict, help_text="by lower-case name")
     parts = models.JSONField(default=dict, blank=True, help_text="the stored file of each inline upload")
+    address = models.TextField(blank=True, db_default="", help_text="of the service, as the job's client knew it")
 
     phase = models.CharField(max_length=9, choices=Phase, default=Phase.PENDING)
     created = models.DateTimeField()

@@ -11,17 +11,20 @@ from django.db import connection
 
 from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
+from tapservice.catalog.access import ANONYMOUS
 from tapservice.catalog.visible import catalog_for
 from tapservice.config import get_config
 from tapservice.engine.execution import LiveResult, QueryPlan, TimeLimit, execute, plan_query
 from tapservice.engine.executors import StaleCatalogError
 from tapservice.engine.functions.computation import Report
+from tapservice.engine.origin import data_origin
 from tapservice.errors import LimitError
 from tapservice.formats.rows import arrow_schema
 from tapservice.jobs.cancellation import with_deadline
 from tapservice.jobs.request import QueryRequest
 from tapservice.jobs.uploads import Parts, uploaded_tables
 from tapservice.metadata import Catalog, Column, DataType, Table
+from tapservice.metadata.origin import DataOrigin
 
 _SAVED_COLUMNS = (
     Column("table_name", DataType.TEXT, ucd="meta.id", description="The table that was saved", ascii=True),
@@ -37,11 +40,19 @@ class SavedTable:
     row_count: int
     warnings: tuple[str, ...]
     engine: str = ""
+    origin: DataOrigin | None = None
 
     def as_result(self, query: str) -> LiveResult:
         batch = pa.record_batch([[self.table_name], [self.row_count]], arrow_schema(_SAVED_COLUMNS))
         return LiveResult(
-            _SAVED_COLUMNS, [batch], query, warnings=self.warnings, engine=self.engine, row_count=1, is_whole=True
+            _SAVED_COLUMNS,
+            [batch],
+            query,
+            warnings=self.warnings,
+            engine=self.engine,
+            row_count=1,
+            is_whole=True,
+            origin=self.origin,
         )
 
 
@@ -76,15 +87,23 @@ def open_result(
             mydb.check_free(caller, into)
             # The row limit applies only to results that are sent. A table that it had cut would later seem complete.
             plan = plan_with(max_rows=None)
+        origin = data_origin(
+            plan,
+            catalog,
+            address=request.address,
+            request_path="" if plan.compiled.into else request.sync_path(plan.text),
+            public=lambda: catalog if caller.viewer == ANONYMOUS else catalog_for(ANONYMOUS, caller.version),
+        )
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting
         result = stack.enter_context(execute(plan, limit, check_cancelled, report))
         check_intact()
         result.warnings += tuple(notes)
+        result.origin = replace(origin, links=()) if into else origin
         return save(plan, result, into) if into else result
 
     def save(plan: QueryPlan, rows: LiveResult, name: str) -> LiveResult:
         def describe(table: Table) -> SavedTable:
-            return SavedTable(table.qualified_name, table.row_count, rows.warnings, rows.engine)
+            return SavedTable(table.qualified_name, table.row_count, rows.warnings, rows.engine, rows.origin)
 
         def confirm(table: Table) -> None:
             check_cancelled()

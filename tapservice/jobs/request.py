@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
+from urllib.parse import quote
 
 from tapservice.adql.variables import overrides_in
 from tapservice.engine.executors import engine_named
@@ -12,6 +13,7 @@ from tapservice.formats.writers import Format, find_format
 LANGUAGES = {"adql": "ADQL", "adql-2.0": "ADQL", "adql-2.1": "ADQL", "postgresql": "PostgreSQL"}
 MAX_UPLOADS = 20
 _MAXREC_CAP = 2**62
+_MAX_LINKED_CHARS = 2000
 # A URL may hold a semicolon too, so only one before "name," separates uploads.
 _NEXT_UPLOAD = re.compile(r";(?=[^;,/:=]*,)")
 
@@ -26,9 +28,18 @@ class QueryRequest:
     variables: Mapping[str, str]  # new values for the query's DECLAREd variables
     parameters: Mapping[str, str]  # all, as given
     engine: str = ""  # the one that it insists on
+    address: str = ""  # of the service, as the client knows it
+
+    def sync_path(self, query: str) -> str:
+        """Return a path that runs the query again, or "" if no link can. It has nothing else that the client sent."""
+        if self.uploads or len(query) > _MAX_LINKED_CHARS:
+            return ""
+        limit = "" if self.max_rows is None else f"&MAXREC={self.max_rows}"
+        path = f"/tap/sync?LANG={self.language}{limit}&QUERY={quote(query, safe='', errors='replace')}"
+        return path if len(path) <= _MAX_LINKED_CHARS else ""
 
 
-def read_request(parameters: Mapping[str, str]) -> QueryRequest:
+def read_request(parameters: Mapping[str, str], address: str = "") -> QueryRequest:
     """Check parameters, given by lower-case name."""
     if not (lang := parameters.get("lang", "").strip()):
         raise CosmotapError("The parameter LANG is missing. Add LANG=ADQL.")
@@ -47,6 +58,7 @@ def read_request(parameters: Mapping[str, str]) -> QueryRequest:
         overrides_in(parameters),
         parameters,
         engine_named(parameters.get("engine", "")),
+        address,
     )
 
 

@@ -17,6 +17,7 @@ from tapservice.formats.writers import Format
 from tapservice.jobs import files
 from tapservice.jobs.models import Job
 from tapservice.metadata import Column, Param, Table
+from tapservice.metadata.origin import DataOrigin
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,7 @@ class StoredResult:
     identities: tuple[int, ...] | None = None  # of the tables read; None if they are not known
     query: str = ""  # with the values that its variables were given
     engine: str = ""
+    origin: DataOrigin | None = None  # as of when the job ran; None if an earlier version ran it
 
 
 def stored_result(job: Job) -> StoredResult | None:
@@ -90,6 +92,7 @@ def write_result(job: Job, result: LiveResult, format: Format, on_progress: Call
         columns=tuple(replace(column, distribution=None) for column in result.columns),
         query=result.query,
         engine=result.engine,
+        origin=result.origin,
         params=result.params,
         warnings=result.warnings,
         layout=result.plan.compiled.layout if result.plan else None,
@@ -117,6 +120,7 @@ def read_result(job: Job, stored: StoredResult) -> Iterator[Result]:
             stored.warnings,
             stored.overflowed,
             stored.engine,
+            origin=stored.origin,
             may_overflow=False,
         )
 

@@ -133,7 +133,7 @@ def _execute(job: Job, withdrawn: threading.Event) -> StoredResult | None:
         unique = parameters.get("unique", "").lower() == "true"
         mydb.add_index(caller, parameters["table"], parameters["index"], unique=unique, confirm=lambda _: record(None))
         return None
-    request = read_request(parameters)
+    request = read_request(parameters, job.address)
     parts = {part: partial(files.open_file, name) for part, name in job.parts.items()}
     advice = "Narrow it, for instance to one snapshot or a region, or split it into several jobs."
     limit = TimeLimit(min(job.duration, caller.limits.async_seconds), advice)

@@ -14,6 +14,7 @@ from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.cancellation import disconnect_check
 from tapservice.jobs.queries import open_result, row_limit
 from tapservice.jobs.request import read_request
+from tapservice.links import service_address
 from tapservice.metadata import Column
 from tapservice.tap.downloads import buffering_check, send_result, set_download_headers
 from tapservice.tap.endpoints import endpoint, votable_error_response
@@ -47,7 +48,7 @@ def answer_query(
     describe: Callable[[tuple[Column, ...]], tuple[Column, ...]] = lambda columns: columns,
 ) -> HttpResponseBase:
     """Run the query in TAP's `parameters`. `describe` may change what the reply says of its columns."""
-    query = read_request(parameters)
+    query = read_request(parameters, service_address(request))
     format = query.format
     if "runid" in parameters:
         logger.info("runid=%r sync query", parameters["runid"])

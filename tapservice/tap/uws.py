@@ -6,6 +6,7 @@ import re
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from datetime import UTC, datetime
 
 from django.db.models.fields.json import KT
@@ -20,9 +21,10 @@ from tapservice.jobs.cancellation import CancelCheck, disconnect_check
 from tapservice.jobs.lookup import find_job, find_shared_job, jobs_of, result_of
 from tapservice.jobs.models import ACTIVE_PHASES, Job, Phase
 from tapservice.jobs.phases import wait_for_change
-from tapservice.jobs.results import read_result
+from tapservice.jobs.results import StoredResult, read_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
-from tapservice.links import absolute_url
+from tapservice.links import absolute_url, service_address
+from tapservice.metadata.origin import DataOrigin
 from tapservice.tap import uws_documents as documents
 from tapservice.tap.downloads import refuse_resuming, send_file, send_result, set_download_headers
 from tapservice.tap.endpoints import endpoint, see_other, text_response, votable_error_response
@@ -45,7 +47,9 @@ def job_list(request: HttpRequest, caller: Caller) -> HttpResponseBase:
     if request.method != "POST":
         return _list_jobs(request, caller)
     parameters, visitor = read_parameters(request), visitor_of(request) or new_visitor()
-    job = lifecycle.create_job(caller, visitor, _query_parameters(parameters, caller), read_parts(request))
+    job = lifecycle.create_job(
+        caller, visitor, _query_parameters(parameters, caller), read_parts(request), address=service_address(request)
+    )
     try:
         _apply_controls(job, parameters)
     except CosmotapError:
@@ -66,7 +70,8 @@ def job(request: HttpRequest, caller: Caller, job_id: str) -> HttpResponseBase:
         return _update(request, job, parameters, caller)
     if "wait" in parameters and _wait(job, parameters, disconnect_check(request)):
         job = find_job(job_id, caller.viewer)
-    return xml_response(documents.job_document(job, _job_url(request, job), _owner(job, caller)))
+    origin = _readable_origin(request, job)
+    return xml_response(documents.job_document(job, _job_url(request, job), _owner(job, caller), origin))
 
 
 @endpoint("GET", "HEAD", "POST")
@@ -133,7 +138,8 @@ def _send_job_result(request: HttpRequest, job: Job) -> HttpResponseBase:
     gzip_file = not asked and wants_gzip_file(job.parameters, format)
     # The job's id gives access to the whole job, so it stays out of a response that may go to a shared link.
     digest = hashlib.sha256(stored.file.encode()).hexdigest()[:16]
-    if format.name == stored.format and not gzip_file:
+    moved = _readdressed(stored, service_address(request)) if format.has_origin else None
+    if format.name == stored.format and not (gzip_file or moved):
         file, etag = files.open_file(stored.file), f'"{digest}"'
         response = send_file(
             request, file, stored.size_bytes, etag, overflowed=stored.overflowed, compress=not format.compressed
@@ -141,10 +147,34 @@ def _send_job_result(request: HttpRequest, job: Job) -> HttpResponseBase:
     else:
         refuse_resuming(request)
         with ExitStack() as resources:
-            result = resources.enter_context(read_result(job, stored))
+            result = resources.enter_context(read_result(job, moved or stored))
             response = send_result(request, result, format, resources, may_overflow=False, gzip_file=gzip_file)
     content_type = format.content_type(asked or job.parameters.get("responseformat", ""))
     return set_download_headers(response, content_type, format, f"result-{digest[:8]}")
+
+
+def _readdressed(stored: StoredResult, address: str) -> StoredResult | None:
+    """Return the result with this address in its links, if they name another host.
+
+    Without `public_url` the job's client chose that host, and another reader's client would follow the links there.
+    """
+    origin = stored.origin
+    if not (origin and origin.address) or _host(origin.address) == _host(address):
+        return None
+    return replace(stored, origin=replace(origin, address=address))
+
+
+def _host(address: str) -> str:
+    return re.sub(r":[0-9]*$", "", address.partition("//")[2].partition("/")[0]).lower()
+
+
+def _readable_origin(request: HttpRequest, job: Job) -> DataOrigin | None:
+    """The origin is closed when the result is."""
+    with suppress(CosmotapError):
+        if job.result and job.result.get("origin"):
+            stored = result_of(job)
+            return (_readdressed(stored, service_address(request)) or stored).origin
+    return None
 
 
 def _list_jobs(request: HttpRequest, caller: Caller) -> HttpResponseBase:

@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterable
 from datetime import UTC, datetime
+from itertools import starmap
 
 from tapservice.jobs.models import Job, Phase
 from tapservice.jobs.results import stored_result
+from tapservice.metadata.origin import DataOrigin
 from tapservice.tap.xml import XSI, Element, element, optional
 
 NAMESPACES = {
@@ -26,7 +28,7 @@ def duration(job: Job) -> str:
     return str(math.ceil(job.duration))
 
 
-def job_document(job: Job, url: str, owner: str) -> Element:
+def job_document(job: Job, url: str, owner: str, origin: DataOrigin | None = None) -> Element:
     error = element("uws:errorSummary", {"type": "fatal", "hasDetail": "true"}, element("uws:message", job.error))
     return element(
         "uws:job",
@@ -45,7 +47,7 @@ def job_document(job: Job, url: str, owner: str) -> Element:
         element("uws:parameters", parameters(job)),
         element("uws:results", results(job, url)),
         error if job.phase == Phase.ERROR else None,
-        _job_info(job),
+        _job_info(job, origin),
     )
 
 
@@ -83,8 +85,8 @@ def _nillable(tag: str, text: str) -> Element:
     return element(tag, text or {"xsi:nil": "true"})
 
 
-def _job_info(job: Job) -> Element | None:
-    """Report the progress, and later the row count, overflow, engine and warnings, which CSV cannot carry."""
+def _job_info(job: Job, origin: DataOrigin | None) -> Element | None:
+    """Report the progress, and later the row count, overflow, engine, warnings and origin, which CSV cannot carry."""
     if job.phase == Phase.EXECUTING and job.progress:
         return element(
             "uws:jobInfo", element("progress", str(job.progress["fraction"])), element("step", job.progress["step"])
@@ -97,4 +99,11 @@ def _job_info(job: Job) -> Element | None:
         element("status", "OVERFLOW" if stored.overflowed else "OK"),
         optional("engine", stored.engine),
         (element("warning", warning) for warning in stored.warnings),
+        _origin(origin, job.query) if origin else None,
     )
+
+
+def _origin(origin: DataOrigin, query: str) -> Element:
+    simulations = (element("dataset", starmap(element, each.items(origin.address))) for each in origin.simulations)
+    items = [("query", query), *origin.request_items(), *origin.service_items()]
+    return element("data_origin", starmap(element, items), simulations)

@@ -30,6 +30,7 @@ class Format:
     advertised: bool = True  # among TAP's capabilities
     marks_overflow: bool = True
     compressed: bool = False
+    has_origin: bool = True
 
     @property
     def media_type(self) -> str:
@@ -71,8 +72,16 @@ FORMATS = (
         lambda result: gzip_chunks(_binary2(result)),
         compressed=True,
     ),
-    Format("csv", "CSV", "csv", ("text/csv;header=present", "text/csv"), delimited.write, marks_overflow=False),
-    Format("tsv", "TSV", "tsv", ("text/tab-separated-values",), _tsv, marks_overflow=False),
+    Format(
+        "csv",
+        "CSV",
+        "csv",
+        ("text/csv;header=present", "text/csv"),
+        delimited.write,
+        marks_overflow=False,
+        has_origin=False,
+    ),
+    Format("tsv", "TSV", "tsv", ("text/tab-separated-values",), _tsv, marks_overflow=False, has_origin=False),
     Format("ecsv", "ECSV", "ecsv", ("text/x-ecsv", "text/ecsv"), delimited.write_ecsv, marks_overflow=False),
     Format("fits", "FITS", "fits", ("application/fits",), fits.write),
     Format(
@@ -87,7 +96,15 @@ FORMATS = (
     Format("arrows", "Arrow stream", "arrows", (f"{_ARROW}.stream",), partial(arrow.write, stream=True)),
     Format("hdf5", "HDF5", "hdf5", ("application/x-hdf5", "application/x-hdf"), hdf5.write, ("h5",)),
     Format("json", "JSON", "json", ("application/json",), json.write),
-    Format("millennium", "Millennium CSV", "csv", ("text/plain",), delimited.write_millennium, advertised=False),
+    Format(
+        "millennium",
+        "Millennium CSV",
+        "csv",
+        ("text/plain",),
+        delimited.write_millennium,
+        advertised=False,
+        has_origin=False,
+    ),
     Format(
         "csv-spreadsheet",
         "CSV for spreadsheets",
@@ -96,6 +113,7 @@ FORMATS = (
         delimited.write_spreadsheet,
         advertised=False,
         marks_overflow=False,
+        has_origin=False,
     ),
 )
 

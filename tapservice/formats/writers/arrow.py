@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 import pyarrow as pa
 
 from tapservice.formats.markup import writable
+from tapservice.formats.params import origin_notes
 from tapservice.formats.rows import Result, arrow_type
 from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, reported
 from tapservice.formats.writers.sink import Sink
@@ -46,4 +47,4 @@ def _notes(result: Result) -> dict[str, str]:
     notes = {param.name: str(param.value) for param in result.params}
     notes |= {"query": result.query, "warnings": json.dumps(result.warnings), "overflow": json.dumps(result.overflowed)}
     notes["engine"] = result.engine
-    return {key: writable(text) for key, text in notes.items() if text}
+    return {key: writable(text) for key, text in notes.items() if text} | origin_notes(result.origin)

@@ -1,6 +1,7 @@
 """Writes a FITS binary table. FITS holds only printable ASCII, so other characters get Python's escapes."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -16,6 +17,7 @@ from tapservice.formats.rows import Result
 from tapservice.formats.writers.buffering import BufferedRows, buffered, padded
 from tapservice.formats.writers.cells import OVERFLOW_NOTE, change_where
 from tapservice.metadata import Column, DataType
+from tapservice.metadata.origin import DataOrigin
 from tapservice.utils.names import unique_name
 
 BLOCK = 2880
@@ -25,6 +27,7 @@ _MAX_COLUMNS = 999
 _MAX_NAME_LENGTH = 68
 _DESCRIPTOR = np.dtype(">i8")
 _UNPRINTABLE = "[^ -~]"
+_REPEATED_ITEMS = ("creator", "is_derived_from")
 _CODES = {
     DataType.BOOLEAN: "L",
     DataType.SMALLINT: "I",
@@ -156,9 +159,28 @@ def _table_cards(result: Result, fields: list[_OutputField], width: int, count: 
     if result.query:
         yield "QUERY", result.query
     yield from ((f"WARN{number}", warning) for number, warning in enumerate(result.warnings, 1))
+    if result.origin:
+        yield from _origin_cards(result.origin)
     yield "OVERFLOW", result.overflowed
     if result.overflowed:
         yield "COMMENT", OVERFLOW_NOTE
+
+
+def _origin_cards(origin: DataOrigin) -> Iterator[Card]:
+    """Number the simulations, and the items that may repeat, since readers keep one card for each keyword."""
+    items = [*origin.request_items(), *origin.service_items()]
+    for number, simulation in enumerate(origin.simulations, 1):
+        counts: Counter[str] = Counter()
+        for name, text in simulation.items(origin.address):
+            counts[name] += 1
+            items.append((f"SIM{number} {name}{counts[name] if name in _REPEATED_ITEMS else ''}", text))
+    yield "COMMENT", r"The texts of DATA_ORIGIN have backslash escapes, such as \xe9."
+    # A final & would promise a further card, and final spaces do not count.
+    yield from ((f"HIERARCH DATA_ORIGIN {name} ", re.sub("[& ]$", _as_code, _escape(text))) for name, text in items)
+
+
+def _as_code(found: re.Match[str]) -> str:
+    return rf"\x{ord(found[0]):02x}"
 
 
 def _column_cards(field: _OutputField, taken: set[str]) -> list[Card]:

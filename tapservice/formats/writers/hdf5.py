@@ -12,6 +12,7 @@ from tapservice.errors import LimitError, when_disk_is_full
 from tapservice.formats import packing
 from tapservice.formats.arrays import cell_shape, elements_of, is_variable, number_values
 from tapservice.formats.markup import writable
+from tapservice.formats.params import origin_notes
 from tapservice.formats.rows import Result
 from tapservice.formats.writers.buffering import CHUNK_BYTES, NO_ROOM, BufferedRows, buffered, padded
 from tapservice.metadata import Column, DataType
@@ -61,6 +62,7 @@ def _build(file: IO[bytes], result: Result, rows: BufferedRows) -> None:
             start += batch.num_rows
         dataset.attrs.update({param.name: param.value for param in result.params})
         dataset.attrs["query"] = writable(result.query)
+        dataset.attrs.update(origin_notes(result.origin))
         dataset.attrs["overflow"] = result.overflowed
         dataset.attrs["units"] = json.dumps({column.name: column.unit for column in result.columns if column.unit})
         header = astropy_header.write_header(result, masks=masks)

@@ -8,6 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from tapservice.formats.markup import votable_type
+from tapservice.formats.params import ORIGIN_KEY
 from tapservice.formats.rows import Result
 from tapservice.formats.writers.cells import TextStyle, change_where, to_text
 from tapservice.formats.writers.lines import lines
@@ -22,6 +23,7 @@ def write(result: Result) -> Iterator[bytes]:
         "query": result.query,
         "warnings": result.warnings,
         "params": [asdict(param) for param in result.params],
+        **({ORIGIN_KEY: result.origin.as_dict()} if result.origin else {}),
         "metadata": [_describe(column) for column in result.columns],
     }
     yield (json.dumps(head).removesuffix("}") + ',\n"data": [').encode()

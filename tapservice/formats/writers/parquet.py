@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from tapservice.formats.overlap import map_ahead
+from tapservice.formats.params import origin_notes
 from tapservice.formats.rows import Result
 from tapservice.formats.writers import votable
 from tapservice.formats.writers.arrow import described_schema
@@ -26,7 +27,7 @@ def write(result: Result) -> Iterator[bytes]:
 
     from tapservice.formats import astropy_header
 
-    header = {astropy_header.PARQUET_KEY: "\n".join(astropy_header.write_header(result))}
+    header = {astropy_header.PARQUET_KEY: "\n".join(astropy_header.write_header(result)), **origin_notes(result.origin)}
     schema, sink = described_schema(result.columns).with_metadata(header), Sink()
     texts = [column.name for column in result.columns if column.type is DataType.TEXT]
     groups = _row_groups(result)

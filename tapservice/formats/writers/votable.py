@@ -17,6 +17,7 @@ from tapservice.formats.packing import BIG_ENDIAN, BYTE, INT32, RowPacker
 from tapservice.formats.rows import MAX_CACHED_CHARS, Result
 from tapservice.formats.writers.cells import TextStyle, change_where, public_message, small_batches, to_text
 from tapservice.formats.writers.lines import lines
+from tapservice.formats.writers.votable_origin import field_ids, further_resources, origin_infos
 from tapservice.metadata import Column, DataType, Param
 
 _START = (
@@ -57,16 +58,21 @@ def _head(result: Result) -> str:
     parts = [_START, _info("QUERY_STATUS", "OK"), _echo(result.query)]
     parts += [_info("engine", result.engine)] if result.engine else []
     parts += [_info("warning", warning, warning) for warning in result.warnings]
+    parts += [origin_infos(result.origin, result.query)] if result.origin else []
     parts.append('<TABLE name="result">\n')
     parts += map(_param, result.params)
+    ids = field_ids(result.origin, result.columns)
     for each in result.columns:
         texts = (each.name, *votable_type(each), each.unit, each.ucd, each.description, each.utype, each.xtype)
-        parts.append(_described("FIELD", *texts))
+        field = _described("FIELD", *texts)
+        parts.append(field.replace("<FIELD", f'<FIELD ID="{ids[each.name]}"', 1) if each.name in ids else field)
     return "".join(parts)
 
 
 def _tail(result: Result) -> str:
-    return "</TABLE>\n" + (_info("QUERY_STATUS", "OVERFLOW") if result.overflowed else "") + _END
+    overflow = _info("QUERY_STATUS", "OVERFLOW") if result.overflowed else ""
+    further = further_resources(result.origin, field_ids(result.origin, result.columns)) if result.origin else ""
+    return f"</TABLE>\n{overflow}</RESOURCE>\n{further}</VOTABLE>\n"
 
 
 def _echo(query: str) -> str:

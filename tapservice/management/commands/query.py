@@ -29,6 +29,7 @@ class Command(ServiceCommand):
         from tapservice.config import get_config
         from tapservice.engine.execution import TimeLimit, execute, plan_query
         from tapservice.engine.executors import engine_named
+        from tapservice.engine.origin import data_origin
         from tapservice.formats.writers import FORMATS, find_format
 
         output: Path | None = options["output"]
@@ -42,14 +43,15 @@ class Command(ServiceCommand):
             raise CosmotapError("--maxrec must be 0 or more.")
         engine = engine_named(options["engine"])
         text = sys.stdin.read() if options["adql"] == "-" else options["adql"]
-        plan = plan_query(
-            text, catalog_for(OPERATOR), language=options["lang"], max_rows=max_rows, engine=engine, is_cold=True
-        )
+        catalog = catalog_for(OPERATOR)
+        plan = plan_query(text, catalog, language=options["lang"], max_rows=max_rows, engine=engine, is_cold=True)
         if plan.compiled.into:
             raise QueryError("INTO saves to a user's own tables, and the operator has none. Use -o FILE.")
         for warning in plan.compiled.warnings:
             self.stderr.write(f"Warning: {warning.message}")
+        origin = data_origin(plan, catalog, protocol="")
         with _open_output(output) as target, execute(plan, TimeLimit(math.inf)) as result:
+            result.origin = origin
             for message in result.warnings:  # table functions add theirs as they run
                 if all(message != each.message for each in plan.compiled.warnings):
                     self.stderr.write(f"Warning: {message}")
