@@ -80,6 +80,11 @@ class Sorter:
             self._held.append(part)
             self._held_bytes += _working_bytes(part)
 
+    def unsorted(self) -> Iterator[pa.RecordBatch]:
+        """Yield the rows in any order, and keep them."""
+        self._background.wait()
+        return chain(self._spill, self._held)
+
     def batches(self) -> Iterator[pa.RecordBatch]:
         """Yield the rows in order, once."""
         batch_bytes = min(self._run_bytes // 8, _BATCH_BYTES)

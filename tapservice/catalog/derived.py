@@ -26,6 +26,7 @@ def _snapshot_view(table: Table, snapnum: int) -> Table:
         row_count=table.row_count // len(table.snapshots),
         snapshots=(snapnum,),
         snapshot_views=False,
+        checksum="",
         is_view=True,
     )
 

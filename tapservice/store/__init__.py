@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
     from tapservice.store.stores import open_selection, read_rows, store_for
-    from tapservice.store.verifying import checksum_of
+    from tapservice.store.verifying import checksum_of, verify
 
 # Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
 _MODULES = {
@@ -31,7 +31,7 @@ _MODULES = {
     "simulations": "merge_simulation",
     "staging": "Staging",
     "stores": "open_selection read_rows store_for",
-    "verifying": "checksum_of",
+    "verifying": "checksum_of verify",
 }
 
 

@@ -8,13 +8,14 @@ from math import isclose
 import pyarrow as pa
 
 from tapservice.errors import InputError
+from tapservice.formats.checksums import sum_of
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import Column, DataType, Table
 from tapservice.store import layout
+from tapservice.store.copies import read_checked
 from tapservice.store.draft import Draft
 from tapservice.store.keys import COMPUTED, KEPT_SUFFIX
 from tapservice.store.sorted_input import SortedInput
-from tapservice.store.stores import read_rows
 
 _INTEGERS = (DataType.SMALLINT, DataType.INTEGER, DataType.BIGINT)
 _REMEDY = "Load the files as another table, or replace this one."
@@ -48,7 +49,7 @@ def conform(draft: Draft, old: Table) -> Draft:
 
     table = replace(
         old,
-        columns=tuple(columns.values()),
+        columns=_in_order_of(old, columns.values()),
         description=old.description or new.description,
         primary_key=renamed(new.primary_key) or old.primary_key,
         indexes=tuple(dict.fromkeys((*old.indexes, *map(renamed, new.indexes)))),
@@ -80,7 +81,9 @@ def extended(old: Table, rows: SortedInput) -> Table:
         plain = each.ascii and column.ascii
         columns.append(replace(column, sql_name=each.sql_name, ascii=plain, distribution=each.distribution))
     snapshots = tuple(sorted((*old.snapshots, *new.snapshots)))
-    return replace(new, columns=tuple(columns), row_count=old.row_count + new.row_count, snapshots=snapshots)
+    checksum = old.checksum and sum_of(old.checksum, rows.checksum(columns))
+    row_count = old.row_count + new.row_count
+    return replace(new, columns=tuple(columns), row_count=row_count, snapshots=snapshots, checksum=checksum)
 
 
 def combined(old: Table, rows: SortedInput, draft: Draft) -> Draft:
@@ -94,9 +97,15 @@ def combined(old: Table, rows: SortedInput, draft: Draft) -> Draft:
         present = {each.name for each in table.columns}
         return [(each.name if each.name in present else _key_of(old, each.name), each) for each in columns]
 
-    both = chain(_converted(read_rows(old).batches, sources(old), old), _converted(rows.batches(), sources(new), old))
+    both = chain(_converted(read_checked(old), sources(old), old), _converted(rows.batches(), sources(new), old))
     table = replace(new, columns=tuple(by_name.values()), row_count=old.row_count + new.row_count)
     return replace(draft, table=table, rows=both, locate=None)
+
+
+def _in_order_of(old: Table, columns: Iterable[Column]) -> tuple[Column, ...]:
+    """A checksum takes columns by position, so this order saves the new rows a second reading."""
+    places = {each.name: place for place, each in enumerate(old.columns)}
+    return tuple(sorted(columns, key=lambda each: places.get(each.name, len(places))))
 
 
 def _key_of(table: Table, name: str) -> str:

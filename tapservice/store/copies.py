@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError
+from tapservice.formats.checksums import RowChecksum
 from tapservice.metadata import Column, DualStorage, Table
 from tapservice.sorting import Sorter
 from tapservice.store import layout
@@ -106,12 +107,12 @@ def stored_rows(table: Table, watch: Callable[[], None]) -> OrderedRows:
 
     def batches() -> Iterator[pa.RecordBatch]:
         if list(counts) == sorted(counts):
-            yield from _read(table, columns, watch)
+            yield from read_checked(table, columns, watch)
             return
         # An append has brought earlier snapshots. Sorting by snapshot moves no row within one.
         config = get_config()
         with closing(Sorter(by_snapshot, config.memory_mb * 2**20, config.folder("spill"))) as sorter:
-            for batch in _read(table, columns, watch):
+            for batch in read_checked(table, columns, watch):
                 sorter.add(batch)
             yield from sorter.batches()
 
@@ -142,6 +143,22 @@ def check_readable(table: Table, watch: Callable[[], None]) -> None:
         for groups in (GroupList([each]) for each in sets):
             for _ in groups.read(list(groups.columns)):
                 watch()
+
+
+def read_checked(
+    table: Table, columns: list[Column] | None = None, watch: Callable[[], None] = lambda: None
+) -> Iterator[pa.RecordBatch]:
+    """Yield the rows, and then raise if they are not those that were loaded. `columns` must begin with the table's."""
+    found = RowChecksum(table.columns)
+    for batch in _read(table, columns or list(table.columns), watch):
+        if table.checksum:
+            found.add(batch.select(range(len(table.columns))))
+        yield batch
+    if table.checksum and found.hexdigest() != table.checksum:
+        raise CosmotapError(
+            f"The rows of {table.qualified_name} do not match their checksum, so they have changed since they were "
+            "loaded. Nothing was changed now. Restore a backup, or load the table again with --replace."
+        )
 
 
 def _read(table: Table, columns: list[Column], watch: Callable[[], None]) -> Iterator[pa.RecordBatch]:

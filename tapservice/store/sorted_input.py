@@ -1,7 +1,7 @@
-"""Reads a draft's rows: checks them, adds the keys, notes their ranges, and sorts them."""
+"""Reads a draft's rows: checks them, adds the keys, notes their ranges and checksum, and sorts them."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 
@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from tapservice import progress
 from tapservice.config import get_config
 from tapservice.errors import InputError
+from tapservice.formats.checksums import RowChecksum
 from tapservice.formats.packing import to_numpy, with_nulls
 from tapservice.formats.rows import arrow_type
 from tapservice.metadata import CELL_COLUMNS, Column, DataType, Table
@@ -20,6 +21,7 @@ from tapservice.store import layout
 from tapservice.store.distributions import Extent
 from tapservice.store.draft import BudgetError, Draft
 from tapservice.store.keys import COMPUTED, CellColumns, sky_keys
+from tapservice.utils.pipelines import Background
 
 # A load with a budget is a user's, and runs beside others in a process that serves requests.
 USER_SORT_MB, USER_BUFFER_MB = 192, 48
@@ -39,6 +41,9 @@ class SortedInput:
         self._summarise, self._watch = summarise, watch
         self._row_count = self._varying_bytes = 0
         self._not_ascii: set[str] = set()
+        self._summed: list[str] = []  # the columns of `_checksum`
+        self._checksum = RowChecksum(())
+        self._summing = Background(summarise and max_bytes is None)
 
         rows = iter(draft.rows)
         first = next(rows, None)
@@ -82,9 +87,21 @@ class SortedInput:
     def batches(self) -> Iterator[pa.RecordBatch]:
         for batch in self._sorter.batches():
             self._watch()
-            yield self._cells.with_cells(batch) if self._left_out else batch
+            yield self._with_cells(batch)
+
+    def checksum(self, columns: Sequence[Column]) -> str:
+        """Return the checksum of the rows with their columns in this order. Call it before `batches`."""
+        self._summing.wait()
+        if (names := [each.name for each in columns]) != self._summed:
+            # Rare, as when a source's own key first differs from the computed one after the first batch.
+            self._summed, self._checksum = names, RowChecksum(columns)
+            for batch in self._sorter.unsorted():
+                self._watch()
+                self._checksum.add(self._with_cells(batch).select(names))
+        return self._checksum.hexdigest()
 
     def close(self) -> None:
+        self._summing.close()
         self._sorter.close()
 
     @property
@@ -92,6 +109,9 @@ class SortedInput:
         """Whether every row has a snapshot, and each snapshot's rows are consecutive."""
         numbered = 0 < self._row_count == self.snapshot_rows.total()
         return numbered and self.order[:1] == (self.table.roles["snapshot"],)
+
+    def _with_cells(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        return self._cells.with_cells(batch) if self._left_out else batch
 
     def _add(self, batch: pa.RecordBatch) -> None:
         table = self._draft.table
@@ -115,6 +135,11 @@ class SortedInput:
             for name, array in arrays.items():
                 if pa.types.is_integer(array.type) or pa.types.is_floating(array.type):
                     self.extents.setdefault(name, Extent()).add(array)
+            if not self._row_count:
+                columns = self._cells.table().columns
+                self._summing.wait()
+                self._summed, self._checksum = [each.name for each in columns], RowChecksum(columns)
+            self._summing.start(self._checksum.add, pa.record_batch({name: arrays[name] for name in self._summed}))
         if layout.has_sky(table):
             arrays[layout.SKY_KEY.name] = sky_keys(table, source, locate)
         self._sorter.add(pa.record_batch({name: each for name, each in arrays.items() if name not in self._left_out}))
@@ -151,6 +176,7 @@ class SortedInput:
         )
         snapshots = tuple(sorted(self.snapshot_rows))
         table = replace(table, columns=columns, row_count=self._row_count, snapshots=snapshots, is_view=False)
+        table = replace(table, checksum=self.checksum(columns) if self._summarise else "")
         return layout.with_index_flags(layout.with_sql_names(table))
 
 
