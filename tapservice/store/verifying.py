@@ -55,7 +55,7 @@ def verify(simulation: str | None = None, table: str | None = None) -> Iterator[
 
 def _settled_verdict(key: int, reader: "_Reader") -> Verdict | None:
     """Nothing is locked while rows are read, so what looks like damage may be a drop or a load. Then look again."""
-    records = TableRecord.objects.filter(pk=key)
+    records = TableRecord.objects.filter(pk=key).select_related("simulation", "owner")
     if (record := records.first()) is None:
         return None
     while True:
@@ -64,7 +64,7 @@ def _settled_verdict(key: int, reader: "_Reader") -> Verdict | None:
             return verdict
         with transaction.atomic():
             registry.lock()
-            if (record := records.select_for_update().first()) is None:
+            if (record := records.select_for_update(of=["self"]).first()) is None:
                 return replace(verdict, faults={}, recorded="", is_gone=True)
             now = record.table()
             if (now.storage, now.version) == (verdict.table.storage, verdict.table.version):

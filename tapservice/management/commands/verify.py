@@ -64,7 +64,7 @@ def _remedy(verdict: "Verdict") -> str:
     if kind_of(verdict.table) == "both" and len(verdict.faults) == 1:
         good = "postgres" if "parquet" in verdict.faults else "parquet"
         return (
-            f"Its copy in {PLACES[good]} shows no damage. To mend the other, run `cosmotap store {name} {good}`, and then "
-            f"`cosmotap store {name} both`."
+            f"Its copy in {PLACES[good]} shows no damage. To mend the other, run `cosmotap store {name} {good}`, "
+            f"and then `cosmotap store {name} both`."
         )
     return f"If it is damaged, {remedy}, or load it again with --replace."
