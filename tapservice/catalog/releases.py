@@ -44,20 +44,15 @@ def followers(simulation: str, table: str | None = None) -> list[TableRecord | K
 
 def withdrawn_release(viewer: Viewer, name: str) -> Simulation | None:
     """Return a withdrawn release, if the viewer would be allowed to see one of its tables."""
-    return next(iter(_withdrawn(viewer, SimulationRecord.objects.filter(name__iexact=name))), None)
+    if not ((record := release_record(name)) and record.spec["release"]["withdrawn"]):
+        return None
+    today = utc_today()
+    return record.simulation() if any(viewer.may_see(each.grant(), today) for each in _access_records(record)) else None
 
 
 def withdrawn_releases(viewer: Viewer, simulation: str) -> list[Simulation]:
-    return _withdrawn(viewer, releases_of(simulation))
-
-
-def _withdrawn(viewer: Viewer, records: QuerySet[SimulationRecord]) -> list[Simulation]:
-    today = utc_today()
-    return [
-        record.simulation()
-        for record in records.exclude(release_of="").exclude(spec__release__withdrawn=None)
-        if any(viewer.may_see(each.grant(), today) for each in _access_records(record))
-    ]
+    names = releases_of(simulation).values_list("name", flat=True)
+    return [gone for name in names if (gone := withdrawn_release(viewer, name))]
 
 
 def _access_records(release: SimulationRecord) -> list[TableRecord | KeptAccess]:

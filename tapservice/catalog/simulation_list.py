@@ -62,7 +62,7 @@ def simulation_rows(schema: Schema) -> RowBlock:
         "synthetic": int(run.synthetic),
         "excerpt": int(bool(run.region)),
         "authors": "; ".join(run.authors),
-        "release": run.release and run.release.label,
+        "release": run.release.label if run.release else None,
     }
     values = (computed[each.name] if each.name in computed else getattr(run, each.name) for each in SIMULATIONS.columns)
     return RowBlock((tuple(None if each == "" else each for each in values),))

@@ -6,6 +6,7 @@ from functools import cached_property
 from tapservice.catalog.access import ANONYMOUS, Grant, Viewer, utc_today
 from tapservice.catalog.cache import SimulationEntry, entries_at
 from tapservice.catalog.changes import current_version
+from tapservice.catalog.releases import withdrawn_release
 from tapservice.catalog.simulation_list import SIMULATIONS
 from tapservice.catalog.tap_schema import EMPTY_TAP_SCHEMA, tap_schema
 from tapservice.catalog.user_tables import user_tables
@@ -43,6 +44,13 @@ class _VisibleCatalog(Catalog):
         live = {name.lower() for name in names if not self._entries[name.lower()].release_of}
         reached = {each.name for key, own in self._releases.items() for each in (own if key in live else own[:-1])}
         return [name for name in names if name not in reached]
+
+    def withdrawal_note(self, name: str) -> str:
+        entry = self._entries.get(name.lower())
+        gone = withdrawn_release(self._viewer, name) if entry and entry.release_of and not entry.grants else None
+        if not (gone and gone.release):
+            return ""
+        return f"The release {gone.name} was withdrawn on {gone.release.withdrawn:%Y-%m-%d}: {gone.release.reason}"
 
     def tables_called(self, name: str) -> list[Table]:
         # A release must not make queries on its simulation ambiguous, so its tables need their full names.

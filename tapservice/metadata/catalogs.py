@@ -57,6 +57,10 @@ class Catalog:
         """Leave out the releases that are reached from another page: their simulation's, or its newest release's."""
         return self.simulation_names()
 
+    def withdrawal_note(self, name: str) -> str:
+        """Say why a schema is missing, if it is a withdrawn release that the caller may know of."""
+        return ""
+
     def simulation(self, name: str) -> Simulation | None:
         return schema.simulation if (schema := self.schema(name)) else None
 

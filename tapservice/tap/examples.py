@@ -21,7 +21,7 @@ SIMULATIONS_PER_PAGE = 20
 @endpoint("GET", "HEAD")
 def examples(request: HttpRequest, caller: Caller) -> HttpResponse:
     catalog, title = caller.catalog(), f"Example queries for {get_config().title}"
-    pages = Paginator(catalog.simulation_names(), SIMULATIONS_PER_PAGE)
+    pages = Paginator(catalog.main_simulation_names(), SIMULATIONS_PER_PAGE)
     shown = pages.get_page(request.GET.get("page"))
     schemas = filter(None, map(catalog.schema, shown))
     content = [_examples(schema, examples_for(catalog, schema.simulation)) for schema in schemas if schema.simulation]

@@ -44,7 +44,7 @@ class Suggestion:
 @page()
 def home(request: HttpRequest, caller: Caller) -> HttpResponse:
     catalog, words = caller.catalog(), request.GET.get("search", "")[:200]
-    shown = Paginator(catalog.simulation_names(), CARDS_PER_PAGE).get_page(request.GET.get("page"))
+    shown = Paginator(catalog.main_simulation_names(), CARDS_PER_PAGE).get_page(request.GET.get("page"))
     cards = [SimulationCard(each, shown_tables(catalog, each.name)) for each in map(catalog.simulation, shown) if each]
     first = starting_table(catalog, cards)
     context = {

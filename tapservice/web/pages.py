@@ -70,13 +70,18 @@ def _error_response(request: HttpRequest, error: CosmotapError) -> HttpResponse:
 def find_simulation(catalog: Catalog, name: str) -> Simulation:
     if simulation := catalog.simulation(name):
         return simulation
-    raise Http404(f"There is no simulation {name[:100]}. If it is not public, sign in first.")
+    raise Http404(
+        catalog.withdrawal_note(name) or f"There is no simulation {name[:100]}. If it is not public, sign in first."
+    )
 
 
 def find_table(catalog: Catalog, schema: str, name: str) -> Table:
     if table := catalog.table(schema, name):
         return table
-    raise Http404(f"There is no table {schema[:100]}.{name[:100]}. If it is not public, sign in first.")
+    raise Http404(
+        catalog.withdrawal_note(schema)
+        or f"There is no table {schema[:100]}.{name[:100]}. If it is not public, sign in first."
+    )
 
 
 def query_url(query: str, **settings: str) -> str:

@@ -27,6 +27,9 @@ def search(catalog: Catalog, text: str) -> list[SearchHit]:
     if not (words := text.casefold().split()):
         return []
 
+    # A release would repeat each of its simulation's tables and columns.
+    repeated = {*catalog.simulation_names()}.difference(catalog.main_simulation_names())
+
     @cache
     def rank(name: str, details: str, needed: tuple[str, ...]) -> int | None:
         name, own = name.casefold(), f"{name} {details}".casefold()
@@ -47,6 +50,8 @@ def search(catalog: Catalog, text: str) -> list[SearchHit]:
             found := rank(simulation.name, f"{simulation.title} {simulation.description}", tuple(words))
         ) is not None:
             yield SearchHit(found, [], simulation=simulation)
+        if schema.name in repeated:
+            return
         by_column: dict[_ColumnKey, SearchHit] = {}
         for table, full_name, columns in _searchable_tables(schema):
             needed = tuple([word for word in words if word not in full_name])

@@ -11,11 +11,13 @@ from tapservice.adql.names import as_listed, listed_name
 from tapservice.adql.writers.examples import examples_for, table_examples
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.listing import key_target
+from tapservice.catalog.releases import withdrawn_release
 from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
 from tapservice.metadata.descriptions import completeness_note
 from tapservice.web.diagram import diagram_of
 from tapservice.web.pages import find_simulation, find_table, page
 from tapservice.web.query import table_summary
+from tapservice.web.releases import history
 
 HISTOGRAM_WIDTH, HISTOGRAM_HEIGHT = 120, 24
 _MAX_NOTES = 3
@@ -50,7 +52,11 @@ def shown_tables(catalog: Catalog, schema: str) -> list[Table]:
 @page()
 def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpResponse:
     catalog = caller.catalog()
+    if not catalog.simulation(simulation) and (gone := withdrawn_release(caller.viewer, simulation)):
+        context = {"catalog": catalog, "simulation": gone, "history": history(caller, gone)}
+        return render(request, "web/withdrawn.html", context)
     found = find_simulation(catalog, simulation)
+    states = history(caller, found)
     tables = shown_tables(catalog, found.name)
     cosmology = [
         ("h", "", found.hubble),
@@ -60,17 +66,23 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
         ("σ", "8", found.sigma8),
         ("n", "s", found.spectral_index),
     ]
-    context = {
-        "cosmology": [parameter for parameter in cosmology if parameter[2] is not None],
-        "catalog": catalog,
-        "simulation": found,
-        "tables": tables,
-        "warnings": _incompleteness_notes(tables),
-        "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
-        "diagram": diagram_of(catalog, tables),
-        "examples": examples_for(catalog, found),
-    }
-    return render(request, "web/simulation.html", context)
+    return render(
+        request,
+        "web/simulation.html",
+        {
+            "history": states,
+            "release_count": sum(bool(each.simulation.release) for each in states),
+            "is_superseded": found.release and catalog.release_names(found.release.simulation)[-1] != found.name,
+            "cosmology": [parameter for parameter in cosmology if parameter[2] is not None],
+            "catalog": catalog,
+            "simulation": found,
+            "tables": tables,
+            "warnings": _incompleteness_notes(tables),
+            "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
+            "diagram": diagram_of(catalog, tables),
+            "examples": examples_for(catalog, found),
+        },
+    )
 
 
 @page()

@@ -44,7 +44,7 @@ def test_names_descriptions_cells_and_messages_stay_text(visitor, page, hostile)
     visitor.expect_error("status of 404")
     page.request.post("/tap/async", form={"LANG": "ADQL", "QUERY": MARKUP, "RUNID": MARKUP, "PHASE": "RUN"})
     literal = MARKUP.replace("'", "''")
-    card = catalog_for(ANONYMOUS).simulation_names().index("hostile")
+    card = catalog_for(ANONYMOUS).main_simulation_names().index("hostile")
     places = {
         f"/?page={1 + card // CARDS_PER_PAGE}": ".simulations",
         "/?search=injected": "#matches",
