@@ -35,6 +35,7 @@ def described(whole: Simulation, name: str, tables: Sequence[Table]) -> Simulati
         doi="",  # it names the whole; the citation stays
         release=None,
         published=None,
+        loaded=None,
         examples=tuple(_adapted_example(each, whole, name, tables) for each in examples),
     )
 

@@ -3,20 +3,20 @@
 import glob
 import os
 import tomllib
-from collections.abc import Callable, Collection
-from dataclasses import fields, replace
-from datetime import date
+from dataclasses import replace
+from datetime import date, time
 from math import isclose
 from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
 from ingest import meaning_options
 from ingest.loader.meaning import COLUMN_KEYS
 from ingest.options import TIMES, Options
+from ingest.publication.credits import Credits
+from ingest.publication.sections import Names, Section, checked_by, choose
 from ingest.readers import READERS, TextOptions
-from tapservice.adql.names import nearest, suggestion
 from tapservice.errors import InputError
 from tapservice.metadata import ROLES, Simulation, Snapshot
 from tapservice.metadata.names import checked_name
@@ -25,32 +25,22 @@ from tapservice.store.draft import STORAGE_CHOICES
 from tapservice.units import a_exponent_of, to_vounit
 
 MEANING_KEYS = (*meaning_options.KEYS, *COLUMN_KEYS)
-
-
-def _choose(value: str, choices: Collection[str], what: str) -> str:
-    if value not in choices:
-        hint = suggestion(nearest(value, choices))
-        raise ValueError(f"there is no {what} {value!r}.{hint} The choices are {', '.join(choices)}.")
-    return value
-
-
-def _checked_by(check: Callable[[str], object]) -> AfterValidator:
-    def checked(text: str) -> str:
-        try:
-            check(text)
-        except InputError as error:
-            raise ValueError(str(error)) from None
-        return text
-
-    return AfterValidator(checked)
+_HOW_TO_WRITE = {
+    "string_type": "Write a text in quotes.",
+    "list_type": 'Write a list in brackets, like ["a", "b"].',
+    "date_type": "Write a whole date without quotes or a time, like 2030-01-31.",
+    "bool_type": "Write true or false, without quotes.",
+    "int_type": "Write a whole number, without quotes.",
+    "float_type": "Write a number, without quotes.",
+}
 
 
 def _name_of(kind: str) -> AfterValidator:
-    return _checked_by(lambda name: checked_name(name, kind))
+    return checked_by(lambda name: checked_name(name, kind))
 
 
 def _meaning_option(key: str) -> AfterValidator:
-    return _checked_by(lambda text: meaning_options.parse(key, text))
+    return checked_by(lambda text: meaning_options.parse(key, text))
 
 
 def _as_text(value: Any) -> Any:
@@ -71,32 +61,11 @@ def _little_h(value: float) -> float:
 
 
 Unit = Annotated[str, AfterValidator(_unit)]
-Names = Annotated[list[str], BeforeValidator(lambda value: [value] if isinstance(value, str) else value)]
 SomeNames = Annotated[Names, Field(min_length=1)]
 Positive = Annotated[float, Field(gt=0)]
 Snapnum = Annotated[int, Field(ge=0, lt=2**15)]
-StorageChoice = Annotated[str, AfterValidator(lambda name: _choose(name, STORAGE_CHOICES, "storage"))]
+StorageChoice = Annotated[str, AfterValidator(lambda name: choose(name, STORAGE_CHOICES, "storage"))]
 Access = Annotated[str, Field(pattern=r"\S", max_length=150)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(frozen=True, strict=True, allow_inf_nan=False)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _has_known_keys(cls, given: Any) -> Any:
-        if not isinstance(given, dict):
-            raise ValueError(f"it must be a table with keys among {', '.join(cls.model_fields)}.")
-        for key, value in given.items():
-            _choose(key, cls.model_fields, "key")
-            if "\\x00" in repr(value) and not isinstance(value, dict):
-                raise ValueError(f"{key} holds a NUL character. Remove it.")
-        return given
-
-    def values_for(self, kind: type) -> dict[str, Any]:
-        """Return the keys that were given and are also fields of a dataclass."""
-        given = {name: getattr(self, name) for name in self.model_fields_set & {each.name for each in fields(kind)}}
-        return {name: tuple(value) if isinstance(value, list) else value for name, value in given.items()}
 
 
 class ColumnSection(Section):
@@ -131,16 +100,16 @@ class TableSection(Section):
     description: str | None = None
     access: Access | None = None
     public_on: date | None = None
-    format: Annotated[str, AfterValidator(lambda name: _choose(name, sorted(READERS), "format"))] | None = None
+    format: Annotated[str, AfterValidator(lambda name: choose(name, sorted(READERS), "format"))] | None = None
     part: str | None = None
     box_size: Positive | None = None
     periodic: bool = True
-    curve: Annotated[str, AfterValidator(lambda name: _choose(name, CURVES, "curve"))] | None = None
+    curve: Annotated[str, AfterValidator(lambda name: choose(name, CURVES, "curve"))] | None = None
     snapnum: Snapnum | None = None
     snapnum_from_names: bool = False
     strip_prefixes: bool = False
-    roles: dict[Annotated[str, AfterValidator(lambda name: _choose(name, ROLES, "role"))], str] = {}
-    times: dict[Annotated[str, AfterValidator(lambda name: _choose(name, TIMES, "time"))], str] = {}
+    roles: dict[Annotated[str, AfterValidator(lambda name: choose(name, ROLES, "role"))], str] = {}
+    times: dict[Annotated[str, AfterValidator(lambda name: choose(name, TIMES, "time"))], str] = {}
     kind: Annotated[str, _meaning_option("kind")] | None = None
     mass_definition: Annotated[str, _meaning_option("mass_definition")] | None = None
     no_host: Annotated[str, BeforeValidator(_as_text), _meaning_option("no_host")] | None = None
@@ -197,14 +166,8 @@ class SnapshotSection(Section):
         return self
 
 
-class Description(Section):
+class Description(Credits):
     name: Annotated[str, _name_of("simulation")]
-    title: str = ""
-    description: str = ""
-    authors: Names = []
-    licence: str = ""
-    citation: str = ""
-    doi: str = ""
     synthetic: bool = False
     access: Access | None = None
     public_on: date | None = None
@@ -215,7 +178,7 @@ class Description(Section):
     particle_mass: Positive | None = None
     cosmology: CosmologySection = CosmologySection()
     snapshots: list[SnapshotSection] = []
-    tables: Annotated[dict[Annotated[str, _name_of("table")], TableSection], Field(min_length=1)]
+    tables: dict[Annotated[str, _name_of("table")], TableSection] = {}
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -228,11 +191,17 @@ class Description(Section):
         sections: list[Description | TableSection] = [self, *self.tables.values()]
         if any(each.public_on and not each.access for each in sections):
             raise ValueError("public_on needs access beside it, to say who sees the data until then.")
+        for key, command in {"access": "access", "storage": "store"}.items():
+            if not self.tables and (value := getattr(self, key)):
+                raise ValueError(
+                    f"{key} applies to the tables of this file, and it has none. Remove it, and run "
+                    f"`cosmotap {command} {self.name} {value}`."
+                )
         return self
 
     def simulation(self) -> Simulation:
         snapshots = tuple(Snapshot(**each.values_for(Snapshot)) for each in self.snapshots)
-        stated = self.values_for(Simulation) | self.cosmology.values_for(Simulation)
+        stated = self.values_for(Simulation) | self.cosmology.values_for(Simulation) | self.credit_values()
         return replace(Simulation(**stated), snapshots=snapshots)
 
 
@@ -258,7 +227,9 @@ def _explain(path: Path, problem: Any) -> str:
         return f"{location}: this key is needed. Add it."
     if problem["type"] == "dict_type":
         return f"{location}: this holds names with their values, as in [{key[1:]}.NAME] or {{ NAME = ... }}."
-    return f"{location}: {problem['msg']}, but it is {problem['input']!r}."
+    given = problem["input"]
+    shown = given.isoformat() if isinstance(given, date | time) else repr(given)
+    return f"{location}: {problem['msg']}, but it is {shown}. {_HOW_TO_WRITE.get(problem['type'], '')}".rstrip()
 
 
 def matching_files(folder: Path, pattern: str) -> list[str]:

@@ -38,7 +38,16 @@ _USUAL_TABLES = {
     "Group": "groups",
     "Subhalo": "subhalos",
 }
-_EXAMPLE_VALUES = {"description": "", "authors": [], "licence": "CC-BY-4.0", "citation": "", "doi": ""}
+_EXAMPLE_CREDITS = (
+    'description = ""',
+    'authors = ["An institute or team", { name = "Family, Given", orcid = "" }]',
+    'licence = "CC-BY-4.0"',
+    'citation = ""',
+    'doi = ""',
+    'subjects = ["N-body simulations"]',
+    "created = 2000-01-31",
+    "published = 2000-01-31",
+)
 # A file up to this size is read, to show its columns.
 _PREVIEW_BYTES = 30 * 2**20
 _NOT_STATED = "not in the files"
@@ -128,7 +137,8 @@ def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
         f"# Lines that end in '{_NOT_STATED}' are for you to fill in. Then run `cosmotap publish` on this file.",
         _toml_line("name", name),
         f'title = ""  # {_NOT_STATED}',
-        *(_toml_line(key, None, example) for key, example in _EXAMPLE_VALUES.items()),
+        *(f"# {line}  # {_NOT_STATED}" for line in _EXAMPLE_CREDITS),
+        '# licence_uri = ""  # needed only for a licence that is not a well-known one',
         '# access = "public"  # or "registered", or the name of a group',
         '# storage = "auto"  # or "postgres", "parquet" or "both"; a table may have its own',
         _toml_line("folder", str(folder)),

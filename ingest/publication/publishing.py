@@ -20,11 +20,14 @@ from ingest.loader.provenance import read_provenance, with_provenance
 from ingest.pipeline import execute_plan
 from ingest.publication.access import access_on_loading, set_described_access
 from ingest.publication.annotation import annotated
+from ingest.publication.credits import credit_changes, with_credits
+from ingest.publication.describing import describe_only
 from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching_files, read_description
 from ingest.spill import ScratchSpace
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.models import adapter, to_json
+from tapservice.catalog.releases import refuse_release
 from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
@@ -33,7 +36,6 @@ from tapservice.store.boxes import save_with_settled_box, without_other_box
 from tapservice.store.simulations import contradictions, snapshot_shift
 from tapservice.store.stores import kind_of
 
-_TEXT_FIELDS = ("title", "description", "authors", "licence", "citation", "doi")
 # A table's recipe is the keys that affect its rows. The files and the expressions are compared separately.
 _NOT_IN_RECIPE = {"files", "description", "access", "public_on", "columns", "indexes", "foreign_keys", *MEANING_KEYS}
 _NOT_IN_RECIPE |= {"storage"}
@@ -62,6 +64,10 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
     """Publish the description, and yield a report on each table as it is finished."""
     description = read_description(path)
     name = description.name
+    refuse_release(name, "nothing was published")
+    if not description.tables:
+        yield describe_only(path, description, dry_run)
+        return
     if not dry_run:
         sweep()
     with Staging() as staging, ScratchSpace(len(description.tables)) as scratch:
@@ -80,6 +86,8 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
             with _errors_in_section(path, change.name):
                 _annotate(change, tables)
         simulation, notes = _simulation(path, description, changes, has_others=bool(stored))
+        if (known := registry.get_simulation(name)) and (changed := credit_changes(known, simulation)):
+            notes.append(f"{'(Dry run) ' * dry_run}For {known.name}, {path} {changed}.")
 
         # Tables that state no access go first, or they would take that of a restricted one loaded just before them.
         for change in sorted(changes, key=lambda change: bool(change.section.access or description.access)):
@@ -159,7 +167,7 @@ def _plan(
     if old and not earlier and not overwrite:
         raise InputError(
             f"{old.qualified_name} exists, with rows that no description loaded. Add --replace to overwrite it, "
-            "or give this table another name."
+            "give this table another name, or leave its section out to keep it as it is."
         )
     if old is None or overwrite or earlier["recipe"] != recipe or _box_changed(old, section, stated):
         return planned(list(files), None, None)
@@ -240,8 +248,7 @@ def _simulation(
             if any(change.old and change.old.box_size != change.table.box_size for change in changes):
                 known = without_other_box(known, simulation)
             updated = merge_simulation(known, stated, overrule=True)
-            texts = {key: getattr(stated, key) for key in _TEXT_FIELDS}
-            simulation = replace(merge_simulation(updated, simulation), **texts)
+            simulation = with_credits(merge_simulation(updated, simulation), stated)
     return simulation, notes
 
 

@@ -4,14 +4,14 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, date, datetime
 from typing import NamedTuple
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 from tapservice.errors import InputError
 from tapservice.metadata.simulations import Simulation
 from tapservice.metadata.tables import Table
 
 _RESOLVER = re.compile(r"doi:\s*|(https?://)?(dx\.|www\.)?doi\.org/", re.IGNORECASE)
-_DOI = re.compile(r"10\.\d{4,9}(\.\d+)*/\S+", re.ASCII)
+_DOI = re.compile(r"10\.\d+(\.\d+)*/\S+", re.ASCII)
 _ORCID = re.compile(r"(?:(?:https?://)?(?:www\.)?orcid\.org/)?(\d{4})-?(\d{4})-?(\d{4})-?(\d{3}[\dX])/?", re.I | re.A)
 _INSTITUTION = re.compile(
     r"\b(collaborations?|consortium|teams?|project|group|survey|institut\w*|universi\w*|observato\w*|laborato\w*|"
@@ -25,7 +25,9 @@ _SEVERAL = re.compile(r"[&;]|\band\b|\bet al\b", re.IGNORECASE)
 
 def bare_doi(text: str) -> str:
     """Return a DOI without "doi:" or its resolver's address, or "" if the text is none."""
-    doi = _RESOLVER.sub("", text.strip(), count=1) if _RESOLVER.match(text.strip()) else text.strip()
+    doi = text.strip()
+    if prefix := _RESOLVER.match(doi):
+        doi = unquote(doi[prefix.end() :]) if prefix[0].endswith("/") else doi[prefix.end() :]
     return doi if _DOI.fullmatch(doi) and doi.isprintable() else ""
 
 

@@ -1,4 +1,4 @@
-"""Gathers what DataCite's and schema.org's records both say of a simulation, as one caller sees it."""
+"""Gathers what the records and entries for citing say of a simulation, as one caller sees it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,8 @@ from functools import cached_property
 from tapservice.catalog.access import ANONYMOUS
 from tapservice.catalog.visible import catalog_for
 from tapservice.config import get_config
+from tapservice.formats.bibtex import simulation_entry
+from tapservice.ivoids import simulation_ivoid
 from tapservice.metadata import Catalog, Simulation, Table
 from tapservice.metadata.credits import bare_doi, first_loaded, publication_date
 
@@ -36,11 +38,12 @@ class Dataset:
     @property
     def ivoid(self) -> str:
         """Its identifier in the registry, if it has a record there."""
-        config = get_config()
-        is_on = config.publisher and config.contact_email and config.ivo_authority and config.public_url
-        if is_on and catalog_for(ANONYMOUS).simulation(self.simulation.name):
-            return f"ivo://{config.ivo_authority}/sim/{self.simulation.name}"
-        return ""
+        ivoid = simulation_ivoid(self.simulation.name)
+        return ivoid if ivoid and catalog_for(ANONYMOUS).simulation(self.simulation.name) else ""
+
+    @property
+    def bibtex(self) -> str:
+        return simulation_entry(self.simulation, self.url, get_config().publisher, self.tables)
 
     @cached_property
     def tables(self) -> list[Table]:

@@ -9,6 +9,7 @@ import pytest
 from astropy.io import fits
 
 from ingest.pipeline import ingest
+from ingest.publication.credits import AuthorSection
 from ingest.publication.description import (
     ColumnSection,
     CosmologySection,
@@ -313,7 +314,8 @@ def test_the_manual_s_description_loads_and_its_tree_queries_run(samples, folder
 
 
 @pytest.mark.parametrize(
-    "section", [Description, CosmologySection, SnapshotSection, TableSection, ColumnSection, ForeignKeySection]
+    "section",
+    [Description, AuthorSection, CosmologySection, SnapshotSection, TableSection, ColumnSection, ForeignKeySection],
 )
 def test_every_key_is_in_the_manual(section):
     quoted = " ".join(re.findall(r"`([^`\n]+)`", (DOCS / "publishing.md").read_text()))
