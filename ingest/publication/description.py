@@ -166,8 +166,13 @@ class SnapshotSection(Section):
         return self
 
 
-class Description(Credits):
+class _Named(Section):
+    """A base of its own, so that the name comes first where a message lists the keys."""
+
     name: Annotated[str, _name_of("simulation")]
+
+
+class Description(Credits, _Named):
     synthetic: bool = False
     access: Access | None = None
     public_on: date | None = None
