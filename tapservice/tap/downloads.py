@@ -159,12 +159,14 @@ def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: Exi
 
 
 def send_file(
-    request: HttpRequest, file: IO[bytes], size: int, etag: str, *, overflowed: bool, compress: bool
+    request: HttpRequest, file: IO[bytes], size: int, etag: str, *, overflowed: bool, compress: bool, takes_slot: bool = False
 ) -> HttpResponseBase:
-    """Send a stored file or the range that was asked for, and close it."""
+    """Send a stored file or the range that was asked for, and close it. With `takes_slot`, a large reply needs one."""
     with ExitStack() as resources:
         resources.enter_context(file)
         wanted = _requested_range(request, size, etag)
+        if takes_slot and request.method == "GET" and (size if wanted is None else len(wanted)) > LARGE_BYTES:
+            resources.enter_context(_large_replies.held())
         response: HttpResponseBase
         if wanted is None:
             response = _stream(request, _chunks(file, size), resources, size, compress=compress and size > SMALL_BYTES)
