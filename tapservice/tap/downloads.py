@@ -159,7 +159,14 @@ def _send_buffered(request: HttpRequest, chunks: Iterable[bytes], resources: Exi
 
 
 def send_file(
-    request: HttpRequest, file: IO[bytes], size: int, etag: str, *, overflowed: bool, compress: bool, takes_slot: bool = False
+    request: HttpRequest,
+    file: IO[bytes],
+    size: int,
+    etag: str,
+    *,
+    overflowed: bool,
+    compress: bool,
+    takes_slot: bool = False,
 ) -> HttpResponseBase:
     """Send a stored file or the range that was asked for, and close it. With `takes_slot`, a large reply needs one."""
     with ExitStack() as resources:
