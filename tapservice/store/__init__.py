@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from tapservice.store.conversion import convert, needs_conversion
     from tapservice.store.disk import check_space
     from tapservice.store.draft import BudgetError, Draft, DuplicateKeyError, MissingRowsError
+    from tapservice.store.parquet.sharing import data_files
     from tapservice.store.placement import Placement, choice_for, estimate_bytes
     from tapservice.store.postgres.shards import check_shards, shard_is_up
     from tapservice.store.postgres.tree_statistics import backfill_tree_statistics
@@ -23,6 +24,7 @@ _MODULES = {
     "conversion": "convert needs_conversion",
     "disk": "check_space",
     "draft": "BudgetError Draft DuplicateKeyError MissingRowsError",
+    "parquet.sharing": "data_files",
     "placement": "Placement choice_for estimate_bytes",
     "postgres.shards": "check_shards shard_is_up",
     "postgres.tree_statistics": "backfill_tree_statistics",

@@ -9,6 +9,7 @@ import statistics
 import tempfile
 import time
 from contextlib import closing, contextmanager
+from dataclasses import replace
 
 import django
 import numpy as np
@@ -46,10 +47,10 @@ def draft(batches):
 
 
 @contextmanager
-def stopwatch(times):
-    start = time.perf_counter()
+def stopwatch(times, clock=time.perf_counter):
+    start = clock()
     yield
-    times.append(time.perf_counter() - start)
+    times.append(clock() - start)
 
 
 def beside_the_floor(count):
@@ -75,6 +76,28 @@ def beside_the_floor(count):
             cursor.execute("DROP TABLE floor")
             connection.commit()
     print(f"{count:,} rows: {min(ours):.1f} s, {min(ours) / min(floor):.2f} times the floor's {min(floor):.1f} s")
+
+
+def checksum_share(count):
+    """Loading into Parquet costs least, so the checksum's share is greatest there."""
+    from tapservice import store
+    from tapservice.formats.checksums import RowChecksum
+
+    batches = list(halo_batches(count, 4))
+    loads, sums = [], []
+    for _ in range(3):
+        with store.Staging() as staging:
+            with stopwatch(loads, time.process_time):
+                table = staging.load(replace(draft(batches), storage="parquet"))
+            stored = list(store.read_rows(table).batches)
+        checksum = RowChecksum(table.columns)
+        with stopwatch(sums, time.process_time):
+            for batch in stored:
+                checksum.add(batch)
+    print(
+        f"The checksum of {len(table.columns)} columns: {1e9 * min(sums) / count:.0f} ns of CPU a row, "
+        f"{min(sums) / min(loads):.0%} of a load into Parquet"
+    )
 
 
 def look_up_ms(table):
@@ -134,6 +157,7 @@ def main():
         else:
             small_upload()
             beside_the_floor(1_000_000)
+            checksum_share(1_000_000)
     finally:
         release(get_config())
         shutil.rmtree(home)

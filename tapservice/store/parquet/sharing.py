@@ -4,6 +4,7 @@ import io
 import os
 from bisect import bisect_right
 from dataclasses import dataclass
+from typing import IO, cast
 
 from isal.isal_zlib import crc32
 
@@ -34,6 +35,9 @@ class DataFile:
         """It follows from the content, so it never means other bytes, and a release has the same."""
         return f"{self.number:05}-{self.stored.sha256[:16]}.parquet"
 
+    def open(self) -> IO[bytes]:
+        return cast(IO[bytes], _CheckedFile(self))
+
 
 def data_files(table: Table) -> list[DataFile]:
     """Return the files of a table in Parquet, in the order of its rows."""
@@ -44,7 +48,7 @@ def data_files(table: Table) -> list[DataFile]:
     return [DataFile(opened, each, number) for each in opened.manifests for number in range(len(each.rows.files))]
 
 
-class CheckedFile(io.RawIOBase):
+class _CheckedFile(io.RawIOBase):
     """Reads a file in the pieces whose CRC the manifest has. Opening and seeking raise if damage lies just ahead."""
 
     def __init__(self, file: DataFile) -> None:
@@ -57,8 +61,9 @@ class CheckedFile(io.RawIOBase):
                 raise ChecksumError(f"{opened.path} has {size} bytes, and not {stored.size}")
             footer = size - stored.footer_size, stored.footer_size, stored.footer_crc
             self._start, self._data = footer[0], read_checked(opened, *footer)
-            chunks = file.manifest.chunks(file.manifest.rows, file.number).ravel()[["offset", "size", "crc"]]
-        self._pieces: list[tuple[int, int, int]] = [(0, len(_MAGIC), crc32(_MAGIC)), *chunks.tolist(), footer]
+            chunks = file.manifest.chunks(file.manifest.rows, file.number).ravel()
+        columns = zip(*(chunks[name].tolist() for name in ("offset", "size", "crc")), strict=True)
+        self._pieces = [(0, len(_MAGIC), crc32(_MAGIC)), *columns, footer]
         self._held = file, opened
 
     def readable(self) -> bool:

@@ -1,18 +1,16 @@
 """Serves a table's Parquet files as a folder, with their checksums and a list of their URLs."""
 
-from typing import IO, cast
-
 from django.http import HttpRequest, HttpResponseBase, HttpResponseNotModified, HttpResponseRedirect
 from django.shortcuts import render
 from django.urls import reverse
 from django.utils.http import parse_etags
 
+from tapservice import store
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.releases import withdrawn_release
 from tapservice.errors import CosmotapError, NotFoundError, UnknownTableError
 from tapservice.links import absolute_url
 from tapservice.metadata import SnapshotView, Table
-from tapservice.store.parquet.sharing import CheckedFile, data_files
 from tapservice.tap.downloads import send_file
 from tapservice.tap.endpoints import endpoint, text_response
 
@@ -39,7 +37,7 @@ def to_index(request: HttpRequest, caller: Caller, simulation: str, table: str) 
 
 @endpoint("GET", "HEAD", resumable=True)
 def index(request: HttpRequest, caller: Caller, simulation: str, table: str) -> HttpResponseBase:
-    files = data_files(found := _table_with_files(caller, simulation, table))
+    files = store.data_files(found := _table_with_files(caller, simulation, table))
     context = {
         "table": found,
         "simulation": caller.catalog().simulation(found.schema),
@@ -54,20 +52,20 @@ def index(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
 
 @endpoint("GET", "HEAD", resumable=True)
 def sums(request: HttpRequest, caller: Caller, simulation: str, table: str) -> HttpResponseBase:
-    files = data_files(_table_with_files(caller, simulation, table))
+    files = store.data_files(_table_with_files(caller, simulation, table))
     return text_response("".join(f"{each.stored.sha256}  {each.name}\n" for each in files))
 
 
 @endpoint("GET", "HEAD", resumable=True)
 def addresses(request: HttpRequest, caller: Caller, simulation: str, table: str) -> HttpResponseBase:
     folder = _folder_url(request, found := _table_with_files(caller, simulation, table))
-    return text_response("".join(f"{folder}{each.name}\n" for each in data_files(found)))
+    return text_response("".join(f"{folder}{each.name}\n" for each in store.data_files(found)))
 
 
 @endpoint("GET", "HEAD", resumable=True)
 def download(request: HttpRequest, caller: Caller, simulation: str, table: str, name: str) -> HttpResponseBase:
     found = _table_with_files(caller, simulation, table)
-    if (file := next((each for each in data_files(found) if each.name == name), None)) is None:
+    if (file := next((each for each in store.data_files(found) if each.name == name), None)) is None:
         raise NotFoundError(
             f"{found.qualified_name} has no file {name[:100]}. If the table was loaded again, its files have other "
             f"names: see {_folder_url(request, found)}"
@@ -75,8 +73,8 @@ def download(request: HttpRequest, caller: Caller, simulation: str, table: str, 
     etag = f'"{file.stored.sha256}"'
     if etag in parse_etags(request.headers.get("If-None-Match", "")):
         return HttpResponseNotModified(headers={"ETag": etag})
-    opened = cast(IO[bytes], CheckedFile(file))
-    response = send_file(request, opened, file.stored.size, etag, overflowed=False, compress=False, takes_slot=True)
+    size = file.stored.size
+    response = send_file(request, file.open(), size, etag, overflowed=False, compress=False, takes_slot=True)
     response["Content-Type"] = PARQUET
     return response
 
