@@ -13,6 +13,8 @@ from tapservice.engine.execution import QueryPlan
 from tapservice.engine.halo_ids import halo_links
 from tapservice.ivoids import simulation_ivoid, tap_ivoid
 from tapservice.metadata import Catalog, Schema, Table
+from tapservice.metadata.credits import authors_of, publication_date
+from tapservice.metadata.licences import Licence, licence_of
 from tapservice.metadata.origin import DataOrigin, HaloLink, SimulationOrigin, TableOrigin
 from tapservice.utils.caching import cached_on_instance
 
@@ -39,7 +41,7 @@ def data_origin(
         address=config.public_url.rstrip("/") or address,
         request_path=request_path,
         service_protocol=protocol,
-        service_ivoid=tap_ivoid() if protocol == TAP_PROTOCOL else "",
+        service_ivoid=tap_ivoid(),
         publisher=config.publisher,
         contact=config.contact_email,
         simulations=tuple(_simulations(plan, catalog, public)),
@@ -69,9 +71,9 @@ def _simulations(plan: QueryPlan, catalog: Catalog, public: Callable[[], Catalog
 
 
 def _last_change(tables: list[Table]) -> str:
-    """A table's version is the time of its last change, in microseconds."""
-    seconds = max((each.version for each in tables), default=0) // 10**6
-    return _timestamp(seconds) if seconds else ""
+    """A table's version is the time of its last change in microseconds, unless it is a small number."""
+    version = max((each.version for each in tables), default=0)
+    return _timestamp(version // 10**6) if version > 10**15 else ""
 
 
 def _table_origin(table: Table) -> TableOrigin:
@@ -82,17 +84,17 @@ def _table_origin(table: Table) -> TableOrigin:
 def _credits(schema: Schema) -> SimulationOrigin:
     simulation = schema.simulation
     assert simulation
-    release = simulation.release
+    release, licence = simulation.release, licence_of(simulation) or Licence("")
     return SimulationOrigin(
         simulation.name,
-        creator=simulation.authors,
+        creator=tuple(each.name for each in authors_of(simulation)),
         citation=simulation.cited_doi,
         article=simulation.citation,
-        rights=simulation.licence,
-        rights_uri=simulation.licence_uri,
+        rights=licence.name,
+        rights_uri=licence.uri,
         resource_version=release.label if release else "",
         original_date=str(simulation.created or ""),
-        publication_date=str(simulation.published or ""),
+        publication_date=str(publication_date(simulation, schema.tables) or ""),
         last_update_date=_timestamp(int(release.made.timestamp())) if release else "",
     )
 

@@ -92,6 +92,7 @@ def open_result(
             catalog,
             address=request.address,
             request_path="" if plan.compiled.into else request.sync_path(plan.text),
+            protocol=request.protocol,
             public=lambda: catalog if caller.viewer == ANONYMOUS else catalog_for(ANONYMOUS, caller.version),
         )
         connection.close()  # back to the pool, which is far smaller than the number of threads that may be waiting

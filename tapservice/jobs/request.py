@@ -7,6 +7,7 @@ from urllib.parse import quote
 
 from tapservice.adql.variables import overrides_in
 from tapservice.engine.executors import engine_named
+from tapservice.engine.origin import TAP_PROTOCOL
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, find_format
 
@@ -29,6 +30,7 @@ class QueryRequest:
     parameters: Mapping[str, str]  # all, as given
     engine: str = ""  # the one that it insists on
     address: str = ""  # of the service, as the client knows it
+    protocol: str = TAP_PROTOCOL  # by which it came
 
     def sync_path(self, query: str) -> str:
         """Return a path that runs the query again, or "" if no link can. It has nothing else that the client sent."""
@@ -39,7 +41,7 @@ class QueryRequest:
         return path if len(path) <= _MAX_LINKED_CHARS else ""
 
 
-def read_request(parameters: Mapping[str, str], address: str = "") -> QueryRequest:
+def read_request(parameters: Mapping[str, str], address: str = "", protocol: str = TAP_PROTOCOL) -> QueryRequest:
     """Check parameters, given by lower-case name."""
     if not (lang := parameters.get("lang", "").strip()):
         raise CosmotapError("The parameter LANG is missing. Add LANG=ADQL.")
@@ -59,6 +61,7 @@ def read_request(parameters: Mapping[str, str], address: str = "") -> QueryReque
         parameters,
         engine_named(parameters.get("engine", "")),
         address,
+        protocol,
     )
 
 

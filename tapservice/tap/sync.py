@@ -9,6 +9,7 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.saved_queries import with_saved_query
 from tapservice.engine.execution import TimeLimit
+from tapservice.engine.origin import TAP_PROTOCOL
 from tapservice.errors import CosmotapError
 from tapservice.formats.writers import Format, millennium_error
 from tapservice.jobs.cancellation import disconnect_check
@@ -25,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 @endpoint("GET", "POST", on_error=votable_error_response)
 def sync(request: HttpRequest, caller: Caller) -> HttpResponseBase:
-    return answer_query(request, caller, with_saved_query(read_parameters(request), caller))
+    return answer_query(request, caller, with_saved_query(read_parameters(request), caller), protocol=TAP_PROTOCOL)
 
 
 def _millennium_error_response(message: str) -> HttpResponse:
@@ -46,9 +47,14 @@ def answer_query(
     caller: Caller,
     parameters: Mapping[str, str],
     describe: Callable[[tuple[Column, ...]], tuple[Column, ...]] = lambda columns: columns,
+    *,
+    protocol: str = "",
 ) -> HttpResponseBase:
-    """Run the query in TAP's `parameters`. `describe` may change what the reply says of its columns."""
-    query = read_request(parameters, service_address(request))
+    """Run the query in TAP's `parameters`. `describe` may change what the reply says of its columns.
+
+    `protocol` is the identifier of the standard by which the request came, for the result's origin.
+    """
+    query = read_request(parameters, service_address(request), protocol)
     format = query.format
     if "runid" in parameters:
         logger.info("runid=%r sync query", parameters["runid"])

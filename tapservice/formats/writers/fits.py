@@ -175,12 +175,12 @@ def _origin_cards(origin: DataOrigin) -> Iterator[Card]:
             counts[name] += 1
             items.append((f"SIM{number} {name}{counts[name] if name in _REPEATED_ITEMS else ''}", text))
     yield "COMMENT", r"The texts of DATA_ORIGIN have backslash escapes, such as \xe9."
-    # A final & would promise a further card, and final spaces do not count.
-    yield from ((f"HIERARCH DATA_ORIGIN {name} ", re.sub("[& ]$", _as_code, _escape(text))) for name, text in items)
+    yield from ((f"HIERARCH DATA_ORIGIN {name} ", _exactly(text)) for name, text in items)
 
 
-def _as_code(found: re.Match[str]) -> str:
-    return rf"\x{ord(found[0]):02x}"
+def _exactly(text: str) -> str:
+    """Also escape what astropy drops: a final & or space, and the rest of a card after a quote and a slash."""
+    return re.sub("[& ]$|'(?= */)", lambda found: rf"\x{ord(found[0]):02x}", _escape(text))
 
 
 def _column_cards(field: _OutputField, taken: set[str]) -> list[Card]:
