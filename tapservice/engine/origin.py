@@ -64,7 +64,7 @@ def _simulations(plan: QueryPlan, catalog: Catalog, public: Callable[[], Catalog
         ivoid = simulation_ivoid(name)
         is_public = (ivoid or is_only_behind_saved_tables) and public().simulation(name)
         if is_public or not is_only_behind_saved_tables:
-            read = tuple(dict.fromkeys(map(_table_origin, tables)))
+            read = tuple(dict.fromkeys(_table_origin(each, schema) for each in tables))
             credited = _credits(schema)
             updated = credited.last_update_date or _last_change([each for each in tables if each.schema == name])
             yield replace(credited, data_ivoid=ivoid if is_public else "", last_update_date=updated, tables=read)
@@ -76,8 +76,10 @@ def _last_change(tables: list[Table]) -> str:
     return _timestamp(version // 10**6) if version > 10**15 else ""
 
 
-def _table_origin(table: Table) -> TableOrigin:
-    return TableOrigin(table.stored_name, table.version, table.checksum)
+def _table_origin(table: Table, schema: Schema) -> TableOrigin:
+    """A view of one snapshot has no checksum of its own, so its whole table is named."""
+    stored = (table.is_view and schema.table(table.stored_name.partition(".")[2])) or table
+    return TableOrigin(stored.qualified_name, stored.version, stored.checksum)
 
 
 @cached_on_instance

@@ -75,7 +75,6 @@ def write_header(result: Result, *, ecsv: bool = False, masks: Mapping[str, str]
     entries += [{"name": name, "datatype": "bool"} for name in masks.values()]
     meta: dict[str, Any] = {param.name: param.value for param in result.params}
     meta |= {"query": result.query, "warnings": list(result.warnings), "overflow": result.overflowed}
-    meta[ORIGIN_KEY] = result.origin and result.origin.as_dict()
     meta[_SERIALISED] = {
         name: {
             "__class__": "astropy.table.column.MaskedColumn",
@@ -86,7 +85,17 @@ def write_header(result: Result, *, ecsv: bool = False, masks: Mapping[str, str]
     }
     header: dict[str, Any] = {"delimiter": ","} if ecsv else {}
     header |= {"datatype": entries, "meta": {key: value for key, value in meta.items() if value}}
-    return yaml.dump(header, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=2**30).splitlines()
+    if result.origin:
+        header["meta"][ORIGIN_KEY] = []  # a collection, so that it gets the last line to itself
+    lines = yaml.dump(header, Dumper=_Dumper, sort_keys=False, default_flow_style=None, width=2**30).splitlines()
+    if result.origin:
+        lines[-1] = lines[-1].removesuffix("[]") + _as_flow(result.origin.as_dict())
+    return lines
+
+
+def _as_flow(value: Any) -> str:
+    """JSON is YAML, given YAML's escapes beyond ASCII. PyYAML would take over a millisecond for an origin."""
+    return json.dumps(value, ensure_ascii=False).encode("ascii", "backslashreplace").decode().replace("\x7f", r"\x7f")
 
 
 def _entry(column: Column, ecsv: bool) -> dict[str, Any]:

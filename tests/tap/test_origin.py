@@ -189,7 +189,7 @@ def test_other_formats_carry_the_credits_intact(client, format, read):
 
 @pytest.mark.parametrize(("format", "read"), READERS)
 def test_any_text_survives_in_the_origin(format, read):
-    pieces = [*" &'\"\\\n\t#:,/=é🌌\u2028\x85", "\\x41", "a" * 31]
+    pieces = [*" &'\"\\\n\t#:,/=é🌌\u2028\x85\x7f", "\\x41", "a" * 31]
     generator = random.Random(5)
     texts = ["x" + "".join(generator.choices(pieces, k=generator.randrange(40))) for _ in range(60)]
     origin = DataOrigin("2020-01-01T00:00:00Z", "test", simulations=(SimulationOrigin("s", tuple(texts)),))
