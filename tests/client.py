@@ -1,6 +1,7 @@
 """Provides a bare TAP client, for tests of the protocol itself."""
 
 import io
+import re
 from xml.etree import ElementTree
 
 import requests
@@ -72,6 +73,11 @@ def infos(content, name):
     """Return the value and the text of each INFO of that name."""
     found = ElementTree.fromstring(content).iterfind(f".//{{*}}INFO[@name='{name}']")
     return [(each.get("value"), each.text or "") for each in found]
+
+
+def undated(content):
+    """Return a VOTable without the one item that differs between two runs of a query."""
+    return re.sub(rb'<INFO name="request_date" [^>]*>', b"", content)
 
 
 def statuses(reply):

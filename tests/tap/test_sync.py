@@ -9,7 +9,7 @@ import pytest
 import pyvo
 import requests
 
-from tests.client import error_of, infos, rows_of, statuses, table_of
+from tests.client import error_of, infos, rows_of, statuses, table_of, undated
 from tests.running import wait_until
 from tests.service_fixtures import AWKWARD_DESCRIPTION, ENDLESS, FAILS_MIDWAY, FORMAT_NAMES
 
@@ -47,7 +47,7 @@ def test_the_middleware_adds_no_cookie_and_no_header_of_a_page(client, query):
     form = {"LANG": "ADQL", "QUERY": query}
     bare, with_cookie = (client.post(f"{client.tap}/sync", data=form, cookies=jar) for jar in ({}, {"other": "1"}))
 
-    assert (bare.status_code, bare.content) == (with_cookie.status_code, with_cookie.content)
+    assert (bare.status_code, undated(bare.content)) == (with_cookie.status_code, undated(with_cookie.content))
     assert {name for name, _ in bare.headers.items() ^ with_cookie.headers.items()} <= {"Date"}
     assert not {"Set-Cookie", "Vary", "X-Frame-Options"} & set(bare.headers)
     assert bare.headers["Content-Security-Policy"] == "default-src 'none'; frame-ancestors 'none'"

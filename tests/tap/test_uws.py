@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 import requests
 
-from tests.client import UWS, Client, error_of, rows_of, statuses
+from tests.client import UWS, Client, error_of, rows_of, statuses, undated
 from tests.conftest import HOME
 from tests.running import wait_until
 from tests.service_fixtures import ENDLESS, FAILS_MIDWAY, FORMAT_NAMES
@@ -24,7 +24,7 @@ def test_a_job_gives_the_same_bytes_as_a_sync_query_at_an_absolute_url(client):
     content = requests.get(result.get("{http://www.w3.org/1999/xlink}href")).content
     assert result.get("id") == "result"
     assert int(result.get("size")) == len(content)
-    assert content == client.sync(ALL).content
+    assert undated(content) == undated(client.sync(ALL).content)
     assert client.field(job, "runId") == "my run"
     assert re.fullmatch(r"[\d-]{10}T[\d:.]{12}Z", client.field(job, "endTime"))
 
@@ -165,7 +165,8 @@ def test_a_result_can_be_had_in_another_format_and_still_says_that_it_was_cut(cl
     assert client.document(job).findtext("uws:jobInfo/status", namespaces=UWS) == "OVERFLOW"
     assert client.result(job).headers["X-Query-Status"] == "OVERFLOW"
     assert statuses(client.result(job, FORMAT="votable")) == ["OK", "OVERFLOW"]
-    assert client.result(job, FORMAT="tabledata").content == client.sync(ALL, FORMAT="tabledata", MAXREC=2).content
+    converted, direct = client.result(job, FORMAT="tabledata"), client.sync(ALL, FORMAT="tabledata", MAXREC=2)
+    assert undated(converted.content) == undated(direct.content)
 
 
 @pytest.mark.parametrize(
