@@ -14,13 +14,13 @@ from datetime import datetime
 from pathlib import Path
 from typing import IO, Any
 
-from pydantic import BaseModel
+from pydantic import AliasChoices, BaseModel, Field, field_validator
 
 from tapservice import __version__, is_newer, progress
 from tapservice.errors import InputError, LimitError, when_disk_is_full
 from tapservice.metadata import Table
 
-FORMAT = 2  # a reader of format 1 would take a table in Parquet for damage to the manifest
+FORMAT = 3  # 2 added tables in Parquet, and 3 tables that share members
 MANIFEST = "manifest.json"
 SETTINGS = "cosmotap.toml"
 RESULTS = "results/"
@@ -40,12 +40,19 @@ class ServiceTable(BaseModel):
 
 
 class DataTable(BaseModel):
-    """A simulation's or a user's table, as an Arrow stream in the stored order."""
+    """A simulation's or a user's table. Its rows are those of its members, each an Arrow stream in the stored order."""
 
-    member: str
+    members: list[str] = Field(min_length=1, validation_alias=AliasChoices("members", "member"))
     record: int  # its row in the catalogue
     table: Table
     partitioned: bool  # it lies snapshot by snapshot
+    in_release: bool = False
+
+    @field_validator("members", mode="before")
+    @classmethod
+    def _listed(cls, value: object) -> object:
+        """Before format 3, a table had one member."""
+        return [value] if isinstance(value, str) else value
 
 
 class Manifest(BaseModel):
@@ -61,7 +68,9 @@ class Manifest(BaseModel):
     checksums: dict[str, str] = {}
 
     def summary(self) -> str:
-        counts = {**self.counts, "row": sum(each.table.row_count for each in self.data)}
+        # Tables that share rows have the same first member, and the largest of them has the rows of all.
+        by_size = sorted(self.data, key=lambda each: each.table.row_count)
+        counts = {**self.counts, "row": sum({each.members[0]: each.table.row_count for each in by_size}.values())}
         return ", ".join(f"{count:,} {noun}{'s' * (count != 1)}" for noun, count in counts.items())
 
     def notes(self) -> list[str]:

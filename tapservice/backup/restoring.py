@@ -7,12 +7,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-import pyarrow as pa
 from django.db import transaction
 
 from tapservice import progress, store
 from tapservice.backup import service_tables
-from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupReader, DataTable, Manifest, reading
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupReader, Manifest, reading
+from tapservice.backup.rows import stage_tables
 from tapservice.backup.settings import restore_settings
 from tapservice.catalog.models import ServiceState, to_json
 from tapservice.config import get_config
@@ -20,6 +20,7 @@ from tapservice.errors import CosmotapError, InputError
 from tapservice.jobs import files
 from tapservice.metadata import USER_SCHEMA, Table
 from tapservice.store.draft import AUTO
+from tapservice.store.sharing import Sharer
 
 _JOB_FILE = re.compile(r"[0-9a-f]{32}/\w[\w.-]*")
 
@@ -40,10 +41,7 @@ def restore(path: Path, storage: str | None = None) -> tuple[Manifest, list[str]
         _check(reader)
         store.sweep()
         with store.Staging() as staging:
-            tables = {
-                each.record: _stage(reader, each, placement, staging)
-                for each, placement in zip(reader.manifest.data, placements, strict=True)
-            }
+            tables = stage_tables(reader, placements, staging)
             with transaction.atomic():
                 # With the locks, the housekeeping of a running service cannot delete the files as strays.
                 service_tables.lock_tables()
@@ -104,29 +102,20 @@ def _notes_on_storage(moved: list[Table]) -> list[str]:
     ]
 
 
-def _stage(reader: BackupReader, data: DataTable, placement: store.Placement, staging: store.Staging) -> Table:
-    table = data.table
-    shards = tuple(get_config().shards) if placement.on_shards else ()
-    store.check_space(table, table.row_count, placement)
-    with reader.open(data.member) as file:
-        # Sorting by snapshot moves no row within one, and lets the store partition the table again.
-        order = (table.roles["snapshot"],) if data.partitioned else ()
-        rows = pa.ipc.open_stream(pa.PythonFile(file, mode="r"))
-        stored = staging.load(store.Draft(table, rows, order, shards=shards, storage=placement.asked))
-    if stored.row_count != table.row_count:
-        raise InputError(
-            f"{reader.path} holds {stored.row_count:,} rows of {table.qualified_name}, and not {table.row_count:,}. "
-            "Nothing was changed. Use another backup."
-        )
-    return replace(stored, snapshots=table.snapshots)
+def _restored(sharer: Sharer, manifest: Manifest) -> Table:
+    """A table of an earlier version is described as it was stored just now, with today's statistics."""
+    if manifest.format >= 3:
+        return sharer.stored()
+    [side] = sharer.sides
+    return replace(side.staged, snapshots=sharer.table.snapshots, storage_choice=sharer.placement.choice)
 
 
-def _restore_catalogue(reader: BackupReader, tables: dict[int, Table], staging: store.Staging) -> None:
+def _restore_catalogue(reader: BackupReader, tables: dict[int, Sharer], staging: store.Staging) -> None:
     state = ServiceState.objects.get()
     records = service_tables.load_tables(reader).get_model("catalog", "TableRecord").objects
-    for record, table in tables.items():
-        location = staging.prepare_commit(table)
-        records.filter(pk=record).update(spec=to_json(table), relation=location, size_bytes=staging.size(table))
+    for record, each in tables.items():
+        spec, location = to_json(_restored(each, reader.manifest)), each.prepare_commit(staging)
+        records.filter(pk=record).update(spec=spec, relation=location, size_bytes=each.size(staging))
     service_tables.migrate_to_latest()
     state.catalog_version += 1
     state.save()

@@ -1,27 +1,25 @@
 """Saves a home as it is at one moment, while the service runs and loads go on."""
 
 import shutil
+from collections import Counter
 from contextlib import suppress
 from pathlib import Path
 
-import pyarrow as pa
-import pyarrow.compute as pc
 from django.contrib.auth.models import User
 from django.db import connection, transaction
 from django.utils import timezone
 
 from tapservice import progress, store
 from tapservice.backup import service_tables
-from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupWriter, DataTable, Manifest, writing
+from tapservice.backup.chains import find_chains
+from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupWriter, Manifest, writing
+from tapservice.backup.rows import save_chain
+from tapservice.backup.sources import Source
 from tapservice.catalog.models import SimulationRecord, TableRecord
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, NotFoundError
-from tapservice.formats.rows import arrow_schema
 from tapservice.jobs import files
 from tapservice.jobs.models import ACTIVE_PHASES, Job
-from tapservice.metadata import Table
-from tapservice.store.copies import rows_by_snapshot
-from tapservice.store.stores import sides_of
 
 ATTEMPTS = 6
 
@@ -69,18 +67,12 @@ def _save_with_retries(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
 @transaction.atomic
 def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
     service_tables.begin_snapshot()
-    data = [_pinned(record) for record in TableRecord.objects.order_by("pk")]
+    sources = [Source(each) for each in TableRecord.objects.select_related("simulation").defer("simulation__spec")]
     manifest = Manifest(
         created=timezone.now(),
         postgres=connection.connection.server_version // 10_000,
         migrations=service_tables.applied_migrations(),
-        data=data,
-        counts={
-            "user": User.objects.count(),
-            "job": Job.objects.count(),
-            "simulation": SimulationRecord.objects.count(),
-            "table": len(data),
-        },
+        counts={"user": User.objects.count(), "job": Job.objects.count(), **_simulations(), "table": len(sources)},
     )
     # Nothing keeps a job's files from being deleted, so they go first.
     lost = _save_job_files(writer)
@@ -90,21 +82,16 @@ def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
         settings = (get_config().home / SETTINGS).read_bytes()
         with writer.member(SETTINGS) as file:
             file.write(settings)
-    for each in data:
-        _save_rows(writer, each)
+    manifest.data = [table for chain in find_chains(sources) for table in save_chain(writer, chain)]
     writer.finish(manifest)
     return manifest, lost
 
 
-def _saved_side(table: Table) -> Table:
-    """Prefer PostgreSQL's copy, so that the loss of files which can be made again does not stop the backups."""
-    return next(iter(sides_of(table).values()))
-
-
-def _pinned(record: TableRecord) -> DataTable:
-    side = _saved_side(table := record.table())
-    partitioned = store.store_for(side).pin(side)
-    return DataTable(member=f"data/{record.pk}.arrows", record=record.pk, table=table, partitioned=partitioned)
+def _simulations() -> dict[str, int]:
+    """Count the simulations, and the releases if there are any."""
+    releases = [each.simulation().release for each in SimulationRecord.objects.exclude(release_of="")]
+    kinds = ["withdrawn release" if each and each.withdrawn else "release" for each in releases]
+    return {"simulation": SimulationRecord.objects.filter(release_of="").count(), **Counter(sorted(kinds))}
 
 
 def _save_job_files(writer: BackupWriter) -> dict[str, str]:
@@ -123,31 +110,3 @@ def _save_job_files(writer: BackupWriter) -> dict[str, str]:
                     shutil.copyfileobj(source, file, CHUNK_BYTES)
             advance(1)
     return lost
-
-
-def _save_rows(writer: BackupWriter, data: DataTable) -> None:
-    table, row_count = _saved_side(data.table), 0
-    options = pa.ipc.IpcWriteOptions(compression="zstd")
-    with (
-        progress.step(f"Saving {table.qualified_name}", table.row_count) as advance,
-        writer.member(data.member, compress=False) as file,
-        pa.ipc.new_stream(file, arrow_schema(table.columns), options=options) as stream,
-    ):
-        for batch in store.read_rows(table).batches:
-            kept = _without_later_snapshots(batch, table) if data.partitioned else batch
-            stream.write_batch(kept)
-            row_count += kept.num_rows
-            advance(kept.num_rows)
-    if table.in_parquet:
-        data.partitioned = bool(rows_by_snapshot(table))
-    if row_count != table.row_count:
-        raise CosmotapError(
-            f"No backup was made: {table.qualified_name} has {row_count:,} rows, but the catalogue says "
-            f"{table.row_count:,}. Load it again, or drop it."
-        )
-
-
-def _without_later_snapshots(batch: pa.RecordBatch, table: Table) -> pa.RecordBatch:
-    """Rows never change, but an append may attach new snapshots, and every transaction sees those at once."""
-    snapshots = batch.column(table.roles["snapshot"])
-    return batch.filter(pc.is_in(snapshots, pa.array(table.snapshots, snapshots.type)))

@@ -21,6 +21,8 @@ from tapservice.jobs.models import Job
 
 # These belong to one home: its query login, the sessions that its secret key has signed, and its record of migrations.
 _NOT_SAVED = {model._meta.db_table for model in (ServiceState, Session, MigrationRecorder.Migration)}
+# The trash's rows are not saved, so neither are its records.
+_TRASH = "catalog_trashed"
 
 
 def _table_names() -> list[str]:
@@ -49,7 +51,9 @@ def knows_migrations(names: list[tuple[str, str]]) -> bool:
 def save_tables(writer: BackupWriter) -> Iterator[ServiceTable]:
     # The server's defaults might print values in a way that another reads differently.
     run("SET LOCAL DateStyle = 'ISO'; SET LOCAL IntervalStyle = 'postgres'; SET LOCAL extra_float_digits = 3")
-    for name in sorted(set(_table_names()) - _NOT_SAVED):
+    for name in _table_names():
+        if name in _NOT_SAVED or name.startswith(_TRASH):
+            continue
         found = run(
             """SELECT attname, pg_sequence_last_value(pg_get_serial_sequence(attrelid::regclass::text, attname))
             FROM pg_attribute WHERE attrelid = %s::regclass AND attnum > 0 AND NOT attisdropped ORDER BY attnum""",

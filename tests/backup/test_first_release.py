@@ -47,7 +47,7 @@ def test_a_sharded_table_in_the_old_form_is_queried_saved_extended_and_dropped(t
     assert sorted(saved.table.shards) == ["east", "west"]
     assert saved == check(file).data[0]
     with zipfile.ZipFile(file) as archive:
-        assert pa.ipc.open_stream(archive.read(saved.member)).read_all().num_rows == 200
+        assert pa.ipc.open_stream(archive.read(*saved.members)).read_all().num_rows == 200
 
 
 def test_a_backup_names_a_migration_that_makes_the_first_release_refuse_it(saved):
