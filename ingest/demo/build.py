@@ -39,6 +39,8 @@ SIMULATION = Simulation(
         f"particles in a box of {RUN.box_size:g} Mpc/h. It has the cosmology and the tables of MultiDark Run 1, "
         "but none of its data, and is too coarse for research."
     ),
+    authors=("The cosmotap project",),
+    subjects=("N-body simulations", "Galaxy dark matter halos", "Large-scale structure of the universe"),
     synthetic=True,
     sigma8=COSMOLOGY.sigma8,
     spectral_index=COSMOLOGY.spectral_index,

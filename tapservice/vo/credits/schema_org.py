@@ -61,7 +61,7 @@ def _creator(author: Author) -> Node:
 def _download(dataset: Dataset, table: Table) -> Node | None:
     """Return a link that gives all rows of a table, if there is one."""
     if table.in_parquet:
-        url = f"{dataset.url_of('web:home')}files/{table.schema}/{table.name}/"
+        url = dataset.url_of("files:index", table.schema, table.name)
         media_type, description = "application/vnd.apache.parquet", "A folder of Parquet files, with their checksums"
     elif table.row_count <= min(get_config().max_rows or _MOST_ROWS_BY_QUERY, _MOST_ROWS_BY_QUERY):
         query = urlencode({"LANG": "ADQL", "QUERY": f"SELECT * FROM {listed_name(table)}"})

@@ -186,7 +186,7 @@ def test_the_markup_keeps_text_as_text_and_its_downloads_work(archive, credited)
     assert list(links) == ["credited_DR1.halos", "credited_DR1.particles"]
     rows = votable.parse_single_table(io.BytesIO(requests.get(links["credited_DR1.halos"]).content)).array
     assert sorted(rows["id"]) == [1, 2, 3]
-    assert links["credited_DR1.particles"] == f"{archive}/files/credited_DR1/particles/"
+    assert ".parquet" in requests.get(links["credited_DR1.particles"]).text
 
 
 @pytest.mark.parametrize("name", ["%00", "a%0Ab", "mydb", "TAP_SCHEMA", "é" * 300])
