@@ -54,10 +54,16 @@ def see_other(url: str) -> HttpResponse:
     return HttpResponse(status=303, headers={"Location": url}, content_type="text/plain")
 
 
-def endpoint(*methods: str, on_error: ErrorView = text_response, resumable: bool = False) -> Callable[[View], View]:
+def endpoint(
+    *methods: str,
+    on_error: ErrorView = text_response,
+    resumable: bool = False,
+    wording: Callable[[CosmotapError], str] = str,
+) -> Callable[[View], View]:
     """Make a Django view of `view(request, caller, ...)`. Requests to resume a download are refused unless `resumable`.
 
-    `on_error` renders an error message. Outside /sync, pyvo shows an error only if it is plain text.
+    `wording` gives an error's message, and `on_error` renders that. Outside /sync, pyvo shows an error only if it is
+    plain text.
     """
     allowed = ", ".join((*methods, "OPTIONS"))
 
@@ -78,7 +84,7 @@ def endpoint(*methods: str, on_error: ErrorView = text_response, resumable: bool
                 else:
                     raise MethodError(f"This resource takes only {allowed}.")
             except Exception as error:
-                response = _error_response(_as_user_error(error), on_error)
+                response = _error_response(_as_user_error(error), on_error, wording)
                 if _wants_challenge(request, caller, error):
                     response.status_code, response["WWW-Authenticate"] = SignInError.http_status, CHALLENGE
             if caller and caller.viewer.name:
@@ -123,8 +129,8 @@ def _as_user_error(error: Exception) -> CosmotapError:
     return fault
 
 
-def _error_response(error: CosmotapError, on_error: ErrorView) -> HttpResponse:
-    response = on_error(str(error))
+def _error_response(error: CosmotapError, on_error: ErrorView, wording: Callable[[CosmotapError], str]) -> HttpResponse:
+    response = on_error(wording(error))
     response.status_code = error.http_status
     # wget shows the status line and hides the body.
     response.reason_phrase = re.sub(r"[^ -~]", "?", str(error).strip().partition("\n")[0][:200])

@@ -5,6 +5,7 @@ from collections.abc import Collection
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import IO
+from urllib.parse import parse_qs
 
 from django.core.files.uploadedfile import UploadedFile
 from django.http import HttpRequest
@@ -15,6 +16,7 @@ from tapservice.jobs.uploads import Parts
 
 SINGLE_VALUED = re.compile("query|sql|saved|lang|engine|maxrec|runid|executionduration|destruction|wait|after|last|@.*")
 RUNID_LENGTH = 64
+MAX_LISTED_VALUES = 250_000
 
 
 class TooLargeError(LimitError):
@@ -26,15 +28,24 @@ def check_size(request: HttpRequest, max_bytes: int) -> None:
         raise upload_too_large()
 
 
-def all_values(request: HttpRequest) -> dict[str, list[str]]:
-    """Return every value of every parameter, by lower-case name."""
+def all_values(request: HttpRequest, *, long_lists: bool = False) -> dict[str, list[str]]:
+    """Return every value of every parameter, by lower-case name. `long_lists` admits far more values than usual."""
+    is_form = request.content_type == "application/x-www-form-urlencoded"
+    posted = _long_form(request).items() if long_lists and is_form else request.POST.lists()
     values: dict[str, list[str]] = {}
-    for name, given in (*request.GET.lists(), *request.POST.lists()):
+    for name, given in (*request.GET.lists(), *posted):
         if "\0" in name or any("\0" in each for each in given):
             raise CosmotapError(f"The parameter {name[:80].upper()!r} holds a NUL character. Take it out.")
         key = "responseformat" if name.lower() == "format" else name.lower()
         values.setdefault(key, []).extend(given)
     return values
+
+
+def _long_form(request: HttpRequest) -> dict[str, list[str]]:
+    body = request.body.decode(errors="replace")
+    if body.count("&") >= MAX_LISTED_VALUES:
+        raise TooLargeError(f"The request has more than {MAX_LISTED_VALUES:,} values. Send them in several requests.")
+    return parse_qs(body, keep_blank_values=True)
 
 
 def read_parameters(request: HttpRequest, single: Collection[str] = ()) -> dict[str, str]:

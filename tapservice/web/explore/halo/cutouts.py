@@ -1,15 +1,20 @@
 """Projects the cube around a halo along each axis, and writes the queries that download it."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 
 from tapservice.adql.names import as_listed
 from tapservice.catalog.listing import key_target
+from tapservice.metadata import ForeignKey
 from tapservice.web.explore import maps
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.density import images_of, smoothed_density
-from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.queries import Figure, cached, rows_if_quick
-from tapservice.web.explore.tables import ScienceTable, particle_table, where
+from tapservice.web.explore.halo.counterparts import HaloRow, by_table
+from tapservice.web.explore.halo.lookups import conditions_for, have_rows
+from tapservice.web.explore.queries import Figure, cached
+from tapservice.web.explore.tables import ScienceTable, literal, particle_table, where
 from tapservice.web.halo_links import identity_columns
 
 CELLS = 256
@@ -67,28 +72,61 @@ class HaloCube:
 
     def queries(self) -> dict[str, str]:
         sources = {"Haloes in this cube": self.source, "Particles in this cube": self.particles}
-        return {
-            label: f"SELECT * FROM {source.name}\n{self.region.condition(source).strip()}"
-            for label, source in sources.items()
-            if source
-        }
+        return {label: self.query(source) for label, source in sources.items() if source}
+
+    def query(self, source: ScienceTable) -> str:
+        return f"SELECT * FROM {source.name}\n{self.region.condition(source).strip()}"
 
 
-def members_query(counterparts: list[HaloRow], particles: ScienceTable) -> str:
-    """Return the query for the particles that the halo finder assigned to the halo, if a table lists them."""
-    candidates = [
-        (members, particle_key, where(*halo.matching(key.columns, key.target_columns, "m.")))
-        for halo in counterparts
-        for members, key in halo.source.referencing_tables()
+def sphere_query(halo: HaloRow, position: tuple[float, ...], particles: ScienceTable) -> str:
+    """Return the query for the particles within the halo's radius. The two tables may differ in their units."""
+    scale = (particles.table.box_size or 1) / (halo.table.box_size or 1)
+    sphere = ", ".join(literal(each * scale) for each in (*position, halo.radius))
+    clause = where(particles.at_snapshot(halo.snapnum), f"sim_in_sphere({particles.position()}, {sphere}) = 1")
+    return f"SELECT * FROM {particles.name}\n{clause.strip()}"
+
+
+@dataclass(frozen=True)
+class Membership:
+    """A table that lists the particles of each halo."""
+
+    members: ScienceTable
+    halo_key: ForeignKey
+    particles: ScienceTable
+    particle_key: ForeignKey
+
+    def query(self, halo: HaloRow) -> str:
+        key = self.particle_key
+        pairs = zip(map(as_listed, key.columns), map(as_listed, key.target_columns), strict=True)
+        joined = " AND ".join(f"p.{theirs} = m.{ours}" for ours, theirs in pairs)
+        clause = where(*conditions_for(halo.match(self.halo_key.columns, self.halo_key.target_columns), "m.")).strip()
+        return f"SELECT p.*\nFROM {self.members.name} AS m JOIN {self.particles.name} AS p ON {joined}\n{clause}"
+
+    def lists(self, haloes: Sequence[HaloRow]) -> list[bool]:
+        matches = [halo.match(self.halo_key.columns, self.halo_key.target_columns) for halo in haloes]
+        if self.members.table.in_postgres:  # its index stops at the first of a halo's many members
+            return [have_rows(self.members, [match])[0] for match in matches]
+        return have_rows(self.members, matches)
+
+
+def _memberships(source: ScienceTable, particles: ScienceTable) -> list[Membership]:
+    return [
+        Membership(members, key, particles, particle_key)
+        for members, key in source.referencing_tables()
         for particle_key in members.table.foreign_keys
         if key_target(members.catalog, members.table, particle_key) is particles.table
         and members.can_search(key.columns[-1])
-        and not halo.by_position
+        and not members.table.is_view
     ]
-    for members, particle_key, clause in candidates:
+
+
+def members_queries(chains: Sequence[list[HaloRow]], particles: ScienceTable) -> list[str]:
+    """Return the query for the particles that the finder assigned to each halo, or "" if no table lists them."""
+    queries = [""] * len(chains)
+    for haloes in by_table(chains):
         # Each level of a hierarchy may have a table of its own.
-        if rows_if_quick(members.catalog, f"SELECT TOP 1 1 AS found FROM {members.name} AS m{clause}"):
-            pairs = zip(map(as_listed, particle_key.columns), map(as_listed, particle_key.target_columns), strict=True)
-            joined = " AND ".join(f"p.{theirs} = m.{ours}" for ours, theirs in pairs)
-            return f"SELECT p.*\nFROM {members.name} AS m JOIN {particles.name} AS p ON {joined}\n{clause.strip()}"
-    return ""
+        for membership in _memberships(next(iter(haloes.values())).source, particles):
+            left = {place: halo for place, halo in haloes.items() if not queries[place]}
+            for (place, halo), is_listed in zip(left.items(), membership.lists(list(left.values())), strict=True):
+                queries[place] = membership.query(halo) if is_listed else ""
+    return queries

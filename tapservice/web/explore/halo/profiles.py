@@ -1,20 +1,37 @@
 """Plots a halo's density and velocity profiles."""
 
+from collections.abc import Sequence
+
 from tapservice.adql.names import as_listed
 from tapservice.metadata import Column
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.halo.counterparts import HaloRow
+from tapservice.web.explore.halo.lookups import conditions_for, have_rows
 from tapservice.web.explore.queries import Figure, rows_if_quick
-from tapservice.web.explore.tables import where
+from tapservice.web.explore.tables import ProfileTable, ScienceTable, where
 from tapservice.web.units import axis_label
 
 MAX_SHELLS = 1000
 
 
+def profiles_of(source: ScienceTable) -> ProfileTable | None:
+    profiles = source.profiles
+    return profiles if profiles and profiles.shells.can_search(profiles.key.columns[-1]) else None
+
+
+def have_profiles(haloes: Sequence[HaloRow], profiles: ProfileTable) -> list[bool]:
+    key = profiles.key
+    return have_rows(profiles.shells, [halo.match(key.columns, key.target_columns) for halo in haloes])
+
+
+def profile_query(halo: HaloRow, profiles: ProfileTable, selected: str = "*") -> str:
+    clause = where(*conditions_for(halo.match(profiles.key.columns, profiles.key.target_columns))).strip()
+    return f"SELECT {selected}\nFROM {profiles.shells.name}\n{clause}\nORDER BY {as_listed(profiles.radius.name)}"
+
+
 def profile_figures(halo: HaloRow) -> dict[str, Figure]:
     """Return the halo's profiles as figures, by their headings."""
-    profiles = halo.source.profiles
-    if not profiles or not profiles.shells.can_search(profiles.key.columns[-1]):
+    if not (profiles := profiles_of(halo.source)):
         return {}
     candidates = {
         "Density profile": profiles.density,
@@ -26,8 +43,7 @@ def profile_figures(halo: HaloRow) -> dict[str, Figure]:
     # A circular velocity belongs to the shell's outer edge, and the rest to its middle.
     edge = profiles.shells.column_with("phys.size.radius") or radius
     names = ", ".join(dict.fromkeys(as_listed(column.name) for column in (radius, edge, *drawn.values())))
-    clause = where(*halo.matching(profiles.key.columns, profiles.key.target_columns)).strip()
-    query = f"SELECT TOP {MAX_SHELLS} {names}\nFROM {profiles.shells.name}\n{clause}\nORDER BY {as_listed(radius.name)}"
+    query = profile_query(halo, profiles, f"TOP {MAX_SHELLS} {names}")
     rows = rows_if_quick(halo.source.catalog, query) or []
 
     def figure(heading: str, x: Column, y: Column) -> Figure:

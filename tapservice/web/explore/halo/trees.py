@@ -57,6 +57,21 @@ def assign_lanes(root: DrawnNode) -> None:
             waiting += side_branches(head)
 
 
+def tree_node_of(counterparts: list[HaloRow]) -> tuple[HaloRow, Tree] | None:
+    """Return the halo if its own table is a tree, or else its first counterpart in a merger tree."""
+    trees = [(each, each.table.tree) for each in counterparts if each.table.tree]
+    return next(((each, tree) for each, tree in trees if each is counterparts[0] or tree.kind == "merger"), None)
+
+
+def tree_query(halo: HaloRow, tree: Tree, end: str, selected: str = "*", order: str = "") -> str:
+    """Return the query for the nodes from the halo's own to that in its column `end`."""
+    node, last = as_listed(tree.node), max(halo.row[end] or halo.id, halo.id)
+    return (
+        f"SELECT {selected}\nFROM {halo.source.name}\n"
+        f"WHERE {node} BETWEEN {halo.id} AND {last}\n{order.strip() or f'ORDER BY {node}'}"
+    )
+
+
 class TreePlot:
     def __init__(self, halo: HaloRow, tree: Tree) -> None:
         self.halo, self.tree, self.source = halo, tree, halo.source
@@ -67,11 +82,7 @@ class TreePlot:
 
     def query(self, end: str, top: str = "", order: str = "") -> str:
         names = dict.fromkeys([*identity_columns(self.halo.table), self.tree.descendant])
-        node, last = as_listed(self.tree.node), self.halo.row[end] or self.halo.id
-        return (
-            f"SELECT {top}{', '.join(map(as_listed, names))}\nFROM {self.source.name}\n"
-            f"WHERE {node} BETWEEN {self.halo.id} AND {last}\n{order.strip() or f'ORDER BY {node}'}"
-        )
+        return tree_query(self.halo, self.tree, end, top + ", ".join(map(as_listed, names)), order)
 
     def _drawn_rows(self) -> dict[int, Row]:
         """Return the main branch and the most massive of the rest, each with its descendants down to the root."""

@@ -9,13 +9,14 @@ from django.urls import reverse
 
 from tapservice.accounts.callers import Caller
 from tapservice.formats.writers import find_format
+from tapservice.links import absolute_url
 from tapservice.metadata import Column, DataType
 from tapservice.web.explore.data_warnings import warnings_about
 from tapservice.web.explore.halo.counterparts import HaloRow, counterparts_of, find_halo, relatives
-from tapservice.web.explore.halo.cutouts import HaloCube, members_query
+from tapservice.web.explore.halo.cutouts import HaloCube, members_queries
 from tapservice.web.explore.halo.profiles import profile_figures
 from tapservice.web.explore.halo.subhaloes import subhaloes_of
-from tapservice.web.explore.halo.trees import TreePlot
+from tapservice.web.explore.halo.trees import TreePlot, tree_node_of
 from tapservice.web.pages import find_table, page
 from tapservice.web.units import number
 
@@ -35,7 +36,7 @@ def _requested_halo(request: HttpRequest, caller: Caller, simulation: str, table
 @page()
 def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpResponse:
     halo = _requested_halo(request, caller, **names)
-    table, counterparts = halo.table, counterparts_of(halo)
+    table, counterparts = halo.table, counterparts_of([halo])[0]
     context: dict[str, Any] = {
         "halo": halo,
         "epoch": halo.source.epoch_label(halo.snapnum),
@@ -45,18 +46,19 @@ def halo_page(request: HttpRequest, caller: Caller, **names: str) -> HttpRespons
         "counterparts": counterparts[1:],
         "subhaloes": next(filter(None, map(subhaloes_of, counterparts)), None),
     }
+    if halo.source.catalog.simulation(table.schema):
+        context["links_url"] = f"{absolute_url(request, 'links:datalink')}?{urlencode({'ID': halo.name}, safe='/')}"
     figures = profile_figures(halo)
     sources = [each.source for each in counterparts]
     sources += [halo.source.profiles.shells] if halo.source.profiles else []
-    trees = [(each, each.table.tree) for each in counterparts if each.table.tree]
-    if chosen := next(((each, tree) for each, tree in trees if each is halo or tree.kind == "merger"), None):
+    if chosen := tree_node_of(counterparts):
         view = TreePlot(*chosen)
         context["tree"] = {"halo": view.halo, "is_merger": view.is_merger, "figure": view.figure()}
         figures = ({"Mass history": history} if (history := view.history()) else {}) | figures
     if halo.position:
         cube = HaloCube(halo, halo.position)
         cutouts = cube.queries()
-        if cube.particles and (members := members_query(counterparts, cube.particles)):
+        if cube.particles and (members := members_queries([counterparts], cube.particles)[0]):
             cutouts["Its own particles"] = members
         sources += filter(None, [cube.particles])
         context["cube"] = cube
