@@ -80,7 +80,8 @@ def _query(table: Table, ra: float, dec: float, radius: float, verbosity: str) -
     if verbosity == "2" and any(each.principal for each in others):
         others = [each for each in others if each.principal or each.name in _naming_columns(table)]
     name = unique_name("id_main", {each.name.lower() for each in table.columns})
-    identifier = " || ':' || ".join(f"CAST({as_listed(each)} AS VARCHAR)" for each in _naming_columns(table))
+    parts = [f"CAST({as_listed(each)} AS VARCHAR)" for each in _naming_columns(table)]
+    identifier = " || ':' || ".join(parts if table.primary_key else [f"COALESCE({each}, '')" for each in parts])
     selected = [f"{identifier} AS {name}", *map(_as_double, position), *(as_listed(each.name) for each in others)]
     return (
         f"SELECT {', '.join(selected)}\nFROM {listed_name(table)}\n"

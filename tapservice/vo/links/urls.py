@@ -2,7 +2,8 @@
 
 from django.urls import re_path
 
-from tapservice.vo.links import cone, datalink
+from tapservice.tap.capabilities import availability
+from tapservice.vo.links import capabilities, cone, datalink
 
 app_name = "links"
 
@@ -10,6 +11,8 @@ _TABLE = r"(?P<simulation>[^/]+)/(?P<table>[^/]+)"
 
 urlpatterns = [
     re_path(r"^datalink/?$", datalink.links, name="datalink"),
+    re_path(r"^datalink/capabilities/?$", capabilities.capabilities),
+    re_path(r"^datalink/availability/?$", availability),
     re_path(rf"^datalink/{_TABLE}/?$", datalink.links, name="datalink"),
     re_path(rf"^scs/{_TABLE}/?$", cone.cone_search, name="scs"),
 ]
