@@ -35,6 +35,7 @@ INSTALLED_APPS = [
     "tapservice.accounts",
     "tapservice.jobs",
     "tapservice.web",
+    "tapservice.vo.registry",
     "ingest",
 ]
 

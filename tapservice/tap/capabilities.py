@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
+from tapservice.accounts.limits import Limits
 from tapservice.adql.features import declared_features
 from tapservice.config import get_config
 from tapservice.engine.execution import run_query
@@ -16,8 +17,8 @@ from tapservice.tap.endpoints import CHALLENGE, endpoint, text_response
 from tapservice.tap.xml import VODATASERVICE, XSI, Content, Element, element, optional, xml_response
 
 STANDARDS = "ivo://ivoa.net/std"
-_NAMESPACES = {
-    "xmlns:vosi": "http://www.ivoa.net/xml/VOSICapabilities/v1.0",
+_VOSI = {"xmlns:vosi": "http://www.ivoa.net/xml/VOSICapabilities/v1.0"}
+NAMESPACES = {
     "xmlns:vr": "http://www.ivoa.net/xml/VOResource/v1.0",
     "xmlns:tr": "http://www.ivoa.net/xml/TAPRegExt/v1.0",
     **VODATASERVICE,
@@ -32,32 +33,52 @@ def base(request: HttpRequest, caller: Caller) -> HttpResponse:
 
 @endpoint("GET", "HEAD")
 def capabilities(request: HttpRequest, caller: Caller) -> HttpResponse:
-    url = tap_url(request)
-    table_access = (
-        {"xsi:type": "tr:TableAccess"},
-        _interface(url, "base", {"role": "std", "version": "1.1"}),
-        _languages(),
-        _output_formats(),
-        (
-            element("uploadMethod", {"ivo-id": f"{STANDARDS}/TAPRegExt#upload-{way}"})
-            for way in ("inline", "http", "https")
-        ),
-        _limits(caller),
-    )
-    browser = element(
-        "interface", {"xsi:type": "vr:WebBrowser"}, element("accessURL", {"use": "full"}, f"{url}/examples")
-    )
-    contents: dict[str, Content] = {
-        "TAP": table_access,
-        "VOSI#capabilities": _interface(f"{url}/capabilities", "full", {"role": "std"}),
-        "VOSI#availability": _interface(f"{url}/availability", "full", {"role": "std"}),
-        "VOSI#tables-1.1": _interface(f"{url}/tables", "base", {"role": "std"}),
-        "DALI#examples": browser,
-    }
-    listed = (element("capability", {"standardID": f"{STANDARDS}/{name}"}, each) for name, each in contents.items())
-    response = xml_response(element("vosi:capabilities", _NAMESPACES, listed))
+    response = capabilities_response(tap_capabilities(tap_url(request), caller.limits, with_sign_in=True))
     response["WWW-Authenticate"] = CHALLENGE  # with status 200, this tells TOPCAT that signing in is optional
     return response
+
+
+def capabilities_response(*contents: Content) -> HttpResponse:
+    return xml_response(element("vosi:capabilities", _VOSI, NAMESPACES, contents))
+
+
+def tap_capabilities(url: str, limits: Limits, with_sign_in: bool = False) -> list[Element]:
+    """Describe the service at this URL. A registry's record may list only one way to sign in, so it lists none."""
+    # pyvo sends a password only under a base URL that lists its method. The empty one stands for no sign-in.
+    ways = [{}, {"standardID": "ivo://ivoa.net/sso#BasicAA"}] if with_sign_in else []
+    methods = [element("securityMethod", way) for way in ways]
+    uploads = (
+        element("uploadMethod", {"ivo-id": f"{STANDARDS}/TAPRegExt#upload-{way}"})
+        for way in ("inline", "http", "https")
+    )
+    return [
+        capability(
+            "TAP",
+            {"xsi:type": "tr:TableAccess"},
+            http_interface(url, "base", {"version": "1.1"}, methods),
+            _languages(),
+            _output_formats(),
+            uploads,
+            _limits(limits),
+        ),
+        capability("VOSI#capabilities", http_interface(f"{url}/capabilities", "full")),
+        capability("VOSI#availability", http_interface(f"{url}/availability", "full")),
+        capability("VOSI#tables-1.1", http_interface(f"{url}/tables", "base", methods)),
+        capability("DALI#examples", browser_interface(f"{url}/examples")),
+    ]
+
+
+def capability(standard: str, *contents: Content) -> Element:
+    return element("capability", {"standardID": f"{STANDARDS}/{standard}"}, contents)
+
+
+def http_interface(url: str, use: str, *contents: Content) -> Element:
+    attributes = {"xsi:type": "vs:ParamHTTP", "role": "std"}
+    return element("interface", attributes, element("accessURL", {"use": use}, url), contents)
+
+
+def browser_interface(url: str) -> Element:
+    return element("interface", {"xsi:type": "vr:WebBrowser"}, element("accessURL", {"use": "full"}, url))
 
 
 def _availability(note: str) -> HttpResponse:
@@ -73,18 +94,6 @@ def availability(request: HttpRequest, caller: Caller) -> HttpResponse:
             return _availability("")
     except CosmotapError as error:
         return _availability(str(error))
-
-
-def _interface(url: str, use: str, attributes: dict[str, str]) -> Element:
-    # pyvo sends a password only under a base URL that lists its method. The empty one stands for no sign-in.
-    methods = [{}, {"standardID": "ivo://ivoa.net/sso#BasicAA"}] if use == "base" else []
-    return element(
-        "interface",
-        {"xsi:type": "vs:ParamHTTP"},
-        attributes,
-        element("accessURL", {"use": use}, url),
-        (element("securityMethod", method) for method in methods),
-    )
 
 
 def _languages() -> Iterator[Element]:
@@ -118,14 +127,14 @@ def _output_formats() -> Iterator[Element]:
             yield element("outputFormat", ivo_id, element("mime", format.media_type), aliases)
 
 
-def _limits(caller: Caller) -> Iterator[Element]:
+def _limits(limits: Limits) -> Iterator[Element]:
     def limit(tag: str, value: float, unit: str = "") -> Element:
         attributes = {"unit": unit} if unit else None
         return element(tag, (element(kind, attributes, math.ceil(value)) for kind in ("default", "hard")))
 
     config = get_config()
     yield limit("retentionPeriod", config.retention_days * 86400)
-    yield limit("executionDuration", caller.limits.async_seconds)
+    yield limit("executionDuration", limits.async_seconds)
     if config.max_rows:
         yield limit("outputLimit", config.max_rows, "row")
     yield limit("uploadLimit", config.upload_bytes, "byte")

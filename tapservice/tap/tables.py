@@ -46,6 +46,17 @@ def table(request: HttpRequest, caller: Caller, name: str) -> HttpResponse:
     return xml_response(element("vosi:table", _NAMESPACES, _header(listed), columns, map(_foreign_key, listed.keys)))
 
 
+def registry_schema(schema: ListedSchema, tables: Collection[ListedTable], with_columns: bool) -> Element:
+    """Describe some of a schema's tables for a registry's record, which also says how many rows each has."""
+
+    def details(listed: ListedTable) -> Content:
+        rows = element("nrows", listed.table.row_count) if listed.table.storage else None
+        return rows, (_column(each, False) for each in listed.column_list.columns), map(_foreign_key, listed.keys)
+
+    described = (element("table", _header(each), details(each) if with_columns else None) for each in tables)
+    return element("schema", _schema_header(schema), described)
+
+
 def _listed(catalog: Catalog, wanted: list[str]) -> dict[ListedSchema, list[ListedTable]]:
     tables = []
     for name in wanted:
@@ -64,14 +75,17 @@ def _whole_schema(schema: ListedSchema, brief: bool, for_tapplus: bool) -> list[
 
 
 def _schema(schema: ListedSchema, tables: Collection[ListedTable], brief: bool, for_tapplus: bool) -> list[bytes]:
-    described = optional("title", schema.title), optional("description", schema.description)
-    start, end = halves("schema", element("name", schema.name), described)
+    start, end = halves("schema", _schema_header(schema))
     pieces = [start]
     for listed in tables:
         head, foot = halves("table", _header(listed))
         keys = "".join(map(_foreign_key, listed.keys)).encode()
         pieces += [head, foot] if brief else [head, _columns(listed.column_list, for_tapplus), keys, foot]
     return [*pieces, end]
+
+
+def _schema_header(schema: ListedSchema) -> Content:
+    return element("name", schema.name), optional("title", schema.title), optional("description", schema.description)
 
 
 def _header(listed: ListedTable) -> Content:

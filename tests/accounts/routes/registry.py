@@ -1,3 +1,8 @@
-"""The routes of the registry and its records, in the access matrix."""
+"""The routes of the registry, in the access matrix. It is off there; tests/vo/registry/ hides simulations with it on."""
 
-MATRIX = []
+_OFF = (404, 404, 404, 404)
+
+MATRIX = [
+    ("GET /oai?verb=ListRecords&metadataPrefix=ivo_vor", _OFF),
+    ("GET /oai/capabilities", _OFF),
+]
