@@ -11,7 +11,7 @@ from contextlib import contextmanager
 from datetime import date, datetime
 from typing import NamedTuple
 
-from django.db import transaction
+from django.db import connection, transaction
 
 from tapservice.accounts.limits import limits_for
 from tapservice.catalog.access import ANONYMOUS, utc_today
@@ -56,8 +56,12 @@ def harvesting(url_of: UrlOf) -> Iterator[Harvest]:
         home = _home_mark()
         ledger = Ledger.objects.first() or Ledger.objects.create(started=now, changed=now, home=home)
         now = max(now, ledger.changed)
-        if _compared != (drafts.version, drafts.today, ledger.serial) or ledger.home != home:
-            _reconcile(ledger, drafts.records, now, home)
+        is_known = _compared == (drafts.version, drafts.today, ledger.serial)
+        is_overtaken = drafts.version < ledger.catalog_version  # by a harvest that got the lock first
+        if ledger.home != home or not (is_known or is_overtaken):
+            _reconcile(ledger, drafts.records, now, is_restored=ledger.home != home)
+            ledger.home, ledger.catalog_version = home, drafts.version
+            ledger.save()
         yield Harvest(now, ledger)
     _compared = drafts.version, drafts.today, ledger.serial
 
@@ -70,6 +74,7 @@ def mark_offered(records: list[Record]) -> None:
 
 def _current_drafts(url_of: UrlOf) -> _Drafts:
     global _drafts
+    connection.close()  # drafting a large suite takes seconds, and those who wait must not empty the pool
     with _drafting:
         version, today = current_version(), utc_today()
         if _drafts is None or (_drafts.version, _drafts.today) != (version, today):
@@ -88,15 +93,17 @@ def _all_drafts(version: int, url_of: UrlOf) -> Iterator[Draft]:
 
 
 def _home_mark() -> str:
-    """Return a value that a restore changes: it derives from the query login's password, which no backup holds."""
-    return hashlib.sha256(f"registry {ServiceState.objects.get().reader_password}".encode()).hexdigest()[:8]
+    """Return a value that a restore changes. It makes our tables anew, and no backup has the query login's password."""
+    [facts] = run(
+        f"SELECT %s::regclass::oid, reader_password FROM {ServiceState._meta.db_table}", Ledger._meta.db_table
+    )
+    return hashlib.sha256(repr(facts).encode()).hexdigest()[:8]
 
 
-def _reconcile(ledger: Ledger, drafts: list[Draft], now: datetime, home: str) -> None:
+def _reconcile(ledger: Ledger, drafts: list[Draft], now: datetime, is_restored: bool) -> None:
+    """Store what has changed. After a restore that is everything, since harvesters may have seen later states."""
     stored = {(each.key, each.prefix): each for each in Record.objects.defer("content")}
     offered = {each.key for each in stored.values() if each.offered}
-    # Harvesters may have seen later states than the backup's, so after a restore they are sent everything again.
-    is_restored = ledger.home != home
     changed = []
     for draft in drafts:
         key = draft.identifier.lower()
@@ -121,5 +128,4 @@ def _reconcile(ledger: Ledger, drafts: list[Draft], now: datetime, home: str) ->
         unique_fields=["key", "prefix"],
         update_fields=["identifier", "content", "digest", "datestamp", "serial", "offered"],
     )
-    ledger.serial, ledger.changed, ledger.home = ledger.serial + len(changed) + len(unseen), now, home
-    ledger.save()
+    ledger.serial, ledger.changed = ledger.serial + len(changed) + len(unseen), now

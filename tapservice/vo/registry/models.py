@@ -10,6 +10,7 @@ class Ledger(models.Model):
     home = models.TextField(help_text="differs from the home's own mark once a backup is restored")
     serial = models.BigIntegerField(default=0, help_text="counts the changes")
     changed = models.DateTimeField()
+    catalog_version = models.BigIntegerField(default=0, help_text="that the records were last compared with")
 
 
 class Record(models.Model):

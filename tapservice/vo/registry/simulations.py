@@ -1,6 +1,7 @@
 """Describes a simulation or a release to the registry."""
 
 from collections.abc import Iterator
+from weakref import WeakKeyDictionary
 
 from tapservice.catalog.listing import ListedTable, listed_schema
 from tapservice.config import get_config
@@ -20,17 +21,19 @@ from tapservice.vo.registry.resources import Relation, Resource
 # Terms of the Unified Astronomy Thesaurus, in the IVOA's spelling. VOResource requires a subject.
 GENERAL_SUBJECTS = ("cosmology", "astronomical-simulations")
 
+_drafted: WeakKeyDictionary[Schema, tuple[object, list[Draft]]] = WeakKeyDictionary()
+
 
 def simulation_drafts(schema: Schema, dataset: Dataset) -> list[Draft]:
     """Return its records. They are written again only when it or a relative changes, since a suite has thousands."""
     relatives = [(kind, each.simulation.name, title_of(each.simulation), each.doi) for kind, each in _family(dataset)]
     inputs = relatives, dataset.published
-    known_inputs, drafts = vars(schema).get("_registry_drafts", (None, []))
+    known_inputs, drafts = _drafted.get(schema, (None, []))
     if known_inputs != inputs:
         is_citable = dataset.doi and not datacite_gaps(dataset.simulation)
         datacite = datacite_resource(dataset.catalog, dataset.simulation, dataset.url_of) if is_citable else None
         drafts = drafts_of(_resource(schema, dataset), datacite)
-        vars(schema)["_registry_drafts"] = inputs, drafts
+        _drafted[schema] = inputs, drafts
     return drafts
 
 

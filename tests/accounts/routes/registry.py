@@ -1,4 +1,4 @@
-"""The routes of the registry, in the access matrix. It is off there; tests/vo/registry/ hides simulations with it on."""
+"""The routes of the registry, in the access matrix. It is off there, and on in tests/registry/."""
 
 _OFF = (404, 404, 404, 404)
 
