@@ -114,6 +114,4 @@ class Harvester:
 
 
 def headers(page):
-    return [
-        (each[0].text, (each[1].text, each.get("status", "active"))) for each in find(page, "//oai:header")
-    ]
+    return [(each[0].text, (each[1].text, each.get("status", "active"))) for each in find(page, "//oai:header")]

@@ -131,7 +131,8 @@ def test_deleted_records_outlast_a_backup_and_a_new_authority(tmp_path):
     old, new, rows, backup = (tmp_path / name for name in ("old", "new", "rows.csv", "backup.zip"))
     rows.write_text("x\n1\n")
     with Service("--role", "web", home=old, web_processes=1, **SETTINGS) as service:
-        run_cosmotap("ingest", "gone.t", rows, home=old)
+        for name in ("gone", "kept"):
+            run_cosmotap("ingest", f"{name}.t", rows, home=old)
         before = Harvester(service).headers()
         run_cosmotap("drop", "gone", home=old)
         assert Harvester(service).state(ivoid("gone")) == "deleted"
@@ -143,6 +144,6 @@ def test_deleted_records_outlast_a_backup_and_a_new_authority(tmp_path):
         run_cosmotap("restore", backup, home=new)
         after = Harvester(service).changes(since)
 
-    renamed = {f"ivo://org.example.new{path}": "active" for path in ("", "/registry", "/tap")}
+    renamed = {f"ivo://org.example.new{path}": "active" for path in ("", "/registry", "/tap", "/sim/kept")}
     assert ivoid("gone") in before
     assert after == dict.fromkeys(before, "deleted") | renamed

@@ -96,7 +96,9 @@ def test_a_harvester_collects_all_records_and_those_since_a_date(registry, suite
         assert [each.setSpec for each in scythe.list_sets()] == ["ivo_managed"]
         formats = [each.metadataPrefix for each in scythe.list_metadata_formats()]
         every = [each.header.identifier for each in scythe.list_records(metadata_prefix="ivo_vor", set_="ivo_managed")]
-        recent = {each.header.identifier: each.metadata for each in scythe.list_records(from_=since, ignore_deleted=True)}
+        recent = {
+            each.header.identifier: each.metadata for each in scythe.list_records(from_=since, ignore_deleted=True)
+        }
 
     assert formats == ["ivo_vor", "oai_dc", "datacite", "oai_datacite"]
     assert len(every) == len(set(every))
@@ -152,7 +154,9 @@ def test_a_registry_that_is_off_names_the_missing_settings(service):
 @pytest.mark.parametrize("missing", SETTINGS)
 def test_the_registry_needs_each_of_its_settings(monkeypatch, missing):
     for key, value in SETTINGS.items():
-        monkeypatch.setenv(f"COSMOTAP_{key.upper()}", " " if key == missing != "public_url" else value * (key != missing))
+        monkeypatch.setenv(
+            f"COSMOTAP_{key.upper()}", " " if key == missing != "public_url" else value * (key != missing)
+        )
 
     assert (read_config().has_registry, read_config().missing_for_registry) == (False, [missing])
 

@@ -13,8 +13,8 @@ from tests.publishing import publish
 from tests.registry.harvesting import AUTHORITY, PUBLIC_URL, SETTINGS, Harvester, find, ivoid, validated
 from tests.suites import cloned
 
-HOSTILE = 'Lemaître ]]></title><ri:Resource x="1">&amp; <!-- \x0b'
-AS_TEXT = HOSTILE.replace("\x0b", "\ufffd")
+HOSTILE = 'Lemaître ]]></title><ri:Resource x="1">&amp; <!-- \x01'
+AS_TEXT = HOSTILE.replace("\x01", "\ufffd")
 ORCID = "0000-0002-1825-0097"
 DESCRIBED = Simulation(
     "Reg_Full",
@@ -50,7 +50,9 @@ def simulations(database):
 
 
 def relations(resource):
-    return {(find(each, "string(../relationshipType)"), each.get("ivo-id")) for each in resource.iter("relatedResource")}
+    return {
+        (find(each, "string(../relationshipType)"), each.get("ivo-id")) for each in resource.iter("relatedResource")
+    }
 
 
 def local(registry, url):
@@ -91,7 +93,11 @@ def test_a_simulations_record_has_its_credits(registry):
         ivoid("Reg_Full"),
         "doi:10.5072/a%3Cb%3E%23c",
     ]
-    assert find(resource, "curation/creator/*/text()") == ["Author, Test", f"https://orcid.org/{ORCID}", "Example <Team>"]
+    assert find(resource, "curation/creator/*/text()") == [
+        "Author, Test",
+        f"https://orcid.org/{ORCID}",
+        "Example <Team>",
+    ]
     assert find(resource, "curation/date[@role='Created' or @role='Issued']/text()") == ["2020-01-02", "2021-03-04"]
     assert find(resource, "content/subject/text()") == ["dark-matter-halos", "R&D"]
     assert find(resource, "content/source[@format='bibcode']/text()") == [DESCRIBED.citation]
