@@ -122,6 +122,15 @@ def test_a_record_leads_to_the_tap_service_and_to_a_cone_search_that_works(regis
     assert requests.get(f"{local(registry, cone)}RA=10&DEC=0&SR=1").text.count("<TR>") == 1
 
 
+def test_a_record_leads_to_datalink_for_its_haloes(registry):
+    [interface] = find(registry.resource(ivoid("Reg_Full")), "capability[contains(@standardID, 'DataLink')]/interface")
+
+    reply = requests.get(local(registry, interface.findtext("accessURL")), {"ID": "Reg_Full/halos/2"})
+
+    assert "as Reg_Full/halos/ID." in interface.findtext("param/description")
+    assert f"{PUBLIC_URL}/sim/Reg_Full/halos/2" in reply.text
+
+
 def test_releases_are_related_to_their_simulation_and_to_each_other(registry):
     live, first, second = names = [ivoid(name) for name in ("Reg_Full", "Reg_Full_DR1", "Reg_Full_DR2")]
 

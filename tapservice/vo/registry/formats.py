@@ -58,7 +58,8 @@ def _in_envelope(record: Element) -> Element:
     schema, namespace = FORMATS["oai_datacite"]
     return element(
         "oai_datacite",
-        {"xmlns": namespace, **XSI, "xsi:schemaLocation": f"{namespace} {schema}"},
+        {"xmlns": namespace, "xsi:schemaLocation": f"{namespace} {schema}"},
+        XSI,
         element("schemaVersion", "4.7"),
         element("datacentreSymbol", get_config().ivo_authority),
         element("payload", record),

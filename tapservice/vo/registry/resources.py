@@ -61,7 +61,8 @@ def voresource(resource: Resource) -> Element:
     return element(
         "ri:Resource",
         # VOResource's own elements are in no namespace, so the default one of OAI-PMH must not reach them.
-        {"xsi:type": resource.kind, "status": "active", "xmlns": "", **_NAMESPACES, "xsi:schemaLocation": _SCHEMAS},
+        {"xsi:type": resource.kind, "status": "active", "xmlns": "", "xsi:schemaLocation": _SCHEMAS},
+        _NAMESPACES,
         element("title", resource.title),
         optional("shortName", resource.short_name if len(resource.short_name) <= _LONGEST_SHORT_NAME else ""),
         element("identifier", resource.ivoid),
@@ -121,7 +122,8 @@ def dublin_core(resource: Resource) -> Element:
     }
     return element(
         "oai_dc:dc",
-        {"xmlns:oai_dc": OAI_DC, "xmlns:dc": "http://purl.org/dc/elements/1.1/", **XSI},
+        {"xmlns:oai_dc": OAI_DC, "xmlns:dc": "http://purl.org/dc/elements/1.1/"},
+        XSI,
         {"xsi:schemaLocation": f"{OAI_DC} {OAI_DC_SCHEMA}"},
         (optional(f"dc:{name}", value) for name, values in terms.items() for value in dict.fromkeys(values)),
     )

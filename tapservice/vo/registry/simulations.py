@@ -5,8 +5,9 @@ from weakref import WeakKeyDictionary
 
 from tapservice.catalog.listing import ListedTable, listed_schema
 from tapservice.config import get_config
+from tapservice.engine.halo_ids import halo_key
 from tapservice.ivoids import simulation_ivoid, tap_ivoid
-from tapservice.metadata import Schema, Simulation, SnapshotView
+from tapservice.metadata import Schema, Simulation, SnapshotView, Table
 from tapservice.metadata.credits import authors_of, full_title
 from tapservice.metadata.licences import licence_of
 from tapservice.tap.capabilities import browser_interface, capability, http_interface
@@ -112,6 +113,23 @@ def _own_services(dataset: Dataset, tables: list[ListedTable]) -> Iterator[Eleme
         if has_cone_search(listed.table):
             url = dataset.url_of("links:scs", listed.table.schema, listed.table.name)
             yield _cone_search(listed.name, url)
+    if linked := [each.table for each in tables if halo_key(each.table)]:
+        yield _datalink(linked, dataset.url_of("links:datalink"))
+
+
+def _datalink(tables: list[Table], url: str) -> Element:
+    forms = " or ".join(f"{each.schema}/{each.name}/ID" for each in tables)
+    identifier = element(
+        "param",
+        {"std": "true", "use": "required"},
+        element("name", "ID"),
+        element("description", f"A halo, as {forms}. If ids restart in each snapshot, add ?snapnum=N."),
+        element("ucd", "meta.id;meta.main"),
+        element("dataType", "string"),
+    )
+    methods = (element("queryType", each) for each in ("GET", "POST"))
+    result = element("resultType", "application/x-votable+xml;content=datalink")
+    return capability("DataLink#links-1.1", http_interface(url, "base", methods, result, identifier))
 
 
 def _cone_search(table_name: str, url: str) -> Element:
