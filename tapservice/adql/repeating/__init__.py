@@ -1,0 +1,1 @@
+"""Decides whether a query will give the same rows each time that it runs."""
