@@ -34,6 +34,7 @@ INSTALLED_APPS = [
     "tapservice.catalog",
     "tapservice.accounts",
     "tapservice.jobs",
+    "tapservice.citations",
     "tapservice.web",
     "tapservice.vo.registry",
     "ingest",

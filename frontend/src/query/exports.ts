@@ -1,4 +1,4 @@
-/** Exports a result as a download, as code, to TOPCAT or to mydb. */
+/** Exports a result as a download, as code, to TOPCAT, to mydb or as a citation. */
 
 import { find, note } from "../shared/dom";
 import { copy, save, toast } from "../shared/feedback";
@@ -32,9 +32,9 @@ export class Exports {
       await samp.sendTable(url, job.query.replace(/\s+/g, " ").slice(0, 60));
       toast("Sent");
     });
-    const toMydb = document.querySelector<HTMLElement>("#to-mydb");
-    if (toMydb)
-      this.withJob(toMydb, "Storing the result", (job) => location.assign(`${toMydb.dataset.url}?job=${job.id}`));
+    for (const button of document.querySelectorAll<HTMLElement>("#to-mydb, #cite")) {
+      this.withJob(button, "Storing the result", (job) => location.assign(`${button.dataset.url}?job=${job.id}`));
+    }
     this.onClick(find("#copy-link"), () => copy(location.href));
     this.onClick(find("#copy-python"), (submitted) => copy(asPython(submitted, service, submitted.isSlow)));
     this.onClick(find("#copy-shell"), (submitted) => copy(asShell(submitted, service)));

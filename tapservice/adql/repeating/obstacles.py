@@ -17,8 +17,8 @@ _STRING_AGG = "STRING_AGG joins its values in no particular order. Select them a
 Fault = tuple[str, Span]
 
 
-def obstacles(bound: BoundQuery, row_count: int) -> list[QueryWarning]:
-    """The query must have been bound without a row limit. `row_count` is that of its whole result."""
+def obstacles(bound: BoundQuery, row_count: int | None) -> list[QueryWarning]:
+    """The query must have been bound without a row limit. `row_count` is that of its whole result, if known."""
     faults = sorted({*_changing_sources(bound), *_open_choices(bound, row_count)}, key=lambda each: each[::-1])
     return [QueryWarning(message, *bound.context.position(span)) for message, span in faults]
 
@@ -67,17 +67,14 @@ def _unreleased(simulation: Simulation, catalog: Catalog) -> str:
     return f"{cause} It has no release yet. Ask the operator to make one: cosmotap release {simulation.name} LABEL."
 
 
-def _open_choices(bound: BoundQuery, row_count: int) -> Iterator[Fault]:
+def _open_choices(bound: BoundQuery, row_count: int | None) -> Iterator[Fault]:
     context, prover, main = bound.context, Prover(bound.calls), bound.script.query
     queries = queries_of(bound)
     calls = {each: tree.calls_in(*each.expressions()) for each in queries if isinstance(each, tree.Select)}
     # It does not matter which rows these keep.
-    harmless = {
-        subquery.query
-        for call in (call for found in calls.values() for call in found if call.name == "exists")
-        for subquery in tree.subqueries_in(call)
-    }
-    if main.limit is not None and row_count < main.limit and not main.offset:
+    tests = [call for found in calls.values() for call in found if call.name == "exists"]
+    harmless = {each.query for each in tree.subqueries_in(*tests)}
+    if main.limit is not None and row_count is not None and row_count < main.limit and not main.offset:
         harmless.add(main)
     for query in queries:
         if query not in harmless and (fault := orders.limit_fault(query, prover, context)):

@@ -29,6 +29,8 @@ _FORM = "sim_abundance_match(halos TABLE, column VARCHAR, function TABLE, scatte
 class AbundanceMatch(TableFunction):
     forms = (_FORM.format(""), _FORM.format(", scale VARCHAR"))
     own_columns = ("matched",)
+    is_repeatable = True
+    extends = "halos"
     description = (
         "Mock galaxies: the haloes, ranked by a column, get in `matched` the value that has the same cumulative number "
         "density in `function`, a query of value and density. The scatter is in dex, and keeps that function."

@@ -139,6 +139,10 @@ class TableFunction(ABC):
     forms: ClassVar[tuple[str, ...]]
     description: ClassVar[str]  # a sentence or two, for TAP clients and the editor
     own_columns: ClassVar[tuple[str, ...]] = ()  # the names that it gives itself, for the editor to complete
+    # A query can be cited only if the same input rows, in any order, give the same rows to within rounding.
+    is_repeatable: ClassVar[bool] = False
+    key: ClassVar[tuple[str, ...]] = ()  # own columns that tell its rows apart
+    extends: ClassVar[str] = ""  # the parameter to whose rows it only adds columns
 
     # `__init__` sets these.
     result: Table  # its columns, roles, box and meaning, with the method as its description. It needs no name.

@@ -24,6 +24,8 @@ class Density(TableFunction):
         "sim_density(points TABLE, cells INTEGER, smoothing DOUBLE, threshold DOUBLE)",
     )
     own_columns = ("i", "j", "k", "x", "y", "z", "delta", "lambda1", "lambda2", "lambda3", "web")
+    is_repeatable = True
+    key = ("i", "j", "k")
     description = (
         "The density contrast of the points in every cell of a grid, by cloud in cell. With a Gaussian smoothing "
         "length, also the eigenvalues of the tidal tensor and the class of the cosmic web."

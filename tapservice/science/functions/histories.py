@@ -24,6 +24,8 @@ _PIECE_ROWS = 2**18
 class Histories(TableFunction):
     forms = ("sim_histories(nodes TABLE)", "sim_histories(nodes TABLE, tree VARCHAR)")
     own_columns = ("z_half", "peak_mass", "z_peak", "z_infall", "z_major_merger")
+    is_repeatable = True
+    extends = "nodes"
     description = (
         "Adds to rows of a merger-tree table their peak mass, and the redshifts of half that mass, of the peak, of "
         "infall and of the last major merger. For an upload, tree names that table, as 'SIM.TABLE'."

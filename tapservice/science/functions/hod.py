@@ -30,6 +30,7 @@ _FEWER = "Raise log_m_min or log_m1, which are logarithms of masses in solMass/h
 class Hod(TableFunction):
     forms = (_FORM.format(""), _FORM.format(", simulation VARCHAR"))
     own_columns = ("is_central", *AXES, "vx", "vy", "vz", "galaxy_number")
+    is_repeatable = True
     description = (
         "Mock galaxies from the halo occupation distribution of Zheng et al. (2007), with satellites on NFW profiles. "
         "The masses are log10 of solMass/h. The same seed gives a halo the same galaxies."

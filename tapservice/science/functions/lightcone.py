@@ -38,6 +38,7 @@ _CONE = "objects TABLE, ra DOUBLE, dec DOUBLE, radius DOUBLE, z_max DOUBLE"
 class LightCone(TableFunction):
     forms = (f"sim_lightcone({_CONE})", f"sim_lightcone({_CONE}, simulation VARCHAR)")
     own_columns = ("ra", "dec", "distance", "z_cos", "z_obs")
+    is_repeatable = True
     description = (
         "A mock sky: the objects' periodic replicas within radius degrees of (ra, dec) and out to z_max, as seen from "
         "the origin. For an upload, simulation names the run whose cosmology and snapshots it has."

@@ -30,6 +30,7 @@ _METHOD = (
 class Neighbours(TableFunction):
     forms = ("sim_neighbours(points TABLE, others TABLE, k INTEGER)",)
     own_columns = ("rank", "distance")
+    is_repeatable = True
     description = (
         "For each of the points, the k nearest of the others in the periodic box, with their rank and distance. "
         "Any at distance 0, such as the point itself, are skipped."

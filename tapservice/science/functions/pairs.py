@@ -41,6 +41,8 @@ class PairStatistic(TableFunction):
     method: ClassVar[str]  # the first sentence of the result's description
     separation: ClassVar[str] = "separation"
     has_angles: ClassVar[bool] = False
+    is_repeatable = True
+    key = ("r_low",)
 
     @abstractmethod
     def estimate_columns(self, unit: str, a_exponent: float | None) -> tuple[Column, ...]:

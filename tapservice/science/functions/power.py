@@ -22,6 +22,8 @@ _MULTIPOLES = {
 class Power(TableFunction):
     forms = ("sim_power(points TABLE, cells INTEGER)",)
     own_columns = ("k", "modes", *_MULTIPOLES, "shot_noise")
+    is_repeatable = True
+    key = ("k",)
     description = (
         "The power spectrum of the points and its multipoles about z, up to the Nyquist frequency of a grid with so "
         "many cells along a side. Window and aliasing are corrected; the shot noise is given, and not subtracted."

@@ -15,6 +15,8 @@ class Series(TableFunction):
     forms = ("sim_series(first BIGINT, last BIGINT)",)
     description = "The integers from first to last, in the column n."
     own_columns = ("n",)
+    is_repeatable = True
+    key = ("n",)
 
     def __init__(self, call: Arguments) -> None:
         self.first = call.integer("first")

@@ -20,6 +20,8 @@ _METHOD = (
 class Voids(TableFunction):
     forms = ("sim_voids(points TABLE, r_min DOUBLE)",)
     own_columns = (*AXES, "radius", "void_id")
+    is_repeatable = True
+    key = ("void_id",)
     description = "The largest spheres that hold none of the points and do not overlap, down to the radius r_min."
 
     def __init__(self, call: Arguments) -> None:

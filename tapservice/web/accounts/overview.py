@@ -1,4 +1,4 @@
-"""Serves a user's account page: limits and usage, tokens and saved queries."""
+"""Serves a user's account page: limits and usage, tokens, and saved and cited queries."""
 
 from django.contrib import messages
 from django.contrib.auth.models import User
@@ -10,6 +10,7 @@ from tapservice.accounts import mydb
 from tapservice.accounts.callers import Caller
 from tapservice.accounts.limits import megabytes
 from tapservice.accounts.tokens import new_token
+from tapservice.citations.lookup import citations_of
 from tapservice.errors import LimitError
 from tapservice.jobs import quota
 from tapservice.links import tap_url
@@ -40,6 +41,7 @@ def account(request: HttpRequest, caller: Caller) -> HttpResponse:
         "tokens": user.tokens.order_by("created"),
         "new_token": token,
         "queries": user.queries.order_by("name"),
+        "citations": citations_of(user.pk),
         "tap_url": tap_url(request),
     }
     return render(request, "accounts/account.html", context)
