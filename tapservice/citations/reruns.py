@@ -1,5 +1,7 @@
 """Runs a cited query again as an ordinary job of whoever asks, and compares its rows once it has ended."""
 
+from dataclasses import replace
+
 from django.db import transaction
 
 from tapservice.accounts.callers import Caller
@@ -8,10 +10,15 @@ from tapservice.citations.lookup import OpenCitation
 from tapservice.citations.models import Citation, Rerun
 from tapservice.citations.results import cited_fingerprint, fingerprint_of
 from tapservice.citations.verdicts import Outcome, compare, other_shape
-from tapservice.errors import CosmotapError, ForbiddenError, LimitError, NotFoundError
+from tapservice.errors import CosmotapError, ForbiddenError, LimitError, NotFoundError, UnavailableError
 from tapservice.jobs import lifecycle
 from tapservice.jobs.lookup import find_job, jobs_of, result_of
 from tapservice.jobs.models import ACTIVE_PHASES, Job, Phase
+
+_MORE_SNAPSHOTS = (
+    "There is no verdict. The rows differ, but you may see more tables of the release than the cited job could, and "
+    "the table redshifts then lists their snapshots too. Sign out, and run it again."
+)
 
 
 def latest_rerun(citation: Citation, caller: Caller, visitor: str) -> Job | None:
@@ -65,6 +72,8 @@ def outcome_of(citation: Citation, job: Job) -> Outcome:
         outcome = _compared(citation, job)
     except (ForbiddenError, LimitError, NotFoundError) as error:
         return Outcome(None, f"There is no verdict, since the result cannot be read. {error}")
+    except UnavailableError as error:
+        return Outcome(None, f"There is no verdict yet. {error}")
     rerun.update(outcome=to_json(outcome))
     return outcome
 
@@ -72,7 +81,9 @@ def outcome_of(citation: Citation, job: Job) -> Outcome:
 def _compared(citation: Citation, job: Job) -> Outcome:
     stored, cited = result_of(job), cited_fingerprint(citation)
     if stored.overflowed:
-        return Outcome(None, f"There is no verdict, since the service's limit cut the result at {stored.row_count:,} rows.")
-    if outcome := other_shape(cited, stored.columns, stored.row_count):
-        return outcome
-    return compare(cited, fingerprint_of(job, stored, cited.rounding.tolerances if cited.rounding else ()))
+        return Outcome(None, f"There is no verdict, since a limit cut the result at {stored.row_count:,} rows.")
+    if not (outcome := other_shape(cited, stored.columns, stored.row_count)):
+        outcome = compare(cited, fingerprint_of(job, stored, cited.rounding.tolerances if cited.rounding else ()))
+    if not (outcome.is_same or set(citation.identities).issuperset(stored.identities or ())):
+        return replace(outcome, verdict=None, message=_MORE_SNAPSHOTS)
+    return outcome

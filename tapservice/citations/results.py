@@ -17,7 +17,7 @@ from tapservice.utils.semaphore import FairSemaphore
 # Reading this much takes several seconds.
 MAX_VALUES = 100_000_000
 MAX_BYTES = 1_000_000_000
-_readers = FairSemaphore("checksums of results", 2, advice="Try again in a few seconds.")
+_readers = FairSemaphore("checksums of results", 2, reserve=1, wait_seconds=20)
 
 
 def check_size(values: int = 0, size_bytes: int = 0) -> None:

@@ -4,6 +4,9 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect, render
 
 from tapservice.accounts.callers import Caller
+from tapservice.catalog.access import ANONYMOUS
+from tapservice.catalog.access_history import may_read
+from tapservice.catalog.visible import catalog_for
 from tapservice.citations import reruns
 from tapservice.citations.citing import cite_job
 from tapservice.citations.eligibility import NotCitableError, check_job
@@ -30,11 +33,14 @@ def new_citation(request: HttpRequest, caller: Caller) -> HttpResponse:
     try:
         if request.method == "POST":
             return redirect("citing:citation", cite_job(job, caller).key)
-        return render(request, "citing/new.html", {"job": job, "candidate": check_job(job, caller)})
+        candidate = check_job(job, caller)
     except NotCitableError as refusal:
         language = job.parameters.get("lang", "").strip()
         context = {"job": job, "refusal": refusal, "rewritten_url": _editor_url(refusal.rewritten, language)}
         return render(request, "citing/new.html", context, status=400 if request.method == "POST" else 200)
+    public = catalog_for(ANONYMOUS)
+    is_public = all(map(public.simulation, candidate.releases)) and may_read(ANONYMOUS, candidate.identities)
+    return render(request, "citing/new.html", {"job": job, "stored": candidate.stored, "is_public": is_public})
 
 
 @page("GET", "HEAD", "POST")
