@@ -9,7 +9,7 @@ import requests
 from pybtex.database import parse_string
 
 from tapservice import store
-from tapservice.catalog import granting
+from tapservice.catalog import registry
 from tapservice.citations.citing import MAX_CITATIONS
 from tapservice.citations.models import Citation, Rerun
 from tapservice.formats.checksums import RowChecksum
@@ -178,13 +178,13 @@ def test_access_follows_the_simulation_even_after_a_withdrawal(service, author, 
         return {client.get(f"{service.url}/cite/{key}").status_code for key in keys}
 
     assert statuses(reader) == {200}
-    granting.set_access("recalled", None, "recallers")
+    registry.set_access("recalled", None, "recallers")
     assert (statuses(reader), statuses(author.client), statuses(member.client)) == ({404}, {404}, {200})
     hidden, absent = (reader.get(f"{service.tap}/cite/{key}") for key in (keys[0], "0" * 20))
     assert (hidden.reason, hidden.text) == (absent.reason, absent.text)
     store.withdraw("recalled_DR1", "The masses were <wrong>.")
     assert (statuses(reader), statuses(member.client)) == ({404}, {200})
-    granting.set_access("recalled", None, "public")
+    registry.set_access("recalled", None, "public")
     assert statuses(reader) == {200}
 
     page = reader.get(f"{service.url}/cite/{keys[0]}").text

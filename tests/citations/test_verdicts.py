@@ -9,7 +9,11 @@ from tapservice.citations.verdicts import Verdict, compare
 from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Column, DataType
 
-COLUMNS = (Column("bin", DataType.BIGINT), Column("mean", DataType.DOUBLE), Column("at", DataType.DOUBLE, arraysize="*"))
+COLUMNS = (
+    Column("bin", DataType.BIGINT),
+    Column("mean", DataType.DOUBLE),
+    Column("at", DataType.DOUBLE, arraysize="*"),
+)
 FEW, MANY = 50, MAX_KEPT_ROWS + 1
 
 
@@ -29,7 +33,9 @@ def verdict(cited, new, tolerances=(0, 1e-9, 1e-9)):
 
 
 def rounded(rows):
-    return [[n, mean and mean * (1 - 2e-16), at and [each and each * (1 + 4e-16) for each in at]] for n, mean, at in rows]
+    return [
+        [n, mean and mean * (1 - 2e-16), at and [each and each * (1 + 4e-16) for each in at]] for n, mean, at in rows
+    ]
 
 
 @pytest.mark.parametrize("count", [FEW, MANY])

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from tapservice.adql import BoundQuery, tree
 from tapservice.adql.context import QueryWarning, Span
 from tapservice.adql.repeating import orders
-from tapservice.adql.repeating.ties import Prover, Tie
+from tapservice.adql.repeating.ties import Prover
 from tapservice.metadata import TAP_SCHEMA, Catalog, Simulation, Table
 
 _RAND = (
@@ -84,8 +84,7 @@ def _open_choices(bound: BoundQuery, row_count: int | None) -> Iterator[Fault]:
             if call.name == "rand":
                 yield _RAND, call.span
             elif call.name == "string_agg":
-                if call.options.window or not all(map(Tie(prover, select, select.group_by).shares, call.args[:2])):
-                    yield _STRING_AGG, call.span
+                yield _STRING_AGG, call.span
             elif isinstance(call, tree.Windowed) and (fault := orders.window_fault(call, select, prover, context)):
                 yield fault, call.span
     for each in bound.calls:
