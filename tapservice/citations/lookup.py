@@ -1,10 +1,10 @@
 """Finds citations, and checks that the caller may now see all that their queries used."""
 
 import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from django.db.models import QuerySet
 from django.db.models.functions import Left
 
 from tapservice.accounts.callers import Caller
@@ -47,7 +47,7 @@ def _may_see_tables(viewer: Viewer, found: OpenCitation) -> bool:
     return may_know and may_read(viewer, identities - {each.identity for each in kept})
 
 
-def citations_of(user_id: int) -> QuerySet[Citation, dict[str, Any]]:
+def citations_of(user_id: int) -> Iterable[Mapping[str, Any]]:
     """List those that a user has made, the newest first, with the beginning of each query."""
     own = Citation.objects.filter(citers=user_id).order_by("-created")
     return own.values("key", "created", "releases", beginning=Left("query", 200))

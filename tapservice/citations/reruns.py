@@ -83,7 +83,8 @@ def _compared(citation: Citation, job: Job) -> Outcome:
     if stored.overflowed:
         return Outcome(None, f"There is no verdict, since a limit cut the result at {stored.row_count:,} rows.")
     if not (outcome := other_shape(cited, stored.columns, stored.row_count)):
-        outcome = compare(cited, fingerprint_of(job, stored, cited.rounding.tolerances if cited.rounding else ()))
+        tolerances = cited.rounding.tolerances if cited.rounding else (0,) * len(cited.columns)
+        outcome = compare(cited, fingerprint_of(job, stored, tolerances))
     if not (outcome.is_same or set(citation.identities).issuperset(stored.identities or ())):
         return replace(outcome, verdict=None, message=_MORE_SNAPSHOTS)
     return outcome

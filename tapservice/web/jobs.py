@@ -15,7 +15,7 @@ from tapservice.jobs.models import ACTIVE_PHASES, Job, JobKind, Phase
 from tapservice.jobs.quota import used_bytes
 from tapservice.jobs.results import StoredResult, stored_result
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
-from tapservice.links import absolute_url
+from tapservice.links import absolute_url, service_address
 from tapservice.web.pages import page
 
 JOBS_PER_PAGE = 25
@@ -67,17 +67,17 @@ def change_job(request: HttpRequest, caller: Caller, job_id: str) -> HttpRespons
         case "delete":
             lifecycle.delete_job(job)
         case "rerun":
-            again = _rerun(job, caller, visitor_of(request) or new_visitor())
+            again = _rerun(job, caller, visitor_of(request) or new_visitor(), service_address(request))
             remember_visitor(request, response, again.visitor)
         case _:
             raise CosmotapError("A job can be rerun, aborted or deleted.")
     return response
 
 
-def _rerun(job: Job, caller: Caller, visitor: str) -> Job:
+def _rerun(job: Job, caller: Caller, visitor: str, address: str) -> Job:
     if "param:" in job.parameters.get("upload", "").lower():
         raise CosmotapError("The job's uploaded file was not kept. Open the job, attach the file again, and run it.")
-    again = lifecycle.create_job(caller, visitor, job.parameters, {}, JobKind(job.kind))
+    again = lifecycle.create_job(caller, visitor, job.parameters, {}, JobKind(job.kind), address)
     try:
         lifecycle.run_job(again)
     except CosmotapError:

@@ -1,10 +1,13 @@
 """Tests citing a job and running it again, through the service."""
 
 import io
+import re
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pyarrow as pa
 import pytest
+import pyvo
 import requests
 from pybtex.database import parse_string
 
@@ -74,6 +77,15 @@ def test_statistics_from_one_engine_are_confirmed_on_the_other(author, reader, f
 
     assert outcome["verdict"] == "within rounding"
     assert len(reader.get(outcome["result"], params={"RESPONSEFORMAT": "csv"}).text.splitlines()) == 21
+
+
+def test_the_manuals_script_cites_and_confirms_a_query(service, author, capsys):
+    [code] = re.findall(r"```python\n(.*?)```", (Path(__file__).parents[2] / "docs/citing.md").read_text(), re.DOTALL)
+    names = {"pyvo": pyvo, "session": author.client, "tap": pyvo.dal.TAPService(service.tap, session=author.client)}
+
+    exec(code.replace("miniMDR1_DR1.FOF", HALOES), names)
+
+    assert capsys.readouterr().out == "identical\n"
 
 
 def test_a_citation_outlives_its_job_its_maker_and_the_live_simulation(service, reader):

@@ -1,5 +1,7 @@
 """Rewrites a query on live simulations for their newest releases."""
 
+from itertools import pairwise
+
 from tapservice.adql import BoundQuery, bind_query, names
 from tapservice.adql.repeating.obstacles import sources_of
 from tapservice.adql.syntax.lexer import tokenize
@@ -27,8 +29,7 @@ def for_newest_releases(bound: BoundQuery) -> str:
 def _with_full_names(bound: BoundQuery) -> str:
     """A bare name never means a release's table."""
     text = bound.context.text
-    tokens = tokenize(text)
-    following = {token.span[0]: after.text for token, after in zip(tokens, tokens[1:], strict=False)}
+    following = {token.span[0]: after.text for token, after in pairwise(tokenize(text))}
     schemas = {each.span[0]: each.table.schema for each in sources_of(bound) if each.table and each.table.schema}
     for start in sorted(schemas, reverse=True):
         if not following.get(start, "").startswith("."):

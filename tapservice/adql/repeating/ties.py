@@ -1,6 +1,6 @@
 """Proves what rows have in common when they tie on some values. What cannot be proved counts as false."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from tapservice.adql import tree
@@ -138,7 +138,7 @@ class Tie:
             columns = {n: source.column(each.name) for n, each in enumerate(rows.outputs) if each.name in passed}
             self._follow_subquery(source, rows, columns)
 
-    def _follow_subquery(self, source: TableRef, query: Query, columns: dict[int, Expr]) -> None:
+    def _follow_subquery(self, source: TableRef, query: Query, columns: Mapping[int, Expr]) -> None:
         if source.lateral and not self.shares(tree.Subquery(query.outputs[0].meta, query)):
             return
         known = frozenset(index for index, column in columns.items() if self.shares(column))

@@ -12,16 +12,13 @@ from tapservice.citations.citing import cite_job
 from tapservice.citations.eligibility import NotCitableError, check_job
 from tapservice.citations.lookup import find_citation
 from tapservice.citations.records import as_bibtex, as_json
-from tapservice.citations.verdicts import Verdict
 from tapservice.formats import bibtex
 from tapservice.jobs.lookup import find_job
-from tapservice.jobs.models import ACTIVE_PHASES, Job
+from tapservice.jobs.models import ACTIVE_PHASES
 from tapservice.jobs.visitors import new_visitor, remember_visitor, visitor_of
 from tapservice.links import service_address
 from tapservice.web.accounts.authentication import account_page
 from tapservice.web.pages import page, query_url
-
-_NOTE_CLASSES = {Verdict.IDENTICAL: "success", Verdict.WITHIN_ROUNDING: "success", Verdict.DIFFERENT: "error"}
 
 
 @account_page("GET", "HEAD", "POST")
@@ -52,17 +49,14 @@ def citation(request: HttpRequest, caller: Caller, key: str) -> HttpResponseBase
         reruns.start_rerun(found, caller, visitor, service_address(request), after=request.POST.get("after"))
         response = redirect("citing:citation", cited.key)
     else:
-        job: Job | None = reruns.latest_rerun(cited, caller, visitor)
-        outcome = job and reruns.outcome_of(cited, job)
-        is_under_way = job and job.phase in ACTIVE_PHASES
+        job = reruns.latest_rerun(cited, caller, visitor)
         context = {
             "cited": as_json(request, found),
             "date": cited.created,
             "editor_url": _editor_url(cited.query, cited.language),
             "job": job,
-            "is_under_way": is_under_way,
-            "outcome": outcome,
-            "note_class": outcome and _NOTE_CLASSES.get(outcome.verdict, "info" if is_under_way else "warning"),
+            "is_under_way": job and job.phase in ACTIVE_PHASES,
+            "outcome": job and reruns.outcome_of(cited, job),
         }
         response = render(request, "citing/citation.html", context)
     # The cookie comes with the page, so that two quick clicks are known to be one visitor's.

@@ -12,10 +12,10 @@ MATRIX = [
     ("GET /cite/{key}", GROUP),
     ("GET /cite/{key_of_one_table}", GROUP),
     ("GET /cite/{key}/citation.bib", GROUP),
-    ("POST /cite/{key}", (404, 302, 302, 404)),
+    ("POST /cite/{key}", (404, 302, 404, 302)),
     ("GET /tap/cite/{key}", GROUP),
-    ("POST /tap/cite/{key}/rerun", (404, 303, 303, 404)),
-    ("GET /tap/cite/{key}/rerun/{rerun}", (404, 200, 403, 404)),
+    ("POST /tap/cite/{key}/rerun", (404, 303, 404, 303)),
+    ("GET /tap/cite/{key}/rerun/{rerun}", (404, 200, 404, 403)),
     ("GET /tap/cite/{open_key}/rerun/{rerun}", (403, 404, 403, 403)),
 ]
 
