@@ -20,6 +20,7 @@ from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Staging, choice_for, merge_simulation, sweep
 from tapservice.store.boxes import corrects_box, without_other_box
+from tapservice.store.disk import sparing_trash
 from tapservice.store.keys import CellColumns
 from tapservice.store.stores import kind_of
 
@@ -32,7 +33,7 @@ def ingest(name: str, paths: Sequence[Path], *, dry_run: bool = False, **setting
     releases.refuse_release(simulation, "nothing was loaded")
     if not dry_run:
         sweep()
-    with Staging() as staging, ScratchSpace() as scratch:
+    with Staging() as staging, ScratchSpace() as scratch, sparing_trash(dry_run):
         old = registry.get_table(simulation, table) if dry_run else staging.reserve(simulation, table)
         if old and not (options.append or options.replace):
             raise InputError(

@@ -33,6 +33,7 @@ from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import Placement, Staging, choice_for, merge_simulation, needs_conversion, sweep
 from tapservice.store.boxes import save_with_settled_box, without_other_box
+from tapservice.store.disk import sparing_trash
 from tapservice.store.simulations import contradictions, snapshot_shift
 from tapservice.store.stores import kind_of
 
@@ -78,7 +79,7 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
         changes, seconds = [], {}
         for table in description.tables:
             started = time.monotonic()
-            with _errors_in_section(path, table):
+            with _errors_in_section(path, table), sparing_trash(dry_run):
                 changes.append(_plan(scratch, path, description, table, stored.pop(table.lower(), None), overwrite))
             seconds[table] = time.monotonic() - started
         tables = stored | {change.name.lower(): change.table for change in changes}

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import replace
 from datetime import date
+from typing import Any
 
 from tapservice.catalog import access_history, granting, releases
 from tapservice.catalog.access import Grant, utc_today
@@ -13,6 +14,7 @@ from tapservice.catalog.models import (
     ServiceState,
     SimulationRecord,
     TableRecord,
+    TrashedTable,
     adapter,
     new_identity,
     to_json,
@@ -72,11 +74,9 @@ def save_table(
     if (record := table_record(table.schema, table.name)) is None:
         record = TableRecord(simulation=parent)
         grant = grant or granting.grants_for_load(table.schema, [table.name], None)[0][0]
-        if retained := KeptAccess.find(table.schema, table.name):
-            PastTable.objects.filter(pk=retained.identity or 0).update(successor=record.identity)
-            retained.delete()
+        take_over_name(table.schema, table.name, record.identity)
     elif replaces:
-        _withhold_snapshots(parent, _hidden_snapshots([record]))
+        _withhold_snapshots(parent, hidden_snapshots([record]))
         access_history.record_access(record, successor := new_identity())
         record.identity = successor
     if grant:
@@ -89,6 +89,17 @@ def save_table(
     return replace(table, identities=(record.identity,))
 
 
+def take_over_name(simulation: str, name: str, identity: int) -> None:
+    """Give a table the place of a dropped one. What that name had become restricted to still holds in the trash."""
+    if not (retained := KeptAccess.find(simulation, name)):
+        return
+    PastTable.objects.filter(pk=retained.identity or 0).update(successor=identity)
+    for entry in TrashedTable.objects.filter(drop__simulation__iexact=simulation, name__iexact=name).defer("spec"):
+        entry.set_grant(retained.grant().intersection(entry.grant(), utc_today()))
+        entry.save()
+    retained.delete()
+
+
 def remove(simulation: str, table: str | None = None) -> list[Table]:
     """Take a table, or a whole simulation, out of the catalogue, and return what is now unreferenced."""
     if (parent := simulation_record(simulation)) is None:
@@ -98,7 +109,7 @@ def remove(simulation: str, table: str | None = None) -> list[Table]:
     for record in records:
         access_history.record_access(record)
         _retain_access(record, KeptAccess(simulation=parent.name, name=record.name, identity=record.identity))
-    _withhold_snapshots(parent, _hidden_snapshots(records))
+    _withhold_snapshots(parent, hidden_snapshots(records))
     records.delete()
     if table is None:
         _retain_access(parent, KeptAccess(simulation=parent.name))
@@ -111,7 +122,7 @@ def _retain_access(record: AccessFields, retained: KeptAccess) -> None:
     retained.save()
 
 
-def _hidden_snapshots(records: Iterable[TableRecord]) -> set[int]:
+def hidden_snapshots(records: Iterable[TableRecord]) -> set[int]:
     today = utc_today()
     return {number for each in records if not each.grant().is_public(today) for number in each.spec["snapshots"]}
 
@@ -143,23 +154,29 @@ def copy_access(source: str, copy: str) -> None:
     today = utc_today()
     source_record, parent = (SimulationRecord.objects.get(name=name) for name in (source, copy))
     originals = {each.name: each for each in source_record.tables.all()}
-    _withhold_snapshots(parent, _hidden_snapshots(originals.values()).union(source_record.withheld_snapshots))
+    _withhold_snapshots(parent, hidden_snapshots(originals.values()).union(source_record.withheld_snapshots))
     pairs: list[tuple[AccessFields, AccessFields]] = [(parent, source_record)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
     granting.set_grants((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
 
 
 def tables_in(relation: str) -> list[Table]:
-    """Return the tables whose rows lie in this relation: one, and those of its releases."""
-    return [each.table() for each in TableRecord.objects.filter(relation=relation)]
+    """Return the tables whose rows lie in this relation: one, which may be in the trash, and those of its releases."""
+    return [adapter(Table).validate_python(spec) for spec in _in_use("spec", relation=relation)]
 
 
 def relations_in_use() -> set[str]:
-    return set(TableRecord.objects.values_list("relation", flat=True))
+    return set(_in_use("relation"))
 
 
-def parquet_in_use() -> list[ParquetStorage]:
+def parquet_in_use(with_trash: bool = True) -> list[ParquetStorage]:
     """Return the files of every table that has some, alone or beside rows in PostgreSQL."""
-    found = TableRecord.objects.filter(spec__storage__kind__in=("parquet", "both"))
-    storages = found.values_list("spec__storage", flat=True)
+    storages = _in_use("spec__storage", with_trash, spec__storage__kind__in=("parquet", "both"))
     return [adapter(ParquetStorage).validate_python(each.get("parquet", each)) for each in storages]
+
+
+def _in_use(field: str, with_trash: bool = True, **conditions: Any) -> Iterable[Any]:
+    """It is one statement, since two could both miss a table that is moving into the trash or out of it."""
+    published = TableRecord.objects.filter(**conditions).values_list(field, flat=True)
+    trashed = TrashedTable.objects.filter(**conditions).values_list(field, flat=True)
+    return published.union(trashed, all=True) if with_trash else published

@@ -18,10 +18,11 @@ def is_full(folder: Path) -> bool:
     return not _has_space(folder, FILE_BYTES)
 
 
-def free_if_full(folder: Path, name: str) -> None:
-    """Delete one of the reserve files, if the disk is full."""
-    if is_full(folder):
+def free_if_full(folder: Path, name: str) -> bool:
+    """Delete one of the reserve files if the disk is full, and return whether it was."""
+    if was_full := is_full(folder):
         (folder / name).unlink(missing_ok=True)
+    return was_full
 
 
 def allocate(folder: Path) -> None:

@@ -55,14 +55,14 @@ def release(config: Config) -> None:
 
 
 @contextmanager
-def space_for_dropping(config: Config) -> Iterator[None]:
-    """Let the embedded database drop tables though its disk is full, and reserve space again afterwards."""
+def space_for_dropping(config: Config) -> Iterator[bool]:
+    """Let the embedded database drop tables though its disk is full, and yield whether it is. Reserve space again."""
     data = Postgres(config).data
     if config.database_url or not os.access(data, os.W_OK):
-        yield
+        yield False
         return
-    disk_reserve.free_if_full(data, disk_reserve.FOR_DROPPING)
+    was_full = disk_reserve.free_if_full(data, disk_reserve.FOR_DROPPING)
     try:
-        yield
+        yield was_full
     finally:
         disk_reserve.allocate(data)

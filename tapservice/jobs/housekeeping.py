@@ -1,4 +1,4 @@
-"""Recovers and expires jobs, and removes stray files. Any number of processes may run this at once."""
+"""Recovers and expires jobs, empties the trash, and removes stray files. Many processes may run this at once."""
 
 import logging
 import threading
@@ -22,6 +22,7 @@ from tapservice.jobs.results import remove_result, remove_uploads
 from tapservice.jobs.scheduling import wake_workers_if_needed
 from tapservice.monitoring import counters, logs
 from tapservice.store import backfill_tree_statistics, sweep
+from tapservice.store.trash import empty_for_short_disks
 
 logger = logging.getLogger(__name__)
 
@@ -34,6 +35,7 @@ def run_housekeeping(stop: threading.Event) -> None:
         recover_jobs: 1,
         wake_workers_if_needed: 1,
         destroy_expired_jobs: 5,
+        empty_for_short_disks: 5,
         sweep: 60,
         remove_stray_files: 600,
         rate_limits.forget_expired: 600,

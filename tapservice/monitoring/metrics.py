@@ -29,7 +29,7 @@ METRICS: dict[str, tuple[Any, list[str], str]] = {
     "jobs_lost_total": (CounterMetricFamily, [], "Times that a job lost its worker"),
     "jobs": (GaugeMetricFamily, ["phase"], "Jobs that exist, by phase"),
     "oldest_queued_seconds": (GaugeMetricFamily, [], "The longest that a queued job has waited"),
-    "stored_bytes": (GaugeMetricFamily, ["kind"], "Space taken by published tables, users' tables and results"),
+    "stored_bytes": (GaugeMetricFamily, ["kind"], "Space taken by tables, results and the trash"),
     "up": (GaugeMetricFamily, ["part"], "Whether the database, Redis and the Parquet files can be reached"),
     "replica_up": (GaugeMetricFamily, ["replica"], "Whether a replica answers, by its position in replica_urls"),
     "shard_up": (GaugeMetricFamily, ["shard"], "Whether a shard answers, by name"),

@@ -14,9 +14,11 @@ if TYPE_CHECKING:
     from tapservice.store.postgres.tree_statistics import backfill_tree_statistics
     from tapservice.store.releasing import amend_release, release, withdraw
     from tapservice.store.removal import drop, sweep
+    from tapservice.store.renaming import rename
     from tapservice.store.simulations import merge_simulation
     from tapservice.store.staging import Staging
     from tapservice.store.stores import open_selection, read_rows, store_for
+    from tapservice.store.undropping import undrop
     from tapservice.store.verifying import checksum_of, verify
 
 # Names load on demand: small commands must not import Arrow, and halo finders use `Draft` without Django.
@@ -30,9 +32,11 @@ _MODULES = {
     "postgres.tree_statistics": "backfill_tree_statistics",
     "releasing": "amend_release release withdraw",
     "removal": "drop sweep",
+    "renaming": "rename",
     "simulations": "merge_simulation",
     "staging": "Staging",
     "stores": "open_selection read_rows store_for",
+    "undropping": "undrop",
     "verifying": "checksum_of verify",
 }
 

@@ -1,16 +1,22 @@
-"""Checks that the disk has room for a table."""
+"""Checks that the disk has room for a table, and makes some by emptying the trash."""
 
+import logging
 import shutil
-from collections.abc import Iterable
-from contextlib import closing
+from collections.abc import Iterable, Iterator
+from contextlib import closing, contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from tapservice.config import get_config
 from tapservice.errors import LimitError
-from tapservice.metadata import Table
-from tapservice.store import layout
+from tapservice.metadata import UPLOAD_SCHEMA, USER_SCHEMA, Table
+from tapservice.store import layout, trash
 from tapservice.store.placement import Placement
 from tapservice.store.stores import STORES
+
+logger = logging.getLogger(__name__)
+
+_is_dry_run = ContextVar("is_dry_run", default=False)
 
 
 def check_space(table: Table, row_count: int, placement: Placement | None = None) -> None:
@@ -44,11 +50,40 @@ def require_total_space(table: Table, needs: Iterable[tuple[Path | None, int]], 
 
 
 def require_space(table: Table, folder: Path | None, needed: int, advice: str = "") -> None:
-    if folder and needed > (free := shutil.disk_usage(folder).free):
+    if folder and needed > (free := _free_bytes(table, folder, needed)):
         raise LimitError(
             f"{table.qualified_name} needs about {format_size(needed)} on the disk that holds {folder}, but only "
             f"{format_size(free)} are free. Free some space, or load fewer columns or snapshots.{advice}"
         )
+
+
+@contextmanager
+def sparing_trash(is_dry_run: bool) -> Iterator[None]:
+    """In a dry run, checks count on the trash as a real one would, but leave it as it is."""
+    token = _is_dry_run.set(is_dry_run)
+    try:
+        yield
+    finally:
+        _is_dry_run.reset(token)
+
+
+def _free_bytes(table: Table, folder: Path, needed: int) -> int:
+    """Empty the trash for an operator's table, if that makes enough room. A user's upload must not be able to."""
+    free = shutil.disk_usage(folder).free
+    if needed <= free or table.schema in ("", USER_SCHEMA, UPLOAD_SCHEMA):
+        return free
+    chosen = trash.oldest_freeing(folder, needed - free)
+    if needed > (possible := free + sum(size for _, size in chosen)):
+        return free
+    drops = [drop for drop, _ in chosen]
+    if _is_dry_run.get():
+        names = ", ".join(map(str, drops))
+        logger.warning(
+            "(Dry run) %s would be deleted from the trash, to make room for %s.", names, table.qualified_name
+        )
+        return possible
+    trash.empty_early(drops, f"{table.qualified_name} needs the room")
+    return shutil.disk_usage(folder).free
 
 
 def format_size(size: float) -> str:

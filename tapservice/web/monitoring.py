@@ -14,7 +14,7 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseBase, Js
 from django.utils import timezone
 from django.views.decorators.http import require_safe
 
-from tapservice.catalog.models import TableRecord
+from tapservice.catalog.models import TableRecord, TrashedTable
 from tapservice.catalog.registry import parquet_in_use
 from tapservice.catalog.visible import current_version
 from tapservice.config import get_config
@@ -90,7 +90,7 @@ def _parquet_up(catalog_version: int) -> dict[str, bool]:
 
 @lru_cache(maxsize=1)
 def _parquet_parts(catalog_version: int) -> list[str]:
-    return [part for storage in parquet_in_use() for part in storage.parts[:1]]
+    return [part for storage in parquet_in_use(with_trash=False) for part in storage.parts[:1]]
 
 
 def _server_gauges() -> dict[str, dict[tuple[str, ...], float]]:
@@ -110,6 +110,7 @@ def _database_gauges() -> dict[str, dict[tuple[str, ...], float]]:
         "published": TableRecord.objects.filter(owner=None),
         "mydb": TableRecord.objects.exclude(owner=None),
         "results": Job.objects.all(),
+        "trash": TrashedTable.objects.all(),
     }
     return {
         "jobs": {(phase,): jobs.get(phase, 0) for phase in Phase.values},

@@ -85,9 +85,9 @@ def test_tables_lists_rows_size_and_access_and_drop_removes(sim, cosmotap):
     [(size,)] = sql("SELECT pg_total_relation_size(%s)", first.relation)
     assert float(line[2]) == pytest.approx(size / 1000, abs=0.5)
 
-    assert f"Dropped {sim}.Halos" in cosmotap("drop", f"{sim.upper()}.halos").stdout
+    assert f"Dropped {sim}.Halos" in cosmotap("drop", "--now", f"{sim.upper()}.halos").stdout
     assert (exists(first.relation), exists(second.relation)) == (False, True)
-    call_command("drop", sim)
+    call_command("drop", sim, "--now")
     assert (registry.get_simulation(sim), exists(second.relation)) == (None, False)
 
 
