@@ -40,7 +40,7 @@ SIMULATION = Simulation(
         "but none of its data, and is too coarse for research."
     ),
     authors=("The cosmotap project",),
-    subjects=("N-body simulations", "Galaxy dark matter halos", "Large-scale structure of the universe"),
+    subjects=("n-body-simulations", "galaxy-dark-matter-halos"),
     synthetic=True,
     sigma8=COSMOLOGY.sigma8,
     spectral_index=COSMOLOGY.spectral_index,

@@ -44,7 +44,7 @@ _EXAMPLE_CREDITS = (
     'licence = "CC-BY-4.0"',
     'citation = ""',
     'doi = ""',
-    'subjects = ["N-body simulations"]',
+    'subjects = ["n-body-simulations"]',
     "created = 2000-01-31",
     "published = 2000-01-31",
 )

@@ -11,5 +11,5 @@ def archive(database):
     port = free_port()
     url = f"http://127.0.0.1:{port}/archive"
     settings = {"publisher": PUBLISHER, "contact_email": "data@example.org", "ivo_authority": "org.example.sims"}
-    with Service("--role", "web", port=port, public_url=url, **settings):
+    with Service("--role", "web", port=port, web_processes=1, public_url=url, **settings):
         yield url
