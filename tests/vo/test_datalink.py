@@ -10,12 +10,14 @@ from pathlib import Path
 import pytest
 import pyvo
 from astropy.io import votable
+from django.test import RequestFactory
 
 from tapservice import store
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.engine.execution import plan_query
-from tapservice.metadata import Simulation, TableKind
+from tapservice.metadata import Simulation, TableKind, Tree
+from tapservice.vo.links import datalink
 from tapservice.vo.links.halo_data import data_of
 from tapservice.web.explore import queries
 from tapservice.web.explore.halo.counterparts import find_haloes
@@ -117,6 +119,36 @@ def test_the_number_of_queries_does_not_grow_with_the_batch(client):
         return len(planned)
 
     assert 0 < count(100) == count(2)
+
+
+def test_a_halo_outside_the_trees_is_matched_by_position_and_one_without_a_radius_gets_a_cube(ask, client):
+    simulation, place = Simulation("chainnear", box_size=10.0), {axis: axis for axis in "xyz"}
+    box = {"box_size": 10.0, "curve": "libhilbert", "simulation": simulation}
+    keyed = {"kind": TableKind.HALOES, "roles": HALOES["roles"] | place, "primary_key": ("id",), **box}
+    haloes = {"id": [1, 2], "mass": [1.0, 1.0], "r": [1.0, None], **{axis: [2.0, 7.0] for axis in "xyz"}}
+    publish("chainnear.haloes", haloes, {name: {"unit": "Mpc"} for name in "rxyz"}, radius="r", **keyed)
+    node = dict(zip(Tree().columns, ([5], [5], [-1], [-1], [-1], [5], [5]), strict=True))
+    node |= {"id": [9], "mass": [1.5], **{axis: [2.1] for axis in "xyz"}}
+    publish("chainnear.trees", node, tree=Tree(), **keyed)
+    dots = {"x": [7.2, 7.3], "y": [7.2, 7.0], "z": [6.8, 7.0]}
+    publish("chainnear.dots", dots, kind=TableKind.PARTICLES, roles=place, **box)
+
+    first, second = by_kind(ask("chainnear/haloes/1")), by_kind(ask("chainnear/haloes/2"))
+
+    assert fetched(client, first["main-branch"], "treeNodeId") == [5]
+    assert "in no tree of its own" in first["main-branch"]["description"]
+    assert list(second) == ["row", "page", "particles"]
+    assert fetched(client, second["particles"], "x") == [7.2]
+
+
+def test_a_table_that_is_too_large_to_search_gives_a_fault_and_spoils_no_other(client, monkeypatch):
+    monkeypatch.setattr(queries, "MOST_SCANNED_ROWS", 0)
+    request = RequestFactory().get("/datalink", {"ID": [f"chainfiles/groups/{FIRST}", "chain/trees/13"]})
+
+    text = datalink.links(request).content.decode()
+
+    assert text.count("Fault") == text.count("FatalFault: chainfiles.groups is too large") == 1
+    assert "main-branch</TD>" in text
 
 
 def test_a_table_that_the_caller_may_not_see_has_no_link(ask):
@@ -309,8 +341,11 @@ def test_pyvo_signs_in_to_datalink_with_a_password(service, client, member):
     session.credentials.set_password(member.name, member.token)
 
     links = pyvo.dal.adhoc.DatalinkService(f"{service.url}/datalink", session).run_sync(f"chainfiles/groups/{FIRST}")
+    tap = pyvo.dal.TAPService(service.tap, session=session)
+    [row] = tap.run_sync(f"SELECT groupId FROM chainfiles.groups WHERE groupId = {FIRST}")
 
     assert "particles" in links["local_semantics"]
+    assert column_behind(row.getdatalink(), "particles", "particleId", session) == particles_of(FIRST)
 
 
 def test_the_example_in_the_manual_runs(service, client):
