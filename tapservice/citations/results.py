@@ -14,7 +14,7 @@ from tapservice.jobs.results import StoredResult, read_result
 from tapservice.metadata import Column
 from tapservice.utils.semaphore import FairSemaphore
 
-# Reading this much takes several seconds.
+# The checksums of this many computed doubles take 2 s of CPU.
 MAX_VALUES = 100_000_000
 MAX_BYTES = 1_000_000_000
 _readers = FairSemaphore("checksums of results", 2, reserve=1, wait_seconds=20)

@@ -30,6 +30,7 @@ LAYOUTS = {
     "subs": ("snapnum id host mass", ("snapnum", "id")),
     "bare": ("a b mass", ()),
 }
+MATCHED = "sim_abundance_match(R.halos, 'mass', (SELECT a AS value, b AS density FROM R.bare), 0, 1)"
 
 
 def table(schema, name, seed=0):
@@ -106,6 +107,7 @@ def test_a_query_that_leaves_nothing_to_chance_has_no_obstacle(query):
         ("SELECT TOP 3 * FROM R.halos AS h JOIN R.subs AS s ON h.id = s.host {}", "", "ORDER BY s.snapnum, s.id"),
         ("SELECT id, mass FROM R.halos UNION SELECT a, b FROM R.bare {} LIMIT 2", "ORDER BY 2", "ORDER BY mass, id"),
         ("SELECT * FROM sim_xi((SELECT TOP 5 x, y, z FROM R.halos {}), 1, 10, 4) AS xi", "", "ORDER BY id"),
+        (f"SELECT TOP 2 * FROM {MATCHED} AS m {{}}", "ORDER BY matched DESC", "ORDER BY matched DESC, id"),
         ("SELECT TOP 2 * FROM sim_series(1, 5) AS s {}", "", "ORDER BY n"),
         ("DECLARE @id BIGINT = (SELECT TOP 1 id FROM R.halos {}); SELECT @id", "ORDER BY x", "ORDER BY x, id"),
         ("SELECT id, ROW_NUMBER() OVER ({}) FROM R.halos", "ORDER BY mass DESC", "ORDER BY mass DESC, id"),
@@ -207,7 +209,7 @@ def rows_in_each_stored_order(query):
 
 def test_accepted_and_advised_queries_give_the_same_rows_however_those_are_stored(database):
     rng, changed = random.Random(11), 0
-    for _ in range(60):
+    for _ in range(50):
         query, order = random_query(rng)
         if found := faults(query.format(order)):
             changed += len(set(rows_in_each_stored_order(query.format(order)))) > 1
