@@ -1,4 +1,4 @@
-"""The routes of the registry, in the access matrix. It is off there, and on in tests/registry/."""
+"""The routes of the registry, in the access matrix. It is off there, and on in tests/vo/registry/."""
 
 _OFF = (404, 404, 404, 404)
 

@@ -16,8 +16,8 @@ from tapservice.config import get_config
 from tapservice.metadata import Simulation
 from tapservice.vo.registry import ledger, oai
 from tests.publishing import publish
-from tests.registry.harvesting import AUTHORITY, SETTINGS, Harvester, find, ivoid, validated
 from tests.running import Service, run_cosmotap
+from tests.vo.registry.harvesting import AUTHORITY, SETTINGS, Harvester, find, ivoid, validated
 
 TAP = f"{AUTHORITY}/tap"
 
@@ -50,15 +50,23 @@ def test_a_harvest_by_date_gets_exactly_what_has_changed(registry):
     assert grown.get("created") < since <= grown.get("updated")
 
 
-def test_a_deleted_record_comes_back_when_it_is_public_again(registry):
+@pytest.mark.parametrize(
+    ("removal", "undoing"),
+    [
+        ("access reg_back registered", "access reg_back public"),
+        ("drop reg_back", "undrop reg_back"),
+        ("rename reg_back reg_away", "rename reg_away reg_back"),
+    ],
+)
+def test_a_deleted_record_comes_back_when_it_is_public_again(registry, removal, undoing):
     publish("reg_back.t", {"x": [1]})
     assert registry.state(identifier := ivoid("reg_back")) == "active"
-    command("access", "reg_back", "registered")
+    command(*removal.split())
     assert [registry.state(identifier, prefix) for prefix in ("ivo_vor", "oai_dc")] == ["deleted"] * 2
     assert find(registry.ask("ListMetadataFormats", identifier=identifier), "//@code") == ["noMetadataFormats"]
     since = registry.now()
 
-    command("access", "reg_back", "public")
+    command(*undoing.split())
 
     assert registry.changes(since)[identifier] == registry.state(identifier) == "active"
 
@@ -99,6 +107,7 @@ def ask_here(monkeypatch):
         monkeypatch.setenv(f"COSMOTAP_{key.upper()}", value)
     get_config.cache_clear()
     yield lambda **arguments: validated(oai.oai(RequestFactory().get("/oai", arguments)).content)
+    monkeypatch.undo()
     get_config.cache_clear()
 
 
@@ -131,11 +140,10 @@ def test_deleted_records_outlast_a_backup_and_a_new_authority(tmp_path):
     old, new, rows, backup = (tmp_path / name for name in ("old", "new", "rows.csv", "backup.zip"))
     rows.write_text("x\n1\n")
     with Service("--role", "web", home=old, web_processes=1, **SETTINGS) as service:
-        for name in ("gone", "kept"):
-            run_cosmotap("ingest", f"{name}.t", rows, home=old)
+        run_cosmotap("ingest", "gone.t", rows, home=old)
         before = Harvester(service).headers()
-        run_cosmotap("drop", "gone", home=old)
-        assert Harvester(service).state(ivoid("gone")) == "deleted"
+        run_cosmotap("rename", "gone", "kept", home=old)
+        assert [Harvester(service).state(ivoid(name)) for name in ("gone", "kept")] == ["deleted", "active"]
         since = Harvester(service).next_second()
         run_cosmotap("backup", backup, home=old)
 
@@ -146,4 +154,4 @@ def test_deleted_records_outlast_a_backup_and_a_new_authority(tmp_path):
 
     renamed = {f"ivo://org.example.new{path}": "active" for path in ("", "/registry", "/tap", "/sim/kept")}
     assert ivoid("gone") in before
-    assert after == dict.fromkeys(before, "deleted") | renamed
+    assert after == dict.fromkeys([*before, ivoid("kept")], "deleted") | renamed

@@ -10,8 +10,8 @@ from tapservice import store
 from tapservice.metadata import Simulation
 from tests.accounts.people import new_person
 from tests.publishing import publish
-from tests.registry.harvesting import AUTHORITY, PUBLIC_URL, SETTINGS, Harvester, find, ivoid, validated
 from tests.suites import cloned
+from tests.vo.registry.harvesting import AUTHORITY, PUBLIC_URL, SETTINGS, Harvester, find, ivoid, validated
 
 HOSTILE = 'Lemaître ]]></title><ri:Resource x="1">&amp; <!-- \x01'
 AS_TEXT = HOSTILE.replace("\x01", "\ufffd")

@@ -11,8 +11,8 @@ from tapservice import store
 from tapservice.config import read_config
 from tapservice.errors import CosmotapError
 from tests.publishing import publish
-from tests.registry.harvesting import AUTHORITY, SETTINGS, find, headers, ivoid
 from tests.suites import cloned
+from tests.vo.registry.harvesting import AUTHORITY, SETTINGS, find, headers, ivoid
 
 LIST = "verb=ListRecords&metadataPrefix=ivo_vor"
 GET = "verb=GetRecord&metadataPrefix=ivo_vor&identifier="

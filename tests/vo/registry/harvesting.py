@@ -9,6 +9,7 @@ import requests
 from lxml import etree
 
 from tests.running import wait_until
+from tests.vo.credits.datacite_schema import valid_record
 
 SCHEMAS = Path("/usr/lib/python3/dist-packages/gavo/resources/schemata")
 PUBLIC_URL = "https://sims.example.org/archive"
@@ -57,6 +58,7 @@ def validated(content):
     root = etree.fromstring(content)
     checked = deepcopy(root)
     for each in find(checked, "//oai:metadata[.//datacite:resource]"):  # Debian does not have DataCite's schema
+        valid_record(etree.tostring(find(each, ".//datacite:resource")[0]))
         each.getparent().remove(each)
     schema().assertValid(checked)
     return root

@@ -1,7 +1,7 @@
 import pytest
 
-from tests.registry.harvesting import SETTINGS, Harvester
 from tests.running import Service
+from tests.vo.registry.harvesting import SETTINGS, Harvester
 
 
 @pytest.fixture(scope="package")
