@@ -36,7 +36,7 @@ def test_a_sharded_table_in_the_old_form_is_queried_saved_extended_and_dropped(t
         assert servers.cosmotap("query", COUNTS, "--format", "csv").stdout.split()[1:] == ["1,100", "2,100", "3,50"]
         assert partitions() == 3
         servers.primary.sql(TO_OLD_FORM)
-        servers.cosmotap("drop", "wide")
+        servers.cosmotap("drop", "--now", "wide")
         assert partitions() == 0
 
     def to_old_form(manifest, _):

@@ -230,6 +230,8 @@ def test_a_sharded_table_can_grow_and_go_and_leaves_nothing_behind(cluster, clie
     assert len(remote_leaves(cluster) - before) == 2
 
     cluster.cosmotap("drop", "wide.changing")
+    assert len(remote_leaves(cluster) - before) == 2
+    cluster.cosmotap("drop", "--now", "wide.changing")
     assert remote_leaves(cluster) == before
 
 
@@ -439,7 +441,7 @@ def test_a_replica_serves_a_table_in_both_stores_once_it_has_the_converted_rows(
     finally:
         cluster.replica.sql("SELECT pg_wal_replay_resume()")
     wait_until(lambda: runs_on_replica(cluster, client, look_up), what="the replica to catch up")
-    cluster.cosmotap("drop", "dual", **shared)
+    cluster.cosmotap("drop", "--now", "dual", **shared)
 
 
 def test_a_query_that_the_replica_cancels_for_recovery_is_answered_by_the_primary(cluster, client):
