@@ -18,7 +18,6 @@ from tapservice.catalog.models import (
     TrashedTable,
     to_json,
 )
-from tapservice.db import orm
 
 
 def drops_of(simulation: str) -> QuerySet[TrashedDrop]:
@@ -58,7 +57,8 @@ def forget(entries: Sequence[TrashedTable]) -> None:
 
 def restore_simulation(drop: TrashedDrop) -> SimulationRecord:
     """Enter a simulation whose name is free, with no tables yet."""
-    record = SimulationRecord(pk=_if_free(SimulationRecord, drop.former_id), name=drop.simulation)
+    is_taken = SimulationRecord.objects.filter(pk=drop.former_id).exists()  # it became another run, and was renamed
+    record = SimulationRecord(pk=None if is_taken else drop.former_id, name=drop.simulation)
     record.spec, record.withheld_snapshots = to_json(drop.description()), drop.withheld_snapshots
     record.set_grant(drop.grant())
     if retained := KeptAccess.find(drop.simulation):
@@ -76,11 +76,9 @@ def restore_simulation(drop: TrashedDrop) -> SimulationRecord:
 
 def restore_table(entry: TrashedTable, parent: SimulationRecord, is_own: bool) -> tuple[TableRecord, list[str]]:
     """Enter a table whose name is free, and return notes. `is_own` says that it was dropped from this simulation."""
-    record = TableRecord(pk=_if_free(TableRecord, entry.former_id), simulation=parent, name=entry.name)
+    record = TableRecord(pk=entry.former_id, simulation=parent, name=entry.name)
     record.spec = to_json(replace(entry.table(), schema=parent.name))
-    record.relation, record.size_bytes = entry.relation, entry.size_bytes
-    if not TableRecord.objects.filter(identity=entry.identity).exists():  # a restored backup may have it
-        record.identity = entry.identity
+    record.identity, record.relation, record.size_bytes = entry.identity, entry.relation, entry.size_bytes
     record.set_grant(grant := _grant_for(entry, parent, is_own))
     record.save(force_insert=True)
     PastTable.objects.filter(pk=record.identity).delete()
@@ -117,9 +115,3 @@ def _grant_for(entry: TrashedTable, parent: SimulationRecord, is_own: bool) -> G
     if not is_own:  # like a load, it must not reveal a later simulation that is wholly hidden
         grant = grant.intersection(granting.grants_for_load(parent.name, [entry.name], None)[0][0], today)
     return grant
-
-
-def _if_free(model: type[SimulationRecord | TableRecord], former_id: int) -> int:
-    """Return the former id, by which records are listed. After a restore, it may be taken or yet to be given out."""
-    [(fresh,)] = orm.run("SELECT nextval(pg_get_serial_sequence(%s, 'id'))", model._meta.db_table)
-    return former_id if former_id < fresh and not model.objects.filter(pk=former_id).exists() else int(fresh)

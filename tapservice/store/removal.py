@@ -50,9 +50,9 @@ def remove(simulation: str, table: str | None, trash_days: float, database_is_fu
         removed = tuple(registry.remove(simulation, table))
         if (remaining := registry.get_simulation(simulation)) and remaining.box_dispute:
             save_with_settled_box(remaining)
+        trash.prepare_discard(removed)  # also for the trash, whose records a restore deletes
         if kept:
             return Removal(removed, kept.expires)
-        trash.prepare_discard(removed)
     trash.discard(removed)
     return Removal(removed, short_disk=short_disk)
 

@@ -12,6 +12,7 @@ from tapservice.errors import CosmotapError, InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.store import boxes
 from tapservice.store.name_locks import lock_names
+from tapservice.store.parquet.cleanup import unmark_retired
 from tapservice.store.removal import is_stored, suggestion
 from tapservice.store.simulations import contradictions, merge_simulation, same_box, snapshot_shift
 from tapservice.store.stores import STORES, sides_of
@@ -52,6 +53,9 @@ def undrop(simulation: str, table: str | None = None, *, same_run: bool = False)
             records.append(record)
             notes += own_notes
         notes += _describe(parent, drop, [each.table() for each in records])
+        for each in entries:
+            if (restored := each.table()).in_parquet:
+                unmark_retired(restored)
         trash.forget(entries)
         TrashedDrop.objects.filter(pk=drop.pk, tables=None).delete()
         if left := ", ".join(dict.fromkeys(str(each) for each in trash.tables_of(simulation))):

@@ -13,7 +13,7 @@ from tapservice.catalog import registry, trash
 from tapservice.catalog.access import ANONYMOUS
 from tapservice.config import get_config
 from tapservice.metadata import Example, Simulation, Snapshot
-from tests.storages import settings
+from tests.storages import files_of, settings
 from tests.store.support import contents, halo_draft, halos, publish, published
 from tests.store.undoing import access_of, command, is_on_disk, results_are_public, seen, small
 
@@ -36,6 +36,7 @@ def test_a_dropped_simulation_outlasts_a_sweep_and_comes_back_as_it_was(sim, sto
     assert published(sim).equals(rows)
     assert f"{sim}.hidden, with 5 rows. It is visible to registered users." in output
     assert not trash.drops_of(sim)
+    assert not table.in_parquet or "_retired" not in {file.name for file in files_of(table)}
 
 
 def test_drop_prints_what_it_always_did_and_says_how_to_undo_it_on_stderr(sim):
@@ -50,7 +51,7 @@ def test_drop_prints_what_it_always_did_and_says_how_to_undo_it_on_stderr(sim):
         command("drop", sim)
 
 
-@pytest.mark.parametrize("way", ["now", "now, later", "expiry"])
+@pytest.mark.parametrize("way", ["now", "now, later", "expiry", "records lost in a restore"])
 def test_rows_leave_the_disk_for_good(sim, way):
     table = small(sim, storage="both")
     command("drop", f"{sim}.t", *["--now"] * (way == "now"))
@@ -63,6 +64,9 @@ def test_rows_leave_the_disk_for_good(sim, way):
         assert drop.expires - drop.dropped == timedelta(days=3)
         trash.drops_of(sim).update(expires=drop.dropped)
         store.sweep()
+    if way == "records lost in a restore":
+        trash.drops_of(sim).delete()
+        store.sweep(grace_seconds=0)
 
     assert not is_on_disk(table)
     with pytest.raises(CommandError, match="is not in the trash"):

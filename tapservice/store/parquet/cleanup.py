@@ -113,6 +113,14 @@ def mark_retired(table: Table) -> None:
         )
 
 
+def unmark_retired(table: Table) -> None:
+    """Keep sweeps away from the parts of a table that is back, even those of a database that has lost its catalogue."""
+    if folder := get_config().parquet_folder:
+        for name in table.parquet.parts:
+            with suppress(OSError):
+                (folder / name / RETIRED).unlink()
+
+
 def sweep(folder: Path, owner: str, grace_seconds: float) -> list[str]:
     marked = []
     for part in _entries(folder):
