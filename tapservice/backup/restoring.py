@@ -14,11 +14,12 @@ from tapservice.backup import service_tables
 from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupReader, Manifest, reading
 from tapservice.backup.rows import stage_tables
 from tapservice.backup.settings import restore_settings
-from tapservice.catalog.models import ServiceState, to_json
+from tapservice.catalog.models import ServiceState, TrashedTable, to_json
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, InputError
 from tapservice.jobs import files
 from tapservice.metadata import USER_SCHEMA, Table
+from tapservice.store import trash
 from tapservice.store.draft import AUTO
 from tapservice.store.sharing import Sharer
 
@@ -46,9 +47,15 @@ def restore(path: Path, storage: str | None = None) -> tuple[Manifest, list[str]
                 # With the locks, the housekeeping of a running service cannot delete the files as strays.
                 service_tables.lock_tables()
                 _require_empty_home()
+                # The trash's records go with the rest of this home's catalogue.
+                trashed = [each.table() for each in TrashedTable.objects.select_related("drop").order_by("pk")]
+                trash.prepare_discard(trashed)
                 with _job_files(reader):
                     _restore_catalogue(reader, tables, staging)
+        trash.discard(trashed)
         notes = [] if storage else _notes_on_storage([each.table for each in placements if each.asked])
+        if trashed:
+            notes.append(f"The trash was emptied of {len(trashed):,} table(s), such as {trashed[0].qualified_name}.")
         if SETTINGS not in reader.manifest.checksums:
             return reader.manifest, notes
         with reader.open(SETTINGS) as file:

@@ -5,7 +5,6 @@ Each history counts its generations. Within one, a table only gains whole snapsh
 
 import pickle
 import random
-import shutil
 import sys
 import zipfile
 from dataclasses import replace
@@ -15,6 +14,7 @@ from types import SimpleNamespace
 import django
 import pyarrow as pa
 import pyarrow.parquet as pq
+from django.utils import timezone
 
 django.setup()
 
@@ -22,27 +22,31 @@ from tapservice import store  # noqa: E402
 from tapservice.backup.restoring import restore  # noqa: E402
 from tapservice.backup.saving import back_up  # noqa: E402
 from tapservice.catalog import registry  # noqa: E402
-from tapservice.catalog.models import SimulationRecord, TableRecord  # noqa: E402
+from tapservice.catalog.models import SimulationRecord, TableRecord, TrashedDrop  # noqa: E402
+from tapservice.citations.models import Citation  # noqa: E402
 from tapservice.config import get_config  # noqa: E402
+from tapservice.errors import CosmotapError  # noqa: E402
 from tapservice.management.setup import prepare  # noqa: E402
 from tapservice.metadata import Simulation  # noqa: E402
 from tapservice.store import layout  # noqa: E402
+from tapservice.vo.registry.models import Record  # noqa: E402
 from tests.storages import KINDS  # noqa: E402
 from tests.store.support import contents, halo_draft, halos, indexes, partitions, publish, sql  # noqa: E402
 
-STEPS = {"release": 6, "append": 5, "convert": 3, "reindex": 2, "reload": 1, "replace": 1, "add_rows": 1, "drop": 1}
+STEPS = {"release": 7, "append": 5, "convert": 3, "reindex": 2}
+STEPS |= dict.fromkeys(["reload", "replace", "add_rows", "rename", "drop"], 1)
 PLANNED = [
     "load:postgres:300 release append release append release append",
-    "load:postgres:30 release append release append",
+    "load:postgres:30 release append release rename append",
     "load:parquet:30 release reindex append release append release drop",
     "load:both:300 release convert:parquet append release convert:both append",
-    "load:postgres:30 release convert:parquet",
+    "load:postgres:30 release convert:parquet release withdraw",
 ]
 
 
 class History:
     def __init__(self, name, seed):
-        self.name, self.random = name, random.Random(seed)
+        self.name, self.table, self.seed, self.random = name, "t", seed, random.Random(seed)
         self.generation, self.generations, self.loads = 0, {}, 0
         self.unused = self.random.sample(range(100), 100)
         self.interleaves = self.random.random() < 0.4  # it appends snapshots between others
@@ -51,7 +55,7 @@ class History:
 
     @property
     def live(self):
-        return registry.get_table(self.name, "t")
+        return registry.get_table(self.name, self.table)
 
     def run(self, steps):
         for step, *arguments in (each.split(":") for each in steps):
@@ -59,12 +63,12 @@ class History:
                 self.replace(*arguments if step == "load" else ())
             if step != "load":
                 getattr(self, step)(*arguments)
-        self.generations[self.name] = self.name, self.generation
+        self.generations[self.name] = self.seed, self.generation
 
     def _draft(self, count, snapshots, **fields):
         self.loads += 1
         rows = halos(count, snapshots, first_id=1000 * self.loads, seed=self.random.getrandbits(32))
-        return halo_draft(rows, self.name, **fields)
+        return halo_draft(rows, self.name, name=self.table, **fields)
 
     def replace(self, kind=None, count=None):
         self.first_snapshots = snapshots = [self.unused.pop() for _ in range(3)]
@@ -84,7 +88,7 @@ class History:
         self.generation += 1
 
     def convert(self, kind=None):
-        store.convert(self.name, "t", kind or self.random.choice(KINDS))
+        store.convert(self.name, self.table, kind or self.random.choice(KINDS))
 
     def reindex(self):
         table = self.live
@@ -94,10 +98,18 @@ class History:
 
     def release(self):
         frozen = store.release(self.name, f"DR{len(self.generations) + 1}")
-        self.generations[frozen.name] = self.name, self.generation
+        self.generations[frozen.name] = self.seed, self.generation
+
+    def withdraw(self):
+        store.withdraw(next(reversed(self.generations)), "It was made in error.")
+
+    def rename(self):
+        store.rename(f"{self.name}.{self.table}", f"{self.table}x")
+        store.rename(self.name, f"{self.name}x")
+        self.name, self.table = f"{self.name}x", f"{self.table}x"
 
     def drop(self):
-        store.drop(self.name)
+        store.drop(self.name, trash_days=1)
 
 
 def rows_in_file(path):
@@ -114,6 +126,10 @@ def observed():
     files = {each.stat().st_ino: each for each in get_config().parquet_folder.glob("*/*.parquet")}
     return SimpleNamespace(
         tables=tables,
+        simulations={each.name: each.simulation() for each in SimulationRecord.objects.all()},
+        trash=TrashedDrop.objects.count(),
+        cited=list(Citation.objects.values_list("key", "query", "identities")),
+        registered=list(Record.objects.values_list("key", "digest")),
         rows={name: contents(each) for name, each in tables.items()},
         indexes={
             name: indexes(min(partitions(each), default=each.relation))
@@ -127,11 +143,36 @@ def observed():
     )
 
 
+def add_records():
+    """Stand in for a cited query and a deleted record of the registry."""
+    now, record = timezone.now(), TableRecord.objects.exclude(simulation__release_of="").earliest("pk")
+    query = f"SELECT COUNT(*)\n\tFROM {record}"
+    Citation.objects.create(
+        created=now, query=query, releases=[], identities=[record.identity], columns=[], row_count=1
+    )
+    Record.objects.create(key="ivo://example.org/gone", content=b"", created=now, datestamp=now, serial=1)
+
+
+def outcome(command, path):
+    try:
+        return command(path).summary()
+    except CosmotapError as error:
+        return str(error)
+
+
 def restored(path, storage=None):
-    SimulationRecord.objects.all().delete()
-    shutil.rmtree(get_config().parquet_folder, ignore_errors=True)
-    restore(path, storage)
-    return observed()
+    """Take the home down to withdrawn releases, then to its trash, and restore it."""
+    for record in SimulationRecord.objects.all():
+        if not record.release_of:
+            store.drop(record.name, trash_days=1)
+        elif record.tables.exists():
+            store.withdraw(record.name, "The home is being emptied.")
+    withdrawn = outcome(back_up, path.with_name(f"withdrawn-{storage}.zip")), outcome(restore, path)
+    for model in (SimulationRecord, Citation, Record):
+        model.objects.all().delete()
+    only_trash = outcome(back_up, path.with_name("trash.zip"))
+    _, notes = restore(path, storage)
+    return SimpleNamespace(**vars(observed()), withdrawn=withdrawn, only_trash=only_trash, notes=notes)
 
 
 def main(folder, seed, count):
@@ -143,10 +184,12 @@ def main(folder, seed, count):
     histories = [History(f"run{number}", chooser.random()) for number in range(len(plans))]
     for history, plan in zip(histories, plans, strict=True):
         history.run(plan)
+    add_records()
     found = SimpleNamespace(before=observed(), first=folder / "first.zip", second=folder / "second.zip")
     found.generations = {name: each for history in histories for name, each in history.generations.items()}
     found.interleaved = {name for history in histories if history.interleaves for name in history.generations}
     found.summary = back_up(found.first).summary()
+    store.sweep(grace_seconds=0)
     found.restored = restored(found.first)
     back_up(found.second)
     found.in_files = [rows_in_file(each) for each in (found.first, found.second)]

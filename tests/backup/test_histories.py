@@ -58,7 +58,36 @@ def test_neither_a_backup_nor_one_of_the_restored_home_holds_shared_rows_twice(f
 
     assert distinct < sum(each.row_count for each in found.before.tables.values()) / 2
     assert found.in_files == [distinct, distinct]
-    assert found.summary.endswith(f" releases, {len(found.before.tables)} tables, {distinct:,} rows")
+
+
+def test_the_summary_counts_releases_apart_and_shared_rows_once(found):
+    tables = found.before.tables
+    releases = sum("_DR" in name for name in tables)
+
+    assert found.summary == (
+        f"0 users, 0 jobs, {len(tables) - releases} simulations, {releases} releases, 1 withdrawn release, "
+        f"{len(tables)} tables, {distinct_rows(found, tables):,} rows"
+    )
+
+
+def test_withdrawn_releases_cited_queries_and_the_registry_come_back_and_the_trash_does_not(found):
+    before, after = found.before, found.restored
+
+    assert all([before.trash, before.cited, before.registered])
+    assert (after.simulations, after.cited, after.registered) == (before.simulations, before.cited, before.registered)
+    assert after.trash == 0
+
+
+def test_a_home_with_only_withdrawn_releases_is_not_empty(found):
+    backup, restore = found.restored.withdrawn
+
+    assert backup.endswith(" withdrawn releases, 0 tables, 0 rows")
+    assert "is not empty" in restore
+
+
+def test_a_home_with_only_trash_is_empty_and_a_restore_says_that_the_trash_is_gone(found):
+    assert "is empty, so no backup was made" in found.restored.only_trash
+    assert [each.startswith("The trash was emptied of ") for each in found.restored.notes] == [True]
 
 
 @pytest.mark.parametrize("restore", RESTORES)

@@ -10,6 +10,7 @@ from tapservice import store
 from tapservice.backup.container import reading
 from tapservice.backup.rows import stage_tables
 from tapservice.errors import CosmotapError, InputError
+from tapservice.metadata import Tree
 from tests.backup.rows import save, staged
 from tests.store.support import contents, draft_of, halo_draft, halos, new_name, publish, sql
 
@@ -90,6 +91,37 @@ def test_a_table_and_its_release_may_have_different_primary_keys(file):
 
     with staged(file, "both") as tables:
         assert [contents(tables[f"{each}.t"])["a"].to_pylist() for each in (name, f"{name}_DR1")] == [[1, 2, 1], [1, 2]]
+
+
+@pytest.mark.parametrize("storage", [None, "both"])
+def test_a_table_on_the_sky_shares_rows_that_were_appended_before_its_first_snapshot(file, storage):
+    def draft(snapshot):
+        rows = {"snapnum": [snapshot] * 3, "ra": [10.0, 200.0, 90.0], "dec": [-5.0, 60.0, 1.0]}
+        return draft_of(rows, name, storage="parquet", roles={"snapshot": "snapnum", "ra": "ra", "dec": "dec"})
+
+    name = new_name()
+    released = publish(draft(2))
+    store.release(name, "DR1")
+    live = publish(draft(1), append=True)
+    save(file, name)
+
+    with staged(file, storage) as tables:
+        restored = tables[f"{name}_DR1.t"], tables[f"{name}.t"]
+        assert [contents(each) for each in restored] == [contents(released), contents(live)]
+        assert restored[0].parquet.parts == restored[1].parquet.parts[1:]
+
+
+def test_trees_in_two_storages_are_saved_once_and_keep_their_statistics(file):
+    tree = Tree()
+    rows = dict(zip(tree.columns, [[1, 2], [1, 1], [None, 1], [2, None], [0, 0], [2, 2], [2, 2]], strict=True))
+    table = publish(draft_of(rows, name := new_name(), tree=tree))
+    store.release(name, "DR1")
+    store.convert(name, "t", "parquet")
+
+    assert len(members_in(save(file, name))) == 1
+    assert table.tree.survey
+    with staged(file) as tables:
+        assert [(each.tree, contents(each)) for each in tables.values()] == [(table.tree, contents(table))] * 2
 
 
 def test_rows_that_have_changed_on_disk_are_not_saved(file):

@@ -3,6 +3,7 @@
 import io
 import json
 import subprocess
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
@@ -357,9 +358,24 @@ def test_a_backup_carries_shards_and_a_bucket_to_other_shards_and_another_bucket
     cluster.primary.sql(ALLOW_SHARDS, "other")
     other = {key: cluster.settings[key].replace("/sims", "/other") for key in ("database_url", "shard_urls")}
     other |= {"home": cluster.folder / "other", "results_url": "s3://results/other"}
+    first, second = cluster.files / "first.parquet", cluster.files / "second.parquet"
+    write_halos(first, [1, 2], 100)
+    write_halos(second, [3], 100, 1000)
+    cluster.cosmotap("ingest", "deep.halos", first, *ON_SHARDS)
+    cluster.cosmotap("release", "deep", "DR1")
+    cluster.cosmotap("ingest", "deep.halos", second, "--append")
 
     cluster.cosmotap("backup", file := cluster.files / "backup.zip")
+    cluster.cosmotap("shell", "-c", "from tapservice import store; store.withdraw('deep_DR1', 'x'); store.drop('deep')")
     cluster.cosmotap("restore", file, **other)
+
+    counts = [f"(SELECT COUNT(x) FROM {name}.halos WHERE snapnum > 1) AS {name}" for name in ("deep_DR1", "deep")]
+    counted = cluster.cosmotap("query", f"SELECT {', '.join(counts)}", "--format", "csv", **other).stdout
+    assert counted.split()[1:] == ["100,200"]
+    sharded = (
+        "SELECT relation FROM cosmotap_service.catalog_tablerecord WHERE spec#>'{storage,remote_partitions}' <> '[]'"
+    )
+    assert sorted(Counter(cluster.primary.sql(sharded, "other")).values()) == [1, 2], "the release shares its relation"
 
     cluster.cosmotap("query", adql := "SELECT * FROM wide.halos", "-o", rows := cluster.files / "rows.parquet", **other)
     assert pq.read_table(rows).sort_by("haloId").to_pydict() == query(adql).sort_by("haloId").to_pydict()
