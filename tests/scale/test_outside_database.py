@@ -63,6 +63,17 @@ def test_a_database_that_cannot_hold_all_text_is_refused_and_left_empty(servers)
     assert not servers.primary.sql("SELECT 1 FROM pg_namespace WHERE nspname LIKE 'cosmotap%'", "latin")
 
 
+def test_verify_reads_the_rows_on_a_shard(servers):
+    (file := servers.folder / "checked.csv").write_text("id,snapnum,marked\n1,1,5\n2,2,6\n")
+    servers.cosmotap("ingest", "checked.t", file, "--shards", name := next(iter(servers.shards)))
+    assert "checked.t is intact" in servers.cosmotap("verify", "checked").stdout
+    shard = servers.shards[name]
+    for (relation,) in shard.sql("SELECT attrelid::regclass::text FROM pg_attribute WHERE attname = 'c_marked'"):
+        shard.sql(f"UPDATE {relation} SET c_marked = 7")
+
+    assert "checked.t FAILED" in servers.cosmotap("verify", "checked", check=False).stdout
+
+
 def test_a_shard_that_orders_text_otherwise_takes_only_tables_without_text(servers):
     def load(name, **options):
         shard_urls = f"far={url(servers, 'owner:secret', 'english')}"

@@ -8,6 +8,7 @@ import pytest
 import pyvo
 import requests
 
+from tests.publishing import publish
 from tests.running import Service, free_port, wait_until
 
 SITE = Path(__file__).parents[2] / "deploy" / "nginx.conf"
@@ -73,6 +74,17 @@ def test_pyvo_queries_through_nginx_and_is_given_only_outside_urls(proxied):
     access_urls = [each.content for entry in tap.capabilities for way in entry.interfaces for each in way.accessurls]
     assert access_urls
     assert all(each.startswith(url.removesuffix("/tap")) for each in [job.url, job.result_uri, *access_urls])
+
+
+def test_a_table_s_files_have_outside_urls_and_ranges(proxied):
+    url, session = proxied
+    publish("proxied.t", {"id": [1, 2]}, stored_in="parquet")
+    folder = f"{url.removesuffix('/tap')}/files/proxied/t"
+
+    [file] = session.get(f"{session.get(folder).url}urls.txt").text.split()
+
+    assert file.startswith(f"{folder}/")
+    assert session.get(file, headers={"Range": "bytes=-4"}).content == b"PAR1"
 
 
 def test_a_long_get_query_passes_nginx(proxied):
