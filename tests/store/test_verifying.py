@@ -21,6 +21,14 @@ from tests.storages import in_every_storage
 from tests.store.support import contents, draft_of, halo_draft, halos, publish, sql
 
 
+@pytest.fixture(autouse=True)
+def without_damage_left(sim):
+    """Other tests back up this home."""
+    yield
+    if registry.get_simulation(sim):
+        store.drop(sim)
+
+
 def verify(*arguments):
     """Return whether the command succeeds, and what it says."""
     output = io.StringIO()
@@ -193,7 +201,6 @@ def test_it_goes_on_after_each_kind_of_damage(sim):
     stored("sound", "both")
 
     passed, output = verify(sim)
-    store.drop(sim)
 
     assert not passed
     assert f"{sim}.file FAILED:\n  {lost} is missing.\n  If it is damaged, put back" in output

@@ -109,7 +109,7 @@ def test_wget_fetches_all_the_rows_and_nothing_else(service, shelf, tmp_path):
 def test_wget_goes_on_where_it_stopped(service, shelf, tmp_path):
     command = "-c", "-r", "-np", "-nd", f"{service.url}/files/shelf/t/"
     wget(tmp_path, *command)
-    largest = max(tmp_path.iterdir(), key=lambda each: each.stat().st_size)
+    largest = max(tmp_path.glob("*.parquet"), key=lambda each: each.stat().st_size)
     largest.write_bytes(largest.read_bytes()[:100_001])
     assert not sums_are_right(tmp_path)
 
@@ -126,6 +126,10 @@ def test_arrow_reads_one_column_in_place(service, shelf):
 
     assert sorted(found["Mvir"].to_pylist()) == sorted(halos(70_000)["Mvir"])
     assert remote.fetched < remote.size / 2
+
+
+def test_a_file_does_not_name_its_simulation(service, shelf):
+    assert b"shelf" not in requests.get(urls(service, "shelf/t")[0]).content
 
 
 def test_any_range_gives_the_bytes_of_the_file(service, shelf):
