@@ -56,7 +56,7 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
         context = {"catalog": catalog, "simulation": gone, "history": history(caller, gone)}
         return render(request, "web/withdrawn.html", context)
     found = find_simulation(catalog, simulation)
-    states = history(caller, found)
+    released = catalog.release_names(found.release.simulation if found.release else found.name)
     tables = shown_tables(catalog, found.name)
     cosmology = [
         ("h", "", found.hubble),
@@ -70,9 +70,9 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
         request,
         "web/simulation.html",
         {
-            "history": states,
-            "release_count": sum(bool(each.simulation.release) for each in states),
-            "is_superseded": found.release and catalog.release_names(found.release.simulation)[-1] != found.name,
+            "history": history(caller, found),
+            "release_count": len(released),
+            "is_superseded": found.release and released[-1:] != [found.name],
             "cosmology": [parameter for parameter in cosmology if parameter[2] is not None],
             "catalog": catalog,
             "simulation": found,

@@ -56,7 +56,10 @@ def test_only_those_who_see_a_table_learn_of_its_changes(service, annals):
 
 
 def test_whatever_asks_for_a_withdrawn_table_gets_the_reason(service, annals):
-    for reply in [requests.get(f"{service.url}/sim/annals_DR0/t")]:
+    queries = "SELECT * FROM annals_DR0.t", "SELECT sim_volume('annals_DR0')"
+    replies = [requests.get(f"{service.tap}/sync", {"LANG": "ADQL", "QUERY": each}) for each in queries]
+
+    for reply in *replies, requests.get(f"{service.url}/sim/annals_DR0/t"):
         assert not reply.ok
         assert "annals_DR0 was withdrawn on" in reply.text
 

@@ -122,6 +122,8 @@ def _no_such_table(path: nodes.Path, found: list[Table], common_names: list[str]
     if found:
         return f"More than one table is called {words}. Write {names.listing(map(names.listed_name, found[:10]))}."
     schema = path.parts[0].text if len(path.parts) > 1 else ""
+    if note := context.catalog.withdrawal_note(schema):
+        return note
     # Look within the schema that was meant, if one comes close.
     schemas = [schema] if schema else []
     if schema and not context.catalog.schema(schema):

@@ -17,6 +17,8 @@ def named_simulation(call: Invocation, index: int = 0) -> Simulation:
     if simulation := catalog.simulation(name):
         call.context.named_simulations.append((simulation.name, call.args[index].span))
         return simulation
+    if note := catalog.withdrawal_note(name):
+        raise call.error(note, call.args[index])
     close = [f"'{each}'" for each in names.nearest(name, catalog.simulation_names())]
     raise call.error(f"There is no simulation '{name[:80]}'.{names.suggestion(close)}", call.args[index])
 
