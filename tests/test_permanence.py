@@ -45,7 +45,7 @@ def test_a_release_and_its_citations_outlast_everything(tmp_path):
 
     for name, storage in STORAGES.items():
         run("ingest", f"ages.{name}", *early, "--storage", storage)
-    run("ingest", "ages.particles", particles[0], "--box-size", 100, "--storage", "parquet")
+    run("ingest", "ages.particles", particles[0], "--box-size", 100, "--ids-restart", "--storage", "parquet")
     run("adduser", "reader", "--password-stdin", input="orbit décay 41")
     token = run("token", "reader").stdout.split()[-1]
     steps = {

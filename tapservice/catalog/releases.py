@@ -42,17 +42,17 @@ def followers(simulation: str, table: str | None = None) -> list[TableRecord | K
     ]
 
 
+def withdrawn_names() -> list[str]:
+    withdrawn = SimulationRecord.objects.exclude(release_of="").exclude(spec__release__withdrawn=None)
+    return list(withdrawn.order_by("pk").values_list("name", flat=True))
+
+
 def withdrawn_release(viewer: Viewer, name: str) -> Simulation | None:
     """Return a withdrawn release, if the viewer would be allowed to see one of its tables."""
     if not ((record := release_record(name)) and record.spec["release"]["withdrawn"]):
         return None
     today = utc_today()
     return record.simulation() if any(viewer.may_see(each.grant(), today) for each in _access_records(record)) else None
-
-
-def withdrawn_releases(viewer: Viewer, simulation: str) -> list[Simulation]:
-    names = releases_of(simulation).values_list("name", flat=True)
-    return [gone for name in names if (gone := withdrawn_release(viewer, name))]
 
 
 def _access_records(release: SimulationRecord) -> list[TableRecord | KeptAccess]:

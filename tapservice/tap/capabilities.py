@@ -64,6 +64,7 @@ def tap_capabilities(url: str, limits: Limits, with_sign_in: bool = False) -> li
         capability("VOSI#capabilities", http_interface(f"{url}/capabilities", "full")),
         capability("VOSI#availability", http_interface(f"{url}/availability", "full")),
         capability("VOSI#tables-1.1", http_interface(f"{url}/tables", "base", methods)),
+        capability("DataLink#links-1.1", http_interface(f"{url.removesuffix('/tap')}/datalink", "base", methods)),
         capability("DALI#examples", browser_interface(f"{url}/examples")),
     ]
 

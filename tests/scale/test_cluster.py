@@ -236,6 +236,34 @@ def test_a_sharded_table_can_grow_and_go_and_leaves_nothing_behind(cluster, clie
     assert remote_leaves(cluster) == before
 
 
+def test_a_release_of_a_sharded_table_keeps_its_snapshots_and_its_rows(cluster, client):
+    def load(snapshots, first_id, *flags):
+        write_halos(file := cluster.files / "more.parquet", snapshots, 100, first_id)
+        cluster.cosmotap("ingest", "spread.halos", file, *flags)
+
+    def answers():
+        queries = (
+            "SELECT haloId FROM spread_a.halos ORDER BY 1",
+            "SELECT snapnum, COUNT(*) AS n FROM spread_a.halos GROUP BY snapnum ORDER BY 1",
+            "SELECT COUNT(*) AS n FROM spread_a.halos WHERE snapnum > 2",
+        )
+        return [answer(client, each).to_pydict() for each in queries]
+
+    before = remote_leaves(cluster)
+    load([1, 2], 0, *ON_SHARDS)
+    cluster.cosmotap("release", "spread", "a")
+    load([3, 4], 200, "--append")
+    expected = [{"haloId": list(range(200))}, {"snapnum": [1, 2], "n": [100, 100]}, {"n": [0]}]
+    assert answers() == expected
+    cluster.cosmotap("drop", "spread", "--now")
+    sweep(cluster)
+    assert answers() == expected
+    cluster.cosmotap("verify", "spread_a")
+
+    cluster.cosmotap("withdraw", "spread_a", "--reason", "A test")
+    assert remote_leaves(cluster) == before
+
+
 def test_a_sharded_table_is_read_back_in_order_and_gains_an_index_where_its_rows_are(cluster):
     script = """
 from dataclasses import replace

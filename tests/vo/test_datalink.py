@@ -340,12 +340,19 @@ def test_pyvo_signs_in_to_datalink_with_a_password(service, client, member):
     session = pyvo.auth.AuthSession()
     session.credentials.set_password(member.name, member.token)
 
-    links = pyvo.dal.adhoc.DatalinkService(f"{service.url}/datalink", session).run_sync(f"chainfiles/groups/{FIRST}")
     tap = pyvo.dal.TAPService(service.tap, session=session)
     [row] = tap.run_sync(f"SELECT groupId FROM chainfiles.groups WHERE groupId = {FIRST}")
 
-    assert "particles" in links["local_semantics"]
     assert column_behind(row.getdatalink(), "particles", "particleId", session) == particles_of(FIRST)
+    direct = pyvo.dal.adhoc.DatalinkService(f"{service.url}/datalink", session)
+    assert "particles" in direct.run_sync(f"chainfiles/groups/{FIRST}")["local_semantics"]
+
+
+def test_pyvo_takes_a_missing_halo_for_no_other(service, client):
+    asked = "SELECT TOP 1 b.groupId FROM chain.groups AS a LEFT JOIN chain.groups AS b ON b.groupId < -5"
+    [row] = pyvo.dal.TAPService(service.tap).run_sync(asked)
+
+    assert [str(each) for each in row.getdatalink()["ID"]] == ["-1"]
 
 
 def test_the_example_in_the_manual_runs(service, client):

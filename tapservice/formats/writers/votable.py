@@ -1,7 +1,7 @@
 """Writes VOTable 1.4, as TAP and DALI lay out a result."""
 
 import struct
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -148,10 +148,10 @@ def _escape(text: pa.Array) -> pa.Array:
 
 def _base64_rows(result: Result) -> Iterator[bytes]:
     # Clients stop at the first padding, so only multiples of three bytes are encoded until the end.
-    carried = b""
+    carried, linked = b"", field_ids(result.origin, result.columns)
     try:
         for batch in small_batches(result):
-            data = carried + _binary2_rows(result.columns, batch)
+            data = carried + _binary2_rows(result.columns, batch, linked)
             whole = len(data) - len(data) % 3
             carried = data[whole:]
             yield pybase64.encodebytes(memoryview(data)[:whole])
@@ -162,7 +162,7 @@ def _base64_rows(result: Result) -> Iterator[bytes]:
         yield pybase64.encodebytes(carried)
 
 
-def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> bytes | memoryview:
+def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch, linked: Container[str]) -> bytes | memoryview:
     arrays, flag_bytes = batch.columns, (len(columns) + 7) // 8
     codes = packing.struct_codes(columns) if batch.num_rows <= packing.FEW_ROWS else ""
     if codes and not any(array.null_count for array in arrays):
@@ -175,7 +175,10 @@ def _binary2_rows(columns: Sequence[Column], batch: pa.RecordBatch) -> bytes | m
             flags[:, index // 8] |= packing.null_mask(array).view(BYTE) << (7 - index % 8)
     packer.fixed(flags, BYTE)
     for column, array in zip(columns, arrays, strict=True):
-        (_pack_text if column.type is DataType.TEXT else _pack_numbers)(packer, column, array)
+        # pyvo asks DataLink for the value under a NULL, and 0 may be a halo's id.
+        is_missing_id = array.null_count and column.type.is_integer and column.name in linked
+        cells = array.fill_null(-1) if is_missing_id else array
+        (_pack_text if column.type is DataType.TEXT else _pack_numbers)(packer, column, cells)
     return packer.packed()
 
 

@@ -18,6 +18,7 @@ from tapservice.tap.xml import element, xml_response
 from tapservice.utils.names import unique_name
 
 VOTABLE_ROOT = {"version": "1.4", "xmlns": "http://www.ivoa.net/xml/VOTable/v1.3"}
+STANDARD_ID = "ivo://ivoa.net/std/ConeSearch"
 _MAIN_UCDS = ("ID_MAIN", "POS_EQ_RA_MAIN", "POS_EQ_DEC_MAIN")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _PASSED_ON = ("maxrec", "responseformat", "engine", "runid")
@@ -58,7 +59,7 @@ def cone_search(request: HttpRequest, caller: Caller, simulation: str, table: st
     parameters |= {"lang": "ADQL", "query": _query(found, ra % 360, dec, radius, given.get("verb", "").strip() or "2")}
     if radius == 0:  # this asks for the columns alone
         parameters["maxrec"] = "0"
-    response = answer_query(request, caller, parameters, partial(_with_main_ucds, found))
+    response = answer_query(request, caller, parameters, partial(_with_main_ucds, found), protocol=STANDARD_ID)
     if not given.get("responseformat"):
         response["Content-Type"] = "text/xml"
     return response

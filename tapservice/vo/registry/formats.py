@@ -50,6 +50,10 @@ def drafts_of(resource: Resource, datacite_record: Element | None = None) -> lis
     ]
 
 
+def deleted_drafts(ivoid: str) -> list[Draft]:
+    return [Draft(ivoid, prefix, "", b"") for prefix in (VORESOURCE, "oai_dc")]
+
+
 def unpacked(content: bytes | memoryview) -> Element:
     return Element(zlib.decompress(content).decode())
 

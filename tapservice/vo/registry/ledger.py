@@ -18,9 +18,11 @@ from tapservice.catalog.access import ANONYMOUS, utc_today
 from tapservice.catalog.changes import current_version
 from tapservice.catalog.models import ServiceState
 from tapservice.catalog.visible import catalog_for
+from tapservice.catalog.releases import withdrawn_names, withdrawn_release
+from tapservice.ivoids import simulation_ivoid
 from tapservice.db.orm import run
 from tapservice.vo.credits.dataset import Dataset, UrlOf
-from tapservice.vo.registry.formats import Draft, drafts_of
+from tapservice.vo.registry.formats import Draft, deleted_drafts, drafts_of
 from tapservice.vo.registry.models import Ledger, Record
 from tapservice.vo.registry.services import authority_resource, registry_resource, tap_resource
 from tapservice.vo.registry.simulations import simulation_drafts
@@ -90,6 +92,9 @@ def _all_drafts(version: int, url_of: UrlOf) -> Iterator[Draft]:
     for name in catalog.simulation_names():
         if (schema := catalog.schema(name)) and schema.simulation:
             yield from simulation_drafts(schema, Dataset(catalog, schema.simulation, url_of))
+    for name in withdrawn_names():
+        if withdrawn_release(ANONYMOUS, name):  # its page is public, so its end is no secret
+            yield from deleted_drafts(simulation_ivoid(name))
 
 
 def _home_mark() -> str:

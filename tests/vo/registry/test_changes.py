@@ -81,6 +81,15 @@ def test_what_was_never_sent_leaves_no_deleted_record(registry):
     assert ivoid("reg_slip") not in registry.headers()
 
 
+def test_a_withdrawn_release_is_deleted_even_if_nobody_has_harvested_it(registry):
+    for name, access in {"reg_brief": "public", "reg_hushed": "registered"}.items():
+        publish(f"{name}.t", {"x": [1]}, access=access)
+        command("release", name, "a")
+        command("withdraw", f"{name}_a", "--reason", "A test")
+
+    assert [registry.state(ivoid(name)) for name in ("reg_brief_a", "reg_hushed_a")] == ["deleted", "idDoesNotExist"]
+
+
 def test_a_datacite_record_is_deleted_with_its_doi(registry):
     publish("reg_doi.t", {"x": [1]}, simulation=Simulation("reg_doi", authors=("Test Author",), doi="10.5072/x"))
     assert registry.state(ivoid("reg_doi"), "datacite") == "active"
