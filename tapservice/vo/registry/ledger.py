@@ -17,10 +17,10 @@ from tapservice.accounts.limits import limits_for
 from tapservice.catalog.access import ANONYMOUS, utc_today
 from tapservice.catalog.changes import current_version
 from tapservice.catalog.models import ServiceState
-from tapservice.catalog.visible import catalog_for
 from tapservice.catalog.releases import withdrawn_names, withdrawn_release
-from tapservice.ivoids import simulation_ivoid
+from tapservice.catalog.visible import catalog_for
 from tapservice.db.orm import run
+from tapservice.ivoids import simulation_ivoid
 from tapservice.vo.credits.dataset import Dataset, UrlOf
 from tapservice.vo.registry.formats import Draft, deleted_drafts, drafts_of
 from tapservice.vo.registry.models import Ledger, Record
