@@ -1,6 +1,7 @@
 """Loads tables unseen by queries, and then publishes or discards them."""
 
 import time
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
@@ -172,9 +173,11 @@ class Staging(ExitStack):
         return replace(table, storage=self._writer(side).reindex(table).table.storage)
 
     def _check_kept_side(self, old: Table, kind: str) -> None:
-        """Files can be lost unnoticed while PostgreSQL answers, and must then not become the only copy."""
+        """A copy can be damaged unnoticed while the other answers, and must then not become the only one."""
         if kind_of(old) == "both" and kind == "parquet":
             copies.check_readable(old, self._watch)
+        elif kind_of(old) == "both" and kind == "postgres" and old.checksum:
+            deque(copies.read_checked(sides_of(old)["postgres"], watch=self._watch), maxlen=0)
 
     @contextmanager
     def _read(self, draft: Draft, placement: Placement, max_bytes: int | None) -> Iterator[SortedInput]:

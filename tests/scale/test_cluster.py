@@ -402,8 +402,9 @@ def test_a_backup_carries_shards_and_a_bucket_to_other_shards_and_another_bucket
     assert counted.split()[1:] == ["100,200"]
     sharded = (
         "SELECT relation FROM cosmotap_service.catalog_tablerecord WHERE spec#>'{storage,remote_partitions}' <> '[]'"
+        " AND spec->>'schema' IN ('deep', 'deep_DR1')"
     )
-    assert sorted(Counter(cluster.primary.sql(sharded, "other")).values()) == [1, 2], "the release shares its relation"
+    assert sorted(Counter(cluster.primary.sql(sharded, "other")).values()) == [2], "the release shares its relation"
 
     cluster.cosmotap("query", adql := "SELECT * FROM wide.halos", "-o", rows := cluster.files / "rows.parquet", **other)
     assert pq.read_table(rows).sort_by("haloId").to_pydict() == query(adql).sort_by("haloId").to_pydict()

@@ -50,5 +50,9 @@ def sitemap_page(urls: Sequence[str], own_url: str, page: str | None) -> Element
 
 @endpoint("GET", "HEAD")
 def robots(request: HttpRequest, caller: Caller) -> HttpResponse:
-    rules = "".join(f"Disallow: {reverse('web:home')}{route}\n" for route in _CLOSED_ROUTES)
-    return text_response(f"User-agent: *\n{rules}\nSitemap: {absolute_url(request, 'credits:sitemap')}\n")
+    """`wget -r` obeys this too, and it is how people fetch a table's files."""
+    lines = []
+    for agent, allowed in ("Wget", "files/"), ("*", ""):
+        rules = (f"Disallow: {reverse('web:home')}{route}" for route in _CLOSED_ROUTES if route != allowed)
+        lines += [f"User-agent: {agent}", *rules, ""]
+    return text_response("\n".join([*lines, f"Sitemap: {absolute_url(request, 'credits:sitemap')}\n"]))

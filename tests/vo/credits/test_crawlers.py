@@ -24,7 +24,7 @@ def test_robots_may_read_the_pages_of_the_sitemap_and_run_no_query(archive):
     for label in ("kept", "gone"):
         store.release("crawled", label)
     store.withdraw("crawled_gone", "A mistake.")
-    robots = requests.get(f"{archive}/robots.txt").text
+    robots = requests.get(f"{archive}/robots.txt").text.partition("User-agent: *")[2]
     rules = [re.escape(each).replace(r"\*", ".*") for each in re.findall(r"^Disallow: (.+)", robots, re.MULTILINE)]
 
     def is_closed(url):
