@@ -217,7 +217,7 @@ def test_one_damaged_copy_of_two_is_mended_as_it_says(sim, good):
     change_a_mass(table) if good == "parquet" else flip(folder_of(table) / "00000.parquet", 50)
 
     passed, output = verify(sim)
-    with pytest.raises(CosmotapError, match="checksum|damaged"):
+    with pytest.raises(CosmotapError, match=r"checksum|damaged"):
         store.convert(sim, "t", "postgres" if good == "parquet" else "parquet")
     for kind in (good, "both"):
         store.convert(sim, "t", kind)
