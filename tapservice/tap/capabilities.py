@@ -24,6 +24,8 @@ NAMESPACES = {
     **VODATASERVICE,
     **XSI,
 }
+# pyvo sends a password only under a base URL that lists its method. The empty one stands for no sign-in.
+SIGN_IN_METHODS = element("securityMethod"), element("securityMethod", {"standardID": "ivo://ivoa.net/sso#BasicAA"})
 
 
 @endpoint("GET", "HEAD")
@@ -33,20 +35,24 @@ def base(request: HttpRequest, caller: Caller) -> HttpResponse:
 
 @endpoint("GET", "HEAD")
 def capabilities(request: HttpRequest, caller: Caller) -> HttpResponse:
-    response = capabilities_response(tap_capabilities(tap_url(request), caller.limits, with_sign_in=True))
-    response["WWW-Authenticate"] = CHALLENGE  # with status 200, this tells TOPCAT that signing in is optional
+    return capabilities_response(tap_capabilities(tap_url(request), caller.limits, SIGN_IN_METHODS), with_sign_in=True)
+
+
+def capabilities_response(*contents: Content, with_sign_in: bool = False) -> HttpResponse:
+    response = xml_response(element("vosi:capabilities", _VOSI, NAMESPACES, contents))
+    if with_sign_in:
+        response["WWW-Authenticate"] = CHALLENGE  # with status 200, this tells TOPCAT that signing in is optional
     return response
 
 
-def capabilities_response(*contents: Content) -> HttpResponse:
-    return xml_response(element("vosi:capabilities", _VOSI, NAMESPACES, contents))
+def vosi_capabilities(url: str) -> list[Element]:
+    return [
+        capability(f"VOSI#{name}", http_interface(f"{url}/{name}", "full")) for name in ("capabilities", "availability")
+    ]
 
 
-def tap_capabilities(url: str, limits: Limits, with_sign_in: bool = False) -> list[Element]:
+def tap_capabilities(url: str, limits: Limits, methods: Content = None) -> list[Element]:
     """Describe the service at this URL. A registry's record may list only one way to sign in, so it lists none."""
-    # pyvo sends a password only under a base URL that lists its method. The empty one stands for no sign-in.
-    ways = [{}, {"standardID": "ivo://ivoa.net/sso#BasicAA"}] if with_sign_in else []
-    methods = [element("securityMethod", way) for way in ways]
     uploads = (
         element("uploadMethod", {"ivo-id": f"{STANDARDS}/TAPRegExt#upload-{way}"})
         for way in ("inline", "http", "https")
@@ -61,8 +67,7 @@ def tap_capabilities(url: str, limits: Limits, with_sign_in: bool = False) -> li
             uploads,
             _limits(limits),
         ),
-        capability("VOSI#capabilities", http_interface(f"{url}/capabilities", "full")),
-        capability("VOSI#availability", http_interface(f"{url}/availability", "full")),
+        *vosi_capabilities(url),
         capability("VOSI#tables-1.1", http_interface(f"{url}/tables", "base", methods)),
         capability("DataLink#links-1.1", http_interface(f"{url.removesuffix('/tap')}/datalink", "base", methods)),
         capability("DALI#examples", browser_interface(f"{url}/examples")),

@@ -157,7 +157,7 @@ def _table_cards(result: Result, fields: list[_OutputField], width: int, count: 
         yield "COMMENT", rf"{ESCAPED_KEYWORD}n = T: that column's text has backslash escapes, such as \xe9."
     yield from ((f"HIERARCH PARAM {_printable(param.name)} ", param.value) for param in result.params)
     if result.query:
-        yield "QUERY", result.query
+        yield "QUERY", _exactly(result.query)
     yield from ((f"WARN{number}", warning) for number, warning in enumerate(result.warnings, 1))
     if result.origin:
         yield from _origin_cards(result.origin)

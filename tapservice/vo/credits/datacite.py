@@ -51,7 +51,7 @@ def datacite_resource(catalog: Catalog, simulation: Simulation, url_of: UrlOf) -
         element("publicationYear", f"{dataset.published.year:04}"),
         element("resourceType", {"resourceTypeGeneral": "Dataset"}, "Cosmological simulation"),
         _list("subjects", (element("subject", each) for each in simulation.subjects)),
-        _list("dates", _dates(dataset)),
+        _list("dates", (element("date", {"dateType": role}, day.isoformat()) for role, day in dataset.dates)),
         _list("alternateIdentifiers", _alternates(dataset)),
         _list("relatedIdentifiers", _relations(dataset)),
         _list("sizes", _sizes(dataset)),
@@ -73,18 +73,6 @@ def _creator(author: Author) -> Element:
         element("creatorName", {"nameType": kind} if kind else None, author.name),
         element("nameIdentifier", scheme, author.orcid_url) if author.orcid else None,
     )
-
-
-def _dates(dataset: Dataset) -> Iterator[Element]:
-    simulation, release = dataset.simulation, dataset.simulation.release
-    dates = {
-        "Created": simulation.created,
-        # The day of the first load says when the data reached the service, and not when others could see them.
-        "Issued" if release or simulation.published else "Submitted": dataset.published,
-        "Updated": dataset.updated,
-        "Withdrawn": release and release.withdrawn and release.withdrawn.date(),
-    }
-    return (element("date", {"dateType": kind}, day.isoformat()) for kind, day in dates.items() if day)
 
 
 def _alternates(dataset: Dataset) -> Iterator[Element]:

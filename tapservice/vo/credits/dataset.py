@@ -60,6 +60,19 @@ class Dataset:
         return None if self.simulation.release else first_loaded(newest)
 
     @property
+    def dates(self) -> list[tuple[str, date]]:
+        """Each known date with its role, for which DataCite and VOResource have the same words."""
+        simulation, release = self.simulation, self.simulation.release
+        dates = {
+            "Created": simulation.created,
+            # The day of the first load says when the data reached the service, and not when others could see them.
+            "Issued" if release or simulation.published else "Submitted": self.published,
+            "Updated": self.updated,
+            "Withdrawn": release.withdrawn.date() if release and release.withdrawn else None,
+        }
+        return [(role, day) for role, day in dates.items() if day]
+
+    @property
     def abstract(self) -> str:
         text = self.simulation.description.strip() or f"Tables of the cosmological simulation {self.simulation.name}."
         return f"{SYNTHETIC} {text}" if self.simulation.synthetic else text

@@ -21,6 +21,7 @@ from tapservice.tap.xml import element
 from tapservice.vo.links.halo_data import data_of, title_of
 from tapservice.vo.links.identifiers import WantedHalo, as_fault, requested_ids, wanted_halo
 from tapservice.web.explore.halo.counterparts import as_id, find_haloes
+from tapservice.web.explore.halo.lookups import unsearched_tables
 from tapservice.web.explore.queries import LongScanError
 
 STANDARD_ID = "ivo://ivoa.net/std/DataLink#links-1.1"
@@ -31,7 +32,7 @@ _COLUMNS = (
     Column("ID", DataType.TEXT, ucd="meta.id;meta.main", description="The ID that was asked for"),
     Column("access_url", DataType.TEXT, ucd="meta.ref.url", description="Where the data or the page is"),
     Column("service_def", DataType.TEXT, ucd="meta.ref", description="Not used"),
-    Column("error_message", DataType.TEXT, ucd="meta.code.error", description="Why the ID has no links"),
+    Column("error_message", DataType.TEXT, ucd="meta.code.error", description="Why a link is missing"),
     Column("description", DataType.TEXT, ucd="meta.note", description="What the link leads to"),
     Column("semantics", DataType.TEXT, ucd="meta.code", description="Its term in DataLink's vocabulary"),
     Column("content_type", DataType.TEXT, ucd="meta.code.mime", description="Its media type"),
@@ -88,7 +89,9 @@ def _links_in_table(
             haloes[id] = halo
         else:
             yield id, _fault(each.not_found())
-    for (id, halo), data in zip(haloes.items(), data_of(list(haloes.values())) if haloes else [], strict=True):
+    with unsearched_tables() as unsearched:
+        found = data_of(list(haloes.values())) if haloes else []
+    for (id, halo), data in zip(haloes.items(), found, strict=True):
         row, *others = (
             {
                 "access_url": f"{sync_url}?{urlencode({'LANG': 'ADQL', 'QUERY': each.query})}",
@@ -106,7 +109,12 @@ def _links_in_table(
             "content_type": "text/html",
             "local_semantics": "page",
         }
-        yield id, [row, page, *others]
+        yield id, [row, page, *others, *map(_gap, sorted(unsearched))]
+
+
+def _gap(table: str) -> Link:
+    error = LimitError(f"Links may be missing, since {table} is too large to be searched for them. Query it instead.")
+    return {"error_message": as_fault(error), "semantics": "#auxiliary"}
 
 
 def _fault(error: CosmotapError) -> list[Link]:

@@ -55,11 +55,6 @@ def registered_tables(schema: Schema) -> list[ListedTable]:
 def _resource(schema: Schema, dataset: Dataset) -> Resource:
     simulation, release, tables = dataset.simulation, dataset.simulation.release, registered_tables(schema)
     own_services = list(_own_services(dataset, tables))
-    dates = {
-        "Created": simulation.created,
-        "Issued" if release or simulation.published else "Submitted": dataset.published,
-        "Updated": dataset.updated,
-    }
     relations = [
         Relation(kind, simulation_ivoid(each.simulation.name), title_of(each.simulation))
         for kind, each in _family(dataset)
@@ -84,7 +79,7 @@ def _resource(schema: Schema, dataset: Dataset) -> Resource:
         short_name=simulation.name,
         doi=dataset.doi,
         authors=authors_of(simulation),
-        dates=[(role, day) for role, day in dates.items() if day],
+        dates=dataset.dates,
         version=release.label if release else "",
         citation=simulation.citation.strip(),
         licence=licence_of(simulation),

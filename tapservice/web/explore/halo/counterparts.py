@@ -10,7 +10,7 @@ from django.http import Http404
 from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, SnapshotView, Table
 from tapservice.metadata.descriptions import describe_frame
-from tapservice.web.explore.halo.lookups import Match, conditions_for, first_rows
+from tapservice.web.explore.halo.lookups import Match, conditions_for, first_rows, pass_over, will_search
 from tapservice.web.explore.queries import Row, rows_if_quick
 from tapservice.web.explore.tables import PHYSICAL, Quantity, ScienceTable, halo_tables, literal, where
 from tapservice.web.halo_links import halo_key, halo_url, identity_columns
@@ -72,6 +72,8 @@ class HaloRow:
 
 def _first_row(source: ScienceTable, *conditions: str, order: str = "") -> HaloRow | None:
     rows = rows_if_quick(source.catalog, f"SELECT TOP 1 * FROM {source.name}{where(*conditions)}{order}")
+    if rows is None:
+        pass_over(source)
     return HaloRow(source, rows[0]) if rows else None
 
 
@@ -161,7 +163,7 @@ def _join(known: HaloRow, other: ScienceTable) -> Match:
     for key in other.table.foreign_keys:
         # Only a tree's node is the halo itself. Other rows that refer to it may be its galaxies or subhaloes.
         is_node = other.table.tree and key_target(catalog, other.table, key) is known.table
-        if is_node and other.can_search(key.columns[-1]):
+        if is_node and will_search(other, key.columns[-1]):
             return known.match(key.columns, key.target_columns)
     return _join_without_key(known, other)
 
@@ -172,7 +174,9 @@ def _join_without_key(known: HaloRow, other: ScienceTable) -> Match:
         return {}
     nodes, catalogue = (known.table, other.table) if known.table.tree else (other.table, known.table)
     name = catalogue.roles.get("id", "")
-    if name == nodes.roles.get("id") or all(each.name != name for each in nodes.columns) or not other.can_search(name):
+    if name == nodes.roles.get("id") or all(each.name != name for each in nodes.columns):
+        return {}
+    if not will_search(other, name):
         return {}
     same_position = {other.table.roles[axis]: value for axis, value in zip("xyz", known.position, strict=True)}
     return known.match((name,), (name,)) | same_position

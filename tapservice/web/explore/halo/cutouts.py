@@ -12,7 +12,7 @@ from tapservice.web.explore import maps
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.density import images_of, smoothed_density
 from tapservice.web.explore.halo.counterparts import HaloRow, by_table
-from tapservice.web.explore.halo.lookups import conditions_for, have_rows
+from tapservice.web.explore.halo.lookups import conditions_for, have_rows, will_search
 from tapservice.web.explore.queries import Figure, cached
 from tapservice.web.explore.tables import ScienceTable, literal, particle_table, where
 from tapservice.web.halo_links import identity_columns
@@ -115,8 +115,8 @@ def _memberships(source: ScienceTable, particles: ScienceTable) -> list[Membersh
         for members, key in source.referencing_tables()
         for particle_key in members.table.foreign_keys
         if key_target(members.catalog, members.table, particle_key) is particles.table
-        and members.can_search(key.columns[-1])
         and not members.table.is_view
+        and will_search(members, key.columns[-1])
     ]
 
 

@@ -1,6 +1,8 @@
 """Looks up the rows of many haloes with one query, since a query for each might scan the table each time."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 from tapservice.adql.names import as_listed
@@ -8,6 +10,30 @@ from tapservice.web.explore.queries import LongScanError, Row, is_quick, query_r
 from tapservice.web.explore.tables import ScienceTable, where
 
 Match = dict[str, Any]  # the value that each column must have; None matches no row
+
+_unsearched: ContextVar[set[str]] = ContextVar("unsearched")
+
+
+@contextmanager
+def unsearched_tables() -> Iterator[set[str]]:
+    """Collect the names of the tables that look-ups pass over in this block, since they are too large to search."""
+    names: set[str] = set()
+    token = _unsearched.set(names)
+    try:
+        yield names
+    finally:
+        _unsearched.reset(token)
+
+
+def pass_over(source: ScienceTable) -> None:
+    _unsearched.get(set()).add(source.table.qualified_name)
+
+
+def will_search(source: ScienceTable, column: str) -> bool:
+    """Ask this last, when the search is known to be wanted, since a table that fails counts as passed over."""
+    if not (is_quick_enough := source.can_search(column)):
+        pass_over(source)
+    return is_quick_enough
 
 
 def conditions_for(match: Match, alias: str = "") -> list[str]:
@@ -44,6 +70,7 @@ def _search(
                 return read(some[: len(some) // 2]) + read(some[len(some) // 2 :])
             if is_needed:
                 raise
+            pass_over(source)
             return []
 
     found: dict[tuple[tuple[str, Any], ...], Row] = {}

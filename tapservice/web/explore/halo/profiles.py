@@ -6,7 +6,7 @@ from tapservice.adql.names import as_listed
 from tapservice.metadata import Column
 from tapservice.web.explore.data_warnings import footnote_for
 from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.halo.lookups import conditions_for, have_rows
+from tapservice.web.explore.halo.lookups import conditions_for, have_rows, will_search
 from tapservice.web.explore.queries import Figure, rows_if_quick
 from tapservice.web.explore.tables import ProfileTable, ScienceTable, where
 from tapservice.web.units import axis_label
@@ -16,7 +16,7 @@ MAX_SHELLS = 1000
 
 def profiles_of(source: ScienceTable) -> ProfileTable | None:
     profiles = source.profiles
-    return profiles if profiles and profiles.shells.can_search(profiles.key.columns[-1]) else None
+    return profiles if profiles and will_search(profiles.shells, profiles.key.columns[-1]) else None
 
 
 def have_profiles(haloes: Sequence[HaloRow], profiles: ProfileTable) -> list[bool]:

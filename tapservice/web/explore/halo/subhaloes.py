@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from tapservice.adql.names import as_listed
 from tapservice.web.explore.halo.counterparts import HaloRow
-from tapservice.web.explore.halo.lookups import Match, conditions_for, have_rows
+from tapservice.web.explore.halo.lookups import Match, conditions_for, have_rows, will_search
 from tapservice.web.explore.queries import rows_if_quick
 from tapservice.web.explore.tables import ScienceTable, literal, where
 from tapservice.web.halo_links import halo_url, identity_columns
@@ -24,7 +24,7 @@ class Subhaloes:
 
 
 def lists_subhaloes(source: ScienceTable) -> bool:
-    return {"host", "id"} <= source.table.roles.keys() and source.can_search(source.table.roles["host"])
+    return {"host", "id"} <= source.table.roles.keys() and will_search(source, source.table.roles["host"])
 
 
 def _hosted_by(halo: HaloRow) -> Match:
