@@ -53,7 +53,10 @@ def compare(cited: Fingerprint, new: Fingerprint) -> Outcome:
 def _of_computed_columns(
     cited: Fingerprint, before: Rounding, new: Fingerprint, now: Rounding
 ) -> tuple[Verdict | None, str]:
-    differ = "The rows differ: computed floating-point values have changed by more than rounding."
+    differ = (
+        "The rows differ in computed floating-point values, and in no others. The change is larger than rounding "
+        "usually makes, but a sum whose terms cancel, such as a mean velocity near zero, can change that much."
+    )
     if cited.rows is not None and new.rows is not None:
         if can_be_paired(cited.rows, new.rows, before.tolerances):
             return Verdict.WITHIN_ROUNDING, _same_within(max(before.tolerances))

@@ -69,6 +69,8 @@ def faults(query, row_count=None):
         "SELECT TOP 1 * FROM R.halos WHERE id = 4",
         "SELECT TOP 100 * FROM R.halos",
         "SELECT TOP 0 * FROM R.halos",
+        "SELECT TOP 2 x FROM R.halos ORDER BY sim_random(id, 1), id",
+        "SELECT CAST(ROUND(AVG(x), 2) AS VARCHAR), CAST(MAX(x) AS VARCHAR), CAST(SUM(id) AS VARCHAR) FROM R.halos",
         "SELECT TOP 3 * FROM R.subs WHERE snapnum = 1 ORDER BY id",
         "SELECT TOP 2 kind, AVG(x), COUNT(*) FROM R.halos GROUP BY kind ORDER BY kind",
         "SELECT TOP 2 sim_bin(x, 5) AS bin, COUNT(*) FROM R.halos GROUP BY 1 ORDER BY bin",
@@ -128,6 +130,9 @@ def test_an_open_order_is_refused_with_one_that_is_accepted(query, given, advice
     ("query", "place", "words"),
     [
         ("SELECT id FROM R.halos WHERE RAND() < 0.5", "RAND()", "sim_sample(id, fraction)"),
+        ("SELECT TOP 2 id FROM R.halos ORDER BY RAND()", "RAND()", "ORDER BY sim_random(id, seed), id"),
+        ("SELECT CAST(2 * AVG(x) AS VARCHAR) FROM R.halos", "2 * AVG(x)", "ROUND it"),
+        ("SELECT CONCAT(1, total) FROM (SELECT SUM(x) AS total FROM R.halos) AS q", "total", "ROUND it"),
         ("SELECT STRING_AGG(id, ',') FROM R.halos", "STRING_AGG(id, ',')", "no particular order"),
         ("SELECT * FROM R.halos, mydb.bare", "mydb.bare", "a user's table"),
         ("SELECT * FROM run.halos", "run.halos", "newest release is run_dr1"),

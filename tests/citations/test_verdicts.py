@@ -80,6 +80,16 @@ def test_rows_are_paired_although_rounding_sorts_them_differently():
     assert verdict(cited, [[0, 1 + 2e-16, [1.0]], [0, 1.0, [1.0]]]) == Verdict.DIFFERENT
 
 
+def test_a_difference_in_computed_values_alone_is_not_said_to_be_beyond_rounding():
+    def taken(mean):
+        return fingerprint(COLUMNS[1:2], [pa.record_batch([[mean]], schema=arrow_schema(COLUMNS[1:2]))], [1e-9])
+
+    outcome = compare(taken(1e-16), taken(-3e-16))
+
+    assert outcome.verdict == Verdict.DIFFERENT
+    assert "a sum whose terms cancel" in outcome.message
+
+
 def test_a_sum_that_cancels_is_measured_against_its_column():
     others = [[1, 5.0, None], [2, -7.0, None]]
 

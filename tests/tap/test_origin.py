@@ -225,6 +225,26 @@ def test_stilts_shows_the_origin_among_a_tables_parameters(client, stilts, tmp_p
     assert "10.5072/sourced" in done.stdout
 
 
+def test_stilts_shows_the_origin_of_each_of_several_simulations(client, stilts):
+    reply = client.sync("SELECT a.id FROM sourced.t AS a JOIN sourced_DR1.t AS b ON a.id = b.id")
+
+    done = subprocess.run(
+        [stilts, "tpipe", "in=-", "ifmt=votable", "omode=meta"], input=reply.content, capture_output=True
+    )
+
+    live, released = sorted(line for line in done.stdout.decode().splitlines() if "simulation: " in line)
+    assert "citation: 10.5072/sourced;" in live
+    assert "citation: 10.5072/sourced.dr1;" in released
+
+
+def test_astropy_reads_the_whole_query_from_fits(client):
+    adql = "SELECT 'a'/* a comment */ AS a, '/' AS b FROM sourced.t -- &"
+
+    header = fits.getheader(io.BytesIO(client.sync(adql, FORMAT="fits").content), 1)
+
+    assert header["QUERY"].encode().decode("unicode_escape") == adql
+
+
 def test_a_job_keeps_the_origin_that_it_had_when_it_ran(service, client):
     publish("resourced.t", ROWS, simulation=Simulation("resourced", authors=("Test First",)))
     before, job = stated("resourced.t"), client.run("SELECT id FROM resourced.t")

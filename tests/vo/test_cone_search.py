@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from contextlib import closing
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyvo
 from astropy.coordinates import SkyCoord
 
 from tapservice import store
+from tapservice.db.connections import connect
 from tapservice.metadata import Simulation, TableKind
 from tests.accounts.people import new_person
 from tests.client import Client, statuses, table_of
@@ -119,6 +121,17 @@ def test_a_cut_result_is_marked(search):
 
     assert (len(table_of(reply)), statuses(reply)) == (2, ["OK", "OVERFLOW"])
     assert search(MAXREC=2, RESPONSEFORMAT="csv").headers["X-Query-Status"] == "OVERFLOW"
+
+
+def test_a_search_that_waits_for_its_table_ends_at_the_callers_time_limit(service, search):
+    table = publish("vaulted.sky", {"ra": [1.0], "dec": [1.0]}, stored_in="postgres", roles=SKY)
+    hurried = new_person(service).limit(sync_seconds=1).client
+
+    with closing(connect()) as connection:
+        connection.cursor().execute(f"LOCK {table.relation}")
+        reply = search("vaulted/sky", hurried)
+
+    assert re.search('name="Error" value="[^"]*time limit of 1 s', reply.text)
 
 
 def test_a_saved_table_can_be_searched_by_its_owner_alone(service, search):

@@ -16,10 +16,10 @@ from tapservice import store
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
 from tapservice.engine.execution import plan_query
-from tapservice.metadata import Simulation, TableKind, Tree
+from tapservice.metadata import ForeignKey, Simulation, TableKind, Tree
 from tapservice.vo.links import datalink
 from tapservice.vo.links.halo_data import data_of
-from tapservice.web.explore import queries
+from tapservice.web.explore import queries, tables
 from tapservice.web.explore.halo.counterparts import find_haloes
 from tests.accounts.people import new_person
 from tests.client import Client, statuses, table_of
@@ -40,6 +40,11 @@ def client(service):
     layout = {"roles": roles, "primary_key": ("snapnum", "id"), "snapshot_views": True}
     publish("chainodd.restarting", RESTARTING, None, simulation, kind=TableKind.HALOES, **layout)
     publish("chainodd.named", {"id": ["a"], "mass": [1.0]}, None, simulation, primary_key=("id",), **HALOES)
+    long = {"simulation": Simulation("chainlong"), "primary_key": ("id",), "stored_in": "postgres"}
+    publish("chainlong.haloes", {"id": [1], "mass": [1.0]}, **long, **HALOES)
+    long |= {"primary_key": (), "stored_in": "parquet", "foreign_keys": (ForeignKey(("id",), "haloes", ("id",)),)}
+    described = {"r": {"ucd": "phys.size.radius"}, "rho": {"ucd": "phys.density"}}
+    publish("chainlong.shells", {"id": [1], "r": [1.0], "rho": [1.0]}, described, kind=TableKind.PROFILES, **long)
     with Client(service.tap) as session:
         session.headers["User-Agent"] = "a bare client"
         yield session
@@ -149,6 +154,34 @@ def test_a_table_that_is_too_large_to_search_gives_a_fault_and_spoils_no_other(c
 
     assert text.count("Fault") == text.count("FatalFault: chainfiles.groups is too large") == 1
     assert "main-branch</TD>" in text
+
+
+@pytest.mark.parametrize("bound", [(tables, "_SMALL_TABLE"), (queries, "MOST_SCANNED_ROWS")], ids=["index", "files"])
+def test_a_link_that_only_a_long_scan_could_find_leaves_a_fault_in_its_place(client, monkeypatch, bound):
+    def links():
+        request = RequestFactory().get("/datalink", {"ID": "chainlong/haloes/1", "RESPONSEFORMAT": "csv"})
+        rows = csv.DictReader(io.StringIO(datalink.links(request).content.decode()))
+        return [each["local_semantics"] or each["error_message"] for each in rows]
+
+    assert links() == ["row", "page", "profile"]
+    monkeypatch.setattr(*bound, 0)
+
+    row, page, fault = links()
+    assert (row, page) == ("row", "page")
+    assert fault.startswith("FatalFault: Links may be missing, since chainlong.shells is too large")
+
+
+def test_a_withdrawn_release_gives_its_reason(service, client, ask):
+    store.release("chainlong", "old")
+    store.withdraw("chainlong_old", "Too <few>.")
+
+    [link] = ask("chainlong_old/haloes/1")
+    cone = client.get(f"{service.url}/scs/chainlong_old/haloes?RA=0&DEC=0&SR=1")
+
+    assert re.fullmatch(
+        r"NotFoundFault: The release chainlong_old was withdrawn on .*: Too <few>\.", link["error_message"]
+    )
+    assert (cone.status_code, "Too &lt;few&gt;." in cone.text) == (410, True)
 
 
 def test_a_table_that_the_caller_may_not_see_has_no_link(ask):

@@ -5,14 +5,19 @@ from collections.abc import Iterator
 from tapservice.adql import BoundQuery, tree
 from tapservice.adql.context import QueryWarning, Span
 from tapservice.adql.repeating import orders
+from tapservice.adql.repeating.rounding import shows_summed_digits
 from tapservice.adql.repeating.ties import Prover
-from tapservice.metadata import TAP_SCHEMA, Catalog, Simulation, Table
+from tapservice.metadata import TAP_SCHEMA, Catalog, DataType, Simulation, Table
 
 _RAND = (
-    "RAND() gives other numbers each time. Write sim_random(id, seed) for a number, or sim_sample(id, fraction) = 1 "
-    "for a sample, where id is a column that tells the rows apart."
+    "RAND() gives other numbers each time. Write sim_random(id, seed) for a number, ORDER BY sim_random(id, seed), id "
+    "to shuffle, or sim_sample(id, fraction) = 1 for a sample, where id is a column that tells the rows apart."
 )
 _STRING_AGG = "STRING_AGG joins its values in no particular order. Select them as rows, or use MIN, MAX or COUNT."
+_AS_TEXT = (
+    "The last digits of a sum or mean of floats change from run to run, and a text is compared exactly. Select the "
+    "number itself, or ROUND it first."
+)
 
 Fault = tuple[str, Span]
 
@@ -85,6 +90,8 @@ def _open_choices(bound: BoundQuery, row_count: int | None) -> Iterator[Fault]:
                 yield _RAND, call.span
             elif call.name == "string_agg":
                 yield _STRING_AGG, call.span
+            elif call.name == "cast" and call.type is DataType.TEXT and shows_summed_digits(call.args[0]):
+                yield _AS_TEXT, call.span
             elif isinstance(call, tree.Windowed) and (fault := orders.window_fault(call, select, prover, context)):
                 yield fault, call.span
     for each in bound.calls:

@@ -19,6 +19,8 @@ def limit_fault(query: Query, prover: Prover, context: Context) -> str:
     if isinstance(query, Select):
         outputs = [each.expr for each in query.outputs]
         given = query.sort_keys()
+        if any(each.name == "rand" for each in tree.calls_in(*given)):  # which is refused itself; no key would help
+            return ""
         added = _tie_breakers(query, given, lambda tie: all(map(tie.shares, outputs)), outputs, prover)
         keys = [_sort_key(each, query, context) for each in (*given, *added)]
     else:

@@ -17,8 +17,9 @@ _XML_ID = re.compile(r"[A-Za-z_][A-Za-z0-9_.-]*")
 def origin_infos(origin: DataOrigin, query: str) -> str:
     """Return the INFOs of the results' own RESOURCE, where TOPCAT shows them as the table's parameters."""
     own = _infos([*([("query", query)] if query else []), *origin.request_items()])
-    only = _simulation_infos(origin.simulations[0], origin.address) if len(origin.simulations) == 1 else ""
-    return own + _cached_infos(tuple(origin.service_items())) + only
+    write = _simulation_infos if len(origin.simulations) == 1 else _summary_info
+    simulations = "".join([write(each, origin.address) for each in origin.simulations])
+    return own + _cached_infos(tuple(origin.service_items())) + simulations
 
 
 def further_resources(origin: DataOrigin, ids: dict[str, str]) -> str:
@@ -64,6 +65,12 @@ _cached_infos = lru_cache(maxsize=16)(_infos)
 @lru_cache(maxsize=256)
 def _simulation_infos(simulation: SimulationOrigin, address: str) -> str:
     return _infos(simulation.items(address))
+
+
+@lru_cache(maxsize=256)
+def _summary_info(simulation: SimulationOrigin, address: str) -> str:
+    """TOPCAT does not show the RESOURCE that each of several simulations has."""
+    return _infos([("simulation_origin", "; ".join(f"{name}: {text}" for name, text in simulation.items(address)))])
 
 
 def _descriptor(link: HaloLink, address: str, id_field: str, snapshot_field: str | None) -> str:

@@ -6,17 +6,13 @@ from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
 from tapservice.catalog.releases import withdrawn_release
-from tapservice.errors import UnknownTableError
 from tapservice.formats.bibtex import MEDIA_TYPE
 from tapservice.links import absolute_url
 from tapservice.tap.endpoints import endpoint
 from tapservice.tap.xml import xml_response
 from tapservice.vo.credits.datacite import datacite_resource
 from tapservice.vo.credits.dataset import Dataset
-
-
-class UnknownSimulationError(UnknownTableError):
-    http_status = 404
+from tapservice.vo.lookup import UnknownNameError
 
 
 @endpoint("GET", "HEAD")
@@ -35,5 +31,5 @@ def _find(request: HttpRequest, caller: Caller, name: str) -> Dataset:
     catalog = caller.catalog()
     found = catalog.simulation(name) or (name.isidentifier() and withdrawn_release(caller.viewer, name))
     if not found:
-        raise UnknownSimulationError(f"There is no simulation {name[:100]}. If it is not public, sign in first.")
+        raise UnknownNameError(f"There is no simulation {name[:100]}. If it is not public, sign in first.")
     return Dataset(catalog, found, partial(absolute_url, request))

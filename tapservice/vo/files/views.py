@@ -7,26 +7,18 @@ from django.utils.http import parse_etags
 
 from tapservice import store
 from tapservice.accounts.callers import Caller
-from tapservice.catalog.releases import withdrawn_release
-from tapservice.errors import CosmotapError, NotFoundError, UnknownTableError
+from tapservice.errors import NotFoundError
 from tapservice.links import absolute_url
 from tapservice.metadata import SnapshotView, Table
 from tapservice.tap.downloads import send_file
 from tapservice.tap.endpoints import endpoint, text_response
+from tapservice.vo.lookup import find_table
 
 PARQUET = "application/vnd.apache.parquet"
 _PAGE_POLICY = (
     "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self' data:; base-uri 'none'; "
     "frame-ancestors 'none'"
 )
-
-
-class _NoTableError(UnknownTableError):
-    http_status = 404
-
-
-class _WithdrawnError(CosmotapError):
-    http_status = 410
 
 
 @endpoint("GET", "HEAD", resumable=True)
@@ -80,10 +72,7 @@ def download(request: HttpRequest, caller: Caller, simulation: str, table: str, 
 
 
 def _table_with_files(caller: Caller, simulation: str, name: str) -> Table:
-    if (table := caller.catalog().table(simulation, name)) is None:
-        if "\0" not in simulation and (gone := withdrawn_release(caller.viewer, simulation)):
-            raise _WithdrawnError(f"The release {gone.name} was withdrawn. Its page gives the reason.")
-        raise _NoTableError(f"There is no table {simulation[:100]}.{name[:100]}. If it is not public, sign in first.")
+    table = find_table(caller.catalog(), simulation, name)
     title = table.qualified_name
     if not table.in_parquet:
         raise NotFoundError(f"{title} is not stored in Parquet files. Run SELECT * FROM {title} with FORMAT=parquet.")

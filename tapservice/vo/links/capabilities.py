@@ -4,7 +4,13 @@ from django.http import HttpRequest, HttpResponse
 
 from tapservice.accounts.callers import Caller
 from tapservice.links import absolute_url
-from tapservice.tap.capabilities import SIGN_IN_METHODS, capabilities_response, capability, http_interface, vosi_capabilities
+from tapservice.tap.capabilities import (
+    SIGN_IN_METHODS,
+    capabilities_response,
+    capability,
+    http_interface,
+    vosi_capabilities,
+)
 from tapservice.tap.endpoints import endpoint
 
 

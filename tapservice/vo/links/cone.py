@@ -9,23 +9,20 @@ from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from tapservice.accounts.callers import Caller
 from tapservice.adql import units
 from tapservice.adql.names import as_listed, listed_name
-from tapservice.errors import CosmotapError, UnknownTableError
+from tapservice.errors import CosmotapError
 from tapservice.metadata import Column, DataType, Table
 from tapservice.tap.endpoints import endpoint
 from tapservice.tap.parameters import read_parameters
 from tapservice.tap.sync import answer_query
 from tapservice.tap.xml import element, xml_response
 from tapservice.utils.names import unique_name
+from tapservice.vo.lookup import UnknownNameError, find_table
 
 VOTABLE_ROOT = {"version": "1.4", "xmlns": "http://www.ivoa.net/xml/VOTable/v1.3"}
 STANDARD_ID = "ivo://ivoa.net/std/ConeSearch"
 _MAIN_UCDS = ("ID_MAIN", "POS_EQ_RA_MAIN", "POS_EQ_DEC_MAIN")
 _DECIMAL = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?", re.IGNORECASE)
 _PASSED_ON = ("maxrec", "responseformat", "engine", "runid")
-
-
-class NoSuchTableError(UnknownTableError):
-    http_status = 404
 
 
 def has_cone_search(table: Table) -> bool:
@@ -42,12 +39,9 @@ def _error_response(message: str) -> HttpResponse:
 
 @endpoint("GET", "POST", on_error=_error_response)
 def cone_search(request: HttpRequest, caller: Caller, simulation: str, table: str) -> HttpResponseBase:
-    if not (found := caller.catalog().table(simulation, table)):
-        raise NoSuchTableError(
-            f"There is no table {simulation[:100]}.{table[:100]}. If it is not public, sign in first."
-        )
+    found = find_table(caller.catalog(), simulation, table)
     if not has_cone_search(found):
-        raise NoSuchTableError(
+        raise UnknownNameError(
             f"{found.qualified_name} has no cone search, which needs columns with the roles ra and dec, in a unit of "
             "angle. Query it through TAP."
         )

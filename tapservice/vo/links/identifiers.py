@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from tapservice.errors import CosmotapError, LimitError, NotFoundError, UnavailableError
 from tapservice.metadata import USER_SCHEMA, Catalog, Table
+from tapservice.vo.lookup import find_table
 from tapservice.web.explore.halo.counterparts import as_id
 from tapservice.web.halo_links import halo_key
 
@@ -76,8 +77,7 @@ def wanted_halo(catalog: Catalog, text: str, snapshot: str, simulation: str = ""
 
 
 def _halo_table(catalog: Catalog, simulation: str, name: str) -> Table:
-    if not (table := catalog.table(simulation, name)):
-        raise NotFoundError(f"There is no table {simulation[:100]}.{name[:100]}. If it is not public, sign in first.")
+    table = find_table(catalog, simulation, name)
     if table.schema == USER_SCHEMA:
         raise CosmotapError("A saved table has no links. Name the simulation and the table that its haloes came from.")
     if not (halo_key(table) and catalog.simulation(table.schema)):
