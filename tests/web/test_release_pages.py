@@ -65,11 +65,12 @@ def test_whatever_asks_for_a_withdrawn_table_gets_the_reason(service, annals):
 
 
 def test_a_search_finds_a_release_but_each_table_once(service, annals):
-    found = requests.get(service.url, {"search": "annals"}).text
+    def matches(words):
+        return requests.get(service.url, {"search": words}).text.split('class="matches')[1].split("</ul>")[0]
 
-    assert "<code>annals_DR1</code>" in found
-    assert "annals.t" in found
-    assert "annals_DR1.t" not in found
+    assert "<code>annals_DR1</code>" in matches("annals")
+    assert "/sim/annals/t" in matches("annals t")
+    assert "/sim/annals_DR1/t" not in matches("annals t")
 
 
 TABLE = Table("s", "t", (Column("x", DataType.REAL, "kpc"),), row_count=2, snapshots=(1,), checksum="one")
