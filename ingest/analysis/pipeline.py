@@ -61,9 +61,9 @@ def analyse(
                 staging.reserve(simulation.name, name)
             former, others = _check_conflicts(simulation, plan, overwrite)  # a table may have come meanwhile
             tables = staging.publish(simulation, stored, overwrite, access, drop_others=overwrite and not others)
-    if others:
-        for name in former - {table.name for table in tables}:
-            store.drop(simulation.name, name)
+            if others:  # while the names are held, or a release that waits for them would get both analyses' tables
+                for name in former - {table.name for table in tables}:
+                    store.drop(simulation.name, name)
     return AnalysisResult(tables, (*inputs.notes, *notes, *staging.notes, *_missing_particle_notes(others, plan)))
 
 

@@ -79,6 +79,7 @@ def _check_free(name: str) -> None:
 
 def _read_source(name: str, corners: Sequence[float]) -> tuple[Simulation, list[Table]]:
     """Return the simulation, with the region to be cut, and its tables."""
+    releases.refuse_withdrawn(name, "no excerpt was made")
     if not (simulation := registry.get_simulation(name)):
         raise InputError(f"{name} is not published. `cosmotap tables` lists what is.")
     if simulation.region:

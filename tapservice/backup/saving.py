@@ -16,6 +16,7 @@ from tapservice.backup.container import CHUNK_BYTES, RESULTS, SETTINGS, BackupWr
 from tapservice.backup.rows import save_chain
 from tapservice.backup.sources import Source
 from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.catalog.releases import all_releases
 from tapservice.config import get_config
 from tapservice.errors import CosmotapError, NotFoundError
 from tapservice.jobs import files
@@ -89,7 +90,7 @@ def _save(writer: BackupWriter) -> tuple[Manifest, dict[str, str]]:
 
 def _simulations() -> dict[str, int]:
     """Count the simulations, and the releases if there are any."""
-    releases = [each.simulation().release for each in SimulationRecord.objects.exclude(release_of="")]
+    releases = [each.simulation().release for each in all_releases()]
     kinds = ["withdrawn release" if each and each.withdrawn else "release" for each in releases]
     return {"simulation": SimulationRecord.objects.filter(release_of="").count(), **Counter(sorted(kinds))}
 

@@ -23,7 +23,7 @@ class Source:
 
     def __init__(self, record: TableRecord) -> None:
         self.record, self.table = record, record.table()
-        self.is_release = bool(record.simulation and record.simulation.release_of)
+        self.is_release = record.is_released
         self.snapshots = frozenset(self.table.snapshots)
         # PostgreSQL's copy is preferred, so that the loss of files which can be made again does not stop the backups.
         self._side = next(iter(sides_of(self.table).values()))

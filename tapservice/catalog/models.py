@@ -115,6 +115,10 @@ class TableRecord(AccessFields):
     def __str__(self) -> str:
         return f"{self.spec['schema']}.{self.name}"
 
+    @property
+    def is_released(self) -> bool:
+        return bool(self.simulation and self.simulation.release_of)
+
     def table(self) -> Table:
         return replace(adapter(Table).validate_python(self.spec), identities=(self.identity,))
 
@@ -138,7 +142,9 @@ class KeptAccess(AccessFields):
         constraints = [models.UniqueConstraint(Lower("simulation"), Lower("name"), name="kept_access_name")]
 
     def __str__(self) -> str:
-        return f"{self.simulation}.{self.name} (if it is loaded again)"
+        is_withdrawn = SimulationRecord.objects.exclude(release_of="").filter(name__iexact=self.simulation).exists()
+        meaning = "withdrawn, so only its release's page" if is_withdrawn else "if it is loaded again"
+        return f"{self.simulation}.{self.name} ({meaning})"
 
     @classmethod
     def find(cls, simulation: str, name: str = "") -> "KeptAccess | None":

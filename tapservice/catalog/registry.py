@@ -155,7 +155,9 @@ def copy_access(source: str, copy: str) -> None:
     source_record, parent = (SimulationRecord.objects.get(name=name) for name in (source, copy))
     originals = {each.name: each for each in source_record.tables.all()}
     _withhold_snapshots(parent, hidden_snapshots(originals.values()).union(source_record.withheld_snapshots))
-    pairs: list[tuple[AccessFields, AccessFields]] = [(parent, source_record)]
+    live = source_record.release_of or source  # a release gets no new tables, so only this one's default is kept up
+    default = simulation_record(live) or KeptAccess.find(live) or source_record
+    pairs: list[tuple[AccessFields, AccessFields]] = [(parent, default)]
     pairs += [(each, originals[each.name]) for each in parent.tables.all()]
     granting.set_grants((each, original.grant().intersection(each.grant(), today)) for each, original in pairs)
 

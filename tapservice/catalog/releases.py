@@ -11,13 +11,17 @@ from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 
 
+def all_releases() -> QuerySet[SimulationRecord]:
+    """Return the releases, the oldest first, and withdrawn ones too."""
+    return SimulationRecord.objects.exclude(release_of="").order_by("pk")
+
+
 def releases_of(simulation: str) -> QuerySet[SimulationRecord]:
-    """Return its releases, the oldest first, and withdrawn ones too."""
-    return SimulationRecord.objects.exclude(release_of="").filter(release_of__iexact=simulation).order_by("pk")
+    return all_releases().filter(release_of__iexact=simulation)
 
 
 def release_record(name: str) -> SimulationRecord | None:
-    return SimulationRecord.objects.exclude(release_of="").filter(name__iexact=name).first()
+    return all_releases().filter(name__iexact=name).first()
 
 
 def refuse_release(name: str, outcome: str) -> None:
@@ -32,6 +36,11 @@ def refuse_release(name: str, outcome: str) -> None:
     )
 
 
+def refuse_withdrawn(name: str, outcome: str) -> None:
+    if (record := release_record(name)) and record.spec["release"]["withdrawn"]:
+        raise InputError(f"{record.name} was withdrawn, so {outcome}. `cosmotap release` lists the releases.")
+
+
 def followers(simulation: str, table: str | None = None) -> list[TableRecord | KeptAccess]:
     """Return the released tables whose access follows one table of a simulation, or any of them."""
     return [
@@ -43,8 +52,7 @@ def followers(simulation: str, table: str | None = None) -> list[TableRecord | K
 
 
 def withdrawn_names() -> list[str]:
-    withdrawn = SimulationRecord.objects.exclude(release_of="").exclude(spec__release__withdrawn=None)
-    return list(withdrawn.order_by("pk").values_list("name", flat=True))
+    return list(all_releases().exclude(spec__release__withdrawn=None).values_list("name", flat=True))
 
 
 def withdrawn_release(viewer: Viewer, name: str) -> Simulation | None:

@@ -17,7 +17,15 @@ _NUMBERS = {
     "spectral_index": "The spectral index",
     "particle_mass": "The particle mass",
 }
-_TEXTS = ("title", "description", "authors", "licence", "citation", "subjects", "length_unit")
+_TEXTS = {
+    **{key: key for key in ("title", "description", "authors", "licence", "citation", "subjects")},
+    "orcids": "ORCID iDs",
+    "licence_uri": "licence's address",
+    "created": "date of creation",
+    "published": "date of publication",
+    "synthetic": "whether it is synthetic",
+    "length_unit": "length unit",
+}
 _MEANING = ("roles", "kind", "mass_definition", "no_host", "completeness", "radius", "scale_radius", "box_size")
 
 
@@ -36,7 +44,10 @@ def differences(old: Schema, new: Schema) -> list[str]:
             gone = [each for each in gone if each is not earlier]
         found += _of_table(earlier, table)
     found += [f"{table.name} is gone." for table in gone]
-    return found + (list(_of_description(old.simulation, new.simulation)) if old.simulation and new.simulation else [])
+    if old.simulation and new.simulation:
+        was, now = ({number for table in side.values() for number in table.snapshots} for side in (before, after))
+        found += _of_description(old.simulation, new.simulation, was ^ now)
+    return found
 
 
 def _has_same_rows(old: Table, new: Table) -> bool:
@@ -53,6 +64,8 @@ def _of_table(old: Table, new: Table) -> Iterator[str]:
         for verb, ones, others in ("gains", now, was), ("loses", was, now):
             if changed := [each for each in ones if each not in others]:
                 yield f"{new.name} {verb} {_listing(noun, changed)}."
+    if before.keys() == after.keys() and list(before) != list(after):
+        yield f"{new.name} has its columns in another order."
     common = [(before[name], column) for name, column in after.items() if name in before]
     for one, other in common:
         if one.unit != other.unit:
@@ -61,19 +74,25 @@ def _of_table(old: Table, new: Table) -> Iterator[str]:
         yield f"{new.name} has another power of the scale factor for {_listing('column', framed)}."
     if any(getattr(old, key) != getattr(new, key) for key in _MEANING):
         yield f"{new.name} has other roles, or another kind, mass definition, box or completeness."
+    if retyped := [other.name for one, other in common if one.type != other.type]:
+        yield f"{new.name} has another type for {_listing('column', retyped)}."
     is_reworded = any((one.description, one.ucd) != (other.description, other.ucd) for one, other in common)
     if is_reworded or old.description != new.description:
         yield f"{new.name} is described in other words."
 
 
-def _of_description(old: Simulation, new: Simulation) -> Iterator[str]:
+def _of_description(old: Simulation, new: Simulation, told: Collection[int]) -> Iterator[str]:
+    """`told` are the snapshots that came or went with rows, which the tables' sentences cover."""
     for key, words in _NUMBERS.items():
         if (was := getattr(old, key)) != (now := getattr(new, key)):
             yield f"{words} is {_number(now)}, and was {_number(was)}."
-    times = {each.snapnum: each for each in old.snapshots}
-    if moved := [each.snapnum for each in new.snapshots if times.get(each.snapnum, each) != each]:
+    before, after = ({each.snapnum: each for each in run.snapshots} for run in (old, new))
+    if moved := [number for number, each in after.items() if before.get(number, each) != each]:
         yield f"The time of {_listing('snapshot', moved)} has changed."
-    if changed := [key.replace("_", " ") for key in _TEXTS if getattr(old, key) != getattr(new, key)]:
+    for words, ones, others in ("now", after, before), ("no longer", before, after):
+        if numbers := [each for each in ones if each not in others and each not in told]:
+            yield f"The time of {_listing('snapshot', numbers)} is {words} given."
+    if changed := [words for key, words in _TEXTS.items() if getattr(old, key) != getattr(new, key)]:
         yield f"These have changed: {', '.join(changed)}."
 
 

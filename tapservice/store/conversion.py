@@ -61,7 +61,7 @@ def _commit(staging: Staging, before: Table, after: Table) -> Conversion:
     if after is before:
         return Conversion(before, before, record.size_bytes)
     location, size = staging.prepare_commit(after, record), staging.size(after)
-    if record.simulation and record.simulation.release_of:  # results and citations state its version
+    if record.is_released:  # results and citations state its version
         after = replace(after, version=before.version)
     return Conversion(before, registry.save_table(after, location=location, size_bytes=size), size)
 

@@ -170,5 +170,5 @@ def _read(table: Table, columns: list[Column], watch: Callable[[], None]) -> Ite
     if row_count != table.row_count:
         raise CosmotapError(
             f"{table.qualified_name} has {row_count:,} rows, but the catalogue says {table.row_count:,}. Nothing was "
-            "changed. Load it again, or drop it."
+            "changed. Load it again, or drop it. A release needs a backup."
         )

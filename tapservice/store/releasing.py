@@ -7,7 +7,7 @@ from datetime import datetime
 from django.db import transaction
 from django.utils import timezone
 
-from tapservice.catalog import registry, releases
+from tapservice.catalog import registry, releases, trash
 from tapservice.catalog.models import KeptAccess, SimulationRecord, TableRecord, to_json
 from tapservice.errors import InputError
 from tapservice.metadata import DualStorage, Release, Simulation, Table
@@ -17,6 +17,7 @@ from tapservice.metadata.renaming import with_simulation_name
 from tapservice.store.removal import check_exists
 from tapservice.store.staging import Staging
 from tapservice.store.stores import STORES, sides_of
+from tapservice.store.trash import discard, expire, prepare_discard
 from tapservice.store.verifying import checksum_of
 
 _OUTCOME = "nothing was released"
@@ -25,6 +26,7 @@ _OUTCOME = "nothing was released"
 def release(simulation: str, label: str, doi: str = "", note: str = "") -> Simulation:
     """Publish the simulation's present tables and description as SIMULATION_LABEL, and return that description."""
     doi = doi and checked_doi(doi)
+    expire()
     parent = _checked(simulation, label, doi)
     with Staging() as staging:
         # A `publish` that is under way holds all of its tables, so it is released whole.
@@ -61,17 +63,13 @@ def withdraw(name: str, reason: str) -> Simulation:
         record, frozen, details = _release(name, "nothing was withdrawn")
         if details.withdrawn:
             raise InputError(f"{record.name} was withdrawn already, on {details.withdrawn:%Y-%m-%d}.")
-        tables = list(record.tables.values_list("name", flat=True))
-        sides = [each for table in tables for old in registry.remove(name, table) for each in sides_of(old).items()]
-        for side, table in sides:
-            STORES[side].prepare_discard(table)
+        names = list(record.tables.values_list("name", flat=True))
+        prepare_discard(tables := [table for each in names for table in registry.remove(name, each)])
         record.refresh_from_db()
         # Without its tables, nothing says who may know of a snapshot or an example.
         details = replace(details, withdrawn=_now(), reason=reason.strip())
         frozen = _save(record, replace(frozen, release=details, snapshots=(), examples=()))
-    for side, store in STORES.items():
-        if own := [table for each, table in sides if each == side]:
-            store.discard(own)
+    discard(tables)
     return frozen
 
 
@@ -94,6 +92,11 @@ def _checked(simulation: str, label: str, doi: str) -> SimulationRecord:
         )
     if registry.simulation_record(name) or releases.releases_of(name).exists():
         raise InputError(f"{name} is the name of another simulation, so {_OUTCOME}. Choose another label.")
+    if trash.drops_of(name).exists():
+        raise InputError(
+            f"The trash has a simulation called {name}, which could then never come back, so {_OUTCOME}. "
+            f"Choose another label, or delete that one with `cosmotap drop --from-trash {name}`."
+        )
     if not parent.tables.exists():
         raise InputError(f"{parent.name} has no tables, so {_OUTCOME}. Load one first.")
     if dispute := parent.simulation().box_dispute:
@@ -103,7 +106,7 @@ def _checked(simulation: str, label: str, doi: str) -> SimulationRecord:
 
 
 def _check_doi_is_free(doi: str, name: str, outcome: str) -> None:
-    others = SimulationRecord.objects.exclude(release_of="").exclude(name=name)
+    others = releases.all_releases().exclude(name=name)
     if doi and (other := others.filter(spec__doi__iexact=doi).first()):
         raise InputError(f"{doi} is the DOI of {other.name}, so {outcome}. Each release needs its own, or none.")
 

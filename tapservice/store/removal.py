@@ -62,6 +62,7 @@ def is_stored(simulation: str, table: str | None) -> bool:
 
 
 def check_exists(simulation: str, table: str | None, outcome: str) -> None:
+    releases.refuse_withdrawn(simulation, outcome)
     if is_stored(simulation, table):
         return
     if table is None:

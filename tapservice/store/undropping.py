@@ -133,7 +133,7 @@ def _check_rows(table: Table) -> list[str]:
         remedy = "Check parquet_dir, or put its files back, and run this again. " * ("parquet" in sides)
         raise CosmotapError(
             f"The rows of {title} are missing or damaged, so {_OUTCOME}. {remedy}"
-            f"If they are lost, take it out of the trash with `cosmotap drop --now {title}`, and load it again."
+            f"If they are lost, take it out of the trash with `cosmotap drop --from-trash {title}`, and load it again."
         ) from next(iter(failures.values()))
     intact = next(name for name in sides if name not in failures)
     return [

@@ -8,7 +8,7 @@ from django.db import transaction
 from django.db.models import Q
 
 from tapservice import progress
-from tapservice.catalog import registry
+from tapservice.catalog import registry, releases
 from tapservice.catalog.models import TableRecord
 from tapservice.errors import CosmotapError
 from tapservice.formats.checksums import RowChecksum, sum_of
@@ -43,10 +43,10 @@ def verify(simulation: str | None = None, table: str | None = None) -> Iterator[
     """Check a table, a simulation with its releases, or everything. A table that has no checksum gets one."""
     records = TableRecord.objects.order_by("owner__username", "simulation__name", "pk")
     if simulation is not None:
-        check_exists(simulation, table, "nothing was verified")
-        named = Q(simulation__name__iexact=simulation)
-        releases = Q(simulation__release_of__iexact=simulation) & ~Q(simulation__release_of="")
-        records = records.filter(named | releases if table is None else named & Q(name__iexact=table))
+        named, released = Q(simulation__name__iexact=simulation), Q(simulation__in=releases.releases_of(simulation))
+        records = records.filter(named | released if table is None else named & Q(name__iexact=table))
+        if not records.exists():  # releases outlive their simulation
+            check_exists(simulation, table, "nothing was verified")
     reader = _Reader()
     for key in list(records.values_list("pk", flat=True)):
         if verdict := _settled_verdict(key, reader):
@@ -88,8 +88,7 @@ def _verdict(record: TableRecord, reader: "_Reader") -> Verdict:
             faults[name] = [f"It has {found.row_count:,} rows in {PLACES[name]}, and not {table.row_count:,}."]
         elif wanted and found.checksum != wanted:
             faults[name] = [f"Its rows in {PLACES[name]} have the checksum {found.checksum}, and not {wanted}."]
-    is_release = bool(record.simulation and record.simulation.release_of)
-    return Verdict(title, table, is_release, faults, "" if faults or table.checksum else wanted)
+    return Verdict(title, table, record.is_released, faults, "" if faults or table.checksum else wanted)
 
 
 class _Reader:

@@ -45,6 +45,13 @@ class Run:
     tables: dict[str, Rows] = field(default_factory=dict)
     kept: dict[str, Access] = field(default_factory=dict)  # of dropped tables
     history: dict[str, list[Rows]] = field(default_factory=dict)
+    released: dict[tuple[str, str], Rows] = field(default_factory=dict)  # by label and table
+
+    def release(self, label):
+        self.released |= {(label, name): Rows(rows.access) for name, rows in self.tables.items()}
+
+    def copies_of(self, name):
+        return [rows for (_, table), rows in self.released.items() if table == name]
 
     def accesses(self):
         return {name: rows.access for name, rows in self.tables.items()} | self.kept
@@ -55,17 +62,28 @@ class Run:
         else:
             self.kept[name] = access
 
+    def set_by_command(self, name, access):
+        self.set(name, access)
+        for rows in self.copies_of(name):
+            rows.access = access
+
+    def set_in_admin(self, name, access):
+        old = self.accesses()[name]
+        self.set(name, access)
+        for rows in self.copies_of(name) if old != access else ():
+            rows.access = access if rows.access == old else _common(rows.access, access)
+
     def set_all(self, access):
         self.access = access
         for name in self.accesses():
-            self.set(name, access)
+            self.set_by_command(name, access)
 
     def save_in_admin(self, **changes):
         old, self.access = self.access, self.access._replace(**changes)
         for name, own in self.accesses().items() if old != self.access else ():
             changed = own._replace(**changes)
             if own == old or changed.audience < own.audience:
-                self.set(name, changed)
+                self.set_in_admin(name, changed)
 
     def load(self, name, who, appends):
         access = self.accesses().get(name)
@@ -80,6 +98,8 @@ class Run:
             self.history[name].append(self.tables[name])
         self.tables[name].access, self.exists = access, True
         self.kept.pop(name, None)
+        for rows in self.copies_of(name):
+            rows.access = _common(rows.access, access)
 
     def drop(self, name):
         self.kept[name] = self.tables.pop(name).access

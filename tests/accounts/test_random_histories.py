@@ -16,7 +16,7 @@ from tests.accounts.operating import FUTURE, PAST, admin_page, browser_of, comma
 from tests.accounts.people import new_person
 from tests.client import Client
 
-USUAL_SEEDS = 2
+FIRST_SEED, USUAL_SEEDS = 7, 2
 STEPS = 50
 RESULTS_WATCHED = 6
 
@@ -29,7 +29,7 @@ class History:
     """Each act is done to the service and to the model. It returns what the operator was told, if it is theirs."""
 
     def __init__(self, seed, service, admin, folder):
-        self.rng, self.admin, self.folder, self.prefix = random.Random(seed), admin, folder, f"h{seed}"
+        self.rng, self.admin, self.folder, self.prefix = random.Random(FIRST_SEED + seed), admin, folder, f"h{seed}"
         self.runs = {f"{self.prefix}{each}": Run() for each in "vw"}
         self.group_names, self.groups, self._numbers = (
             [f"{self.prefix}{each}" for each in "gk"],
@@ -85,8 +85,13 @@ class History:
             self.some_who(),
             self.pick([None] * 4 + [PAST, FUTURE]),
         )
-        run.set(table, Access(who, date)) if table else run.set_all(Access(who, date))
+        run.set_by_command(table, Access(who, date)) if table else run.set_all(Access(who, date))
         return self.command("access", name, word, *(["--public-on", date] if date else []))
+
+    def release(self):
+        name, run = self.pick((name, run) for name, run in self.runs.items() if run.tables)
+        run.release(label := f"r{len(self.log)}")
+        return self.command("release", name, label)
 
     def drop(self):
         name, run, table = self.some_place()
@@ -105,7 +110,7 @@ class History:
             form["public_on"] = changes["date"] or ""
         before = run.tables[table].access if table else run.access
         changes = {key: value for key, value in changes.items() if getattr(before, key) != value}
-        run.set(table, before._replace(**changes)) if table else run.save_in_admin(**changes)
+        run.set_in_admin(table, before._replace(**changes)) if table else run.save_in_admin(**changes)
         self.log.append(("admin", name, form))
         self.open_pages.append(page := admin_page(self.admin, name))
         return page.save(**form)
@@ -129,6 +134,9 @@ class History:
         for run in self.runs.values():
             for table, access in run.accesses().items():
                 run.set(table, access._replace(who=f"deleted {name}") if access.who == number else access)
+            for rows in run.released.values():
+                if rows.access.who == number:
+                    rows.access = rows.access._replace(who=f"deleted {name}")
             if run.access.who == number:
                 run.access = run.access._replace(who=f"deleted {name}")
         self.open_pages.clear()
@@ -168,6 +176,8 @@ class History:
     def tables(self, viewer):
         """Return every name that the viewer might try, with the rows behind it if there are any."""
         found = {f"{name}.{table}": run.tables.get(table) for name, run in self.runs.items() for table in "abc"}
+        for name, run in self.runs.items():
+            found |= {f"{name}_{label}.{table}": rows for (label, table), rows in run.released.items()}
         for user, person in self.people.items():
             schema = "mydb" if user is viewer else f"mydb_{person.name}"
             found |= {f"{schema}.{table}": user.tables.get(table) for table in "tu"}
@@ -177,6 +187,7 @@ class History:
         acts = {
             **{self.ingest: 5, self.access: 3, self.drop: 3, self.save_in_admin: 3, self.save_an_old_page: 1},
             **{self.join_or_leave: 3, self.delete_group: 1, self.share: 3, self.rename_or_drop_own: 2, self.run_job: 5},
+            self.release: 2,
         }
         [act] = self.rng.choices(list(acts), list(acts.values()))
         hidden = {user: self.hidden_from(user) for user in self.clients}
@@ -215,3 +226,4 @@ def test_people_read_what_was_opened_to_them_and_nothing_else(seed, service, adm
     finally:
         print(*history.log, sep="\n")
     assert seed >= USUAL_SEEDS or min(history.seen[True], history.seen[False]) > 10, "both open and closed results"
+    assert seed >= USUAL_SEEDS or any(run.released for run in history.runs.values())

@@ -1,5 +1,7 @@
 """Releases share their simulation's rows, never change, and follow its access."""
 
+import re
+import shlex
 from dataclasses import replace
 
 import pytest
@@ -169,6 +171,9 @@ def test_a_table_of_an_earlier_version_gets_its_checksum(sim):
         ("ingest {}_a.t none.csv --replace", "is a release, which never changes"),
         ("ingest {}_a.u none.csv --dry-run", "is a release, which never changes"),
         ("ingest {}_gone.u none.csv", "never used again"),
+        ("verify {}_gone", "was withdrawn, so nothing was verified"),
+        ("store {}_gone.t both", "was withdrawn, so nothing was converted"),
+        ("excerpt {}_gone {}cut --box 0 0 0 9 9 9", "was withdrawn, so no excerpt"),
         ("excerpt {} {}_gone --box 0 0 0 9 9 9", "never used again"),
     ],
 )
@@ -202,6 +207,34 @@ def test_a_doi_can_follow_later(sim):
     assert f"10.5072/{sim}  Kept" in command("release", sim)
 
 
+def test_the_doi_of_the_simulation_gets_a_warning_whose_remedy_works(sim):
+    publish(draft_of({"a": [1]}, sim), Simulation(sim, doi=f"10.5072/{sim}"))
+
+    [remedy] = re.findall("same DOI.*`cosmotap (.*)`", command("release", sim, "a", "--doi", f"10.5072/{sim.upper()}"))
+
+    assert "It has no DOI" in command(*shlex.split(remedy))
+
+
+def test_the_releases_of_a_dropped_simulation_are_verified_under_its_name(sim):
+    publish(draft_of({"a": [1]}, sim))
+    store.release(sim, "a")
+    store.drop(sim)
+
+    assert f"{sim}_a.t is intact" in command("verify", sim)
+
+
+def test_an_excerpt_of_a_release_keeps_later_tables_as_restricted_as_the_simulation_does(sim):
+    publish(halo_draft(halos(50), sim))
+    store.release(sim, "a")
+    command("access", sim, "releasers")
+    command("access", f"{sim}.t", "public")
+    command("excerpt", f"{sim}_a", f"{sim}cut", "--box", 0, 0, 0, 90, 90, 90)
+
+    publish(draft_of({"a": [1]}, f"{sim}cut", "later"))
+
+    assert seen(ANONYMOUS, f"{sim}cut") & {"t", "later"} == {"t"}
+
+
 def test_access_follows_each_table_also_after_a_drop_or_a_withdrawal(sim):
     for name in "tu":
         publish(draft_of({"a": [1]}, sim, name))
@@ -216,7 +249,7 @@ def test_access_follows_each_table_also_after_a_drop_or_a_withdrawal(sim):
 
     store.drop(sim)
     assert seen(ANONYMOUS, frozen) == set()
-    assert f"{frozen}.u" in command("access", f"{sim}.u", "public")
+    assert f"{frozen}.u, {gone}.u (withdrawn, so only" in command("access", f"{sim}.u", "public")
     assert seen(ANONYMOUS, frozen) == {"u"}
     command("access", sim, "registered")
     assert (seen(ANONYMOUS, frozen), seen(Viewer(1), frozen)) == (set(), {"t", "u"})

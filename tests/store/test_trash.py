@@ -51,6 +51,40 @@ def test_drop_prints_what_it_always_did_and_says_how_to_undo_it_on_stderr(sim):
         command("drop", sim)
 
 
+@pytest.mark.parametrize("part", ["", ".t"])
+def test_the_advice_on_emptying_the_trash_spares_a_later_table_of_the_name(sim, part):
+    old = small(sim)
+    advice = re.findall(r"`cosmotap (drop [^`]*)`", command("drop", sim + part).stderr)[0].split()
+    small(sim, values=(7, 8, 9))
+
+    command(*advice)
+    with pytest.raises(CommandError, match="is not in the trash, so nothing was deleted"):
+        command(*advice)
+
+    assert not is_on_disk(old)
+    assert published(sim).num_rows == 3
+
+
+def test_dropping_a_table_names_the_released_ones_that_stay(sim):
+    small(sim)
+    store.release(sim, "a")
+    command("rename", f"{sim}.t", "u")
+
+    assert f"keep their rows: {sim}_a.t." in command("drop", f"{sim}.u").stderr
+
+
+def test_a_release_does_not_take_the_name_of_a_simulation_in_the_trash(sim):
+    for name in sim, f"{sim}_A":
+        small(name)
+    command("drop", f"{sim}_A")
+
+    with pytest.raises(CommandError, match=rf"could then never come back.*`cosmotap drop --from-trash {sim}_a`"):
+        command("release", sim, "a")
+    command("drop", "--from-trash", f"{sim}_a")
+
+    assert f"Released {sim}_a" in command("release", sim, "a").stdout
+
+
 @pytest.mark.parametrize("way", ["now", "now, later", "expiry", "records lost in a restore"])
 def test_rows_leave_the_disk_for_good(sim, way):
     table = small(sim, storage="both")

@@ -1,6 +1,7 @@
 """Checksums of stored tables, and the command that reads them again."""
 
 import io
+import re
 import shutil
 from dataclasses import replace
 
@@ -214,16 +215,17 @@ def test_it_goes_on_after_each_kind_of_damage(sim):
 @pytest.mark.parametrize("good", ["parquet", "postgres"])
 def test_one_damaged_copy_of_two_is_mended_as_it_says(sim, good):
     table = publish(halo_draft(halos(20), sim, storage="both"))
+    store.release(sim, "a")
     change_a_mass(table) if good == "parquet" else flip(folder_of(table) / "00000.parquet", 50)
 
     passed, output = verify(sim)
     with pytest.raises(CosmotapError, match=r"checksum|damaged"):
         store.convert(sim, "t", "postgres" if good == "parquet" else "parquet")
-    for kind in (good, "both"):
-        store.convert(sim, "t", kind)
+    for name, kind in re.findall(r"`cosmotap store (\w+)\.t (\w+)`", output):
+        store.convert(name, "t", kind)
 
     assert not passed
-    assert f"run `cosmotap store {sim}.t {good}`" in output
+    assert f"run `cosmotap store {sim}_a.t {good}`" in output
     assert verify(sim)[0]
 
 

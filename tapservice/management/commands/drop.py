@@ -5,6 +5,7 @@ from typing import Any
 from django.core.management.base import CommandParser
 
 from tapservice.catalog import releases, trash
+from tapservice.catalog.models import TableRecord
 from tapservice.config import get_config
 from tapservice.embedded.servers import space_for_dropping
 from tapservice.errors import CosmotapError
@@ -18,19 +19,28 @@ class Command(ServiceCommand):
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("name", metavar="SIM[.TABLE]")
-        parser.add_argument("--now", action="store_true", help="delete the rows at once, or delete them from the trash")
+        how = parser.add_mutually_exclusive_group()
+        how.add_argument("--now", action="store_true", help="delete the rows at once, for good")
+        how.add_argument(
+            "--from-trash", action="store_true", help="delete the earlier drops of this name, and nothing published"
+        )
 
     def handle(self, *args: Any, **options: Any) -> None:
         with space_for_dropping(get_config()) as self._database_is_full:
             super().handle(*args, **options)
 
     def run(self, **options: Any) -> None:
-        simulation, dot, table = options["name"].partition(".")
+        simulation, dot, table = (name := options["name"]).partition(".")
         table = table if dot else None
-        if not is_stored(simulation, table) and self._is_in_trash(simulation, table):
-            self._delete_from_trash(options["name"], simulation, table, options["now"])
+        is_only_in_trash = not is_stored(simulation, table) and self._is_in_trash(simulation, table)
+        if options["from_trash"] or (is_only_in_trash and options["now"]):
+            self._delete_from_trash(name, simulation, table)
+        elif is_only_in_trash:
+            raise CosmotapError(
+                f"{name} is not stored, so nothing was dropped. It is in the trash; --from-trash deletes it there."
+            )
         else:
-            self._drop(options["name"], simulation, table, options["now"])
+            self._drop(name, simulation, table, options["now"])
         sweep()
 
     def _drop(self, name: str, simulation: str, table: str | None, now: bool) -> None:
@@ -42,25 +52,24 @@ class Command(ServiceCommand):
         if until := removal.kept_until:
             self._note(
                 f"`cosmotap undrop {name}` brings it back until {until:%Y-%m-%d %H:%M} UTC. "
-                f"`cosmotap drop --now {name}` deletes it sooner."
+                f"`cosmotap drop --from-trash {name}` deletes it sooner."
             )
         elif removal.short_disk:
             self._note(f"The disk that holds {removal.short_disk} is short, so it was deleted at once, for good.")
         if not until and self._is_in_trash(simulation, table):
-            self._note(f"The trash still has an earlier drop. `cosmotap drop --now {name}` deletes that too.")
-        kept = releases.releases_of(simulation).filter(spec__release__withdrawn=None)
-        if table is None and (names := ", ".join(kept.values_list("name", flat=True))):
-            self._note(f"Its releases stay, and keep their rows: {names}. `cosmotap withdraw` removes one.")
+            self._note(f"The trash still has an earlier drop. `cosmotap drop --from-trash {name}` deletes that too.")
+        kept = [each for each in releases.followers(simulation, table) if isinstance(each, TableRecord)]
+        if names := ", ".join(dict.fromkeys(str(each if table else each.simulation) for each in kept)):
+            self._note(f"Its releases stay, and keep their rows: {names}. `cosmotap withdraw` removes a release.")
 
-    def _delete_from_trash(self, name: str, simulation: str, table: str | None, now: bool) -> None:
-        if not now:
-            raise CosmotapError(
-                f"{name} is not stored, so nothing was dropped. It is in the trash; add --now to delete it there."
-            )
+    def _delete_from_trash(self, name: str, simulation: str, table: str | None) -> None:
+        if not self._is_in_trash(simulation, table):
+            raise CosmotapError(f"{name} is not in the trash, so nothing was deleted. `cosmotap undrop` lists what is.")
         drops, entries = trash.drops_of(simulation), trash.tables_of(simulation, table)
+        had_whole = table is None and drops.filter(is_whole=True).exists()
         for each in empty(drops) if table is None else empty(entries=entries):
             self.stdout.write(f"Deleted {each.qualified_name} from the trash, which had {each.row_count:,} rows.")
-        if table is None:
+        if had_whole:
             self.stdout.write(f"Deleted the simulation {simulation} from the trash.")
 
     def _is_in_trash(self, simulation: str, table: str | None) -> bool:

@@ -5,7 +5,8 @@ from typing import Any
 
 from tapservice import store
 from tapservice.catalog.access import utc_today
-from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.catalog.models import TableRecord
+from tapservice.catalog.releases import all_releases, releases_of
 from tapservice.config import get_config
 from tapservice.errors import InputError
 from tapservice.management.base import ServiceCommand
@@ -38,6 +39,7 @@ class Command(ServiceCommand):
         else:
             frozen = store.amend_release(simulation, label, doi, note)
             self.stdout.write(f"Amended {frozen.name}. It has {f'the DOI {frozen.doi}' if frozen.doi else 'no DOI'}.")
+            self.write_notes(_notes_on_doi(frozen))
 
     def _report(self, frozen: Simulation) -> None:
         self.stdout.write(
@@ -47,19 +49,31 @@ class Command(ServiceCommand):
             self.stdout.write(f"  {each}: {each.spec['row_count']:,} rows, for {each.grant().describe(utc_today())}")
         if lacking := [key for key in ("title", "description", "authors", "licence") if not getattr(frozen, key)]:
             self.write_notes([f"Its description is frozen too, and lacks these keys: {', '.join(lacking)}."])
-        if frozen.doi and not get_config().publisher:
-            self.write_notes(["Its DataCite record needs the setting publisher. Add that to cosmotap.toml."])
+        self.write_notes(_notes_on_doi(frozen))
 
     def _list(self, simulation: str | None) -> None:
-        records = SimulationRecord.objects.exclude(release_of="").order_by("release_of", "pk")
         lines = []
-        for record in records.filter(release_of__iexact=simulation) if simulation else records:
+        for record in releases_of(simulation) if simulation else all_releases().order_by("release_of", "pk"):
             if details := (frozen := record.simulation()).release:
                 note = f"Withdrawn: {details.reason}" if details.withdrawn else details.note
-                lines.append((frozen.name, record.release_of, f"{details.made:%Y-%m-%d}", frozen.doi, note))
+                lines.append(
+                    (frozen.name, record.release_of, f"{details.made:%Y-%m-%d}", frozen.doi, " ".join(note.split()))
+                )
         if lines:
             self.write_table(("Release", "Of", "Date", "DOI", "Note"), lines)
         elif simulation:
             raise InputError(f"{simulation} has no releases. To make one, add a label, such as DR1.")
         else:
             self.stderr.write("There are no releases. `cosmotap release SIM LABEL` makes one.", str)
+
+
+def _notes_on_doi(frozen: Simulation) -> list[str]:
+    notes = []
+    if frozen.doi and frozen.release and frozen.doi.lower() == frozen.release.simulation_doi.lower():
+        notes.append(
+            f"{frozen.release.simulation} has the same DOI, which can lead to only one of them. Give the release its "
+            f"own, or none: `cosmotap release {frozen.release.simulation} {frozen.release.label} --amend --doi ''`."
+        )
+    if frozen.doi and not get_config().publisher:
+        notes.append("Its DataCite record needs the setting publisher. Add that to cosmotap.toml.")
+    return notes

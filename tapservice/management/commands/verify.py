@@ -59,12 +59,12 @@ def _described(verdict: "Verdict") -> str:
 def _remedy(verdict: "Verdict") -> str:
     name = verdict.title
     remedy = "put back a copy of each file, or restore a backup" if "parquet" in verdict.faults else "restore a backup"
-    if verdict.is_release or verdict.table.schema == USER_SCHEMA:
-        return f"If it is damaged, {remedy}."
     if kind_of(verdict.table) == "both" and len(verdict.faults) == 1:
         good = "postgres" if "parquet" in verdict.faults else "parquet"
         return (
             f"Its copy in {PLACES[good]} shows no damage. To mend the other, run `cosmotap store {name} {good}`, "
             f"and then `cosmotap store {name} both`."
         )
+    if verdict.is_release or verdict.table.schema == USER_SCHEMA:
+        return f"If it is damaged, {remedy}."
     return f"If it is damaged, {remedy}, or load it again with --replace."

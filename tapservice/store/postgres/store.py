@@ -66,7 +66,9 @@ class PostgresStore:
         except ProgrammingError as error:
             if not isinstance(error.__cause__, UndefinedTable):
                 raise
-            raise MissingRowsError(f"The rows of {table.qualified_name} are gone. Load it again, or drop it.") from None
+            raise MissingRowsError(
+                f"The rows of {table.qualified_name} are gone. Load it again, or drop it. A release needs a backup."
+            ) from None
         return orm.run("SELECT relkind FROM pg_class WHERE oid = %s::regclass", table.postgres.relation) == [("p",)]
 
     def prepare_discard(self, table: Table) -> None:
