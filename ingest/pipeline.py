@@ -56,7 +56,8 @@ def execute_plan(
     if dry_run:
         table = CellColumns(plan.draft.table, ()).table()
         with granting.rolled_back():
-            [grant], notes = granting.grants_for_load(table.schema, [table.name], access)
+            registry.lock()
+            grant, notes = granting.rehearse_load(table.schema, table.name, access)
         who = grant.describe(utc_today())
     else:
         known_notes = len(staging.notes)

@@ -1,5 +1,6 @@
 """Applies a TOML description that has no tables to a simulation that is already loaded."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from django.db import transaction
@@ -29,6 +30,8 @@ def describe_only(path: Path, description: Description, dry_run: bool) -> str:
             "or, if the tables are wrong, load each again with --replace and --box-size."
         )
     simulation = with_credits(merge_simulation(known, stated, overrule=True), stated)
+    if "synthetic" in description.model_fields_set:  # a merge can only turn it on
+        simulation = replace(simulation, synthetic=stated.synthetic)
     notes = [f"What is known of {known.name} changes: {each}." for each in contradictions(known, stated)]
     if not dry_run:
         notes += save_with_settled_box(simulation, stated=True)

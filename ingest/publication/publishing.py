@@ -105,6 +105,9 @@ def publish(path: Path, *, overwrite: bool = False, dry_run: bool = False) -> It
                 yield _report_without_load(change, dry_run)
         if dry_run:
             with granting.rolled_back():
+                registry.lock()
+                for table in (change.name for change in changes if change.plan):
+                    granting.rehearse_load(name, table, access_on_loading(description, table))
                 notes += [f"(Dry run) {note}" for note in set_described_access(description)]
         else:
             with transaction.atomic():  # this saves the simulation as described, even where a text was removed

@@ -122,6 +122,15 @@ def grants_for_load(simulation: str, names: Sequence[str], access: str | None) -
     return grants, notes + _opening_notes(changes)
 
 
+def rehearse_load(simulation: str, name: str, access: str | None) -> tuple[Grant, list[str]]:
+    """Change access as a load of this table would, and return its grant and notes. Call this in `rolled_back`."""
+    [grant], notes = grants_for_load(simulation, [name], access)
+    for record in TableRecord.objects.filter(simulation__name__iexact=simulation, name__iexact=name):
+        record.set_grant(grant)
+        record.save()
+    return grant, notes + narrow_releases(simulation, name, grant)
+
+
 def embargo_notes(grant: Grant) -> list[str]:
     """Warn if the grant has a date that looks like an embargo, but the table is public already."""
     if grant.public_on is None or not grant.is_public(utc_today()):

@@ -273,6 +273,21 @@ def test_a_load_restricts_a_release_and_never_opens_it(sim, is_dropped):
     assert seen(ANONYMOUS, frozen) == {"t"}
 
 
+@pytest.mark.parametrize(("before", "after"), [("registered", "public"), ("public", "registered")])
+def test_a_dry_run_says_what_the_load_then_does_to_a_release(sim, tmp_path, before, after):
+    def published_with(access, rows, *options):
+        (tmp_path / "t.csv").write_text("a\n" + "1\n" * rows)
+        (toml := tmp_path / "run.toml").write_text(f'name = "{sim}"\naccess = "{access}"\ntables.t.files = ["t.csv"]')
+        return [line for line in command("publish", toml, *options).splitlines() if f"{sim}_a" in line]
+
+    published_with(before, 1)
+    store.release(sim, "a")
+
+    foretold = published_with(after, 2, "--dry-run")
+    assert {registry.table_record(name, "t").access for name in (sim, f"{sim}_a")} == {before}
+    assert published_with(after, 2) == foretold != []
+
+
 def test_the_home_page_names_a_release_only_where_nothing_else_leads_to_it(sim):
     def listed():
         return [name for name in catalog_for(ANONYMOUS).main_simulation_names() if name.partition("_")[0] == sim]

@@ -92,6 +92,12 @@ def test_a_file_without_tables_changes_only_a_live_simulation_that_it_fits(loade
     assert credits(name) == credits(f"{name}_v1") == NONE_STATED
 
 
+def test_a_file_without_tables_changes_synthetic_only_if_it_states_it(loaded, toml, name):
+    for line, expected in ("synthetic = true", True), ("", True), ("synthetic = false", False):
+        list(publish(toml(line)))
+        assert registry.get_simulation(name).synthetic == expected
+
+
 def test_an_excerpt_has_the_credits_but_its_own_doi_and_dates(loaded, toml, name):
     list(publish(toml(CREDITS)))
     record = registry.simulation_record(name)
