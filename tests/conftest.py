@@ -58,6 +58,15 @@ def pytest_runtest_makereport():
     return report
 
 
+@pytest.fixture(autouse=True)
+def _forget_caller():
+    """A view that a test calls directly sets the caller, and no end of a request then clears it."""
+    yield
+    from tapservice.utils.semaphore import current_caller
+
+    current_caller.set("")
+
+
 @pytest.fixture(scope="session")
 def samples():
     _require_samples()

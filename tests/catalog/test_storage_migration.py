@@ -6,7 +6,7 @@ from importlib import import_module
 import pytest
 from django.db import connection, transaction
 
-from tapservice.catalog.models import SimulationRecord, TableRecord, to_json
+from tapservice.catalog.models import SimulationRecord, TableRecord, adapter, to_json
 from tapservice.metadata import Column, DataType, PostgresStorage, Simulation, Table
 from tapservice.metadata.storage import Partition
 
@@ -18,6 +18,14 @@ SHARDED = replace(PLAIN, storage=PostgresStorage("cosmotap_data.t2", PARTITIONS)
 
 def as_released(table, **storage):
     return {key: value for key, value in to_json(table).items() if key != "storage"} | storage
+
+
+def as_migrated(table):
+    """A field that came after the migration takes its default when the spec is read."""
+    spec = to_json(table)
+    del spec["storage"]["only_snapshots"]
+    assert adapter(Table).validate_python(spec) == table
+    return spec
 
 
 OLD_PLAIN = as_released(PLAIN, relation="cosmotap_data.t1", remote_leaves=[])
@@ -52,15 +60,15 @@ def migrated(database):
 def test_old_tables_get_the_spec_that_a_new_load_would_store(migrated):
     before_shards = as_released(PLAIN, relation="cosmotap_data.t1")
 
-    assert migrated([OLD_PLAIN, OLD_SHARDED, before_shards]) == [to_json(PLAIN), to_json(SHARDED), to_json(PLAIN)]
+    assert migrated([OLD_PLAIN, OLD_SHARDED, before_shards]) == list(map(as_migrated, [PLAIN, SHARDED, PLAIN]))
 
 
 def test_tables_that_a_restore_has_entered_in_the_new_form_are_left_alone(migrated):
-    assert migrated([to_json(SHARDED), OLD_PLAIN]) == [to_json(SHARDED), to_json(PLAIN)]
+    assert migrated([to_json(SHARDED), OLD_PLAIN]) == [to_json(SHARDED), as_migrated(PLAIN)]
 
 
 def test_every_table_of_a_catalogue_of_several_batches_is_migrated(migrated):
-    assert migrated([OLD_SHARDED] * 1201) == [to_json(SHARDED)] * 1201
+    assert migrated([OLD_SHARDED] * 1201) == [as_migrated(SHARDED)] * 1201
 
 
 def test_migrating_back_gives_the_form_that_earlier_versions_read(migrated):

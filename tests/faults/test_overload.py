@@ -139,7 +139,7 @@ def test_a_flood_of_passwords_is_turned_away_without_queueing(site):
 
 def test_a_caller_can_have_100_000_jobs_and_their_list_reads_only_what_it_shows(site):
     client = site.client
-    site.ask("TRUNCATE cosmotap_service.jobs_job")
+    site.ask("TRUNCATE cosmotap_service.jobs_job CASCADE")
     job = client.run("SELEKT")
     site.copy_row("jobs_job", "true", 99_999, "'id', md5(n::text), 'created', now() - n * interval '1 s'")
     assert "100,000 jobs, which is the limit" in client.post(f"{client.tap}/async").text
@@ -150,7 +150,7 @@ def test_a_caller_can_have_100_000_jobs_and_their_list_reads_only_what_it_shows(
     assert listed.url == f"{client.tap}/async?LAST=1000"
     assert "Only the newest 1000" in listed.text
     assert client.phase(client.run(COUNT)) == "COMPLETED"
-    site.ask("TRUNCATE cosmotap_service.jobs_job")
+    site.ask("TRUNCATE cosmotap_service.jobs_job CASCADE")
 
 
 def test_memory_connections_and_files_stay_level(site):

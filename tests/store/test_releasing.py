@@ -101,6 +101,17 @@ def test_its_description_times_and_examples_are_frozen(sim, query):
     assert listed[0].to_pylist() == [None, "DR1"]
 
 
+def test_table_functions_take_the_box_and_the_rows_of_the_release(sim, query):
+    publish(halo_draft(halos(400, (1,)), sim), Simulation(sim, box_size=100.0))
+    asked = "SELECT pairs, xi FROM sim_xi((SELECT x, y, z FROM {}.t), 5, 40, 4) ORDER BY r_low"
+    before = query(asked.format(sim))
+    store.release(sim, "a")
+
+    publish(halo_draft(halos(300, (1,), seed=2), sim, box_size=200.0), Simulation(sim, box_size=200.0), replace=True)
+
+    assert query(asked.format(f"{sim}_a")) == before != query(asked.format(sim))
+
+
 def test_a_bare_name_stays_that_of_the_live_table(sim, query):
     publish(draft_of({"a": [1]}, sim, f"{sim}only"))
     store.release(sim, "a")

@@ -113,6 +113,10 @@ REQUESTS = (
     ("GET", "/tap/async/JOB/results/result", {}),
     ("GET", "/tap/async/JOB/results/result", {"FORMAT": None}),
     ("GET", "/tap/shared/KEY", {"FORMAT": None}),
+    ("POST", "/tap/async/JOB/cite", {}),
+    ("GET", "/tap/cite/CITED", {}),
+    ("POST", "/tap/cite/CITED/rerun", {}),
+    ("GET", "/tap/cite/CITED/rerun/JOB", {}),
     ("POST", "/tap/table-update", {"TABLE": None, "INDEX": None} | RUN),
 )
 
@@ -159,7 +163,7 @@ class Fuzzer:
         self.tables = _tables(private_file)
 
     def request(self, caller, names):
-        """Return a whole request. `names` gives the choices for JOB, KEY and NAME."""
+        """Return a whole request. `names` gives the choices for JOB, KEY, CITED and NAME."""
         pick = self.random.choice
         method, path, needed = pick(REQUESTS)
         method = pick(METHODS) if self.chance(0.05) else method

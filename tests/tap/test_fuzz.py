@@ -12,6 +12,7 @@ from tapservice.accounts.models import SavedQuery, Tally
 from tapservice.jobs.models import Job, Phase
 from tapservice.tap.urls import urlpatterns
 from tests.accounts.people import new_person
+from tests.citations.releasing import cite, key_of, release_haloes
 from tests.running import wait_until
 from tests.tap.fuzzing import QUERIES, REQUESTS, Fuzzer, exchange
 
@@ -41,6 +42,7 @@ def test_no_request_fails_the_service_hangs_or_leaves_a_traceback(service, basic
     SavedQuery.objects.create(owner=person.user, name="fuzzed", query=QUERIES[3])
     finished = person.client.run(QUERIES[1])
     names = {"JOB": [finished[-32:]], "KEY": [person.client.post(f"{finished}/share").text[-32:]]}
+    names["CITED"] = [key_of(cite(person.client, f"SELECT COUNT(*) FROM {release_haloes('fuzzcited')}"))]
     names["NAME"] = ["mydb.fuzzed", "fuzzed", "basic.t"]
     fuzzer, statuses, faults, made = Fuzzer(chooser, signatures(person), private_file), Counter(), [], []
     logged = len(service.log())

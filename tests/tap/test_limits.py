@@ -274,7 +274,7 @@ def test_a_count_can_reach_its_limit_and_no_more(site, ada, name):
     def count():
         return site.ask(f"SELECT COUNT(*) FROM cosmotap_service.{table} WHERE {where}")[0][0]
 
-    site.ask("TRUNCATE cosmotap_service.jobs_job")
+    site.ask("TRUNCATE cosmotap_service.jobs_job CASCADE")
     with site.holding(f"SELECT pg_advisory_lock({CLAIM_LOCK})"):  # so that no job starts
         assert add(ada, 0).ok
         site.copy_row(table, where, limit - 1 - count(), changes)
@@ -282,6 +282,6 @@ def test_a_count_can_reach_its_limit_and_no_more(site, ada, name):
         assert add(ada, limit).ok
         assert all(words in add(ada, limit + excess).text for excess in range(1, 11))
         assert count() == limit
-        site.ask("TRUNCATE cosmotap_service.jobs_job")
+        site.ask("TRUNCATE cosmotap_service.jobs_job CASCADE")
     if table != "jobs_job":
         site.ask(f"DELETE FROM cosmotap_service.{table} WHERE id < 0")

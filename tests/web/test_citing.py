@@ -48,5 +48,6 @@ def test_a_rerun_needs_no_javascript(browser, service):
         page = visitor.page
         page.goto(f"/cite/{key}")
         page.get_by_role("button", name="Run it again").click()
+        page.locator("#rerun .note").wait_for()  # or the reload could come in the middle of the form's own request
 
         wait_until(lambda: page.reload() and "identical" in page.locator("#rerun .note").inner_text())

@@ -30,8 +30,11 @@ MANUAL = {
     for number, text in enumerate(re.findall(r"```sql\n(.*?)```", page.read_text(), re.DOTALL), 1)
     if DEMO in text and not re.search("TAP_UPLOAD|mydb|EXPLAIN", text)
 }
-# Parquet has no index on floats.
-UNLIKE = re.compile(r'data-(csrf|nonce)="\S+"|<span class="badge">indexed</span>|\s*<flag>indexed</flag>')
+# Parquet has no index on floats, and only it has files to download.
+UNLIKE = re.compile(
+    r'data-(csrf|nonce)="\S+"|<span class="badge">indexed</span>|\s*<flag>indexed</flag>'
+    r'| · <a href="\S+">Parquet files</a>|"distribution": \[.*?\]'
+)
 NUMBER = re.compile(r"-?\d+\.\d+(?:e[-+]?\d+)?")
 
 
