@@ -4,9 +4,11 @@ import re
 import shlex
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from tapservice import store
+from tapservice.adql.dialects.postgres.rewrites import histograms
 from tapservice.catalog import registry, releases
 from tapservice.catalog.access import ANONYMOUS, OPERATOR, Viewer
 from tapservice.catalog.granting import grant_named
@@ -99,6 +101,17 @@ def test_its_description_times_and_examples_are_frozen(sim, query):
     assert query(asked).to_pylist() == [{"zred": 1, "z": 1}]
     listed = query(f"SELECT release FROM TAP_SCHEMA.simulations WHERE name IN ('{sim}', '{sim}_DR1') ORDER BY name")
     assert listed[0].to_pylist() == [None, "DR1"]
+
+
+def test_a_histogram_with_a_parallel_plan_counts_only_its_snapshots(sim, partition_early, query, monkeypatch):
+    monkeypatch.setattr(histograms, "LEAST_ROWS", 0)
+    publish(halo_draft(data := halos(600), sim, snapshot_views=True))
+    store.release(sim, "a")
+    publish(halo_draft(halos(300, (4,), first_id=1000), sim), append=True)
+
+    for table, x in {"t": data["x"], "t2": data["x"][data["snapnum"] == 2]}.items():
+        counts = query(f"SELECT COUNT(*), FLOOR(x / 25) AS bin FROM {sim}_a.{table} GROUP BY bin ORDER BY bin")
+        assert counts[0].to_pylist() == np.bincount((x // 25).astype(int)).tolist()
 
 
 def test_table_functions_take_the_box_and_the_rows_of_the_release(sim, query):

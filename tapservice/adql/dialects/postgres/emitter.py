@@ -53,8 +53,8 @@ class PostgresEmitter(Emitter):
             case access_paths.Repeat(conditions, array):
                 elements = f"unnest({self.expression(array)}) AS {access_paths.REPEATED}"
                 return f"(SELECT * FROM {rows} AS {alias}, {elements} WHERE {self.conjunction(conditions)} OFFSET 0)"
-            case access_paths.NoStatistics():
-                return _union_with_nothing(f"SELECT * FROM {rows} AS binned")
+            case access_paths.NoStatistics() if source.table:  # a WHERE in the union would make it carry every column
+                return table_sql(source.table, lambda whole: _union_with_nothing(f"SELECT * FROM {whole} AS binned"))
         return rows
 
     def _key_lookup(self, lookup: access_paths.KeyLookup, alias: str) -> str:

@@ -2,26 +2,29 @@
 
 import json
 import sys
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from tapservice.metadata import Column, DataType, InlineRows, PostgresStorage, RowBlock, SnapshotView, Table
 from tapservice.utils.caching import cached_on_instance
 
 
-def table_sql(table: Table) -> str:
-    """Return a relation's name, or a subquery in brackets. Its columns have their `sql_name`."""
+def table_sql(table: Table, wrap: Callable[[str], str] = str) -> str:
+    """Return a relation's name, or a subquery in brackets. Its columns have their `sql_name`.
+
+    `wrap` is applied to the relation, inside any restriction to snapshots.
+    """
     match table.storage, table.in_postgres:
         case SnapshotView(snapnum=snapnum), PostgresStorage() as base:
             column = table.column(table.roles["snapshot"]).sql_name
-            return f"(SELECT * FROM {base.relation_with([snapnum])} AS whole WHERE {column} = {snapnum})"
+            return f"(SELECT * FROM {wrap(base.relation_with([snapnum]))} AS whole WHERE {column} = {snapnum})"
         case _, PostgresStorage(relation, _, numbers) if numbers:
             column, listed = table.column(table.roles["snapshot"]).sql_name, ", ".join(map(str, numbers))
-            return f"(SELECT * FROM {relation} AS whole WHERE {column} IN ({listed}))"
+            return f"(SELECT * FROM {wrap(relation)} AS whole WHERE {column} IN ({listed}))"
         case _, PostgresStorage(relation):
-            return relation
+            return wrap(relation)
         case InlineRows() as rows, _:
-            return _inline(rows, table.columns)
+            return wrap(_inline(rows, table.columns))
     raise ValueError(f"{table.qualified_name} is not stored.")
 
 
