@@ -21,6 +21,20 @@ class Links:
     depth_first: Tree | None = None
 
 
+# The subject of every table of particles that have ids.
+PARTICLES = "particles"
+
+
+@dataclass(frozen=True)
+class Reference:
+    """A column that names a row of another table of the run, in the same snapshot. It becomes a foreign key."""
+
+    column: str
+    subject: str  # the `Source.subject` of that table
+    description: str
+    target_column: str = ""  # by default its id
+
+
 @dataclass
 class Source:
     """The rows of one or more files as one table, with all that the files say about them.
@@ -45,3 +59,6 @@ class Source:
     no_host: NoHost | None = None  # of the column that `roles` names
     holdings: tuple[Coverage, ...] = ()  # row counts; the counts of chunk files come from the headers
     fragment: str = ""  # why rows are known to be missing, if no count shows it; to follow a colon
+    periodic: bool = True  # False if the files say that their positions do not wrap round
+    subject: str = ""  # what its rows are, for the references of other formats: "subfind-groups"
+    references: tuple[Reference, ...] = ()

@@ -74,6 +74,12 @@ def samples():
 
 
 @pytest.fixture(scope="session")
+def cases(samples):
+    """The folder of files from other programs, in `real/` and `synthetic/`."""
+    return samples.parent / "cases"
+
+
+@pytest.fixture(scope="session")
 def stilts():
     return shutil.which("stilts") or pytest.skip("STILTS is not installed")
 

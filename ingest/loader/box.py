@@ -23,6 +23,8 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
     """Return the side in the positions' unit, or None for a table with no positions in a box."""
     if "x" not in source.roles or not options.periodic:
         return None
+    if not (source.periodic or options.box_size):
+        return None
     unit, stated = position_unit(source, options), options.simulation
     if box := options.box_size or source.run.box_size or (stated and stated_box(stated, unit)):
         return box

@@ -4,8 +4,8 @@ import importlib
 import pkgutil
 from importlib.metadata import entry_points
 
-from ingest.readers.base import READERS, Header, InputFile, Reader, Request, register
-from ingest.readers.opening import UnknownFormatError, open_source, read_header
+from ingest.readers.base import READERS, Header, InputFile, Reader, Request, UnknownFormatError, register
+from ingest.readers.opening import open_source, read_header
 from ingest.readers.runs import run_conflict
 from tapservice.errors import CosmotapError
 from tapservice.formats.text import TextOptions

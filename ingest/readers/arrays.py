@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ingest.readers.base import Header, Request, reported_as_damaged
 from ingest.readers.glossary import find_columns, with_identifiers
@@ -16,7 +17,7 @@ from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Column, DataType
 
 LARGEST_BATCH = 16 << 20
-Slice = Mapping[str, np.ndarray]
+Slice = Mapping[str, np.ndarray]  # NaN, and what a masked array hides, become NULL
 Describe = Callable[[Column], Column]
 Compute = Callable[[int, Slice], Sequence[np.ndarray]]
 
@@ -124,6 +125,10 @@ def _stored_dtype(field: ArrayField) -> np.dtype:
 
 
 def _split(values: np.ndarray, field: ArrayField, header: Header) -> list[pa.Array]:
+    if isinstance(values, np.ma.MaskedArray):
+        hidden = np.ma.getmaskarray(values).reshape(len(values), field.width).T
+        columns = _split(values.filled(0), field, header)
+        return [pc.if_else(mask, None, column) for mask, column in zip(hidden, columns, strict=True)]
     with np.errstate(invalid="ignore"):
         stored = values.reshape(len(values), field.width).T.astype(_stored_dtype(field), order="C")
     # Codes written in C store -1, for none, in unsigned ids too.

@@ -2,7 +2,7 @@
 
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -77,6 +77,10 @@ class Header:
     chunk: int | None = None  # its number among the files of its snapshot, from 0
     chunk_count: int | None = None
     detail: Any = None  # anything that the reader needs again in `read`
+    companions: tuple[Path, ...] = ()  # other files that are read with it, such as its parameters or its particles' ids
+    pieces: tuple[Path, ...] = ()  # if it only points at the rows of other files, as a virtual snapshot does: those
+    aside: str = ""  # why it is left out when a whole folder is read; to follow "as": "it holds only orphans"
+    table_name: str = ""  # what `init` calls its table, if it has no parts
 
 
 @dataclass(frozen=True)
@@ -95,6 +99,7 @@ class Reader(ABC):
     name: str
     kind: TableKind | None = None  # what its rows are, unless that varies
     generic = False  # takes any table in some container, so it is asked only if no other reader knows the file
+    table_names: Mapping[str, str] = {}  # what `init` calls the tables of its parts
     lists_parts = True  # in `Header.parts`; otherwise `read` gets the part as the user wrote it
 
     @abstractmethod
@@ -116,6 +121,23 @@ _ReaderClass = TypeVar("_ReaderClass", bound=type[Reader])
 def register(reader: _ReaderClass) -> _ReaderClass:
     READERS[reader.name] = reader()
     return reader
+
+
+class UnknownFormatError(InputError):
+    """No reader knows the file, which may not be a table at all."""
+
+
+class HelperFileError(UnknownFormatError):
+    """The file is known, and holds no table of its own."""
+
+
+def helper_file(path: Path, what: str, remedy: str) -> HelperFileError:
+    return HelperFileError(f"{path} is {what}, and holds no table of its own. {remedy}")
+
+
+def variant(path: Path | str, format: str, difference: str, remedy: str) -> InputError:
+    """Refuse a file that may well be sound, but is laid out in a way that the reader does not know."""
+    return InputError(f"{path} seems to be a variant of {format} that cannot be read: {difference}. {remedy}")
 
 
 def damaged(path: Path | str, format: str, cause: str) -> InputError:

@@ -10,7 +10,8 @@ from ingest.coverage import Coverage
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
-from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5_attributes import attr_number, attributes
 from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.metadata import TableKind

@@ -10,7 +10,7 @@ from ingest.readers.arrays import ArrayField, Describe, Slice
 from ingest.readers.base import Header, InputFile, damaged
 from ingest.readers.code_units import Units
 from ingest.readers.glossary import KPC, Glossary
-from ingest.readers.hdf5 import attr_number, attr_units
+from ingest.readers.hdf5_attributes import attr_number, attr_units
 from ingest.readers.masses import BOUND
 from ingest.readers.runs import name_numbers
 from ingest.source import Links

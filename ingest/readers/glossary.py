@@ -83,6 +83,11 @@ class Glossary:
         )
 
 
+def with_assumed_unit(column: Column) -> Column:
+    """Mark a column's unit, if it has one, as only the usual one: the file does not state it, and runs differ."""
+    return replace(column, unit_assumed=bool(column.unit))
+
+
 def plain_type(heading: str) -> DataType | None:
     """Return the narrowest type of a column in a table of no particular format."""
     return Glossary().least_type(split_heading(heading)[0])

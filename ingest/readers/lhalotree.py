@@ -12,7 +12,8 @@ from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
 from ingest.readers.glossary import Glossary
-from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5_attributes import attr_number
 from ingest.readers.runs import snapshot_at
 from ingest.source import Source
 from tapservice.errors import InputError

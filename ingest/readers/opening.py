@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from ingest.coverage import merge_coverage, stored_coverage
-from ingest.readers.base import READERS, Header, InputFile, Reader, Request, reported_as_damaged
+from ingest.readers.base import READERS, Header, InputFile, Reader, Request, UnknownFormatError, reported_as_damaged
 from ingest.readers.runs import check_one_run, chunks_held, gap_notes, merged_run, number_snapshots, snapnum_in_name
 from ingest.source import Source
 from tapservice.config import get_config
@@ -17,10 +17,6 @@ from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.metadata import Table, TableKind
 
 _SAMPLE_BYTES = 1 << 20
-
-
-class UnknownFormatError(InputError):
-    """No reader knows the file, which may not be a table at all."""
 
 
 def read_header(path: Path, *, format: str | None = None, options: TextOptions = DEFAULT_OPTIONS) -> Header:

@@ -13,6 +13,7 @@ from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
 from ingest.readers.gadget_family import read_run
 from ingest.readers.glossary import Glossary
+from ingest.readers.hdf5_attributes import attr_a_exponent, attr_number, attributes
 from ingest.readers.masses import BOUND, mass_from_name
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
@@ -39,7 +40,7 @@ class Soap(Reader):
 
     def header(self, file: InputFile) -> Header:
         root = hdf5.root_group(file, self.name)
-        attrs = hdf5.attributes(root)
+        attrs = attributes(root)
         run, _ = read_run(attrs)
         named = name_numbers(file.path, r"_(?P<snapnum>[0-9]+)\.").get("snapnum")
         return Header(
@@ -47,9 +48,9 @@ class Soap(Reader):
             self.name,
             run,
             tuple(path for name in _APERTURES if name in root for path in _groups(root[name])) or ("InputHalos",),
-            snapnum=int(hdf5.attr_number(attrs, "snapshot_nr")) if "snapshot_nr" in attrs else named,
-            aexp=hdf5.attr_number(attrs, "Scale-factor") or None,
-            zred=hdf5.attr_number(attrs, "Redshift"),
+            snapnum=int(attr_number(attrs, "snapshot_nr")) if "snapshot_nr" in attrs else named,
+            aexp=attr_number(attrs, "Scale-factor") or None,
+            zred=attr_number(attrs, "Redshift"),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
@@ -87,12 +88,12 @@ def _arrays(header: Header, part: str) -> FileArrays:
 
 
 def _with_unit(field: ArrayField, attrs: Mapping[str, Any]) -> ArrayField:
-    length, mass, time, heat, current = (hdf5.attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
-    in_cgs = hdf5.attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
+    length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
+    in_cgs = attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
     # Times are expressed by a length and a velocity, which gives km/s where it is due.
     size = in_cgs / (MPC_IN_CM ** (length + time) * SOLAR_MASS_IN_G**mass * 1e5**-time)
-    others = f"K**({heat:g})*littleh**({hdf5.attr_number(attrs, 'h-scale exponent'):g})"
+    others = f"K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
     unit = "" if current else composed_unit(size, length + time, mass, -time, others)
-    power = hdf5.attr_a_exponent(attrs)
+    power = attr_a_exponent(attrs)
     comoving = f" Comoving: multiply by a**{power:g} for the physical value." if power else ""
     return replace(field, unit=unit, description=f"{field.description}{comoving}".strip(), a_exponent=power)

@@ -1,12 +1,13 @@
 """Adds columns and row locations to a `Source`, as many readers need to."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from ingest.readers.base import Header
 from ingest.source import Source
@@ -30,6 +31,22 @@ def with_column(source: Source, column: Column, values: RowValues, role: str = "
 
     roles = {**source.roles, role: column.name} if role else source.roles
     return replace(source, columns=columns, batches=batches, roles=roles)
+
+
+def with_nulls(source: Source, marks: Mapping[str, float]) -> Source:
+    """Make NULL of the value that means "not computed" in each of these columns, of which the source may lack some."""
+    present = {column.name: marks[column.name] for column in source.columns if column.name in marks}
+
+    def batches() -> Iterator[pa.RecordBatch]:
+        for batch in source.batches():
+            for name, mark in present.items():
+                index = batch.schema.get_field_index(name)
+                values = batch.column(index)
+                is_marked = pc.equal(values, pa.scalar(mark).cast(values.type))
+                batch = batch.set_column(index, batch.field(index), pc.if_else(is_marked, None, values))
+            yield batch
+
+    return replace(source, batches=batches) if present else source
 
 
 def group_of_rows(sizes: Sequence[int] | np.ndarray) -> Callable[[int, pa.RecordBatch], np.ndarray]:

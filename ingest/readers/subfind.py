@@ -10,7 +10,8 @@ from ingest.coverage import Coverage, stored_coverage
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register
-from ingest.readers.hdf5 import attr_number, attributes, dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5_attributes import attr_number, attributes
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source
 from tapservice.metadata import MassDefinition, TableKind

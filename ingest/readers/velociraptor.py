@@ -11,7 +11,8 @@ from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.code_units import composed_unit
 from ingest.readers.glossary import Glossary
-from ingest.readers.hdf5 import attr_number, dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
+from ingest.readers.hdf5_attributes import attr_number
 from ingest.readers.masses import ASSUMED_VIRIAL, BOUND
 from ingest.readers.runs import name_numbers
 from ingest.source import Links, Source

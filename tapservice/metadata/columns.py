@@ -58,6 +58,7 @@ class Column:
     # Gadget's velocities, and 0 for whatever is physical. None if it is not known.
     a_exponent: float | None = None
     time: Literal["", "aexp", "zred"] = ""  # it holds the scale factor or the redshift of its own row
+    unit_assumed: bool = False  # neither its file nor the format fixes the unit, so it is the code's usual one
 
     @property
     def sql_type(self) -> str:

@@ -10,16 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
-from ingest.readers.hdf5 import (
-    attr_a_exponent,
-    attr_number,
-    attr_text,
-    attr_units,
-    attributes,
-    check_sources,
-    datasets_in,
-    has_paths,
-)
+from ingest.readers.hdf5 import check_sources, datasets_in, has_paths
+from ingest.readers.hdf5_attributes import attr_a_exponent, attr_number, attr_text, attr_units, attributes
 from ingest.readers.snapshots import particles
 from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, ParticleField, ParticleFile
 from tapservice.errors import InputError
