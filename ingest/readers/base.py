@@ -80,6 +80,7 @@ class Header:
     companions: tuple[Path, ...] = ()  # other files that are read with it, such as its parameters or its particles' ids
     pieces: tuple[Path, ...] = ()  # if it only points at the rows of other files, as a virtual snapshot does: those
     aside: str = ""  # why it is left out when a whole folder is read; to follow "as": "it holds only orphans"
+    drafted_parts: tuple[str, ...] = ()  # those of its parts that `init` drafts a table for, if not all
     table_name: str = ""  # what `init` calls its table, if it has no parts
 
 
