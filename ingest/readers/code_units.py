@@ -1,7 +1,7 @@
 """Represents and formats the units of positions, masses and velocities in a simulation's files."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tapservice.science.cosmology import CRITICAL_DENSITY
 from tapservice.units import to_vounit
@@ -22,6 +22,8 @@ class Units:
     velocity: float = 1.0  # in km/s
     per_h: bool = True  # lengths and masses are further divided by h
     velocity_exponent: float = 0.5  # peculiar velocity = stored velocity * a^this
+    assumed: bool = False  # the file states none of this
+    cosmological: bool = True  # otherwise there is no scale factor, and every value is physical
 
     @property
     def length_text(self) -> str:
@@ -37,8 +39,19 @@ class Units:
     def velocity_text(self) -> str:
         return _scaled(self.velocity, "km/s")
 
+    def without_expansion(self, per_h: bool) -> "Units":
+        """Return these units as a run that is not cosmological uses them."""
+        return replace(self, per_h=per_h, velocity_exponent=0, cosmological=False)
+
     def _with_h(self, unit: str) -> str:
         return f"{unit}/'littleh'" if self.per_h else unit
+
+
+def is_scale_factor(time: float, redshift: float, omega_matter: float | None = None) -> bool:
+    """Tell whether a header's time is a scale factor. A run that is not cosmological always gives redshift 0."""
+    if redshift == 0:
+        return math.isclose(time, 1, rel_tol=1e-6) and omega_matter != 0
+    return time > 0 and math.isclose(time * (1 + redshift), 1, rel_tol=1e-3)
 
 
 def rounded_unit(size: float) -> float:

@@ -7,10 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
+from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, is_scale_factor, rounded_unit
 
 _METADATA_GROUPS = "Header", "Cosmology", "Units", "Parameters"
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
+_GADGET_UNITS = "UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s"
+TIME_NAMES = "Scale-factor", "Time"
+OMEGA_MATTER_NAMES = "Omega0", "Omega_m", "Omega_Matter"
 
 
 def attributes(root: Any) -> Mapping[str, Any]:
@@ -36,22 +39,50 @@ def attr_a_exponent(attrs: Mapping[str, Any]) -> float | None:
     return power if math.isfinite(power) else None
 
 
+def attr_cosmological(attrs: Mapping[str, Any]) -> bool:
+    """Tell whether the run expands: by its own flag, or else by its time. A file with neither is taken to."""
+    if not math.isnan(flag := attr_number(attrs, "Cosmological run", "ComovingIntegrationOn", default=math.nan)):
+        return bool(flag)
+    time, redshift = (attr_number(attrs, *names, default=math.nan) for names in (TIME_NAMES, ["Redshift"]))
+    omega_matter = attr_number(attrs, *OMEGA_MATTER_NAMES, default=math.nan)
+    return math.isnan(time + redshift) or is_scale_factor(time, redshift, omega_matter)
+
+
 def attr_units(attrs: Mapping[str, Any]) -> tuple[float, Units]:
-    """Return h and the units."""
+    """Return h and the units. h is 0 if the file gives none, or if neither an expansion nor the units use it."""
+    hubble, units = _cosmological_units(attrs)
+    if attr_cosmological(attrs):
+        return hubble, units
+    # Cooling divides the units by HubbleParam in any run. Gadget-4, which alone has Hubble, declares no h here.
+    per_h = units.per_h and hubble not in (0, 1) and "Hubble" not in attrs
+    return hubble if per_h else 0, units.without_expansion(per_h)
+
+
+def _cosmological_units(attrs: Mapping[str, Any]) -> tuple[float, Units]:
     if length := attr_number(attrs, _SWIFT_LENGTH):
         # SWIFT has no h in its units, and stores peculiar velocities as they are.
         mass = attr_number(attrs, "Unit mass in cgs (U_M)")
         sizes = _in_our_units(length, mass, length / attr_number(attrs, "Unit time in cgs (U_t)"))
         return attr_number(attrs, "h"), Units(*sizes, per_h=False, velocity_exponent=0)
     hubble = attr_number(attrs, "HubbleParam")
-    if not (length := attr_number(attrs, "UnitLength_in_cm")):
-        return hubble, Units()
-    sizes = _in_our_units(length, *(attr_number(attrs, name) for name in ("UnitMass_in_g", "UnitVelocity_in_cm_per_s")))
+    if all(cgs := [attr_number(attrs, f"Unit{name}_In_CGS") for name in ("Length", "Mass", "Velocity")]):
+        return hubble, _gizmo_units(cgs[0], cgs[1], cgs[2], hubble)
+    if not all(cgs := [attr_number(attrs, name) for name in _GADGET_UNITS]):
+        return hubble, Units(assumed=True)
+    sizes = _in_our_units(*cgs)
     # Gadget-4 can do without h: HubbleParam is then 1, and Hubble is H0 in the file's units.
     share = attr_number(attrs, "Hubble") * sizes[2] / sizes[0] / 100
     if hubble == 1 and share and not math.isclose(share, 1, rel_tol=1e-3):
         return share, Units(*sizes, per_h=False)
     return hubble, Units(*sizes)
+
+
+def _gizmo_units(length: float, mass: float, velocity: float, hubble: float) -> Units:
+    """GIZMO has divided its units by h already. A unit of 1.43 kpc is better known as kpc/h."""
+    plain = _in_our_units(length, mass, velocity)
+    if not hubble or (hubble != 1 and math.log10(plain[0]).is_integer()):
+        return Units(*plain, per_h=False)
+    return Units(*_in_our_units(length * hubble, mass * hubble, velocity))
 
 
 def _in_our_units(length: float, mass: float, velocity: float) -> tuple[float, float, float]:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ingest.readers.base import InputFile, damaged, register
+from ingest.readers.fortran_records import first_labels
 from ingest.readers.snapshots import particles
 from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, ParticleField, ParticleFile
 
@@ -17,6 +18,8 @@ _HEADER_BYTES, _LABEL_BYTES = 256, 8
 # The bytes after these can be junk, so the totals' high words are not read.
 _HEADER = "6I 6d d d 8x 6I 4x i 4d"
 _QUANTITIES = {"POS": POSITIONS, "VEL": VELOCITIES, "ID": IDS, "MASS": MASSES}
+# Subfind writes its catalogues in format 2 as well.
+_CATALOGUE_LABELS = {"GLEN", "GOFF", "MTOT", "GPOS", "SLEN", "MSUB", "FLEN", "FMAS", "FPOS"}
 _GAS, _EVERY_TYPE = (0,), range(6)
 # The types that a block covers. Any other block is assumed to be for gas, if its size fits.
 _TYPES = {"AGE": (4,), "Z": (0, 4), "BHMA": (5,), "BHMD": (5,)} | dict.fromkeys(
@@ -29,7 +32,7 @@ class GadgetBinary(particles.SnapshotReader):
     name = _FORMAT
 
     def recognises(self, file: InputFile) -> bool:
-        return bool(_byte_order(file.start))
+        return bool(_byte_order(file.start)) and not _CATALOGUE_LABELS & set(first_labels(file))
 
     def open(self, file: InputFile) -> ParticleFile:
         if not (order := _byte_order(file.start)):
