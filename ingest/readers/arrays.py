@@ -1,23 +1,29 @@
 """Builds a `Source` from files that hold typed arrays, reading a slice of rows at a time."""
 
+import math
+from collections import ChainMap
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from ingest.readers.base import Header, Request, reported_as_damaged
 from ingest.readers.glossary import find_columns, with_identifiers
-from ingest.readers.sources import row_locator, with_snapnum
+from ingest.readers.sources import SNAPNUM, row_locator
 from ingest.source import Source
 from tapservice.errors import InputError
-from tapservice.formats.packing import NATIVE
-from tapservice.formats.rows import arrow_schema
+from tapservice.formats.packing import NATIVE, empty_array
+from tapservice.formats.rows import ARROW_TYPES, arrow_schema
 from tapservice.metadata import Column, DataType
 
 LARGEST_BATCH = 16 << 20
-Slice = Mapping[str, np.ndarray]  # NaN, and what a masked array hides, become NULL
+_MOST_ROWS = 1 << 18
+_CACHED_BYTES = 1 << 18
+_ARROW_TYPES = {stored: ARROW_TYPES[kind] for kind, stored in NATIVE.items()}
+# NaN, and what a masked array hides, become NULL. An array may become a column without a copy, so do not refill it.
+Slice = Mapping[str, np.ndarray]
 Describe = Callable[[Column], Column]
 Compute = Callable[[int, Slice], Sequence[np.ndarray]]
 
@@ -55,7 +61,8 @@ class FileArrays:
             start = 0
             for values in self.slices(step):
                 added = compute(start, values)
-                yield {**values, **{field.name: array for field, array in zip(fields, added, strict=True)}}
+                computed = {field.name: array for field, array in zip(fields, added, strict=True)}
+                yield ChainMap(computed, values)  # type: ignore[arg-type]
                 start += len(added[0])
 
         return replace(self, fields=[*self.fields, *fields], slices=slices)
@@ -76,21 +83,34 @@ def array_source(
     filled = [(header, file) for header, file in zip(headers, files, strict=True) if file.rows]
     fields = _common_fields(filled) if filled else max((file.fields for file in files), key=len)
     columns = with_identifiers([describe(column) for field in fields for column in field.columns()])
-    schema = arrow_schema(columns)
-    step = max(1, min(LARGEST_BATCH, (request.memory_mb << 20) // 16) // (8 * max(len(columns), 1)))
-
-    def batches() -> Iterator[pa.RecordBatch]:
-        for header, file in filled:
-            with reported_as_damaged(header.path, header.format):
-                for values in file.slices(step):
-                    arrays = [array for field in fields for array in _split(values[field.name], field, header)]
-                    yield pa.record_batch(arrays, schema=schema)
-
+    numbered = headers[0].snapnum is not None and all(column.name.lower() != SNAPNUM.name for column in columns)
+    columns = (*columns, SNAPNUM) if numbered else columns
+    row_bytes = sum(field.width * max(_stored_dtype(field).itemsize, 4) for field in fields)
+    step = min(LARGEST_BATCH, (request.memory_mb << 20) // 16) // max(row_bytes, 1)
+    batches = partial(_batches, filled, fields, arrow_schema(columns), min(max(step, 1), _MOST_ROWS))
     rows = [file.rows for file in files]
-    notes = tuple(dict.fromkeys(note for file in files for note in file.notes))
-    source = Source(headers[0].format, columns, batches, sum(rows), row_locator(headers, rows), notes=notes)
-    source = with_snapnum(source, headers, rows)
-    return replace(source, roles={**source.roles, **find_columns(source.columns, roles or {})})
+    return Source(
+        headers[0].format,
+        columns,
+        batches,
+        sum(rows),
+        row_locator(headers, rows),
+        roles=({"snapshot": SNAPNUM.name} if numbered else {}) | find_columns(columns, roles or {}),
+        notes=tuple(dict.fromkeys(note for file in files for note in file.notes)),
+    )
+
+
+def _batches(
+    files: Sequence[tuple[Header, FileArrays]], fields: Sequence[ArrayField], schema: pa.Schema, step: int
+) -> Iterator[pa.RecordBatch]:
+    types = [(field, _stored_dtype(field)) for field in fields]
+    for header, file in files:
+        with reported_as_damaged(header.path, header.format):
+            for values in file.slices(step):
+                arrays = [each for field, kind in types for each in _split(values[field.name], field, kind, header)]
+                if len(arrays) < len(schema):
+                    arrays.append(pa.array(np.full(len(arrays[0]), header.snapnum, NATIVE[SNAPNUM.type])))
+                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
 
 
 def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayField]:
@@ -113,6 +133,7 @@ def differing_files(one: Header, other: Header, name: str) -> InputError:
     )
 
 
+@cache
 def _column_type(dtype: np.dtype) -> DataType:
     if dtype.kind == "f":
         return DataType.REAL if dtype.itemsize <= 4 else DataType.DOUBLE
@@ -124,17 +145,43 @@ def _stored_dtype(field: ArrayField) -> np.dtype:
     return NATIVE[_column_type(field.dtype)]
 
 
-def _split(values: np.ndarray, field: ArrayField, header: Header) -> list[pa.Array]:
+def _split(values: np.ndarray, field: ArrayField, stored: np.dtype, header: Header) -> list[pa.Array]:
+    shape = len(values), field.width
+    hidden = None
     if isinstance(values, np.ma.MaskedArray):
-        hidden = np.ma.getmaskarray(values).reshape(len(values), field.width).T
-        columns = _split(values.filled(0), field, header)
-        return [pc.if_else(mask, None, column) for mask, column in zip(hidden, columns, strict=True)]
-    with np.errstate(invalid="ignore"):
-        stored = values.reshape(len(values), field.width).T.astype(_stored_dtype(field), order="C")
+        hidden, values = np.ma.getmaskarray(values).reshape(shape).T, values.data
+    table = _as_columns(values.reshape(shape), stored)
     # Codes written in C store -1, for none, in unsigned ids too.
-    if values.dtype.kind == "u" and (stored < -1).any():
+    is_wide = values.dtype.kind == "u" and values.itemsize == 8 and table.min(initial=0) < -1
+    if is_wide and ((table < -1) & (True if hidden is None else ~hidden)).any():
         raise InputError(
             f"{header.path}: {field.name} holds {values.max()}, and the largest integer that can be stored is "
             f"{2**63 - 1}. The file may be damaged; if not, rewrite it without that dataset."
         )
-    return [pa.array(column, from_pandas=True) for column in stored]
+    if stored.kind == "f" and math.isnan(table.min(initial=0)):
+        hidden = np.isnan(table) if hidden is None else np.isnan(table) | hidden
+    if stored.kind == "b":
+        return [pa.array(row, mask=None if hidden is None else hidden[n]) for n, row in enumerate(table)]
+    kind = _ARROW_TYPES[stored]
+    valid = [None] * len(table) if hidden is None else [_validity(row) for row in hidden]
+    return [
+        pa.Array.from_buffers(kind, shape[0], [bits, pa.py_buffer(row)]) for bits, row in zip(valid, table, strict=True)
+    ]
+
+
+def _as_columns(values: np.ndarray, stored: np.dtype) -> np.ndarray:
+    """Transpose rows into contiguous columns of the stored type, without a copy if they are that already."""
+    if values.dtype == np.uint64 and stored == np.int64:
+        values = values.view(stored)
+    if values.dtype == stored and values.flags.f_contiguous and values.flags.aligned:
+        return values.T
+    table = empty_array(values.shape[::-1], stored)
+    step = max(_CACHED_BYTES // max(abs(values.strides[0]), 1), 64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(0, len(values), step):
+            table[:, start : start + step] = values[start : start + step].T
+    return table
+
+
+def _validity(hidden: np.ndarray) -> pa.Buffer | None:
+    return pa.py_buffer(np.packbits(~hidden, bitorder="little")) if hidden.any() else None

@@ -1,8 +1,9 @@
 """Opens files and reads datasets for the readers of HDF5 formats."""
 
 import math
+import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +12,29 @@ import numpy as np
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, InputFile, damaged, reported_as_damaged
 from ingest.readers.hdf5_attributes import attr_text, attributes  # noqa: F401 (for readers in other packages)
+from ingest.readers.hdf5_slices import DatasetReader, read_ahead_rows
 from tapservice.errors import InputError
+
+_CHUNK_CACHE_BYTES = 1 << 20  # for each dataset, of which hundreds may be open
 
 
 @contextmanager
-def open_file(header: Header) -> Iterator[Any]:
+def open_file(header: Header, target: Path | str | None = None) -> Iterator[Any]:
+    """Open the header's file, or the `target` of one of its links."""
     import h5py
 
-    with reported_as_damaged(header.path, header.format), h5py.File(header.path, "r") as file:
+    path = target or header.path
+    with reported_as_damaged(path, header.format), h5py.File(path, "r", rdcc_nbytes=_CHUNK_CACHE_BYTES) as file:
         yield file
+
+
+def open_member(group: Any, name: str) -> Any:
+    """Return `group[name]`. If a link on the way to it leads nowhere, the error names the link's target."""
+    try:
+        return group[name]
+    except KeyError:
+        check_link(group, name)
+        raise
 
 
 def root_group(file: InputFile, format: str) -> Any:
@@ -33,15 +48,46 @@ def has_paths(file: InputFile, *names: str) -> bool:
 
 
 def check_sources(path: Path, dataset: Any) -> None:
-    """Check that all the files behind a virtual dataset exist. HDF5 would silently read zeros for a missing one."""
-    for source in dataset.virtual_sources() if dataset.is_virtual else ():
-        if source.file_name != "." and not (path.parent / source.file_name).exists():
-            raise InputError(f"{path} takes data from {source.file_name}, which is missing. Copy it there.")
+    """Check that a dataset's values exist, also those in other files. HDF5 would silently read zeros for them."""
+    from tapservice.formats.readers.hdf5_storage import check_storage
+
+    with named_in_errors(path):
+        check_storage(dataset)
+
+
+def check_link(group: Any, name: str) -> None:
+    """Refuse a path that crosses a link which leads nowhere. One that does not exist at all passes."""
+    from tapservice.formats.readers import hdf5_storage
+
+    with named_in_errors(group.file.filename):
+        hdf5_storage.check_link(group, name)
+
+
+def files_behind(group: Any) -> tuple[Path, ...]:
+    """List the files, present or not, that the external links and virtual datasets in a group or below it name."""
+    from tapservice.formats.readers import hdf5_storage
+
+    return hdf5_storage.files_behind(group)
+
+
+@contextmanager
+def named_in_errors(path: Path | str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def place_of(item: Any) -> tuple[str, str]:
+    """Return the file that holds a group or dataset, and its name there. An external link hides both."""
+    from h5py import h5f
+
+    return os.fsdecode(h5f.get_name(item.id)), item.name
 
 
 def datasets_in(group: Any) -> dict[str, Any]:
     # Indexing raises on a damaged dataset, where `items` would give None for it.
-    return {name: item for name in group if hasattr(item := group[name], "shape")}
+    return {name: item for name in group if hasattr(item := open_member(group, name), "shape")}
 
 
 def dtype_of(dataset: Any) -> np.dtype:
@@ -55,9 +101,7 @@ def dtype_of(dataset: Any) -> np.dtype:
 
 
 def read_slice(dataset: Any, start: int, stop: int) -> np.ndarray:
-    values = np.empty((min(stop, len(dataset)) - start, *dataset.shape[1:]), dtype_of(dataset))
-    dataset.read_direct(values, np.s_[start:stop])
-    return values
+    return DatasetReader(dataset, dtype_of(dataset)).read(start, stop)
 
 
 def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> FileArrays:
@@ -68,19 +112,25 @@ def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> Fi
             raise damaged(header.path, header.format, f"a dataset has the name {name!r}, which is no text")
         if dataset.shape[:1] != (rows,):
             raise damaged(header.path, header.format, f"{dataset.name} has the shape {dataset.shape}, not {rows} rows")
-        if dtype_of(dataset).kind not in "biuf":
+        if (dtype := dtype_of(dataset)).kind not in "biuf":
             notes.append(f"The dataset {dataset.name} is left out, as it does not hold numbers.")
             continue
         check_sources(header.path, dataset)
         description = attr_text(dataset.attrs, "Description")
-        fields.append(ArrayField(name, dtype_of(dataset), math.prod(dataset.shape[1:]), description=description))
-    paths = {field.name: datasets[field.name].name for field in fields}
+        fields.append(ArrayField(name, dtype, math.prod(dataset.shape[1:]), description=description))
+    places = {field.name: place_of(datasets[field.name]) for field in fields}
 
     def slices(step: int) -> Iterator[Slice]:
-        with open_file(header) as root:
-            found = {name: root[path] for name, path in paths.items()}
+        with ExitStack() as files:
+            homes = dict.fromkeys(home for home, _ in places.values())
+            roots = {home: files.enter_context(open_file(header, home)) for home in homes}
+            found = [roots[home][path] for home, path in places.values()]
+            readers = {
+                field.name: DatasetReader(dataset, field.dtype, ahead)
+                for field, dataset, ahead in zip(fields, found, read_ahead_rows(found), strict=True)
+            }
             for start in range(0, rows, step):
-                yield {name: read_slice(dataset, start, start + step) for name, dataset in found.items()}
+                yield {name: reader.read(start, start + step) for name, reader in readers.items()}
 
     return FileArrays(rows, fields, slices, notes)
 
