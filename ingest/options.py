@@ -49,6 +49,7 @@ class Options:
     keep: tuple[str, ...] | None = None
     units: Mapping[str, str] = field(default_factory=dict)
     simulation: Simulation | None = None
+    needs_box: bool = True  # if not, positions whose box is unknown load without one
 
     def __post_init__(self) -> None:
         if self.box_size is not None and not 0 < self.box_size < math.inf:

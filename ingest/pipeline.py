@@ -9,6 +9,7 @@ from typing import Any
 from ingest.loader.meaning import dropped_option_warnings, refresh_meaning
 from ingest.loader.planning import LoadPlan, plan_load
 from ingest.loader.provenance import read_provenance
+from ingest.loader.relations import describe_links
 from ingest.loader.warnings import rows_in_words
 from ingest.options import Options, split_name
 from ingest.report import Report, audience
@@ -75,6 +76,7 @@ def execute_plan(
         plan.appends,
         dry_run,
         plan.storage if dry_run else kind_of(table),
+        describe_links(table, catalog_for(OPERATOR).tables_of(table.schema)),
     )
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ingest.loader.assumptions import describe_assumed_units
 from ingest.loader.meaning import describe_meaning
 from ingest.loader.warnings import rows_in_words
 from ingest.trees.forest import TreeSummary
@@ -33,6 +34,7 @@ class Report:
     appends: bool
     dry_run: bool = False
     storage: str = "postgres"
+    links: str = ""
 
     def __str__(self) -> str:
         table = self.table
@@ -40,7 +42,9 @@ class Report:
             "Format": table.source_format,
             "Roles": ", ".join(f"{role}={table.roles[role]}" for role in ROLES if role in table.roles) or _NO_ROLES,
             **describe_meaning(table),
+            "Units": describe_assumed_units(table),
             "Key": ", ".join(table.primary_key),
+            "Links": self.links,
             "Snapshots": _snapshots(table.snapshots),
             "Storage": self.storage + f", in {PLACES[self.storage]}" * (self.storage == "both"),
             "Shards": ", ".join(sorted(table.shards)),

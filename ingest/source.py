@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from ingest.coverage import Coverage
 from tapservice.metadata import Column, MassDefinition, NoHost, Simulation, TableKind, Tree
+from tapservice.metadata.relations import PARTICLES, Reference  # noqa: F401 (readers name the particles by it)
 
 
 @dataclass(frozen=True)
@@ -19,20 +20,6 @@ class Links:
     # For a source whose own ids are depth-first ranks: its names for our tree columns, with "" where it has none.
     # `node` differs from the id role in CosmoSim's Rockstar exports, where `root` and `descendant` hold ids.
     depth_first: Tree | None = None
-
-
-# The subject of every table of particles that have ids.
-PARTICLES = "particles"
-
-
-@dataclass(frozen=True)
-class Reference:
-    """A column that names a row of another table of the run, in the same snapshot. It becomes a foreign key."""
-
-    column: str
-    subject: str  # the `Source.subject` of that table
-    description: str
-    target_column: str = ""  # by default its id
 
 
 @dataclass

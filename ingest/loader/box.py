@@ -30,6 +30,8 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
         return box
     if unit and len(known := _known_boxes(simulation, unit)) == 1:
         return known.pop()
+    if not options.needs_box:
+        return None
     typed = as_typed(unit) or "their unit"
     remedy = (
         f"Set box_size for this table, in {typed}, or periodic = false"
@@ -40,6 +42,16 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
         f"{source.locate(0) + ': ' if source.row_count else ''}{', '.join(source.roles[axis] for axis in 'xyz')} are "
         f"positions, but nothing states the box size. {remedy} if they do not wrap round, as in a light cone."
     )
+
+
+def missing_box_warnings(source: Source, options: Options, box_size: float | None) -> list[str]:
+    if box_size or options.needs_box or "x" not in source.roles or not source.periodic:
+        return []
+    unit = as_typed(position_unit(source, options)) or "the unit of the positions"
+    return [
+        "No box is known, so searches by position are slow and do not wrap round, and there is no mass function. "
+        f"Give this table a box_size, in {unit}, and publish it again."
+    ]
 
 
 def _known_boxes(name: str, unit: str) -> set[float]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from ingest.loader.assumptions import with_unit_remark
 from ingest.loader.links import ids_restart
 from ingest.loader.transforms import renames_for_clashes
 from ingest.readers.sources import SNAPNUM
@@ -15,6 +16,7 @@ from ingest.trees.inherited import repeated_columns
 from ingest.trees.numbering import LINKS
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.metadata import Column, DataType, ForeignKey, Table, Tree
+from tapservice.metadata.relations import Relations
 
 _TREE_DESCRIPTIONS = {
     "node": "Depth-first id of this node; its subtree lies between this and {last_progenitor}",
@@ -42,6 +44,8 @@ def define_table(schema: str, name: str, source: Source, snapshot_count: int) ->
     within = (roles["snapshot"],) if ids_restart(source) else ()
     key = (*within, roles["id"]) if "id" in roles else ()
     indexes = [(*within, roles[role]) for role in ("host", "descendant") if role in roles]
+    snapshot = (roles["snapshot"],) if "snapshot" in roles else ()
+    indexes += [(*snapshot, each.column) for each in source.references if each.column != roles.get("id")]
     if "mass" in roles:
         indexes.append((roles["mass"],))
         if snapshot_count > _FEW_SNAPSHOTS:
@@ -58,7 +62,7 @@ def define_table(schema: str, name: str, source: Source, snapshot_count: int) ->
     ucds = {column: _ROLE_UCDS.get(role, "") for role, column in roles.items()}
     columns = tuple(
         replace(each, ucd=each.ucd or ucds[each.name], principal=True) if each.name in ucds else each
-        for each in source.columns
+        for each in map(with_unit_remark, source.columns)
     )
     return Table(
         schema,
@@ -67,11 +71,12 @@ def define_table(schema: str, name: str, source: Source, snapshot_count: int) ->
         description=source.description,
         roles=dict(roles),
         primary_key=key,
-        indexes=tuple(indexes),
+        indexes=tuple(dict.fromkeys(indexes)),
         foreign_keys=tuple(keys),
         snapshot_views=name.lower() == "particles" and "snapshot" in roles,
         source_format=source.format,
         row_count=source.row_count,
+        relations=Relations(source.subject, source.references),
     )
 
 

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from ingest.loader import appending, transforms
-from ingest.loader.box import find_box, position_unit
+from ingest.loader.box import find_box, missing_box_warnings, position_unit
 from ingest.loader.completeness import with_completeness
 from ingest.loader.definition import TreeColumns, define_table, select_columns
+from ingest.loader.idle_options import idle_option_warnings
 from ingest.loader.meaning import with_meaning
 from ingest.loader.provenance import read_provenance, with_provenance
+from ingest.loader.relations import with_origin
 from ingest.loader.roles import find_column, with_roles, with_times
 from ingest.loader.validation import RowStatistics, validate_rows
 from ingest.loader.warnings import data_warnings, naming_warnings
@@ -50,6 +52,7 @@ def plan_load(
     scratch: ScratchSpace, simulation: str, name: str, paths: Sequence[Path], options: Options, old: Table | None
 ) -> LoadPlan:
     """Plan a table, or rows to add to `old`. The plan can be executed once, while `scratch` is open."""
+    asked = options
     if old:
         options = appending.inherit_options(options, old)
     storage = options.storage if old else choice_for(options.storage, None)
@@ -80,6 +83,7 @@ def plan_load(
     if shifted:
         notes.append(f"snapnum is {shifted}, as the other snapshots of {simulation} are counted from another start.")
     box_size = find_box(simulation, source, options)
+    notes += missing_box_warnings(source, options, box_size)
     if old:
         appending.check_roles(source, old)
     check_shards(outline := define_table(simulation, name, source, 0), options.shards)
@@ -124,6 +128,8 @@ def plan_load(
 
     trees = forest.summary if forest else None
     notes += data_warnings(source, stats, snapshots, box_size, trees)
+    notes += idle_option_warnings(asked, given, source, trees is not None)
+    table = with_origin(table, paths)
     run = replace(_simulation_of(source, stats, options, box_size or options.box_size), name=simulation)
     release_memory()
     draft = Draft(table, rows, locate=source.locate, shards=options.shards, storage=storage)

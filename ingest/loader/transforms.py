@@ -47,6 +47,7 @@ def renamed(source: Source, names: Mapping[str, str]) -> Source:
         roles={role: names.get(name, name) for role, name in source.roles.items()},
         links=links,
         masses={names.get(name, name): each for name, each in source.masses.items()},
+        references=tuple(replace(each, column=names.get(each.column, each.column)) for each in source.references),
     )
 
 

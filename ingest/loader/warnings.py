@@ -27,6 +27,11 @@ def naming_warnings(source: Source, paths: Sequence[Path], options: Options) -> 
             f"The {len(paths):,} files are numbered, but no column tells their rows apart. If they are of several "
             "snapshots, load them with --snapnum-from-names; if of one, give its number with --snapnum."
         )
+    elif is_series and "snapshot" not in {**source.roles, **options.roles} and not _are_chunks(source):
+        notes.append(
+            f"The {len(paths):,} files are numbered, but neither they nor their rows tell a snapshot. If they are of "
+            "several, load one at a time with --snapnum and --append."
+        )
     elif "snapshot" not in source.roles and (scales := [each.name for each in source.columns if each.time == "aexp"]):
         notes.append(
             f"{scales[0]} gives scale factors, but no column numbers the snapshots, so sim_snapnum will not know them. "
@@ -39,6 +44,10 @@ def naming_warnings(source: Source, paths: Sequence[Path], options: Options) -> 
             "load the files with --strip-prefixes."
         )
     return notes
+
+
+def _are_chunks(source: Source) -> bool:
+    return any(each.chunks for each in source.holdings)
 
 
 def data_warnings(

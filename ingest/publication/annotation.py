@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
+from ingest.loader.assumptions import with_unit_remark
 from ingest.loader.expressions import parse_expression
 from ingest.loader.meaning import refresh_meaning
 from ingest.loader.provenance import read_provenance, with_provenance
@@ -30,6 +31,9 @@ def annotated(table: Table, section: TableSection, tables: Mapping[str, Table]) 
         if stated.expression is not None and stated.a_exponent is None:
             with suppress(InputError):  # a column of the expression was not kept, so the exponent from the load stays
                 changes["a_exponent"] = parse_expression(stated.expression, list(columns.values())).a_exponent
+        if column.unit_assumed:
+            revised = with_unit_remark(replace(column, **changes, unit_assumed="unit" not in changes))
+            changes |= {"description": revised.description, "unit_assumed": revised.unit_assumed}
         overridden[column.name] = {key: getattr(column, key) for key in changes}
         columns[column.name] = replace(column, **changes)
     indexes = [each for names in section.indexes if (each := _columns(table, names, "indexes")) not in table.indexes]

@@ -7,7 +7,7 @@ from dataclasses import replace
 from datetime import date, time
 from math import isclose
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Field, ValidationError, model_validator
 
@@ -103,7 +103,7 @@ class TableSection(Section):
     format: Annotated[str, AfterValidator(lambda name: choose(name, sorted(READERS), "format"))] | None = None
     part: str | None = None
     box_size: Positive | None = None
-    periodic: bool = True
+    periodic: bool | Literal["auto"] = True  # "auto": only if a box is known
     curve: Annotated[str, AfterValidator(lambda name: choose(name, CURVES, "curve"))] | None = None
     snapnum: Snapnum | None = None
     snapnum_from_names: bool = False
@@ -141,6 +141,7 @@ class TableSection(Section):
     def options(self) -> Options:
         """Return the options that affect the rows. The other keys can change without a new load."""
         settings = {name: value for name, value in self.values_for(Options).items() if name != "access"}
+        settings |= {"periodic": bool(self.periodic), "needs_box": self.periodic != "auto"}
         expressions = {name: each.expression for name, each in self.columns.items() if each.expression is not None}
         return Options(**settings, text=TextOptions(**self.values_for(TextOptions)), expressions=expressions)
 

@@ -1,32 +1,29 @@
 """Drafts a TOML description from the files in a folder."""
 
-import glob
 import json
 import re
 import textwrap
-from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 from ingest import meaning_options
+from ingest.loader.assumptions import describe_assumed_units
 from ingest.loader.definition import define_table
 from ingest.loader.meaning import with_meaning
 from ingest.loader.roles import with_roles, with_times
 from ingest.loader.transforms import unprefixed_names, with_masses
-from ingest.publication.description import CosmologySection, matching_files
-from ingest.readers import READERS, Header, open_source, read_header, run_conflict
+from ingest.publication.description import CosmologySection
+from ingest.publication.survey import NUMBER, Series, survey
+from ingest.readers import READERS, Header, open_source
 from ingest.readers.runs import merged_run
 from ingest.source import Source
+from tapservice.adql.units import factor
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.metadata.names import LONGEST_NAME, checked_name
 from tapservice.units import as_typed
 from tapservice.utils.names import unique_name
 
-_NUMBER = re.compile(r"(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
-_TEXT_FORMATS = ("csv", "whitespace")
-_TEXT_SUFFIXES = {".csv", ".tsv", ".tab", ".txt", ".dat", ".list", ".ascii"}
-_NOT_DATA = ("readme", "license", "licence", "notes")
 _USUAL_TABLES = {
     "out": "halos",
     "tree": "trees",
@@ -58,76 +55,35 @@ def draft_description(folder: Path) -> tuple[str, list[str]]:
     if not folder.is_dir():
         raise InputError(f"{folder} is not a folder. Name the one that holds the simulation's files.")
     folder = folder.resolve()
-    headers, unread = _read_headers(folder)
-    if not headers:
-        raise InputError(f"No file in {folder} is in a known format: {', '.join(sorted(READERS))}.")
-    own, warnings = _largest_run(headers)
-    groups: defaultdict[tuple[str, str], list[Header]] = defaultdict(list)
-    for header in own:
-        groups[_pattern(header.path.relative_to(folder)), header.format].append(header)
-    for path, error in unread.items():
-        if error and any(pattern == _pattern(path.relative_to(folder)) for pattern, _ in groups):
-            raise error  # leaving it out would make a table with rows missing
-    if unread:
-        warnings.append(f"Left out, as no table was recognised in them: {_file_names(list(unread))}.")
-
-    lines = [*_comments(*warnings), *_simulation_lines(folder, own)]
+    found, warnings = survey(folder)
+    run = merged_run(Simulation(""), [header for series in found for header in series.headers])
+    tables: list[str] = []
     taken: set[str] = set()
-    for (pattern, _), group in groups.items():
-        names = [str(each.path.relative_to(folder)) for each in group]
-        is_series = len(group) > 1 or not READERS[group[0].format].generic
-        use_pattern = is_series and matching_files(folder, pattern) == sorted(names)
-        parts: list[str | None] = [*dict.fromkeys(part for each in group for part in each.parts)]
-        for part in parts if len(parts) > 1 else [None]:
-            stem = part or _stem(group[0].path)
-            name = unique_name(_identifier(_USUAL_TABLES.get(stem, stem), "data"), taken)
+    for series in found:
+        first, reader = series.headers[0], READERS[series.headers[0].format]
+        named = next((each.table_name for each in series.headers if each.table_name), "")
+        parts = list(dict.fromkeys(part for each in series.headers for part in each.parts))
+        drafted = list(dict.fromkeys(part for each in series.headers for part in each.drafted_parts)) or parts
+        if others := [part for part in parts if part not in drafted]:
+            tables += ["", *_comments(f"{first.path.name} also has parts that could be tables: {', '.join(others)}.")]
+        for part in drafted or [""]:
+            stem = part if len(parts) > 1 else named or _stem(first.path)
+            name = reader.table_names.get(part) or _USUAL_TABLES.get(stem, stem)
+            name = unique_name(_identifier(name, "data"), taken)
+            preview = _preview(series.headers, part)
+            if isinstance(preview, InputError) and reader.generic and any(map(_is_of_a_code, found)):
+                warnings.append(f"Left out: {preview}")
+                continue
             taken.add(name.lower())
-            lines += _table_lines(name, [pattern] if use_pattern else list(map(glob.escape, names)), part, group)
-    return "\n".join(lines), warnings
+            tables += _table_lines(name, series, part if len(parts) > 1 else "", preview, run)
+    return "\n".join([*_comments(*warnings), *_simulation_lines(folder, run), *tables]), warnings
 
 
-def _read_headers(folder: Path) -> tuple[list[Header], dict[Path, InputError | None]]:
-    headers, unread = [], dict[Path, InputError | None]()
-    for path in (folder / name for name in matching_files(folder, "**") if not name.endswith(".toml")):
-        try:
-            header = read_header(path)
-        except InputError as error:
-            unread[path] = error
-            continue
-        # Almost any text passes for a table of one column.
-        suffixes = {each.lower() for each in path.suffixes}
-        is_data = suffixes & _TEXT_SUFFIXES and not path.name.lower().startswith(_NOT_DATA)
-        if header.format in _TEXT_FORMATS and not is_data:
-            unread[path] = None
-        else:
-            headers.append(header)
-    if any(not READERS[each.format].generic for each in headers):
-        # Such as the lists of forests and of file offsets that consistent-trees writes beside its trees.
-        unread |= {each.path: None for each in headers if each.format == "whitespace"}
-    return [each for each in headers if each.path not in unread], unread
+def _is_of_a_code(series: Series) -> bool:
+    return not READERS[series.headers[0].format].generic
 
 
-def _largest_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
-    """Return the files of the run with the most files and those of no known run, and a warning for each other run."""
-    runs: list[tuple[Simulation, list[Header]]] = []
-    unknown = [each for each in headers if each.run == Simulation("")]
-    for header in (each for each in headers if each.run != Simulation("")):
-        index = next((index for index, (run, _) in enumerate(runs) if not run_conflict(run, header.run)), len(runs))
-        if index == len(runs):
-            runs.append((header.run, []))
-        run, files = runs[index]
-        files.append(header)
-        runs[index] = merged_run(run, [Header(header.path, header.format, header.run)]), files
-    (run, own), *others = sorted(runs, key=lambda each: -len(each[1])) or [(Simulation(""), [])]
-    return sorted([*own, *unknown], key=lambda each: each.path), [
-        f"Left out, as they are from a different run ({run_conflict(other, run)}): "
-        f"{_file_names([each.path for each in files])}. Give that run a folder and a description of its own."
-        for other, files in others
-    ]
-
-
-def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
-    run = merged_run(Simulation(""), headers)
+def _simulation_lines(folder: Path, run: Simulation) -> list[str]:
     name = _identifier(folder.name, "run")
     try:
         checked_name(name, "simulation")
@@ -153,23 +109,55 @@ def _simulation_lines(folder: Path, headers: list[Header]) -> list[str]:
     return [*lines, "", "[cosmology]", *(_toml_line(key, getattr(run, key)) for key in CosmologySection.model_fields)]
 
 
-def _table_lines(name: str, files: list[str], part: str | None, group: list[Header]) -> list[str]:
+def _preview(headers: list[Header], part: str) -> Source | InputError | None:
+    """Open the largest of the small files, if there is one."""
+    paths = [each.path for each in headers if not part or part in each.parts]
+    if not (small := [path for path in paths if path.stat().st_size <= _PREVIEW_BYTES]):
+        return None
+    try:
+        with open_source([max(small, key=lambda path: path.stat().st_size)], part=part or None) as opened:
+            return with_roles(with_times(with_masses(opened), {}), {})
+    except InputError as error:
+        return error
+
+
+def _box_lines(series: Series, source: Source | None, run: Simulation) -> list[str]:
+    """Provide for a table that may have positions, and whose own files give no box."""
+    if any(each.run.box_size for each in series.headers) or (source and not _lacks_box(source)):
+        return []
+    x = next(each for each in source.columns if each.name == source.roles["x"]) if source else None
+    differs = x and x.unit and not x.unit_assumed and run.length_unit not in ("", x.unit)
+    if x and differs and run.box_size and (scale := factor(run.length_unit, x.unit, run.hubble)):
+        side = float(f"{run.box_size * scale:.10g}")
+        return [f"{_toml_line('box_size', side)}  # that of the other files, in {as_typed(x.unit)}"]
+    unit = f", in {as_typed(x.unit)}" if x and x.unit else ""
+    if not _is_of_a_code(series):
+        return [f"{_toml_line('box_size', None)}; needed here or above, unless periodic = false"] if source else []
+    return [
+        f"{_toml_line('box_size', None)}{unit}",
+        'periodic = "auto"  # until box_size is given here or above, the positions load without a box',
+    ]
+
+
+def _lacks_box(source: Source) -> bool:
+    return "x" in source.roles and source.periodic and not source.run.box_size
+
+
+def _table_lines(
+    name: str, series: Series, part: str, source: Source | InputError | None, run: Simulation
+) -> list[str]:
+    group = series.headers
     count = f"{len(group)} file{'s' * (len(group) > 1)}"
-    lines = ["", f"[tables.{name}]", f"{_toml_line('files', files)}  # {count}, {group[0].format}"]
+    lines = ["", f"[tables.{name}]", f"{_toml_line('files', series.patterns)}  # {count}, {group[0].format}"]
     lines += [_toml_line("part", part)] if part else []
     lines.append('# description = ""')
-    small = [each.path for each in group if each.path.stat().st_size <= _PREVIEW_BYTES]
-    if not small:
+    if isinstance(source, InputError):
+        return [*lines, *_comments(f"This will not load as it is: {source}")]
+    lines += _box_lines(series, source, run)
+    if source is None:
         return lines
-    try:
-        with open_source([max(small, key=lambda path: path.stat().st_size)], part=part) as opened:
-            source = with_roles(with_times(with_masses(opened), {}), {})
-    except InputError as error:
-        return [*lines, *_comments(f"This will not load as it is: {error}")]
     lines.append(f"# roles = {{ {', '.join(_toml_line(role, column) for role, column in source.roles.items())} }}")
     lines += _meaning_lines(name, source)
-    if "x" in source.roles and not source.run.box_size:
-        lines.append(f"{_toml_line('box_size', None)}; needed here or above, unless periodic = false")
     if len(group) > 1 and READERS[source.format].generic and "snapshot" not in source.roles:
         lines.append("# snapnum_from_names = true  # if the files' numbers are those of snapshots")
     if unprefixed_names(source):
@@ -189,6 +177,8 @@ def _meaning_lines(name: str, source: Source) -> list[str]:
     if "host" in source.roles:
         remark = "  # or zero, self or null; else the rows decide" * (not source.no_host)
         lines.append(f"# {_toml_line('no_host', meaning_options.format_no_host(table.no_host))}{remark}")
+    if assumed := describe_assumed_units(table):
+        lines += _comments(f"Units are {assumed.removesuffix('; see --unit')}. Correct one with columns.NAME.unit.")
     if times := [_toml_line(each.time, each.name) for each in source.columns if each.time]:
         lines.append(f"# times = {{ {', '.join(times)} }}")
     lines.append('# completeness = "whole"  # or "fragment", "region" or "sample:0.01"; else the files and rows decide')
@@ -203,23 +193,15 @@ def _toml_line(key: str, value: Any, example: Any = 0.0) -> str:
     return f"{key} = {json.dumps(value, ensure_ascii=False)}"  # TOML spells these values as JSON does
 
 
-def _pattern(path: Path) -> str:
-    return "*".join(map(glob.escape, _NUMBER.split(str(path))))
-
-
 def _stem(path: Path) -> str:
     if kind := re.search(r"AHF_(\w+)", path.name):
         return kind[1]
-    return _NUMBER.sub("", path.name).partition(".")[0].strip("_-")
+    return NUMBER.sub("", path.name).partition(".")[0].strip("_-")
 
 
 def _identifier(text: str, prefix: str) -> str:
     name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
     return (name if name[:1].isalpha() else f"{prefix}_{name}".strip("_"))[: LONGEST_NAME - 4]
-
-
-def _file_names(paths: list[Path]) -> str:
-    return ", ".join(each.name for each in paths[:20]) + (f" and {len(paths) - 20} more" if len(paths) > 20 else "")
 
 
 def _comments(*texts: str) -> list[str]:

@@ -22,7 +22,8 @@ from ingest.publication.access import access_on_loading, set_described_access
 from ingest.publication.annotation import annotated
 from ingest.publication.credits import credit_changes, with_credits
 from ingest.publication.describing import describe_only
-from ingest.publication.description import MEANING_KEYS, Description, TableSection, matching_files, read_description
+from ingest.publication.description import MEANING_KEYS, Description, TableSection, read_description
+from ingest.publication.fingerprints import fingerprints
 from ingest.spill import ScratchSpace
 from tapservice.catalog import granting, registry
 from tapservice.catalog.access import OPERATOR
@@ -152,8 +153,8 @@ def _plan(
 ) -> _TableChange:
     section, stated = description.tables[name], description.simulation()
     folder = path.parent / Path(description.folder).expanduser()
-    files = _fingerprints(folder, section.files)
     options = section.options()
+    files = fingerprints(folder, section.files, options)
     recipe = section.model_dump(mode="json", exclude=_NOT_IN_RECIPE, exclude_defaults=True)
     recipe["expressions"] = list(map(list, options.expressions.items()))
     units = {column: each.unit for column, each in section.columns.items() if each.unit}
@@ -192,26 +193,13 @@ def _plan(
     return change
 
 
-def _fingerprints(folder: Path, patterns: list[str]) -> dict[str, str]:
-    files: dict[str, str] = {}
-    for pattern in patterns:
-        if not (names := matching_files(folder, pattern)):
-            raise InputError(
-                f"files: nothing in {folder.absolute()} matches {pattern}. Mend the pattern or the folder."
-            )
-        files |= {
-            name: f"{status.st_size} {status.st_mtime_ns}" for name in names if (status := (folder / name).stat())
-        }
-    return files
-
-
 def _can_append(plan: LoadPlan, old: Table) -> bool:
     """Whether new rows are whole snapshots or have ids of their own, unlike further chunks of a snapshot."""
     return len(old.primary_key) == 1 or {each.snapnum for each in plan.run.snapshots}.isdisjoint(old.snapshots)
 
 
 def _box_changed(old: Table, section: TableSection, stated: Simulation) -> bool:
-    if not old.curve or section.box_size:
+    if section.box_size or not (old.curve or (section.periodic == "auto" and "x" in old.roles)):
         return False
     return stated_box(stated, old.column(old.roles["x"]).unit) not in (None, old.box_size)
 

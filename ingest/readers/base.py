@@ -16,6 +16,9 @@ from tapservice.formats.text import TextFile, TextOptions
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Simulation, Table, TableKind
 
+# As HDF5 words a missing object or attribute, or a bare key.
+_MISSING_NAME = re.compile(r"(?:object|locate attribute[\w :]*) \\?'(.+?)\\?'|^([\w/-]+)$")
+
 
 class InputFile:
     """A file whose format is being detected. All readers share its first bytes, its lines and its HDF5 handle."""
@@ -128,6 +131,10 @@ class UnknownFormatError(InputError):
     """No reader knows the file, which may not be a table at all."""
 
 
+class DamagedFileError(InputError):
+    """The file is cut short, or contradicts itself."""
+
+
 class HelperFileError(UnknownFormatError):
     """The file is known, and holds no table of its own."""
 
@@ -142,7 +149,7 @@ def variant(path: Path | str, format: str, difference: str, remedy: str) -> Inpu
 
 
 def damaged(path: Path | str, format: str, cause: str) -> InputError:
-    return InputError(f"{path} is a damaged {format} file: {cause}. {COPY_AGAIN}")
+    return DamagedFileError(f"{path} is a damaged {format} file: {cause}. {COPY_AGAIN}")
 
 
 @contextmanager
@@ -152,5 +159,16 @@ def reported_as_damaged(path: Path | str, format: str) -> Iterator[None]:
         yield
     except CosmotapError:
         raise
+    except MemoryError:
+        raise InputError(
+            f"{path} needs more memory than there is. Either a count in it is damaged, or the machine is too small."
+        ) from None
+    except (PermissionError, BlockingIOError) as error:
+        remedy = "Let the program that writes it finish" if isinstance(error, BlockingIOError) else "Allow reading it"
+        raise InputError(f"{path} cannot be read: {error.strerror}. {remedy}.") from None
     except Exception as error:
-        raise damaged(path, format, str(error).strip("'\". ") or type(error).__name__) from error
+        cause = str(error).strip("'\". ")
+        if isinstance(error, KeyError) and (missing := _MISSING_NAME.search(cause)):
+            remedy = "If it is sound HDF5, --format hdf5 loads its datasets as they are. If not, copy it again."
+            raise variant(path, format, f"it lacks {missing[1] or missing[2]}", remedy) from error
+        raise damaged(path, format, cause or type(error).__name__) from error

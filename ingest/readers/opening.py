@@ -7,8 +7,28 @@ from dataclasses import replace
 from pathlib import Path
 
 from ingest.coverage import merge_coverage, stored_coverage
-from ingest.readers.base import READERS, Header, InputFile, Reader, Request, UnknownFormatError, reported_as_damaged
-from ingest.readers.runs import check_one_run, chunks_held, gap_notes, merged_run, number_snapshots, snapnum_in_name
+from ingest.readers.base import (
+    READERS,
+    DamagedFileError,
+    Header,
+    HelperFileError,
+    InputFile,
+    Reader,
+    Request,
+    UnknownFormatError,  # noqa: F401 (its former place)
+    reported_as_damaged,
+)
+from ingest.readers.runs import (
+    check_one_run,
+    chunks_held,
+    gap_notes,
+    merged_run,
+    merging_notes,
+    number_snapshots,
+    snapnum_in_name,
+)
+from ingest.readers.selection import companions_of, file_names, without_asides, without_copies
+from ingest.readers.unknown import unknown_format
 from ingest.source import Source
 from tapservice.config import get_config
 from tapservice.errors import InputError
@@ -28,8 +48,13 @@ def read_header(path: Path, *, format: str | None = None, options: TextOptions =
         if not file.size:
             raise InputError(f"{path} is empty, so it was not written or copied to its end. Copy it again.")
         reader = READERS[format] if format else _recognise(file)
-        with reported_as_damaged(path, reader.name):
-            return reader.header(file)
+        try:
+            with reported_as_damaged(path, reader.name):
+                return reader.header(file)
+        except DamagedFileError:
+            if format and not reader.generic and (other := _recognise(file)) is not reader and not other.generic:
+                raise InputError(f"{path} is {other.name}, and not {format}. Leave out --format.") from None
+            raise
 
 
 def _recognise(file: InputFile) -> Reader:
@@ -37,10 +62,28 @@ def _recognise(file: InputFile) -> Reader:
         with reported_as_damaged(file.path, reader.name if file.hdf5 is None else "HDF5"):
             if reader.recognises(file):
                 return reader
-    raise UnknownFormatError(
-        f"{file.path} is in no known format. If it is an archive, unpack it; "
-        f"else name its format with --format: {', '.join(sorted(READERS))}."
-    )
+    raise unknown_format(file)
+
+
+def _read_headers(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[list[Header], list[str]]:
+    """Return the headers of the files whose rows are to be read, and notes on the others."""
+    headers, errors = [], dict[Path, InputError]()
+    for path in _in_natural_order(paths):
+        try:
+            headers.append(read_header(path, format=format, options=options))
+        except InputError as error:
+            errors[path] = error
+    companions = companions_of(headers)
+    helpers = [path for path, error in errors.items() if headers and isinstance(error, HelperFileError)]
+    for path, refusal in errors.items():
+        if path not in helpers and path.resolve() not in companions:
+            raise refusal
+    headers = [each for each in headers if each.path.resolve() not in companions] or headers
+    headers, asides = without_asides(headers)
+    headers, copies = without_copies(headers)
+    if unread := [path for path in helpers if path.resolve() not in companions]:
+        asides.append(f"Left out, for want of a table: {file_names(unread)}.")
+    return headers, [*asides, *copies]
 
 
 @contextmanager
@@ -61,7 +104,7 @@ def open_source(
     `snapnum` numbers files whose format would take the number from a name or header. Other formats ignore it.
     `snapnum_from_names` is for tables in no particular format. `published` is the table that they add to.
     """
-    headers = [read_header(path, format=format, options=options) for path in _in_natural_order(paths)]
+    headers, left_out = _read_headers(paths, format, options)
     first = headers[0]
     if other := next((header for header in headers if header.format != first.format), None):
         raise InputError(
@@ -88,23 +131,43 @@ def open_source(
         source = reader.read(headers, request)
         if snapnum_from_names and "snapshot" not in source.roles:
             raise InputError(f"{first.path} has a column snapnum of its own. Leave out --snapnum-from-names.")
+        notes += _idle_text_options(first, options)
+        if snapnum is None and not reader.generic:
+            notes += merging_notes(headers, source)
         if part is None and (others := _parts(headers)[1:]):
             listed = ", ".join(others[:6]) + (f" and {len(others) - 6} more" if others[6:] else "")
             notes.append(f"This is the part {request.part}. The files also hold {listed}; see --part.")
         yield replace(
             source,
             run=merged_run(source.run, headers),
-            notes=(*notes, *gap_notes(headers, stored_coverage(published)), *source.notes),
+            notes=(*left_out, *notes, *gap_notes(headers, stored_coverage(published)), *source.notes),
             kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),
             holdings=merge_coverage((*chunks_held(headers), *source.holdings)),
         )
+
+
+def _idle_text_options(header: Header, options: TextOptions) -> list[str]:
+    if options == DEFAULT_OPTIONS:
+        return []
+    given = [name for name, value in vars(options).items() if value != getattr(DEFAULT_OPTIONS, name)]
+    with ExitStack() as cleanup:
+        is_text = not READERS[header.format].generic and InputFile(header.path, options, cleanup).lines
+    if isinstance(header.detail, Layout):
+        given = [name for name in given if name in ("delimiter", "header_line") and header.detail.only_numbers]
+    elif is_text:
+        return []
+    flags = [f"--{name.replace('_', '-')}" for name in given]
+    return [f"{flag} had no effect, as the format {header.format} settles that itself." for flag in flags]
 
 
 def estimate_shape(paths: Sequence[Path], format: str | None, options: TextOptions) -> tuple[int, int]:
     """Estimate text files' columns and rows, erring low, from their sizes and some lines. Other files give 0, 0."""
     files = _in_natural_order(paths)
     sizes = {path: path.stat().st_size for path in files if path.is_file()}
-    layout = read_header(max(files, key=lambda path: sizes.get(path, 0)), format=format, options=options).detail
+    try:
+        layout = read_header(max(files, key=lambda path: sizes.get(path, 0)), format=format, options=options).detail
+    except InputError:  # `open_source` decides whether it matters
+        return 0, 0
     if not isinstance(layout, Layout) or not (lines := layout.file.head()[layout.first_line - 1 :]):
         return 0, 0
     # Files with the largest one's suffix are taken to be packed as it is.

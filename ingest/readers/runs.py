@@ -10,6 +10,7 @@ from pathlib import Path
 
 from ingest.coverage import Coverage
 from ingest.readers.base import Header
+from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 
@@ -168,6 +169,20 @@ def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = ()) -> li
             of = (f" of {count}" if count else "") + ("" if snapnum is None else f" of snapshot {snapnum}")
             notes.append(f"There is a gap among the chunks: chunk(s) {missing}{of} are missing.")
     return notes
+
+
+def merging_notes(headers: Sequence[Header], source: Source) -> list[str]:
+    """Warn of files that became one snapshot, though nothing says that they are its chunks."""
+    seen: dict[tuple[int, int | None], Header] = {}
+    for header in headers if "snapshot" in source.roles else ():
+        if header.snapnum is None:
+            continue
+        if (earlier := seen.setdefault((header.snapnum, header.chunk), header)) is not header:
+            return [
+                f"{earlier.path} and {header.path} are both taken as snapshot {header.snapnum}, and not as different "
+                "chunks of it. If they are of different times, load one at a time with --snapnum and --append."
+            ]
+    return []
 
 
 def gaps(present: Iterable[int], first: int, last: int) -> str:

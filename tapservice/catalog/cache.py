@@ -17,6 +17,7 @@ from tapservice.catalog.access import Grant
 from tapservice.catalog.changes import EVERYTHING, Change, current_version
 from tapservice.catalog.derived import derived_tables
 from tapservice.catalog.models import SimulationRecord, TableRecord
+from tapservice.catalog.relating import with_derived_keys
 from tapservice.metadata import Schema, Simulation, Table
 
 _updating = threading.Lock()
@@ -30,7 +31,10 @@ class LoadedSimulation:
         parent = records[0].simulation if records else None
         self._simulation = parent.simulation() if parent else None
         self._withheld: list[int] = parent.withheld_snapshots if parent else []
-        self._tables = [(each.table(), each.grant()) for each in records]
+        tables = [each.table() for each in records]
+        self._tables = [
+            (with_derived_keys(table, tables), record.grant()) for table, record in zip(tables, records, strict=True)
+        ]
         self._schemas: dict[frozenset[Grant], Schema] = {}
         self.grants = frozenset(grant for _, grant in self._tables)
 

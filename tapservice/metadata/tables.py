@@ -7,6 +7,7 @@ from functools import cached_property
 from tapservice.metadata.columns import Column
 from tapservice.metadata.legacy import accepts_relation
 from tapservice.metadata.meaning import Completeness, MassDefinition, NoHost, TableKind
+from tapservice.metadata.relations import Relations
 from tapservice.metadata.storage import DualStorage, ParquetStorage, PostgresStorage, SnapshotView, Storage, StoredRows
 from tapservice.metadata.trees import Tree
 
@@ -27,6 +28,7 @@ class ForeignKey:
     target_table: str
     target_columns: tuple[str, ...]
     description: str = ""
+    derived: bool = False  # the catalogue makes it of the table's `relations`
 
 
 @accepts_relation
@@ -73,6 +75,7 @@ class Table:
     source_simulation: str = ""
     source_table: str = ""
     checksum: str = ""  # of its rows, in any order and storage; empty for a table that an earlier version stored
+    relations: Relations = field(default_factory=Relations)
 
     @property
     def qualified_name(self) -> str:

@@ -54,6 +54,7 @@ def conform(draft: Draft, old: Table) -> Draft:
         primary_key=renamed(new.primary_key) or old.primary_key,
         indexes=tuple(dict.fromkeys((*old.indexes, *map(renamed, new.indexes)))),
         foreign_keys=old.foreign_keys or new.foreign_keys,
+        relations=old.relations if old.relations.file_name else new.relations,
         provenance={**old.provenance, **new.provenance},
         row_count=new.row_count,
     )

@@ -238,7 +238,8 @@ def test_a_radius_keeps_its_own_unit_and_finds_neighbours_once_rescaled(tmp_path
     ],
 )
 def test_the_summary_says_what_was_odd(load, lines, note):
-    assert [note in each for each in load(*lines, box_size=100).notes] == [True]
+    box = {"box_size": 100} if "x,y,z" in lines[0] else {}
+    assert [note in each for each in load(*lines, **box).notes] == [True]
 
 
 @pytest.mark.parametrize(

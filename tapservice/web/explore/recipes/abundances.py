@@ -6,6 +6,7 @@ import numpy as np
 from django import forms
 
 from tapservice.adql.writers.regions import in_region, region_volume, volume_adql
+from tapservice.metadata import Catalog, Simulation
 from tapservice.web.explore.recipes import fields
 from tapservice.web.explore.recipes.base import Recipe
 from tapservice.web.explore.recipes.counts import complete_from
@@ -27,6 +28,13 @@ class Abundance(Recipe):
     @classmethod
     def supports(cls, haloes: ScienceTable) -> bool:
         return super().supports(haloes) and haloes.box_side > 0
+
+    @classmethod
+    def obstacle(cls, catalog: Catalog, simulation: Simulation) -> str:
+        tables = cls.candidates(catalog, simulation)
+        if tables and not any(each.box_side for each in tables):
+            return f"No box is known for {', '.join(each.name for each in tables)}, so there is no volume to divide by."
+        return super().obstacle(catalog, simulation)
 
     def empty_plot(self, symbol: str, unit: str) -> Plot:
         length = self.tables[0].box_unit

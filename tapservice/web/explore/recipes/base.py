@@ -63,6 +63,11 @@ class Recipe(forms.Form):
     def supports(cls, haloes: ScienceTable) -> bool:
         return haloes.lists_each_halo_once
 
+    @classmethod
+    def obstacle(cls, catalog: Catalog, simulation: Simulation) -> str:
+        """Say which of its needs a simulation without a suitable table fails to meet, if that is plain."""
+        return "" if cls.candidates(catalog, simulation) else "It has no table of haloes or galaxies with masses."
+
     def build_plot(self) -> Plot:
         raise NotImplementedError
 

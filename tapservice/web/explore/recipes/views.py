@@ -54,7 +54,8 @@ def recipe_page(request: HttpRequest, caller: Caller, slug: str) -> HttpResponse
     context: dict[str, object] = {"recipe": recipe, "all_recipes": RECIPES}
     if name := request.GET.get("sim"):
         simulation = find_simulation(catalog, name)
-        context["unsupported"] = all(each.table.schema != simulation.name for each in offered) and simulation.name
+        if all(each.table.schema != simulation.name for each in offered):
+            context |= {"unsupported": simulation.name, "obstacle": recipe.obstacle(catalog, simulation)}
     if offered:
         form = context["form"] = recipe(offered, request.GET)
         if plot := form.plot():
