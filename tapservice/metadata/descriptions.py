@@ -13,6 +13,15 @@ def completeness_brief(table: Table) -> str:
     return f"{table.qualified_name} {_INCOMPLETE[kind]}." if kind in _INCOMPLETE else ""
 
 
+def assumed_units_note(table: Table) -> str:
+    """Warn if masses or positions have only their code's usual unit."""
+    words = {"mass": "masses", "x": "positions"}
+    assumed = [word for role, word in words.items() if (column := table.role(role)) and column.unit_assumed]
+    if not assumed:
+        return ""
+    return f"The unit of the {' and '.join(assumed)} of {table.qualified_name} is assumed, as its files state none."
+
+
 def completeness_note(table: Table) -> str:
     """Return the same sentence with its reason."""
     brief, reason = completeness_brief(table), table.completeness.reason.rstrip(".")

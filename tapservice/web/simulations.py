@@ -12,8 +12,9 @@ from tapservice.adql.writers.examples import examples_for, table_examples
 from tapservice.catalog.derived import REDSHIFTS
 from tapservice.catalog.listing import key_target
 from tapservice.catalog.releases import withdrawn_release
-from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table
-from tapservice.metadata.descriptions import completeness_note
+from tapservice.engine.halo_ids import halo_key
+from tapservice.metadata import Catalog, Column, Simulation, Snapshot, Table, TableKind
+from tapservice.metadata.descriptions import assumed_units_note, completeness_note
 from tapservice.web.diagram import diagram_of
 from tapservice.web.pages import find_simulation, find_table, page
 from tapservice.web.query import table_summary
@@ -58,6 +59,7 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
     found = find_simulation(catalog, simulation)
     released = catalog.release_names(found.release.simulation if found.release else found.name)
     tables = shown_tables(catalog, found.name)
+    positions = [x for table in tables if (x := table.role("x")) and x.unit == found.length_unit]
     cosmology = [
         ("h", "", found.hubble),
         ("Ω", "m", found.omega_matter),
@@ -77,6 +79,7 @@ def simulation(request: HttpRequest, caller: Caller, simulation: str) -> HttpRes
             "catalog": catalog,
             "simulation": found,
             "tables": tables,
+            "is_unit_assumed": bool(positions) and all(each.unit_assumed for each in positions),
             "warnings": _incompleteness_notes(tables),
             "snapshots": _snapshots(found, sorted({number for table in tables for number in table.snapshots}))[::-1],
             "diagram": diagram_of(catalog, tables),
@@ -102,6 +105,8 @@ def table(request: HttpRequest, caller: Caller, simulation: str, table: str) -> 
         "table": found,
         "length_unit": position.unit if (position := found.role("x")) else "",
         "rows": [_column_row(catalog, found, column) for column in found.columns],
+        "assumed_units": assumed_units_note(found),
+        "lacks_pages": found.kind in (TableKind.HALOES, TableKind.GALAXIES) and not halo_key(found),
         "examples": table_examples(catalog, found),
         "setup": setup,
     }

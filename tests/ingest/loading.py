@@ -6,6 +6,7 @@ from contextlib import contextmanager
 import numpy as np
 import pyarrow as pa
 import pytest
+from django.test import Client
 
 from tapservice.catalog import registry
 from tapservice.config import get_config
@@ -45,6 +46,12 @@ def write_rockstar(folder, number, *haloes, scale=None, box=100):
 
 def published(name):
     return registry.get_table(*name.split("."))
+
+
+def page(path):
+    answer = Client(headers={"host": "localhost"}).get(path)
+    assert answer.status_code == 200, path
+    return answer.text
 
 
 def stored(table):

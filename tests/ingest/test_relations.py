@@ -24,7 +24,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.renaming import rename
-from tests.ingest.loading import new_simulation, published, write_csv, write_rockstar
+from tests.ingest.loading import new_simulation, page, published, write_csv, write_rockstar
 
 
 class Toy(Reader):
@@ -133,6 +133,9 @@ def test_an_assumed_unit_is_called_that_until_the_description_states_one(toy, ru
     toy("run/halos", columns=PLACES, unit=KPC, box=10, assumed=True)
     path, _, report = publish_draft(tmp_path / "run", run)
     assert "Units:      assumed, as the files state none: kpc/h for x, y, z; see --unit" in report
+    assert "(unit assumed)" in page(f"/sim/{run}")
+    for shown in f"/sim/{run}/halos", f"/recipes/mass-function?sim={run}":
+        assert f"The unit of the positions of {run}.halos is assumed" in page(shown)
     draft = path.read_text()
     assert "Units are assumed" in draft
 
@@ -191,6 +194,7 @@ def test_a_draft_loads_without_a_box_until_one_is_given_and_converts_that_of_oth
     path, _, report = publish_draft(tmp_path / "run", run)
     assert "No box is known" in report
     assert published(f"{run}.halos").curve is None
+    assert f"No box is known for {run}.halos" in page(f"/recipes/mass-function?sim={run}")
     path.write_text(f"box_size = 10.0\n{path.read_text()}")
     list(publish(path))
     assert published(f"{run}.halos").box_size == 10

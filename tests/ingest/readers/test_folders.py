@@ -5,21 +5,15 @@ import json
 import re
 
 import pytest
-from django.test import Client
 
 from ingest.publication.drafting import draft_description
 from ingest.publication.publishing import publish
 from tapservice.catalog.access import OPERATOR
 from tapservice.catalog.visible import catalog_for
+from tests.ingest.loading import page
 from tests.ingest.readers.cases import listed
 
 FOLDERS = listed("FOLDERS")
-
-
-def page(path):
-    answer = Client(headers={"host": "localhost"}).get(path)
-    assert answer.status_code == 200, path
-    return answer.text
 
 
 def keys_between(tables):
@@ -48,7 +42,7 @@ def test_a_folder_is_published_without_edits_and_has_a_halo_page_and_a_mass_func
     assert keys_between(tables) == folder.keys
 
     haloes = tables[folder.haloes]
-    assert ("id" not in haloes.roles) == folder.no_halo_page
+    assert ("no pages of their own" in page(f"/sim/{name}/{haloes.name}")) == folder.no_halo_page
     if not folder.no_halo_page:
         mass = haloes.roles["mass"]
         [row] = query(

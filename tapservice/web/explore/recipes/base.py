@@ -10,6 +10,7 @@ from django.http import QueryDict
 
 from tapservice.adql.writers.regions import is_volume_complete
 from tapservice.metadata import Catalog, Schema, Simulation, Table, TableKind
+from tapservice.metadata.descriptions import assumed_units_note
 from tapservice.utils.caching import cached_on_instance
 from tapservice.web.explore.data_warnings import footnote_for, warnings_about
 from tapservice.web.explore.queries import MOST_SCANNED_ROWS, rows_if_quick
@@ -85,6 +86,8 @@ class Recipe(forms.Form):
             plot.note("These tables' units cannot be converted into each other. The axes give those of the first.")
         for name in dict.fromkeys(each.simulation.name for each in self.tables if each.simulation.synthetic):
             plot.note(f"{name} is synthetic.")
+        for note in filter(None, (assumed_units_note(each.table) for each in self.sources)):
+            plot.note(note)
         for mock in (mocks := [each.table.mock for each in self.sources if each.table.mock]):
             plot.note(mock)
         footnotes = footnote_for(self.sources), plot.footnote or ("Mock galaxies." if mocks else "")
