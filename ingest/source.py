@@ -47,5 +47,6 @@ class Source:
     holdings: tuple[Coverage, ...] = ()  # row counts; the counts of chunk files come from the headers
     fragment: str = ""  # why rows are known to be missing, if no count shows it; to follow a colon
     periodic: bool = True  # False if the files say that their positions do not wrap round
+    unusable_box: str = ""  # why positions cannot wrap round the box that the files give: "its box is no cube"
     subject: str = ""  # what its rows are, for the references of other formats: "subfind-groups"
     references: tuple[Reference, ...] = ()

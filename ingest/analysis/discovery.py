@@ -3,7 +3,8 @@
 from pathlib import Path
 
 from ingest.readers import READERS, Header, UnknownFormatError, read_header
-from ingest.readers.snapshots.particles import SnapshotReader, chunk_path
+from ingest.readers.snapshots.names import chunk_path
+from ingest.readers.snapshots.reader import SnapshotReader
 from tapservice.errors import InputError
 
 

@@ -9,13 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from ingest.analysis.discovery import headers_at, with_all_chunks
+from ingest.analysis.particles import dark_matter
 from ingest.batches import Columns
 from ingest.finders.snapshot import SnapshotInfo
 from ingest.finders.units import LENGTH
 from ingest.readers import Header
 from ingest.readers.code_units import density_parameter, length_by_density
 from ingest.readers.runs import check_one_run, number_snapshots
-from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile, read_field
+from ingest.readers.selection import without_asides, without_copies
+from ingest.readers.snapshots.names import why_subset
+from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 
@@ -42,9 +45,8 @@ class InputSnapshot:
         """Yield the dark matter's `ids`, `positions` and `velocities`, and tell `advance` how many were read."""
         low, high = math.inf, -math.inf
         for header in self.files:
-            count = header.detail.counts[DARK_MATTER]
-            for start in range(0, count, rows):
-                batch = self._read(header, start, min(start + rows, count))
+            for start, values in dark_matter(header, (IDS, POSITIONS, VELOCITIES, MASSES), rows):
+                batch = self._converted(header, start, values)
                 low, high = min(low, batch[POSITIONS].min()), max(high, batch[POSITIONS].max())
                 yield batch
                 advance(len(batch[IDS]))
@@ -57,10 +59,8 @@ class InputSnapshot:
                 "The box, and --box-size, must be in the unit of the file's positions."
             )
 
-    def _read(self, header: Header, start: int, stop: int) -> Columns:
-        values = {}
+    def _converted(self, header: Header, start: int, values: Columns) -> Columns:
         for meaning in IDS, POSITIONS, VELOCITIES:
-            values[meaning] = read_field(header, header.detail.find(DARK_MATTER, meaning), start, stop)
             valid = values[meaning] >= 0 if meaning == IDS else np.isfinite(values[meaning])
             if not valid.all():
                 index = np.argwhere(~valid)[0]
@@ -68,13 +68,11 @@ class InputSnapshot:
                     f"{header.path}: dark matter particle {start + index[0] + 1} has {values[meaning][tuple(index)]} "
                     f"among its {meaning}. The file is damaged; copy it again."
                 )
-        if masses := header.detail.find(DARK_MATTER, MASSES):
-            stored = read_field(header, masses, start, stop)
-            if len(others := stored[~np.isclose(stored, self.stored_mass, rtol=1e-4, atol=0)]):
-                raise InputError(
-                    f"{header.path} has dark matter of the masses {self.stored_mass:g} and {others[0]:g}. "
-                    + _WHOLE_BOXES
-                )
+        stored = values.get(MASSES, np.empty(0))
+        if len(others := stored[~np.isclose(stored, self.stored_mass, rtol=1e-4, atol=0)]):
+            raise InputError(
+                f"{header.path} has dark matter of the masses {self.stored_mass:g} and {others[0]:g}. {_WHOLE_BOXES}"
+            )
         return {
             IDS: values[IDS].astype(np.int64, copy=False),
             POSITIONS: values[POSITIONS] * np.float64(self.length_factor),
@@ -92,21 +90,25 @@ class Inputs:
 def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
     """Each path is a snapshot's file, any one of its files, their common stem, or a folder of snapshots."""
     files = {file: header for path in paths for file, header in headers_at(path).items()}
-    headers = with_all_chunks([header for header in files.values() if header])
+    headers, asides = without_asides([header for header in files.values() if header])
+    headers, copies = without_copies(headers)
+    headers = with_all_chunks(headers)
     for header in headers:
-        if header.aexp is None:
-            raise InputError(
-                f"{header.path} is not from a cosmological run: its time {header.detail.aexp:g} is not the scale "
-                f"factor of its redshift {header.detail.zred:g}. `cosmotap ingest` can load its particles."
-            )
+        _check_usable(header)
     check_one_run(headers)
     alone = len({header.aexp for header in headers}) == 1 and headers[0].snapnum is None
     headers, notes = number_snapshots(headers, 0 if alone else None)
+    notes += asides + copies
     notes += [f"{file} is not a snapshot, and was left out." for file, header in files.items() if not header]
     snapshots = [_snapshot(tuple(chunks), box_size) for _, chunks in groupby(headers, lambda header: header.snapnum)]
     for earlier, later in pairwise(snapshots):
         _check_sequence(earlier, later)
     first, info = headers[0], snapshots[0].info
+    if assumed := next((each for each in snapshots if each.files[0].detail.units.assumed), None):
+        notes.append(
+            f"{assumed.files[0].path} states no units. Gadget's usual 10^10 solMass/h and km/s are assumed, and "
+            f"{'Mpc' if assumed.length_factor == 1 else 'kpc'}/h, which gives the box a cosmic density."
+        )
     if not first.run.omega_matter:
         notes.append(
             f"The files state no cosmology. Their masses give Omega_m = {info.omega_matter:.4g}, "
@@ -120,6 +122,25 @@ def open_inputs(paths: Sequence[Path], box_size: float | None = None) -> Inputs:
         snapshots=tuple(Snapshot(each.info.snapnum, each.files[0].aexp, each.files[0].zred) for each in snapshots),
     )
     return Inputs({each.info.snapnum: each for each in snapshots}, run, tuple(notes))
+
+
+def _check_usable(header: Header) -> None:
+    content: ParticleFile = header.detail
+    if not content.units.cosmological:
+        raise InputError(f"{header.path} is not from a cosmological run. `cosmotap ingest` can load its particles.")
+    if header.aexp is None:
+        raise InputError(
+            f"{header.path} has the time {content.time:g}, which is not the scale factor of its redshift "
+            f"{content.zred:g}. Mend its header; `cosmotap ingest` can load its particles as they are."
+        )
+    if reason := why_subset(header.path):
+        raise InputError(f"{header.path} is no whole snapshot: {reason}. {_WHOLE_BOXES}")
+    if content.unequal_sides or not content.periodic:
+        shape = f"a box of {content.sides_text}, which is no cube" if content.unequal_sides else "no periodic box"
+        raise InputError(f"{header.path} has {shape}. `cosmotap ingest --not-periodic` can load its particles.")
+    lacking = [each for each in (POSITIONS, VELOCITIES, IDS) if not content.find(DARK_MATTER, each)]
+    if lacking and content.counts[DARK_MATTER]:
+        raise InputError(f"{header.path} has no {' or '.join(lacking)} for its dark matter. Analyse a full snapshot.")
 
 
 def _snapshot(files: tuple[Header, ...], given_box: float | None) -> InputSnapshot:
@@ -146,8 +167,8 @@ def _snapshot(files: tuple[Header, ...], given_box: float | None) -> InputSnapsh
     in_table = float(np.dot(content.masses, content.totals)) * units.mass * h
     omega_matter = content.omega_matter or max(density_parameter(in_table, box_size), omega_dark)
     omega_lambda = content.omega_lambda if content.omega_matter else 1 - omega_matter
-    info = SnapshotInfo(first.snapnum or 0, content.aexp, box_size, count, particle_mass, omega_matter, omega_lambda)
-    velocity_factor = units.velocity * content.aexp**units.velocity_exponent
+    info = SnapshotInfo(first.snapnum or 0, content.time, box_size, count, particle_mass, omega_matter, omega_lambda)
+    velocity_factor = units.velocity * content.time**units.velocity_exponent
     return InputSnapshot(files, info, length * h, velocity_factor, stored_mass)
 
 
@@ -168,14 +189,12 @@ def _count(files: Sequence[Header]) -> int:
 
 
 def _stored_mass(files: Sequence[Header]) -> float:
-    filled = [header for header in files if DARK_MATTER in header.detail.fields]
-    for header in filled:
-        if not (velocities := header.detail.find(DARK_MATTER, VELOCITIES)) or velocities.width != 3:
-            raise InputError(f"{header.path} has no velocities for its dark matter. Analyse a full snapshot.")
-    masses = filled[0].detail.find(DARK_MATTER, MASSES)
-    mass = filled[0].detail.masses[DARK_MATTER] or (float(read_field(filled[0], masses, 0, 1)[0]) if masses else 0)
+    first = next(header for header in files if DARK_MATTER in header.detail.fields)
+    mass: float = first.detail.masses[DARK_MATTER]
+    if not mass and first.detail.find(DARK_MATTER, MASSES):
+        mass = float(next(dark_matter(first, [MASSES], 1))[1][MASSES][0])
     if not mass > 0:
-        raise InputError(f"{filled[0].path} gives no mass for its dark matter. Put it in the header's mass table.")
+        raise InputError(f"{first.path} gives no mass for its dark matter. Put it in the header's mass table.")
     return mass
 
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from ingest.analysis.continuity import check_continuity, save_tracers
 from ingest.analysis.inputs import Inputs, InputSnapshot
+from ingest.analysis.particles import dark_matter
 from ingest.analysis.plan import AnalysisPlan
 from ingest.analysis.workspace import atomic_folder, remove_folder
 from ingest.batches import sort_columns
 from ingest.finders.base import Finder, FinderTask
 from ingest.finders.snapshot import OrderedSnapshot, batch_rows, write_snapshot
-from ingest.readers.snapshots.particles import DARK_MATTER, IDS, read_field
+from ingest.readers.snapshots.particles import IDS
 from tapservice.errors import InputError
 from tapservice.progress import step
 
@@ -86,8 +87,6 @@ def _check_ids(source: InputSnapshot, snapshot: OrderedSnapshot, memory: int) ->
 
 def _locations(source: InputSnapshot, particle_id: int, rows: int) -> Iterator[str]:
     for header in source.files:
-        count = header.detail.counts[DARK_MATTER]
-        for start in range(0, count, rows):
-            ids = read_field(header, header.detail.find(DARK_MATTER, IDS), start, min(start + rows, count))
-            for index in np.flatnonzero(ids == particle_id):
+        for start, values in dark_matter(header, [IDS], rows):
+            for index in np.flatnonzero(values[IDS] == particle_id):
                 yield f"{header.path}, dark matter particle {start + index + 1}"

@@ -11,6 +11,7 @@ SOLAR_MASS_IN_G = 1.98841e33
 
 _PLAUSIBLE_OMEGA = 0.01, 3
 _LENGTH_NAMES = {1.0: "Mpc", 1e-3: "kpc", 1e-6: "pc"}
+_VELOCITY_NAMES = {1e-3: "m/s"}
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,15 @@ class Units:
 
     @property
     def velocity_text(self) -> str:
-        return _scaled(self.velocity, "km/s")
+        return _VELOCITY_NAMES.get(self.velocity) or _scaled(self.velocity, "km/s")
+
+    def composed(self, length: float, mass: float, velocity: float, h_exponent: float | None = None) -> str:
+        """Format a product of powers of these units, or return "" if it needs a length that is not known."""
+        if length and self.length is None:
+            return ""
+        size = (self.length or 1) ** length * self.mass**mass * self.velocity**velocity
+        h_exponent = -length - mass if h_exponent is None else h_exponent
+        return composed_unit(size, length, mass, velocity, f"littleh**({h_exponent:g})" * self.per_h, self.length)
 
     def without_expansion(self, per_h: bool) -> "Units":
         """Return these units as a run that is not cosmological uses them."""
@@ -54,18 +63,29 @@ def is_scale_factor(time: float, redshift: float, omega_matter: float | None = N
     return time > 0 and math.isclose(time * (1 + redshift), 1, rel_tol=1e-3)
 
 
+def expands(time: float, redshift: float, omega_matter: float | None = None) -> bool:
+    """Tell whether a header without a flag for it is of a cosmological run. Initial conditions may lack the time."""
+    return is_scale_factor(time, redshift, omega_matter) or (redshift > 0 and omega_matter != 0)
+
+
 def rounded_unit(size: float) -> float:
     """Return the power of ten that is meant, if one is: codes differ in the last digits of the parsec and the Sun."""
     power = float(f"1e{round(math.log10(size))}")
     return power if math.isclose(size, power, rel_tol=1e-3) else size
 
 
-def composed_unit(size: float, length: float, mass: float, velocity: float, others: str = "") -> str:
-    """Format `size` Mpc^length solMass^mass (km/s)^velocity, times `others`. Return "" if no VOUnit can."""
+def composed_unit(
+    size: float, length: float, mass: float, velocity: float, others: str = "", usual: float | None = None
+) -> str:
+    """Format `size` Mpc^length solMass^mass (km/s)^velocity, times `others`. Return "" if no VOUnit can.
+
+    Lengths are in the unit that needs no factor, or else in the `usual` one, which is given in Mpc.
+    """
     if not 0 < size < math.inf:
         return ""
     size = float(f"{rounded_unit(size):.6g}")
-    mpc = next((mpc for mpc in _LENGTH_NAMES if length and math.isclose(size, mpc**length)), 1.0)
+    fallback = usual if usual and usual in _LENGTH_NAMES else 1.0
+    mpc = next((mpc for mpc in _LENGTH_NAMES if length and math.isclose(size, mpc**length)), fallback)
     name, size = _LENGTH_NAMES[mpc], rounded_unit(size / mpc**length)
     powers = f"solMass**({mass:g})*{name}**({length:g})*km**({velocity:g})*s**({-velocity:g})"
     return to_vounit(f"{size:g}*{powers}{others and '*'}{others}") or ""

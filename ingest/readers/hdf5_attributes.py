@@ -7,11 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, is_scale_factor, rounded_unit
+from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, composed_unit, expands, rounded_unit
 
 _METADATA_GROUPS = "Header", "Cosmology", "Units", "Parameters"
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 _GADGET_UNITS = "UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s"
+_SWIFT_FACTOR = "Conversion factor to CGS (not including cosmological corrections)"
+_SOLAR_MASS_PER_YEAR = SOLAR_MASS_IN_G / 3.15576e7
 TIME_NAMES = "Scale-factor", "Time"
 OMEGA_MATTER_NAMES = "Omega0", "Omega_m", "Omega_Matter"
 
@@ -35,8 +37,40 @@ def attr_a_exponent(attrs: Mapping[str, Any]) -> float | None:
     """Return the power of the scale factor that a dataset of SWIFT, SOAP, Arepo or Gadget-4 declares."""
     if attr_number(attrs, "Value stored as physical"):
         return 0
-    power = attr_number(attrs, "a-scale exponent", "a_scaling", default=math.nan)
+    power = attr_number(attrs, "a-scale exponent", "a_scaling", "aexp-scale-exponent", default=math.nan)
     return power if math.isfinite(power) else None
+
+
+def attr_swift_unit(attrs: Mapping[str, Any]) -> str:
+    """Return the unit that a dataset of SWIFT declares, or "" if it has none that can be written."""
+    length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
+    if current or not (length or mass or time or heat):
+        return ""
+    # Times are expressed by a length and a velocity, which gives km/s where it is due.
+    size = attr_number(attrs, _SWIFT_FACTOR) / _in_cgs(length + time, mass, -time)
+    others = f"K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
+    return composed_unit(size, length + time, mass, -time, others)
+
+
+def attr_dataset_unit(attrs: Mapping[str, Any], units: Units) -> str:
+    """Return the unit that a dataset of SWIFT, Arepo or Gadget-4 declares, in a file with these units, or ""."""
+    if _SWIFT_FACTOR in attrs:
+        return attr_swift_unit(attrs)
+    length, mass, velocity = powers = [attr_number(attrs, f"{name}_scaling") for name in ("length", "mass", "velocity")]
+    in_cgs = attr_number(attrs, "to_cgs")
+    if powers == [-1, 1, 1] and math.isclose(in_cgs, _SOLAR_MASS_PER_YEAR, rel_tol=1e-2):
+        return "solMass/yr"
+    if not any(powers) or not all(power.is_integer() and abs(power) < 8 for power in powers):
+        return ""
+    # Some datasets carry the powers of another, and then their factor does not agree.
+    size = (units.length or math.nan) ** length * units.mass**mass * units.velocity**velocity
+    if not math.isclose(size * _in_cgs(*powers), in_cgs, rel_tol=1e-2):
+        return ""
+    return units.composed(length, mass, velocity, attr_number(attrs, "h_scaling"))
+
+
+def _in_cgs(length: float, mass: float, velocity: float) -> float:
+    return MPC_IN_CM**length * SOLAR_MASS_IN_G**mass * 1e5**velocity
 
 
 def attr_cosmological(attrs: Mapping[str, Any]) -> bool:
@@ -45,7 +79,7 @@ def attr_cosmological(attrs: Mapping[str, Any]) -> bool:
         return bool(flag)
     time, redshift = (attr_number(attrs, *names, default=math.nan) for names in (TIME_NAMES, ["Redshift"]))
     omega_matter = attr_number(attrs, *OMEGA_MATTER_NAMES, default=math.nan)
-    return math.isnan(time + redshift) or is_scale_factor(time, redshift, omega_matter)
+    return math.isnan(time + redshift) or expands(time, redshift, omega_matter)
 
 
 def attr_units(attrs: Mapping[str, Any]) -> tuple[float, Units]:

@@ -1,1 +1,1 @@
-"""Reads the particle snapshots of Gadget, Arepo and SWIFT."""
+"""Reads the particle snapshots of Gadget, Arepo, GIZMO and SWIFT."""

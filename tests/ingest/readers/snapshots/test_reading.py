@@ -108,6 +108,10 @@ def test_a_file_that_is_cut_anywhere_is_refused_by_name(tmp_path, write):
     whole = path.read_bytes()
     for length in range(12, len(whole), 4 if len(whole) < 2000 else 397):
         path.write_bytes(whole[:length])
+        # Format 2 may have any set of blocks, so a cut between two of them gives a note.
+        if whole[length + 4 : length + 8] in (b"VEL ", b"ID  ") and whole[length] == 8:
+            assert "they are cut short" in read([path])[0].notes[0]
+            continue
 
         with pytest.raises(InputError, match=r"snapshot_001 is a damaged"):
             read([path])
