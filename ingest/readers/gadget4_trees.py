@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from ingest.coverage import Coverage
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
+from ingest.readers.gadget_columns import describer, with_gaps, with_usual_length
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.hdf5_attributes import attr_number, attributes
 from ingest.readers.runs import snapshot_at
@@ -17,6 +17,7 @@ from ingest.source import Source
 from tapservice.metadata import TableKind
 
 IDS_PER_TREE = 10**9
+_LINKS = "TreeDescendant", "TreeMainProgenitor", "TreeFirstHaloInFOFgroup"
 _ROLES = {**gadget.ID_ROLES, "mass": "SubhaloMass", **gadget.POSITION_ROLES}
 
 
@@ -32,13 +33,13 @@ class Gadget4Trees(Reader):
         root = root_group(file, self.name)
         attrs = attributes(root)
         run, units = gadget.read_run(attrs)
-        if "TreeTimes/Time" in root and attr_number(attrs, "ComovingIntegrationOn", default=1):
+        if "TreeTimes/Time" in root and units.cosmological:
             times = zip(root["TreeTimes/Time"][()].tolist(), root["TreeTimes/Redshift"][()].tolist(), strict=True)
             run = replace(run, snapshots=tuple(snapshot_at(n, *time) for n, time in enumerate(times) if time[0] > 0))
         files = int(attr_number(attrs, "NumFiles"))
         chunk = gadget.chunk_of(file) if files > 1 else None
         detail = (units, int(attrs["Nhalos_ThisFile"]), int(attrs["Nhalos_Total"]))
-        return Header(file.path, self.name, run, chunk=chunk, chunk_count=files, detail=detail)
+        return Header(file.path, self.name, run, chunk=chunk, chunk_count=files, detail=detail, table_name="trees")
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
@@ -46,14 +47,15 @@ class Gadget4Trees(Reader):
             with open_file(header) as root:
                 rows = header.detail[1]
                 arrays = dataset_arrays(header, datasets_in(root["TreeHalos"]) if rows else {}, rows)
-            files.append(arrays.with_computed(gadget.ID_FIELDS, partial(_ids, header)))
+            files.append(gadget.with_tree_ids(with_gaps(arrays), header, request, _LINKS, _places))
         units, _, total = headers[0].detail
-        source = array_source(headers, files, request, gadget.describer(units, is_gadget4=True), _ROLES)
+        units = with_usual_length(units, headers[0].run.box_size)
+        source = array_source(headers, files, request, describer(units, physical_radii=True), _ROLES)
         notes = source.notes
         if source.row_count != total:
             notes += (f"{headers[0].path} counts {total:,} haloes in all, but these files hold {source.row_count:,}.",)
         return replace(
-            source,
+            gadget.with_catalogue_references(source),
             links=gadget.ID_LINKS,
             description="Merger trees of subhaloes, made by Gadget-4",
             notes=notes,
@@ -62,7 +64,6 @@ class Gadget4Trees(Reader):
         )
 
 
-def _ids(header: Header, start: int, values: Slice) -> list[np.ndarray]:
+def _places(start: int, values: Slice) -> gadget.TreePlaces:
     first_ids = values["TreeID"].astype(np.int64) * IDS_PER_TREE
-    links = gadget.links_as_ids(header, values, ("TreeDescendant", "TreeMainProgenitor"), first_ids, IDS_PER_TREE)
-    return [first_ids + values["TreeIndex"], *links]
+    return gadget.TreePlaces(first_ids + values["TreeIndex"], first_ids, IDS_PER_TREE)

@@ -1,33 +1,41 @@
-"""Holds the names, units and header that the catalogues and trees of Gadget, Arepo and their tools share."""
+"""Holds the names, links and header that the catalogues and trees of Gadget, Arepo and their tools share."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ingest.readers.arrays import ArrayField, Describe, Slice
-from ingest.readers.base import Header, InputFile, damaged
+from ingest.readers.arrays import ArrayField, FileArrays, Slice
+from ingest.readers.base import Header, InputFile, Request, damaged
 from ingest.readers.code_units import Units
-from ingest.readers.glossary import KPC, Glossary
+from ingest.readers.gadget_columns import GLOSSARY  # noqa: F401 (for readers in other packages)
+from ingest.readers.glossary import find_columns
 from ingest.readers.hdf5_attributes import attr_number, attr_units
 from ingest.readers.masses import BOUND
 from ingest.readers.runs import name_numbers
-from ingest.source import Links
-from tapservice.metadata import Column, MassDefinition, Simulation
+from ingest.source import Links, Reference, Source
+from tapservice.metadata import MassDefinition, Simulation
 
-GLOSSARY = Glossary("subfind")  # in the units of Illustris
 CHUNK_NAME = r"\.(?P<chunk>[0-9]+)(?:\.hdf5|\.h5)?$"
 POSITION_ROLES = {"x": "SubhaloPos_0", "y": "SubhaloPos_1", "z": "SubhaloPos_2"}
 MASSES = {
     **dict.fromkeys(("SubhaloMass", "SubhaloLen", "Mass", "Len", "NumParticles"), BOUND),
     **dict.fromkeys(("GroupMass", "GroupLen"), MassDefinition("fof", 0.2, assumed=True)),
 }
+SUBHALO_SUBJECT, GROUP_SUBJECT = "subfind-subhaloes", "subfind-groups"
 
 # For trees whose links count rows within one tree: ids that are distinct over all trees, and the links as such ids.
-ID_FIELDS = [ArrayField(name, np.dtype(np.int64)) for name in ("haloId", "descendantHaloId", "mainProgenitorHaloId")]
-ID_ROLES = {"id": "haloId", "descendant": "descendantHaloId", "snapshot": "SnapNum"}
+ID_ROLES = {"id": "haloId", "descendant": "descendantHaloId", "host": "hostHaloId", "snapshot": "SnapNum"}
 ID_LINKS = Links(main_progenitor="mainProgenitorHaloId")
+
+
+class TreePlaces(NamedTuple):
+    """For each row of a slice, its id, and the first id and the size of its tree."""
+
+    ids: np.ndarray
+    first_ids: np.ndarray
+    sizes: np.ndarray | int
 
 
 def chunk_of(file: InputFile) -> int | None:
@@ -36,43 +44,59 @@ def chunk_of(file: InputFile) -> int | None:
 
 def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:
     hubble, units = attr_units(attrs)
-    run = Simulation(
-        "",
-        box_size=attr_number(attrs, "BoxSize") or None,
-        length_unit=units.length_text,
-        hubble=hubble or None,
-        omega_matter=attr_number(attrs, "Omega0", "Omega_m") or None,
-        omega_lambda=attr_number(attrs, "OmegaLambda", "Omega_lambda") or None,
-        omega_baryon=attr_number(attrs, "OmegaBaryon", "Omega_b") or None,
-    )
-    return run, units
+    run = Simulation("", box_size=attr_number(attrs, "BoxSize") or None, length_unit=units.length_text)
+    cosmology = {
+        "omega_matter": attr_number(attrs, "Omega0", "Omega_m") or None,
+        "omega_lambda": attr_number(attrs, "OmegaLambda", "Omega_lambda") or None,
+        "omega_baryon": attr_number(attrs, "OmegaBaryon", "Omega_b") or None,
+    }
+    stated: dict[str, Any] = cosmology if units.cosmological else {}
+    return replace(run, hubble=hubble or None, **stated), units
 
 
-def describer(units: Units, is_gadget4: bool = False) -> Describe:
-    """Return a function that describes columns in a file's units. Compound units with h need Illustris' base units."""
-    own = {KPC: units.length_text, Units().mass_text: units.mass_text, "km/s": units.velocity_text}
-    is_usual = all(usual == unit for usual, unit in own.items())
-
-    def describe(column: Column) -> Column:
-        described = GLOSSARY.describe(column)
-        # Arepo divides these by the scale factor again, and Gadget-4 does not.
-        if is_gadget4 and column.name.startswith(("SubhaloVmaxRad", "SubhaloHalfmassRad")):
-            words = described.description.replace("comoving", "physical")
-            described = replace(described, description=words, a_exponent=0)
-        keeps_unit = is_usual or "littleh" not in described.unit
-        return replace(described, unit=own.get(described.unit, described.unit if keeps_unit else ""))
-
-    return describe
+def takes_role(request: Request, role: str) -> bool:
+    """Rows that are appended get no role that the table was loaded without."""
+    return not request.published or role in request.published.roles
 
 
-def links_as_ids(
-    header: Header, values: Slice, links: tuple[str, str], first_ids: np.ndarray, sizes: np.ndarray | int
-) -> list[np.ndarray]:
-    """Convert links that are row numbers within a tree to ids. `first_ids` has the first id of each row's tree."""
-    ids = []
-    for name in links:
-        link = values[name].astype(np.int64)
-        if (outside := (link < -1) | (link >= sizes)).any():
-            raise damaged(header.path, header.format, f"a halo's {name} is {link[outside][0]}, outside its tree")
-        ids.append(np.where(link < 0, -1, first_ids + link))
-    return ids
+def takes_column(request: Request, name: str, role: str) -> bool:
+    """Tell whether to add a computed column. A published table may lack it, or have it under another name."""
+    columns = request.published.columns if request.published else ()
+    return takes_role(request, role) or any(column.name == name for column in columns)
+
+
+def with_tree_ids(
+    arrays: FileArrays,
+    header: Header,
+    request: Request,
+    links: tuple[str, str, str],
+    places: Callable[[int, Slice], TreePlaces],
+) -> FileArrays:
+    """Add ids, and as such ids the `links`: the rows of the descendant, main progenitor and group's main subhalo."""
+    names = {"descendantHaloId": links[0], "mainProgenitorHaloId": links[1]}
+    central = next((field.name for field in arrays.fields if field.name.lower() == links[2].lower()), None)
+    if central and takes_column(request, "hostHaloId", "host"):
+        names["hostHaloId"] = central
+
+    def compute(start: int, values: Slice) -> list[np.ndarray]:
+        ids, first_ids, sizes = places(start, values)
+        found = [ids]
+        for name in names.values():
+            link = values[name].astype(np.int64)
+            if (outside := (link < -1) | (link >= sizes)).any():
+                raise damaged(header.path, header.format, f"a halo's {name} is {link[outside][0]}, outside its tree")
+            is_none = link < 0
+            link += first_ids
+            np.putmask(link, is_none | (link == ids) if name == central else is_none, -1)
+            found.append(link)
+        return found
+
+    return arrays.with_computed([ArrayField(name, np.dtype(np.int64)) for name in ("haloId", *names)], compute)
+
+
+def with_catalogue_references(source: Source) -> Source:
+    """Tie the rows of trees to the subhaloes and groups that they name."""
+    names = {SUBHALO_SUBJECT: "SubfindID SubhaloNumber SubhaloNr", GROUP_SUBJECT: "SubhaloGrNr GroupNr"}
+    words = {SUBHALO_SUBJECT: "The subhalo in its snapshot's catalogue", GROUP_SUBJECT: "The subhalo's group"}
+    found = find_columns(source.columns, names)
+    return replace(source, references=tuple(Reference(found[each], each, words[each]) for each in found))

@@ -11,6 +11,8 @@ import numpy as np
 from ingest.readers import gadget_family as gadget
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, reported_as_damaged
+from ingest.readers.code_units import Units
+from ingest.readers.gadget_columns import ILLUSTRIS, describer, with_gaps, with_usual_length
 from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.hdf5_attributes import attr_number
@@ -56,16 +58,17 @@ class LHaloTreeBinary(Reader):
                 f"{RECORD.itemsize} bytes need {expected:,}. It is cut off or damaged, or a variant with other "
                 f"records, which must be converted to HDF5 or CSV first. {COPY_AGAIN}"
             )
-        return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=(order, trees, halos))
+        return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=(order, trees, halos), table_name="trees")
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        files = [self._arrays(header, number) for header, number in zip(headers, _file_numbers(headers), strict=True)]
+        files = [self._arrays(*each, request) for each in zip(headers, _file_numbers(headers), strict=True)]
+        units = with_usual_length(Units(assumed=True), max(map(_reach, headers)))
         # Subhaloes have no Mvir, so the particle count is the one mass that every row has.
         roles = {**gadget.ID_ROLES, "mass": "Len", "x": "Pos_0", "y": "Pos_1", "z": "Pos_2"}
-        source = array_source(headers, files, request, Glossary("lhalotree", "subfind").describe, roles)
+        source = array_source(headers, files, request, describer(units, Glossary("lhalotree", "subfind")), roles)
         return replace(source, links=gadget.ID_LINKS, description=DESCRIPTION, masses=gadget.MASSES)
 
-    def _arrays(self, header: Header, number: int) -> FileArrays:
+    def _arrays(self, header: Header, number: int, request: Request) -> FileArrays:
         order, trees, halos = header.detail
         record = RECORD.newbyteorder(order)
         names = RECORD.names or ()
@@ -81,7 +84,18 @@ class LHaloTreeBinary(Reader):
         fields = [ArrayField(name, RECORD[name].base, math.prod(RECORD[name].shape)) for name in names]
         with reported_as_damaged(header.path, self.name):
             sizes = np.fromfile(header.path, f"{order}i4", trees, offset=8)
-        return _with_ids(FileArrays(halos, fields, slices), header, number, sizes)
+        return _with_ids(FileArrays(halos, fields, slices), header, request, number, sizes)
+
+
+def _reach(header: Header) -> float:
+    """Return the largest coordinate of some haloes from all over the file."""
+    order, trees, halos = header.detail
+    record, reach = RECORD.newbyteorder(order), 0.0
+    with reported_as_damaged(header.path, header.format), header.path.open("rb") as file:
+        for row in range(0, halos, halos // 32 + 1):
+            file.seek(4 * (2 + trees) + row * record.itemsize)
+            reach = max(reach, *np.frombuffer(file.read(record.itemsize), record)["Pos"][0].tolist())
+    return reach
 
 
 def _byte_order(file: InputFile) -> str | None:
@@ -111,7 +125,7 @@ class LHaloTreeHdf5(Reader):
     def header(self, file: InputFile) -> Header:
         root = root_group(file, self.name)
         if "Header" not in root:
-            return Header(file.path, self.name)
+            return Header(file.path, self.name, table_name="trees")
         attrs = root["Header"].attrs
         redshifts = root["Header/Redshifts"][()].tolist() if "Header/Redshifts" in root else []
         run = Simulation(
@@ -120,26 +134,26 @@ class LHaloTreeHdf5(Reader):
             snapshots=tuple(snapshot_at(snapnum, zred=zred) for snapnum, zred in enumerate(redshifts)),
         )
         files = int(attr_number(attrs, "NumberOfOutputFiles"))
-        return Header(file.path, self.name, run, chunk=gadget.chunk_of(file), chunk_count=files)
+        return Header(file.path, self.name, run, chunk=gadget.chunk_of(file), chunk_count=files, table_name="trees")
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []
         for header, number in zip(headers, _file_numbers(headers), strict=True):
             with open_file(header) as root:
                 if "Header" in root:
-                    files.append(_tree_groups(header, root, number))
+                    files.append(_tree_groups(header, root, request, number))
                 else:
-                    files.append(dataset_arrays(header, datasets_in(root), len(root["Descendant"])))
+                    files.append(with_gaps(dataset_arrays(header, datasets_in(root), len(root["Descendant"]))))
         roles = {**gadget.ID_ROLES, "mass": "SubhaloMass SubhaloLen", **gadget.POSITION_ROLES}
-        source = array_source(headers, files, request, gadget.GLOSSARY.describe, roles)
-        source = replace(source, description=DESCRIPTION, masses=gadget.MASSES)
+        source = array_source(headers, files, request, describer(ILLUSTRIS), roles)
+        source = replace(gadget.with_catalogue_references(source), description=DESCRIPTION, masses=gadget.MASSES)
         if "id" in source.roles:
             return replace(source, links=gadget.ID_LINKS)
         note = "The links count rows of the whole tree, which is not in the file, so no tree is made."
         return replace(source, links=None, notes=(*source.notes, note), fragment="its files hold single branches")
 
 
-def _tree_groups(header: Header, root: Any, number: int) -> FileArrays:
+def _tree_groups(header: Header, root: Any, request: Request, number: int) -> FileArrays:
     sizes = root["Header/TreeNHalos"][()].astype(np.int64)
     found = sum(bool(re.fullmatch(r"Tree\d+", name)) for name in root)
     if found != len(sizes):
@@ -165,7 +179,7 @@ def _tree_groups(header: Header, root: Any, number: int) -> FileArrays:
         if gathered:
             yield _joined(gathered)
 
-    return _with_ids(replace(first, rows=int(sizes.sum()), slices=slices), header, number, sizes)
+    return _with_ids(replace(first, rows=int(sizes.sum()), slices=slices), header, request, number, sizes)
 
 
 def _joined(slices: Sequence[Slice]) -> Slice:
@@ -178,14 +192,16 @@ def _file_numbers(headers: Sequence[Header]) -> Sequence[int]:
     return list(chunks) if len(chunks) == len(headers) else range(len(headers))
 
 
-def _with_ids(arrays: FileArrays, header: Header, number: int, sizes: np.ndarray) -> FileArrays:
+def _with_ids(arrays: FileArrays, header: Header, request: Request, number: int, sizes: np.ndarray) -> FileArrays:
     ends = np.cumsum(sizes, dtype=np.int64)
+    starts = ends - sizes
 
-    def ids(start: int, values: Slice) -> list[np.ndarray]:
-        rows = np.arange(start, start + len(values["Descendant"]))
-        trees = np.searchsorted(ends, rows, side="right")
-        first_ids = number * IDS_PER_FILE + ends[trees] - sizes[trees]
-        links = gadget.links_as_ids(header, values, ("Descendant", "FirstProgenitor"), first_ids, sizes[trees])
-        return [number * IDS_PER_FILE + rows, *links]
+    def places(start: int, values: Slice) -> gadget.TreePlaces:
+        stop, first_id = start + len(values["Descendant"]), number * IDS_PER_FILE
+        trees = slice(np.searchsorted(ends, start, side="right"), np.searchsorted(starts, stop))
+        rows = np.minimum(ends[trees], stop) - np.maximum(starts[trees], start)
+        ids = np.arange(first_id + start, first_id + stop)
+        return gadget.TreePlaces(ids, np.repeat(first_id + starts[trees], rows), np.repeat(sizes[trees], rows))
 
-    return arrays.with_computed(gadget.ID_FIELDS, ids)
+    links = "Descendant", "FirstProgenitor", "FirstHaloInFOFgroup"
+    return gadget.with_tree_ids(with_gaps(arrays), header, request, links, places)
