@@ -39,7 +39,16 @@ class Gadget4Trees(Reader):
         files = int(attr_number(attrs, "NumFiles"))
         chunk = gadget.chunk_of(file) if files > 1 else None
         detail = (units, int(attrs["Nhalos_ThisFile"]), int(attrs["Nhalos_Total"]))
-        return Header(file.path, self.name, run, chunk=chunk, chunk_count=files, detail=detail, table_name="trees")
+        return Header(
+            file.path,
+            self.name,
+            run,
+            chunk=chunk,
+            chunk_count=files,
+            detail=detail,
+            table_name="trees",
+            aside=gadget.backup_note(file),
+        )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = []

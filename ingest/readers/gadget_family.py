@@ -42,6 +42,12 @@ def chunk_of(file: InputFile) -> int | None:
     return name_numbers(file.path, CHUNK_NAME).get("chunk")
 
 
+def backup_note(file: InputFile) -> str:
+    """Gadget-4 renames a file before it writes it again."""
+    is_backup = file.path.name.startswith("bak-") and file.path.with_name(file.path.name[4:]).exists()
+    return "it is an older copy of the file beside it" if is_backup else ""
+
+
 def read_run(attrs: Mapping[str, Any]) -> tuple[Simulation, Units]:
     hubble, units = attr_units(attrs)
     run = Simulation("", box_size=attr_number(attrs, "BoxSize") or None, length_unit=units.length_text)

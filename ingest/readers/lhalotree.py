@@ -58,7 +58,9 @@ class LHaloTreeBinary(Reader):
                 f"{RECORD.itemsize} bytes need {expected:,}. It is cut off or damaged, or a variant with other "
                 f"records, which must be converted to HDF5 or CSV first. {COPY_AGAIN}"
             )
-        return Header(file.path, self.name, chunk=gadget.chunk_of(file), detail=(order, trees, halos), table_name="trees")
+        return Header(
+            file.path, self.name, chunk=gadget.chunk_of(file), detail=(order, trees, halos), table_name="trees"
+        )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         files = [self._arrays(*each, request) for each in zip(headers, _file_numbers(headers), strict=True)]

@@ -111,6 +111,7 @@ class Gadget4Binary(CatalogueReader):
             chunk=gadget.chunk_of(file) if files > 1 else None,
             chunk_count=files,
             detail=Chunk(counts, totals, units, partial(stored_arrays, stored), notes=notes),
+            aside=gadget.backup_note(file),
             drafted_parts=drafted,
         )
         return check_counts(header)

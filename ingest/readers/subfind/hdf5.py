@@ -65,7 +65,7 @@ class Subfind(CatalogueReader):
             chunk=gadget.chunk_of(file) if files > 1 else None,
             chunk_count=files,
             detail=Chunk(counts, totals, units, _datasets, periodic=periodic),
-            aside="it holds groups on a light cone, which belong to no snapshot" * is_cone,
+            aside=gadget.backup_note(file) or "it holds groups on a light cone, which belong to no snapshot" * is_cone,
             drafted_parts=drafted,
         )
         return check_counts(header)
@@ -99,7 +99,7 @@ class Gadget4Groups(Subfind):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         source = super().read(headers, request)
-        if not headers[0].aside:
+        if not headers[0].path.name.startswith(_LIGHT_CONE):
             return source
         # On a light cone the particles' velocities are peculiar already.
         columns = tuple(

@@ -25,7 +25,7 @@ from ingest.readers.subfind.chunks import MEMBERS, Chunk
 from ingest.readers.subfind.members import PARTICLE
 from ingest.readers.subfind.stored import StoredArray, stored_arrays
 from tapservice.errors import InputError
-from tapservice.metadata import Simulation, TableKind
+from tapservice.metadata import TableKind
 
 _CONVERT = "Read it with the code that came with the run, and save it as HDF5 or CSV."
 _NO_RUN = (
@@ -159,4 +159,6 @@ def _with_snapshot(header: Header) -> Header:
         return header
     note = "These files state no box, time, cosmology or units, so those are taken from the snapshots beside them."
     chunk = replace(chunk, units=getattr(snapshot.detail, "units", chunk.units), notes=(note,))
-    return replace(header, run=replace(snapshot.run, snapshots=()), aexp=snapshot.aexp, zred=snapshot.zred, detail=chunk)
+    return replace(
+        header, run=replace(snapshot.run, snapshots=()), aexp=snapshot.aexp, zred=snapshot.zred, detail=chunk
+    )

@@ -170,7 +170,10 @@ def test_gadget4_subhaloes_are_numbered_over_chunks_in_each_snapshot_and_keep_th
     assert "The files also hold Group" in source.notes[0]
     assert table["SubfindID"].to_pylist() == [0, 1, 2, 3, 4] * 2
     assert table["snapnum"].to_pylist() == [9] * 5 + [10] * 5
-    assert (units_of(source)["SubhaloPos_0"], units_of(source)["SubhaloSpin_0"]) == ("Mpc/'littleh'", "")
+    assert (units_of(source)["SubhaloPos_0"], units_of(source)["SubhaloSpin_0"]) == (
+        "Mpc/'littleh'",
+        "Mpc.km/(s.'littleh')",
+    )
 
 
 @pytest.mark.parametrize(
