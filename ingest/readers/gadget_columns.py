@@ -10,7 +10,7 @@ import numpy as np
 
 from ingest.readers.arrays import Describe, FileArrays, Slice
 from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, composed_unit
-from ingest.readers.glossary import KPC, Glossary, with_assumed_unit
+from ingest.readers.glossary import KPC, MPC, Glossary, with_assumed_unit
 from tapservice.metadata import Column
 
 GLOSSARY = Glossary("subfind")  # in the units of Illustris
@@ -64,16 +64,16 @@ def _own_units(units: Units) -> dict[str, str]:
     if not (length := units.length):
         return own | dict.fromkeys((_SPIN, _ACCRETION, _FIELD), "")
     spin = composed_unit(length * units.velocity, 1, 0, 1, "h**(-1)" * units.per_h)
+    if units.length_text in (KPC, MPC) and units.velocity == 1:
+        spin = _SPIN.replace("kpc", units.length_text[:3])  # rows are appended only in a unit that is spelt the same
     pressure = units.mass * SOLAR_MASS_IN_G * (units.velocity * 1e5) ** 2 / (length * MPC_IN_CM) ** 3
-    own |= {
+    return own | {
         _SPIN: spin,
         # The unit of time has the same h as that of mass.
         _ACCRETION: composed_unit(units.mass * units.velocity / length, -1, 1, 1),
         # The root of a pressure in cgs is in gauss.
         _FIELD: f"{math.sqrt(pressure) * 1e-4:.4g}{_FIELD if units.per_h else 'T'}",
     }
-    # Rows are appended only in a unit that is spelt the same.
-    return own | ({_SPIN: _SPIN} if own[KPC] == KPC and units.velocity == 1 else {})
 
 
 def _without_expansion(column: Column) -> Column:
