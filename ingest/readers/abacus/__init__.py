@@ -1,0 +1,1 @@
+"""Reads the output of Abacus: the halo catalogues of CompaSO, and particles."""
