@@ -88,12 +88,19 @@ class CompaSO(Reader):
         position = "pos_interp" if is_light_cone else "x_L2com"
         roles = {"id": "id", "mass": "mass", **{axis: f"{position}_{index}" for index, axis in enumerate("xyz")}}
         source = array_source(headers, files, request, _describe, roles)
+        masses = _masses(catalogues)
+        earlier = request.published.mass_definition if request.published else None
+        if earlier and earlier.kind == "mean" and earlier != masses.get("mass"):
+            notes.append(
+                f"The table's mass is defined by {earlier.value:g} times the mean density, but CompaSO's overdensity "
+                "changes with time. For several redshifts, --mass-definition virial is nearest."
+            )
         return replace(
             source,
             links=Links(ids_restart=True),
             description=f"Haloes found by CompaSO, {state}",
             notes=(*source.notes, *notes),
-            masses=_masses(catalogues),
+            masses=masses,
             periodic=not is_light_cone,
         )
 

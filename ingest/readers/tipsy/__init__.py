@@ -1,0 +1,1 @@
+"""Reads the Tipsy snapshots of Gasoline, ChaNGa and PKDGRAV."""

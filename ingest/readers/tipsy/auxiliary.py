@@ -1,0 +1,115 @@
+"""Reads the arrays beside a Tipsy snapshot, such as run.000832.iord: a count, then a value for each particle."""
+
+import glob
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from ingest.readers.base import damaged
+from ingest.readers.tipsy.layout import GAS, Head
+from tapservice.errors import InputError
+
+IDS = "iord"
+_FORMAT = "Tipsy array"
+# A binary array does not say whether it holds integers.
+_INTEGERS = re.compile(rf"{IDS}|igasorder|rung|(.*\.)?(grp|gid|fof)", re.IGNORECASE)
+_TEXT_COUNT = re.compile(rb"[ \t]*([0-9]{1,18})(?:[ \t]+[0-9]+){0,3}[ \t]*\r?\n")
+_COUNT_BYTES = 4
+
+
+@dataclass(frozen=True)
+class Auxiliary:
+    path: Path
+    name: str
+    count: int  # of all particles, or of the gas alone
+    order: str  # of the bytes; empty for text
+
+    @property
+    def _kind(self) -> str:
+        return "i" if _INTEGERS.fullmatch(self.name) else "f"
+
+    def scalar_type(self) -> np.dtype | None:
+        """Return None for vectors, whose components may be stored in either order."""
+        if self.order:
+            size, rest = divmod(self.path.stat().st_size - _COUNT_BYTES, self.count)
+            if rest or size not in (4, 8, 12, 24):
+                raise damaged(self.path, _FORMAT, f"its size does not fit its {self.count:,} values")
+            return np.dtype(f"{self.order}{self._kind}{size}") if size <= 8 else None
+        lines, words, ends_well = self._text_shape()
+        if not ends_well:
+            raise damaged(self.path, _FORMAT, "its last line has no end, so its last value may be cut short")
+        if lines * words not in (self.count, 3 * self.count):
+            raise damaged(self.path, _FORMAT, f"it declares {self.count:,} values, but has {lines:,} lines")
+        return np.dtype(f"{self._kind}8") if (lines, words) == (self.count, 1) else None
+
+    def _text_shape(self) -> tuple[int, int, bool]:
+        """Return the lines of values, how many the first holds, and whether the last has an end."""
+        with self.path.open("rb") as file:
+            file.readline()
+            first = file.readline(1 << 10)
+            lines, tail = first.count(b"\n"), first
+            while chunk := file.read(1 << 20):
+                lines, tail = lines + chunk.count(b"\n"), tail[-256:] + chunk
+        ends = tail[len(tail.rstrip()) :].count(b"\n")
+        return lines - max(ends - 1, 0), len(first.split()), ends > 0
+
+    def slices(self, dtype: np.dtype, first: int, rows: int, step: int) -> Iterator[np.ndarray]:
+        with self.path.open("rb") as file:
+            if self.order:
+                file.seek(_COUNT_BYTES + first * dtype.itemsize)
+            lines = islice(file, 1 + first, None)
+            for start in range(0, rows, step):
+                count = min(step, rows - start)
+                if self.order:
+                    values = np.fromfile(file, dtype, count)
+                else:
+                    values = self._parsed(list(islice(lines, count)), dtype, 2 + first + start)
+                if len(values) != count:
+                    raise damaged(self.path, _FORMAT, "it was cut short while it was read")
+                yield values
+
+    def _parsed(self, lines: list[bytes], dtype: np.dtype, first_line: int) -> np.ndarray:
+        parse = int if dtype.kind == "i" else float
+        values: list[float] = []
+        try:
+            values.extend(map(parse, lines))
+            return np.array(values, dtype)
+        except ValueError:
+            found = lines[len(values)].strip()[:40].decode(errors="replace")
+            cause = f"line {first_line + len(values):,} holds {found!r}, not a {'whole ' * (parse is int)}number"
+        except OverflowError:
+            cause = "it holds an integer of more than 64 bits"
+        raise damaged(self.path, _FORMAT, cause)
+
+
+def as_auxiliary(path: Path, snapshot: Path, head: Head) -> Auxiliary | None:
+    """Return None unless the file begins with the snapshot's count."""
+    name = path.name.removeprefix(f"{snapshot.name}.")
+    # A list of haloes may begin with their number, which may be that of the gas.
+    counts = [head.total] if name == IDS or "." in name else [head.total, head.counts[GAS] or head.total]
+    with path.open("rb") as file:
+        start = file.read(128)
+    if (found := _TEXT_COUNT.match(start)) and int(found[1]) in counts:
+        return Auxiliary(path, name, int(found[1]), "")
+    for order in head.order, *"><":
+        stated = int.from_bytes(start[:_COUNT_BYTES], "big" if order == ">" else "little")
+        if count := next((count for count in counts if count % 2**32 == stated), None):
+            return Auxiliary(path, name, count, order)
+    return None
+
+
+def find_auxiliaries(snapshot: Path, head: Head) -> dict[str, Auxiliary]:
+    found = {}
+    for path in sorted(snapshot.parent.glob(f"{glob.escape(snapshot.name)}.*")):
+        if path.is_file() and (array := as_auxiliary(path, snapshot, head)):
+            found[array.name] = array
+        elif path.name == f"{snapshot.name}.{IDS}":
+            raise InputError(
+                f"{path} should hold the ids of the {head.total:,} particles in {snapshot}, but does not begin with "
+                "that number. Copy both again from one output, or move it away to load the particles without ids."
+            )
+    return found
