@@ -12,6 +12,7 @@ import pytest
 from packaging.version import Version
 
 from tests.client import Client, rows_of
+from tests.ingest.readers.abacus_writer import write_catalogue
 from tests.lowest.bounds import lower_bounds
 from tests.release.sources import write_rockstar, write_snapshots
 from tests.running import COMMAND
@@ -38,6 +39,12 @@ def test_an_analysis_finds_the_two_clumps(cosmotap, client, tmp_path):
     assert rows_of(client.sync("SELECT np FROM clumps.FOF WHERE snapnum = 1 ORDER BY np")) == [(150,), (300,)]
     assert rows_of(client.sync("SELECT COUNT(*) FROM clumps.BDMV WHERE snapnum = 1")) == [(2,)]
     assert cosmotap("query", "SELECT COUNT(*) AS n FROM clumps.particles", "--format", "csv").stdout.split()[1] == "900"
+
+
+def test_a_catalogue_compressed_with_blosc_is_unpacked(cosmotap, client, tmp_path):
+    cosmotap("ingest", "abacus.halos", *write_catalogue(tmp_path, slabs=2, rows=30))
+
+    assert rows_of(client.sync("SELECT COUNT(*), SUM(N) FROM abacus.halos")) == [(60, sum(range(100, 160)))]
 
 
 def test_a_job_walks_the_trees(client):

@@ -19,6 +19,7 @@ _FORMAT = "Tipsy array"
 _INTEGERS = re.compile(rf"{IDS}|igasorder|rung|(.*\.)?(grp|gid|fof)", re.IGNORECASE)
 _TEXT_COUNT = re.compile(rb"[ \t]*([0-9]{1,18})(?:[ \t]+[0-9]+){0,3}[ \t]*\r?\n")
 _COUNT_BYTES = 4
+_SAMPLE_ROWS = 1024
 
 
 @dataclass(frozen=True)
@@ -28,23 +29,28 @@ class Auxiliary:
     count: int  # of all particles, or of the gas alone
     order: str  # of the bytes; empty for text
 
-    @property
-    def _kind(self) -> str:
-        return "i" if _INTEGERS.fullmatch(self.name) else "f"
-
     def scalar_type(self) -> np.dtype | None:
         """Return None for vectors, whose components may be stored in either order."""
+        is_integer = bool(_INTEGERS.fullmatch(self.name))
         if self.order:
             size, rest = divmod(self.path.stat().st_size - _COUNT_BYTES, self.count)
             if rest or size not in (4, 8, 12, 24):
                 raise damaged(self.path, _FORMAT, f"its size does not fit its {self.count:,} values")
-            return np.dtype(f"{self.order}{self._kind}{size}") if size <= 8 else None
+            if size > 8:
+                return None
+            return np.dtype(f"{self.order}{'i' if is_integer or self._holds_small_integers(size) else 'f'}{size}")
         lines, words, ends_well = self._text_shape()
         if not ends_well:
             raise damaged(self.path, _FORMAT, "its last line has no end, so its last value may be cut short")
         if lines * words not in (self.count, 3 * self.count):
             raise damaged(self.path, _FORMAT, f"it declares {self.count:,} values, but has {lines:,} lines")
-        return np.dtype(f"{self._kind}8") if (lines, words) == (self.count, 1) else None
+        return np.dtype("i8" if is_integer else "f8") if (lines, words) == (self.count, 1) else None
+
+    def _holds_small_integers(self, size: int) -> bool:
+        """As floats, these would all be zero, NaN or below the least normal number."""
+        values = np.memmap(self.path, f"{self.order}i{size}", "r", _COUNT_BYTES)[:: self.count // _SAMPLE_ROWS + 1]
+        limit = 1 << np.finfo(f"f{size}").nmant
+        return bool(values.any() and -limit < values.min() and values.max() < limit)
 
     def _text_shape(self) -> tuple[int, int, bool]:
         """Return the lines of values, how many the first holds, and whether the last has an end."""

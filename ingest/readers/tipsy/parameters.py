@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from ingest.readers.code_units import composed_unit
@@ -22,6 +22,7 @@ class Parameters:
 
     path: Path | None = None
     values: Mapping[str, str] = field(default_factory=dict)
+    assumed: bool = False  # they lie beside the snapshot, but do not name it
 
     def number(self, key: str, default: float | None = None) -> float | None:
         """Return None for what is not a plain number, as PKDGRAV3 allows any expression in Python."""
@@ -106,7 +107,7 @@ def read_parameters(path: Path) -> Parameters | None:
 
 
 def find_parameters(snapshot: Path, stem: str) -> tuple[Parameters, list[Path]]:
-    """Return the parameters of the run whose outputs begin with `stem`. If several may be, return their paths instead."""
+    """Return the parameters of the run whose outputs begin with `stem`, or else the files that rival for that."""
 
     def names_it(each: Parameters) -> bool:
         output, start = (Path(each.values.get(key, "")).name for key in ("achOutName", "achInFile"))
@@ -116,7 +117,8 @@ def find_parameters(snapshot: Path, stem: str) -> tuple[Parameters, list[Path]]:
     # Outputs are often moved into a folder each, below the parameters.
     above = [] if beside else _parameters_in(snapshot.absolute().parent.parent)
     by_name = [each for each in (*beside, *above) if each.path and each.path.stem == stem]
-    found = by_name or list(filter(names_it, (*beside, *above))) or beside
+    found = by_name or list(filter(names_it, (*beside, *above)))
+    found = found or [replace(each, assumed=True) for each in beside]
     if len({(each.run, each.unit(mass=1), each.is_comoving) for each in found}) > 1:
         return Parameters(), [each.path for each in found if each.path]
     return found[0] if found else Parameters(), []

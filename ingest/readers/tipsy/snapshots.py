@@ -10,7 +10,7 @@ import numpy as np
 
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, helper_file, register
-from ingest.readers.glossary import Glossary
+from ingest.readers.glossary import Glossary, with_assumed_unit
 from ingest.readers.tipsy.auxiliary import IDS, Auxiliary, as_auxiliary, find_auxiliaries
 from ingest.readers.tipsy.layout import DARK, GAS, HEADER_BYTES, STARS, Layout, head_of, layouts_of
 from ingest.readers.tipsy.parameters import Parameters, find_parameters, read_parameters
@@ -195,6 +195,7 @@ def _describe(parameters: Parameters, column: Column) -> Column:
         return replace(column, description=column.description or f"From the array {name}, in the run's own units")
     *powers, a_exponent = _DIMENSIONS[name]
     column = replace(column, unit=parameters.unit(*powers))
+    column = with_assumed_unit(column) if parameters.assumed else column
     # With bPhysicalSoft, the file holds today's softening, and not the one in use.
     if a_exponent and (not parameters.path or (name in ("eps", "hsmooth") and parameters.number("bPhysicalSoft"))):
         return column
@@ -207,7 +208,8 @@ def _parameter_notes(header: Header) -> list[str]:
     if parameters.path:
         unstated = "" if parameters.unit(velocity=1) else " It does not give both dKpcUnit and dMsolUnit."
         no_box = "" if parameters.period else " It describes no periodic cube."
-        return [f"The run's parameters are from {parameters.path}.{unstated}{no_box}"]
+        doubt = ", which does not name this snapshot" if parameters.assumed else ""
+        return [f"The run's parameters are from {parameters.path}{doubt}.{unstated}{no_box}"]
     if snapshot.rival_parameters:
         names = ", ".join(path.name for path in snapshot.rival_parameters)
         cause, remedy = (
