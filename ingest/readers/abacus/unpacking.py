@@ -100,7 +100,7 @@ def _unscaled(array: Array, arrays: Mapping[str, Array]) -> Unpacked:
     average = name.replace("_interp", "_avg")
 
     def has_average(raw: Slice) -> np.ndarray:
-        return raw["pos_avg"].any(axis=1, keepdims=True)
+        return np.asarray(raw["pos_avg"].any(axis=1, keepdims=True))
 
     def values(raw: Slice) -> np.ndarray:
         stored = raw[name]

@@ -22,7 +22,8 @@ def arrays_of(path):
         while place < array.block.start + array.block.stored_bytes:
             size = int.from_bytes(content[place : place + 4], "big")
             frames.append(blosc.decompress(content[place + 4 : (place := place + 4 + size)]))
-        assert hashlib.md5(data := b"".join(frames)).digest() == array.block.checksum
+        data = b"".join(frames)
+        assert hashlib.md5(data).digest() == array.block.checksum
         arrays[name] = np.frombuffer(data, array.dtype).reshape(array.rows, -1)
     return arrays
 

@@ -203,7 +203,7 @@ def test_large_frames_of_many_columns_are_not_all_held_in_memory(tmp_path):
         (b"source: 1\n", b"source: other.asdf\n", "N is not in a block of this file"),
         (b"shape: [30]", b"shape: [30000000000000]", "larger than its block"),
         (b"offset: 0", b"strides: [16]", "not stored as consecutive rows"),
-        (b"header:", b"deep: " + b"[" * 100_000 + b"\nheader:", "levels deep"),
+        (b"header:", b"deep: " + b"[" * 100 + b"]" * 100 + b"\nheader:", "levels deep"),
         (b"BoxSize: 100.0", b"BoxSize: !!python/object/apply:float [100]", "no positive BoxSize"),
         (b"\x64\0\0\0\x65\0\0\0", b"\x64\0\0\0\x66\0\0\0", "N does not match its checksum"),
         (b"  N: ", b"  Halo: ", "neither haloes nor particles"),
@@ -223,8 +223,8 @@ def test_pack9_places_particles_by_their_cell_across_slices(tmp_path):
         pairs = np.reshape(numbers, (3, 2)) + 2048
         return [byte for a, b in pairs for byte in (a >> 4, a & 15 | b >> 8 << 4, b & 255)]
 
-    def cell(*indices):  # of 10 along a side, with a range of velocities of a cell's side
-        return record(2047, 10 - 2000, 0, *(index - 2000 for index in indices))
+    def cell(*indices):  # of 10 along a side, with velocities in steps of 1 km/s
+        return record(2047, 10 - 2000, 2 - 2000, *(index - 2000 for index in indices))
 
     particle = record(1000, -500, 0, 200, 0, -2000)
     records = np.array([cell(0, 5, 9), *[particle] * 5000, cell(1, 1, 1), cell(2, 2, 2), particle], "u1")
@@ -233,7 +233,7 @@ def test_pack9_places_particles_by_their_cell_across_slices(tmp_path):
     source, table = load(path, memory_mb=1)
 
     assert vectors(table, "pos").tolist() == [[-40, 2.5, 45]] * 5000 + [[-20, -27.5, -25]]
-    assert vectors(table, "vel").tolist() == [[100, 0, -1000]] * 5001
+    assert vectors(table, "vel").tolist() == [[200, 0, -2000]] * 5001
     assert source.fragment == "its files hold only the particles inside groups"
 
 

@@ -115,7 +115,10 @@ def test_arrays_beside_the_snapshot_become_columns_of_each_family(snapshot, inte
     _, stars = load(snapshot, part="stars")
 
     assert stars.select(["iord", "amiga_grp", "unheard", "HI"]).to_pylist()[1] == {
-        "iord": 124, "amiga_grp": 124, "unheard": 124, "HI": 6
+        "iord": 124,
+        "amiga_grp": 124,
+        "unheard": 124,
+        "HI": 6,
     }
     assert "c" not in stars.column_names
     assert load(snapshot, part="gas")[1]["c"].to_pylist() == [0.5] * 3
