@@ -1,0 +1,1 @@
+"""Reads the merger trees and the galaxies of Galacticus."""
