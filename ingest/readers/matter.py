@@ -6,7 +6,6 @@ import numpy as np
 
 from ingest.readers.code_units import density_parameter
 from tapservice.metadata import Simulation
-from tapservice.units import factor
 
 # Since z = 0.5, haloes above 1e12 Msun/h have held about a quarter of all matter, or more.
 _EARLIEST_AEXP = 0.66
@@ -14,11 +13,12 @@ _RESOLVED_MASS = 1e12
 _LEAST_SHARE = 0.08
 
 
-def missing_matter(masses: Iterable[np.ndarray], unit: str, aexp: float, run: Simulation) -> str:
-    """Return a `Source.fragment` if the haloes of one snapshot are far too light for the box, and else ""."""
-    to_solar = factor(unit, "solMass/'littleh'", run.hubble) if unit else None
-    to_mpc = factor(run.length_unit, "Mpc/'littleh'", run.hubble) if run.length_unit else None
-    if not (to_solar and to_mpc and run.box_size and run.omega_matter and aexp >= _EARLIEST_AEXP):
+def missing_matter(masses: Iterable[np.ndarray], to_solar: float, to_mpc: float, aexp: float, run: Simulation) -> str:
+    """Return a `Source.fragment` if the haloes of one snapshot are far too light for the box, and else "".
+
+    The factors turn the masses into Msun/h and the box into Mpc/h.
+    """
+    if not (run.box_size and run.omega_matter and aexp >= _EARLIEST_AEXP):
         return ""
     share, lightest = 0.0, np.inf
     for values in masses:

@@ -20,6 +20,7 @@ from tapservice.metadata import NoHost, TableKind
 
 _GROUPS = "forestHalos", "haloTrees"
 _DESCENDANTS = "descendantIndex", "descendentIndex"
+_SIZES = "mass", "length"
 _STEP = 1 << 20
 _ROLES = {
     "id": "nodeId nodeIndex",
@@ -54,7 +55,8 @@ class GalacticusTrees(Reader):
         part = next((group for group in _GROUPS if group in root), _GROUPS[0])
         datasets = _node_datasets(root[part])
         time, descendant = (next((name for name in names if name in datasets), "") for names in (TIMES, _DESCENDANTS))
-        needs = {"nodeIndex": "nodeIndex" in datasets, "descendantIndex": descendant, "time or redshift": time}
+        needs = {name: name in datasets for name in ("nodeIndex", "nodeMass")}
+        needs |= {"descendantIndex": bool(descendant), "time or redshift": bool(time)}
         needs["index of forests"] = "forestIndex" in root or "treeIndex" in root
         if lacking := [name for name, found in needs.items() if not found]:
             remedy = f"To load its nodes as a plain table, add --format hdf5 --part {part}."
@@ -161,14 +163,12 @@ def _fragment(headers: Sequence[Header], forests: Sequence[Forests], epochs: Epo
     # The writer gives all forests the weight 1 if it has none for them.
     if (weights != 1).any() and not (run.box_size and np.allclose(weights * run.box_size**3, 1, rtol=1e-3)):
         return "its forests are a selection, and each counts as much as its forestWeight says"
-    if not epochs or epochs.dataset == "time":
+    if not (epochs and epochs.dataset != "time" and run.hubble and set(_SIZES) <= nodes.units.keys()):
         return ""
-    with open_file(headers[0]) as root:
-        if "nodeMass" not in root[headers[0].parts[0]]:
-            return ""
+    to_solar, to_mpc = (nodes.units[name].size * run.hubble ** (nodes.units[name].h_exponent + 1) for name in _SIZES)
     masses = (
         mass[rising(nodes.time, time) >= epochs.starts[-1]]
         for header in headers
         for mass, time in zip(_slices(header, "nodeMass"), _slices(header, nodes.time), strict=True)
     )
-    return missing_matter(masses, unit_of("nodeMass", nodes.units)[0], epochs.starts[-1], run)
+    return missing_matter(masses, to_solar, to_mpc, epochs.starts[-1], run)

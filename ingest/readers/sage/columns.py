@@ -22,7 +22,6 @@ ROLES = {
     "snapshot": "SnapNum",
     **{axis: f"Pos{axis} Pos_{number}" for number, axis in enumerate("xyz")},
 }
-_USUAL = Units(length=1.0)
 _IDS_PER_TREE = 10**9
 _LOGARITHMS = "Cooling", "Heating"
 # SAGE writes 0 or less for a central's infall, a new galaxy's step and a merger that never happened.
@@ -31,14 +30,16 @@ _POSITIVE = "infallMvir", "infallVvir", "infallVmax", "dT", "TimeOfLastMajorMerg
 
 def describer(units: Units | None, is_mimic: bool) -> Describe:
     glossary = Glossary(*["mimic"] * is_mimic, "sage")
-    own = dict(zip(_unit_texts(_USUAL), _unit_texts(units or _USUAL), strict=True))
+    usual = (glossary.entry(name).unit for name in ("Posx", "Mvir", "Velx", "Spinx"))
+    own = dict(zip(usual, _unit_texts(units or Units(length=1.0)), strict=True))
 
     def describe(column: Column) -> Column:
         entry = glossary.entry(column.name)
         column = glossary.describe(replace(column, description=entry.description or column.description))
         if column.unit not in own:
             return column
-        return replace(column, unit=own[column.unit]) if units else with_assumed_unit(column)
+        column = replace(column, unit=own[column.unit])
+        return column if units else with_assumed_unit(column)
 
     return describe
 

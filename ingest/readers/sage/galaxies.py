@@ -1,6 +1,5 @@
 """Reads the galaxies of all snapshots of a SAGE run as one table."""
 
-import math
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -9,10 +8,11 @@ from typing import Any
 import numpy as np
 
 from ingest.coverage import Coverage
-from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
+from ingest.readers.arrays import FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, variant
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, open_file, root_group
 from ingest.readers.matter import missing_matter
+from ingest.readers.records import compound_arrays
 from ingest.readers.sage.columns import ROLES, describer, with_galaxy_ids, without_placeholders
 from ingest.readers.sage.files import FORMAT, Block, check_present, is_sage, numbered, read_file, stated_rows
 from ingest.source import Links, Source
@@ -120,18 +120,7 @@ def _records(header: Header, block: Block, dataset: Any) -> FileArrays:
     if dtype.itemsize > 1 << 16 or not {"SnapNum", "Type"} <= set(dtype.names or ()):
         remedy = f"To load it as a plain table, add --format hdf5 --part {block.name}."
         raise variant(block.path, FORMAT, f"{block.name} does not have SAGE's records", remedy)
-    numeric = [name for name in dtype.names if dtype[name].base.kind in "biuf"]
-    fields = [ArrayField(name, dtype[name].base, math.prod(dtype[name].shape)) for name in numeric]
-    notes = [f"The field {name} is left out, as it does not hold numbers." for name in dtype.names if name not in numeric]
-
-    def slices(step: int) -> Iterator[Slice]:
-        with open_file(header) as root:
-            table, step = root[block.name], min(step, _STEP)
-            for start in range(0, rows, step):
-                records = table[start : start + step]
-                yield {name: records[name] for name in numeric}
-
-    return FileArrays(rows, fields, slices, notes)
+    return compound_arrays(header, dataset)
 
 
 def _missing_matter(header: Header, opened: Sequence[_Opened]) -> str:
@@ -141,4 +130,4 @@ def _missing_matter(header: Header, opened: Sequence[_Opened]) -> str:
     if not (last and last.aexp and units and files and all("Mvir" in (f.name for f in a.fields) for a in files)):
         return ""
     masses = (values["Mvir"][values["Type"] == 0] for arrays in files for values in arrays.slices(_STEP))
-    return missing_matter(masses, units.mass_text, last.aexp, header.run)
+    return missing_matter(masses, units.mass, units.length, last.aexp, header.run)
