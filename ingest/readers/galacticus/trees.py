@@ -163,6 +163,8 @@ def _fragment(headers: Sequence[Header], forests: Sequence[Forests], epochs: Epo
     # The writer gives all forests the weight 1 if it has none for them.
     if (weights != 1).any() and not (run.box_size and np.allclose(weights * run.box_size**3, 1, rtol=1e-3)):
         return "its forests are a selection, and each counts as much as its forestWeight says"
+    if run.box_size and epochs and sum(len(each.starts) for each in forests) == 1:
+        return "it holds a single forest"
     if not (epochs and epochs.dataset != "time" and run.hubble and set(_SIZES) <= nodes.units.keys()):
         return ""
     to_solar, to_mpc = (nodes.units[name].size * run.hubble ** (nodes.units[name].h_exponent + 1) for name in _SIZES)

@@ -1,6 +1,7 @@
 """Reads the units, box and cosmology that a Galacticus tree file gives as attributes."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -64,8 +65,9 @@ def unit_of(dataset: str, units: Units) -> tuple[str, float | None]:
     a_exponent = sum(units[name].a_exponent * power for name, power in powers.items())
     others = ["Gyr"] * ("time" in powers) + [f"'littleh'**({h_exponent:g})"] * bool(h_exponent)
     length, mass, velocity = (powers.get(name, 0) for name in ("length", "mass", "velocity"))
+    unit = re.sub(r"^1e([0-9]+)", r"10**\1", composed_unit(size, length, mass, velocity, "*".join(others)))
     # A weight is per volume today, whichever way lengths scale.
-    return composed_unit(size, length, mass, velocity, "*".join(others)), -3 if length == -3 else a_exponent
+    return unit, -3 if length == -3 else a_exponent
 
 
 def describe(column: Column) -> Column:

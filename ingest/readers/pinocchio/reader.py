@@ -59,7 +59,9 @@ class PinocchioReader(TextReader):
             header = replace(header, run=found.run, chunk_count=count, companions=found.files)
         elif contents.per_h is not None:
             mass = float(f"{contents.particle_mass:.6g}") if contents.per_h and contents.particle_mass else None
-            header = replace(header, run=Simulation("", length_unit=MPC if contents.per_h else "Mpc", particle_mass=mass))
+            header = replace(
+                header, run=Simulation("", length_unit=MPC if contents.per_h else "Mpc", particle_mass=mass)
+            )
         return self.finish_header(header, file, found)
 
     def finish_header(self, header: Header, file: InputFile, parameters: Parameters | None) -> Header:
@@ -90,7 +92,9 @@ def _contents(file: InputFile, format: str, what: str, title: str) -> Contents:
             [row] = np.fromfile(file.path, blocks.record, 1, offset=offset).tolist()
             first = dict(zip(blocks.record.names or (), row, strict=True))
     elif (index := line_index(file, title)) is None:
-        raise InputError(f"{file.path} has neither the header of {format}, nor Pinocchio's name for it. Check --format.")
+        raise InputError(
+            f"{file.path} has neither the header of {format}, nor Pinocchio's name for it. Check --format."
+        )
     else:
         layout, per_h = read_headings(file, format, index)
         contents = Contents(layout, per_h)

@@ -96,7 +96,9 @@ def _linked_blocks(path: Path, root: Any) -> Iterator[Block]:
             if "LastFile" in attrs:
                 _check_count(path, "files", len(files), _tree_files(attrs))
         for chunk, name in files.items():
-            yield Block(*_target(path, root, f"{group}/{name}/Galaxies"), chunk, snapnum, stated_rows(root[group][name]))
+            yield Block(
+                *_target(path, root, f"{group}/{name}/Galaxies"), chunk, snapnum, stated_rows(root[group][name])
+            )
 
 
 def _check_count(path: Path, what: str, found: int, stated: float) -> None:

@@ -1,0 +1,1 @@
+"""Galacticus, SAGE and Pinocchio, which model haloes and galaxies without following particles."""
