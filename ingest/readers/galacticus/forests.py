@@ -1,6 +1,6 @@
 """Reads the index that divides a Galacticus file's nodes into forests, and gives ids that differ between forests."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,15 +26,16 @@ class Forests:
         return np.repeat(values[first : last + 1], np.diff([start, *self.starts[first + 1 : last + 1], start + count]))
 
 
-def read_forests(header: Header, root: Any, rows: int) -> Forests:
-    prefix = "forest" if "forestIndex" in root else "tree"
-    index = root[f"{prefix}Index"]
-    datasets = {"forestIndex": f"{prefix}Index", "forestWeight": f"{prefix}Weight"}
-    datasets = {name: stored for name, stored in datasets.items() if stored in index}
-    shapes = {index[name].shape for name in ("firstNode", "numberOfNodes", *datasets.values())}
-    if len(shapes) > 1 or index["firstNode"].size > header.path.stat().st_size:
+def read_forests(
+    header: Header, index: Any, bounds: tuple[str, str], columns: Mapping[str, str], nodes: str, rows: int
+) -> Forests:
+    """`bounds` names the datasets with each forest's first row and size, and `columns` those to publish, if present."""
+    datasets = {name: stored for name, stored in columns.items() if stored in index}
+    shapes = {index[name].shape for name in (*bounds, *datasets.values())}
+    # Even well compressed, a forest takes more than a byte.
+    if len(shapes) > 1 or index[bounds[0]].size > header.path.stat().st_size:
         raise damaged(header.path, header.format, "the arrays of its index of forests differ in length")
-    starts, counts = (index[name][()].astype(np.int64) for name in ("firstNode", "numberOfNodes"))
+    starts, counts = (index[name][()].astype(np.int64) for name in bounds)
     order = np.flatnonzero(counts)
     order = order[np.argsort(starts[order], kind="stable")]
     starts, counts = starts[order], counts[order]
@@ -45,7 +46,7 @@ def read_forests(header: Header, root: Any, rows: int) -> Forests:
             header.path,
             header.format,
             f"its index does not put each of its {rows:,} nodes in exactly one forest",
-            f"To load all nodes as a plain table, add --format hdf5 --part {header.parts[0]}.",
+            f"To load all nodes as a plain table, add --format hdf5 --part {nodes}.",
         )
     return Forests(starts, {name: index[stored][()][order] for name, stored in datasets.items()})
 

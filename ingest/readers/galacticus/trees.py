@@ -109,7 +109,10 @@ def _open(header: Header) -> tuple[FileArrays, Forests]:
     nodes = header.detail
     with open_file(header) as root:
         arrays = dataset_arrays(header, _node_datasets(root[header.parts[0]]), nodes.rows)
-        forests = read_forests(header, root, nodes.rows)
+        prefix = "forest" if "forestIndex" in root else "tree"
+        columns = {"forestIndex": f"{prefix}Index", "forestWeight": f"{prefix}Weight"}
+        bounds = "firstNode", "numberOfNodes"
+        forests = read_forests(header, root[f"{prefix}Index"], bounds, columns, header.parts[0], nodes.rows)
     arrays = with_forest_columns(arrays, forests)
     fields = []
     for field in arrays.fields:

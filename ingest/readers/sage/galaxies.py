@@ -37,7 +37,7 @@ class SageGalaxies(Reader):
                 file.path,
                 "SAGE's output",
                 "it is in the binary form, whose fields differ between versions and are not named in the file",
-                "Run SAGE with OutputFormat sage_hdf5 (hdf5 in Mimic), or save the galaxies as a table in HDF5 or FITS.",
+                "Run SAGE with OutputFormat sage_hdf5 (hdf5 in Mimic), or convert the galaxies to a FITS table.",
             )
         root = root_group(file, self.name)
         if not is_sage(root):

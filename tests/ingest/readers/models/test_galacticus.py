@@ -7,7 +7,7 @@ import pytest
 from ingest.pipeline import ingest
 from tapservice.errors import InputError
 from tests.ingest.readers.loading import load, units_of
-from tests.ingest.readers.models.writers import write_galacticus
+from tests.ingest.readers.models.writers import write_galacticus, write_galacticus_output
 
 
 def test_snapshots_are_numbered_from_the_times_of_all_files(tmp_path):
@@ -24,9 +24,9 @@ def test_snapshots_are_numbered_from_the_times_of_all_files(tmp_path):
 
 def test_appended_nodes_take_the_published_snapshots_or_are_refused(tmp_path, query):
     ingest("glc_append.trees", [write_galacticus(tmp_path / "a.hdf5")])
-    ingest("glc_append.trees", [write_galacticus(tmp_path / "b.hdf5", redshifts=(0, 0.5), first_id=100)], mode="append")
-    with pytest.raises(InputError, match="matches no snapshot.*--replace"):
-        ingest("glc_append.trees", [write_galacticus(tmp_path / "c.hdf5", 1, (0, 0.7), 200)], mode="append")
+    ingest("glc_append.trees", [write_galacticus(tmp_path / "b.hdf5", redshifts=(0, 0.5), first_id=100)], append=True)
+    with pytest.raises(InputError, match=r"matches no snapshot.*--replace"):
+        ingest("glc_append.trees", [write_galacticus(tmp_path / "c.hdf5", 1, (0, 0.7), 200)], append=True)
 
     pairs = query("SELECT DISTINCT snapnum, redshift FROM glc_append.trees ORDER BY snapnum").to_pylist()
     assert [tuple(each.values()) for each in pairs] == [(0, 1), (1, 0.5), (2, 0)]
@@ -64,3 +64,28 @@ def test_a_file_at_odds_with_its_index_or_without_times_is_refused(tmp_path, dat
         file[dataset][1] = value
     with pytest.raises(InputError, match=words):
         load(path)
+
+
+def test_outputs_are_snapshots_whose_satellites_name_hosts_in_their_own_tree(tmp_path):
+    path = write_galacticus_output(tmp_path / "galacticus.hdf5", trees=2)
+    source, rows = load(path)
+
+    assert [(each.snapnum, each.zred) for each in source.run.snapshots] == [(1, 1), (2, 0)]
+    assert rows.select(["snapnum", "nodeId", "hostId"]).to_pydict() == {
+        "snapnum": [1, 1, 2, 2, 2, 2],
+        "nodeId": [1, 11, 1, 2, 11, 12],
+        "hostId": [1, 11, 1, 1, 11, 11],
+    }
+    assert load(path, part="Outputs/Output2/nodeData")[1].num_rows == 4
+
+
+def test_an_output_may_name_its_units_in_a_record(tmp_path):
+    path = write_galacticus_output(tmp_path / "galacticus.hdf5")
+    record = np.dtype([("unitsInSI", "f8"), ("description", "S512"), ("quantity", "S512"), ("isComoving", "i4")])
+    with h5py.File(path, "r+") as file:
+        for output in file["Outputs"].values():
+            output["nodeData/diskRadius"].attrs["units"] = np.array((3.0857e22, "", "Mpc", 1), record)
+            output["nodeData/diskOddity"].attrs["units"] = np.array((1e-7, "ergs", "erg", 0), record)
+    columns = {each.name: (each.unit, each.a_exponent) for each in load(path)[0].columns}
+
+    assert (columns["diskRadius"], columns["diskOddity"]) == (("Mpc", 1), ("erg", 0))
