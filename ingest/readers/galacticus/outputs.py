@@ -116,7 +116,7 @@ def _open(header: Header, name: str) -> _Output:
 
 def _with_unit(field: ArrayField, attrs: Any) -> ArrayField:
     stated = np.ravel(attrs["units"])[0] if "units" in attrs else None
-    known = dict(zip(stated.dtype.names, stated.tolist(), strict=True)) if isinstance(stated, np.void) else {}
+    known = dict(zip(stated.dtype.names or (), stated.tolist(), strict=True)) if isinstance(stated, np.void) else {}
     size = known.get("unitsInSI") or positive(attrs, "unitsInSI") or 1
     by_size = (unit for unit, each in _BY_SIZE.items() if math.isclose(size, each, rel_tol=2e-3))
     unit = to_vounit(attr_text(known, "quantity")) or next(by_size, "")

@@ -8,7 +8,7 @@ import struct
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain
-from typing import BinaryIO
+from typing import BinaryIO, Literal
 
 import numpy as np
 
@@ -53,7 +53,7 @@ class Blocks:
 class _Cursor:
     def __init__(self, file: InputFile, stream: BinaryIO, format: str) -> None:
         self.file, self.stream, self.format = file, stream, format
-        self.order = "<" if file.start[:1] != b"\0" else ">"
+        self.order: Literal["<", ">"] = "<" if file.start[:1] != b"\0" else ">"
 
     @property
     def left(self) -> int:

@@ -138,7 +138,8 @@ def _header(path: Path, root: Any, blocks: tuple[Block, ...]) -> Header:
     sizes = [attr_number(attrs, f"Unit{name}") for name in ("Length_in_cm", "Mass_in_g", "Velocity_in_cm_per_s")]
     units = None
     if all(size > 0 for size in sizes):
-        units = Units(*map(rounded_unit, np.divide(sizes, (MPC_IN_CM, SOLAR_MASS_IN_G, 1e5)).tolist()))
+        length, mass, velocity = map(rounded_unit, np.divide(sizes, (MPC_IN_CM, SOLAR_MASS_IN_G, 1e5)).tolist())
+        units = Units(length, mass, velocity)
     run = Simulation(
         "",
         box_size=attr_number(attrs, "box_size", "BoxSize") or None,

@@ -29,10 +29,10 @@ class SageGalaxies(Reader):
     kind = TableKind.GALAXIES
 
     def recognises(self, file: InputFile) -> bool:
-        return _is_binary(file) if file.hdf5 is None else is_sage(file.hdf5)
+        return is_binary(file) if file.hdf5 is None else is_sage(file.hdf5)
 
     def header(self, file: InputFile) -> Header:
-        if file.hdf5 is None and _is_binary(file):
+        if file.hdf5 is None and is_binary(file):
             raise variant(
                 file.path,
                 "SAGE's output",
@@ -80,7 +80,7 @@ class SageGalaxies(Reader):
         )
 
 
-def _is_binary(file: InputFile) -> bool:
+def is_binary(file: InputFile) -> bool:
     """The binary form begins with the numbers of trees and of galaxies, and then of the galaxies in each tree."""
     if not re.search(r"_z[0-9]+\.[0-9]{3}_[0-9]+$", file.path.name) or len(file.start) < 8:
         return False
