@@ -24,7 +24,6 @@ _ROLES = {
     "descendant": NEXT,
     "mass": "Mbound",
     **{axis: f"ComovingMostBoundPosition_{index}" for index, axis in enumerate("xyz")},
-    **{f"v{axis}": f"PhysicalAverageVelocity_{index}" for index, axis in enumerate("xyz")},
 }
 
 

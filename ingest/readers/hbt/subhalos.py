@@ -1,17 +1,20 @@
 """Reads HBT's subhaloes, and adds the host and the descendant of each."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 
 import numpy as np
 
 from ingest.readers import hdf5
-from ingest.readers.arrays import LARGEST_BATCH, ArrayField, FileArrays, Slice
-from ingest.readers.base import Header, damaged
+from ingest.readers.arrays import ArrayField, FileArrays, Slice
+from ingest.readers.base import Header
 from ingest.readers.hbt.tracks import LINK_FIELDS, SnapshotTracks, is_orphan
+from ingest.readers.null_rows import without_rows
+from ingest.readers.records import compound_arrays
 
+_INDEXING_ROWS = 1 << 16
 HOST, NEXT = "HostTrackId", "NextTrackId"
 # HBT measures these on bound particles. For an orphan it writes 0, or leaves the value from before.
 _OF_BOUND_PARTICLES = ("VmaxPhysical", "RmaxComoving", "RHalfComoving", "REncloseComoving", "R2SigmaComoving")
@@ -20,7 +23,7 @@ _FAMILIES_OF_BOUND_PARTICLES = ("Bound", "Specific", "Inertial")
 
 def subhalo_arrays(headers: Sequence[Header], with_trees: bool) -> list[FileArrays]:
     snapnums = list(dict.fromkeys(header.snapnum for header in headers))
-    following = dict(zip(snapnums, snapnums[1:], strict=False))
+    following = dict(pairwise(snapnums))
 
     @lru_cache(maxsize=2)  # files are read in the order of time
     def tracks(snapnum: int | None) -> SnapshotTracks:
@@ -48,43 +51,18 @@ def subhalo_arrays(headers: Sequence[Header], with_trees: bool) -> list[FileArra
     return list(map(linked, headers))
 
 
-def read_fields(header: Header, names: Sequence[str]) -> Iterator[Slice]:
+def read_fields(header: Header, names: Collection[str]) -> Iterator[Slice]:
     """Yield slices of those of these properties that the file has."""
+    return _stored_arrays(header, names).slices(_INDEXING_ROWS)
+
+
+def _stored_arrays(header: Header, names: Collection[str] | None = None) -> FileArrays:
     with hdf5.open_file(header) as root:
         subhalos = root["Subhalos"]
-        if header.detail.is_sorted:
-            found = {name: subhalos[name] for name in names if name in subhalos}
-            yield from hdf5.dataset_arrays(header, found, header.detail.rows).slices(LARGEST_BATCH // 64)
-            return
-        # HDF5 gives whole records faster than it picks fields from them.
-        step, present = LARGEST_BATCH // 8 // subhalos.dtype.itemsize + 1, set(names) & set(subhalos.dtype.names)
-        for start in range(0, header.detail.rows, step):
-            records = subhalos[start : start + step]
-            yield {name: records[name].copy() for name in present}
-
-
-def _stored_arrays(header: Header) -> FileArrays:
-    rows = header.detail.rows
-    with hdf5.open_file(header) as root:
-        subhalos = root["Subhalos"]
-        if header.detail.is_sorted:
-            datasets = {name: each for name, each in hdf5.datasets_in(subhalos).items() if name != "ParticleOffset"}
-            return hdf5.dataset_arrays(header, datasets, rows)
-        record = subhalos.dtype
-        if subhalos.chunks is None and rows * record.itemsize > header.path.stat().st_size:
-            raise damaged(header.path, header.format, f"it is too short for its {rows:,} subhaloes")
-    numeric = [name for name in record.names if record[name].base.kind in "biuf"]
-    notes = [f"{name} is left out, as it does not hold numbers." for name in record.names if name not in numeric]
-
-    def slices(step: int) -> Iterator[Slice]:
-        with hdf5.open_file(header) as root:
-            dataset = root["Subhalos"]
-            for start in range(0, rows, step):
-                records = dataset[start : start + step]
-                yield {name: records[name] for name in numeric}
-
-    fields = [ArrayField(name, record[name].base, math.prod(record[name].shape)) for name in numeric]
-    return FileArrays(rows, fields, slices, notes)
+        if not header.detail.is_sorted:
+            return compound_arrays(header, subhalos, names)
+        wanted = [name for name in subhalos if name != "ParticleOffset" and (names is None or name in names)]
+        return hdf5.dataset_arrays(header, {name: subhalos[name] for name in wanted}, header.detail.rows)
 
 
 def _without_unmeasured(values: Slice) -> Slice:
@@ -92,7 +70,7 @@ def _without_unmeasured(values: Slice) -> Slice:
     if not orphans.any():
         return values
     return {
-        name: np.ma.masked_array(array, np.broadcast_to(orphans.reshape(-1, *[1] * (array.ndim - 1)), array.shape))
+        name: without_rows(array, orphans)
         if name in _OF_BOUND_PARTICLES or name.startswith(_FAMILIES_OF_BOUND_PARTICLES)
         else array
         for name, array in values.items()

@@ -10,6 +10,7 @@ from ingest.readers import hdf5
 from ingest.readers.arrays import FileArrays, Slice
 from ingest.readers.base import Header, variant
 from ingest.readers.hdf5_attributes import attr_number, attr_text
+from ingest.readers.null_rows import without_rows
 
 IS_CENTRAL = "InputHalos/IsCentral"
 _ABOVE_ZERO = float(np.finfo(np.float32).tiny)
@@ -64,7 +65,7 @@ def _masked(values: np.ndarray, filters: tuple[_Filter, ...], failing: Mapping[_
     hidden = np.zeros(len(values), bool)
     for each in filters:
         hidden |= failing[each] & ~values.reshape(len(values), -1).any(axis=1) if each.is_partial else failing[each]
-    return np.ma.masked_array(values, np.broadcast_to(hidden.reshape(-1, *[1] * (values.ndim - 1)), values.shape))
+    return without_rows(values, hidden)
 
 
 def _group_filters(header: Header, root: Any, group: str) -> list[_Filter]:
