@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -62,10 +63,11 @@ def without_uncomputed(header: Header, root: Any, arrays: FileArrays, datasets: 
 def _masked(values: np.ndarray, filters: tuple[_Filter, ...], failing: Mapping[_Filter, np.ndarray]) -> np.ndarray:
     if not filters:
         return values
-    hidden = np.zeros(len(values), bool)
-    for each in filters:
-        hidden |= failing[each] & ~values.reshape(len(values), -1).any(axis=1) if each.is_partial else failing[each]
-    return without_rows(values, hidden)
+    hidden = (
+        failing[each] & ~values.reshape(len(values), -1).any(axis=1) if each.is_partial else failing[each]
+        for each in filters
+    )
+    return without_rows(values, reduce(np.logical_or, hidden))
 
 
 def _group_filters(header: Header, root: Any, group: str) -> list[_Filter]:

@@ -79,13 +79,14 @@ class Velociraptor(Reader):
             file.path,
             self.name,
             run,
-            ("subhalos" if is_sublevels else "halos", *["members"] * bool(members)),
+            ("halos", "members") if members else (),
             snapnum=name_numbers(file.path, r"(?P<snapnum>[0-9]+)\D*\.properties").get("snapnum"),
             aexp=aexp,
             chunk=counts["File_id"],
             chunk_count=counts["Num_of_files"],
             detail=_Properties(counts["Num_of_groups"], counts["Total_num_of_groups"], units, is_sublevels),
             companions=(*members.values(), *filter(None, [settings])),
+            table_name="subhalos" if is_sublevels else "halos",
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:

@@ -79,9 +79,9 @@ def _haloes(properties: Header, groups: Header, counts: list[int | None]) -> tup
                 "Copy both again from one run of VELOCIraptor."
             )
         sizes, *starts = (root[name][: len(ids)].astype(np.int64) if listed else ids for name in names)
-    lengths = [np.diff(first, append=count or 0) for first, count in zip(starts, counts, strict=True)]
+    lengths = np.array([np.diff(first, append=count or 0) for first, count in zip(starts, counts, strict=True)])
     if counts[1] is None and sizes.sum() != counts[0]:
         raise InputError(f"{groups.path} has no catalog_particles.unbound beside it. Copy that file there.")
-    if sizes.sum() != sum(filter(None, counts)) or (sum(lengths) != sizes).any() or (np.array(lengths) < 0).any():
+    if sizes.sum() != sum(filter(None, counts)) or (lengths.sum(axis=0) != sizes).any() or (lengths < 0).any():
         raise damaged(groups.path, groups.format, "its sizes and offsets do not fit the lists of particles beside it")
     return ids, [np.cumsum(each) for each in lengths]

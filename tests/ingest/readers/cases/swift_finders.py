@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.ingest.readers.cases import Case, Folder
-from tests.ingest.readers.swift_finders.writers import write_hbt, write_hbt_with_soap, write_velociraptor
+from tests.ingest.readers.swift_finders.writers import write_hbt, write_velociraptor
 
 _MEMBERS = {"part": "SubhaloParticles"}
 CASES = [
@@ -23,7 +23,7 @@ CASES = [
         3,
         {"Ekin": 5.01e6},
         70,
-        {"Rvir": "Mpc/'littleh'", "Aperture_rhalfmass_30_kpc": "Mpc", "Ekin": "1e10km**2.solMass/s**2"},
+        {"Rvir": "Mpc/'littleh'", "Aperture_rhalfmass_30_kpc": "Mpc", "Ekin": "1e10solMass.km**2/s**2"},
         {"Rvir": 1, "Aperture_rhalfmass_30_kpc": 0},
     ),
     Case(
@@ -40,7 +40,15 @@ CASES = [
     Case("Ordered*", "hbt", 17, {"Mbound": 339.5}, 25, trees=6, write=partial(write_hbt, is_sorted=True)),
 ]
 FOLDERS = [
-    Folder("synthetic/soap", {"subhalos": 302, "halos": 302}, "subhalos"),
-    Folder("velociraptor", {"halos": 4, "members": 10}, "halos", write=write_velociraptor),
-    Folder("hbt", {"subhalos": 17, "members": 679}, "subhalos", write=write_hbt),
+    Folder("synthetic/soap", {"subhalos": 302, "halos": 302}, "subhalos", frozenset({"halos.SOAPIndex -> subhalos"})),
+    Folder(
+        "velociraptor",
+        {"halos": 4, "members": 10},
+        "halos",
+        frozenset({"members.haloID -> halos"}),
+        write=write_velociraptor,
+    ),
+    Folder(
+        "hbt", {"subhalos": 17, "members": 679}, "subhalos", frozenset({"members.TrackId -> subhalos"}), write=write_hbt
+    ),
 ]

@@ -1,7 +1,6 @@
 """HBT's catalogues: hosts, orphans, trees, units and members."""
 
 import h5py
-import numpy as np
 import pytest
 from numpy.lib.recfunctions import rename_fields, repack_fields
 
@@ -102,7 +101,7 @@ def test_hbt_plus_has_orphans_of_one_particle_and_merges_only_by_sinking(tmp_pat
     ("stated", "length", "mass", "tensor", "hubble"),
     [
         ((0.681, 6.81e9, 1), "Mpc", "10**10solMass", "Mpc**2", 0.681),
-        ((0.681, 1e10, 1), "0.681Mpc/'littleh'", "10**10solMass/'littleh'", "0.463761Mpc**2/'littleh'**2", None),
+        ((0.681, 1e10, 1), "0.681Mpc/'littleh'", "10**10solMass/'littleh'", "4.63761e-1Mpc**2/'littleh'**2", None),
         ((), "Mpc/'littleh'", "10**10solMass/'littleh'", "Mpc**2/'littleh'**2", None),
     ],
 )
