@@ -1,16 +1,78 @@
 """Converts between Arrow record batches and numpy arrays."""
 
-from collections.abc import Iterable, Iterator
+import math
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import closing
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 
-from tapservice.formats.packing import to_numpy
+from tapservice.formats.packing import empty_array, to_numpy
 from tapservice.sorting import Sorter
 
 Columns = dict[str, np.ndarray]
+Batches = Callable[[], Iterator[pa.RecordBatch]]
+_CACHED_BYTES = 1 << 18
+
+
+@dataclass(frozen=True)
+class SelectiveBatches:
+    """A `Source.batches` that can leave columns unread. Whatever wraps it in a plain function gets them all."""
+
+    read: Callable[[Collection[int]], Iterator[pa.RecordBatch]]  # given the places of the columns that may be NULL
+
+    def __call__(self) -> Iterator[pa.RecordBatch]:
+        return self.read(())
+
+
+def read_without(batches: Batches, unneeded: Collection[int]) -> Iterator[pa.RecordBatch]:
+    """Read a source's batches, in which the columns at these places may be NULL."""
+    return batches.read(unneeded) if isinstance(batches, SelectiveBatches) else batches()
+
+
+def padded_batch(arrays: Mapping[int, pa.Array], schema: pa.Schema) -> pa.RecordBatch:
+    """Make a batch of the arrays at their places, with NULLs elsewhere."""
+    if len(arrays) == len(schema):
+        return pa.RecordBatch.from_arrays([arrays[place] for place in range(len(schema))], schema=schema)
+    types = schema.types
+    nulls = {kind: pa.nulls(len(next(iter(arrays.values()))), kind) for kind in set(types)}
+    return pa.RecordBatch.from_arrays([arrays.get(n, nulls[kind]) for n, kind in enumerate(types)], schema=schema)
+
+
+def split_columns(values: np.ndarray, stored: np.dtype) -> list[pa.Array]:
+    """Split a matrix into columns of a numeric type. NaN, and what a masked array hides, become NULL."""
+    hidden = None
+    if isinstance(values, np.ma.MaskedArray):
+        hidden, values = np.ma.getmaskarray(values).T, values.data
+    table = _transposed(values, stored)
+    if stored.kind == "f" and math.isnan(table.min(initial=0)):
+        hidden = np.isnan(table) if hidden is None else np.isnan(table) | hidden
+    kind = pa.from_numpy_dtype(stored)
+    valid = [None] * len(table) if hidden is None else [_validity(row) for row in hidden]
+    return [
+        pa.Array.from_buffers(kind, len(values), [bits, pa.py_buffer(row)])
+        for bits, row in zip(valid, table, strict=True)
+    ]
+
+
+def _transposed(values: np.ndarray, stored: np.dtype) -> np.ndarray:
+    """Return contiguous columns of the stored type, without a copy if they are that already."""
+    if values.dtype == np.uint64 and stored == np.int64:
+        values = values.view(stored)
+    if values.dtype == stored and values.flags.f_contiguous and values.flags.aligned:
+        return values.T
+    table = empty_array(values.shape[::-1], stored)
+    step = max(_CACHED_BYTES // max(abs(values.strides[0]), 1), 64)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for start in range(0, len(values), step):
+            table[:, start : start + step] = values[start : start + step].T
+    return table
+
+
+def _validity(hidden: np.ndarray) -> pa.Buffer | None:
+    return pa.py_buffer(np.packbits(~hidden, bitorder="little")) if hidden.any() else None
 
 
 def numbered(batches: Iterable[pa.RecordBatch]) -> Iterator[tuple[np.ndarray, pa.RecordBatch]]:

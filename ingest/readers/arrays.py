@@ -1,31 +1,55 @@
 """Builds a `Source` from files that hold typed arrays, reading a slice of rows at a time."""
 
-import math
 from collections import ChainMap
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, partial
+from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from ingest.batches import SelectiveBatches, padded_batch, split_columns
 from ingest.readers.base import Header, Request, reported_as_damaged
 from ingest.readers.glossary import find_columns, with_identifiers
 from ingest.readers.sources import SNAPNUM, row_locator
 from ingest.source import Source
 from tapservice.errors import InputError
-from tapservice.formats.packing import NATIVE, empty_array
-from tapservice.formats.rows import ARROW_TYPES, arrow_schema
+from tapservice.formats.packing import NATIVE
+from tapservice.formats.rows import arrow_schema
 from tapservice.metadata import Column, DataType
 
 LARGEST_BATCH = 16 << 20
 _MOST_ROWS = 1 << 18
-_CACHED_BYTES = 1 << 18
-_ARROW_TYPES = {stored: ARROW_TYPES[kind] for kind, stored in NATIVE.items()}
 # NaN, and what a masked array hides, become NULL. An array may become a column without a copy, so do not refill it.
 Slice = Mapping[str, np.ndarray]
 Describe = Callable[[Column], Column]
 Compute = Callable[[int, Slice], Sequence[np.ndarray]]
+
+
+class LazySlice(Slice):
+    """A slice that reads each array when it is first asked for, and so never those that nothing needs."""
+
+    def __init__(self, names: Collection[str], read: Callable[[str], np.ndarray]) -> None:
+        self._names, self._read = names, read
+        self._arrays: dict[str, np.ndarray] = {}
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        if name not in self._names:
+            raise KeyError(name)
+        if name not in self._arrays:
+            self._arrays[name] = self._read(name)
+        return self._arrays[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
 
 
 @dataclass(frozen=True)
@@ -42,6 +66,7 @@ class ArrayField:
     def columns(self) -> list[Column]:
         kind = _column_type(self.dtype)
         column = Column(self.name, kind, self.unit, description=self.description, a_exponent=self.a_exponent)
+        column = replace(column, unsigned=True) if _is_uint64(self.dtype) else column
         return [column] if self.width == 1 else [replace(column, name=f"{self.name}_{n}") for n in range(self.width)]
 
 
@@ -85,9 +110,8 @@ def array_source(
     columns = with_identifiers([describe(column) for field in fields for column in field.columns()])
     numbered = headers[0].snapnum is not None and all(column.name.lower() != SNAPNUM.name for column in columns)
     columns = (*columns, SNAPNUM) if numbered else columns
-    row_bytes = sum(field.width * max(_stored_dtype(field).itemsize, 4) for field in fields)
-    step = min(LARGEST_BATCH, (request.memory_mb << 20) // 16) // max(row_bytes, 1)
-    batches = partial(_batches, filled, fields, arrow_schema(columns), min(max(step, 1), _MOST_ROWS))
+    batch_bytes = min(LARGEST_BATCH, (request.memory_mb << 20) // 16)
+    batches = SelectiveBatches(partial(_batches, filled, fields, arrow_schema(columns), batch_bytes))
     rows = [file.rows for file in files]
     return Source(
         headers[0].format,
@@ -101,16 +125,28 @@ def array_source(
 
 
 def _batches(
-    files: Sequence[tuple[Header, FileArrays]], fields: Sequence[ArrayField], schema: pa.Schema, step: int
+    files: Sequence[tuple[Header, FileArrays]],
+    fields: Sequence[ArrayField],
+    schema: pa.Schema,
+    batch_bytes: int,
+    unneeded: Collection[int],
 ) -> Iterator[pa.RecordBatch]:
-    types = [(field, _stored_dtype(field)) for field in fields]
+    starts = list(accumulate((field.width for field in fields), initial=0))
+    placed = [(field, start, _stored_dtype(field)) for field, start in zip(fields, starts, strict=False)]
+    needed = [each for each in placed if any(each[1] + n not in unneeded for n in range(each[0].width))] or placed[:1]
+    # Some readers hold all their fields in a slice, needed or not.
+    row_bytes = sum(field.width * max(stored.itemsize, 4) for field, _, stored in placed)
+    step = min(max(batch_bytes // max(row_bytes, 1), 1), _MOST_ROWS)
     for header, file in files:
         with reported_as_damaged(header.path, header.format):
             for values in file.slices(step):
-                arrays = [each for field, kind in types for each in _split(values[field.name], field, kind, header)]
-                if len(arrays) < len(schema):
-                    arrays.append(pa.array(np.full(len(arrays[0]), header.snapnum, NATIVE[SNAPNUM.type])))
-                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+                arrays: dict[int, pa.Array] = {}
+                for field, start, stored in needed:
+                    arrays.update(enumerate(_split(values[field.name], field, stored, header), start))
+                if starts[-1] < len(schema):
+                    rows = len(next(iter(arrays.values())))
+                    arrays[starts[-1]] = pa.array(np.full(rows, header.snapnum, NATIVE[SNAPNUM.type]))
+                yield padded_batch(arrays, schema)
 
 
 def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayField]:
@@ -121,7 +157,11 @@ def _common_fields(files: Sequence[tuple[Header, FileArrays]]) -> list[ArrayFiel
         if differing := set.symmetric_difference(*shapes):
             raise differing_files(first, header, min(differing)[0])
         for field in file.fields:
-            dtype = np.promote_types(_stored_dtype(field), _stored_dtype(fields[field.name]))
+            known = fields[field.name]
+            both = [
+                each.dtype if field.dtype.kind == known.dtype.kind else _stored_dtype(each) for each in (field, known)
+            ]
+            dtype = np.promote_types(*both)
             fields[field.name] = replace(field, dtype=dtype)
     return list(fields.values())
 
@@ -145,43 +185,18 @@ def _stored_dtype(field: ArrayField) -> np.dtype:
     return NATIVE[_column_type(field.dtype)]
 
 
+def _is_uint64(dtype: np.dtype) -> bool:
+    return dtype.kind == "u" and dtype.itemsize == 8
+
+
 def _split(values: np.ndarray, field: ArrayField, stored: np.dtype, header: Header) -> list[pa.Array]:
-    shape = len(values), field.width
-    hidden = None
-    if isinstance(values, np.ma.MaskedArray):
-        hidden, values = np.ma.getmaskarray(values).reshape(shape).T, values.data
-    table = _as_columns(values.reshape(shape), stored)
-    # Codes written in C store -1, for none, in unsigned ids too.
-    is_wide = values.dtype.kind == "u" and values.itemsize == 8 and table.min(initial=0) < -1
-    if is_wide and ((table < -1) & (True if hidden is None else ~hidden)).any():
-        raise InputError(
-            f"{header.path}: {field.name} holds {values.max()}, and the largest integer that can be stored is "
-            f"{2**63 - 1}. The file may be damaged; if not, rewrite it without that dataset."
-        )
-    if stored.kind == "f" and math.isnan(table.min(initial=0)):
-        hidden = np.isnan(table) if hidden is None else np.isnan(table) | hidden
-    if stored.kind == "b":
-        return [pa.array(row, mask=None if hidden is None else hidden[n]) for n, row in enumerate(table)]
-    kind = _ARROW_TYPES[stored]
-    valid = [None] * len(table) if hidden is None else [_validity(row) for row in hidden]
-    return [
-        pa.Array.from_buffers(kind, shape[0], [bits, pa.py_buffer(row)]) for bits, row in zip(valid, table, strict=True)
-    ]
-
-
-def _as_columns(values: np.ndarray, stored: np.dtype) -> np.ndarray:
-    """Transpose rows into contiguous columns of the stored type, without a copy if they are that already."""
-    if values.dtype == np.uint64 and stored == np.int64:
-        values = values.view(stored)
-    if values.dtype == stored and values.flags.f_contiguous and values.flags.aligned:
-        return values.T
-    table = empty_array(values.shape[::-1], stored)
-    step = max(_CACHED_BYTES // max(abs(values.strides[0]), 1), 64)
-    with np.errstate(invalid="ignore", over="ignore"):
-        for start in range(0, len(values), step):
-            table[:, start : start + step] = values[start : start + step].T
-    return table
-
-
-def _validity(hidden: np.ndarray) -> pa.Buffer | None:
-    return pa.py_buffer(np.packbits(~hidden, bitorder="little")) if hidden.any() else None
+    arrays = split_columns(values.reshape(len(values), field.width), stored)
+    if _is_uint64(values.dtype) and not _is_uint64(field.dtype):
+        # Codes written in C store -1, for none, in unsigned ids too.
+        lowest = min(pc.min(array).as_py() or 0 for array in arrays)
+        if stored.kind == "i" and lowest < -1:
+            raise InputError(
+                f"{header.path}: {field.name} holds {lowest % 2**64}, which is too large for the signed integers that "
+                "it has in the other files. Load them as separate tables."
+            )
+    return arrays

@@ -4,16 +4,17 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ingest.readers.arrays import ArrayField, FileArrays, Slice
+from ingest.readers.arrays import ArrayField, FileArrays, LazySlice, Slice
 from ingest.readers.base import Header, InputFile, damaged, reported_as_damaged
 from ingest.readers.hdf5_attributes import attr_text, attributes  # noqa: F401 (for readers in other packages)
-from ingest.readers.hdf5_slices import DatasetReader, read_ahead_rows
 from tapservice.errors import InputError
+from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
 
 _CHUNK_CACHE_BYTES = 1 << 20  # for each dataset, of which hundreds may be open
 
@@ -33,7 +34,10 @@ def open_member(group: Any, name: str) -> Any:
     try:
         return group[name]
     except KeyError:
-        check_link(group, name)
+        from tapservice.formats.readers.hdf5_storage import check_link
+
+        with named_in_errors(group.file.filename):
+            check_link(group, name)
         raise
 
 
@@ -53,14 +57,6 @@ def check_sources(path: Path, dataset: Any) -> None:
 
     with named_in_errors(path):
         check_storage(dataset)
-
-
-def check_link(group: Any, name: str) -> None:
-    """Refuse a path that crosses a link which leads nowhere. One that does not exist at all passes."""
-    from tapservice.formats.readers import hdf5_storage
-
-    with named_in_errors(group.file.filename):
-        hdf5_storage.check_link(group, name)
 
 
 def files_behind(group: Any) -> tuple[Path, ...]:
@@ -88,16 +84,6 @@ def place_of(item: Any) -> tuple[str, str]:
 def datasets_in(group: Any) -> dict[str, Any]:
     # Indexing raises on a damaged dataset, where `items` would give None for it.
     return {name: item for name in group if hasattr(item := open_member(group, name), "shape")}
-
-
-def dtype_of(dataset: Any) -> np.dtype:
-    """Return the type to read a dataset as. numpy lacks Gadget-4's integers of 6 bytes, which HDF5 can widen."""
-    from h5py import h5t
-
-    stored = dataset.id.get_type()
-    if stored.get_class() == h5t.INTEGER and stored.get_size() in (3, 5, 6, 7):
-        return np.dtype(np.int64)
-    return dataset.dtype
 
 
 def read_slice(dataset: Any, start: int, stop: int) -> np.ndarray:
@@ -129,8 +115,16 @@ def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> Fi
                 field.name: DatasetReader(dataset, field.dtype, ahead)
                 for field, dataset, ahead in zip(fields, found, read_ahead_rows(found), strict=True)
             }
+
+            def read(start: int, name: str) -> np.ndarray:
+                if readers[name].is_open:
+                    with reported_as_damaged(places[name][0], header.format):
+                        return readers[name].read(start, start + step)
+                with open_file(header, places[name][0]) as root:  # the slice was kept beyond the loop
+                    return read_slice(root[places[name][1]], start, start + step)
+
             for start in range(0, rows, step):
-                yield {name: reader.read(start, start + step) for name, reader in readers.items()}
+                yield LazySlice(readers, partial(read, start))
 
     return FileArrays(rows, fields, slices, notes)
 

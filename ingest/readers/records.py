@@ -10,8 +10,8 @@ import numpy as np
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, damaged
 from ingest.readers.hdf5 import check_sources, open_file, place_of
-from ingest.readers.hdf5_slices import DatasetReader, read_ahead_rows
 from tapservice.formats.packing import empty_array
+from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
 
 # Each field is a pass over the records, so they are split in blocks that stay in the processor's cache.
 _BLOCK_BYTES = 1 << 18
@@ -72,26 +72,25 @@ def record_arrays(
 
 def compound_arrays(header: Header, dataset: Any, names: Collection[str] | None = None) -> FileArrays:
     """Read a compound dataset of one dimension. `names` leaves out the other fields."""
-    if not dataset.dtype.names or len(dataset.shape or ()) != 1:
+    stored = dtype_of(dataset)
+    if not stored.names or len(dataset.shape or ()) != 1:
         raise damaged(header.path, header.format, f"{dataset.name} is not a list of records")
     check_sources(header.path, dataset)
-    fields, rows, (home, name) = record_fields(dataset.dtype, names), len(dataset), place_of(dataset)
+    fields, rows, (home, name) = record_fields(stored, names), len(dataset), place_of(dataset)
     numeric = [field.name for field in fields]
     notes = [
         f"The field {member} of {name} is left out, as it does not hold numbers."
-        for member in dataset.dtype.names
+        for member in stored.names
         if member not in numeric and (names is None or member in names)
     ]
     # HDF5 copies whole records quickly, and picks fields slowly. Only those of varying length must be passed over.
-    record = np.dtype([(each, dataset.dtype[each]) for each in numeric]) if dataset.dtype.hasobject else dataset.dtype
+    record = np.dtype([(each, stored[each]) for each in numeric]) if stored.hasobject else stored
     runs = _runs(record, numeric)
 
     def slices(step: int) -> Iterator[Slice]:
         with open_file(header, home) as root:
             found = root[name]
-            (chunk,) = read_ahead_rows([found])
-            # HDF5 compares the types field by field for each read, so a read takes several blocks.
-            reader = DatasetReader(found, record, chunk * math.ceil(8 * _block_rows(record) / chunk))
+            reader = DatasetReader(found, record, *read_ahead_rows([found]))
             for first in range(0, rows, step):
                 yield _split(runs, record, min(step, rows - first), reader.read, first)
 

@@ -1,21 +1,26 @@
 """Reads any table in a general format: FITS, VOTable, ECSV, Parquet, Arrow or HDF5."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import closing
 from dataclasses import replace
+from itertools import accumulate, chain
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
+from ingest.batches import SelectiveBatches, padded_batch, split_columns
 from ingest.readers.arrays import differing_files
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.glossary import describe_plain, plain_type, with_identifiers
+from ingest.readers.hdf5 import files_behind
 from ingest.readers.sources import row_locator, with_snapnum
 from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.arrays import fixed_count, is_variable
 from tapservice.formats.readers import read_table, recognise
+from tapservice.formats.readers.table import FileTable
 from tapservice.formats.rows import Rows, arrow_schema
 from tapservice.formats.text.table import NO_ROOM_FOR_ROWS
 from tapservice.metadata import Column, DataType
@@ -35,14 +40,17 @@ class GeneralTable(Reader):
         return recognise(file.path, str(file.path)) == self.name
 
     def header(self, file: InputFile) -> Header:
-        return Header(file.path, self.name)
+        if self.name != "hdf5" or file.hdf5 is None:
+            return Header(file.path, self.name)
+        return Header(file.path, self.name, companions=files_behind(file.hdf5))
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         tables = []
         spill = SpillFile(NO_ROOM_FOR_ROWS, request.spill_folder, (request.memory_mb << 20) // 4)
         request.cleanup.callback(spill.close)
         for header in headers:
-            table = read_table(header.path, label=str(header.path), format=self.name, part=request.part, spill=spill)
+            path, part = header.path, request.part
+            table = read_table(path, label=str(path), format=self.name, part=part, spill=spill, trusted=True)
             tables.append(request.cleanup.enter_context(closing(table)))
         shared = [_restore_integers(column, tables) for column in _shared_columns(headers, tables)]
         widths = [_width(column, tables) for column in shared]
@@ -54,28 +62,43 @@ class GeneralTable(Reader):
         columns = with_identifiers(describe_plain(scalars))
         schema = arrow_schema(columns)
 
-        def batches() -> Iterator[pa.RecordBatch]:
+        starts = accumulate(widths, initial=0)
+        spans = {column.name: range(at, at + width) for column, width, at in zip(shared, widths, starts, strict=False)}
+
+        def batches(unneeded: Collection[int]) -> Iterator[pa.RecordBatch]:
+            names = [name for name, span in spans.items() if any(n not in unneeded for n in span)] or [shared[0].name]
+            fields = list(schema)
             for header, table in zip(headers, tables, strict=True):
-                for batch in table.batches:
-                    split = (_split(batch[column.name], width) for column, width in zip(shared, widths, strict=True))
-                    arrays = zip((array for parts in split for array in parts), schema, strict=True)
-                    yield pa.record_batch([_cast(array, field, header) for array, field in arrays], schema=schema)
+                for cells in _read_columns(table, names):
+                    split = (
+                        zip(spans[name], _split(each, len(spans[name])), strict=True)
+                        for name, each in zip(names, cells, strict=True)
+                    )
+                    yield padded_batch({n: _cast(array, fields[n], header) for n, array in chain(*split)}, schema)
 
         rows = [table.row_count for table in tables]
         notes = tuple(note for table in tables for note in table.notes)
 
-        def prefetched() -> Iterator[pa.RecordBatch]:
-            with read_ahead(batches(), depth=2) as decoded:
+        def prefetched(unneeded: Collection[int]) -> Iterator[pa.RecordBatch]:
+            with read_ahead(batches(unneeded), depth=2) as decoded:
                 yield from decoded
 
         # Only Parquet is read through handles of its own, which no other thread can close.
         reading = prefetched if self.name == "parquet" and sum(rows) >= _READ_AHEAD_FROM_ROWS else batches
-        source = Source(self.name, columns, reading, sum(rows), row_locator(headers, rows), notes=notes)
+        source = Source(
+            self.name, columns, SelectiveBatches(reading), sum(rows), row_locator(headers, rows), notes=notes
+        )
         return with_snapnum(source, headers, rows)
 
 
 for _name in ("fits", "votable", "ecsv", "parquet", "arrow", "hdf5"):
     register(type(_name, (GeneralTable,), {"name": _name}))
+
+
+def _read_columns(table: Rows, names: Sequence[str]) -> Iterator[list[pa.Array]]:
+    assert isinstance(table, FileTable)
+    places = {column.name: place for place, column in enumerate(table.columns)}
+    return table.read_columns([places[name] for name in names])
 
 
 def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[Column]:
@@ -90,8 +113,20 @@ def _shared_columns(headers: Sequence[Header], tables: Sequence[Rows]) -> list[C
             if column.type is not known.type:
                 widest = max(column.type, known.type, key=_BY_SIZE.index)
                 known = replace(known, type=widest if widest.is_integer else DataType.DOUBLE)
-            columns[column.name] = replace(known, ascii=known.ascii and column.ascii)
+            unsigned = known.unsigned and column.unsigned
+            columns[column.name] = replace(known, ascii=known.ascii and column.ascii, unsigned=unsigned)
+    for header, table in zip(headers, tables, strict=True):
+        for name in (each.name for each in table.columns if each.unsigned and not columns[each.name].unsigned):
+            if any((pc.min(_elements(cells)).as_py() or 0) < -1 for (cells,) in _read_columns(table, [name])):
+                raise InputError(
+                    f"{header.path}: {name} holds integers of 2^63 and more, but is signed in another file. "
+                    "Save it with one type in all the files."
+                )
     return list(columns.values())
+
+
+def _elements(cells: pa.Array) -> pa.Array:
+    return cells.flatten() if pa.types.is_list(cells.type) else cells
 
 
 def _restore_integers(column: Column, tables: Sequence[Rows]) -> Column:
@@ -99,8 +134,8 @@ def _restore_integers(column: Column, tables: Sequence[Rows]) -> Column:
     expected = plain_type(column.name)
     if column.arraysize or not (column.type.is_float and expected and expected.is_integer):
         return column
-    for batch in (batch for table in tables for batch in table.batches):
-        values = batch[column.name].drop_null().to_numpy()
+    for (cells,) in (each for table in tables for each in _read_columns(table, [column.name])):
+        values = cells.drop_null().to_numpy()
         if values.dtype.kind == "f" and not ((values == np.rint(values)) & (np.spacing(np.abs(values)) <= 1)).all():
             return column
     return replace(column, type=DataType.BIGINT)
@@ -108,7 +143,7 @@ def _restore_integers(column: Column, tables: Sequence[Rows]) -> Column:
 
 def _cast(values: pa.Array, field: pa.Field, header: Header) -> pa.Array:
     try:
-        return values.cast(field.type)
+        return values if values.type == field.type else values.cast(field.type)
     except pa.ArrowInvalid:
         raise InputError(
             f"{header.path}: {field.name} holds integers that would lose digits beside the floats of another file. "
@@ -137,7 +172,9 @@ def _width(column: Column, tables: Sequence[Rows]) -> int:
     """Count the columns that an array becomes. Where lengths vary, the shorter ones end in NULLs."""
     if not is_variable(column):
         return fixed_count(column)
-    lengths = (batch[column.name].value_lengths().fill_null(0) for table in tables for batch in table.batches)
+    lengths = (
+        cells.value_lengths().fill_null(0) for table in tables for (cells,) in _read_columns(table, [column.name])
+    )
     width = max((int(np.max(each, initial=1)) for each in lengths), default=1)
     if width > 1000:
         raise InputError(f"{column.name} has arrays of up to {width:,} values, too many for a column each. Remove it.")
@@ -147,5 +184,9 @@ def _width(column: Column, tables: Sequence[Rows]) -> int:
 def _split(values: pa.Array, width: int) -> list[pa.Array]:
     if not pa.types.is_list(values.type):
         return [values]
+    # No cell is longer than `width`, so this many values fill them all.
+    if len(flat := values.flatten()) == len(values) * width and not (flat.null_count or pa.types.is_boolean(flat.type)):
+        numbers = flat.to_numpy()
+        return split_columns(numbers.reshape(-1, width), numbers.dtype)
     starts, lengths = values.offsets.to_numpy()[:-1], values.value_lengths().fill_null(0).to_numpy()
     return [values.values.take(pa.array(starts + index, mask=index >= lengths)) for index in range(width)]

@@ -59,6 +59,7 @@ class Column:
     a_exponent: float | None = None
     time: Literal["", "aexp", "zred"] = ""  # it holds the scale factor or the redshift of its own row
     unit_assumed: bool = False  # neither its file nor the format fixes the unit, so it is the code's usual one
+    unsigned: bool = False  # a bigint with the bits of an unsigned integer, so a negative value stands for it plus 2^64
 
     @property
     def sql_type(self) -> str:

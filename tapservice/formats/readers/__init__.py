@@ -30,12 +30,16 @@ def read_table(
     options: TextOptions | None = None,
     memory_mb: int | None = None,
     spill: SpillFile | None = None,
+    trusted: bool = False,
 ) -> FileTable | TextTable:
     """Read and check the whole file. The rows can then be read again and again, until they are closed.
 
     `label` stands for the path in messages. `part` picks one of several tables, by name or by number from 1.
     `max_bytes` limits the size once unpacked, and `room` the size once stored. `options` and `memory_mb` are for
     text. VOTable and ECSV files that share a `spill` file share its memory.
+
+    `trusted` is for the operator's files, and never for uploads. The files that an HDF5 file names are then opened,
+    large unsigned integers keep their bits (see `Column.unsigned`), and rows may be checked only as they are read.
     """
     format = format.lower() if format else recognise(path, label)
     if format not in TABLE_FORMATS:
@@ -51,11 +55,15 @@ def read_table(
         check_size(path.stat().st_size, max_bytes)
         if format == "votable":  # a stream, so damage is found before the rest is decompressed
             plain, raw = path, reader.open_stream(partial(_chunks, path, max_bytes), part, room)
+        elif format == "hdf5":
+            if compression := _compression(path):
+                raise InputError(f"it is HDF5 that was compressed as a whole, with {compression}. Unpack it first.")
+            plain, raw = path, reader.open_table(path, part, room, trusted)
         else:
             plain = _uncompressed(path, max_bytes, resources)
             raw = reader.open_table(plain, part, room)
         check_size(raw.least_bytes, max_bytes)
-        return FileTable(raw, label, plain, max_bytes, room, resources.pop_all(), spill)
+        return FileTable(raw, label, plain, max_bytes, room, resources.pop_all(), spill, trusted)
 
 
 def recognise(path: Path, label: str) -> str:
@@ -72,11 +80,15 @@ def _chunks(path: Path, max_bytes: int | None, size: int = 1 << 20) -> Iterator[
             yield chunk
 
 
+def _compression(path: Path) -> str | None:
+    with path.open("rb") as file:
+        return compression_of(file.read(START_BYTES))
+
+
 def _uncompressed(path: Path, max_bytes: int | None, resources: ExitStack) -> Path:
     """Return the path of the file or of an uncompressed copy, which has no name, so that it goes with the process."""
-    with path.open("rb") as file:
-        if not compression_of(file.read(START_BYTES)):
-            return path
+    if not _compression(path):
+        return path
     plain = resources.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
     plain.writelines(_chunks(path, max_bytes))
     plain.flush()

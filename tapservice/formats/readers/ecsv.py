@@ -97,6 +97,6 @@ def _batches(path: Path, columns: list[Column], delimiter: str, limits: SizeLimi
 def _cells(column: Column, cells: tuple[str, ...], rows: range) -> pa.Array:
     if column.arraysize:
         lists = [np.array(json.loads(cell), object).ravel().tolist() if cell else None for cell in cells]
-        return pa.array(lists, arrow_type(column))
+        return pa.array(lists, pa.list_(pa.uint64()) if column.unsigned else arrow_type(column))
     text = pa.array(cells, pa.string())
     return values.null_if(text, "") if column.type is DataType.TEXT else values.parse(column, text, rows)

@@ -95,6 +95,10 @@ class _BinaryField(_TableField):
         self.column = replace(values.numpy_column(self._name, physical), arraysize=arraysize)
 
     def read(self, cells: np.ndarray, heap: np.ndarray, first_row: int) -> pa.Array:
+        if self._repeat and self._code not in "ALX" and not self._descriptor:
+            numbers = cells.view(self._dtype)
+            physical = self._physical(numbers)
+            return values.group_cells(values.flat_array(physical, self._missing(numbers, physical)), self.column)
         stored = np.ascontiguousarray(cells)
         counts = np.full(len(cells), self._repeat)
         if self._descriptor and self._repeat:
@@ -188,7 +192,14 @@ def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
             notes.append(OVERFLOW_WARNING)
         names = {key: key.removeprefix("PARAM ").lower() for key in header}
         params = known_params((name, header[key]) for key, name in names.items() if name in PARAM_NAMES)
-    return RawTable(columns, lambda: _batches(path, hdu, fields, starts), masks=extra.masks, notes=notes, params=params)
+
+    def batches(places: Sequence[int] = range(len(fields))) -> Iterator[list[pa.Array]]:
+        return _batches(path, hdu, [fields[place] for place in places], [starts[place] for place in places])
+
+    rows = header["NAXIS2"]
+    return RawTable(
+        columns, batches, masks=extra.masks, notes=notes, params=params, row_count=rows, some_columns=batches
+    )
 
 
 def _is_table(header: Any) -> bool:

@@ -1,11 +1,14 @@
-"""Reads HDF5 tables: a compound dataset, or a group of equally long datasets. It opens no other file."""
+"""Reads HDF5 tables: a compound dataset, or a group of equally long datasets.
+
+Other files that the file names are opened only if it is `trusted`.
+"""
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import h5py
 import numpy as np
@@ -16,72 +19,108 @@ from tapservice.formats import packing
 from tapservice.formats.astropy_header import HDF5_SUFFIX, YamlHeader
 from tapservice.formats.limits import SizeLimits
 from tapservice.formats.readers import values
+from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
+from tapservice.formats.readers.hdf5_storage import check_link, check_storage, links_below
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
 from tapservice.metadata import Column, DataType
 
 
-def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
+class _Member(NamedTuple):
+    dataset: str
+    field: str  # of a compound dataset
+    column: Column
+
+
+def open_table(path: Path, part: str | None, limits: SizeLimits, trusted: bool = False) -> RawTable:
     notes: list[str] = []
-    with h5py.File(path, "r", locking=False) as file:
-        everything = _datasets(file)
+    with _open(path) as file:
+        everything = dict(_datasets(file, "", part, trusted))
         tables = _tables(everything)
         if len(tables) > 1 and not part:
             raise InputError(f"it holds several tables: {', '.join(tables)}. Pick one with --part.")
         name = list(tables)[pick_part(list(tables), part, notes)]
-        count = Counter(len(dataset) for dataset in tables[name]).most_common(1)[0][0]
+        count = Counter(len(everything[each]) for each in tables[name]).most_common(1)[0][0]
         limits.check(count)
-        datasets = [dataset for dataset in tables[name] if len(dataset) == count]
-        if others := [dataset.name for dataset in tables[name] if len(dataset) != count]:
+        datasets = {each: everything[each] for each in tables[name] if len(everything[each]) == count}
+        if others := [f"/{each}" for each in tables[name] if each not in datasets]:
             notes.append(f"These datasets were left out, since they do not have {count} rows: {', '.join(others)}.")
         described = everything.get(name + HDF5_SUFFIX)
-        for dataset in datasets if described is None else [*datasets, described]:
-            if dataset.external or dataset.is_virtual:
+        for dataset in [*datasets.values(), *([] if described is None else [described])]:
+            if trusted:
+                check_storage(dataset)
+            elif dataset.external or dataset.is_virtual:
                 raise InputError(f"{dataset.name} is stored in other files, which are never opened. Use h5repack.")
-        if described is not None and described.nbytes > path.stat().st_size:
+        if described is not None and described.nbytes > described.file.id.get_filesize():
             raise ValueError("the description of its columns is larger than the file")
         header = YamlHeader(() if described is None else [line.decode() for line in described[()]])
-        columns = [header.describe(column) for dataset in datasets for column in _columns(dataset)]
-        if np.any(datasets[0].attrs.get("overflow")):
+        members = [member for each, dataset in datasets.items() for member in _members(each, dataset)]
+        members = [member._replace(column=header.describe(member.column)) for member in members]
+        if np.any(next(iter(datasets.values())).attrs.get("overflow")):
             notes.append(OVERFLOW_WARNING)
-        row_bytes = sum(dataset.dtype.itemsize * math.prod(dataset.shape[1:]) for dataset in datasets)
-        names = [dataset.name for dataset in datasets]
-    step = max(1, BATCH_BYTES // max(row_bytes, 1))
+        row_bytes = sum(dtype_of(each).itemsize * math.prod(each.shape[1:]) for each in datasets.values())
+    starts = range(0, count, max(1, BATCH_BYTES // max(row_bytes, 1)))
+
+    def batches(places: Sequence[int] = range(len(members))) -> Iterator[list[pa.Array]]:
+        return _batches(path, [members[place] for place in places], starts)
+
     return RawTable(
-        columns,
-        lambda: _batches(path, names, columns, range(0, count, step)),
+        [member.column for member in members],
+        batches,
         masks=header.masks,
         least_bytes=count * row_bytes,
         notes=notes,
         params=header.params,
+        row_count=count,
+        some_columns=batches,
     )
 
 
-def _datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        if isinstance(item, h5py.Dataset) and item.shape:
-            found[name] = item
-
-    file.visititems(visit)  # which follows neither soft nor external links
-    return found
+def _open(path: Path) -> h5py.File:
+    return h5py.File(path, "r", locking=False, rdcc_nbytes=1 << 20)
 
 
-def _tables(datasets: dict[str, h5py.Dataset]) -> dict[str, list[h5py.Dataset]]:
+def _datasets(
+    group: h5py.Group, prefix: str, part: str | None, trusted: bool, above: tuple[h5py.Group, ...] = ()
+) -> Iterator[tuple[str, h5py.Dataset]]:
+    """Yield each dataset once, by its path from the first file. Soft links would only repeat some."""
+    seen = set()
+    for name, kind in links_below(group):
+        if kind == h5py.h5l.TYPE_EXTERNAL and trusted and _bears_on(prefix + name, part):
+            check_link(group, name)
+        elif kind != h5py.h5l.TYPE_HARD:
+            continue
+        item = group[name]
+        if isinstance(item, h5py.Dataset) and item.shape and item not in seen:
+            seen.add(item)
+            yield prefix + name, item
+        elif isinstance(item, h5py.Group) and kind == h5py.h5l.TYPE_EXTERNAL and item not in (*above, group):
+            yield from _datasets(item, f"{prefix}{name}/", part, trusted, (*above, group))
+
+
+def _bears_on(link: str, part: str | None) -> bool:
+    """Whether a link may lead to the wanted table or to one of its columns."""
+    if not part or part.isdigit():
+        return True
+    wanted, link = part.strip("/").lower(), link.lower()
+    return f"{wanted}/".startswith(f"{link}/") or link.rpartition("/")[0] == wanted or link == wanted + HDF5_SUFFIX
+
+
+def _tables(datasets: dict[str, h5py.Dataset]) -> dict[str, list[str]]:
     tables = defaultdict(list)
     for name, dataset in datasets.items():
         if not name.endswith(HDF5_SUFFIX):
-            tables[name if dataset.dtype.names else name.rpartition("/")[0] or "/"].append(dataset)
+            is_compound = dataset.id.get_type().get_class() == h5py.h5t.COMPOUND and dtype_of(dataset).names
+            tables[name if is_compound else name.rpartition("/")[0] or "/"].append(name)
     return tables
 
 
-def _columns(dataset: h5py.Dataset) -> list[Column]:
-    dtype, shape = dataset.dtype, dataset.shape[1:]
+def _members(path: str, dataset: h5py.Dataset) -> list[_Member]:
+    dtype, shape = dtype_of(dataset), dataset.shape[1:]
     if dtype.names:
-        return [_column(name, dtype[name].base, shape + dtype[name].shape) for name in dtype.names]
-    column = _column(dataset.name.rpartition("/")[2], dtype.base, shape + dtype.shape)
+        return [_Member(path, name, _column(name, dtype[name].base, shape + dtype[name].shape)) for name in dtype.names]
+    column = _column(path.rpartition("/")[2], dtype.base, shape + dtype.shape)
     unit, description = _attribute(dataset, "unit", "units"), _attribute(dataset, "description")
-    return [replace(column, unit=unit, ucd=_attribute(dataset, "ucd"), description=description)]
+    return [_Member(path, "", replace(column, unit=unit, ucd=_attribute(dataset, "ucd"), description=description))]
 
 
 def _column(name: str, dtype: np.dtype, shape: tuple[int, ...]) -> Column:
@@ -98,15 +137,16 @@ def _attribute(dataset: h5py.Dataset, *names: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else value if isinstance(value, str) else ""
 
 
-def _batches(path: Path, names: list[str], columns: list[Column], starts: range) -> Iterator[list[pa.Array]]:
-    with h5py.File(path, "r", locking=False) as file:
-        datasets = [file[name] for name in names]
+def _batches(path: Path, members: Sequence[_Member], starts: range) -> Iterator[list[pa.Array]]:
+    with _open(path) as file:
+        datasets = {name: file[name] for name in dict.fromkeys(member.dataset for member in members)}
+        readers = {
+            name: DatasetReader(dataset, dtype_of(dataset), ahead)
+            for (name, dataset), ahead in zip(datasets.items(), read_ahead_rows([*datasets.values()]), strict=True)
+        }
         for start in starts:
-            pieces = []
-            for dataset in datasets:
-                block = dataset[start : start + starts.step]
-                pieces += [block[name] for name in block.dtype.names] if block.dtype.names else [block]
-            yield list(map(_array, columns, pieces))
+            blocks = {name: reader.read(start, start + starts.step) for name, reader in readers.items()}
+            yield [_array(column, blocks[name][field] if field else blocks[name]) for name, field, column in members]
 
 
 def _array(column: Column, stored: np.ndarray) -> pa.Array:

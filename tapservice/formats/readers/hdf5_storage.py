@@ -1,6 +1,6 @@
 """Checks that the values of HDF5 datasets exist and can be unpacked. HDF5 itself reads zeros for those that do not.
 
-All but `check_written` and `check_filters` open the files that a file names, so they are not for uploads.
+The checks open the files that a file names, so they are not for uploads.
 """
 
 import importlib
@@ -33,12 +33,12 @@ def check_storage(dataset: h5py.Dataset, depth: int = 0) -> None:
     elif settings.get_external_count():
         _check_raw_files(dataset)
     else:
-        check_written(dataset)
+        _check_written(dataset)
         if settings.get_nfilters():
-            check_filters(dataset)
+            _check_filters(dataset)
 
 
-def check_written(dataset: h5py.Dataset) -> None:
+def _check_written(dataset: h5py.Dataset) -> None:
     """Refuse a dataset that declares more values than were stored."""
     if not dataset.size:
         return
@@ -55,7 +55,7 @@ def check_written(dataset: h5py.Dataset) -> None:
         )
 
 
-def check_filters(dataset: h5py.Dataset) -> None:
+def _check_filters(dataset: h5py.Dataset) -> None:
     settings = dataset.id.get_create_plist()
     for code, _, _, name in map(settings.get_filter, range(settings.get_nfilters())):
         if h5z.filter_avail(code):

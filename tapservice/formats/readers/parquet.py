@@ -1,6 +1,6 @@
 """Reads Parquet, with the metadata of astropy, of VOParquet or of Arrow's fields."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from xml.parsers.expat import ExpatError
@@ -43,8 +43,23 @@ def open_table(path: Path, part: str | None, limits: SizeLimits) -> RawTable:
     texts = _dictionary_columns({column.name for column in columns if column.type is DataType.TEXT}, groups)
     notes = [OVERFLOW_WARNING] if pairs.get("overflow") == b"true" else []
     params = known_params((key, value.decode(errors="replace")) for key, value in pairs.items()) | header.params
+    names = schema.names
+
+    def some_columns(places: Sequence[int]) -> Iterator[list[pa.Array]]:
+        # Arrow picks columns by name, and takes a point in one for a path.
+        if len(set(names)) == len(names) > len(places) and not any("." in name for name in names):
+            return _batches(path, step, texts, [names[place] for place in places])
+        return ([arrays[place] for place in places] for arrays in _batches(path, step, texts))
+
     return RawTable(
-        columns, lambda: _batches(path, step, texts), masks=header.masks, least_bytes=size, notes=notes, params=params
+        columns,
+        lambda: _batches(path, step, texts),
+        masks=header.masks,
+        least_bytes=size,
+        notes=notes,
+        params=params,
+        row_count=metadata.num_rows,
+        some_columns=some_columns,
     )
 
 
@@ -55,12 +70,12 @@ def _dictionary_columns(texts: set[str], groups: list[pq.RowGroupMetaData]) -> l
     return sorted(texts - varied)
 
 
-def _batches(path: Path, step: int, texts: list[str]) -> Iterator[list[pa.Array]]:
+def _batches(path: Path, step: int, texts: list[str], names: list[str] | None = None) -> Iterator[list[pa.Array]]:
     # These texts stay in dictionaries at first, since one long text in every row could fill the memory.
     with pq.ParquetFile(path, read_dictionary=texts, page_checksum_verification=True, pre_buffer=False) as file:
         count = 0
         # Older versions of Arrow fail on a file without row groups.
-        for batch in file.iter_batches(step) if file.num_row_groups else ():
+        for batch in file.iter_batches(step, columns=names) if file.num_row_groups else ():
             count += batch.num_rows
             yield from checked_pieces([batch])
         if count != file.metadata.num_rows:

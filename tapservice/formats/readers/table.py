@@ -41,6 +41,10 @@ class RawTable:
     least_bytes: int = 0  # the size once unpacked, as far as the file declares it
     notes: list[str] = field(default_factory=list)  # complete once the batches are read
     params: dict[str, Param] = field(default_factory=dict)  # those in PARAM_NAMES; also complete only then
+    row_count: int | None = None  # if the file declares it, and `batches` holds it to that
+    some_columns: Callable[[Sequence[int]], Iterator[list[pa.Array]]] | None = (
+        None  # `batches` of those at these places
+    )
 
 
 @contextmanager
@@ -86,7 +90,7 @@ def pick_part(names: Sequence[str], part: str | None, notes: list[str]) -> int:
 
 
 class FileTable(Rows):
-    """Rows that have been checked once, and can be read again until `close`."""
+    """Rows that can be read again and again until `close`."""
 
     def __init__(
         self,
@@ -97,6 +101,7 @@ class FileTable(Rows):
         limits: SizeLimits,
         resources: ExitStack,
         spill: SpillFile | None,
+        trusted: bool = False,
     ) -> None:
         self.row_count = 0
         self.params = raw.params
@@ -107,9 +112,17 @@ class FileTable(Rows):
         if spill is None:
             spill = resources.enter_context(closing(SpillFile(NO_ROOM_FOR_ROWS, None, _SPILL_MEMORY_BYTES)))
         self._spill, first = spill, len(spill)
-        super().__init__(_with_valid_names([raw.columns[index] for index in self._indices]), self)
+        kept = [raw.columns[index] for index in self._indices]
+        super().__init__(_with_valid_names([replace(each, unsigned=each.unsigned and trusted) for each in kept]), self)
+        is_declared = kept and all(
+            each.type is not DataType.TEXT and each.arraysize != UNDECLARED_SIZE for each in kept
+        )
         try:
-            self._scan(max_bytes, limits)
+            if trusted and is_declared and raw.row_count is not None:
+                self.row_count = raw.row_count
+                self.columns = with_exponents(list(map(with_vounit, self.columns)), self.params)
+            else:
+                self._scan(max_bytes, limits)
         except BaseException:
             self.close()
             raise
@@ -123,13 +136,30 @@ class FileTable(Rows):
     def close(self) -> None:
         self._resources.close()
 
+    def read_columns(self, places: Sequence[int]) -> Iterator[list[pa.Array]]:
+        """Yield batches of the columns at these places. Where the format allows it, the others are not read."""
+        with file_errors(self._label, self._path):
+            if self._raw.parsed:
+                yield from (
+                    [batch.column(place) for place in places] for batch in map(self._spill.__getitem__, self._spilled)
+                )
+            else:
+                yield from self._arrays(places)
+
     def _read(self) -> Iterator[pa.RecordBatch]:
         schema = arrow_schema(self.columns)
-        for stored in self._raw.batches():
-            masked = {index: apply_mask(stored[index], stored[mask]) for index, mask in self._masks.items()}
-            arrays = list(map(cast_to_column, self.columns, (masked.get(n, stored[n]) for n in self._indices)))
+        return (pa.RecordBatch.from_arrays(arrays, schema=schema) for arrays in self._arrays(range(len(self.columns))))
+
+    def _arrays(self, places: Sequence[int]) -> Iterator[list[pa.Array]]:
+        raw, columns, indices = self._raw, [self.columns[n] for n in places], [self._indices[n] for n in places]
+        masks = {index: self._masks[index] for index in indices if index in self._masks}
+        read = sorted({*indices, *masks.values()} if raw.some_columns else range(len(raw.columns)))
+        for batch in raw.some_columns(read) if raw.some_columns else raw.batches():
+            stored = dict(zip(read, batch, strict=True))
+            stored |= {index: apply_mask(stored[index], stored[mask]) for index, mask in masks.items()}
+            arrays = list(map(cast_to_column, columns, (stored[index] for index in indices)))
             if len(arrays[0]):
-                yield pa.RecordBatch.from_arrays(arrays, schema=schema)
+                yield arrays
 
     def _scan(self, max_bytes: int | None, limits: SizeLimits) -> None:
         """Read everything once, to find errors early and to learn which text is ASCII and how long arrays are."""

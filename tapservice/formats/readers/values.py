@@ -1,5 +1,8 @@
 """Converts a file's values to our few types, without loss."""
 
+import math
+from dataclasses import replace
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -42,7 +45,7 @@ def arrow_column(name: str, stored: pa.DataType) -> Column:
             raise unsupported(name, "arrays of text")
         fixed = pa.types.is_fixed_size_list(stored) and not is_variable(inner)
         size = arraysize_of((stored.list_size, *cell_shape(inner))) if fixed else UNDECLARED_SIZE
-        return Column(name, inner.type, arraysize=size)
+        return replace(inner, arraysize=size)
     if pa.types.is_timestamp(stored) or pa.types.is_date(stored):
         return Column(name, DataType.TEXT, xtype="timestamp")
     if pa.types.is_decimal(stored):
@@ -53,7 +56,7 @@ def arrow_column(name: str, stored: pa.DataType) -> Column:
         return Column(name, DataType.TEXT)
     for kind, members in _TYPES.items():
         if stored in members:
-            return Column(name, kind)
+            return Column(name, kind, unsigned=stored == pa.uint64())
     raise unsupported(name, f"values of the type {stored}")
 
 
@@ -62,13 +65,15 @@ def numpy_column(name: str, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Col
         return Column(name, DataType.TEXT)
     if dtype.kind not in "biuf" or dtype.itemsize > 8 or 0 in shape:
         raise unsupported(name, f"{'arrays' if shape else 'values'} of the type {dtype}")
-    kind = arrow_column(name, pa.from_numpy_dtype(dtype.newbyteorder("="))).type
-    return Column(name, kind, arraysize=arraysize_of(shape))
+    return replace(arrow_column(name, pa.from_numpy_dtype(dtype.newbyteorder("="))), arraysize=arraysize_of(shape))
 
 
 def flat_array(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
-    native = np.ascontiguousarray(values, values.dtype.newbyteorder("=")).reshape(-1)
-    return pa.array(native, mask=None if missing is None else missing.reshape(-1))
+    native = values
+    if not (values.dtype.isnative and values.flags.c_contiguous):
+        native = packing.empty_array(values.shape, values.dtype.newbyteorder("="))
+        native[...] = values
+    return pa.array(native.reshape(-1), mask=None if missing is None else missing.reshape(-1))
 
 
 def group_cells(elements: pa.Array, column: Column, counts: np.ndarray | None = None) -> pa.Array:
@@ -76,8 +81,7 @@ def group_cells(elements: pa.Array, column: Column, counts: np.ndarray | None = 
     if not column.arraysize:
         return elements
     if counts is None:
-        size = fixed_count(column)
-        counts = np.full(len(elements) // size, size)
+        return pa.FixedSizeListArray.from_arrays(elements, fixed_count(column))
     return packing.make_lists(elements, counts)
 
 
@@ -118,14 +122,14 @@ def parse(column: Column, text: pa.Array, rows: range | np.ndarray) -> pa.Array:
     words = pc.ascii_lower(pc.ascii_trim_whitespace(text))
     words = pc.if_else(pc.is_in(words, _NO_VALUE), pa.scalar(None, pa.string()), words)
     try:
-        return _parse_words(column.type, words)
+        return _parse_words(column, words)
     except pa.ArrowInvalid:
         pass
     good, bad = 0, len(words)
     while bad - good > 1:
         middle = (good + bad) // 2
         try:
-            _parse_words(column.type, words[good:middle])
+            _parse_words(column, words[good:middle])
             good = middle
         except pa.ArrowInvalid:
             bad = middle
@@ -135,13 +139,14 @@ def parse(column: Column, text: pa.Array, rows: range | np.ndarray) -> pa.Array:
     )
 
 
-def _parse_words(kind: DataType, words: pa.Array) -> pa.Array:
+def _parse_words(column: Column, words: pa.Array) -> pa.Array:
+    kind = column.type
     if kind is DataType.BOOLEAN:
         true = pc.is_in(words, _TRUTHS)
         if true.true_count + pc.is_in(words, _FALSEHOODS).true_count + words.null_count != len(words):
             raise pa.ArrowInvalid("not a boolean")
         return packing.with_nulls(true, packing.null_mask(words))
-    values = pc.ascii_ltrim(words, "+").cast(ARROW_TYPES[kind])
+    values = pc.ascii_ltrim(words, "+").cast(pa.uint64() if column.unsigned else ARROW_TYPES[kind])
     if (
         kind.is_float
         and pc.is_inf(values).true_count
@@ -162,6 +167,10 @@ def cast_to_column(column: Column, array: pa.Array) -> pa.Array:
     """Cast to the column's Arrow type, with NULL for NaN."""
     if not column.arraysize:
         return _conform_scalars(column, array)
+    is_regular = pa.types.is_fixed_size_list(array.type) and not (array.null_count or _is_list(array.type.value_type))
+    if is_regular and not is_variable(column) and (size := fixed_count(column)) == array.type.list_size:
+        offsets = np.arange(0, (len(array) + 1) * size, size, np.int32)
+        return pa.ListArray.from_arrays(offsets, _conform_scalars(column, array.flatten()))
     counts, elements = packing.list_lengths(array), array.flatten()
     while _is_list(elements.type):
         counts = np.diff(packing.offsets_from(packing.list_lengths(elements))[packing.offsets_from(counts)])
@@ -182,6 +191,8 @@ def _conform_scalars(column: Column, array: pa.Array) -> pa.Array:
         array = (array.dictionary.cast(pa.string()) if is_view else array.dictionary).take(array.indices)
     if pa.types.is_timestamp(array.type):
         return pc.replace_substring(array.cast(pa.timestamp(array.type.unit)).cast(pa.string()), " ", "T")
+    if array.type == pa.uint64() and column.unsigned:
+        return array.view(pa.int64())
     if array.type == pa.uint64() and (largest := pc.max(array).as_py() or 0) >= 1 << 63:
         raise InputError(
             f"the column {column.name} holds {largest}, more than the largest integer that can be stored, "
@@ -193,7 +204,9 @@ def _conform_scalars(column: Column, array: pa.Array) -> pa.Array:
         array = array if array.type == ARROW_TYPES[column.type] else array.cast(ARROW_TYPES[column.type])
     except pa.ArrowInvalid:
         raise unsupported(column.name, "bytes that are not text") from None
-    return packing.with_nulls(array, np.isnan(packing.to_numpy(array, 0))) if column.type.is_float else array
+    if column.type.is_float and math.isnan((numbers := packing.to_numpy(array, 0)).min(initial=0)):
+        return packing.with_nulls(array, np.isnan(numbers))
+    return array
 
 
 def _is_list(stored: pa.DataType) -> bool:

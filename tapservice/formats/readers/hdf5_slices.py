@@ -9,6 +9,29 @@ import numpy as np
 from tapservice.config import get_config
 from tapservice.formats.packing import empty_array
 
+_LEAST_RECORD_BYTES = 1 << 21
+
+
+def dtype_of(dataset: Any) -> np.dtype:
+    """Return the type to read a dataset as. numpy lacks Gadget-4's integers of 6 bytes, which HDF5 can widen."""
+    return _readable(dataset.id.get_type())
+
+
+def _readable(stored: Any) -> np.dtype:
+    from h5py import h5t
+
+    if stored.get_class() == h5t.INTEGER and stored.get_size() in (3, 5, 6, 7):
+        return np.dtype(np.int64)
+    try:
+        return stored.dtype
+    except TypeError:
+        if stored.get_class() == h5t.ARRAY:
+            return np.dtype((_readable(stored.get_super()), stored.get_array_dims()))
+        if stored.get_class() != h5t.COMPOUND:
+            raise
+    members = range(stored.get_nmembers())
+    return np.dtype([(stored.get_member_name(n).decode(), _readable(stored.get_member_type(n))) for n in members])
+
 
 class DatasetReader:
     """Reads a dataset's rows in rising order. It reads on to the next multiple of `ahead` rows, and keeps the rest."""
@@ -20,11 +43,17 @@ class DatasetReader:
         self._id, self._space, self._new_space = dataset.id, dataset.id.get_space(), h5s.create_simple
         self._type = h5t.py_create(dtype)
         self._rows, *self._cell = dataset.shape
-        self._dtype, self._ahead = dtype, ahead
+        self._dataset, self._dtype, self._ahead = dataset, dtype, ahead
         self._first, self._held = 0, np.empty((0, *self._cell), dtype)
+
+    @property
+    def is_open(self) -> bool:
+        return bool(self._id.valid)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self._rows)
+        if self._dtype.hasobject:
+            return self._dataset[start:stop]
         held = self._held[start - self._first :] if start >= self._first else self._held[:0]
         if len(held) < stop - start or start >= stop:
             end = max(start, min(stop + -stop % self._ahead, self._rows))
@@ -41,10 +70,19 @@ class DatasetReader:
 
 def read_ahead_rows(datasets: Sequence[Any]) -> list[int]:
     """Return the rows of each dataset's chunks, or a share of them if all would fill half of the working memory."""
+    from h5py import h5t
+
     from tapservice.formats.readers.hdf5_storage import chunk_rows
 
     rows = [max(min(chunk_rows(dataset), len(dataset)), 1) for dataset in datasets]
-    row_bytes = (dataset.id.get_type().get_size() * math.prod(dataset.shape[1:]) for dataset in datasets)
+    types = [dataset.id.get_type() for dataset in datasets]
+    compounds = [each.get_class() == h5t.COMPOUND for each in types]
+    row_bytes = [each.get_size() * math.prod(dataset.shape[1:]) for each, dataset in zip(types, datasets, strict=True)]
     total = sum(count * size for count, size in zip(rows, row_bytes, strict=True))
     passes = max(math.ceil(total / (get_config().memory_mb << 19)), 1)
-    return [math.ceil(count / passes) for count in rows]
+    ahead = [math.ceil(count / passes) for count in rows]
+    # HDF5 compares compound types field by field for each read, so those are not read in small pieces.
+    return [
+        count * math.ceil(_LEAST_RECORD_BYTES / (count * size)) if is_compound and size else count
+        for count, size, is_compound in zip(ahead, row_bytes, compounds, strict=True)
+    ]
