@@ -11,6 +11,7 @@ from tapservice.metadata import Simulation
 from tapservice.metadata.names import checked_name
 from tapservice.space.curves import CURVES
 from tapservice.store.draft import check_choice
+from tapservice.units import to_vounit
 
 TIMES = ("aexp", "zred")
 
@@ -46,8 +47,8 @@ class Options:
     # The rest comes only from a description.
     rename: Mapping[str, str] = field(default_factory=dict)
     expressions: Mapping[str, str] = field(default_factory=dict)
-    keep: tuple[str, ...] | None = None
-    units: Mapping[str, str] = field(default_factory=dict)
+    keep: tuple[str, ...] | None = None  # names of columns or arrays, or patterns with *; also from --keep
+    units: Mapping[str, str] = field(default_factory=dict)  # also from --unit, whose names are as for `keep`
     simulation: Simulation | None = None
     needs_box: bool = True  # if not, positions whose box is unknown load without one
 
@@ -71,6 +72,9 @@ class Options:
             raise InputError("Give --append or --replace, not both.")
         if both := {*map(str.lower, self.comoving)} & {*map(str.lower, self.physical)}:
             raise InputError(f"{min(both)} is in --comoving and in --physical. Leave it out of one.")
+        for name, unit in self.units.items():
+            if to_vounit(unit) is None:
+                raise InputError(f"--unit {name}: {unit!r} is not a known unit. Write it like km/s or '1e10 Msun/h'.")
         for key, text in self.stated.items():
             try:
                 meaning_options.parse(key, text)

@@ -77,6 +77,10 @@ def inherit_options(options: Options, old: Table) -> Options:
     given = _inheritable(options)
     merged = {name: earlier.get(name, {}) | given.get(name, {}) for name in _MAPPINGS}
     merged |= {name: (*earlier.get(name, ()), *given.get(name, ())) for name in _LISTS}
+    if not options.simulation:  # a description states all its units each time
+        merged["units"] = {k: v for k, v in earlier.get("units", {}).items() if k not in options.units} | {
+            **options.units
+        }
     reading: dict[str, Any] = {
         name: tuple(dict.fromkeys((*each, *getattr(options.text, name))))
         for name, each in read_provenance(old, "text").items()

@@ -10,7 +10,7 @@ from tapservice.units import as_typed
 
 
 def position_unit(source: Source, options: Options) -> str:
-    units = {each.name: each.unit for each in source.columns} | dict(options.units)
+    units = {each.name: each.unit for each in source.columns} | dict(options.units if options.simulation else {})
     return units.get(source.roles.get("x", ""), "")
 
 

@@ -12,6 +12,8 @@ from ingest.source import Source
 from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import NONE, IdIndex
 from tapservice.errors import InputError
+from tapservice.metadata import Column
+from tapservice.metadata.unsigned import as_written
 from tapservice.sorting import repeated_values
 
 PUBLISHED = -2  # stands for the row number of a row that is already in the table
@@ -71,7 +73,8 @@ class LinkJoin:
             if "host" in bucket:
                 # Several finders write 0 for no host.
                 hosts = bucket["host"]
-                absent = (index.find(keys["host"]) == NONE) & (hosts["id"] > 0) & (hosts["row"] != PUBLISHED)
+                absent = (index.find(keys["host"]) == NONE) & (hosts["row"] != PUBLISHED)
+                absent &= hosts["id"] != 0 if role_column(self._source, "host").unsigned else hosts["id"] > 0
                 resolved.hosts_missing += int(absent.sum())
             if "descendant" in bucket:
                 targets = np.append(bucket["id"]["row"], NONE)[index.find(keys["descendant"])]
@@ -81,7 +84,9 @@ class LinkJoin:
     def _duplicate(self, one: np.void, other: np.void) -> InputError:
         first, second = sorted((int(one["row"]), int(other["row"])))
         name, locate = self._source.roles["id"], self._source.locate
-        what = f"{name} {one['id']}" + (f" of snapshot {one['snapshot']}" if self._restart else "")
+        what = f"{name} {as_written(role_column(self._source, 'id'), one['id'])}" + (
+            f" of snapshot {one['snapshot']}" if self._restart else ""
+        )
         roles = self._source.roles.keys()
         # Published rows can take the snapshot into their key, unless they lack it, or have links that go by id alone.
         is_too_late = first == PUBLISHED and ("snapshot" not in roles or roles & {"descendant", "host"})
@@ -116,6 +121,10 @@ class IdCheck:
     def may_repeat(self) -> bool:
         with closing(self._sorter):
             return any(map(len, repeated_values(self._sorter.arrays())))
+
+
+def role_column(source: Source, role: str) -> Column:
+    return next(each for each in source.columns if each.name == source.roles[role])
 
 
 def ids_restart(source: Source) -> bool:

@@ -42,7 +42,8 @@ def with_meaning(
     if old:
         earlier = _detected(old)
         spread = column.distribution if (column := old.role("host")) else None
-        zero = earlier.no_host.zero or (no_host.zero and not (spread and spread.minimum < 0))
+        had_negative = spread and (spread.nulls if column and column.unsigned else spread.minimum < 0)
+        zero = earlier.no_host.zero or (no_host.zero and not had_negative)
         no_host = NoHost(no_host.negative, zero, no_host.own_id or earlier.no_host.own_id)
         found = replace(earlier, no_host=no_host, completeness=found.completeness)
     return _with_overrides(table, found, read_provenance(old, "stated") | dict(stated))
@@ -76,6 +77,8 @@ def _with_overrides(table: Table, found: _Detected, stated: dict[str, str]) -> T
         **(_radii(table) if kind in _OBJECTS else dict.fromkeys(COLUMN_KEYS, "")),
         **overrides,
     }
+    if (host := table.role("host")) and host.unsigned:  # its negative values are ids, and -1 has become NULL
+        fields["no_host"] = replace(fields["no_host"], negative=False)
     fields["completeness"] = _sampled(fields["completeness"], read_provenance(table, "options").get("sample", 1))
     return replace(with_provenance(table, found=to_json(found), stated=stated), **fields)
 

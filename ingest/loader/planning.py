@@ -1,10 +1,11 @@
 """Plans a load: reads and validates the files and numbers the trees, before any row is stored."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ingest.loader import appending, transforms
+from ingest.loader import appending, picking, transforms, unsigned
 from ingest.loader.box import find_box, missing_box_warnings, position_unit
 from ingest.loader.completeness import with_completeness
 from ingest.loader.definition import TreeColumns, define_table, select_columns
@@ -29,6 +30,7 @@ from tapservice.errors import InputError
 from tapservice.metadata import Column, DataType, Simulation, Table
 from tapservice.space.curves import DEFAULT_CURVE
 from tapservice.store import Draft, Placement, check_shards, check_space, choice_for
+from tapservice.store.keys import CellColumns
 from tapservice.store.simulations import merge_snapshots, snapshot_shift
 
 _RENUMBER = (
@@ -59,8 +61,7 @@ def plan_load(
     on_shards = bool(options.shards or (old and old.shards))
     placement = Placement(old or Table(simulation, name, ()), storage, on_shards, appends=old is not None)
     placement.check()
-    keeps_all = options.keep is None
-    if keeps_all and not options.sample:  # check early, as parsing text is slow and needs disk space too
+    if options.keep is None and not options.sample:  # check early, as parsing text is slow and needs disk space too
         width, length = estimate_shape(paths, options.format, options.text)
         narrowest = tuple(Column(f"c{index}", DataType.REAL) for index in range(width))
         check_space(Table(simulation, name, narrowest), length, placement)
@@ -78,18 +79,19 @@ def plan_load(
     known = options.simulation or registry.get_simulation(simulation) or Simulation(simulation)
     if shifted := not old and _snapnum_expression(given, options, known):
         options = replace(options, expressions={SNAPNUM.name: shifted, **options.expressions})
-    source = _transformed(given, options, name)
+    large: set[str] = set()
+    while True:
+        try:
+            picker = picking.Picker(given)
+            source = _transformed(picker, options, name, large, old)
+            box_size, stats = _checked(scratch, Table(simulation, name, ()), source, options, placement, old)
+            break
+        except unsigned.LargeValuesError as error:
+            large.update(error.names)
     new_rows, notes = source.row_count, [*source.notes, *naming_warnings(source, paths, options)]
     if shifted:
         notes.append(f"snapnum is {shifted}, as the other snapshots of {simulation} are counted from another start.")
-    box_size = find_box(simulation, source, options)
     notes += missing_box_warnings(source, options, box_size)
-    if old:
-        appending.check_roles(source, old)
-    check_shards(outline := define_table(simulation, name, source, 0), options.shards)
-    check_space(outline if keeps_all else select_columns(outline, set()), source.row_count, placement)
-
-    stats = validate_rows(scratch, source, box_size, old, options.across_gaps)
     snapshots = stats.snapshots | set(old.snapshots if old else ())
     has_trees = "descendant" in source.roles and _has_merger_trees(source, stats, snapshots)
     extended = old
@@ -97,8 +99,9 @@ def plan_load(
         if old.tree:
             notes.append("The published rows were numbered afresh, so their tree ids may have changed.")
         storage = choice_for(storage, old)
+        source = source if options.keep is None else picking.as_published(source, old)
         source, old = appending.with_published_rows(old, source), None
-        placement = Placement(outline, storage, bool(options.shards))
+        placement = Placement(define_table(simulation, name, source, 0), storage, bool(options.shards))
         stats = validate_rows(scratch, source, box_size, None, options.across_gaps)
 
     forest = None
@@ -117,12 +120,14 @@ def plan_load(
     if not table.primary_key:
         table = with_provenance(table, loaded=appending.file_fingerprints(paths, options, old))
     if options.keep is not None:
-        table = select_columns(table, {find_column(each, table.columns, "keep").name for each in options.keep})
+        table = select_columns(table, picker.kept)
+    table = unsigned.with_digit_indexes(table)
     fullest = max(stats.snapshot_rows.values(), default=source.row_count)
     table = with_completeness(replace(table, row_count=new_rows), source, stats.occupancy, fullest, extended)
     table = with_meaning(replace(table, row_count=source.row_count), source, stats.host_marks, options.stated, extended)
     if box_size and box_size != source.run.box_size and not extended:
         table = with_provenance(table, box={"is_the_operators": True})
+    _check_width(table, placement, options)
     check_shards(table, options.shards)
     check_space(table, source.row_count, placement)
 
@@ -134,6 +139,27 @@ def plan_load(
     release_memory()
     draft = Draft(table, rows, locate=source.locate, shards=options.shards, storage=storage)
     return LoadPlan(draft, run, old is not None, new_rows, trees, tuple(notes), placement.kind(source.row_count))
+
+
+def _checked(
+    scratch: ScratchSpace, named: Table, source: Source, options: Options, placement: Placement, old: Table | None
+) -> tuple[float | None, RowStatistics]:
+    """Find the box, make the checks that are quick, and then check the rows."""
+    box_size = find_box(named.schema, source, options)
+    if old:
+        appending.check_roles(source, old)
+    _check_width(outline := define_table(named.schema, named.name, source, 0), placement, options)
+    check_shards(outline, options.shards)
+    check_space(outline, source.row_count, placement)
+    return box_size, validate_rows(scratch, source, box_size, old, options.across_gaps)
+
+
+def _check_width(table: Table, placement: Placement, options: Options) -> None:
+    try:
+        placement.check_table(CellColumns(table, ()).table())
+    except InputError as error:
+        option = 'keep = ["A", "B"]' if options.simulation else "--keep A,B"
+        raise InputError(f"{error} Name those to load with {option}, in which * stands for any letters.") from None
 
 
 def _snapnum_expression(source: Source, options: Options, known: Simulation) -> str:
@@ -148,8 +174,8 @@ def _snapnum_expression(source: Source, options: Options, known: Simulation) -> 
     return f"{name} {'+' if shift > 0 else '-'} {abs(shift)}" if is_possible else ""
 
 
-def _transformed(source: Source, options: Options, table: str) -> Source:
-    source = with_times(transforms.with_masses(source), {}, short_names=table.lower() == REDSHIFTS)
+def _transformed(picker: picking.Picker, options: Options, table: str, large: set[str], old: Table | None) -> Source:
+    source = with_times(transforms.with_masses(picker.source()), {}, short_names=table.lower() == REDSHIFTS)
     if options.strip_prefixes:
         source = transforms.renamed(source, transforms.unprefixed_names(source))
     names = {find_column(was, source.columns, "rename").name: name for was, name in options.rename.items()}
@@ -157,6 +183,7 @@ def _transformed(source: Source, options: Options, table: str) -> Source:
     folded = [each.name.lower() for each in source.columns]
     if clash := next((name for name in names.values() if folded.count(name.lower()) > 1), None):
         raise InputError(f"rename: two columns would be called {clash}. Choose another name.")
+    source = unsigned.with_digits(source, large, old)
     source = transforms.with_a_exponents(source, dict.fromkeys(options.comoving, 1), "--comoving")
     source = transforms.with_a_exponents(source, dict.fromkeys(options.physical, 0), "--physical")
     for name, text in options.expressions.items():
@@ -164,14 +191,23 @@ def _transformed(source: Source, options: Options, table: str) -> Source:
     source = with_times(source, options.times)
     # An added snapnum is the remedy for files that count their snapshots from another start.
     roles = {"snapshot": "snapnum", **options.roles} if "snapnum" in options.expressions else options.roles
-    settled = with_roles(source, roles, options.ids_restart)
+    roles = {role: unsigned.as_in_the_files(name, source) for role, name in roles.items()}
+    settled = unsigned.with_signed_ids(source, lambda each: with_roles(each, roles, options.ids_restart), old)
     if source.roles.get("snapshot", settled.roles.get("snapshot")) != settled.roles.get("snapshot"):
         settled = replace(settled, run=replace(settled.run, snapshots=()))
+    words = set(
+        re.findall(r"\w+", " ".join([*options.expressions.values(), settled.roles.get("snapshot", "")]).lower())
+    )
+    inputs = {place for place, each in enumerate(source.columns) if each.name.lower() in words}
     source = transforms.with_snapnum(settled, options.snapnum)
     if options.ids_restart and "snapshot" not in source.roles:
         raise InputError(
             "--ids-restart needs snapshots: add --column snapshot=NAME, --snapnum N or --snapnum-from-names."
         )
+    if not options.simulation:  # a description labels its columns afterwards, in a way that it can undo
+        source = picking.with_units(source, options.units, old)
+    if options.keep is not None:
+        source = picker.narrowed(source, options.keep, inputs, old)
     return transforms.sampled(source, options.sample) if options.sample else source
 
 

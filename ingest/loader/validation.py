@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from ingest.batches import floats, integers, numbered
 from ingest.loader.completeness import Occupancy
-from ingest.loader.links import PUBLISHED, IdCheck, LinkJoin, ResolvedLinks, ids_restart
+from ingest.loader.links import PUBLISHED, IdCheck, LinkJoin, ResolvedLinks, ids_restart, role_column
 from ingest.loader.related import RelatedRows
 from ingest.source import Source
 from ingest.spill import ScratchSpace, release_memory
@@ -128,11 +128,12 @@ def _add_hosts(stats: RowStatistics, source: Source, batch: pa.RecordBatch) -> N
     column = batch.column(source.roles["host"])
     hosts = integers(batch, source.roles["host"])
     ids = integers(batch, source.roles["id"]) if "id" in source.roles else np.full(len(hosts), -1)
+    unsigned = role_column(source, "host").unsigned  # then -1 has become NULL, and other negative values are ids
     seen = {
         "null": column.null_count,
-        "negative": (hosts < 0).sum() - column.null_count,
+        "negative": column.null_count if unsigned else (hosts < 0).sum() - column.null_count,
         "zero": (hosts == 0).any(),
-        "own id": ((hosts == ids) & (hosts > 0)).any(),
+        "own id": ((hosts == ids) & ((hosts > 0) | (unsigned & (hosts < -1)))).any(),
         "id zero": (ids == 0).any(),
     }
     stats.host_marks.update(mark for mark, occurs in seen.items() if occurs)

@@ -16,6 +16,7 @@ from ingest.source import Links, Source
 from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import LINKS, NONE, TREE_STEP, IdIndex, TreeIds, id_step, offset_by_root, rank_in_trees
 from tapservice.errors import InputError
+from tapservice.metadata.unsigned import as_written
 from tapservice.progress import step
 
 _BYTES_PER_NODE = 300  # while a bucket is numbered
@@ -105,10 +106,11 @@ class Forest:
 
     def _cycle(self, cycle: list[int]) -> InputError:
         source, shown = self.source, cycle[:6]
+        column = next(each for each in source.columns if each.name == source.roles["id"])
         ids: dict[int, int] = {}
         for rows, batch in numbered(source.batches()):
             values = integers(batch, source.roles["id"])
-            ids |= {row: values[row - rows[0]] for row in shown if rows[0] <= row <= rows[-1]}
+            ids |= {row: as_written(column, values[row - rows[0]]) for row in shown if rows[0] <= row <= rows[-1]}
         chain = [*(str(ids[row]) for row in shown), *["..."] * (len(cycle) > len(shown)), str(ids[shown[0]])]
         return InputError(
             f"{source.locate(cycle[0])}: the descendants form a cycle of {len(cycle):,} rows ({' -> '.join(chain)}), "

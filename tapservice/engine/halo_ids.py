@@ -8,6 +8,7 @@ from tapservice.adql.table_calls import TableCall
 from tapservice.adql.tree import Origin
 from tapservice.metadata import Catalog, Schema, Table, TableKind
 from tapservice.metadata.origin import HaloLink
+from tapservice.metadata.unsigned import digits_column
 from tapservice.utils.caching import cached_on_instance
 
 
@@ -85,4 +86,7 @@ def _id_columns(schema: Schema, name: str) -> dict[str, tuple[Table, HaloKey, bo
         target = schema.table(foreign_key.target_table)
         if target and halo_key(target) == (named := HaloKey(foreign_key.target_columns[0])):
             found.setdefault(foreign_key.columns[0], (target, named, False))
+    for column in (each for each in table.columns if each.name in found):
+        if digits := digits_column(table.columns, column):
+            found[digits.name] = found[column.name]
     return found

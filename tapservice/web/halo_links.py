@@ -7,6 +7,7 @@ from django.urls import reverse
 from tapservice.adql import CompiledQuery
 from tapservice.engine.halo_ids import HaloKey, halo_key, halo_links
 from tapservice.metadata import Catalog, Table
+from tapservice.metadata.unsigned import as_written
 
 __all__ = ["HaloKey", "halo_key", "halo_url", "identity_columns", "result_links"]
 
@@ -23,7 +24,7 @@ def halo_url(table: Table, row: dict[str, Any]) -> str:
     """Return the page of a row that has the table's key columns, or "" if it has none."""
     if not (key := halo_key(table)):
         return ""
-    path = reverse("web:halo", args=(table.schema, table.name, row[key.id]))
+    path = reverse("web:halo", args=(table.schema, table.name, as_written(table.column(key.id), row[key.id])))
     return f"{path}?snapnum={row[key.snapshot]}" if key.snapshot else path
 
 

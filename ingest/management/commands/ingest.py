@@ -33,6 +33,11 @@ class Command(ServiceCommand):
             default=[],
             help=f"give a column a role, or with ROLE= give it to none: {', '.join(ROLES)}, aexp, zred",
         )
+        add(
+            "--keep",
+            **name_list,
+            help="load only these columns or arrays, and those that keys and roles need; * stands for any letters",
+        )
         add("--curve", metavar="C", help="libhilbert (the default) or gadget2")
         add("--access", metavar="A", help="public, registered or a group")
         add("--shards", metavar="A,B", type=_split, default=(), help="share the snapshots among these of shard_urls")
@@ -46,9 +51,11 @@ class Command(ServiceCommand):
         add("--dry-run", action="store_true", help="check the files and show what would be loaded")
         add = parser.add_argument_group("what the rows mean, where the files leave it open or are wrong").add_argument
         add("--kind", metavar="K", help=", ".join(TableKind))
+        add("--k", dest="kind", help=SUPPRESS)  # scripts may abbreviate it so
         add("--mass-definition", metavar="D", help="virial, 200c, 200m, fof:0.2, bound or unknown")
         add("--no-host", metavar="MARKS", help="what the host of a distinct halo is: negative, zero, self or null")
         add("--completeness", metavar="C", help="whole, fragment, region, or with a fraction as in sample:0.01")
+        add("--unit", metavar="NAME=UNIT", action="append", default=[], help="label columns; nothing is converted")
         add("--comoving", **name_list, help="lengths that are comoving")
         add("--physical", **name_list, help="columns that are physical")
         add = parser.add_argument_group("text files, where they leave it open").add_argument
@@ -65,6 +72,8 @@ class Command(ServiceCommand):
         from tapservice.formats.text import TextOptions
 
         options |= {name: tuple(options[name]) for name in ("text_columns", "null_values", "comoving", "physical")}
+        options["keep"] = tuple(filter(None, options["keep"])) if options["keep"] else None
+        options["units"] = {name: unit for names, unit in map(_names_and_unit, options["unit"]) for name in names}
         named = dict(map(_role_and_column, options["column"]))
 
         def fields_of(kind: type) -> dict[str, Any]:
@@ -84,6 +93,13 @@ class Command(ServiceCommand):
 
 def _split(text: str) -> tuple[str, ...]:
     return tuple(each.strip() for each in text.split(","))
+
+
+def _names_and_unit(text: str) -> tuple[tuple[str, ...], str]:
+    names, equals, unit = text.partition("=")
+    if not equals or not all(_split(names)):
+        raise InputError(f"--unit takes NAME=UNIT, such as Mvir=Msun/h or x,y,z=kpc/h, but it is {text!r}.")
+    return _split(names), unit.strip()
 
 
 def _role_and_column(text: str) -> tuple[str, str]:

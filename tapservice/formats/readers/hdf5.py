@@ -5,7 +5,7 @@ Other files that the file names are opened only if it is `trusted`.
 
 import math
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -43,6 +43,7 @@ def open_table(path: Path, part: str | None, limits: SizeLimits, trusted: bool =
         limits.check(count)
         datasets = {each: everything[each] for each in tables[name] if len(everything[each]) == count}
         if others := [f"/{each}" for each in tables[name] if each not in datasets]:
+            _check_links_agree({each: everything[each] for each in tables[name]})
             notes.append(f"These datasets were left out, since they do not have {count} rows: {', '.join(others)}.")
         described = everything.get(name + HDF5_SUFFIX)
         for dataset in [*datasets.values(), *([] if described is None else [described])]:
@@ -95,6 +96,17 @@ def _datasets(
             yield prefix + name, item
         elif isinstance(item, h5py.Group) and kind == h5py.h5l.TYPE_EXTERNAL and item not in (*above, group):
             yield from _datasets(item, f"{prefix}{name}/", part, trusted, (*above, group))
+
+
+def _check_links_agree(datasets: Mapping[str, h5py.Dataset]) -> None:
+    """Refuse columns of different lengths in different files. Leaving some out would hide that a file is unfinished."""
+    ordered = sorted(datasets, key=lambda name: len(datasets[name]))
+    if len({dataset.file.filename for dataset in datasets.values()}) > 1:
+        short, long = (
+            f"{name}, in {datasets[name].file.filename}, has {len(datasets[name]):,} rows"
+            for name in (ordered[0], ordered[-1])
+        )
+        raise InputError(f"{short}, but {long}. Copy the files again, from the same output.")
 
 
 def _bears_on(link: str, part: str | None) -> bool:

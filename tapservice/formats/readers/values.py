@@ -169,7 +169,7 @@ def cast_to_column(column: Column, array: pa.Array) -> pa.Array:
         return _conform_scalars(column, array)
     is_regular = pa.types.is_fixed_size_list(array.type) and not (array.null_count or _is_list(array.type.value_type))
     if is_regular and not is_variable(column) and (size := fixed_count(column)) == array.type.list_size:
-        offsets = np.arange(0, (len(array) + 1) * size, size, np.int32)
+        offsets = np.arange(0, (len(array) + 1) * size, size, dtype=np.int32)
         return pa.ListArray.from_arrays(offsets, _conform_scalars(column, array.flatten()))
     counts, elements = packing.list_lengths(array), array.flatten()
     while _is_list(elements.type):

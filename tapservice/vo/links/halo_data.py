@@ -39,7 +39,7 @@ def data_of(haloes: Sequence[HaloRow]) -> list[list[HaloData]]:
 def title_of(halo: HaloRow) -> str:
     key = halo_key(halo.table)
     snapshot = f" in snapshot {halo.snapnum}" if key and key.snapshot else ""
-    return f"{halo.table.qualified_name} {halo.id}{snapshot}"
+    return f"{halo.table.qualified_name} {halo.label}{snapshot}"
 
 
 def _data(kind: str, description: str, source: ScienceTable, query: str) -> HaloData:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from tapservice.errors import CosmotapError, LimitError, NotFoundError, UnavailableError
 from tapservice.metadata import USER_SCHEMA, Catalog, Table
+from tapservice.metadata.unsigned import as_written
 from tapservice.vo.lookup import find_table
 from tapservice.web.explore.halo.counterparts import as_id
 from tapservice.web.halo_links import halo_key
@@ -22,7 +23,8 @@ class WantedHalo:
     def not_found(self) -> NotFoundError:
         detail = "" if self.snapnum is None else f" in snapshot {self.snapnum}"
         hint = " In a column of hosts or descendants, -1 means that there is none." if self.id == -1 else ""
-        return NotFoundError(f"{self.table.qualified_name} has no halo {self.id}{detail}.{hint}")
+        id = as_written(own, self.id) if (own := self.table.role("id")) and self.id != -1 else self.id
+        return NotFoundError(f"{self.table.qualified_name} has no halo {id}{detail}.{hint}")
 
 
 def as_fault(error: CosmotapError) -> str:
@@ -64,7 +66,7 @@ def wanted_halo(catalog: Catalog, text: str, snapshot: str, simulation: str = ""
         simulation, name, id = id.split("/", 2)
     table = _halo_table(catalog, simulation, name)
     key, snapshot = halo_key(table), (stated[0] if stated else snapshot).strip()
-    if (number := as_id(id)) is None:
+    if (number := as_id(id, table)) is None:
         raise CosmotapError(f"A halo's id is a whole number of at most 64 bits, but this is {id[:40] or 'empty'}.")
     if (snapnum := as_id(snapshot)) is None and snapshot:
         raise CosmotapError(f"A snapshot's number is a whole number, but this is {snapshot[:40]}.")

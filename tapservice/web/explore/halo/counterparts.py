@@ -10,6 +10,7 @@ from django.http import Http404
 from tapservice.catalog.listing import key_target
 from tapservice.metadata import Catalog, Column, SnapshotView, Table
 from tapservice.metadata.descriptions import describe_frame
+from tapservice.metadata.unsigned import as_written
 from tapservice.web.explore.halo.lookups import Match, conditions_for, first_rows, pass_over, will_search
 from tapservice.web.explore.queries import Row, rows_if_quick
 from tapservice.web.explore.tables import PHYSICAL, Quantity, ScienceTable, halo_tables, literal, where
@@ -31,6 +32,11 @@ class HaloRow:
         return int(self.row[identity_columns(self.table)[0]])
 
     @property
+    def label(self) -> str:
+        """The id as its files have it."""
+        return str(as_written(self.table.column(identity_columns(self.table)[0]), self.id))
+
+    @property
     def url(self) -> str:
         return halo_url(self.table, self.row)
 
@@ -38,7 +44,7 @@ class HaloRow:
     def name(self) -> str:
         """What DataLink knows it by: the end of its page's address."""
         _, mark, snapshot = self.url.partition("?")
-        return f"{self.table.schema}/{self.table.name}/{self.id}{mark}{snapshot}"
+        return f"{self.table.schema}/{self.table.name}/{self.label}{mark}{snapshot}"
 
     @property
     def snapnum(self) -> int | None:
@@ -77,8 +83,13 @@ def _first_row(source: ScienceTable, *conditions: str, order: str = "") -> HaloR
     return HaloRow(source, rows[0]) if rows else None
 
 
-def as_id(text: str) -> int | None:
-    return int(text) if re.fullmatch(r"-?[0-9]{1,19}", text) and abs(int(text)) < 2**63 else None
+def as_id(text: str, table: Table | None = None) -> int | None:
+    """Read a whole number. The digits of an id of 2^63 or more give the signed one that `table` has for it."""
+    if not re.fullmatch(r"-?[0-9]{1,20}", text):
+        return None
+    if 2**63 <= (number := int(text)) < 2**64 and table and (own := table.role("id")) and own.unsigned:
+        return number - 2**64
+    return number if -(2**63) <= number < 2**63 else None
 
 
 def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> HaloRow:
@@ -86,7 +97,7 @@ def find_halo(catalog: Catalog, table: Table, id: str, snapnum: str) -> HaloRow:
     if not (key := halo_key(table)):
         raise Http404(f"The rows of {table.qualified_name} have no pages of their own.")
     halo = None
-    if (number := as_id(id)) is not None and as_id(snapnum or "0") is not None:
+    if (number := as_id(id, table)) is not None and as_id(snapnum or "0") is not None:
         last = ScienceTable(catalog, table).last_snapshot
         [halo] = find_haloes(catalog, table, [(number, as_id(snapnum))], last)
     if not halo:

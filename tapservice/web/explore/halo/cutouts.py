@@ -45,7 +45,7 @@ class HaloCube:
         itself = [halo.row | dict.fromkeys(maps.OFFSETS, 0) | {"drawn_radius": halo.radius}]
         figures: list[Figure] = [
             {
-                "title": f"{halo.table.name} {halo.id} in {'xyz'[across]} and {'xyz'[up]}",
+                "title": f"{halo.table.name} {halo.label} in {'xyz'[across]} and {'xyz'[up]}",
                 "x": maps.length_axis(f"Δ{'xyz'[across]}", unit, *span),
                 "y": maps.length_axis(f"Δ{'xyz'[up]}", unit, *span),
                 "aspect": 1,

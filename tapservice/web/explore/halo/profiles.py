@@ -50,7 +50,7 @@ def profile_figures(halo: HaloRow) -> dict[str, Figure]:
         scale, frame = halo.display_scale(y)
         values = {"x": [row[x.name] for row in rows], "y": [row[y.name] and row[y.name] * scale for row in rows]}
         return {
-            "title": f"{heading} of {halo.table.name} {halo.id}",
+            "title": f"{heading} of {halo.table.name} {halo.label}",
             "x": {"label": axis_label(x), "log": True},
             "y": {"label": axis_label(y, frame), "log": y is profiles.density},
             "aspect": 0.9,

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from tapservice.adql.names import as_listed
+from tapservice.metadata.unsigned import as_written, digits_column
 from tapservice.web.explore.halo.counterparts import HaloRow
 from tapservice.web.explore.halo.lookups import Match, conditions_for, have_rows, will_search
 from tapservice.web.explore.queries import rows_if_quick
@@ -60,7 +61,8 @@ def subhaloes_of(halo: HaloRow) -> Subhaloes | None:
     rows = rows_if_quick(source.catalog, subhaloes_query(halo, largest))
     if rows is None:
         return None
-    key = identity_columns(table)[0]
-    listed = [(halo_url(table, row), row[key], [row[name] for name in columns]) for row in rows]
+    key = table.column(identity_columns(table)[0])
+    listed = [(halo_url(table, row), as_written(key, row[key.name]), [row[name] for name in columns]) for row in rows]
+    headings = [(digits_column(table.columns, key) or key).name, *columns.values()]
     count = rows[0]["all_found"] if rows else 0
-    return Subhaloes(table.name, count, [key, *columns.values()], listed, subhaloes_query(halo, ", ".join(shown)))
+    return Subhaloes(table.name, count, headings, listed, subhaloes_query(halo, ", ".join(shown)))

@@ -154,7 +154,7 @@ class TreePlot:
         radii = [2 + (largest - 2) * size / (max(sizes) or 1) for size in sizes]
         points = {"mark": "points", "x": lanes, "y": times, "radii": radii, **self._links_and_tips(nodes)}
         figure = {
-            "title": f"Tree of {self.halo.table.name} {self.halo.id}",
+            "title": f"Tree of {self.halo.table.name} {self.halo.label}",
             "x": {"label": "Branch", "bare": True, "range": [-reach, reach]},
             "y": axis,
             "aspect": 1.05,
@@ -182,7 +182,7 @@ class TreePlot:
         label, times = self._times(main)
         masses = [node.row[mass.name] for node in main]
         return {
-            "title": f"Mass history of {self.halo.table.name} {self.halo.id}",
+            "title": f"Mass history of {self.halo.table.name} {self.halo.label}",
             "x": {"label": label},
             "y": {"label": labelled(mass.name, mass.unit), "log": True},
             "aspect": 0.82,
