@@ -45,10 +45,17 @@ def profile_figures(halo: HaloRow) -> dict[str, Figure]:
     names = ", ".join(dict.fromkeys(as_listed(column.name) for column in (radius, edge, *drawn.values())))
     query = profile_query(halo, profiles, f"TOP {MAX_SHELLS} {names}")
     rows = rows_if_quick(halo.source.catalog, query) or []
+    # AHF gives a negative radius to the inner shells, in which the profile has not converged.
+    inner = sum((row[edge.name] or 0) < 0 for row in rows)
+    caveat = f"The innermost {inner} of {len(rows)} shells have not converged." if inner else ""
+    rows = sorted(rows, key=lambda row: abs(row[radius.name] or 0))
 
     def figure(heading: str, x: Column, y: Column) -> Figure:
         scale, frame = halo.display_scale(y)
-        values = {"x": [row[x.name] for row in rows], "y": [row[y.name] and row[y.name] * scale for row in rows]}
+        values = {
+            "x": [row[x.name] and abs(row[x.name]) for row in rows],
+            "y": [row[y.name] and row[y.name] * scale for row in rows],
+        }
         return {
             "title": f"{heading} of {halo.table.name} {halo.label}",
             "x": {"label": axis_label(x), "log": True},
@@ -56,7 +63,7 @@ def profile_figures(halo: HaloRow) -> dict[str, Figure]:
             "aspect": 0.9,
             "series": [{"mark": "line", "dotted": True, **values}],
             "queries": [query],
-            "footnote": footnote_for([profiles.shells]),
+            "footnote": f"{footnote_for([profiles.shells])} {caveat}".strip(),
         }
 
     return {
