@@ -32,6 +32,7 @@ _FORMAT = "subfind-blocks"
 _PARTS = GROUPS, SUBHALOES, MEMBERS
 _HEADER = "3I 12x 48x d d 8x 3I 12x 4x i 4d 8x 8x I"
 _HEADER_BYTES = 256
+_UNLABELLED_STARTS = struct.pack("<I", _HEADER_BYTES), struct.pack(">I", _HEADER_BYTES)
 NUMBERED_NAME = r"_(?P<snapnum>[0-9]+)(?:\.[0-9]+)?$"
 _OWN_NAME = re.compile(rf"sub{NUMBERED_NAME}")
 # The usual name, the kind of number and the width of each block. Builds differ in the labels of the spheres.
@@ -91,7 +92,7 @@ class SubfindBlocks(CatalogueReader):
 
     def recognises(self, file: InputFile) -> bool:
         if not (labels := set(first_labels(file))):
-            return False
+            return bool(_OWN_NAME.match(file.path.name)) and file.start[:4] in _UNLABELLED_STARTS
         # A chunk may hold nothing but ids, or nothing at all.
         is_bare = labels <= {"HEAD", "INFO", "PID"} and (b"GLEN" in file.start or _OWN_NAME.match(file.path.name))
         return bool(labels & {"GLEN", "MSUB", "PID"} or is_bare)

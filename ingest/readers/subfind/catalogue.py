@@ -95,7 +95,7 @@ class CatalogueReader(Reader):
 
     def _haloes(self, headers: Sequence[Header], files: Sequence[FileArrays], request: Request) -> Source:
         part, chunks = request.part or "", [header.detail for header in headers]
-        first: Chunk = chunks[0]
+        first: Chunk = min(chunks, key=lambda chunk: (chunk.units.assumed, chunk.units.length is None))
         units = with_usual_length(first.units, max(each.run.box_size or each.detail.reach for each in headers))
         aliases = {own: usual for chunk in chunks for own, usual in chunk.aliases.items()}
         describe = describer(units, physical_radii=self.physical_radii, aliases=aliases)

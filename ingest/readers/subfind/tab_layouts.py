@@ -60,8 +60,8 @@ def _subfind_builds() -> Iterator[dict[str, _Arrays]]:
 def _fof_builds() -> Iterator[dict[str, _Arrays]]:
     always = [("Len", "i4", 1), ("Offset", "u4", 1), ("Mass", "f4", 1), ("Pos", "f4", 3), ("Vel", "f4", 3)]
     always += [("LenType", "i4", 6), ("MassType", "f4", 6)]
-    for extras in (), ("SFR",), ("SFR", "BHMass", "BHMdot"):
-        arrays = [*always, *((name, "f4", 1) for name in extras)]
+    for extras in (), ("SFR",), ("Type",), ("SFR", "Type"), ("SFR", "BHMass", "BHMdot"):
+        arrays = [*always, *((name, "i4" if name == "Type" else "f4", 1) for name in extras)]
         yield {GROUPS: [(f"Group{name}", kind, width) for name, kind, width in arrays]}
 
 
@@ -90,9 +90,14 @@ def first_rows(layout: Layout, counts: Counts, format: str, *names: str) -> dict
 
 def is_consistent(layout: Layout, counts: Counts, format: str) -> bool:
     """Tell whether the integers that follow the optional arrays are what they should be. Sizes alone can coincide."""
-    names = "GroupLen", "GroupNsubs", "GroupFirstSub", "SubhaloLen", "SubhaloGrNr"
+    names = "GroupLen", "GroupNsubs", "GroupFirstSub", "GroupType", "SubhaloLen", "SubhaloGrNr"
     rows = {name: values.astype(np.int64) for name, values in first_rows(layout, counts, format, *names).items()}
     checks = [rows[name] > 0 for name in ("GroupLen", "SubhaloLen") if name in rows]
+    # A small integer looks like a subnormal float, and a float like a huge integer.
+    for rates in first_rows(layout, counts, format, "GroupSFR").values():
+        checks.append((rates == 0) | (rates >= np.finfo(np.float32).tiny))
+    if "GroupType" in rows:
+        checks.append(np.abs(rows["GroupType"]) < 2**23)
     if "GroupNsubs" in rows:
         number, first = rows["GroupNsubs"], rows["GroupFirstSub"]
         checks += [number >= 0, number <= rows["GroupLen"]]

@@ -4,7 +4,7 @@ Their headers hold only counts. The ids of the members are in `subhalo_ids_NNN.M
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -140,15 +140,23 @@ def _id_array(path: Path, counts: tab.Counts, header: Header) -> StoredArray:
     raise damaged(path, header.format, f"it has {size - own.size:,} bytes for {rows:,} ids")
 
 
+def _first_chunks(output: Path, number: str) -> Iterator[Path]:
+    """Yield the files that are named as Gadget names a snapshot, or its first chunk."""
+    endings = tuple(f"_{number}{end}" for end in ("", ".hdf5", ".0", ".0.hdf5"))
+    for folder, start in (output / f"snapdir_{number}", ""), (output, "snap"):
+        with suppress(OSError):
+            yield from (
+                each for each in folder.iterdir() if each.name.endswith(endings) and each.name.startswith(start)
+            )
+
+
 def _with_snapshot(header: Header) -> Header:
     """Take the run and the time from the snapshot that Gadget wrote with the catalogue, if there is no doubt which."""
     folder = header.path.absolute().parent
     if not (found := re.fullmatch(r"groups_([0-9]+)", folder.name)) or int(found[1]) != header.snapnum:
         return header
-    places = f"snapdir_{found[1]}/*_{found[1]}", f"snap*_{found[1]}"
-    patterns = [place + end for place in places for end in ("", ".hdf5", ".0", ".0.hdf5")]
     snapshots = []
-    for path in (path for pattern in patterns for path in folder.parent.glob(pattern) if path.is_file()):
+    for path in _first_chunks(folder.parent, found[1]):
         with suppress(InputError):
             if READERS[(other := read_header(path)).format].kind is TableKind.PARTICLES and not other.aside:
                 snapshots.append(other)

@@ -98,6 +98,14 @@ def test_fof_groups_have_members_and_say_what_their_files_lack(tmp_path, options
     assert any("state no box, time" in note for note in source.notes)
 
 
+@pytest.mark.parametrize(("kind", "name"), [("<f4", "GroupSFR"), ("<i4", "GroupType")])
+def test_one_more_array_of_fof_groups_is_named_by_its_values(tmp_path, kind, name):
+    [path] = writers.write_group_tab(tmp_path, files=1)
+    path.write_bytes(path.read_bytes() + np.arange(4).astype(kind).tobytes())
+
+    assert load(path)[1][name].to_pylist() == [0, 1, 2, 3]
+
+
 @pytest.mark.parametrize(("snapnum", "box", "taken"), [(7, 50.0, True), (8, 50.0, False), (7, 10.0, False)])
 def test_the_box_and_time_come_only_from_the_catalogues_own_snapshot(tmp_path, snapnum, box, taken):
     writers.write_snapshot(tmp_path, snapnum, box=box)
@@ -157,6 +165,7 @@ def test_other_builds_are_called_variants_and_cut_files_damaged(tmp_path):
     for file, changed, words in (
         (path, content + bytes(8 * 68), "variant of subfind-binary"),
         (path, content[:-4], "damaged .* cut short"),
+        (tmp_path / "sub_007.0", struct.pack("<I256xI", 256, 256), "variant .* SnapFormat 2"),
         (gadget4, struct.pack("<I80xI", 80, 80), "variant .* SnapFormat 3"),
     ):
         file.write_bytes(changed)
