@@ -249,3 +249,11 @@ def test_trees_tell_satellites_from_main_subhaloes(tmp_path):
     source, rows = load(writers.write_gadget4_run(tmp_path))
 
     assert rows[source.roles["host"]].to_pylist() == [*HOSTS, *(n if n < 0 else n + 8 for n in HOSTS)]
+
+
+def test_groups_on_a_light_cone_have_no_box_or_single_time(tmp_path):
+    [path] = writers.write_hdf5(tmp_path, code="gadget4", files=1)
+    source, _ = load(path.rename(path.with_name("lc_fof_tab_007.hdf5")), part="Group")
+
+    assert (source.periodic, source.run.box_size, source.run.snapshots[0].aexp) == (False, None, None)
+    assert exponents(source)["GroupVel_0"] == 0
