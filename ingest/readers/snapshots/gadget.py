@@ -129,6 +129,8 @@ def _with_fields(
         if fitting and label.isidentifier():
             for kind, field in _fields(label, fitting, content, record):
                 fields.setdefault(kind, []).append(field)
+        elif label == "VEL" and len(record) == 3 * 2 * sum(content.counts):
+            left_out.append("VEL (Gadget-4 garbles half precision in binary files)")
         elif label in _QUANTITIES:
             count = sum(_counts(usual[0], content).values())
             remedy = "If it is damaged, copy it again; if not, have the program that wrote it write HDF5."

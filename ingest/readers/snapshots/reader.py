@@ -81,14 +81,15 @@ class SnapshotReader(Reader):
             filled, files, request, describer([*first.fields[kind], *kept[0]], units), _roles(first, kind)
         )
         # An index on a constant would be wasted.
-        is_constant = any(each.quantity == MASSES for each in kept[0]) and not request.published
+        is_constant = any(each.quantity == MASSES for each in kept[0])
+        has_mass_role = not is_constant or (request.published and "mass" in request.published.roles)
         lost = [each.name for each in constants[0] if each not in kept[0]]
         notes = [note for header in filled for note in _notes(header, kind)]
         if lost:
             notes.append(f"The published table has no column {' or '.join(lost)}, so the new rows have none either.")
         return replace(
             source,
-            roles={**source.roles, "mass": ""} if is_constant else source.roles,
+            roles=source.roles if has_mass_role else {**source.roles, "mass": ""},
             links=Links(ids_restart=True),
             description=_description(filled, kind),
             notes=tuple(dict.fromkeys((*source.notes, *notes))),

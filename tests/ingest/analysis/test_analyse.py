@@ -184,8 +184,9 @@ def test_runs_that_differ_only_in_their_seed_are_told_apart(database, tmp_path):
         analysed("seeds", [first, written("other_1", 2, 0.3)])
     with pytest.raises(InputError, match="most of their particle ids differ"):
         analysed("seeds", [first, written("shifted_1", 1, 0.3, lambda ids: ids + 10**6)])
-    assert not analysed("oneseed", [first, written("same_1", 1, 0.3)]).notes
-    (note,) = analysed("shuffled_ids", [first, written("mixed_1", 1, 0.3, np.random.default_rng(0).permutation)]).notes
+    (note,) = analysed("oneseed", [first, written("same_1", 1, 0.3)]).notes
+    assert "states no units" in note
+    _, note = analysed("shuffled_ids", [first, written("mixed_1", 1, 0.3, np.random.default_rng(0).permutation)]).notes
     assert "do not follow their velocities" in note
 
 

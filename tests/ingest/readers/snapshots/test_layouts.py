@@ -44,6 +44,15 @@ def test_gadget4s_binary_files_give_positions_from_floats_or_integers(tmp_path, 
     assert "states no units" in inputs.notes[0]
 
 
+def test_binary_velocities_of_half_precision_are_left_out_with_a_note(tmp_path):
+    blocks = {"HEAD": variants.gadget4_header(BOX, 2), "POS": BOX.positions, "VEL": BOX.velocities.astype("f2")}
+
+    source, rows = load(write_records(tmp_path / "snapshot_005", blocks | {"ID": BOX.ids}, labels=False))
+
+    assert ("VEL_0" in rows.column_names, rows["ID"].to_pylist()) == (False, BOX.ids.tolist())
+    assert "half precision" in source.notes[0]
+
+
 @pytest.mark.parametrize("size", [4, 8, 16])
 def test_integer_coordinates_of_any_size_span_the_box(tmp_path, size):
     path = edited_hdf5(tmp_path / "snapshot_005.hdf5", BOX, datasets={"PartType1/Coordinates": None})

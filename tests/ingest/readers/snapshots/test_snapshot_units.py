@@ -126,12 +126,24 @@ def test_snapshots_without_redshifts_keep_apart_by_their_names_or_are_refused(tm
     def written(*names):
         return [write_gadget(tmp_path / name, replace(BOX, aexp=n + 2), zred=0, side=0) for n, name in enumerate(names)]
 
-    ingest("isolatedrun.halo", written("snapshot_000", "snapshot_001"))
+    for path in written("snapshot_000", "snapshot_001"):
+        ingest("isolatedrun.halo", [path], append=True)
 
     found = query('SELECT snapnum, MAX("Time") AS t, COUNT(*) AS n FROM isolatedrun.halo GROUP BY snapnum ORDER BY 1')
     assert found.to_pydict() == {"snapnum": [0, 1], "t": [2, 3], "n": [30, 30]}
     with pytest.raises(InputError, match="would both be snapshot 0, but their times are 2 and 3"):
         load(*written("early", "late"))
+
+
+@pytest.mark.parametrize(("write", "name"), [(write_hdf5, "ParticleIDs"), (write_gadget, "ID")])
+def test_ids_beyond_63_bits_keep_their_role_among_the_columns_that_are_kept(tmp_path, database, write, name):
+    box = replace(BOX, ids=BOX.ids.astype("u8") + 2**63)
+    path = write(tmp_path / "snap_001", box, **({"size": 8} if write is write_gadget else {}))
+
+    table = ingest(f"longsnapids.{name.lower()}", [path], keep=(name,)).table
+
+    assert (table.roles["id"], table.row_count) == (f"{name}_signed", 30)
+    assert not any(column.name.lower().startswith("vel") for column in table.columns)
 
 
 def test_a_box_that_is_no_cube_is_refused_with_the_option_that_loads_it(tmp_path, database):
