@@ -80,6 +80,7 @@ class Tipsy(Reader):
             snapnum=snapnum_of(file.path),
             aexp=head.time if is_cosmological and head.time > 0 else None,
             detail=Snapshot(layout, parameters, auxiliaries, rivals),
+            aside="it holds a finder's groups, written as star particles" * (file.path.suffix == ".gtp"),
             companions=(*(each.path for each in auxiliaries.values()), *filter(None, [parameters.path])),
         )
 

@@ -165,8 +165,9 @@ def test_two_files_are_never_one_snapshot(tmp_path):
         load(*paths)
 
 
-def test_init_drafts_a_table_for_each_family_and_none_for_arrays(tmp_path):
+def test_init_drafts_a_table_for_each_family_and_none_for_arrays_or_groups(tmp_path):
     write_run(tmp_path)
+    write_tipsy(tmp_path / "run.00064.amiga.gtp", (0, 0, 4))
 
     tables = [line for line in draft_description(tmp_path)[0].splitlines() if line.startswith("[tables.")]
 
