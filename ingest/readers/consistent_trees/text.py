@@ -5,40 +5,32 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
 
 from ingest.coverage import Coverage
 from ingest.readers.base import Header, InputFile, damaged, register
-from ingest.readers.glossary import MPC, Glossary, find_columns, identifier
-from ingest.readers.masses import ASSUMED_VIRIAL
+from ingest.readers.consistent_trees.columns import GLOSSARY, ROLES, SnapshotTimes, own_descriptions, with_meaning
+from ingest.readers.glossary import MPC, find_columns, identifier
 from ingest.readers.runs import name_numbers, snapshot_at
 from ingest.readers.sources import SNAPNUM, with_column
 from ingest.readers.text import TextReader, line_index, numeric_layout, without_positions
-from ingest.source import Links, Source
+from ingest.source import Source
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextTable
 from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Column, NoHost, Simulation, TableKind
 
-NAMES_LINE = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
-_ANY_LINE = rf"{NAMES_LINE}|#Desc_Scale: "  # a file whose names are damaged is still recognised
+_USUAL_NAMES = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
+# A file whose names are damaged, or are another choice of columns, is still recognised by the rest of its header.
+_ANY_LINE = rf"{_USUAL_NAMES}|#Desc_Scale: |#Full box size = |#Consistent Trees Version "
+# The other lines of the header have ":" or "=".
+NAMES_LINE = rf"{_USUAL_NAMES}|#(?![^:=]*[:=])(?=.*\bid\b)(?=.*\b(?:scale|desc_id|pid|upid|mvir|x)\b)"
 TREE_MARKER = "#tree"
 
 
 class ConsistentTrees(TextReader):
-    glossary = Glossary("consistent_trees", "rockstar")
-    roles = {
-        "id": "id",
-        "descendant": "desc_id",
-        "host": "pid",
-        "mass": "Mvir",
-        "snapshot": "Snap_num Snap_idx",
-        "x": "x",
-        "y": "y",
-        "z": "z",
-    }
+    glossary = GLOSSARY
+    roles = ROLES
     kind = TableKind.HALOES
-    masses = {"Mvir": ASSUMED_VIRIAL}  # it has this name whichever mass the halo finder gave
     no_host = NoHost()
 
     def header(self, file: InputFile) -> Header:
@@ -56,21 +48,20 @@ class ConsistentTrees(TextReader):
         )
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
-        # A line about several columns, such as "X/Y/Z: ...", says less about each than the glossary does.
-        lines = (re.fullmatch(r"#(\S+): (.+)", line.strip()) for line in layout.file.head()[: layout.first_line])
-        texts = {identifier(line[1]).lower(): " ".join(line[2].split()) for line in lines if line}
+        texts = own_descriptions(layout.file.head()[: layout.first_line])
         described = [replace(each, description=texts.get(identifier(each.name).lower(), "")) for each in columns]
         return super().describe(described, layout)
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
-        scale = table.columns[0].name
-        if "snapshot" in source.roles:
-            scales = _scales_by_snapshot(table, scale, source.roles["snapshot"], headers)
-        else:
-            source, scales = _with_ranked_scales(source, table, scale)
-        snapshots = tuple(snapshot_at(snapnum, aexp) for snapnum, aexp in scales.items())
-        links = Links(main_flag=find_columns(source.columns, {"flag": "mmp"}).get("flag"))
-        return replace(source, links=links, run=Simulation("", snapshots=snapshots))
+        found = find_columns(table.columns, {"scale": "scale", "snapshot": ROLES["snapshot"]})
+        if len(found) == 2:
+            times = SnapshotTimes()
+            for file, batch in table.by_file([found["snapshot"], found["scale"]]):
+                times.add(headers[file].path, *batch.columns)
+            source = replace(source, run=times.run())
+        elif "scale" in found and "snapshot" not in source.roles:
+            source = _with_ranked_scales(source, table, found["scale"])
+        return with_meaning(source)
 
 
 @register
@@ -85,7 +76,8 @@ class TreeFile(ConsistentTrees):
         header = super().header(file)
         layout = header.detail
         _declared_trees(file.lines, layout.first_line, file.text.label)
-        return replace(header, detail=replace(layout, first_line=layout.first_line + 1, marker=TREE_MARKER))
+        layout = replace(layout, first_line=layout.first_line + 1, marker=TREE_MARKER)
+        return replace(header, detail=layout, table_name="trees")
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         notes = []
@@ -111,6 +103,13 @@ class HaloList(ConsistentTrees):
 
     def recognises(self, file: InputFile) -> bool:
         return line_index(file, _ANY_LINE) is not None and not _is_tree_file(file)
+
+    def header(self, file: InputFile) -> Header:
+        header = replace(super().header(file), table_name="hlist")
+        named = re.search(r"hlist_([0-9]+\.[0-9]+)\.list", file.path.name)
+        has_snapshots = {name.lower() for name in header.detail.names} & {*ROLES["snapshot"].lower().split()}
+        # Without a column for it, the snapshot is numbered as those of other formats are.
+        return replace(header, aexp=float(named[1]) or None) if named and not has_snapshots else header
 
 
 def _sub_boxes(headers: Sequence[Header]) -> Iterator[Coverage]:
@@ -149,28 +148,13 @@ def _check_last_trees(table: TextTable, headers: Sequence[Header]) -> None:
             raise InputError(f"{line}: the file ends before this halo's progenitors, so it is cut off. {COPY_AGAIN}")
 
 
-def _scales_by_snapshot(table: TextTable, scale: str, snapshot: str, headers: Sequence[Header]) -> dict[int, float]:
-    found: dict[int, tuple[float, int]] = {}
-    for file, batch in table.by_file([snapshot, scale]):
-        pairs = pa.table(batch).drop_null().group_by([snapshot, scale], use_threads=False).aggregate([])
-        for snapnum, value in zip(*(column.to_numpy() for column in pairs.columns), strict=True):
-            aexp = float(str(value))  # as printed, also where it is held as float32
-            known, earlier = found.setdefault(int(snapnum), (aexp, file))
-            if abs(known - aexp) > 1e-4:
-                raise InputError(
-                    f"Snapshot {snapnum} has the scale factor {known:g} in {headers[earlier].path}, but {aexp:g} in "
-                    f"{headers[file].path}. Either a file is damaged, or they are from different runs."
-                )
-    return {snapnum: aexp for snapnum, (aexp, _) in found.items()}
-
-
-def _with_ranked_scales(source: Source, table: TextTable, scale: str) -> tuple[Source, dict[int, float]]:
+def _with_ranked_scales(source: Source, table: TextTable, scale: str) -> Source:
     """Number the snapshots of the early versions, which wrote only the scale factor."""
     values = {value for _, batch in table.by_file([scale]) for value in batch[0].drop_null().unique().to_numpy()}
     scales = np.array(sorted(values))
     if len(scales) < 2:
-        return source, {}
-    source = with_column(source, SNAPNUM, lambda _, batch: np.searchsorted(scales, np.asarray(batch[0])), "snapshot")
+        return source
+    source = with_column(source, SNAPNUM, lambda _, rows: np.searchsorted(scales, np.asarray(rows[scale])), "snapshot")
     note = "The files have no snapshot numbers, so their scale factors are numbered in order from 0."
-    source = replace(source, notes=(*source.notes, note))
-    return source, {snapnum: float(str(value)) for snapnum, value in enumerate(scales)}
+    snapshots = tuple(snapshot_at(snapnum, float(str(value))) for snapnum, value in enumerate(scales))
+    return replace(source, notes=(*source.notes, note), run=Simulation("", snapshots=snapshots))
