@@ -15,20 +15,22 @@ from tapservice.formats.text import TextTable
 from tapservice.metadata import MassDefinition, NoHost, Simulation, TableKind
 from tapservice.science.cosmology import matter_share, virial_overdensity
 
-# The file's own labels do not split into its columns.
+# The usual columns.
 NAMES = (
     *("x", "y", "z", "vx", "vy", "vz", "Mbound", "Mtot", "Rvir", "Vrms", "Vcirc", "Nhalo", "Cvir", "Nparticles"),
     *("Distinct/Sub", "Xoff", "virialRatio", "Lambda", "RadRMS", "b/a", "c/a"),
     *("MajorAxis_x", "MajorAxis_y", "MajorAxis_z"),
 )
-_LABELS = r"\s*XYZ\(Mpch\).*MajorAxis\D*$"
+# The labels that stand for several columns, or that are not their names. Others are taken as they are.
+_NAMES_OF = {"XYZ": NAMES[:3], "Vxyz": NAMES[3:6], "2K/Ep-1": ("virialRatio",), "MajorAxis:": NAMES[-3:]}
+_LABELS = r"\s*XYZ\(Mpch\)(?!.*\s-?[0-9]+\.[0-9])"
 
 
 @register
 class Catshort(TextReader):
     name = "bdm-catshort"
     glossary = Glossary("bdm")
-    roles = {"id": "Nhalo", "host": "Distinct_Sub", "mass": "Mbound", "x": "x", "y": "y", "z": "z"}
+    roles = {"id": "Nhalo", "host": "Distinct_Sub", "mass": "Mbound Mvir Mtot", "x": "x", "y": "y", "z": "z"}
     description = "Haloes found by the Bound Density Maximum finder"
     kind = TableKind.HALOES
     no_host = NoHost(zero=True)
@@ -52,12 +54,18 @@ class Catshort(TextReader):
             run,
             snapnum=name_numbers(file.path, r"Catshort\w*\.(?P<snapnum>[0-9]+)").get("snapnum"),
             aexp=self.stated(file, r"^\s*A\s*="),
-            detail=numeric_layout(file, title, NAMES, first_line=labels + 2),
+            detail=numeric_layout(file, title, _names(file.lines[labels]), first_line=labels + 2),
         )
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
-        masses = dict.fromkeys(("Mbound", "Mtot"), _mass_definition(headers[0]))
+        masses = dict.fromkeys(("Mbound", "Mtot", "Mvir"), _mass_definition(headers[0]))
         return replace(source, links=Links(ids_restart=True), masses=masses)
+
+
+def _names(labels: str) -> list[str]:
+    """Turn the line of labels, with their units, into a name for each column."""
+    bare = re.sub(r"\((?:[kM]pch|km/s)\)|/(?:Msunh|kpch)|(?<=MajorAxis:)\s*x\s+y\s+z", " ", labels)
+    return [name for label in bare.split() for name in _NAMES_OF.get(label, (label,))]
 
 
 def _mass_definition(header: Header) -> MassDefinition:

@@ -5,9 +5,13 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from ingest.readers.base import Header, InputFile, damaged, register
-from ingest.readers.glossary import Glossary, find_columns
+from ingest.readers.glossary import KPC, MPC, Glossary, find_columns, with_assumed_unit
 from ingest.readers.masses import ASSUMED_VIRIAL, BOUND, FOF, mass_of_multidark
+from ingest.readers.rockstar.columns import without_placeholders
+from ingest.readers.sources import with_nulls
 from ingest.readers.text import TextReader, is_plain_text, line_index, plain_layout
 from ingest.source import Links, Source
 from tapservice.errors import InputError
@@ -37,6 +41,14 @@ _TREE = {
     "last_progenitor": "lastProgId lastProgenitorId lastProg_depthFirstId",
 }
 _COLUMN_LINE = re.compile(r"#COLUMN \d+ name=(.*?) JDBC_TYPE=\S+ JDBC_TYPENAME=(\w+)")
+# The tables and databases whose documented units the glossaries give. The same software serves others.
+_COSMOSIM_TABLE = re.compile(r"(?i)\w+__(?:Rockstar|BDM\w*|FOF\w*|\w*Particles\w*)__")
+_DATABASES = re.compile(
+    r"(?i)millimil|mpa\w+|mfield|millennium\w*|minimilii|mr7\w*|(?:mini)?mdr1|mdpl2?|bolshoi|(?:guo|henriques)20\w+"
+)
+_UNCONFIRMED = ("rrms", "rbin")  # MultiDark's databases differ in the unit of their radii, and no row can show theirs
+_OF_CENTRALS = ("m_tophat", "m_crit200", "m_mean200")  # Millennium has 0 for the other subhaloes
+_CRITICAL_DENSITY = 2.775e11  # in h^2 Msun / Mpc^3
 _SQL_TYPES = {
     "tinyint": DataType.SMALLINT,
     "smallint": DataType.SMALLINT,
@@ -67,8 +79,12 @@ class DatabaseExport(TextReader):
         return lambda name: glossary.least_type(_bare(name))
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
-        glossary = _glossary(layout)
-        return [glossary.describe(column, _bare(column.name)) for column in columns]
+        glossary, query = _glossary(layout), _query(layout)
+        described = (glossary.describe(column, _bare(column.name)) for column in columns)
+        return [
+            column if given.unit or _is_documented(column.name, query) else with_assumed_unit(column)
+            for given, column in zip(columns, described, strict=True)
+        ]
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         names = {_bare(column.name): column.name for column in reversed(source.columns)}
@@ -89,7 +105,46 @@ class DatabaseExport(TextReader):
         # Beside the id of a group or subhalo, Mvir is still the mass of a sphere.
         own_masses = ("mvir", "mtot", "np") if own_id.lower() == "bdmid" else ("mass", "np")
         masses = {name: mass for bare, name in names.items() if mass and bare.lower() in own_masses}
+        source = with_nulls(source, {name: 0 for bare, name in names.items() if bare.lower() in _OF_CENTRALS})
+        source = _with_radius_unit(without_placeholders(source), find({"mass": "Mvir Mtot", "radius": "Rvir"}))
         return replace(source, roles=roles, links=links, kind=kind, masses=masses)
+
+
+def _query(layout: Layout) -> str:
+    """Return the query in the header of a Millennium export, which may take several lines."""
+    found = re.search(
+        r"(?s)#SQL= (.*?)#(?:MAXROWS|QUERYTIMEOUT|COLUMN)", " ".join(layout.file.head()[: layout.first_line])
+    )
+    return found[1] if found else ""
+
+
+def _is_documented(name: str, query: str) -> bool:
+    """Tell whether a column is known to come unchanged from a documented table, and does not just share its name."""
+    if _bare(name).lower() in _UNCONFIRMED:
+        return False
+    databases = re.findall(r"(\w+)\.(?:dbo)?\.", query)
+    selected = re.split(r"(?i)\bfrom\b", query)[0]
+    is_computed = re.search(
+        rf"(?i)(?:\bas|[0-9)])\s+{re.escape(name)}\b|\b{re.escape(name)}\s*=", re.sub(r"(?i)\btop\s+\d+", "", selected)
+    )
+    return bool(
+        _COSMOSIM_TABLE.match(name) or (databases and all(map(_DATABASES.fullmatch, databases)) and not is_computed)
+    )
+
+
+def _with_radius_unit(source: Source, names: dict[str, str]) -> Source:
+    """BDM's Rvir is in Mpc/h in most of MultiDark's databases, but in kpc/h in MDPL. The haloes' densities tell."""
+    radius = next((each for each in source.columns if each.name == names.get("radius") and each.unit == MPC), None)
+    if radius is None:
+        return source
+    batch = next(source.batches(), None) if "mass" in names else None
+    measured = replace(radius, unit_assumed=True)
+    if batch and all(each.type.is_float for each in source.columns if each.name in names.values()):
+        mass, size = (np.asarray(batch[names[key]], float) for key in ("mass", "radius"))
+        if (known := (mass > 0) & (size > 0)).any():
+            overdensity = np.median(mass[known] / (4 / 3 * np.pi * size[known] ** 3)) / _CRITICAL_DENSITY
+            measured = replace(radius, unit=KPC if 1e-8 < overdensity < 1e-5 else MPC)
+    return replace(source, columns=tuple(measured if each is radius else each for each in source.columns))
 
 
 def _kind(names: set[str], own_id: str) -> TableKind | None:

@@ -9,20 +9,18 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from ingest.coverage import Coverage
 from ingest.readers.arrays import FileArrays, Slice, array_source
-from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, variant
-from ingest.readers.consistent_trees.columns import GLOSSARY, ROLES, SnapshotTimes, own_descriptions, with_meaning
-from ingest.readers.consistent_trees.container import Container, is_container, piece_count, piece_number, read_container
-from ingest.readers.glossary import MPC, find_columns, with_assumed_unit
-from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, open_member, root_group
+from ingest.readers.base import Header, Reader, Request, damaged, variant
+from ingest.readers.consistent_trees.columns import GLOSSARY, ROLES, own_descriptions, with_meaning
+from ingest.readers.glossary import MPC, with_assumed_unit
+from ingest.readers.hdf5 import dataset_arrays, datasets_in, open_file, open_member
 from ingest.readers.hdf5_attributes import attr_number, attr_text
 from ingest.readers.records import compound_arrays
-from ingest.readers.rockstar.columns import SUBJECT, RockstarGlossary, main_mass
-from ingest.readers.runs import LARGEST_SNAPNUM, check_one_run, name_numbers
-from ingest.source import Links, Source
+from ingest.readers.rockstar.columns import RockstarGlossary
+from ingest.readers.runs import LARGEST_SNAPNUM
+from ingest.source import Source
 from tapservice.errors import InputError
-from tapservice.metadata import Column, DataType, NoHost, Simulation, TableKind, Tree
+from tapservice.metadata import Column, DataType, NoHost, Simulation, TableKind
 
 _CONSTANTS = {"box_size": "Boxsize", "hubble": "hubble", "omega_matter": "Omega_M", "omega_lambda": "Omega_L"}
 
@@ -88,7 +86,11 @@ def _arrays(header: Header) -> FileArrays:
 def _with_whole_numbers(header: Header, file: FileArrays) -> FileArrays:
     """The converter tells integers by their names, and stores those that it does not know, like Snap_idx, as floats."""
     kinds = {field.name: GLOSSARY.entry(field.name).least_type for field in file.fields if field.dtype.kind == "f"}
-    whole = {name: np.dtype("i8" if kind is DataType.BIGINT else "i4") for name, kind in kinds.items() if kind and kind.is_integer}
+    whole = {
+        name: np.dtype("i8" if kind is DataType.BIGINT else "i4")
+        for name, kind in kinds.items()
+        if kind and kind.is_integer
+    }
 
     def converted(name: str, values: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):

@@ -1,29 +1,23 @@
 """Reads what uchuutools makes of the text of consistent-trees: Uchuu's forests and its lists of haloes."""
 
 import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pyarrow as pa
-
-from ingest.coverage import Coverage
-from ingest.readers.arrays import FileArrays, Slice, array_source
-from ingest.readers.base import Header, InputFile, Reader, Request, damaged, register, variant
-from ingest.readers.consistent_trees.columns import GLOSSARY, ROLES, SnapshotTimes, own_descriptions, with_meaning
+from ingest.readers.base import Header, InputFile, Request, register
+from ingest.readers.consistent_trees.columns import SnapshotTimes
 from ingest.readers.consistent_trees.container import Container, is_container, piece_count, piece_number, read_container
 from ingest.readers.consistent_trees.converted import Converted, first_times
-from ingest.readers.glossary import MPC, find_columns, with_assumed_unit
-from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, open_member, root_group
-from ingest.readers.hdf5_attributes import attr_number, attr_text
-from ingest.readers.records import compound_arrays
-from ingest.readers.rockstar.columns import SUBJECT, RockstarGlossary, main_mass
-from ingest.readers.runs import LARGEST_SNAPNUM, check_one_run, name_numbers
+from ingest.readers.glossary import find_columns
+from ingest.readers.hdf5 import has_paths, open_file, root_group
+from ingest.readers.hdf5_attributes import attr_number
+from ingest.readers.rockstar.columns import SUBJECT, main_mass
+from ingest.readers.runs import check_one_run, name_numbers
 from ingest.source import Links, Source
 from tapservice.errors import InputError
-from tapservice.metadata import Column, DataType, NoHost, Simulation, TableKind, Tree
+from tapservice.metadata import Tree
 
 _TREE = {
     "node": "Depth_first_ID",
@@ -80,7 +74,9 @@ class Forests(Converted):
         for piece in pieces:
             if sample := first_times(piece, _SAMPLED_ROWS):
                 times.add(piece.path, *sample)
-        own: dict[str, Any] = dict.fromkeys(("root", "first_progenitor", *_TREE), "") | find_columns(source.columns, _TREE)
+        own: dict[str, Any] = dict.fromkeys(("root", "first_progenitor", *_TREE), "") | find_columns(
+            source.columns, _TREE
+        )
         links = replace(source.links or Links(), depth_first=Tree(**own) if own["node"] and own["descendant"] else None)
         return replace(source, links=links, run=times.run(), description="Merger trees made by consistent-trees")
 
@@ -99,32 +95,37 @@ class HaloCatalogue(Converted):
         root = root_group(file, self.name)
         header = self.piece_header(root, file.path, "HaloCatalogue" if "HaloCatalogue" in root else "/", "TotNhalos")
         numbers = name_numbers(file.path, r"out_(?P<snapnum>[0-9]+)\.list|halolist_z\w+_(?P<chunk>[0-9]+)\.h")
+        is_rockstars = header.detail.catalogue_type == "Rockstar"
+        header = replace(header, chunk=numbers.get("chunk"), table_name="halos" if is_rockstars else "hlist")
+        if first := first_times(header, 1):
+            # Elsewhere than in Uchuu, Snap_idx may count from another start than the run's other files do.
+            is_uchuus = "halolist_z" in file.path.name
+            return replace(header, snapnum=first[0][0].as_py(), aexp=first[1][0].as_py()) if is_uchuus else header
+        if not header.detail.rows and not is_rockstars:
+            return replace(header, aside="it holds no haloes")
         folder = re.fullmatch(r"halodir_([0-9]+)", file.path.absolute().parent.name)
-        header = replace(header, table_name="halos" if header.detail.catalogue_type == "Rockstar" else "hlist")
-        if {name.lower() for name in header.detail.names} & {*ROLES["snapshot"].lower().split()}:
-            return header
-        scale = root[header.detail.group].get("scale") if header.detail.rows else None
+        scale = root[header.detail.group].get("scale")
         return replace(
             header,
             snapnum=int(folder[1]) if folder else numbers.get("snapnum"),
             aexp=attr_number(root.attrs, "scale_factor") or (None if scale is None else float(str(scale[0]))),
-            chunk=numbers.get("chunk"),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
-        source = self.joined(headers, request)
-        times, holdings = SnapshotTimes(), []
+        times, unnumbered = SnapshotTimes(), []
         for header in headers:
-            if sample := first_times(header, 1):
-                times.add(header.path, *sample)
-                chunk = name_numbers(header.path, r"halolist_z\w+_(?P<chunk>[0-9]{1,4})\.h").get("chunk")
-                holdings += [] if chunk is None else [Coverage(int(sample[0][0].as_py()), 1 << chunk, chunk + 1)]
+            if first := first_times(header, 1):
+                times.add(header.path, *first)
+                if header.snapnum not in (None, own := first[0][0].as_py()):
+                    raise InputError(
+                        f"The rows of {header.path} say that they are snapshot {own}. Leave out --snapnum."
+                    )
+            unnumbered.append(replace(header, snapnum=None) if first else header)
+        source = self.joined(unnumbered, request)
         if headers[0].detail.catalogue_type != "Rockstar":
             description = "Haloes with their histories, from consistent-trees"
-            return replace(source, run=times.run(), holdings=tuple(holdings), description=description)
+            return replace(source, run=times.run(), description=description)
         names = [column.name for column in source.columns]
         roles = {**source.roles, **({} if (index := main_mass(names)) is None else {"mass": names[index]})}
         description = "Haloes found by Rockstar"
         return replace(source, roles=roles, masses={}, links=Links(True), description=description, subject=SUBJECT)
-
-

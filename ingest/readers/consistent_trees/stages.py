@@ -48,7 +48,9 @@ class StageList(Rockstar):
     def header(self, file: InputFile) -> Header:
         header, folder, stage = super().header(file), file.path.absolute().parent, _stage(file.path)
         settings, companions = settings_in(folder, "grav_consistency.cfg", "merger_tree.cfg")
-        stated = {name: float(text) or None for name, key in _CONSTANTS.items() if is_number(text := settings.get(key, ""))}
+        stated = {
+            name: float(text) or None for name, key in _CONSTANTS.items() if is_number(text := settings.get(key, ""))
+        }
         scales = _scales(folder / "scales.txt")
         # Rockstar's script makes this folder inside that of its own lists.
         lists = folder_of(folder).lists if folder.name == "outputs" else folder_of(file.path).lists
@@ -74,7 +76,9 @@ class StageList(Rockstar):
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
         described = super().describe(columns, layout)
-        return [replace(each, description="Identifier of the halo") if each.name == "ID" else each for each in described]
+        return [
+            replace(each, description="Identifier of the halo") if each.name == "ID" else each for each in described
+        ]
 
     def complete(self, source: Source, table: TextTable, headers: Sequence[Header]) -> Source:
         source = super().complete(source, table, headers)
@@ -95,7 +99,7 @@ def _stage(path: Path) -> str:
 def _scales(path: Path) -> dict[int | None, float]:
     if not head_of(path):
         return {}
-    text = b"".join(TextFile(path, str(path), None).chunks(1 << 16)).decode(errors="replace")
+    text = b"".join(TextFile(path, str(path)).chunks(1 << 16)).decode(errors="replace")
     pairs = re.findall(r"(?m)^ *([0-9]+)[ \t]+([0-9]*\.?[0-9]+(?:[eE][+-]?[0-9]{1,2})?)\s*$", text)
     return {int(snapnum): float(aexp) for snapnum, aexp in pairs if float(aexp)}
 

@@ -23,7 +23,9 @@ _FORMAT = "rockstar-binary"
 _GLOSSARY = Glossary("rockstar_binary", "rockstar")
 _ROLES = {"id": "id", "mass": "m", "x": "x", "y": "y", "z": "z"}
 _UNPUBLISHED = ("desc", "p_start")  # descendants are found after the file is written, and p_start is a place in it
-_SETTINGS = dict.fromkeys(("m", "mgrav"), "MASS_DEFINITION") | {f"alt_m_{n}": f"MASS_DEFINITION{n + 2}" for n in range(4)}
+_SETTINGS = dict.fromkeys(("m", "mgrav"), "MASS_DEFINITION") | {
+    f"alt_m_{n}": f"MASS_DEFINITION{n + 2}" for n in range(4)
+}
 _TEXT_INSTEAD = "Load the same haloes from out_*.list or halos_*.ascii, whose headers name their columns."
 _MEMBERS_ARE = (
     "The particles that Rockstar assigned to each halo itself, bound or not, and within its radius or beyond. Those "
@@ -175,12 +177,20 @@ def _member_arrays(header: Header) -> FileArrays:
             for block in haloes.slices(_HALOES_AT_ONCE):
                 starts, counts = block["p_start"], block["num_p"]
                 ends = done + np.cumsum(counts.clip(0, contents.members))
-                if (starts != ends - counts).any() or starts[0] != done or counts.min() < 0 or ends[-1] > contents.members:
+                if (
+                    (starts != ends - counts).any()
+                    or starts[0] != done
+                    or counts.min() < 0
+                    or ends[-1] > contents.members
+                ):
                     raise damaged(header.path, _FORMAT, "the haloes' counts of particles disagree with their places")
                 for first in range(done, done := int(ends[-1]), step):
                     last = min(first + step, done)
                     shares = ends.clip(first, last) - starts.clip(first, last)
-                    yield {"haloId": np.repeat(block["id"], shares), "particleId": np.fromfile(file, stored, last - first)}
+                    yield {
+                        "haloId": np.repeat(block["id"], shares),
+                        "particleId": np.fromfile(file, stored, last - first),
+                    }
 
     fields = [ArrayField(name, np.dtype(np.int64)) for name in ("haloId", "particleId")]
     return FileArrays(contents.members, fields, slices)

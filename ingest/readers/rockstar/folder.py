@@ -94,7 +94,7 @@ def head_of(path: Path) -> list[str]:
     """Return the first lines of a file that was not named, and so may be absent or anything else."""
     with suppress(InputError, OSError):
         if path.is_file():
-            return TextFile(path, str(path), None).head()
+            return TextFile(path, str(path)).head()
     return []
 
 

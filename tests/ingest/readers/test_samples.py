@@ -27,7 +27,7 @@ TEXT_FILES = [name for name in SINGLE_FILES if not name.endswith(".hdf5")]
 
 def assert_sums(table, entry):
     for name, expected in entry["sums"].items():
-        assert np.asarray(table[glossary.identifier(name)], float).sum() == pytest.approx(expected, rel=1e-6), name
+        assert np.nansum(np.asarray(table[glossary.identifier(name)], float)) == pytest.approx(expected, rel=1e-6), name
 
 
 @pytest.mark.parametrize("name", ENTRIES)
@@ -121,7 +121,7 @@ def test_a_garbled_text_sample_is_refused_or_keeps_every_row_and_column_in_place
             table = outcome[1]
             assert table.shape == whole.shape, (place, junk)
             differing = [
-                ~np.isclose(np.asarray(found, float), np.asarray(right, float), rtol=1e-6, atol=0)
+                ~np.isclose(np.asarray(found, float), np.asarray(right, float), rtol=1e-6, atol=0, equal_nan=True)
                 for found, right, column in zip(table.columns, whole.columns, whole.column_names, strict=True)
                 if column != "haloRank"
             ]
