@@ -14,7 +14,7 @@ from ingest.readers.arrays import ArrayField, FileArrays, LazySlice, Slice
 from ingest.readers.base import Header, InputFile, damaged, reported_as_damaged
 from ingest.readers.hdf5_attributes import attr_text, attributes  # noqa: F401 (for readers in other packages)
 from tapservice.errors import InputError
-from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
+from tapservice.formats.readers.hdf5_slices import DatasetReader, dataset_readers, dtype_of
 
 _CHUNK_CACHE_BYTES = 1 << 20  # for each dataset, of which hundreds may be open
 
@@ -110,11 +110,8 @@ def dataset_arrays(header: Header, datasets: Mapping[str, Any], rows: int) -> Fi
         with ExitStack() as files:
             homes = dict.fromkeys(home for home, _ in places.values())
             roots = {home: files.enter_context(open_file(header, home)) for home in homes}
-            found = [roots[home][path] for home, path in places.values()]
-            readers = {
-                field.name: DatasetReader(dataset, field.dtype, ahead)
-                for field, dataset, ahead in zip(fields, found, read_ahead_rows(found), strict=True)
-            }
+            made = dataset_readers([roots[home][path] for home, path in places.values()], [f.dtype for f in fields])
+            readers = dict(zip(places, made, strict=True))
 
             def read(start: int, name: str) -> np.ndarray:
                 if readers[name].is_open:

@@ -11,7 +11,7 @@ from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, damaged
 from ingest.readers.hdf5 import check_sources, open_file, place_of
 from tapservice.formats.packing import empty_array
-from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
+from tapservice.formats.readers.hdf5_slices import dataset_readers, dtype_of
 
 # Each field is a pass over the records, so they are split in blocks that stay in the processor's cache.
 _BLOCK_BYTES = 1 << 18
@@ -89,8 +89,7 @@ def compound_arrays(header: Header, dataset: Any, names: Collection[str] | None 
 
     def slices(step: int) -> Iterator[Slice]:
         with open_file(header, home) as root:
-            found = root[name]
-            reader = DatasetReader(found, record, *read_ahead_rows([found]))
+            (reader,) = dataset_readers([root[name]], [record])
             for first in range(0, rows, step):
                 yield _split(runs, record, min(step, rows - first), reader.read, first)
 

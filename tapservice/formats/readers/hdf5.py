@@ -19,7 +19,7 @@ from tapservice.formats import packing
 from tapservice.formats.astropy_header import HDF5_SUFFIX, YamlHeader
 from tapservice.formats.limits import SizeLimits
 from tapservice.formats.readers import values
-from tapservice.formats.readers.hdf5_slices import DatasetReader, dtype_of, read_ahead_rows
+from tapservice.formats.readers.hdf5_slices import dataset_readers, dtype_of
 from tapservice.formats.readers.hdf5_storage import check_link, check_storage, links_below
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
 from tapservice.metadata import Column, DataType
@@ -58,11 +58,12 @@ def open_table(path: Path, part: str | None, limits: SizeLimits, trusted: bool =
         members = [member._replace(column=header.describe(member.column)) for member in members]
         if np.any(next(iter(datasets.values())).attrs.get("overflow")):
             notes.append(OVERFLOW_WARNING)
-        row_bytes = sum(dtype_of(each).itemsize * math.prod(each.shape[1:]) for each in datasets.values())
+        dtypes = {each: dtype_of(dataset) for each, dataset in datasets.items()}
+        row_bytes = sum(dtypes[each].itemsize * math.prod(dataset.shape[1:]) for each, dataset in datasets.items())
     starts = range(0, count, max(1, BATCH_BYTES // max(row_bytes, 1)))
 
     def batches(places: Sequence[int] = range(len(members))) -> Iterator[list[pa.Array]]:
-        return _batches(path, [members[place] for place in places], starts)
+        return _batches(path, [members[place] for place in places], dtypes, starts)
 
     return RawTable(
         [member.column for member in members],
@@ -149,13 +150,13 @@ def _attribute(dataset: h5py.Dataset, *names: str) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else value if isinstance(value, str) else ""
 
 
-def _batches(path: Path, members: Sequence[_Member], starts: range) -> Iterator[list[pa.Array]]:
+def _batches(
+    path: Path, members: Sequence[_Member], dtypes: Mapping[str, np.dtype], starts: range
+) -> Iterator[list[pa.Array]]:
     with _open(path) as file:
-        datasets = {name: file[name] for name in dict.fromkeys(member.dataset for member in members)}
-        readers = {
-            name: DatasetReader(dataset, dtype_of(dataset), ahead)
-            for (name, dataset), ahead in zip(datasets.items(), read_ahead_rows([*datasets.values()]), strict=True)
-        }
+        names = list(dict.fromkeys(member.dataset for member in members))
+        made = dataset_readers([file[name] for name in names], [dtypes[name] for name in names])
+        readers = dict(zip(names, made, strict=True))
         for start in starts:
             blocks = {name: reader.read(start, start + starts.step) for name, reader in readers.items()}
             yield [_array(column, blocks[name][field] if field else blocks[name]) for name, field, column in members]

@@ -1,6 +1,7 @@
 """Reads HDF5 datasets a slice at a time, so that no chunk is unpacked again for each slice."""
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,6 +11,7 @@ from tapservice.config import get_config
 from tapservice.formats.packing import empty_array
 
 _LEAST_RECORD_BYTES = 1 << 21
+_OPEN_SOURCES = 4
 
 
 def dtype_of(dataset: Any) -> np.dtype:
@@ -40,35 +42,66 @@ class DatasetReader:
         from h5py import h5s, h5t
 
         # h5py's own slicing takes longer to set up than 100 kB take to read.
-        self._id, self._space, self._new_space = dataset.id, dataset.id.get_space(), h5s.create_simple
-        self._type = h5t.py_create(dtype)
+        self._space, self._new_space, self._type = dataset.id.get_space(), h5s.create_simple, h5t.py_create(dtype)
         self._rows, *self._cell = dataset.shape
         self._dataset, self._dtype, self._ahead = dataset, dtype, ahead
         self._first, self._held = 0, np.empty((0, *self._cell), dtype)
 
     @property
     def is_open(self) -> bool:
-        return bool(self._id.valid)
+        return bool(self._dataset.id.valid)
 
     def read(self, start: int, stop: int) -> np.ndarray:
         stop = min(stop, self._rows)
         if self._dtype.hasobject:
             return self._dataset[start:stop]
         held = self._held[start - self._first :] if start >= self._first else self._held[:0]
-        if len(held) < stop - start or start >= stop:
-            end = max(start, min(stop + -stop % self._ahead, self._rows))
+        if len(held) < stop - start:
+            end = min(stop + -stop % self._ahead, self._rows)
             values = empty_array((end - start, *self._cell), self._dtype)
             values[: len(held)] = held
-            if count := end - start - len(held):
-                self._space.select_hyperslab((end - count, *[0] * len(self._cell)), (count, *self._cell))
-                self._id.read(self._new_space((count, *self._cell)), self._space, values[len(held) :], self._type)
+            self._fill(values[len(held) :], start + len(held))
             held = values
         if self._ahead > 1:
             self._first, self._held = start, held
-        return held[: stop - start]
+        return held[: max(stop - start, 0)]
+
+    def _fill(self, values: np.ndarray, start: int) -> None:
+        if values.size:
+            shape = len(values), *self._cell
+            self._space.select_hyperslab((start, *[0] * len(self._cell)), shape)
+            self._dataset.id.read(self._new_space(shape), self._space, values, self._type)
 
 
-def read_ahead_rows(datasets: Sequence[Any]) -> list[int]:
+class _VirtualReader(DatasetReader):
+    """HDF5 keeps each source of an open dataset open, with a cache, and reads zeros once it runs out of descriptors."""
+
+    def __init__(self, dataset: Any, dtype: np.dtype, ahead: int) -> None:
+        super().__init__(dataset, dtype, ahead)
+        self._file, self._name = dataset.file, dataset.name
+        spaces = (source.vspace for source in dataset.virtual_sources())
+        starts = sorted({space.get_select_bounds()[0][0] for space in spaces if space.get_select_npoints()})
+        self._ends, self._stretch = [*starts[_OPEN_SOURCES::_OPEN_SOURCES], self._rows], 0
+
+    def _fill(self, values: np.ndarray, start: int) -> None:
+        while len(values):
+            if (stretch := bisect_right(self._ends, start)) != self._stretch:
+                del self._dataset
+                self._dataset, self._stretch = self._file[self._name], stretch
+            count = self._ends[stretch] - start
+            super()._fill(values[:count], start)
+            values, start = values[count:], start + count
+
+
+def dataset_readers(datasets: Sequence[Any], dtypes: Sequence[np.dtype]) -> list[DatasetReader]:
+    """Make readers for datasets that are read side by side. Keep no other reference to them, so that they can close."""
+    return [
+        (_VirtualReader if dataset.is_virtual and dataset.size else DatasetReader)(dataset, dtype, ahead)
+        for dataset, dtype, ahead in zip(datasets, dtypes, _read_ahead_rows(datasets), strict=True)
+    ]
+
+
+def _read_ahead_rows(datasets: Sequence[Any]) -> list[int]:
     """Return the rows of each dataset's chunks, or a share of them if all would fill half of the working memory."""
     from h5py import h5t
 

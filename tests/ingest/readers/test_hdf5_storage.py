@@ -1,6 +1,8 @@
 """Values that an HDF5 file keeps elsewhere, or lacks, are found or reported, and never read as zeros."""
 
 import gzip
+import os
+import resource
 
 import h5py
 import numpy as np
@@ -163,3 +165,25 @@ def test_a_general_table_may_have_integers_of_six_bytes(tmp_path, is_compound):
         )
 
     assert as_general_table(path) == [1, 2**47 + 5]
+
+
+@both_readers
+def test_a_virtual_dataset_may_have_more_files_than_can_be_open_at_once(tmp_path, read):
+    layout = h5py.VirtualLayout((120,), "i8")
+    for number in range(60):
+        write_piece(piece := tmp_path / f"piece{number}.h5", [2 * number + 1, 2 * number + 2])
+        layout[2 * number : 2 * number + 2] = h5py.VirtualSource(piece.name, "inner/values", (2,))
+    with h5py.File(main := tmp_path / "main.h5", "w") as file:
+        file.create_virtual_dataset("table/values", layout)
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    free = [os.open(main, os.O_RDONLY) for _ in range(20)]
+    for descriptor in free:
+        os.close(descriptor)
+
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(free) + 1, limits[1]))
+    try:
+        values = read(main)
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+    assert values == list(range(1, 121))
