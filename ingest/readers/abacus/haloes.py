@@ -167,10 +167,10 @@ def _file_arrays(catalogue: Catalogue, arrays: Mapping[str, Array], history: int
     return FileArrays(rows, [each.field for each in fields], slices)
 
 
-def _place(unpacked: Unpacked) -> tuple[int, bool]:
+def _place(unpacked: Unpacked) -> tuple[int, bool, bool]:
     """The makers advise the centre of the largest subhalo, and pages take the first position, velocity and radius."""
     name = unpacked.field.name
-    return _FIRST.index(name) if name in _FIRST else len(_FIRST), "_mainprog" in name
+    return _FIRST.index(name) if name in _FIRST else len(_FIRST), "_mainprog" in name, name.endswith("_com")
 
 
 def _describe(column: Column) -> Column:

@@ -27,6 +27,8 @@ _IDS = [ArrayField(name, np.dtype(kind)) for name, kind in [("pid", "i8"), ("den
 _SUBSAMPLE = re.compile(r"(?P<where>halo|field)_rv_(?P<subsample>[AB])")
 _SLICE = re.compile(r"\.(?P<where>L0|field)\.pack9")
 _WHERE = {"halo": "inside groups", "L0": "inside groups", "field": "outside groups"}
+# A halo's page shows the first table of particles by name, which must not be that of the field.
+_TABLES = {"halo": "halo_particles", "L0": "grouped_particles", "field": "ungrouped_particles"}
 _COUNTING_STEP = 1 << 20
 
 
@@ -100,9 +102,9 @@ def _selection(path: Path, parameters: Parameters) -> tuple[str, str]:
         where, subsample = found.groups()
         fraction = parameters.number(f"ParticleSubsample{subsample}")
         size = f" ({100 * fraction:g}%)" if fraction else ""
-        return f"{where}_particles_{subsample}", f"subsample {subsample}{size} of the particles {_WHERE[where]}"
+        return f"{_TABLES[where]}_{subsample}", f"subsample {subsample}{size} of the particles {_WHERE[where]}"
     if found := _SLICE.search(path.name):
-        return f"{found['where']}_particles", f"the particles {_WHERE[found['where']]}"
+        return _TABLES[found["where"]], f"the particles {_WHERE[found['where']]}"
     if "pos" in parameters.file.section("data"):
         return "lightcone_particles", "a subsample of the particles in the haloes of a light cone"
     return "particles", "a subsample" if "rvint" in parameters.file.section("data") else ""

@@ -63,6 +63,7 @@ def test_a_box_round_the_origin_is_whole_and_is_searched_across_its_faces_and_it
 
     assert table.completeness.is_whole
     assert (table.radius, table.mass_definition.kind, table.mass_definition.value) == ("r100_L2com", "mean", 368.6)
+    assert next(each.name for each in table.columns if "rotat" in each.ucd) == "vcirc_max_L2com"
     assert positions.min() < -15
     for centre in (0, 0, 0), (-15.5, -5, 15.5), (17, 27, 30):
         inside = np.linalg.norm((positions - centre + 16) % 32 - 16, axis=1) <= 9
