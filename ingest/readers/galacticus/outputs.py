@@ -3,8 +3,10 @@
 import math
 import re
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ import numpy as np
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register, variant
 from ingest.readers.galacticus.forests import Forests, id_step, read_forests, with_forest_columns
+from ingest.readers.galacticus.trees import GalacticusTrees
 from ingest.readers.galacticus.units import IN_SI, attrs_of, describe, positive
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.hdf5_attributes import attr_text
@@ -19,6 +22,7 @@ from ingest.readers.masses import ASSUMED_VIRIAL
 from ingest.readers.runs import snapshot_at
 from ingest.source import Links, Source
 from tapservice.errors import InputError
+from tapservice.formats.text.options import DEFAULT_OPTIONS
 from tapservice.metadata import NoHost, Simulation, TableKind
 from tapservice.units import to_vounit
 
@@ -69,7 +73,9 @@ class GalacticusOutput(Reader):
             omega_baryon=positive(cosmology, "OmegaBaryon"),
             snapshots=tuple(snapshot_at(number, aexp) for number, aexp in times.items()),
         )
-        return Header(file.path, self.name, run, (_ALL, *outputs.values()), detail=outputs, drafted_parts=(_ALL,))
+        aside = "it numbers its snapshots unlike the trees beside it, and needs a simulation of its own"
+        header = Header(file.path, self.name, run, (_ALL, *outputs.values()), detail=outputs, drafted_parts=(_ALL,))
+        return replace(header, aside=aside) if _has_trees_beside(file.path) else header
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         if other := next((each for each in headers if each.run.snapshots != headers[0].run.snapshots), None):
@@ -95,6 +101,15 @@ def _outputs(root: Any) -> dict[int, str]:
     found = (re.fullmatch(r"Output([0-9]{1,4})", str(name)) for name in root.get(_ALL, ()))
     names = {int(each[1]): f"{_ALL}/{each[0]}/nodeData" for each in found if each}
     return {number: name for number, name in sorted(names.items()) if name in root}
+
+
+def _has_trees_beside(path: Path) -> bool:
+    series = {re.sub(r"[0-9]+", "", each.name): each for each in path.parent.glob("*.hdf5")}
+    for other in series.values():
+        with suppress(InputError), ExitStack() as cleanup:
+            if GalacticusTrees().recognises(InputFile(other, DEFAULT_OPTIONS, cleanup)):
+                return True
+    return False
 
 
 def _open(header: Header, name: str) -> _Output:

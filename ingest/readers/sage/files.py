@@ -79,7 +79,7 @@ def read_file(path: Path, root: Any) -> Header:
             linked = tuple(block for block in _linked_blocks(master, other) if block.path.name == path.name)
             if linked:
                 header = _header(master, other, linked)
-                return replace(header, path=path, chunk=linked[0].chunk, companions=(master,))
+                return replace(header, path=path, chunk=linked[0].chunk)
     return replace(_header(path, root, blocks), chunk=chunk)
 
 

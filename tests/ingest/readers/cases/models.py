@@ -68,6 +68,25 @@ CASES = [
 ]
 FOLDERS = [
     Folder("real/galacticus", {"trees": 2987}, "trees"),
+    Folder(
+        "real/pinocchio",
+        {"halos": 8707, "histories": 14776},
+        "halos",
+        frozenset({"histories.final_id -> halos"}),
+        no_mass_function="box",
+    ),
+    Folder(
+        "galacticus-monte-carlo",
+        {"trees": 9},
+        "trees",
+        no_mass_function="box",
+        write=lambda folder: writers.write_galacticus(folder / "trees.hdf5", monte_carlo=True),
+    ),
     Folder("real/sage", {"galaxies": 9265}, "galaxies"),
-    Folder("pinocchio", {"halos": 120, "histories": 4, "lightcone": 3}, "halos", write=writers.write_pinocchio_run),
+    Folder(
+        "pinocchio",
+        {"halos": 120, "histories": 4, "lightcone": 3},
+        "halos",
+        write=writers.write_pinocchio_run,
+    ),
 ]

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from ingest.pipeline import ingest
+from ingest.readers import read_header
 from tapservice.errors import InputError
 from tests.ingest.readers.loading import load, units_of
 from tests.ingest.readers.models.writers import write_galacticus, write_galacticus_output
@@ -89,3 +90,11 @@ def test_an_output_may_name_its_units_in_a_record(tmp_path):
     columns = {each.name: (each.unit, each.a_exponent) for each in load(path)[0].columns}
 
     assert (columns["diskRadius"], columns["diskOddity"]) == (("Mpc", 1), ("erg", 0))
+
+
+def test_an_output_beside_trees_is_set_aside_as_their_snapshots_would_clash(tmp_path):
+    path = write_galacticus_output(tmp_path / "galacticus.hdf5")
+    assert not read_header(path).aside
+
+    write_galacticus(tmp_path / "trees.hdf5")
+    assert "simulation of its own" in read_header(path).aside

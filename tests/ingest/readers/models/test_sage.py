@@ -2,6 +2,7 @@
 
 import shutil
 
+import h5py
 import numpy as np
 import pytest
 
@@ -40,6 +41,16 @@ def test_a_missing_piece_is_an_error_and_the_other_is_known_to_be_a_part(tmp_pat
     with pytest.raises(InputError, match=r"model_1\.hdf5, which is missing"):
         load(master)
     assert load(tmp_path / "model_0.hdf5")[0].holdings[0].is_incomplete
+
+
+def test_a_pattern_that_catches_a_master_does_not_hide_its_missing_piece(cases, tmp_path):
+    for name in "model.hdf5", "model_000.hdf5":
+        shutil.copyfile(cases / "real/sage" / name, tmp_path / name)
+    with h5py.File(tmp_path / "model.hdf5", "r+") as master:
+        master["Snap063/File001/Galaxies"] = h5py.ExternalLink("model_001.hdf5", "Snap063/Galaxies")
+
+    with pytest.raises(InputError, match=r"model_001\.hdf5, which is missing"):
+        load(*tmp_path.glob("*.hdf5"))
 
 
 def test_a_run_on_some_files_of_trees_says_how_much_of_the_volume_it_has(tmp_path):
