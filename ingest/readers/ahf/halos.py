@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -68,9 +69,10 @@ class AhfHalos(_Haloes):
             run = replace(run, box_size=run.box_size / 1000, length_unit=MPC)
         linked = [each for each in (output, output.later) if each and output.series[1:]]
         trees = [path for each in linked for path in each.tree_files]
-        # hostHalo repeats this file, which is empty if no halo has subhaloes.
-        subhaloes = file.path.with_name(file.path.name.replace(".AHF_halos", ".AHF_substructure"))
-        repeated = [subhaloes] if subhaloes != file.path and subhaloes.exists() else []
+        # hostHalo repeats *.AHF_substructure, which is empty if no halo has subhaloes.
+        catalogues = (path for path in (file.path, *output.empty) if ".AHF_halos" in path.name)
+        lists = (path.with_name(path.name.replace(".AHF_halos", ".AHF_substructure")) for path in catalogues)
+        repeated = sorted(filter(Path.exists, lists))
         return replace(header, run=run, companions=(*header.companions, *trees, *repeated))
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:

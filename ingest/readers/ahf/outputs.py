@@ -115,15 +115,23 @@ def _index(folders: tuple[Path, ...], changes: tuple[float, ...]) -> dict[Path, 
             output = output or outputs.setdefault(key, Output(folder, *key, logs=tuple(logs[name.prefix])))
             output.files.setdefault(name.kind, {}).setdefault(name.rank, name.path)
             index[name.path] = output, name.rank
-            if name.rank and name.path.is_file() and not name.path.stat().st_size:
-                output.empty.add(name.path)
     alike = defaultdict(list)
     for output in dict.fromkeys(output for output, _ in index.values()):
+        output.empty = _of_empty_ranks(output)
         alike[_DIGITS.sub("0", output.prefix)].append(output)
     for group in alike.values():
         for series in _numbered_series(group):
             _put_in_order(series)
     return index
+
+
+def _of_empty_ranks(output: Output) -> set[Path]:
+    """Return the empty tables of ranks that found no haloes. One that is empty beside a full one was badly copied."""
+    tables = [output.files.get(kind, {}) for kind in ("halos", "profiles")]
+    ranks = ([each[rank] for each in tables if rank in each] for rank in {*tables[0], *tables[1]} if rank)
+    return {
+        path for paths in ranks if all(each.is_file() and not each.stat().st_size for each in paths) for path in paths
+    }
 
 
 def _names(folder: Path, listed: list[str]) -> list[Name]:

@@ -130,6 +130,14 @@ def test_profiles_that_do_not_fit_their_catalogue_are_given_no_halo(tmp_path):
     assert source.fragment
 
 
+def test_an_empty_file_is_a_rank_without_haloes_only_if_that_has_no_profiles_either(tmp_path):
+    write_run(tmp_path, ids="mpi")
+    assert load(*tmp_path.glob("*_halos"))[0].row_count == 9
+    next(tmp_path.glob("run_065.0002*_halos")).write_text("")
+    with pytest.raises(InputError, match=r"0002.* is empty"):
+        load(*tmp_path.glob("*_halos"))
+
+
 def test_members_are_read_with_and_without_ids_of_haloes_and_counts_of_them(tmp_path):
     write_run(tmp_path)
     [path] = tmp_path.glob("run_063*_particles")
