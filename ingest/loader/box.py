@@ -25,6 +25,13 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
         return None
     if not (source.periodic or options.box_size):
         return None
+    if source.unusable_box and not options.box_size:
+        if not options.needs_box:
+            return None
+        remedy = "Set periodic = false for this table" if options.simulation else "Add --not-periodic"
+        raise InputError(
+            f"{source.locate(0)}: {source.unusable_box}. {remedy}, as searches can wrap only round a cube."
+        )
     unit, stated = position_unit(source, options), options.simulation
     if box := options.box_size or source.run.box_size or (stated and stated_box(stated, unit)):
         return box
@@ -45,7 +52,7 @@ def find_box(simulation: str, source: Source, options: Options) -> float | None:
 
 
 def missing_box_warnings(source: Source, options: Options, box_size: float | None) -> list[str]:
-    if box_size or options.needs_box or "x" not in source.roles or not source.periodic:
+    if box_size or options.needs_box or "x" not in source.roles or not source.periodic or source.unusable_box:
         return []
     unit = as_typed(position_unit(source, options)) or "the unit of the positions"
     return [

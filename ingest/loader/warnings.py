@@ -55,7 +55,7 @@ def data_warnings(
 ) -> list[str]:
     notes, roles = [], source.roles
     numbers = snapshots | {each.snapnum for each in source.run.snapshots}
-    if numbers and (absent := gaps(numbers, min(numbers), max(numbers))):
+    if numbers and not READERS[source.format].numbers_by_step and (absent := gaps(numbers, min(numbers), max(numbers))):
         if not any("gap among the snapshots" in note for note in source.notes):
             notes.append(f"There is a gap among the snapshots: no rows in {absent}.")
         if trees and ids_restart(source) and not stats.across_gaps:

@@ -123,6 +123,8 @@ def _preview(headers: list[Header], part: str) -> Source | InputError | None:
 
 def _box_lines(series: Series, source: Source | None, run: Simulation) -> list[str]:
     """Provide for a table that may have positions, and whose own files give no box."""
+    if source and source.unusable_box:
+        return [f"periodic = false  # {source.unusable_box}"]
     if any(each.run.box_size for each in series.headers) or (source and not _lacks_box(source)):
         return []
     x = next(each for each in source.columns if each.name == source.roles["x"]) if source else None

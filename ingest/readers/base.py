@@ -103,6 +103,8 @@ class Reader(ABC):
     name: str
     kind: TableKind | None = None  # what its rows are, unless that varies
     generic = False  # takes any table in some container, so it is asked only if no other reader knows the file
+    lenient = False  # other formats' files can pass for its own, so it is asked after their readers
+    numbers_by_step = False  # its snapshots have the numbers of time steps, so gaps among them mean nothing
     table_names: Mapping[str, str] = {}  # what `init` calls the tables of its parts
     lists_parts = True  # in `Header.parts`; otherwise `read` gets the part as the user wrote it
 

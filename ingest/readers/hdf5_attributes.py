@@ -10,6 +10,7 @@ import numpy as np
 from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, composed_unit, expands, rounded_unit
 
 _METADATA_GROUPS = "Header", "Cosmology", "Units", "Parameters"
+_YEAR_IN_S = 31_557_600
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 _GADGET_UNITS = "UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s"
 _SWIFT_FACTOR = "Conversion factor to CGS (not including cosmological corrections)"
@@ -46,10 +47,11 @@ def attr_swift_unit(attrs: Mapping[str, Any]) -> str:
     length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
     if current or not (length or mass or time or heat):
         return ""
-    # Times are expressed by a length and a velocity, which gives km/s where it is due.
-    size = attr_number(attrs, _SWIFT_FACTOR) / _in_cgs(length + time, mass, -time)
-    others = f"K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
-    return composed_unit(size, length + time, mass, -time, others)
+    # Beside a length, a time is expressed by a velocity, which gives km/s where it is due. Ages and rates have years.
+    speed, years = (-time, 0.0) if length else (0.0, time)
+    size = attr_number(attrs, _SWIFT_FACTOR) / (_in_cgs(length - speed, mass, speed) * _YEAR_IN_S**years)
+    others = f"yr**({years:g})*K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
+    return composed_unit(size, length - speed, mass, speed, others)
 
 
 def attr_dataset_unit(attrs: Mapping[str, Any], units: Units) -> str:

@@ -16,6 +16,7 @@ from ingest.readers.base import (
     Reader,
     Request,
     UnknownFormatError,  # noqa: F401 (its former place)
+    damaged,
     reported_as_damaged,
 )
 from ingest.readers.runs import (
@@ -37,6 +38,7 @@ from tapservice.formats.text.options import DEFAULT_OPTIONS, TextOptions
 from tapservice.metadata import Table, TableKind
 
 _SAMPLE_BYTES = 1 << 20
+_HDF5_START = b"\x89HDF"
 
 
 def read_header(path: Path, *, format: str | None = None, options: TextOptions = DEFAULT_OPTIONS) -> Header:
@@ -47,6 +49,8 @@ def read_header(path: Path, *, format: str | None = None, options: TextOptions =
         file = InputFile(Path(path), options, cleanup)
         if not file.size:
             raise InputError(f"{path} is empty, so it was not written or copied to its end. Copy it again.")
+        if len(file.start) < len(_HDF5_START) and _HDF5_START.startswith(file.start):
+            raise damaged(path, "HDF5", f"it ends after {file.size} bytes")
         reader = READERS[format] if format else _recognise(file)
         try:
             with reported_as_damaged(path, reader.name):
@@ -58,7 +62,7 @@ def read_header(path: Path, *, format: str | None = None, options: TextOptions =
 
 
 def _recognise(file: InputFile) -> Reader:
-    for reader in sorted(READERS.values(), key=lambda reader: reader.generic):
+    for reader in sorted(READERS.values(), key=lambda reader: (reader.generic, reader.lenient)):
         with reported_as_damaged(file.path, reader.name if file.hdf5 is None else "HDF5"):
             if reader.recognises(file):
                 return reader
@@ -140,7 +144,12 @@ def open_source(
         yield replace(
             source,
             run=merged_run(source.run, headers),
-            notes=(*left_out, *notes, *gap_notes(headers, stored_coverage(published)), *source.notes),
+            notes=(
+                *left_out,
+                *notes,
+                *gap_notes(headers, stored_coverage(published), reader.numbers_by_step),
+                *source.notes,
+            ),
             kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),
             holdings=merge_coverage((*chunks_held(headers), *source.holdings)),
         )

@@ -151,14 +151,14 @@ def chunks_held(headers: Sequence[Header]) -> list[Coverage]:
     ]
 
 
-def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = ()) -> list[str]:
+def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = (), by_step: bool = False) -> list[str]:
     held = {each.snapnum: each.chunks for each in earlier}
     by_snapshot: defaultdict[int | None, list[Header]] = defaultdict(list)
     for header in headers:
         by_snapshot[header.snapnum].append(header)
     notes = []
     snapnums = [snapnum for snapnum in by_snapshot if snapnum is not None]
-    if snapnums and (missing := gaps(snapnums, min(snapnums), max(snapnums))):
+    if snapnums and not by_step and (missing := gaps(snapnums, min(snapnums), max(snapnums))):
         notes.append(f"There is a gap among the snapshots: no file for {missing}.")
     for snapnum, files in by_snapshot.items():
         chunks = [header.chunk for header in files if header.chunk is not None]

@@ -43,6 +43,7 @@ class Catalogue:
 @register
 class CompaSO(Reader):
     name = "compaso"
+    numbers_by_step = True
     kind = TableKind.HALOES
     table_names = {CLEANED: "halos", RAW: "halos"}
 

@@ -46,6 +46,7 @@ def holds_particles(file: InputFile) -> bool:
 @register
 class AbacusParticles(Reader):
     name = "abacus-particles"
+    numbers_by_step = True
     kind = TableKind.PARTICLES
 
     def recognises(self, file: InputFile) -> bool:

@@ -31,6 +31,7 @@ Blocks = dict[str, range]
 @register
 class GadgetBinary(SnapshotReader):
     name = _FORMAT
+    lenient = True  # Subfind's binary chunks without groups look like snapshots
     mass_name = "MASS"
 
     def recognises(self, file: InputFile) -> bool:

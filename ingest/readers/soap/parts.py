@@ -9,15 +9,13 @@ import numpy as np
 from ingest.readers import hdf5
 from ingest.readers.arrays import ArrayField, FileArrays
 from ingest.readers.base import Header
-from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, composed_unit
-from ingest.readers.hdf5_attributes import attr_a_exponent, attr_number, attr_text, attributes
+from ingest.readers.hdf5_attributes import attr_a_exponent, attr_swift_unit, attr_text, attributes
 from ingest.readers.soap.masks import IS_CENTRAL, without_uncomputed
 from ingest.trees.numbering import IdIndex
 from tapservice.errors import InputError
 
 CENTRE = "InputHalos/HaloCentre"
 _CATALOGUE_INDEX = "InputHalos/HaloCatalogueIndex"
-_YEAR_IN_S = 31_557_600
 
 
 def groups_in(group: Any) -> list[str]:
@@ -71,13 +69,7 @@ def _with_hosts(root: Any, arrays: FileArrays) -> FileArrays:
 
 
 def _with_unit(field: ArrayField, attrs: Mapping[str, Any]) -> ArrayField:
-    length, mass, time, heat, current = (attr_number(attrs, f"U_{base} exponent") for base in "LMtTI")
-    in_cgs = attr_number(attrs, "Conversion factor to CGS (not including cosmological corrections)")
-    # Beside a length, a time is expressed by a velocity, which gives km/s where it is due. Ages and rates have years.
-    speed, years = (-time, 0.0) if length else (0.0, time)
-    size = in_cgs / (MPC_IN_CM ** (length - speed) * SOLAR_MASS_IN_G**mass * 1e5**speed * _YEAR_IN_S**years)
-    others = f"yr**({years:g})*K**({heat:g})*littleh**({attr_number(attrs, 'h-scale exponent'):g})"
-    unit = "" if current else composed_unit(size, length - speed, mass, speed, others)
+    unit = attr_swift_unit(attrs)
     power = attr_a_exponent(attrs)
     comoving = f" Comoving: multiply by a**{power:g} for the physical value." if power else ""
     return replace(field, unit=unit, description=f"{field.description}{comoving}".strip(), a_exponent=power)

@@ -54,6 +54,7 @@ class Snapshot:
 @register
 class Tipsy(Reader):
     name = "tipsy"
+    numbers_by_step = True
     kind = TableKind.PARTICLES
     table_names = {DARK: "particles", GAS: "gas", STARS: "stars"}
 

@@ -241,7 +241,8 @@ def halo_tables(catalog: Catalog, simulation: Simulation) -> list[ScienceTable]:
 
 
 def particle_table(catalog: Catalog, simulation: Simulation, snapnum: int | None) -> ScienceTable | None:
-    for table in catalog.tables_of(simulation.name):
+    # The dark matter usually has this name, and gas or stars others.
+    for table in sorted(catalog.tables_of(simulation.name), key=lambda each: each.name.lower() != "particles"):
         has_snapshot = snapnum is None or not table.snapshots or snapnum in table.snapshots
         if table.kind is TableKind.PARTICLES and table.curve and not table.is_view and has_snapshot:
             return ScienceTable(catalog, table)

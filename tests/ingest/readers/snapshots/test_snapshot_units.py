@@ -149,6 +149,6 @@ def test_ids_beyond_63_bits_keep_their_role_among_the_columns_that_are_kept(tmp_
 def test_a_box_that_is_no_cube_is_refused_with_the_option_that_loads_it(tmp_path, database):
     path = edited_hdf5(tmp_path / "snap_001.hdf5", BOX, "swift", {"Header": {"BoxSize": [80, 80, 160]}})
 
-    with pytest.raises(InputError, match="--not-periodic"):
+    with pytest.raises(InputError, match=r"no cube, but 80 by 80 by 160\. Add --not-periodic"):
         ingest("slabrun.particles", [path])
     assert ingest("slabrun.particles", [path], periodic=False).table.box_size is None
