@@ -68,7 +68,7 @@ def data_warnings(
         if beyond := stats.links.descendants_beyond:
             outcome += f" For {'all' if beyond == count else f'{beyond:,}'} of them it is after the last snapshot."
         notes.append(f"The descendant ({roles['descendant']}) of {rows_in_words(count)} is missing.{outcome}")
-    if trees and "snapshot" not in roles:
+    if trees and "snapshot" not in roles and READERS[source.format].generic:
         notes.append(
             "No column gives the snapshot, so descendants were looked for among all rows. "
             "If the rows are of one snapshot, give its number with --snapnum."

@@ -40,6 +40,7 @@ class LHaloTreeBinary(Reader):
     """The format has no magic number, but the sizes of its trees add up to its count of haloes."""
 
     name = "lhalotree-binary"
+    lenient = True  # SAGE's binary output begins in the same way
     kind = TableKind.HALOES
 
     def recognises(self, file: InputFile) -> bool:

@@ -81,3 +81,9 @@ def test_real_galaxies_have_distinct_ids_true_hosts_and_radii_that_fit_their_uni
     assert set(hosts) == set(ids[central])
     assert 1e10 * mass == pytest.approx(4 / 3 * np.pi * 200 * 2.775e11 * radius**3, rel=2e-3)
     assert "3.9% of the matter" in source.fragment  # it is one of the simulation's eight files of trees
+
+
+def test_the_binary_form_is_called_a_variant_and_not_a_damaged_tree_file(tmp_path):
+    (path := tmp_path / "model_z0.000_0").write_bytes(np.array([2, 3, 1, 2], "<i4").tobytes() + bytes(3 * 232))
+    with pytest.raises(InputError, match=r"a variant of SAGE's output .* OutputFormat sage_hdf5"):
+        load(path)
