@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 
-from tapservice.formats.packing import empty_array, to_numpy
+from tapservice.formats.packing import to_numpy
 from tapservice.sorting import Sorter
 
 Columns = dict[str, np.ndarray]
@@ -63,7 +63,7 @@ def _transposed(values: np.ndarray, stored: np.dtype) -> np.ndarray:
         values = values.view(stored)
     if values.dtype == stored and values.flags.f_contiguous and values.flags.aligned:
         return values.T
-    table = empty_array(values.shape[::-1], stored)
+    table = np.empty(values.shape[::-1], stored)
     step = max(_CACHED_BYTES // max(abs(values.strides[0]), 1), 64)
     with np.errstate(invalid="ignore", over="ignore"):
         for start in range(0, len(values), step):

@@ -10,7 +10,6 @@ import numpy as np
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, damaged
 from ingest.readers.hdf5 import check_sources, open_file, place_of
-from tapservice.formats.packing import empty_array
 from tapservice.formats.readers.hdf5_slices import dataset_readers, dtype_of
 
 # Each field is a pass over the records, so they are split in blocks that stay in the processor's cache.
@@ -116,7 +115,7 @@ def _split(
     runs: list[_Run], record: np.dtype, rows: int, read: Callable[[int, int], np.ndarray], first: int = 0
 ) -> dict[str, np.ndarray]:
     """Split the records that `read` gives. Each component is contiguous, so that it becomes a column without a copy."""
-    tables = [empty_array((run.width, rows), run.dtype.newbyteorder("=")) for run in runs]
+    tables = [np.empty((run.width, rows), run.dtype.newbyteorder("=")) for run in runs]
     for start in range(0, rows, _block_rows(record)):
         stop = min(start + _block_rows(record), rows)
         block = read(first + start, first + stop).view(np.uint8)

@@ -1,6 +1,5 @@
 """Packs columns into rows of bytes, and unpacks them, without a Python loop over rows."""
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
@@ -72,11 +71,6 @@ class RowPacker:
         for name, (values, _) in zip(record.names or (), self._run, strict=True):
             rows[name] = values
         return rows.view(BYTE).reshape(self._count, record.itemsize)
-
-
-def empty_array(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """Like `np.empty`, but from Arrow's pool, which keeps freed pages. Fresh ones cost more than filling them does."""
-    return np.ndarray(shape, dtype, memoryview(pa.allocate_buffer(math.prod(shape) * dtype.itemsize)))
 
 
 def struct_codes(columns: Sequence[Column]) -> str:

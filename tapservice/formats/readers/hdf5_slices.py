@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from tapservice.config import get_config
-from tapservice.formats.packing import empty_array
 
 _LEAST_RECORD_BYTES = 1 << 21
 _OPEN_SOURCES = 4
@@ -58,7 +57,7 @@ class DatasetReader:
         held = self._held[start - self._first :] if start >= self._first else self._held[:0]
         if len(held) < stop - start:
             end = min(stop + -stop % self._ahead, self._rows)
-            values = empty_array((end - start, *self._cell), self._dtype)
+            values = np.empty((end - start, *self._cell), self._dtype)
             values[: len(held)] = held
             self._fill(values[len(held) :], start + len(held))
             held = values

@@ -69,11 +69,8 @@ def numpy_column(name: str, dtype: np.dtype, shape: tuple[int, ...] = ()) -> Col
 
 
 def flat_array(values: np.ndarray, missing: np.ndarray | None = None) -> pa.Array:
-    native = values
-    if not (values.dtype.isnative and values.flags.c_contiguous):
-        native = packing.empty_array(values.shape, values.dtype.newbyteorder("="))
-        native[...] = values
-    return pa.array(native.reshape(-1), mask=None if missing is None else missing.reshape(-1))
+    native = np.ascontiguousarray(values, values.dtype.newbyteorder("=")).reshape(-1)
+    return pa.array(native, mask=None if missing is None else missing.reshape(-1))
 
 
 def group_cells(elements: pa.Array, column: Column, counts: np.ndarray | None = None) -> pa.Array:
