@@ -20,6 +20,7 @@ class Links:
     # For a source whose own ids are depth-first ranks: its names for our tree columns, with "" where it has none.
     # `node` differs from the id role in CosmoSim's Rockstar exports, where `root` and `descendant` hold ids.
     depth_first: Tree | None = None
+    across_gaps: bool = False  # the files show that the next snapshot is the next of `run`, whatever its number
 
 
 @dataclass

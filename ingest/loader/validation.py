@@ -55,6 +55,7 @@ def validate_rows(
     suspects_repeats: bool = False,
 ) -> RowStatistics:
     """Check the ids, also against those of `published`, follow the links, and collect statistics."""
+    across_gaps = across_gaps or (source.links is not None and source.links.across_gaps)
     stats = RowStatistics(across_gaps)
     join: LinkJoin | IdCheck | None = None
     if "id" in source.roles:

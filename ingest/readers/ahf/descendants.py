@@ -41,6 +41,7 @@ class _Step:
 
     links: pa.RecordBatch
     notes: list[str]
+    is_certain: bool = True  # that no snapshot lies between the two
 
 
 def with_descendants(source: Source, headers: Sequence[Header], request: Request) -> Source:
@@ -51,11 +52,14 @@ def with_descendants(source: Source, headers: Sequence[Header], request: Request
         note = "MergerTree's files are not used, as the table has no descendants. Load all snapshots with --replace."
         return replace(source, notes=(*source.notes, *[note] * (has_trees and request.published is not None)))
     spill, notes, places = spill_file(request), list[str](), dict[int | None, int]()
+    # Tipsy's snapshots are numbered by their time steps. One that --snapnum numbers may stand anywhere.
+    across_gaps = all(snapnum == output.snapnum for snapnum, output in outputs.items())
     for snapnum, output in outputs.items():
         step = _step(output, request.options)
         places[snapnum] = len(spill)
         spill.append(step.links)
         notes += step.notes
+        across_gaps &= step.is_certain
     if notes[_SHOWN_NOTES:]:
         notes[_SHOWN_NOTES:] = [f"There are {len(notes) - _SHOWN_NOTES} more such remarks on MergerTree's files."]
     notes += _general_notes(list(outputs.values()), request)
@@ -84,7 +88,7 @@ def with_descendants(source: Source, headers: Sequence[Header], request: Request
         columns=columns,
         batches=batches,
         roles={**source.roles, "descendant": DESCENDANT},
-        links=Links(ids_restart=True, main_flag=MAIN_FLAG),
+        links=Links(ids_restart=True, main_flag=MAIN_FLAG, across_gaps=across_gaps),
         run=replace(source.run, snapshots=_left_out(outputs, request)),
         notes=(*source.notes, *notes),
     )
@@ -164,7 +168,7 @@ def _checked_step(earlier: Output, later: Output, options: TextOptions) -> _Step
     if count := int((is_carried | is_misfit).sum()):
         notes.append(f"{count:,} link(s) in {name} are left out, as they skip a snapshot or fit no halo beside it.")
     usable = {key: values[~is_carried & ~is_misfit] for key, values in pairs.items()}
-    return _Step(_best_links(usable), notes)
+    return _Step(_best_links(usable), notes, bool(is_certain or is_next))
 
 
 def _read_pairs(later: Output, kind: str, options: TextOptions) -> Columns:

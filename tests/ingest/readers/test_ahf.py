@@ -225,3 +225,10 @@ def test_a_table_that_was_loaded_without_trees_takes_further_snapshots(database,
     report = ingest("amiga_plain.haloes", list(tmp_path.glob("run_065*_halos")), append=True)
     assert (report.table.row_count, report.trees) == (9, None)
     assert "MergerTree's files are not used" in " ".join(report.notes)
+
+
+def test_snapshots_that_are_numbered_by_steps_make_trees_if_their_sizes_show_them_to_be_neighbours(database, tmp_path):
+    write_run(tmp_path, "run.{:06}", (640, 832, 1024))
+    first, _, last = paths = sorted(tmp_path.glob("*_halos"))
+    assert ingest("amiga_steps.haloes", paths, dry_run=True).trees.count == 3
+    assert ingest("amiga_steps.haloes", [first, last], dry_run=True).trees.count == 5
