@@ -60,7 +60,8 @@ def open_table(path: Path, part: str | None, limits: SizeLimits, trusted: bool =
             notes.append(OVERFLOW_WARNING)
         dtypes = {each: dtype_of(dataset) for each, dataset in datasets.items()}
         row_bytes = sum(dtypes[each].itemsize * math.prod(dataset.shape[1:]) for each, dataset in datasets.items())
-    starts = range(0, count, max(1, BATCH_BYTES // max(row_bytes, 1)))
+    # Each dataset costs a call for each batch, so these are twice the usual size.
+    starts = range(0, count, max(1, 2 * BATCH_BYTES // max(row_bytes, 1)))
 
     def batches(places: Sequence[int] = range(len(members))) -> Iterator[list[pa.Array]]:
         return _batches(path, [members[place] for place in places], dtypes, starts)
