@@ -12,7 +12,10 @@ from ingest.readers import read_header
 from ingest.readers.base import Header
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, open_file, open_member
 from tapservice.errors import InputError
+from tapservice.formats.limits import UNLIMITED
 from tapservice.formats.readers import read_table
+from tapservice.jobs.upload_parser.messages import ParseRequest
+from tapservice.jobs.upload_parser.parent import read_file
 from tests.ingest.readers.loading import load
 
 VALUES = [4, 5, 6, 7]
@@ -111,6 +114,14 @@ def test_the_reader_of_uploads_gets_nothing_from_other_files(tmp_path, kind):
     else:
         with pytest.raises(InputError, match=r"never opened|holds no table"):
             read_table(main, label="upload")
+
+
+def test_an_upload_of_hdf5_is_refused_before_it_is_opened(tmp_path):
+    main, _ = write_pair(tmp_path, "virtual")
+    request = ParseRequest(main, "the upload", {}, 10**6, 10**9, UNLIMITED)
+
+    with pytest.raises(InputError, match="HDF5 is not taken"), read_file(request, lambda: None):
+        pass
 
 
 @both_readers
