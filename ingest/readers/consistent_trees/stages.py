@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import pyarrow.compute as pc
 
@@ -48,7 +49,7 @@ class StageList(Rockstar):
     def header(self, file: InputFile) -> Header:
         header, folder, stage = super().header(file), file.path.absolute().parent, _stage(file.path)
         settings, companions = settings_in(folder, "grav_consistency.cfg", "merger_tree.cfg")
-        stated = {
+        stated: dict[str, Any] = {
             name: float(text) or None for name, key in _CONSTANTS.items() if is_number(text := settings.get(key, ""))
         }
         scales = _scales(folder / "scales.txt")
@@ -72,7 +73,11 @@ class StageList(Rockstar):
                 f"{first} and {other} are of different stages of consistent-trees, and may hold the same haloes. "
                 f"Name the files of one: the last is {_FINAL}_*.list."
             )
-        return super().read(headers, request)
+        source = super().read(headers, request)
+        if source.links and request.published and request.published.primary_key:
+            # One more file cannot show how the ids run, but the table that it joins does.
+            return replace(source, links=replace(source.links, ids_restart=len(request.published.primary_key) > 1))
+        return source
 
     def describe(self, columns: Sequence[Column], layout: Layout) -> list[Column]:
         described = super().describe(columns, layout)

@@ -20,9 +20,8 @@ from tapservice.formats.text.files import COPY_AGAIN
 from tapservice.metadata import Column, NoHost, Simulation, TableKind
 
 _USUAL_NAMES = r"#\s*scale(\(0\))?\s+id(\(1\))?\s+desc_scale"
-# A file whose names are damaged, or are another choice of columns, is still recognised by the rest of its header.
-_ANY_LINE = rf"{_USUAL_NAMES}|#Desc_Scale: |#Full box size = |#Consistent Trees Version "
-# The other lines of the header have ":" or "=".
+_ANY_LINE = rf"{_USUAL_NAMES}|#Desc_Scale: "  # a file whose names are damaged is still recognised
+# The names may be any choice in any order. The other lines of the header have ":" or "=".
 NAMES_LINE = rf"{_USUAL_NAMES}|#(?![^:=]*[:=])(?=.*\bid\b)(?=.*\b(?:scale|desc_id|pid|upid|mvir|x)\b)"
 TREE_MARKER = "#tree"
 
@@ -70,7 +69,7 @@ class TreeFile(ConsistentTrees):
     description = "Merger trees made by consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, _ANY_LINE) is not None and _is_tree_file(file)
+        return _is_ours(file) and _is_tree_file(file)
 
     def header(self, file: InputFile) -> Header:
         header = super().header(file)
@@ -102,7 +101,7 @@ class HaloList(ConsistentTrees):
     description = "Haloes with their histories, from consistent-trees"
 
     def recognises(self, file: InputFile) -> bool:
-        return line_index(file, _ANY_LINE) is not None and not _is_tree_file(file)
+        return _is_ours(file) and not _is_tree_file(file)
 
     def header(self, file: InputFile) -> Header:
         header = replace(super().header(file), table_name="hlist")
@@ -110,6 +109,12 @@ class HaloList(ConsistentTrees):
         has_snapshots = {name.lower() for name in header.detail.names} & {*ROLES["snapshot"].lower().split()}
         # Without a column for it, the snapshot is numbered as those of other formats are.
         return replace(header, aexp=float(named[1]) or None) if named and not has_snapshots else header
+
+
+def _is_ours(file: InputFile) -> bool:
+    if line_index(file, _ANY_LINE) is not None:
+        return True
+    return line_index(file, "#Consistent Trees Version ") is not None and line_index(file, NAMES_LINE) is not None
 
 
 def _sub_boxes(headers: Sequence[Header]) -> Iterator[Coverage]:

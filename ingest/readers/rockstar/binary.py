@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from ingest.readers.rockstar.columns import SUBJECT, in_words, mass_definition, 
 from ingest.readers.rockstar.folder import folder_of, missing_chunks
 from ingest.readers.rockstar.records import HEADER_BYTES, byte_order_of, file_header, possible_records
 from ingest.readers.runs import name_numbers
+from ingest.readers.sources import SNAPNUM
 from ingest.source import PARTICLES, Reference, Source
 from tapservice.metadata import Column, Simulation, TableKind
 
@@ -71,26 +73,30 @@ class RockstarBinary(Reader):
             particle_mass=stated["particle_mass"] or None,
         )
         folder = folder_of(file.path)
-        # The name goes first, as runs on one processor all write snapshot 0, and their files are then renamed.
-        named = name_numbers(file.path, r"halos_[^.]*?(?P<snapnum>[0-9]+)\.[0-9]+\.bin$")
         return Header(
             file.path,
             self.name,
             run,
             parts=(HALOES, MEMBERS),
-            snapnum=folder.snapnum(stated["scale"], run.box_size, named.get("snapnum", int(fields["snap"]) or None)),
+            snapnum=folder.snapnum(stated["scale"], run.box_size, _snapnum(file.path, int(fields["snap"]))),
             aexp=stated["scale"],
             chunk=chunk,
             chunk_count=folder.chunk_count(chunk),
             detail=_Contents(_find_record(file, fields), haloes, members, fields["bounds"].tolist()),
             companions=folder.settings_files,
-            drafted_parts=(MEMBERS,) if folder.binary_is_copy else (),
+            drafted_parts=(MEMBERS,) if folder.binary_is_copy and file.path.name.startswith("halos_") else (),
         )
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         source = _members(headers, request) if request.part == MEMBERS else _haloes(headers, request)
         holdings = tuple(missing_chunks(headers, [header.detail.bounds for header in headers]))
         return replace(source, links=None, holdings=holdings)
+
+
+def _snapnum(path: Path, stated: int) -> int | None:
+    """Prefer the name: runs on one processor all write snapshot 0, and their files are then renamed."""
+    numbers = name_numbers(path, r"halos_(?:[^.]*?(?P<snapnum>[0-9]+)|.*)\.(?P<chunk>[0-9]+)\.bin$")
+    return numbers.get("snapnum", stated) if numbers else stated or None
 
 
 def _find_record(file: InputFile, fields: np.void) -> np.dtype:
@@ -107,7 +113,8 @@ def _find_record(file: InputFile, fields: np.void) -> np.dtype:
         return (first := number_at(0)) is not None and number_at((haloes - 1) * size) == first + haloes - 1
 
     def ends_rightly(record: np.dtype) -> bool:
-        places = ((haloes - 1) * record.itemsize + (record.fields or {})[name][1] for name in ("p_start", "num_p"))
+        fields_at: Mapping[str, tuple] = record.fields or {}
+        places = ((haloes - 1) * record.itemsize + fields_at[name][1] for name in ("p_start", "num_p"))
         start, count = map(number_at, places)
         return start is not None and count is not None and start + count == members
 
@@ -152,7 +159,8 @@ def _describe(column: Column, definitions: Mapping[str, str]) -> Column:
 
 
 def _members(headers: Sequence[Header], request: Request) -> Source:
-    source = array_source(headers, [_member_arrays(header) for header in headers], request, _GLOSSARY.describe)
+    roles = {"snapshot": SNAPNUM.name}
+    source = array_source(headers, [_member_arrays(header) for header in headers], request, _GLOSSARY.describe, roles)
     return replace(
         source,
         roles={**source.roles, "id": "", "host": "", "mass": ""},
@@ -193,4 +201,10 @@ def _member_arrays(header: Header) -> FileArrays:
                     }
 
     fields = [ArrayField(name, np.dtype(np.int64)) for name in ("haloId", "particleId")]
-    return FileArrays(contents.members, fields, slices)
+    arrays = FileArrays(contents.members, fields, slices)
+    if header.snapnum is None:
+        return arrays
+    # With only two other columns, looking up each row's file would take longer than reading it.
+    number = np.int16(header.snapnum)
+    field = ArrayField(SNAPNUM.name, number.dtype)
+    return arrays.with_computed([field], lambda _, values: [np.full(len(values["haloId"]), number)])

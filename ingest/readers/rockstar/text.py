@@ -23,7 +23,9 @@ from tapservice.metadata import Column, NoHost, Simulation, TableKind
 STAGE_NAMES = r"#\s*ID\s.*\sSuspicious\??\s"
 # The header's words for each kind of length, and the unit that the glossary gives it.
 _LENGTHS = {"Positions": MPC, "(?:Halo Distances, Lengths, and )?Radii": KPC}
-_SIGNATURE = "#Unbound Threshold: |#Rockstar Version: "
+_SIGNATURE = "#Unbound Threshold: "
+# Its files may carry Rockstar's header too.
+_OF_CONSISTENT_TREES = rf"{STAGE_NAMES}|#\s*scale\S*\s+id\b|#Desc_Scale: |#Consistent Trees Version "
 # Below the signature, the names may be any choice in any order. Other lines of the header have ":" or "=".
 _ANY_NAMES = r"(?:#|(?=ID\s))(?![^:=]*[:=])(?=.*\bID\b)(?=.*\b(?:DescID|Mvir|Vmax|X)\b)"
 _PARENTS_WIDTHS = (15, 19, 34, 41, 42, 45)  # the numbers of values that the versions of find_parents write
@@ -105,7 +107,7 @@ class RockstarList(Rockstar):
             return True
         # A file whose names are damaged is still Rockstar's.
         is_rockstars = line_index(file, f"{self.names_line}|{_SIGNATURE}") is not None
-        return is_rockstars and line_index(file, STAGE_NAMES) is None and not RockstarAscii().recognises(file)
+        return is_rockstars and line_index(file, _OF_CONSISTENT_TREES) is None and not RockstarAscii().recognises(file)
 
     def header(self, file: InputFile) -> Header:
         if refusal := refusal_of(file):

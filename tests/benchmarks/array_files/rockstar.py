@@ -4,7 +4,6 @@ from functools import partial
 
 import h5py
 import numpy as np
-from numpy.lib import recfunctions
 
 from tests.benchmarks.array_files import Trial
 from tests.ingest.readers.rockstar.writers import tree_rows, write_binary, write_converted
@@ -36,8 +35,8 @@ def read_members(paths):
 
 def converted(folder, rows, group="Forests", **layout):
     trees = tree_rows(rows // 50, 50)
-    extra = np.ones(len(trees), [(f"extra{n}", "f8") for n in range(40)])
-    wide = recfunctions.merge_arrays([trees, extra], flatten=True)
+    wide = np.ones(len(trees), [*trees.dtype.descr, *((f"extra{n}", "f8") for n in range(40))])
+    wide[list(trees.dtype.names)] = trees
     return [write_converted(folder / "converted.h5", wide, group, **layout)]
 
 

@@ -81,6 +81,11 @@ def test_a_garbled_count_does_not_give_particles_to_the_wrong_halo(tmp_path):
         load(path, part="members")
 
 
+def test_snapshots_that_are_named_by_their_times_take_the_numbers_in_their_headers(tmp_path):
+    paths = [write_binary(tmp_path / f"halos_a{a}.0.bin", [4], snap=n, scale=a) for n, a in enumerate((0.25, 0.5))]
+    assert load(*paths)[1]["snapnum"].to_pylist() == [0, 1]
+
+
 def test_an_empty_chunk_does_no_harm(tmp_path):
     paths = [write_binary(tmp_path / f"halos_7.{n}.bin", [4] * n, chunk=n) for n in (0, 1)]
     assert (load(*paths)[1].num_rows, load(*paths, part="members")[1].num_rows) == (1, 4)

@@ -4,6 +4,7 @@ import tomllib
 
 import pytest
 
+from ingest.pipeline import ingest
 from ingest.publication.drafting import draft_description
 from ingest.readers.base import HelperFileError
 from tapservice.errors import InputError
@@ -114,6 +115,14 @@ def test_a_pattern_for_all_working_lists_gives_the_last_stage(tmp_path):
     assert table["ID"].to_pylist() == [10, 11, 12, 13]
 
 
+def test_a_working_list_joins_a_table_whose_ids_run_through_all_snapshots(tmp_path, query):
+    *first, last = (write_stage(tmp_path, "really_consistent", n, first=4 + 4 * n) for n in range(3))
+    ingest("working_lists.halos", first, box_size=40)
+    table = ingest("working_lists.halos", [last], append=True, renumber=True).table
+    assert table.primary_key == ("ID",)
+    assert query("SELECT * FROM working_lists.halos").num_rows == 12
+
+
 def test_hlists_without_snapshot_numbers_are_numbered_by_time_or_by_the_option(tmp_path):
     names = "scale(0) id(1) desc_scale(2) desc_id(3)"
     paths = [write_table(tmp_path / f"hlist_{a:.5f}.list", names, TREE_RUN, [(a, int(4 * a), 0, -1)]) for a in (1, 0.5)]
@@ -121,6 +130,11 @@ def test_hlists_without_snapshot_numbers_are_numbered_by_time_or_by_the_option(t
 
     assert load(*paths)[1].select(["scale", "snapnum"]).to_pydict() == {"scale": [0.5, 1], "snapnum": [0, 1]}
     assert (table["snapnum"].to_pylist(), source.run.snapshots[0].aexp) == ([40], 0.5)
+
+
+def test_an_hlist_that_carries_rockstars_header_is_still_an_hlist(tmp_path):
+    path = write_table(tmp_path / "z0.ascii", "scale(0) id(1) desc_scale(2)", TREE_RUN + RUN, [(1, 7, 0)])
+    assert load(path)[0].format == "consistent-trees-hlist"
 
 
 def test_helper_files_are_named_and_passed_over(tmp_path):

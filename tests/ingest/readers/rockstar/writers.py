@@ -162,7 +162,10 @@ def write_chunks(folder, snapnum, name=None):
 
 
 def write_stage(folder, stage, snapnum, first=0):
-    rows = [(first + n, first + n, mass, 200, *[n * 10 + 5] * 3, 1, 0, -1) for n, mass in enumerate(MASSES)]
+    rows = [
+        (first + n, first + n + 4 * bool(first), mass, 200, *[n * 10 + 5] * 3, 1, 0, -1)
+        for n, mass in enumerate(MASSES)
+    ]
     names = "ID DescID Mvir Vmax X Y Z MMP Suspicious? PID"
     return write_table(folder / f"{stage}_{snapnum}.list", names, "#Units: Angular Momenta in km/s\n", rows)
 
