@@ -43,9 +43,7 @@ class Hbt(Reader):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         _check_no_copies(headers)
-        catalogue: Catalogue = headers[0].detail
-        source = _members(headers, request) if request.part == "SubhaloParticles" else _subhalos(headers, request)
-        return replace(source, notes=(*catalogue.notes, *source.notes), periodic=catalogue.is_periodic)
+        return _members(headers, request) if request.part == "SubhaloParticles" else _subhalos(headers, request)
 
 
 def _subhalos(headers: Sequence[Header], request: Request) -> Source:
@@ -55,7 +53,8 @@ def _subhalos(headers: Sequence[Header], request: Request) -> Source:
             "snapshot after it. Load all the snapshots afresh with --replace."
         )
     has_trees = len({header.snapnum for header in headers}) > 1 and not old
-    source = array_source(headers, subhalo_arrays(headers, has_trees), request, headers[0].detail.describe, _ROLES)
+    catalogue: Catalogue = headers[0].detail
+    source = array_source(headers, subhalo_arrays(headers, has_trees), request, catalogue.describe, _ROLES)
     no_trees = "Snapshots that are added later give no merger trees. For trees, load all at once with --replace."
     return replace(
         source,
@@ -64,7 +63,8 @@ def _subhalos(headers: Sequence[Header], request: Request) -> Source:
         links=Links(ids_restart=True, main_progenitor="TrackId"),
         roles={"descendant": "", **source.roles},
         description="Subhaloes tracked by HBT. Those with Nbound of 0 or 1 are orphans, which one particle traces.",
-        notes=(*source.notes, *[no_trees] * bool(old)),
+        notes=(*catalogue.notes, *source.notes, *[no_trees] * bool(old)),
+        periodic=catalogue.is_periodic,
         masses={"Mbound": BOUND},
         no_host=NoHost(),
         holdings=tuple(Coverage(each.snapnum, rows=each.detail.rows, total=each.detail.total) for each in headers),

@@ -3,7 +3,7 @@
 from functools import partial
 
 from tests.ingest.readers.cases import Case, Folder
-from tests.ingest.readers.swift_finders.writers import write_hbt, write_velociraptor
+from tests.ingest.readers.swift_finders.writers import write_hbt, write_hbt_with_soap, write_velociraptor
 
 _MEMBERS = {"part": "SubhaloParticles"}
 CASES = [
@@ -36,11 +36,10 @@ CASES = [
         write=write_velociraptor,
     ),
     Case("0*/SubSnap*", "hbt", 17, {"Mbound": 339.5}, 25, {"Mbound": "10**10solMass"}, trees=6, write=write_hbt),
-    Case("0*/SubSnap*", "hbt", 679, {"TrackId": 680}, 25, options=_MEMBERS, write=write_hbt),
+    Case("012/SubSnap*", "hbt", 230, {"TrackId": 120}, 25, options=_MEMBERS, write=write_hbt),
     Case("Ordered*", "hbt", 17, {"Mbound": 339.5}, 25, trees=6, write=partial(write_hbt, is_sorted=True)),
 ]
 FOLDERS = [
-    Folder("synthetic/soap", {"subhalos": 302, "halos": 302}, "subhalos", frozenset({"halos.SOAPIndex -> subhalos"})),
     Folder(
         "velociraptor",
         {"halos": 4, "members": 10},
@@ -49,6 +48,17 @@ FOLDERS = [
         write=write_velociraptor,
     ),
     Folder(
-        "hbt", {"subhalos": 17, "members": 679}, "subhalos", frozenset({"members.TrackId -> subhalos"}), write=write_hbt
+        "hbt and soap",
+        {"subhalos": 17, "members": 679, "subhalos_2": 2, "halos": 2},
+        "subhalos",
+        frozenset(
+            {
+                "members.TrackId -> subhalos",
+                "subhalos_2.HBTplus_TrackId -> subhalos",
+                "halos.HBTplus_TrackId -> subhalos",
+                "halos.SOAPIndex -> subhalos_2",
+            }
+        ),
+        write=write_hbt_with_soap,
     ),
 ]
