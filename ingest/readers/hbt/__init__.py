@@ -8,7 +8,7 @@ from pathlib import Path
 from ingest.coverage import Coverage
 from ingest.readers import hdf5
 from ingest.readers.arrays import array_source
-from ingest.readers.base import Header, InputFile, Reader, Request, helper_file, register
+from ingest.readers.base import Header, InputFile, Reader, Request, damaged, helper_file, register
 from ingest.readers.hbt.files import Catalogue, read_catalogue_header
 from ingest.readers.hbt.members import member_arrays
 from ingest.readers.hbt.subhalos import HOST, NEXT, subhalo_arrays
@@ -73,14 +73,17 @@ def _subhalos(headers: Sequence[Header], request: Request) -> Source:
 
 
 def _members(headers: Sequence[Header], request: Request) -> Source:
+    bare = [header for header in headers if request.part not in header.parts]
+    listed = {header.snapnum for header in headers if request.part in header.parts}
+    if odd := next((header for header in bare if header.snapnum in listed), None):
+        raise damaged(odd.path, odd.format, f"it has no {request.part}, unlike other files of its snapshot")
     source = array_source(headers, list(map(member_arrays, headers)), request, headers[0].detail.describe)
-    bare = [header.path.name for header in headers if request.part not in header.parts]
     return replace(
         source,
         kind=TableKind.MEMBERS,
         roles={**source.roles, "id": "", "host": "", "mass": ""},
         description="The particles that are bound to each of HBT's subhaloes",
-        fragment=f"{len(bare):,} of its files, such as {bare[0]}, list no particles" if bare else "",
+        fragment=f"{len(bare):,} of its files, such as {bare[0].path.name}, list no particles" if bare else "",
         references=(
             Reference("TrackId", SUBHALOS, "The subhalo that the particle is bound to"),
             Reference("ParticleID", PARTICLES, "The particle"),
