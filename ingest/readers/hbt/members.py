@@ -9,6 +9,7 @@ import numpy as np
 from ingest.readers import hdf5
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, damaged
+from ingest.readers.hbt.heaps import check_lengths, check_lists
 from ingest.readers.hbt.subhalos import read_fields
 from ingest.readers.ragged import repeated_between
 
@@ -79,7 +80,7 @@ def _tracks_and_ends(header: Header) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _joined(header: Header, dataset: Any, rows: slice, sizes: np.ndarray) -> np.ndarray:
+    check_lists(header, dataset, rows, sizes)
     lists = dataset[rows]
-    if not np.array_equal(np.fromiter(map(len, lists), np.int64), sizes):
-        raise damaged(header.path, header.format, f"the lists in {dataset.name} are not as long as Nbound says")
+    check_lengths(header, dataset, np.fromiter(map(len, lists), np.int64), sizes)
     return np.concatenate(lists)

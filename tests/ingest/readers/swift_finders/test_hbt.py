@@ -140,6 +140,16 @@ def test_lists_that_contradict_nbound_are_refused(tmp_path):
         load(path, part="SubhaloParticles")
 
 
+def test_a_garbled_heap_is_refused_before_hdf5_loops_on_it(tmp_path):
+    path = write_hbt_file(tmp_path / "SubSnap_010.0.hdf5", 10, hbt_subhalos(HISTORY[10]))
+    content = path.read_bytes()
+    first_object = content.index(b"GCOL") + 16
+    path.write_bytes(content[:first_object] + bytes(16) + content[first_object + 16 :])
+
+    with pytest.raises(InputError, match=r"damaged.*heap"):
+        load(path, part="SubhaloParticles")
+
+
 def test_a_sorted_copy_beside_the_files_that_it_was_made_from_does_not_double_members(tmp_path):
     paths = [
         write_hbt_file(tmp_path / name, 10, hbt_subhalos(HISTORY[10]))
