@@ -60,7 +60,7 @@ def _subhalos(headers: Sequence[Header], request: Request) -> Source:
         source,
         kind=TableKind.HALOES,
         # The main progenitor is the one with the same TrackId. DescendantTrackId alone makes no tree.
-        links=Links(ids_restart=True, main_progenitor="TrackId"),
+        links=Links(ids_restart=True, across_gaps=True, main_progenitor="TrackId"),
         roles={"descendant": "", **source.roles},
         description="Subhaloes tracked by HBT. Those with Nbound of 0 or 1 are orphans, which one particle traces.",
         notes=(*catalogue.notes, *source.notes, *[no_trees] * bool(old)),

@@ -5,6 +5,7 @@ The layouts are those of the HDF5 File Format Specification.
 """
 
 import struct
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -21,7 +22,7 @@ def check_lists(header: Header, dataset: Any, rows: slice, sizes: np.ndarray) ->
     offset, layout = dataset.id.get_offset(), dataset.file.id.get_create_plist()
     if offset is None or layout.get_userblock() or layout.get_sizes() != (8, 8):
         return
-    with open(dataset.file.filename, "rb") as file:
+    with Path(dataset.file.filename).open("rb") as file:
         file.seek(offset + rows.start * _POINTER.itemsize)
         pointers = np.frombuffer(file.read(len(sizes) * _POINTER.itemsize), _POINTER)
         check_lengths(header, dataset, pointers["length"], sizes)

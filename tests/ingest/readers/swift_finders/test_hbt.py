@@ -52,6 +52,14 @@ def test_mergers_are_followed_through_snapshots_that_are_not_given(files):
     assert by_track(table, 10, "NextTrackId") == {0: 0, 1: 0, 2: 0, 3: 0, 5: 5}
 
 
+def test_trees_span_snapshots_that_are_not_given(tmp_path, query):
+    write_hbt(tmp_path, is_sorted=True)
+
+    trees = ingest("hbtgaps.subhalos", sorted(tmp_path.glob("Ordered*_01[02].hdf5"))).trees
+
+    assert (trees.count, trees.largest) == (6, 5)
+
+
 def test_a_subhalo_that_sinks_only_after_its_disruption_merges_where_its_core_went(tmp_path):
     resolved = [(track, 30, 0, track, -1, -1, -1, -1) for track in range(3)]
     later = [*resolved[:2], (2, 0, 0, 2, 0, 1, 5, 6)]
