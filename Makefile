@@ -30,6 +30,7 @@ soak: $(VENV)/.dev
 	KILL_ROUNDS=3 SOAK_ROUNDS=100 FUZZ_ROUNDS=4000 EVERY_LIMIT=1 $(BIN)/python -m pytest -s --timeout 0 \
 		tests/faults tests/jobs/test_recovery.py tests/tap/test_limits.py tests/tap/test_fuzz.py tests/adql/test_fuzz.py \
 		tests/ingest/readers/test_samples.py tests/store/parquet
+	DAMAGE_ROUNDS=100 $(BIN)/python -m pytest --timeout 0 tests/ingest/readers/test_cases.py
 	AGREEMENT_SEEDS=5000 PRUNING_ROUNDS=3000 SPATIAL_QUERIES=2000 SELECTION_ROUNDS=300 FLOAT_ROWS=500000 \
 		$(BIN)/python -m pytest -s --timeout 0 tests/adql/agreement tests/adql/pruning/test_random_pruning.py \
 		tests/adql/spatial/test_rewrites.py tests/store/test_selection.py tests/formats/test_lines.py

@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.batches import integers
+from ingest.readers import READERS
 from ingest.source import Source
 from ingest.spill import Buckets, ScratchSpace, records
 from ingest.trees.numbering import NONE, IdIndex
@@ -99,8 +100,14 @@ class LinkJoin:
                 f"{locate(second)}: {what} is already in the table, and ids must be distinct.{restart} If these rows "
                 "were loaded before, leave out their files, or load all the files afresh with --replace."
             )
+        duplicate = f"{locate(second)}: duplicate id. {what} is also at {locate(first)}."
+        files = {locate(row).rpartition(", ")[0] for row in (first, second)}
+        if len(files) > 1 and not READERS[self._source.format].generic:  # whose ids are right, so the files are not
+            return InputError(
+                f"{duplicate} The two files may be copies, or be of different runs. Name those of one run, once."
+            )
         return InputError(
-            f"{locate(second)}: duplicate id. {what} is also at {locate(first)}. Remove one of the two rows.{restart} "
+            f"{duplicate} Remove one of the two rows.{restart} "
             f"If {name} is not the rows' own id, name that with --column id=NAME, or none with --column id=."
         )
 

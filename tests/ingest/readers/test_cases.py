@@ -87,7 +87,7 @@ def attempt(case, files, tmp_path):
 @every_case
 def test_a_cut_case_is_refused_or_gives_right_values(case, attempt):
     content, run = attempt
-    for cut in random.Random(case.name).sample(range(1, len(content.rstrip(b"\0"))), ROUNDS):
+    for cut in random.Random(case.name).choices(range(1, len(content.rstrip(b"\0"))), k=ROUNDS):
         if (outcome := run(content[:cut])) and (case.counts_rows or outcome[1].num_rows == case.rows):
             assert_values(case, outcome[1])
 
