@@ -53,6 +53,7 @@ class _Haloes(Ahf):
 @register
 class AhfHalos(_Haloes):
     name = "ahf-halos"
+    lenient = True  # VELOCIraptor's text has many of the same names, in other units
     file_kind = "halos"
     roles = {"id": "ID", "host": "hostHalo", "mass": "Mvir Mhalo", "x": "Xc", "y": "Yc", "z": "Zc"}
     description = "Haloes found by AHF"

@@ -35,6 +35,7 @@ _QUANTITIES = {
 @register
 class GadgetHdf5(SnapshotReader):
     name = _FORMAT
+    lenient = True  # SOAP's membership files have a snapshot's header
     mass_name = "Masses"
 
     def recognises(self, file: InputFile) -> bool:

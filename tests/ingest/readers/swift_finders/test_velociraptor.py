@@ -86,7 +86,8 @@ def test_text_and_binary_properties_are_called_variants_and_the_advice_works(pat
     with pytest.raises(InputError, match=r"variant of VELOCIraptor.*binary"):
         load(path)
 
-    path.write_text("0 1\n2 2\nID(1) ID_mbp(2) Mvir(3) \n1 17 5.5 \n2 40 1.5 \n")
+    rows = "1 17 5.5 90 1 2 3 0.2 \n2 40 1.5 30 4 5 6 0.1 \n"
+    path.write_text("0 1\n2 2\nID(1) ID_mbp(2) Mvir(3) npart(4) Xc(5) Yc(6) Zc(7) Rvir(8) \n" + rows)
     with pytest.raises(InputError, match=r"variant of VELOCIraptor.*--format whitespace --header-line 3"):
         load(path)
     assert load(path, format="whitespace", options=TextOptions(header_line=3))[1].column(2).to_pylist() == [5.5, 1.5]

@@ -149,7 +149,10 @@ def write_hbt_with_soap(folder):
     for part in ("SO/200_crit", "SO/500_crit", "ExclusiveSphere/30kpc", "ProjectedAperture/10kpc/projx"):
         datasets[f"{part}/TotalMass"] = [0.0, 90.0]
     write_soap(folder / "SOAP/halo_properties_0012.hdf5", datasets)
-    write_hdf5(folder / "SOAP/membership_0012/membership_0012.0.hdf5", {"PartType1/GroupNr_bound": [0, -1, 1]})
+    membership = {"PartType1/GroupNr_bound": [0, -1, 1]}
+    header = {"OutputType": "Membership", "BoxSize": [BOX] * 3, "NumPart_ThisFile": [0, 3, 0, 0, 0, 0, 0]}
+    write_hdf5(folder / "SOAP/membership_0011/membership_0011.0.hdf5", membership)  # early versions write no header
+    write_hdf5(folder / "SOAP/membership_0012/membership_0012.0.hdf5", membership, {"Header": header})
 
 
 def write_vr_properties(path, datasets, comoving=0, chunk=0, files=1, total=None, **stated):
