@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -51,3 +52,4 @@ class Source:
     unusable_box: str = ""  # why positions cannot wrap round the box that the files give: "its box is no cube"
     subject: str = ""  # what its rows are, for the references of other formats: "subfind-groups"
     references: tuple[Reference, ...] = ()
+    files: tuple[Path, ...] = ()  # `open_source` lists those that hold the rows, or point at them

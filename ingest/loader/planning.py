@@ -118,7 +118,7 @@ def plan_load(
     # Clear `publication`: with these rows, the table differs from what an earlier description loaded.
     table = with_provenance(table, **appending.options_to_inherit(given, options), publication={})
     if not table.primary_key:
-        table = with_provenance(table, loaded=appending.file_fingerprints(paths, options, old))
+        table = with_provenance(table, loaded=appending.file_fingerprints(given.files, options, old))
     if options.keep is not None:
         table = select_columns(table, picker.kept)
     table = unsigned.with_digit_indexes(table)
@@ -134,7 +134,7 @@ def plan_load(
     trees = forest.summary if forest else None
     notes += data_warnings(source, stats, snapshots, box_size, trees)
     notes += idle_option_warnings(asked, given, source, trees is not None)
-    table = with_origin(table, paths)
+    table = with_origin(table, given.files)
     run = replace(_simulation_of(source, stats, options, box_size or options.box_size), name=simulation)
     release_memory()
     draft = Draft(table, rows, locate=source.locate, shards=options.shards, storage=storage)

@@ -14,7 +14,7 @@ from ingest.readers.selection import companions_of, file_names, without_asides, 
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 
-NUMBER = re.compile(r"(?:(?<=[_./-])|^)z\d+\.\d+|(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
+NUMBER = re.compile(r"(?:(?<=[_./-])|^)z\d+[.p]\d+|(?<=[_.-])z?\d+(?:\.\d+)?(?![A-Za-z\d])|\d{3,}")
 # A suffix such as .hdf5 or .bz2 keeps its digit.
 _DIGITS = re.compile(r"(?<!\.hdf)(?<!\.h)(?<!\.bz)\d+")
 _TEXT_FORMATS = ("csv", "whitespace")

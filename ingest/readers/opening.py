@@ -152,6 +152,7 @@ def open_source(
             ),
             kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),
             holdings=merge_coverage((*chunks_held(headers), *source.holdings)),
+            files=tuple(dict.fromkeys(path for header in headers for path in (header.path, *header.pieces))),
         )
 
 

@@ -167,6 +167,20 @@ def test_rows_load_once_whichever_copies_and_helpers_are_named(output, run, name
     assert any("orphans" in note for note in report.notes) == (3 in named)
 
 
+def test_rows_without_ids_are_not_appended_again_through_a_piece_and_a_helper_file_is_no_repeat(output, run):
+    ingest(f"{run}.rows", [output[2], output[4]], roles={"id": ""})
+    with pytest.raises(InputError, match="its rows would be there twice"):
+        ingest(f"{run}.rows", [output[1]], append=True)
+    later = output[0].with_name("snap10")
+    later.write_text(json.dumps({"toy": 1, "columns": {"id": [0]}, "snapnum": 10}))
+    assert ingest(f"{run}.rows", [later, output[4]], append=True).table.row_count == 5
+
+
+def test_two_runs_in_one_pattern_are_not_advised_to_drop_their_ids(toy, run):
+    with pytest.raises(InputError, match=r"may be copies, or be of different runs\. Name those of one run, once\.$"):
+        ingest(f"{run}.groups", [toy(f"{number}/groups", **GROUPS) for number in (0, 1)])
+
+
 def test_a_helper_alone_is_refused_and_a_file_set_aside_loads_alone(output, run):
     with pytest.raises(InputError, match=r"is a log, and holds no table of its own\. Name the catalogue"):
         ingest(f"{run}.halos", [output[4]])
