@@ -8,11 +8,13 @@ import io
 import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, closing
+from functools import partial
 from typing import IO, BinaryIO
 
 import numpy as np
 
 from ingest.readers.abacus.asdf import UNCOMPRESSED, Array, unsupported
+from ingest.readers.arrays import LazySlice, Slice
 from ingest.readers.base import Request, damaged, reported_as_damaged
 from tapservice.errors import InputError
 
@@ -117,14 +119,20 @@ def open_streams(arrays: Mapping[str, Array], request: Request, cleanup: ExitSta
     }
 
 
-def read_slices(arrays: Mapping[str, Array], step: int, request: Request) -> Iterator[dict[str, np.ndarray]]:
-    """Read arrays of one length, `step` rows at a time."""
+def read_slices(arrays: Mapping[str, Array], step: int, request: Request) -> Iterator[Slice]:
+    """Read arrays of one length, `step` rows at a time. A block that nothing asks for is not unpacked."""
     rows = next(iter(arrays.values())).rows
     with ExitStack() as cleanup:
-        streams = open_streams(arrays, request, cleanup)
+        streams, reached = open_streams(arrays, request, cleanup), dict.fromkeys(arrays, 0)
+
+        def read(start: int, name: str) -> np.ndarray:
+            for _ in range(reached[name], start, step):
+                streams[name].take(step)
+            values = streams[name].take(min(step, rows - start))
+            reached[name] = start + step
+            if reached[name] >= rows:
+                streams[name].verify()
+            return values
+
         for start in range(0, rows, step):
-            values = {name: stream.take(min(step, rows - start)) for name, stream in streams.items()}
-            if start + step >= rows:
-                for stream in streams.values():
-                    stream.verify()
-            yield values
+            yield LazySlice(arrays, partial(read, start))

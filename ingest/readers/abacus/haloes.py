@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from ingest.readers.abacus.cleaning import cleaning_arrays, cleaning_file
 from ingest.readers.abacus.outputs import Parameters, common_rows, header_of
 from ingest.readers.abacus.particles import holds_particles
 from ingest.readers.abacus.unpacking import HISTORIES, Unpacked, unpacked_fields
-from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, LazySlice, Slice, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, UnknownFormatError, helper_file, register
 from ingest.readers.glossary import Glossary
 from ingest.source import Links, Source
@@ -155,17 +156,24 @@ def _file_arrays(catalogue: Catalogue, arrays: Mapping[str, Array], history: int
     count, particle_mass = "N_interp" if "N_interp" in arrays else "N", catalogue.parameters.run.particle_mass
     mass = Unpacked(ArrayField("mass", np.dtype(np.float64)), lambda raw: raw[count] * np.float64(particle_mass))
     fields = sorted([mass, *unpacked_fields(arrays, catalogue.parameters, history)], key=_place)
+    by_name = {each.field.name: each for each in fields}
+
+    def unpack(raw: Slice, name: str) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return by_name[name].values(raw)
 
     def slices(step: int) -> Iterator[Slice]:
         for raw in read_slices(arrays, step, request):
             if is_cleaned and len(kept := np.flatnonzero(raw["N"])) < len(raw["N"]):
-                raw = {name: values.take(kept, axis=0) for name, values in raw.items()}
-            with np.errstate(all="ignore"):
-                values = {each.field.name: each.values(raw) for each in fields}
+                raw = LazySlice(raw, partial(_rows_of, raw, kept))
             if len(raw["N"]):
-                yield values
+                yield LazySlice(by_name, partial(unpack, raw))
 
     return FileArrays(rows, [each.field for each in fields], slices)
+
+
+def _rows_of(values: Slice, rows: np.ndarray, name: str) -> np.ndarray:
+    return values[name].take(rows, axis=0)
 
 
 def _place(unpacked: Unpacked) -> tuple[int, bool, bool]:

@@ -2,17 +2,18 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
-from ingest.readers.base import Header, InputFile, Reader, Request, register, variant
+from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.galacticus.forests import Forests, id_step, read_forests, with_forest_columns
 from ingest.readers.galacticus.trees import GalacticusTrees
 from ingest.readers.galacticus.units import IN_SI, attrs_of, describe, positive
@@ -47,7 +48,7 @@ _BY_SIZE = {
 class _Output:
     header: Header  # with its snapnum
     arrays: FileArrays
-    trees: Forests
+    trees: Forests | None  # None if it has no nodes, or no ids and index of trees
 
 
 @register
@@ -84,6 +85,7 @@ class GalacticusOutput(Reader):
         for number, name in headers[0].detail.items():
             if request.part in (_ALL, name):
                 opened += _with_ids([_open(replace(header, snapnum=number), name) for header in headers])
+        _check_same_columns([each for each in opened if each.arrays.rows], headers[0].detail)
         source = array_source([o.header for o in opened], [o.arrays for o in opened], request, describe, _ROLES)
         return replace(
             source,
@@ -103,6 +105,16 @@ def _outputs(root: Any) -> dict[int, str]:
     return {number: name for number, name in sorted(names.items()) if name in root}
 
 
+def _check_same_columns(outputs: Sequence[_Output], parts: Mapping[int | None, str]) -> None:
+    for one, other in pairwise(outputs):
+        differing = {field.name for field in one.arrays.fields} ^ {field.name for field in other.arrays.fields}
+        if differing and one.header.snapnum != other.header.snapnum:
+            raise InputError(
+                f"Only one of the outputs {one.header.snapnum} and {other.header.snapnum} in {other.header.path} has "
+                f"{min(differing)}. Load each as a table of its own, as with --part {parts[other.header.snapnum]}."
+            )
+
+
 def _has_trees_beside(path: Path) -> bool:
     series = {re.sub(r"[0-9]+", "", each.name): each for each in path.parent.glob("*.hdf5")}
     for other in series.values():
@@ -115,18 +127,27 @@ def _has_trees_beside(path: Path) -> bool:
 def _open(header: Header, name: str) -> _Output:
     with open_file(header) as root:
         output, datasets = root[name].parent, datasets_in(root[name])
-        if not datasets:  # no node existed yet
-            return _Output(header, FileArrays(0, [], lambda _: iter(())), Forests(np.empty(0, int), {}))
-        if "nodeIndex" not in datasets or not all(each in output for each in _BOUNDS):
-            remedy = f"To load it as a plain table, add --format hdf5 --part {name}."
-            raise variant(header.path, header.format, f"{name} has no nodeIndex, or no index of its trees", remedy)
-        rows = len(datasets["nodeIndex"])
         # The wavelengths or radii that go with a column of arrays lie beside it.
         columns = {key: each for key, each in datasets.items() if not key.endswith("Columns")}
+        aexp = positive(output.attrs, "outputExpansionFactor")
+        columns = dict(zip(_without_own_redshift(list(columns), aexp), columns.values(), strict=True))
+        rows = len(columns.get("nodeIndex", next(iter(columns.values()), ())))
         arrays = dataset_arrays(header, columns, rows)
         arrays = replace(arrays, fields=[_with_unit(field, columns[field.name].attrs) for field in arrays.fields])
+        if not rows or "nodeIndex" not in columns or not all(each in output for each in _BOUNDS):
+            return _Output(header, arrays, None)
         trees = read_forests(header, output, _BOUNDS, _OF_TREES, name, rows)
     return _Output(replace(header, detail=name), with_forest_columns(arrays, trees), trees)
+
+
+def _without_own_redshift(names: list[str], aexp: float | None) -> list[str]:
+    """A luminosity has its output's redshift in its name, and so would be another column in each output."""
+
+    def unless_own(found: re.Match[str]) -> str:
+        return "" if aexp and math.isclose(float(found[1]), 1 / aexp - 1, abs_tol=1e-4) else found[0]
+
+    short = [re.sub(r":z([0-9]+\.[0-9]{4})(?=:|$)", unless_own, str(name)) for name in names]
+    return short if len(set(short)) == len(names) else names
 
 
 def _with_unit(field: ArrayField, attrs: Any) -> ArrayField:
@@ -145,10 +166,9 @@ def _with_unit(field: ArrayField, attrs: Any) -> ArrayField:
 
 def _with_ids(outputs: Sequence[_Output]) -> Iterator[_Output]:
     """Add ids that are distinct within one snapshot, though each tree may count its nodes from 1."""
-    filled = [each for each in outputs if each.arrays.rows]
-    step, earlier = id_step((each.trees, _node_indices(each.header)) for each in filled), 0
+    step, earlier = id_step((each.trees, _node_indices(each.header)) for each in outputs if each.trees), 0
     for each in outputs:
-        if each.arrays.rows:
+        if each.trees:
             has_hosts = {field.name for field in each.arrays.fields} >= _HOST_FROM
             fields = [ArrayField(name, np.dtype(np.int64)) for name in ("nodeId", "hostId")[: 1 + has_hosts]]
             offsets = (earlier + np.arange(len(each.trees.starts))) * step

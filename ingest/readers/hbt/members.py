@@ -9,7 +9,7 @@ import numpy as np
 from ingest.readers import hdf5
 from ingest.readers.arrays import ArrayField, FileArrays, Slice
 from ingest.readers.base import Header, damaged
-from ingest.readers.hbt.heaps import check_lengths, check_lists
+from ingest.readers.hbt.heaps import read_lists
 from ingest.readers.hbt.subhalos import read_fields
 from ingest.readers.ragged import repeated_between
 
@@ -62,7 +62,7 @@ def _listed_members(header: Header, root: Any, count: int) -> FileArrays:
         with hdf5.open_file(header) as file:
             datasets = {name: file[path] for name, path in paths.items()}
             for rows in map(slice, firsts, [*firsts[1:], len(ends)]):
-                values = {name: _joined(header, dataset, rows, sizes[rows]) for name, dataset in datasets.items()}
+                values = {name: read_lists(header, dataset, rows, sizes[rows]) for name, dataset in datasets.items()}
                 values["TrackId"] = np.repeat(tracks[rows], sizes[rows])
                 for start in range(0, len(values["TrackId"]), step):
                     yield {name: array[start : start + step] for name, array in values.items()}
@@ -77,10 +77,3 @@ def _tracks_and_ends(header: Header) -> tuple[np.ndarray, np.ndarray]:
     if (sizes < 0).any():
         raise damaged(header.path, header.format, f"a subhalo has Nbound {sizes.min()}")
     return tracks, np.cumsum(sizes)
-
-
-def _joined(header: Header, dataset: Any, rows: slice, sizes: np.ndarray) -> np.ndarray:
-    check_lists(header, dataset, rows, sizes)
-    lists = dataset[rows]
-    check_lengths(header, dataset, np.fromiter(map(len, lists), np.int64), sizes)
-    return np.concatenate(lists)

@@ -2,13 +2,13 @@
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import pairwise
 
 import numpy as np
 
 from ingest.readers import hdf5
-from ingest.readers.arrays import ArrayField, FileArrays, Slice
+from ingest.readers.arrays import ArrayField, FileArrays, LazySlice, Slice
 from ingest.readers.base import Header
 from ingest.readers.hbt.tracks import LINK_FIELDS, SnapshotTracks, is_orphan
 from ingest.readers.null_rows import without_rows
@@ -33,19 +33,22 @@ def subhalo_arrays(headers: Sequence[Header], with_trees: bool) -> list[FileArra
     def linked(header: Header) -> FileArrays:
         arrays = _stored_arrays(header)
         names = [HOST] * ({"Rank", "HostHaloId"} <= {field.name for field in arrays.fields}) + [NEXT] * with_trees
+        fields = [*arrays.fields, *(ArrayField(name, np.dtype(np.int64)) for name in names)]
 
-        def link(name: str, values: Slice) -> np.ndarray:
+        def read(values: Slice, orphans: np.ndarray, name: str) -> np.ndarray:
+            if name not in names:
+                is_measured = name in _OF_BOUND_PARTICLES or name.startswith(_FAMILIES_OF_BOUND_PARTICLES)
+                return without_rows(values[name], orphans) if is_measured else values[name]
             if name == HOST:
                 return tracks(header.snapnum).hosts(values)
             if header.snapnum in following:
                 return tracks(following[header.snapnum]).descendants(values)
-            return np.full(len(values["TrackId"]), -1)
+            return np.full(len(orphans), -1)
 
         def slices(step: int) -> Iterator[Slice]:
             for values in arrays.slices(step):
-                yield {**_without_unmeasured(values), **{name: link(name, values) for name in names}}
+                yield LazySlice({*values, *names}, partial(read, values, is_orphan(values)))
 
-        fields = [*arrays.fields, *(ArrayField(name, np.dtype(np.int64)) for name in names)]
         return replace(arrays, fields=fields, slices=slices)
 
     return list(map(linked, headers))
@@ -63,15 +66,3 @@ def _stored_arrays(header: Header, names: Collection[str] | None = None) -> File
             return compound_arrays(header, subhalos, names)
         wanted = [name for name in subhalos if name != "ParticleOffset" and (names is None or name in names)]
         return hdf5.dataset_arrays(header, {name: subhalos[name] for name in wanted}, header.detail.rows)
-
-
-def _without_unmeasured(values: Slice) -> Slice:
-    orphans = is_orphan(values)
-    if not orphans.any():
-        return values
-    return {
-        name: without_rows(array, orphans)
-        if name in _OF_BOUND_PARTICLES or name.startswith(_FAMILIES_OF_BOUND_PARTICLES)
-        else array
-        for name, array in values.items()
-    }

@@ -2,18 +2,18 @@
 they are fixed texts that ignore the run's units, lack the h of times, and call logarithms and metallicities rates.
 """
 
-from collections.abc import Iterator
+import re
 from dataclasses import replace
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from ingest.readers.arrays import ArrayField, Describe, FileArrays, Slice
 from ingest.readers.code_units import Units, composed_unit
 from ingest.readers.glossary import Glossary, with_assumed_unit
-from ingest.source import Source
+from ingest.readers.null_rows import only_positive
+from ingest.readers.sage.files import Output
 from tapservice.metadata import Column
+from tapservice.units import to_vounit
 
 ROLES = {
     "id": "GalaxyIndex UniqueGalaxyID galaxyId",
@@ -28,14 +28,18 @@ _LOGARITHMS = "Cooling", "Heating"
 _POSITIVE = "infallMvir", "infallVvir", "infallVmax", "dT", "TimeOfLastMajorMerger", "TimeOfLastMinorMerger"
 
 
-def describer(units: Units | None, is_mimic: bool) -> Describe:
-    glossary = Glossary(*["mimic"] * is_mimic, "sage")
+def describer(output: Output, is_early_mimic: bool) -> Describe:
+    glossary, units = Glossary(*["mimic"] * is_early_mimic, "sage"), output.units
     usual = (glossary.entry(name).unit for name in ("Posx", "Mvir", "Velx", "Spinx"))
     own = dict(zip(usual, _unit_texts(units or Units(length=1.0)), strict=True))
 
     def describe(column: Column) -> Column:
         entry = glossary.entry(column.name)
-        column = glossary.describe(replace(column, description=entry.description or column.description))
+        unit, description = output.fields.get(re.sub(r"_[0-2]$", "", column.name), ("", column.description))
+        column = glossary.describe(replace(column, description=entry.description or description))
+        # Some versions of Mimic call Spin dimensionless, which it is not.
+        if (stated := to_vounit(unit)) != "":
+            return replace(column, unit=stated or "")
         if column.unit not in own:
             return column
         column = replace(column, unit=own[column.unit])
@@ -63,15 +67,5 @@ def with_galaxy_ids(arrays: FileArrays) -> FileArrays:
     return arrays.with_computed([ArrayField("galaxyId", np.dtype(np.int64))], ids)
 
 
-def without_placeholders(source: Source, is_mimic: bool) -> Source:
-    names = _POSITIVE if is_mimic else (*_POSITIVE, *_LOGARITHMS)
-
-    def batches() -> Iterator[pa.RecordBatch]:
-        for batch in source.batches():
-            columns = [
-                pc.if_else(pc.greater(values, pa.scalar(0, values.type)), values, None) if name in names else values
-                for name, values in zip(batch.schema.names, batch.columns, strict=True)
-            ]
-            yield pa.record_batch(columns, schema=batch.schema)
-
-    return replace(source, batches=batches)
+def without_placeholders(arrays: FileArrays, is_early_mimic: bool) -> FileArrays:
+    return only_positive(arrays, _POSITIVE if is_early_mimic else (*_POSITIVE, *_LOGARITHMS))

@@ -17,7 +17,7 @@ import numpy as np
 from ingest.readers.base import Header, damaged
 from ingest.readers.code_units import MPC_IN_CM, SOLAR_MASS_IN_G, Units, rounded_unit
 from ingest.readers.hdf5 import open_file
-from ingest.readers.hdf5_attributes import attr_number
+from ingest.readers.hdf5_attributes import attr_number, attr_text
 from ingest.readers.runs import snapshot_at
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
@@ -44,6 +44,7 @@ class Output:
     units: Units | None  # None if no file states them
     volume: float | None  # the share of the box that the whole run processed, if that is stated
     chunk_count: int | None
+    fields: Mapping[str, tuple[str, str]]  # the unit and the description of each, in later versions of Mimic
 
 
 def numbered(group: Any, pattern: str) -> dict[int, str]:
@@ -93,7 +94,7 @@ def _linked_blocks(path: Path, root: Any) -> Iterator[Block]:
     for snapnum, group in snapshots.items():
         if files := numbered(root[group], "File"):
             _check_count(path, "snapshots", len(snapshots), attr_number(attrs, "NumOutputs"))
-            if "LastFile" in attrs:
+            if _has_piece_for_each_tree_file(attrs):
                 _check_count(path, "files", len(files), _tree_files(attrs))
         for chunk, name in files.items():
             yield Block(
@@ -104,6 +105,11 @@ def _linked_blocks(path: Path, root: Any) -> Iterator[Block]:
 def _check_count(path: Path, what: str, found: int, stated: float) -> None:
     if found < stated:
         raise damaged(path, FORMAT, f"it counts {stated:g} {what}, but lists {found}")
+
+
+def _has_piece_for_each_tree_file(attrs: Mapping[str, Any]) -> bool:
+    """Mimic divides other kinds of trees than LHaloTree's as it likes."""
+    return "LastFile" in attrs and "lhalo" in (attr_text(attrs, "TreeType") or "lhalo")
 
 
 def _tree_files(attrs: Mapping[str, Any]) -> float:
@@ -152,10 +158,19 @@ def _header(path: Path, root: Any, blocks: tuple[Block, ...]) -> Header:
     )
     all_files = attr_number(attrs, "num_simulation_tree_files", "NumSimulationTreeFiles")
     volume = _tree_files(attrs) / all_files if all_files > 0 and "LastFile" in attrs else None
-    # Mimic writes a piece for each file of trees, under that file's number.
-    count = attr_number(attrs, "num_cores") or attr_number(attrs, "LastFile", default=-1) + 1
-    output = Output(blocks, units, volume, int(count) if 0 < count < 2**16 else None)
+    # Mimic numbers a piece like its file of trees.
+    last = [chunk for group in numbered(root, "Snap").values() for chunk in numbered(root[group], "File")]
+    last += [int(attr_number(attrs, "LastFile"))] if _has_piece_for_each_tree_file(attrs) else []
+    count = attr_number(attrs, "num_cores") or max(last, default=-1) + 1
+    output = Output(blocks, units, volume, int(count) if 0 < count < 2**16 else None, _stated_fields(root))
     return Header(path, FORMAT, run, chunk_count=output.chunk_count, detail=output, table_name="galaxies")
+
+
+def _stated_fields(root: Any) -> dict[str, tuple[str, str]]:
+    places = (f"{group}/FieldMetadata" for group in ("RunProperties", *numbered(root, "Snap").values()))
+    rows = next((root[place][: 2**12] for place in places if place in root), ())
+    texts = ([row[key].decode(errors="replace") for key in ("field_name", "units", "description")] for row in rows)
+    return {name: (unit, description) for name, unit, description in texts}
 
 
 def _snapshots(root: Any) -> Iterator[Snapshot]:

@@ -54,8 +54,9 @@ class SageGalaxies(Reader):
             raise damaged(headers[0].path, self.name, "it holds no snapshot")
         opened = [blocks[key] for key in sorted(blocks)]
         files, output = [arrays for _, _, arrays in opened], headers[0].detail
-        is_mimic = any(field.name.startswith("Mimic") for arrays in files for field in arrays.fields)
-        source = array_source([each[0] for each in opened], files, request, describer(output.units, is_mimic), ROLES)
+        is_early_mimic = any(field.name.startswith("Mimic") for arrays in files for field in arrays.fields)
+        files = [without_placeholders(arrays, is_early_mimic) for arrays in files]
+        source = array_source([each[0] for each in opened], files, request, describer(output, is_early_mimic), ROLES)
         chunks = {block.chunk for _, block, _ in opened if block.chunk is not None and block.chunk < 2**16}
         held = Coverage(None, sum(1 << chunk for chunk in chunks), output.chunk_count or 0)
         fragment, notes = "", []
@@ -68,10 +69,10 @@ class SageGalaxies(Reader):
         if output.units is None:
             notes.append("No master file with the box, the cosmology and the redshifts lies beside these pieces.")
         return replace(
-            without_placeholders(source, is_mimic),
+            source,
             roles={"id": "", "host": "", **source.roles},
             links=Links(ids_restart=True),
-            description=f"Galaxies of the semi-analytic model {'Mimic' if is_mimic else 'SAGE'}",
+            description=f"Galaxies of the semi-analytic model {'Mimic' if is_early_mimic or output.fields else 'SAGE'}",
             notes=(*source.notes, *notes),
             masses={"Mvir": MassDefinition("critical", 200, assumed=True)},  # as SAGE takes it, whatever the trees had
             no_host=NoHost(own_id=True),

@@ -1,14 +1,14 @@
 """Makes NULL of the zeros that SOAP writes where it has not computed a value."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ingest.readers import hdf5
-from ingest.readers.arrays import FileArrays, Slice
+from ingest.readers.arrays import FileArrays, LazySlice, Slice
 from ingest.readers.base import Header, variant
 from ingest.readers.hdf5_attributes import attr_number, attr_text
 from ingest.readers.null_rows import without_rows
@@ -41,31 +41,32 @@ def without_uncomputed(header: Header, root: Any, arrays: FileArrays, datasets: 
             filters[field.name] = found
     if not filters:
         return arrays
-    needed = {each for found in filters.values() for each in found}
+    needed, rows = {each for found in filters.values() for each in found}, arrays.rows
 
     def slices(step: int) -> Iterator[Slice]:
         with hdf5.open_file(header) as file:
             deciding = {path: file[path] for each in needed for path in each.datasets}
-            start = 0
-            for values in arrays.slices(step):
-                rows = len(next(iter(values.values())))
-                read = {path: hdf5.read_slice(dataset, start, start + rows) for path, dataset in deciding.items()}
+            for start, values in zip(range(0, rows, step), arrays.slices(step), strict=True):
+                stop = min(start + step, rows)
+                read = {path: hdf5.read_slice(dataset, start, stop) for path, dataset in deciding.items()}
                 failing = {
-                    each: sum((read[path] for path in each.datasets), np.zeros(rows)) < each.threshold
+                    each: sum((read[path] for path in each.datasets), np.zeros(stop - start)) < each.threshold
                     for each in needed
                 }
-                yield {name: _masked(array, filters.get(name, ()), failing) for name, array in values.items()}
-                start += rows
+                yield LazySlice(values, partial(_masked, values, filters, failing))
 
     return replace(arrays, slices=slices)
 
 
-def _masked(values: np.ndarray, filters: tuple[_Filter, ...], failing: Mapping[_Filter, np.ndarray]) -> np.ndarray:
-    if not filters:
+def _masked(
+    stored: Slice, filters: Mapping[str, Sequence[_Filter]], failing: Mapping[_Filter, np.ndarray], name: str
+) -> np.ndarray:
+    values = stored[name]
+    if name not in filters:
         return values
     hidden = (
         failing[each] & ~values.reshape(len(values), -1).any(axis=1) if each.is_partial else failing[each]
-        for each in filters
+        for each in filters[name]
     )
     return without_rows(values, reduce(np.logical_or, hidden))
 

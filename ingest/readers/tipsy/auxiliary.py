@@ -2,10 +2,13 @@
 
 import glob
 import re
+from codecs import BOM_UTF8
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import filterfalse, islice
+from operator import indexOf
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
@@ -17,9 +20,10 @@ IDS = "iord"
 _FORMAT = "Tipsy array"
 # A binary array does not say whether it holds integers.
 _INTEGERS = re.compile(rf"{IDS}|igasorder|rung|(.*\.)?(grp|gid|fof)", re.IGNORECASE)
-_TEXT_COUNT = re.compile(rb"[ \t]*([0-9]{1,18})(?:[ \t]+[0-9]+){0,3}[ \t]*\r?\n")
+_TEXT_COUNT = re.compile(rb"\s*([0-9]{1,18})(?:[ \t]+[0-9]+){0,3}[ \t]*\r?\n")
 _COUNT_BYTES = 4
 _SAMPLE_ROWS = 1024
+_COUNTED_LINES = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -55,41 +59,48 @@ class Auxiliary:
     def _text_shape(self) -> tuple[int, int, bool]:
         """Return the lines of values, how many the first holds, and whether the last has an end."""
         with self.path.open("rb") as file:
-            file.readline()
-            first = file.readline(1 << 10)
-            lines, tail = first.count(b"\n"), first
-            while chunk := file.read(1 << 20):
-                lines, tail = lines + chunk.count(b"\n"), tail[-256:] + chunk
-        ends = tail[len(tail.rstrip()) :].count(b"\n")
-        return lines - max(ends - 1, 0), len(first.split()), ends > 0
+            lines = _value_lines(file)
+            first = next(lines, b"")
+            count, last = int(bool(first)), first
+            while some := list(islice(lines, _COUNTED_LINES)):
+                count, last = count + len(some), some[-1]
+        return count, len(first.split()), last.endswith(b"\n")
 
     def slices(self, dtype: np.dtype, first: int, rows: int, step: int) -> Iterator[np.ndarray]:
         with self.path.open("rb") as file:
             if self.order:
                 file.seek(_COUNT_BYTES + first * dtype.itemsize)
-            lines = islice(file, 1 + first, None)
+            lines = iter(()) if self.order else islice(_value_lines(file), first, None)
             for start in range(0, rows, step):
                 count = min(step, rows - start)
                 if self.order:
                     values = np.fromfile(file, dtype, count)
                 else:
-                    values = self._parsed(list(islice(lines, count)), dtype, 2 + first + start)
+                    values = self._parsed(list(islice(lines, count)), dtype)
                 if len(values) != count:
                     raise damaged(self.path, _FORMAT, "it was cut short while it was read")
                 yield values
 
-    def _parsed(self, lines: list[bytes], dtype: np.dtype, first_line: int) -> np.ndarray:
+    def _parsed(self, lines: list[bytes], dtype: np.dtype) -> np.ndarray:
         parse = int if dtype.kind == "i" else float
         values: list[float] = []
         try:
             values.extend(map(parse, lines))
             return np.array(values, dtype)
         except ValueError:
+            with self.path.open("rb") as file:
+                number = indexOf(file, lines[len(values)]) + 1
             found = lines[len(values)].strip()[:40].decode(errors="replace")
-            cause = f"line {first_line + len(values):,} holds {found!r}, not a {'whole ' * (parse is int)}number"
+            cause = f"line {number:,} holds {found!r}, not a {'whole ' * (parse is int)}number"
         except OverflowError:
             cause = "it holds an integer of more than 64 bits"
         raise damaged(self.path, _FORMAT, cause)
+
+
+def _value_lines(file: BinaryIO) -> Iterator[bytes]:
+    """Yield the lines after the count that are not blank."""
+    file.seek(len(BOM_UTF8) * (file.read(len(BOM_UTF8)) == BOM_UTF8))
+    return islice(filterfalse(bytes.isspace, file), 1, None)
 
 
 def as_auxiliary(path: Path, snapshot: Path, head: Head) -> Auxiliary | None:
@@ -99,7 +110,7 @@ def as_auxiliary(path: Path, snapshot: Path, head: Head) -> Auxiliary | None:
     counts = [head.total] if name == IDS or "." in name else [head.total, head.counts[GAS] or head.total]
     with path.open("rb") as file:
         start = file.read(128)
-    if (found := _TEXT_COUNT.match(start)) and int(found[1]) in counts:
+    if (found := _TEXT_COUNT.match(start.removeprefix(BOM_UTF8))) and int(found[1]) in counts:
         return Auxiliary(path, name, int(found[1]), "")
     for order in head.order, *"><":
         stated = int.from_bytes(start[:_COUNT_BYTES], "big" if order == ">" else "little")

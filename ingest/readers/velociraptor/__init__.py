@@ -1,18 +1,19 @@
 """Reads VELOCIraptor's `*.properties` files in HDF5, and the lists of members beside them."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ingest.coverage import Coverage
-from ingest.readers.arrays import ArrayField, FileArrays, Slice, array_source
+from ingest.readers.arrays import ArrayField, FileArrays, array_source
 from ingest.readers.base import Header, InputFile, Reader, Request, register
 from ingest.readers.glossary import Glossary
 from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_file, root_group
 from ingest.readers.hdf5_attributes import attr_number
 from ingest.readers.masses import ASSUMED_VIRIAL, BOUND
+from ingest.readers.null_rows import only_positive
 from ingest.readers.runs import name_numbers
 from ingest.readers.velociraptor.folder import beside, read_settings, refusal
 from ingest.readers.velociraptor.members import member_arrays, member_files
@@ -136,12 +137,7 @@ def _arrays(header: Header) -> FileArrays:
         converted = converted_names(datasets)
         fields = [units.described(field, datasets[field.name].attrs, converted) for field in stored.fields]
     positive = {field.name for field in fields if _POSITIVE.fullmatch(field.name)}
-
-    def slices(step: int) -> Iterator[Slice]:
-        for values in stored.slices(step):
-            yield {name: np.ma.masked_array(v, v <= 0) if name in positive else v for name, v in values.items()}
-
-    arrays = replace(stored, fields=fields, slices=slices)
+    arrays = only_positive(replace(stored, fields=fields), positive)
     if units.is_comoving:
         return arrays
     # Physical positions lie in a box that grows, and a table has one box.

@@ -172,3 +172,10 @@ def test_init_drafts_a_table_for_each_family_and_none_for_arrays_or_groups(tmp_p
     tables = [line for line in draft_description(tmp_path)[0].splitlines() if line.startswith("[tables.")]
 
     assert sorted(tables) == ["[tables.gas]", "[tables.particles]", "[tables.stars]"]
+
+
+def test_ids_as_text_may_have_a_byte_order_mark_and_blank_lines(snapshot):
+    path = write_array(snapshot, "iord", range(100, 125), None)
+    path.write_text("\ufeff\n" + path.read_text().replace("\n", "\r\n \r\n") + " ", encoding="utf-8")
+
+    assert load(snapshot, part="stars")[1]["iord"].to_pylist() == [123, 124]

@@ -49,14 +49,14 @@ FOLDERS = [
     ),
     Folder(
         "hbt and soap",
-        {"subhalos": 17, "members": 679, "subhalos_2": 2, "halos": 2},
+        {"subhalos": 17, "members": 679, "bound_subhalos": 2, "halos": 2},
         "subhalos",
         frozenset(
             {
                 "members.TrackId -> subhalos",
-                "subhalos_2.HBTplus_TrackId -> subhalos",
+                "bound_subhalos.HBTplus_TrackId -> subhalos",
                 "halos.HBTplus_TrackId -> subhalos",
-                "halos.SOAPIndex -> subhalos_2",
+                "halos.SOAPIndex -> bound_subhalos",
             }
         ),
         write=write_hbt_with_soap,

@@ -98,3 +98,16 @@ def test_an_output_beside_trees_is_set_aside_as_their_snapshots_would_clash(tmp_
 
     write_galacticus(tmp_path / "trees.hdf5")
     assert "simulation of its own" in read_header(path).aside
+
+
+def test_a_luminosity_is_one_column_though_each_output_names_it_by_its_redshift(tmp_path):
+    with h5py.File(path := tmp_path / "galacticus.hdf5", "w") as file:  # an excerpt, without ids or trees
+        for number, aexp in (1, 0.5), (2, 1.0):
+            file[f"Outputs/Output{number}/nodeData/luminosity:SDSS_g:z{1 / aexp - 1:.4f}:dust"] = [aexp]
+            file[f"Outputs/Output{number}"].attrs["outputExpansionFactor"] = aexp
+    assert load(path)[1].to_pydict() == {"luminosity_SDSS_g_dust": [0.5, 1], "snapnum": [1, 2]}
+
+    with h5py.File(path, "r+") as file:
+        file["Outputs/Output2/nodeData/luminosity:SDSS_g:z0.1000:dust"] = [1.0]
+    with pytest.raises(InputError, match="--part Outputs/Output2/nodeData"):
+        load(path)

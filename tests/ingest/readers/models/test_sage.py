@@ -87,3 +87,20 @@ def test_the_binary_form_is_called_a_variant_and_not_a_damaged_tree_file(tmp_pat
     (path := tmp_path / "model_z0.000_0").write_bytes(np.array([2, 3, 1, 2], "<i4").tobytes() + bytes(3 * 232))
     with pytest.raises(InputError, match=r"a variant of SAGE's output .* OutputFormat sage_hdf5"):
         load(path)
+
+
+def test_a_later_mimic_states_its_own_units_and_may_have_fewer_pieces_than_files_of_trees(tmp_path):
+    stated = [("TimeOfLastMajorMerger", "Gyr/h", ""), ("Spin", "dimensionless", ""), ("Dust", "Msun", "Mass of dust")]
+    record = [("SnapNum", "i4"), ("Type", "i4"), ("TimeOfLastMajorMerger", "f4"), ("Spin", "f4", 3), ("Dust", "f4")]
+    with h5py.File(tmp_path / "model_000.hdf5", "w") as piece, h5py.File(tmp_path / "model.hdf5", "w") as master:
+        piece["Snap063/Galaxies"] = np.ones(2, record)
+        master["Snap063/File000/Galaxies"] = h5py.ExternalLink("model_000.hdf5", "Snap063/Galaxies")
+        texts = [(name, "S64") for name in ("field_name", "units", "description")]
+        master["RunProperties/FieldMetadata"] = np.array(stated, texts)
+        master["RunProperties"].attrs.update(FirstFile=0, LastFile=7, TreeType=[b"consistent_trees_hdf5"])
+
+    source, _ = load(tmp_path / "model.hdf5")
+
+    found = [units_of(source)[name] for name in ("TimeOfLastMajorMerger", "Dust", "Spin_0")]
+    assert found == ["Gyr/'littleh'", "solMass", "Mpc.km.s**-1.'littleh'**-1"]
+    assert not source.holdings[0].is_incomplete
