@@ -22,7 +22,9 @@ _PARAMETERS = {
 _TOLERANCE = 5e-3
 _SAME_TIME = 2e-5  # consistent-trees prints scale factors to five places
 _MEGAPARSECS = {"pc": 1e-6, "kpc": 1e-3, "Mpc": 1.0, "Gpc": 1e3}
-_LENGTH = re.compile(r"(?P<name>[kMG]?pc)(?P<per_h>/'littleh'|\.'littleh'\*\*-1)?")
+_LENGTH = re.compile(
+    r"(?P<scale>[1-9][0-9]*(?:\.[0-9]+)?(?:e-?[0-9]+)?)?(?P<name>[kMG]?pc)(?P<per_h>/'littleh'|\.'littleh'\*\*-1)?"
+)
 
 
 def merge_simulation(known: Simulation | None, new: Simulation, *, overrule: bool = False) -> Simulation:
@@ -111,11 +113,14 @@ def same_box(known: Simulation, new: Simulation) -> bool:
     old_unit, new_unit = (_LENGTH.fullmatch(each.length_unit) for each in (known, new))
     if old_unit and new_unit:
         factor = _MEGAPARSECS[new_unit["name"]] / _MEGAPARSECS[old_unit["name"]]
+        factor *= float(new_unit["scale"] or 1) / float(old_unit["scale"] or 1)
         if power := bool(old_unit["per_h"]) - bool(new_unit["per_h"]):
             if not hubble:
                 return 0.4 < (known.box_size / (new.box_size * factor)) ** power < 1.01  # a credible h
             factor *= hubble**power
         factors = [factor]
+    elif (old_unit or new_unit) and any((each.box_size, each.length_unit) == (1, "") for each in (known, new)):
+        return True  # the box is its own unit, as in Tipsy's files
     else:  # any unit that would make them agree
         factors = [1000**step * (hubble or 1) ** power for step in range(-2, 3) for power in (-1, 0, 1)]
     return any(isclose(known.box_size, new.box_size * factor, rel_tol=_TOLERANCE) for factor in factors)

@@ -40,7 +40,7 @@ _NO_MERGERS = (
 @register
 class Soap(Reader):
     name = "soap"
-    table_names = {_BOUND: "bound_subhalos", _USUAL_SPHERE: "halos", _USUAL_GALAXIES: "galaxies"}
+    table_names = {_BOUND: "soap_subhalos", _USUAL_SPHERE: "halos", _USUAL_GALAXIES: "galaxies"}
 
     def recognises(self, file: InputFile) -> bool:
         return hdf5.has_paths(file, "InputHalos") or _is_membership(file)

@@ -14,6 +14,7 @@ from astropy.units import Unit
 from ingest.pipeline import ingest
 from ingest.readers import READERS, glossary, read_header
 from tapservice.errors import InputError
+from tapservice.units import to_vounit
 from tests.conftest import SAMPLES
 from tests.ingest.readers.loading import load
 
@@ -145,7 +146,10 @@ def test_a_cut_hdf5_sample_is_refused_and_a_garbled_one_is_refused_or_keeps_its_
 def test_a_glossary_has_only_valid_units_and_ucds(name):
     meanings = set(glossary.entries(name).values())
     assert {each.ucd for each in meanings if not check_ucd(each.ucd, check_controlled_vocabulary=True)} == set()
-    for unit in {each.unit for each in meanings if each.unit}:
+    units = {each.unit for each in meanings if each.unit}
+    logarithms = {unit for unit in units if unit.startswith("log(")}  # VOUnits has these, and astropy does not
+    assert set(map(to_vounit, logarithms)) == logarithms
+    for unit in units - logarithms:
         with warnings.catch_warnings(action="error"):
             assert "h" not in [base.name for base in Unit(unit, format="vounit").bases]
 

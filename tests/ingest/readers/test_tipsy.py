@@ -8,6 +8,8 @@ from ingest.publication.drafting import draft_description
 from ingest.readers import read_header
 from ingest.readers.tipsy.layout import head_of
 from tapservice.errors import InputError
+from tapservice.metadata import Simulation
+from tapservice.store.simulations import same_box
 from tests.ingest.readers.loading import load, units_of
 from tests.ingest.readers.tipsy_writer import PARAMETERS, positions, write_array, write_run, write_tipsy
 
@@ -69,6 +71,15 @@ def test_the_units_make_the_hubble_flow_and_the_critical_density_come_out_right(
     assert (2.894405 * velocity / length).to_value("km/(s Mpc)") == pytest.approx(70, rel=1e-4)
     assert density.to("g/cm3") == pytest.approx(1.8783e-29 * 0.7**2, rel=1e-3)
     assert not any(column.unit_assumed for column in source.columns)
+
+
+def test_a_box_in_its_own_units_is_that_of_a_finders_catalogue(snapshot):
+    snapshot.with_name("run.param").write_text(PARAMETERS)
+    run = read_header(snapshot).run
+    right, wrong = (Simulation("", box_size=side, length_unit="kpc/'littleh'") for side in (35000, 50000))
+
+    assert (same_box(run, right), same_box(right, run), same_box(run, wrong)) == (True, True, False)
+    assert same_box(Simulation("", box_size=1), right)
 
 
 def test_pkdgrav3s_box_gives_units_with_h(snapshot):

@@ -49,14 +49,14 @@ FOLDERS = [
     ),
     Folder(
         "hbt and soap",
-        {"subhalos": 17, "members": 679, "bound_subhalos": 2, "halos": 2},
+        {"subhalos": 17, "members": 679, "soap_subhalos": 2, "halos": 2},
         "subhalos",
         frozenset(
             {
                 "members.TrackId -> subhalos",
-                "bound_subhalos.HBTplus_TrackId -> subhalos",
+                "soap_subhalos.HBTplus_TrackId -> subhalos",
                 "halos.HBTplus_TrackId -> subhalos",
-                "halos.SOAPIndex -> bound_subhalos",
+                "halos.SOAPIndex -> soap_subhalos",
             }
         ),
         write=write_hbt_with_soap,
