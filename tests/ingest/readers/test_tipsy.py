@@ -1,15 +1,21 @@
 """Tipsy's layouts, its arrays, and the units from its parameters."""
 
+import html
+import re
+from urllib.parse import unquote_plus
+
 import numpy as np
 import pytest
 from astropy import units
 
+from ingest.pipeline import ingest
 from ingest.publication.drafting import draft_description
 from ingest.readers import read_header
 from ingest.readers.tipsy.layout import head_of
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.simulations import same_box
+from tests.ingest.loading import page
 from tests.ingest.readers.loading import load, units_of
 from tests.ingest.readers.tipsy_writer import PARAMETERS, positions, write_array, write_run, write_tipsy
 
@@ -80,6 +86,20 @@ def test_a_box_in_its_own_units_is_that_of_a_finders_catalogue(snapshot):
 
     assert (same_box(run, right), same_box(right, run), same_box(run, wrong)) == (True, True, False)
     assert same_box(Simulation("", box_size=1), right)
+
+
+def test_the_cube_round_a_halo_of_ahf_holds_its_particles_though_ahf_moves_the_origin(snapshot, query):
+    snapshot.with_name("run.param").write_text(PARAMETERS)
+    x, y, z = (positions(25)[7] + 0.5) * 35000
+    names = "#ID(1) hostHalo(2) numSubStruct(3) Mvir(4) npart(5) Xc(6) Yc(7) Zc(8) Rvir(9)"
+    (haloes := snapshot.with_name("run.00064.z1.000.AHF_halos")).write_text(f"{names}\n0 -1 0 1e9 1 {x} {y} {z} 9\n")
+    ingest("tipsy_ahf.particles", [snapshot])
+    ingest("tipsy_ahf.halos", [haloes], box_size=35000, snapnum=64)
+
+    text = html.unescape(page("/sim/tipsy_ahf/halos/0?snapnum=64"))
+    cube = re.search(r'SELECT \* FROM tipsy_ahf\.particles\s[^"<]*', unquote_plus(text))[0].partition("&")[0]
+
+    assert query(cube)["fileIndex"].to_pylist() == [7]
 
 
 def test_pkdgrav3s_box_gives_units_with_h(snapshot):

@@ -1,7 +1,7 @@
 """Projects the cube around a halo along each axis, and writes the queries that download it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -20,6 +20,12 @@ from tapservice.web.halo_links import identity_columns
 CELLS = 256
 MAX_CIRCLES = 100
 PLANES = ((0, 1), (0, 2), (1, 2))
+
+
+def _origin_shift(halo: HaloRow, other: ScienceTable) -> float:
+    """In boxes. Tipsy's box is centred on the origin, and these finders move its corner there as they read it."""
+    is_moved = halo.table.source_format.startswith(("ahf", "rockstar", "consistent-trees"))
+    return -0.5 if is_moved and other.table.source_format == "tipsy" else 0
 
 
 class HaloCube:
@@ -57,7 +63,7 @@ class HaloCube:
             }
             for across, up in PLANES
         ]
-        offsets = maps.particles_in(self.particles, self.region)
+        offsets = maps.particles_in(self.particles, self._region_in(self.particles)) if self.particles else None
         if offsets is not None and offsets.size:
             points = np.multiply(offsets, self.box)
             densities = [smoothed_density(points[a], points[b], self.width, CELLS, periodic=False) for a, b in PLANES]
@@ -75,13 +81,18 @@ class HaloCube:
         return {label: self.query(source) for label, source in sources.items() if source}
 
     def query(self, source: ScienceTable) -> str:
-        return f"SELECT * FROM {source.name}\n{self.region.condition(source).strip()}"
+        return f"SELECT * FROM {source.name}\n{self._region_in(source).condition(source).strip()}"
+
+    def _region_in(self, source: ScienceTable) -> maps.MapRegion:
+        shift = _origin_shift(self.halo, source)
+        return replace(self.region, centre=tuple(each + shift for each in self.region.centre))
 
 
 def sphere_query(halo: HaloRow, position: tuple[float, ...], particles: ScienceTable) -> str:
     """Return the query for the particles within the halo's radius. The two tables may differ in their units."""
     scale = (particles.table.box_size or 1) / (halo.table.box_size or 1)
-    sphere = ", ".join(literal(each * scale) for each in (*position, halo.radius))
+    shift = _origin_shift(halo, particles) * (particles.table.box_size or 1)
+    sphere = ", ".join(map(literal, (*(each * scale + shift for each in position), halo.radius * scale)))
     clause = where(particles.at_snapshot(halo.snapnum), f"sim_in_sphere({particles.position()}, {sphere}) = 1")
     return f"SELECT * FROM {particles.name}\n{clause.strip()}"
 
