@@ -17,8 +17,8 @@ from ingest.readers import Header
 from ingest.readers.code_units import density_parameter, length_by_density
 from ingest.readers.runs import check_one_run, number_snapshots
 from ingest.readers.selection import without_asides, without_copies
-from ingest.readers.snapshots.names import why_subset
 from ingest.readers.snapshots.particles import DARK_MATTER, IDS, MASSES, POSITIONS, VELOCITIES, ParticleFile
+from ingest.readers.snapshots.reader import why_incomplete
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Snapshot
 
@@ -133,7 +133,7 @@ def _check_usable(header: Header) -> None:
             f"{header.path} has the time {content.time:g}, which is not the scale factor of its redshift "
             f"{content.zred:g}. Mend its header; `cosmotap ingest` can load its particles as they are."
         )
-    if reason := why_subset(header.path):
+    if reason := why_incomplete(header, DARK_MATTER):
         raise InputError(f"{header.path} is no whole snapshot: {reason}. {_WHOLE_BOXES}")
     if content.unequal_sides or not content.periodic:
         shape = f"a box of {content.sides_text}, which is no cube" if content.unequal_sides else "no periodic box"

@@ -12,6 +12,7 @@ SOLAR_MASS_IN_G = 1.98841e33
 _PLAUSIBLE_OMEGA = 0.01, 3
 _LENGTH_NAMES = {1.0: "Mpc", 1e-3: "kpc", 1e-6: "pc"}
 _VELOCITY_NAMES = {1e-3: "m/s"}
+_CGS = 1 / MPC_IN_CM, 1 / SOLAR_MASS_IN_G, 1e-5  # in which tests of hydrodynamics are often run
 
 
 @dataclass(frozen=True)
@@ -27,26 +28,33 @@ class Units:
     cosmological: bool = True  # otherwise there is no scale factor, and every value is physical
 
     @property
+    def is_cgs(self) -> bool:
+        return all(map(math.isclose, (self.length or 0, self.mass, self.velocity), _CGS))
+
+    @property
     def length_text(self) -> str:
         if self.length is None:
             return ""
-        return self._with_h(_LENGTH_NAMES.get(self.length) or _scaled(self.length, "Mpc"))
+        return self._with_h("cm" if self.is_cgs else _LENGTH_NAMES.get(self.length) or _scaled(self.length, "Mpc"))
 
     @property
     def mass_text(self) -> str:
-        return self._with_h(_scaled(self.mass, "solMass"))
+        return self._with_h("g" if self.is_cgs else _scaled(self.mass, "solMass"))
 
     @property
     def velocity_text(self) -> str:
-        return _VELOCITY_NAMES.get(self.velocity) or _scaled(self.velocity, "km/s")
+        return "cm/s" if self.is_cgs else _VELOCITY_NAMES.get(self.velocity) or _scaled(self.velocity, "km/s")
 
     def composed(self, length: float, mass: float, velocity: float, h_exponent: float | None = None) -> str:
         """Format a product of powers of these units, or return "" if it needs a length that is not known."""
         if length and self.length is None:
             return ""
         size = (self.length or 1) ** length * self.mass**mass * self.velocity**velocity
-        h_exponent = -length - mass if h_exponent is None else h_exponent
-        return composed_unit(size, length, mass, velocity, f"littleh**({h_exponent:g})" * self.per_h, self.length)
+        with_h = f"littleh**({-length - mass if h_exponent is None else h_exponent:g})" * self.per_h
+        if self.is_cgs:
+            powers = f"g**({mass:g})*cm**({length + velocity:g})*s**({-velocity:g})"
+            return to_vounit(f"{powers}{with_h and '*'}{with_h}") or ""
+        return composed_unit(size, length, mass, velocity, with_h, self.length)
 
     def without_expansion(self, per_h: bool) -> "Units":
         """Return these units as a run that is not cosmological uses them."""
@@ -64,8 +72,11 @@ def is_scale_factor(time: float, redshift: float, omega_matter: float | None = N
 
 
 def expands(time: float, redshift: float, omega_matter: float | None = None) -> bool:
-    """Tell whether a header without a flag for it is of a cosmological run. Initial conditions may lack the time."""
-    return is_scale_factor(time, redshift, omega_matter) or (redshift > 0 and omega_matter != 0)
+    """Tell whether a header without a flag for it is of a cosmological run.
+
+    Initial conditions that begin at the time 0 are not, whatever redshift was left in their header.
+    """
+    return is_scale_factor(time, redshift, omega_matter) or (time > 0 and redshift > 0 and omega_matter != 0)
 
 
 def rounded_unit(size: float) -> float:

@@ -14,7 +14,7 @@ _YEAR_IN_S = 31_557_600
 _SWIFT_LENGTH = "Unit length in cgs (U_L)"
 _GADGET_UNITS = "UnitLength_in_cm", "UnitMass_in_g", "UnitVelocity_in_cm_per_s"
 _SWIFT_FACTOR = "Conversion factor to CGS (not including cosmological corrections)"
-_SOLAR_MASS_PER_YEAR = SOLAR_MASS_IN_G / 3.15576e7
+_SOLAR_MASS_PER_YEAR = SOLAR_MASS_IN_G / _YEAR_IN_S
 TIME_NAMES = "Scale-factor", "Time"
 OMEGA_MATTER_NAMES = "Omega0", "Omega_m", "Omega_Matter"
 

@@ -1,6 +1,7 @@
 """Reads the HDF5 snapshots of Gadget, Arepo, GIZMO and SWIFT."""
 
 import math
+import re
 from collections import ChainMap
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -30,6 +31,9 @@ _QUANTITIES = {
     "Masses": MASSES,
     "Mass": MASSES,
 }
+# Gadget-3's and EAGLE's Subfind, and SWIFT's FoF and lines of sight, write these below a snapshot's header.
+_OTHER_TABLES = re.compile(r"Subhalos?|SUBFIND|FOF|Groups?|LOS_0+")
+_OF_HALOES = re.compile(r"(Group|Subhalo)(Len|Length|Mass|Pos|Position)|GLEN|MSUB")
 
 
 @register
@@ -46,6 +50,12 @@ class GadgetHdf5(SnapshotReader):
     def open(self, file: InputFile) -> ParticleFile:
         if not self.recognises(file):
             raise damaged(file.path, _FORMAT, "it is not HDF5, or has no Header with NumPart_ThisFile")
+        if tables := _other_tables(file.hdf5):
+            remedy = (
+                f"Load one snapshot's files as a plain table, without units or links, with --format hdf5 and --part "
+                f"{' or '.join(tables)}."
+            )
+            raise variant(file.path, _FORMAT, "it has a snapshot's header, but holds other tables", remedy)
         content = read_attributes(file.hdf5)
         fields, left_out, pieces = {}, {}, []
         for kind, count in enumerate(content.counts):
@@ -76,6 +86,16 @@ class GadgetHdf5(SnapshotReader):
                 yield ChainMap(scaled, values)  # type: ignore[arg-type]
 
         return FileArrays(rows, fields, slices)
+
+
+def _other_tables(root: Any) -> list[str]:
+    """Return the groups that hold a file's tables, if those are not of particles."""
+    names = [name for name in root if isinstance(name, str)]
+    types = {name: set(map(str, root[name])) for name in names if name.startswith("PartType")}
+    of_haloes = [name for name, held in types.items() if any(map(_OF_HALOES.fullmatch, held))]
+    if any(held & _QUANTITIES.keys() for held in types.values()):
+        return []
+    return [*filter(_OTHER_TABLES.fullmatch, names), *of_haloes]
 
 
 def _check_rows(path: Path, group: str, datasets: dict[str, Any], count: int) -> None:

@@ -47,6 +47,7 @@ def read_attributes(root: Any) -> ParticleFile:
         omega_matter=omega_matter,
         omega_lambda=attr_number(attrs, "OmegaLambda", "Omega_lambda", "Omega_Lambda"),
         omega_baryon=omega_baryon,
+        shares={kind: n for kind, n in enumerate(_by_type(attrs.get("SubSampleFractions", []), float, 0)) if n < 1},
         periodic=_is_periodic(attrs, config, units),
         unequal_sides=() if np.allclose(sides, sides[0], rtol=1e-9, atol=0, equal_nan=True) else tuple(sides.tolist()),
     )

@@ -4,11 +4,13 @@ import re
 from pathlib import Path
 
 _CHUNK_NAME = re.compile(r"(?P<base>.*?)(?:\.(?P<chunk>[0-9]+))?(?P<suffix>\.(?:hdf5|hdf|h5|dat))?", re.DOTALL)
-_SNAPSHOT_NUMBERS = re.compile(r"snap[a-z]*[_-]?([0-9]+)", re.IGNORECASE), re.compile(r"_([0-9]+)$")
-# Gadget-4 and Arepo write these with the headers and numbers of snapshots, so only the names tell.
+# The codes end a name with three digits or more, which EAGLE follows with the redshift. Any stem may have numbers.
+_SNAPSHOT_NUMBERS = r"_([0-9]{3,})(?:_z[0-9]+p[0-9]+)?$", r"(?i)snap[a-z]*[_-]?([0-9]+)", r"_([0-9]+)$"
+# The codes write these with the headers and numbers of snapshots, so only the names tell.
 _SUBSETS = {
     "-prevmostboundonly": "it holds only particles that were once the most bound of a subhalo",
     "_subbox[0-9]": "it holds only a sub-box",
+    "^eagle_subfind_(snip_)?particles_": "it holds only the particles in and near groups",
 }
 _COPIES = {
     "^bak-": "Gadget-4 has written a newer file in its place",
@@ -28,7 +30,7 @@ def chunk_in_name(path: Path) -> int | None:
 
 def snapshot_in_name(path: Path) -> int | None:
     base = _split_name(path)[0]
-    return next((int(found[1]) for pattern in _SNAPSHOT_NUMBERS if (found := pattern.search(base))), None)
+    return next((int(found[1]) for pattern in _SNAPSHOT_NUMBERS if (found := re.search(pattern, base))), None)
 
 
 def why_subset(path: Path) -> str:

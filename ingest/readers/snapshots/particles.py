@@ -39,6 +39,7 @@ class ParticleFile:
     omega_baryon: float = 0.0
     periodic: bool = True
     unequal_sides: tuple[float, ...] = ()  # of a box that is no cube
+    shares: Mapping[int, float] = field(default_factory=dict)  # of the types of which only a random sample was written
     fields: Mapping[int, Sequence[ParticleField]] = field(default_factory=dict)  # of the types that the file holds
     left_out: Mapping[int, Sequence[str]] = field(default_factory=dict)  # the data of a type that no field holds
     pieces: tuple[Path, ...] = ()

@@ -94,10 +94,17 @@ class SnapshotReader(Reader):
             description=_description(filled, kind),
             notes=tuple(dict.fromkeys((*source.notes, *notes))),
             holdings=tuple(_holding(header, kind) for header in filled),
-            fragment=names.why_subset(filled[0].path),
+            fragment=next(filter(None, (why_incomplete(header, kind) for header in filled)), ""),
             periodic=first.periodic,
             unusable_box=f"its box is no cube, but {first.sides_text}" if first.unequal_sides else "",
         )
+
+
+def why_incomplete(header: Header, kind: int) -> str:
+    """Say why a snapshot lacks particles of a type, though its header's totals do not show it."""
+    if (share := header.detail.shares.get(kind)) is not None:
+        return f"it holds only a random {100 * share:.3g}% of these particles"
+    return names.why_subset(header.path)
 
 
 def _with_units(content: ParticleFile) -> ParticleFile:

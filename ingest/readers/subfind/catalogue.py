@@ -64,6 +64,10 @@ class CatalogueReader(Reader):
             snapnum: Catalogue(list(named), held.get(snapnum))
             for snapnum, named in groupby(headers, lambda header: header.snapnum)
         }
+        adds_nothing = request.published and request.published.row_count and not any(file.rows for file in files)
+        if adds_nothing and (filled := catalogues[headers[0].snapnum].filled_chunk(part)):
+            # A chunk without rows has no arrays, but must fit the table.
+            files[0] = replace(_arrays(filled, part), rows=0)
         holdings = tuple(
             Coverage(header.snapnum, rows=file.rows, total=header.detail.totals[part])
             for header, file in zip(headers, files, strict=True)

@@ -17,6 +17,7 @@ from tapservice.errors import InputError
 
 SUBHALOES, GROUPS, MEMBERS = "Subhalo", "Group", "IDs"  # the parts
 _SCAN_ROWS = 1 << 18
+_MOST_SOUGHT = 1024  # a damaged header may count billions of chunks
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Chunk:
     arrays: Callable[[Header, str, Collection[str] | None], FileArrays]  # of a part: those named, or else all
     aliases: Aliases = field(default_factory=dict)
     periodic: bool = True
+    has_offsets: bool = True  # of its subhaloes in the list of members
     reach: float = 0  # the largest coordinate that was seen, if no box is stated
     notes: tuple[str, ...] = ()
 
@@ -39,7 +41,7 @@ class Chunk:
 def check_counts(header: Header) -> Header:
     chunk: Chunk = header.detail
     for part, count in chunk.counts.items():
-        if not 0 <= count <= chunk.totals[part]:
+        if part in header.parts and not 0 <= count <= chunk.totals[part]:
             cause = f"it counts {count:,} rows of the part {part}, but {chunk.totals[part]:,} in all chunks"
             raise damaged(header.path, header.format, cause)
     return header
@@ -71,6 +73,10 @@ class Catalogue:
         if number not in self._headers:
             self._headers[number] = self._beside(number)
         return self._headers[number]
+
+    def filled_chunk(self, part: str) -> Header | None:
+        found = map(self.chunk, self.numbers[:_MOST_SOUGHT])
+        return next((each for each in found if each and part in each.parts and each.detail.counts[part]), None)
 
     def _beside(self, number: int) -> Header | None:
         path = self._first.path

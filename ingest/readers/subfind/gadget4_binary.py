@@ -20,8 +20,9 @@ from tapservice.metadata import Simulation
 
 _FORMAT = "gadget4-groups-binary"
 _HEADER, _HEADER_BYTES = "2q 8x 2q 8x i 4x 3d", 80
+_AREPO_HEADER_BYTES = 96  # its files have the same names and labels
 _OWN_NAME = re.compile(rf"fof(_subhalo)?_tab{NUMBERED_NAME}")
-_AS_HDF5 = "Let Gadget-4 write it again with SnapFormat 3, or convert it to HDF5."
+_AS_HDF5 = "Let the program write it again with SnapFormat 3, or convert it to HDF5."
 _BY_TYPE = 0  # as a width: one value for each type of particle, of which a build has any number
 # Each block's name in HDF5, its kind of number and its width.
 _BLOCKS = {
@@ -79,7 +80,8 @@ class Gadget4Binary(CatalogueReader):
         if {"FLEN", "SGNR"} & set(first_labels(file)):
             return True
         start = file.start[16:20] if labelled_order(file.start) else file.start[:4]
-        return bool(_OWN_NAME.match(file.path.name)) and start.strip(b"\0") == bytes([_HEADER_BYTES])
+        sizes = bytes([_HEADER_BYTES]), bytes([_AREPO_HEADER_BYTES])
+        return bool(_OWN_NAME.match(file.path.name)) and start.strip(b"\0") in sizes
 
     def header(self, file: InputFile) -> Header:
         if not (order := labelled_order(file.start)):

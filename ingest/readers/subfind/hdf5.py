@@ -11,7 +11,7 @@ from ingest.readers.hdf5 import dataset_arrays, datasets_in, has_paths, open_fil
 from ingest.readers.hdf5_attributes import attr_number, attributes
 from ingest.readers.runs import name_numbers
 from ingest.readers.subfind.catalogue import CatalogueReader, parts_of
-from ingest.readers.subfind.chunks import GROUPS, SUBHALOES, Chunk, check_counts
+from ingest.readers.subfind.chunks import GROUPS, MEMBERS, SUBHALOES, Chunk, check_counts
 from ingest.source import Source
 from tapservice.metadata import MassDefinition
 
@@ -46,13 +46,15 @@ class Subfind(CatalogueReader):
             raise helper_file(file.path, what, f"Name the catalogues or the trees. {_AS_IT_IS}")
         attrs = attributes(root)
         run, units = gadget.read_run(attrs)
+        names = self.counts | ({MEMBERS: "Nids"} if {"Nids_ThisFile", "Nids_Total"} <= attrs.keys() else {})
         counts, totals = (
-            {part: int(root["Header"].attrs[f"{name}_{of}"]) for part, name in self.counts.items()}
+            {part: int(root["Header"].attrs[f"{name}_{of}"]) for part, name in names.items()}
             for of in ("ThisFile", "Total")
         )
         files, is_cone = int(attr_number(attrs, "NumFiles")), file.path.name.startswith(_LIGHT_CONE)
         periodic = self.is_periodic(root) and not is_cone
-        parts, drafted = parts_of(totals)
+        # The members are always counted, but only Arepo lists them, and only if it was built with FOF_STOREIDS.
+        parts, drafted = parts_of({part: n for part, n in totals.items() if part != MEMBERS or "IDs/ID" in root})
         has_time = units.cosmological and not is_cone
         header = Header(
             file.path,
@@ -64,7 +66,7 @@ class Subfind(CatalogueReader):
             zred=float(root["Header"].attrs["Redshift"]) if has_time else None,
             chunk=gadget.chunk_of(file) if files > 1 else None,
             chunk_count=files,
-            detail=Chunk(counts, totals, units, _datasets, periodic=periodic),
+            detail=Chunk(counts, totals, units, _datasets, periodic=periodic, has_offsets=False),
             aside=gadget.backup_note(file) or "it holds groups on a light cone, which belong to no snapshot" * is_cone,
             drafted_parts=drafted,
         )

@@ -70,7 +70,8 @@ class Membership:
         self._restart()
 
     def _restart(self) -> None:
-        self._groups, self._subhaloes = _Owners(_group_spans(self._chunks)), _Owners(_subhalo_spans(self._chunks))
+        spans = _subhalo_spans if self._chunks[0].detail.has_offsets else _adjoining_spans
+        self._groups, self._subhaloes = _Owners(_group_spans(self._chunks)), _Owners(spans(self._chunks))
 
     def added_to(self, arrays: FileArrays, header: Header) -> FileArrays:
         if (first := self._catalogue.first_row(header, MEMBERS)) is None:
@@ -113,3 +114,21 @@ def _subhalo_spans(chunks: Sequence[Header]) -> Iterator[_Spans]:
             starts = place + np.cumsum(np.diff(offsets, prepend=place) % 2**32)
             yield starts, lengths, groups
             place = int(starts[-1])
+
+
+def _adjoining_spans(chunks: Sequence[Header]) -> Iterator[_Spans]:
+    """Place each subhalo after the one before it, or at the beginning of its group."""
+    of_groups, firsts, passed = _group_spans(chunks), np.empty(0, np.int64), 0
+    last_group, place = -1, 0
+    for lengths, groups in (each for header in chunks for each in scan(header, SUBHALOES, "SubhaloLen", "SubhaloGrNr")):
+        steps = np.diff(groups, prepend=last_group)
+        while passed + len(firsts) <= groups[-1] and (more := next(of_groups, None)):
+            firsts = np.concatenate([firsts, more[0]])
+        if steps.min() < 0 or not passed <= groups[0] <= groups[-1] < passed + len(firsts):
+            raise ValueError("its subhaloes are not in the order of its groups")
+        before = np.cumsum(lengths) - lengths
+        origins = np.where(steps > 0, firsts[groups - passed] - before, place)
+        starts = before + origins[np.maximum.accumulate(np.where(steps > 0, np.arange(len(steps)), 0))]
+        yield starts, lengths, groups
+        last_group, place = int(groups[-1]), int(starts[-1] + lengths[-1])
+        firsts, passed = firsts[last_group - passed :], last_group

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import h5py
 import numpy as np
 
+from ingest.readers.lhalotree import RECORD
+
 BOX, AEXP = 50.0, 0.5
 # The second group has no subhalo, and those of the first and third cross the ends of chunks.
 SUBHALO_LENGTHS = [[60, 30, 25, 22, 20], [], [40, 21], [33]]
@@ -176,7 +178,7 @@ def write_groups(path, datasets, attributes):
     return path
 
 
-def write_hdf5(folder, whole=None, files=3, code="arepo", parameters=PARAMETERS, snapnum=7, aexp=AEXP):
+def write_hdf5(folder, whole=None, files=3, code="arepo", parameters=PARAMETERS, snapnum=7, aexp=AEXP, ids=False):
     whole, paths = whole or catalogue(), []
     whole = _as_gadget4(whole) if code == "gadget4" else whole
     names = "Ngroups", "Nsubhalos" if code == "gadget4" else "Nsubgroups", "Nids"
@@ -187,6 +189,7 @@ def write_hdf5(folder, whole=None, files=3, code="arepo", parameters=PARAMETERS,
             header |= {f"{name}_{of}": count for name, count in zip(names, counts, strict=True)}
         datasets = {f"Group/{name}": values for name, values in chunk.groups.items()}
         datasets |= {f"Subhalo/{name}": values for name, values in chunk.subhaloes.items()}
+        datasets |= {"IDs/ID": chunk.ids} if ids else {}
         path = folder / f"groups_{snapnum:03}/fof_subhalo_tab_{snapnum:03}.{n}.hdf5"
         paths.append(write_groups(path, datasets, {"Header": header, "Parameters": parameters}))
     return paths
@@ -223,6 +226,10 @@ def write_gadget4_run(folder):
                 links = path.with_name(path.name.replace("fof_subhalo_tab", f"subhalo_{kind}"))
                 write_groups(links, {"Subhalo/SubhaloNr": [0, 1]}, {"Header": {"Nsubhalos_ThisFile": 2}})
     path.with_name(f"bak-{path.name}").write_bytes(path.read_bytes())
+    return write_gadget4_trees(folder)
+
+
+def write_gadget4_trees(folder):
     rows, index, links = _tree_rows()
     rows |= {"GroupNr": rows.pop("SubhaloGrNr"), "SubhaloNr": index % 8, "TreeID": 0 * index, "TreeIndex": index}
     rows |= dict(zip(("TreeDescendant", "TreeMainProgenitor", "TreeFirstHaloInFOFgroup"), links, strict=True))
@@ -238,6 +245,10 @@ def write_tng_run(folder):
         offsets = {"FileOffsets/Subhalo": [0, 3, 6], "Subhalo/SnapByType": np.zeros((8, 6), int)}
         write_groups(folder / f"postprocessing/offsets/offsets_{snapnum:03}.hdf5", offsets, {})
     write_groups(folder / "simulation.hdf5", {"Groups/7/Group/GroupLen": [1]}, {"Header": {}, "Snapshots": {}})
+    return write_sublink(folder)
+
+
+def write_sublink(folder):
     rows, index, (descendant, progenitor, central) = _tree_rows()
     ids = 2 * (index % 8) + index // 8
     rows |= {"SubfindID": index % 8, "SubhaloID": ids, "FirstSubhaloInFOFGroupID": ids[central]}
@@ -245,3 +256,19 @@ def write_tng_run(folder):
     rows |= {"FirstProgenitorID": np.where(progenitor < 0, -1, ids + 1), "NextProgenitorID": 0 * ids - 1}
     rows |= {"MainLeafProgenitorID": ids | 1, "LastProgenitorID": ids | 1}
     return write_groups(folder / "postprocessing/trees/SubLink/tree_extended.0.hdf5", rows, {})
+
+
+def write_lhalotree_hdf5(folder):
+    rows, index, links = _tree_rows()
+    rows |= dict(zip(("Descendant", "FirstProgenitor", "FirstHaloInFOFGroup"), links, strict=True))
+    datasets = {f"Tree{tree}/{name}": values for tree in range(2) for name, values in rows.items()}
+    return write_groups(folder / "trees_sf1_007.0.hdf5", datasets | {"Header/TreeNHalos": [len(index)] * 2}, {})
+
+
+def write_lhalotree(folder):
+    rows, index, links = _tree_rows()
+    records = np.zeros(len(index), RECORD)
+    records["Descendant"], records["FirstProgenitor"], records["FirstHaloInFOFgroup"] = links
+    records["Pos"], records["Len"], records["SnapNum"] = rows["SubhaloPos"], rows["SubhaloMass"] / 2, rows["SnapNum"]
+    counts = struct.pack("=4i", 2, 2 * len(index), len(index), len(index))
+    (folder / "trees_007.0").write_bytes(counts + 2 * records.tobytes())

@@ -24,6 +24,7 @@ WITH_MEMBERS = {
     "blocks": partial(writers.write_blocks, order=">", real="f8", ids="u8"),
     "blocks without INFO": partial(writers.write_blocks, info=False),
     "blocks with only ids": partial(writers.write_blocks, files=9),
+    "arepo with ids": partial(writers.write_hdf5, files=4, ids=True),
 }
 LAYOUTS = WITH_MEMBERS | {
     "arepo": partial(writers.write_hdf5, files=9),
@@ -68,8 +69,13 @@ def test_members_have_their_group_and_subhalo(tmp_path, layout):
     assert members["ParticleID"].to_pylist() == list(range(1, 331))
 
 
-def test_hosts_and_members_carry_on_from_slice_to_slice(tmp_path):
-    paths = writers.write_subhalo_tab(tmp_path, catalogue(200), files=2)
+def test_members_that_are_only_counted_are_no_part(tmp_path):
+    assert read_header(writers.write_hdf5(tmp_path)[0]).parts == ("Subhalo", "Group")
+
+
+@pytest.mark.parametrize("layout", ["tab", "arepo with ids"])
+def test_hosts_and_members_carry_on_from_slice_to_slice(tmp_path, layout):
+    paths = WITH_MEMBERS[layout](tmp_path, catalogue(200), files=2)
     subhaloes, members = (load(*paths, part=part, memory_mb=1)[1] for part in ("Subhalo", "IDs"))
 
     assert min(subhaloes["SubfindID"].num_chunks, members["GroupID"].num_chunks) > 2
@@ -145,6 +151,13 @@ def test_chunks_appended_in_any_order_keep_their_ids_and_hosts(tmp_path, query):
     assert query(f"SELECT HostSubfindID FROM {table.qualified_name} ORDER BY SubfindID")[0].to_pylist() == HOSTS
 
 
+def test_a_chunk_without_rows_can_be_appended(tmp_path):
+    *filled, empty = writers.write_hdf5(tmp_path, files=5)
+    ingest("subfindempty.groups", filled, part="Group")
+
+    assert ingest("subfindempty.groups", [empty], part="Group", append=True).table.row_count == 4
+
+
 def test_members_that_disagree_with_their_groups_are_refused(tmp_path):
     whole = catalogue()
     whole.subhaloes["SubhaloOffset"][5:] -= 70
@@ -167,6 +180,7 @@ def test_other_builds_are_called_variants_and_cut_files_damaged(tmp_path):
         (path, content[:-4], "damaged .* cut short"),
         (tmp_path / "sub_007.0", struct.pack("<I256xI", 256, 256), "variant .* SnapFormat 2"),
         (gadget4, struct.pack("<I80xI", 80, 80), "variant .* SnapFormat 3"),
+        (gadget4, struct.pack("<I72xd16xI", 96, 0.3, 96), "variant .* SnapFormat 3"),  # Arepo's, without groups
     ):
         file.write_bytes(changed)
         with pytest.raises(InputError, match=words):

@@ -71,9 +71,28 @@ CASES = [
         write=writers.write_group_tab,
     ),
     Case("fof_*", "gadget4-groups-binary", 8, SUBHALO_MASS, 50, assumed=True, write=writers.write_gadget4_binary),
+    Case(
+        "treedata/*",
+        "gadget4-trees",
+        16,
+        {"SubhaloMass": 1004, "hostHaloId": 44},
+        50,
+        a_exponents={"SubhaloPos_0": 1},
+        trees=8,
+        write=writers.write_gadget4_trees,
+    ),
+    *(
+        Case(files, format, rows, sums, assumed=True, trees=rows // 2, options={"box_size": 50}, write=write)
+        for files, format, rows, sums, write in (
+            ("**/tree_extended*", "sublink-hdf5", 16, {"SubhaloMass": 1004}, writers.write_sublink),
+            ("trees_sf1*", "lhalotree-hdf5", 32, {"SubhaloMass": 2008}, writers.write_lhalotree_hdf5),
+            ("trees_007.0", "lhalotree-binary", 32, {"Len": 1004}, writers.write_lhalotree),
+        )
+    ),
 ]
 GROUP_KEYS = {"groups.GroupFirstSub -> subhalos"}
-MEMBER_KEYS = {"members.GroupID -> groups", "members.SubfindID -> subhalos", "members.ParticleID -> particles"}
+PARTICLE_KEY = "members.ParticleID -> particles"
+MEMBER_KEYS = {"members.GroupID -> groups", "members.SubfindID -> subhalos", PARTICLE_KEY}
 FOLDERS = [
     Folder("synthetic/g4", {"subhalos": 2, "groups": 2}, "subhalos"),
     Folder(
@@ -100,6 +119,13 @@ FOLDERS = [
         "subhalos",
         frozenset({*GROUP_KEYS, *MEMBER_KEYS, "subhalos.SubhaloGrNr -> groups"}),
         write=gadget3_run,
+    ),
+    Folder(
+        "blocks",
+        {"subhalos": 8, "groups": 4, "members": 330},
+        "subhalos",
+        frozenset({"groups.FSUB -> subhalos", "subhalos.GRNR -> groups"} | MEMBER_KEYS - {PARTICLE_KEY}),
+        write=writers.write_blocks,
     ),
     Folder(
         "quijote",

@@ -120,6 +120,30 @@ def test_a_cut_out_that_keeps_the_old_counts_loads_as_its_refusal_advises(tmp_pa
     assert load(path, format="hdf5", part="PartType1")[1].num_rows == 90
 
 
+@pytest.mark.parametrize("counted", [0, 90])
+@pytest.mark.parametrize("dataset", ["Subhalo/Mass", "SUBFIND/Mass", "Groups/Masses", "PartType1/SubhaloMass"])
+def test_a_catalogue_below_a_snapshots_header_loads_as_its_refusal_advises(tmp_path, dataset, counted):
+    header, part = {"Header": {"NumPart_ThisFile": [0, counted, 0, 0, 0, 0]}}, dataset.partition("/")[0]
+    path = edited_hdf5(tmp_path / "sub_028.hdf5", BOX, "arepo", header, {"PartType1": None, dataset: np.ones(90)})
+
+    with pytest.raises(InputError, match=rf"variant.*--format hdf5 and --part {part}\."):
+        load(path)
+    assert load(path, format="hdf5", part=part)[1].num_rows == 90
+
+
+def test_a_type_that_swift_sampled_is_a_fragment(tmp_path):
+    header = {"Header": {"SubSampleFractions": np.float32([1, 0.7, 1, 1, 1, 1, 1])}}
+
+    assert "random 70%" in load(edited_hdf5(tmp_path / "snap_0001.hdf5", BOX, "swift", header))[0].fragment
+
+
+@pytest.mark.parametrize(
+    "name", ["snap_512_028", "snap_100Mpc_028.3", "snip_028_z000p101", "snapshot_028_new", "snap28_2", "run_28"]
+)
+def test_the_number_that_the_code_wrote_is_the_snapshots(tmp_path, name):
+    assert read_header(write_gadget(tmp_path / name, BOX)).snapnum == 28
+
+
 @pytest.mark.parametrize("named", [(0,), (1, 2), (0, 1, 2), (0, 2)], ids=["virtual", "pieces", "all", "mixed"])
 def test_swifts_virtual_file_and_its_pieces_give_each_particle_once(tmp_path, named):
     files = variants.write_distributed(tmp_path, BOX)
@@ -167,6 +191,7 @@ def test_orphans_load_as_a_fragment_when_named_and_cannot_be_analysed(tmp_path):
         ({"Header": {"BoxSize": [5e4, 5e4, 9e4]}}, {}, "50000 by 50000 by 90000, which is no cube"),
         ({"Config": {"LONG_Y_BITS": 1.0}}, {}, "50000 by 25000 by 50000, which is no cube"),
         ({"Parameters": {"InitialConditions:periodic": np.bytes_("0")}}, {}, "no periodic box"),
+        ({"Header": {"SubSampleFractions": [1, 0.7]}}, {}, "no whole snapshot: it holds only a random 70%"),
     ],
 )
 def test_the_analysis_says_why_it_cannot_use_a_snapshot(tmp_path, attributes, datasets, message):

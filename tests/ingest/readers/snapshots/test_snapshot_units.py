@@ -42,6 +42,19 @@ def test_gizmos_units_have_h_in_them_already(tmp_path):
     assert (source.run.particle_mass, source.run.omega_matter) == pytest.approx((BOX.mass, 0.3))
 
 
+def test_a_run_in_cgs_keeps_those_units(tmp_path):
+    attributes = ISOLATED | {"Header": dict.fromkeys(NO_UNITS, 1.0) | {"HubbleParam": 1.0}}
+    path = edited_hdf5(tmp_path / "snap_001.hdf5", BOX, "arepo", attributes, {"PartType1/Density": np.ones(30)})
+
+    assert set(units_of(load(path)[0]).values()) == {"", "cm", "g", "cm/s", "g/cm**3", "s"}
+
+
+def test_initial_conditions_at_the_time_0_are_not_comoving_whatever_their_redshift(tmp_path):
+    source, _ = load(edited_hdf5(tmp_path / "ics.hdf5", BOX, "gadget2", {"Header": {"Time": 0.0}}))
+
+    assert {column.a_exponent for column in source.columns} == {0, None}
+
+
 def scalings(length, mass, velocity, h, to_cgs):
     names = "length_scaling", "mass_scaling", "velocity_scaling", "h_scaling", "to_cgs"
     return dict(zip(names, (length, mass, velocity, h, to_cgs), strict=True), a_scaling=-1.0)
