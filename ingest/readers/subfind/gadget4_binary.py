@@ -23,6 +23,11 @@ _HEADER, _HEADER_BYTES = "2q 8x 2q 8x i 4x 3d", 80
 _AREPO_HEADER_BYTES = 96  # its files have the same names and labels
 _OWN_NAME = re.compile(rf"fof(_subhalo)?_tab{NUMBERED_NAME}")
 _AS_HDF5 = "Let the program write it again with SnapFormat 3, or convert it to HDF5."
+_GARBLED = (
+    "Masses and radii by type are left out where the masses do not add up. Gadget-4 garbles them in binary files if "
+    "it computes in double precision and has an even number of types; SnapFormat 3 keeps them."
+)
+_SAMPLE_ROWS = 64
 _BY_TYPE = 0  # as a width: one value for each type of particle, of which a build has any number
 # Each block's name in HDF5, its kind of number and its width.
 _BLOCKS = {
@@ -98,7 +103,10 @@ class Gadget4Binary(CatalogueReader):
         stored = {part: _stored(file, order, blocks, part, counts[part]) for part in counts}
         read = {each.offset for arrays in stored.values() for each in arrays}
         left_out = [label for label, block in blocks.items() if block and block.start not in read]
-        notes = (f"These blocks cannot be read as columns: {', '.join(left_out)}.",) if left_out else ()
+        notes = [f"These blocks cannot be read as columns: {', '.join(left_out)}."] if left_out else []
+        if garbled := [name for part in stored for name in _garbled(stored[part], part, counts[part])]:
+            stored = {part: [each for each in stored[part] if each.name not in garbled] for part in stored}
+            notes.append(_GARBLED)
         expands, units = is_scale_factor(time, zred), Units(assumed=True)
         units = units if expands else units.without_expansion(per_h=False)
         parts, drafted = parts_of(totals)
@@ -112,7 +120,7 @@ class Gadget4Binary(CatalogueReader):
             zred=zred if expands else None,
             chunk=gadget.chunk_of(file) if files > 1 else None,
             chunk_count=files,
-            detail=Chunk(counts, totals, units, partial(stored_arrays, stored), notes=notes),
+            detail=Chunk(counts, totals, units, partial(stored_arrays, stored), notes=tuple(notes)),
             aside=gadget.backup_note(file),
             drafted_parts=drafted,
         )
@@ -135,3 +143,16 @@ def _stored(file: InputFile, order: str, blocks: dict[str, range], part: str, ro
             raise damaged(file.path, _FORMAT, f"its {label} block has {len(block)} bytes for {rows} rows")
         stored.append(StoredArray(name, np.dtype(f"{order}{kind}{size}"), width, path=file.path, offset=block.start))
     return stored
+
+
+def _garbled(stored: list[StoredArray], part: str, rows: int) -> list[str]:
+    """Name a part's floats by type, if its masses show that they were converted to single precision wrongly."""
+    found = {each.name: each for each in stored}
+    if not {f"{part}Mass", f"{part}MassType"} <= found.keys():
+        return []
+    whole, by_type = (found[part + name].read(_FORMAT, 0, min(rows, _SAMPLE_ROWS)) for name in ("Mass", "MassType"))
+    with np.errstate(all="ignore"):
+        is_sound = np.isclose(by_type.reshape(len(whole), -1).sum(axis=1), whole, rtol=1e-3, atol=0).any()
+    return (
+        [] if is_sound else [name for name, each in found.items() if name.endswith("Type") and each.dtype.kind == "f"]
+    )

@@ -158,6 +158,18 @@ def test_a_chunk_without_rows_can_be_appended(tmp_path):
     assert ingest("subfindempty.groups", [empty], part="Group", append=True).table.row_count == 4
 
 
+def test_masses_by_type_that_gadget4_garbled_are_left_out(tmp_path):
+    [path] = writers.write_gadget4_binary(tmp_path, files=1)
+    masses = writers.by_type(catalogue().groups["GroupMass"], 2)
+    assert load(path, part="Group")[1]["GroupMassType_1"].to_pylist() == masses[:, 1].tolist()
+
+    path.write_bytes(path.read_bytes().replace(masses.astype("<f4").tobytes(), masses[:2].astype("<f8").tobytes()))
+    source, groups = load(path, part="Group")
+
+    assert ("GroupMassType_1" in groups.column_names, "GroupOffsetType_1" in groups.column_names) == (False, True)
+    assert any("garbles" in note for note in source.notes)
+
+
 def test_members_that_disagree_with_their_groups_are_refused(tmp_path):
     whole = catalogue()
     whole.subhaloes["SubhaloOffset"][5:] -= 70

@@ -187,7 +187,7 @@ def test_orphans_load_as_a_fragment_when_named_and_cannot_be_analysed(tmp_path):
         ({}, {"PartType1/ParticleIDs": None}, "has no ids for its dark matter"),
         ({}, {"PartType1/ParticleIDs": BOX.ids.astype("u8") + 2**63}, "need ids below 2\\^63"),
         ({"Parameters": {"ComovingIntegrationOn": 0}}, {}, "not from a cosmological run"),
-        ({"Header": {"Time": 0.0}}, {}, "time 0, which is not the scale factor of its redshift 3"),
+        ({"Header": {"Time": 0.5}}, {}, "time 0.5, which is not the scale factor of its redshift 3"),
         ({"Header": {"BoxSize": [5e4, 5e4, 9e4]}}, {}, "50000 by 50000 by 90000, which is no cube"),
         ({"Config": {"LONG_Y_BITS": 1.0}}, {}, "50000 by 25000 by 50000, which is no cube"),
         ({"Parameters": {"InitialConditions:periodic": np.bytes_("0")}}, {}, "no periodic box"),
