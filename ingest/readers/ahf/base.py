@@ -9,7 +9,8 @@ from pathlib import Path
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from ingest.readers.ahf.outputs import TREE_KINDS, kind_in_name, output_of, states_snapnum
+from ingest.readers.ahf.appending import as_published
+from ingest.readers.ahf.outputs import TREE_KINDS, kind_in_name, output_of
 from ingest.readers.ahf.parameters import read_parameters
 from ingest.readers.base import Header, InputFile, Request, damaged, variant
 from ingest.readers.glossary import Glossary
@@ -59,16 +60,6 @@ def snapshot_header(path: Path, format: str, detail: object, table_name: str) ->
     )
 
 
-def as_published(headers: Sequence[Header], request: Request) -> Sequence[Header]:
-    """Leave further ranks without a snapshot's number, if they join a table that took none from such names."""
-    is_bare = request.published is not None and "snapshot" not in request.published.roles
-    if is_bare and len({each.snapnum for each in headers}) == 1:
-        first = headers[0]
-        if first.chunk is not None and not states_snapnum(first.path):
-            return [replace(each, snapnum=None) for each in headers]
-    return headers
-
-
 def naming_notes(headers: Sequence[Header]) -> tuple[str, ...]:
     notes, outputs = [], list(dict.fromkeys(output_of(each.path)[0] for each in headers))
     if outputs[0].by_time and outputs[0].snapnum == headers[0].snapnum:
@@ -77,11 +68,6 @@ def naming_notes(headers: Sequence[Header]) -> tuple[str, ...]:
     if empty := sorted({path for each in outputs for path in each.empty if kind_in_name(path) == kind}):
         notes.append(f"{len(empty)} file(s) such as {empty[0].name} are empty, as are those of ranks without haloes.")
     return tuple(notes)
-
-
-def may_add(request: Request, name: str, otherwise: bool) -> bool:
-    """Tell whether rows gain a column from other files. Those that join a table need just the columns that it has."""
-    return any(each.name == name for each in request.published.columns) if request.published else otherwise
 
 
 def find_names(file: InputFile, fits: Fits) -> tuple[int, list[str]] | None:

@@ -8,7 +8,7 @@ from itertools import groupby
 import numpy as np
 import pyarrow as pa
 
-from ingest.readers.ahf.base import may_add
+from ingest.readers.ahf.appending import may_add
 from ingest.readers.ahf.catalogue import Columns, read_columns, read_snapshot
 from ingest.readers.ahf.lists import read_lists
 from ingest.readers.ahf.outputs import TREE_KINDS, Output, output_of

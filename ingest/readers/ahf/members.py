@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 
-from ingest.readers.ahf.base import HALOES, as_published, naming_notes, snapshot_header
+from ingest.readers.ahf.appending import as_published
+from ingest.readers.ahf.base import HALOES, naming_notes, snapshot_header
 from ingest.readers.ahf.catalogue import read_haloes
 from ingest.readers.ahf.lists import ListLayout, read_lists
 from ingest.readers.ahf.outputs import kind_in_name, output_of

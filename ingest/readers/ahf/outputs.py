@@ -13,6 +13,7 @@ from pathlib import Path
 from ingest.readers.runs import LARGEST_SNAPNUM
 
 TREE_KINDS = ("croco", "mtree", "mtree_idx")  # from the one that says most
+REDSHIFT_ROUNDING = 5.1e-4  # a name has the redshift to three places
 _NAME = re.compile(
     r"(?P<prefix>.*?)(?:(?:\.(?P<rank>[0-9]{4})(?=\.z))?\.?z(?P<z>[0-9]+\.[0-9]+))?"
     r"(?:\.AHF|(?=_mtree|_croco))_(?P<kind>halos|profiles|particles|mtree_idx|mtree|croco)(?P<suffix>(?:\.\w+)*)"

@@ -5,7 +5,7 @@ import re
 from contextlib import suppress
 from dataclasses import dataclass
 
-from ingest.readers.ahf.outputs import Output
+from ingest.readers.ahf.outputs import REDSHIFT_ROUNDING, Output
 from ingest.readers.glossary import KPC
 from ingest.readers.masses import VIRIAL
 from tapservice.metadata import MassDefinition, Simulation
@@ -35,9 +35,9 @@ def read_parameters(output: Output) -> Parameters:
     for name, value in _SETTING.findall(text):
         with suppress(ValueError):
             values.setdefault(name, float(value))
-    # A name has the redshift to three places. The log is of another snapshot if the prefix was used again.
+    # The log is of another snapshot if the prefix was used again.
     zred = values.get("z")
-    fits = zred is not None and output.zred is not None and abs(zred - output.zred) < 5.1e-4
+    fits = zred is not None and output.zred is not None and abs(zred - output.zred) < REDSHIFT_ROUNDING
     reference = _reference(values)
     return Parameters(
         _run(values),

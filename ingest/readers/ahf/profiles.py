@@ -8,7 +8,8 @@ import numpy as np
 import pyarrow as pa
 
 from ingest.batches import floats
-from ingest.readers.ahf.base import HALOES, Ahf, may_add
+from ingest.readers.ahf.appending import may_add
+from ingest.readers.ahf.base import HALOES, Ahf
 from ingest.readers.ahf.catalogue import Columns, read_haloes
 from ingest.readers.ahf.outputs import output_of
 from ingest.readers.ahf.spilled import NO_ID, column_for, spill_file

@@ -4,7 +4,8 @@ import re
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ingest.readers.ahf.base import HALOES, Ahf, as_published, naming_notes, snapshot_header
+from ingest.readers.ahf.appending import as_published
+from ingest.readers.ahf.base import HALOES, Ahf, naming_notes, snapshot_header
 from ingest.readers.ahf.lists import ListLayout, read_lists
 from ingest.readers.ahf.outputs import kind_in_name
 from ingest.readers.ahf.spilled import NO_ID, list_source

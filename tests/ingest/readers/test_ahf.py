@@ -10,7 +10,7 @@ from django.test import Client
 from ingest.pipeline import ingest
 from ingest.readers.base import HelperFileError
 from tapservice.errors import InputError
-from tapservice.metadata import MassDefinition
+from tapservice.metadata import MassDefinition, Table
 from tests.ingest.readers import ahf_files
 from tests.ingest.readers.ahf_files import DESCENDANTS, LOG, MEMBERS, halo_id, header, write_run
 from tests.ingest.readers.loading import edited, load, units_of
@@ -232,3 +232,24 @@ def test_snapshots_that_are_numbered_by_steps_make_trees_if_their_sizes_show_the
     first, _, last = paths = sorted(tmp_path.glob("*_halos"))
     assert ingest("amiga_steps.haloes", paths, dry_run=True).trees.count == 3
     assert ingest("amiga_steps.haloes", [first, last], dry_run=True).trees.count == 5
+
+
+def test_a_table_whose_snapshots_have_other_numbers_than_the_names_takes_no_mixture_of_both(database, tmp_path):
+    write_run(tmp_path, trees="")
+    first, second, _ = sorted(tmp_path.glob("*_halos"))
+    ingest("amiga_counted.haloes", [first], snapnum=0)
+
+    for path in first, second:
+        with pytest.raises(InputError, match=r"redshift 1.000 as snapshot 0, but the names .* snapshot 63"):
+            ingest("amiga_counted.haloes", [path], append=True)
+    assert ingest("amiga_counted.haloes", [second], append=True, snapnum=1, dry_run=True).new_rows == 4
+
+
+def test_ranks_of_another_snapshot_do_not_join_a_table_without_snapshots(tmp_path):
+    write_run(tmp_path, ids="mpi", trees="")
+    with pytest.raises(InputError, match=r"is snapshot 65, but amiga.bare has no snapshot numbers"):
+        load(*tmp_path.glob("run_065.0002*_halos"), published=Table("amiga", "bare", ()))
+    for path in tmp_path.glob("run_06[34]*"):
+        path.unlink()
+    source, _ = load(*tmp_path.glob("run_065.0002*_halos"), published=Table("amiga", "bare", ()))
+    assert "snapshot" not in source.roles
