@@ -23,7 +23,7 @@ NAMES = (
 )
 # The labels that stand for several columns, or that are not their names. Others are taken as they are.
 _NAMES_OF = {"XYZ": NAMES[:3], "Vxyz": NAMES[3:6], "2K/Ep-1": ("virialRatio",), "MajorAxis:": NAMES[-3:]}
-_LABELS = r"\s*XYZ\(Mpch\)(?!.*\s-?[0-9]+\.[0-9])"
+_LABELS = r"\s*XYZ\(Mpch\)(?=.*\sM(?:bound|vir|tot))(?!.*\s-?[0-9]+\.[0-9])"
 
 
 @register
@@ -64,7 +64,8 @@ class Catshort(TextReader):
 
 def _names(labels: str) -> list[str]:
     """Turn the line of labels, with their units, into a name for each column."""
-    bare = re.sub(r"\((?:[kM]pch|km/s)\)|/(?:Msunh|kpch)|(?<=MajorAxis:)\s*x\s+y\s+z", " ", labels)
+    # GLAM cuts RadRMS/kpch off after the k.
+    bare = re.sub(r"\((?:[kM]pch|km/s)\)|/(?:Msunh|k(?:pch)?)|(?<=MajorAxis:)\s*x\s+y\s+z", " ", labels)
     return [name for label in bare.split() for name in _NAMES_OF.get(label, (label,))]
 
 

@@ -46,3 +46,15 @@ def test_catshort_is_read_by_its_labels(samples, tmp_path):
 
     assert (source.roles["mass"], table["Mvir"]) == ("Mvir", whole["Mtot"])
     assert table.drop(["Mvir"]) == whole.drop(["Mbound", "Mtot"])
+
+
+def test_the_label_that_glam_cuts_off_still_names_the_radius(samples, tmp_path):
+    sample = samples / "bdm/BDM-example.dat"
+    cut = edited(sample, tmp_path, lambda lines: [line.replace("RadRMS/kpch", "RadRMS/k") for line in lines])
+    assert cut.read_text() != sample.read_text()
+    assert load(cut)[0].columns == load(sample)[0].columns
+
+
+def test_other_tables_with_the_label_of_bdms_positions_are_not_called_damaged(tmp_path):
+    (path := tmp_path / "galaxies.dat").write_text("XYZ(Mpch) Vxyz(km/s) DensDM\n1.5 2.5 3.5\n")
+    assert load(path)[0].format == "whitespace"
