@@ -17,7 +17,7 @@ from ingest.readers.consistent_trees.columns import GLOSSARY, with_meaning
 from ingest.readers.rockstar.folder import folder_of, head_of, settings_in
 from ingest.readers.rockstar.text import STAGE_NAMES, Rockstar
 from ingest.readers.text import line_index
-from ingest.source import Source
+from ingest.source import Links, Source
 from tapservice.errors import InputError
 from tapservice.formats.text import Layout, TextFile, TextTable
 from tapservice.formats.text.patterns import is_number
@@ -92,7 +92,8 @@ class StageList(Rockstar):
             note = "These files state no times. They are read from scales.txt, if it is beside them."
             source = replace(source, notes=(*source.notes, note))
         if (stage := _stage(headers[0].path)) in _EARLIER_STAGES and stage != "consistent":
-            return replace(source, links=None, fragment=_EARLIER_STAGES[stage])
+            roles = {**source.roles, "descendant": ""}  # they lead to haloes of another stage
+            return replace(source, roles=roles, links=Links(ids_restart=True), fragment=_EARLIER_STAGES[stage])
         return source
 
 

@@ -17,7 +17,7 @@ from ingest.readers.rockstar.folder import folder_of, missing_chunks
 from ingest.readers.rockstar.records import HEADER_BYTES, byte_order_of, file_header, possible_records
 from ingest.readers.runs import name_numbers
 from ingest.readers.sources import SNAPNUM
-from ingest.source import PARTICLES, Reference, Source
+from ingest.source import PARTICLES, Links, Reference, Source
 from tapservice.metadata import Column, Simulation, TableKind
 
 HALOES, MEMBERS = "halos", "members"
@@ -90,7 +90,7 @@ class RockstarBinary(Reader):
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         source = _members(headers, request) if request.part == MEMBERS else _haloes(headers, request)
         holdings = tuple(missing_chunks(headers, [header.detail.bounds for header in headers]))
-        return replace(source, links=None, holdings=holdings)
+        return replace(source, holdings=holdings)
 
 
 def _snapnum(path: Path, stated: int) -> int | None:
@@ -146,6 +146,7 @@ def _haloes(headers: Sequence[Header], request: Request) -> Source:
         without_placeholders(source),
         description="Haloes found by Rockstar",
         kind=TableKind.HALOES,
+        links=Links(ids_restart=True),
         masses=dict.fromkeys(("m", "mgrav"), ASSUMED_VIRIAL) | masses,
         subject=SUBJECT,
     )
@@ -166,6 +167,7 @@ def _members(headers: Sequence[Header], request: Request) -> Source:
         roles={**source.roles, "id": "", "host": "", "mass": ""},
         description=_MEMBERS_ARE,
         kind=TableKind.MEMBERS,
+        links=None,
         references=(
             Reference("haloId", SUBJECT, "The halo that the particle is assigned to"),
             Reference("particleId", PARTICLES, "The particle"),

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ingest.pipeline import ingest
 from ingest.readers.base import DamagedFileError
 from tapservice.errors import InputError
 from tapservice.metadata import MassDefinition
@@ -122,3 +123,10 @@ def test_chunks_of_named_snapshots_take_the_numbers_of_their_lists(tmp_path, suf
 def test_renamed_files_of_one_processor_stay_separate_snapshots(tmp_path, names, numbers):
     paths = [write_binary(tmp_path / name, [4], snap=0, scale=a) for name, a in zip(names, (0.5, 1), strict=True)]
     assert load(*paths)[1]["snapnum"].to_pylist() == numbers
+
+
+def test_ids_start_afresh_in_each_snapshot(tmp_path, database):
+    for snapnum in 6, 7:
+        write_chunks(tmp_path, snapnum)
+    table = ingest("binary_snapshots.halos", list(tmp_path.glob("*.bin")), dry_run=True).table
+    assert (table.primary_key, table.row_count) == (("snapnum", "id"), 8)

@@ -1,5 +1,6 @@
 """The text of Rockstar and consistent-trees under other names and with other columns, and their folders."""
 
+import struct
 import tomllib
 
 import pytest
@@ -161,3 +162,28 @@ def test_init_leaves_out_chunks_only_if_all_their_haloes_are_in_other_files(tmp_
         write_list(tmp_path, snapnum)
     drafted = tomllib.loads(draft_description(tmp_path)[0])["tables"]
     assert {name: each["files"][0] for name, each in drafted.items()} == tables
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "advice"),
+    [
+        ("halos_7.0.bgc2", struct.pack("<IQ", 1024, 0x1234567801010101).ljust(1032, b"\0"), "BGC2.*bgc2_to_ascii"),
+        ("halos_7.0.bgc2", struct.pack(">IQ", 1024, 0x1234567801010101).ljust(1032, b"\0"), "BGC2.*bgc2_to_ascii"),
+        (
+            "halos_7.0.particles",
+            f"#Halo table:\n#id internal_id num_p mvir mbound_vir\n#Particle table:\n#x y z\n{RUN}1 2 3\n".encode(),
+            "table of haloes and one of particles.*--part members",
+        ),
+    ],
+    ids=["bgc2", "bgc2 big-endian", "particles"],
+)
+def test_rockstars_other_outputs_are_called_variants(tmp_path, name, content, advice):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(InputError, match=f"variant of Rockstar's output.*{advice}"):
+        load(tmp_path / name)
+
+
+def test_removed_haloes_of_several_snapshots_may_share_ids_and_make_no_trees(tmp_path, database):
+    paths = [write_stage(tmp_path, "dead", snapnum) for snapnum in (5, 6)]
+    report = ingest("removed_haloes.dead", paths, box_size=40, dry_run=True)
+    assert (report.table.primary_key, report.trees) == (("snapnum", "ID"), None)
