@@ -14,6 +14,7 @@ from ingest.readers.hdf5_attributes import attr_number
 class Container:
     pieces: tuple[Path, ...]
     rows: int
+    groups: tuple[str, ...]  # those that hold a piece themselves, as after the files were merged into one
 
 
 def is_container(root: Any) -> bool:
@@ -23,12 +24,13 @@ def is_container(root: Any) -> bool:
 def read_container(root: Any, path: Path, format: str) -> Container:
     import h5py
 
-    links = [root.get(name, getlink=True) for name in root if re.fullmatch(r"File[0-9]+", name)]
-    pieces = {_target(path, link.filename) for link in links if isinstance(link, h5py.ExternalLink)}
-    if len(pieces) != (count := attr_number(root.attrs, "Nfiles")) or not pieces:
-        raise damaged(path, format, f"it declares {count:g} files, but has links to {len(pieces)}")
+    links = {name: root.get(name, getlink=True) for name in root if re.fullmatch(r"File[0-9]+", name)}
+    pieces = {_target(path, link.filename) for link in links.values() if isinstance(link, h5py.ExternalLink)}
+    groups = tuple(name for name, link in links.items() if isinstance(link, h5py.HardLink))
+    if (found := len(pieces) + len(groups)) != (count := attr_number(root.attrs, "Nfiles")) or not found:
+        raise damaged(path, format, f"it declares {count:g} files, but has links to {found}")
     in_order = sorted(pieces, key=lambda piece: (piece_number(piece) or 0, piece))
-    return Container(tuple(in_order), int(attr_number(root.attrs, "TotNhalos")))
+    return Container(tuple(in_order), int(attr_number(root.attrs, "TotNhalos")), groups)
 
 
 def _target(container: Path, name: str) -> Path:

@@ -1,15 +1,17 @@
 """Reads one file that uchuutools converted: it has a dataset for each column, or one compound dataset `halos`."""
 
+import posixpath
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
-from ingest.readers.arrays import FileArrays, Slice, array_source
+from ingest.readers.arrays import FileArrays, LazySlice, Slice, array_source
 from ingest.readers.base import Header, Reader, Request, damaged, variant
 from ingest.readers.consistent_trees.columns import GLOSSARY, ROLES, own_descriptions, with_meaning
 from ingest.readers.glossary import MPC, with_assumed_unit
@@ -55,7 +57,7 @@ class Converted(Reader):
         text = tuple(line.decode(errors="replace") if isinstance(line, bytes) else str(line) for line in lines)
         names = datasets["halos"].dtype.names or () if "halos" in datasets else tuple(datasets)
         run = Simulation("", length_unit=MPC, **stated)
-        return Header(path, self.name, run, detail=_Contents(group, rows, names, text, kind))
+        return Header(path, self.name, run, detail=_Contents(posixpath.join(root.name, group), rows, names, text, kind))
 
     def joined(self, headers: Sequence[Header], request: Request) -> Source:
         contents: _Contents = headers[0].detail
@@ -92,7 +94,10 @@ def _with_whole_numbers(header: Header, file: FileArrays) -> FileArrays:
         if kind and kind.is_integer
     }
 
-    def converted(name: str, values: np.ndarray) -> np.ndarray:
+    def read(stored: Slice, name: str) -> np.ndarray:
+        values = stored[name]
+        if name not in whole:
+            return values
         with np.errstate(invalid="ignore"):
             integers = values.astype(whole[name])
         if (wrong := integers != values).any():
@@ -100,8 +105,7 @@ def _with_whole_numbers(header: Header, file: FileArrays) -> FileArrays:
         return integers
 
     def slices(step: int) -> Iterator[Slice]:
-        for values in file.slices(step):
-            yield {**values, **{name: converted(name, values[name]) for name in whole}}
+        return (LazySlice(each, partial(read, each)) for each in file.slices(step))
 
     fields = [replace(field, dtype=whole.get(field.name, field.dtype)) for field in file.fields]
     return replace(file, fields=fields, slices=slices) if whole else file

@@ -44,19 +44,22 @@ class Forests(Converted):
             return replace(header, chunk=number, chunk_count=count, table_name="trees")
         container = read_container(root, file.path, self.name)
         header = Header(file.path, self.name, detail=container, pieces=container.pieces, table_name="trees")
+        if container.groups:
+            return replace(header, run=self._linked(header, file.path, container.groups[0]).run)
         present = next((piece for piece in container.pieces if piece.is_file()), None)
         return replace(header, run=self._linked(header, present).run) if present else header
 
-    def _linked(self, container: Header, piece: Path) -> Header:
+    def _linked(self, container: Header, piece: Path, group: str = "/") -> Header:
         if not piece.is_file():
             raise InputError(f"{container.path} takes data from {piece}, which is missing. Copy it there.")
         with open_file(container, piece) as root:
-            return self.piece_header(root, piece, "Forests", "Nhalos")
+            return self.piece_header(root[group], piece, "Forests", "Nhalos")
 
     def _pieces(self, header: Header) -> list[Header]:
         if not isinstance(header.detail, Container):
             return [header]
         pieces = [self._linked(header, piece) for piece in header.pieces]
+        pieces += [self._linked(header, header.path, group) for group in header.detail.groups]
         if (rows := sum(each.detail.rows for each in pieces)) != header.detail.rows:
             raise InputError(
                 f"{header.path} declares {header.detail.rows:,} haloes, but its files hold {rows:,}. Some are from "
@@ -66,7 +69,7 @@ class Forests(Converted):
 
     def read(self, headers: Sequence[Header], request: Request) -> Source:
         pieces = [piece for header in headers for piece in self._pieces(header)]
-        if len({each.path.resolve() for each in pieces}) < len(pieces):
+        if len({(each.path.resolve(), each.detail.group) for each in pieces}) < len(pieces):
             raise InputError(f"{headers[0].path} and the other files share rows, which would load twice. Name one.")
         check_one_run(pieces)
         source = self.joined(pieces, request)

@@ -1,12 +1,13 @@
 """Describes Rockstar's columns, whose names follow the mass definitions of a run, and finds values that it left out."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 
+from ingest.batches import SelectiveBatches, read_without
 from ingest.readers.glossary import Glossary, GlossaryEntry, identifier
 from ingest.readers.masses import VIRIAL
 from ingest.source import Source
@@ -83,14 +84,15 @@ def without_placeholders(source: Source) -> Source:
         if any(re.search("(?i)b_to_a|ratio_2_1|T_U|kin_to_pot", source.columns[each].name) for each in members)
     ]
 
-    def batches() -> Iterator[pa.RecordBatch]:
-        for batch in source.batches():
+    def batches(unneeded: Collection[int]) -> Iterator[pa.RecordBatch]:
+        needed = [members for members in kept if not set(members) <= set(unneeded)]
+        for batch in read_without(source.batches, set(unneeded).difference(*needed)):
             arrays = batch.columns
-            for members in kept:
+            for members in needed:
                 _hide_zeros(arrays, members)
             yield pa.RecordBatch.from_arrays(arrays, schema=batch.schema)
 
-    return replace(source, batches=batches) if kept else source
+    return replace(source, batches=SelectiveBatches(batches)) if kept else source
 
 
 def _hide_zeros(arrays: list[pa.Array], members: Sequence[int]) -> None:

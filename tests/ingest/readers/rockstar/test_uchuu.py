@@ -4,7 +4,9 @@ import h5py
 import numpy as np
 import pytest
 
+from ingest.batches import read_without
 from ingest.pipeline import ingest
+from ingest.readers import open_source
 from tapservice.errors import InputError
 from tests.ingest.readers.loading import load
 from tests.ingest.readers.rockstar.writers import tree_rows, write_converted, write_forests, write_halolists
@@ -81,3 +83,27 @@ def test_converted_lists_of_rockstar_are_snapshots_whose_ids_restart(tmp_path):
 
     assert (table["snapnum"].to_pylist(), source.links.ids_restart) == ([7, 8], True)
     assert (source.roles["mass"], source.roles["descendant"]) == ("M200c", "DescID")
+
+
+def test_unneeded_datasets_are_not_read_unless_they_tell_whether_a_shape_was_computed(tmp_path):
+    rows = np.array([(1, 0, 0.5, 0), (2, 0.5, 0, 0)], [("id", "i8"), *((n, "f8") for n in ("mmp", "b_to_a", "A_x"))])
+    with open_source([write_converted(tmp_path / "forest.h5", rows, "Forests")]) as source:
+        [batch] = read_without(source.batches, {1, 2})
+        with pytest.raises(InputError, match=r"mmp holds 0.5"):
+            list(source.batches())
+
+    assert batch["A_x"].to_pylist() == [0, None]
+
+
+def test_a_container_may_hold_its_pieces_itself(tmp_path):
+    container = write_forests(tmp_path)
+    linked, rows = load(container)
+    with h5py.File(container, "a") as file:
+        for number in 0, 1:
+            del file[f"File{number}"]
+            with h5py.File(tmp_path / f"forest_{number}.h5") as piece:
+                piece.copy("/", file, f"File{number}")
+            (tmp_path / f"forest_{number}.h5").unlink()
+    source, table = load(container)
+
+    assert (source.run, table) == (linked.run, rows)
