@@ -1,5 +1,6 @@
 """Reads Gadget's binary snapshots: Fortran records in either byte order, which in format 2 each follow a label."""
 
+import re
 import struct
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from ingest.readers import fortran_records as fortran
 from ingest.readers.arrays import FileArrays, Slice
-from ingest.readers.base import Header, InputFile, damaged, register, variant
+from ingest.readers.base import Header, InputFile, damaged, helper_file, register, variant
 from ingest.readers.fortran_records import BlockInfo
 from ingest.readers.snapshots.gadget_header import CLASSIC_BYTES, HEADER_SIZES, parse_header, unlabelled_order
 from ingest.readers.snapshots.particles import IDS, MASSES, POSITIONS, VELOCITIES, WIDTHS, ParticleField, ParticleFile
@@ -25,6 +26,8 @@ _CATALOGUE_LABELS = {"GLEN", "GOFF", "MTOT", "GPOS", "SLEN", "MSUB", "FLEN", "FM
 _OF_EVERY_TYPE = {"POS", "IPOS", "VEL", "ID", "POT", "ACCE", "TSTP", "SOFT", "SFDE", "SFDD", "SFHS", "SFVD", "MTRI"}
 _TYPES = {"AGE": (4,), "Z": (0, 4), "BHMA": (5,), "BHMD": (5,)}
 _SAMPLES = 64
+# Magneticum and OpenGadget write these beside a snapshot, the first kind with a header like its own.
+_INDEX_NAME = re.compile(r"_[0-9]+(\.[0-9]+\.key|\.key|\.key\.index)$")
 Blocks = dict[str, range]
 
 
@@ -35,12 +38,16 @@ class GadgetBinary(SnapshotReader):
     mass_name = "MASS"
 
     def recognises(self, file: InputFile) -> bool:
+        if _is_index(file):
+            return True
         if not (order := fortran.labelled_order(file.start)):
             return bool(unlabelled_order(file.start))
         is_snapshot = file.size < 20 or struct.unpack_from(f"{order}I", file.start, 16)[0] in HEADER_SIZES
         return is_snapshot and not _CATALOGUE_LABELS & set(fortran.first_labels(file))
 
     def open(self, file: InputFile) -> ParticleFile:
+        if _is_index(file):
+            raise helper_file(file.path, "an index of where a snapshot's particles lie", "Name the snapshot's files.")
         if order := fortran.labelled_order(file.start):
             blocks = dict(fortran.labelled_blocks(file, order, _FORMAT))
             content = _read_header(file.path, order, blocks.pop("HEAD"))
@@ -63,6 +70,10 @@ class GadgetBinary(SnapshotReader):
                 yield {field.name: _read(header, field, start, min(start + step, rows)) for field in fields}
 
         return FileArrays(rows, fields, slices)
+
+
+def _is_index(file: InputFile) -> bool:
+    return bool(_INDEX_NAME.search(file.path.name)) and b"\0" in file.start[:4]
 
 
 def _read(header: Header, field: ParticleField, start: int, stop: int) -> NDArray:

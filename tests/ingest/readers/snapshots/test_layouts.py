@@ -173,6 +173,14 @@ def test_gadget4s_by_products_are_left_out_of_a_folder_with_a_note(tmp_path, nam
     assert any(name in note for note in inputs.notes)
 
 
+def test_the_indexes_beside_a_snapshot_are_passed_over(tmp_path):
+    write_gadget(tmp_path / "snap_144", BOX, labels=True)
+    write_records(tmp_path / "snap_144.0.key", {"HEAD": b"\xff" * 256, "KEY": np.arange(9)})
+    (tmp_path / "snap_144.key.index").write_bytes(np.int32([1, 0, 8, 0]).tobytes())
+
+    assert len(analysed(tmp_path)[1]["ids"]) == load(*tmp_path.glob("snap_144*"))[1].num_rows == 90
+
+
 def test_orphans_load_as_a_fragment_when_named_and_cannot_be_analysed(tmp_path):
     path = write_gadget(tmp_path / "snapshot-prevmostboundonly_005", BOX)
 
