@@ -114,7 +114,7 @@ class SubfindBlocks(CatalogueReader):
         stored, left_out = _stored(file, order, blocks, infos, counts)
 
         units, run = Units(assumed=True), Simulation("", box_size=box_size or None)
-        if expands := is_scale_factor(time, zred, omega_matter):
+        if is_scale_factor(time, zred, omega_matter):
             run = Simulation(
                 "",
                 box_size=run.box_size,
@@ -127,21 +127,31 @@ class SubfindBlocks(CatalogueReader):
         notes = [f"These blocks cannot be read as columns: {', '.join(left_out)}."] if left_out else []
         if counts[SUBHALOES] and _is_shifted(stored, box_size):
             notes.append("SPOS and GPOS count from the middle of the box, but SCM counts from its corner.")
-        parts, drafted = parts_of(totals)
-        header = Header(
-            file.path,
-            _FORMAT,
-            run,
-            parts,
-            snapnum=name_numbers(file.path, NUMBERED_NAME).get("snapnum", None if expands else 0),
-            aexp=time if expands else None,
-            zred=zred if expands else None,
-            chunk=gadget.chunk_of(file) if files > 1 else None,
-            chunk_count=files,
-            detail=Chunk(counts, totals, units, partial(stored_arrays, stored), _ALIASES, notes=tuple(notes)),
-            drafted_parts=drafted,
-        )
-        return check_counts(header)
+        chunk = Chunk(counts, totals, units, partial(stored_arrays, stored), _ALIASES, notes=tuple(notes))
+        return labelled_header(file, _FORMAT, run, chunk, files, (time, zred))
+
+
+def labelled_header(
+    file: InputFile, format: str, run: Simulation, chunk: Chunk, files: int, when: tuple[float, float]
+) -> Header:
+    """Describe a chunk in format 2. `when` holds the time and the redshift that it states."""
+    parts, drafted = parts_of(chunk.totals)
+    aexp, zred = when if chunk.units.cosmological else (None, None)
+    header = Header(
+        file.path,
+        format,
+        run,
+        parts,
+        snapnum=name_numbers(file.path, NUMBERED_NAME).get("snapnum", None if aexp else 0),
+        aexp=aexp,
+        zred=zred,
+        chunk=gadget.chunk_of(file) if files > 1 else None,
+        chunk_count=files,
+        detail=chunk,
+        aside=gadget.backup_note(file),
+        drafted_parts=drafted,
+    )
+    return check_counts(header)
 
 
 def _stored(

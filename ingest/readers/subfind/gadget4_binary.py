@@ -7,14 +7,12 @@ from functools import partial
 
 import numpy as np
 
-from ingest.readers import gadget_family as gadget
 from ingest.readers.base import Header, InputFile, damaged, register, variant
 from ingest.readers.code_units import Units, is_scale_factor
 from ingest.readers.fortran_records import first_labels, labelled_blocks, labelled_order, record_bytes
-from ingest.readers.runs import name_numbers
-from ingest.readers.subfind.blocks import NUMBERED_NAME
-from ingest.readers.subfind.catalogue import CatalogueReader, parts_of
-from ingest.readers.subfind.chunks import GROUPS, SUBHALOES, Chunk, check_counts
+from ingest.readers.subfind.blocks import NUMBERED_NAME, labelled_header
+from ingest.readers.subfind.catalogue import CatalogueReader
+from ingest.readers.subfind.chunks import GROUPS, SUBHALOES, Chunk
 from ingest.readers.subfind.stored import StoredArray, stored_arrays
 from tapservice.metadata import Simulation
 
@@ -107,24 +105,10 @@ class Gadget4Binary(CatalogueReader):
         if garbled := [name for part in stored for name in _garbled(stored[part], part, counts[part])]:
             stored = {part: [each for each in stored[part] if each.name not in garbled] for part in stored}
             notes.append(_GARBLED)
-        expands, units = is_scale_factor(time, zred), Units(assumed=True)
-        units = units if expands else units.without_expansion(per_h=False)
-        parts, drafted = parts_of(totals)
-        header = Header(
-            file.path,
-            _FORMAT,
-            Simulation("", box_size=box_size or None),
-            parts,
-            snapnum=name_numbers(file.path, NUMBERED_NAME).get("snapnum", None if expands else 0),
-            aexp=time if expands else None,
-            zred=zred if expands else None,
-            chunk=gadget.chunk_of(file) if files > 1 else None,
-            chunk_count=files,
-            detail=Chunk(counts, totals, units, partial(stored_arrays, stored), notes=tuple(notes)),
-            aside=gadget.backup_note(file),
-            drafted_parts=drafted,
-        )
-        return check_counts(header)
+        units = Units(assumed=True)
+        units = units if is_scale_factor(time, zred) else units.without_expansion(per_h=False)
+        chunk = Chunk(counts, totals, units, partial(stored_arrays, stored), notes=tuple(notes))
+        return labelled_header(file, _FORMAT, Simulation("", box_size=box_size or None), chunk, files, (time, zred))
 
 
 def _stored(file: InputFile, order: str, blocks: dict[str, range], part: str, rows: int) -> list[StoredArray]:
