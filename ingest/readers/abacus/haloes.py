@@ -49,7 +49,8 @@ class CompaSO(Reader):
     table_names = {CLEANED: "halos", RAW: "halos"}
 
     def recognises(self, file: InputFile) -> bool:
-        return file.start.startswith(SIGNATURE) and not holds_particles(file)
+        is_cut = file.path.suffix == ".asdf" and SIGNATURE.startswith(file.start)  # "#AS" would pass for a header line
+        return is_cut or (file.start.startswith(SIGNATURE) and not holds_particles(file))
 
     def header(self, file: InputFile) -> Header:
         content = open_asdf(file.path)

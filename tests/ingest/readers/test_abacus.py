@@ -245,3 +245,10 @@ def test_files_of_ids_and_of_cleaning_point_to_those_that_they_belong_to(tmp_pat
         read_header(next(tmp_path.rglob("halo_pid_A_000.asdf")))
     with pytest.raises(InputError, match="Name the halo_info files"):
         read_header(next(tmp_path.rglob("cleaned_halo_info_000.asdf")))
+
+
+def test_a_file_cut_inside_its_signature_is_no_empty_table(tmp_path):
+    (path := tmp_path / "halo_info_000.asdf").write_text("#AS")
+
+    with pytest.raises(InputError, match="damaged ASDF"):
+        load(path)
