@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from ingest.readers.base import InputFile, damaged
+from ingest.readers.base import InputFile, damaged, variant
 from ingest.readers.glossary import identifier
 from ingest.readers.text import numeric_layout
 from tapservice.formats.text import Layout
@@ -67,6 +67,9 @@ def read_headings(file: InputFile, format: str, title: int) -> tuple[Layout, boo
         names += known if len(known) == count else [stem] if count == 1 else [f"{stem}_{n}" for n in range(count)]
         if unit := re.fullmatch(r"(?:Msun|Mpc)(/h)?", found["unit"] or ""):
             per_h.add(bool(unit[1]))
+    if not names and any(line.strip()[:1].isdecimal() for line in file.lines[title + 1 :]):
+        remedy = "To load its values as col1, col2 and so on, add --format whitespace --header-line 0."
+        raise variant(file.path, format, "its header does not list its columns", remedy)
     if not names or len(per_h) > 1:
         raise damaged(file.path, format, "its header's list of columns is cut off, or has units with and without h")
     return numeric_layout(file, title, names), per_h.pop() if per_h else None

@@ -5,6 +5,7 @@ import pytest
 from ingest.readers import read_header
 from ingest.readers.base import HelperFileError
 from tapservice.errors import InputError
+from tapservice.formats.text import TextOptions
 from tests.ingest.readers.loading import edited, load, units_of
 from tests.ingest.readers.models import writers
 
@@ -82,6 +83,14 @@ def test_a_column_that_was_added_is_read_by_its_heading(tmp_path):
     _, rows = load(edited(writers.write_pinocchio_text(tmp_path, count=2), tmp_path, with_spin))
 
     assert rows.select(["npart", "halo_spin"]).to_pydict() == {"npart": [10, 11], "halo_spin": [0.5, 0.5]}
+
+
+def test_rows_without_a_list_of_columns_are_a_variant_that_loads_as_advised(tmp_path):
+    path = edited(writers.write_pinocchio_text(tmp_path, count=2), tmp_path, lambda lines: [lines[0], *lines[8:]])
+
+    with pytest.raises(InputError, match=r"variant.*--format whitespace --header-line 0"):
+        load(path)
+    assert load(path, format="whitespace", options=TextOptions(header_line=0))[1].shape == (2, 12)
 
 
 def test_files_without_haloes_are_named_as_such(tmp_path):
