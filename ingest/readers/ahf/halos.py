@@ -113,7 +113,7 @@ class AhfHistory(_Haloes):
             source,
             roles={**source.roles, "id": "", "host": ""},
             links=None,
-            masses=dict.fromkeys(_MASSES, ASSUMED_VIRIAL),
+            masses=dict.fromkeys(_MASSES, _shown_definition(source, is_old(headers[0].detail))),
             fragment="it follows single haloes through time",
         )
 

@@ -14,8 +14,9 @@ from ingest.readers.runs import LARGEST_SNAPNUM
 
 TREE_KINDS = ("croco", "mtree", "mtree_idx")  # from the one that says most
 REDSHIFT_ROUNDING = 5.1e-4  # a name has the redshift to three places
+_REDSHIFT = r"z(?P<z>(?:-0|[0-9]+)\.[0-9]+)"  # a run that ends just after a = 1 may print z-0.000
 _NAME = re.compile(
-    r"(?P<prefix>.*?)(?:(?:\.(?P<rank>[0-9]{4})(?=\.z))?\.?z(?P<z>[0-9]+\.[0-9]+))?"
+    rf"(?P<prefix>.*?)(?:(?:\.(?P<rank>[0-9]{{4}})(?=\.z))?\.?{_REDSHIFT})?"
     r"(?:\.AHF|(?=_mtree|_croco))_(?P<kind>halos|profiles|particles|mtree_idx|mtree|croco)(?P<suffix>(?:\.\w+)*)"
 )
 _PACKED = ("", ".gz", ".bz2", ".xz", ".zst", ".zstd")
@@ -78,7 +79,7 @@ def output_of(path: Path) -> tuple[Output, int | None]:
     index = _index if time.time() - max(changes) > _SETTLED_SECONDS else _index.__wrapped__
     if found := index(folders, changes).get(path):
         return found
-    redshift, number = re.search(r"z([0-9]+\.[0-9]+)\.AHF_", path.name), _SNAP.search(path.name)
+    redshift, number = re.search(rf"{_REDSHIFT}\.AHF_", path.name), _SNAP.search(path.name)
     zred = float(redshift[1]) if redshift else None
     return Output(path.parent, path.name, zred, snapnum=int(number[1]) if number else None), None
 

@@ -31,7 +31,9 @@ def leading_rows(file: InputFile, start: int = 0) -> list[tuple[int, list[str]]]
 
 def pairs_layout(file: InputFile) -> Layout | None:
     if (index := line_index(file, _PAIRS_LINE)) is not None:
-        return numeric_layout(file, index, PAIR)
+        # A remark may follow the names, but numbers there are a row that has lost its line end.
+        joined = re.match(rf"(?i){_PAIRS_LINE}[^,]?\s*([0-9]+)", file.lines[index])
+        return numeric_layout(file, index, (*PAIR, *(joined.groups() if joined else ())))
     rows = leading_rows(file) if kind_in_name(file.path) == "mtree_idx" else []
     if rows and re.fullmatch(r"-?[0-9]+ -?[0-9]+", " ".join(rows[0][1])):
         return numeric_layout(file, 0, PAIR, first_line=rows[0][0])

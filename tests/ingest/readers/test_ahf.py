@@ -120,6 +120,21 @@ def test_shells_have_their_halo_and_the_density_that_dens_gives_over_the_critica
     assert next(each for each in source.columns if each.name == "dens").description.endswith("the critical density")
 
 
+def test_a_redshift_of_minus_zero_ends_the_run(tmp_path):
+    write_run(tmp_path, ids="mpi")
+    _, expected = read(tmp_path, "halos")
+    for path in list(tmp_path.glob("*.z0.000.*")):
+        path.rename(path.with_name(path.name.replace(".z0.000.", ".z-0.000.")))
+    source, rows = read(tmp_path, "halos")
+    assert (rows, source.run.snapshots[-1].aexp) == (expected, 1)
+
+
+def test_a_history_has_the_overdensity_that_its_rows_show(tmp_path):
+    text = header("redshift ID hostHalo Mvir ovdens") + "0.0 0 -1 1e12 200.1\n0.5 0 -1 9e11 199.9\n"
+    (tmp_path / "halo_0.dat").write_text(text)
+    assert load(tmp_path / "halo_0.dat")[0].masses["Mvir"] == MassDefinition("critical", 200, assumed=True)
+
+
 def test_profiles_that_do_not_fit_their_catalogue_are_given_no_halo(tmp_path):
     write_run(tmp_path)
     change(tmp_path, "run_063*_halos", "\t5\t5.5", "\t4\t5.5")
