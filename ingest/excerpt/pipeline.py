@@ -14,6 +14,7 @@ from tapservice import progress, store
 from tapservice.adql.writers.regions import has_box_positions
 from tapservice.catalog import registry, releases
 from tapservice.catalog.models import TableRecord
+from tapservice.catalog.relating import with_derived_keys
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation, Table
 from tapservice.metadata.names import checked_name
@@ -87,6 +88,7 @@ def _read_source(name: str, corners: Sequence[float]) -> tuple[Simulation, list[
     if simulation.box_dispute:
         raise InputError(f"No excerpt was made. {simulation.box_dispute}")
     tables = [each.table() for each in TableRecord.objects.filter(simulation__name=simulation.name).order_by("pk")]
+    tables = [with_derived_keys(each, tables) for each in tables]
     if not (positioned := [table for table in tables if has_box_positions(table)]):
         raise InputError(f"{simulation.name} has no table with positions in a periodic box, so it has no regions.")
     if not simulation.box_size:

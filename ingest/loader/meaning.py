@@ -166,6 +166,9 @@ def dropped_option_warnings(old: Table, options: Options) -> list[str]:
     dropped += [
         ("column", f"{time}={name}") for time, name in earlier.get("times", {}).items() if time not in options.times
     ]
+    dropped += [
+        ("unit", f"{name}={unit}") for name, unit in earlier.get("units", {}).items() if name not in options.units
+    ]
     again = {name.lower() for name in (*options.comoving, *options.physical)}
     for key in "comoving", "physical":
         dropped += [(key, name) for name in earlier.get(key, ()) if name.lower() not in again]

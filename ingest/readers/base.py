@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 from ingest.source import Source
 from tapservice.errors import CosmotapError, InputError
+from tapservice.formats.readers.hdf5_heaps import check_heaps
 from tapservice.formats.sniffing import SIGNATURES, START_BYTES, compression_of, encoding_of
 from tapservice.formats.text import TextFile, TextOptions
 from tapservice.formats.text.files import COPY_AGAIN
@@ -63,6 +64,7 @@ class InputFile:
         import h5py
 
         with reported_as_damaged(self.path, "HDF5"):
+            check_heaps(self.path, whole=False)
             return self._cleanup.enter_context(h5py.File(self.path, "r"))
 
 

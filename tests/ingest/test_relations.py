@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 import pytest
 
+from ingest.excerpt.pipeline import make_excerpt
 from ingest.pipeline import ingest
 from ingest.publication.drafting import draft_description
 from ingest.publication.publishing import publish
@@ -24,7 +25,7 @@ from tapservice.catalog.visible import catalog_for
 from tapservice.errors import InputError
 from tapservice.metadata import Simulation
 from tapservice.store.renaming import rename
-from tests.ingest.loading import new_simulation, page, published, write_csv, write_rockstar
+from tests.ingest.loading import new_simulation, page, published, stored, write_csv, write_rockstar
 
 
 class Toy(Reader):
@@ -121,6 +122,27 @@ def test_a_reference_leads_to_the_nearest_run_of_a_finder_and_only_within_shared
     ingest(f"{run}.later", [toy("one/b020.later", **MEMBERS | {"snapnum": 4})])
 
     assert (list(keys(f"{run}.members")), keys(f"{run}.later")) == (["one_b020"], {})
+
+
+@pytest.mark.parametrize("storage", ["postgres", "parquet"])
+def test_an_excerpt_keeps_the_members_of_its_haloes_and_their_particles(toy, run, storage):
+    members = MEMBERS | {"columns": {"halo": [0, 1], "member": [1, 0]}}
+    outside = PLACES | {"x": [8.0, 9.0]}
+    ingest(f"{run}.groups", [toy("g", **GROUPS | {"columns": PLACES}, box=10)], storage=storage)
+    ingest(f"{run}.members", [toy("m", **members)], storage=storage)
+    ingest(f"{run}.particles", [toy("p", columns=outside, snapnum=3, box=10)], storage=storage)
+
+    make_excerpt(run, f"{run}_part", (0, 0, 0, 1.5, 1.5, 1.5))
+
+    assert stored(published(f"{run}_part.members")) == [{"halo": 0, "member": 1, "snapnum": 3}]
+    assert [row["id"] for row in stored(published(f"{run}_part.particles"))] == [1]
+    assert keys(f"{run}_part.members").keys() == {"groups", "particles"}
+
+
+def test_a_replacement_says_that_it_drops_a_stated_unit(toy, run):
+    path = toy("halos", columns=PLACES, unit=KPC, box=10, assumed=True)
+    ingest(f"{run}.halos", [path], units={"mass": "Msun"})
+    assert "had --unit mass=Msun, and" in " ".join(ingest(f"{run}.halos", [path], replace=True, dry_run=True).notes)
 
 
 def publish_draft(folder, run):

@@ -19,6 +19,7 @@ from tapservice.formats import packing
 from tapservice.formats.astropy_header import HDF5_SUFFIX, YamlHeader
 from tapservice.formats.limits import SizeLimits
 from tapservice.formats.readers import values
+from tapservice.formats.readers.hdf5_heaps import check_heaps
 from tapservice.formats.readers.hdf5_slices import dataset_readers, dtype_of
 from tapservice.formats.readers.hdf5_storage import check_link, check_storage, links_below
 from tapservice.formats.readers.table import BATCH_BYTES, OVERFLOW_WARNING, RawTable, pick_part
@@ -51,6 +52,9 @@ def open_table(path: Path, part: str | None, limits: SizeLimits, trusted: bool =
                 check_storage(dataset)
             elif dataset.external or dataset.is_virtual:
                 raise InputError(f"{dataset.name} is stored in other files, which are never opened. Use h5repack.")
+        # Text is read slowly, so searching all of its file adds little.
+        for home in {each.file.filename for each in datasets.values() if dtype_of(each).hasobject}:
+            check_heaps(home, whole=True)
         if described is not None and described.nbytes > described.file.id.get_filesize():
             raise ValueError("the description of its columns is larger than the file")
         header = YamlHeader(() if described is None else [line.decode() for line in described[()]])
