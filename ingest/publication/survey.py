@@ -33,12 +33,20 @@ class Series:
     patterns: list[str]  # which match these files and no others
 
 
+@dataclass
+class _Run:
+    constants: Simulation
+    headers: list[Header]
+    folders: set[Path]  # all those above its files
+
+
 def survey(folder: Path) -> tuple[list[Series], list[str]]:
     """Return the series of the folder's largest run, and warnings."""
     headers, unread = _read_headers(folder)
     refused = {path: error for path, error in unread.items() if error and not isinstance(error, UnknownFormatError)}
     if not headers:
-        raise next(iter(refused.values()), None) or InputError(
+        helpers = [error for error in unread.values() if isinstance(error, HelperFileError)]
+        raise next(iter([*refused.values(), *helpers]), None) or InputError(
             f"No file in {folder} is in a known format: {', '.join(sorted(READERS))}."
         )
     headers, asides = without_asides(headers)
@@ -88,22 +96,28 @@ def _may_be_data(header: Header, is_of_a_code: bool) -> bool:
 
 
 def _largest_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
-    """Return the files of the run with the most files and those of no known run, and a warning for each other run."""
-    runs: list[tuple[Simulation, list[Header]]] = []
-    unknown = [each for each in headers if each.run == Simulation("")]
-    for header in (each for each in headers if each.run != Simulation("")):
-        index = next((index for index, (run, _) in enumerate(runs) if not run_conflict(run, header.run)), len(runs))
-        if index == len(runs):
-            runs.append((header.run, []))
-        run, files = runs[index]
-        files.append(header)
-        runs[index] = merged_run(run, [Header(header.path, header.format, header.run)]), files
-    (run, own), *others = sorted(runs, key=lambda each: -len(each[1])) or [(Simulation(""), [])]
-    return sorted([*own, *unknown], key=lambda each: each.path), [
-        f"Left out, as they are from a different run ({run_conflict(other, run)}): "
-        f"{file_names([each.path for each in files])}. Give that run a folder and a description of its own."
-        for other, files in others
+    """Return the files of the run with the most files, and a warning for each other run."""
+    runs: list[_Run] = []
+    # Files that say less fit more runs, so they come later, and join the one whose files lie nearest.
+    for header in sorted(headers, key=lambda each: (not each.run.box_size, each.run == Simulation(""))):
+        if not (fitting := [each for each in runs if not run_conflict(each.constants, header.run)]):
+            runs += (fitting := [_Run(header.run, [], set())])
+        folders = set(header.path.parents)
+        run = max(fitting, key=lambda each: (len(each.folders & folders), len(each.headers)))
+        run.constants = merged_run(run.constants, [Header(header.path, header.format, header.run)])
+        run.headers.append(header)
+        if header.run.box_size or not run.constants.box_size:
+            run.folders |= folders
+    own, *others = sorted(runs, key=lambda each: -len(each.headers))
+    warnings = [
+        f"Left out, as they are from a different run ({run_conflict(other.constants, own.constants)}): "
+        f"{file_names([each.path for each in other.headers])}. Give that run a folder and a description of its own."
+        for other in others
     ]
+    boxless = [each.path for each in own.headers if not each.run.box_size and not READERS[each.format].generic]
+    if others and boxless and own.constants.box_size:
+        warnings.append(f"Check that these are of this run, as they state no box and get its: {file_names(boxless)}.")
+    return sorted(own.headers, key=lambda each: each.path), warnings
 
 
 def _groups(folder: Path, headers: list[Header]) -> list[list[Header]]:

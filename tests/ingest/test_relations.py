@@ -239,6 +239,24 @@ def test_a_draft_loads_without_a_box_until_one_is_given_and_converts_that_of_oth
     assert "box_size = 5000.0  # that of the other files, in kpc/h" in draft_description(tmp_path / "run")[0]
 
 
+def test_files_without_a_box_go_with_the_run_that_lies_nearest(toy, tmp_path):
+    for box, snapshots in (50, (1, 2)), (100, (3,)):
+        toy(f"L{box}/halos_{snapshots[0]}", columns=PLACES, unit=MPC, snapnum=snapshots[0])
+        for snapnum in snapshots:
+            toy(f"L{box}/snap_{snapnum}", columns=PLACES, unit=MPC, snapnum=snapnum, box=box)
+
+    draft, warnings = draft_description(tmp_path)
+
+    assert "(box size 100 and 50): snap_3, halos_3." in warnings[0]
+    assert warnings[1].endswith("state no box and get its: halos_1.")
+    assert "L100" not in draft
+
+
+def test_a_folder_of_helper_files_is_refused_with_their_advice(toy):
+    with pytest.raises(InputError, match=r"is a log, and holds no table of its own\. Name the catalogue"):
+        draft_description(toy("run/log").parent)
+
+
 def test_numbered_files_never_become_one_snapshot_unnoticed(toy, run):
     def notes(**said):
         paths = [toy(f"out_{n}", columns={"id": [n]}, **said) for n in (1, 2)]

@@ -8,7 +8,7 @@ from tapservice.errors import InputError
 from tests.ingest.readers.loading import load
 
 
-@pytest.mark.parametrize(("rows", "in_attribute"), [(3, True), (3, False), (300_000, False)])
+@pytest.mark.parametrize(("rows", "in_attribute"), [(3, True), (3, False), (270_000, False)])
 def test_a_garbled_heap_is_refused(tmp_path, rows, in_attribute):
     with h5py.File(path := tmp_path / "table.hdf5", "w") as file:
         file["before"] = np.zeros(rows)
