@@ -139,6 +139,16 @@ def test_an_excerpt_keeps_the_members_of_its_haloes_and_their_particles(toy, run
     assert keys(f"{run}_part.members").keys() == {"groups", "particles"}
 
 
+def test_a_table_with_trees_keeps_its_mass_function_once_it_is_linked(toy, run):
+    ingest(f"{run}.bound", [toy("b", **GROUPS | {"columns": PLACES}, box=10)])
+    spheres = {"columns": PLACES | {"descendant": [0, 1]}, "refers": {"id": "groups"}, "box": 10}
+    report = ingest(f"{run}.spheres", [toy(f"s{n}", snapnum=n, **spheres) for n in (2, 3)])
+
+    assert report.trees
+    assert report.links
+    assert f'value="{run}.spheres"' in page(f"/recipes/mass-function?sim={run}")
+
+
 def test_a_replacement_says_that_it_drops_a_stated_unit(toy, run):
     path = toy("halos", columns=PLACES, unit=KPC, box=10, assumed=True)
     ingest(f"{run}.halos", [path], units={"mass": "Msun"})

@@ -186,7 +186,8 @@ class ScienceTable:
     def lists_each_halo_once(self) -> bool:
         """False for a tree that selects or nests the rows of other catalogues, whose counts would mislead."""
         table = self.table
-        targets = (key_target(self.catalog, table, key) for key in table.foreign_keys)
+        # A format's own links tell nothing of that: SOAP's apertures have trees, and name the same rows in each other.
+        targets = (key_target(self.catalog, table, key) for key in table.foreign_keys if not key.derived)
         selects = table.tree and any(target and target is not table and "mass" in target.roles for target in targets)
         return not selects and not (table.tree and table.tree.kind == "substructure")
 
