@@ -116,7 +116,7 @@ def _largest_run(headers: list[Header]) -> tuple[list[Header], list[str]]:
     ]
     boxless = [each.path for each in own.headers if not each.run.box_size and not READERS[each.format].generic]
     if others and boxless and own.constants.box_size:
-        warnings.append(f"Check that these are of this run, as they state no box and get its: {file_names(boxless)}.")
+        warnings.append(f"These state no box, so check that they are of this run: {file_names(boxless)}.")
     return sorted(own.headers, key=lambda each: each.path), warnings
 
 

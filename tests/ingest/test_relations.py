@@ -258,7 +258,7 @@ def test_files_without_a_box_go_with_the_run_that_lies_nearest(toy, tmp_path):
     draft, warnings = draft_description(tmp_path)
 
     assert "(box size 100 and 50): snap_3, halos_3." in warnings[0]
-    assert warnings[1].endswith("state no box and get its: halos_1.")
+    assert warnings[1].endswith("check that they are of this run: halos_1.")
     assert "L100" not in draft
 
 
