@@ -109,7 +109,8 @@ def _box(table: Table) -> str:
         return ""
     if table.box_size is None:
         return "none; the positions do not wrap round"
-    return f"{table.box_size:g} {as_typed(x.unit)}".strip() + f", with keys on the {table.curve} curve"
+    times = "× " * x.unit[:1].isdigit()
+    return f"{table.box_size:g} {times}{as_typed(x.unit)}".strip() + f", with keys on the {table.curve} curve"
 
 
 def _columns(table: Table) -> list[str]:

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, contextmanager
 from dataclasses import replace
 from pathlib import Path
 
-from ingest.coverage import merge_coverage, stored_coverage
+from ingest.coverage import merge_coverage
 from ingest.readers.base import (
     READERS,
     DamagedFileError,
@@ -147,7 +147,7 @@ def open_source(
             notes=(
                 *left_out,
                 *notes,
-                *gap_notes(headers, stored_coverage(published), reader.numbers_by_step),
+                *gap_notes(headers, published, reader.numbers_by_step),
                 *source.notes,
             ),
             kind=source.kind or next((kind for kind in TableKind if kind == reader.kind), None),

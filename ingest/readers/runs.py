@@ -8,11 +8,11 @@ from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
 
-from ingest.coverage import Coverage
+from ingest.coverage import Coverage, stored_coverage
 from ingest.readers.base import Header
 from ingest.source import Source
 from tapservice.errors import InputError
-from tapservice.metadata import Simulation, Snapshot
+from tapservice.metadata import Simulation, Snapshot, Table
 
 _CONSTANTS = {
     "box_size": "box size",
@@ -151,8 +151,10 @@ def chunks_held(headers: Sequence[Header]) -> list[Coverage]:
     ]
 
 
-def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = (), by_step: bool = False) -> list[str]:
-    held = {each.snapnum: each.chunks for each in earlier}
+def gap_notes(headers: Sequence[Header], published: Table | None = None, by_step: bool = False) -> list[str]:
+    held = {each.snapnum: each.chunks for each in stored_coverage(published)}
+    # The first release did not record which chunks it had loaded.
+    uncounted = set(published.snapshots if published else ()) - held.keys()
     by_snapshot: defaultdict[int | None, list[Header]] = defaultdict(list)
     for header in headers:
         by_snapshot[header.snapnum].append(header)
@@ -162,6 +164,8 @@ def gap_notes(headers: Sequence[Header], earlier: Sequence[Coverage] = (), by_st
         notes.append(f"There is a gap among the snapshots: no file for {missing}.")
     for snapnum, files in by_snapshot.items():
         chunks = [header.chunk for header in files if header.chunk is not None]
+        if snapnum in uncounted:
+            continue
         bits = held.get(snapnum, 0)
         chunks += [chunk for chunk in range(bits.bit_length()) if bits >> chunk & 1]
         count = files[0].chunk_count

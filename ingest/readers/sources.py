@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ingest.readers.base import Header
-from ingest.source import Source
+from ingest.source import PARTICLES, Reference, Source
 from tapservice.formats.rows import arrow_schema, arrow_type
-from tapservice.metadata import Column, DataType
+from tapservice.metadata import Column, DataType, TableKind
 
 RowValues = Callable[[int, pa.RecordBatch], np.ndarray | pa.Array]  # takes a batch's first row number and the batch
 SNAPNUM = Column("snapnum", DataType.SMALLINT, ucd="time.epoch", description="Snapshot number")
@@ -47,6 +47,17 @@ def with_nulls(source: Source, marks: Mapping[str, float]) -> Source:
             yield batch
 
     return replace(source, batches=batches) if present else source
+
+
+def as_members(source: Source, description: str, haloes: Reference, particle_ids: str) -> Source:
+    """Make a table of which particle is in which halo. Neither id is that of a row."""
+    return replace(
+        source,
+        kind=TableKind.MEMBERS,
+        roles={**source.roles, "id": "", "host": "", "mass": ""},
+        description=description,
+        references=(haloes, Reference(particle_ids, PARTICLES, "The particle")),
+    )
 
 
 def group_of_rows(sizes: Sequence[int] | np.ndarray) -> Callable[[int, pa.RecordBatch], np.ndarray]:

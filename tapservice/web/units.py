@@ -17,6 +17,8 @@ def pretty_unit(unit: str) -> str:
     if function := re.fullmatch(r"(log|ln)\((.+)\)", unit):
         return f"{function[1]}({pretty_unit(function[2])})"
     scale = re.match(_SCALE, unit)
+    if not scale and (size := re.fullmatch(r"([0-9]+(?:\.[0-9]+)?(?:e[+-]?[0-9]+)?)([A-Za-z].*)", unit)):
+        return f"× {number(float(size[1]), 6)} {pretty_unit(size[2])}"  # it follows a value, as in 1 × 50 Mpc
     above, *rest = re.split(r"/(?!\d)", unit[scale.end() if scale else 0 :])
     below = re.sub(r"^\((.*)\)$", r"\1", "/".join(rest))
     if not all(re.fullmatch(_PRODUCT, part) for part in (above, below) if part not in ("", "1")):

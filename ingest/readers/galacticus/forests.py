@@ -23,7 +23,8 @@ class Forests:
     def spread(self, values: np.ndarray, start: int, count: int) -> np.ndarray:
         """Repeat each forest's value for its nodes among `count` rows from `start`."""
         first, last = np.searchsorted(self.starts, [start, start + count - 1], side="right") - 1
-        return np.repeat(values[first : last + 1], np.diff([start, *self.starts[first + 1 : last + 1], start + count]))
+        sizes = np.diff(self.starts[first + 1 : last + 1], prepend=start, append=start + count)
+        return np.repeat(values[first : last + 1], sizes)
 
 
 def read_forests(
@@ -75,8 +76,7 @@ def id_step(files: Iterable[tuple[Forests, Iterable[np.ndarray]]]) -> int:
             if count < _MOST_SORTED:
                 early.append(ids.astype(np.int64))
             count, lowest, highest = count + len(ids), min(lowest, int(ids.min())), max(highest, int(ids.max()))
-    ordered = np.sort(np.concatenate(early))
-    recur = forest_count > 1 and (count > highest - lowest + 1 or (ordered[1:] == ordered[:-1]).any())
+    recur = forest_count > 1 and (count > highest - lowest + 1 or not np.diff(np.sort(np.concatenate(early))).all())
     step = 10 ** len(str(highest))
     return step if recur and step * (forest_count + 1) <= _LARGEST_ID else 0
 

@@ -13,7 +13,8 @@ from ingest.readers.hbt.files import Catalogue, read_catalogue_header
 from ingest.readers.hbt.members import member_arrays
 from ingest.readers.hbt.subhalos import HOST, NEXT, subhalo_arrays
 from ingest.readers.masses import BOUND
-from ingest.source import PARTICLES, Links, Reference, Source
+from ingest.readers.sources import as_members
+from ingest.source import Links, Reference, Source
 from tapservice.errors import InputError
 from tapservice.metadata import NoHost, TableKind
 
@@ -78,17 +79,10 @@ def _members(headers: Sequence[Header], request: Request) -> Source:
     if odd := next((header for header in bare if header.snapnum in listed), None):
         raise damaged(odd.path, odd.format, f"it has no {request.part}, unlike other files of its snapshot")
     source = array_source(headers, list(map(member_arrays, headers)), request, headers[0].detail.describe)
-    return replace(
-        source,
-        kind=TableKind.MEMBERS,
-        roles={**source.roles, "id": "", "host": "", "mass": ""},
-        description="The particles that are bound to each of HBT's subhaloes",
-        fragment=f"{len(bare):,} of its files, such as {bare[0].path.name}, list no particles" if bare else "",
-        references=(
-            Reference("TrackId", SUBHALOS, "The subhalo that the particle is bound to"),
-            Reference("ParticleID", PARTICLES, "The particle"),
-        ),
-    )
+    fragment = f"{len(bare):,} of its files, such as {bare[0].path.name}, list no particles" if bare else ""
+    description = "The particles that are bound to each of HBT's subhaloes"
+    haloes = Reference("TrackId", SUBHALOS, "The subhalo that the particle is bound to")
+    return as_members(replace(source, fragment=fragment), description, haloes, "ParticleID")
 
 
 def _helper(file: InputFile) -> str:

@@ -16,8 +16,8 @@ from ingest.readers.rockstar.columns import SUBJECT, in_words, mass_definition, 
 from ingest.readers.rockstar.folder import folder_of, missing_chunks
 from ingest.readers.rockstar.records import HEADER_BYTES, byte_order_of, file_header, possible_records
 from ingest.readers.runs import name_numbers
-from ingest.readers.sources import SNAPNUM
-from ingest.source import PARTICLES, Links, Reference, Source
+from ingest.readers.sources import SNAPNUM, as_members
+from ingest.source import Links, Reference, Source
 from tapservice.metadata import Column, Simulation, TableKind
 
 HALOES, MEMBERS = "halos", "members"
@@ -162,17 +162,8 @@ def _describe(column: Column, definitions: Mapping[str, str]) -> Column:
 def _members(headers: Sequence[Header], request: Request) -> Source:
     roles = {"snapshot": SNAPNUM.name}
     source = array_source(headers, [_member_arrays(header) for header in headers], request, _GLOSSARY.describe, roles)
-    return replace(
-        source,
-        roles={**source.roles, "id": "", "host": "", "mass": ""},
-        description=_MEMBERS_ARE,
-        kind=TableKind.MEMBERS,
-        links=None,
-        references=(
-            Reference("haloId", SUBJECT, "The halo that the particle is assigned to"),
-            Reference("particleId", PARTICLES, "The particle"),
-        ),
-    )
+    haloes = Reference("haloId", SUBJECT, "The halo that the particle is assigned to")
+    return as_members(replace(source, links=None), _MEMBERS_ARE, haloes, "particleId")
 
 
 def _member_arrays(header: Header) -> FileArrays:

@@ -34,11 +34,12 @@ def with_hosts(arrays: FileArrays, header: Header, catalogue: Catalogue, first_r
         nonlocal last
         group, central = last if start else opening
         groups = values[own[name]]
-        ids = np.arange(first_row + start, first_row + start + len(groups))
-        begins = np.concatenate([[groups[0] != group], groups[1:] != groups[:-1]])
-        centrals = np.maximum.accumulate(np.where(begins, ids, central))
+        opens = groups[0] != group or central == first_row + start
+        begins = np.flatnonzero(np.concatenate([[opens], groups[1:] != groups[:-1]]))
+        sizes = np.diff(begins, prepend=0, append=len(groups))
+        centrals = np.repeat(np.concatenate([[central], first_row + start + begins]), sizes)
         last = groups[-1], centrals[-1]
-        np.putmask(centrals, centrals == ids, -1)
+        centrals[begins] = -1
         return [np.ma.masked_equal(centrals, _UNKNOWN) if central == _UNKNOWN else centrals]
 
     if opening[1] == _UNKNOWN:

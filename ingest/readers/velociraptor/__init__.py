@@ -15,10 +15,11 @@ from ingest.readers.hdf5_attributes import attr_number
 from ingest.readers.masses import ASSUMED_VIRIAL, BOUND
 from ingest.readers.null_rows import only_positive
 from ingest.readers.runs import name_numbers
+from ingest.readers.sources import as_members
 from ingest.readers.velociraptor.folder import beside, read_settings, refusal
 from ingest.readers.velociraptor.members import member_arrays, member_files
 from ingest.readers.velociraptor.units import FileUnits, converted_names
-from ingest.source import PARTICLES, Links, Reference, Source
+from ingest.source import Links, Reference, Source
 from tapservice.metadata import NoHost, Simulation, TableKind
 
 _COUNTS = ("File_id", "Num_of_files", "Num_of_groups", "Total_num_of_groups")
@@ -116,17 +117,10 @@ def _is_properties(file: InputFile) -> bool:
 def _members(headers: Sequence[Header], request: Request, subject: str) -> Source:
     source = array_source(headers, list(map(member_arrays, headers)), request, _GLOSSARY.describe)
     bare = [header.path.name for header in headers if "members" not in header.parts and header.detail.rows]
-    return replace(
-        source,
-        kind=TableKind.MEMBERS,
-        roles={**source.roles, "id": "", "host": "", "mass": ""},
-        description="The particles of VELOCIraptor's haloes. Those of a subhalo are not listed for its host.",
-        fragment=f"{len(bare):,} of its files, such as {bare[0]}, have no lists beside them" if bare else "",
-        references=(
-            Reference("haloID", subject, "The halo that the particle belongs to"),
-            Reference("particleID", PARTICLES, "The particle"),
-        ),
-    )
+    fragment = f"{len(bare):,} of its files, such as {bare[0]}, have no lists beside them" if bare else ""
+    description = "The particles of VELOCIraptor's haloes. Those of a subhalo are not listed for its host."
+    haloes = Reference("haloID", subject, "The halo that the particle belongs to")
+    return as_members(replace(source, fragment=fragment), description, haloes, "particleID")
 
 
 def _arrays(header: Header) -> FileArrays:

@@ -54,7 +54,46 @@ def pinocchio_floor(paths):
     return [np.ascontiguousarray(records[name]) for name in record.names[:-1]]
 
 
+def galacticus_output(folder, rows):
+    path = writers.write_galacticus_output(folder / "galaxies.hdf5", rows // 3)
+    with h5py.File(path, "r+") as file:
+        for output in file["Outputs"].values():
+            for number in range(30):  # a model has dozens of properties
+                output[f"nodeData/property{number}"] = output["nodeData/basicMass"][()]
+    return [path]
+
+
+CONE = np.dtype([("id", "u8"), *((f"f{n}", "f4") for n in range(12))])
+BRANCH = np.dtype([("id", "u8"), *((f"n{n}", "i4") for n in range(5)), *((f"z{n}", "f4") for n in range(3))])
+
+
+def pinocchio_cone(folder, rows):
+    path = writers.write_pinocchio_cone(folder)
+    records = np.resize(np.frombuffer(path.read_bytes()[-4 - 3 * CONE.itemsize : -4], CONE), rows)
+    path.write_bytes(writers.integers(CONE.itemsize) + writers.integers(rows) + writers.marked(records.tobytes()))
+    return [path]
+
+
+def pinocchio_histories(folder, rows):
+    records = np.resize(np.array(list(writers.BRANCHES), BRANCH), rows := rows // 4 * 4)
+    records["id"] = np.arange(rows)
+    path = folder / "pinocchio.run.histories.out"
+    path.write_bytes(writers.integers(BRANCH.itemsize) + writers.integers(rows // 2, rows) + records.tobytes())
+    return [path]
+
+
+def records_from(record, offset):
+    def read(paths):
+        records = np.fromfile(paths[0], record, offset=offset)
+        return [np.ascontiguousarray(records[name]) for name in record.names]
+
+    return read
+
+
 TRIALS = [
+    Trial("galacticus-output", galacticus_output, all_datasets),
+    Trial("pinocchio-plc", pinocchio_cone, records_from(CONE, 28)),
+    Trial("pinocchio-histories", pinocchio_histories, records_from(BRANCH, 28)),
     Trial("galacticus-trees", galacticus_trees, all_datasets),
     Trial("sage-hdf5", sage, all_datasets),
     Trial("sage-hdf5 of Mimic", mimic, all_datasets),
