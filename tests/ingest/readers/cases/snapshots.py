@@ -35,7 +35,7 @@ CASES = [
             a_exponents={"POS_0": 1, "VEL_0": 0.5},
             assumed=True,
         )
-        for folder in ("types2-format1", "types6-format2")
+        for folder in ("types2-format1", "types2-format2", "types6-format1", "types6-format2")
     ),
     Case("synthetic/g4-integer/*", HDF5, 512, {"Coordinates_0": 12859.03028}, 50, units={"Coordinates_0": MPC_PER_H}),
     Case("synthetic/g4-orphans/*", HDF5, 512, box_size=50),

@@ -32,6 +32,14 @@ CASES = [
         500,
     ),
     Case(
+        "synthetic/g4/*",
+        "gadget4-groups",
+        2,
+        {"SubhaloMass": 490},
+        50,
+        a_exponents={"SubhaloPos_0": 1, "SubhaloHalfmassRad": 0, "SubhaloVmaxRad": 0},
+    ),
+    Case(
         "synthetic/g4-48bit/fof*",
         "gadget4-groups",
         2,
