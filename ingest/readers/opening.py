@@ -132,7 +132,11 @@ def open_source(
             cleanup,
             published,
         )
-        source = reader.read(headers, request)
+        try:
+            source = reader.read(headers, request)
+        except ArithmeticError as error:
+            files = f"{first.path}, or a file named with it," if headers[1:] else first.path
+            raise damaged(files, first.format, "a unit or constant in its header is absurd") from error
         if snapnum_from_names and "snapshot" not in source.roles:
             raise InputError(f"{first.path} has a column snapnum of its own. Leave out --snapnum-from-names.")
         notes += _idle_text_options(first, options)
