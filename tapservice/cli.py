@@ -13,6 +13,8 @@ def main() -> None:
     # Collecting garbage during the imports and again at exit took a sixth of a short command's time.
     gc.set_threshold(20_000)
     atexit.register(gc.freeze)
+    # Otherwise OpenBLAS's idle threads spin for a tenth of a second in every process that imports numpy or scipy.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     os.environ["DJANGO_SETTINGS_MODULE"] = "tapservice.settings"
     arguments = sys.argv[1:]
     try:

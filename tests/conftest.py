@@ -1,5 +1,6 @@
 """Provides real components as fixtures. Each test process has a temporary home of its own."""
 
+import gc
 import os
 import shutil
 import tempfile
@@ -24,6 +25,12 @@ pytest_plugins = ["tests.budgets", "tests.engines", "tests.service_fixtures", "t
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 SAMPLES = SHARED / "samples"
 NO_SAMPLES = "the sample files are not in ../shared/samples"
+
+
+def pytest_collection_finish():
+    """Thousands of collected tests stay to the end, and each collection of garbage would go through them."""
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_unconfigure():
