@@ -7,14 +7,22 @@ PORT ?= 8000
 BIN = $(VENV)/bin
 INSTALL = $(BIN)/python -m pip install --disable-pip-version-check --no-warn-script-location --quiet
 BENCHMARKS ?= $(filter-out billion power_spectrum,$(basename $(notdir $(shell grep -l '^def main' tests/benchmarks/*.py))))
+# These start, kill and load whole services. With them, CI can take over 30 minutes on two cores.
+SLOW = tests/faults/test_duckdb_service.py tests/faults/test_full_disks.py tests/faults/test_kills.py \
+	tests/faults/test_overload.py tests/jobs/test_recovery.py tests/scale/test_cluster.py \
+	tests/server/test_moved_homes.py tests/test_permanence.py
+PYTEST = $(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-lowest soak lint lint-frontend test-frontend bundle benchmark peers install constraints
+.PHONY: demo test test-slow test-lowest soak lint lint-frontend test-frontend bundle benchmark peers install constraints
 
 demo: install
 	exec $(BIN)/cosmotap demo --port $(PORT)
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest --numprocesses auto --maxprocesses 4 --dist loadfile $(ARGS)
+	$(PYTEST) $(addprefix --ignore=,$(SLOW)) $(ARGS)
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) $(SLOW) $(ARGS)
 
 # The oldest Python and the oldest version of each dependency that pyproject.toml allows, in an environment of their own.
 test-lowest: | $(BIN)/pip
